@@ -1,0 +1,51 @@
+"""Exact inference inside the database, with Shenoy's binary join trees."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bjt_sql.errors import (
+    BjtError,
+    EngineError,
+    ImpossibleEvidence,
+    InputError,
+    InputWarning,
+    TooLarge,
+)
+
+if TYPE_CHECKING:
+    from bjt_sql.network import Network, open
+    from bjt_sql.tasks.marginals import Marginals, Total
+    from bjt_sql.tasks.plan import Plan
+
+__all__ = [
+    "BjtError",
+    "EngineError",
+    "ImpossibleEvidence",
+    "InputError",
+    "InputWarning",
+    "Marginals",
+    "Network",
+    "Plan",
+    "TooLarge",
+    "Total",
+    "open",
+]
+
+# Imported on first use, so that `bjt --help` does not wait for DuckDB.
+_HOMES = {
+    "Marginals": "tasks.marginals",
+    "Network": "network",
+    "Plan": "tasks.plan",
+    "Total": "tasks.marginals",
+    "open": "network",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,3 @@
+from bjt_sql.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Combination and marginalization, as SQL."""

@@ -1,0 +1,1 @@
+"""A network's valuations as integer-coded tables, kept in step with their sources."""

@@ -1,0 +1,68 @@
+"""Integer-coded valuations.
+
+Many share one working table, with the columns `valuation`, `c0`, `c1`, ... and `value`. Column
+`ci` holds the code of a valuation's i-th variable, and 0 past its last.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from bjt_sql.engines.duckdb import WorkTable
+from bjt_sql.sql import own
+
+VALUATION = own("valuation")
+
+
+def code_columns(count: int) -> list[str]:
+    return [own(f"c{position}") for position in range(count)]
+
+
+class Codebook:
+    """A variable's codes. None is ever reassigned, so loading one table never recodes another."""
+
+    def __init__(self, labels: Sequence[str] = ()) -> None:
+        self.labels: list[str | None] = list(labels)
+        self.codes = {label: code for code, label in enumerate(labels)}
+
+    def code(self, label: str | None) -> int:
+        """Each NULL gets a new code: as in SQL, it is a group that matches nothing elsewhere."""
+        if label is not None and label in self.codes:
+            return self.codes[label]
+        if label is not None:
+            self.codes[label] = len(self.labels)
+        self.labels.append(label)
+        return len(self.labels) - 1
+
+
+@dataclass(frozen=True)
+class ColumnStates:
+    """The states that one column of a user's table holds."""
+
+    type: str
+    labels: Sequence[str]
+    has_null: bool
+    only_zero: frozenset[str]
+    """Those whose every row has the value zero."""
+    respelt: Mapping[str, str]
+    """The label for each cell whose text is not its label."""
+
+
+@dataclass(frozen=True)
+class Statistics:
+    rows: int = 0
+    smallest: float = 1.0
+    largest: float = 1.0
+    heads: Mapping[str, int] = field(default_factory=dict)
+    """The variables over which it sums to one, and for how many configurations of the others."""
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    id: int
+    """New with every load, so that equal ids mean equal contents."""
+    name: str
+    variables: tuple[str, ...]
+    table: WorkTable
+    statistics: Statistics
+    columns: Mapping[str, ColumnStates] = field(default_factory=dict)
+    """Empty for a model file's table."""

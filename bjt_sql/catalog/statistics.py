@@ -1,0 +1,76 @@
+"""What the planner needs to know of freshly coded valuations."""
+
+import math
+from collections.abc import Mapping
+
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import VALUE
+from bjt_sql.catalog.coded import VALUATION, Statistics, code_columns
+from bjt_sql.engines.duckdb import Engine, WorkTable
+from bjt_sql.sql import own
+
+# Only rounding may separate a sum from one: the difference is dropped from the answer.
+_ONE_TOLERANCE = 1e-14
+_HEAD = own("head")
+
+
+def measure(
+    engine: Engine, table: WorkTable, sizes: Mapping[int, Mapping[str, int]], *, last_only: bool
+) -> dict[int, Statistics]:
+    """`sizes` counts the states in each column of each valuation.
+
+    With `last_only`, no variable but a valuation's last is tried as its head.
+    """
+    summary = [kind(this=sql.column(VALUE)) for kind in (exp.Count, exp.Min, exp.Max, exp.Sum)]
+    query = sql.select(
+        [sql.column(VALUATION), *summary], table.reference(), group=[sql.column(VALUATION)]
+    )
+    found = {row[0]: row[1:] for row in engine.run(query)}
+    candidates = []
+    for valuation, (rows, _, _, total) in found.items():
+        counts = list(sizes[valuation].values())
+        whole = math.prod(counts)
+        for position in range(len(counts))[-1 if last_only else 0 :]:
+            others = whole // counts[position]
+            if others <= rows and math.isclose(total, others):
+                candidates.append((valuation, position))
+    heads: dict[int, dict[str, int]] = {valuation: {} for valuation in sizes}
+    if candidates:
+        width = max(map(len, sizes.values()))
+        for valuation, position, count in _sums_to_one(engine, table, width, candidates):
+            heads[valuation][list(sizes[valuation])[position]] = count
+    return {
+        valuation: Statistics(*found[valuation][:3], heads=heads[valuation])  # type: ignore[misc]
+        if valuation in found
+        else Statistics()
+        for valuation in sizes
+    }
+
+
+def _sums_to_one(
+    engine: Engine, table: WorkTable, width: int, candidates: list[tuple[int, int]]
+) -> list[tuple[int, ...]]:
+    valuations, positions = zip(*candidates, strict=True)
+    with engine.lend(pa.table({"candidate": valuations, _HEAD: positions})) as lent:
+        others = [
+            sql.case([(sql.unequal(sql.column(_HEAD), sql.literal(position)), sql.column(name))])
+            for position, name in enumerate(code_columns(width))
+        ]
+        keys = VALUATION, _HEAD
+        error = sql.call("ABS", sql.subtract(exp.Sum(this=sql.column(VALUE)), sql.literal(1)))
+        sums = sql.select(
+            {**sql.columns(keys), "error": error},
+            table.reference(),
+            sql.join(lent, [sql.equal(sql.column(VALUATION), sql.column("candidate"))]),
+            group=[*map(sql.column, keys), *others],
+        )
+        query = sql.select(
+            [*map(sql.column, keys), sql.count()],
+            sql.aliased(sums, "sums"),
+            group=map(sql.column, keys),
+            having=[sql.at_most(exp.Max(this=sql.column("error")), sql.literal(_ONE_TOLERANCE))],
+        )
+        return sorted(engine.run(query))

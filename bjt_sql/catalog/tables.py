@@ -1,0 +1,136 @@
+"""Loading users' tables: stage them as text, find their states, and code them."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from contextlib import ExitStack
+
+import pyarrow as pa
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import VALUE
+from bjt_sql.algebra.semirings import Semiring
+from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, ColumnStates, code_columns
+from bjt_sql.catalog.labels import column_states
+from bjt_sql.catalog.staging import check_values, stage, width_of
+from bjt_sql.catalog.statistics import measure
+from bjt_sql.engines.duckdb import Engine, Rejected, WorkTable, arrow_table
+from bjt_sql.errors import within
+from bjt_sql.model.variables import Variable
+from bjt_sql.sources.relations import READ_FAULTS, Reading
+from bjt_sql.sources.tables import Binding, TableValuation, bind
+from bjt_sql.sql import own
+
+_POSITION, _TEXT, _CODE = own("position"), own("text"), own("code")
+_MAPPING = {VALUATION: pa.int32(), _POSITION: pa.int32(), _TEXT: pa.string(), _CODE: pa.int32()}
+
+
+def load_tables(
+    reading: Reading,
+    algebra: Semiring,
+    declared: Mapping[str, Variable],
+    codebooks: defaultdict[str, Codebook],
+    valuations: Mapping[int, TableValuation],
+) -> list[Coded]:
+    work = reading.work
+    with ExitStack() as held:
+        bindings = {}
+        for number, valuation in valuations.items():
+            with within(valuation.place, *READ_FAULTS):
+                bindings[number] = bind(valuation, valuation.relation.scan(reading, held))
+        staged = _stage_or_blame(work, algebra, valuations, bindings)
+        held.callback(work.drop, staged)
+        check_values(work, algebra, staged, valuations, bindings)
+
+        cells = _distinct_cells(work, algebra, staged, width_of(bindings))
+        columns: dict[int, dict[str, ColumnStates]] = {number: {} for number in bindings}
+        mapping = []
+        for number, binding in bindings.items():
+            for position, (name, column) in enumerate(binding.variables.items()):
+                texts = cells[number, position]
+                with within(f"{valuations[number].place}, column {column.name!r}"):
+                    states = columns[number][name] = column_states(
+                        texts, column.type, declared.get(name), from_csv=binding.scan.from_csv
+                    )
+                code = codebooks[name].code
+                mapping += [
+                    (number, position, text, code(text and states.respelt.get(text, text)))
+                    for text in texts
+                ]
+        table = _encode(work, algebra, staged, width_of(bindings), mapping)
+
+    sizes = {
+        number: {name: len(c.labels) + c.has_null for name, c in by_name.items()}
+        for number, by_name in columns.items()
+    }
+    statistics = measure(work, table, sizes, last_only=False)
+    return [
+        Coded(n, valuation.name, tuple(columns[n]), table, statistics[n], columns[n])
+        for n, valuation in valuations.items()
+    ]
+
+
+def _stage_or_blame(
+    work: Engine,
+    algebra: Semiring,
+    valuations: Mapping[int, TableValuation],
+    bindings: Mapping[int, Binding],
+) -> WorkTable:
+    try:
+        return stage(work, algebra, bindings)
+    except Rejected:
+        for number, binding in bindings.items():
+            with within(valuations[number].place, Rejected):
+                work.drop(stage(work, algebra, {number: binding}))
+        raise
+
+
+def _distinct_cells(
+    work: Engine, algebra: Semiring, staged: WorkTable, width: int
+) -> defaultdict[tuple[int, int], dict[str | None, bool]]:
+    """For each valuation and position, the texts there and whether each has a row not zero."""
+    cells: defaultdict[tuple[int, int], dict[str | None, bool]] = defaultdict(dict)
+    live = sql.call("BOOL_OR", sql.unequal(sql.column(VALUE), sql.literal(algebra.zero)))
+    parts = [
+        sql.select(
+            [sql.column(VALUATION), sql.literal(position), sql.column(name), live.copy()],
+            staged.reference(),
+            group=[sql.column(VALUATION), sql.column(name)],
+        )
+        for position, name in enumerate(code_columns(width))
+    ]
+    # Sorted, so that the same tables get the same codes on every run.
+    found = work.run(sql.union_all(parts)) if parts else []
+    for number, position, text, is_live in sorted(found, key=lambda row: row[2] or ""):
+        cells[number, position][text] = is_live
+    return cells
+
+
+def _encode(
+    work: Engine,
+    algebra: Semiring,
+    staged: WorkTable,
+    width: int,
+    mapping: list[tuple[int, int, str | None, int]],
+) -> WorkTable:
+    with work.lend(arrow_table(mapping, _MAPPING)) as lent:
+        keys, joins = {VALUATION: sql.column(VALUATION, "staged")}, []
+        for position, name in enumerate(code_columns(width)):
+            alias = f"codes_{position}"
+            on = [
+                sql.equal(sql.column(VALUATION, "staged"), sql.column(VALUATION, alias)),
+                sql.equal(sql.column(_POSITION, alias), sql.literal(position)),
+                sql.same(sql.column(name, "staged"), sql.column(_TEXT, alias)),
+            ]
+            joins.append(sql.join(sql.aliased(lent.copy(), alias), on, side="LEFT"))
+            keys[name] = sql.call("COALESCE", sql.column(_CODE, alias), sql.literal(0))
+        # Two spellings of one state leave a configuration with two rows.
+        merged = len({(number, at, code) for number, at, _, code in mapping}) < len(mapping)
+        value: sql.Expr = sql.column(VALUE, "staged")
+        query = sql.select(
+            {**keys, VALUE: algebra.marginalize(value) if merged else value},
+            sql.aliased(staged.reference(), "staged"),
+            *joins,
+            where=[sql.unequal(value.copy(), sql.literal(algebra.zero))],
+            group=[key.copy() for key in keys.values()] if merged else [],
+        )
+        return work.create(query)

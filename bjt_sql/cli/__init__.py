@@ -1,0 +1,62 @@
+"""The `bjt` command. Heavy imports wait until a command runs, so that help is instant."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from bjt_sql.cli.commands import bjt
+from bjt_sql.display.text import printable
+from bjt_sql.errors import BjtError, ImpossibleEvidence, InputError, InputWarning, TooLarge
+
+_STATUS = {InputError: 2, ImpossibleEvidence: 3, TooLarge: 4}
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    # Being terminated must clean up as Ctrl-C does.
+    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", InputWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            status = _run(arguments)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+    sys.exit(status)
+
+
+def _say(kind: str, message: object) -> None:
+    click.echo(f"{kind}: {printable(str(message))}", err=True)
+
+
+def _run(arguments: Sequence[str] | None) -> int:
+    try:
+        bjt.main(arguments, prog_name="bjt", standalone_mode=False)
+        sys.stdout.flush()
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "bjt"
+        _say("error", f"{error.format_message().rstrip('.')}; see `{command} --help`")
+        return 2
+    except BjtError as error:
+        _say("error", error)
+        return next((status for kind, status in _STATUS.items() if isinstance(error, kind)), 1)
+    except (click.Abort, KeyboardInterrupt):
+        _say("error", "interrupted")
+        return 128 + signal.SIGINT
+    except MemoryError:
+        _say("error", "out of memory; ask for fewer or smaller targets")
+        return _STATUS[TooLarge]
+    except OSError as error:
+        # What is still buffered would fail again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            _say("error", error)
+        return 1
+    return 0

@@ -1,0 +1,88 @@
+"""From a command's words to the arguments of its Python call, and from its result to output."""
+
+import sys
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from bjt_sql import network
+from bjt_sql.display.reports import Report
+from bjt_sql.engines.duckdb import Engine, Limits
+from bjt_sql.errors import InputError
+from bjt_sql.outputs.tables import check_output, to_json, write_csv, write_output
+from bjt_sql.sources.opening import read_evidence
+
+
+@contextmanager
+def opened(
+    source: Path,
+    database: str | None,
+    memory_limit: str | None,
+    threads: int | None,
+    **options: Any,
+) -> Iterator[network.Network]:
+    with ExitStack() as held:
+        if database is None:
+            options.update(memory_limit=memory_limit, threads=threads)
+        else:
+            engine = Engine.reading(Path(database), Limits(memory_limit, threads))
+            options.update(connection=held.enter_context(engine).using_file().connection)
+        yield held.enter_context(network.open(source, **options))
+
+
+def evidence(observations: Sequence[str], file: Path | None) -> dict[str, Any]:
+    found = read_evidence(file) if file else {}
+    for observation in observations:
+        name, sign, state = observation.partition("=")
+        if not sign:
+            raise InputError(f"the observation {observation!r} has no state; write it as VAR=STATE")
+        if found.setdefault(name, state) != state:
+            raise InputError(
+                f"{name!r} is observed as both {found[name]!r} and {state!r}; give one, "
+                "or list the possible states in --evidence-file"
+            )
+    return found
+
+
+def names(word: str, variables: Collection[str]) -> tuple[str, ...]:
+    """Split at commas, unless the whole is a variable's name."""
+    if word in variables:
+        return (word,)
+    return tuple(name if name in variables else name.strip() for name in word.split(","))
+
+
+def question(
+    net: network.Network,
+    targets: Sequence[str],
+    observations: Sequence[str],
+    evidence_file: Path | None,
+    order: str | None,
+) -> dict[str, Any]:
+    variables = net.variables if targets or order else {}
+    asked: dict[str, Any] = {"evidence": evidence(observations, evidence_file)}
+    if targets:
+        asked["targets"] = [names(target, variables) for target in targets]
+    if order:
+        asked["order"] = names(order, variables)
+    return asked
+
+
+class Destination:
+    """Where a result goes. It is checked before the work starts."""
+
+    def __init__(self, form: str | None, output: Path | None) -> None:
+        self._form, self._output = form, output
+        if output is not None:
+            check_output(output)
+
+    def send(self, report: Report) -> None:
+        if self._output is not None:
+            write_output(self._output, report.table, report.document)
+        if self._form == "json":
+            sys.stdout.write(to_json(report.document()) + "\n")
+        elif self._form == "csv":
+            table = report.table()
+            write_csv(sys.stdout, table.column_names, table.to_batches())
+        elif self._form == "table" or self._output is None:
+            sys.stdout.writelines(f"{line}\n" for line in report.lines())

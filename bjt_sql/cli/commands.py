@@ -1,0 +1,140 @@
+"""Each command is a thin wrapper around the Python call of the same name."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bjt_sql.cli import options
+
+Words = tuple[str, ...]
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="bjt-sql")
+def bjt() -> None:
+    """Exact inference inside the database, with binary join trees.
+
+    SOURCE is a model file, a folder of tables, a .toml manifest or a .duckdb store.
+
+    \b
+    Example:
+      bjt marginals datasets/chest_clinic cancer -e xray=abnormal
+    """
+
+
+@bjt.command()
+@options.source
+@click.argument("targets", nargs=-1, metavar="[TARGET]...")
+@options.question
+@options.force
+@options.output
+def marginals(
+    targets: Words,
+    observations: Words,
+    evidence_file: Path | None,
+    order: str | None,
+    force: bool,
+    form: str | None,
+    output: Path | None,
+    **source: Any,
+) -> None:
+    """The marginal for each TARGET, or for every variable.
+
+    A TARGET is VAR, or VAR,VAR,... for a joint marginal.
+
+    \b
+    Example:
+      bjt marginals datasets/chest_clinic cancer bronchitis,tuberculosis -e xray=abnormal
+    """
+    from bjt_sql.cli.arguments import Destination, opened, question
+    from bjt_sql.display.reports import MarginalsReport
+
+    destination = Destination(form, output)
+    with opened(**source) as net:
+        asked = question(net, targets, observations, evidence_file, order)
+        destination.send(MarginalsReport(net.marginals(**asked, force=force)))
+
+
+@bjt.command()
+@options.source
+@options.question
+@options.force
+@options.output
+def total(
+    observations: Words,
+    evidence_file: Path | None,
+    order: str | None,
+    force: bool,
+    form: str | None,
+    output: Path | None,
+    **source: Any,
+) -> None:
+    """The marginal for the empty set: P(evidence), or Z.
+
+    \b
+    Example:
+      bjt total datasets/chest_clinic -e xray=abnormal -e smoker=yes
+    """
+    from bjt_sql.cli.arguments import Destination, opened, question
+    from bjt_sql.display.reports import TotalReport
+
+    destination = Destination(form, output)
+    with opened(**source) as net:
+        asked = question(net, (), observations, evidence_file, order)
+        destination.send(TotalReport(net.total(**asked, force=force)))
+
+
+@bjt.command()
+@options.source
+@click.argument("targets", nargs=-1, metavar="[TARGET]...")
+@options.question
+@click.option("--sql", "as_sql", is_flag=True, help="Print the steps as a SQL script.")
+@click.option("--dialect", default="duckdb", metavar="NAME", help="The script's dialect.")
+@options.output
+def plan(
+    targets: Words,
+    observations: Words,
+    evidence_file: Path | None,
+    order: str | None,
+    as_sql: bool,
+    dialect: str,
+    form: str | None,
+    output: Path | None,
+    **source: Any,
+) -> None:
+    """The join tree, its steps and their cost. Nothing is run.
+
+    \b
+    Example:
+      bjt plan datasets/chest_clinic cancer --sql
+    """
+    from bjt_sql.cli.arguments import Destination, opened, question
+    from bjt_sql.display.reports import PlanReport
+
+    if as_sql and (form or output):
+        raise click.UsageError("--sql prints a script, so it takes neither --format nor -o")
+    destination = Destination(form, output)
+    with opened(**source) as net:
+        planned = net.plan(**question(net, targets, observations, evidence_file, order))
+        if as_sql:
+            sys.stdout.write(planned.sql(dialect))
+        else:
+            destination.send(PlanReport(planned))
+
+
+@bjt.command()
+@options.source
+@click.argument("destination", type=options.PATH, metavar="DEST")
+def save(destination: Path, **source: Any) -> None:
+    """Write the network as x.duckdb, x.bif, x.uai, or a folder of CSV files.
+
+    \b
+    Example:
+      bjt save datasets/chest_clinic clinic.duckdb
+    """
+    from bjt_sql.cli.arguments import opened
+
+    with opened(**source) as net:
+        net.save(destination)

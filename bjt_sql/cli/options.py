@@ -1,0 +1,58 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def _together(*decorators: Callable[[_F], _F]) -> Callable[[_F], _F]:
+    def decorate(command: _F) -> _F:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+limits = _together(
+    click.option("--memory-limit", metavar="SIZE", help="Spill to disk past this, such as 1GB."),
+    click.option("--threads", type=click.IntRange(1), metavar="N", help="Default: every core."),
+)
+
+source = _together(
+    click.argument("source", type=PATH),
+    click.option("--algebra", metavar="NAME", help="Default: the source's own, or probability."),
+    click.option("--value-column", metavar="NAME", help="The value's column in a folder's tables."),
+    click.option("--database", metavar="URL", help="The database that a manifest's tables are in."),
+    limits,
+)
+
+question = _together(
+    click.option(
+        "-e",
+        "--evidence",
+        "observations",
+        multiple=True,
+        metavar="VAR=STATE",
+        help="An observation. Repeatable.",
+    ),
+    click.option("--evidence-file", type=PATH, help="Evidence as JSON, or a UAI .evid file."),
+    click.option("--order", metavar="VAR,VAR,...", help="The start of the deletion sequence."),
+)
+
+force = click.option("--force", is_flag=True, help="Run a plan that seems too large.")
+
+output = _together(
+    click.option(
+        "--format",
+        "form",
+        type=click.Choice(["table", "csv", "json"]),
+        help="What goes to standard output. Default: table.",
+    ),
+    click.option("-o", "--output", type=PATH, help="Write a .csv, .parquet or .json file."),
+)

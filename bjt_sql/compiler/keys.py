@@ -1,0 +1,82 @@
+"""Packing a configuration into integers.
+
+A variable has the same bits in every table of a plan, and two variables that ever meet have
+different bits. So nothing is repacked: a combination's key is `a | b`, a marginal's is
+`key & mask`, and one statement can do any number of steps whose masks it reads from a table.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from bjt_sql.planner.problem import Domain
+from bjt_sql.sql import own
+
+WORD_BITS = 63
+_WORD = (1 << WORD_BITS) - 1
+
+
+@dataclass(frozen=True)
+class KeyLayout:
+    offsets: Mapping[int, int]
+    """The lowest bit of each variable, counted across the words."""
+    fields: Mapping[int, int]
+    """The bits of each variable."""
+    words: int
+
+    @property
+    def columns(self) -> list[str]:
+        return [own(f"key{word}") for word in range(self.words)]
+
+    def mask(self, domain: Iterable[int]) -> int:
+        return sum(map(self.fields.__getitem__, domain))
+
+    def split(self, mask: int) -> list[int]:
+        return [mask >> (WORD_BITS * word) & _WORD for word in range(self.words)]
+
+
+def lay_out(
+    domains: Iterable[Domain],
+    sequence: Sequence[int],
+    codes: Sequence[int],
+    previous: Mapping[int, int],
+) -> KeyLayout:
+    """Give each variable of the domains the bits for its number of codes.
+
+    Variables keep their previous offsets if they can, since messages are reused only then.
+    """
+    meets: dict[int, set[int]] = {}
+    for domain in set(domains):
+        for variable in domain:
+            meets.setdefault(variable, set()).update(domain)
+    # In this order, the variables that one must avoid all meet each other, so few bits are wasted.
+    order = [variable for variable in reversed(sequence) if variable in meets]
+    layout = _place(order, meets, codes, previous)
+    if previous and layout.words > 1:
+        return min(layout, _place(order, meets, codes, {}), key=lambda one: one.words)
+    return layout
+
+
+def _place(
+    order: list[int], meets: dict[int, set[int]], codes: Sequence[int], previous: Mapping[int, int]
+) -> KeyLayout:
+    offsets: dict[int, int] = {}
+    fields: dict[int, int] = {}
+
+    def settle(variable: int, choices: Iterable[int]) -> None:
+        width, taken = (max(codes[variable], 1) - 1).bit_length(), 0
+        for other in meets[variable]:
+            taken |= fields.get(other, 0)
+        for offset in choices:
+            field = ((1 << width) - 1) << offset
+            if not field & taken and offset % WORD_BITS + width <= WORD_BITS:
+                offsets[variable], fields[variable] = offset, field
+                return
+
+    for variable in order:
+        if variable in previous:
+            settle(variable, [previous[variable]])
+    for variable in order:
+        if variable not in offsets:
+            settle(variable, range(WORD_BITS * (len(meets[variable]) + 1)))
+    bits = max((field.bit_length() for field in fields.values()), default=0)
+    return KeyLayout(offsets, fields, max(-(-bits // WORD_BITS), 1))

@@ -1,0 +1,1 @@
+"""Running statements, and owning the working tables."""

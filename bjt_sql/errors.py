@@ -1,0 +1,62 @@
+"""The errors and the warning that the package raises."""
+
+import difflib
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+
+
+class BjtError(Exception):
+    """The base of every error that bjt-sql raises on purpose."""
+
+
+class InputError(BjtError):
+    """A file, table, name or option is wrong. The message gives the place and the remedy."""
+
+
+class ImpossibleEvidence(BjtError):
+    """No configuration that agrees with the evidence has a value other than zero."""
+
+
+class TooLarge(BjtError):
+    """The work does not fit this machine."""
+
+
+class EngineError(BjtError):
+    """The database or the disk failed."""
+
+
+class InputWarning(UserWarning):
+    """The input can be used, but is probably not what its author meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=2)
+
+
+@contextmanager
+def within(place: str, *faults: type[Exception]) -> Iterator[None]:
+    """Report an input error, or one of the other faults, as an input error at this place."""
+    caught = (InputError, *faults)
+    try:
+        yield
+    except caught as error:
+        message = str(error).partition("\n")[0]
+        raise InputError(message if place in message else f"{place}: {message}") from error
+
+
+def listing(names: Collection[str], most: int = 8) -> str:
+    """Quote the first few names for a message."""
+    shown = ", ".join(repr(name) for name, _ in zip(names, range(most), strict=False))
+    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def nearest(name: str, known: Collection[str]) -> str:
+    """The remedy for a misspelt name: those most like it, or else the first few."""
+    if not known:
+        return "there are none"
+    if len(known) > 8:
+        folded = {other.casefold(): other for other in known}
+        if close := difflib.get_close_matches(name.casefold(), folded, n=5, cutoff=0.5):
+            return f"the nearest are {listing([folded[match] for match in close])}"
+    return f"choose from {listing(known)}"

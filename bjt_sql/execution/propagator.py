@@ -1,0 +1,95 @@
+"""Answering one network's queries, with what earlier queries have left that is still valid."""
+
+from bjt_sql.algebra.arithmetic import Guarded, Plain, Wide
+from bjt_sql.algebra.semirings import Semiring
+from bjt_sql.compiler.keys import KeyLayout, lay_out
+from bjt_sql.compiler.packed import Packed
+from bjt_sql.engines.duckdb import Engine
+from bjt_sql.execution.answers import Answer, fetch_answer
+from bjt_sql.execution.capacity import check_capacity
+from bjt_sql.execution.messages import MessageStore
+from bjt_sql.execution.posing import Posed
+from bjt_sql.execution.run import Progress, Run
+from bjt_sql.planner.problem import Problem
+from bjt_sql.planner.schedule import cost_of
+from bjt_sql.planner.search import Planned, plan_from, search
+
+_KEPT_SHARE_OF_MEMORY = 0.125
+_MOST_KEPT_BYTES = 1 << 30
+
+
+class Propagator:
+    def __init__(self, engine: Engine, algebra: Semiring) -> None:
+        self._engine, self._algebra = engine, algebra
+        self._memory = engine.memory_bytes()
+        budget = min(_KEPT_SHARE_OF_MEMORY * self._memory, _MOST_KEPT_BYTES)
+        self._store = MessageStore(engine, budget)
+        # Messages can be reused only in a tree of the same shape, with keys of the same layout.
+        self._sequence: list[str] = []
+        self._offsets: dict[str, int] = {}
+        self._last: tuple[list[str], Problem, Planned] | None = None
+        # A network that has left the range of a double once is likely to again.
+        self._arithmetic: Plain = Guarded(algebra)
+
+    def answer(self, posed: Posed, *, force: bool, progress: Progress | None) -> Answer:
+        planned, run = self._choose(posed)
+        if not force:
+            check_capacity(self._engine, self._memory, posed, run.steps)
+        self._remember(posed, planned, run.packed.layout)
+        answer = self._complete(run, progress)
+        if answer is None:
+            self._store.discard(run.tables)
+            self._arithmetic = Wide(self._algebra)
+            answer = self._complete(self._prepare(posed, planned), progress)
+        assert answer is not None
+        return answer
+
+    def _choose(self, posed: Posed) -> tuple[Planned, Run]:
+        problem = posed.problem
+        if posed.query.order is not None:
+            planned = plan_from(problem, posed.numbered(posed.query.order))
+        elif self._last is None:
+            planned = search(problem)
+        elif self._last[:2] == (posed.names, problem):
+            planned = self._last[2]
+        else:
+            planned = plan_from(problem, posed.numbered(self._sequence))
+            run = self._prepare(posed, planned)
+            remaining = cost_of(run.steps)
+            if not planned.worth_improving(remaining):
+                return planned, run
+            if (fresh := search(problem)).schedule.cost() >= remaining:
+                return planned, run
+            planned, self._sequence = fresh, []
+        return planned, self._prepare(posed, planned)
+
+    def _prepare(self, posed: Posed, planned: Planned) -> Run:
+        schedule, numbers = planned.schedule, posed.numbers
+        layout = lay_out(
+            [*(step.domain for step in schedule.inputs), *(step.scope for step in schedule.steps)],
+            planned.sequence,
+            [len(posed.snapshot.codebooks[name].labels) for name in numbers],
+            {numbers[name]: offset for name, offset in self._offsets.items() if name in numbers},
+        )
+        return Run(self._engine, self._store, posed, schedule, Packed(layout, self._arithmetic))
+
+    def _remember(self, posed: Posed, planned: Planned, layout: KeyLayout) -> None:
+        names = posed.names
+        self._offsets.update({names[number]: at for number, at in layout.offsets.items()})
+        if posed.query.order is None:
+            # Observed variables keep their places, for when they are retracted.
+            merged = [*self._sequence, *(names[number] for number in planned.sequence)]
+            self._sequence = list(dict.fromkeys(merged))
+            self._last = names, posed.problem, planned
+
+    def _complete(self, run: Run, progress: Progress | None) -> Answer | None:
+        try:
+            run.compute(progress)
+            return fetch_answer(self._engine, run)
+        except BaseException:
+            # An empty round ends a batch early, so after impossible evidence, too, messages
+            # may lack their rows.
+            self._store.discard(run.tables)
+            raise
+        finally:
+            self._store.release_all()

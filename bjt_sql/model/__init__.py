@@ -1,0 +1,1 @@
+"""Variables, valuations and evidence as plain data."""

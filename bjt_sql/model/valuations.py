@@ -1,0 +1,24 @@
+"""A network as a model file gives it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bjt_sql.model.variables import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class DenseValuation:
+    name: str
+    variables: tuple[str, ...]
+    """For a conditional table, the parents and then the child."""
+    values: NDArray[np.float64]
+    """One for each configuration, flat, with the last variable changing fastest."""
+
+
+@dataclass(frozen=True)
+class Model:
+    variables: Mapping[str, Variable]
+    valuations: Sequence[DenseValuation]

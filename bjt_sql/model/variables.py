@@ -1,0 +1,65 @@
+"""A variable and its state space."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from bjt_sql.errors import InputError, nearest
+from bjt_sql.model.states import label_of, matching_label
+
+TEXT = "VARCHAR"
+# States of any other type are shown as text.
+_STATE_TYPE = re.compile(
+    r"VARCHAR|BOOLEAN|U?(TINYINT|SMALLINT|INTEGER|BIGINT)|FLOAT|DOUBLE|DECIMAL\(\d+,\d+\)"
+    r"|DATE|TIMESTAMP(_S|_MS|_NS)?"
+)
+
+
+def is_state_type(name: str) -> bool:
+    return bool(_STATE_TYPE.fullmatch(name))
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    states: tuple[str, ...]
+    """Labels, in declared order or else sorted."""
+    declared: bool = True
+    type: str = TEXT
+    """The SQL type in which results show the states."""
+
+    @cached_property
+    def positions(self) -> dict[str, int]:
+        return {label: position for position, label in enumerate(self.states)}
+
+    def label(self, value: object) -> str:
+        """The state that a user's value names."""
+        label = matching_label(value, self.positions)
+        if label is None and isinstance(value, str) and self.type == "BOOLEAN":
+            label = matching_label(value.lower(), self.positions)
+        if label is None:
+            text = label_of(value)
+            raise InputError(f"{self.name!r} has no state {text!r}; {nearest(text, self.states)}")
+        return label
+
+
+def declare(name: str, states: Sequence[object]) -> Variable:
+    """A variable with the given states, which keep their type if they share one."""
+    labels = tuple(map(label_of, states))
+    if not labels:
+        raise InputError(f"variable {name!r} has no states; give it at least one")
+    seen = set()
+    for label in labels:
+        if label in seen:
+            raise InputError(f"variable {name!r} lists the state {label!r} twice; drop one")
+        seen.add(label)
+    types = {frozenset([int]): "BIGINT", frozenset([bool]): "BOOLEAN", frozenset([float]): "DOUBLE"}
+    return Variable(name, labels, type=types.get(frozenset(map(type, states)), TEXT))
+
+
+def find_variable(variables: Mapping[str, Variable], name: object) -> Variable:
+    text = label_of(name)
+    if text not in variables:
+        raise InputError(f"there is no variable {text!r}; {nearest(text, variables)}")
+    return variables[text]

@@ -1,0 +1,1 @@
+"""Writing networks and results to files, whole or not at all."""

@@ -1,0 +1,1 @@
+"""From domains and sizes to a schedule of pairwise steps. No SQL, no connection."""

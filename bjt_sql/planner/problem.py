@@ -1,0 +1,41 @@
+"""What the planner is told: the shapes of the valuations and the domains that are wanted."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+# Variables are numbers here, so that sets of them iterate alike on every run.
+Domain = frozenset[int]
+EMPTY: Domain = frozenset()
+
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    """A valuation without its values."""
+
+    domain: Domain
+    rows: float
+    head: int | None = None
+    """For a conditional table, the variable over which it sums to one."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    sizes: Sequence[int]
+    """The number of states of each variable."""
+    valuations: Sequence[Shape]
+    targets: Sequence[Domain]
+    normalised: bool = False
+    """Whether marginals are wanted only up to a constant factor."""
+
+    def configurations(self, domain: Iterable[int]) -> int:
+        """The size of a domain's state space, which the paper writes ||s||."""
+        return math.prod(map(self.sizes.__getitem__, domain))
+
+    def graph(self) -> dict[int, set[int]]:
+        """Each variable with those that share a valuation or a target with it."""
+        neighbours: dict[int, set[int]] = {}
+        for domain in (*(shape.domain for shape in self.valuations), *self.targets):
+            for variable in domain:
+                neighbours.setdefault(variable, set()).update(domain)
+        return {variable: neighbours[variable] - {variable} for variable in sorted(neighbours)}

@@ -1,0 +1,76 @@
+"""Choosing a deletion sequence: try several, and keep the one whose schedule costs least."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from bjt_sql.planner.problem import Problem
+from bjt_sql.planner.schedule import Schedule, schedule
+from bjt_sql.planner.sequences import HAS_GOATD, decomposition, min_fill
+from bjt_sql.planner.tree import JoinTree, binary_join_tree
+
+# The search is timed by estimate, not by a clock, so that it always ends with the same plan.
+_EFFORT_PER_STEP = 15_000.0
+_EFFORT_PER_VARIABLE_IN_STEP = 1_000.0
+_SHARE_OF_COST = 0.2
+_MOST_EFFORT = 3e9
+
+Heuristic = Callable[[Problem], Sequence[int]]
+
+
+@dataclass(frozen=True)
+class Planned:
+    sequence: Sequence[int]
+    tree: JoinTree
+    schedule: Schedule
+
+    def effort(self) -> float:
+        """Roughly the nanoseconds that it takes to plan with one sequence."""
+        return sum(
+            _EFFORT_PER_STEP + _EFFORT_PER_VARIABLE_IN_STEP * len(step.scope)
+            for step in self.schedule.steps
+        )
+
+    def worth_improving(self, cost: float) -> bool:
+        return 2 * self.effort() < _SHARE_OF_COST * cost
+
+
+def plan_from(problem: Problem, start: Sequence[int]) -> Planned:
+    """Delete these variables first, and any others by weighted min-fill."""
+    return _planned(problem, min_fill(problem, first=start))
+
+
+def search(problem: Problem) -> Planned:
+    best = plan_from(problem, ())
+    cost = best.schedule.cost()
+    spent, seen = 0.0, {tuple(best.sequence)}
+    for heuristic, weight in _heuristics():
+        spent += weight * best.effort()
+        if spent >= min(_SHARE_OF_COST * cost, _MOST_EFFORT) or not best.sequence:
+            break
+        if (sequence := tuple(heuristic(problem))) not in seen:
+            seen.add(sequence)
+            other = _planned(problem, sequence)
+            if (other_cost := other.schedule.cost()) < cost:
+                best, cost = other, other_cost
+    return best
+
+
+def _planned(problem: Problem, sequence: Sequence[int]) -> Planned:
+    tree = binary_join_tree(problem, sequence)
+    return Planned(sequence, tree, schedule(problem, tree))
+
+
+def _heuristics() -> Iterator[tuple[Heuristic, float]]:
+    """Each with its effort, as a multiple of min-fill's."""
+    if HAS_GOATD:
+        yield partial(decomposition, order="flowcutter", steps=100), 1.2
+        yield partial(decomposition, order="portfolio"), 2.5
+    yield partial(min_fill, weighted=False), 1
+    for seed in itertools.count(1):
+        yield partial(min_fill, seed=seed), 1
+        if HAS_GOATD:
+            yield partial(decomposition, order="minfill", ties="sample", seed=seed), 1
+            if seed % 4 == 0:
+                yield partial(decomposition, order="portfolio", seed=seed), 2.5

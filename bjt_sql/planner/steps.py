@@ -1,0 +1,111 @@
+"""A step, with estimates of its rows and its cost."""
+
+import math
+from collections.abc import Container, Iterable
+from dataclasses import dataclass
+
+from bjt_sql.planner.problem import EMPTY, Domain, Problem
+
+# Costs are nanoseconds of DuckDB on two cores. Only their ratios matter.
+JOINED_ROW = 8.0
+HASHED_ROW = 25.0
+STEP = 30_000.0
+ROUND = 150_000.0
+
+# Sizes are capped where floats would overflow; nothing near the cap can be run anyway.
+_HUGE = 10**100
+
+
+@dataclass(eq=False, slots=True)
+class Step:
+    """A valuation of the network, or at most two operands combined and then marginalized."""
+
+    domain: Domain
+    rows: float
+    """An estimate of the rows of the result."""
+    valuation: int | None = None
+    operands: tuple["Step", ...] = ()
+    scope: Domain = EMPTY
+    """The domain of the combination, before marginalization."""
+    joined: float = 0.0
+    """An estimate of the rows of the combination."""
+    node: int = -1
+    """The node of the join tree that does the work."""
+    heads: Domain | None = None
+    """For a conditional distribution, the variables over which it sums to one."""
+
+    @property
+    def cost(self) -> float:
+        hashed = self.rows if self.domain != self.scope else 0.0
+        if len(self.operands) == 2:
+            hashed += min(self.operands[0].rows, self.operands[1].rows)
+        read = max((operand.rows for operand in self.operands), default=0.0)
+        return STEP + JOINED_ROW * max(self.joined, read) + HASHED_ROW * hashed
+
+
+def needed(results: Iterable[Step], known: Container[Step] = ()) -> list[Step]:
+    """All that the results rest on, each after its operands, stopping short of what is known."""
+    ordered: dict[Step, None] = {}
+    stack = [(step, False) for step in reversed(list(results))]
+    while stack:
+        step, ready = stack.pop()
+        if ready:
+            ordered[step] = None
+        elif step not in ordered and step not in known:
+            stack.append((step, True))
+            stack += [(operand, False) for operand in step.operands]
+    return list(ordered)
+
+
+def combine(
+    problem: Problem, a: Step | None, b: Step | None, keep: Domain, node: int
+) -> Step | None:
+    """The combination of two operands, marginalized to `keep`. None is the identity."""
+    if a is not None and b is not None:
+        # What only one operand holds is summed out before the join, as the axioms allow.
+        if not a.domain <= (wanted := keep | b.domain):
+            return combine(problem, marginalize(problem, a, wanted, node), b, keep, node)
+        if not b.domain <= (wanted := keep | a.domain):
+            return combine(problem, a, marginalize(problem, b, wanted, node), keep, node)
+    if a is None or b is None:
+        return marginalize(problem, a or b, keep, node)
+    heads = None if a.heads is None or b.heads is None else (a.heads | b.heads) & keep
+    if heads == EMPTY:
+        return None
+    scope = a.domain | b.domain
+    joined = min(max(a.rows * b.rows / _size(problem, a.domain & b.domain), 1.0), _HUGE)
+    domain = scope & keep
+    rows = distinct_rows(problem, joined, scope, domain)
+    return Step(domain, rows, None, (a, b), scope, joined, node, heads)
+
+
+def marginalize(problem: Problem, a: Step | None, keep: Domain, node: int) -> Step | None:
+    if a is None or a.domain <= keep:
+        return a
+    heads = None if a.heads is None else a.heads & keep
+    if heads == EMPTY:
+        return None
+    domain = a.domain & keep
+    rows = distinct_rows(problem, a.rows, a.domain, domain)
+    return Step(domain, rows, None, (a,), a.domain, a.rows, node, heads)
+
+
+def _size(problem: Problem, domain: Domain) -> int:
+    return min(problem.configurations(domain), _HUGE) or 1
+
+
+def distinct_rows(problem: Problem, rows: float, scope: Domain, domain: Domain) -> float:
+    """How many configurations of `domain` are hit by rows spread evenly over `scope`."""
+    if len(domain) == len(scope):
+        return rows
+    kept, deleted = _size(problem, domain), _size(problem, scope - domain)
+    density = rows / kept / deleted
+    if density >= 1:
+        return kept
+    return max(-kept * math.expm1(deleted * math.log1p(-density)), 1.0)
+
+
+def meeting_cost(a: Step | None, b: Step | None) -> float:
+    """Roughly what it takes to draw a small marginal from the two messages on an edge."""
+    small, large = sorted((a.rows if a else 0.0, b.rows if b else 0.0))
+    return JOINED_ROW * large + HASHED_ROW * small

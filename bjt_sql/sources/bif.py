@@ -1,0 +1,237 @@
+"""The Bayesian Interchange Format, as JavaBayes, bnlearn, pgmpy and aGrUM write it."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bjt_sql.errors import InputError, nearest
+from bjt_sql.model.valuations import DenseValuation, Model
+from bjt_sql.model.variables import Variable, declare
+from bjt_sql.sources.conditionals import MAX_CELLS, bayesian_network, conditional, describe_row
+from bjt_sql.sources.text import place, read_text
+
+_QUOTED = r'"(?:[^"\\\n]|\\.)*+"'
+_COMMENT = re.compile(rf"{_QUOTED}|//[^\n]*|/\*(?s:.*?)(?:\*/|\Z)")
+_BLOCK = re.compile(
+    rf"(?<![^\s;}}])(?:(network|variable)(?:\s*+({_QUOTED})|\s++([^{{}};\n]*+))?\s*+\{{"
+    rf"|probability\s*+\(((?:{_QUOTED}|[^{{}};\"])*)\)\s*+\{{)"
+)
+_KEYWORD = re.compile(r"[{}]|^\s*+(?:probability\s*+\(|variable\s++\S++\s*+\Z)", re.MULTILINE)
+_PROPERTY = rf"property\b(?:{_QUOTED}|[^;])*+;"
+_TYPE = re.compile(
+    rf"\s*+(?:{_PROPERTY}|type\s++discrete\s*+\[\s*+(\d{{1,9}})\s*+\]\s*+"
+    rf"\{{((?:{_QUOTED}|[^{{}}\"])*+)\}}\s*+;?)"
+)
+_ENTRY = re.compile(
+    rf"\s*+(?:\(((?:{_QUOTED}|[^\";{{}}])*)\)|(table|default)\b)([^;(){{}}]*+);"
+    rf"|\s*+{_PROPERTY}"
+)
+_PLAIN_ROW = re.compile(r'\s*+\(([^"();{}]*+)\)([^;(){}]*+);')
+_NETWORK_ENTRY = re.compile(rf"\s*+{_PROPERTY}")
+_END = re.compile(r"\s*+\}")
+_NAME = re.compile(rf'{_QUOTED}|[^\s,"]++')
+_HEADER_NAME = re.compile(rf'{_QUOTED}|[^\s,|"]++')
+
+
+@dataclass
+class _Block:
+    """A probability block, kept as text until all variables are known."""
+
+    offset: int
+    header: str
+    rows: list[tuple[int, str, str]] = field(default_factory=list)
+    whole: dict[str, tuple[int, str]] = field(default_factory=dict)
+
+
+def read_bif(path: Path) -> Model:
+    return _Reader(path).read()
+
+
+def _unquote(name: str) -> str:
+    return re.sub(r'\\(["\\])', r"\1", name[1:-1]) if name.startswith('"') else name
+
+
+def _names(text: str, count: int) -> list[str]:
+    """Commas are optional, yet where they give the right count a bare name may hold spaces."""
+    if '"' not in text:
+        names = [name.strip() for name in text.split(",")]
+        if len(names) == count and all(names):
+            return names
+    return [_unquote(name) for name in _NAME.findall(text)]
+
+
+def _blank_comment(match: re.Match[str]) -> str:
+    text = match[0]
+    return text if text.startswith('"') else re.sub(r"[^\n]", " ", text)
+
+
+class _Reader:
+    def __init__(self, path: Path) -> None:
+        self.path, self.text = path, read_text(path)
+        if "//" in self.text or "/*" in self.text:
+            self.text = _COMMENT.sub(_blank_comment, self.text)
+        self.variables: dict[str, Variable] = {}
+        self.cells = 0
+
+    def where(self, offset: int) -> str:
+        rest = re.compile(r"\s*+").match(self.text, offset)
+        return place(self.path, self.text, rest.end() if rest else offset)
+
+    def error(self, offset: int, message: str) -> InputError:
+        return InputError(f"{self.where(offset)}: {message}")
+
+    def read(self) -> Model:
+        blocks, offset = [], 0
+        while True:
+            match = _BLOCK.search(self.text, offset)
+            # Stray text between blocks is legal, but not the remains of a block.
+            if stray := _KEYWORD.search(
+                self.text, offset, match.start() if match else len(self.text)
+            ):
+                raise self.error(
+                    stray.start(), "expected `variable NAME {` or `probability ( NAMES ) {`"
+                )
+            if match is None:
+                break
+            if match[1] == "variable":
+                offset = self._variable(match)
+            elif match[1] == "network":
+                offset = match.end()
+                while entry := _NETWORK_ENTRY.match(self.text, offset):
+                    offset = entry.end()
+                offset = self._close(offset, "`property ...;`")
+            else:
+                blocks.append(_Block(match.start(), match[4]))
+                offset = self._entries(blocks[-1], match.end())
+        tables: dict[str, DenseValuation] = {}
+        for block in blocks:
+            table = self._table(block)
+            if tables.setdefault(table.name, table) is not table:
+                raise self.error(block.offset, f"{table.name!r} has a second table; remove one")
+        return bayesian_network(self.path, self.variables, tables)
+
+    def _close(self, offset: int, expected: str) -> int:
+        if end := _END.match(self.text, offset):
+            return end.end()
+        if "}" not in self.text[offset:]:
+            raise self.error(offset, "the file ends inside a block; copy it again, whole")
+        raise self.error(offset, f"expected {expected} or `}}`")
+
+    def _variable(self, header: re.Match[str]) -> int:
+        name, offset = _unquote((header[2] or header[3] or "").strip()), header.end()
+        if name in self.variables:
+            raise self.error(header.start(), f"variable {name!r} is declared twice; remove one")
+        while entry := _TYPE.match(self.text, offset):
+            if entry[1]:
+                count = int(entry[1])
+                states = _names(entry[2], count)
+                if len(states) != count:
+                    raise self.error(
+                        offset, f"{name!r} lists {len(states)} states, not {count}; correct either"
+                    )
+                try:
+                    self.variables[name] = declare(name, states)
+                except InputError as error:
+                    raise self.error(offset, str(error)) from error
+            offset = entry.end()
+        expected = f"`type discrete [ N ] {{ STATES }};` for {name!r}"
+        if name not in self.variables:
+            raise self.error(offset, f"expected {expected}")
+        return self._close(offset, expected)
+
+    def _entries(self, block: _Block, offset: int) -> int:
+        while True:
+            if entry := _PLAIN_ROW.match(self.text, offset):
+                block.rows.append((offset, entry[1], entry[2]))
+            elif not (entry := _ENTRY.match(self.text, offset)):
+                return self._close(
+                    offset, "`(STATES) NUMBERS;`, `table NUMBERS;`, `default NUMBERS;`"
+                )
+            elif entry[1] is not None:
+                block.rows.append((offset, entry[1], entry[3]))
+            elif entry[2] in block.whole:
+                raise self.error(offset, f"the block has a second `{entry[2]}`; remove one")
+            elif entry[2]:
+                block.whole[entry[2]] = offset, entry[3]
+            offset = entry.end()
+
+    def _family(self, block: _Block) -> list[Variable]:
+        """The child and then its parents."""
+        names = [name.strip() for name in re.split(r"[,|]", block.header)]
+        if not all(name in self.variables for name in names):
+            names = [_unquote(name) for name in _HEADER_NAME.findall(block.header)]
+        for name in names or [""]:
+            if name not in self.variables:
+                hint = nearest(name, self.variables)
+                raise self.error(block.offset, f"variable {name!r} is not declared; {hint}")
+        if len(set(names)) < len(names):
+            raise self.error(block.offset, "the block names a variable twice; name it once")
+        before, bar, _ = re.sub(_QUOTED, "x", block.header).partition("|")
+        if bar and "," in before:
+            raise self.error(block.offset, "the block has several children; give each its own")
+        return [self.variables[name] for name in names]
+
+    def _table(self, block: _Block) -> DenseValuation:
+        child, *parents = self._family(block)
+        width, height = len(child.states), math.prod(len(parent.states) for parent in parents)
+        self.cells += width * height
+        if self.cells > MAX_CELLS:
+            raise self.error(
+                block.offset, f"the tables have over {MAX_CELLS:,} cells; use sparse tables instead"
+            )
+        rows = np.zeros((height, width))
+        given = np.full(height, bool(block.whole))
+        if "default" in block.whole:
+            rows[:] = self._numbers([block.whole["default"]], width)
+        if "table" in block.whole:  # Here alone, the child changes slowest.
+            rows[:] = self._numbers([block.whole["table"]], width * height).reshape(width, -1).T
+        if block.rows:
+            index = self._row_numbers(block, parents)
+            rows[index] = self._numbers([(at, text) for at, _, text in block.rows], width)
+            given[index] = True
+        if not given.all():
+            missing = describe_row(parents, int(given.argmin()))
+            raise self.error(
+                block.offset, f"{missing} of {child.name!r} is missing; add it or a `default` row"
+            )
+        return conditional(child, parents, rows, lambda: self.where(block.offset))
+
+    def _row_numbers(self, block: _Block, parents: list[Variable]) -> list[int]:
+        index: dict[int, None] = {}
+        positions = [parent.positions for parent in parents]
+        for offset, text, _ in block.rows:
+            states = _names(text, len(parents))
+            if len(states) != len(parents):
+                raise self.error(offset, f"the row must name {len(parents)} states, one per parent")
+            row = 0
+            try:
+                for position, state in zip(positions, states, strict=False):
+                    row = row * len(position) + position[state]
+            except KeyError:
+                parent = next(p for p, s in zip(parents, states, strict=True) if s not in p.states)
+                hint = nearest(state, parent.states)
+                raise self.error(
+                    offset, f"{parent.name!r} has no state {state!r}; {hint}"
+                ) from None
+            if row in index:
+                raise self.error(offset, f"the row ({text.strip()}) is given twice; remove one")
+            index[row] = None
+        return list(index)
+
+    def _numbers(self, entries: list[tuple[int, str]], count: int) -> NDArray[np.float64]:
+        """A row of `count` numbers for each entry."""
+        numbers: list[float] = []
+        for offset, text in entries:
+            words = text.replace(",", " ").split()
+            try:
+                numbers += map(float, words)
+            except ValueError as error:
+                word = str(error).partition(": ")[2]
+                raise self.error(offset, f"{word} is not a number; is a `;` missing?") from error
+            if len(words) != count:
+                raise self.error(offset, f"found {len(words):,} numbers; give {count:,}")
+        return np.array(numbers).reshape(-1, count)

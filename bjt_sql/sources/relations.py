@@ -1,0 +1,221 @@
+"""The places where a user's table can be: a database, a file or a data frame."""
+
+import hashlib
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
+import sqlglot
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.duckdb import Engine, Rejected
+from bjt_sql.errors import InputError
+from bjt_sql.model.names import distinct_names
+from bjt_sql.model.states import label_of
+from bjt_sql.model.variables import TEXT
+from bjt_sql.sources.csv_files import scan_csv
+from bjt_sql.sources.text import unreadable
+from bjt_sql.sql import Expr, own
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
+# What reading a user's table raises when the fault is the table's.
+READ_FAULTS = (Rejected, duckdb.Error, pa.ArrowException)
+# A larger file cannot be rewritten within one tick of the file system's clock.
+_HASHED_BYTES = 1 << 24
+
+
+class Reading(ExitStack):
+    """What must stay open while users' tables are read. No lock outlasts it."""
+
+    def __init__(self, work: Engine, borrowed: Engine | None = None) -> None:
+        super().__init__()
+        self.work = work
+        self._borrowed = borrowed
+        self._files: dict[tuple[Path, bool], Engine] = {}
+
+    def database(self, path: Path | None, *, use: bool = True) -> Engine:
+        """With `use`, bare names mean the file's own tables and macros."""
+        if path is None:
+            return self._borrowed or self.work
+        if (path, use) not in self._files:
+            engine = self._files[path, use] = Engine.reading(path, self.work.limits)
+            self.enter_context(engine)
+            if use:
+                engine.using_file()
+        return self._files[path, use]
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    """As the user wrote it."""
+    alias: str
+    """As SQL knows it, which differs where two names differ only by case."""
+    type: str
+
+
+@dataclass(frozen=True)
+class Scan:
+    engine: Engine
+    source: Expr
+    columns: Sequence[Column]
+    from_csv: bool = False
+
+    def rows(self) -> Expr:
+        """The table, for a FROM clause."""
+        return sql.aliased(self.source.copy(), own("source"), [c.alias for c in self.columns])
+
+
+class Relation(ABC):
+    @abstractmethod
+    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+        """Make the table readable for as long as `held` is open."""
+
+    def stamp(self) -> Hashable:
+        """Something that differs whenever the contents do, where that takes no query."""
+        return None
+
+
+@dataclass(frozen=True)
+class DatabaseTable(Relation):
+    choices: tuple[Expr, ...]
+    """A query, or the tables that a name may stand for."""
+    database: Path | None = None
+    """Without one, the network's connection."""
+
+    @classmethod
+    def named(cls, name: str, database: Path | None = None) -> "DatabaseTable":
+        choices = [sql.table(name)]
+        if "." in name or '"' in name:
+            try:
+                parts = exp.to_table(name, dialect="duckdb").parts
+                if 0 < len(parts) <= 3 and all(isinstance(p, exp.Identifier) for p in parts):
+                    choices.insert(0, sql.table(*(part.name for part in parts)))
+            except sqlglot.errors.SqlglotError:
+                pass
+        return cls(tuple(choices), database)
+
+    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+        engine = reading.database(self.database)
+        errors = []
+        for source in self.choices:
+            try:
+                return _described(engine, source)
+            except Rejected as error:
+                errors.append(error)
+        raise errors[0]
+
+
+@dataclass(frozen=True)
+class StoredTable(Relation):
+    database: Path
+    name: str
+
+    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+        engine = reading.database(self.database, use=False)
+        return _described(engine, sql.table(engine.catalog, "main", self.name))
+
+
+@dataclass(frozen=True)
+class TableFile(Relation):
+    path: Path
+
+    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+        # DuckDB would take these characters for a pattern.
+        path = "".join(f"[{c}]" if c in "*?[" else c for c in str(self.path.absolute()))
+        try:
+            if self.path.suffix.lower() != ".parquet":
+                source, names = scan_csv(self.path, path)
+                return Scan(reading.work, source, _columns(names, [TEXT] * len(names)), True)
+            names = pq.read_schema(self.path).names
+        except pa.ArrowInvalid as error:
+            raise InputError(f"{self.path}: is not a whole Parquet file; write it again") from error
+        except OSError as error:
+            raise unreadable(self.path, error) from error
+        flat = sql.equal(sql.column(own("hive_partitioning")), sql.literal(False))
+        return _described(reading.work, sql.call("READ_PARQUET", sql.literal(path), flat), names)
+
+    def stamp(self) -> Hashable:
+        try:
+            stat = self.path.stat()
+            if stat.st_size <= _HASHED_BYTES:
+                return hashlib.sha256(self.path.read_bytes()).digest()
+        except OSError as error:
+            raise unreadable(self.path, error) from error
+        return stat.st_size, stat.st_ino, stat.st_mtime_ns, stat.st_ctime_ns
+
+
+@dataclass(frozen=True, eq=False)
+class Frame(Relation):
+    """A pandas, Polars or Arrow table, or a DuckDB relation."""
+
+    data: Any
+
+    @classmethod
+    def of(cls, data: Any) -> "Frame":
+        if isinstance(data, pa.RecordBatchReader):  # It can be read only once.
+            return cls(data.read_all())
+        if not any(hasattr(type(data), name) for name in ("__arrow_c_stream__", "collect")):
+            raise InputError(
+                f"a {type(data).__name__} is not a table; "
+                "give a pandas, Polars or Arrow table, a DuckDB relation, a path or a table's name"
+            )
+        return cls(data)
+
+    def _arrow(self) -> pa.Table:
+        data = self.data
+        if (pandas := sys.modules.get("pandas")) and isinstance(data, pandas.DataFrame):
+            if any(name is not None for name in data.index.names):
+                data = data.reset_index(allow_duplicates=True)
+            arrays = [_from_pandas(series) for _, series in data.items()]
+            return pa.table(arrays, names=[str(name) for name in data.columns])
+        return pa.table(data.collect() if hasattr(type(data), "collect") else data)
+
+    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+        table = self._arrow()
+        if not table.num_columns:
+            raise InputError("the table has no columns; give it at least one")
+        renamed = table.rename_columns(distinct_names(table.column_names))
+        source = held.enter_context(reading.work.lend(renamed))
+        return _described(reading.work, source, table.column_names)
+
+    def stamp(self) -> Hashable:
+        table, sink = self._arrow(), _Digest()
+        with pa.ipc.new_stream(sink, table.schema) as writer:
+            writer.write_table(table)
+        return sink.hash.digest()
+
+
+class _Digest:
+    """A file that keeps only a hash of what is written to it."""
+
+    closed = False
+
+    def __init__(self) -> None:
+        self.hash = hashlib.sha256()
+        self.write = self.hash.update
+
+
+def _from_pandas(series: Any) -> pa.Array:
+    try:
+        return pa.array(series, from_pandas=True)
+    except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):  # Such as 1, 2, "3+".
+        return pa.array(series.astype(object).map(label_of, na_action="ignore"), from_pandas=True)
+
+
+def _described(engine: Engine, source: Expr, names: Sequence[str] | None = None) -> Scan:
+    found = engine.describe(sql.select([exp.Star()], sql.aliased(source.copy(), own("source"))))
+    types = [kind for _, kind in found]
+    return Scan(engine, source, _columns(names or [name for name, _ in found], types))
+
+
+def _columns(names: Sequence[str], types: Sequence[str]) -> list[Column]:
+    return [Column(*parts) for parts in zip(names, distinct_names(names), types, strict=True)]

@@ -1,0 +1,176 @@
+"""A user's table as a valuation: which columns are its variables, and which holds its value."""
+
+import dataclasses
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.errors import InputError, listing, nearest, within
+from bjt_sql.model.variables import TEXT
+from bjt_sql.sources.relations import (
+    TABLE_SUFFIXES,
+    Column,
+    DatabaseTable,
+    Frame,
+    Reading,
+    Relation,
+    Scan,
+    StoredTable,
+    TableFile,
+)
+from bjt_sql.sources.user_sql import parse_expression, parse_select
+from bjt_sql.sql import Expr
+
+VALUE_NAMES = ("value", "p", "prob", "probability", "weight")
+Variables = Mapping[str, str] | Iterable[str] | None
+
+
+class ColumnName(str):
+    """A `value` that is never read as SQL."""
+
+
+@dataclass(frozen=True, eq=False)
+class TableValuation:
+    name: str
+    place: str
+    """What messages call it."""
+    relation: Relation
+    variables: Mapping[str, str] | None = None
+    """Variable to column. Without it, every column but the value's is a variable."""
+    value: str | None = None
+    """A column or an SQL expression."""
+    value_column: str | None = None
+    """Where neither of those is given, a name to look for before the usual ones."""
+    cache: bool = False
+
+    def succeeding(self, earlier: "TableValuation", *, keep_cache: bool) -> "TableValuation":
+        """With the columns that were named for an earlier table, unless it names its own."""
+        if isinstance(earlier.relation, StoredTable):
+            return self
+        return dataclasses.replace(
+            self,
+            variables=earlier.variables if self.variables is None else self.variables,
+            value=earlier.value if self.value is None else self.value,
+            value_column=earlier.value_column,
+            cache=earlier.cache if keep_cache else self.cache,
+        )
+
+    def stamp(self, reading: Reading) -> Hashable:
+        """Something that differs whenever the valuation does."""
+        if not isinstance(self.relation, DatabaseTable):
+            return self.relation.stamp()
+        # Of the bound cells rather than the table, since the value may read other tables.
+        binding = bind(self, self.relation.scan(reading, reading))
+        cells = [sql.column(column.alias) for column in binding.variables.values()]
+        row = sql.call("HASH", *cells, binding.value or sql.literal(1))
+        rows = sql.select({"hash": row}, binding.scan.rows())
+        # Hashed again, since a sum of the rows' own hashes is too nearly linear in their cells.
+        digest = sql.cast(exp.Sum(this=sql.call("HASH", sql.column("hash"))), TEXT)
+        query = sql.select({"rows": sql.count(), "digest": digest}, sql.aliased(rows, "hashes"))
+        return tuple(binding.scan.columns), *binding.scan.engine.fetch(query).to_pylist()[
+            0
+        ].values()
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A valuation's variables and value, found among the columns of its table."""
+
+    scan: Scan
+    variables: Mapping[str, Column]
+    value: Expr | None
+    """Without one, each row counts 1."""
+
+
+def table_valuation(
+    name: str,
+    data: object,
+    query: str | None,
+    variables: Variables,
+    value: str | None,
+    *,
+    cache: bool,
+) -> TableValuation:
+    """A valuation from the arguments of `Network.add`."""
+    if not isinstance(name, str):
+        raise InputError("a valuation's name comes first and is text, as in add('prior', frame)")
+    place = f"valuation {name!r}"
+    relation: Relation
+    with within(place):
+        if not isinstance(value, str | None):
+            raise InputError("`value` must be text: a column's name or a SQL expression")
+        if query is not None:
+            if data is not None:
+                raise InputError("give a table or a query, not both")
+            relation = DatabaseTable((parse_select(query),))
+        elif isinstance(data, os.PathLike) or (
+            isinstance(data, str) and data.lower().endswith(TABLE_SUFFIXES)
+        ):
+            place, relation = os.fspath(data), TableFile(Path(data).absolute())
+        elif isinstance(data, str | None):
+            relation = DatabaseTable.named(name if data is None else data)
+        else:
+            relation = Frame.of(data)
+        return TableValuation(
+            name, place, relation, variable_columns(variables), value, cache=cache
+        )
+
+
+def variable_columns(variables: Variables) -> dict[str, str] | None:
+    if variables is None:
+        return None
+    if isinstance(variables, Mapping):
+        return {str(name): str(column) for name, column in variables.items()}
+    names = [variables] if isinstance(variables, str) else list(map(str, variables))
+    if len(set(names)) < len(names):
+        raise InputError(f"the variables {listing(names)} repeat a name; give each once")
+    return {name: name for name in names}
+
+
+def bind(valuation: TableValuation, scan: Scan) -> Binding:
+    names = [column.name for column in scan.columns]
+    if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
+        raise InputError(f"two columns are named {repeated[0]!r}; rename one")
+    value = _value(valuation, scan.columns)
+    if valuation.variables is not None:
+        variables = {v: _column(name, scan.columns) for v, name in valuation.variables.items()}
+    else:
+        used = {column.name.lower() for column in value.find_all(exp.Column)} if value else set()
+        variables = {c.name: c for c in scan.columns if c.alias.lower() not in used}
+    return Binding(scan, variables, value)
+
+
+def _matching(name: str, columns: Sequence[Column]) -> list[Column]:
+    """The column of that name or, as in SQL, those that differ from it only by case."""
+    exact = [column for column in columns if column.name == name]
+    return exact or [column for column in columns if column.name.lower() == name.lower()]
+
+
+def _column(name: str, columns: Sequence[Column]) -> Column:
+    if len(found := _matching(name, columns)) != 1:
+        raise InputError(f"there is no column {name!r}; {nearest(name, [c.name for c in columns])}")
+    return found[0]
+
+
+def _value(valuation: TableValuation, columns: Sequence[Column]) -> Expr | None:
+    if valuation.value is not None:
+        if isinstance(valuation.value, ColumnName) or _matching(valuation.value, columns):
+            return sql.column(_column(valuation.value, columns).alias)
+        expression = parse_expression(valuation.value)
+        if isinstance(expression, exp.Column) and not expression.table:
+            _column(expression.name, columns)
+        return expression
+    if valuation.variables is not None:
+        return None
+    found = _matching(valuation.value_column, columns) if valuation.value_column else []
+    found = found or [column for column in columns if column.name in VALUE_NAMES]
+    if len(found) > 1:
+        raise InputError(
+            f"columns {found[0].name!r} and {found[1].name!r} could each hold the value; "
+            "choose one with --value-column (in Python, value_column= or value=)"
+        )
+    return sql.column(found[0].alias) if found else None

@@ -1,0 +1,125 @@
+"""The model and evidence formats of the UAI inference competitions."""
+
+import itertools
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bjt_sql.errors import InputError
+from bjt_sql.model.valuations import DenseValuation, Model
+from bjt_sql.model.variables import Variable
+from bjt_sql.sources.text import place, read_text
+
+MAX_STATES = 10_000_000
+
+
+class _Words:
+    """The words of a file, to be taken in order."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.text = re.sub(r"#.*", "", read_text(path))
+        self.words = self.text.split()
+        self.taken = 0
+
+    def error(self, message: str, back: int = 1) -> InputError:
+        words = re.finditer(r"\S+", self.text)
+        word = next(itertools.islice(words, max(self.taken - back, 0), None), None)
+        offset = word.start() if word else len(self.text)
+        return InputError(f"{place(self.path, self.text, offset)}: {message}")
+
+    def take(self, count: int, what: str) -> list[str]:
+        if self.taken + count > len(self.words):
+            self.taken = len(self.words)
+            raise self.error(f"the file ends before {what}; copy it again, whole", back=0)
+        self.taken += count
+        return self.words[self.taken - count : self.taken]
+
+    def integer(self, what: str, low: int = 0, high: int = 10**18) -> int:
+        (word,) = self.take(1, what)
+        if not (word.isdecimal() and len(word) < 20 and low <= int(word) <= high):
+            limits = f"from {low} to {high:,}" if high < 10**18 else f"of at least {low}"
+            raise self.error(f"expected {what}, a whole number {limits}, but found {word!r}")
+        return int(word)
+
+    def values(self, count: int, what: str) -> NDArray[np.float64]:
+        words = self.take(count, f"the end of {what}")
+        values = np.fromiter(map(_number, words), np.float64, count)
+        if not (good := np.isfinite(values) & (values >= 0)).all():
+            at = int(good.argmin())
+            raise self.error(
+                f"entry {at + 1} of {what} is {words[at]!r}; give a finite number, 0 or more",
+                back=count - at,
+            )
+        return values
+
+    def finish(self) -> None:
+        if self.taken < len(self.words):
+            raise self.error("expected the end of the file; check the counts above", back=0)
+
+
+def _number(word: str) -> float:
+    try:
+        return float(word)
+    except ValueError:
+        return math.nan
+
+
+def read_uai(path: Path) -> Model:
+    words = _Words(path)
+    (kind,) = words.take(1, "the word BAYES or MARKOV")
+    if kind.upper() not in ("BAYES", "MARKOV"):
+        raise words.error(f"expected BAYES or MARKOV, but found {kind!r}")
+    sizes, room = [], MAX_STATES
+    for index in range(words.integer("the number of variables")):
+        sizes.append(words.integer(f"the size of variable {index}", 1, room))
+        room -= sizes[-1]
+    scopes = []
+    for index in range(words.integer("the number of tables")):
+        count = words.integer(f"the number of variables of table {index}", 0, len(sizes))
+        scopes.append(
+            [words.integer(f"a variable of table {index}", 0, len(sizes) - 1) for _ in range(count)]
+        )
+        if len(set(scopes[-1])) < count:
+            raise words.error(f"table {index} names a variable twice; name it once")
+    tables = []
+    for index, scope in enumerate(scopes):
+        count = words.integer(f"the length of table {index}")
+        if count != math.prod(sizes[variable] for variable in scope):
+            shape = " x ".join(str(sizes[variable]) for variable in scope) or "1"
+            raise words.error(
+                f"table {index} declares {count:,} entries; its variables need {shape}"
+            )
+        tables.append(words.values(count, f"table {index}"))
+    words.finish()
+
+    # The partition function sums over every variable, even one that no table holds.
+    for variable in sorted(set(range(len(sizes))).difference(*scopes)):
+        scopes.append([variable])
+        tables.append(np.ones(sizes[variable]))
+    return Model(
+        {str(v): Variable(str(v), tuple(map(str, range(size)))) for v, size in enumerate(sizes)},
+        [
+            DenseValuation(f"table_{index}", tuple(map(str, scope)), values)
+            for index, (scope, values) in enumerate(zip(scopes, tables, strict=True))
+        ],
+    )
+
+
+def read_uai_evidence(path: Path) -> dict[str, str]:
+    words = _Words(path)
+    # Older files begin with a count of samples, which makes the count of words even.
+    if len(words.words) % 2 == 0 and words.integer("the number of samples") != 1:
+        raise words.error(
+            "expected one sample: a count, then that many variables with their states"
+        )
+    evidence: dict[str, str] = {}
+    for _ in range(words.integer("the number of observed variables")):
+        variable, state = str(words.integer("a variable")), str(words.integer("its state"))
+        if evidence.setdefault(variable, state) != state:
+            raise words.error(f"variable {variable} is observed in two states; remove one")
+    words.finish()
+    return evidence

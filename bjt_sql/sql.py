@@ -1,0 +1,271 @@
+"""Short ways to build sqlglot trees.
+
+sqlglot's own builders parse the strings that they are given and copy their arguments. These do
+neither, so users' text cannot become SQL, and thousands of statements are built quickly.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
+
+from sqlglot import exp
+
+Expr = exp.Expr
+_T = TypeVar("_T")
+
+
+class _Own(str):
+    pass
+
+
+def own(name: str) -> str:
+    """Mark a name that we made up and know to need no quotes, which keeps scripts readable."""
+    return _Own(name)
+
+
+def identifier(name: str) -> exp.Identifier:
+    return exp.Identifier(this=str(name), quoted=not isinstance(name, _Own))
+
+
+def column(name: str, table: str | None = None) -> Expr:
+    return exp.Column(this=identifier(name), table=identifier(table) if table else None)
+
+
+def table(*parts: str) -> exp.Table:
+    """A table by its name, after its catalog and schema if they are given."""
+    named = zip(("this", "db", "catalog"), map(identifier, reversed(parts)), strict=False)
+    return exp.Table(**dict(named))
+
+
+def aliased(source: Expr, name: str, columns: Sequence[str] = ()) -> Expr:
+    """A table, table function, VALUES list or query under a name, for FROM or JOIN."""
+    if isinstance(source, exp.Query) and not isinstance(source, exp.Subquery):
+        source = exp.Subquery(this=source)
+    elif isinstance(source, exp.Func):
+        source = exp.Table(this=source)
+    source.set("alias", _table_alias(name, columns))
+    return source
+
+
+def _table_alias(name: str, columns: Sequence[str]) -> exp.TableAlias:
+    return exp.TableAlias(this=identifier(name), columns=[identifier(c) for c in columns])
+
+
+def literal(value: str | float | None) -> Expr:
+    if value is None:
+        return exp.Null()
+    if isinstance(value, bool):
+        return exp.Boolean(this=value)
+    if isinstance(value, str):
+        if "\0" in value:  # No SQL text may hold one.
+            parts = [
+                p for text in value.split("\0") for p in (call("CHR", literal(0)), literal(text))
+            ]
+            return call("CONCAT", *parts[1:])
+        return exp.Literal(this=value, is_string=True)
+    if isinstance(value, int):
+        number = exp.Literal(this=str(abs(value)), is_string=False)
+        return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
+    if not math.isfinite(value):
+        return cast(literal("Infinity" if value > 0 else "-Infinity"), "DOUBLE")
+    # Without an exponent, 0.1 would be a DECIMAL.
+    text = repr(abs(value))
+    number = exp.Literal(this=text if "e" in text else f"{text}e0", is_string=False)
+    return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
+
+
+def cast(value: Expr, to: str, *, lenient: bool = False) -> Expr:
+    return (exp.TryCast if lenient else exp.Cast)(this=value, to=data_type(to))
+
+
+_types: dict[str, exp.DataType] = {}
+
+
+def data_type(name: str) -> exp.DataType:
+    if name not in _types:
+        _types[name] = exp.DataType.build(name, dialect="duckdb")
+    return _types[name].copy()
+
+
+def call(name: str, *arguments: Expr) -> Expr:
+    """A function by its name in DuckDB, for those that sqlglot has no plain node for."""
+    return exp.Anonymous(this=name, expressions=list(arguments))
+
+
+def _operator(kind: type[exp.Expression], *alike: type[Expr]) -> Callable[[Expr, Expr], Expr]:
+    def build(a: Expr, b: Expr) -> Expr:
+        return kind(this=a if isinstance(a, alike) else _wrapped(a), expression=_wrapped(b))
+
+    return build
+
+
+def _wrapped(value: Expr) -> Expr:
+    loose = isinstance(value, exp.Binary | exp.Not | exp.In | exp.Between)
+    return exp.Paren(this=value) if loose else value
+
+
+add = _operator(exp.Add, exp.Add, exp.Mul)
+subtract = _operator(exp.Sub, exp.Add, exp.Mul)
+multiply = _operator(exp.Mul, exp.Mul)
+divide = _operator(exp.Div, exp.Mul)
+quotient = _operator(exp.IntDiv)
+remainder = _operator(exp.Mod)
+bit_and = _operator(exp.BitwiseAnd)
+bit_or = _operator(exp.BitwiseOr)
+shift_left = _operator(exp.BitwiseLeftShift)
+shift_right = _operator(exp.BitwiseRightShift)
+equal = _operator(exp.EQ)
+unequal = _operator(exp.NEQ)
+same = _operator(exp.NullSafeEQ)
+less = _operator(exp.LT, exp.Add, exp.Mul)
+at_most = _operator(exp.LTE, exp.Add, exp.Mul)
+
+
+def is_null(value: Expr) -> Expr:
+    return exp.Is(this=_wrapped(value), expression=exp.Null())
+
+
+def negate(condition: Expr) -> Expr:
+    return exp.Not(this=_wrapped(condition))
+
+
+def is_in(value: Expr, options: Iterable[str | float] | exp.Query) -> Expr:
+    if isinstance(options, exp.Query):
+        return exp.In(this=_wrapped(value), query=exp.Subquery(this=options))
+    listed = [literal(option) for option in options]
+    return exp.In(this=_wrapped(value), expressions=listed) if listed else literal(False)
+
+
+def balanced(operator: Callable[[_T, _T], _T], items: Sequence[_T]) -> _T:
+    """Fold as a tree, so that a long list meets no limit on depth."""
+    if len(items) == 1:
+        return items[0]
+    half = (len(items) + 1) // 2
+    return operator(balanced(operator, items[:half]), balanced(operator, items[half:]))
+
+
+def all_of(conditions: Iterable[Expr]) -> Expr:
+    terms = [exp.Paren(this=c) if isinstance(c, exp.Or) else c for c in conditions]
+    return balanced(lambda a, b: exp.And(this=a, expression=b), terms or [literal(True)])
+
+
+def any_of(conditions: Iterable[Expr]) -> Expr:
+    return balanced(lambda a, b: exp.Or(this=a, expression=b), list(conditions) or [literal(False)])
+
+
+def case(branches: Iterable[tuple[Expr, Expr]], otherwise: Expr | None = None) -> Expr:
+    ifs = [exp.If(this=condition, true=value) for condition, value in branches]
+    return exp.Case(ifs=ifs, default=otherwise) if ifs else otherwise or exp.Null()
+
+
+def count() -> Expr:
+    return exp.Count(this=exp.Star())
+
+
+def over(aggregate: Expr, partition: Iterable[Expr] = (), order: Iterable[Expr] = ()) -> Expr:
+    return exp.Window(
+        this=aggregate, partition_by=list(partition), order=_ordering(order), over="OVER"
+    )
+
+
+def _ordering(keys: Iterable[Expr]) -> exp.Order | None:
+    ordered = [exp.Ordered(this=key, nulls_first=False) for key in keys]
+    return exp.Order(expressions=ordered) if ordered else None
+
+
+def values(rows: Iterable[Sequence[str | float | None]]) -> exp.Values:
+    return exp.Values(expressions=[exp.Tuple(expressions=list(map(literal, row))) for row in rows])
+
+
+def join(source: Expr, on: Iterable[Expr] = (), side: str | None = None) -> exp.Join:
+    if (conditions := list(on)) or side:
+        return exp.Join(this=source, on=all_of(conditions), side=side)
+    return exp.Join(this=source, kind="CROSS")
+
+
+def select(
+    columns: Mapping[str, Expr] | Sequence[Expr],
+    source: Expr | None = None,
+    *joins: exp.Join,
+    where: Iterable[Expr] = (),
+    group: Iterable[Expr] = (),
+    having: Iterable[Expr] = (),
+    order: Iterable[Expr] = (),
+    limit: int | None = None,
+) -> exp.Select:
+    query = exp.Select(
+        from_=exp.From(this=source) if source is not None else None, joins=list(joins)
+    )
+    project(query, columns)
+    if conditions := list(where):
+        query.set("where", exp.Where(this=all_of(conditions)))
+    if keys := list(group):
+        query.set("group", exp.Group(expressions=keys))
+    if conditions := list(having):
+        query.set("having", exp.Having(this=all_of(conditions)))
+    query.set("order", _ordering(order))
+    if limit is not None:
+        query.set("limit", exp.Limit(expression=literal(limit)))
+    return query
+
+
+def project(query: exp.Select, columns: Mapping[str, Expr] | Sequence[Expr]) -> exp.Select:
+    """Set what a query selects."""
+    if isinstance(columns, Mapping):
+        columns = [
+            value
+            if isinstance(value, exp.Column) and value.name == name
+            else exp.Alias(this=value, alias=identifier(name))
+            for name, value in columns.items()
+        ]
+    query.set("expressions", list(columns))
+    return query
+
+
+def columns(names: Iterable[str], table: str | None = None) -> dict[str, Expr]:
+    return {name: column(name, table) for name in names}
+
+
+def union_all(queries: Sequence[exp.Query]) -> exp.Query:
+    def union(a: exp.Query, b: exp.Query) -> exp.Query:
+        return exp.Union(this=a, expression=b, distinct=False)
+
+    return balanced(union, queries)
+
+
+def with_tables(
+    query: exp.Query,
+    named: Mapping[str, exp.Query],
+    *,
+    recursive: bool = False,
+    materialized: bool | None = None,
+) -> exp.Query:
+    tables = [
+        exp.CTE(this=body, alias=_table_alias(name, ()), materialized=materialized)
+        for name, body in named.items()
+    ]
+    if tables:
+        query.set("with_", exp.With(expressions=tables, recursive=recursive))
+    return query
+
+
+def create_table(name: exp.Table, query: exp.Query, *, temporary: bool = False) -> exp.Create:
+    properties = exp.Properties(expressions=[exp.TemporaryProperty()]) if temporary else None
+    return exp.Create(this=name, kind="TABLE", expression=query, properties=properties)
+
+
+def drop_table(name: exp.Table) -> exp.Drop:
+    return exp.Drop(tables=[name], kind="TABLE", exists=True)
+
+
+def insert(name: exp.Table, query: exp.Query | exp.Values) -> exp.Insert:
+    return exp.Insert(this=name, expression=query)
+
+
+def setting(name: str, value: str | float) -> exp.Set:
+    assignment = exp.EQ(this=column(own(name)), expression=literal(value))
+    return exp.Set(expressions=[exp.SetItem(this=assignment)])
+
+
+def render(statement: Expr, dialect: str = "duckdb", *, pretty: bool = False) -> str:
+    return statement.sql(dialect=dialect, copy=False, pretty=pretty)
