@@ -37,7 +37,7 @@ def warn(message: str) -> None:
 @contextmanager
 def within(place: str, *faults: type[Exception]) -> Iterator[None]:
     """Report an input error, or one of the other faults, as an input error at this place."""
-    caught = (InputError, *faults)
+    caught: tuple[type[Exception], ...] = (InputError, *faults)
     try:
         yield
     except caught as error:

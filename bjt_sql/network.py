@@ -23,7 +23,7 @@ from bjt_sql.outputs.saving import save
 from bjt_sql.planner.search import plan_from, search
 from bjt_sql.sources.contents import Contents, Source
 from bjt_sql.sources.opening import read_source
-from bjt_sql.sources.tables import TableValuation, Variables, table_valuation
+from bjt_sql.sources.tables import TableValuation, Variables, check_value_column, table_valuation
 from bjt_sql.tasks.marginals import Marginals, Total
 from bjt_sql.tasks.plan import Plan
 from bjt_sql.tasks.script import Script, readable_tables
@@ -221,6 +221,9 @@ def open(
     network = Network(connection, algebra=algebra, memory_limit=memory_limit, threads=threads)
     try:
         network._fill(contents)
+        if value_column is not None:
+            with network._catalog.reading() as reading:
+                check_value_column(reading, contents.valuations, value_column)
     except BaseException:
         network.close()
         raise

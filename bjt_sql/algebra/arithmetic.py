@@ -38,9 +38,9 @@ class Plain:
         if group:
             value = self.algebra.marginalize(value)
             _group(rows, list(keys.values()))
-        return sql.project(rows, {**keys, VALUE: self._checked(value)})
+        return sql.project(rows, {**keys, VALUE: self.checked(value)})
 
-    def _checked(self, value: Expr) -> Expr:
+    def checked(self, value: Expr) -> Expr:
         return value
 
     def normalise(self, source: Expr, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
@@ -58,9 +58,9 @@ class Guarded(Plain):
     """
 
     def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
-        return {VALUE: self._checked(super().lift(value, scale)[VALUE])}
+        return {VALUE: self.checked(super().lift(value, scale)[VALUE])}
 
-    def _checked(self, value: Expr) -> Expr:
+    def checked(self, value: Expr) -> Expr:
         too_small = sql.less(value, sql.literal(FLOOR))
         return sql.case([(too_small, sql.literal(math.inf))], value.copy())
 

@@ -37,6 +37,9 @@ def stage(work: Engine, algebra: Semiring, bindings: Mapping[int, Binding]) -> W
 
 def _value(algebra: Semiring, binding: Binding) -> Expr:
     value = sql.literal(algebra.one) if binding.value is None else binding.value.copy()
+    if binding.scan.from_csv and isinstance(value, exp.Column):
+        # DuckDB would hand a bare cast to its CSV reader, which fails where the cast gives NULL.
+        value = sql.call("TRIM", value)
     return sql.cast(value, "DOUBLE", lenient=True)
 
 

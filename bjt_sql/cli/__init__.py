@@ -18,7 +18,7 @@ _STATUS = {InputError: 2, ImpossibleEvidence: 3, TooLarge: 4}
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # Being terminated must clean up as Ctrl-C does.
-    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)

@@ -1,12 +1,13 @@
 """Steps over tables with packed keys: one large step to a statement, or many small ones."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import Plain
+from bjt_sql.algebra.arithmetic import VALUE, Plain
 from bjt_sql.compiler.keys import KeyLayout
 from bjt_sql.sql import Expr, own
 
@@ -14,7 +15,15 @@ MESSAGE, ROUND = own("message"), own("round")
 OPERANDS = own("a"), own("b")
 # The operand of a batched step that only marginalizes.
 IDENTITY = 0
+_ARRAY_BITS = range(16, 21)
 _STEPS, _DUE, _POOL = own("steps"), own("due"), own("pool")
+
+
+@dataclass(frozen=True)
+class Operand:
+    mask: int
+    """The bits of its domain."""
+    rows: exp.Query
 
 
 @dataclass(frozen=True)
@@ -49,29 +58,74 @@ class Packed:
         number = sql.column(MESSAGE) if message is None else sql.literal(message)
         return sql.select({MESSAGE: number, **sql.columns(self.columns)}, table)
 
-    def step(self, operands: Sequence[tuple[int, exp.Query]], kept: int) -> exp.Select:
-        """Combine the operands, each given with the mask of its domain, and marginalize."""
-        masks = [mask for mask, _ in operands]
-        names = OPERANDS[: len(masks)]
-        first, *rest = (sql.aliased(q, name) for (_, q), name in zip(operands, names, strict=True))
-        scope, shared = masks[0] | masks[-1], masks[0] & masks[-1]
-        keys, on = {}, []
-        for word, column in enumerate(self.layout.columns):
-            a, b, whole, both, keep = (
-                self.layout.split(mask)[word] for mask in (masks[0], masks[-1], scope, shared, kept)
+    def step(self, operands: Sequence[Operand], kept: int) -> exp.Select:
+        """Combine one or two operands, and marginalize to the mask `kept`."""
+        rows, keys = self._joined(operands, kept)
+        scope = operands[0].mask | operands[-1].mask
+        return self.arithmetic.step(rows, keys, OPERANDS[: len(operands)], group=kept != scope)
+
+    def spread_step(
+        self, a: Operand, b: Operand, kept: int, mask: int, configurations: Sequence[int]
+    ) -> exp.Select:
+        """The same, with a column for each configuration of the variables of `b` in `mask`.
+
+        An absent row is NULL in its column, so a zero is never mistaken for an underflow.
+        """
+        algebra, layout = self.arithmetic.algebra, self.layout
+        cells = {own(f"cell{index}"): layout.split(key) for index, key in enumerate(configurations)}
+
+        def masked(bits: int) -> dict[str, Expr]:
+            return {
+                name: sql.bit_and(sql.column(name, own("b")), sql.literal(word))
+                for name, word in zip(layout.columns, layout.split(bits), strict=True)
+            }
+
+        def only(key: list[int]) -> Expr:
+            match = map(sql.equal, masked(mask).values(), map(sql.literal, key))
+            return algebra.marginalize(sql.case([(sql.all_of(match), sql.column(VALUE))]))
+
+        sideways = sql.select(
+            masked(b.mask & ~mask) | {name: only(key) for name, key in cells.items()},
+            sql.aliased(b.rows, own("b")),
+            group=masked(b.mask & ~mask).values(),
+        )
+        rows, keys = self._joined([a, Operand(b.mask & ~mask, sideways)], kept & ~mask)
+        sums = {
+            name: algebra.marginalize(algebra.combine(sql.column(VALUE), sql.column(name)))
+            for name in cells
+        }
+        sql.project(rows, keys | sums)
+        rows.set("group", exp.Group(expressions=[key.copy() for key in keys.values()]))
+        upright = {
+            name: sql.bit_or(
+                sql.column(name), _unnest(sql.literal(k[word]) for k in cells.values())
             )
-            if rest and both:
-                left, right = (sql.column(column, name) for name in names)
-                on.append(sql.equal(_masked(left, both, a), _masked(right, both, b)))
+            for word, name in enumerate(layout.columns)
+        }
+        upright[VALUE] = _unnest(map(sql.column, cells))
+        return sql.select(
+            sql.columns(layout.columns) | {VALUE: self.arithmetic.checked(sql.column(VALUE))},
+            sql.aliased(sql.select(upright, sql.aliased(rows, own("sums"))), own("upright")),
+            where=[sql.negate(sql.is_null(sql.column(VALUE)))],
+        )
+
+    def _joined(self, operands: Sequence[Operand], kept: int) -> tuple[exp.Select, dict[str, Expr]]:
+        """The FROM clause of a step, and the keys of its result."""
+        first, *rest = map(sql.aliased, (operand.rows for operand in operands), OPERANDS)
+        masks = map(self.layout.split, (operands[0].mask, operands[-1].mask, kept))
+        keys, on = {}, []
+        for name, a, b, keep in zip(self.layout.columns, *masks, strict=True):
+            left, right = (sql.column(name, operand) for operand in OPERANDS)
+            if a & b:
+                unique = (a & b) in (a, b)
+                on.append(sql.equal(_match(left, a & b, unique), _match(right, a & b, unique)))
             if not keep & ~a:
-                keys[column] = _masked(sql.column(column, names[0]), keep, a)
+                keys[name] = _masked(left, keep, a)
             elif not keep & ~b:
-                keys[column] = _masked(sql.column(column, names[1]), keep, b)
+                keys[name] = _masked(right, keep, b)
             else:
-                union = sql.bit_or(*(sql.column(column, name) for name in names))
-                keys[column] = _masked(union, keep, whole)
-        rows = sql.select([], first, *(sql.join(source, on) for source in rest))
-        return self.arithmetic.step(rows, keys, names, group=kept != scope)
+                keys[name] = _masked(sql.bit_or(left, right), keep, a | b)
+        return sql.select([], first, *(sql.join(source, on) for source in rest)), keys
 
     def batch(self, steps: exp.Table, sources: Sequence[exp.Query], rounds: int) -> exp.Query:
         """Do the steps that a table describes, each round reading the rounds before it.
@@ -139,6 +193,28 @@ class Packed:
         }
         rows = sql.select([], side(a), sql.join(side(b), on))
         return self.arithmetic.step(rows, keys, OPERANDS, group=True)
+
+
+def _match(key: Expr, mask: int, unique: bool) -> Expr:
+    """The part of a key that a join compares.
+
+    Never the bare column, for which DuckDB would build a Bloom filter that cannot pay. And where
+    one side is unique and the range small, a dense number, which DuckDB looks up in an array.
+    """
+    runs = list(re.finditer("1+", f"{mask:b}"[::-1]))
+    if not (unique and len(runs) <= 2 and mask.bit_count() in _ARRAY_BITS):
+        return sql.bit_and(key.copy(), sql.literal(mask))
+    terms, stride = [], 1
+    for run in runs:
+        shifted = sql.quotient(key.copy(), sql.literal(1 << run.start()))
+        digit = sql.remainder(shifted, sql.literal(1 << len(run[0])))
+        terms.append(sql.multiply(digit, sql.literal(stride)))
+        stride <<= len(run[0])
+    return sql.balanced(sql.add, terms)
+
+
+def _unnest(items: Iterable[Expr]) -> Expr:
+    return sql.call("UNNEST", exp.Array(expressions=list(items)))
 
 
 def _masked(key: Expr, mask: int, present: int) -> Expr:

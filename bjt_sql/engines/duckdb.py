@@ -6,7 +6,6 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.engines.interrupts import cancelling
 from bjt_sql.errors import BjtError, EngineError, InputError, TooLarge
 from bjt_sql.sql import Expr, own
 
@@ -52,8 +52,8 @@ class Engine:
         self.connection, self.limits = connection, limits
         self.catalog: str = ATTACHED
         """The name of the database file that this engine reads or writes."""
-        self._worker = ThreadPoolExecutor(1, "bjt-sql")
         self._suppliers: list[Engine] = []
+        self._threads: int | None = None
         self._numbers = itertools.count(1)
         self._release: weakref.finalize[..., Self] | None = None
 
@@ -82,7 +82,9 @@ class Engine:
             raise InputError(
                 f"the memory limit {limits.memory!r} cannot be used; give one such as 500MB or 4GB"
             ) from error
-        return cls(connection, limits)._owning(folder)
+        engine = cls(connection, limits)._owning(folder)
+        engine._threads = int(engine._setting("threads"))
+        return engine
 
     @classmethod
     def reading(cls, path: Path, limits: Limits) -> Self:
@@ -116,7 +118,6 @@ class Engine:
 
     def close(self) -> None:
         """Close the connection if we opened it. The working tables go with it."""
-        self._worker.shutdown()
         if self._release is not None:
             self._release()
 
@@ -139,17 +140,29 @@ class Engine:
         self.run(exp.Use(this=sql.table(self.catalog)))
         return self
 
-    def _interruptibly(self, work: Callable[[], _T]) -> _T:
-        """DuckDB looks for Ctrl-C only between tasks, which can take minutes. So we wait aside."""
-        future = self._worker.submit(work)
+    @contextmanager
+    def serially(self) -> Iterator[None]:
+        """For many short rounds, where waking other threads takes longer than the work.
+
+        The setting is the whole database's, so a caller's database is left as it is.
+        """
+        if self._threads is None or self._threads == 1:
+            yield
+            return
         try:
-            with _translated():
-                return future.result()
+            self.run(sql.setting("threads", 1))
+            yield
         finally:
-            while not future.done():
-                for engine in (self, *self._suppliers):
-                    engine.connection.interrupt()
-                wait([future], timeout=0.05)
+            self.run(sql.setting("threads", self._threads))
+
+    def _interrupt(self) -> None:
+        for engine in (self, *self._suppliers):
+            with suppress(duckdb.Error):
+                engine.connection.interrupt()
+
+    def _interruptibly(self, work: Callable[[], _T]) -> _T:
+        with cancelling(self._interrupt), _translated():
+            return work()
 
     def run(self, statement: Expr) -> list[tuple[Any, ...]]:
         text = sql.render(statement)
@@ -251,6 +264,10 @@ def _translated() -> Iterator[None]:
         yield
     except duckdb.Error as error:
         raise translate(error) from error
+    except RuntimeError as error:
+        if str(error) == "Query interrupted":  # DuckDB has swallowed the KeyboardInterrupt.
+            raise KeyboardInterrupt from None
+        raise
 
 
 def translate(error: duckdb.Error) -> BjtError:

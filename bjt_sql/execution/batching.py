@@ -6,7 +6,7 @@ from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.steps import Step
 
 # A step that may touch more rows than this runs faster in a statement of its own.
-LARGE_ROWS = 100_000
+LARGE_ROWS = 120_000
 # Each round of a batch scans all the batch's rows; past this many, a new statement is cheaper.
 SCANNED_ROWS = 1_500_000
 BATCH_ROWS = 2_000_000

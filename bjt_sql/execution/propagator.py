@@ -13,6 +13,7 @@ from bjt_sql.execution.run import Progress, Run
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.schedule import cost_of
 from bjt_sql.planner.search import Planned, plan_from, search
+from bjt_sql.planner.sequences import extended
 
 _KEPT_SHARE_OF_MEMORY = 0.125
 _MOST_KEPT_BYTES = 1 << 30
@@ -53,7 +54,7 @@ class Propagator:
         elif self._last[:2] == (posed.names, problem):
             planned = self._last[2]
         else:
-            planned = plan_from(problem, posed.numbered(self._sequence))
+            planned = plan_from(problem, extended(problem, posed.numbered(self._sequence)))
             run = self._prepare(posed, planned)
             remaining = cost_of(run.steps)
             if not planned.worth_improving(remaining):
@@ -78,8 +79,7 @@ class Propagator:
         self._offsets.update({names[number]: at for number, at in layout.offsets.items()})
         if posed.query.order is None:
             # Observed variables keep their places, for when they are retracted.
-            merged = [*self._sequence, *(names[number] for number in planned.sequence)]
-            self._sequence = list(dict.fromkeys(merged))
+            self._sequence = _merged(self._sequence, [names[v] for v in planned.sequence])
             self._last = names, posed.problem, planned
 
     def _complete(self, run: Run, progress: Progress | None) -> Answer | None:
@@ -93,3 +93,12 @@ class Propagator:
             raise
         finally:
             self._store.release_all()
+
+
+def _merged(earlier: list[str], latest: list[str]) -> list[str]:
+    """The latest sequence, with what it lacks of the earlier one put back where it was."""
+    turns = {name: (turn, 0) for turn, name in enumerate(latest)}
+    turn = -1
+    for index, name in enumerate(earlier, 1):
+        turn, _ = turns.setdefault(name, (turn, index))
+    return sorted(turns, key=turns.__getitem__)

@@ -1,15 +1,17 @@
 """One run of a schedule: find what is stored already, and compute the rest."""
 
 import hashlib
+import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 
 import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.catalog.coded import Coded
-from bjt_sql.compiler.packed import IDENTITY, MESSAGE, Packed
+from bjt_sql.compiler.packed import IDENTITY, MESSAGE, Operand, Packed
 from bjt_sql.engines.duckdb import Engine, WorkTable, arrow_table
 from bjt_sql.execution import batching
 from bjt_sql.execution.batching import Batcher, Rounds
@@ -17,6 +19,7 @@ from bjt_sql.execution.messages import Message, MessageStore
 from bjt_sql.execution.posing import Finding, Input, Posed
 from bjt_sql.execution.seeds import placement, seed_findings, seed_valuations
 from bjt_sql.planner.schedule import Schedule
+from bjt_sql.planner.spreading import best_spread
 from bjt_sql.planner.steps import Step, needed
 
 Progress = Callable[[float], None]
@@ -127,15 +130,26 @@ class Run:
     def _larger_first(self, step: Step) -> list[Step]:
         return sorted(step.operands, key=self._rows.__getitem__, reverse=True)
 
+    def _operand(self, step: Step) -> Operand:
+        message = self.messages[step]
+        number = None if message.alone else message.number
+        return Operand(self._masks[step], self.packed.read(message.table.reference(), number))
+
     def _run_alone(self, step: Step) -> None:
-        operands = []
-        for operand in self._larger_first(step):
-            message = self.messages[operand]
-            number = None if message.alone else message.number
-            query = self.packed.read(message.table.reference(), number)
-            operands.append((self._masks[operand], query))
-        table = self._engine.create(self.packed.step(operands, self._masks[step]))
-        self._keep(table, self._number([step]), alone=True)
+        kept, layout = self._masks[step], self.packed.layout
+        spread = best_spread(self.posed.problem, step, self._rows)
+        if spread is None or len(self.packed.arithmetic.columns) > 1:
+            query = self.packed.step([self._operand(o) for o in self._larger_first(step)], kept)
+        else:
+            a, b = map(self._operand, sorted(step.operands, key=lambda o: o is spread.operand))
+            names, books = self.posed.names, self.posed.snapshot.codebooks
+            fields = [
+                [code << layout.offsets[v] for code in range(len(books[names[v]].labels))]
+                for v in spread.variables
+            ]
+            keys = [sum(parts) for parts in itertools.product(*fields)]
+            query = self.packed.spread_step(a, b, kept, layout.mask(spread.variables), keys)
+        self._keep(self._engine.create(query), self._number([step]), alone=True)
 
     def _run_batch(self, rounds: Rounds) -> None:
         numbers = self._number(step for due in rounds for step in due)
@@ -151,7 +165,11 @@ class Run:
                     (number, known[step], *operands, *split(shared), *split(self._masks[step]))
                 )
         described = arrow_table(rows, dict.fromkeys(self.packed.step_columns, pa.int64()))
-        with self._engine.lend(described) as lent:
+        short = sum(self._rows[step] for step in known) < len(rounds) * batching.LARGE_ROWS
+        with (
+            self._engine.serially() if short else nullcontext(),
+            self._engine.lend(described) as lent,
+        ):
             table = self._engine.create(self.packed.batch(lent, self.gather(inputs), len(rounds)))
         self._keep(table, numbers, alone=False)
 

@@ -150,7 +150,8 @@ class _Propagation:
             if node not in reached and down and down is not self.down[parent.id]:
                 descent[node] += down.cost
             costs.append(descent[node] + meeting_cost(up, down))
-        return nodes[costs.index(min(costs))]
+        # On a tie the lower edge wins: a message up from a higher one may serve nothing else.
+        return nodes[min(reversed(range(len(nodes))), key=costs.__getitem__)]
 
     def _marginal(self, node: Node, target: Domain) -> Step | None:
         # The message to the parent already holds the node's other inputs.

@@ -1,7 +1,9 @@
 """Choosing a deletion sequence: try several, and keep the one whose schedule costs least."""
 
+import gc
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,10 +13,12 @@ from bjt_sql.planner.sequences import HAS_GOATD, decomposition, min_fill
 from bjt_sql.planner.tree import JoinTree, binary_join_tree
 
 # The search is timed by estimate, not by a clock, so that it always ends with the same plan.
-_EFFORT_PER_STEP = 15_000.0
-_EFFORT_PER_VARIABLE_IN_STEP = 1_000.0
-_SHARE_OF_COST = 0.2
-_MOST_EFFORT = 3e9
+_EFFORT_PER_STEP = 20_000.0
+_EFFORT_PER_VARIABLE_IN_STEP = 1_500.0
+_SHARE_OF_COST = 0.15
+_MOST_EFFORT = 4e9
+# The search also ends once it has gone this many tries without a clear gain.
+_PATIENCE = 16
 
 Heuristic = Callable[[Problem], Sequence[int]]
 
@@ -36,23 +40,40 @@ class Planned:
         return 2 * self.effort() < _SHARE_OF_COST * cost
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Planning makes many objects and no cycles; collecting meanwhile makes it superlinear."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def plan_from(problem: Problem, start: Sequence[int]) -> Planned:
     """Delete these variables first, and any others by weighted min-fill."""
     return _planned(problem, min_fill(problem, first=start))
 
 
+@_collector_paused()
 def search(problem: Problem) -> Planned:
     best = plan_from(problem, ())
     cost = best.schedule.cost()
-    spent, seen = 0.0, {tuple(best.sequence)}
+    spent, fruitless, seen = 0.0, 0, {tuple(best.sequence)}
     for heuristic, weight in _heuristics():
         spent += weight * best.effort()
-        if spent >= min(_SHARE_OF_COST * cost, _MOST_EFFORT) or not best.sequence:
+        fruitless += 1
+        budget = min(_SHARE_OF_COST * cost, _MOST_EFFORT)
+        if spent >= budget or fruitless > _PATIENCE * max(cost / _MOST_EFFORT, 1):
             break
         if (sequence := tuple(heuristic(problem))) not in seen:
             seen.add(sequence)
             other = _planned(problem, sequence)
             if (other_cost := other.schedule.cost()) < cost:
+                fruitless = 0 if other_cost < 0.95 * cost else fruitless
                 best, cost = other, other_cost
     return best
 

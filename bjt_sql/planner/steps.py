@@ -7,16 +7,17 @@ from dataclasses import dataclass
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
 
 # Costs are nanoseconds of DuckDB on two cores. Only their ratios matter.
-JOINED_ROW = 8.0
-HASHED_ROW = 25.0
-STEP = 30_000.0
-ROUND = 150_000.0
+JOINED_ROW = 15.0
+HASHED_ROW = 55.0
+GROUPED_ROW = 25.0
+STEP = 50_000.0
+ROUND = 300_000.0
 
 # Sizes are capped where floats would overflow; nothing near the cap can be run anyway.
 _HUGE = 10**100
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, repr=False, slots=True)
 class Step:
     """A valuation of the network, or at most two operands combined and then marginalized."""
 

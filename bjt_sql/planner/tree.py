@@ -10,7 +10,7 @@ from bjt_sql.planner.problem import EMPTY, Domain, Problem
 PAIR_WINDOW = 32
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False, repr=False, slots=True)
 class Node:
     """A subset of the variables. It has an identity, since a tree holds copies of one subset."""
 

@@ -8,6 +8,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.errors import InputError
 from bjt_sql.model.variables import TEXT
+from bjt_sql.sources.cells import restore
 from bjt_sql.sql import Expr, own
 
 
@@ -38,4 +39,4 @@ def scan_csv(path: Path, pattern: str) -> tuple[Expr, list[str]]:
         "hive_partitioning": sql.literal(False),
     }
     named = [sql.equal(sql.column(own(name)), value) for name, value in options.items()]
-    return sql.call("READ_CSV", sql.literal(pattern), *named), names
+    return sql.call("READ_CSV", sql.literal(pattern), *named), list(map(restore, names))

@@ -1,7 +1,8 @@
 """Opening a `.duckdb` store: plain tables, and a catalog that `schemas/store.sql` defines."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,23 +46,29 @@ def catalog_statements() -> list[exp.Create]:
 
 
 def read_store(path: Path, limits: Limits) -> Contents:
-    with Engine.reading(path, limits) as engine:
-        try:
-            return _contents(path, engine)
-        except (Rejected, KeyError, TypeError, ValueError) as error:
-            raise _damaged(path, str(error)) from error
+    with _opened(path, limits) as engine:
+        return _contents(path, engine)
 
 
 def foreign_objects(path: Path, limits: Limits) -> list[str]:
     """Whatever a store holds that `save` did not put there."""
     ours = {(CATALOG, table.name) for s in catalog_statements() for table in s.find_all(exp.Table)}
-    with Engine.reading(path, limits) as engine:
+    with _opened(path, limits) as engine:
         _contents(path, engine)
         ours |= {("main", table) for (table,) in _rows(engine, "valuations", ["table_name"])}
         found = set()
         for kind in "table", "view", "function", "sequence", "type", "index":
             found |= _objects(engine, kind)
     return sorted(f"{schema}.{name}" for schema, name in found - ours)
+
+
+@contextmanager
+def _opened(path: Path, limits: Limits) -> Iterator[Engine]:
+    with Engine.reading(path, limits) as engine:
+        try:
+            yield engine
+        except (Rejected, KeyError, TypeError, ValueError) as error:
+            raise _damaged(path, str(error)) from error
 
 
 def _damaged(path: Path, fault: str) -> InputError:

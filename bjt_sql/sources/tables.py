@@ -144,6 +144,13 @@ def bind(valuation: TableValuation, scan: Scan) -> Binding:
     return Binding(scan, variables, value)
 
 
+def check_value_column(reading: Reading, valuations: Iterable[object], name: str) -> None:
+    """A misspelt name would silently turn the values into the states of a variable."""
+    tables = (one for one in valuations if isinstance(one, TableValuation))
+    if not any(_matching(name, one.relation.scan(reading, reading).columns) for one in tables):
+        raise InputError(f"no table has a column {name!r}; correct --value-column")
+
+
 def _matching(name: str, columns: Sequence[Column]) -> list[Column]:
     """The column of that name or, as in SQL, those that differ from it only by case."""
     exact = [column for column in columns if column.name == name]

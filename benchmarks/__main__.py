@@ -1,0 +1,21 @@
+"""Run the suites that are named, or all of them, and print their tables as Markdown."""
+
+import importlib
+import os
+import platform
+import sys
+from importlib.metadata import version
+
+SUITES = ["networks", "uai", "scaling"]
+
+if __name__ == "__main__":
+    chosen = sys.argv[1:] or SUITES
+    if unknown := set(chosen) - set(SUITES):
+        sys.exit(f"there is no suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
+    packages = ", ".join(f"{name} {version(name)}" for name in ["duckdb", "pyagrum"])
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}"
+    )
+    for suite in chosen:
+        print(f"\n## {suite}\n")
+        importlib.import_module(f"benchmarks.{suite}").main()

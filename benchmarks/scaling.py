@@ -1,0 +1,53 @@
+"""What ten times the variables, or ten times the rows, costs. Opening and planning count."""
+
+import tempfile
+from pathlib import Path
+
+import duckdb
+
+import bjt_sql as bjt
+from benchmarks.harness import header, isolated, medians, row, timed
+from benchmarks.networks import warm_up
+
+
+def pairwise(folder, count, neighbour):
+    scopes = "".join(f"2 {neighbour(v)} {v}\n" for v in range(1, count))
+    text = f"MARKOV {count} {'2 ' * count} {count - 1}\n{scopes}" + "4 1 2 3 4\n" * (count - 1)
+    (path := folder / "m.uai").write_text(text)
+    return path
+
+
+def chain(folder, count):
+    return pairwise(folder, count, lambda v: v - 1)
+
+
+def star(folder, count):
+    return pairwise(folder, count, lambda v: 0)
+
+
+def rows(folder, count):
+    """Three stored tables in a chain, each with 1,000 rows for each state of its first variable."""
+    for name, (a, b) in enumerate(["AB", "BC", "CD"]):
+        cells = f"i // 1000 AS {a}, i % 1000 AS {b}, 1 + hash(i) % 9 AS p"
+        duckdb.sql(f"SELECT {cells} FROM range({count}) t(i)").to_parquet(
+            f"{folder}/{name}.parquet"
+        )
+    return folder
+
+
+def measure(build, count):
+    def answer(source):
+        with bjt.open(source) as net:
+            net.marginals()
+
+    warm_up()
+    with tempfile.TemporaryDirectory() as folder:
+        source = build(Path(folder), count)
+        return medians(lambda: {"seconds": timed(answer, source)[0]})
+
+
+def main():
+    header("shape", "size", "seconds", "ten times that, s", "ratio")
+    for build, count in [(chain, 1000), (star, 1000), (rows, 1_000_000)]:
+        small, large = (isolated(measure, build, n)["seconds"] for n in (count, 10 * count))
+        row(build.__name__, f"{count:,}", small, large, large / small)

@@ -1,0 +1,61 @@
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+
+import bjt_sql as bjt
+from bjt_sql.cli import main
+from tests.networks import N_BIF
+
+
+@pytest.fixture
+def corpus():
+    if "BJT_CORPUS" not in os.environ:
+        pytest.skip("BJT_CORPUS does not name the corpus")
+    return Path(os.environ["BJT_CORPUS"])
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, content):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+@pytest.fixture
+def n_bif(write):
+    return write("n.bif", N_BIF)
+
+
+@pytest.fixture
+def n(n_bif):
+    with bjt.open(n_bif) as net:
+        yield net
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*words):
+        with pytest.raises(SystemExit) as stop:
+            main([str(word) for word in words])
+        return Outcome(stop.value.code, *capsys.readouterr())
+
+    return run

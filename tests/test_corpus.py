@@ -1,0 +1,55 @@
+"""Public models with reference answers. These run when BJT_CORPUS names the corpus."""
+
+import json
+
+import pytest
+
+import bjt_sql as bjt
+from bjt_sql.sources.opening import read_evidence
+from tests.networks import as_dict, listed, run_script, values
+
+NETWORKS = """alarm andes asia barley cancer child diabetes earthquake hailfinder hepar2 insurance
+link mildew munin munin1 munin2 munin3 munin4 pathfinder pigs sachs survey water win95pts""".split()
+INSTANCES = """Alchemy_11 CSP_12 Grids_11 Grids_12 ObjectDetection_11 Pedigree_11 Promedus_11
+Promedus_12 Promedus_13 Promedus_14 Promedus_20 Segmentation_11 linkage_16""".split()
+
+
+def network(corpus, name):
+    stem = corpus / "networks" / name
+    evidence, expected = (
+        json.loads(stem.with_suffix(f".{part}.json").read_text())
+        for part in ("evidence", "expected")
+    )
+    return stem.with_suffix(".bif.gz"), evidence, expected
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_network(corpus, name):
+    path, evidence, expected = network(corpus, name)
+    with bjt.open(path) as net:
+        result = net.marginals(evidence=evidence)
+    assert result.log_total == pytest.approx(expected["log_total"], abs=1e-9)
+    assert set(result) == set(expected["marginals"])
+    for variable, marginal in expected["marginals"].items():
+        found = {state: value for (state,), value in as_dict(result[variable]).items()}
+        assert found == pytest.approx(marginal, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["child", "alarm", "hailfinder"])
+def test_the_reference_script(corpus, tmp_path, name):
+    path, evidence, _ = network(corpus, name)
+    with bjt.open(path) as net:
+        net.save(tmp_path / "s.duckdb")
+        found = run_script(net.plan(evidence=evidence).sql(), tmp_path / "s.duckdb")
+        assert found == pytest.approx(listed(net.marginals(evidence=evidence)), abs=1e-12)
+
+
+@pytest.mark.parametrize("name", INSTANCES)
+def test_uai_instance(corpus, name):
+    stem = corpus / "uai2014" / name
+    with bjt.open(stem.with_suffix(".uai"), memory_limit="2GB") as net:
+        result = net.marginals(evidence=read_evidence(stem.with_suffix(".uai.evid")))
+    words = iter(stem.with_suffix(".uai.MAR").read_text().split()[1:])
+    for variable in range(int(next(words))):
+        published = [float(next(words)) for _ in range(int(next(words)))]
+        assert values(result, str(variable)) == pytest.approx(published, abs=1e-6)

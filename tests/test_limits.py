@@ -1,0 +1,82 @@
+"""Plans that are too large, spilling, progress and Ctrl-C."""
+
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+
+import duckdb
+import pytest
+
+import bjt_sql as bjt
+from tests.networks import grid_text, uai_text, values
+
+BJT = [sys.executable, "-m", "bjt_sql"]
+
+
+def test_a_dense_grid_is_refused(cli, write):
+    outcome = cli("marginals", write("g.uai", grid_text(60, [1, 2, 3, 4])))
+    assert outcome.status == 4
+    assert all(part in outcome.err for part in ["GB", "rows over '", "--force"])
+
+
+def test_a_grid_that_is_large_only_if_dense_is_answered(write):
+    with bjt.open(write("g.uai", grid_text(40, [1, 0, 0, 1]))) as net:
+        assert values(net.marginals(["777"]), "777") == pytest.approx([0.5, 0.5])
+
+
+def test_work_beyond_the_memory_limit_spills_and_is_cleaned_up(write, tmp_path):
+    # The one order makes a table of 2^23 rows, which alone is larger than the limit.
+    model = write("m.uai", uai_text([2] * 23, [([0, v], [1, 2, 3, 4]) for v in range(1, 23)]))
+    (spill := tmp_path / "spill").mkdir()
+    words = [
+        "marginals",
+        model,
+        "1,2,3",
+        "--order",
+        "0",
+        "--memory-limit",
+        "120MB",
+        "--format",
+        "json",
+    ]
+    out = subprocess.check_output([*BJT, *words], env={**os.environ, "TMPDIR": str(spill)})
+    first = json.loads(out)["marginals"][0]["rows"][0][-1]
+    assert first == pytest.approx((3**19 + 3**3 * 7**19) / (3**22 + 7**22))
+    assert not list(spill.iterdir())
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_long_run_shows_progress_and_stops_cleanly(write, tmp_path, number):
+    (spill := tmp_path / "spill").mkdir()
+    model = write("g.uai", grid_text(21, [1, 2, 3, 4]))
+    words = [*BJT, "marginals", model, "--order", "0,1", "--force", "-o", tmp_path / "out.csv"]
+    screen, terminal = pty.openpty()
+    environment = {**os.environ, "TMPDIR": str(spill), "TERM": "xterm"}
+    with subprocess.Popen(words, stderr=terminal, env=environment) as process:
+        os.close(terminal)
+        try:
+            shown = b""
+            while b"Passing messages" not in shown:
+                shown += os.read(screen, 4096)
+            process.send_signal(number)
+            assert process.wait(30) == 130
+        finally:
+            process.kill()
+            os.close(screen)
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["g.uai", "spill"]
+
+
+def test_ctrl_c_stops_a_statement_that_would_never_end():
+    endless = "SELECT max(hash(i)) AS X FROM range(1000000000000000) t(i)"
+    with duckdb.connect() as connection, bjt.Network(connection) as net:
+        net.add("endless", query=endless, cache=True)
+        code = f"import os, time; time.sleep(0.5); os.kill({os.getpid()}, {signal.SIGINT:d})"
+        earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+        with subprocess.Popen([sys.executable, "-c", code]), pytest.raises(KeyboardInterrupt):
+            net.marginals()
+        signal.signal(signal.SIGINT, earlier)
+        net.replace("endless", query="SELECT 1 AS X")
+        assert values(net.marginals(), "X") == [1]

@@ -1,0 +1,95 @@
+"""The tuned path, each of its forms, and the reference script, against the enumerated joint."""
+
+import random
+
+import pytest
+
+import bjt_sql as bjt
+from bjt_sql.compiler import packed
+from bjt_sql.execution import batching
+from bjt_sql.planner import schedule, spreading
+from tests import networks
+from tests.networks import Table, assert_matches_enumeration, network_of
+
+FORMS = {
+    "as tuned": [],
+    "a statement for each step": [(batching, "LARGE_ROWS", -1)],
+    "a statement for each round": [(batching, "SCANNED_ROWS", 0)],
+    "large and small steps": [(batching, "LARGE_ROWS", 6), (batching, "BATCH_ROWS", 10)],
+    "spread": [(batching, "LARGE_ROWS", -1), (spreading, "_LEAST_GAIN", -1e12)],
+    "array joins": [(batching, "LARGE_ROWS", -1), (packed, "_ARRAY_BITS", range(21))],
+    "no passes": [(schedule, "PASSES", ())],
+}
+
+
+def question(rng, tables):
+    states = networks.states_of(tables)
+    return networks.random_targets(rng, states), networks.random_evidence(rng, states)
+
+
+@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("form", FORMS)
+def test_marginals_equal_those_of_the_joint(monkeypatch, form, seed):
+    for setting in FORMS[form]:
+        monkeypatch.setattr(*setting)
+    rng = random.Random(f"{form}{seed}")
+    tables = networks.random_tables(rng)
+    names = list(networks.states_of(tables))
+    with network_of(tables) as net:
+        for order in None, rng.sample(names, len(names)):
+            assert_matches_enumeration(net, tables, *question(rng, tables), order=order)
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("large", [-1, 100])
+def test_values_of_any_magnitude(monkeypatch, large, seed):
+    monkeypatch.setattr(batching, "LARGE_ROWS", large)
+    rng = random.Random(seed)
+    tables = {
+        name: Table(t.variables, {k: v * 10.0 ** rng.randint(-320, 300) for k, v in t.rows.items()})
+        for name, t in networks.random_tables(rng, most=5).items()
+    }
+    with network_of(tables) as net:
+        assert_matches_enumeration(net, tables, *question(rng, tables))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_reference_script_equals_the_tuned_path(tmp_path, seed):
+    rng = random.Random(seed)
+    tables = networks.random_tables(rng, most=6)
+    if seed % 3 == 0:
+        tables["tiny"] = Table((), {(): 1e-300})
+    targets, evidence = question(rng, tables)
+    with network_of(tables) as net:
+        net.save(store := tmp_path / "net.duckdb")
+        with bjt.open(store) as saved:
+            script = (saved if seed % 2 else net).plan(targets, evidence).sql()
+            result = assert_matches_enumeration(saved, tables, targets, evidence)
+    if result is None:
+        with pytest.raises(Exception, match="impossible"):
+            networks.run_script(script, store)
+    else:
+        assert networks.run_script(script, store) == pytest.approx(networks.listed(result))
+
+
+@pytest.mark.parametrize("large", [-1, 100])
+def test_configurations_wider_than_one_integer(monkeypatch, large):
+    monkeypatch.setattr(batching, "LARGE_ROWS", large)
+    monkeypatch.setattr(spreading, "_LEAST_GAIN", -1e12)
+    rng = random.Random(0)
+    names = [f"V{i}" for i in range(90)]
+    rows = [tuple(rng.choice("abc") for _ in names) for _ in range(30)]
+    left, right = {row: rng.random() for row in rows}, {row: rng.random() for row in rows[10:]}
+    tables = {
+        "left": Table(tuple(names[:80]), {row[:80]: v for row, v in left.items()}),
+        "right": Table(tuple(names[10:]), {row[10:]: v for row, v in right.items()}),
+    }
+    total = sum(left[row] * right[row] for row in right)
+    with network_of(tables) as net:
+        result = net.marginals([*names, ("V0", "V89")])
+    for at, name in enumerate(names):
+        expected = {
+            (state,): sum(left[r] * right[r] for r in right if r[at] == state) / total
+            for state in {row[at] for row in right}
+        }
+        assert networks.as_dict(result[name]) == pytest.approx(expected)
