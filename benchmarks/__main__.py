@@ -13,9 +13,8 @@ if __name__ == "__main__":
     if unknown := set(chosen) - set(SUITES):
         sys.exit(f"there is no suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
     packages = ", ".join(f"{name} {version(name)}" for name in ["duckdb", "pyagrum"])
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}"
-    )
+    machine = f"{os.cpu_count()} cores, {platform.machine()}"
+    print(f"{machine}, Python {platform.python_version()}, {packages}")
     for suite in chosen:
         print(f"\n## {suite}\n")
         importlib.import_module(f"benchmarks.{suite}").main()

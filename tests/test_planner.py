@@ -131,15 +131,25 @@ def test_goatd_gives_a_whole_sequence(seed):
 @pytest.mark.parametrize("with_goatd", [False, HAS_GOATD])
 def test_the_search_beats_min_fill_and_repeats_itself(monkeypatch, with_goatd):
     monkeypatch.setattr(searching, "HAS_GOATD", with_goatd)
-    first, second = search(grid(18)), search(grid(18))
+    first, second = search(grid(19)), search(grid(20))
     assert first.sequence == second.sequence
-    assert first.schedule.cost() < plan_from(grid(18), []).schedule.cost()
+    assert first.schedule.cost() < plan_from(grid(19), []).schedule.cost()
+
+
+def test_a_long_chain_is_folded_into_few_rounds():
+    chain = problem_of([2] * 501, [(v, v + 1) for v in range(500)], [[v] for v in range(501)])
+    assert rounds(search(chain).schedule.steps) < 60
+
+
+def rounds(steps):
+    depth = {}
+    for step in steps:
+        depth[step] = 1 + max(depth.get(operand, 0) for operand in step.operands)
+    return max(depth.values())
 
 
 def test_a_star_has_linearly_many_steps_in_few_rounds():
     star = problem_of([2] * 2001, [(0, v) for v in range(1, 2001)], [[v] for v in range(2001)])
-    steps, depth = search(star).schedule.steps, {}
-    for step in steps:
-        depth[step] = 1 + max(depth.get(operand, 0) for operand in step.operands)
+    steps = search(star).schedule.steps
     assert len(steps) <= 5 * 2001
-    assert max(depth.values()) < 30
+    assert rounds(steps) < 30

@@ -52,6 +52,7 @@ class Statistics:
     rows: int = 0
     smallest: float = 1.0
     largest: float = 1.0
+    total: float = 1.0
     heads: Mapping[str, int] = field(default_factory=dict)
     """The variables over which it sums to one, and for how many configurations of the others."""
 

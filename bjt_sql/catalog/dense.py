@@ -40,7 +40,7 @@ def load_dense(
         **dict(zip(code_columns(len(codes)), codes, strict=True)),
         VALUE: np.concatenate([v.values[cells[number]] for number, v in valuations.items()]),
     }
-    with engine.lend(pa.table(data)) as lent:
+    with engine.working_on(sum(counts)), engine.lend(pa.table(data)) as lent:
         table = engine.create(sql.select([exp.Star()], lent))
-    statistics = measure(engine, table, sizes, last_only=True)
+        statistics = measure(engine, table, sizes, last_only=True)
     return [Coded(n, v.name, v.variables, table, statistics[n]) for n, v in valuations.items()]

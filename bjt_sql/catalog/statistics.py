@@ -1,5 +1,6 @@
 """What the planner needs to know of freshly coded valuations."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 
@@ -43,9 +44,9 @@ def measure(
         for valuation, position, count in _sums_to_one(engine, table, width, candidates):
             heads[valuation][list(sizes[valuation])[position]] = count
     return {
-        valuation: Statistics(*found[valuation][:3], heads=heads[valuation])  # type: ignore[misc]
-        if valuation in found
-        else Statistics()
+        valuation: dataclasses.replace(
+            Statistics(*found.get(valuation, ())), heads=heads[valuation]
+        )
         for valuation in sizes
     }
 

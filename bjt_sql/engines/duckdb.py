@@ -1,6 +1,7 @@
 """DuckDB: its connections, settings and errors."""
 
 import itertools
+import math
 import re
 import shutil
 import tempfile
@@ -21,6 +22,7 @@ from bjt_sql.errors import BjtError, EngineError, InputError, TooLarge
 from bjt_sql.sql import Expr, own
 
 ATTACHED = own("bjt_file")
+_PARALLEL_ROWS = 100_000
 _T = TypeVar("_T")
 _UNITS = {"bytes": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40}
 _REJECTIONS = (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError)
@@ -54,6 +56,7 @@ class Engine:
         """The name of the database file that this engine reads or writes."""
         self._suppliers: list[Engine] = []
         self._threads: int | None = None
+        self._serial = self._is_serial = False
         self._numbers = itertools.count(1)
         self._release: weakref.finalize[..., Self] | None = None
 
@@ -141,19 +144,22 @@ class Engine:
         return self
 
     @contextmanager
-    def serially(self) -> Iterator[None]:
-        """For many short rounds, where waking other threads takes longer than the work.
+    def working_on(self, rows: float) -> Iterator[None]:
+        """Say how many rows the statements here touch at a time.
 
-        The setting is the whole database's, so a caller's database is left as it is.
+        With few, waking other threads takes longer than the work. The setting is the whole
+        database's, so a caller's database is left as it is.
         """
-        if self._threads is None or self._threads == 1:
-            yield
-            return
+        earlier, self._serial = self._serial, rows < _PARALLEL_ROWS
         try:
-            self.run(sql.setting("threads", 1))
             yield
         finally:
-            self.run(sql.setting("threads", self._threads))
+            self._serial = earlier
+
+    def _set_threads(self) -> None:
+        if self._threads is not None and self._is_serial != self._serial:
+            self._is_serial = self._serial
+            self.run(sql.setting("threads", 1 if self._serial else self._threads))
 
     def _interrupt(self) -> None:
         for engine in (self, *self._suppliers):
@@ -161,6 +167,7 @@ class Engine:
                 engine.connection.interrupt()
 
     def _interruptibly(self, work: Callable[[], _T]) -> _T:
+        self._set_threads()
         with cancelling(self._interrupt), _translated():
             return work()
 
@@ -216,7 +223,8 @@ class Engine:
         return WorkTable(name, rows)
 
     def drop(self, table: WorkTable) -> None:
-        self.run(sql.drop_table(sql.table(own("temp"), own("main"), table.name)))
+        with self.working_on(0 if self._is_serial else math.inf):
+            self.run(sql.drop_table(sql.table(own("temp"), own("main"), table.name)))
 
     @contextmanager
     def lend(self, data: Any) -> Iterator[exp.Table]:

@@ -14,7 +14,7 @@ from bjt_sql.compiler.keys import WORD_BITS
 from bjt_sql.compiler.packed import IDENTITY, MESSAGE
 from bjt_sql.engines.duckdb import Engine
 from bjt_sql.errors import ImpossibleEvidence
-from bjt_sql.execution.posing import scale_of
+from bjt_sql.execution.ranges import scale_of
 from bjt_sql.execution.run import Run
 from bjt_sql.planner.steps import Step
 
@@ -44,7 +44,8 @@ def fetch_answer(engine: Engine, run: Run) -> Answer | None:
     wanted = [number(step) for step in (*schedule.marginals, schedule.total)]
     keys = [MESSAGE, *packed.layout.columns]
     scale = sum(map(scale_of, run.posed.inputs))
-    with engine.lend(pa.table({MESSAGE: wanted})) as lent:
+    size = sum(run.messages[step].rows for step in schedule.results)
+    with engine.working_on(size), engine.lend(pa.table({MESSAGE: wanted})) as lent:
         rows = sql.select(
             sql.columns([MESSAGE, *packed.columns]),
             sql.aliased(

@@ -1,6 +1,5 @@
 """Posing a query to the planner, with the evidence applied first."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -82,21 +81,3 @@ def _without_barren(inputs: list[Input], heads: Mapping[Coded, str], query: Quer
             barren.add(coded)
             mentions.subtract(coded.variables)
     return [one for one in inputs if one not in barren]
-
-
-def value_range(one: Input) -> tuple[float, float]:
-    """The smallest and largest value in a valuation."""
-    if isinstance(one, Coded):
-        return one.statistics.smallest, one.statistics.largest
-    weights = [weight for _, weight in one.weights] or [1.0]
-    return min(weights), max(weights)
-
-
-def scale_of(one: Input) -> int:
-    """The power of two that brings a valuation's largest value near 1, and changes no digit.
-
-    A table that may be conditional stays as it is, since a skipped message is taken to be 1.
-    """
-    if isinstance(one, Coded) and one.statistics.heads:
-        return 0
-    return min(round(math.log2(value_range(one)[1])), 1023)

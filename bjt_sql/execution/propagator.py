@@ -6,9 +6,11 @@ from bjt_sql.compiler.keys import KeyLayout, lay_out
 from bjt_sql.compiler.packed import Packed
 from bjt_sql.engines.duckdb import Engine
 from bjt_sql.execution.answers import Answer, fetch_answer
+from bjt_sql.execution.batching import LARGE_ROWS
 from bjt_sql.execution.capacity import check_capacity
 from bjt_sql.execution.messages import MessageStore
 from bjt_sql.execution.posing import Posed
+from bjt_sql.execution.ranges import looks_out_of_range
 from bjt_sql.execution.run import Progress, Run
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.schedule import cost_of
@@ -66,6 +68,9 @@ class Propagator:
 
     def _prepare(self, posed: Posed, planned: Planned) -> Run:
         schedule, numbers = planned.schedule, posed.numbers
+        # Small steps cost little more in the wide form, and much more if they must be redone.
+        if all(step.joined < LARGE_ROWS for step in schedule.steps) and looks_out_of_range(posed):
+            self._arithmetic = Wide(self._algebra)
         layout = lay_out(
             [*(step.domain for step in schedule.inputs), *(step.scope for step in schedule.steps)],
             planned.sequence,

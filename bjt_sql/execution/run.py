@@ -4,7 +4,6 @@ import hashlib
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
 
 import pyarrow as pa
 from sqlglot import exp
@@ -97,7 +96,8 @@ class Run:
             counts = sql.select(
                 [sql.column(MESSAGE), sql.count()], table.reference(), group=[sql.column(MESSAGE)]
             )
-            found = dict(self._engine.run(counts))
+            with self._engine.working_on(table.rows / 10):
+                found = dict(self._engine.run(counts))
             self._rows.update({step: found.get(number, 0) for step, number in numbers.items()})
         made = {step: Message(table, n, alone, self._rows[step]) for step, n in numbers.items()}
         self._store.add(table, {self._digests[step]: message for step, message in made.items()})
@@ -121,7 +121,8 @@ class Run:
             numbers, alone = self._number(steps), isinstance(group, Step)
             inputs = {number: self._input(step) for step, number in numbers.items()}
             if findings := {n: one for n, one in inputs.items() if isinstance(one, Finding)}:
-                table = seed_findings(self._engine, self.posed, self.packed, findings)
+                with self._engine.working_on(0):
+                    table = seed_findings(self._engine, self.posed, self.packed, findings)
             else:
                 coded = {n: one for n, one in inputs.items() if isinstance(one, Coded)}
                 table = seed_valuations(self._engine, self.posed, self.packed, coded, alone=alone)
@@ -165,11 +166,8 @@ class Run:
                     (number, known[step], *operands, *split(shared), *split(self._masks[step]))
                 )
         described = arrow_table(rows, dict.fromkeys(self.packed.step_columns, pa.int64()))
-        short = sum(self._rows[step] for step in known) < len(rounds) * batching.LARGE_ROWS
-        with (
-            self._engine.serially() if short else nullcontext(),
-            self._engine.lend(described) as lent,
-        ):
+        per_round = sum(self._rows[step] for step in known) / len(rounds)
+        with self._engine.working_on(per_round), self._engine.lend(described) as lent:
             table = self._engine.create(self.packed.batch(lent, self.gather(inputs), len(rounds)))
         self._keep(table, numbers, alone=False)
 

@@ -10,7 +10,8 @@ from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
 from bjt_sql.compiler.keys import WORD_BITS
 from bjt_sql.compiler.packed import MESSAGE, Packed
 from bjt_sql.engines.duckdb import Engine, WorkTable, arrow_table
-from bjt_sql.execution.posing import Finding, Input, Posed, scale_of
+from bjt_sql.execution.posing import Finding, Input, Posed
+from bjt_sql.execution.ranges import scale_of
 from bjt_sql.sql import Expr, own
 
 _SCALE = own("scale")
@@ -64,8 +65,10 @@ def seed_valuations(
     }
     number = {} if alone else {MESSAGE: sql.column(MESSAGE)}
     value = packed.arithmetic.lift(sql.column(VALUE), sql.column(_SCALE))
-    cells = sql.aliased(next(iter(valuations.values())).table.reference(), _CELLS)
-    with engine.lend(pa.table({n: pa.array(c, pa.int64()) for n, c in how.items()})) as lent:
+    table = next(iter(valuations.values())).table
+    cells = sql.aliased(table.reference(), _CELLS)
+    data = pa.table({name: pa.array(column, pa.int64()) for name, column in how.items()})
+    with engine.working_on(table.rows), engine.lend(data) as lent:
         on = [sql.equal(sql.column(VALUATION, _CELLS), sql.column(VALUATION, _HOW))]
         joined = sql.join(sql.aliased(lent, _HOW), on)
         return engine.create(sql.select(number | keys | value, cells, joined, where=where))

@@ -158,7 +158,10 @@ class _Propagation:
         inward = self.up[node.id]
         if not target <= self.separators[node.id]:
             inward = self._send(node, None, self.separators[node.id] | target)
-        return combine(self.problem, inward, self.down[node.id], target, node.id)
+        # Either end of the edge has both messages.
+        above = self.parent.get(node, node)
+        end = above if inward is self.up[node.id] and above.domain < node.domain else node
+        return combine(self.problem, inward, self.down[node.id], target, end.id)
 
     def total(self, marginals: Sequence[Step | None]) -> Step | None:
         """The marginal for the empty domain, summed from a target's wherever there is one."""

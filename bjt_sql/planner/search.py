@@ -19,6 +19,8 @@ _SHARE_OF_COST = 0.15
 _MOST_EFFORT = 4e9
 # The search also ends once it has gone this many tries without a clear gain.
 _PATIENCE = 16
+# A plan of years will be refused, and the user should hear so soon.
+_HOPELESS_COST = 1e17
 
 Heuristic = Callable[[Problem], Sequence[int]]
 
@@ -62,12 +64,14 @@ def plan_from(problem: Problem, start: Sequence[int]) -> Planned:
 def search(problem: Problem) -> Planned:
     best = plan_from(problem, ())
     cost = best.schedule.cost()
+    effort = best.effort()
     spent, fruitless, seen = 0.0, 0, {tuple(best.sequence)}
-    for heuristic, weight in _heuristics():
-        spent += weight * best.effort()
+    for heuristic, weight in _heuristics(best):
+        spent += weight * effort
         fruitless += 1
+        hopeless = cost > _HOPELESS_COST and spent > _MOST_EFFORT / 2
         budget = min(_SHARE_OF_COST * cost, _MOST_EFFORT)
-        if spent >= budget or fruitless > _PATIENCE * max(cost / _MOST_EFFORT, 1):
+        if spent >= budget or fruitless > _PATIENCE * max(cost / _MOST_EFFORT, 1) or hopeless:
             break
         if (sequence := tuple(heuristic(problem))) not in seen:
             seen.add(sequence)
@@ -83,10 +87,14 @@ def _planned(problem: Problem, sequence: Sequence[int]) -> Planned:
     return Planned(sequence, tree, schedule(problem, tree))
 
 
-def _heuristics() -> Iterator[tuple[Heuristic, float]]:
+def _heuristics(first: Planned) -> Iterator[tuple[Heuristic, float]]:
     """Each with its effort, as a multiple of min-fill's."""
+    if first.schedule.cost() > 2 * sum(step.cost for step in first.schedule.steps):
+        yield partial(min_fill, shallow=True), 1
     if HAS_GOATD:
-        yield partial(decomposition, order="flowcutter", steps=100), 1.2
+        # On a smaller graph, FlowCutter takes most of a second whatever its budget.
+        if len(first.sequence) >= 100:
+            yield partial(decomposition, order="flowcutter", steps=100), 1.2
         yield partial(decomposition, order="portfolio"), 2.5
     yield partial(min_fill, weighted=False), 1
     for seed in itertools.count(1):

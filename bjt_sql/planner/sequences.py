@@ -1,6 +1,7 @@
 """Heuristics that propose a deletion sequence."""
 
 import heapq
+import math
 import random
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,8 @@ except ImportError:  # It has no wheel for some platforms.
     HAS_GOATD = False
 else:
     HAS_GOATD = True
+
+_SMALL_TABLE = 512
 
 
 class _FillGraph:
@@ -69,11 +72,18 @@ class _FillGraph:
 
 
 def min_fill(
-    problem: Problem, *, weighted: bool = True, seed: int = 0, first: Sequence[int] = ()
+    problem: Problem,
+    *,
+    weighted: bool = True,
+    seed: int = 0,
+    shallow: bool = False,
+    first: Sequence[int] = (),
 ) -> list[int]:
     """After `first`, always delete the variable that adds the fewest (or lightest) edges.
 
     A seed other than 0 perturbs the scores, to reach sequences that the greedy choice misses.
+    With `shallow`, variables in small tables go first, and those that wait for the fewest
+    others before the rest: a chain is then folded in halves rather than walked.
     """
     weights = [max(size, 1) if weighted else 1 for size in problem.sizes]
     graph = _FillGraph(problem.graph(), weights)
@@ -86,8 +96,13 @@ def min_fill(
     # halves its rounds.
     touched = dict.fromkeys(graph.neighbours, 0)
 
-    def score(v: int) -> tuple[float, int, int, int]:
-        return graph.fill[v] * noise[v], graph.weight_around(v), touched[v], v
+    height = dict.fromkeys(graph.neighbours, 0)
+
+    def score(v: int) -> tuple[float, float, int, int, int]:
+        near = graph.neighbours[v]
+        small = shallow and len(near) < 8 and problem.configurations([v, *near]) <= _SMALL_TABLE
+        level = height[v] if small else math.inf
+        return level, graph.fill[v] * noise[v], graph.weight_around(v), touched[v], v
 
     heap = sorted(map(score, graph.neighbours))
     while heap:
@@ -97,6 +112,7 @@ def min_fill(
             sequence.append(variable)
             for other in graph.delete(variable):
                 touched[other] = len(sequence)
+                height[other] = max(height[other], height[variable] + 1)
                 heapq.heappush(heap, score(other))
     return sequence
 

@@ -1,18 +1,18 @@
 """A plan as a SQL script that needs no Python: one query for each step."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import FLOOR, LOG_TOTAL, VALUE, Plain, Wide
+from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE, Plain, Wide
 from bjt_sql.algebra.semirings import Semiring
 from bjt_sql.catalog.catalog import Catalog, Snapshot
 from bjt_sql.catalog.coded import Coded
 from bjt_sql.compiler.columns import Columnar, working_name
-from bjt_sql.execution.posing import Finding, Posed, value_range
+from bjt_sql.execution.posing import Finding, Posed
+from bjt_sql.execution.ranges import is_surely_in_range
 from bjt_sql.model.query import Target
 from bjt_sql.model.variables import TEXT, Variable
 from bjt_sql.planner.schedule import Schedule
@@ -90,22 +90,13 @@ def _state(variable: Variable, label: str) -> Expr:
     return text if variable.type == TEXT else sql.cast(text, variable.type)
 
 
-def _stays_in_range(posed: Posed) -> bool:
-    """Whether every sum of products of these valuations is sure to fit a double."""
-    ranges = [value_range(one) for one in posed.inputs]
-    low = sum(math.log2(min(smallest, 1)) for smallest, _ in ranges)
-    high = sum(math.log2(max(largest, 1)) for _, largest in ranges)
-    high += sum(math.log2(size or 1) for size in posed.problem.sizes)
-    return max(-low, high) < -math.log2(FLOOR)
-
-
 class Script:
     def __init__(
         self, posed: Posed, schedule: Schedule, algebra: Semiring, tables: Mapping[str, Readable]
     ) -> None:
         self._posed, self._schedule, self._readable = posed, schedule, tables
         self._variables = posed.snapshot.variables
-        self._arithmetic = (Plain if _stays_in_range(posed) else Wide)(algebra)
+        self._arithmetic = (Plain if is_surely_in_range(posed) else Wide)(algebra)
         names = [working_name(name, number) for name, number in posed.numbers.items()]
         self._columnar = Columnar(names, self._arithmetic)
         # A temporary table would hide a user's table of the same name.
