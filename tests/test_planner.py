@@ -131,7 +131,7 @@ def test_goatd_gives_a_whole_sequence(seed):
 @pytest.mark.parametrize("with_goatd", [False, HAS_GOATD])
 def test_the_search_beats_min_fill_and_repeats_itself(monkeypatch, with_goatd):
     monkeypatch.setattr(searching, "HAS_GOATD", with_goatd)
-    first, second = search(grid(19)), search(grid(20))
+    first, second = search(grid(19)), search(grid(19))
     assert first.sequence == second.sequence
     assert first.schedule.cost() < plan_from(grid(19), []).schedule.cost()
 
