@@ -13,11 +13,14 @@ from bjt_sql.errors import (
 )
 
 if TYPE_CHECKING:
+    from bjt_sql.algebra.semirings import Semiring
     from bjt_sql.network import Network, open
-    from bjt_sql.tasks.marginals import Marginals, Total
     from bjt_sql.tasks.plan import Plan
+    from bjt_sql.tasks.query import query
+    from bjt_sql.tasks.results import Best, Marginals, Total
 
 __all__ = [
+    "Best",
     "BjtError",
     "EngineError",
     "ImpossibleEvidence",
@@ -26,18 +29,23 @@ __all__ = [
     "Marginals",
     "Network",
     "Plan",
+    "Semiring",
     "TooLarge",
     "Total",
     "open",
+    "query",
 ]
 
 # Imported on first use, so that `bjt --help` does not wait for DuckDB.
 _HOMES = {
-    "Marginals": "tasks.marginals",
+    "Best": "tasks.results",
+    "Semiring": "algebra.semirings",
+    "Marginals": "tasks.results",
     "Network": "network",
     "Plan": "tasks.plan",
-    "Total": "tasks.marginals",
+    "Total": "tasks.results",
     "open": "network",
+    "query": "tasks.query",
 }
 
 

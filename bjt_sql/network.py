@@ -7,26 +7,28 @@ from typing import Any, Self
 
 import numpy as np
 
-from bjt_sql.algebra.semirings import find_algebra
-from bjt_sql.catalog.catalog import Catalog, Snapshot
+from bjt_sql.algebra.arithmetic import LOG_RANGE
+from bjt_sql.algebra.semirings import Semiring, find_algebra
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.connecting import connect
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError, nearest, warn
-from bjt_sql.execution.posing import pose
 from bjt_sql.execution.propagator import Propagator
 from bjt_sql.model.names import distinct_names
-from bjt_sql.model.query import Evidence, Targets, resolve_query
+from bjt_sql.model.query import Evidence, Question, Targets
 from bjt_sql.model.valuations import DenseValuation
-from bjt_sql.outputs.export import Export
+from bjt_sql.outputs.export import CodedExport, InPlaceExport
 from bjt_sql.outputs.saving import save
-from bjt_sql.planner.search import plan_from, search
-from bjt_sql.sources.contents import Contents, Source
+from bjt_sql.sources.contents import Contents, Source, variables_of
+from bjt_sql.sources.csv_files import TextOptions
 from bjt_sql.sources.opening import read_source
 from bjt_sql.sources.tables import TableValuation, Variables, check_value_column, table_valuation
-from bjt_sql.tasks.marginals import Marginals, Total
+from bjt_sql.tasks import in_place, tuned
 from bjt_sql.tasks.plan import Plan
-from bjt_sql.tasks.script import Script, readable_tables
+from bjt_sql.tasks.planning import make_plan
+from bjt_sql.tasks.results import Best, Marginals, Total
 
 
 class Network:
@@ -41,10 +43,13 @@ class Network:
         self,
         connection: Any = None,
         *,
-        algebra: str = "probability",
+        algebra: str | Semiring = "probability",
         memory_limit: str | None = None,
         threads: int | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
     ) -> None:
+        self._text = TextOptions(encoding, decimal)
         self._algebra = find_algebra(algebra)
         self._work, self._borrowed = connect(connection, Limits(memory_limit, threads))
         self._catalog = Catalog(self._work, self._borrowed, self._algebra)
@@ -57,7 +62,7 @@ class Network:
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
-        """The labels of each variable's states."""
+        """The labels of each variable's states. Where tables stay in place, only declared ones."""
         return {name: variable.states for name, variable in self._snapshot().variables.items()}
 
     @property
@@ -84,7 +89,9 @@ class Network:
         """
         if name in self._catalog.sources:
             raise InputError(f"there is a valuation {name!r} already; use replace() to change it")
-        self._catalog.put(table_valuation(name, data, query, variables, value, cache=cache))
+        self._catalog.put(
+            table_valuation(name, data, query, variables, value, cache=cache, text=self._text)
+        )
 
     def replace(
         self,
@@ -98,7 +105,9 @@ class Network:
     ) -> None:
         """Give a valuation another table. What `add` was told still holds, unless given anew."""
         earlier = self._source(name)
-        new = table_valuation(name, data, query, variables, value, cache=bool(cache))
+        new = table_valuation(
+            name, data, query, variables, value, cache=bool(cache), text=self._text
+        )
         if isinstance(earlier, TableValuation):
             new = new.succeeding(earlier, keep_cache=cache is None)
         self._catalog.put(new)
@@ -118,25 +127,53 @@ class Network:
         evidence: Evidence = None,
         *,
         order: Iterable[str] | None = None,
+        into: str | None = None,
         force: bool = False,
     ) -> Marginals:
         """The marginal for each target: a variable, or a tuple of them. By default, every variable.
 
         `evidence` maps a variable to a state, a list of states, or `{state: likelihood}`.
-        `order` starts the deletion sequence. `force` runs a plan that seems too large.
+        `order` starts the deletion sequence. `into` names a schema in which to leave the marginals
+        as tables. `force` runs a plan that seems too large.
         """
-        snapshot = self._snapshot()
-        query = resolve_query(snapshot.variables, targets, evidence, order)
+        catalog, question = self._open_catalog(), Question(targets, evidence, order, force)
         with progress_bar("Passing messages") as progress:
-            posed = pose(snapshot, query, skip_ones=True)
-            answer = self._propagator.answer(posed, force=force, progress=progress)
-        return Marginals(self.algebra, snapshot, query, answer)
+            if catalog.is_coded and into is None:
+                outcome = tuned.marginals(catalog, self._propagator, question, progress)
+            else:
+                outcome = in_place.marginals(catalog, question, into, progress)
+        logarithm = abs(outcome.total.log_total or 0)
+        if (
+            logarithm >= LOG_RANGE
+            and not self._algebra.normalised
+            and (outcome.tables or outcome.left)
+        ):
+            warn("the values do not fit a double, so they are relative to the best; see log_total")
+        return Marginals(outcome)
 
     def total(
         self, evidence: Evidence = None, *, order: Iterable[str] | None = None, force: bool = False
     ) -> Total:
         """The marginal for the empty set."""
-        return Total(self.algebra, self.marginals([], evidence, order=order, force=force).log_total)
+        return self.marginals([], evidence, order=order, force=force)._outcome.total
+
+    def best(
+        self,
+        variables: Targets = None,
+        evidence: Evidence = None,
+        *,
+        order: Iterable[str] | None = None,
+        force: bool = False,
+    ) -> Best:
+        """A best configuration of these variables, or of all.
+
+        Under `probability`, the others are summed out first.
+        """
+        catalog, question = self._open_catalog(), Question(variables, evidence, order, force)
+        with progress_bar("Passing messages") as progress:
+            if catalog.is_coded:
+                return tuned.best(catalog, self._propagator, question, progress)
+            return in_place.best(catalog, question, progress)
 
     def plan(
         self,
@@ -146,23 +183,19 @@ class Network:
         order: Iterable[str] | None = None,
     ) -> Plan:
         """The binary join tree and the pairwise steps for these marginals."""
-        snapshot, sources = self._snapshot(), dict(self._catalog.sources)
-        query = resolve_query(snapshot.variables, targets, evidence, order)
-        posed = pose(snapshot, query, skip_ones=False)
-        if query.order is None:
-            planned = search(posed.problem)
-        else:
-            planned = plan_from(posed.problem, posed.numbered(query.order))
-
-        def script() -> str:
-            tables, in_place = readable_tables(self._catalog, sources, snapshot)
-            return Script(posed, planned.schedule, self._algebra, tables).text(in_place=in_place)
-
-        return Plan(posed, planned, script)
+        return make_plan(self._open_catalog(), Question(targets, evidence, order))
 
     def save(self, destination: str | os.PathLike[str]) -> None:
         """Write a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSV files."""
-        save(Export(self._work, self._snapshot(), self.algebra), Path(destination))
+        catalog = self._open_catalog()
+        if catalog.is_coded:
+            save(CodedExport(self._work, catalog.snapshot(), self._algebra), Path(destination))
+        else:
+            with in_place.measured(catalog) as (scratch, snapshot):
+                save(
+                    InPlaceExport(scratch.engine, self._work.limits, snapshot, self._algebra),
+                    Path(destination),
+                )
 
     def close(self) -> None:
         """Drop the working tables, and close the database if it is not the caller's."""
@@ -185,40 +218,71 @@ class Network:
             raise InputError(f"there is no valuation {name!r}; {hint}")
         return self._catalog.sources[name]
 
-    def _snapshot(self) -> Snapshot:
+    def _open_catalog(self) -> Catalog:
         if self._closed:
             raise InputError("the network is closed; open it again")
-        return self._catalog.snapshot()
+        return self._catalog
+
+    def _snapshot(self) -> Snapshot:
+        if self._open_catalog().is_coded:
+            return self._catalog.snapshot()
+        with in_place.measured(self._catalog) as (_, snapshot):
+            return snapshot
 
     def _fill(self, contents: Contents) -> None:
-        self._catalog.declare(contents.variables)
+        """Take a source's valuations, and give a table of ones to a variable that has none."""
+        catalog = self._catalog
+        catalog.declare(contents.variables)
         for source in contents.valuations:
-            self._catalog.put(source)
-        held = self._snapshot().variables
+            catalog.put(source)
+        is_model = all(isinstance(source, DenseValuation) for source in contents.valuations)
+        if catalog.is_coded:
+            held = set(catalog.snapshot().variables)
+        else:  # Tables may be huge, and the query is about to scan them.
+            with catalog.reading() as reading:
+                held = {
+                    v for s in contents.valuations for v in variables_of(s, reading, catalog.listed)
+                }
         for name, variable in contents.variables.items():
             if name not in held and variable.declared:
-                warn(f"variable {name!r} is declared, but no valuation holds it; it is uniform")
-                *_, label = distinct_names([*self._catalog.sources, name])
-                self._catalog.put(DenseValuation(label, (name,), np.ones(len(variable.states))))
+                if not is_model:
+                    warn(
+                        f"variable {name!r} is declared, but no valuation holds it; is it misspelt?"
+                    )
+                if is_model or not (self._algebra.exact or self._algebra.focal):
+                    *_, label = distinct_names([*catalog.sources, name])
+                    ones = np.full(len(variable.states), self._algebra.one)
+                    catalog.put(DenseValuation(label, (name,), ones))
 
 
 def open(
     source: str | os.PathLike[str],
     *,
     connection: Any = None,
-    algebra: str | None = None,
+    algebra: str | Semiring | None = None,
     memory_limit: str | None = None,
     threads: int | None = None,
     value_column: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> Network:
     """Open a model file, a folder of tables, a manifest or a store.
 
     `algebra` overrides the source's own. `value_column` names the column that holds the value
-    in a folder's tables.
+    in a folder's tables. `encoding` and `decimal` settle how text files are read.
     """
-    contents = read_source(Path(source), Limits(memory_limit, threads), value_column)
+    contents = read_source(
+        Path(source), Limits(memory_limit, threads), value_column, TextOptions(encoding, decimal)
+    )
     algebra = algebra or contents.algebra or "probability"
-    network = Network(connection, algebra=algebra, memory_limit=memory_limit, threads=threads)
+    network = Network(
+        connection,
+        algebra=algebra,
+        memory_limit=memory_limit,
+        threads=threads,
+        encoding=encoding,
+        decimal=decimal,
+    )
     try:
         network._fill(contents)
         if value_column is not None:

@@ -94,12 +94,12 @@ def call(name: str, *arguments: Expr) -> Expr:
 
 def _operator(kind: type[exp.Expression], *alike: type[Expr]) -> Callable[[Expr, Expr], Expr]:
     def build(a: Expr, b: Expr) -> Expr:
-        return kind(this=a if isinstance(a, alike) else _wrapped(a), expression=_wrapped(b))
+        return kind(this=a if isinstance(a, alike) else wrapped(a), expression=wrapped(b))
 
     return build
 
 
-def _wrapped(value: Expr) -> Expr:
+def wrapped(value: Expr) -> Expr:
     loose = isinstance(value, exp.Binary | exp.Not | exp.In | exp.Between)
     return exp.Paren(this=value) if loose else value
 
@@ -122,18 +122,18 @@ at_most = _operator(exp.LTE, exp.Add, exp.Mul)
 
 
 def is_null(value: Expr) -> Expr:
-    return exp.Is(this=_wrapped(value), expression=exp.Null())
+    return exp.Is(this=wrapped(value), expression=exp.Null())
 
 
 def negate(condition: Expr) -> Expr:
-    return exp.Not(this=_wrapped(condition))
+    return exp.Not(this=wrapped(condition))
 
 
 def is_in(value: Expr, options: Iterable[str | float] | exp.Query) -> Expr:
     if isinstance(options, exp.Query):
-        return exp.In(this=_wrapped(value), query=exp.Subquery(this=options))
+        return exp.In(this=wrapped(value), query=exp.Subquery(this=options))
     listed = [literal(option) for option in options]
-    return exp.In(this=_wrapped(value), expressions=listed) if listed else literal(False)
+    return exp.In(this=wrapped(value), expressions=listed) if listed else literal(False)
 
 
 def balanced(operator: Callable[[_T, _T], _T], items: Sequence[_T]) -> _T:
@@ -169,7 +169,9 @@ def over(aggregate: Expr, partition: Iterable[Expr] = (), order: Iterable[Expr] 
 
 
 def _ordering(keys: Iterable[Expr]) -> exp.Order | None:
-    ordered = [exp.Ordered(this=key, nulls_first=False) for key in keys]
+    ordered = [
+        k if isinstance(k, exp.Ordered) else exp.Ordered(this=k, nulls_first=False) for k in keys
+    ]
     return exp.Order(expressions=ordered) if ordered else None
 
 
@@ -244,6 +246,8 @@ def with_tables(
         exp.CTE(this=body, alias=_table_alias(name, ()), materialized=materialized)
         for name, body in named.items()
     ]
+    if earlier := query.args.get("with_"):
+        tables += earlier.expressions
     if tables:
         query.set("with_", exp.With(expressions=tables, recursive=recursive))
     return query
@@ -252,6 +256,11 @@ def with_tables(
 def create_table(name: exp.Table, query: exp.Query, *, temporary: bool = False) -> exp.Create:
     properties = exp.Properties(expressions=[exp.TemporaryProperty()]) if temporary else None
     return exp.Create(this=name, kind="TABLE", expression=query, properties=properties)
+
+
+def create_schema(*parts: str) -> exp.Create:
+    named = zip(("db", "catalog"), map(identifier, reversed(parts)), strict=False)
+    return exp.Create(this=exp.Table(**dict(named)), kind="SCHEMA", exists=True)
 
 
 def drop_table(name: exp.Table) -> exp.Drop:

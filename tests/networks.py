@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import random
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -196,3 +197,8 @@ def grid_text(side, cells):
     edges = [(v, v + 1) for v in range(side * side) if (v + 1) % side]
     edges += [(v, v + side) for v in range(side * (side - 1))]
     return uai_text([2] * side * side, [(edge, cells) for edge in edges])
+
+
+def chain_tables():
+    sizes = dict.fromkeys("ABCD", 3)
+    return {s: random_table(random.Random(0), sizes, list(s)) for s in ["AB", "BC", "CD"]}

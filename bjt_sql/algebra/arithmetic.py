@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.semirings import Semiring
+from bjt_sql.algebra.semirings import MAX_PRODUCT, Algebra
 from bjt_sql.sql import Expr, own
 
 VALUE, EXPONENT = own("value"), own("exponent")
@@ -17,13 +17,15 @@ LOG_TOTAL = own("log_total")
 
 # Above this, whatever the terms of a sum lost to underflow is far below its rounding error.
 FLOOR = 2.0**-960
+# A number whose logarithm is smaller than this fits a double with all its digits.
+LOG_RANGE = 690
 
 
 @dataclass(frozen=True)
 class Plain:
     """One column, holding the value itself."""
 
-    algebra: Semiring
+    algebra: Algebra
     columns: ClassVar[tuple[str, ...]] = (VALUE,)
 
     def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
@@ -34,20 +36,56 @@ class Plain:
         self, rows: exp.Select, keys: Mapping[str, Expr], operands: Sequence[str], *, group: bool
     ) -> exp.Select:
         """Finish a query that joins the operands: combine them, and marginalize to the keys."""
-        value = reduce(self.algebra.combine, [sql.column(VALUE, name) for name in operands])
+        value = self.product(operands)[VALUE]
         if group:
             value = self.algebra.marginalize(value)
             _group(rows, list(keys.values()))
         return sql.project(rows, {**keys, VALUE: self.checked(value)})
 
+    def product(self, operands: Sequence[str]) -> dict[str, Expr]:
+        return {VALUE: reduce(self.algebra.combine, [sql.column(VALUE, name) for name in operands])}
+
     def checked(self, value: Expr) -> Expr:
         return value
 
-    def normalise(self, source: Expr, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
-        """Each value as a share of its group's total, beside the logarithm of that total."""
-        total = sql.over(exp.Sum(this=sql.column(VALUE)), map(sql.column, by))
-        shares = {VALUE: sql.divide(sql.column(VALUE), total), LOG_TOTAL: exp.Ln(this=total.copy())}
-        return sql.select({**sql.columns(keys), **shares}, source)
+    def maximizing(self) -> Self:
+        """The arithmetic of the steps that pick a best value."""
+        return self if self.algebra.prefers_larger is not None else type(self)(MAX_PRODUCT)
+
+    def best_first(self) -> list[Expr]:
+        descending = bool(self.algebra.prefers_larger)
+        return [
+            exp.Ordered(this=sql.column(name), desc=descending) for name in reversed(self.columns)
+        ]
+
+    def settle(
+        self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: int = 0
+    ) -> exp.Select:
+        """Values as users see them and, for weights, the logarithm of each group's total.
+
+        The values are to be multiplied by two to the power of `scale`.
+        """
+        return self._settled(source, keys, by, sql.literal(scale) if scale else None)
+
+    def _settled(
+        self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: Expr | None
+    ) -> exp.Select:
+        if not self.algebra.logarithmic:
+            return sql.select(sql.columns([*keys, VALUE]), source)
+        total = sql.over(self.algebra.marginalize(sql.column(VALUE)), map(sql.column, by))
+        logarithm: Expr = exp.Ln(this=total.copy())
+        whole = sql.column(VALUE)
+        if scale is not None:
+            logarithm = sql.add(logarithm, sql.multiply(scale, sql.literal(math.log(2))))
+            # In two halves, since the whole factor may not fit a double when the product does.
+            half = exp.Floor(this=sql.divide(scale.copy(), sql.literal(2.0)))
+            for exponent in half, sql.subtract(scale.copy(), half.copy()):
+                whole = sql.multiply(whole, _power_of_two(exponent))
+        value = sql.divide(sql.column(VALUE), total)
+        if not self.algebra.normalised:
+            fits = sql.less(sql.call("ABS", logarithm.copy()), sql.literal(LOG_RANGE))
+            value = sql.case([(fits, whole)], value)
+        return sql.select({**sql.columns(keys), VALUE: value, LOG_TOTAL: logarithm}, source)
 
 
 class Guarded(Plain):
@@ -70,6 +108,10 @@ class Wide(Plain):
 
     columns = (VALUE, EXPONENT)
 
+    def product(self, operands: Sequence[str]) -> dict[str, Expr]:
+        exponent = reduce(sql.add, [sql.column(EXPONENT, name) for name in operands])
+        return {**super().product(operands), EXPONENT: exponent}
+
     def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
         # The logarithm of the largest double rounds up to 1024.
         shift = sql.call("LEAST", _magnitude(value), sql.literal(1023))
@@ -81,9 +123,7 @@ class Wide(Plain):
     def step(
         self, rows: exp.Select, keys: Mapping[str, Expr], operands: Sequence[str], *, group: bool
     ) -> exp.Select:
-        value = reduce(sql.multiply, [sql.column(VALUE, name) for name in operands])
-        exponent = reduce(sql.add, [sql.column(EXPONENT, name) for name in operands])
-        rows = sql.project(rows, {**keys, VALUE: value, EXPONENT: exponent})
+        rows = sql.project(rows, {**keys, **self.product(operands)})
         if group:
             aligned = _aligned(sql.aliased(rows, own("combined")), list(keys), list(keys))
             totals = {
@@ -99,12 +139,11 @@ class Wide(Plain):
         }
         return sql.select({**sql.columns(keys), **settled}, sql.aliased(rows, own("unsettled")))
 
-    def normalise(self, source: Expr, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
-        query = super().normalise(_aligned(source, keys, by), keys, by)
-        logarithm = query.expressions[-1]
-        scale = sql.multiply(sql.column(EXPONENT), sql.literal(math.log(2)))
-        logarithm.set("this", sql.add(logarithm.this, scale))
-        return query
+    def settle(
+        self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: int = 0
+    ) -> exp.Select:
+        exponent = sql.add(sql.column(EXPONENT), sql.literal(scale))
+        return self._settled(_aligned(source, keys, by), keys, by, exponent)
 
 
 def _aligned(source: Expr, keys: Sequence[str], by: Sequence[str]) -> Expr:

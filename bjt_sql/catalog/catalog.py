@@ -3,60 +3,62 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
 
-from bjt_sql.algebra.semirings import Semiring
-from bjt_sql.catalog.coded import Codebook, Coded, ColumnStates
+from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.catalog.coded import Codebook, Coded, CodedSnapshot, ColumnStates
 from bjt_sql.catalog.dense import load_dense
-from bjt_sql.catalog.heads import find_heads
 from bjt_sql.catalog.labels import observed_variable
+from bjt_sql.catalog.mismatches import warn_of_mismatches
 from bjt_sql.catalog.tables import load_tables
-from bjt_sql.engines.duckdb import Engine, WorkTable
+from bjt_sql.engines.base import Engine, WorkTable
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import within
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sources.contents import Source
-from bjt_sql.sources.relations import READ_FAULTS, Reading
+from bjt_sql.sources.relations import READ_FAULTS, DatabaseTable, Reading, StoredTable
 from bjt_sql.sources.tables import TableValuation
 
 # Tables share a statement, but DuckDB plans a very long union slowly.
 _TABLES_PER_STATEMENT = 64
 
 
-@dataclass(frozen=True)
-class Snapshot:
-    """The network as it stood when its tables were last read."""
-
-    valuations: tuple[Coded, ...]
-    variables: Mapping[str, Variable]
-    sizes: Mapping[str, int]
-    """How many codes of each variable are in use."""
-    codebooks: Mapping[str, Codebook]
-
-    @cached_property
-    def heads(self) -> Mapping[Coded, str]:
-        return find_heads(self.valuations, self.sizes)
-
-
 class Catalog:
-    def __init__(self, work: Engine, borrowed: Engine | None, algebra: Semiring) -> None:
+    def __init__(self, work: DuckDB, borrowed: Engine | None, algebra: Algebra) -> None:
         self.work, self.algebra = work, algebra
-        self._borrowed = borrowed
+        self.borrowed = borrowed
         self.sources: dict[str, Source] = {}
-        self._listed: dict[str, Variable] = {}
+        self.listed: dict[str, Variable] = {}
         self._codebooks: defaultdict[str, Codebook] = defaultdict(Codebook)
         self._coded: dict[str, Coded] = {}
         self._stamps: dict[str, Hashable] = {}
         self._tables: set[WorkTable] = set()
         self._numbers = itertools.count(1)
-        self._snapshot: Snapshot | None = None
+        self._snapshot: CodedSnapshot | None = None
 
     def reading(self) -> Reading:
-        return Reading(self.work, self._borrowed)
+        return Reading(self.work, self.borrowed)
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether queries take the tuned path, on coded copies of the tables."""
+        local = self.borrowed is None or isinstance(self.borrowed, DuckDB)
+        return local and not (self.algebra.exact or self.algebra.focal)
+
+    def _database_tables(self) -> list[DatabaseTable | StoredTable]:
+        tables = (s.relation for s in self.sources.values() if isinstance(s, TableValuation))
+        return [table for table in tables if isinstance(table, DatabaseTable | StoredTable)]
+
+    @property
+    def is_in_database(self) -> bool:
+        return len(self._database_tables()) == len(self.sources)
+
+    def home(self) -> DatabaseTable | StoredTable | None:
+        """A table of the database file in which work is done in place, if there is one."""
+        return next((table for table in self._database_tables() if table.database), None)
 
     def declare(self, variables: Mapping[str, Variable]) -> None:
-        self._listed.update(variables)
+        self.listed.update(variables)
         self._codebooks.update({name: Codebook(v.states) for name, v in variables.items()})
 
     def put(self, source: Source) -> None:
@@ -68,7 +70,7 @@ class Catalog:
         self._coded.pop(name, None)
         self._stamps.pop(name, None)
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> CodedSnapshot:
         """Load whatever is new or has changed."""
         with self.reading() as reading:
             self._forget_changed(reading)
@@ -94,26 +96,33 @@ class Catalog:
     def _load(self, reading: Reading) -> None:
         new = {next(self._numbers): s for s in self.sources.values() if s.name not in self._coded}
         if dense := {n: source for n, source in new.items() if isinstance(source, DenseValuation)}:
-            self._keep(load_dense(self.work, self.algebra, self._listed, dense))
+            self._keep(load_dense(self.work, self.algebra, self.listed, dense))
         tables = [(n, source) for n, source in new.items() if isinstance(source, TableValuation)]
         for start in range(0, len(tables), _TABLES_PER_STATEMENT):
             chunk = dict(tables[start : start + _TABLES_PER_STATEMENT])
-            self._keep(load_tables(reading, self.algebra, self._listed, self._codebooks, chunk))
+            self._keep(load_tables(reading, self.algebra, self.listed, self._codebooks, chunk))
 
     def _keep(self, loaded: list[Coded]) -> None:
         self._coded.update({coded.name: coded for coded in loaded})
         self._tables.update(coded.table for coded in loaded)
 
-    def _describe(self, valuations: tuple[Coded, ...]) -> Snapshot:
-        columns: dict[str, list[ColumnStates]] = {}
+    def _describe(self, valuations: tuple[Coded, ...]) -> CodedSnapshot:
+        columns: dict[str, dict[str, ColumnStates]] = {}
         for coded in valuations:
             for name in coded.variables:
-                columns.setdefault(name, []).extend([coded.columns[name]] if coded.columns else [])
+                columns.setdefault(name, {}).update(
+                    {coded.name: coded.columns[name]} if coded.columns else {}
+                )
+        earlier = set(self._snapshot.valuations if self._snapshot else ())
+        fresh = {coded.name for coded in valuations if coded not in earlier}
         variables, sizes = {}, {}
-        for name in dict.fromkeys([*self._listed, *columns]):
+        for name in dict.fromkeys([*self.listed, *columns]):
             if name in columns:
-                listed = self._listed.get(name)
+                listed = self.listed.get(name)
                 variable = listed if listed and listed.declared else None
-                variables[name] = variable or observed_variable(name, columns[name])
-                sizes[name] = len(variables[name].states) + sum(c.has_null for c in columns[name])
-        return Snapshot(valuations, variables, sizes, self._codebooks)
+                held = list(columns[name].values())
+                variables[name] = variable or observed_variable(name, held)
+                if variable is None and not fresh.isdisjoint(columns[name]):
+                    warn_of_mismatches(name, {t: c.labels for t, c in columns[name].items()})
+                sizes[name] = len(variables[name].states) + sum(c.has_null for c in held)
+        return CodedSnapshot(valuations, variables, sizes, self._codebooks)

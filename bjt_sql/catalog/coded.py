@@ -7,7 +7,8 @@ Many share one working table, with the columns `valuation`, `c0`, `c1`, ... and 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from bjt_sql.engines.duckdb import WorkTable
+from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.engines.base import WorkTable
 from bjt_sql.sql import own
 
 VALUATION = own("valuation")
@@ -47,23 +48,16 @@ class ColumnStates:
     """The label for each cell whose text is not its label."""
 
 
-@dataclass(frozen=True)
-class Statistics:
-    rows: int = 0
-    smallest: float = 1.0
-    largest: float = 1.0
-    total: float = 1.0
-    heads: Mapping[str, int] = field(default_factory=dict)
-    """The variables over which it sums to one, and for how many configurations of the others."""
-
-
 @dataclass(frozen=True, eq=False)
-class Coded:
+class Coded(Measured):
     id: int
     """New with every load, so that equal ids mean equal contents."""
-    name: str
-    variables: tuple[str, ...]
     table: WorkTable
-    statistics: Statistics
     columns: Mapping[str, ColumnStates] = field(default_factory=dict)
     """Empty for a model file's table."""
+
+
+@dataclass(frozen=True)
+class CodedSnapshot(Snapshot):
+    valuations: tuple[Coded, ...]
+    codebooks: Mapping[str, Codebook]

@@ -2,10 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from bjt_sql.model.variables import Variable
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _ARROW_NAMES = {
     "VARCHAR": "string",
@@ -39,3 +44,28 @@ def typed_states(variable: Variable, labels: Sequence[str | None] | None = None)
         return texts.cast(kind)
     except pa.ArrowInvalid:  # Such as the date "infinity".
         return texts
+
+
+def narrowed(values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Whole decimals as 64-bit integers, if all fit."""
+    if pa.types.is_decimal(values.type) and not values.type.scale:
+        with suppress(pa.ArrowInvalid):
+            return values.cast(pa.int64())
+    return values
+
+
+def to_frame(table: pa.Table) -> "pd.DataFrame":
+    """With no integer turned into a float, however large and whether or not some are NULL."""
+    import pandas as pd
+
+    def series(column: pa.ChunkedArray) -> "pd.Series[Any]":
+        if pa.types.is_decimal(column.type) and not column.type.scale:
+            whole = [None if value is None else int(value) for value in column.to_pylist()]
+            return pd.Series(whole, dtype=object)
+        if pa.types.is_integer(column.type) and column.null_count:
+            return pd.Series(pd.array(column.to_pylist()))
+        return pd.Series(column.to_pandas())
+
+    # By position, since a variable may itself be called "value".
+    frame = pd.DataFrame(dict(enumerate(map(series, table.columns))))
+    return frame.set_axis(table.column_names, axis="columns")

@@ -4,43 +4,62 @@ from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
-from sqlglot import exp
 
-from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.semirings import Semiring
+from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
 from bjt_sql.catalog.statistics import measure
-from bjt_sql.engines.duckdb import Engine
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import InputError
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 
 
+def dense_rows(
+    algebra: Algebra, variables: Mapping[str, Variable], valuations: Mapping[int, DenseValuation]
+) -> pa.Table:
+    """The cells that are not zero. A declared state's code is its position."""
+    cells = {number: np.flatnonzero(v.values != algebra.zero) for number, v in valuations.items()}
+    counts = [len(kept) for kept in cells.values()]
+    codes = np.zeros((max(len(v.variables) for v in valuations.values()), sum(counts)), np.int32)
+    start = 0
+    for number, kept in cells.items():
+        valuation = valuations[number]
+        for extreme in (
+            (valuation.values.min(), valuation.values.max()) if not algebra.truth else ()
+        ):
+            if not algebra.accepts(extreme):
+                raise InputError(
+                    f"table {valuation.name!r} holds {extreme}, but under {algebra.name!r} a value "
+                    f"must be {algebra.requirement}; choose another algebra"
+                )
+        for position, name in reversed(list(enumerate(valuation.variables))):
+            kept, codes[position, start : start + len(kept)] = np.divmod(
+                kept, len(variables[name].states)
+            )
+        start += len(kept)
+    values = np.concatenate([v.values[cells[number]] for number, v in valuations.items()])
+    return pa.table(
+        {
+            VALUATION: np.repeat(np.array(list(valuations), np.int32), counts),
+            **dict(zip(code_columns(len(codes)), codes, strict=True)),
+            VALUE: np.ones(len(values)) if algebra.truth else values,
+        }
+    )
+
+
 def load_dense(
-    engine: Engine,
-    algebra: Semiring,
+    engine: DuckDB,
+    algebra: Algebra,
     variables: Mapping[str, Variable],
     valuations: Mapping[int, DenseValuation],
 ) -> list[Coded]:
-    """A declared state's code is its position."""
     sizes = {
         number: {name: len(variables[name].states) for name in valuation.variables}
         for number, valuation in valuations.items()
     }
-    cells = {number: np.flatnonzero(v.values != algebra.zero) for number, v in valuations.items()}
-    counts = [len(kept) for kept in cells.values()]
-    codes = np.zeros((max(map(len, sizes.values())), sum(counts)), np.int32)
-    start = 0
-    for number, kept in cells.items():
-        for position, size in reversed(list(enumerate(sizes[number].values()))):
-            kept, codes[position, start : start + len(kept)] = np.divmod(kept, size)
-        start += len(kept)
-    data = {
-        VALUATION: np.repeat(np.array(list(valuations), np.int32), counts),
-        **dict(zip(code_columns(len(codes)), codes, strict=True)),
-        VALUE: np.concatenate([v.values[cells[number]] for number, v in valuations.items()]),
-    }
-    with engine.working_on(sum(counts)), engine.lend(pa.table(data)) as lent:
-        table = engine.create(sql.select([exp.Star()], lent))
+    data = dense_rows(algebra, variables, valuations)
+    with engine.working_on(data.num_rows):
+        table = engine.upload(data)
         statistics = measure(engine, table, sizes, last_only=True)
-    return [Coded(n, v.name, v.variables, table, statistics[n]) for n, v in valuations.items()]
+    return [Coded(v.name, v.variables, statistics[n], n, table) for n, v in valuations.items()]

@@ -7,14 +7,16 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.semirings import Semiring
+from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import VALUATION, code_columns
-from bjt_sql.engines.duckdb import Engine, WorkTable
-from bjt_sql.errors import InputError, warn
-from bjt_sql.model.variables import TEXT
+from bjt_sql.catalog.values import bad_value, describe_states, is_allowed, value_of
+from bjt_sql.engines.base import Engine, WorkTable
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import warn
+from bjt_sql.model.types import TEXT
 from bjt_sql.sources.relations import TableFile
 from bjt_sql.sources.tables import Binding, TableValuation
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import own
 
 _REPEATS, _VALID = own("repeats"), own("valid")
 
@@ -23,7 +25,7 @@ def width_of(bindings: Mapping[int, Binding]) -> int:
     return max(len(binding.variables) for binding in bindings.values())
 
 
-def stage(work: Engine, algebra: Semiring, bindings: Mapping[int, Binding]) -> WorkTable:
+def stage(work: DuckDB, algebra: Algebra, bindings: Mapping[int, Binding]) -> WorkTable:
     """One statement for each database that holds some of the tables."""
     width = width_of(bindings)
     queries: dict[Engine, list[exp.Query]] = {}
@@ -35,30 +37,18 @@ def stage(work: Engine, algebra: Semiring, bindings: Mapping[int, Binding]) -> W
         return work.create(sql.union_all(parts))
 
 
-def _value(algebra: Semiring, binding: Binding) -> Expr:
-    value = sql.literal(algebra.one) if binding.value is None else binding.value.copy()
-    if binding.scan.from_csv and isinstance(value, exp.Column):
-        # DuckDB would hand a bare cast to its CSV reader, which fails where the cast gives NULL.
-        value = sql.call("TRIM", value)
-    return sql.cast(value, "DOUBLE", lenient=True)
-
-
-def _is_valid(algebra: Semiring, value: Expr) -> Expr:
-    return sql.call("COALESCE", algebra.allows(value), sql.literal(False))
-
-
-def _configurations(algebra: Semiring, number: int, binding: Binding, width: int) -> exp.Select:
+def _configurations(algebra: Algebra, number: int, binding: Binding, width: int) -> exp.Select:
     names = code_columns(width)
     cells = {
         n: sql.column(c.alias) for n, c in zip(names, binding.variables.values(), strict=False)
     }
-    rows = sql.select({**cells, VALUE: _value(algebra, binding)}, binding.scan.rows())
+    rows = sql.select({**cells, VALUE: value_of(algebra, binding)}, binding.scan.rows())
     columns = {
         VALUATION: sql.literal(number),
         **{n: sql.cast(sql.column(n) if n in cells else exp.Null(), TEXT) for n in names},
         VALUE: algebra.marginalize(sql.column(VALUE)),
         _REPEATS: sql.count(),
-        _VALID: sql.call("BOOL_AND", _is_valid(algebra, sql.column(VALUE))),
+        _VALID: sql.call("BOOL_AND", is_allowed(algebra, sql.column(VALUE))),
     }
     return sql.select(
         columns,
@@ -69,14 +59,14 @@ def _configurations(algebra: Semiring, number: int, binding: Binding, width: int
 
 
 def check_values(
-    work: Engine,
-    algebra: Semiring,
+    work: DuckDB,
+    algebra: Algebra,
     staged: WorkTable,
     valuations: Mapping[int, TableValuation],
     bindings: Mapping[int, Binding],
 ) -> None:
     """Refuse a value that the algebra does not allow, and warn of repeated configurations."""
-    valid = sql.all_of([sql.column(_VALID), _is_valid(algebra, sql.column(VALUE))])
+    valid = sql.all_of([sql.column(_VALID), is_allowed(algebra, sql.column(VALUE))])
     summary = [sql.call("BOOL_AND", valid), exp.Max(this=sql.column(_REPEATS))]
     query = sql.select(
         [sql.column(VALUATION), *summary], staged.reference(), group=[sql.column(VALUATION)]
@@ -84,8 +74,13 @@ def check_values(
     for number, all_valid, repeats in sorted(work.run(query)):
         valuation, binding = valuations[number], bindings[number]
         if not all_valid:
-            raise InputError(f"{valuation.place}{_first_fault(algebra, binding)}")
-        if repeats > 1 and binding.value and isinstance(valuation.relation, TableFile):
+            raise bad_value(algebra, valuation.place, binding)
+        if (
+            repeats > 1
+            and algebra.normalised
+            and binding.value
+            and isinstance(valuation.relation, TableFile)
+        ):
             names = code_columns(len(binding.variables))
             where = [
                 sql.equal(sql.column(VALUATION), sql.literal(number)),
@@ -101,39 +96,5 @@ def check_values(
             *states, count = work.run(first)[0]
             warn(
                 f"{valuation.place}: {count} rows repeat the configuration "
-                f"({_describe(binding, states)}); their values were added up"
+                f"({describe_states(binding, states)}); their values were added up"
             )
-
-
-def _first_fault(algebra: Semiring, binding: Binding) -> str:
-    assert binding.value is not None
-    cells = [sql.column(column.alias) for column in binding.variables.values()]
-    names = code_columns(len(cells) + 1)
-    texts = [sql.cast(cell, TEXT) for cell in (*cells, binding.value.copy())]
-    columns = {
-        "row": sql.over(exp.RowNumber()),
-        **dict(zip(names, texts, strict=True)),
-        _VALID: _is_valid(algebra, _value(algebra, binding)),
-    }
-    query = sql.select(
-        sql.columns(["row", *names]),
-        sql.aliased(sql.select(columns, binding.scan.rows()), "numbered"),
-        where=[sql.negate(sql.column(_VALID))],
-        order=[sql.column("row")],
-        limit=1,
-    )
-    for found in binding.scan.engine.fetch(query).to_pylist():
-        row, *states, text = found.values()
-        shown = "missing" if text is None else repr(text)
-        return (
-            f", row {row:,} ({_describe(binding, states)}): the value is {shown}; "
-            f"give {algebra.requirement}"
-        )
-    return ": the rows of one configuration add up to more than a double holds; scale them down"
-
-
-def _describe(binding: Binding, states: list[str | None]) -> str:
-    return ", ".join(
-        f"{name}={'NULL' if state is None else repr(state)}"
-        for name, state in zip(binding.variables, states, strict=True)
-    )

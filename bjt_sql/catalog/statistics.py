@@ -9,8 +9,10 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.catalog.coded import VALUATION, Statistics, code_columns
-from bjt_sql.engines.duckdb import Engine, WorkTable
+from bjt_sql.catalog.coded import VALUATION, code_columns
+from bjt_sql.catalog.snapshot import Statistics
+from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.sql import own
 
 # Only rounding may separate a sum from one: the difference is dropped from the answer.
@@ -19,7 +21,7 @@ _HEAD = own("head")
 
 
 def measure(
-    engine: Engine, table: WorkTable, sizes: Mapping[int, Mapping[str, int]], *, last_only: bool
+    engine: DuckDB, table: WorkTable, sizes: Mapping[int, Mapping[str, int]], *, last_only: bool
 ) -> dict[int, Statistics]:
     """`sizes` counts the states in each column of each valuation.
 
@@ -52,7 +54,7 @@ def measure(
 
 
 def _sums_to_one(
-    engine: Engine, table: WorkTable, width: int, candidates: list[tuple[int, int]]
+    engine: DuckDB, table: WorkTable, width: int, candidates: list[tuple[int, int]]
 ) -> list[tuple[int, ...]]:
     valuations, positions = zip(*candidates, strict=True)
     with engine.lend(pa.table({"candidate": valuations, _HEAD: positions})) as lent:

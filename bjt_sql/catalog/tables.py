@@ -8,12 +8,13 @@ import pyarrow as pa
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.semirings import Semiring
+from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, ColumnStates, code_columns
 from bjt_sql.catalog.labels import column_states
 from bjt_sql.catalog.staging import check_values, stage, width_of
 from bjt_sql.catalog.statistics import measure
-from bjt_sql.engines.duckdb import Engine, Rejected, WorkTable, arrow_table
+from bjt_sql.engines.base import Rejected, WorkTable, arrow_table
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import within
 from bjt_sql.model.variables import Variable
 from bjt_sql.sources.relations import READ_FAULTS, Reading
@@ -26,7 +27,7 @@ _MAPPING = {VALUATION: pa.int32(), _POSITION: pa.int32(), _TEXT: pa.string(), _C
 
 def load_tables(
     reading: Reading,
-    algebra: Semiring,
+    algebra: Algebra,
     declared: Mapping[str, Variable],
     codebooks: defaultdict[str, Codebook],
     valuations: Mapping[int, TableValuation],
@@ -36,7 +37,7 @@ def load_tables(
         bindings = {}
         for number, valuation in valuations.items():
             with within(valuation.place, *READ_FAULTS):
-                bindings[number] = bind(valuation, valuation.relation.scan(reading, held))
+                bindings[number] = bind(valuation, valuation.relation.scan(reading, held), declared)
         staged = _stage_or_blame(work, algebra, valuations, bindings)
         held.callback(work.drop, staged)
         check_values(work, algebra, staged, valuations, bindings)
@@ -49,7 +50,7 @@ def load_tables(
                 texts = cells[number, position]
                 with within(f"{valuations[number].place}, column {column.name!r}"):
                     states = columns[number][name] = column_states(
-                        texts, column.type, declared.get(name), from_csv=binding.scan.from_csv
+                        texts, column.type, declared.get(name)
                     )
                 code = codebooks[name].code
                 mapping += [
@@ -64,14 +65,14 @@ def load_tables(
     }
     statistics = measure(work, table, sizes, last_only=False)
     return [
-        Coded(n, valuation.name, tuple(columns[n]), table, statistics[n], columns[n])
+        Coded(valuation.name, tuple(columns[n]), statistics[n], n, table, columns[n])
         for n, valuation in valuations.items()
     ]
 
 
 def _stage_or_blame(
-    work: Engine,
-    algebra: Semiring,
+    work: DuckDB,
+    algebra: Algebra,
     valuations: Mapping[int, TableValuation],
     bindings: Mapping[int, Binding],
 ) -> WorkTable:
@@ -85,7 +86,7 @@ def _stage_or_blame(
 
 
 def _distinct_cells(
-    work: Engine, algebra: Semiring, staged: WorkTable, width: int
+    work: DuckDB, algebra: Algebra, staged: WorkTable, width: int
 ) -> defaultdict[tuple[int, int], dict[str | None, bool]]:
     """For each valuation and position, the texts there and whether each has a row not zero."""
     cells: defaultdict[tuple[int, int], dict[str | None, bool]] = defaultdict(dict)
@@ -106,8 +107,8 @@ def _distinct_cells(
 
 
 def _encode(
-    work: Engine,
-    algebra: Semiring,
+    work: DuckDB,
+    algebra: Algebra,
     staged: WorkTable,
     width: int,
     mapping: list[tuple[int, int, str | None, int]],

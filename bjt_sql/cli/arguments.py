@@ -8,7 +8,8 @@ from typing import Any
 
 from bjt_sql import network
 from bjt_sql.display.reports import Report
-from bjt_sql.engines.duckdb import Engine, Limits
+from bjt_sql.engines.connecting import open_database
+from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError
 from bjt_sql.outputs.tables import check_output, to_json, write_csv, write_output
 from bjt_sql.sources.opening import read_evidence
@@ -16,18 +17,14 @@ from bjt_sql.sources.opening import read_evidence
 
 @contextmanager
 def opened(
-    source: Path,
-    database: str | None,
-    memory_limit: str | None,
-    threads: int | None,
-    **options: Any,
+    source: Path, database: str | None, *, writing: bool = False, **options: Any
 ) -> Iterator[network.Network]:
     with ExitStack() as held:
-        if database is None:
-            options.update(memory_limit=memory_limit, threads=threads)
-        else:
-            engine = Engine.reading(Path(database), Limits(memory_limit, threads))
-            options.update(connection=held.enter_context(engine).using_file().connection)
+        if database is not None:
+            limits = Limits(options["memory_limit"], options["threads"])
+            options["connection"] = held.enter_context(
+                open_database(database, limits, writing=writing)
+            )
         yield held.enter_context(network.open(source, **options))
 
 

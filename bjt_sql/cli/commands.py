@@ -28,6 +28,13 @@ def bjt() -> None:
 @options.source
 @click.argument("targets", nargs=-1, metavar="[TARGET]...")
 @options.question
+@click.option("--into", metavar="SCHEMA", help="Leave each marginal as a table in the database.")
+@click.option(
+    "--measure",
+    type=click.Choice(["mass", "bel", "pl"]),
+    default="mass",
+    help="Under belief, what to list. Default: mass.",
+)
 @options.force
 @options.output
 def marginals(
@@ -35,6 +42,8 @@ def marginals(
     observations: Words,
     evidence_file: Path | None,
     order: str | None,
+    into: str | None,
+    measure: str,
     force: bool,
     form: str | None,
     output: Path | None,
@@ -51,10 +60,12 @@ def marginals(
     from bjt_sql.cli.arguments import Destination, opened, question
     from bjt_sql.display.reports import MarginalsReport
 
+    if into is not None and (output or measure != "mass"):
+        raise click.UsageError("--into leaves tables, so it takes neither -o nor --measure")
     destination = Destination(form, output)
-    with opened(**source) as net:
+    with opened(**source, writing=into is not None) as net:
         asked = question(net, targets, observations, evidence_file, order)
-        destination.send(MarginalsReport(net.marginals(**asked, force=force)))
+        destination.send(MarginalsReport(net.marginals(**asked, into=into, force=force), measure))
 
 
 @bjt.command()
@@ -84,6 +95,37 @@ def total(
     with opened(**source) as net:
         asked = question(net, (), observations, evidence_file, order)
         destination.send(TotalReport(net.total(**asked, force=force)))
+
+
+@bjt.command()
+@options.source
+@click.argument("variables", nargs=-1, metavar="[VAR]...")
+@options.question
+@options.force
+@options.output
+def best(
+    variables: Words,
+    observations: Words,
+    evidence_file: Path | None,
+    order: str | None,
+    force: bool,
+    form: str | None,
+    output: Path | None,
+    **source: Any,
+) -> None:
+    """The best configuration of all variables (MPE), or of these (marginal MAP).
+
+    \b
+    Example:
+      bjt best datasets/chest_clinic -e dyspnoea=yes
+    """
+    from bjt_sql.cli.arguments import Destination, opened, question
+    from bjt_sql.display.reports import BestReport
+
+    destination = Destination(form, output)
+    with opened(**source) as net:
+        asked = question(net, variables, observations, evidence_file, order)
+        destination.send(BestReport(net.best(asked.pop("targets", None), **asked, force=force)))
 
 
 @bjt.command()
@@ -138,3 +180,45 @@ def save(destination: Path, **source: Any) -> None:
 
     with opened(**source) as net:
         net.save(destination)
+
+
+@bjt.command()
+@click.argument("database")
+@click.argument("sql")
+@click.option("--explain", is_flag=True, help="Print the join tree and the SQL that would run.")
+@options.text
+@options.limits
+@options.output
+def query(
+    database: str,
+    sql: str,
+    explain: bool,
+    encoding: str | None,
+    decimal: str | None,
+    memory_limit: str | None,
+    threads: int | None,
+    form: str | None,
+    output: Path | None,
+) -> None:
+    """Run one SELECT, without building its join where that helps.
+
+    DATABASE is a .duckdb file, a folder of tables or a database's URL. With - for SQL, it is read
+    from standard input.
+
+    \b
+    Example:
+      bjt query datasets/shop "SELECT count(*) FROM orders JOIN visits USING (customer)"
+    """
+    from bjt_sql.cli.arguments import Destination
+    from bjt_sql.display.reports import QueryReport
+    from bjt_sql.engines.duckdb import Limits
+    from bjt_sql.sources.csv_files import TextOptions
+    from bjt_sql.tasks.query import explanation, prepared
+
+    destination = Destination(form, output)
+    text, limits = sys.stdin.read() if sql == "-" else sql, Limits(memory_limit, threads)
+    with prepared(database, text, limits, TextOptions(encoding, decimal)) as (engine, checked):
+        if explain:
+            sys.stdout.write(explanation(checked))
+        else:
+            destination.send(QueryReport(checked.run(engine.fetch), checked.names))

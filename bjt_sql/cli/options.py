@@ -24,11 +24,19 @@ limits = _together(
     click.option("--threads", type=click.IntRange(1), metavar="N", help="Default: every core."),
 )
 
+text = _together(
+    click.option("--encoding", metavar="NAME", help="Of text files that are not Unicode: cp1252."),
+    click.option(
+        "--decimal", type=click.Choice([".", ","]), help="The decimal mark in text files."
+    ),
+)
+
 source = _together(
     click.argument("source", type=PATH),
     click.option("--algebra", metavar="NAME", help="Default: the source's own, or probability."),
     click.option("--value-column", metavar="NAME", help="The value's column in a folder's tables."),
     click.option("--database", metavar="URL", help="The database that a manifest's tables are in."),
+    text,
     limits,
 )
 

@@ -1,4 +1,4 @@
-"""Steps over tables with a column for each variable: the paper's form, and the reference."""
+"""Steps over tables with a column for each variable: the paper's form."""
 
 import re
 from collections.abc import Sequence
@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import Plain
-from bjt_sql.planner.problem import Domain
+from bjt_sql.planner.problem import EMPTY, Domain
 from bjt_sql.planner.steps import Step
-from bjt_sql.sql import own
+from bjt_sql.sql import Expr, own
 
 _OPERANDS = own("a"), own("b")
 
@@ -21,24 +20,36 @@ def working_name(name: str, number: int) -> str:
     return own(f"{stem if stem[:1].isalpha() else f'v{stem}'}_{number}")
 
 
+def read_domains(
+    inputs: Sequence[Step], steps: Sequence[Step], results: Sequence[Step]
+) -> dict[Step, Domain]:
+    """The variables of each table. An input keeps only those that some step reads."""
+    domains = dict.fromkeys(inputs, EMPTY) | {step: step.domain for step in (*steps, *results)}
+    for step in steps:
+        for operand in step.operands:
+            whole = len(step.operands) == 2 or step.maximizes
+            domains[operand] |= operand.domain if whole else step.domain
+    return domains
+
+
 @dataclass(frozen=True)
 class Columnar:
     names: Sequence[str]
     """The working name of each variable's column."""
-    arithmetic: Plain
 
     def keys(self, domain: Domain) -> list[str]:
         return [self.names[variable] for variable in sorted(domain)]
 
-    def step(self, step: Step, tables: Sequence[exp.Table]) -> exp.Select:
-        """One JOIN, one product and one GROUP BY, over the tables of the step's operands."""
+    def joined(
+        self, step: Step, tables: Sequence[Expr], domain: Domain | None = None
+    ) -> tuple[exp.Select, dict[str, Expr], Sequence[str]]:
+        """A query that joins the step's operands, the keys of its domain, and their aliases."""
         aliases = _OPERANDS[: len(tables)]
         first, *rest = map(sql.aliased, tables, aliases)
         a, b = step.operands[0].domain, step.operands[-1].domain
         on = [sql.equal(*(sql.column(key, name) for name in _OPERANDS)) for key in self.keys(a & b)]
-        keys: dict[str, sql.Expr] = {
+        keys = {
             self.names[v]: sql.column(self.names[v], aliases[0 if v in a else -1])
-            for v in sorted(step.domain)
+            for v in sorted(step.domain if domain is None else domain)
         }
-        rows = sql.select([], first, *(sql.join(source, on) for source in rest))
-        return self.arithmetic.step(rows, keys, aliases, group=step.domain != step.scope)
+        return sql.select([], first, *(sql.join(source, on) for source in rest)), keys, aliases

@@ -30,6 +30,9 @@ class KeyLayout:
     def mask(self, domain: Iterable[int]) -> int:
         return sum(map(self.fields.__getitem__, domain))
 
+    def join(self, words: Sequence[int]) -> int:
+        return sum(word << (WORD_BITS * index) for index, word in enumerate(words))
+
     def split(self, mask: int) -> list[int]:
         return [mask >> (WORD_BITS * word) & _WORD for word in range(self.words)]
 

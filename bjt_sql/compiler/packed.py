@@ -35,13 +35,13 @@ class Packed:
     def columns(self) -> list[str]:
         return [*self.layout.columns, *self.arithmetic.columns]
 
-    def _per_word(self, prefix: str) -> list[str]:
+    def per_word(self, prefix: str) -> list[str]:
         return [own(f"{prefix}{word}") for word in range(self.layout.words)]
 
     @property
     def step_columns(self) -> list[str]:
         """Those of the table that describes a batch."""
-        return [ROUND, MESSAGE, *OPERANDS, *self._per_word("shared"), *self._per_word("kept")]
+        return [ROUND, MESSAGE, *OPERANDS, *self.per_word("shared"), *self.per_word("kept")]
 
     def identity(self) -> exp.Select:
         keys = {name: sql.cast(sql.literal(0), "BIGINT") for name in self.layout.columns}
@@ -163,13 +163,13 @@ class Packed:
         return sql.with_tables(result, named, recursive=rounds > 1, materialized=True)
 
     def _round(self, steps: exp.Table, pool: exp.Table, carried: list[str]) -> exp.Select:
-        matches, kept = self._per_word("match"), self._per_word("kept")
+        matches, kept = self.per_word("match"), self.per_word("kept")
 
         def side(operand: str) -> Expr:
             match = {
                 name: sql.bit_and(sql.column(key, _POOL), sql.column(shared, _STEPS))
                 for name, key, shared in zip(
-                    matches, self.layout.columns, self._per_word("shared"), strict=True
+                    matches, self.layout.columns, self.per_word("shared"), strict=True
                 )
             }
             columns = {

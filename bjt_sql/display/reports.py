@@ -1,16 +1,21 @@
 """Each result in its three forms: text to read, one table, and a JSON document."""
 
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any, Protocol
 
 import pyarrow as pa
 
 from bjt_sql.display.text import aligned, count, from_logarithm, printable, show
+from bjt_sql.display.trees import domain
+from bjt_sql.engines.base import arrow_table
+from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
+from bjt_sql.model.query import Target
 from bjt_sql.model.states import label_of
 from bjt_sql.outputs.tables import rows_of
-from bjt_sql.tasks.marginals import Marginals, Total
 from bjt_sql.tasks.plan import Plan
+from bjt_sql.tasks.results import Best, Marginals, Total
 
 
 class Report(Protocol):
@@ -23,61 +28,157 @@ def _label(state: object) -> str | None:
     return None if state is None else label_of(state)
 
 
+def _is_number(kind: pa.DataType) -> bool:
+    return bool(
+        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+    )
+
+
+def _amount(name: str, value: object, logarithm: float | None) -> Iterator[str]:
+    if logarithm is None:
+        yield f"{name}  {label_of(value)}"
+    else:
+        yield f"{name}      {from_logarithm(logarithm)}"
+        yield f"log {name}  {logarithm:.10g}"
+
+
+def _one_row(cells: dict[str, Any]) -> pa.Table:
+    """Arrow infers no integer of over 64 bits, but takes a decimal."""
+    huge = {k: Decimal(v) for k, v in cells.items() if type(v) is int and abs(v) >= 2**63}
+    return pa.Table.from_pylist([cells | huge])
+
+
 class TotalReport:
-    def __init__(self, total: Total | Marginals) -> None:
+    def __init__(self, total: Total) -> None:
         self._total = total
 
     def lines(self) -> Iterator[str]:
-        yield f"total      {from_logarithm(self._total.log_total)}"
-        yield f"log total  {self._total.log_total:.10g}"
+        total = self._total
+        yield from _amount("total", total.total, total.log_total)
+        if total.conflict is not None:
+            yield f"conflict   {total.conflict:.6g}"
 
     def table(self) -> pa.Table:
-        return pa.Table.from_pylist([self.document()])
+        return _one_row(self.document())
 
     def document(self) -> dict[str, Any]:
-        return {"algebra": self._total.algebra, "log_total": self._total.log_total}
+        total = self._total
+        if total.conflict is not None:
+            found = {"total": total.total, "log_total": total.log_total, "conflict": total.conflict}
+        else:
+            found = (
+                {"total": total.total}
+                if total.log_total is None
+                else {"log_total": total.log_total}
+            )
+        return {"algebra": total.algebra, **found}
+
+
+class BestReport:
+    def __init__(self, best: Best) -> None:
+        self._best = best
+
+    def lines(self) -> Iterator[str]:
+        rows = [list(map(show, row)) for row in rows_of(self.table())]
+        yield from aligned(["variable", "state"], rows, [False, False])
+        yield ""
+        yield from _amount("value", self._best.value, self._best.log_value)
+
+    def table(self) -> pa.Table:
+        rows = [(name, _label(state)) for name, state in self._best.configuration.items()]
+        return arrow_table(rows, {"variable": pa.string(), "state": pa.string()})
+
+    def document(self) -> dict[str, Any]:
+        best = self._best
+        value = {"value": best.value} if best.log_value is None else {"log_value": best.log_value}
+        return {"algebra": best.algebra, **value, "configuration": best.configuration}
+
+
+class QueryReport:
+    def __init__(self, table: pa.Table, names: list[str]) -> None:
+        self._table = table.rename_columns(names)
+
+    def lines(self) -> Iterator[str]:
+        rows = [
+            [repr(c) if isinstance(c, float) else show(c) for c in row]
+            for row in rows_of(self._table)
+        ]
+        yield from aligned(
+            self._table.column_names, rows, list(map(_is_number, self._table.schema.types))
+        )
+
+    def table(self) -> pa.Table:
+        return self._table
+
+    def document(self) -> dict[str, Any]:
+        return {"columns": self._table.column_names, "rows": rows_of(self._table)}
 
 
 class MarginalsReport:
-    def __init__(self, marginals: Marginals) -> None:
-        self._total = TotalReport(marginals)
-        self._tables = [marginals.to_arrow(target) for target in marginals]
+    def __init__(self, marginals: Marginals, measure: str = "mass") -> None:
+        self._outcome = outcome = marginals._outcome
+        self._total = TotalReport(outcome.total)
+        if measure != "mass" and outcome.total.conflict is None:
+            raise InputError(
+                f"--measure {measure} belongs to the belief algebra; add --algebra belief"
+            )
+        self._tables = {
+            target: table() if measure == "mass" else self._measure(target, measure)
+            for target, table in outcome.tables.items()
+        }
+
+    def _measure(self, target: Target, measure: str) -> pa.Table:
+        table = self._outcome.measures[target]
+        return pa.table([*table.columns[: len(target)], table[measure]], names=[*target, "value"])
 
     def lines(self) -> Iterator[str]:
-        for table in self._tables:
+        for table in self._tables.values():
             rows = [[*(show(_label(s)) for s in row[:-1]), show(row[-1])] for row in rows_of(table)]
             yield from aligned(table.column_names, rows, [*[False] * (table.num_columns - 1), True])
             yield ""
+        for target, name in self._outcome.left.items():
+            yield printable(f"{','.join(target)} is in the table {name}")
         yield from self._total.lines()
 
     def table(self) -> pa.Table:
         """A row for each state of each variable or, with a joint, a column for each variable."""
-        targets = [table.column_names[:-1] for table in self._tables]
-        if all(len(target) == 1 for target in targets):
-            rows = [(t.column_names[0], _label(s), v) for t in self._tables for s, v in rows_of(t)]
-            schema = pa.schema(
-                {"variable": pa.string(), "state": pa.string(), "value": pa.float64()}
-            )
-            return pa.table(list(zip(*rows, strict=True)) or [[], [], []], schema=schema)
-        variables = list(dict.fromkeys(name for target in targets for name in target))
-        *names, value, marginal = distinct_names([*variables, "value", "marginal"])
-        renamed = dict(zip(variables, names, strict=True))
-        parts = [
-            table.rename_columns([*map(renamed.get, target), value]).append_column(
-                marginal, pa.repeat(",".join(target), table.num_rows)
-            )
-            for table, target in zip(self._tables, targets, strict=True)
-        ]
-        whole = pa.concat_tables(parts, promote_options="default")
-        return whole.select([*([marginal] if len(parts) > 1 else []), *names, value])
+        if not self._tables:
+            return self._total.table()
+        if all(len(target) == 1 for target in self._tables):
+            parts = [
+                pa.table(
+                    [
+                        pa.repeat(name, len(table)),
+                        pa.array(map(_label, table[0].to_pylist()), pa.string()),
+                        *table.columns[1:],
+                    ],
+                    names=["variable", "state", *table.column_names[1:]],
+                )
+                for (name,), table in self._tables.items()
+            ]
+            return pa.concat_tables(parts, promote_options="permissive")
+        variables = list(dict.fromkeys(name for target in self._tables for name in target))
+        *names, focal, value, marginal = distinct_names([*variables, "focal", "value", "marginal"])
+        renamed, parts = dict(zip(variables, names, strict=True)), []
+        for target, table in self._tables.items():
+            last = [focal, value][len(target) - table.num_columns :]
+            named = table.rename_columns([*map(renamed.get, target), *last])
+            parts.append(named.append_column(marginal, pa.repeat(",".join(target), len(table))))
+        whole = pa.concat_tables(parts, promote_options="permissive")
+        return whole.select([*([marginal] if len(parts) > 1 else []), *names, *last])
 
     def document(self) -> dict[str, Any]:
-        marginals = [{"variables": t.column_names[:-1], "rows": rows_of(t)} for t in self._tables]
+        marginals: list[dict[str, Any]] = [
+            {"variables": target, "rows": rows_of(table)}
+            | {
+                m: rows_of(self._measure(target, m))
+                for m in ("bel", "pl")
+                if self._outcome.measures
+            }
+            for target, table in self._tables.items()
+        ]
+        marginals += [{"variables": t, "table": name} for t, name in self._outcome.left.items()]
         return {**self._total.document(), "marginals": marginals}
-
-
-def _domain(names: list[str]) -> str:
-    return "{" + ", ".join(map(printable, names)) + "}"
 
 
 def _origin(origin: dict[str, Any]) -> str:
@@ -116,8 +217,8 @@ class PlanReport:
                 "step": [step["id"] for step in steps],
                 "node": [step["node"] for step in steps],
                 "operands": [" * ".join(map(_origin, step["operands"])) for step in steps],
-                "combined on": [_domain(step["combined"]) for step in steps],
-                "marginalized to": [_domain(step["variables"]) for step in steps],
+                "combined on": [domain(step["combined"]) for step in steps],
+                "marginalized to": [domain(step["variables"]) for step in steps],
                 "rows": [min(step["estimated_rows"], 2**63 - 1) for step in steps],
             }
         )

@@ -1,12 +1,11 @@
 """DuckDB: its connections, settings and errors."""
 
-import itertools
 import math
 import re
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.engines.base import Engine, Overflow, Rejected, WorkTable
 from bjt_sql.engines.interrupts import cancelling
 from bjt_sql.errors import BjtError, EngineError, InputError, TooLarge
 from bjt_sql.sql import Expr, own
@@ -28,36 +28,25 @@ _UNITS = {"bytes": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 <
 _REJECTIONS = (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError)
 
 
-class Rejected(EngineError):
-    """The database could not make sense of a statement or of the data that it read."""
-
-
 @dataclass(frozen=True)
 class Limits:
     memory: str | None = None
     threads: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class WorkTable:
-    name: str
-    rows: int
-
-    def reference(self) -> exp.Table:
-        return sql.table(self.name)
-
-
-class Engine:
-    """One DuckDB connection."""
+class DuckDB(Engine):
+    dialect = "duckdb"
+    widest_integer = "HUGEINT"
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
+        super().__init__()
         self.connection, self.limits = connection, limits
         self.catalog: str = ATTACHED
         """The name of the database file that this engine reads or writes."""
         self._suppliers: list[Engine] = []
         self._threads: int | None = None
+        self._is_attached = False
         self._serial = self._is_serial = False
-        self._numbers = itertools.count(1)
         self._release: weakref.finalize[..., Self] | None = None
 
     @classmethod
@@ -90,13 +79,13 @@ class Engine:
         return engine
 
     @classmethod
-    def reading(cls, path: Path, limits: Limits) -> Self:
-        """A connection to a user's database file, which is left exactly as it is."""
-        if not path.is_file():
+    def on_file(cls, path: Path, limits: Limits, *, writing: bool = False) -> Self:
+        """A connection to a user's database file. Unless `writing`, it is left exactly as it is."""
+        if not path.is_file() and not (writing and path.absolute().parent.is_dir()):
             raise InputError(f"{path}: there is no such database file; check the path")
         engine = cls.in_memory(limits)
         try:
-            engine.attach(path, ("READ_ONLY", True))
+            engine.attach(path, ("READ_ONLY", not writing))
         except EngineError as error:
             engine.close()
             if "lock" in str(error).lower().replace("block", ""):
@@ -124,12 +113,6 @@ class Engine:
         if self._release is not None:
             self._release()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     def attach(self, path: Path, *options: tuple[str, str | bool]) -> None:
         file = exp.Alias(this=sql.literal(str(path.absolute())), alias=sql.identifier(ATTACHED))
         settings = [
@@ -137,6 +120,7 @@ class Engine:
             for name, value in (("TYPE", "duckdb"), *options)
         ]
         self.run(exp.Attach(this=file, expressions=settings))
+        self._is_attached = True
 
     def using_file(self) -> Self:
         """Let bare names mean the file's tables and macros."""
@@ -164,7 +148,8 @@ class Engine:
     def _interrupt(self) -> None:
         for engine in (self, *self._suppliers):
             with suppress(duckdb.Error):
-                engine.connection.interrupt()
+                if isinstance(engine, DuckDB):
+                    engine.connection.interrupt()
 
     def _interruptibly(self, work: Callable[[], _T]) -> _T:
         self._set_threads()
@@ -175,19 +160,21 @@ class Engine:
         text = sql.render(statement)
         return self._interruptibly(lambda: self.connection.execute(text).fetchall())
 
-    def fetch(self, query: exp.Query) -> pa.Table:
+    def relation(self, query: exp.Query | str, read: Callable[[Any], _T]) -> _T:
         """Unlike `run`, a query that fails to bind leaves the caller's transaction usable."""
-        text = sql.render(query)
-        return self._interruptibly(lambda: self.connection.sql(text).to_arrow_table())
+        text = query if isinstance(query, str) else sql.render(query)
+        return self._interruptibly(lambda: read(self.connection.sql(text)))
+
+    def fetch(self, query: exp.Query | str) -> pa.Table:
+        return self.relation(query, lambda relation: relation.to_arrow_table())
 
     @contextmanager
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
-        text = sql.render(query)
-        with self._interruptibly(lambda: self.connection.sql(text).to_arrow_reader()) as reader:
+        with self.relation(query, lambda relation: relation.to_arrow_reader()) as reader:
             yield reader
 
     @contextmanager
-    def receive(self, supplier: "Engine", query: exp.Query) -> Iterator[exp.Query]:
+    def receive(self, supplier: Engine, query: exp.Query) -> Iterator[exp.Query]:
         """A query that gives, here, the rows of a query on another engine."""
         if supplier is self:
             yield query
@@ -199,11 +186,55 @@ class Engine:
             finally:
                 self._suppliers.pop()
 
-    def describe(self, query: exp.Query) -> list[tuple[str, str]]:
-        """The name and type of each column, without running the query."""
-        with _translated():
-            relation = self.connection.sql(sql.render(query))
-            return list(zip(relation.columns, map(str, relation.types), strict=True))
+    def describe(self, query: exp.Query | str) -> list[tuple[str, str]]:
+        return self.relation(query, lambda r: list(zip(r.columns, map(str, r.types), strict=True)))
+
+    def estimated_rows(self, query: exp.Query) -> float:
+        plan = self.fetch(f"EXPLAIN (FORMAT JSON) {sql.render(query)}").column(1)[0].as_py()
+        found = re.search(r'"Estimated Cardinality": "(\d+)"', plan)
+        return float(found[1]) if found else 0.0
+
+    def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
+        name = sql.call("UPPER", sql.column("function_name"))
+        columns = [name, *map(sql.column, ["function_type", "stability", "internal"])]
+        listing = exp.Table(this=sql.call("DUCKDB_FUNCTIONS"))
+        found = self.run(sql.select(columns, listing, where=[sql.is_in(name.copy(), names)]))
+        unusual = {}
+        for function, kind, stability, internal in found:
+            if stability == "VOLATILE":
+                unusual[function] = "volatile"
+            elif kind == "aggregate":
+                unusual[function] = "an aggregate"
+            elif kind == "macro" and not internal:
+                unusual[function] = "a macro, which may be volatile"
+        return unusual
+
+    def unusual_comparisons(self, *, text: bool) -> str | None:
+        usual = {"default_order": "ASCENDING", "default_null_order": "NULLS_LAST"}
+        usual |= {"default_collation": "", "integer_division": "false"}
+        settings = (sql.cast(sql.call("CURRENT_SETTING", sql.literal(n)), "VARCHAR") for n in usual)
+        for (name, value), found in zip(
+            usual.items(), self.run(sql.select(list(settings)))[0], strict=True
+        ):
+            if found != value and not (name == "default_order" and found == "ASC"):
+                return f"the connection has changed {name}"
+        collated = sql.call(
+            "CONTAINS", sql.call("UPPER", sql.column("sql")), sql.literal(" COLLATE ")
+        )
+        for listing in ("DUCKDB_TABLES", "DUCKDB_VIEWS") if text else ():
+            ours = sql.negate(sql.column("internal"))
+            source = exp.Table(this=sql.call(listing))
+            if self.run(
+                sql.select([sql.literal(1)], source, where=[ours, collated.copy()], limit=1)
+            ):
+                return "it compares text, and a table of the database has a collation"
+        return None
+
+    def is_one_select(self, text: str) -> bool:
+        with suppress(duckdb.Error):
+            kinds = [statement.type for statement in self.connection.extract_statements(text)]
+            return kinds == [duckdb.StatementType.SELECT]
+        return False
 
     def computed_tables(self) -> set[tuple[str, str]]:
         """The tables of the file, by schema and name, that have a generated column."""
@@ -214,13 +245,41 @@ class Engine:
         names, listing = sql.columns(["schema_name", "table_name"]), sql.call("DUCKDB_COLUMNS")
         return set(self.run(sql.select(names, exp.Table(this=listing), where=where)))
 
-    def _new_name(self) -> str:
-        return own(f"bjt_work_{next(self._numbers)}")
-
     def create(self, query: exp.Query) -> WorkTable:
-        name = self._new_name()
+        name = self.new_name()
         ((rows,),) = self.run(sql.create_table(sql.table(name), query, temporary=True))
         return WorkTable(name, rows)
+
+    def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+        with self.lend(data) as lent:
+            return self.create(sql.select([exp.Star()], lent))
+
+    def replace_tables(self, schema: str | None, queries: Mapping[str, exp.Query]) -> None:
+        transaction = sql.select([sql.call("TXID_CURRENT")])
+        ours = self.run(transaction.copy()) != self.run(transaction)
+        # In full, or a temporary table of the same name would be meant.
+        current = self.run(sql.select([sql.call("CURRENT_DATABASE"), sql.call("CURRENT_SCHEMA")]))[
+            0
+        ]
+        place = self.catalog if self._is_attached else current[0], schema or current[1]
+        try:
+            if ours:
+                self.run(exp.Transaction())
+            if schema is not None:
+                self.run(sql.create_schema(*place))
+            for name, query in queries.items():
+                statement = sql.create_table(sql.table(*place, name), query)
+                statement.set("replace", True)
+                self.run(statement)
+            if ours:
+                self.run(exp.Commit())
+        except BaseException as error:
+            if ours:
+                with suppress(BjtError):
+                    self.run(exp.Rollback())
+            if "read-only" in str(error):
+                raise InputError("the database is read-only; open it for writing") from error
+            raise
 
     def drop(self, table: WorkTable) -> None:
         with self.working_on(0 if self._is_serial else math.inf):
@@ -229,7 +288,7 @@ class Engine:
     @contextmanager
     def lend(self, data: Any) -> Iterator[exp.Table]:
         """Let statements read an Arrow table or stream where it lies."""
-        name = self._new_name()
+        name = self.new_name()
         with _translated():
             self.connection.register(name, data)
         try:
@@ -251,12 +310,6 @@ class Engine:
             return 0.0
         folder = Path(setting).absolute()
         return shutil.disk_usage(next(p for p in (folder, *folder.parents) if p.exists())).free
-
-
-def arrow_table(rows: Sequence[Sequence[object]], types: Mapping[str, pa.DataType]) -> pa.Table:
-    """Rows of Python values as a table that an engine can be lent."""
-    columns = list(zip(*rows, strict=True)) if rows else [() for _ in types]
-    return pa.table(list(map(list, columns)), schema=pa.schema(types))
 
 
 def _close(connection: duckdb.DuckDBPyConnection, folder: str | None) -> None:
@@ -282,4 +335,8 @@ def translate(error: duckdb.Error) -> BjtError:
     summary = re.sub(r"\s+", " ", re.split(r"\n\s*\n|\nLINE \d|\nPossible", str(error))[0]).strip()
     if isinstance(error, duckdb.OutOfMemoryException):
         return TooLarge(f"{summary}; raise --memory-limit, or free space in the temporary folder")
+    if isinstance(error, duckdb.OutOfRangeException) and "Overflow" in summary:
+        return Overflow(
+            f"{summary.partition('. You might')[0]}; cast the values to DOUBLE to round them"
+        )
     return (Rejected if isinstance(error, _REJECTIONS) else EngineError)(summary)

@@ -1,6 +1,5 @@
 """Fetching the results of a run, and turning their keys back into codes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,12 +9,14 @@ from numpy.typing import NDArray
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE
+from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.compiler.keys import WORD_BITS
 from bjt_sql.compiler.packed import IDENTITY, MESSAGE
-from bjt_sql.engines.duckdb import Engine
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import ImpossibleEvidence
 from bjt_sql.execution.ranges import scale_of
 from bjt_sql.execution.run import Run
+from bjt_sql.model.query import Query
 from bjt_sql.planner.steps import Step
 
 
@@ -29,12 +30,13 @@ class CodedMarginal:
 @dataclass(frozen=True)
 class Answer:
     marginals: Sequence[CodedMarginal]
-    log_total: float
+    total: float
+    log_total: float | None
     computed: int
     reused: int
 
 
-def fetch_answer(engine: Engine, run: Run) -> Answer | None:
+def fetch_answer(engine: DuckDB, run: Run) -> Answer | None:
     """None if a result left the range of the run's arithmetic."""
     schedule, packed = run.schedule, run.packed
 
@@ -43,7 +45,8 @@ def fetch_answer(engine: Engine, run: Run) -> Answer | None:
 
     wanted = [number(step) for step in (*schedule.marginals, schedule.total)]
     keys = [MESSAGE, *packed.layout.columns]
-    scale = sum(map(scale_of, run.posed.inputs))
+    scale = sum(scale_of(run.posed, one) for one in run.posed.inputs)
+    arithmetic = packed.arithmetic
     size = sum(run.messages[step].rows for step in schedule.results)
     with engine.working_on(size), engine.lend(pa.table({MESSAGE: wanted})) as lent:
         rows = sql.select(
@@ -53,25 +56,25 @@ def fetch_answer(engine: Engine, run: Run) -> Answer | None:
             ),
             where=[sql.is_in(sql.column(MESSAGE), sql.select([sql.column(MESSAGE)], lent))],
         )
-        shares = packed.arithmetic.normalise(sql.aliased(rows, "results"), keys, [MESSAGE])
-        unscaled = sql.add(
-            sql.column(LOG_TOTAL), sql.multiply(sql.literal(scale), sql.literal(math.log(2)))
-        )
-        columns = {**sql.columns([*keys, VALUE]), LOG_TOTAL: unscaled}
-        table = engine.fetch(sql.select(columns, sql.aliased(shares, "shares")))
+        settled = arithmetic.settle(sql.aliased(rows, "results"), keys, [MESSAGE], scale)
+        table = engine.fetch(settled)
 
     order = np.argsort(table[MESSAGE].to_numpy())
-    numbers, *words, values, logs = (column.to_numpy()[order] for column in table.columns)
+    numbers, *words, values = (table[name].to_numpy()[order] for name in (*keys, VALUE))
     starts, ends = (np.searchsorted(numbers, wanted, side=side) for side in ("left", "right"))
-    if (starts == ends).any():
-        raise impossible(bool(run.posed.query.observed or run.posed.query.likelihoods))
-    if not np.isfinite(logs).all():
-        return None
+    algebra, log_total = run.posed.algebra, None
+    if (starts == ends).any() or not (algebra.logarithmic or values[starts[-1]] != algebra.zero):
+        raise impossible(run.posed.query, algebra)
+    if algebra.logarithmic:
+        logs = table[LOG_TOTAL].to_numpy()[order]
+        if not np.isfinite(logs).all():
+            return None
+        log_total = float(logs[starts[-1]])
 
     def codes(name: str, start: int, end: int) -> NDArray[np.int64]:
         if (variable := run.posed.numbers.get(name)) is None:
             label = run.posed.query.observed[name]
-            return np.full(end - start, run.posed.snapshot.codebooks[name].codes[label])
+            return np.full(end - start, run.posed.codebooks[name].codes[label])
         offset = packed.layout.offsets[variable]
         word, shift = divmod(offset, WORD_BITS)
         found: NDArray[np.int64] = words[min(word, len(words) - 1)][start:end]
@@ -79,19 +82,24 @@ def fetch_answer(engine: Engine, run: Run) -> Answer | None:
 
     marginals = [
         CodedMarginal([codes(name, start, end) for name in target], values[start:end])
-        for target, start, end in zip(run.posed.query.targets, starts, ends, strict=False)
+        for target, start, end in zip(run.posed.query.targets, starts[:-1], ends, strict=False)
     ]
     computed = len(run.steps)
-    return Answer(marginals, float(logs[starts[-1]]), computed, len(schedule.steps) - computed)
+    total = float(values[starts[-1]])
+    return Answer(marginals, total, log_total, computed, len(schedule.steps) - computed)
 
 
-def impossible(has_evidence: bool) -> ImpossibleEvidence:
-    if has_evidence:
+def impossible(query: Query, algebra: Algebra) -> ImpossibleEvidence:
+    fault = (
+        "the valuations are in total conflict"
+        if algebra.focal
+        else "every configuration is ruled out"
+    )
+    if query.observed or query.likelihoods:
         return ImpossibleEvidence(
-            "the evidence is impossible: the network gives it probability 0; "
-            "retract or correct an observation"
+            f"the evidence is impossible: with it, {fault}; retract or correct an observation"
         )
     return ImpossibleEvidence(
-        "the network is impossible: every configuration has the value 0; "
-        "check that no table is empty, and that the tables spell their states alike"
+        f"the network is impossible: {fault}; check that no table is empty, "
+        "and that the tables spell their states alike"
     )

@@ -71,11 +71,12 @@ class Batcher:
         rounds: Rounds = []
         later: list[Step] = []
         seen: set[Step] = set()
+        maximizes = due[0].maximizes  # A statement has one aggregate.
         inputs = outputs = rescanned = work = 0.0
         while due:
             taken = []
             for step in due:
-                if work > BATCH_ROWS:
+                if work > BATCH_ROWS or step.maximizes != maximizes:
                     later.append(step)
                     continue
                 taken.append(step)

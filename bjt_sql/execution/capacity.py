@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bjt_sql.engines.duckdb import Engine
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import TooLarge, listing
 from bjt_sql.execution.posing import Posed
 from bjt_sql.planner.steps import Step
@@ -12,7 +12,7 @@ _BYTES_PER_ROW = 16
 _MOST_JOINED_ROWS = 1e12
 
 
-def check_capacity(engine: Engine, memory: float, posed: Posed, steps: Sequence[Step]) -> None:
+def check_capacity(engine: DuckDB, memory: float, posed: Posed, steps: Sequence[Step]) -> None:
     """Sizes come from the tables' real rows, so a plan that is large only if dense passes."""
     if not steps:
         return

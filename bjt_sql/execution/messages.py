@@ -4,7 +4,8 @@ from collections import Counter, OrderedDict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from bjt_sql.engines.duckdb import Engine, WorkTable
+from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.duckdb import DuckDB
 
 _BYTES_PER_ROW = 24
 _BYTES_PER_TABLE = 1 << 16
@@ -25,7 +26,7 @@ class Message:
 class MessageStore:
     """Holds what a running schedule still needs and, within a budget, what was used last."""
 
-    def __init__(self, engine: Engine, budget: float) -> None:
+    def __init__(self, engine: DuckDB, budget: float) -> None:
         self._engine, self._budget = engine, budget
         self._messages: dict[bytes, Message] = {}
         self._digests: dict[WorkTable, list[bytes]] = {}

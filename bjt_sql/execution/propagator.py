@@ -1,10 +1,10 @@
 """Answering one network's queries, with what earlier queries have left that is still valid."""
 
 from bjt_sql.algebra.arithmetic import Guarded, Plain, Wide
-from bjt_sql.algebra.semirings import Semiring
+from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.compiler.keys import KeyLayout, lay_out
 from bjt_sql.compiler.packed import Packed
-from bjt_sql.engines.duckdb import Engine
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.execution.answers import Answer, fetch_answer
 from bjt_sql.execution.batching import LARGE_ROWS
 from bjt_sql.execution.capacity import check_capacity
@@ -12,9 +12,10 @@ from bjt_sql.execution.messages import MessageStore
 from bjt_sql.execution.posing import Posed
 from bjt_sql.execution.ranges import looks_out_of_range
 from bjt_sql.execution.run import Progress, Run
+from bjt_sql.execution.tracing import trace
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.schedule import cost_of
-from bjt_sql.planner.search import Planned, plan_from, search
+from bjt_sql.planner.search import Planned, plan, plan_from, search
 from bjt_sql.planner.sequences import extended
 
 _KEPT_SHARE_OF_MEMORY = 0.125
@@ -22,7 +23,7 @@ _MOST_KEPT_BYTES = 1 << 30
 
 
 class Propagator:
-    def __init__(self, engine: Engine, algebra: Semiring) -> None:
+    def __init__(self, engine: DuckDB, algebra: Algebra) -> None:
         self._engine, self._algebra = engine, algebra
         self._memory = engine.memory_bytes()
         budget = min(_KEPT_SHARE_OF_MEMORY * self._memory, _MOST_KEPT_BYTES)
@@ -32,20 +33,24 @@ class Propagator:
         self._offsets: dict[str, int] = {}
         self._last: tuple[list[str], Problem, Planned] | None = None
         # A network that has left the range of a double once is likely to again.
-        self._arithmetic: Plain = Guarded(algebra)
+        self._arithmetic: Plain = (Guarded if algebra.logarithmic else Plain)(algebra)
 
     def answer(self, posed: Posed, *, force: bool, progress: Progress | None) -> Answer:
         planned, run = self._choose(posed)
         if not force:
             check_capacity(self._engine, self._memory, posed, run.steps)
         self._remember(posed, planned, run.packed.layout)
-        answer = self._complete(run, progress)
-        if answer is None:
-            self._store.discard(run.tables)
-            self._arithmetic = Wide(self._algebra)
-            answer = self._complete(self._prepare(posed, planned), progress)
-        assert answer is not None
-        return answer
+        return self._complete(run, planned, progress)[0]
+
+    def best(
+        self, posed: Posed, *, force: bool, progress: Progress | None
+    ) -> tuple[Answer, dict[int, int]]:
+        """Planned afresh, since the tree and the keys decide which of two optima is found."""
+        planned = plan(posed.problem, posed.start)
+        run = self._prepare(posed, planned)
+        if not force:
+            check_capacity(self._engine, self._memory, posed, run.steps)
+        return self._complete(run, planned, progress)
 
     def _choose(self, posed: Posed) -> tuple[Planned, Run]:
         problem = posed.problem
@@ -69,15 +74,25 @@ class Propagator:
     def _prepare(self, posed: Posed, planned: Planned) -> Run:
         schedule, numbers = planned.schedule, posed.numbers
         # Small steps cost little more in the wide form, and much more if they must be redone.
-        if all(step.joined < LARGE_ROWS for step in schedule.steps) and looks_out_of_range(posed):
+        small = all(step.joined < LARGE_ROWS for step in schedule.steps)
+        if self._algebra.logarithmic and small and looks_out_of_range(posed):
             self._arithmetic = Wide(self._algebra)
+        tracing = posed.problem.maximized is not None
+        offsets = {} if tracing else self._offsets
         layout = lay_out(
             [*(step.domain for step in schedule.inputs), *(step.scope for step in schedule.steps)],
             planned.sequence,
-            [len(posed.snapshot.codebooks[name].labels) for name in numbers],
-            {numbers[name]: offset for name, offset in self._offsets.items() if name in numbers},
+            [len(posed.codebooks[name].labels) for name in numbers],
+            {numbers[name]: offset for name, offset in offsets.items() if name in numbers},
         )
-        return Run(self._engine, self._store, posed, schedule, Packed(layout, self._arithmetic))
+        return Run(
+            self._engine,
+            self._store,
+            posed,
+            schedule,
+            Packed(layout, self._arithmetic),
+            keep_all=tracing,
+        )
 
     def _remember(self, posed: Posed, planned: Planned, layout: KeyLayout) -> None:
         names = posed.names
@@ -87,10 +102,17 @@ class Propagator:
             self._sequence = _merged(self._sequence, [names[v] for v in planned.sequence])
             self._last = names, posed.problem, planned
 
-    def _complete(self, run: Run, progress: Progress | None) -> Answer | None:
+    def _complete(
+        self, run: Run, planned: Planned, progress: Progress | None
+    ) -> tuple[Answer, dict[int, int]]:
+        """The answer and, for a best configuration, its codes."""
         try:
             run.compute(progress)
-            return fetch_answer(self._engine, run)
+            if (answer := fetch_answer(self._engine, run)) is not None:
+                return answer, {} if run.posed.problem.maximized is None else trace(
+                    self._engine, run
+                )
+            self._store.discard(run.tables)
         except BaseException:
             # An empty round ends a batch early, so after impossible evidence, too, messages
             # may lack their rows.
@@ -98,6 +120,9 @@ class Propagator:
             raise
         finally:
             self._store.release_all()
+        assert not isinstance(run.packed.arithmetic, Wide)
+        self._arithmetic = Wide(self._algebra)
+        return self._complete(self._prepare(run.posed, planned), planned, progress)
 
 
 def _merged(earlier: list[str], latest: list[str]) -> list[str]:

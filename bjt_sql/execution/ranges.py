@@ -3,31 +3,33 @@
 import math
 
 from bjt_sql.algebra.arithmetic import FLOOR
-from bjt_sql.catalog.coded import Coded, Statistics
+from bjt_sql.catalog.snapshot import Measured, Statistics
 from bjt_sql.execution.posing import Input, Posed
 
 _RANGE = -math.log2(FLOOR)
 
 
-def _statistics(one: Input) -> Statistics:
-    if isinstance(one, Coded):
+def statistics_of(one: Input) -> Statistics:
+    if isinstance(one, Measured):
         return one.statistics
     weights = [weight for _, weight in one.weights] or [1.0]
-    return Statistics(len(weights), min(weights), max(weights), sum(weights))
+    return Statistics(len(weights), min(weights), max(weights), 1.0 if one.is_set else sum(weights))
 
 
-def scale_of(one: Input) -> int:
+def scale_of(posed: Posed, one: Input) -> int:
     """The power of two that brings a valuation's largest value near 1, and changes no digit.
 
     A table that may be conditional stays as it is, since a skipped message is taken to be 1.
     """
-    statistics = _statistics(one)
-    return 0 if statistics.heads else min(round(math.log2(statistics.largest)), 1023)
+    statistics = statistics_of(one)
+    if statistics.heads or not posed.algebra.logarithmic:
+        return 0
+    return min(round(math.log2(statistics.largest)), 1023)
 
 
 def is_surely_in_range(posed: Posed) -> bool:
     """A proof for the valuations as they are, unscaled."""
-    found = [_statistics(one) for one in posed.inputs]
+    found = [statistics_of(one) for one in posed.inputs]
     low = sum(math.log2(min(one.smallest, 1)) for one in found)
     high = sum(math.log2(max(one.largest, 1)) for one in found)
     high += sum(math.log2(size or 1) for size in posed.problem.sizes)
@@ -40,6 +42,6 @@ def looks_out_of_range(posed: Posed) -> bool:
     held = {name for one in posed.inputs for name in one.variables if name in posed.numbers}
     magnitude = math.fsum(bits[name] for name in held)
     for one in posed.inputs:
-        magnitude += math.log2(_statistics(one).total) - scale_of(one)
+        magnitude += math.log2(statistics_of(one).total) - scale_of(posed, one)
         magnitude -= sum(bits[name] for name in one.variables)
     return abs(magnitude) > _RANGE

@@ -11,7 +11,8 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.catalog.coded import Coded
 from bjt_sql.compiler.packed import IDENTITY, MESSAGE, Operand, Packed
-from bjt_sql.engines.duckdb import Engine, WorkTable, arrow_table
+from bjt_sql.engines.base import WorkTable, arrow_table
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.execution import batching
 from bjt_sql.execution.batching import Batcher, Rounds
 from bjt_sql.execution.messages import Message, MessageStore
@@ -27,7 +28,14 @@ Progress = Callable[[float], None]
 
 class Run:
     def __init__(
-        self, engine: Engine, store: MessageStore, posed: Posed, schedule: Schedule, packed: Packed
+        self,
+        engine: DuckDB,
+        store: MessageStore,
+        posed: Posed,
+        schedule: Schedule,
+        packed: Packed,
+        *,
+        keep_all: bool = False,
     ) -> None:
         self._engine, self._store = engine, store
         self.posed, self.schedule, self.packed = posed, schedule, packed
@@ -38,13 +46,14 @@ class Run:
             for step, digest in self._digests.items()
             if (message := store.get(digest))
         }
-        missing = needed(schedule.results, known=self.messages)
+        results = [*schedule.inputs, *schedule.steps] if keep_all else schedule.results
+        missing = needed(results, known=self.messages)
         self._seeds = [step for step in missing if not step.operands]
         self.steps = [step for step in missing if step.operands]
         """Those still to compute."""
         self.tables: list[WorkTable] = []
         """Those that this run has made."""
-        self._readers = Counter([*schedule.results, *(o for s in missing for o in s.operands)])
+        self._readers = Counter([*results, *(o for s in missing for o in s.operands)])
         self._rows: dict[Step, float] = {}
 
     def _input(self, step: Step) -> Input:
@@ -62,7 +71,7 @@ class Run:
             digests[step] = hashlib.blake2b(text.encode(), digest_size=16).digest()
         for step in self.schedule.steps:
             operands = b"".join(sorted(digests[operand] for operand in step.operands))
-            recipe = b"%x:%b" % (self._masks[step], operands)
+            recipe = b"%d:%x:%b" % (step.maximizes, self._masks[step], operands)
             digests[step] = hashlib.blake2b(recipe, digest_size=16).digest()
         return digests
 
@@ -113,6 +122,7 @@ class Run:
                 self._rows[step] = len(one.weights)
                 groups.setdefault(None, []).append(step)
             else:
+                assert isinstance(one, Coded)
                 size = self.posed.problem.configurations(step.domain)
                 self._rows[step] = min(one.statistics.rows, size)
                 large = self._rows[step] > batching.LARGE_ROWS
@@ -128,6 +138,11 @@ class Run:
                 table = seed_valuations(self._engine, self.posed, self.packed, coded, alone=alone)
             self._keep(table, numbers, alone=alone)
 
+    def _compiler(self, steps: Iterable[Step]) -> Packed:
+        if any(step.maximizes for step in steps):
+            return Packed(self.packed.layout, self.packed.arithmetic.maximizing())
+        return self.packed
+
     def _larger_first(self, step: Step) -> list[Step]:
         return sorted(step.operands, key=self._rows.__getitem__, reverse=True)
 
@@ -140,16 +155,20 @@ class Run:
         kept, layout = self._masks[step], self.packed.layout
         spread = best_spread(self.posed.problem, step, self._rows)
         if spread is None or len(self.packed.arithmetic.columns) > 1:
-            query = self.packed.step([self._operand(o) for o in self._larger_first(step)], kept)
+            query = self._compiler([step]).step(
+                [self._operand(o) for o in self._larger_first(step)], kept
+            )
         else:
             a, b = map(self._operand, sorted(step.operands, key=lambda o: o is spread.operand))
-            names, books = self.posed.names, self.posed.snapshot.codebooks
+            names, books = self.posed.names, self.posed.codebooks
             fields = [
                 [code << layout.offsets[v] for code in range(len(books[names[v]].labels))]
                 for v in spread.variables
             ]
             keys = [sum(parts) for parts in itertools.product(*fields)]
-            query = self.packed.spread_step(a, b, kept, layout.mask(spread.variables), keys)
+            query = self._compiler([step]).spread_step(
+                a, b, kept, layout.mask(spread.variables), keys
+            )
         self._keep(self._engine.create(query), self._number([step]), alone=True)
 
     def _run_batch(self, rounds: Rounds) -> None:
@@ -168,7 +187,9 @@ class Run:
         described = arrow_table(rows, dict.fromkeys(self.packed.step_columns, pa.int64()))
         per_round = sum(self._rows[step] for step in known) / len(rounds)
         with self._engine.working_on(per_round), self._engine.lend(described) as lent:
-            table = self._engine.create(self.packed.batch(lent, self.gather(inputs), len(rounds)))
+            table = self._engine.create(
+                self._compiler(numbers).batch(lent, self.gather(inputs), len(rounds))
+            )
         self._keep(table, numbers, alone=False)
 
     def gather(self, steps: Sequence[Step]) -> list[exp.Query]:

@@ -9,7 +9,8 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
 from bjt_sql.compiler.keys import WORD_BITS
 from bjt_sql.compiler.packed import MESSAGE, Packed
-from bjt_sql.engines.duckdb import Engine, WorkTable, arrow_table
+from bjt_sql.engines.base import WorkTable, arrow_table
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.execution.posing import Finding, Input, Posed
 from bjt_sql.execution.ranges import scale_of
 from bjt_sql.sql import Expr, own
@@ -22,7 +23,7 @@ def placement(posed: Posed, packed: Packed, one: Input) -> list[tuple[int | None
     """For each variable of a valuation, its observed code or else its offset in the key."""
     observed, offsets = posed.query.observed, packed.layout.offsets
     return [
-        (posed.snapshot.codebooks[name].codes[observed[name]], None)
+        (posed.codebooks[name].codes[observed[name]], None)
         if name in observed
         else (None, offsets[posed.numbers[name]])
         for name in one.variables
@@ -30,7 +31,7 @@ def placement(posed: Posed, packed: Packed, one: Input) -> list[tuple[int | None
 
 
 def seed_valuations(
-    engine: Engine, posed: Posed, packed: Packed, valuations: Mapping[int, Coded], *, alone: bool
+    engine: DuckDB, posed: Posed, packed: Packed, valuations: Mapping[int, Coded], *, alone: bool
 ) -> WorkTable:
     """The valuations, by their message numbers, must lie in one coded table."""
     width = max(len(coded.variables) for coded in valuations.values())
@@ -39,7 +40,7 @@ def seed_valuations(
     how: dict[str, Sequence[int | None]] = {
         MESSAGE: list(valuations),
         VALUATION: [coded.id for coded in valuations.values()],
-        _SCALE: [scale_of(coded) for coded in valuations.values()],
+        _SCALE: [scale_of(posed, coded) for coded in valuations.values()],
     }
     where: list[Expr] = []
     terms: list[list[Expr]] = [[] for _ in packed.layout.columns]
@@ -75,12 +76,15 @@ def seed_valuations(
 
 
 def seed_findings(
-    engine: Engine, posed: Posed, packed: Packed, findings: Mapping[int, Finding]
+    engine: DuckDB, posed: Posed, packed: Packed, findings: Mapping[int, Finding]
 ) -> WorkTable:
     rows = []
     for number, finding in findings.items():
-        codes = posed.snapshot.codebooks[finding.variable].codes
-        offset, scale = packed.layout.offsets[posed.numbers[finding.variable]], scale_of(finding)
+        codes = posed.codebooks[finding.variable].codes
+        offset, scale = (
+            packed.layout.offsets[posed.numbers[finding.variable]],
+            scale_of(posed, finding),
+        )
         for label, weight in finding.weights:
             rows.append((number, *packed.layout.split(codes[label] << offset), scale, weight))
     keys = [MESSAGE, *packed.layout.columns]

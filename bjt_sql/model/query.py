@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, Protocol
 
 from bjt_sql.errors import InputError
 from bjt_sql.model.variables import Variable, find_variable
@@ -22,37 +22,57 @@ class Query:
     """The variables that are known to be in one state."""
     likelihoods: Mapping[str, Mapping[str, float]]
     """All other evidence, as a valuation for each variable, without its zeros."""
+    sets: frozenset[str]
+    """Those of them that were given as a list of states."""
     order: tuple[str, ...] | None
     """The start of the deletion sequence, if the caller chose it."""
 
 
-def resolve_query(
-    variables: Mapping[str, Variable],
-    targets: Targets,
-    evidence: Evidence,
-    order: Iterable[str] | None,
-) -> Query:
-    if not isinstance(evidence, Mapping | None):
-        raise InputError("evidence must map variables to states, as in {'smoker': 'yes'}")
-    observed: dict[str, str] = {}
-    likelihoods: dict[str, dict[str, float]] = {}
-    named = [find_variable(variables, name) for name in evidence or {}]
-    _distinct([variable.name for variable in named], "the evidence")
-    for variable, finding in zip(named, (evidence or {}).values(), strict=True):
-        weights = _weights(variable, finding)
-        if list(weights.values()) == [1.0]:
-            (observed[variable.name],) = weights
-        else:
-            likelihoods[variable.name] = weights
+class Values(Protocol):
+    """What evidence needs to know of an algebra."""
 
-    def names(group: object, what: str) -> tuple[str, ...]:
-        return _distinct([find_variable(variables, name).name for name in _items(group)], what)
+    @property
+    def zero(self) -> float: ...
+    @property
+    def one(self) -> float: ...
+    @property
+    def requirement(self) -> str: ...
+    def accepts(self, value: float) -> bool: ...
 
-    wanted = [names(one, "a target") for one in _items(variables if targets is None else targets)]
-    if () in wanted:
-        raise InputError("a target names no variable; `total` gives the marginal for the empty set")
-    sequence = None if order is None else names(order, "the deletion sequence")
-    return Query(tuple(dict.fromkeys(wanted)), observed, likelihoods, sequence)
+
+@dataclass(frozen=True)
+class Question:
+    """As the user put it."""
+
+    targets: Targets
+    evidence: Evidence
+    order: Iterable[str] | None = None
+    force: bool = False
+
+    def resolve(self, variables: Mapping[str, Variable], algebra: Values) -> Query:
+        if not isinstance(self.evidence, Mapping | None):
+            raise InputError("evidence must map variables to states, as in {'smoker': 'yes'}")
+
+        def names(group: object, what: str) -> tuple[str, ...]:
+            return _distinct([find_variable(variables, name).name for name in _items(group)], what)
+
+        evidence = self.evidence or {}
+        observed, likelihoods, sets = {}, {}, set()
+        for name, finding in zip(names(evidence, "the evidence"), evidence.values(), strict=True):
+            weights = _weights(variables[name], finding, algebra)
+            if list(weights.values()) == [algebra.one]:
+                (observed[name],) = weights
+            else:
+                likelihoods[name] = weights
+                sets.update([] if hasattr(finding, "items") else [name])
+        targets = _items(variables if self.targets is None else self.targets)
+        wanted = tuple(dict.fromkeys(names(target, "a target") for target in targets))
+        if () in wanted:
+            raise InputError(
+                "a target names no variable; `total` is the marginal for the empty set"
+            )
+        order = None if self.order is None else names(self.order, "the deletion sequence")
+        return Query(wanted, observed, likelihoods, frozenset(sets), order)
 
 
 def _items(value: object) -> list[object]:
@@ -72,23 +92,22 @@ def _distinct(names: list[str], what: str) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _weights(variable: Variable, finding: Any) -> dict[str, float]:
+def _weights(variable: Variable, finding: Any, algebra: Values) -> dict[str, float]:
     # A pandas Series is no Mapping, yet iterating over one would take its weights for states.
     if not hasattr(finding, "items"):
-        return {variable.label(state): 1.0 for state in _items(finding)}
+        return {variable.label(state): algebra.one for state in _items(finding)}
     pairs = [(variable.label(state), weight) for state, weight in finding.items()]
     _distinct([label for label, _ in pairs], f"the likelihood for {variable.name!r}")
     for label, weight in pairs:
-        if not isinstance(weight, numbers.Real | Decimal) or not _is_weight(weight):
+        if not algebra.accepts(_number(weight)):
             raise InputError(
-                f"the likelihood of {variable.name}={label} is {weight!r}; "
-                "give a finite number that is not negative"
+                f"the likelihood of {variable.name}={label} is {weight!r}; give {algebra.requirement}"
             )
-    return {label: float(weight) for label, weight in pairs if weight}
+    return {label: float(weight) for label, weight in pairs if weight != algebra.zero}
 
 
-def _is_weight(number: Any) -> bool:
+def _number(value: Any) -> float:
     try:
-        return 0 <= float(number) < math.inf
+        return float(value) if isinstance(value, numbers.Real | Decimal) else math.nan
     except OverflowError:
-        return False
+        return math.nan

@@ -3,6 +3,7 @@
 import datetime
 import math
 import numbers
+import unicodedata
 from collections.abc import Collection, Iterable
 from decimal import Decimal, InvalidOperation
 
@@ -45,6 +46,19 @@ def matching_label(value: object, labels: Collection[str]) -> str | None:
     else:
         return None
     return found[0] if len(found) == 1 else None
+
+
+def fold(text: str) -> str:
+    """The text without its letter case, padding and Unicode form."""
+    return unicodedata.normalize("NFKC", text).strip().casefold()
+
+
+def unique_folds(names: Iterable[str]) -> dict[str, str]:
+    """Each name by its fold, unless another has the same."""
+    found: dict[str, list[str]] = {}
+    for name in names:
+        found.setdefault(fold(name), []).append(name)
+    return {folded: alike[0] for folded, alike in found.items() if len(alike) == 1}
 
 
 def as_number(label: str) -> Decimal | None:

@@ -1,23 +1,12 @@
 """A variable and its state space."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 from bjt_sql.errors import InputError, nearest
-from bjt_sql.model.states import label_of, matching_label
-
-TEXT = "VARCHAR"
-# States of any other type are shown as text.
-_STATE_TYPE = re.compile(
-    r"VARCHAR|BOOLEAN|U?(TINYINT|SMALLINT|INTEGER|BIGINT)|FLOAT|DOUBLE|DECIMAL\(\d+,\d+\)"
-    r"|DATE|TIMESTAMP(_S|_MS|_NS)?"
-)
-
-
-def is_state_type(name: str) -> bool:
-    return bool(_STATE_TYPE.fullmatch(name))
+from bjt_sql.model.states import fold, label_of, matching_label, unique_folds
+from bjt_sql.model.types import TEXT
 
 
 @dataclass(frozen=True)
@@ -33,11 +22,19 @@ class Variable:
     def positions(self) -> dict[str, int]:
         return {label: position for position, label in enumerate(self.states)}
 
+    @cached_property
+    def _folded(self) -> dict[str, str]:
+        return unique_folds(self.states)
+
+    def near_match(self, text: str) -> str | None:
+        """The one state that differs from the text only by case, padding or Unicode form."""
+        return self._folded.get(fold(text))
+
     def label(self, value: object) -> str:
         """The state that a user's value names."""
         label = matching_label(value, self.positions)
-        if label is None and isinstance(value, str) and self.type == "BOOLEAN":
-            label = matching_label(value.lower(), self.positions)
+        if label is None and isinstance(value, str):
+            label = self.near_match(value)
         if label is None:
             text = label_of(value)
             raise InputError(f"{self.name!r} has no state {text!r}; {nearest(text, self.states)}")

@@ -14,7 +14,6 @@ from bjt_sql.outputs.atomic import replacing
 from bjt_sql.outputs.export import Export
 from bjt_sql.outputs.tables import write_csv
 from bjt_sql.sources.manifest import FORMAT_VERSION, MANIFEST_NAME, manifest_document
-from bjt_sql.sources.store import stored_names
 
 # By this line, a later save knows that the files are its own to replace.
 _SIGNATURE = "# Written by `bjt save`, which may replace this file and the tables that it names.\n"
@@ -23,28 +22,28 @@ _SIGNATURE = "# Written by `bjt save`, which may replace this file and the table
 def write_folder(export: Export, path: Path) -> None:
     if path.is_dir():
         _check_replaceable(path)
-    names = stored_names({coded.name: coded.variables for coded in export.valuations})
+    names = export.names
     stems = distinct_names(re.sub(r"[^\w-]+", "_", name)[:60] for name in names)
     entries: dict[str, Any] = {}
     with replacing(path) as draft:
         draft.mkdir()
         for coded, stem in zip(export.valuations, stems, strict=True):
             stored = names[coded.name]
-            header = [*stored.columns, stored.value]
             columns = dict(zip(coded.variables, stored.columns, strict=True))
             entries[coded.name] = {
                 "file": f"{stem}.csv",
                 "variables": stored.columns if list(columns) == stored.columns else columns,
                 "value": stored.value,
+                "trim": False,
             }
             with (
-                export.rows(coded, header, as_text=True) as rows,
+                export.rows(coded, as_text=True) as rows,
                 (draft / f"{stem}.csv").open("w", encoding="utf-8", newline="") as file,
             ):
-                write_csv(file, header, rows)
+                write_csv(file, export.header(coded), rows)
         document = {
             "format_version": FORMAT_VERSION,
-            "algebra": export.algebra,
+            "algebra": export.algebra.name,
             "variables": {v.name: _states(v) for v in export.variables.values() if v.declared},
             "valuations": entries,
         }

@@ -10,17 +10,15 @@ import numpy as np
 
 from bjt_sql.errors import InputError, warn
 from bjt_sql.outputs.atomic import replacing
-from bjt_sql.outputs.export import Export
+from bjt_sql.outputs.export import CodedExport, Export
 
 
 def write_bif(export: Export, path: Path) -> None:
-    export.check_dense("BIF")
-    _write(path, _bif_lines(export))
+    _write(path, _bif_lines(export.as_model("BIF")))
 
 
 def write_uai(export: Export, path: Path) -> None:
-    export.check_dense("UAI")
-    _write(path, _uai_lines(export))
+    _write(path, _uai_lines(export.as_model("UAI")))
 
 
 def _write(path: Path, lines: Iterable[str]) -> None:
@@ -38,7 +36,7 @@ def _bif_name(name: str) -> str:
     return '"' + re.sub(r'(["\\])', r"\\\1", name) + '"'
 
 
-def _bif_lines(export: Export) -> Iterator[str]:
+def _bif_lines(export: CodedExport) -> Iterator[str]:
     heads = export.snapshot.heads
     for coded in export.valuations:
         if coded not in heads:
@@ -64,7 +62,7 @@ def _bif_lines(export: Export) -> Iterator[str]:
         yield "}"
 
 
-def _uai_lines(export: Export) -> Iterator[str]:
+def _uai_lines(export: CodedExport) -> Iterator[str]:
     variables = list(export.variables.values())
     numbers = {variable.name: number for number, variable in enumerate(variables)}
     labels = [(v.name, *v.states) for v in variables]

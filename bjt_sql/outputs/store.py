@@ -7,7 +7,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.duckdb import Engine
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, listing
 from bjt_sql.outputs.atomic import replacing
 from bjt_sql.outputs.export import Export
@@ -16,7 +16,6 @@ from bjt_sql.sources.store import (
     FORMAT_VERSION,
     catalog_statements,
     foreign_objects,
-    stored_names,
 )
 
 # An older file format than DuckDB's default, so that older tools can read a store too.
@@ -26,8 +25,8 @@ _STORAGE_VERSION = "v1.2.0"
 def write_store(export: Export, path: Path) -> None:
     if path.exists():
         _check_replaceable(export, path)
-    names = stored_names({coded.name: coded.variables for coded in export.valuations})
-    with replacing(path) as draft, Engine.in_memory(export.engine.limits) as store:
+    names = export.names
+    with replacing(path) as draft, DuckDB.in_memory(export.limits) as store:
         store.attach(draft, ("STORAGE_VERSION", _STORAGE_VERSION))
         store.using_file().run(exp.Transaction())
         for statement in catalog_statements():
@@ -40,7 +39,7 @@ def write_store(export: Export, path: Path) -> None:
                     store.run(sql.insert(sql.table(CATALOG, table), sql.select([exp.Star()], lent)))
 
         variables = list(export.variables.values())
-        fill("network", [(FORMAT_VERSION, export.algebra)])
+        fill("network", [(FORMAT_VERSION, export.algebra.name)])
         fill("variables", [(i, v.name, v.type) for i, v in enumerate(variables)])
         fill("states", [(v.name, *s) for v in variables if v.declared for s in enumerate(v.states)])
         fill("valuations", [(i, v, n.table, n.value) for i, (v, n) in enumerate(names.items())])
@@ -56,7 +55,7 @@ def write_store(export: Export, path: Path) -> None:
             stored = names[coded.name]
             table = sql.table(store.catalog, "main", stored.table)
             with (
-                export.rows(coded, [*stored.columns, stored.value]) as rows,
+                export.rows(coded) as rows,
                 store.lend(rows) as lent,
             ):
                 store.run(sql.create_table(table, sql.select([exp.Star()], lent)))
@@ -68,7 +67,7 @@ def write_store(export: Export, path: Path) -> None:
 def _check_replaceable(export: Export, path: Path) -> None:
     remedy = "remove it or choose another name"
     try:
-        foreign = foreign_objects(path, export.engine.limits)
+        foreign = foreign_objects(path, export.limits)
     except InputError as error:
         fault = str(error).rpartition("; ")[0] or error
         raise InputError(f"{fault}, so it was not replaced; {remedy}") from error

@@ -38,6 +38,8 @@ def fuse_marginalizations(_: Problem, results: list[Step]) -> None:
     readers = Counter([*results, *(operand for step in steps for operand in step.operands)])
     for step in steps:
         if len(step.operands) == 1 and (only := step.operands[0]).operands and readers[only] == 1:
+            if step.maximizes != only.maximizes:
+                continue
             step.operands, step.scope = only.operands, only.scope
             step.joined, step.node = only.joined, only.node
 

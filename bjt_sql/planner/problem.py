@@ -27,6 +27,8 @@ class Problem:
     targets: Sequence[Domain]
     normalised: bool = False
     """Whether marginals are wanted only up to a constant factor."""
+    maximized: Domain | None = None
+    """For a best configuration, its variables. All others are summed out first."""
 
     def configurations(self, domain: Iterable[int]) -> int:
         """The size of a domain's state space, which the paper writes ||s||."""

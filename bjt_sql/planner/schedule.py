@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from bjt_sql.planner.maximizing import collect
 from bjt_sql.planner.passes import PASSES
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
 from bjt_sql.planner.steps import ROUND, Step, combine, marginalize, meeting_cost, needed
@@ -88,7 +89,7 @@ class _Propagation:
         self.down: list[Step | None] = [None] * len(tree.nodes)
         for node in reversed(tree.nodes):
             self.up[node.id] = self._send(node, None, self.separators[node.id])
-        for node in tree.nodes:
+        for node in tree.nodes if problem.targets else ():
             for child in node.children:
                 separator = self.separators[child.id]
                 # Across an empty separator comes a constant, which normalising would cancel.
@@ -110,7 +111,8 @@ class _Propagation:
         if child is not None:
             operands.append(self.down[node.id])
         a, b = (*operands, None, None)[:2]
-        return combine(self.problem, a, b, keep, node.id)
+        rule = combine if self.problem.maximized is None else collect
+        return rule(self.problem, a, b, keep, node.id)
 
     def marginals(self) -> list[Step | None]:
         """Rule 2, for each target at the node where it adds the least work."""

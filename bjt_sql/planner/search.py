@@ -15,6 +15,7 @@ from bjt_sql.planner.tree import JoinTree, binary_join_tree
 # The search is timed by estimate, not by a clock, so that it always ends with the same plan.
 _EFFORT_PER_STEP = 20_000.0
 _EFFORT_PER_VARIABLE_IN_STEP = 1_500.0
+_LEAST_EFFORT = 1e6
 _SHARE_OF_COST = 0.15
 _MOST_EFFORT = 4e9
 # The search also ends once it has gone this many tries without a clear gain.
@@ -33,7 +34,7 @@ class Planned:
 
     def effort(self) -> float:
         """Roughly the nanoseconds that it takes to plan with one sequence."""
-        return sum(
+        return _LEAST_EFFORT + sum(
             _EFFORT_PER_STEP + _EFFORT_PER_VARIABLE_IN_STEP * len(step.scope)
             for step in self.schedule.steps
         )
@@ -52,6 +53,10 @@ def _collector_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def plan(problem: Problem, start: Sequence[int] | None) -> Planned:
+    return search(problem) if start is None else plan_from(problem, start)
 
 
 @_collector_paused()
@@ -83,6 +88,8 @@ def search(problem: Problem) -> Planned:
 
 
 def _planned(problem: Problem, sequence: Sequence[int]) -> Planned:
+    if problem.maximized is not None:
+        sequence = sorted(sequence, key=problem.maximized.__contains__)
     tree = binary_join_tree(problem, sequence)
     return Planned(sequence, tree, schedule(problem, tree))
 

@@ -96,13 +96,14 @@ def min_fill(
     # halves its rounds.
     touched = dict.fromkeys(graph.neighbours, 0)
 
+    last = problem.maximized or ()
     height = dict.fromkeys(graph.neighbours, 0)
 
-    def score(v: int) -> tuple[float, float, int, int, int]:
+    def score(v: int) -> tuple[bool, float, float, int, int, int]:
         near = graph.neighbours[v]
         small = shallow and len(near) < 8 and problem.configurations([v, *near]) <= _SMALL_TABLE
         level = height[v] if small else math.inf
-        return level, graph.fill[v] * noise[v], graph.weight_around(v), touched[v], v
+        return v in last, level, graph.fill[v] * noise[v], graph.weight_around(v), touched[v], v
 
     heap = sorted(map(score, graph.neighbours))
     while heap:

@@ -34,6 +34,8 @@ class Step:
     """The node of the join tree that does the work."""
     heads: Domain | None = None
     """For a conditional distribution, the variables over which it sums to one."""
+    maximizes: bool = False
+    """Whether it belongs to the search for a best configuration, rather than to a sum."""
 
     @property
     def cost(self) -> float:
@@ -77,7 +79,7 @@ def combine(
     joined = min(max(a.rows * b.rows / _size(problem, a.domain & b.domain), 1.0), _HUGE)
     domain = scope & keep
     rows = distinct_rows(problem, joined, scope, domain)
-    return Step(domain, rows, None, (a, b), scope, joined, node, heads)
+    return Step(domain, rows, None, (a, b), scope, joined, node, heads, _maximizes(problem, scope))
 
 
 def marginalize(problem: Problem, a: Step | None, keep: Domain, node: int) -> Step | None:
@@ -88,7 +90,13 @@ def marginalize(problem: Problem, a: Step | None, keep: Domain, node: int) -> St
         return None
     domain = a.domain & keep
     rows = distinct_rows(problem, a.rows, a.domain, domain)
-    return Step(domain, rows, None, (a,), a.domain, a.rows, node, heads)
+    return Step(
+        domain, rows, None, (a,), a.domain, a.rows, node, heads, _maximizes(problem, a.domain)
+    )
+
+
+def _maximizes(problem: Problem, scope: Domain) -> bool:
+    return problem.maximized is not None and scope <= problem.maximized
 
 
 def _size(problem: Problem, domain: Domain) -> int:

@@ -47,8 +47,8 @@ class _Block:
     whole: dict[str, tuple[int, str]] = field(default_factory=dict)
 
 
-def read_bif(path: Path) -> Model:
-    return _Reader(path).read()
+def read_bif(path: Path, encoding: str | None = None) -> Model:
+    return _Reader(path, encoding).read()
 
 
 def _unquote(name: str) -> str:
@@ -70,8 +70,8 @@ def _blank_comment(match: re.Match[str]) -> str:
 
 
 class _Reader:
-    def __init__(self, path: Path) -> None:
-        self.path, self.text = path, read_text(path)
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path, self.text = path, read_text(path, encoding)
         if "//" in self.text or "/*" in self.text:
             self.text = _COMMENT.sub(_blank_comment, self.text)
         self.variables: dict[str, Variable] = {}

@@ -1,18 +1,50 @@
-"""Keeping text from running as a formula when a spreadsheet opens our CSV files."""
+"""Keeping text from running as a formula when a spreadsheet opens our CSV files.
+
+Such text gets a leading apostrophe. So does text that looks as if it had got one, and therefore
+every label comes back unchanged.
+"""
 
 import re
 
-# Signs alone, and signed numbers, are safe. Leading apostrophes are matched so that a label
-# which already looks neutralised gets one more, and comes back unchanged.
-_FORMULA = re.compile(
-    r"'*+(?:[\t\r]|\s*+(?:[=@].|[+-](?![+-]*\Z|(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?%?\Z)))",
-    re.DOTALL,
-)
+from bjt_sql import sql
+from bjt_sql.sql import Expr
+
+_RISKY = r"(?s)'*([\t\r]|[ \n]*([=@].|[+-])).*"
+# Signs alone, and signed numbers.
+_HARMLESS = r"'*[ \n]*([+-]+|[+-]([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?%?)"
+
+
+def _is_formula(text: str) -> bool:
+    return bool(re.fullmatch(_RISKY, text)) and not re.fullmatch(_HARMLESS, text)
 
 
 def neutralise(text: str) -> str:
-    return f"'{text}" if _FORMULA.match(text) else text
+    return f"'{text}" if _is_formula(text) else text
 
 
 def restore(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+    return text[1:] if text.startswith("'") and _is_formula(text) else text
+
+
+def _formula(text: Expr) -> Expr:
+    risky, harmless = (
+        sql.call("REGEXP_FULL_MATCH", text.copy(), sql.literal(p)) for p in (_RISKY, _HARMLESS)
+    )
+    return sql.all_of([risky, sql.negate(harmless)])
+
+
+def neutralised(text: Expr) -> Expr:
+    """`neutralise` in SQL."""
+    first = sql.call("ASCII", text.copy())
+    quoted = sql.case(
+        [(_formula(text), sql.call("CONCAT", sql.literal("'"), text.copy()))], text.copy()
+    )
+    return sql.case([(sql.is_in(first, map(ord, "'\t\r \n=@+-")), quoted)], text)
+
+
+def restored(text: Expr) -> Expr:
+    """`restore` in SQL."""
+    bare = sql.case(
+        [(_formula(text), sql.call("SUBSTR", text.copy(), sql.literal(2)))], text.copy()
+    )
+    return sql.case([(sql.call("STARTS_WITH", text.copy(), sql.literal("'")), bare)], text)

@@ -1,11 +1,14 @@
 """What a source holds, whatever its format."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 
+from bjt_sql.errors import within
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
-from bjt_sql.sources.tables import TableValuation
+from bjt_sql.sources.relations import READ_FAULTS, Reading
+from bjt_sql.sources.tables import TableValuation, bind
 
 Source = DenseValuation | TableValuation
 
@@ -16,3 +19,10 @@ class Contents:
     """Those whose states the source lists."""
     valuations: Sequence[Source]
     algebra: str | None = None
+
+
+def variables_of(source: Source, reading: Reading, declared: Collection[str]) -> Collection[str]:
+    if isinstance(source, DenseValuation):
+        return source.variables
+    with within(source.place, *READ_FAULTS), ExitStack() as held:
+        return bind(source, source.relation.scan(reading, held), declared).variables

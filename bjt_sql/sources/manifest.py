@@ -1,5 +1,6 @@
 """The TOML manifest, which names tables that the user already has."""
 
+import dataclasses
 import json
 import tomllib
 from pathlib import Path
@@ -8,17 +9,17 @@ from typing import Any
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.model.variables import declare
 from bjt_sql.sources.contents import Contents
+from bjt_sql.sources.csv_files import TextOptions
 from bjt_sql.sources.relations import DatabaseTable, Relation, TableFile
 from bjt_sql.sources.schemas import schema_text
 from bjt_sql.sources.tables import TableValuation, variable_columns
 from bjt_sql.sources.text import read_text
-from bjt_sql.sources.user_sql import parse_select
 
 MANIFEST_NAME = "network.toml"
 FORMAT_VERSION = 1
 
 
-def read_manifest(path: Path, value_column: str | None = None) -> Contents:
+def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Contents:
     document = manifest_document(path)
     database = path.parent.absolute() / document["database"] if "database" in document else None
     with within(str(path)):
@@ -29,12 +30,12 @@ def read_manifest(path: Path, value_column: str | None = None) -> Contents:
         relation: Relation
         if "file" in entry:
             place = str(path.parent / entry["file"])
-            relation = TableFile(Path(place).absolute())
-        elif "table" in entry:
-            relation = DatabaseTable.named(entry["table"], database)
+            own = {key: entry[key] for key in ("encoding", "decimal", "trim") if key in entry}
+            relation = TableFile(Path(place).absolute(), dataclasses.replace(text, **own))
         else:
-            with within(place):
-                relation = DatabaseTable((parse_select(entry["query"]),), database)
+            relation = DatabaseTable(
+                entry.get("table") or entry["query"], database, "query" in entry
+            )
         columns, cache = variable_columns(entry.get("variables")), entry.get("cache", False)
         valuations.append(
             TableValuation(name, place, relation, columns, entry.get("value"), value_column, cache)

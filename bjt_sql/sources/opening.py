@@ -8,8 +8,10 @@ from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError
 from bjt_sql.sources.bif import read_bif
 from bjt_sql.sources.contents import Contents
+from bjt_sql.sources.csv_files import TextOptions
+from bjt_sql.sources.folders import table_files
 from bjt_sql.sources.manifest import MANIFEST_NAME, read_manifest
-from bjt_sql.sources.relations import TABLE_SUFFIXES, TableFile
+from bjt_sql.sources.relations import TableFile
 from bjt_sql.sources.store import read_store
 from bjt_sql.sources.tables import TableValuation
 from bjt_sql.sources.text import format_suffix, read_text, unreadable
@@ -18,49 +20,34 @@ from bjt_sql.sources.uai import read_uai, read_uai_evidence
 MODEL_READERS = {".bif": read_bif, ".uai": read_uai}
 
 
-def read_source(path: Path, limits: Limits, value_column: str | None = None) -> Contents:
+def read_source(
+    path: Path, limits: Limits, value_column: str | None, text: TextOptions
+) -> Contents:
     try:
         path.stat()
     except OSError as error:
         raise unreadable(path, error) from error
     if path.is_dir():
         if (path / MANIFEST_NAME).exists():
-            return read_manifest(path / MANIFEST_NAME, value_column)
+            return read_manifest(path / MANIFEST_NAME, value_column, text)
         valuations = [
-            TableValuation(name, str(file), TableFile(file.absolute()), value_column=value_column)
+            TableValuation(
+                name, str(file), TableFile(file.absolute(), text), value_column=value_column
+            )
             for name, file in table_files(path).items()
         ]
         return Contents({}, valuations)
     if reader := MODEL_READERS.get(format_suffix(path)):
-        model = reader(path)
+        model = reader(path, text.encoding)
         return Contents(model.variables, model.valuations)
     if path.suffix.lower() == ".toml":
-        return read_manifest(path, value_column)
+        return read_manifest(path, value_column, text)
     if path.suffix.lower() == ".duckdb":
         return read_store(path, limits)
     raise InputError(
         f"{path}: is not a source; give a model file ({', '.join(MODEL_READERS)}), "
         "a folder of tables, a .toml manifest or a .duckdb store"
     )
-
-
-def table_files(folder: Path) -> dict[str, Path]:
-    """A folder's tables by name, without hidden files and spreadsheets' lock files."""
-    files: dict[str, Path] = {}
-    try:
-        entries = sorted(folder.iterdir())
-    except OSError as error:
-        raise unreadable(folder, error) from error
-    for file in entries:
-        wanted = file.suffix.lower() in TABLE_SUFFIXES and not file.name.startswith((".", "~$"))
-        if wanted and (other := files.setdefault(file.stem, file)) != file:
-            raise InputError(f"{other} and {file.name} name the same table; keep one")
-    if not files:
-        kinds = ", ".join(TABLE_SUFFIXES)
-        raise InputError(
-            f"{folder}: holds no tables ({kinds}) and no {MANIFEST_NAME}; check the path"
-        )
-    return files
 
 
 def read_evidence(path: Path) -> dict[str, Any]:

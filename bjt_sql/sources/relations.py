@@ -1,11 +1,12 @@
 """The places where a user's table can be: a database, a file or a data frame."""
 
 import hashlib
+import re
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,18 @@ import sqlglot
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.duckdb import Engine, Rejected
+from bjt_sql.engines.base import Engine, Rejected
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import label_of
-from bjt_sql.model.variables import TEXT
-from bjt_sql.sources.csv_files import scan_csv
+from bjt_sql.model.types import TEXT
+from bjt_sql.sources.csv_files import TextOptions, clean_file, file_function
 from bjt_sql.sources.text import unreadable
 from bjt_sql.sql import Expr, own
+from bjt_sql.user_sql import parse_select
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
+TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
 # What reading a user's table raises when the fault is the table's.
 READ_FAULTS = (Rejected, duckdb.Error, pa.ArrowException)
 # A larger file cannot be rewritten within one tick of the file system's clock.
@@ -35,22 +38,39 @@ _HASHED_BYTES = 1 << 24
 class Reading(ExitStack):
     """What must stay open while users' tables are read. No lock outlasts it."""
 
-    def __init__(self, work: Engine, borrowed: Engine | None = None) -> None:
+    def __init__(self, work: DuckDB, borrowed: Engine | None = None) -> None:
         super().__init__()
         self.work = work
+        """Where files and frames are read."""
         self._borrowed = borrowed
-        self._files: dict[tuple[Path, bool], Engine] = {}
+        self._files: dict[Path, DuckDB] = {}
 
-    def database(self, path: Path | None, *, use: bool = True) -> Engine:
+    def database(self, path: Path | None, *, use: bool = True, writing: bool = False) -> Engine:
         """With `use`, bare names mean the file's own tables and macros."""
         if path is None:
             return self._borrowed or self.work
-        if (path, use) not in self._files:
-            engine = self._files[path, use] = Engine.reading(path, self.work.limits)
+        if path not in self._files:
+            engine = self._files[path] = DuckDB.on_file(path, self.work.limits, writing=writing)
             self.enter_context(engine)
             if use:
                 engine.using_file()
-        return self._files[path, use]
+        return self._files[path]
+
+    def settle(self, table: "DatabaseTable | StoredTable | None", *, writing: bool) -> Engine:
+        """The engine for work in place: the caller's, or else that of this table's file."""
+        if self._borrowed is not None or table is None:
+            if writing and self._borrowed is None:
+                raise InputError(
+                    "there is no database to leave tables in; give one with --database"
+                )
+            home = self.database(None)
+        else:
+            home = self.database(
+                table.database, use=isinstance(table, DatabaseTable), writing=writing
+            )
+        if isinstance(home, DuckDB):
+            self.work = home
+        return home
 
 
 @dataclass(frozen=True)
@@ -67,7 +87,9 @@ class Scan:
     engine: Engine
     source: Expr
     columns: Sequence[Column]
-    from_csv: bool = False
+    text: TextOptions | None = None
+    """For a file whose cells are all text."""
+    semicolons: bool = False
 
     def rows(self) -> Expr:
         """The table, for a FROM clause."""
@@ -86,27 +108,32 @@ class Relation(ABC):
 
 @dataclass(frozen=True)
 class DatabaseTable(Relation):
-    choices: tuple[Expr, ...]
-    """A query, or the tables that a name may stand for."""
+    text: str
+    """A table's name, or a SELECT."""
     database: Path | None = None
     """Without one, the network's connection."""
+    is_query: bool = False
 
-    @classmethod
-    def named(cls, name: str, database: Path | None = None) -> "DatabaseTable":
-        choices = [sql.table(name)]
-        if "." in name or '"' in name:
-            try:
-                parts = exp.to_table(name, dialect="duckdb").parts
-                if 0 < len(parts) <= 3 and all(isinstance(p, exp.Identifier) for p in parts):
-                    choices.insert(0, sql.table(*(part.name for part in parts)))
-            except sqlglot.errors.SqlglotError:
-                pass
-        return cls(tuple(choices), database)
+    def choices(self, dialect: str) -> list[Expr]:
+        """A name is first read as SQL would read it, and then as it stands."""
+        if self.is_query:
+            return [parse_select(self.text, dialect)]
+        with suppress(sqlglot.errors.SqlglotError):
+            parts = exp.to_table(self.text, dialect=dialect).parts
+            plain = all(isinstance(part, exp.Identifier) for part in parts)
+            if (
+                plain
+                and ".".join(part.sql(dialect) for part in parts) == self.text
+                and len(parts) <= 3
+            ):
+                named = zip(("this", "db", "catalog"), reversed(parts), strict=False)
+                return [exp.Table(**dict(named)), sql.table(self.text)]
+        return [sql.table(self.text)]
 
     def scan(self, reading: Reading, held: ExitStack) -> Scan:
         engine = reading.database(self.database)
         errors = []
-        for source in self.choices:
+        for source in self.choices(engine.dialect):
             try:
                 return _described(engine, source)
             except Rejected as error:
@@ -121,27 +148,34 @@ class StoredTable(Relation):
 
     def scan(self, reading: Reading, held: ExitStack) -> Scan:
         engine = reading.database(self.database, use=False)
+        assert isinstance(engine, DuckDB)
         return _described(engine, sql.table(engine.catalog, "main", self.name))
 
 
 @dataclass(frozen=True)
 class TableFile(Relation):
     path: Path
+    options: TextOptions = field(default_factory=TextOptions)
 
     def scan(self, reading: Reading, held: ExitStack) -> Scan:
-        # DuckDB would take these characters for a pattern.
-        path = "".join(f"[{c}]" if c in "*?[" else c for c in str(self.path.absolute()))
         try:
             if self.path.suffix.lower() != ".parquet":
-                source, names = scan_csv(self.path, path)
-                return Scan(reading.work, source, _columns(names, [TEXT] * len(names)), True)
-            names = pq.read_schema(self.path).names
+                clean = clean_file(self.path, self.options, held)
+                columns = _columns(list(clean.names.values()), [TEXT] * len(clean.names))
+                source = clean.scan(self.options)
+                return Scan(reading.work, source, columns, self.options, clean.semicolons)
+            schema = pq.read_schema(self.path)
         except pa.ArrowInvalid as error:
             raise InputError(f"{self.path}: is not a whole Parquet file; write it again") from error
         except OSError as error:
             raise unreadable(self.path, error) from error
-        flat = sql.equal(sql.column(own("hive_partitioning")), sql.literal(False))
-        return _described(reading.work, sql.call("READ_PARQUET", sql.literal(path), flat), names)
+        scan = _described(reading.work, file_function("READ_PARQUET", self.path), schema.names)
+        # pandas stores an unnamed index as a last column.
+        columns = [c for c in scan.columns if not re.fullmatch(r"__index_level_\d+__", c.name)]
+        if len(columns) == len(scan.columns):
+            return scan
+        kept = sql.select([sql.column(column.alias) for column in columns], scan.rows())
+        return Scan(reading.work, kept, columns)
 
     def stamp(self) -> Hashable:
         try:

@@ -1,7 +1,7 @@
 """Opening a `.duckdb` store: plain tables, and a catalog that `schemas/store.sql` defines."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,10 +11,12 @@ import sqlglot
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.duckdb import Engine, Limits, Rejected
+from bjt_sql.engines.base import Rejected
+from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
-from bjt_sql.model.variables import Variable, is_state_type
+from bjt_sql.model.types import is_state_type
+from bjt_sql.model.variables import Variable
 from bjt_sql.sources.contents import Contents
 from bjt_sql.sources.relations import StoredTable
 from bjt_sql.sources.schemas import schema_text
@@ -31,11 +33,14 @@ class StoredNames:
     value: str
 
 
-def stored_names(domains: dict[str, tuple[str, ...]]) -> dict[str, StoredNames]:
-    """What a store calls each valuation's table and columns."""
+def stored_names(
+    domains: dict[str, tuple[str, ...]], focal: Collection[str] = ()
+) -> dict[str, StoredNames]:
+    """What a store calls each valuation's table and columns. Some have a column "focal"."""
     result = {}
     for name, table in zip(domains, distinct_names(domains), strict=True):
-        *columns, value = distinct_names([*domains[name], "value"])
+        first = ["focal"] if name in focal else []
+        *columns, value = distinct_names([*first, *domains[name], "value"])[len(first) :]
         result[name] = StoredNames(table, columns, value)
     return result
 
@@ -63,8 +68,8 @@ def foreign_objects(path: Path, limits: Limits) -> list[str]:
 
 
 @contextmanager
-def _opened(path: Path, limits: Limits) -> Iterator[Engine]:
-    with Engine.reading(path, limits) as engine:
+def _opened(path: Path, limits: Limits) -> Iterator[DuckDB]:
+    with DuckDB.on_file(path, limits) as engine:
         try:
             yield engine
         except (Rejected, KeyError, TypeError, ValueError) as error:
@@ -75,7 +80,7 @@ def _damaged(path: Path, fault: str) -> InputError:
     return InputError(f"{path}: the store's catalog is damaged ({fault}); save the network again")
 
 
-def _objects(engine: Engine, kind: str, *conditions: sql.Expr) -> set[tuple[str, str]]:
+def _objects(engine: DuckDB, kind: str, *conditions: sql.Expr) -> set[tuple[str, str]]:
     where = [sql.equal(sql.column("database_name"), sql.literal(engine.catalog)), *conditions]
     if kind in ("view", "function", "type"):
         where.append(sql.negate(sql.column("internal")))
@@ -84,13 +89,13 @@ def _objects(engine: Engine, kind: str, *conditions: sql.Expr) -> set[tuple[str,
     return set(engine.run(sql.select(names, listing, where=where)))
 
 
-def _rows(engine: Engine, table: str, names: Iterable[str]) -> list[tuple[Any, ...]]:
+def _rows(engine: DuckDB, table: str, names: Iterable[str]) -> list[tuple[Any, ...]]:
     source, columns = sql.table(engine.catalog, CATALOG, table), sql.columns(names)
     order = [] if table == "network" else [sql.column("position")]
     return engine.run(sql.select(columns, source, order=order))
 
 
-def _contents(path: Path, engine: Engine) -> Contents:
+def _contents(path: Path, engine: DuckDB) -> Contents:
     # Views and generated columns are SQL, and opening a store must run none that it holds.
     tables = _objects(engine, "table")
     if (CATALOG, "network") not in tables:

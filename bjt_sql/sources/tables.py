@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +10,10 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.errors import InputError, listing, nearest, within
-from bjt_sql.model.variables import TEXT
+from bjt_sql.model.states import fold, unique_folds
+from bjt_sql.model.types import TEXT
+from bjt_sql.sources.csv_files import TextOptions
+from bjt_sql.sources.numbers import number_column
 from bjt_sql.sources.relations import (
     TABLE_SUFFIXES,
     Column,
@@ -22,8 +25,8 @@ from bjt_sql.sources.relations import (
     StoredTable,
     TableFile,
 )
-from bjt_sql.sources.user_sql import parse_expression, parse_select
 from bjt_sql.sql import Expr
+from bjt_sql.user_sql import parse_expression
 
 VALUE_NAMES = ("value", "p", "prob", "probability", "weight")
 Variables = Mapping[str, str] | Iterable[str] | None
@@ -64,7 +67,7 @@ class TableValuation:
         if not isinstance(self.relation, DatabaseTable):
             return self.relation.stamp()
         # Of the bound cells rather than the table, since the value may read other tables.
-        binding = bind(self, self.relation.scan(reading, reading))
+        binding = bind(self, self.relation.scan(reading, reading), {})
         cells = [sql.column(column.alias) for column in binding.variables.values()]
         row = sql.call("HASH", *cells, binding.value or sql.literal(1))
         rows = sql.select({"hash": row}, binding.scan.rows())
@@ -84,6 +87,10 @@ class Binding:
     variables: Mapping[str, Column]
     value: Expr | None
     """Without one, each row counts 1."""
+    written: Expr | None = None
+    """The value before any text in it is read as a number."""
+    value_type: str | None = None
+    focal: Column | None = None
 
 
 def table_valuation(
@@ -94,6 +101,7 @@ def table_valuation(
     value: str | None,
     *,
     cache: bool,
+    text: TextOptions,
 ) -> TableValuation:
     """A valuation from the arguments of `Network.add`."""
     if not isinstance(name, str):
@@ -106,13 +114,13 @@ def table_valuation(
         if query is not None:
             if data is not None:
                 raise InputError("give a table or a query, not both")
-            relation = DatabaseTable((parse_select(query),))
+            relation = DatabaseTable(query, is_query=True)
         elif isinstance(data, os.PathLike) or (
             isinstance(data, str) and data.lower().endswith(TABLE_SUFFIXES)
         ):
-            place, relation = os.fspath(data), TableFile(Path(data).absolute())
+            place, relation = os.fspath(data), TableFile(Path(data).absolute(), text)
         elif isinstance(data, str | None):
-            relation = DatabaseTable.named(name if data is None else data)
+            relation = DatabaseTable(name if data is None else data)
         else:
             relation = Frame.of(data)
         return TableValuation(
@@ -131,17 +139,47 @@ def variable_columns(variables: Variables) -> dict[str, str] | None:
     return {name: name for name in names}
 
 
-def bind(valuation: TableValuation, scan: Scan) -> Binding:
+def bind(
+    valuation: TableValuation, scan: Scan, declared: Collection[str], *, focal: bool = False
+) -> Binding:
+    """A header that differs from one declared variable only by case or form names that variable."""
     names = [column.name for column in scan.columns]
     if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
         raise InputError(f"two columns are named {repeated[0]!r}; rename one")
-    value = _value(valuation, scan.columns)
+    written = _value(valuation, scan.columns, scan.engine.dialect)
+    sets = next((column for column in scan.columns if focal and column.name == "focal"), None)
     if valuation.variables is not None:
         variables = {v: _column(name, scan.columns) for v, name in valuation.variables.items()}
     else:
-        used = {column.name.lower() for column in value.find_all(exp.Column)} if value else set()
-        variables = {c.name: c for c in scan.columns if c.alias.lower() not in used}
-    return Binding(scan, variables, value)
+        used = {c.name.lower() for c in written.find_all(exp.Column)} if written else set()
+        free = [c for c in scan.columns if c.alias.lower() not in used and c is not sets]
+        near = unique_folds(declared) if set(names).difference(declared) else {}
+        alone = unique_folds(names)
+        variables = {
+            near.get(fold(c.name), c.name) if fold(c.name) in alone else c.name: c for c in free
+        }
+    if written is None:
+        return Binding(scan, variables, None, focal=sets)
+    value, kind = _typed(scan, written)
+    return Binding(scan, variables, value, written, kind, sets)
+
+
+def _typed(scan: Scan, written: Expr) -> tuple[Expr, str]:
+    """The value with a text file's numbers read as numbers, and its type."""
+    value, types = exp.Paren(this=written.copy()), {c.alias.lower(): c.type for c in scan.columns}
+    for column in list(value.find_all(exp.Column)):
+        if scan.text is not None and column.name.lower() in types:
+            with within(f"column {column.name!r}"):
+                found = number_column(
+                    scan.engine, scan.rows(), column, scan.text.decimal, semicolons=scan.semicolons
+                )
+            if isinstance(written, exp.Column):
+                return found.value, found.type
+            if found.complete:
+                column.replace(found.value)
+    if isinstance(written, exp.Column) and written.name.lower() in types:
+        return written.copy(), types[written.name.lower()]
+    return value, scan.engine.describe(sql.select({"value": value.copy()}, scan.rows()))[0][1]
 
 
 def check_value_column(reading: Reading, valuations: Iterable[object], name: str) -> None:
@@ -152,9 +190,9 @@ def check_value_column(reading: Reading, valuations: Iterable[object], name: str
 
 
 def _matching(name: str, columns: Sequence[Column]) -> list[Column]:
-    """The column of that name or, as in SQL, those that differ from it only by case."""
+    """The column of that name or, as in SQL, those that differ from it only by case or form."""
     exact = [column for column in columns if column.name == name]
-    return exact or [column for column in columns if column.name.lower() == name.lower()]
+    return exact or [column for column in columns if fold(column.name) == fold(name)]
 
 
 def _column(name: str, columns: Sequence[Column]) -> Column:
@@ -163,11 +201,11 @@ def _column(name: str, columns: Sequence[Column]) -> Column:
     return found[0]
 
 
-def _value(valuation: TableValuation, columns: Sequence[Column]) -> Expr | None:
+def _value(valuation: TableValuation, columns: Sequence[Column], dialect: str) -> Expr | None:
     if valuation.value is not None:
         if isinstance(valuation.value, ColumnName) or _matching(valuation.value, columns):
             return sql.column(_column(valuation.value, columns).alias)
-        expression = parse_expression(valuation.value)
+        expression = parse_expression(valuation.value, dialect)
         if isinstance(expression, exp.Column) and not expression.table:
             _column(expression.name, columns)
         return expression
@@ -175,6 +213,10 @@ def _value(valuation: TableValuation, columns: Sequence[Column]) -> Expr | None:
         return None
     found = _matching(valuation.value_column, columns) if valuation.value_column else []
     found = found or [column for column in columns if column.name in VALUE_NAMES]
+    # A lone capital P is a common name for a variable, so it must also come last.
+    found = found or [
+        c for c in columns if fold(c.name) in VALUE_NAMES and (c.name != "P" or c is columns[-1])
+    ]
     if len(found) > 1:
         raise InputError(
             f"columns {found[0].name!r} and {found[1].name!r} could each hold the value; "

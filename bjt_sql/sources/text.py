@@ -1,29 +1,17 @@
 """Reading a text file, and naming a place in it."""
 
-import codecs
 import gzip
 import zlib
 from pathlib import Path
 
 from bjt_sql.errors import InputError
+from bjt_sql.sources.encodings import choose_encoding
 
-MAX_TEXT_BYTES = 1 << 30
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+MAX_TEXT_BYTES = 1 << 28
 
 
-def encoding_of(start: bytes) -> str:
-    """The encoding that a file's first bytes declare; without a mark, UTF-8."""
-    return next((name for mark, name in _MARKS if start.startswith(mark)), "utf-8-sig")
-
-
-def read_text(path: Path) -> str:
-    """The text of a file that may be gzipped, with plain line ends."""
+def read_bytes(path: Path) -> bytes:
+    """The contents of a file that may be gzipped."""
     data = bytearray()
     try:
         with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
@@ -31,19 +19,22 @@ def read_text(path: Path) -> str:
                 data += chunk
                 if len(data) > MAX_TEXT_BYTES:
                     raise InputError(
-                        f"{path}: holds over 1 GiB of text; use Parquet tables instead"
+                        f"{path}: holds over {MAX_TEXT_BYTES >> 20} MiB; use Parquet tables instead"
                     )
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path}: is not a whole gzip file ({error}); copy it again") from error
     except OSError as error:
         raise unreadable(path, error) from error
-    try:
-        text = data.decode(encoding_of(bytes(data[:4])))
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: is not UTF-8 text; save it as UTF-8") from error
-    if "\0" in text:
-        raise InputError(f"{place(path, text, text.index(chr(0)))}: is not text; save it as UTF-8")
+    return bytes(data)
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    return decode(path, read_bytes(path), encoding)
+
+
+def decode(path: Path, data: bytes, encoding: str | None) -> str:
+    """With plain line ends."""
+    text = data.decode(choose_encoding(path, lambda: [data, b""], encoding))
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

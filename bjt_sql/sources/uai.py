@@ -19,9 +19,9 @@ MAX_STATES = 10_000_000
 class _Words:
     """The words of a file, to be taken in order."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, encoding: str | None = None) -> None:
         self.path = path
-        self.text = re.sub(r"#.*", "", read_text(path))
+        self.text = re.sub(r"#.*", "", read_text(path, encoding))
         self.words = self.text.split()
         self.taken = 0
 
@@ -68,8 +68,8 @@ def _number(word: str) -> float:
         return math.nan
 
 
-def read_uai(path: Path) -> Model:
-    words = _Words(path)
+def read_uai(path: Path, encoding: str | None = None) -> Model:
+    words = _Words(path, encoding)
     (kind,) = words.take(1, "the word BAYES or MARKOV")
     if kind.upper() not in ("BAYES", "MARKOV"):
         raise words.error(f"expected BAYES or MARKOV, but found {kind!r}")
@@ -96,10 +96,6 @@ def read_uai(path: Path) -> Model:
         tables.append(words.values(count, f"table {index}"))
     words.finish()
 
-    # The partition function sums over every variable, even one that no table holds.
-    for variable in sorted(set(range(len(sizes))).difference(*scopes)):
-        scopes.append([variable])
-        tables.append(np.ones(sizes[variable]))
     return Model(
         {str(v): Variable(str(v), tuple(map(str, range(size)))) for v, size in enumerate(sizes)},
         [

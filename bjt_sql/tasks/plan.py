@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-from bjt_sql.errors import InputError
 from bjt_sql.execution.posing import Finding, Posed
 from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.saving import Work, binary_combinations, non_binary_combinations
@@ -15,7 +14,7 @@ from bjt_sql.planner.steps import Step
 class Plan:
     """The binary join tree for a query, and its pairwise steps. Nothing has been run."""
 
-    def __init__(self, posed: Posed, planned: Planned, script: Callable[[], str]) -> None:
+    def __init__(self, posed: Posed, planned: Planned, script: Callable[[str], str]) -> None:
         self._posed, self._planned, self._script = posed, planned, script
         self._names = posed.names
 
@@ -30,9 +29,7 @@ class Plan:
 
     def sql(self, dialect: str = "duckdb") -> str:
         """A script with one query for each step, whose last statement lists the marginals."""
-        if dialect != "duckdb":
-            raise InputError(f"there is no dialect {dialect!r}; choose 'duckdb'")
-        return self._script()
+        return self._script(dialect)
 
     def to_dict(self) -> dict[str, Any]:
         """What `bjt plan --format json` prints."""

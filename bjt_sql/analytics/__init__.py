@@ -1,0 +1,1 @@
+"""An aggregate over a join, read as a marginal and rewritten as steps."""

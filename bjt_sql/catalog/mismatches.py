@@ -1,0 +1,45 @@
+"""Warnings for tables that were probably meant to join, and do not."""
+
+import difflib
+import re
+from collections.abc import Collection, Mapping
+
+from bjt_sql.errors import listing, warn
+from bjt_sql.model.states import as_number, fold
+
+# Comparing spellings is quadratic.
+_MOST_COMPARED = 200
+
+
+def warn_of_mismatches(variable: str, labels: Mapping[str, Collection[str]]) -> None:
+    """`labels` gives the variable's states in each table, or those that others may lack."""
+    distinct = {frozenset(held): name for name, held in reversed(list(labels.items())) if held}
+    if len(distinct) < 2:
+        return
+    (widest, first), *others = sorted(distinct.items(), key=lambda pair: (-len(pair[0]), pair[1]))
+    for held, second in others:
+        tables = f"variable {variable!r} in {first!r} and {second!r}"
+        if pair := near_miss(sorted(widest - held), sorted(held - widest)):
+            warn(f"{tables}: {pair[0]!r} does not match {pair[1]!r}; spell them alike if it should")
+            return
+        if not widest & held:
+            spellings = f"{listing(sorted(widest), 3)} against {listing(sorted(held), 3)}"
+            warn(f"{tables}: no state is in common ({spellings}); spell them alike")
+            return
+
+
+def near_miss(ours: list[str], theirs: list[str]) -> tuple[str, str] | None:
+    def skeleton(label: str) -> object:
+        number = as_number(label)
+        return re.sub(r"[\s_-]+", "", fold(label)) if number is None else number
+
+    skeletons = {skeleton(label): label for label in theirs}
+    for label in ours:
+        if skeleton(label) in skeletons:
+            return label, skeletons[skeleton(label)]
+    for label in ours[:_MOST_COMPARED]:
+        for other in difflib.get_close_matches(label, theirs[:_MOST_COMPARED], cutoff=0.8):
+            # Labels that differ in their digits are different, however alike.
+            if re.findall(r"\d+", label) == re.findall(r"\d+", other):
+                return label, other
+    return None

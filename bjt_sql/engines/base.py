@@ -1,0 +1,167 @@
+"""What the rest of the package asks of a database."""
+
+import itertools
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.dialects import DIALECTS
+from bjt_sql.errors import BjtError, EngineError, TooLarge
+from bjt_sql.sql import Expr, own
+
+
+class Rejected(EngineError):
+    """The database could not make sense of a statement or of the data that it read."""
+
+
+class Overflow(TooLarge):
+    """An exact number needs more digits than the database has."""
+
+
+@dataclass(frozen=True, eq=False)
+class WorkTable:
+    name: str
+    rows: int
+
+    def reference(self) -> exp.Table:
+        return sql.table(self.name)
+
+
+class Engine(ABC):
+    """One connection. Statements are written for DuckDB, and each engine adapts them."""
+
+    dialect: ClassVar[str]
+    widest_integer: ClassVar[str] = "DECIMAL(38,0)"
+    grouping_type: ClassVar[str] = "BIGINT"
+    exact_digits: ClassVar[int] = 38
+    """How many digits after the point a product of decimals keeps."""
+
+    def __init__(self) -> None:
+        # Others may be working on the same connection.
+        self._prefix, self._numbers = f"bjt_{uuid.uuid4().hex[:8]}", itertools.count(1)
+
+    def new_name(self) -> str:
+        return own(f"{self._prefix}_{next(self._numbers)}")
+
+    @abstractmethod
+    def run(self, statement: Expr) -> list[tuple[Any, ...]]: ...
+
+    @abstractmethod
+    def fetch(self, query: exp.Query | str) -> pa.Table:
+        """A user's own query comes as text, and is run untouched."""
+
+    @abstractmethod
+    def describe(self, query: exp.Query | str) -> list[tuple[str, str]]:
+        """The name and type of each column, without running the query."""
+
+    @abstractmethod
+    def create(self, query: exp.Query) -> WorkTable: ...
+
+    @abstractmethod
+    def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable: ...
+
+    @abstractmethod
+    def drop(self, table: WorkTable) -> None: ...
+
+    @abstractmethod
+    def replace_tables(self, schema: str | None, queries: Mapping[str, exp.Query]) -> None:
+        """All or none, and within the caller's transaction if there is one."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Close the connection if we opened it."""
+
+    @contextmanager
+    def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
+        yield self.fetch(query).to_reader()
+
+    def working(self) -> AbstractContextManager[object]:
+        """Surrounds the statements of one call."""
+        return nullcontext()
+
+    def render(self, statement: Expr, *, pretty: bool = False) -> str:
+        return DIALECTS[self.dialect].render(statement, pretty=pretty)
+
+    @abstractmethod
+    def estimated_rows(self, query: exp.Query) -> float: ...
+
+    @abstractmethod
+    def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
+        """Those that are not pure functions of one row, each with what it is: "volatile", say."""
+
+    def unusual_comparisons(self, *, text: bool) -> str | None:
+        """A setting under which equality or order is not what the SQL seems to say."""
+        return None
+
+    def is_one_select(self, text: str) -> bool:
+        """For text that sqlglot cannot parse."""
+        return False
+
+    def current_schema(self) -> str:
+        query = sql.select({"name": sql.call("CURRENT_SCHEMA")})
+        return str(self.fetch(query)["name"][0].as_py())
+
+    def fit_name(self, name: str) -> str:
+        """A name for a table or column that the database will neither cut nor refuse."""
+        return name
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Scratch:
+    """The working tables of one call, which are dropped when it ends, however it ends."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+        self._tables: dict[WorkTable, None] = {}
+
+    def _keep(self, table: WorkTable) -> WorkTable:
+        self._tables[table] = None
+        return table
+
+    def create(self, query: exp.Query) -> WorkTable:
+        return self._keep(self.engine.create(query))
+
+    def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+        return self._keep(self.engine.upload(data))
+
+    def copy(self, origin: Engine, query: exp.Query) -> WorkTable:
+        """The rows of a query on any engine."""
+        if origin is self.engine:
+            return self.create(query)
+        with origin.stream(query) as reader:
+            return self.upload(reader)
+
+    def drop(self, table: WorkTable) -> None:
+        del self._tables[table]
+        self.engine.drop(table)
+
+    @classmethod
+    @contextmanager
+    def on(cls, engine: Engine) -> Iterator["Scratch"]:
+        scratch = cls(engine)
+        with engine.working():
+            try:
+                yield scratch
+            finally:
+                for table in reversed(scratch._tables):
+                    # After a failure, a rollback or a lost connection may have dropped it.
+                    with suppress(BjtError):
+                        engine.drop(table)
+
+
+def arrow_table(rows: Sequence[Sequence[object]], types: Mapping[str, pa.DataType]) -> pa.Table:
+    """Rows of Python values as a table that an engine can be given."""
+    columns = list(zip(*rows, strict=True)) if rows else [() for _ in types]
+    return pa.table(list(map(list, columns)), schema=pa.schema(types))

@@ -1,0 +1,182 @@
+"""The queries of a schedule in the paper's form, for a script or for running."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import VALUE, Plain, Wide
+from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.compiler.columns import Columnar, read_domains, working_name
+from bjt_sql.execution.posing import Finding, Posed
+from bjt_sql.execution.ranges import is_surely_in_range
+from bjt_sql.inplace.states import state_literal
+from bjt_sql.inplace.tables import Readable
+from bjt_sql.model import types
+from bjt_sql.model.query import Target
+from bjt_sql.model.states import as_number, label_of
+from bjt_sql.planner.schedule import Schedule
+from bjt_sql.planner.steps import Step
+from bjt_sql.sql import Expr, own
+
+STATE, POSITION = own("state"), own("position")
+
+
+class Statements:
+    def __init__(
+        self, posed: Posed, schedule: Schedule, algebra: Algebra, tables: Mapping[str, Readable]
+    ) -> None:
+        self.posed, self.schedule, self.algebra, self._readable = posed, schedule, algebra, tables
+        self._variables = posed.snapshot.variables
+        wide = algebra.logarithmic and not is_surely_in_range(posed)
+        self.arithmetic = (Wide if wide else Plain)(algebra)
+        names = [working_name(name, number) for name, number in posed.numbers.items()]
+        self.columnar = Columnar(names)
+        self.domains = read_domains(schedule.inputs, schedule.steps, schedule.results)
+        self.tables: dict[Step, exp.Table] = {}
+
+    def define(self, create: Callable[[Step, exp.Query], exp.Table]) -> Iterator[Step]:
+        """Have a table made for each input and step in turn, and yield it."""
+        for step in (*self.schedule.inputs, *self.schedule.steps):
+            only = step.operands[0] if len(step.operands) == 1 else None
+            if only is not None and self.domains[only] == step.domain:
+                self.tables[step] = self.tables[only]
+            else:
+                query = self._step(step) if step.operands else self._input(step)
+                self.tables[step] = create(step, query)
+            yield step
+
+    def _step(self, step: Step) -> exp.Query:
+        rows, keys, aliases = self.columnar.joined(step, self.operands(step))
+        arithmetic = self.arithmetic.maximizing() if step.maximizes else self.arithmetic
+        return arithmetic.step(rows, keys, aliases, group=step.domain != step.scope)
+
+    def operands(self, step: Step) -> list[exp.Table]:
+        return [self.tables[operand].copy() for operand in step.operands]
+
+    def _source(self, step: Step) -> tuple[Readable, dict[str, Expr], list[Expr]]:
+        """An input's table, its keys, and the conditions that apply the evidence."""
+        assert step.valuation is not None
+        one, numbers = self.posed.inputs[step.valuation], self.posed.numbers
+        table = self._finding(one) if isinstance(one, Finding) else self._readable[one.name]
+        where = [condition.copy() for condition in table.where]
+        where += [
+            sql.equal(cell.copy(), self.observed(name))
+            for name, cell in table.cells.items()
+            if name not in numbers
+        ]
+        if not self.algebra.exact:
+            where.append(sql.unequal(table.value.copy(), sql.literal(self.algebra.zero)))
+        keys = {
+            self.columnar.names[numbers[name]]: cell.copy()
+            for name, cell in table.cells.items()
+            if numbers.get(name) in self.domains[step]
+        }
+        return table, keys, where
+
+    def _input(self, step: Step) -> exp.Query:
+        """A valuation with the evidence applied, and each configuration once."""
+        table, keys, where = self._source(step)
+        rows = sql.select(keys | {VALUE: table.value.copy()}, table.source.copy(), where=where)
+        total = self.algebra.marginalize(sql.column(VALUE))
+        return sql.select(
+            sql.columns(keys) | self.arithmetic.lift(total),
+            sql.aliased(rows, own("cells")),
+            group=map(sql.column, keys),
+            having=[] if keys else [sql.less(sql.literal(0), sql.count())],
+        )
+
+    def observed(self, name: str) -> Expr:
+        return state_literal(self._variables[name], self.posed.query.observed[name])
+
+    def _finding(self, finding: Finding) -> Readable:
+        variable, weight = self._variables[finding.variable], own("likelihood")
+        # Written out in full, a weight such as 0.1 keeps an exact sum exact.
+        rows: list[tuple[Any, str]] = [(label, label_of(value)) for label, value in finding.weights]
+        digits = max((len(text.partition(".")[2]) for _, text in rows), default=0)
+        fits = digits <= 9 and all(as_number(t) is not None and len(t) < 28 for _, t in rows)
+        kind = types.exact(digits) if self.algebra.exact and fits else types.DOUBLE
+        source = sql.aliased(sql.values(rows or [(None, "0")]), own("evidence"), [STATE, weight])
+        return Readable(
+            source,
+            {variable.name: sql.cast(sql.column(STATE), variable.type)},
+            sql.cast(sql.column(weight), kind),
+            sql.literal(1) if finding.is_set else None,
+            () if rows else (sql.literal(False),),
+        )
+
+    def result(self, step: Step | None) -> Expr:
+        """A table that holds a message, which may be the identity."""
+        if step is not None:
+            return self.tables[step].copy()
+        one = sql.literal(1 if self.algebra.exact else self.algebra.one)
+        return sql.aliased(sql.select(self.arithmetic.lift(one)), own("one"))
+
+    def settled(self, step: Step | None) -> Expr:
+        """A message with its values as users see them."""
+        keys = self.columnar.keys(step.domain) if step else []
+        return sql.aliased(self.arithmetic.settle(self.result(step), keys, []), own("settled"))
+
+    def cell(self, name: str) -> Expr:
+        """A target's variable, among the columns of its marginal."""
+        number = self.posed.numbers.get(name)
+        return self.observed(name) if number is None else sql.column(self.columnar.names[number])
+
+    def marginal(self, target: Target, step: Step | None) -> exp.Select:
+        """The columns s0, s1, ... for the states, then the value and the row's position."""
+        variables, algebra = [self._variables[name] for name in target], self.algebra
+        cells = {own(f"s{index}"): self.cell(name) for index, name in enumerate(target)}
+        value, where = sql.column(VALUE), []
+        if not algebra.exact and not algebra.logarithmic:
+            where = [sql.unequal(sql.column(VALUE), sql.literal(algebra.zero))]
+        rows = sql.select(cells | {VALUE: value}, self.settled(step), where=where)
+        if len(variables) == 1 and variables[0].declared:
+            rows = self._with_zeros(rows, target[0])
+        source, joins, order = sql.aliased(rows, own("marginal")), [], []
+        for key, variable in zip(cells, variables, strict=True):
+            if variable.declared:
+                name = own(f"{key}_states")
+                on = sql.equal(sql.cast(sql.column(STATE, name), variable.type), sql.column(key))
+                joins.append(sql.join(self._states(variable.name, name), [on], side="LEFT"))
+                order.append(sql.column(POSITION, name))
+            else:
+                if variable.type == types.TEXT:  # As numbers first, so that 10 follows 9.
+                    order.append(sql.cast(sql.column(key), types.DOUBLE, lenient=True))
+                order.append(sql.column(key))
+        shown = sql.unequal(value.copy(), sql.literal(0)) if algebra.truth else value.copy()
+        last = {VALUE: shown, POSITION: sql.over(exp.RowNumber(), order=order)}
+        return sql.select(sql.columns(cells) | last, source, *joins)
+
+    def _states(self, name: str, alias: str) -> Expr:
+        return sql.aliased(
+            sql.values(enumerate(self._variables[name].states)), alias, [POSITION, STATE]
+        )
+
+    def _with_zeros(self, rows: exp.Select, name: str) -> exp.Select:
+        """Add the declared states that have no row."""
+        state, key = sql.cast(sql.column(STATE), self._variables[name].type), sql.column(own("s0"))
+        zero = sql.literal(0 if self.algebra.exact else self.algebra.zero)
+        return sql.select(
+            {
+                own("s0"): sql.call("COALESCE", state, key),
+                VALUE: sql.case(
+                    [
+                        (
+                            sql.all_of(
+                                [
+                                    sql.is_null(key.copy()),
+                                    sql.negate(sql.is_null(sql.column(STATE))),
+                                ]
+                            ),
+                            zero,
+                        )
+                    ],
+                    sql.column(VALUE),
+                ),
+            },
+            self._states(name, own("states")),
+            sql.join(
+                sql.aliased(rows, own("found")), [sql.equal(state.copy(), key.copy())], "FULL"
+            ),
+        )

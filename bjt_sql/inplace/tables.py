@@ -1,0 +1,223 @@
+"""Measuring and checking valuations where they lie."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import VALUE
+from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.catalog.coded import VALUATION, code_columns
+from bjt_sql.catalog.dense import dense_rows
+from bjt_sql.catalog.snapshot import Measured, Snapshot, Statistics
+from bjt_sql.catalog.values import bad_value, is_valid_row, value_of, value_type
+from bjt_sql.engines.base import Engine, Scratch
+from bjt_sql.errors import within
+from bjt_sql.inplace.focal import check_focal_sets
+from bjt_sql.inplace.states import Holder, in_place_variable
+from bjt_sql.model import types
+from bjt_sql.model.valuations import DenseValuation
+from bjt_sql.model.variables import Variable
+from bjt_sql.sources.contents import Source
+from bjt_sql.sources.relations import READ_FAULTS, DatabaseTable, Reading, StoredTable
+from bjt_sql.sources.tables import TableValuation, bind
+from bjt_sql.sql import Expr
+
+_ONE_TOLERANCE = 1e-14
+
+
+@dataclass(frozen=True)
+class Readable:
+    """How SQL reads one valuation."""
+
+    source: Expr
+    cells: Mapping[str, Expr]
+    value: Expr
+    focal: Expr | None = None
+    where: tuple[Expr, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class InPlace(Measured):
+    readable: Readable
+    value_type: str = types.DOUBLE
+    lasting: Expr | None = None
+    """Its table as a script would name it, if it is in a database."""
+
+
+@dataclass(frozen=True)
+class InPlaceSnapshot(Snapshot):
+    valuations: list[InPlace]
+
+
+@dataclass
+class _Draft:
+    table: InPlace
+    types: Mapping[str, str]
+    distinct: Mapping[str, int] = field(default_factory=dict)
+    place: str = ""
+
+
+def measure_in_place(
+    scratch: Scratch,
+    reading: Reading,
+    algebra: Algebra,
+    listed: Mapping[str, Variable],
+    sources: Iterable[Source],
+) -> InPlaceSnapshot:
+    """Tables that the scratch's engine cannot reach are first copied to it."""
+    sources = list(sources)
+    drafts = _uploaded(
+        scratch, algebra, listed, [s for s in sources if isinstance(s, DenseValuation)]
+    )
+    for source in sources:
+        if isinstance(source, TableValuation):
+            with within(source.place, *READ_FAULTS):
+                drafts[source.name] = _measured(scratch, reading, algebra, listed, source)
+
+    holders: dict[str, list[_Draft]] = {name: [] for name in listed}
+    for source in sources:
+        for name in drafts[source.name].table.variables:
+            holders.setdefault(name, []).append(drafts[source.name])
+    variables, sizes = {}, {}
+    cells: dict[str, dict[str, Expr]] = {name: {} for name in drafts}
+    for name, held in holders.items():
+        if held:
+            columns = [
+                Holder(
+                    d.table.name,
+                    d.place,
+                    d.table.readable.source,
+                    d.table.readable.cells[name],
+                    d.types[name],
+                    d.distinct.get(name, 1),
+                )
+                for d in held
+            ]
+            variables[name], typed = in_place_variable(
+                scratch.engine, name, listed.get(name), columns
+            )
+            for draft, cell in zip(held, typed, strict=True):
+                cells[draft.table.name][name] = cell
+            sizes[name] = max(len(variables[name].states), *(d.distinct.get(name, 1) for d in held))
+
+    def finished(table: InPlace) -> InPlace:
+        typed = {name: cells[table.name][name] for name in table.variables}
+        return dataclasses.replace(table, readable=dataclasses.replace(table.readable, cells=typed))
+
+    return InPlaceSnapshot([finished(drafts[s.name].table) for s in sources], variables, sizes)
+
+
+def _uploaded(
+    scratch: Scratch, algebra: Algebra, listed: Mapping[str, Variable], dense: list[DenseValuation]
+) -> dict[str, _Draft]:
+    """A model file's tables, in one working table whose states are text."""
+    if not dense:
+        return {}
+    data = dense_rows(algebra, listed, dict(enumerate(dense)))
+    numbers, values = data[VALUATION].to_numpy(), data[VALUE].to_numpy()
+    starts = np.searchsorted(numbers, np.arange(len(dense) + 1))
+    names = code_columns(data.num_columns - 2)
+    for position, name in enumerate(names):
+        held = [
+            listed[v.variables[position]].states if position < len(v.variables) else [""]
+            for v in dense
+        ]
+        offsets = np.cumsum([0, *map(len, held)])[numbers]
+        labels = pa.array([label for states in held for label in states], pa.string())
+        data = data.set_column(position + 1, name, labels.take(data[name].to_numpy() + offsets))
+    pool = scratch.upload(data)
+
+    drafts = {}
+    for number, valuation in enumerate(dense):
+        own, heads = values[starts[number] : starts[number + 1]], {}
+        if valuation.variables:
+            sums = valuation.values.reshape(-1, len(listed[valuation.variables[-1]].states)).sum(1)
+            if np.abs(sums - 1).max() <= _ONE_TOLERANCE:
+                heads[valuation.variables[-1]] = len(sums)
+        found = Statistics(len(own), own.min(), own.max(), own.sum()) if len(own) else Statistics()
+        readable = Readable(
+            pool.reference(),
+            dict(zip(valuation.variables, map(sql.column, names), strict=False)),
+            sql.column(VALUE),
+            where=(sql.equal(sql.column(VALUATION), sql.literal(number)),),
+        )
+        table = InPlace(
+            valuation.name, valuation.variables, dataclasses.replace(found, heads=heads), readable
+        )
+        drafts[valuation.name] = _Draft(table, dict.fromkeys(valuation.variables, types.TEXT))
+    return drafts
+
+
+def _measured(
+    scratch: Scratch,
+    reading: Reading,
+    algebra: Algebra,
+    listed: Mapping[str, Variable],
+    valuation: TableValuation,
+) -> _Draft:
+    binding = bind(
+        valuation, valuation.relation.scan(reading, reading), listed, focal=algebra.focal
+    )
+    engine = binding.scan.engine
+    readable = Readable(
+        binding.scan.rows(),
+        {name: sql.column(column.alias) for name, column in binding.variables.items()},
+        value_of(algebra, binding),
+        sql.column(binding.focal.alias) if binding.focal else None,
+    )
+    faults, statistics, distinct = _survey(
+        engine, algebra, readable, is_valid_row(algebra, binding)
+    )
+    if faults:
+        raise bad_value(algebra, valuation.place, binding)
+    if algebra.focal:
+        statistics = check_focal_sets(engine, valuation.place, binding, readable.value, statistics)
+
+    lasting: Expr | None = None
+    if isinstance(valuation.relation, StoredTable):
+        lasting = sql.table(valuation.relation.name)
+    elif isinstance(valuation.relation, DatabaseTable):
+        lasting = binding.scan.rows()
+    if engine is not scratch.engine:
+        readable, lasting = _copied(scratch, engine, readable), None
+    kind = value_type(algebra, binding)
+    table = InPlace(valuation.name, tuple(binding.variables), statistics, readable, kind, lasting)
+    kinds = {name: column.type for name, column in binding.variables.items()}
+    return _Draft(table, kinds, dict(zip(kinds, distinct, strict=True)), valuation.place)
+
+
+def _survey(
+    engine: Engine, algebra: Algebra, table: Readable, valid: Expr
+) -> tuple[bool, Statistics, list[int]]:
+    """In one scan: whether a value is bad, the statistics, and each column's distinct states."""
+    weight = sql.call("NULLIF", sql.cast(table.value.copy(), types.DOUBLE), sql.literal(0))
+    kinds: list[Callable[..., Expr]] = [exp.Min, exp.Max, exp.Sum] if algebra.logarithmic else []
+    summary = [
+        exp.Count(this=sql.case([(sql.negate(valid), sql.literal(1))])),
+        sql.count(),
+        *(exp.ApproxDistinct(this=cell.copy()) for cell in table.cells.values()),
+        *(kind(this=weight.copy()) for kind in kinds),
+    ]
+    named = {f"s{index}": one for index, one in enumerate(summary)}
+    found: list[Any] = list(
+        engine.fetch(sql.select(named, table.source.copy())).to_pylist()[0].values()
+    )
+    faults, rows, *distinct = found[: 2 + len(table.cells)]
+    smallest, largest, total = (n or 1.0 for n in found[2 + len(table.cells) :] or [1, 1, 1])
+    statistics = Statistics(rows, smallest, largest, total)
+    return bool(faults), statistics, [max(min(count, rows), 1) for count in distinct]
+
+
+def _copied(scratch: Scratch, origin: Engine, table: Readable) -> Readable:
+    names = dict(zip(table.cells, code_columns(len(table.cells)), strict=True))
+    columns = {names[name]: cell.copy() for name, cell in table.cells.items()}
+    columns |= {VALUE: table.value.copy()} | ({"focal": table.focal.copy()} if table.focal else {})
+    copy = scratch.copy(origin, sql.select(columns, table.source.copy()))
+    cells = {name: sql.column(column) for name, column in names.items()}
+    return Readable(copy.reference(), cells, sql.column(VALUE), table.focal and sql.column("focal"))

@@ -1,0 +1,50 @@
+"""SQL types, by their names in DuckDB."""
+
+import re
+from collections.abc import Collection
+
+TEXT, DOUBLE = "VARCHAR", "DOUBLE"
+# States of any other type are shown as text.
+_STATE_TYPE = re.compile(
+    r"VARCHAR|BOOLEAN|U?(TINYINT|SMALLINT|INTEGER|BIGINT)|FLOAT|DOUBLE|DECIMAL\(\d+,\d+\)"
+    r"|DATE|TIMESTAMP(_S|_MS|_NS)?"
+)
+
+
+def is_state_type(kind: str) -> bool:
+    return bool(_STATE_TYPE.fullmatch(kind))
+
+
+def is_whole(kind: str) -> bool:
+    return bool(re.fullmatch(r"U?(TINYINT|SMALLINT|INTEGER|BIGINT|HUGEINT)", kind))
+
+
+def is_float(kind: str) -> bool:
+    return kind in ("FLOAT", DOUBLE)
+
+
+def scale(kind: str) -> int | None:
+    """The digits after the point of an exact number type, and None for any other type."""
+    decimal = re.fullmatch(r"DECIMAL\(\d+,(\d+)\)", kind)
+    return int(decimal[1]) if decimal else 0 if is_whole(kind) else None
+
+
+def is_number(kind: str) -> bool:
+    return is_float(kind) or scale(kind) is not None
+
+
+def exact(digits: int) -> str:
+    return f"DECIMAL(38,{digits})"
+
+
+def common_type(kinds: Collection[str]) -> str:
+    """The type in which columns of these types are matched."""
+    if len(set(kinds)) == 1:
+        return next(iter(kinds))
+    if not kinds or not all(map(is_number, kinds)):
+        return TEXT
+    if any(map(is_float, kinds)):
+        return DOUBLE
+    if all(is_whole(kind) and "HUGE" not in kind and kind != "UBIGINT" for kind in kinds):
+        return "BIGINT"
+    return exact(max(scale(kind) or 0 for kind in kinds))

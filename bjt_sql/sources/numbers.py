@@ -1,0 +1,106 @@
+"""Numbers in text columns: decimal commas, thousands separators and percentages."""
+
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.base import Engine
+from bjt_sql.errors import InputError
+from bjt_sql.model.types import DOUBLE, TEXT, exact
+from bjt_sql.sql import Expr
+
+# With more digits after the point, a product of a few tables would leave no room before it.
+_MOST_EXACT_DIGITS = 9
+_GAP = "[ '\u2019\xa0\u202f]"
+
+
+def _pattern(mark: str) -> str:
+    group = f"([{',' if mark == '.' else '.'}]|{_GAP})"
+    whole = f"([1-9][0-9]{{0,2}}({group}[0-9]{{3}})+|[0-9]+)"
+    digits = f"({whole}([{mark}][0-9]*)?|[{mark}][0-9]+)"
+    return f"[+\u2212-]?{digits}([eE][+-]?[0-9]+)?({_GAP}?%)?"
+
+
+def _matches(text: Expr, pattern: str) -> Expr:
+    return sql.call("REGEXP_FULL_MATCH", text.copy(), sql.literal(pattern))
+
+
+@dataclass(frozen=True)
+class NumberColumn:
+    value: Expr
+    """NULL where a cell is no number."""
+    type: str
+    complete: bool
+    """Whether every cell is a number or blank."""
+
+
+def number_column(
+    engine: Engine, rows: Expr, text: Expr, decimal: str | None, *, semicolons: bool
+) -> NumberColumn:
+    """The numbers of a text column, in an exact type if they have few digits after the point."""
+
+    def any_row(**conditions: Expr) -> dict[str, str | None]:
+        examples = {
+            name: exp.Min(this=sql.case([(condition, text.copy())]))
+            for name, condition in conditions.items()
+        }
+        found: dict[str, str | None] = engine.fetch(sql.select(examples, rows.copy())).to_pylist()[
+            0
+        ]
+        return found
+
+    plain = _survey(engine, rows, sql.call("TRIM", text.copy()), text)
+    if plain.complete and decimal != "," and (decimal or not semicolons):
+        return plain
+    if decimal is None:
+        point, comma = _matches(text, _pattern(".")), _matches(text, _pattern(","))
+        seen = any_row(
+            point=sql.all_of([point.copy(), sql.negate(comma.copy())]),
+            comma=sql.all_of([comma.copy(), sql.negate(point.copy())]),
+            either=sql.all_of([point, comma, _matches(text, ".*[.,].*")]),
+        )
+        if bool(seen["point"]) == bool(seen["comma"]) and any(seen.values()):
+            fault = (
+                f"{seen['point']!r} and {seen['comma']!r} have different decimal marks"
+                if seen["point"]
+                else f"{seen['either']!r} could have a decimal mark or a thousands separator"
+            )
+            raise InputError(f"{fault}; settle it with --decimal . or --decimal ,")
+        decimal = "," if seen["comma"] else "."
+    marks = sql.call("TRANSLATE", text.copy(), sql.literal(f"{decimal}\u2212"), sql.literal(".-"))
+    if decimal == ",":
+        marks.expressions[0].replace(
+            sql.call("REPLACE", text.copy(), sql.literal("."), sql.literal(""))
+        )
+    bare = sql.call(
+        "REGEXP_REPLACE", marks, sql.literal(f"{_GAP}|[,%]"), *map(sql.literal, ["", "g"])
+    )
+    percent = sql.call("ENDS_WITH", text.copy(), sql.literal("%"))
+    shifted = sql.case([(percent, sql.call("CONCAT", bare.copy(), sql.literal("e-2")))], bare)
+    word = _matches(text, "[+-]?[A-Za-z]+")  # Such as inf and true.
+    cleaned = sql.case([(_matches(text, _pattern(decimal)), shifted), (word, text.copy())])
+    return _survey(engine, rows, cleaned, text)
+
+
+def _survey(engine: Engine, rows: Expr, cleaned: Expr, text: Expr) -> NumberColumn:
+    cell = sql.column("cell")
+    number = sql.cast(cell.copy(), DOUBLE, lenient=True)
+    point = sql.call("STRPOS", cell.copy(), sql.literal("."))
+    digits = sql.case(
+        [
+            (sql.negate(_matches(cell, r"[+-]?[0-9]{0,28}(\.[0-9]*)?")), sql.literal(99)),
+            (sql.less(sql.literal(0), point), sql.subtract(sql.call("LENGTH", cell), point.copy())),
+        ],
+        sql.literal(0),
+    )
+    summary = {
+        "faults": sql.subtract(exp.Count(this=sql.column("text")), exp.Count(this=number)),
+        "digits": exp.Max(this=digits),
+    }
+    cells = sql.select({"cell": cleaned.copy(), "text": sql.cast(text.copy(), TEXT)}, rows.copy())
+    faults, most = (
+        engine.fetch(sql.select(summary, sql.aliased(cells, "cells"))).to_pylist()[0].values()
+    )
+    kind = exact(most or 0) if (most or 0) <= _MOST_EXACT_DIGITS else DOUBLE
+    return NumberColumn(sql.cast(cleaned, kind, lenient=True), kind, not faults)

@@ -1,0 +1,108 @@
+"""Marginals and best configurations over tables where they lie."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE
+from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.engines.base import Scratch
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.execution.capacity import check_capacity
+from bjt_sql.execution.posing import Posed, pose, pose_best
+from bjt_sql.execution.ranges import statistics_of
+from bjt_sql.execution.run import Progress
+from bjt_sql.inplace.beliefs import BeliefStatements
+from bjt_sql.inplace.running import InPlaceRun
+from bjt_sql.inplace.statements import Statements
+from bjt_sql.inplace.tables import InPlaceSnapshot, Readable, measure_in_place
+from bjt_sql.model.query import Question
+from bjt_sql.planner.schedule import Schedule
+from bjt_sql.planner.search import plan
+from bjt_sql.tasks.results import Best, Outcome, Total, total_of
+
+
+@contextmanager
+def measured(
+    catalog: Catalog, *, writing: bool = False
+) -> Iterator[tuple[Scratch, InPlaceSnapshot]]:
+    with catalog.reading() as reading:
+        home = reading.settle(catalog.home(), writing=writing)
+        with Scratch.on(home) as scratch:
+            sources = catalog.sources.values()
+            yield (
+                scratch,
+                measure_in_place(scratch, reading, catalog.algebra, catalog.listed, sources),
+            )
+
+
+def statements_for(
+    posed: Posed, schedule: Schedule, algebra: Algebra, tables: dict[str, Readable]
+) -> Statements:
+    return (BeliefStatements if algebra.focal else Statements)(posed, schedule, algebra, tables)
+
+
+def _prepare(
+    scratch: Scratch, snapshot: InPlaceSnapshot, posed: Posed, *, force: bool
+) -> InPlaceRun:
+    schedule = plan(posed.problem, posed.start).schedule
+    if isinstance(scratch.engine, DuckDB) and not force:
+        check_capacity(scratch.engine, scratch.engine.memory_bytes(), posed, schedule.steps)
+    tables = {table.name: table.readable for table in snapshot.valuations}
+    return InPlaceRun(scratch, statements_for(posed, schedule, posed.algebra, tables))
+
+
+def _total(run: InPlaceRun) -> Total:
+    found: dict[str, Any] = run.total()
+    posed = run.statements.posed
+    total = total_of(posed.algebra, found[VALUE], found.get(LOG_TOTAL))
+    if not posed.algebra.focal:
+        return total
+    offered = math.fsum(math.log(statistics_of(one).total) for one in posed.inputs)
+    return dataclasses.replace(total, conflict=max(-math.expm1(found[LOG_TOTAL] - offered), 0.0))
+
+
+def marginals(
+    catalog: Catalog, question: Question, into: str | None, progress: Progress | None
+) -> Outcome:
+    algebra = catalog.algebra
+    with measured(catalog, writing=into is not None) as (scratch, snapshot):
+        query = question.resolve(snapshot.variables, algebra)
+        run = _prepare(
+            scratch, snapshot, pose(snapshot, query, algebra, skip_ones=True), force=question.force
+        )
+        run.compute(progress)
+        statements = run.statements
+        outcome = Outcome(_total(run), {}, len(statements.schedule.steps), observed=query.observed)
+        if into is not None:
+            return dataclasses.replace(outcome, left=run.leave(into))
+        measures = {
+            target: scratch.engine.fetch(statements.measures(target, step))
+            for target, step in zip(query.targets, statements.schedule.marginals, strict=True)
+            if isinstance(statements, BeliefStatements)
+        }
+        tables = {target: run.fetch(target).slice for target in query.targets}
+        return dataclasses.replace(outcome, tables=tables, measures=measures)
+
+
+def best(catalog: Catalog, question: Question, progress: Progress | None) -> Best:
+    algebra = catalog.algebra
+    with measured(catalog) as (scratch, snapshot):
+        query = question.resolve(snapshot.variables, algebra)
+        posed = pose_best(snapshot, query, algebra)
+        run = _prepare(scratch, snapshot, posed, force=question.force)
+        run.compute(progress, keep_all=True)
+        total, states = _total(run), run.trace()
+        names = [name for target in query.targets for name in target]
+        typed = {
+            f"s{i}": states.get(name) or run.statements.observed(name)
+            for i, name in enumerate(names)
+        }
+        found = scratch.engine.fetch(sql.select(typed)).to_pylist()[0] if names else {}
+    return Best(
+        algebra.name, dict(zip(names, found.values(), strict=True)), total.total, total.log_total
+    )

@@ -1,0 +1,59 @@
+"""Reading SQL that a user wrote: a query, or a valuation's `query` or `value`."""
+
+from functools import cache
+from typing import Any
+
+import sqlglot
+from sqlglot import exp
+from sqlglot.dialects.dialect import Dialect
+
+from bjt_sql.errors import InputError
+from bjt_sql.sql import Expr
+
+_WRITES = (exp.DML, exp.DDL, exp.Command, exp.Into)
+
+
+class Unreadable(InputError):
+    """sqlglot cannot parse the text, though the database may."""
+
+
+@cache
+def _verbatim(dialect: str) -> Any:
+    """A parser that leaves functions as they were written, rather than translating them."""
+    base = Dialect.get_or_raise(dialect).parser_class
+    special = {k: v for k, v in base.FUNCTION_PARSERS.items() if k not in ("MIN", "MAX")}
+    return type("Verbatim", (base,), {"FUNCTIONS": {}, "FUNCTION_PARSERS": special})
+
+
+def parse_select(text: str, dialect: str = "duckdb") -> exp.Query:
+    parsed = _parse_one(text, "SELECT", dialect)
+    if not isinstance(parsed, exp.Query) or parsed.find(*_WRITES):
+        raise InputError(f"{_brief(text)} is not a SELECT; give one that only reads")
+    return parsed
+
+
+def parse_expression(text: str, dialect: str = "duckdb") -> Expr:
+    parsed = _parse_one(text, "expression", dialect)
+    if not isinstance(parsed, exp.Condition | exp.Subquery) or parsed.find(*_WRITES):
+        raise InputError(f"{_brief(text)} is not an expression; give one such as price * quantity")
+    return parsed
+
+
+def _parse_one(text: str, kind: str, dialect: str) -> Expr:
+    language = Dialect.get_or_raise(dialect)
+    try:
+        statements = _verbatim(dialect)(dialect=language).parse(language.tokenize(text), text)
+    except (sqlglot.errors.SqlglotError, RecursionError) as error:
+        first = (getattr(error, "errors", None) or [{}])[0]
+        where = f" at line {first['line']}, column {first['col']}" if first.get("line") else ""
+        raise Unreadable(f"{_brief(text)} has a syntax error{where}; correct it") from error
+    found: list[Expr] = [
+        s for s in statements if s is not None and not isinstance(s, exp.Semicolon)
+    ]
+    if len(found) != 1:
+        raise InputError(f"{_brief(text)} holds {len(found)} statements; give exactly one {kind}")
+    return found[0]
+
+
+def _brief(text: str) -> str:
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")

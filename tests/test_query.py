@@ -1,0 +1,203 @@
+"""`query` gives what DuckDB gives."""
+
+import json
+import random
+import re
+from decimal import Decimal
+
+import duckdb
+import pandas as pd
+import pytest
+
+import bjt_sql as bjt
+from tests.queries import assert_same_rows, random_query, random_schema
+
+
+@pytest.fixture
+def con():
+    with duckdb.connect() as connection:
+        for statement in random_schema(random.Random(1)):
+            connection.execute(statement)
+        yield connection
+
+
+def assert_rewritten_alike(con, text, *, ordered=False):
+    explained = bjt.query(con, text, explain=True)
+    assert explained.startswith("-- Rewritten"), explained
+    ours, theirs = con.sql(explained), con.sql(text)
+    assert (ours.columns, ours.types) == (theirs.columns, theirs.types)
+    assert_same_rows(ours.fetchall(), theirs.fetchall(), ordered=ordered)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_queries(seed):
+    rng = random.Random(seed)
+    with duckdb.connect() as con:
+        for statement in random_schema(rng):
+            con.execute(statement)
+        for turn in range(6):
+            text, ordered = random_query(rng)
+            explained = bjt.query(con, text, explain=True)
+            assert_rewritten_alike(con, text, ordered=ordered)
+            if turn == 5:  # The statement holds for other data too.
+                con.execute(f"DELETE FROM t{rng.randrange(2)}; DELETE FROM t2")
+                assert_same_rows(
+                    *(con.sql(q).fetchall() for q in (explained, text)), ordered=ordered
+                )
+
+
+JOIN = "FROM t0 a JOIN t1 b ON a.k = b.k"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT j, count(*) FROM t0 JOIN t1 USING (j, g) JOIN t2 USING (j) GROUP BY j ORDER BY j",
+        f"SELECT a.x + 1 AS y, count(*) AS n {JOIN} WHERE y > 0 GROUP BY y HAVING n > 1 ORDER BY -y",
+        f"SELECT a.g, sum(a.x) AS x, 2 * count() {JOIN} GROUP BY A.G ORDER BY x, a.g",
+        f"SELECT upper(a.g) || b.g, max(b.x) {JOIN} GROUP BY a.g, b.g ORDER BY ALL",
+        f"SELECT b.g {JOIN} GROUP BY b.g ORDER BY sum(a.x) DESC, 1 LIMIT 2 OFFSET 1",
+        f"SELECT DISTINCT a.x + b.x {JOIN} ORDER BY a.x + b.x",
+        f"SELECT sum(a.d / (abs(b.x) + 1)), sum(a.x > 0), min(a.x) FILTER (a.j = 1) {JOIN}",
+        f"SELECT 'all', count(*) / (SELECT count(*) FROM t2) {JOIN} GROUP BY ALL",
+        f"SELECT count(*), sum(a.x), avg(b.f), min(a.g) {JOIN} WHERE a.x > 1 AND (a.x < 3 OR false)",
+        "SELECT count(*) FROM t0 a, t1 b, t2 c WHERE a.j + 1 = b.j + 1 AND b.j::VARCHAR = c.j",
+        "SELECT count(*) FROM t0 a, t1 b WHERE a.j = b.j AND a.x = b.j + 1 AND a.k = b.j",
+        f"SELECT a.g, a.j, count(*) {JOIN} GROUP BY a.g, GROUPING SETS (a.j, a.j, ()) ORDER BY ALL",
+        f'SELECT count(*) AS "bjt_rows; --", count(*) AS "a""b" {JOIN} WHERE len(a.g) = 1 -- end',
+        f"SELECT count(*) {JOIN} WHERE list_any_value(list_filter([a.x], lambda v: v > 0)) > 1;",
+    ],
+)
+def test_forms_that_are_rewritten(con, text):
+    assert_rewritten_alike(con, text, ordered=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("SELECT count(*) FROM t0 a LEFT JOIN t1 b ON a.k = b.k", "outer join"),
+        ("SELECT count(*) FROM t0 a SEMI JOIN t1 b ON a.k = b.k", "SEMI"),
+        (f"SELECT a.g, sum(count(*)) OVER () {JOIN} GROUP BY 1", "window"),
+        (f"SELECT count(*) {JOIN} AND a.x < b.x", "more than equality"),
+        (f"SELECT count(*) {JOIN} WHERE random() < 2", "volatile"),
+        (f"SELECT count(*) {JOIN} WHERE coin(a.x)", "macro"),
+        (f"SELECT count(DISTINCT a.x) {JOIN}", "cannot be built"),
+        (f"SELECT a.x, median(a.x), count(*) {JOIN} GROUP BY 1", "aggregate"),
+        (f"SELECT max(a.x + b.x) {JOIN}", "one-table"),
+        (f"SELECT sum(a.f::FLOAT * b.x) {JOIN}", "type"),
+        (f"SELECT sum((1 / (a.x - a.x)) * b.x) IS NULL {JOIN}", "infinite"),
+        (f"SELECT a.x {JOIN}", "every row"),
+        ("SELECT count(*) FROM t0 a, (SELECT a.x AS y FROM t1) b", "refers to another"),
+        ("SELECT count(*) FROM t0 JOIN (SELECT DISTINCT j FROM t1) USING (j)", "follow keys"),
+        ("SELECT count(*) FROM t0", "no tables"),
+        ("SELECT 1 UNION ALL SELECT 2", "plain SELECT"),
+    ],
+)
+def test_what_runs_unchanged_says_why(con, text, reason):
+    con.execute("CREATE MACRO coin(x) AS random() < 2")
+    first, rest = bjt.query(con, text, explain=True).split("\n", 1)
+    assert re.match(f"-- Runs unchanged: .*{reason}", first)
+    assert rest.strip() == text
+    assert len(bjt.query(con, text)) == len(con.sql(text).fetchall())
+
+
+def test_a_collation_is_respected(con):
+    con.execute(
+        "CREATE TABLE n (g VARCHAR COLLATE NOCASE); INSERT INTO n VALUES ('A'), ('a'), ('a')"
+    )
+    text = (
+        "SELECT count(*) FROM n, t0 a, (SELECT upper(g) g FROM t1) b WHERE n.g = a.g AND a.g = b.g"
+    )
+    assert bjt.query(con, text).iloc[0, 0] == con.sql(text).fetchall()[0][0]
+
+
+def test_an_expression_may_fail_on_a_row_that_the_join_drops(con):
+    con.execute("CREATE TABLE s AS FROM (VALUES (1, '2'), (1, '3'), (9, 'x')) v(j, t)")
+    text = "SELECT sum(s.t::INT) FROM s JOIN t0 USING (j)"
+    assert bjt.query(con, text).iloc[0, 0] == con.sql(text).fetchall()[0][0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "DELETE FROM t0",
+        "SELECT 1; DELETE FROM t0",
+        "WITH x AS (DELETE FROM t0 RETURNING *) SELECT * FROM x",
+        "COPY t0 TO 'out.csv'",
+        "SELECT nothing FROM t0",
+        "SELECT FROM WHERE",
+        "",
+    ],
+)
+def test_only_a_single_select_is_accepted(con, text):
+    before = con.sql("FROM t0").fetchall()
+    with pytest.raises(bjt.InputError):
+        bjt.query(con, text)
+    assert con.sql("FROM t0").fetchall() == before
+
+
+@pytest.fixture
+def big():
+    with duckdb.connect() as con:
+        con.execute("CREATE TABLE t AS SELECT 1 k, i % 2 g, 0.01 price FROM range(100000) r(i)")
+        yield con
+
+
+def test_a_self_join_of_ten_billion_rows(big):
+    found = bjt.query(big, "SELECT a.g, b.g, count(*) n FROM t a JOIN t b USING (k) GROUP BY ALL")
+    assert found["n"].tolist() == [2_500_000_000] * 4
+
+
+def joined(count):
+    return "t t0 " + " ".join(f"JOIN t t{n} USING (k)" for n in range(1, count))
+
+
+def test_counts_and_decimals_are_exact_or_an_error(big):
+    text = f"SELECT count(*), sum(t0.price) FROM {joined(5)}"
+    assert bjt.query(big, text).iloc[0].tolist() == [10**25, Decimal(10**23)]
+    assert big.sql(bjt.query(big, text, explain=True)).fetchall() == [(10**25, Decimal(10**23))]
+    with pytest.raises(bjt.TooLarge, match="Overflow"):
+        bjt.query(big, f"SELECT count(*) FROM {joined(8)}")
+
+
+def test_a_frame_has_duckdbs_types_but_rounds_nothing(con):
+    text = f"SELECT a.g, count(*), avg(a.f), DATE '2020-01-01' {JOIN} GROUP BY 1 ORDER BY 1"
+    pd.testing.assert_frame_equal(bjt.query(con, text), con.sql(text).df())
+    found = bjt.query(
+        con, f'SELECT sum(a.x) x, sum(a.d) d, sum(a.x) FILTER (false) AS "n.n" {JOIN}'
+    )
+    assert found["x"].dtype == "int64"
+    assert isinstance(found["d"][0], Decimal)
+    assert pd.isna(found["n.n"][0])
+
+
+def test_the_command_reads_a_folder_and_leaves_a_file_unchanged(cli, write, tmp_path):
+    write("f/o.csv", "c;code;day;price\n1;007;2024-01-31;0,10\n1;007;2024-02-01;1.000,25\n")
+    write("f/v.tsv", "c\n1\n1\n1\n")
+    text = "SELECT code, max(day) AS day, sum(price) AS s FROM o JOIN v USING (c) GROUP BY 1"
+    out = cli("query", tmp_path / "f", text, "--format", "json").out
+    assert out == '{"columns": ["code", "day", "s"], "rows": [["007", "2024-02-01", 3001.05]]}\n'
+    with duckdb.connect(file := tmp_path / "d.duckdb") as con:
+        con.execute("CREATE TABLE t AS SELECT 1 k FROM range(3)")
+    before = file.read_bytes()
+    assert (
+        cli("query", file, f"SELECT count(*) n FROM {joined(3)}", "--format", "csv").out
+        == "n\n27\n"
+    )
+    assert file.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    "name", "key_join null_groups three_way many_marginals chain cycle empty".split()
+)
+def test_stack_exchange(corpus, cli, name):
+    folder = corpus / "stackexchange"
+    text = re.search(rf"-- {name}:.*?;", (folder / "queries.sql").read_text(), re.S)[0]
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    found = cli("query", folder, "--format", "json", "--", text).json
+    assert found["columns"] == expected["columns"]
+    assert_same_rows(found["rows"], expected["rows"], ordered=name == "chain")
+    if name != "empty":
+        assert bjt.query(folder, text, explain=True).startswith("-- Rewritten") == (
+            name != "key_join"
+        )
