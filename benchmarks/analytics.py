@@ -48,6 +48,7 @@ def star(rows):
 
 def compare(build, argument, text, apart):
     con = build(argument)
+    con.execute("SET enable_progress_bar = false")
     bjt.query(con, "SELECT 1")
 
     def theirs(statements):

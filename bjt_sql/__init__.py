@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from bjt_sql.tasks.plan import Plan
     from bjt_sql.tasks.query import query
     from bjt_sql.tasks.results import Best, Marginals, Total
+    from bjt_sql.tasks.score import Scored
 
 __all__ = [
     "Best",
@@ -29,6 +30,7 @@ __all__ = [
     "Marginals",
     "Network",
     "Plan",
+    "Scored",
     "Semiring",
     "TooLarge",
     "Total",
@@ -39,6 +41,7 @@ __all__ = [
 # Imported on first use, so that `bjt --help` does not wait for DuckDB.
 _HOMES = {
     "Best": "tasks.results",
+    "Scored": "tasks.score",
     "Semiring": "algebra.semirings",
     "Marginals": "tasks.results",
     "Network": "network",

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -12,23 +12,31 @@ from bjt_sql.algebra.semirings import Semiring, find_algebra
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.progress import progress_bar
+from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import connect
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError, nearest, warn
 from bjt_sql.execution.propagator import Propagator
+from bjt_sql.fitting.learning import Settings
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.query import Evidence, Question, Targets
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.outputs.export import CodedExport, InPlaceExport
 from bjt_sql.outputs.saving import save
+from bjt_sql.scoring.cases import Cases
 from bjt_sql.sources.contents import Contents, Source, variables_of
 from bjt_sql.sources.csv_files import TextOptions
 from bjt_sql.sources.opening import read_source
 from bjt_sql.sources.tables import TableValuation, Variables, check_value_column, table_valuation
 from bjt_sql.tasks import in_place, tuned
+from bjt_sql.tasks.fit import fit
 from bjt_sql.tasks.plan import Plan
 from bjt_sql.tasks.planning import make_plan
 from bjt_sql.tasks.results import Best, Marginals, Total
+from bjt_sql.tasks.score import Scored, score, score_sql
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Network:
@@ -54,7 +62,9 @@ class Network:
         self._work, self._borrowed = connect(connection, Limits(memory_limit, threads))
         self._catalog = Catalog(self._work, self._borrowed, self._algebra)
         self._propagator = Propagator(self._work, self._algebra)
-        self._closed = False
+        self._connection, self._closed = connection, False
+        self.log_likelihoods: tuple[float, ...] = ()
+        """For a network that EM has fitted, that of each iteration."""
 
     @property
     def algebra(self) -> str:
@@ -184,6 +194,74 @@ class Network:
     ) -> Plan:
         """The binary join tree and the pairwise steps for these marginals."""
         return make_plan(self._open_catalog(), Question(targets, evidence, order))
+
+    def score(
+        self,
+        cases: Any,
+        targets: Targets = None,
+        *,
+        output: str | os.PathLike[str] | None = None,
+        into: str | None = None,
+        impute: bool = False,
+        strict: bool = False,
+        force: bool = False,
+    ) -> "pd.DataFrame | Scored":
+        """The marginals of the targets for each case, as a DataFrame.
+
+        `cases` is a frame, a file, a pattern of files or a table's name. With `output` (a file) or
+        `into` (a table), the scores stream there, and their counts are returned. `impute` fills in
+        the blank cells. With `strict`, a case that cannot be scored is an error.
+        """
+        return score(
+            self._open_catalog(),
+            Cases.of(cases, self._text),
+            targets,
+            output=None if output is None else Path(output),
+            into=into,
+            impute=impute,
+            strict=strict,
+            force=force,
+        )
+
+    def score_sql(
+        self,
+        cases: Any,
+        targets: Targets = None,
+        *,
+        impute: bool = False,
+        dialect: str | None = None,
+    ) -> str:
+        """The scoring of a table or file as one SELECT that needs nothing else."""
+        found = Cases.of(cases, self._text)
+        return score_sql(self._open_catalog(), found, targets, impute=impute, dialect=dialect)
+
+    def fit(
+        self,
+        cases: Any,
+        *,
+        edges: Any = None,
+        weight: str | None = None,
+        pseudo_count: float = 0.0,
+        seed: int = 0,
+        tolerance: float = 1e-6,
+        max_iterations: int = 200,
+    ) -> "Network":
+        """A new network with this one's structure, or that of `edges`, and tables from the cases.
+
+        `weight` names a column of row weights. With blank cells or a hidden variable, EM runs
+        until the log likelihood gains less than `tolerance` of itself.
+        """
+        settings = Settings(pseudo_count, seed, tolerance, max_iterations)
+        found = Cases.of(cases, self._text)
+        contents, history = fit(self._open_catalog(), found, edges, weight, settings, self._text)
+        limits, text = self._work.limits, self._text
+        if isinstance(self._connection, Engine | None):
+            fitted = Network(memory_limit=limits.memory, threads=limits.threads)
+        else:
+            fitted = Network(self._connection)
+        fitted._text, fitted.log_likelihoods = text, tuple(history)
+        fitted._fill(contents)
+        return fitted
 
     def save(self, destination: str | os.PathLike[str]) -> None:
         """Write a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSV files."""

@@ -224,6 +224,12 @@ def project(query: exp.Select, columns: Mapping[str, Expr] | Sequence[Expr]) -> 
     return query
 
 
+def fenced(query: exp.Select) -> exp.Select:
+    """Mark a subquery whose columns must not be recomputed wherever they are used."""
+    query.meta["fenced"] = True
+    return query
+
+
 def columns(names: Iterable[str], table: str | None = None) -> dict[str, Expr]:
     return {name: column(name, table) for name in names}
 

@@ -28,7 +28,9 @@ def warn_of_mismatches(variable: str, labels: Mapping[str, Collection[str]]) -> 
             return
 
 
-def near_miss(ours: list[str], theirs: list[str]) -> tuple[str, str] | None:
+def near_miss(ours: list[str], theirs: list[str], *, exact: bool = False) -> tuple[str, str] | None:
+    """With `exact`, only labels that differ by case, spacing or a number's spelling."""
+
     def skeleton(label: str) -> object:
         number = as_number(label)
         return re.sub(r"[\s_-]+", "", fold(label)) if number is None else number
@@ -37,7 +39,7 @@ def near_miss(ours: list[str], theirs: list[str]) -> tuple[str, str] | None:
     for label in ours:
         if skeleton(label) in skeletons:
             return label, skeletons[skeleton(label)]
-    for label in ours[:_MOST_COMPARED]:
+    for label in [] if exact else ours[:_MOST_COMPARED]:
         for other in difflib.get_close_matches(label, theirs[:_MOST_COMPARED], cutoff=0.8):
             # Labels that differ in their digits are different, however alike.
             if re.findall(r"\d+", label) == re.findall(r"\d+", other):

@@ -1,5 +1,6 @@
 """The `bjt` command. Heavy imports wait until a command runs, so that help is instant."""
 
+import logging
 import os
 import signal
 import sys
@@ -16,16 +17,31 @@ from bjt_sql.errors import BjtError, ImpossibleEvidence, InputError, InputWarnin
 _STATUS = {InputError: 2, ImpossibleEvidence: 3, TooLarge: 4}
 
 
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        click.echo(printable(record.getMessage()), err=True)
+
+
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # Being terminated must clean up as Ctrl-C does.
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    log, notes, said = logging.getLogger("bjt_sql"), _Notes(), set()
+
+    def show(message: object, *_: object, **__: object) -> None:
+        if str(message) not in said:  # A file may be read more than once.
+            said.add(str(message))
+            _say("warning", message)
+
+    log.addHandler(notes)
+    log.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = show
             status = _run(arguments)
     finally:
         signal.signal(signal.SIGTERM, earlier)
+        log.removeHandler(notes)
     sys.exit(status)
 
 

@@ -17,7 +17,7 @@ from bjt_sql.sources.opening import read_evidence
 
 @contextmanager
 def opened(
-    source: Path, database: str | None, *, writing: bool = False, **options: Any
+    source: Path | None, database: str | None, *, writing: bool = False, **options: Any
 ) -> Iterator[network.Network]:
     with ExitStack() as held:
         if database is not None:
@@ -25,7 +25,11 @@ def opened(
             options["connection"] = held.enter_context(
                 open_database(database, limits, writing=writing)
             )
-        yield held.enter_context(network.open(source, **options))
+        if source is not None:
+            yield held.enter_context(network.open(source, **options))
+        else:
+            given = {k: v for k, v in options.items() if v is not None and k != "value_column"}
+            yield held.enter_context(network.Network(**given))
 
 
 def evidence(observations: Sequence[str], file: Path | None) -> dict[str, Any]:

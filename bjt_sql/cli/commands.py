@@ -168,6 +168,89 @@ def plan(
 
 @bjt.command()
 @options.source
+@click.argument("cases")
+@click.argument("more", nargs=-1, metavar="")
+@click.option("-t", "--target", "targets", multiple=True, metavar="VAR", help="One or more.")
+@click.option("-o", "--output", type=options.PATH, help="Write a .csv or .parquet file.")
+@click.option("--into", metavar="TABLE", help="Leave the scores as a table of --database.")
+@click.option("--impute", is_flag=True, help="Fill each blank with its most probable state.")
+@click.option("--strict", is_flag=True, help="Fail on a case that cannot be scored.")
+@click.option("--sql", "as_sql", is_flag=True, help="Print the scoring as one SELECT.")
+@click.option("--dialect", metavar="NAME", help="Of that SELECT. Default: the database's.")
+@options.force
+def score(
+    cases: str,
+    more: Words,
+    targets: Words,
+    output: Path | None,
+    into: str | None,
+    impute: bool,
+    strict: bool,
+    as_sql: bool,
+    dialect: str | None,
+    force: bool,
+    **source: Any,
+) -> None:
+    """The marginals of the targets for every row of CASES.
+
+    CASES is a file, a quoted pattern of files, or a table of --database. A column named after a
+    variable is evidence, and a blank cell is not observed.
+
+    \b
+    Example:
+      bjt score datasets/chest_clinic datasets/patients.csv -t cancer bronchitis -o scores.csv
+    """
+    from bjt_sql.cli.arguments import names, opened
+
+    if as_sql + (output is not None) + (into is not None) != 1:
+        raise click.UsageError("give exactly one of -o, --into and --sql")
+    if more and (not targets or Path(more[0]).is_file()):
+        raise click.UsageError(f"{more[0]!r} is one word too many; quote a pattern of files")
+    with opened(**source, writing=into is not None) as net:
+        variables = net.variables
+        asked = [name for word in (*targets, *more) for name in names(word, variables)]
+        if as_sql:
+            sys.stdout.write(net.score_sql(cases, asked, impute=impute, dialect=dialect))
+        else:
+            net.score(
+                cases, asked, output=output, into=into, impute=impute, strict=strict, force=force
+            )
+
+
+@bjt.command()
+@click.argument("inputs", nargs=-1, metavar="[SOURCE] CASES")
+@click.option("-o", "--output", type=options.PATH, required=True, help="As DEST of `bjt save`.")
+@click.option("--edges", type=options.PATH, help="A table of parent, child, in place of SOURCE.")
+@click.option("--weight", metavar="COLUMN", help="The weight of each row.")
+@click.option("--pseudo-count", default=0.0, help="Added to every cell's count. Default: 0.")
+@click.option("--seed", default=0, help="Of EM's starting point. Default: 0.")
+@click.option("--tolerance", default=1e-6, help="EM stops below this relative gain. Default: 1e-6.")
+@click.option("--max-iterations", default=200, help="Of EM. Default: 200.")
+@options.opening
+def fit(inputs: Words, output: Path, edges: Path | None, **given: Any) -> None:
+    """Learn a Bayesian network's tables from CASES, which may have blank cells.
+
+    \b
+    Example:
+      bjt fit datasets/chest_clinic datasets/patients.csv --pseudo-count 1 -o fitted.duckdb
+    """
+    from bjt_sql.cli.arguments import opened
+    from bjt_sql.outputs.saving import check_saving
+
+    if len(inputs) != (1 if edges else 2):
+        raise click.UsageError("give SOURCE and CASES, or --edges FILE and CASES")
+    check_saving(output)
+    names = "weight", "pseudo_count", "seed", "tolerance", "max_iterations"
+    settings = {name: given.pop(name) for name in names}
+    with (
+        opened(None if edges else Path(inputs[0]), **given) as net,
+        net.fit(inputs[-1], edges=edges, **settings) as fitted,
+    ):
+        fitted.save(output)
+
+
+@bjt.command()
+@options.source
 @click.argument("destination", type=options.PATH, metavar="DEST")
 def save(destination: Path, **source: Any) -> None:
     """Write the network as x.duckdb, x.bif, x.uai, or a folder of CSV files.

@@ -31,14 +31,17 @@ text = _together(
     ),
 )
 
-source = _together(
-    click.argument("source", type=PATH),
+opening = _together(
     click.option("--algebra", metavar="NAME", help="Default: the source's own, or probability."),
     click.option("--value-column", metavar="NAME", help="The value's column in a folder's tables."),
-    click.option("--database", metavar="URL", help="The database that a manifest's tables are in."),
+    click.option(
+        "--database", metavar="URL", help="A DuckDB file, postgresql://... or spark:MASTER."
+    ),
     text,
     limits,
 )
+
+source = _together(click.argument("source", type=PATH), opening)
 
 question = _together(
     click.option(

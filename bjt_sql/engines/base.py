@@ -82,6 +82,20 @@ class Engine(ABC):
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
         yield self.fetch(query).to_reader()
 
+    def batches(self, query: exp.Query) -> Iterator[pa.Table]:
+        """A result in parts, of which there is always at least one."""
+        with self.stream(query) as reader:
+            yield reader.schema.empty_table()
+            while (batch := self._next_batch(reader)) is not None:
+                yield pa.Table.from_batches([batch])
+
+    def _next_batch(self, reader: pa.RecordBatchReader) -> pa.RecordBatch | None:
+        return next(reader, None)
+
+    def folded(self, name: Expr | None) -> str:
+        """The name that the database takes an identifier for."""
+        return "" if name is None else name.name
+
     def working(self) -> AbstractContextManager[object]:
         """Surrounds the statements of one call."""
         return nullcontext()

@@ -173,6 +173,15 @@ class DuckDB(Engine):
         with self.relation(query, lambda relation: relation.to_arrow_reader()) as reader:
             yield reader
 
+    def _next_batch(self, reader: pa.RecordBatchReader) -> pa.RecordBatch | None:
+        try:
+            return self._interruptibly(lambda: next(reader, None))
+        except OSError as error:  # Arrow passes on only the text of DuckDB's error.
+            text = _summary(error)
+            if text.startswith("Out of Memory"):
+                raise TooLarge(f"{text}; raise --memory-limit") from error
+            raise (EngineError if text.startswith("IO Error") else Rejected)(text) from error
+
     @contextmanager
     def receive(self, supplier: Engine, query: exp.Query) -> Iterator[exp.Query]:
         """A query that gives, here, the rows of a query on another engine."""
@@ -331,8 +340,12 @@ def _translated() -> Iterator[None]:
         raise
 
 
+def _summary(error: Exception) -> str:
+    return re.sub(r"\s+", " ", re.split(r"\n\s*\n|\nLINE \d|\nPossible", str(error))[0]).strip()
+
+
 def translate(error: duckdb.Error) -> BjtError:
-    summary = re.sub(r"\s+", " ", re.split(r"\n\s*\n|\nLINE \d|\nPossible", str(error))[0]).strip()
+    summary = _summary(error)
     if isinstance(error, duckdb.OutOfMemoryException):
         return TooLarge(f"{summary}; raise --memory-limit, or free space in the temporary folder")
     if isinstance(error, duckdb.OutOfRangeException) and "Overflow" in summary:

@@ -66,9 +66,9 @@ def plan_from(problem: Problem, start: Sequence[int]) -> Planned:
 
 
 @_collector_paused()
-def search(problem: Problem) -> Planned:
+def search(problem: Problem, cost_of: Callable[[Schedule], float] = Schedule.cost) -> Planned:
     best = plan_from(problem, ())
-    cost = best.schedule.cost()
+    cost = cost_of(best.schedule)
     effort = best.effort()
     spent, fruitless, seen = 0.0, 0, {tuple(best.sequence)}
     for heuristic, weight in _heuristics(best):
@@ -81,7 +81,7 @@ def search(problem: Problem) -> Planned:
         if (sequence := tuple(heuristic(problem))) not in seen:
             seen.add(sequence)
             other = _planned(problem, sequence)
-            if (other_cost := other.schedule.cost()) < cost:
+            if (other_cost := cost_of(other.schedule)) < cost:
                 fruitless = 0 if other_cost < 0.95 * cost else fruitless
                 best, cost = other, other_cost
     return best

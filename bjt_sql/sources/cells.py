@@ -6,6 +6,8 @@ every label comes back unchanged.
 
 import re
 
+import pyarrow as pa
+
 from bjt_sql import sql
 from bjt_sql.sql import Expr
 
@@ -33,13 +35,12 @@ def _formula(text: Expr) -> Expr:
     return sql.all_of([risky, sql.negate(harmless)])
 
 
-def neutralised(text: Expr) -> Expr:
-    """`neutralise` in SQL."""
-    first = sql.call("ASCII", text.copy())
-    quoted = sql.case(
-        [(_formula(text), sql.call("CONCAT", sql.literal("'"), text.copy()))], text.copy()
-    )
-    return sql.case([(sql.is_in(first, map(ord, "'\t\r \n=@+-")), quoted)], text)
+def neutralise_all(texts: pa.ChunkedArray) -> pa.ChunkedArray:
+    import pyarrow.compute as pc  # It is slow to import.
+
+    risky, harmless = (pc.match_substring_regex(texts, f"^(?:{p})$") for p in (_RISKY, _HARMLESS))
+    formula = pc.and_not(risky, harmless)
+    return pc.if_else(formula, pc.utf8_replace_slice(texts, 0, 0, "'"), texts)
 
 
 def restored(text: Expr) -> Expr:

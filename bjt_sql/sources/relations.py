@@ -90,6 +90,8 @@ class Scan:
     text: TextOptions | None = None
     """For a file whose cells are all text."""
     semicolons: bool = False
+    is_in_place: bool = True
+    """False where it reads a cleaned copy of a file."""
 
     def rows(self) -> Expr:
         """The table, for a FROM clause."""
@@ -163,7 +165,14 @@ class TableFile(Relation):
                 clean = clean_file(self.path, self.options, held)
                 columns = _columns(list(clean.names.values()), [TEXT] * len(clean.names))
                 source = clean.scan(self.options)
-                return Scan(reading.work, source, columns, self.options, clean.semicolons)
+                return Scan(
+                    reading.work,
+                    source,
+                    columns,
+                    self.options,
+                    clean.semicolons,
+                    clean.path == self.path,
+                )
             schema = pq.read_schema(self.path)
         except pa.ArrowInvalid as error:
             raise InputError(f"{self.path}: is not a whole Parquet file; write it again") from error

@@ -1,0 +1,1 @@
+"""Learning the conditional tables of a Bayesian network from a table of cases."""

@@ -1,0 +1,55 @@
+"""Writing a stream of rows to a CSV or Parquet file."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as pacsv
+import pyarrow.parquet as pq
+
+from bjt_sql.errors import InputError
+from bjt_sql.outputs.atomic import check_destination, replacing
+from bjt_sql.sources.cells import neutralise, neutralise_all
+
+
+def check_stream_output(path: Path) -> None:
+    if path.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"{path}: the output's name must end in .csv or .parquet")
+    check_destination(path)
+
+
+def write_stream(path: Path, tables: Iterable[pa.Table]) -> None:
+    """There must be at least one table, if only an empty one."""
+    as_csv = path.suffix.lower() == ".csv"
+    with replacing(path) as draft:
+        writer = None
+        try:
+            for table in map(_for_csv, tables) if as_csv else tables:
+                if writer is None and as_csv:
+                    writer = pacsv.CSVWriter(draft, table.schema)
+                elif writer is None:
+                    # Probabilities do not repeat, and trying a dictionary on them is slow.
+                    texts = [f.name for f in table.schema if not pa.types.is_floating(f.type)]
+                    writer = pq.ParquetWriter(draft, table.schema, use_dictionary=texts)
+                writer.write_table(table)
+        finally:
+            if writer is not None:
+                writer.close()
+
+
+def _for_csv(table: pa.Table) -> pa.Table:
+    def cells(column: pa.ChunkedArray) -> pa.ChunkedArray:
+        kind = column.type
+        if pa.types.is_nested(kind) or pa.types.is_binary(kind) or pa.types.is_interval(kind):
+            column = pa.array(
+                [None if v is None else str(v) for v in column.to_pylist()], pa.string()
+            )
+        elif pa.types.is_dictionary(kind):
+            column = pc.cast(column, kind.value_type)
+        is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
+        return neutralise_all(column) if is_text else column
+
+    return pa.table(
+        list(map(cells, table.columns)), names=list(map(neutralise, table.column_names))
+    )

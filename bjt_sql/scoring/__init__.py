@@ -1,0 +1,1 @@
+"""A whole table of cases through one join tree."""

@@ -1,0 +1,203 @@
+"""Sums and products of a case's columns, each built once, as a chain of projections.
+
+Every node knows bounds on its logarithm where it is not zero. It stays a plain double while those
+prove it safe, and is otherwise held as a logarithm.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.sql import Expr, own
+
+_RANGE = 660.0
+# Not -inf, which some databases refuse, and which turns differences into NaN.
+LOG_ZERO = -1e280
+_MOST_INLINED = 12
+
+
+@dataclass(eq=False, repr=False, slots=True)
+class Node:
+    build: Callable[..., Expr]
+    operands: tuple["Node", ...]
+    low: float
+    high: float
+    is_log: bool = False
+    is_constant: bool = False
+    is_one: bool = False
+
+
+def is_possible(logarithm: Expr) -> Expr:
+    return sql.less(sql.literal(LOG_ZERO / 2), logarithm)
+
+
+def exponential(logarithm: Expr) -> Expr:
+    """0 for what would underflow, which is an error in some databases."""
+    fits = sql.less(sql.literal(-700), logarithm)
+    return sql.case([(fits, exp.Exp(this=logarithm.copy()))], sql.literal(0.0))
+
+
+class Circuit:
+    def __init__(self) -> None:
+        self._nodes: dict[object, Node] = {}
+        self._columns: set[Node] = set()
+        """Those that an expression reads more than once."""
+
+    def _node(self, key: object, make: Callable[[], Node]) -> Node:
+        if key not in self._nodes:
+            self._nodes[key] = make()
+        return self._nodes[key]
+
+    def constant(self, mantissa: float, exponent: int = 0) -> Node:
+        logarithm = math.log(mantissa) + exponent * math.log(2)
+        is_log = abs(logarithm) >= _RANGE
+        value = logarithm if is_log else math.ldexp(mantissa, exponent)
+        node = Node(
+            lambda: sql.literal(value),
+            (),
+            logarithm,
+            logarithm,
+            is_log,
+            True,
+            not is_log and value == 1,
+        )
+        return self._node((value, is_log), lambda: node)
+
+    def indicator(self, key: object, holds: Callable[[], Expr]) -> Node:
+        def build() -> Expr:
+            return sql.cast(sql.cast(holds(), "INTEGER"), "DOUBLE")
+
+        return self._node(("indicator", key), lambda: Node(build, (), 0.0, 0.0))
+
+    def derived(self, build: Callable[..., Expr], *operands: Node) -> Node:
+        """A result, which may use each operand several times."""
+        self._columns.update(operands)
+        return Node(build, operands, 0.0, 0.0)
+
+    def logarithm(self, node: Node) -> Node:
+        def build(value: Expr) -> Expr:
+            positive = sql.less(sql.literal(0), value)
+            return sql.case([(positive, exp.Ln(this=value.copy()))], sql.literal(LOG_ZERO))
+
+        if node.is_log:
+            return node
+        self._columns.add(node)
+        return self._node(("log", node), lambda: Node(build, (node,), node.low, node.high, True))
+
+    def product(self, a: Node, b: Node) -> Node:
+        if a.is_one or b.is_one:
+            return b if a.is_one else a
+        low, high = a.low + b.low, a.high + b.high
+        is_log = a.is_log or b.is_log or max(-low, high) >= _RANGE
+        operands = (self.logarithm(a), self.logarithm(b)) if is_log else (a, b)
+        build = sql.add if is_log else sql.multiply
+        return self._node(
+            ("product", frozenset([a, b])), lambda: Node(build, operands, low, high, is_log)
+        )
+
+    def sum_of_products(self, pairs: Iterable[tuple[Node, Node]]) -> Node:
+        """Terms that share a constant are added up before they are multiplied by it."""
+        by_constant: dict[Node, list[Node]] = {}
+        terms = []
+        for a, b in pairs:
+            if a.is_constant or b.is_constant:
+                by_constant.setdefault(a if a.is_constant else b, []).append(
+                    b if a.is_constant else a
+                )
+            else:
+                terms.append(self.product(a, b))
+        return self.sum([*terms, *(self.product(c, self.sum(n)) for c, n in by_constant.items())])
+
+    def sum(self, terms: Sequence[Node]) -> Node:
+        if len(terms) == 1:
+            return terms[0]
+        low, high = min(t.low for t in terms), max(t.high for t in terms) + math.log(len(terms))
+
+        def plain() -> Node:
+            return Node(lambda *values: sql.balanced(sql.add, values), tuple(terms), low, high)
+
+        def in_logs() -> Node:
+            logs = tuple(map(self.logarithm, terms))
+            top = Node(lambda *values: sql.call("GREATEST", *values), logs, low, high, True)
+            self._columns.update([top, *logs])
+            return Node(_log_of_sum, (top, *logs), low, high, True)
+
+        safe = high < _RANGE and not any(term.is_log for term in terms)
+        return self._node(("sum", frozenset(Counter(terms).items())), plain if safe else in_logs)
+
+    def projections(
+        self,
+        results: Mapping[str, Node],
+        carried: Sequence[str],
+        source: Expr,
+        codes: Sequence[str],
+    ) -> list[exp.Select]:
+        """Queries of which each reads the one before, as the table `layer_N`. Indicators read `codes`."""
+        order = _in_order(results.values())
+        readers = Counter(operand for node in order for operand in node.operands)
+        columns = {
+            n
+            for n in order
+            if not n.is_constant and (readers[n] > 1 or n in self._columns or not n.operands)
+        }
+        columns.update(results.values())
+        depth: dict[Node, int] = {}
+        earliest: dict[Node, int] = {}
+        for node in order:
+            depth[node] = 1 + max((depth[o] for o in node.operands if o not in columns), default=0)
+            if depth[node] > _MOST_INLINED:
+                columns.add(node)
+            earliest[node] = max((earliest[o] + (o in columns) for o in node.operands), default=0)
+        # Each column is computed as late as it can be, so that few must be carried along.
+        count = max(earliest[node] for node in results.values()) + 1
+        layer, last_use = dict.fromkeys(order, count - 1), dict.fromkeys(results.values(), count)
+        for node in reversed(order):
+            for operand in node.operands:
+                layer[operand] = min(layer[operand], layer[node] - (operand in columns))
+                last_use[operand] = max(last_use.get(operand, 0), layer[node])
+        names = {node: own(f"n{number}") for number, node in enumerate(order) if node in columns}
+
+        def expression(node: Node) -> Expr:
+            return node.build(
+                *(sql.column(names[o]) if o in columns else expression(o) for o in node.operands)
+            )
+
+        born: list[list[Node]] = [[] for _ in range(count)]
+        for node in names:
+            born[layer[node]].append(node)
+        queries, live = [], list[Node]()
+        for number in range(count):
+            live = [node for node in live if last_use[node] > number]
+            selected = sql.columns([*carried, *codes, *map(names.__getitem__, live)])
+            selected |= {names[node]: expression(node) for node in born[number]}
+            before = sql.table(own(f"layer_{number}")) if number else source
+            queries.append(sql.fenced(sql.select(selected, before)))
+            live += born[number]
+        final = sql.columns([*carried, *codes]) | {
+            key: sql.column(names[n]) for key, n in results.items()
+        }
+        return [*queries, sql.select(final, sql.table(own(f"layer_{count}")))]
+
+
+def _log_of_sum(top: Expr, *logs: Expr) -> Expr:
+    terms = [
+        exp.Exp(this=sql.call("GREATEST", sql.subtract(log, top.copy()), sql.literal(-700)))
+        for log in logs
+    ]
+    return sql.add(top, exp.Ln(this=sql.balanced(sql.add, list[Expr](terms))))
+
+
+def _in_order(results: Iterable[Node]) -> list[Node]:
+    ordered: dict[Node, None] = {}
+    stack = [(node, False) for node in results]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            ordered[node] = None
+        elif node not in ordered:
+            stack += [(node, True), *((operand, False) for operand in node.operands)]
+    return list(ordered)

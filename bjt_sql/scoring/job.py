@@ -1,0 +1,105 @@
+"""The queries that score a table of cases, in whichever layout is cheaper."""
+
+from collections.abc import Iterator, Sequence
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.base import Engine, Scratch
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.execution.capacity import check_capacity
+from bjt_sql.execution.posing import Posed
+from bjt_sql.planner.schedule import Schedule
+from bjt_sql.scoring.columns import ScoreColumns
+from bjt_sql.scoring.layouts import choose_layout
+from bjt_sql.scoring.shared import LOG_LIKELIHOOD, code_column, share_column
+from bjt_sql.scoring.sideways import Sideways
+from bjt_sql.scoring.upright import CASE, Upright, share
+from bjt_sql.sql import Expr, own
+
+_SAMPLE = 2000
+
+
+def blank_rates(engine: Engine, coded: exp.Select, evidence: Sequence[str]) -> dict[str, float]:
+    """The share of blank cells in each evidence column, among the first cases."""
+    first = sql.select([exp.Star()], sql.aliased(coded.copy(), own("coded")), limit=_SAMPLE)
+    blanks = {
+        code_column(index): exp.Avg(
+            this=sql.case(
+                [(sql.less(sql.column(code_column(index)), sql.literal(0)), sql.literal(1.0))],
+                sql.literal(0.0),
+            )
+        )
+        for index in range(len(evidence))
+    }
+    rates = engine.fetch(sql.select(blanks, sql.aliased(first, own("first_cases")))).to_pylist()[0]
+    return {name: rate or 0.0 for name, rate in zip(evidence, rates.values(), strict=True)}
+
+
+def sideways_query(
+    work: DuckDB, posed: Posed, schedule: Schedule, columns: ScoreColumns, rows: Expr
+) -> exp.Query:
+    sideways = Sideways(work, posed, schedule, list(columns.evidence))
+    named, scored = sideways.layers(sql.aliased(columns.coded(rows), own("cases")), columns.passed)
+    return sql.with_tables(columns.finished(scored, sideways.results), named)
+
+
+def scoring_queries(
+    scratch: Scratch,
+    work: DuckDB,
+    posed: Posed,
+    columns: ScoreColumns,
+    rows: Expr,
+    cases: float,
+    *,
+    force: bool,
+) -> Iterator[exp.Query]:
+    """Together they give every case once, in order. Each must be read before the next is made."""
+    engine, evidence = scratch.engine, list(columns.evidence)
+    layout = choose_layout(
+        posed,
+        cases,
+        lambda: blank_rates(engine, columns.coded(rows.copy()), evidence),
+        engine.dialect,
+    )
+    schedule = layout.planned.schedule
+    if layout.is_sideways:
+        yield sideways_query(work, posed, schedule, columns, rows)
+        return
+    if not force and isinstance(engine, DuckDB):
+        check_capacity(engine, engine.memory_bytes(), posed, schedule.steps)
+    upright = Upright(scratch, work, posed, schedule, evidence)
+    for chunk, logs, marginals in upright.chunks(scratch.create(numbered(columns.coded(rows)))):
+        selected = sql.columns(
+            [CASE, *columns.passed, *map(code_column, range(len(evidence)))], own("cases")
+        )
+        selected[LOG_LIKELIHOOD] = sql.column(LOG_LIKELIHOOD)
+        parts = {own("logs"): logs}
+        for index, (name, marginal) in enumerate(zip(columns.asked, marginals, strict=True)):
+            positions = range(len(posed.snapshot.variables[name].states))
+            shares = {
+                share_column(index, (p,)): share(upright.keys([name]), [p]) for p in positions
+            }
+            parts[own(f"target_{index}")] = sql.select(
+                {CASE: sql.column(CASE), **shares},
+                sql.aliased(marginal, own("marginal")),
+                group=[sql.column(CASE)],
+            )
+            selected |= sql.columns(shares)
+        joins = [
+            sql.join(
+                sql.aliased(part, alias),
+                [sql.equal(sql.column(CASE, own("cases")), sql.column(CASE, alias))],
+                "LEFT",
+            )
+            for alias, part in parts.items()
+        ]
+        query = columns.finished(
+            sql.select(selected, sql.aliased(chunk.reference(), own("cases")), *joins), selected
+        )
+        yield query.order_by(sql.column(CASE, own("scored")), copy=False)
+
+
+def numbered(coded: exp.Select) -> exp.Select:
+    number = exp.Alias(this=sql.over(exp.RowNumber()), alias=sql.identifier(CASE))
+    return sql.select([number, exp.Star()], sql.aliased(coded, own("unnumbered")))

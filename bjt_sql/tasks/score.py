@@ -1,0 +1,247 @@
+"""`score`: the marginals of some targets for every row of a table."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.semirings import PROBABILITY
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.decoding import to_frame
+from bjt_sql.display.progress import row_counter
+from bjt_sql.engines.base import Engine, Rejected, Scratch
+from bjt_sql.engines.dialects import find_dialect
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, warn, within
+from bjt_sql.execution.posing import Posed
+from bjt_sql.model.query import Question, Targets
+from bjt_sql.outputs.streams import check_stream_output, write_stream
+from bjt_sql.scoring.cases import Cases
+from bjt_sql.scoring.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
+from bjt_sql.scoring.job import scoring_queries, sideways_query
+from bjt_sql.scoring.layouts import sideways_plan
+from bjt_sql.scoring.posing import Scoring
+from bjt_sql.sources.relations import DatabaseTable, Reading, Scan
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_log = logging.getLogger("bjt_sql")
+_MOST_OPERATIONS_IN_SQL = 200_000
+
+
+@dataclass(frozen=True)
+class Scored:
+    """How many cases were written, by their status."""
+
+    ok: int
+    impossible: int
+    unknown_state: int
+
+
+def require_probability(catalog: Catalog, task: str) -> None:
+    if catalog.algebra is not PROBABILITY:
+        raise InputError(f"{task} needs the probability algebra, not {catalog.algebra.name!r}")
+
+
+@contextmanager
+def reading_cases(
+    catalog: Catalog, cases: Cases, *, in_database: bool
+) -> Iterator[tuple[Engine, Scan]]:
+    """The engine that does the work, and the cases, which may have to be copied to it."""
+    with ExitStack() as held:
+        remote = catalog.borrowed is not None and not isinstance(catalog.borrowed, DuckDB)
+        if in_database or remote or isinstance(cases.relations[0], DatabaseTable):
+            if catalog.borrowed is None:
+                what = "leave a table in" if in_database else f"hold {cases.place}"
+                raise InputError(f"there is no database to {what}; give one with --database")
+            reading = held.enter_context(catalog.reading())
+            home = reading.settle(None, writing=in_database)
+        else:  # The caller's settings might not keep rows in order.
+            home = (
+                catalog.work
+                if catalog.borrowed is None
+                else held.enter_context(DuckDB.in_memory(catalog.work.limits))
+            )
+            reading = held.enter_context(Reading(home))
+        held.enter_context(home.working())
+        yield home, cases.scan(reading)
+
+
+def _pose(
+    catalog: Catalog, cases: Cases, scan: Scan, targets: Targets, *, impute: bool
+) -> tuple[Posed, ScoreColumns]:
+    snapshot = catalog.snapshot()
+    asked = Question(targets or [], None).resolve(snapshot.variables, PROBABILITY).targets
+    if any(len(target) > 1 for target in asked) or not (asked or impute):
+        raise InputError("give one or more single variables as targets (-t VAR), or --impute")
+    columns = ScoreColumns(
+        cases.place, scan, snapshot.variables, [t[0] for t in asked], impute=impute
+    )
+    _log.info("evidence: %s", listing([c.name for c in columns.evidence.values()], 1000))
+    _log.info("carried through: %s", listing([c.name for c in columns.carried], 1000) or "nothing")
+    for name, instead in columns.renamed.items():
+        warn(
+            f"{cases.place}: the output has a column {name!r} of its own; yours is now {instead!r}"
+        )
+    return Scoring(
+        snapshot, list(columns.evidence), [(name,) for name in columns.asked]
+    ).pose(), columns
+
+
+def score_sql(
+    catalog: Catalog, cases: Cases, targets: Targets, *, impute: bool, dialect: str | None
+) -> str:
+    require_probability(catalog, "score")
+    with reading_cases(catalog, cases, in_database=False) as (home, scan):
+        language = find_dialect(dialect or home.dialect)
+        lasting = isinstance(cases.relations[0], DatabaseTable) or (
+            language.name == "duckdb" and cases.files and scan.is_in_place
+        )
+        if not lasting:
+            raise InputError(
+                f"{cases.place}: SQL alone cannot read it; give a table of --database, "
+                "or for DuckDB a Parquet or plain UTF-8 CSV file"
+            )
+        posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
+        planned, count = sideways_plan(posed, 1e6)
+        if count > _MOST_OPERATIONS_IN_SQL:
+            raise TooLarge(
+                f"one SELECT would need about {count:.1e} operations for each case; "
+                "score without --sql, or use fewer targets and evidence columns"
+            )
+        query = sideways_query(catalog.work, posed, planned.schedule, columns, scan.rows())
+        return language.render(query, pretty=True) + "\n"
+
+
+class _Tally:
+    def __init__(self, place: str, *, strict: bool) -> None:
+        self._place, self._strict = place, strict
+        self.counts: Counter[str] = Counter()
+
+    def add(self, status: str, count: int, row: int | None) -> None:
+        if self._strict and status != OK:
+            where = f"{self._place}, " + (f"row {row:,}" if row else f"{count:,} rows")
+            fault = ImpossibleEvidence if status == IMPOSSIBLE else InputError
+            raise fault(f"{where}: {status}; correct the case, or drop --strict to flag it")
+        self.counts[status if status in (OK, IMPOSSIBLE) else "unknown"] += count
+
+    def add_rows(self, table: pa.Table) -> None:
+        statuses, before = table.column(table.num_columns - 1), self.counts.total()
+        for found in pc.value_counts(statuses).to_pylist():
+            row = before + 1 + pc.index(statuses, found["values"]).as_py() if self._strict else None
+            self.add(found["values"], found["counts"], row)
+
+    def report(self) -> Scored:
+        scored = Scored(self.counts[OK], self.counts[IMPOSSIBLE], self.counts["unknown"])
+        _log.info(
+            "%s cases: %s ok, %s impossible, %s with an unknown state",
+            *(
+                f"{n:,}"
+                for n in (self.counts.total(), scored.ok, scored.impossible, scored.unknown_state)
+            ),
+        )
+        return scored
+
+
+def score(
+    catalog: Catalog,
+    cases: Cases,
+    targets: Targets,
+    *,
+    output: Path | None,
+    into: str | None,
+    impute: bool,
+    strict: bool,
+    force: bool,
+) -> "pd.DataFrame | Scored":
+    require_probability(catalog, "score")
+    if output is not None:
+        if into is not None:
+            raise InputError("give an output file or a table to leave the scores in, not both")
+        check_stream_output(output)
+        if output.exists() and any(output.samefile(file) for file in cases.files):
+            raise InputError(f"{output}: is also an input; choose another name for the output")
+    tally = _Tally(cases.place, strict=strict)
+    with (
+        reading_cases(catalog, cases, in_database=into is not None) as (home, scan),
+        Scratch.on(home) as scratch,
+    ):
+        posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
+        place = None if into is None else _destination(home, into, scan)
+        count = scan.engine.estimated_rows(sql.select([exp.Star()], scan.rows()))
+        rows = scan.rows()
+        if scan.engine is not home:
+            rows = scratch.copy(scan.engine, sql.select([exp.Star()], rows)).reference()
+        queries = scoring_queries(scratch, catalog.work, posed, columns, rows, count, force=force)
+        with within(cases.place, Rejected), row_counter("Scoring", count) as advance:
+            if place is not None:
+                _leave(scratch, queries, place, tally, advance)
+                return tally.report()
+            tables = _tables(home, queries, columns.names, tally, advance)
+            if output is not None:
+                write_stream(output, tables)
+                return tally.report()
+            frame = to_frame(pa.concat_tables(tables))
+    tally.report()
+    return frame
+
+
+def _tables(
+    engine: Engine,
+    queries: Iterable[exp.Query],
+    names: list[str],
+    tally: _Tally,
+    advance: Callable[[int], None],
+) -> Iterator[pa.Table]:
+    for query in queries:
+        for table in engine.batches(query):
+            tally.add_rows(table)
+            advance(table.num_rows)
+            yield table.rename_columns(names)
+
+
+def _destination(engine: Engine, into: str, scan: Scan) -> tuple[str | None, str]:
+    table = DatabaseTable(into).choices(engine.dialect)[0]
+    assert isinstance(table, exp.Table)
+    if table.catalog:
+        raise InputError(f"{into}: give the table as NAME or SCHEMA.NAME")
+    schema, name = (engine.folded(part) for part in (table.args.get("db"), table.this))
+    default = engine.current_schema()
+    for source in scan.source.find_all(exp.Table):
+        if (source.name.lower(), (source.db or default).lower()) == (
+            name.lower(),
+            (schema or default).lower(),
+        ):
+            raise InputError(f"{into}: is also the input; choose another table for the output")
+    return schema or None, name
+
+
+def _leave(
+    scratch: Scratch,
+    queries: Iterable[exp.Query],
+    place: tuple[str | None, str],
+    tally: _Tally,
+    advance: Callable[[int], None],
+) -> None:
+    parts: list[exp.Query] = []
+    for query in queries:
+        table = scratch.create(query)
+        counts = sql.select(
+            {STATUS: sql.column(STATUS), "n": sql.count()},
+            table.reference(),
+            group=[sql.column(STATUS)],
+        )
+        for found in scratch.engine.fetch(counts).to_pylist():
+            tally.add(found[STATUS], found["n"], None)
+            advance(found["n"])
+        parts.append(sql.select([exp.Star()], table.reference()))
+    scratch.engine.replace_tables(place[0], {place[1]: sql.union_all(parts)})
