@@ -49,3 +49,14 @@ def all_marginals(engine, network, model, evidence):
         if "bad_alloc" in str(error):
             raise MemoryError from error
         raise
+
+
+def labelled_network(model):
+    """The structure alone, with the states' own names."""
+    network = gum.BayesNet()
+    for variable in model.variables.values():
+        network.add(gum.LabelizedVariable(variable.name, "", list(variable.states)))
+    for table in model.valuations:
+        for parent in table.variables[:-1]:
+            network.addArc(parent, table.name)
+    return network

@@ -19,9 +19,13 @@ def joint(net):
 
 
 def test_complete_rows_are_counted(n):
-    assert joint(n.fit(COMPLETE)) == pytest.approx(dict.fromkeys([("a0", "b0"), ("a0", "b1"), ("a1", "b0")], 1 / 3))
+    assert joint(n.fit(COMPLETE)) == pytest.approx(
+        dict.fromkeys([("a0", "b0"), ("a0", "b1"), ("a1", "b0")], 1 / 3)
+    )
     fitted = n.fit(COMPLETE, weight="w", pseudo_count=1)
-    assert joint(fitted) == pytest.approx({("a0", "b0"): 1 / 6, ("a0", "b1"): 2 / 6, ("a1", "b0"): 5 / 12, ("a1", "b1"): 1 / 12})
+    assert joint(fitted) == pytest.approx(
+        {("a0", "b0"): 1 / 6, ("a0", "b1"): 2 / 6, ("a1", "b0"): 5 / 12, ("a1", "b1"): 1 / 12}
+    )
     assert fitted.log_likelihoods == ()
     assert values(n.marginals(), "A") == pytest.approx([0.3, 0.7])
 
@@ -62,7 +66,7 @@ def em_by_enumeration(rows, pseudo_count):
     return p
 
 
-@pytest.mark.parametrize(("most", "pseudo_count"), [(40_000, 0), (40_000, 2), (-1, 0.5)])
+@pytest.mark.parametrize(("most", "pseudo_count"), [(55_000, 0), (55_000, 2), (-1, 0.5)])
 def test_em_finds_the_optimum_and_never_falls(monkeypatch, most, pseudo_count):
     monkeypatch.setitem(layouts.MOST_OPERATIONS, "duckdb", most)
     rng = random.Random(0)
@@ -82,16 +86,33 @@ def test_em_finds_the_optimum_and_never_falls(monkeypatch, most, pseudo_count):
 def test_a_hidden_variable_is_seeded():
     cases = pd.read_csv(DATASETS / "patients.csv")[:60].drop(columns="either")
     with bjt.open(DATASETS / "chest_clinic") as net, pytest.warns(bjt.InputWarning) as caught:
-        runs = [net.fit(cases, seed=s, max_iterations=3, pseudo_count=1).log_likelihoods for s in (1, 1, 2)]
+        runs = [
+            net.fit(cases, seed=s, max_iterations=3, pseudo_count=1).log_likelihoods
+            for s in (1, 1, 2)
+        ]
     assert runs[0] == pytest.approx(runs[1], rel=1e-12)
     assert runs[0] != pytest.approx(runs[2])
-    assert all(any(words in str(w.message) for w in caught) for words in ["hidden", "not converged"])
+    assert all(
+        any(words in str(w.message) for w in caught) for words in ["hidden", "not converged"]
+    )
 
 
 @pytest.mark.parametrize("edges", ["parent,child\nA,B\n", "child,parent\nB,A\n", "A,B\n"])
 def test_the_command_takes_edges(cli, write, tmp_path, edges):
     cases = write("c.csv", COMPLETE.to_csv(index=False))
-    assert cli("fit", "--edges", write("e.csv", edges), cases, "--weight", "w", "-o", tmp_path / "m.bif").status == 0
+    assert (
+        cli(
+            "fit",
+            "--edges",
+            write("e.csv", edges),
+            cases,
+            "--weight",
+            "w",
+            "-o",
+            tmp_path / "m.bif",
+        ).status
+        == 0
+    )
     with bjt.open(tmp_path / "m.bif") as net:
         assert net.valuations == {"A": ("A",), "B": ("A", "B")}
         assert values(net.marginals(), "B") == pytest.approx([5 / 8, 3 / 8])

@@ -36,7 +36,9 @@ def test_each_row_equals_the_enumerated_marginals(layout, seed):
     targets, observed = names[: rng.randint(1, 2)], names[2 : rng.randint(3, len(names))]
     rows = [{v: rng.choice([None, *states[v]]) for v in observed} for _ in range(12)]
     with networks.network_of(tables) as net:
-        scored = net.score(pa.Table.from_pylist([{"id": n, **r} for n, r in enumerate(rows)]), targets)
+        scored = net.score(
+            pa.Table.from_pylist([{"id": n, **r} for n, r in enumerate(rows)]), targets
+        )
     assert scored["id"].tolist() == list(range(12))
     for row, found in zip(rows, scored.to_dict("records"), strict=True):
         evidence = {v: s for v, s in row.items() if s is not None}
@@ -56,7 +58,9 @@ def test_a_blank_line_is_a_case(layout, n, write):
     scored = n.score(write("c.csv", "B\nb1\n\nb0\n"), ["A"])
     assert list(scored) == ["A_a0", "A_a1", "predicted_A", "log_likelihood", "status"]
     assert scored["A_a0"].tolist() == pytest.approx(A0)
-    assert scored["log_likelihood"].tolist() == pytest.approx([math.log(p) for p in (0.41, 1, 0.59)])
+    assert scored["log_likelihood"].tolist() == pytest.approx(
+        [math.log(p) for p in (0.41, 1, 0.59)]
+    )
 
 
 def test_an_unknown_state_is_flagged_and_the_job_goes_on(layout, cli, n_bif, write, tmp_path):
@@ -121,7 +125,9 @@ def test_a_network_that_only_its_evidence_makes_tractable(write):
 
 
 def test_impute(layout):
-    cases = pd.DataFrame({"smoker": ["yes", None, "?", "x"], "id": range(4), "cancer": [None, "yes", "no", None]})
+    cases = pd.DataFrame(
+        {"smoker": ["yes", None, "?", "x"], "id": range(4), "cancer": [None, "yes", "no", None]}
+    )
     with bjt.open(DATASETS / "chest_clinic") as net:
         filled = net.score(cases, impute=True)
     assert list(filled) == ["smoker", "id", "cancer", "log_likelihood", "status"]
@@ -132,7 +138,9 @@ def test_impute(layout):
 def test_many_rows_in_several_files_keep_their_order(n, tmp_path):
     for part in range(3):
         cells = f"{part} * 200000 + i AS id, ['b1', NULL, 'b0'][1 + i % 3] AS B"
-        duckdb.sql(f"SELECT {cells} FROM range(200000) r(i)").to_parquet(str(tmp_path / f"c{part}.parquet"))
+        duckdb.sql(f"SELECT {cells} FROM range(200000) r(i)").to_parquet(
+            str(tmp_path / f"c{part}.parquet")
+        )
     assert n.score(str(tmp_path / "c*.parquet"), "A", output=tmp_path / "out.parquet").ok == 600_000
     scored = pd.read_parquet(tmp_path / "out.parquet")
     assert scored["id"].tolist() == list(range(600_000))
@@ -141,7 +149,9 @@ def test_many_rows_in_several_files_keep_their_order(n, tmp_path):
 
 def test_tables_in_and_out_and_one_select(layout, cli, n_bif, tmp_path):
     with duckdb.connect(file := tmp_path / "d.duckdb") as con:
-        con.execute("CREATE TABLE cases AS FROM (VALUES ('x', 'b1'), ('y', NULL), ('z', 'b0')) v(e0, B)")
+        con.execute(
+            "CREATE TABLE cases AS FROM (VALUES ('x', 'b1'), ('y', NULL), ('z', 'b0')) v(e0, B)"
+        )
     words = "score", n_bif, "cases", "-t", "A", "--database", file
     assert cli(*words, "--into", "nightly.scores").status == 0
     assert cli(*words, "--into", "main.CASES").status == 2

@@ -23,6 +23,7 @@ from bjt_sql.sql import Expr, own
 
 ATTACHED = own("bjt_file")
 _PARALLEL_ROWS = 100_000
+_BATCH_ROWS = 16_384
 _T = TypeVar("_T")
 _UNITS = {"bytes": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40}
 _REJECTIONS = (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError)
@@ -170,7 +171,7 @@ class DuckDB(Engine):
 
     @contextmanager
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
-        with self.relation(query, lambda relation: relation.to_arrow_reader()) as reader:
+        with self.relation(query, lambda relation: relation.to_arrow_reader(_BATCH_ROWS)) as reader:
             yield reader
 
     def _next_batch(self, reader: pa.RecordBatchReader) -> pa.RecordBatch | None:

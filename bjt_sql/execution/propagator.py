@@ -61,7 +61,8 @@ class Propagator:
         elif self._last[:2] == (posed.names, problem):
             planned = self._last[2]
         else:
-            planned = plan_from(problem, extended(problem, posed.numbered(self._sequence)))
+            sequence = extended(problem, posed.numbered(self._sequence))
+            planned = plan_from(problem, sequence, absorb=self._last[2].absorb)
             run = self._prepare(posed, planned)
             remaining = cost_of(run.steps)
             if not planned.worth_improving(remaining):

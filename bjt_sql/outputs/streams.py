@@ -1,6 +1,6 @@
 """Writing a stream of rows to a CSV or Parquet file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import pyarrow as pa
@@ -11,6 +11,8 @@ import pyarrow.parquet as pq
 from bjt_sql.errors import InputError
 from bjt_sql.outputs.atomic import check_destination, replacing
 from bjt_sql.sources.cells import neutralise, neutralise_all
+
+_ROW_GROUP = 100_000
 
 
 def check_stream_output(path: Path) -> None:
@@ -25,7 +27,7 @@ def write_stream(path: Path, tables: Iterable[pa.Table]) -> None:
     with replacing(path) as draft:
         writer = None
         try:
-            for table in map(_for_csv, tables) if as_csv else tables:
+            for table in map(_for_csv, tables) if as_csv else _row_groups(tables):
                 if writer is None and as_csv:
                     writer = pacsv.CSVWriter(draft, table.schema)
                 elif writer is None:
@@ -36,6 +38,17 @@ def write_stream(path: Path, tables: Iterable[pa.Table]) -> None:
         finally:
             if writer is not None:
                 writer.close()
+
+
+def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    waiting = []
+    for table in tables:
+        waiting.append(table)
+        if sum(map(len, waiting)) >= _ROW_GROUP:
+            yield pa.concat_tables(waiting)
+            waiting.clear()
+    if waiting:
+        yield pa.concat_tables(waiting)
 
 
 def _for_csv(table: pa.Table) -> pa.Table:

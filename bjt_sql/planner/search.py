@@ -31,6 +31,8 @@ class Planned:
     sequence: Sequence[int]
     tree: JoinTree
     schedule: Schedule
+    absorb: bool
+    """Whether valuations of one variable were joined to others before any deletion."""
 
     def effort(self) -> float:
         """Roughly the nanoseconds that it takes to plan with one sequence."""
@@ -60,9 +62,9 @@ def plan(problem: Problem, start: Sequence[int] | None) -> Planned:
 
 
 @_collector_paused()
-def plan_from(problem: Problem, start: Sequence[int]) -> Planned:
+def plan_from(problem: Problem, start: Sequence[int], *, absorb: bool = False) -> Planned:
     """Delete these variables first, and any others by weighted min-fill."""
-    return _planned(problem, min_fill(problem, first=start))
+    return _planned(problem, min_fill(problem, first=start), absorb=absorb)
 
 
 @_collector_paused()
@@ -70,7 +72,10 @@ def search(problem: Problem, cost_of: Callable[[Schedule], float] = Schedule.cos
     best = plan_from(problem, ())
     cost = cost_of(best.schedule)
     effort = best.effort()
-    spent, fruitless, seen = 0.0, 0, {tuple(best.sequence)}
+    spent, fruitless = 0.0, 0
+    # It changes little unless many variables have a valuation to themselves, and then seldom hurts.
+    absorb = 4 * sum(len(shape.domain) == 1 for shape in problem.valuations) > len(best.sequence)
+    seen = set() if absorb else {tuple(best.sequence)}
     for heuristic, weight in _heuristics(best):
         spent += weight * effort
         fruitless += 1
@@ -80,18 +85,18 @@ def search(problem: Problem, cost_of: Callable[[Schedule], float] = Schedule.cos
             break
         if (sequence := tuple(heuristic(problem))) not in seen:
             seen.add(sequence)
-            other = _planned(problem, sequence)
+            other = _planned(problem, sequence, absorb=absorb)
             if (other_cost := cost_of(other.schedule)) < cost:
                 fruitless = 0 if other_cost < 0.95 * cost else fruitless
                 best, cost = other, other_cost
     return best
 
 
-def _planned(problem: Problem, sequence: Sequence[int]) -> Planned:
+def _planned(problem: Problem, sequence: Sequence[int], *, absorb: bool) -> Planned:
     if problem.maximized is not None:
         sequence = sorted(sequence, key=problem.maximized.__contains__)
-    tree = binary_join_tree(problem, sequence)
-    return Planned(sequence, tree, schedule(problem, tree))
+    tree = binary_join_tree(problem, sequence, absorb=absorb)
+    return Planned(sequence, tree, schedule(problem, tree), absorb)
 
 
 def _heuristics(first: Planned) -> Iterator[tuple[Heuristic, float]]:

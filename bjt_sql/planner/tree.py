@@ -31,12 +31,16 @@ class JoinTree:
         return [(node.id, child.id) for node in self.nodes for child in node.children]
 
 
-def binary_join_tree(problem: Problem, sequence: Sequence[int]) -> JoinTree:
+def binary_join_tree(
+    problem: Problem, sequence: Sequence[int], *, absorb: bool = False
+) -> JoinTree:
     """A join tree in which each node has at most two inputs on the way to the root."""
-    return make_binary(problem, join_tree(problem, sequence))
+    return make_binary(problem, join_tree(problem, sequence, absorb=absorb))
 
 
-def join_tree(problem: Problem, sequence: Sequence[int], *, pairwise: bool = True) -> JoinTree:
+def join_tree(
+    problem: Problem, sequence: Sequence[int], *, pairwise: bool = True, absorb: bool = False
+) -> JoinTree:
     """Arrange the valuations' domains and the targets by deleting each variable in turn.
 
     Without `pairwise`, all subsets that hold the variable meet in a single node, as in the
@@ -55,7 +59,7 @@ def join_tree(problem: Problem, sequence: Sequence[int], *, pairwise: bool = Tru
     def wait(node: Node) -> None:
         waiting[min(map(turn.__getitem__, node.domain), default=-1)].append(node)
 
-    for node in subsets:
+    for node in _absorb_singletons(problem, subsets) if absorb else subsets:
         wait(node)
     for variable, holders in zip(sequence, waiting, strict=False):
         if holders:
@@ -68,6 +72,23 @@ def join_tree(problem: Problem, sequence: Sequence[int], *, pairwise: bool = Tru
     else:  # The empty domain is needed only where separate parts meet.
         root = parts[0].children[0] if parts[0].children else parts[0]
     return _numbered(root, [by_domain[target] for target in problem.targets])
+
+
+def _absorb_singletons(problem: Problem, subsets: list[Node]) -> list[Node]:
+    """Join each valuation of one variable to the smallest other that holds it.
+
+    By the time that the variable is deleted, only large messages may be left to join it to.
+    """
+    larger = [node for node in subsets if node.valuation is not None and len(node.domain) > 1]
+    larger.sort(key=lambda node: -problem.valuations[node.valuation or 0].rows)
+    smallest = {variable: node for node in larger for variable in node.domain}
+    rest = []
+    for node in subsets:
+        if node.valuation is not None and len(node.domain) == 1 and min(node.domain) in smallest:
+            smallest[min(node.domain)].children.append(node)
+        else:
+            rest.append(node)
+    return rest
 
 
 def _combine_at_once(holders: list[Node]) -> Node:

@@ -1,6 +1,6 @@
 """The queries that score a table of cases, in whichever layout is cheaper."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 
 from sqlglot import exp
 
@@ -15,6 +15,7 @@ from bjt_sql.scoring.layouts import choose_layout
 from bjt_sql.scoring.shared import LOG_LIKELIHOOD, code_column, share_column
 from bjt_sql.scoring.sideways import Sideways
 from bjt_sql.scoring.upright import CASE, Upright, share
+from bjt_sql.sources.relations import Scan
 from bjt_sql.sql import Expr, own
 
 _SAMPLE = 2000
@@ -49,20 +50,29 @@ def scoring_queries(
     work: DuckDB,
     posed: Posed,
     columns: ScoreColumns,
-    rows: Expr,
+    scan: Scan,
     cases: float,
     *,
     force: bool,
-) -> Iterator[exp.Query]:
+) -> Generator[exp.Query]:
     """Together they give every case once, in order. Each must be read before the next is made."""
     engine, evidence = scratch.engine, list(columns.evidence)
     layout = choose_layout(
         posed,
         cases,
-        lambda: blank_rates(engine, columns.coded(rows.copy()), evidence),
+        lambda: blank_rates(scan.engine, columns.coded(scan.rows()), evidence),
         engine.dialect,
     )
-    schedule = layout.planned.schedule
+    schedule, everything = layout.planned.schedule, sql.select([exp.Star()], scan.rows())
+    if layout.is_sideways and isinstance(engine, DuckDB):
+        with engine.receive(scan.engine, everything) as received:
+            yield sideways_query(
+                work, posed, schedule, columns, sql.aliased(received, own("source"))
+            )
+        return
+    rows = (
+        scan.rows() if scan.engine is engine else scratch.copy(scan.engine, everything).reference()
+    )
     if layout.is_sideways:
         yield sideways_query(work, posed, schedule, columns, rows)
         return

@@ -10,10 +10,10 @@ from bjt_sql.scoring.sideways import operations
 from bjt_sql.scoring.upright import typical_problem
 
 # Nanoseconds.
-_OPERATION, _COMPILING_AN_OPERATION = 1.0, 120_000.0
+_OPERATION, _COMPILING_AN_OPERATION = 0.6, 120_000.0
 _UPRIGHT_ROW, _STATEMENT = 120.0, 5e6
 # A statement's memory grows with its operations, whatever the number of cases.
-MOST_OPERATIONS = {"duckdb": 40_000, "postgres": 6_000, "spark": 6_000}
+MOST_OPERATIONS = {"duckdb": 55_000, "postgres": 6_000, "spark": 6_000}
 
 
 @dataclass(frozen=True)

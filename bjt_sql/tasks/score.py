@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -65,13 +65,16 @@ def reading_cases(
                 raise InputError(f"there is no database to {what}; give one with --database")
             reading = held.enter_context(catalog.reading())
             home = reading.settle(None, writing=in_database)
-        else:  # The caller's settings might not keep rows in order.
+        else:
+            # Read on an engine of their own, the cases arrive in small batches that all threads
+            # share, however a file is divided. And the caller's settings might not keep order.
+            limits = catalog.work.limits
             home = (
                 catalog.work
                 if catalog.borrowed is None
-                else held.enter_context(DuckDB.in_memory(catalog.work.limits))
+                else held.enter_context(DuckDB.in_memory(limits))
             )
-            reading = held.enter_context(Reading(home))
+            reading = held.enter_context(Reading(held.enter_context(DuckDB.in_memory(limits))))
         held.enter_context(home.working())
         yield home, cases.scan(reading)
 
@@ -178,15 +181,18 @@ def score(
         posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
         place = None if into is None else _destination(home, into, scan)
         count = scan.engine.estimated_rows(sql.select([exp.Star()], scan.rows()))
-        rows = scan.rows()
-        if scan.engine is not home:
-            rows = scratch.copy(scan.engine, sql.select([exp.Star()], rows)).reference()
-        queries = scoring_queries(scratch, catalog.work, posed, columns, rows, count, force=force)
-        with within(cases.place, Rejected), row_counter("Scoring", count) as advance:
+        queries = closing(
+            scoring_queries(scratch, catalog.work, posed, columns, scan, count, force=force)
+        )
+        with (
+            within(cases.place, Rejected),
+            row_counter("Scoring", count) as advance,
+            queries as statements,
+        ):
             if place is not None:
-                _leave(scratch, queries, place, tally, advance)
+                _leave(scratch, statements, place, tally, advance)
                 return tally.report()
-            tables = _tables(home, queries, columns.names, tally, advance)
+            tables = _tables(home, statements, columns.names, tally, advance)
             if output is not None:
                 write_stream(output, tables)
                 return tally.report()

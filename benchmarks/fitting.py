@@ -1,0 +1,50 @@
+"""Learning alarm's tables from a CSV file, beside pyAgrum's BNLearner, and checked against it."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import bjt_sql as bjt
+from benchmarks.harness import corpus, header, isolated, row, timed
+from benchmarks.networks import warm_up
+from benchmarks.sampling import sample
+from bjt_sql.sources.bif import read_bif
+
+
+def compare(path, count, blank):
+    import pyagrum as gum
+
+    from benchmarks.peers import labelled_network
+
+    warm_up()
+    model = read_bif(path)
+    with tempfile.TemporaryDirectory() as folder, bjt.open(path) as net:
+        file = Path(folder) / "cases.csv"
+        sample(model, count, blank=blank).to_pandas().to_csv(file, index=False, na_rep="?")
+        ours, fitted = timed(net.fit, file, pseudo_count=1)
+        fitted.save(Path(folder) / "fitted.bif")
+
+        def learn(template):
+            learner = gum.BNLearner(str(file), template, ["?"])
+            learner.useSmoothingPrior(1)
+            if blank:
+                learner.useEMWithRateCriterion(1e-6)
+            return learner.learnParameters(template.dag())
+
+        theirs, learnt = timed(learn, labelled_network(model))
+        gap = 0.0
+        for table in read_bif(Path(folder) / "fitted.bif").valuations:
+            cells = learnt.cpt(table.name).reorganize(list(table.variables[::-1])).toarray()
+            gap = max(gap, np.abs(cells.ravel() - table.values).max())
+    return {"ours": ours, "theirs": theirs, "gap": float(gap)}
+
+
+def main():
+    if (root := corpus()) is None:
+        return
+    header("cases", "ours, s", "pyAgrum, s", "ratio", "largest difference in a cell")
+    for count, blank in (1_000_000, 0), (5000, 0.1):
+        found = isolated(compare, root / "networks" / "alarm.bif.gz", count, blank)
+        name = f"{count:,}, " + (f"{blank:.0%} blank (EM)" if blank else "complete")
+        row(name, found["ours"], found["theirs"], found["ours"] / found["theirs"], found["gap"])
