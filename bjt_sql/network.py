@@ -14,7 +14,7 @@ from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import connect
-from bjt_sql.engines.duckdb import Limits
+from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError, nearest, warn
 from bjt_sql.execution.propagator import Propagator
 from bjt_sql.fitting.learning import Settings
@@ -60,6 +60,12 @@ class Network:
         self._text = TextOptions(encoding, decimal)
         self._algebra = find_algebra(algebra)
         self._work, self._borrowed = connect(connection, Limits(memory_limit, threads))
+        remote = (
+            None if self._borrowed is None or isinstance(self._borrowed, DuckDB) else self._borrowed
+        )
+        if remote is not None and self._algebra.focal:
+            self.close()
+            raise InputError(f"the belief algebra does not run on {remote.dialect}; use DuckDB")
         self._catalog = Catalog(self._work, self._borrowed, self._algebra)
         self._propagator = Propagator(self._work, self._algebra)
         self._connection, self._closed = connection, False
@@ -73,7 +79,7 @@ class Network:
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
         """The labels of each variable's states. Where tables stay in place, only declared ones."""
-        return {name: variable.states for name, variable in self._snapshot().variables.items()}
+        return {name: v.states for name, v in self._snapshot().variables.items() if not v.auxiliary}
 
     @property
     def valuations(self) -> dict[str, tuple[str, ...]]:
@@ -311,6 +317,14 @@ class Network:
         """Take a source's valuations, and give a table of ones to a variable that has none."""
         catalog = self._catalog
         catalog.declare(contents.variables)
+        if any(v.auxiliary for v in contents.variables.values()) and self.algebra not in (
+            "probability",
+            "sum",
+        ):
+            raise InputError(
+                f"a large noisy-MAX is a sum over auxiliary variables, which {self.algebra!r} "
+                "would not take; use probability"
+            )
         for source in contents.valuations:
             catalog.put(source)
         is_model = all(isinstance(source, DenseValuation) for source in contents.valuations)
@@ -354,7 +368,7 @@ def open(
     )
     algebra = algebra or contents.algebra or "probability"
     network = Network(
-        connection,
+        contents.url if connection is None else connection,
         algebra=algebra,
         memory_limit=memory_limit,
         threads=threads,

@@ -23,6 +23,11 @@ def own(name: str) -> str:
     return _Own(name)
 
 
+def is_own(text: object) -> bool:
+    """Whether we wrote a name or a number, rather than a user."""
+    return isinstance(text, _Own)
+
+
 def identifier(name: str) -> exp.Identifier:
     return exp.Identifier(this=str(name), quoted=not isinstance(name, _Own))
 
@@ -70,7 +75,7 @@ def literal(value: str | float | None) -> Expr:
         return cast(literal("Infinity" if value > 0 else "-Infinity"), "DOUBLE")
     # Without an exponent, 0.1 would be a DECIMAL.
     text = repr(abs(value))
-    number = exp.Literal(this=text if "e" in text else f"{text}e0", is_string=False)
+    number = exp.Literal(this=own(text if "e" in text else f"{text}e0"), is_string=False)
     return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
 
 
@@ -89,7 +94,7 @@ def data_type(name: str) -> exp.DataType:
 
 def call(name: str, *arguments: Expr) -> Expr:
     """A function by its name in DuckDB, for those that sqlglot has no plain node for."""
-    return exp.Anonymous(this=name, expressions=list(arguments))
+    return exp.Anonymous(this=own(name), expressions=list(arguments))
 
 
 def _operator(kind: type[exp.Expression], *alike: type[Expr]) -> Callable[[Expr, Expr], Expr]:

@@ -14,7 +14,9 @@ CREATE TABLE bjt_catalog.variables (
     position INTEGER NOT NULL,
     variable VARCHAR NOT NULL,
     -- The SQL type of the variable's columns.
-    state_type VARCHAR NOT NULL
+    state_type VARCHAR NOT NULL,
+    -- True for one that only breaks up a large table. It is summed out, and never listed.
+    auxiliary BOOLEAN NOT NULL
 );
 
 -- The declared states. A variable that has none here takes its states from the tables.

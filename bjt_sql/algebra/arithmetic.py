@@ -149,7 +149,9 @@ class Wide(Plain):
 def _aligned(source: Expr, keys: Sequence[str], by: Sequence[str]) -> Expr:
     """Give the rows of each group its largest exponent, so that their mantissas can be added."""
     top = sql.over(exp.Max(this=sql.column(EXPONENT)), map(sql.column, by))
-    factor = _power_of_two(sql.subtract(sql.column(EXPONENT), top.copy()))
+    # Bounded, since a product that underflows is an error in PostgreSQL.
+    gap = sql.call("GREATEST", sql.subtract(sql.column(EXPONENT), top.copy()), sql.literal(-1020))
+    factor = _power_of_two(gap)
     shifted = {VALUE: sql.multiply(sql.column(VALUE), factor), EXPONENT: top}
     return sql.aliased(sql.select({**sql.columns(keys), **shifted}, source), own("aligned"))
 
@@ -166,4 +168,4 @@ def _magnitude(value: Expr) -> Expr:
 
 
 def _power_of_two(exponent: Expr) -> Expr:
-    return sql.call("POWER", sql.literal(2), exponent)
+    return sql.call("POWER", sql.literal(2.0), exponent)

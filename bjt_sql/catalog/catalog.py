@@ -8,7 +8,7 @@ from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import Codebook, Coded, CodedSnapshot, ColumnStates
 from bjt_sql.catalog.dense import load_dense
 from bjt_sql.catalog.labels import observed_variable
-from bjt_sql.catalog.mismatches import warn_of_mismatches
+from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
 from bjt_sql.catalog.tables import load_tables
 from bjt_sql.engines.base import Engine, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
@@ -16,7 +16,7 @@ from bjt_sql.errors import within
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sources.contents import Source
-from bjt_sql.sources.relations import READ_FAULTS, DatabaseTable, Reading, StoredTable
+from bjt_sql.sources.relations import READ_FAULTS, DatabaseTable, Reading, StoredTable, TableFile
 from bjt_sql.sources.tables import TableValuation
 
 # Tables share a statement, but DuckDB plans a very long union slowly.
@@ -106,6 +106,12 @@ class Catalog:
         self._coded.update({coded.name: coded for coded in loaded})
         self._tables.update(coded.table for coded in loaded)
 
+    def _is_headed(self, name: str) -> bool:
+        """Whether a file's header alone names the valuation's variables."""
+        source = self.sources[name]
+        is_file = isinstance(source, TableValuation) and isinstance(source.relation, TableFile)
+        return is_file and isinstance(source, TableValuation) and source.variables is None
+
     def _describe(self, valuations: tuple[Coded, ...]) -> CodedSnapshot:
         columns: dict[str, dict[str, ColumnStates]] = {}
         for coded in valuations:
@@ -125,4 +131,9 @@ class Catalog:
                 if variable is None and not fresh.isdisjoint(columns[name]):
                     warn_of_mismatches(name, {t: c.labels for t, c in columns[name].items()})
                 sizes[name] = len(variables[name].states) + sum(c.has_null for c in held)
+        files = [coded for coded in valuations if self._is_headed(coded.name)]
+        if not fresh.isdisjoint(coded.name for coded in files):
+            warn_of_twins(
+                variables[v] for v in dict.fromkeys(v for c in files for v in c.variables)
+            )
         return CodedSnapshot(valuations, variables, sizes, self._codebooks)

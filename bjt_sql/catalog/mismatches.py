@@ -2,10 +2,11 @@
 
 import difflib
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from bjt_sql.errors import listing, warn
 from bjt_sql.model.states import as_number, fold
+from bjt_sql.model.variables import Variable
 
 # Comparing spellings is quadratic.
 _MOST_COMPARED = 200
@@ -26,6 +27,17 @@ def warn_of_mismatches(variable: str, labels: Mapping[str, Collection[str]]) -> 
             spellings = f"{listing(sorted(widest), 3)} against {listing(sorted(held), 3)}"
             warn(f"{tables}: no state is in common ({spellings}); spell them alike")
             return
+
+
+def warn_of_twins(variables: Iterable[Variable]) -> None:
+    seen: dict[tuple[str, tuple[str, ...]], str] = {}
+    for variable in variables:
+        if (
+            other := seen.setdefault((fold(variable.name), variable.states), variable.name)
+        ) != variable.name:
+            warn(
+                f"{other!r} and {variable.name!r} are two variables; spell them alike if they are one"
+            )
 
 
 def near_miss(ours: list[str], theirs: list[str], *, exact: bool = False) -> tuple[str, str] | None:

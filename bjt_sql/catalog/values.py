@@ -31,7 +31,8 @@ def value_of(algebra: Algebra, binding: Binding) -> Expr:
         value = sql.call("COALESCE", as_number, as_truth)
     if algebra.truth or binding.value_type == "BOOLEAN":
         value = sql.cast(value, "INTEGER")
-    return sql.cast(value, value_type(algebra, binding), lenient=True)
+    is_number = types.is_number(binding.value_type or "") or binding.value_type == "BOOLEAN"
+    return sql.cast(value, value_type(algebra, binding), lenient=not is_number)
 
 
 def is_allowed(algebra: Algebra, value: Expr) -> Expr:

@@ -133,7 +133,9 @@ def best(
 @click.argument("targets", nargs=-1, metavar="[TARGET]...")
 @options.question
 @click.option("--sql", "as_sql", is_flag=True, help="Print the steps as a SQL script.")
-@click.option("--dialect", default="duckdb", metavar="NAME", help="The script's dialect.")
+@click.option(
+    "--dialect", metavar="NAME", help="duckdb, postgres or spark. Default: the database's."
+)
 @options.output
 def plan(
     targets: Words,
@@ -141,7 +143,7 @@ def plan(
     evidence_file: Path | None,
     order: str | None,
     as_sql: bool,
-    dialect: str,
+    dialect: str | None,
     form: str | None,
     output: Path | None,
     **source: Any,

@@ -29,6 +29,7 @@ class Overflow(TooLarge):
 class WorkTable:
     name: str
     rows: int
+    """Negative where the engine has not counted them."""
 
     def reference(self) -> exp.Table:
         return sql.table(self.name)
@@ -121,6 +122,13 @@ class Engine(ABC):
     def current_schema(self) -> str:
         query = sql.select({"name": sql.call("CURRENT_SCHEMA")})
         return str(self.fetch(query)["name"][0].as_py())
+
+    def inexactness(self) -> str | None:
+        """Why exact sums cannot be trusted here, if they cannot."""
+        return None
+
+    def check_name(self, name: str) -> None:  # noqa: B027
+        """Refuse a name for a table or column that the database would change."""
 
     def fit_name(self, name: str) -> str:
         """A name for a table or column that the database will neither cut nor refuse."""

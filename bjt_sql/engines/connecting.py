@@ -1,7 +1,10 @@
 """From a caller's connection, or a database's address, to an engine."""
 
+import importlib
 import os
+import re
 from pathlib import Path
+from typing import Any
 
 import duckdb
 
@@ -10,19 +13,56 @@ from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError
 
 
-def open_database(database: object, limits: Limits, *, writing: bool = False) -> Engine:
-    """Closing the engine closes only a connection that was opened here."""
-    if isinstance(database, Engine):
-        return database
-    if isinstance(database, str | os.PathLike):
-        return DuckDB.on_file(Path(database), limits, writing=writing).using_file()
-    if not isinstance(database, duckdb.DuckDBPyConnection):
-        raise InputError(f"a {type(database).__name__} is not a connection; pass one of DuckDB")
-    if limits != Limits():
+def is_url(address: object) -> bool:
+    return isinstance(address, str) and bool(re.match(r"spark:|[\w+]{2,}://", address))
+
+
+def _driver(extra: str) -> Any:
+    try:
+        return importlib.import_module(f"bjt_sql.engines.{extra}")
+    except ImportError as error:
         raise InputError(
-            "memory_limit and threads would reconfigure your connection; set them on it yourself"
+            f"this database needs {error.name or 'its driver'}; install bjt-sql with the extra [{extra}]"
+        ) from error
+
+
+def open_database(database: Any, limits: Limits, *, writing: bool = False) -> Engine:
+    """Closing the engine closes only a connection that was opened here."""
+    engine: Engine
+    package = {kind.__module__.partition(".")[0] for kind in type(database).__mro__}
+    if isinstance(database, Engine):
+        engine = database
+    elif is_url(database) and database.startswith("spark:"):
+        master = database if database.startswith("spark://") else database.removeprefix("spark:")
+        engine = _driver("spark").Spark.at(master)
+    elif is_url(database):
+        if (scheme := database.partition(":")[0]) not in ("postgresql", "postgres"):
+            raise InputError(
+                f"{scheme}:// is not a database; give postgresql://... or spark:MASTER"
+            )
+        engine = _driver("postgres").Postgres.at(database)
+    elif isinstance(database, str | os.PathLike):
+        if "password=" in os.fspath(database):
+            raise InputError("give a PostgreSQL database as a URL: postgresql://USER@HOST/NAME")
+        engine = DuckDB.on_file(Path(database), limits, writing=writing).using_file()
+    elif isinstance(database, duckdb.DuckDBPyConnection):
+        if limits != Limits():
+            raise InputError(
+                "memory_limit and threads would reconfigure your connection; set them on it"
+            )
+        engine = DuckDB(database, limits)
+    elif (
+        "psycopg" in package and hasattr(database, "__enter__") and hasattr(database, "transaction")
+    ):
+        engine = _driver("postgres").Postgres(database)
+    elif "pyspark" in package and hasattr(database, "catalog"):
+        engine = _driver("spark").Spark(database)
+    else:
+        kind = type(database).__name__
+        raise InputError(
+            f"a {kind} is not a connection; pass one of DuckDB or psycopg 3, or a SparkSession"
         )
-    return DuckDB(database, limits)
+    return engine
 
 
 def connect(connection: object, limits: Limits) -> tuple[DuckDB, Engine | None]:
@@ -33,8 +73,8 @@ def connect(connection: object, limits: Limits) -> tuple[DuckDB, Engine | None]:
     """
     if connection is None:
         return DuckDB.in_memory(limits), None
-    if isinstance(connection, str | os.PathLike):
-        raise InputError("give a connection here, not its address; bjt_sql.open() takes a path")
+    if isinstance(connection, str | os.PathLike) and not is_url(connection):
+        raise InputError("give a connection here, not a file; bjt_sql.open() takes a path")
     borrowed = open_database(connection, limits)
     return borrowed.sibling() if isinstance(borrowed, DuckDB) else DuckDB.in_memory(
         limits

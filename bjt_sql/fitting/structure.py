@@ -37,6 +37,10 @@ def _check_acyclic(families: Families, place: str) -> Families:
 
 def families_of(snapshot: Snapshot) -> Families:
     """Where a table does not sum to one, its last variable is taken for its child."""
+    if any(variable.auxiliary for variable in snapshot.variables.values()):
+        raise InputError(
+            "fit learns whole tables, and this noisy-MAX is too large for one; give edges"
+        )
     families = {}
     for table in snapshot.valuations:
         child = snapshot.heads.get(table, table.variables[-1] if table.variables else "")

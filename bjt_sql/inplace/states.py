@@ -1,6 +1,7 @@
 """Variables whose states stay in the database."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from sqlglot import exp
@@ -8,7 +9,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.catalog.labels import column_states
 from bjt_sql.catalog.mismatches import warn_of_mismatches
-from bjt_sql.engines.base import Engine
+from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.model import types
 from bjt_sql.model.states import as_number, label_of
@@ -55,8 +56,9 @@ class OpenVariable(Variable):
             if types.scale(self.type) is not None:  # The cast would round 1.5 to a state.
                 where.append(sql.equal(cell.copy(), exp.Literal.number(f"{as_number(label):f}")))
             found = sql.select({"one": sql.literal(1)}, source.copy(), where=where, limit=1)
-            if self.engine.fetch(found).num_rows:
-                return label
+            with suppress(Rejected):  # Not every database has a lenient cast to every type.
+                if self.engine.fetch(found).num_rows:
+                    return label
         known = [
             t for s, c in self.columns for t in _texts(self.engine, s, c, _SAMPLE) if t is not None
         ]
@@ -85,7 +87,7 @@ def in_place_variable(
             for holder, column in zip(holders, columns, strict=True)
         }
         warn_of_mismatches(name, labels)
-    return OpenVariable(name, (), False, kind, engine, columns), cells
+    return OpenVariable(name, (), False, kind, engine=engine, columns=columns), cells
 
 
 def _declared_cell(engine: Engine, variable: Variable, holder: Holder) -> Expr:

@@ -65,7 +65,8 @@ class Question:
             else:
                 likelihoods[name] = weights
                 sets.update([] if hasattr(finding, "items") else [name])
-        targets = _items(variables if self.targets is None else self.targets)
+        everything = [name for name, variable in variables.items() if not variable.auxiliary]
+        targets = everything if self.targets is None else _items(self.targets)
         wanted = tuple(dict.fromkeys(names(target, "a target") for target in targets))
         if () in wanted:
             raise InputError(

@@ -17,6 +17,8 @@ class Variable:
     declared: bool = True
     type: str = TEXT
     """The SQL type in which results show the states."""
+    auxiliary: bool = False
+    """Whether it only breaks up a large table, and is left out unless asked for."""
 
     @cached_property
     def positions(self) -> dict[str, int]:

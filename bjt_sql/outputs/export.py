@@ -61,7 +61,9 @@ class InPlaceExport(Export):
         self, engine: Engine, limits: Limits, snapshot: InPlaceSnapshot, algebra: Algebra
     ) -> None:
         variables = {
-            name: Variable(name, v.states, v.declared, v.type if is_state_type(v.type) else TEXT)
+            name: Variable(
+                name, v.states, v.declared, v.type if is_state_type(v.type) else TEXT, v.auxiliary
+            )
             for name, v in snapshot.variables.items()
         }
         focal = frozenset(table.name for table in snapshot.valuations if table.readable.focal)

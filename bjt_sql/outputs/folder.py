@@ -47,6 +47,8 @@ def write_folder(export: Export, path: Path) -> None:
             "variables": {v.name: _states(v) for v in export.variables.values() if v.declared},
             "valuations": entries,
         }
+        if auxiliary := [v.name for v in export.variables.values() if v.auxiliary]:
+            document["auxiliary"] = auxiliary
         (draft / MANIFEST_NAME).write_text(_SIGNATURE + tomli_w.dumps(document), encoding="utf-8")
 
 

@@ -40,7 +40,7 @@ def write_store(export: Export, path: Path) -> None:
 
         variables = list(export.variables.values())
         fill("network", [(FORMAT_VERSION, export.algebra.name)])
-        fill("variables", [(i, v.name, v.type) for i, v in enumerate(variables)])
+        fill("variables", [(i, v.name, v.type, v.auxiliary) for i, v in enumerate(variables)])
         fill("states", [(v.name, *s) for v in variables if v.declared for s in enumerate(v.states)])
         fill("valuations", [(i, v, n.table, n.value) for i, (v, n) in enumerate(names.items())])
         fill(

@@ -102,7 +102,7 @@ def _planned(problem: Problem, sequence: Sequence[int], *, absorb: bool) -> Plan
 def _heuristics(first: Planned) -> Iterator[tuple[Heuristic, float]]:
     """Each with its effort, as a multiple of min-fill's."""
     if first.schedule.cost() > 2 * sum(step.cost for step in first.schedule.steps):
-        yield partial(min_fill, shallow=True), 1
+        yield partial(min_fill, shallow=True), 0.5
     if HAS_GOATD:
         # On a smaller graph, FlowCutter takes most of a second whatever its budget.
         if len(first.sequence) >= 100:

@@ -13,7 +13,9 @@ from bjt_sql.scoring.upright import typical_problem
 _OPERATION, _COMPILING_AN_OPERATION = 0.6, 120_000.0
 _UPRIGHT_ROW, _STATEMENT = 120.0, 5e6
 # A statement's memory grows with its operations, whatever the number of cases.
-MOST_OPERATIONS = {"duckdb": 55_000, "postgres": 6_000, "spark": 6_000}
+MOST_OPERATIONS = {"duckdb": 55_000, "postgres": 12_000, "spark": 12_000}
+# PostgreSQL selects at most 1,664 columns, and about three messages are held at a time.
+_MOST_POSTGRES_ROWS = 500
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ def choose_layout(
     planned, count = sideways_plan(posed, cases)
     sideways = count * (_OPERATION * cases + _COMPILING_AN_OPERATION)
     fits = count <= MOST_OPERATIONS[dialect]
+    if dialect == "postgres":
+        fits = fits and all(step.rows <= _MOST_POSTGRES_ROWS for step in planned.schedule.steps)
     least = len(planned.schedule.steps) * (_STATEMENT + _UPRIGHT_ROW * cases)
     if fits and (sideways <= least or dialect == "spark"):  # There, each step would shuffle.
         return Layout(planned, is_sideways=True)

@@ -73,7 +73,8 @@ class Upright:
 
     def chunks(self, cases: WorkTable) -> Iterator[tuple[WorkTable, Expr, list[Expr]]]:
         """For coded cases numbered from 1: each chunk, its log likelihoods, and its marginals."""
-        for start in range(1, max(cases.rows, 1) + 1, self.chunk):
+        ((count,),) = self._scratch.engine.run(sql.select([sql.count()], cases.reference()))
+        for start in range(1, max(count, 1) + 1, self.chunk):
             with Scratch.on(self._scratch.engine) as scratch:
                 within = exp.Between(
                     this=sql.column(CASE),

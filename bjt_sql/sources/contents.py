@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from bjt_sql.errors import within
 from bjt_sql.model.valuations import DenseValuation
@@ -19,6 +19,8 @@ class Contents:
     """Those whose states the source lists."""
     valuations: Sequence[Source]
     algebra: str | None = None
+    url: str | None = field(default=None, repr=False)
+    """Of the server that holds the tables."""
 
 
 def variables_of(source: Source, reading: Reading, declared: Collection[str]) -> Collection[str]:

@@ -65,7 +65,7 @@ def choose_encoding(path: Path, chunks: Callable[[], Iterable[bytes]], given: st
             raise InputError(f"there is no encoding {given!r}; give one such as cp1252") from error
     declared = _marked(next(iter(chunks()))) or given
     fault = _first_fault(chunks(), encoding := declared or "utf-8-sig")
-    if fault and fault[1] and not declared:
+    if fault and fault[1] and b"\0" not in fault[1] and not declared:
         fault = _first_fault(chunks(), encoding := _code_page(path, fault[1]))
     if fault:
         name = encoding.removesuffix("-sig")

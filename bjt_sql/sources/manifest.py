@@ -6,8 +6,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from bjt_sql.engines.connecting import is_url
 from bjt_sql.errors import InputError, nearest, within
-from bjt_sql.model.variables import declare
+from bjt_sql.model.variables import declare, find_variable
 from bjt_sql.sources.contents import Contents
 from bjt_sql.sources.csv_files import TextOptions
 from bjt_sql.sources.relations import DatabaseTable, Relation, TableFile
@@ -21,9 +22,13 @@ FORMAT_VERSION = 1
 
 def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Contents:
     document = manifest_document(path)
-    database = path.parent.absolute() / document["database"] if "database" in document else None
+    address = document.get("database")
+    url = address if is_url(address) else None
+    database = path.parent.absolute() / address if address and not url else None
     with within(str(path)):
         variables = {v: declare(v, states) for v, states in document.get("variables", {}).items()}
+        for name in document.get("auxiliary", []):
+            variables[name] = dataclasses.replace(find_variable(variables, name), auxiliary=True)
     valuations = []
     for name, entry in document.get("valuations", {}).items():
         place = f"{path}, valuation {name!r}"
@@ -40,7 +45,7 @@ def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Co
         valuations.append(
             TableValuation(name, place, relation, columns, entry.get("value"), value_column, cache)
         )
-    return Contents(variables, valuations, document.get("algebra"))
+    return Contents(variables, valuations, document.get("algebra"), url)
 
 
 def manifest_document(path: Path) -> dict[str, Any]:

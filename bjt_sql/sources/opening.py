@@ -10,14 +10,26 @@ from bjt_sql.sources.bif import read_bif
 from bjt_sql.sources.contents import Contents
 from bjt_sql.sources.csv_files import TextOptions
 from bjt_sql.sources.folders import table_files
+from bjt_sql.sources.hugin import read_net
 from bjt_sql.sources.manifest import MANIFEST_NAME, read_manifest
 from bjt_sql.sources.relations import TableFile
 from bjt_sql.sources.store import read_store
 from bjt_sql.sources.tables import TableValuation
 from bjt_sql.sources.text import format_suffix, read_text, unreadable
 from bjt_sql.sources.uai import read_uai, read_uai_evidence
+from bjt_sql.sources.xdsl import read_xdsl
+from bjt_sql.sources.xmlbif import read_xmlbif
 
-MODEL_READERS = {".bif": read_bif, ".uai": read_uai}
+MODEL_READERS = {
+    ".bif": read_bif,
+    ".uai": read_uai,
+    ".xml": read_xmlbif,
+    ".bifxml": read_xmlbif,
+    ".xmlbif": read_xmlbif,
+    ".net": read_net,
+    ".oobn": read_net,
+    ".xdsl": read_xdsl,
+}
 
 
 def read_source(

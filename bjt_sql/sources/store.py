@@ -118,10 +118,10 @@ def _contents(path: Path, engine: DuckDB) -> Contents:
     for valuation, variable, column in rows("domains", "valuation", "variable", "column_name"):
         domains[valuation][variable] = column
     variables = {}
-    for name, kind in rows("variables", "variable", "state_type"):
+    for name, kind, auxiliary in rows("variables", "variable", "state_type", "auxiliary"):
         if not is_state_type(kind) or len(set(states[name])) < len(states[name]):
             raise _damaged(path, f"the states of {name!r}")
-        variables[name] = Variable(name, tuple(states[name]), bool(states[name]), kind)
+        variables[name] = Variable(name, tuple(states[name]), bool(states[name]), kind, auxiliary)
     valuations = []
     for name, table, value in rows("valuations", "valuation", "table_name", "value_column"):
         if ("main", table) not in tables:

@@ -9,6 +9,7 @@ from pathlib import Path
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.model.states import fold, unique_folds
 from bjt_sql.model.types import TEXT
@@ -66,6 +67,8 @@ class TableValuation:
         """Something that differs whenever the valuation does."""
         if not isinstance(self.relation, DatabaseTable):
             return self.relation.stamp()
+        if not isinstance(reading.database(self.relation.database), DuckDB):
+            return object()  # Hashing it there would cost as much as reading it.
         # Of the bound cells rather than the table, since the value may read other tables.
         binding = bind(self, self.relation.scan(reading, reading), {})
         cells = [sql.column(column.alias) for column in binding.variables.values()]
@@ -142,7 +145,7 @@ def variable_columns(variables: Variables) -> dict[str, str] | None:
 def bind(
     valuation: TableValuation, scan: Scan, declared: Collection[str], *, focal: bool = False
 ) -> Binding:
-    """A header that differs from one declared variable only by case or form names that variable."""
+    """A file's header that differs from one declared variable only by case or form names that variable."""
     names = [column.name for column in scan.columns]
     if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
         raise InputError(f"two columns are named {repeated[0]!r}; rename one")
@@ -153,7 +156,8 @@ def bind(
     else:
         used = {c.name.lower() for c in written.find_all(exp.Column)} if written else set()
         free = [c for c in scan.columns if c.alias.lower() not in used and c is not sets]
-        near = unique_folds(declared) if set(names).difference(declared) else {}
+        typed = isinstance(valuation.relation, TableFile) and any(n not in declared for n in names)
+        near = unique_folds(declared) if typed else {}
         alone = unique_folds(names)
         variables = {
             near.get(fold(c.name), c.name) if fold(c.name) in alone else c.name: c for c in free

@@ -12,6 +12,7 @@ from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Scratch
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import InputError
 from bjt_sql.execution.capacity import check_capacity
 from bjt_sql.execution.posing import Posed, pose, pose_best
 from bjt_sql.execution.ranges import statistics_of
@@ -20,6 +21,7 @@ from bjt_sql.inplace.beliefs import BeliefStatements
 from bjt_sql.inplace.running import InPlaceRun
 from bjt_sql.inplace.statements import Statements
 from bjt_sql.inplace.tables import InPlaceSnapshot, Readable, measure_in_place
+from bjt_sql.model import types
 from bjt_sql.model.query import Question
 from bjt_sql.planner.schedule import Schedule
 from bjt_sql.planner.search import plan
@@ -49,6 +51,16 @@ def statements_for(
 def _prepare(
     scratch: Scratch, snapshot: InPlaceSnapshot, posed: Posed, *, force: bool
 ) -> InPlaceRun:
+    engine = scratch.engine
+    if posed.algebra.exact:
+        digits = sum(types.scale(table.value_type) or 0 for table in snapshot.valuations)
+        if digits > engine.exact_digits and engine.dialect != "postgres":
+            raise InputError(
+                f"the product has {digits} digits after the point, and {engine.dialect} keeps "
+                f"{engine.exact_digits}; cast a value to DOUBLE"
+            )
+        if reason := engine.inexactness():
+            raise InputError(f"{reason}; turn it on for the sum algebra")
     schedule = plan(posed.problem, posed.start).schedule
     if isinstance(scratch.engine, DuckDB) and not force:
         check_capacity(scratch.engine, scratch.engine.memory_bytes(), posed, schedule.steps)
@@ -71,6 +83,7 @@ def marginals(
 ) -> Outcome:
     algebra = catalog.algebra
     with measured(catalog, writing=into is not None) as (scratch, snapshot):
+        scratch.engine.check_name(into or "")
         query = question.resolve(snapshot.variables, algebra)
         run = _prepare(
             scratch, snapshot, pose(snapshot, query, algebra, skip_ones=True), force=question.force

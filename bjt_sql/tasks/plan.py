@@ -14,7 +14,7 @@ from bjt_sql.planner.steps import Step
 class Plan:
     """The binary join tree for a query, and its pairwise steps. Nothing has been run."""
 
-    def __init__(self, posed: Posed, planned: Planned, script: Callable[[str], str]) -> None:
+    def __init__(self, posed: Posed, planned: Planned, script: Callable[[str | None], str]) -> None:
         self._posed, self._planned, self._script = posed, planned, script
         self._names = posed.names
 
@@ -27,7 +27,7 @@ class Plan:
         """How many steps combine two valuations."""
         return self._work.combinations
 
-    def sql(self, dialect: str = "duckdb") -> str:
+    def sql(self, dialect: str | None = None) -> str:
         """A script with one query for each step, whose last statement lists the marginals."""
         return self._script(dialect)
 

@@ -12,11 +12,11 @@ from bjt_sql.model.query import Question
 from bjt_sql.planner.search import plan
 from bjt_sql.tasks.in_place import measured, statements_for
 from bjt_sql.tasks.plan import Plan
-from bjt_sql.tasks.script import Script, lasting_tables, stored_tables
+from bjt_sql.tasks.script import Script, inline_tables, lasting_tables, stored_tables
 
 
 def make_plan(catalog: Catalog, question: Question) -> Plan:
-    algebra = catalog.algebra
+    algebra, home = catalog.algebra, catalog.borrowed.dialect if catalog.borrowed else "duckdb"
     snapshot: Snapshot
     lasting: dict[str, Readable] | None = None
     if catalog.is_coded and not catalog.is_in_database:
@@ -28,14 +28,25 @@ def make_plan(catalog: Catalog, question: Question) -> Plan:
     posed = pose(snapshot, query, algebra, skip_ones=False)
     planned = plan(posed.problem, posed.start)
 
-    def script(dialect: str) -> str:
-        language = find_dialect(dialect)
-        if algebra.focal and dialect != "duckdb":
-            raise InputError(f"the belief algebra cannot be written for {dialect}; use duckdb")
-        focal = {t.name for t in snapshot.valuations if isinstance(t, InPlace) and t.readable.focal}
-        tables = lasting or stored_tables({t.name: t.variables for t in snapshot.valuations}, focal)
+    def script(dialect: str | None) -> str:
+        language = find_dialect(dialect or home)
+        if algebra.focal and language.name != "duckdb":
+            raise InputError(
+                f"the belief algebra cannot be written for {language.name}; use duckdb"
+            )
+        if lasting is not None and language.name == home:
+            tables, where = lasting, "the database that holds its tables"
+        elif language.name == "duckdb":
+            focal = {
+                t.name for t in snapshot.valuations if isinstance(t, InPlace) and t.readable.focal
+            }
+            tables = stored_tables({t.name: t.variables for t in snapshot.valuations}, focal)
+            where = "the store that `bjt save` writes"
+        else:  # No store can be opened there.
+            with measured(catalog) as (scratch, current):
+                tables, where = inline_tables(scratch.engine, current), "any database"
         taken = {t.name for one in tables.values() for t in one.source.find_all(exp.Table)}
         statements = statements_for(posed, planned.schedule, algebra, tables)
-        return Script(statements, language, taken).text(in_place=lasting is not None)
+        return Script(statements, language, taken).text(where)
 
     return Plan(posed, planned, script)

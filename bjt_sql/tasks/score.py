@@ -58,8 +58,7 @@ def reading_cases(
 ) -> Iterator[tuple[Engine, Scan]]:
     """The engine that does the work, and the cases, which may have to be copied to it."""
     with ExitStack() as held:
-        remote = catalog.borrowed is not None and not isinstance(catalog.borrowed, DuckDB)
-        if in_database or remote or isinstance(cases.relations[0], DatabaseTable):
+        if in_database or isinstance(cases.relations[0], DatabaseTable):
             if catalog.borrowed is None:
                 what = "leave a table in" if in_database else f"hold {cases.place}"
                 raise InputError(f"there is no database to {what}; give one with --database")
@@ -180,6 +179,8 @@ def score(
     ):
         posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
         place = None if into is None else _destination(home, into, scan)
+        for name in columns.names if into is not None else ():
+            home.check_name(name)
         count = scan.engine.estimated_rows(sql.select([exp.Star()], scan.rows()))
         queries = closing(
             scoring_queries(scratch, catalog.work, posed, columns, scan, count, force=force)

@@ -7,6 +7,8 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE, Wide
+from bjt_sql.catalog.coded import code_columns
+from bjt_sql.engines.base import Engine
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.inplace.beliefs import FOCAL
 from bjt_sql.inplace.statements import POSITION, STATE, Statements
@@ -45,6 +47,24 @@ def stored_tables(domains: dict[str, tuple[str, ...]], focal: set[str]) -> dict[
     }
 
 
+def inline_tables(engine: Engine, snapshot: InPlaceSnapshot) -> dict[str, Readable]:
+    """The valuations as lists of values in the script itself."""
+    found = {}
+    for table in snapshot.valuations:
+        readable, names = table.readable, code_columns(len(table.variables) + 1)
+        cells = [sql.cast(cell.copy(), TEXT) for cell in (*readable.cells.values(), readable.value)]
+        where = [condition.copy() for condition in readable.where]
+        rows = engine.run(sql.select(cells, readable.source.copy(), where=where))
+        kinds = [*(snapshot.variables[name].type for name in table.variables), table.value_type]
+        *typed, value = map(sql.cast, map(sql.column, names), kinds)
+        source = sql.aliased(sql.values(rows or [(None,) * len(names)]), own("listed"), names)
+        empty = () if rows else (sql.literal(False),)
+        found[table.name] = Readable(
+            source, dict(zip(table.variables, typed, strict=True)), value, where=empty
+        )
+    return found
+
+
 class Script:
     def __init__(self, statements: Statements, dialect: Dialect, taken: set[str]) -> None:
         """A temporary table would hide any of the user's tables whose names are `taken`."""
@@ -54,12 +74,7 @@ class Script:
             self._prefix += "_"
         self._lines: list[Expr] = []
 
-    def text(self, *, in_place: bool) -> str:
-        where = (
-            "the database that holds its tables"
-            if in_place
-            else "the tables that `bjt save` stores"
-        )
+    def text(self, where: str) -> str:
         notes = [f"-- Marginals of a valuation network. Run this against {where}."]
         if isinstance(self._statements.arithmetic, Wide):
             notes.append("-- A number is value * 2^exponent, since products may not fit a double.")

@@ -1,0 +1,164 @@
+"""One suite for every engine."""
+
+import math
+import random
+import re
+from decimal import Decimal
+
+import pandas as pd
+import pytest
+
+import bjt_sql as bjt
+from bjt_sql.scoring import layouts
+from tests import networks
+from tests.networks import N_BIF, Table, as_dict, values
+from tests.queries import assert_same_rows, random_query, random_schema
+from tests.test_algebras import EACH, assert_best, assert_right, drawn
+
+
+@pytest.fixture(autouse=True)
+def nothing_is_left_behind(server):
+    before = server.working_tables()
+    yield
+    assert server.working_tables() == before
+
+
+@pytest.fixture(scope="session")
+def tables(server):
+    server.run(*random_schema(random.Random(4), "r", server.text))
+    server.run(f"CREATE TABLE cases (id INT, B {server.text})")
+    server.run("INSERT INTO cases VALUES (1, 'b1'), (2, NULL), (3, ' B0'), (4, 'b7')")
+
+
+@EACH
+def test_every_semiring(server, algebra):
+    tables = drawn(random.Random(3), algebra, networks.chain_tables())
+    with networks.network_of(tables, connection=server.connection, algebra=algebra) as net:
+        assert_right(net, algebra, tables, [("C", "A")], {"B": ["s0", "s2"], "D": "s1"})
+        if algebra in ("min-sum", "probability"):
+            assert_best(net, algebra, tables, ["A", "D"] if algebra == "probability" else None, {})
+
+
+def test_a_model_file_with_awkward_names(server, cli, write):
+    name, state = "x'; DROP TABLE t; -- " + "é" * 70, "${env:HOME} 100% \\' ?"
+    escaped = state.replace("\\", "\\\\")
+    model = write("n.bif", N_BIF.replace("B", f'"{name}"').replace("b1", f'"{escaped}"'))
+    words = (
+        "marginals",
+        model,
+        "-e",
+        f"{name}={state}",
+        "--database",
+        server.address,
+        "--format",
+        "json",
+    )
+    found = cli(*words).json
+    assert found["log_total"] == pytest.approx(math.log(0.41))
+    assert [m["rows"] for m in found["marginals"]] == [
+        [["a0", pytest.approx(27 / 41)], ["a1", pytest.approx(14 / 41)]],
+        [["b0", 0], [state, 1]],
+    ]
+
+
+def test_no_underflow_and_impossible_evidence(server):
+    small, large = {("a",): 1e-300, ("b",): 1e-20}, {("a",): 3e-20, ("b",): 1e-300}
+    tables = {str(n): Table(("X",), rows) for n, rows in enumerate([small, small, large, large])}
+    with networks.network_of(tables, connection=server.connection) as net:
+        result = net.marginals()
+        assert values(result, "X") == pytest.approx([0.9, 0.1])
+        assert result.log_total == pytest.approx(-639 * math.log(10))
+        with pytest.raises(bjt.ImpossibleEvidence):
+            net.total({"X": []})
+
+
+def test_sums_over_tables_that_are_there(server, tables):
+    with bjt.Network(server.connection, algebra="sum") as net:
+        net.add("r0", variables={"J": "j", "G": "g"}, value="d")
+        net.add("other", query="SELECT j, x FROM r1", variables={"J": "j"}, value="x + 1")
+        found = net.marginals(["G"], {"J": 1}).to_arrow("G")
+        for _ in range(2):
+            assert net.marginals(["G"], {"J": 1}, into="results").tables == {"G": "results.G"}
+        with pytest.raises(bjt.InputError, match="no state '7'"):
+            net.total({"J": 7})
+    expected = server.rows(
+        "SELECT r0.g, sum(r0.d * (r1.x + 1)) FROM r0 JOIN r1 USING (j) WHERE j = 1 GROUP BY 1"
+    )
+    assert isinstance(found["value"][0].as_py(), Decimal)
+    assert_same_rows([tuple(row.values()) for row in found.to_pylist()], expected, ordered=False)
+    table = "results.G" if server.name == "spark" else 'results."G"'
+    assert_same_rows(server.rows(f"SELECT * FROM {table}"), expected, ordered=False)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_queries(server, tables, seed):
+    rng = random.Random(seed)
+    for _ in range(1 if server.name == "spark" else 12):
+        text, ordered = random_query(rng, "r", portable=True)
+        explained = bjt.query(server.connection, text, explain=True)
+        assert explained.startswith("-- Rewritten"), explained
+        found, expected = (
+            [[float(c) if isinstance(c, Decimal) else c for c in row] for row in server.rows(q)]
+            for q in (explained, text)
+        )
+        assert_same_rows(found, expected, ordered=ordered)
+
+
+def test_a_count_beyond_64_bits_and_a_query_left_unchanged(server):
+    source = {"postgres": "generate_series(1, 10000)"}.get(server.name, "range(10000)")
+    joins = " ".join(f"JOIN t t{n} USING (k)" for n in range(4))
+    text = f"WITH t AS (SELECT 1 AS k FROM {source}) SELECT count(*) AS n FROM t {joins};"
+    assert bjt.query(server.connection, text)["n"].tolist() == [10**20]
+    volatile = text.replace(";", " WHERE random() < 2")
+    assert "volatile" in bjt.query(server.connection, volatile, explain=True)
+
+
+@pytest.mark.parametrize("sideways", [True, False])
+def test_scoring(server, tables, n_bif, monkeypatch, sideways):
+    if not sideways:
+        monkeypatch.setitem(layouts.MOST_OPERATIONS, server.name, -1)
+    with bjt.open(n_bif, connection=server.connection) as net:
+        scored = net.score("cases", ["A"]).sort_values("id")
+        assert net.score("cases", ["A"], into="scores") == bjt.Scored(3, 0, 1)
+        select = net.score_sql("cases", ["A"])
+        assert net.score(pd.DataFrame({"B": ["b1", None]}), impute=True, into="filled").ok == 2
+    assert scored["A_a0"].tolist() == pytest.approx([27 / 41, 0.3, 3 / 59, math.nan], nan_ok=True)
+    assert scored["status"].tolist()[-1] == "unknown state: B=b7"
+    assert_same_rows(server.rows(select), server.rows("SELECT * FROM scores"), ordered=False)
+    assert sorted(row[0] for row in server.rows("SELECT * FROM filled")) == ["b0", "b1"]
+    if server.name == "spark":
+        assert "Exchange" not in server.rows(f"EXPLAIN {select}")[0][0]
+
+
+@pytest.mark.parametrize("likelihood", [1, 1e-300])
+def test_the_script_runs(server, n, likelihood):
+    if server.name == "duckdb":
+        pytest.skip("DuckDB's scripts are run against a store, with the other scripts")
+    plan = n.plan(["A", ("A", "B")], {"B": {"b1": likelihood}})
+    script = plan.sql(server.name)
+    *statements, last = (text for text in script.split(";\n") if text.strip())
+    server.run(*statements)
+    rows = server.rows(last)
+    for name in set(re.findall(r"bjt_\w+", script)):
+        server.run(f"DROP {'VIEW' if server.name == 'spark' else 'TABLE'} IF EXISTS {name}")
+    assert [row[:2] for row in rows] == [
+        ("A", "a0"),
+        ("A", "a1"),
+        ("A,B", "a0,b1"),
+        ("A,B", "a1,b1"),
+    ]
+    assert [row[2] for row in rows] == pytest.approx([27 / 41, 14 / 41] * 2)
+
+
+def test_what_an_engine_cannot_do_is_refused_by_name(server, n_bif):
+    if server.name == "duckdb":
+        with bjt.open(n_bif, connection=server.connection, algebra="belief") as net:
+            assert as_dict(net.marginals().pl("A"))["a0",] == pytest.approx(0.3)
+        return
+    with pytest.raises(bjt.InputError, match=f"belief.*{server.name}"):
+        bjt.open(n_bif, connection=server.connection, algebra="belief")
+    with (
+        bjt.open(n_bif, connection=server.connection) as net,
+        pytest.raises(bjt.InputError, match="fit"),
+    ):
+        net.fit("cases")
