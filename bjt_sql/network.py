@@ -1,7 +1,9 @@
 """The object that users hold."""
 
+import dataclasses
 import os
 from collections.abc import Iterable
+from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,16 +13,18 @@ from bjt_sql.algebra.arithmetic import LOG_RANGE
 from bjt_sql.algebra.semirings import Semiring, find_algebra
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Snapshot
+from bjt_sql.display.html import MOST_ROWS, table_html
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import connect
 from bjt_sql.engines.duckdb import DuckDB, Limits
-from bjt_sql.errors import InputError, nearest, warn
+from bjt_sql.errors import InputError, TooLarge, nearest, warn
 from bjt_sql.execution.propagator import Propagator
 from bjt_sql.fitting.learning import Settings
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.query import Evidence, Question, Targets
 from bjt_sql.model.valuations import DenseValuation
+from bjt_sql.outputs.atomic import check_destination
 from bjt_sql.outputs.export import CodedExport, InPlaceExport
 from bjt_sql.outputs.saving import save
 from bjt_sql.scoring.cases import Cases
@@ -30,9 +34,10 @@ from bjt_sql.sources.opening import read_source
 from bjt_sql.sources.tables import TableValuation, Variables, check_value_column, table_valuation
 from bjt_sql.tasks import in_place, tuned
 from bjt_sql.tasks.fit import fit
+from bjt_sql.tasks.pages import write_page
 from bjt_sql.tasks.plan import Plan
 from bjt_sql.tasks.planning import make_plan
-from bjt_sql.tasks.results import Best, Marginals, Total
+from bjt_sql.tasks.results import Best, Marginals, Outcome, Total
 from bjt_sql.tasks.score import Scored, score, score_sql
 
 if TYPE_CHECKING:
@@ -144,15 +149,18 @@ class Network:
         *,
         order: Iterable[str] | None = None,
         into: str | None = None,
+        html: str | os.PathLike[str] | None = None,
         force: bool = False,
     ) -> Marginals:
         """The marginal for each target: a variable, or a tuple of them. By default, every variable.
 
         `evidence` maps a variable to a state, a list of states, or `{state: likelihood}`.
         `order` starts the deletion sequence. `into` names a schema in which to leave the marginals
-        as tables. `force` runs a plan that seems too large.
+        as tables. `html` names a page to write. `force` runs a plan that seems too large.
         """
         catalog, question = self._open_catalog(), Question(targets, evidence, order, force)
+        if html is not None:
+            check_destination(Path(html))
         with progress_bar("Passing messages") as progress:
             if catalog.is_coded and into is None:
                 outcome = tuned.marginals(catalog, self._propagator, question, progress)
@@ -165,7 +173,21 @@ class Network:
             and (outcome.tables or outcome.left)
         ):
             warn("the values do not fit a double, so they are relative to the best; see log_total")
+        if html is not None:
+            question = dataclasses.replace(question, targets=[*outcome.tables, *outcome.left])
+            plan = make_plan(catalog, question, timed=True)
+            write_page(Path(html), plan, outcome, self._prior(question))
         return Marginals(outcome)
+
+    def _prior(self, question: Question) -> Outcome | None:
+        # Focal sets are numbered anew in each result, so their rows could not be paired.
+        if not question.evidence or self._algebra.focal:
+            return None
+        try:
+            return self.marginals(question.targets)._outcome
+        except TooLarge:
+            warn("without the evidence the network is too large, so the page shows no priors")
+            return None
 
     def total(
         self, evidence: Evidence = None, *, order: Iterable[str] | None = None, force: bool = False
@@ -197,9 +219,13 @@ class Network:
         evidence: Evidence = None,
         *,
         order: Iterable[str] | None = None,
+        html: str | os.PathLike[str] | None = None,
     ) -> Plan:
-        """The binary join tree and the pairwise steps for these marginals."""
-        return make_plan(self._open_catalog(), Question(targets, evidence, order))
+        """The binary join tree and the pairwise steps for these marginals, also as a page."""
+        plan = make_plan(self._open_catalog(), Question(targets, evidence, order))
+        if html is not None:
+            write_page(Path(html), plan)
+        return plan
 
     def score(
         self,
@@ -295,6 +321,14 @@ class Network:
 
     def __repr__(self) -> str:
         return f"<Network: {len(self._catalog.sources):,} valuations, {self.algebra}>"
+
+    def _repr_html_(self) -> str:
+        def held(source: Source) -> str:
+            return ", ".join(source.variables or ()) or getattr(source, "place", "")
+
+        sources = list(self._catalog.sources.values())[:MOST_ROWS]
+        rows = [[escape(source.name), escape(held(source))] for source in sources]
+        return f"<p>{escape(repr(self)[1:-1])}</p>{table_html(['valuation', 'over'], rows)}"
 
     def _source(self, name: str) -> Source:
         if name not in self._catalog.sources:

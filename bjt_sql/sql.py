@@ -80,7 +80,9 @@ def literal(value: str | float | None) -> Expr:
 
 
 def cast(value: Expr, to: str, *, lenient: bool = False) -> Expr:
-    return (exp.TryCast if lenient else exp.Cast)(this=value, to=data_type(to))
+    if lenient:  # Without `safe`, sqlglot writes a plain CAST for Spark.
+        return exp.TryCast(this=value, to=data_type(to), safe=True)
+    return exp.Cast(this=value, to=data_type(to))
 
 
 _types: dict[str, exp.DataType] = {}

@@ -1,5 +1,6 @@
 """The `bjt` command. Heavy imports wait until a command runs, so that help is instant."""
 
+import io
 import logging
 import os
 import signal
@@ -32,6 +33,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             said.add(str(message))
             _say("warning", message)
 
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # Whatever the locale, as files are written.
     log.addHandler(notes)
     log.setLevel(logging.INFO)
     try:

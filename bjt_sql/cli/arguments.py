@@ -1,5 +1,6 @@
 """From a command's words to the arguments of its Python call, and from its result to output."""
 
+import itertools
 import sys
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -7,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from bjt_sql import network
-from bjt_sql.display.reports import Report
+from bjt_sql.cli.reports import Report
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError
 from bjt_sql.outputs.tables import check_output, to_json, write_csv, write_output
 from bjt_sql.sources.opening import read_evidence
+
+_MOST_LINES_ON_SCREEN = 200
 
 
 @contextmanager
@@ -86,4 +89,11 @@ class Destination:
             table = report.table()
             write_csv(sys.stdout, table.column_names, table.to_batches())
         elif self._form == "table" or self._output is None:
-            sys.stdout.writelines(f"{line}\n" for line in report.lines())
+            terminal = sys.stdout.isatty()
+            lines = report.lines(terminal=terminal)
+            shown = itertools.islice(lines, _MOST_LINES_ON_SCREEN if terminal else None)
+            sys.stdout.writelines(f"{line}\n" for line in shown)
+            if rest := sum(1 for _ in lines):
+                print(
+                    f"… and {rest:,} more lines. For all, pipe this, or use --format csv or -o FILE."
+                )

@@ -1,5 +1,6 @@
 """Each command is a thin wrapper around the Python call of the same name."""
 
+import shutil
 import sys
 from pathlib import Path
 from typing import Any
@@ -35,6 +36,7 @@ def bjt() -> None:
     default="mass",
     help="Under belief, what to list. Default: mass.",
 )
+@options.html
 @options.force
 @options.output
 def marginals(
@@ -44,6 +46,7 @@ def marginals(
     order: str | None,
     into: str | None,
     measure: str,
+    html: Path | None,
     force: bool,
     form: str | None,
     output: Path | None,
@@ -58,14 +61,16 @@ def marginals(
       bjt marginals datasets/chest_clinic cancer bronchitis,tuberculosis -e xray=abnormal
     """
     from bjt_sql.cli.arguments import Destination, opened, question
-    from bjt_sql.display.reports import MarginalsReport
+    from bjt_sql.cli.reports import MarginalsReport
 
     if into is not None and (output or measure != "mass"):
         raise click.UsageError("--into leaves tables, so it takes neither -o nor --measure")
     destination = Destination(form, output)
     with opened(**source, writing=into is not None) as net:
         asked = question(net, targets, observations, evidence_file, order)
-        destination.send(MarginalsReport(net.marginals(**asked, into=into, force=force), measure))
+        destination.send(
+            MarginalsReport(net.marginals(**asked, into=into, html=html, force=force), measure)
+        )
 
 
 @bjt.command()
@@ -89,7 +94,7 @@ def total(
       bjt total datasets/chest_clinic -e xray=abnormal -e smoker=yes
     """
     from bjt_sql.cli.arguments import Destination, opened, question
-    from bjt_sql.display.reports import TotalReport
+    from bjt_sql.cli.reports import TotalReport
 
     destination = Destination(form, output)
     with opened(**source) as net:
@@ -120,7 +125,7 @@ def best(
       bjt best datasets/chest_clinic -e dyspnoea=yes
     """
     from bjt_sql.cli.arguments import Destination, opened, question
-    from bjt_sql.display.reports import BestReport
+    from bjt_sql.cli.reports import BestReport
 
     destination = Destination(form, output)
     with opened(**source) as net:
@@ -136,6 +141,7 @@ def best(
 @click.option(
     "--dialect", metavar="NAME", help="duckdb, postgres or spark. Default: the database's."
 )
+@options.html
 @options.output
 def plan(
     targets: Words,
@@ -144,6 +150,7 @@ def plan(
     order: str | None,
     as_sql: bool,
     dialect: str | None,
+    html: Path | None,
     form: str | None,
     output: Path | None,
     **source: Any,
@@ -155,13 +162,13 @@ def plan(
       bjt plan datasets/chest_clinic cancer --sql
     """
     from bjt_sql.cli.arguments import Destination, opened, question
-    from bjt_sql.display.reports import PlanReport
+    from bjt_sql.cli.reports import PlanReport
 
     if as_sql and (form or output):
         raise click.UsageError("--sql prints a script, so it takes neither --format nor -o")
     destination = Destination(form, output)
     with opened(**source) as net:
-        planned = net.plan(**question(net, targets, observations, evidence_file, order))
+        planned = net.plan(**question(net, targets, observations, evidence_file, order), html=html)
         if as_sql:
             sys.stdout.write(planned.sql(dialect))
         else:
@@ -295,7 +302,7 @@ def query(
       bjt query datasets/shop "SELECT count(*) FROM orders JOIN visits USING (customer)"
     """
     from bjt_sql.cli.arguments import Destination
-    from bjt_sql.display.reports import QueryReport
+    from bjt_sql.cli.reports import QueryReport
     from bjt_sql.engines.duckdb import Limits
     from bjt_sql.sources.csv_files import TextOptions
     from bjt_sql.tasks.query import explanation, prepared
@@ -307,3 +314,21 @@ def query(
             sys.stdout.write(explanation(checked))
         else:
             destination.send(QueryReport(checked.run(engine.fetch), checked.names))
+
+
+@bjt.command()
+@click.argument("folder", type=options.PATH, default="datasets")
+def datasets(folder: Path) -> None:
+    """Copy the example data into a new FOLDER, by default ./datasets.
+
+    \b
+    Example:
+      bjt datasets examples
+    """
+    from bjt_sql import resources
+    from bjt_sql.outputs.atomic import replacing
+
+    if folder.exists():
+        raise click.UsageError(f"{folder} exists already; give the name of a new folder")
+    with replacing(folder) as draft:
+        shutil.copytree(resources.folder("datasets"), draft)

@@ -56,6 +56,8 @@ question = _together(
     click.option("--order", metavar="VAR,VAR,...", help="The start of the deletion sequence."),
 )
 
+html = click.option("--html", type=PATH, metavar="FILE", help="Also write a page with the tree.")
+
 force = click.option("--force", is_flag=True, help="Run a plan that seems too large.")
 
 output = _together(

@@ -1,8 +1,9 @@
 """Aligned plain text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from typing import Any
 
 from rich.cells import cell_len
 
@@ -22,6 +23,18 @@ def show(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.6g}" if 0 < abs(value) < 1e-4 or abs(value) >= 1e15 else f"{value:.6f}"
     return printable(str(value))
+
+
+def full_scale(values: Iterable[Any]) -> float:
+    """The value of a whole bar: 1, or else the largest finite one."""
+    sizes = [abs(float(value)) for value in values if value is not None]
+    return max([1.0, *filter(math.isfinite, sizes)])
+
+
+def bar(value: Any, scale: float, width: int = 20) -> str:
+    size = abs(float(value or 0))
+    whole, part = divmod(round(8 * width * size / scale) if size <= scale else 0, 8)
+    return "█" * whole + " ▏▎▍▌▋▊▉"[part].strip()
 
 
 def count(number: int) -> str:

@@ -1,6 +1,7 @@
 """Running a schedule in place, and fetching its results or leaving them as tables."""
 
 import math
+import time
 from collections import Counter
 from collections.abc import Sequence
 
@@ -27,6 +28,8 @@ from bjt_sql.sql import Expr
 class InPlaceRun:
     def __init__(self, scratch: Scratch, statements: Statements) -> None:
         self._scratch, self.statements = scratch, statements
+        self.timings: dict[Step, tuple[int, float]] = {}
+        """The rows and seconds of each step."""
         self._wanted = dict(
             zip(statements.posed.query.targets, statements.schedule.marginals, strict=False)
         )
@@ -38,8 +41,10 @@ class InPlaceRun:
         waiting: Counter[str] = Counter()
         made: dict[str, WorkTable] = {}
 
-        def create(_: Step, query: exp.Query) -> exp.Table:
-            table = self._scratch.create(query)
+        def create(step: Step, query: exp.Query) -> exp.Table:
+            start, table = time.perf_counter(), self._scratch.create(query)
+            if table.rows >= 0:
+                self.timings[step] = table.rows, time.perf_counter() - start
             made[table.name] = table
             return table.reference()
 

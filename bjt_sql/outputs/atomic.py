@@ -26,7 +26,7 @@ def replacing(path: Path) -> Iterator[Path]:
         scratch = Path(tempfile.mkdtemp(prefix=".bjt-", dir=target.parent))
         try:
             yield (draft := scratch / "draft")
-            for file in draft.iterdir() if draft.is_dir() else [draft]:
+            for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
                 with file.open("rb+") as written:
                     os.fsync(written.fileno())
             if target.exists():

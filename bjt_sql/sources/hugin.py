@@ -2,10 +2,11 @@
 
 import bisect
 import itertools
+import math
 import re
 from pathlib import Path
 
-from bjt_sql.errors import InputError
+from bjt_sql.errors import InputError, warn
 from bjt_sql.model.valuations import Model
 from bjt_sql.sources.builder import Builder
 from bjt_sql.sources.text import read_text
@@ -81,12 +82,19 @@ class _Reader:
         if in_class:
             raise self._unexpected("", "`}`")
         for place, family, attributes in potentials:
-            if "data" not in attributes:
+            if "data" in attributes:
+                self._builder.add_words(place, family, attributes["data"])
+            elif attributes.get("model_data"):
                 raise InputError(
                     f"{place}: {family[0]!r} has no `data`, and expressions are not evaluated; "
                     "have Hugin generate the table and save it"
                 )
-            self._builder.add_words(place, family, attributes["data"])
+            else:
+                warn(f"{place}: {family[0]!r} has no `data`, so it is uniform, as in Hugin")
+                cells = math.prod(len(v.states) for v in self._builder.family(place, family))
+                self._builder.reserve(place, cells)
+                share = 1 / len(self._builder.variables[family[0]].states)
+                self._builder.add_words(place, family, [repr(share)] * cells)
         return self._builder.model()
 
     def _block(self) -> Attributes:

@@ -9,10 +9,10 @@ from typing import Any
 from bjt_sql.engines.connecting import is_url
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.model.variables import declare, find_variable
+from bjt_sql.resources import schema_text
 from bjt_sql.sources.contents import Contents
 from bjt_sql.sources.csv_files import TextOptions
 from bjt_sql.sources.relations import DatabaseTable, Relation, TableFile
-from bjt_sql.sources.schemas import schema_text
 from bjt_sql.sources.tables import TableValuation, variable_columns
 from bjt_sql.sources.text import read_text
 

@@ -17,9 +17,9 @@ from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.types import is_state_type
 from bjt_sql.model.variables import Variable
+from bjt_sql.resources import schema_text
 from bjt_sql.sources.contents import Contents
 from bjt_sql.sources.relations import StoredTable
-from bjt_sql.sources.schemas import schema_text
 from bjt_sql.sources.tables import ColumnName, TableValuation
 
 FORMAT_VERSION = 1

@@ -48,8 +48,8 @@ def statements_for(
     return (BeliefStatements if algebra.focal else Statements)(posed, schedule, algebra, tables)
 
 
-def _prepare(
-    scratch: Scratch, snapshot: InPlaceSnapshot, posed: Posed, *, force: bool
+def prepare(
+    scratch: Scratch, snapshot: InPlaceSnapshot, posed: Posed, schedule: Schedule, *, force: bool
 ) -> InPlaceRun:
     engine = scratch.engine
     if posed.algebra.exact:
@@ -61,7 +61,6 @@ def _prepare(
             )
         if reason := engine.inexactness():
             raise InputError(f"{reason}; turn it on for the sum algebra")
-    schedule = plan(posed.problem, posed.start).schedule
     if isinstance(scratch.engine, DuckDB) and not force:
         check_capacity(scratch.engine, scratch.engine.memory_bytes(), posed, schedule.steps)
     tables = {table.name: table.readable for table in snapshot.valuations}
@@ -85,9 +84,9 @@ def marginals(
     with measured(catalog, writing=into is not None) as (scratch, snapshot):
         scratch.engine.check_name(into or "")
         query = question.resolve(snapshot.variables, algebra)
-        run = _prepare(
-            scratch, snapshot, pose(snapshot, query, algebra, skip_ones=True), force=question.force
-        )
+        posed = pose(snapshot, query, algebra, skip_ones=True)
+        schedule = plan(posed.problem, posed.start).schedule
+        run = prepare(scratch, snapshot, posed, schedule, force=question.force)
         run.compute(progress)
         statements = run.statements
         outcome = Outcome(_total(run), {}, len(statements.schedule.steps), observed=query.observed)
@@ -107,7 +106,8 @@ def best(catalog: Catalog, question: Question, progress: Progress | None) -> Bes
     with measured(catalog) as (scratch, snapshot):
         query = question.resolve(snapshot.variables, algebra)
         posed = pose_best(snapshot, query, algebra)
-        run = _prepare(scratch, snapshot, posed, force=question.force)
+        schedule = plan(posed.problem, posed.start).schedule
+        run = prepare(scratch, snapshot, posed, schedule, force=question.force)
         run.compute(progress, keep_all=True)
         total, states = _total(run), run.trace()
         names = [name for target in query.targets for name in target]

@@ -1,21 +1,29 @@
 """A plan for a user to read: the tree, the steps, and what the binary tree saves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
+from bjt_sql.display.html import plan_html
 from bjt_sql.execution.posing import Finding, Posed
 from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.saving import Work, binary_combinations, non_binary_combinations
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
+from bjt_sql.tasks.script import Script
 
 
 class Plan:
     """The binary join tree for a query, and its pairwise steps. Nothing has been run."""
 
-    def __init__(self, posed: Posed, planned: Planned, script: Callable[[str | None], str]) -> None:
-        self._posed, self._planned, self._script = posed, planned, script
+    def __init__(
+        self,
+        posed: Posed,
+        planned: Planned,
+        script: Callable[[str | None], Script],
+        measured: Mapping[Step, tuple[int, float]],
+    ) -> None:
+        self._posed, self._planned, self._script, self._measured = posed, planned, script, measured
         self._names = posed.names
 
     @cached_property
@@ -29,7 +37,7 @@ class Plan:
 
     def sql(self, dialect: str | None = None) -> str:
         """A script with one query for each step, whose last statement lists the marginals."""
-        return self._script(dialect)
+        return self._script(dialect).text()
 
     def to_dict(self) -> dict[str, Any]:
         """What `bjt plan --format json` prints."""
@@ -52,6 +60,10 @@ class Plan:
                 for node in planned.tree.nodes
             ],
             "edges": [list(edge) for edge in planned.tree.edges()],
+            "edge_configurations": [
+                problem.configurations(planned.tree.nodes[a].domain & planned.tree.nodes[b].domain)
+                for a, b in planned.tree.edges()
+            ],
             "combinations": self._work.combinations,
             "configurations": self._work.configurations,
             "non_binary": vars(baseline),
@@ -75,6 +87,17 @@ class Plan:
                 )
             ],
         }
+
+    def _with_sql(self) -> dict[str, Any]:
+        """With each step's SQL and, if it was run, its rows and seconds."""
+        document, queries = self.to_dict(), self._script(None).queries()
+        for entry, step in zip(document["steps"], self._planned.schedule.steps, strict=True):
+            entry["sql"] = queries.get(step, "-- Done already, when the valuation was read.")
+            entry.update(zip(("rows", "seconds"), self._measured.get(step, ()), strict=False))
+        return document
+
+    def _repr_html_(self) -> str:
+        return plan_html(self.to_dict())
 
     def _named(self, domain: Domain) -> list[str]:
         return [self._names[variable] for variable in sorted(domain)]

@@ -1,34 +1,45 @@
 """Making a plan, and its script, for a network."""
 
+from contextlib import ExitStack
+
 from sqlglot import exp
 
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Snapshot
+from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.errors import InputError
 from bjt_sql.execution.posing import pose
 from bjt_sql.inplace.tables import InPlace, Readable
 from bjt_sql.model.query import Question
 from bjt_sql.planner.search import plan
-from bjt_sql.tasks.in_place import measured, statements_for
+from bjt_sql.tasks.in_place import measured, prepare, statements_for
 from bjt_sql.tasks.plan import Plan
 from bjt_sql.tasks.script import Script, inline_tables, lasting_tables, stored_tables
 
 
-def make_plan(catalog: Catalog, question: Question) -> Plan:
+def make_plan(catalog: Catalog, question: Question, *, timed: bool = False) -> Plan:
+    """If it is `timed`, each step is also run, in a statement of its own."""
     algebra, home = catalog.algebra, catalog.borrowed.dialect if catalog.borrowed else "duckdb"
     snapshot: Snapshot
     lasting: dict[str, Readable] | None = None
-    if catalog.is_coded and not catalog.is_in_database:
-        snapshot = catalog.snapshot()
-        query = question.resolve(snapshot.variables, algebra)
-    else:
-        with measured(catalog) as (_, snapshot):
-            query, lasting = question.resolve(snapshot.variables, algebra), lasting_tables(snapshot)
-    posed = pose(snapshot, query, algebra, skip_ones=False)
-    planned = plan(posed.problem, posed.start)
+    with ExitStack() as held:
+        if catalog.is_coded and not catalog.is_in_database and not timed:
+            snapshot = catalog.snapshot()
+        else:
+            scratch, in_place = held.enter_context(measured(catalog))
+            snapshot, lasting = in_place, lasting_tables(in_place)
+        posed = pose(
+            snapshot, question.resolve(snapshot.variables, algebra), algebra, skip_ones=False
+        )
+        planned, timings = plan(posed.problem, posed.start), {}
+        if timed:
+            run = prepare(scratch, in_place, posed, planned.schedule, force=question.force)
+            with progress_bar("Timing each step") as progress:
+                run.compute(progress)
+            timings = run.timings
 
-    def script(dialect: str | None) -> str:
+    def script(dialect: str | None) -> Script:
         language = find_dialect(dialect or home)
         if algebra.focal and language.name != "duckdb":
             raise InputError(
@@ -47,6 +58,6 @@ def make_plan(catalog: Catalog, question: Question) -> Plan:
                 tables, where = inline_tables(scratch.engine, current), "any database"
         taken = {t.name for one in tables.values() for t in one.source.find_all(exp.Table)}
         statements = statements_for(posed, planned.schedule, algebra, tables)
-        return Script(statements, language, taken).text(where)
+        return Script(statements, language, taken, where)
 
-    return Plan(posed, planned, script)
+    return Plan(posed, planned, script, timings)

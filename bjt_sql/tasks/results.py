@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -11,12 +12,15 @@ import pyarrow as pa
 from bjt_sql.algebra.arithmetic import LOG_RANGE
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.decoding import to_frame
+from bjt_sql.display.html import marginal_html
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.model.query import Target
 from bjt_sql.model.states import label_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_MOST_SHOWN = 20
 
 
 class UnknownTarget(InputError, KeyError):
@@ -125,6 +129,12 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
 
     def __len__(self) -> int:
         return len(self._outcome.tables)
+
+    def _repr_html_(self) -> str:
+        shown = list(self._outcome.tables.values())[:_MOST_SHOWN]
+        parts = [marginal_html(table(), self._outcome.observed) for table in shown]
+        more = f", the first {_MOST_SHOWN} shown" if len(self) > _MOST_SHOWN else ""
+        return f"<p>{escape(repr(self)[1:-1])}{more}</p>{''.join(parts)}"
 
     def __repr__(self) -> str:
         return f"<Marginals: {len(self) or len(self.tables):,} targets, {self.algebra}>"

@@ -66,16 +66,24 @@ def inline_tables(engine: Engine, snapshot: InPlaceSnapshot) -> dict[str, Readab
 
 
 class Script:
-    def __init__(self, statements: Statements, dialect: Dialect, taken: set[str]) -> None:
+    def __init__(
+        self, statements: Statements, dialect: Dialect, taken: set[str], where: str
+    ) -> None:
         """A temporary table would hide any of the user's tables whose names are `taken`."""
-        self._statements, self._dialect = statements, dialect
+        self._statements, self._dialect, self._where = statements, dialect, where
         self._prefix = "bjt_"
         while any(name.lower().startswith(self._prefix) for name in taken):
             self._prefix += "_"
         self._lines: list[Expr] = []
+        self._queries: dict[Step, exp.Query] = {}
 
-    def text(self, where: str) -> str:
-        notes = [f"-- Marginals of a valuation network. Run this against {where}."]
+    def queries(self) -> dict[Step, str]:
+        """That of each input and step that has one."""
+        self._write()
+        return {s: self._dialect.render(query, pretty=True) for s, query in self._queries.items()}
+
+    def text(self) -> str:
+        notes = [f"-- Marginals of a valuation network. Run this against {self._where}."]
         if isinstance(self._statements.arithmetic, Wide):
             notes.append("-- A number is value * 2^exponent, since products may not fit a double.")
         self._write()
@@ -91,7 +99,11 @@ class Script:
         statements, schedule = self._statements, self._statements.schedule
         names = {step: f"input_{number}" for number, step in enumerate(schedule.inputs, 1)}
         names |= {step: f"step_{number}" for number, step in enumerate(schedule.steps, 1)}
-        for _ in statements.define(lambda step, query: self._create(names[step], query)):
+
+        def create(step: Step, query: exp.Query) -> exp.Table:
+            return self._create(names[step], self._queries.setdefault(step, query))
+
+        for _ in statements.define(create):
             pass
 
         algebra = statements.algebra

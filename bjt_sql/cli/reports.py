@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from bjt_sql.display.text import aligned, count, from_logarithm, printable, show
-from bjt_sql.display.trees import domain
+from bjt_sql.display.text import aligned, bar, count, from_logarithm, full_scale, printable, show
+from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
@@ -19,7 +19,7 @@ from bjt_sql.tasks.results import Best, Marginals, Total
 
 
 class Report(Protocol):
-    def lines(self) -> Iterator[str]: ...
+    def lines(self, *, terminal: bool = False) -> Iterator[str]: ...
     def table(self) -> pa.Table: ...
     def document(self) -> dict[str, Any]: ...
 
@@ -52,7 +52,7 @@ class TotalReport:
     def __init__(self, total: Total) -> None:
         self._total = total
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, *, terminal: bool = False) -> Iterator[str]:
         total = self._total
         yield from _amount("total", total.total, total.log_total)
         if total.conflict is not None:
@@ -78,7 +78,7 @@ class BestReport:
     def __init__(self, best: Best) -> None:
         self._best = best
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, *, terminal: bool = False) -> Iterator[str]:
         rows = [list(map(show, row)) for row in rows_of(self.table())]
         yield from aligned(["variable", "state"], rows, [False, False])
         yield ""
@@ -98,7 +98,7 @@ class QueryReport:
     def __init__(self, table: pa.Table, names: list[str]) -> None:
         self._table = table.rename_columns(names)
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, *, terminal: bool = False) -> Iterator[str]:
         rows = [
             [repr(c) if isinstance(c, float) else show(c) for c in row]
             for row in rows_of(self._table)
@@ -127,14 +127,35 @@ class MarginalsReport:
             for target, table in outcome.tables.items()
         }
 
+    def _pictures(self, table: pa.Table) -> Iterator[str]:
+        """What a terminal shows after each row."""
+        scale, seen = full_scale(table.columns[-1].to_pylist()), self._outcome.observed
+        for *states, value in rows_of(table):
+            pairs = zip(table.column_names, states, strict=False)
+            marked = [name for name, state in pairs if name in seen and seen[name] == _label(state)]
+            note = (
+                ""
+                if not marked
+                else " observed"
+                if len(states) == 1
+                else f" {printable(', '.join(marked))} observed"
+            )
+            yield f"  {bar(value, scale)}{note}".rstrip()
+
     def _measure(self, target: Target, measure: str) -> pa.Table:
         table = self._outcome.measures[target]
         return pa.table([*table.columns[: len(target)], table[measure]], names=[*target, "value"])
 
-    def lines(self) -> Iterator[str]:
+    def lines(self, *, terminal: bool = False) -> Iterator[str]:
         for table in self._tables.values():
             rows = [[*(show(_label(s)) for s in row[:-1]), show(row[-1])] for row in rows_of(table)]
-            yield from aligned(table.column_names, rows, [*[False] * (table.num_columns - 1), True])
+            head, *body = aligned(
+                table.column_names, rows, [*[False] * (table.num_columns - 1), True]
+            )
+            yield head
+            yield from (
+                map("".join, zip(body, self._pictures(table), strict=True)) if terminal else body
+            )
             yield ""
         for target, name in self._outcome.left.items():
             yield printable(f"{','.join(target)} is in the table {name}")
@@ -193,7 +214,12 @@ class PlanReport:
     def __init__(self, plan: Plan) -> None:
         self._plan = plan.to_dict()
 
-    def lines(self) -> Iterator[str]:
+    def _node(self, number: int) -> str:
+        node = self._plan["nodes"][number]
+        held = f"  {_origin(node)}" if "valuation" in node or "evidence" in node else ""
+        return f"{number} {domain(node['variables'])}{held}"
+
+    def lines(self, *, terminal: bool = False) -> Iterator[str]:
         plan, other = self._plan, self._plan["non_binary"]
         rows = [
             [name, count(work["combinations"]), count(work["configurations"])]
@@ -203,8 +229,11 @@ class PlanReport:
             ["join tree", "combinations", "configurations"], rows, [False, True, True]
         )
         yield ""
-        yield f"{len(plan['nodes']):,} nodes, {len(plan['steps']):,} steps"
+        largest = max((step["estimated_rows"] for step in plan["steps"]), default=0)
+        yield f"{len(plan['nodes']):,} nodes, {len(plan['steps']):,} steps, largest table about {count(largest)} rows"
         yield f"deletion sequence: {', '.join(map(printable, plan['order']))}"
+        yield ""
+        yield from draw_tree(len(plan["nodes"]), plan["edges"], self._node)
         yield ""
         table = self.table()
         rows = [[count(c) if isinstance(c, int) else c for c in row] for row in rows_of(table)]

@@ -1,0 +1,102 @@
+"""Results as HTML, for a notebook or for a page of its own. All of a user's text is escaped."""
+
+import json
+import string
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from importlib import resources
+from typing import Any
+
+import pyarrow as pa
+
+from bjt_sql.display.svg import tree_svg
+from bjt_sql.display.text import count, full_scale, printable, show
+from bjt_sql.model.states import label_of
+
+MOST_ROWS = 50
+_MOST_NODES_IN_A_NOTEBOOK = 150
+
+
+def table_html(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """The header is text, and the cells are HTML."""
+    head = "".join(f'<th style="text-align:left">{escape(printable(name))}</th>' for name in header)
+    body = "".join(
+        "<tr>" + "".join(f'<td style="text-align:left">{cell}</td>' for cell in row) + "</tr>"
+        for row in rows
+    )
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def _bar(value: Any, scale: float, colour: str) -> str:
+    width = 80 * abs(float(value or 0)) / scale if abs(float(value or 0)) <= scale else 0
+    bar = f'<span style="display:block;height:9px;width:{width:.1f}px;background:{colour}"></span>'
+    track = f'<span style="display:inline-block;width:80px;background:#8882">{bar}</span>'
+    return f'<span style="white-space:nowrap">{track} {escape(show(value))}</span>'
+
+
+def marginal_html(
+    table: pa.Table, observed: Mapping[str, str], prior: pa.Table | None = None
+) -> str:
+    def entries(one: pa.Table) -> dict[tuple[str, ...], Any]:
+        columns = [column.to_pylist() for column in one.slice(0, 100 * MOST_ROWS).columns]
+        return {
+            tuple(show(s if s is None else label_of(s)) for s in row[:-1]): row[-1]
+            for row in zip(*columns, strict=True)
+        }
+
+    found, before = entries(table.slice(0, MOST_ROWS)), {} if prior is None else entries(prior)
+    scale, names = full_scale([*found.values(), *before.values()]), table.column_names[:-1]
+    rows = []
+    for states, value in found.items():
+        cells = [
+            f"<b>{escape(state)}</b> (observed)"
+            if name in observed and printable(observed[name]) == state
+            else escape(state)
+            for name, state in zip(names, states, strict=True)
+        ]
+        earlier = (
+            []
+            if prior is None
+            else [_bar(before[states], scale, "#98a2b0") if states in before else ""]
+        )
+        rows.append([*cells, *earlier, _bar(value, scale, "#2563b0")])
+    more = f"<p>and {len(table) - MOST_ROWS:,} more rows</p>" if len(table) > MOST_ROWS else ""
+    return (
+        table_html([*names, *(["value"] if prior is None else ["prior", "posterior"])], rows) + more
+    )
+
+
+def plan_summary(plan: Mapping[str, Any]) -> str:
+    other, largest = (
+        plan["non_binary"],
+        max((step["estimated_rows"] for step in plan["steps"]), default=0),
+    )
+    return (
+        f"{len(plan['nodes']):,} nodes and {len(plan['steps']):,} steps; the largest table has about "
+        f"{count(largest)} rows. {count(plan['combinations'])} combinations on "
+        f"{count(plan['configurations'])} configurations, where a non-binary tree does "
+        f"{count(other['combinations'])} on {count(other['configurations'])}."
+    )
+
+
+def plan_html(plan: Mapping[str, Any]) -> str:
+    if len(plan["nodes"]) > _MOST_NODES_IN_A_NOTEBOOK:
+        return f"<p>{plan_summary(plan)} To see so large a tree, pass html=FILE.</p>"
+    return f'<p>{plan_summary(plan)}</p><div style="overflow:auto">{tree_svg(plan)}</div>'
+
+
+def page(plan: Mapping[str, Any], marginals: Sequence[str] = ()) -> str:
+    """One page that needs nothing else. Each of the plan's steps must have its `sql`."""
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    data = json.dumps({key: plan[key] for key in ("nodes", "edges", "steps")}).replace(
+        "<", "\\u003c"
+    )
+    cards = "".join(f"<div>{one}</div>" for one in marginals)
+    section = f'<h2>Marginals</h2><div id="marginals">{cards}</div>' if cards else ""
+    parts = {
+        "summary": plan_summary(plan),
+        "marginals": section,
+        "tree": tree_svg(plan),
+        "data": data,
+    }
+    return string.Template(template).substitute(parts)

@@ -1,0 +1,104 @@
+"""What people see: a terminal, a notebook, and pages in a real browser."""
+
+import os
+import shutil
+import sys
+
+import pyarrow as pa
+import pytest
+
+import bjt_sql as bjt
+from tests.networks import DATASETS, uai_text
+
+AWKWARD = [
+    "</script><script>window.ran = 1</script>",
+    '<img src=x onerror="window.ran = 1">',
+    "低 $x & \x1b[2J" + "n" * 90,
+]
+
+
+@pytest.fixture
+def awkward():
+    with bjt.Network() as net:
+        for name, other in zip(AWKWARD, AWKWARD[1:], strict=False):
+            net.add(name, pa.table([AWKWARD, AWKWARD, [1, 1, 2]], names=[name, other, "p"]))
+        yield net
+
+
+def test_a_terminal_gets_bars_and_marks_and_a_pipe_does_not(cli, n_bif, monkeypatch):
+    assert "█" not in cli("marginals", n_bif, "-e", "B=b1").out
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    lines = cli("marginals", n_bif, "-e", "B=b1").out.splitlines()
+    assert lines[1] == "a0  0.658537  " + "█" * 13 + "▏"
+    assert lines[5:7] == ["b0  0.000000", "b1  1.000000  " + "█" * 20 + " observed"]
+
+
+def test_a_large_result_is_cut_on_a_terminal_only(cli, write, monkeypatch):
+    model = write("m.uai", uai_text([500], [([0], [1] * 500)]))
+    assert len(cli("marginals", model).out.splitlines()) == 504
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert "304 more lines" in cli("marginals", model).out.splitlines()[-1]
+
+
+def test_names_cannot_steer_a_terminal(cli, awkward, tmp_path):
+    awkward.save(store := tmp_path / "s.duckdb")
+    for words in ["marginals"], ["plan"], ["best"], ["total", "-e", f"{AWKWARD[2]}=\x1b"]:
+        outcome = cli(words[0], store, *words[1:])
+        assert "\\x1b[2J" in outcome.out + outcome.err
+        assert "\x1b" not in outcome.out + outcome.err
+
+
+def test_a_notebook_gets_escaped_html(awkward):
+    for shown in awkward, awkward.plan(), awkward.marginals(evidence={AWKWARD[0]: AWKWARD[1]}):
+        html = shown._repr_html_()
+        assert "&lt;/script&gt;" in html
+        assert "<script" not in html
+        assert "<img" not in html
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if "BJT_BROWSER" not in os.environ:
+        pytest.skip("BJT_BROWSER does not name a Chromium; `make test-pages` does")
+    from playwright.sync_api import sync_playwright
+
+    flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=shutil.which(os.environ["BJT_BROWSER"]), args=flags
+        )
+
+
+@pytest.fixture
+def visit(browser):
+    page, faults, requests = browser.new_page(offline=True), [], []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("request", lambda request: requests.append(request.url))
+    yield lambda path: page.goto(path.as_uri()) and page
+    assert not faults
+    assert len(requests) == 1
+
+
+def test_a_page_shows_each_steps_sql_on_a_click(visit, cli, tmp_path):
+    plan = cli(
+        "plan", DATASETS / "example2", "--html", tmp_path / "p.html", "--format", "json"
+    ).json
+    page = visit(tmp_path / "p.html")
+    assert page.locator("#tree g").count() == len(plan["nodes"])
+    assert page.locator("#tree path").count() == len(plan["edges"])
+    step = next(step for step in plan["steps"] if len(step["operands"]) == 2)
+    page.click(f"[data-node='{step['node']}']")
+    assert "JOIN" in page.inner_text("#detail")
+
+
+def test_a_page_of_marginals_with_awkward_names(visit, awkward, tmp_path):
+    awkward.marginals(evidence={AWKWARD[0]: AWKWARD[1]}, html=tmp_path / "m.html")
+    page = visit(tmp_path / "m.html")
+    shown = page.inner_text("#marginals")
+    assert all(text in shown for text in [AWKWARD[0], "(observed)", "0.166667", "1.000000"])
+    page.fill("#find", "<IMG")
+    assert page.locator("g.found").count() > 0
+    page.click("#heaviest")
+    assert "rows in" in page.inner_text("#detail")
+    assert page.evaluate("window.ran") is None
+    assert page.evaluate("document.body.scrollWidth <= innerWidth")
