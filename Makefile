@@ -1,7 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q
+APT := $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive apt-get -qq
 
-.PHONY: demo test lint bench clean
+# Installs a Debian package unless the first command shows that it is there.
+need = { $(1); } >/dev/null 2>&1 || { $(APT) update && $(APT) install -y $(2); }
+
+.PHONY: demo test test-engines test-pages test-install lint bench servers clean
 
 demo: .venv/.has-package
 	@echo "A smoker, back from Asia, is short of breath and has an abnormal X-ray. What is wrong?"
@@ -9,15 +14,29 @@ demo: .venv/.has-package
 		-e smoker=yes -e asia=yes -e dyspnoea=yes -e xray=abnormal
 
 test: .venv/.has-test
-	$(BIN)/pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -n auto --maxprocesses 4
+
+test-engines: .venv/.has-test servers
+	BJT_ENGINES=postgres,spark $(PYTEST) tests/engines
+
+test-pages: .venv/.has-test .venv/.has-pages
+	$(call need,command -v chromium,chromium)
+	BJT_BROWSER=chromium $(PYTEST) tests/test_pictures.py
+
+test-install: .venv/.has-package
+	PYTHON=$(abspath $(BIN))/python bash .ci/install
 
 lint: .venv/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.has-bench
+bench: .venv/.has-bench $(if $(filter engines,$(ONLY)),.venv/.has-test servers)
 	$(BIN)/python -m benchmarks $(ONLY)
+
+servers: .venv/.has-postgres .venv/.has-spark
+	$(call need,ls /usr/lib/postgresql/*/bin/initdb || command -v initdb,postgresql)
+	$(call need,command -v java,default-jre-headless)
 
 clean:
 	rm -rf .venv .mypy_cache .pytest_cache .ruff_cache dist

@@ -1,4 +1,4 @@
-"""Run the suites that are named, or all of them, and print their tables as Markdown."""
+"""Run the suites that are named, or all that need no server, and print their tables as Markdown."""
 
 import importlib
 import os
@@ -10,8 +10,10 @@ SUITES = ["networks", "uai", "scaling", "analytics", "scoring", "fitting", "alge
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or SUITES
-    if unknown := set(chosen) - set(SUITES):
-        sys.exit(f"there is no suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
+    if unknown := set(chosen) - {*SUITES, "engines"}:
+        sys.exit(
+            f"there is no suite {unknown.pop()!r}; choose from {', '.join(SUITES)} and engines"
+        )
     packages = ", ".join(f"{name} {version(name)}" for name in ["duckdb", "pyagrum"])
     machine = f"{os.cpu_count()} cores, {platform.machine()}"
     print(f"{machine}, Python {platform.python_version()}, {packages}")

@@ -2,6 +2,8 @@
 
 import re
 import tempfile
+import threading
+from contextlib import suppress
 from pathlib import Path
 
 import duckdb
@@ -9,7 +11,10 @@ import duckdb
 import bjt_sql as bjt
 from benchmarks.harness import corpus, header, isolated, medians, row, timed
 
-THREE = "FROM posts a, posts e, badges b WHERE a.OwnerUserId = b.UserId AND e.LastEditorUserId = b.UserId"
+THREE = (
+    "FROM posts a, posts e, badges b WHERE a.OwnerUserId = b.UserId AND "
+    "e.LastEditorUserId = b.UserId"
+)
 # DuckDB pushes some single sums and counts below a join, so it may do better with them apart.
 APART = {
     "three_way": [
@@ -51,13 +56,17 @@ def compare(build, argument, text, apart):
     con.execute("SET enable_progress_bar = false")
     bjt.query(con, "SELECT 1")
 
-    def theirs(statements):
-        return medians(
-            lambda: {"s": sum(timed(lambda q=q: con.sql(q).df())[0] for q in statements)}
-        )["s"]
+    def run(statements):
+        return {"s": sum(timed(lambda q=q: con.sql(q).df())[0] for q in statements)}
 
     ours = medians(lambda: {"s": timed(bjt.query, con, text)[0]})["s"]
-    return {"ours": ours, "theirs": min(theirs(way) for way in [[text], apart] if way)}
+    best = medians(lambda: run(apart or [text]))["s"]
+    if apart:  # The query as written is stopped once it cannot be the faster.
+        (limit := threading.Timer(best, con.interrupt)).start()
+        with suppress(duckdb.InterruptException):
+            best = min(best, run([text])["s"])
+        limit.cancel()
+    return {"ours": ours, "theirs": best}
 
 
 def large(folder):

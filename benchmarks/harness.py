@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 REPEATS = 5
-SECONDS_TO_REPEAT = 6
+SECONDS_TO_REPEAT = 3
 
 
 def corpus():
@@ -61,7 +61,7 @@ def isolated(work, *arguments, seconds=600, memory=None):
     except EOFError:
         return None
     finally:
-        process.join(5)
+        process.join(1)
         process.kill()
 
 

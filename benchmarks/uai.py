@@ -1,4 +1,4 @@
-"""The UAI 2014 instances under a limit of 2GB, beside pyAgrum with 12 GB and two minutes."""
+"""The UAI 2014 instances under a limit of 2GB, beside pyAgrum with 12 GB and 30 seconds."""
 
 import bjt_sql as bjt
 from benchmarks.harness import corpus, header, isolated, medians, row, timed
@@ -41,7 +41,7 @@ def main():
     for path in sorted((root / "uai2014").glob("*.uai")):
         evidence = read_uai_evidence(path.with_suffix(".uai.evid"))
         we = isolated(ours, path, evidence)
-        they = isolated(theirs, path, evidence, seconds=120, memory=MEMORY)
+        they = isolated(theirs, path, evidence, seconds=30, memory=MEMORY)
         seconds = they and they["seconds"]
         row(path.stem, we["seconds"], seconds, they and we["seconds"] / seconds, we["peak_mb"])
         both += [(we["seconds"], seconds)] if they else []

@@ -1,10 +1,12 @@
 """Public models with reference answers. These run when BJT_CORPUS names the corpus."""
 
 import json
+import math
 
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.sources.bif import read_bif
 from bjt_sql.sources.opening import read_evidence
 from tests.networks import as_dict, listed, run_script, values
 
@@ -33,6 +35,20 @@ def test_network(corpus, name):
     for variable, marginal in expected["marginals"].items():
         found = {state: value for (state,), value in as_dict(result[variable]).items()}
         assert found == pytest.approx(marginal, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_most_probable_explanation(corpus, name):
+    path, evidence, expected = network(corpus, name)
+    with bjt.open(path) as net:
+        best = net.best(evidence=evidence)
+    model, value = read_bif(path), 0.0
+    for table in model.valuations:
+        family = [model.variables[variable] for variable in table.variables]
+        at = tuple(v.positions[best.configuration[v.name]] for v in family)
+        value += math.log(table.values.reshape([len(v.states) for v in family])[at])
+    assert evidence.items() <= best.configuration.items()
+    assert [best.log_value, value] == pytest.approx([expected["log_best"]] * 2, abs=1e-9)
 
 
 @pytest.mark.parametrize("name", ["child", "alarm", "hailfinder"])

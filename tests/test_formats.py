@@ -105,11 +105,13 @@ def test_what_cannot_be_read_is_named(write, name, old, new, message):
 
 def noisy_or(count):
     roots = "".join(
-        f'<cpt id="P{n}"><state id="off"/><state id="on"/><probabilities>.9 .1</probabilities></cpt>'
+        f'<cpt id="P{n}"><state id="off"/><state id="on"/><probabilities>.9 '
+        ".1</probabilities></cpt>"
         for n in range(count)
     )
     return f"""<smile><nodes>{roots}<noisymax id="Y"><state id="yes"/><state id="no"/>
-    <parents>{" ".join(f"P{n}" for n in range(count))}</parents><strengths>{"1 0 " * count}</strengths>
+    <parents>{" ".join(f"P{n}" for n in range(count))}</parents>
+    <strengths>{"1 0 " * count}</strengths>
     <parameters>{".5 .5 0 1 " * count} .01 .99</parameters></noisymax></nodes></smile>"""
 
 
@@ -223,7 +225,8 @@ def test_a_save_that_is_killed_leaves_the_earlier_one(n, tmp_path, name):
 import itertools, os, signal, bjt_sql
 from bjt_sql.outputs.export import CodedExport
 query, calls = CodedExport._query, itertools.count()
-CodedExport._query = lambda *a: os.kill(os.getpid(), signal.SIGKILL) if next(calls) == 5 else query(*a)
+die = lambda: os.kill(os.getpid(), signal.SIGKILL)
+CodedExport._query = lambda *a: die() if next(calls) == 5 else query(*a)
 bjt_sql.open({str(networks.DATASETS / "chest_clinic")!r}).save({str(tmp_path / name)!r})"""
     environment = {"TMPDIR": str(tmp_path)}
     assert (

@@ -1,5 +1,6 @@
 """What people see: a terminal, a notebook, and pages in a real browser."""
 
+import itertools
 import os
 import shutil
 import sys
@@ -20,7 +21,7 @@ AWKWARD = [
 @pytest.fixture
 def awkward():
     with bjt.Network() as net:
-        for name, other in zip(AWKWARD, AWKWARD[1:], strict=False):
+        for name, other in itertools.pairwise(AWKWARD):
             net.add(name, pa.table([AWKWARD, AWKWARD, [1, 1, 2]], names=[name, other, "p"]))
         yield net
 

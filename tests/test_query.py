@@ -53,14 +53,20 @@ JOIN = "FROM t0 a JOIN t1 b ON a.k = b.k"
     "text",
     [
         "SELECT j, count(*) FROM t0 JOIN t1 USING (j, g) JOIN t2 USING (j) GROUP BY j ORDER BY j",
-        f"SELECT a.x + 1 AS y, count(*) AS n {JOIN} WHERE y > 0 GROUP BY y HAVING n > 1 ORDER BY -y",
+        (
+            f"SELECT a.x + 1 AS y, count(*) AS n {JOIN} WHERE y > 0 GROUP BY y HAVING n > "
+            "1 ORDER BY -y"
+        ),
         f"SELECT a.g, sum(a.x) AS x, 2 * count() {JOIN} GROUP BY A.G ORDER BY x, a.g",
         f"SELECT upper(a.g) || b.g, max(b.x) {JOIN} GROUP BY a.g, b.g ORDER BY ALL",
         f"SELECT b.g {JOIN} GROUP BY b.g ORDER BY sum(a.x) DESC, 1 LIMIT 2 OFFSET 1",
         f"SELECT DISTINCT a.x + b.x {JOIN} ORDER BY a.x + b.x",
         f"SELECT sum(a.d / (abs(b.x) + 1)), sum(a.x > 0), min(a.x) FILTER (a.j = 1) {JOIN}",
         f"SELECT 'all', count(*) / (SELECT count(*) FROM t2) {JOIN} GROUP BY ALL",
-        f"SELECT count(*), sum(a.x), avg(b.f), min(a.g) {JOIN} WHERE a.x > 1 AND (a.x < 3 OR false)",
+        (
+            f"SELECT count(*), sum(a.x), avg(b.f), min(a.g) {JOIN} WHERE a.x > 1 AND (a.x "
+            "< 3 OR false)"
+        ),
         "SELECT count(*) FROM t0 a, t1 b, t2 c WHERE a.j + 1 = b.j + 1 AND b.j::VARCHAR = c.j",
         "SELECT count(*) FROM t0 a, t1 b WHERE a.j = b.j AND a.x = b.j + 1 AND a.k = b.j",
         f"SELECT a.g, a.j, count(*) {JOIN} GROUP BY a.g, GROUPING SETS (a.j, a.j, ()) ORDER BY ALL",

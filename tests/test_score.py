@@ -193,7 +193,8 @@ def test_bad_jobs(cli, n_bif, write, monkeypatch, words, message):
 def test_a_job_that_dies_leaves_the_earlier_output(n_bif, write, fate):
     cases, out = write("c.csv", "B\n" + "b1\n" * 50_000), write("out.csv", "earlier")
     code = (
-        "import resource, signal, sys; from bjt_sql.cli import main; sys.dont_write_bytecode = True;"
+        "import resource, signal, sys; from bjt_sql.cli import main; "
+        "sys.dont_write_bytecode = True;"
         f"signal.signal(signal.SIGXFSZ, signal.{fate});"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000)); main()"
     )

@@ -81,7 +81,10 @@ def test_counts_are_exact_or_an_error(con):
 
 def test_zero_sums_decimals_and_declared_states(write, cli):
     write("f/t.csv", "g,price\na,5.10\na,-5.10\nb,0.10\nb,0.20\nb,\n")
-    manifest = 'algebra = "sum"\n[variables]\ng = ["z", "b", "a"]\n[valuations.t]\nfile = "t.csv"\nvalue = "price"'
+    manifest = (
+        'algebra = "sum"\n[variables]\ng = ["z", "b", "a"]\n[valuations.t]\nfile = '
+        '"t.csv"\nvalue = "price"'
+    )
     path = write("f/network.toml", manifest)
     expected = [("z", 0), ("b", Decimal("0.30")), ("a", 0)]
     with bjt.open(path) as net:

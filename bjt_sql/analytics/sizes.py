@@ -11,7 +11,7 @@ from bjt_sql.model.types import DOUBLE
 from bjt_sql.planner.problem import Domain, Problem, Shape
 from bjt_sql.sql import Expr
 
-_EXACT_ROWS = 100_000
+_EXACT_ROWS = 20_000
 # An approximate count of distinct keys can be a quarter too low.
 _LEAST_FAN_OUT = 1.5
 

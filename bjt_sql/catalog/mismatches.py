@@ -36,7 +36,8 @@ def warn_of_twins(variables: Iterable[Variable]) -> None:
             other := seen.setdefault((fold(variable.name), variable.states), variable.name)
         ) != variable.name:
             warn(
-                f"{other!r} and {variable.name!r} are two variables; spell them alike if they are one"
+                f"{other!r} and {variable.name!r} are two variables; spell them alike "
+                "if they are one"
             )
 
 

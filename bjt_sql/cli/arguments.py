@@ -95,5 +95,6 @@ class Destination:
             sys.stdout.writelines(f"{line}\n" for line in shown)
             if rest := sum(1 for _ in lines):
                 print(
-                    f"… and {rest:,} more lines. For all, pipe this, or use --format csv or -o FILE."
+                    f"… and {rest:,} more lines. For all, pipe this, or use --format "
+                    "csv or -o FILE."
                 )

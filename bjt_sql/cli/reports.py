@@ -230,7 +230,10 @@ class PlanReport:
         )
         yield ""
         largest = max((step["estimated_rows"] for step in plan["steps"]), default=0)
-        yield f"{len(plan['nodes']):,} nodes, {len(plan['steps']):,} steps, largest table about {count(largest)} rows"
+        yield (
+            f"{len(plan['nodes']):,} nodes, {len(plan['steps']):,} steps, largest table "
+            f"about {count(largest)} rows"
+        )
         yield f"deletion sequence: {', '.join(map(printable, plan['order']))}"
         yield ""
         yield from draw_tree(len(plan["nodes"]), plan["edges"], self._node)

@@ -72,7 +72,8 @@ def plan_summary(plan: Mapping[str, Any]) -> str:
         max((step["estimated_rows"] for step in plan["steps"]), default=0),
     )
     return (
-        f"{len(plan['nodes']):,} nodes and {len(plan['steps']):,} steps; the largest table has about "
+        f"{len(plan['nodes']):,} nodes and {len(plan['steps']):,} steps; the largest "
+        "table has about "
         f"{count(largest)} rows. {count(plan['combinations'])} combinations on "
         f"{count(plan['configurations'])} configurations, where a non-binary tree does "
         f"{count(other['combinations'])} on {count(other['configurations'])}."

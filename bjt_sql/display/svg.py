@@ -96,7 +96,8 @@ def tree_svg(plan: Mapping[str, Any]) -> str:
         (x, y), (to_x, to_y) = centres[parent], centres[child]
         bend = to_y - _GAP // 2
         parts.append(
-            f'<path d="M{x} {y + heights[parent]}V{to_y - _GAP}C{x} {bend} {to_x} {bend} {to_x} {to_y}" '
+            f'<path d="M{x} {y + heights[parent]}V{to_y - _GAP}C{x} {bend} {to_x} '
+            f'{bend} {to_x} {to_y}" '
             f'stroke-width="{min(1 + 0.45 * math.log2(max(size, 1)), 10):.1f}">'
             f"<title>up to {size:,} configurations</title></path>"
         )
@@ -108,14 +109,16 @@ def tree_svg(plan: Mapping[str, Any]) -> str:
         parts.append(
             f'<g data-node="{node["id"]}" class="{"held" if some[-1][1] else ""}">'
             f"<title>{escape(printable(', '.join(node['variables'])))}</title>"
-            f'<rect x="{x - _WIDTH // 2}" y="{y}" width="{_WIDTH}" height="{height}" rx="12"/>{texts}</g>'
+            f'<rect x="{x - _WIDTH // 2}" y="{y}" width="{_WIDTH}" height="{height}" '
+            f'rx="12"/>{texts}</g>'
         )
     width, height = (
         max(x for x, _ in centres) + _WIDTH // 2 + _MARGIN,
         tops[-1] - _GAP + 2 * _MARGIN,
     )
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" class="bjt-tree" role="img" aria-label="Join tree" '
+        '<svg xmlns="http://www.w3.org/2000/svg" class="bjt-tree" role="img" '
+        'aria-label="Join tree" '
         f'width="{width}" height="{height}" viewBox="0 0 {width} {height}" style="background:#fff">'
         f"<style>{_STYLE}</style>{''.join(parts)}</svg>"
     )

@@ -22,7 +22,8 @@ def _driver(extra: str) -> Any:
         return importlib.import_module(f"bjt_sql.engines.{extra}")
     except ImportError as error:
         raise InputError(
-            f"this database needs {error.name or 'its driver'}; install bjt-sql with the extra [{extra}]"
+            f"this database needs {error.name or 'its driver'}; install bjt-sql with "
+            f"the extra [{extra}]"
         ) from error
 
 

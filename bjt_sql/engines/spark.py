@@ -146,7 +146,8 @@ class Spark(Engine):
                 self.run(sql.drop_table(sql.table(schema, name)))
                 with self._running():  # sqlglot would drop the schema from the new name.
                     self._frame(
-                        f"ALTER TABLE {self.render(draft)} RENAME TO {self.render(sql.table(schema, name))}"
+                        f"ALTER TABLE {self.render(draft)} RENAME TO "
+                        f"{self.render(sql.table(schema, name))}"
                     )
         finally:
             for draft in drafts.values():

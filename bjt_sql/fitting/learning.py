@@ -102,7 +102,8 @@ class Learner:
                 rows = np.flatnonzero(missing[:: len(child.states)])
                 others = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
                 warn(
-                    f"no case has {describe_row(parents, int(rows[0]))}{others} of {child.name!r}; it was made uniform"
+                    f"no case has {describe_row(parents, int(rows[0]))}{others} of "
+                    f"{child.name!r}; it was made uniform"
                 )
         return self._valuations(tables), history
 

@@ -47,7 +47,8 @@ def families_of(snapshot: Snapshot) -> Families:
         families[table.name] = (*(name for name in table.variables if name != child), child)
     if not families or sorted(f[-1] for f in families.values()) != sorted(snapshot.variables):
         raise InputError(
-            "fit needs a Bayesian network, with one table for each variable as its last; or give edges"
+            "fit needs a Bayesian network, with one table for each variable as its "
+            "last; or give edges"
         )
     return _check_acyclic(families, "the network")
 
@@ -99,7 +100,8 @@ def variables_from_data(place: str, scan: Scan, names: Iterable[str]) -> Mapping
         blanks = {t for t in texts if t.lower() in NOT_OBSERVED and t.lower() not in ("none", "-")}
         if blanks - {"", "nan"}:
             warn(
-                f"{place}: in {name!r}, {min(blanks - {'', 'nan'})!r} was taken to mean not observed"
+                f"{place}: in {name!r}, {min(blanks - {'', 'nan'})!r} was taken to "
+                "mean not observed"
             )
         states = column_states(dict.fromkeys(texts - blanks, True), columns[name].type, None)
         found = observed_variable(name, [states])
@@ -108,7 +110,8 @@ def variables_from_data(place: str, scan: Scan, names: Iterable[str]) -> Mapping
         for index, label in enumerate(found.states[:200]):
             if pair := near_miss([label], list(found.states[index + 1 : 200]), exact=True):
                 warn(
-                    f"{place}: {name!r} has both {pair[0]!r} and {pair[1]!r} as states; is one misspelt?"
+                    f"{place}: {name!r} has both {pair[0]!r} and {pair[1]!r} as "
+                    "states; is one misspelt?"
                 )
         variables[name] = Variable(name, found.states, type=found.type)
     return variables

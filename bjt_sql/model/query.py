@@ -102,7 +102,8 @@ def _weights(variable: Variable, finding: Any, algebra: Values) -> dict[str, flo
     for label, weight in pairs:
         if not algebra.accepts(_number(weight)):
             raise InputError(
-                f"the likelihood of {variable.name}={label} is {weight!r}; give {algebra.requirement}"
+                f"the likelihood of {variable.name}={label} is {weight!r}; give "
+                f"{algebra.requirement}"
             )
     return {label: float(weight) for label, weight in pairs if weight != algebra.zero}
 

@@ -136,7 +136,7 @@ class Circuit:
         source: Expr,
         codes: Sequence[str],
     ) -> list[exp.Select]:
-        """Queries of which each reads the one before, as the table `layer_N`. Indicators read `codes`."""
+        """Queries of which each reads the one before as `layer_N`. Indicators read `codes`."""
         order = _in_order(results.values())
         readers = Counter(operand for node in order for operand in node.operands)
         columns = {

@@ -131,7 +131,8 @@ def _layout(path: Path, start: list[Row], options: TextOptions) -> Layout:
     layout = find_layout(path, start, name_index=options.cases)
     if layout.title is not None:
         warn(
-            f"{path}: {layout.title[:40]!r} was taken for a title; the header is row {layout.header + 1}"
+            f"{path}: {layout.title[:40]!r} was taken for a title; the header is row "
+            f"{layout.header + 1}"
         )
     layout.names.update({position: restore(name) for position, name in layout.names.items()})
     return layout

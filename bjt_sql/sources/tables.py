@@ -145,7 +145,7 @@ def variable_columns(variables: Variables) -> dict[str, str] | None:
 def bind(
     valuation: TableValuation, scan: Scan, declared: Collection[str], *, focal: bool = False
 ) -> Binding:
-    """A file's header that differs from one declared variable only by case or form names that variable."""
+    """A file's header may differ from a declared variable's name by case or form."""
     names = [column.name for column in scan.columns]
     if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
         raise InputError(f"two columns are named {repeated[0]!r}; rename one")

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.engines.conftest import require, start_spark
+from tests.engines.conftest import require
+from tests.engines.servers import start_spark
 
 
 def executors():

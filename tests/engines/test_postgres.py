@@ -3,7 +3,7 @@ import threading
 import pytest
 
 import bjt_sql as bjt
-from tests.engines.conftest import PASSWORD
+from tests.engines.servers import PASSWORD
 from tests.networks import DATASETS, values
 
 
@@ -26,7 +26,7 @@ def test_the_callers_transaction_and_settings_are_left_alone(connect):
         settings = con.execute("SHOW ALL").fetchall()
         con.execute("CREATE TABLE seen AS SELECT 'abnormal' AS xray, 'yes' AS smoker, 'no' AS asia")
         net.add("seen")
-        assert values(net.marginals(["cancer"], into=None), "cancer")[0] > 0.6
+        assert values(net.marginals(["cancer"]), "cancer")[0] > 0.6
         net.score("seen", list(set(net.variables) - {"xray", "smoker", "asia"}), into="mine.scores")
         net.add("missing")
         with pytest.raises(bjt.InputError, match="missing"):
@@ -46,7 +46,10 @@ def test_a_cancelled_statement_or_a_lost_connection(connect, n_bif, write, how):
         pid, done = con.info.backend_pid, threading.Event()
 
         def stop_it():
-            asleep = f"SELECT {how}(pid) FROM pg_stat_activity WHERE pid = {pid} AND wait_event = 'PgSleep'"
+            asleep = (
+                f"SELECT {how}(pid) FROM pg_stat_activity WHERE pid = {pid} AND "
+                "wait_event = 'PgSleep'"
+            )
             while not done.wait(0.05):
                 other.execute(asleep)
 
@@ -73,7 +76,10 @@ def test_a_password_is_never_shown(cli, postgres_url, n_bif, old, new, status):
 def test_a_manifest_may_name_the_server(cli, postgres_url, write):
     manifest = write(
         "m.toml",
-        f'database = "{postgres_url}"\nalgebra = "sum"\n[valuations.t]\nquery = "SELECT 2 AS value"',
+        (
+            f'database = "{postgres_url}"\nalgebra = "sum"\n[valuations.t]\nquery = '
+            '"SELECT 2 AS value"'
+        ),
     )
     assert cli("total", manifest, "--format", "json").json["total"] == 2
     assert PASSWORD not in cli("plan", manifest, "--sql").out
