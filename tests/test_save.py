@@ -61,6 +61,22 @@ def test_uai_numbers_the_names(tmp_path):
         assert values(net.marginals(), "7")[0] == pytest.approx(0.4359706)
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("peer", ["pyagrum", "pgmpy"])
+def test_other_programs_read_our_bif(tmp_path, peer):
+    module = pytest.importorskip(peer)
+    with bjt.open(DATASETS / "chest_clinic") as net:
+        net.save(path := str(tmp_path / "m.bif"))
+    if peer == "pyagrum":
+        found = module.getPosterior(module.loadBN(path), target="dyspnoea", evs={})[0]
+    else:
+        from pgmpy.inference import VariableElimination
+        from pgmpy.readwrite import BIFReader
+
+        found = VariableElimination(BIFReader(path).get_model()).query(["dyspnoea"]).values[0]
+    assert found == pytest.approx(0.4359706)
+
+
 def test_bif_refuses_what_is_not_a_bayesian_network(tmp_path):
     with bjt.open(DATASETS / "example1") as net, pytest.raises(bjt.InputError, match="'alpha'"):
         net.save(tmp_path / "m.bif")

@@ -55,6 +55,16 @@ def test_forms_that_read_with_a_warning(write, content, message):
         assert read(write, content) == EXPECTED
 
 
+def test_a_row_of_totals_gets_a_warning(write):
+    with pytest.warns(bjt.InputWarning, match="'Total'"):
+        read(write, CLEAN + "Total,1\n")
+
+
+def test_two_spellings_in_one_column_get_a_warning(write):
+    with pytest.warns(bjt.InputWarning, match="'EAST' and 'east'"):
+        read(write, CLEAN + "east,1\nEAST,1\n")
+
+
 def test_an_encoding_can_be_given(write):
     assert ("łódź",) in read(write, "état,p\nłódź,1\n".encode("cp1250"), encoding="cp1250")
 
@@ -80,6 +90,7 @@ def test_an_ambiguous_number_names_the_option(write):
     ("content", "message"),
     [
         ("", "empty"),
+        (CLEAN.encode() + b"\xe9,1\n", "line 4.*UTF-8"),
         ("état,p\na,1\nb,0,5\nc,1\n", "line 3"),
         ("état,p\na,1\nb\nc,1\n", "line 3"),
         ('état,p\na,1\n"b,2\n', "line 3.*quote"),

@@ -30,8 +30,16 @@ def warn_of_mismatches(variable: str, labels: Mapping[str, Collection[str]]) -> 
 
 
 def warn_of_twins(variables: Iterable[Variable]) -> None:
+    """Of states, or of variables, that differ only by case or form."""
     seen: dict[tuple[str, tuple[str, ...]], str] = {}
     for variable in variables:
+        spellings: dict[str, str] = {}
+        for label in () if variable.declared else variable.states:
+            if (twin := spellings.setdefault(fold(label), label)) != label:
+                warn(
+                    f"{variable.name!r} has both {twin!a} and {label!a} as states; is one misspelt?"
+                )
+                break
         if (
             other := seen.setdefault((fold(variable.name), variable.states), variable.name)
         ) != variable.name:

@@ -134,6 +134,15 @@ def _layout(path: Path, start: list[Row], options: TextOptions) -> Layout:
             f"{path}: {layout.title[:40]!r} was taken for a title; the header is row "
             f"{layout.header + 1}"
         )
+    last = next(([c.strip() for c in row] for row in reversed(start) if "".join(row).strip()), [])
+    label = next(filter(None, last), "").rstrip(":")
+    if (
+        label.lower() in ("total", "totals", "grand total", "sum")
+        and label not in layout.names.values()
+    ):
+        warn(
+            f"{path}: the last row, {label!r}, is read as data; remove it if it adds up the others"
+        )
     layout.names.update({position: restore(name) for position, name in layout.names.items()})
     return layout
 

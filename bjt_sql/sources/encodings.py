@@ -56,6 +56,12 @@ def _first_fault(chunks: Iterable[bytes], encoding: str) -> tuple[int, bytes] | 
     return None
 
 
+def _is_mostly_utf8(chunks: Callable[[], Iterable[bytes]]) -> bool:
+    """Then a bad byte is damage, and reading the file in a code page would garble the rest."""
+    text = next(iter(chunks()))[: 1 << 20].decode(errors="replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd") > 0
+
+
 def choose_encoding(path: Path, chunks: Callable[[], Iterable[bytes]], given: str | None) -> str:
     """An encoding in which the whole file is text. `chunks` ends with an empty one."""
     if given is not None:
@@ -65,7 +71,7 @@ def choose_encoding(path: Path, chunks: Callable[[], Iterable[bytes]], given: st
             raise InputError(f"there is no encoding {given!r}; give one such as cp1252") from error
     declared = _marked(next(iter(chunks()))) or given
     fault = _first_fault(chunks(), encoding := declared or "utf-8-sig")
-    if fault and fault[1] and b"\0" not in fault[1] and not declared:
+    if fault and fault[1] and b"\0" not in fault[1] and not (declared or _is_mostly_utf8(chunks)):
         fault = _first_fault(chunks(), encoding := _code_page(path, fault[1]))
     if fault:
         name = encoding.removesuffix("-sig")

@@ -69,8 +69,9 @@ def read_evidence(path: Path) -> dict[str, Any]:
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
         for key, value in pairs:
-            if found.setdefault(key, value) != value:
+            if key in found:
                 raise InputError(f"{path}: gives {key!r} twice; give it once")
+            found[key] = value
         return found
 
     shape = 'write it as {"VAR": "STATE"}'

@@ -19,6 +19,7 @@ def workbook_rows(path: Path) -> Iterator[list[str]]:
         book = openpyxl.load_workbook(path, read_only=True, data_only=True)
         try:
             sheets = [s for s in book if any(any(row) for row in s.iter_rows(values_only=True))]
+            sheets.sort(key=lambda sheet: -(sheet.max_row or 0) * (sheet.max_column or 0))
             if len(sheets) > 1:
                 warn(f"{path}: has {len(sheets)} sheets; only {sheets[0].title!r} was read")
             for sheet in sheets[:1]:
