@@ -3,7 +3,7 @@
 import itertools
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -83,7 +83,7 @@ class Engine(ABC):
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
         yield self.fetch(query).to_reader()
 
-    def batches(self, query: exp.Query) -> Iterator[pa.Table]:
+    def batches(self, query: exp.Query) -> Generator[pa.Table]:
         """A result in parts, of which there is always at least one."""
         with self.stream(query) as reader:
             yield reader.schema.empty_table()

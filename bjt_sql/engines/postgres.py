@@ -6,7 +6,7 @@ undoes only itself, and the caller's work is neither committed nor rolled back.
 
 import io
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -117,7 +117,7 @@ class Postgres(Engine):
         with self._executed(query) as cursor:
             return _table(cursor.description, cursor.fetchall())
 
-    def batches(self, query: exp.Query) -> Iterator[pa.Table]:
+    def batches(self, query: exp.Query) -> Generator[pa.Table]:
         with self._executed(query, self.new_name()) as cursor:
             rows = cursor.fetchmany(_BATCH_ROWS)
             yield (first := _table(cursor.description, rows, wide=True))

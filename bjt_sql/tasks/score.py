@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -193,11 +193,12 @@ def score(
             if place is not None:
                 _leave(scratch, statements, place, tally, advance)
                 return tally.report()
-            tables = _tables(home, statements, columns.names, tally, advance)
-            if output is not None:
-                write_stream(output, tables)
-                return tally.report()
-            frame = to_frame(pa.concat_tables(tables))
+            # Closed here, since an open result holds its connection.
+            with closing(_tables(home, statements, columns.names, tally, advance)) as tables:
+                if output is not None:
+                    write_stream(output, tables)
+                    return tally.report()
+                frame = to_frame(pa.concat_tables(tables))
     tally.report()
     return frame
 
@@ -208,12 +209,13 @@ def _tables(
     names: list[str],
     tally: _Tally,
     advance: Callable[[int], None],
-) -> Iterator[pa.Table]:
+) -> Generator[pa.Table]:
     for query in queries:
-        for table in engine.batches(query):
-            tally.add_rows(table)
-            advance(table.num_rows)
-            yield table.rename_columns(names)
+        with closing(engine.batches(query)) as tables:
+            for table in tables:
+                tally.add_rows(table)
+                advance(table.num_rows)
+                yield table.rename_columns(names)
 
 
 def _destination(engine: Engine, into: str, scan: Scan) -> tuple[str | None, str]:

@@ -120,6 +120,9 @@ def test_scoring(server, tables, n_bif, monkeypatch, sideways):
     with bjt.open(n_bif, connection=server.connection) as net:
         scored = net.score("cases", ["A"]).sort_values("id")
         assert net.score("cases", ["A"], into="scores") == bjt.Scored(3, 0, 1)
+        with pytest.raises(bjt.InputError, match="B=b7") as kept:
+            net.score("cases", ["A"], strict=True)
+        assert kept.value and not server.working_tables()
         select = net.score_sql("cases", ["A"])
         assert net.score(pd.DataFrame({"B": ["b1", None]}), impute=True, into="filled").ok == 2
     assert scored["A_a0"].tolist() == pytest.approx([27 / 41, 0.3, 3 / 59, math.nan], nan_ok=True)
