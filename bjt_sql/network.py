@@ -7,8 +7,6 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-
 from bjt_sql.algebra.arithmetic import LOG_RANGE
 from bjt_sql.algebra.semirings import Semiring, find_algebra
 from bjt_sql.catalog.catalog import Catalog
@@ -17,22 +15,21 @@ from bjt_sql.display.html import MOST_ROWS, table_html
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import connect
-from bjt_sql.engines.duckdb import DuckDB, Limits
+from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError, TooLarge, nearest, warn
 from bjt_sql.execution.propagator import Propagator
 from bjt_sql.fitting.learning import Settings
-from bjt_sql.model.names import distinct_names
 from bjt_sql.model.query import Evidence, Question, Targets
-from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.outputs.atomic import check_destination
 from bjt_sql.outputs.export import CodedExport, InPlaceExport
 from bjt_sql.outputs.saving import save
 from bjt_sql.scoring.cases import Cases
-from bjt_sql.sources.contents import Contents, Source, variables_of
+from bjt_sql.sources.contents import Source
 from bjt_sql.sources.csv_files import TextOptions
 from bjt_sql.sources.opening import read_source
-from bjt_sql.sources.tables import TableValuation, Variables, check_value_column, table_valuation
+from bjt_sql.sources.tables import TableValuation, Variables, table_valuation
 from bjt_sql.tasks import in_place, tuned
+from bjt_sql.tasks.filling import fill
 from bjt_sql.tasks.fit import fit
 from bjt_sql.tasks.pages import write_page
 from bjt_sql.tasks.plan import Plan
@@ -65,13 +62,12 @@ class Network:
         self._text = TextOptions(encoding, decimal)
         self._algebra = find_algebra(algebra)
         self._work, self._borrowed = connect(connection, Limits(memory_limit, threads))
-        remote = (
-            None if self._borrowed is None or isinstance(self._borrowed, DuckDB) else self._borrowed
-        )
-        if remote is not None and self._algebra.focal:
-            self.close()
-            raise InputError(f"the belief algebra does not run on {remote.dialect}; use DuckDB")
         self._catalog = Catalog(self._work, self._borrowed, self._algebra)
+        if self._algebra.focal and self._catalog.server is not None:
+            self.close()
+            raise InputError(
+                f"the belief algebra does not run on {self._catalog.server}; use DuckDB"
+            )
         self._propagator = Propagator(self._work, self._algebra)
         self._connection, self._closed = connection, False
         self.log_likelihoods: tuple[float, ...] = ()
@@ -292,7 +288,7 @@ class Network:
         else:
             fitted = Network(self._connection)
         fitted._text, fitted.log_likelihoods = text, tuple(history)
-        fitted._fill(contents)
+        fill(fitted._catalog, contents)
         return fitted
 
     def save(self, destination: str | os.PathLike[str]) -> None:
@@ -347,39 +343,6 @@ class Network:
         with in_place.measured(self._catalog) as (_, snapshot):
             return snapshot
 
-    def _fill(self, contents: Contents) -> None:
-        """Take a source's valuations, and give a table of ones to a variable that has none."""
-        catalog = self._catalog
-        catalog.declare(contents.variables)
-        if any(v.auxiliary for v in contents.variables.values()) and self.algebra not in (
-            "probability",
-            "sum",
-        ):
-            raise InputError(
-                f"a large noisy-MAX is a sum over auxiliary variables, which {self.algebra!r} "
-                "would not take; use probability"
-            )
-        for source in contents.valuations:
-            catalog.put(source)
-        is_model = all(isinstance(source, DenseValuation) for source in contents.valuations)
-        if catalog.is_coded:
-            held = set(catalog.snapshot().variables)
-        else:  # Tables may be huge, and the query is about to scan them.
-            with catalog.reading() as reading:
-                held = {
-                    v for s in contents.valuations for v in variables_of(s, reading, catalog.listed)
-                }
-        for name, variable in contents.variables.items():
-            if name not in held and variable.declared:
-                if not is_model:
-                    warn(
-                        f"variable {name!r} is declared, but no valuation holds it; is it misspelt?"
-                    )
-                if is_model or not (self._algebra.exact or self._algebra.focal):
-                    *_, label = distinct_names([*catalog.sources, name])
-                    ones = np.full(len(variable.states), self._algebra.one)
-                    catalog.put(DenseValuation(label, (name,), ones))
-
 
 def open(
     source: str | os.PathLike[str],
@@ -410,10 +373,7 @@ def open(
         decimal=decimal,
     )
     try:
-        network._fill(contents)
-        if value_column is not None:
-            with network._catalog.reading() as reading:
-                check_value_column(reading, contents.valuations, value_column)
+        fill(network._catalog, contents, value_column)
     except BaseException:
         network.close()
         raise

@@ -117,6 +117,18 @@ def test_an_error_is_one_line_and_a_status(cli, n_bif, write, monkeypatch, words
     assert outcome.err.count("\n") == 1
 
 
+def test_an_output_may_not_replace_an_input(cli, write):
+    table = write("f/t.csv", "X,p\na,1\n")
+    for words in ["marginals", table.parent], ["query", table.parent, "FROM t"]:
+        assert "also an input" in cli(*words, "-o", table).err
+    assert table.read_text() == "X,p\na,1\n"
+
+
+def test_the_example_data_can_be_copied(cli, tmp_path):
+    assert [cli("datasets", tmp_path / "d").status for _ in range(2)] == [0, 2]
+    assert cli("total", tmp_path / "d" / "colouring", "--algebra", "sum").out == "total  6\n"
+
+
 def test_help_imports_nothing_heavy():
     words = [sys.executable, "-X", "importtime", "-m", "bjt_sql", "--help"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)

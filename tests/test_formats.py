@@ -180,6 +180,13 @@ def test_a_truncated_file_is_never_read_in_part(write, name):
             MODEL_READERS[name[name.index(".") :]](write(name, whole[:length]))
 
 
+@pytest.mark.parametrize("junk", ["probability ( ", "variable x ", "\n", "(", '"\\', "/*", "<a>"])
+@pytest.mark.parametrize("name", ["n.bif", "n.net", "n.xml", "n.uai"])
+def test_a_long_run_of_junk_is_refused(write, name, junk):
+    with pytest.raises(bjt.InputError):
+        bjt.open(write(name, junk * 100_000))
+
+
 def test_limits(write, monkeypatch):
     with pytest.raises(bjt.InputError, match="ends before"):
         bjt.open(write("m.uai", "MARKOV 2 1000000 1000000 1 2 0 1 1000000000000 1"))

@@ -93,6 +93,8 @@ def test_forms_that_are_rewritten(con, text):
         (f"SELECT sum(a.f::FLOAT * b.x) {JOIN}", "type"),
         (f"SELECT sum((1 / (a.x - a.x)) * b.x) IS NULL {JOIN}", "infinite"),
         (f"SELECT a.x {JOIN}", "every row"),
+        (f"SELECT DISTINCT unnest([a.x, 1]), unnest([b.x, 2]) {JOIN}", "set-returning"),
+        (f"SELECT a.g, median(b.x) {JOIN} GROUP BY ALL", "aggregate"),
         ("SELECT count(*) FROM t0 a, (SELECT a.x AS y FROM t1) b", "refers to another"),
         ("SELECT count(*) FROM t0 JOIN (SELECT DISTINCT j FROM t1) USING (j)", "follow keys"),
         ("SELECT count(*) FROM t0", "no tables"),

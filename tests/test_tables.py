@@ -57,6 +57,12 @@ def test_rows_without_a_value_count_one(write):
     assert list(as_dict(result["X"]).items()) == [(("9",), 1 / 3), (("10",), 2 / 3)]
 
 
+def test_a_value_column_that_is_left_out_gets_a_warning():
+    with bjt.Network() as net, pytest.warns(bjt.InputWarning, match=r"each row counts 1.*'p'"):
+        net.add("prior", pd.DataFrame(PRIOR), variables=["A"])
+        assert values(net.marginals(), "A") == [0.5, 0.5]
+
+
 def test_a_repeated_configuration_is_added_up_with_a_warning(write):
     with pytest.warns(bjt.InputWarning, match=r"t\.csv: 2 rows repeat .*X='a'"):
         net = bjt.open(write("f/t.csv", "X,p\na,1\nb,2\na,1\n").parent)

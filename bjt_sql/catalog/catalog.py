@@ -3,6 +3,7 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
+from pathlib import Path
 
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import Codebook, Coded, CodedSnapshot, ColumnStates
@@ -15,7 +16,7 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import within
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
-from bjt_sql.sources.contents import Source
+from bjt_sql.sources.contents import Source, variables_of
 from bjt_sql.sources.relations import READ_FAULTS, DatabaseTable, Reading, StoredTable, TableFile
 from bjt_sql.sources.tables import TableValuation
 
@@ -40,10 +41,22 @@ class Catalog:
         return Reading(self.work, self.borrowed)
 
     @property
+    def server(self) -> str | None:
+        """The dialect of the caller's database, unless that is DuckDB."""
+        if self.borrowed is None or isinstance(self.borrowed, DuckDB):
+            return None
+        return self.borrowed.dialect
+
+    @property
     def is_coded(self) -> bool:
         """Whether queries take the tuned path, on coded copies of the tables."""
-        local = self.borrowed is None or isinstance(self.borrowed, DuckDB)
-        return local and not (self.algebra.exact or self.algebra.focal)
+        return self.server is None and not (self.algebra.exact or self.algebra.focal)
+
+    @property
+    def files(self) -> list[Path]:
+        """The user's files that hold valuations."""
+        tables = (s.relation for s in self.sources.values() if isinstance(s, TableValuation))
+        return [table.path for table in tables if isinstance(table, TableFile)]
 
     def _database_tables(self) -> list[DatabaseTable | StoredTable]:
         tables = (s.relation for s in self.sources.values() if isinstance(s, TableValuation))
@@ -56,6 +69,13 @@ class Catalog:
     def home(self) -> DatabaseTable | StoredTable | None:
         """A table of the database file in which work is done in place, if there is one."""
         return next((table for table in self._database_tables() if table.database), None)
+
+    def variable_names(self) -> set[str]:
+        """Without scanning tables that stay in place, which may be huge."""
+        if self.is_coded:
+            return set(self.snapshot().variables)
+        with self.reading() as reading:
+            return {v for s in self.sources.values() for v in variables_of(s, reading, self.listed)}
 
     def declare(self, variables: Mapping[str, Variable]) -> None:
         self.listed.update(variables)

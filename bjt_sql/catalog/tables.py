@@ -15,10 +15,10 @@ from bjt_sql.catalog.staging import check_values, stage, width_of
 from bjt_sql.catalog.statistics import measure
 from bjt_sql.engines.base import Rejected, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import within
+from bjt_sql.errors import warn, within
 from bjt_sql.model.variables import Variable
 from bjt_sql.sources.relations import READ_FAULTS, Reading
-from bjt_sql.sources.tables import Binding, TableValuation, bind
+from bjt_sql.sources.tables import VALUE_NAMES, Binding, TableValuation, bind
 from bjt_sql.sql import own
 
 _POSITION, _TEXT, _CODE = own("position"), own("text"), own("code")
@@ -38,6 +38,7 @@ def load_tables(
         for number, valuation in valuations.items():
             with within(valuation.place, *READ_FAULTS):
                 bindings[number] = bind(valuation, valuation.relation.scan(reading, held), declared)
+            _warn_of_unused_value(valuation, bindings[number])
         staged = _stage_or_blame(work, algebra, valuations, bindings)
         held.callback(work.drop, staged)
         check_values(work, algebra, staged, valuations, bindings)
@@ -68,6 +69,14 @@ def load_tables(
         Coded(valuation.name, tuple(columns[n]), statistics[n], n, table, columns[n])
         for n, valuation in valuations.items()
     ]
+
+
+def _warn_of_unused_value(valuation: TableValuation, binding: Binding) -> None:
+    for column in binding.scan.columns if binding.value is None else ():
+        if column.name in VALUE_NAMES and column not in binding.variables.values():
+            warn(
+                f"{valuation.place}: each row counts 1; to use {column.name!r}, give it as `value`"
+            )
 
 
 def _stage_or_blame(

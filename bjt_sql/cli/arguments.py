@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from bjt_sql.cli.reports import Report
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError
+from bjt_sql.outputs.atomic import check_is_no_input
 from bjt_sql.outputs.tables import check_output, to_json, write_csv, write_output
 from bjt_sql.sources.opening import read_evidence
 
@@ -49,11 +50,12 @@ def evidence(observations: Sequence[str], file: Path | None) -> dict[str, Any]:
     return found
 
 
-def names(word: str, variables: Collection[str]) -> tuple[str, ...]:
+def names(word: str, net: network.Network) -> tuple[str, ...]:
     """Split at commas, unless the whole is a variable's name."""
-    if word in variables:
+    parts = tuple(word.split(","))
+    if len(parts) == 1 or word in (variables := net._catalog.variable_names()):
         return (word,)
-    return tuple(name if name in variables else name.strip() for name in word.split(","))
+    return tuple(name if name in variables else name.strip() for name in parts)
 
 
 def question(
@@ -63,12 +65,11 @@ def question(
     evidence_file: Path | None,
     order: str | None,
 ) -> dict[str, Any]:
-    variables = net.variables if targets or order else {}
     asked: dict[str, Any] = {"evidence": evidence(observations, evidence_file)}
     if targets:
-        asked["targets"] = [names(target, variables) for target in targets]
+        asked["targets"] = [names(target, net) for target in targets]
     if order:
-        asked["order"] = names(order, variables)
+        asked["order"] = names(order, net)
     return asked
 
 
@@ -80,8 +81,9 @@ class Destination:
         if output is not None:
             check_output(output)
 
-    def send(self, report: Report) -> None:
+    def send(self, report: Report, inputs: Iterable[Path]) -> None:
         if self._output is not None:
+            check_is_no_input(self._output, inputs)
             write_output(self._output, report.table, report.document)
         if self._form == "json":
             sys.stdout.write(to_json(report.document()) + "\n")

@@ -69,7 +69,8 @@ def marginals(
     with opened(**source, writing=into is not None) as net:
         asked = question(net, targets, observations, evidence_file, order)
         destination.send(
-            MarginalsReport(net.marginals(**asked, into=into, html=html, force=force), measure)
+            MarginalsReport(net.marginals(**asked, into=into, html=html, force=force), measure),
+            net._catalog.files,
         )
 
 
@@ -99,7 +100,7 @@ def total(
     destination = Destination(form, output)
     with opened(**source) as net:
         asked = question(net, (), observations, evidence_file, order)
-        destination.send(TotalReport(net.total(**asked, force=force)))
+        destination.send(TotalReport(net.total(**asked, force=force)), net._catalog.files)
 
 
 @bjt.command()
@@ -130,7 +131,10 @@ def best(
     destination = Destination(form, output)
     with opened(**source) as net:
         asked = question(net, variables, observations, evidence_file, order)
-        destination.send(BestReport(net.best(asked.pop("targets", None), **asked, force=force)))
+        destination.send(
+            BestReport(net.best(asked.pop("targets", None), **asked, force=force)),
+            net._catalog.files,
+        )
 
 
 @bjt.command()
@@ -172,7 +176,7 @@ def plan(
         if as_sql:
             sys.stdout.write(planned.sql(dialect))
         else:
-            destination.send(PlanReport(planned))
+            destination.send(PlanReport(planned), net._catalog.files)
 
 
 @bjt.command()
@@ -216,8 +220,7 @@ def score(
     if more and (not targets or Path(more[0]).is_file()):
         raise click.UsageError(f"{more[0]!r} is one word too many; quote a pattern of files")
     with opened(**source, writing=into is not None) as net:
-        variables = net.variables
-        asked = [name for word in (*targets, *more) for name in names(word, variables)]
+        asked = [name for word in (*targets, *more) for name in names(word, net)]
         if as_sql:
             sys.stdout.write(net.score_sql(cases, asked, impute=impute, dialect=dialect))
         else:
@@ -305,15 +308,17 @@ def query(
     from bjt_sql.cli.reports import QueryReport
     from bjt_sql.engines.duckdb import Limits
     from bjt_sql.sources.csv_files import TextOptions
+    from bjt_sql.sources.folders import mentioned_files
     from bjt_sql.tasks.query import explanation, prepared
 
     destination = Destination(form, output)
     text, limits = sys.stdin.read() if sql == "-" else sql, Limits(memory_limit, threads)
+    files = mentioned_files(Path(database), text).values() if Path(database).is_dir() else ()
     with prepared(database, text, limits, TextOptions(encoding, decimal)) as (engine, checked):
         if explain:
             sys.stdout.write(explanation(checked))
         else:
-            destination.send(QueryReport(checked.run(engine.fetch), checked.names))
+            destination.send(QueryReport(checked.run(engine.fetch), checked.names), files)
 
 
 @bjt.command()

@@ -24,6 +24,7 @@ from bjt_sql.sql import Expr, own
 ATTACHED = own("bjt_file")
 _PARALLEL_ROWS = 100_000
 _BATCH_ROWS = 16_384
+_SET_RETURNING = ("UNNEST", "UNLIST", "GENERATE_SUBSCRIPTS", "REGEXP_SPLIT_TO_TABLE")
 _T = TypeVar("_T")
 _UNITS = {"bytes": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40}
 _REJECTIONS = (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError)
@@ -106,7 +107,8 @@ class DuckDB(Engine):
 
     def _owning(self, folder: str | None) -> Self:
         self._release = weakref.finalize(self, _close, self.connection, folder)
-        self.run(sql.setting("enable_progress_bar", False))
+        with suppress(Rejected):  # The caller may have locked the configuration.
+            self.run(sql.setting("enable_progress_bar", False))
         return self
 
     def close(self) -> None:
@@ -209,7 +211,7 @@ class DuckDB(Engine):
         columns = [name, *map(sql.column, ["function_type", "stability", "internal"])]
         listing = exp.Table(this=sql.call("DUCKDB_FUNCTIONS"))
         found = self.run(sql.select(columns, listing, where=[sql.is_in(name.copy(), names)]))
-        unusual = {}
+        unusual = {name: "set-returning" for name in names if name in _SET_RETURNING}
         for function, kind, stability, internal in found:
             if stability == "VOLATILE":
                 unusual[function] = "volatile"

@@ -15,7 +15,7 @@ from bjt_sql.execution.run import Progress, Run
 from bjt_sql.execution.tracing import trace
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.schedule import cost_of
-from bjt_sql.planner.search import Planned, plan, plan_from, search
+from bjt_sql.planner.search import Planned, collector_paused, plan, plan_from, search
 from bjt_sql.planner.sequences import extended
 
 _KEPT_SHARE_OF_MEMORY = 0.125
@@ -52,6 +52,7 @@ class Propagator:
             check_capacity(self._engine, self._memory, posed, run.steps)
         return self._complete(run, planned, progress)
 
+    @collector_paused()
     def _choose(self, posed: Posed) -> tuple[Planned, Run]:
         problem = posed.problem
         if posed.query.order is not None:

@@ -19,6 +19,7 @@ from bjt_sql.execution.messages import Message, MessageStore
 from bjt_sql.execution.posing import Finding, Input, Posed
 from bjt_sql.execution.seeds import placement, seed_findings, seed_valuations
 from bjt_sql.planner.schedule import Schedule
+from bjt_sql.planner.search import collector_paused
 from bjt_sql.planner.spreading import best_spread
 from bjt_sql.planner.steps import Step, needed
 
@@ -114,6 +115,7 @@ class Run:
         for step, message in made.items():
             self._store.hold(message, self._readers[step])
 
+    @collector_paused()
     def _seed(self) -> None:
         groups: dict[object, list[Step]] = {}
         for step in self._seeds:
@@ -171,6 +173,7 @@ class Run:
             )
         self._keep(self._engine.create(query), self._number([step]), alone=True)
 
+    @collector_paused()
     def _run_batch(self, rounds: Rounds) -> None:
         numbers = self._number(step for due in rounds for step in due)
         inputs = [o for step in numbers for o in step.operands if o not in numbers]

@@ -5,7 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,6 +15,11 @@ from bjt_sql.errors import EngineError, InputError
 def check_destination(path: Path) -> None:
     if not path.absolute().parent.is_dir():
         raise InputError(f"{path}: there is no folder {str(path.parent)!r}; create it first")
+
+
+def check_is_no_input(path: Path, inputs: Iterable[Path]) -> None:
+    if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
+        raise InputError(f"{path}: is also an input; choose another name for the output")
 
 
 @contextmanager

@@ -46,7 +46,7 @@ class Planned:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """Planning makes many objects and no cycles; collecting meanwhile makes it superlinear."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -61,13 +61,13 @@ def plan(problem: Problem, start: Sequence[int] | None) -> Planned:
     return search(problem) if start is None else plan_from(problem, start)
 
 
-@_collector_paused()
+@collector_paused()
 def plan_from(problem: Problem, start: Sequence[int], *, absorb: bool = False) -> Planned:
     """Delete these variables first, and any others by weighted min-fill."""
     return _planned(problem, min_fill(problem, first=start), absorb=absorb)
 
 
-@_collector_paused()
+@collector_paused()
 def search(problem: Problem, cost_of: Callable[[Schedule], float] = Schedule.cost) -> Planned:
     best = plan_from(problem, ())
     cost = cost_of(best.schedule)

@@ -16,7 +16,7 @@ from bjt_sql.scoring.shared import LOG_LIKELIHOOD, code_column, share_column
 from bjt_sql.scoring.sideways import Sideways
 from bjt_sql.scoring.upright import CASE, Upright, share
 from bjt_sql.sources.relations import Scan
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import own
 
 _SAMPLE = 2000
 
@@ -38,10 +38,10 @@ def blank_rates(engine: Engine, coded: exp.Select, evidence: Sequence[str]) -> d
 
 
 def sideways_query(
-    work: DuckDB, posed: Posed, schedule: Schedule, columns: ScoreColumns, rows: Expr
+    work: DuckDB, posed: Posed, schedule: Schedule, columns: ScoreColumns, coded: exp.Query
 ) -> exp.Query:
     sideways = Sideways(work, posed, schedule, list(columns.evidence))
-    named, scored = sideways.layers(sql.aliased(columns.coded(rows), own("cases")), columns.passed)
+    named, scored = sideways.layers(sql.aliased(coded, own("cases")), columns.passed)
     return sql.with_tables(columns.finished(scored, sideways.results), named)
 
 
@@ -65,16 +65,15 @@ def scoring_queries(
     )
     schedule, everything = layout.planned.schedule, sql.select([exp.Star()], scan.rows())
     if layout.is_sideways and isinstance(engine, DuckDB):
-        with engine.receive(scan.engine, everything) as received:
-            yield sideways_query(
-                work, posed, schedule, columns, sql.aliased(received, own("source"))
-            )
+        # Coded where they are read, so that small integers cross over rather than text.
+        with engine.receive(scan.engine, columns.coded(scan.rows())) as coded:
+            yield sideways_query(work, posed, schedule, columns, coded)
         return
     rows = (
         scan.rows() if scan.engine is engine else scratch.copy(scan.engine, everything).reference()
     )
     if layout.is_sideways:
-        yield sideways_query(work, posed, schedule, columns, rows)
+        yield sideways_query(work, posed, schedule, columns, columns.coded(rows))
         return
     if not force and isinstance(engine, DuckDB):
         check_capacity(engine, engine.memory_bytes(), posed, schedule.steps)

@@ -15,12 +15,13 @@ from bjt_sql.sources.conditionals import MAX_CELLS, bayesian_network, conditiona
 from bjt_sql.sources.text import place, read_text
 
 _QUOTED = r'"(?:[^"\\\n]|\\.)*+"'
-_COMMENT = re.compile(rf"{_QUOTED}|//[^\n]*|/\*(?s:.*?)(?:\*/|\Z)")
+# An open quote takes the rest of its line, which would otherwise be scanned again and again.
+_COMMENT = re.compile(rf"{_QUOTED}?|//[^\n]*|/\*(?s:.*?)(?:\*/|\Z)")
 _BLOCK = re.compile(
-    rf"(?<![^\s;}}])(?:(network|variable)(?:\s*+({_QUOTED})|\s++([^{{}};\n]*+))?\s*+\{{"
-    rf"|probability\s*+\(((?:{_QUOTED}|[^{{}};\"])*)\)\s*+\{{)"
+    rf"(?<![^\s;}}])(?:(network|variable)(?:\s*+({_QUOTED})|\s++([^{{}};\n]{{0,500}}+))?\s*+\{{"
+    rf"|probability\s*+\(((?:{_QUOTED}|[^{{}};\"(])*)\)\s*+\{{)"
 )
-_KEYWORD = re.compile(r"[{}]|^\s*+(?:probability\s*+\(|variable\s++\S++\s*+\Z)", re.MULTILINE)
+_KEYWORD = re.compile(r"[{}]|^[ \t]*+(?:probability\s*+\(|variable\s++\S++\s*+\Z)", re.MULTILINE)
 _PROPERTY = rf"property\b(?:{_QUOTED}|[^;])*+;"
 _TYPE = re.compile(
     rf"\s*+(?:{_PROPERTY}|type\s++discrete\s*+\[\s*+(\d{{1,9}})\s*+\]\s*+"

@@ -1,5 +1,6 @@
 """A folder of table files."""
 
+import re
 from pathlib import Path
 
 from sqlglot import exp
@@ -45,13 +46,17 @@ def table_files(folder: Path) -> dict[str, Path]:
     return files
 
 
-def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -> None:
-    """Give a database of our own each table of the folder that the query mentions."""
+def mentioned_files(folder: Path, query: str) -> dict[str, Path]:
     files = table_files(folder)
     if clash := [n for n, unique in zip(files, distinct_names(files), strict=True) if n != unique]:
         raise InputError(f"{files[clash[0]]}: SQL cannot tell its name from another's; rename it")
-    mentioned = {n: f for n, f in files.items() if n.lower().replace('"', '""') in query.lower()}
-    for name, file in mentioned.items():
+    text = query.replace('""', '"')
+    return {n: f for n, f in files.items() if re.search(rf"(?i)(?<!\w){re.escape(n)}(?!\w)", text)}
+
+
+def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -> None:
+    """Give a database of our own each table of the folder that the query mentions."""
+    for name, file in mentioned_files(folder, query).items():
         with (
             within(str(file), *READ_FAULTS),
             Reading(engine) as reading,

@@ -10,7 +10,6 @@ from bjt_sql.algebra.semirings import PROBABILITY
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.values import bad_value, is_valid_row, value_of
 from bjt_sql.engines.base import Rejected, Scratch
-from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, listing, warn, within
 from bjt_sql.fitting.counts import WEIGHT
 from bjt_sql.fitting.learning import Learner, Settings
@@ -39,10 +38,8 @@ def fit(
     text: TextOptions,
 ) -> tuple[Contents, list[float]]:
     require_probability(catalog, "fit")
-    if catalog.borrowed is not None and not isinstance(catalog.borrowed, DuckDB):
-        raise InputError(
-            f"fit does not run on {catalog.borrowed.dialect}; give it a file or DuckDB"
-        )
+    if catalog.server is not None:
+        raise InputError(f"fit does not run on {catalog.server}; give it a file or DuckDB")
     work = catalog.work
     with reading_cases(catalog, cases, in_database=False) as (_, scan), Scratch.on(work) as scratch:
         variables: Mapping[str, Variable]

@@ -23,6 +23,7 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, warn, within
 from bjt_sql.execution.posing import Posed
 from bjt_sql.model.query import Question, Targets
+from bjt_sql.outputs.atomic import check_is_no_input
 from bjt_sql.outputs.streams import check_stream_output, write_stream
 from bjt_sql.scoring.cases import Cases
 from bjt_sql.scoring.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
@@ -120,7 +121,9 @@ def score_sql(
                 f"one SELECT would need about {count:.1e} operations for each case; "
                 "score without --sql, or use fewer targets and evidence columns"
             )
-        query = sideways_query(catalog.work, posed, planned.schedule, columns, scan.rows())
+        query = sideways_query(
+            catalog.work, posed, planned.schedule, columns, columns.coded(scan.rows())
+        )
         return language.render(query, pretty=True) + "\n"
 
 
@@ -170,8 +173,7 @@ def score(
         if into is not None:
             raise InputError("give an output file or a table to leave the scores in, not both")
         check_stream_output(output)
-        if output.exists() and any(output.samefile(file) for file in cases.files):
-            raise InputError(f"{output}: is also an input; choose another name for the output")
+        check_is_no_input(output, [*cases.files, *catalog.files])
     tally = _Tally(cases.place, strict=strict)
     with (
         reading_cases(catalog, cases, in_database=into is not None) as (home, scan),
