@@ -17,7 +17,14 @@ from bjt_sql.errors import within
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sources.contents import Source, variables_of
-from bjt_sql.sources.relations import READ_FAULTS, DatabaseTable, Reading, StoredTable, TableFile
+from bjt_sql.sources.relations import (
+    READ_FAULTS,
+    DatabaseTable,
+    Reading,
+    Relation,
+    StoredTable,
+    TableFile,
+)
 from bjt_sql.sources.tables import TableValuation
 
 # Tables share a statement, but DuckDB plans a very long union slowly.
@@ -55,12 +62,15 @@ class Catalog:
     @property
     def files(self) -> list[Path]:
         """The user's files that hold valuations."""
-        tables = (s.relation for s in self.sources.values() if isinstance(s, TableValuation))
-        return [table.path for table in tables if isinstance(table, TableFile)]
+        return [table.path for table in self._relations() if isinstance(table, TableFile)]
+
+    def _relations(self) -> list[Relation]:
+        return [s.relation for s in self.sources.values() if isinstance(s, TableValuation)]
 
     def _database_tables(self) -> list[DatabaseTable | StoredTable]:
-        tables = (s.relation for s in self.sources.values() if isinstance(s, TableValuation))
-        return [table for table in tables if isinstance(table, DatabaseTable | StoredTable)]
+        return [
+            table for table in self._relations() if isinstance(table, DatabaseTable | StoredTable)
+        ]
 
     @property
     def is_in_database(self) -> bool:

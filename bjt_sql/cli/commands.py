@@ -313,7 +313,8 @@ def query(
 
     destination = Destination(form, output)
     text, limits = sys.stdin.read() if sql == "-" else sql, Limits(memory_limit, threads)
-    files = mentioned_files(Path(database), text).values() if Path(database).is_dir() else ()
+    folder = Path(database)
+    files = mentioned_files(folder, text).values() if output and folder.is_dir() else ()
     with prepared(database, text, limits, TextOptions(encoding, decimal)) as (engine, checked):
         if explain:
             sys.stdout.write(explanation(checked))

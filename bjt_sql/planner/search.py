@@ -47,7 +47,7 @@ class Planned:
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Planning makes many objects and no cycles; collecting meanwhile makes it superlinear."""
+    """Plans and their SQL are many objects; collecting while they grow is superlinear."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
