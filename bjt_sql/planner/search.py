@@ -48,13 +48,14 @@ class Planned:
 @contextmanager
 def collector_paused() -> Iterator[None]:
     """Plans and their SQL are many objects; collecting while they grow is superlinear."""
-    was_enabled = gc.isenabled()
+    if not gc.isenabled():  # Perhaps by another thread, which will enable it.
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
 
 
 def plan(problem: Problem, start: Sequence[int] | None) -> Planned:
