@@ -1,11 +1,14 @@
 """Plans that are too large, spilling, progress and Ctrl-C."""
 
+import itertools
 import json
+import math
 import os
 import pty
 import signal
 import subprocess
 import sys
+import time
 
 import duckdb
 import pytest
@@ -27,24 +30,26 @@ def test_a_grid_that_is_large_only_if_dense_is_answered(write):
         assert values(net.marginals(["777"]), "777") == pytest.approx([0.5, 0.5])
 
 
-def test_work_beyond_the_memory_limit_spills_and_is_cleaned_up(write, tmp_path):
-    # The one order makes a table of 2^23 rows, which alone is larger than the limit.
-    model = write("m.uai", uai_text([2] * 23, [([0, v], [1, 2, 3, 4]) for v in range(1, 23)]))
+@pytest.mark.parametrize("algebra", ["probability", "min-sum"])
+def test_work_beyond_the_memory_limit_spills_and_is_cleaned_up(write, tmp_path, algebra):
+    # Every pair meets, so in any order a message has 2^22 rows.
+    pairs = itertools.combinations(range(23), 2)
+    model = write("m.uai", uai_text([2] * 23, [(pair, [2, 1, 1, 2]) for pair in pairs]))
     (spill := tmp_path / "spill").mkdir()
-    words = [
-        "marginals",
-        model,
-        "1,2,3",
-        "--order",
-        "0",
-        "--memory-limit",
-        "120MB",
-        "--format",
-        "json",
-    ]
-    out = subprocess.check_output([*BJT, *words], env={**os.environ, "TMPDIR": str(spill)})
-    first = json.loads(out)["marginals"][0]["rows"][0][-1]
-    assert first == pytest.approx((3**19 + 3**3 * 7**19) / (3**22 + 7**22))
+    words = ["total", model, "--algebra", algebra, "--memory-limit", "120MB", "--format", "json"]
+    environment, spilled = {**os.environ, "TMPDIR": str(spill)}, False
+    with subprocess.Popen([*BJT, *words], env=environment, stdout=subprocess.PIPE) as process:
+        while process.poll() is None and not spilled:
+            spilled = any("duckdb_temp" in file for *_, files in os.walk(spill) for file in files)
+            time.sleep(0.005)
+        out = process.stdout.read()
+    assert spilled
+    alike = {ones: math.comb(ones, 2) + math.comb(23 - ones, 2) for ones in range(24)}
+    if algebra == "min-sum":
+        assert json.loads(out)["total"] == math.comb(23, 2) + min(alike.values())
+    else:
+        total = sum(math.comb(23, ones) * 2**count for ones, count in alike.items())
+        assert json.loads(out)["log_total"] == pytest.approx(math.log(total), rel=1e-12)
     assert not list(spill.iterdir())
 
 
