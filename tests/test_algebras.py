@@ -11,11 +11,19 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.execution import batching
-from bjt_sql.planner import spreading
 from tests import networks
 from tests.networks import Table, as_dict, network_of, uai_text
 
 BOTTLENECK = bjt.Semiring("bottleneck", "GREATEST(a, b)", "MIN(x)", zero=math.inf, one=-math.inf)
+# Its aggregate neither gives NULL for no rows, nor is one call.
+LOGARITHMS = bjt.Semiring("logs", "a + b", "LN(COALESCE(SUM(EXP(x)), 0))", zero=-math.inf, one=0)
+
+
+def log_of_sum(logs):
+    total = sum(map(math.exp, logs))
+    return math.log(total) if total else -math.inf
+
+
 # Combination, marginalization, zero, one, and values to draw.
 ALGEBRAS = {
     "probability": (operator.mul, sum, 0, 1, [0, 0.5, 1, 2, 3]),
@@ -25,6 +33,7 @@ ALGEBRAS = {
     "boolean": (min, max, 0, 1, [0, 1, 1, 1, 1, 1]),
     "possibility": (min, max, 0, 1, [0, 0.25, 0.5, 1, 1]),
     BOTTLENECK: (max, min, math.inf, -math.inf, [math.inf, -2, 0, 1, 5]),
+    LOGARITHMS: (operator.add, log_of_sum, -math.inf, 0, [-math.inf, -2, 0, 1, 5]),
 }
 EACH = pytest.mark.parametrize("algebra", ALGEBRAS, ids=lambda a: getattr(a, "name", a))
 
@@ -87,7 +96,6 @@ def assert_right(net, algebra, tables, targets, evidence):
 @EACH
 def test_local_computation_equals_the_joint(monkeypatch, algebra, seed):
     monkeypatch.setattr(batching, "LARGE_ROWS", [1000, -1][seed % 2])
-    monkeypatch.setattr(spreading, "_LEAST_GAIN", -1e12)
     rng = random.Random(f"{algebra}{seed}")
     tables, states, evidence = random_case(rng, algebra)
     with network_of(tables, algebra=algebra) as net:
@@ -100,7 +108,7 @@ def test_saving_and_the_script(tmp_path, algebra):
     with network_of(tables, algebra=algebra) as net:
         for name in "folder", "s.duckdb":
             net.save(tmp_path / name)
-            own = algebra if algebra is BOTTLENECK else None
+            own = algebra if isinstance(algebra, bjt.Semiring) else None
             with bjt.open(tmp_path / name, algebra=own) as saved:
                 assert_right(saved, algebra, tables, [("A",), ("C", "A")], {})
         found = networks.run_script(net.plan().sql(), tmp_path / "s.duckdb")
@@ -151,7 +159,7 @@ def assert_best(net, algebra, tables, names, evidence):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("algebra", [a for a in ALGEBRAS if a != "sum"], ids=str)
+@pytest.mark.parametrize("algebra", [a for a in ALGEBRAS if a not in ("sum", LOGARITHMS)], ids=str)
 def test_best_is_a_whole_optimum(monkeypatch, algebra, seed):
     monkeypatch.setattr(batching, "LARGE_ROWS", [1000, -1, 6][seed % 3])
     rng = random.Random(f"best{algebra}{seed}")

@@ -49,8 +49,12 @@ def _fill(text: str, **values: Expr) -> Expr:
     filled = _template(text).copy()
     for column in list(filled.find_all(exp.Column)):
         value = values[column.name].copy()
-        column.replace(value if isinstance(column.parent, exp.Func) else sql.wrapped(value))
+        column.replace(value if isinstance(column.parent, exp.Anonymous) else sql.wrapped(value))
     return filled
+
+
+def _spelt(text: str) -> str:
+    return sql.render(_template(text).copy()).upper()
 
 
 @dataclass(frozen=True)
@@ -87,13 +91,26 @@ class Algebra:
     @property
     def prefers_larger(self) -> bool | None:
         """None unless marginalization picks one of its values, as `best` needs."""
-        return self._CHOOSERS.get(sql.render(_template(self.semiring.marginalize).copy()).upper())
+        return self._CHOOSERS.get(_spelt(self.semiring.marginalize))
 
     def combine(self, a: Expr, b: Expr) -> Expr:
         return _fill(self.semiring.combine, a=a, b=b)
 
     def marginalize(self, value: Expr) -> Expr:
         return _fill(self.semiring.marginalize, x=value)
+
+    def over_present(self, a: Expr, b: Expr) -> Expr:
+        """Combine and marginalize the rows in which `b` is not NULL. With none, it is NULL.
+
+        SQL does that unasked for SUM(a * b), but not in general: LEAST(a, NULL) is a.
+        """
+        combined, absent = self.combine(a, b), sql.is_null(b.copy())
+        if _spelt(self.semiring.marginalize) in ("SUM(X)", *self._CHOOSERS):
+            if _spelt(self.semiring.combine) not in ("A * B", "A + B"):
+                combined = sql.case([(sql.negate(absent), combined)])
+            return self.marginalize(combined)
+        total = self.marginalize(sql.case([(absent, sql.literal(self.zero))], combined))
+        return sql.case([(sql.less(sql.literal(0), exp.Count(this=b.copy())), total)])
 
     def accepts(self, value: float) -> bool:
         low, high = self.semiring.bounds

@@ -82,7 +82,7 @@ class Packed:
 
         def only(key: list[int]) -> Expr:
             match = map(sql.equal, masked(mask).values(), map(sql.literal, key))
-            return algebra.marginalize(sql.case([(sql.all_of(match), sql.column(VALUE))]))
+            return exp.Max(this=sql.case([(sql.all_of(match), sql.column(VALUE))]))  # Of one row.
 
         sideways = sql.select(
             masked(b.mask & ~mask) | {name: only(key) for name, key in cells.items()},
@@ -90,10 +90,7 @@ class Packed:
             group=masked(b.mask & ~mask).values(),
         )
         rows, keys = self._joined([a, Operand(b.mask & ~mask, sideways)], kept & ~mask)
-        sums = {
-            name: algebra.marginalize(algebra.combine(sql.column(VALUE), sql.column(name)))
-            for name in cells
-        }
+        sums = {name: algebra.over_present(sql.column(VALUE), sql.column(name)) for name in cells}
         sql.project(rows, keys | sums)
         rows.set("group", exp.Group(expressions=[key.copy() for key in keys.values()]))
         upright = {
