@@ -280,6 +280,10 @@ def drop_table(name: exp.Table) -> exp.Drop:
     return exp.Drop(tables=[name], kind="TABLE", exists=True)
 
 
+def analyze(name: exp.Table) -> exp.Analyze:
+    return exp.Analyze(tables=[name])
+
+
 def insert(name: exp.Table, query: exp.Query | exp.Values) -> exp.Insert:
     return exp.Insert(this=name, expression=query)
 

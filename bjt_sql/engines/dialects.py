@@ -88,10 +88,11 @@ class PostgresDialect(_Adapted):
         return value
 
     def temporary_table(self, table: exp.Table, query: exp.Query) -> list[Expr]:
+        whole = sql.table(sql.own("pg_temp"), sql.own(table.name))
         return [
-            sql.drop_table(sql.table(sql.own("pg_temp"), sql.own(table.name))),
+            sql.drop_table(whole.copy()),
             sql.create_table(table, query, temporary=True),
-            exp.Analyze(this=table.copy()),  # Autovacuum never sees a temporary table.
+            sql.analyze(whole),  # Autovacuum never sees a temporary table.
         ]
 
     def refusal(self, message: str) -> Expr:

@@ -150,9 +150,7 @@ class Postgres(Engine):
         with self._cursor():
             with self._executed(sql.create_table(sql.table(name), query, temporary=True)) as cursor:
                 table = WorkTable(name, cursor.rowcount)
-            self.run(
-                exp.Analyze(this=table.reference())
-            )  # Autovacuum never sees a temporary table.
+            self.run(sql.analyze(table.reference()))  # Autovacuum never sees a temporary table.
         return table
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
@@ -164,7 +162,7 @@ class Postgres(Engine):
                     text, rows = io.BytesIO(), rows + batch.num_rows
                     pacsv.write_csv(batch, text, pacsv.WriteOptions(include_header=False))
                     copy.write(text.getvalue())
-            self.run(exp.Analyze(this=table.reference()))
+            self.run(sql.analyze(table.reference()))
         return WorkTable(table.name, rows)
 
     def drop(self, table: WorkTable) -> None:
