@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
-from sqlglot import exp
+from sqlglot import ParseError, exp
 
 Expr = exp.Expr
 _T = TypeVar("_T")
@@ -18,13 +18,25 @@ class _Own(str):
     pass
 
 
+class Native(str):
+    """A server's own name for a type that has no counterpart in DuckDB."""
+
+    dialect: str
+
+    @classmethod
+    def of(cls, dialect: str, name: str) -> "Native":
+        kind = cls(name)
+        kind.dialect = dialect
+        return kind
+
+
 def own(name: str) -> str:
     """Mark a name that we made up and know to need no quotes, which keeps scripts readable."""
     return _Own(name)
 
 
 def is_own(text: object) -> bool:
-    """Whether we wrote a name or a number, rather than a user."""
+    """Whether we put a name or a literal into the SQL, rather than a user."""
     return isinstance(text, _Own)
 
 
@@ -38,8 +50,10 @@ def column(name: str, table: str | None = None) -> Expr:
 
 def table(*parts: str) -> exp.Table:
     """A table by its name, after its catalog and schema if they are given."""
-    named = zip(("this", "db", "catalog"), map(identifier, reversed(parts)), strict=False)
-    return exp.Table(**dict(named))
+    names: list[Expr] = [*map(identifier, parts)]
+    if len(names) > 3:  # DuckDB's schemas nest.
+        names[2:] = [exp.Dot.build(names[2:])]
+    return exp.Table(**dict(zip(("this", "db", "catalog"), reversed(names), strict=False)))
 
 
 def aliased(source: Expr, name: str, columns: Sequence[str] = ()) -> Expr:
@@ -67,7 +81,8 @@ def literal(value: str | float | None) -> Expr:
                 p for text in value.split("\0") for p in (call("CHR", literal(0)), literal(text))
             ]
             return call("CONCAT", *parts[1:])
-        return exp.Literal(this=value, is_string=True)
+        # Marked, since a backslash in it must not be left to the session's reading.
+        return exp.Literal(this=own(value) if "\\" in value else str(value), is_string=True)
     if isinstance(value, int):
         number = exp.Literal(this=str(abs(value)), is_string=False)
         return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
@@ -89,8 +104,15 @@ _types: dict[str, exp.DataType] = {}
 
 
 def data_type(name: str) -> exp.DataType:
+    if isinstance(name, Native):
+        return exp.DataType(this=exp.DType.USERDEFINED, kind=name)
     if name not in _types:
-        _types[name] = exp.DataType.build(name, dialect="duckdb")
+        try:
+            kind = exp.DataType.build(name, dialect="duckdb")
+        except ParseError:  # DuckDB has named a type that sqlglot does not know.
+            return data_type(Native.of("duckdb", name))
+        kind.meta["own"] = True
+        _types[name] = kind
     return _types[name].copy()
 
 
@@ -176,8 +198,10 @@ def over(aggregate: Expr, partition: Iterable[Expr] = (), order: Iterable[Expr] 
 
 
 def _ordering(keys: Iterable[Expr]) -> exp.Order | None:
+    """With ASC spelt out, since a DuckDB session may sort the other way by default."""
     ordered = [
-        k if isinstance(k, exp.Ordered) else exp.Ordered(this=k, nulls_first=False) for k in keys
+        k if isinstance(k, exp.Ordered) else exp.Ordered(this=k, desc=False, nulls_first=False)
+        for k in keys
     ]
     return exp.Order(expressions=ordered) if ordered else None
 
@@ -237,6 +261,18 @@ def fenced(query: exp.Select) -> exp.Select:
     return query
 
 
+def bytewise(text: Expr) -> Expr:
+    collated = exp.Collate(this=text.copy(), expression=identifier("C"))
+    collated.meta["own"] = True
+    return exp.Paren(this=collated)
+
+
+def ieee(value: Expr) -> Expr:
+    """Mark arithmetic on doubles that may leave their range, and must then give 0 or infinity."""
+    value.meta["ieee"] = True
+    return value
+
+
 def columns(names: Iterable[str], table: str | None = None) -> dict[str, Expr]:
     return {name: column(name, table) for name in names}
 
@@ -272,8 +308,9 @@ def create_table(name: exp.Table, query: exp.Query, *, temporary: bool = False) 
 
 
 def create_schema(*parts: str) -> exp.Create:
-    named = zip(("db", "catalog"), map(identifier, reversed(parts)), strict=False)
-    return exp.Create(this=exp.Table(**dict(named)), kind="SCHEMA", exists=True)
+    *outer, last = map(identifier, parts)
+    catalog = exp.Dot.build(outer) if len(outer) > 1 else outer[0] if outer else None
+    return exp.Create(this=exp.Table(db=last, catalog=catalog), kind="SCHEMA", exists=True)
 
 
 def drop_table(name: exp.Table) -> exp.Drop:
@@ -288,9 +325,9 @@ def insert(name: exp.Table, query: exp.Query | exp.Values) -> exp.Insert:
     return exp.Insert(this=name, expression=query)
 
 
-def setting(name: str, value: str | float) -> exp.Set:
+def setting(name: str, value: str | float, scope: str | None = None) -> exp.Set:
     assignment = exp.EQ(this=column(own(name)), expression=literal(value))
-    return exp.Set(expressions=[exp.SetItem(this=assignment)])
+    return exp.Set(expressions=[exp.SetItem(this=assignment, kind=scope)])
 
 
 def render(statement: Expr, dialect: str = "duckdb", *, pretty: bool = False) -> str:

@@ -13,7 +13,7 @@ from bjt_sql.algebra.semirings import MAX_PRODUCT, Algebra
 from bjt_sql.sql import Expr, own
 
 VALUE, EXPONENT = own("value"), own("exponent")
-LOG_TOTAL = own("log_total")
+LOG_TOTAL, _WHOLE = own("log_total"), own("whole")
 
 # Above this, whatever the terms of a sum lost to underflow is far below its rounding error.
 FLOOR = 2.0**-960
@@ -65,23 +65,20 @@ class Plain:
 
         The values are to be multiplied by two to the power of `scale`.
         """
-        return self._settled(source, keys, by, sql.literal(scale) if scale else None)
+        power = sql.literal(scale) if scale else None
+        return self._settled(source, keys, by, power, _scaled(sql.column(VALUE), power))
 
     def _settled(
-        self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: Expr | None
+        self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: Expr | None, whole: Expr
     ) -> exp.Select:
+        """`whole` is a row's value in full, which is used only where the total fits a double."""
         if not self.algebra.logarithmic:
             return sql.select(sql.columns([*keys, VALUE]), source)
         total = sql.over(self.algebra.marginalize(sql.column(VALUE)), map(sql.column, by))
         logarithm: Expr = exp.Ln(this=total.copy())
-        whole = sql.column(VALUE)
         if scale is not None:
             logarithm = sql.add(logarithm, sql.multiply(scale, sql.literal(math.log(2))))
-            # In two halves, since the whole factor may not fit a double when the product does.
-            half = exp.Floor(this=sql.divide(scale.copy(), sql.literal(2.0)))
-            for exponent in half, sql.subtract(scale.copy(), half.copy()):
-                whole = sql.multiply(whole, _power_of_two(exponent))
-        value = sql.divide(sql.column(VALUE), total)
+        value = sql.ieee(sql.divide(sql.column(VALUE), total))
         if not self.algebra.normalised:
             fits = sql.less(sql.call("ABS", logarithm.copy()), sql.literal(LOG_RANGE))
             value = sql.case([(fits, whole)], value)
@@ -113,8 +110,9 @@ class Wide(Plain):
         return {**super().product(operands), EXPONENT: exponent}
 
     def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
-        # The logarithm of the largest double rounds up to 1024.
+        # At either end of the range, the logarithm may round to a power that is out of it.
         shift = sql.call("LEAST", _magnitude(value), sql.literal(1023))
+        shift = sql.call("GREATEST", shift, sql.literal(-1074))
         return {
             VALUE: sql.divide(value.copy(), _power_of_two(shift)),
             EXPONENT: shift.copy() if scale is None else sql.subtract(shift.copy(), scale),
@@ -125,7 +123,7 @@ class Wide(Plain):
     ) -> exp.Select:
         rows = sql.project(rows, {**keys, **self.product(operands)})
         if group:
-            aligned = _aligned(sql.aliased(rows, own("combined")), list(keys), list(keys))
+            aligned = _aligned(sql.aliased(rows, own("combined")), list(keys))
             totals = {
                 VALUE: self.algebra.marginalize(sql.column(VALUE)),
                 EXPONENT: exp.Max(this=sql.column(EXPONENT)),
@@ -142,13 +140,34 @@ class Wide(Plain):
     def settle(
         self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: int = 0
     ) -> exp.Select:
-        exponent = sql.add(sql.column(EXPONENT), sql.literal(scale))
-        return self._settled(_aligned(source, keys, by), keys, by, exponent)
+        def exponent() -> Expr:
+            return sql.add(sql.column(EXPONENT), sql.literal(scale))
+
+        top = sql.over(exp.Max(this=sql.column(EXPONENT)), map(sql.column, by))
+        gap = sql.subtract(sql.column(EXPONENT), top)
+        columns = {
+            VALUE: sql.ieee(sql.multiply(sql.column(VALUE), _power_of_two(gap))),
+            EXPONENT: top.copy(),
+        }
+        if not self.algebra.normalised:  # Beside the largest, a value that fits may come to 0.
+            columns[_WHOLE] = _scaled(sql.column(VALUE), exponent())
+        aligned = sql.aliased(sql.select(sql.columns(keys) | columns, source), own("aligned"))
+        return self._settled(aligned, keys, by, exponent(), sql.column(_WHOLE))
 
 
-def _aligned(source: Expr, keys: Sequence[str], by: Sequence[str]) -> Expr:
+def _scaled(value: Expr, exponent: Expr | None) -> Expr:
+    """In two halves, since the whole factor may not fit a double when the product does."""
+    if exponent is None:
+        return value
+    half = exp.Floor(this=sql.divide(exponent.copy(), sql.literal(2.0)))
+    for part in half, sql.subtract(exponent.copy(), half.copy()):
+        value = sql.multiply(value, _power_of_two(part))
+    return sql.ieee(value)
+
+
+def _aligned(source: Expr, keys: Sequence[str]) -> Expr:
     """Give the rows of each group its largest exponent, so that their mantissas can be added."""
-    top = sql.over(exp.Max(this=sql.column(EXPONENT)), map(sql.column, by))
+    top = sql.over(exp.Max(this=sql.column(EXPONENT)), map(sql.column, keys))
     # Bounded, since a product that underflows is an error in PostgreSQL.
     gap = sql.call("GREATEST", sql.subtract(sql.column(EXPONENT), top.copy()), sql.literal(-1020))
     factor = _power_of_two(gap)

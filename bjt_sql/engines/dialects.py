@@ -3,11 +3,24 @@
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.engines import ieee
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
 
-_NUMBER = r"^\s*[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?|[iI]nf(inity)?)\s*$"
+_NUMBER = r"^\s*[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?|[iI]nf(inity)?)\s*$"
+_NUMERIC = exp.DataType(this=exp.DType.DECIMAL)
+# The servers have no unsigned integers, and one precision for timestamps.
+_SERVER_TYPES = {
+    exp.DType.UTINYINT: "SMALLINT",
+    exp.DType.USMALLINT: "INTEGER",
+    exp.DType.UINT: "BIGINT",
+    exp.DType.UBIGINT: "DECIMAL(20,0)",
+    exp.DType.INT128: "DECIMAL(38,0)",
+    exp.DType.TIMESTAMP_S: "TIMESTAMP",
+    exp.DType.TIMESTAMP_MS: "TIMESTAMP",
+    exp.DType.TIMESTAMP_NS: "TIMESTAMP",
+}
 
 
 class Dialect:
@@ -15,8 +28,21 @@ class Dialect:
 
     name = "duckdb"
 
+    def adapt(self, node: Expr) -> Expr:
+        """What this database needs in place of one node, whose children are adapted already."""
+        kind = node.args.get("kind") if isinstance(node, exp.DataType) else None
+        is_foreign = isinstance(kind, sql.Native) and kind.dialect != self.name
+        return sql.data_type(TEXT) if is_foreign else node
+
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
-        return sql.render(statement, self.name, pretty=pretty)
+        root = exp.Paren(this=statement.copy())
+        for node in reversed(list(root.this.dfs())):
+            # Noted first, since what replaces a node may hold it.
+            parent, key, index = node.parent, node.arg_key, node.index
+            assert parent is not None and key is not None
+            if (adapted := self.adapt(node)) is not node:
+                parent.set(key, adapted, index)
+        return sql.render(root.this, self.name, pretty=pretty)
 
     def temporary_table(self, table: exp.Table, query: exp.Query) -> list[Expr]:
         """For a script, which may be run again on the same connection."""
@@ -29,63 +55,94 @@ class Dialect:
         return sql.call("ERROR", sql.literal(message))
 
 
-class _Adapted(Dialect):
-    def adapt(self, node: Expr) -> Expr:
-        """What this database needs in place of one node, whose children are adapted already."""
-        raise NotImplementedError
-
-    def render(self, statement: Expr, *, pretty: bool = False) -> str:
-        root = exp.Paren(this=statement.copy())
-        for node in reversed(list(root.this.dfs())):
-            if (adapted := self.adapt(node)) is not node:
-                node.replace(adapted)
-        return super().render(root.this, pretty=pretty)
-
-
 def _our_function(node: Expr) -> str | None:
     return node.name if isinstance(node, exp.Anonymous) and sql.is_own(node.this) else None
 
 
-class PostgresDialect(_Adapted):
+def _is_text(node: Expr | None) -> bool:
+    return isinstance(node, exp.Literal) and node.is_string
+
+
+def _is_our_type(node: Expr) -> bool:
+    return isinstance(node, exp.DataType) and bool(node.meta.get("own"))
+
+
+def postgres_text(text: str) -> str:
+    """A literal that means the same whatever `standard_conforming_strings` is."""
+    quoted = text.replace("'", "''")
+    return "E'" + quoted.replace("\\", "\\\\") + "'" if "\\" in text else f"'{quoted}'"
+
+
+class PostgresDialect(Dialect):
     name = "postgres"
 
+    def __init__(self, codec: str = "utf-8") -> None:
+        """`codec` has the characters that the database knows: "ascii" if it takes any bytes."""
+        self._codec = codec
+
     def adapt(self, node: Expr) -> Expr:
-        function = _our_function(node)
-        if isinstance(node, exp.Literal) and sql.is_own(node.this):  # 0.5e0 would be NUMERIC.
-            return sql.cast(node.copy(), DOUBLE)
-        if (
-            isinstance(node, exp.DataType)
-            and node.is_type("decimal")
-            and [p.name for p in node.expressions][:1] == ["38"]
-        ):
-            return exp.DataType(this=node.this)  # Exact at any size and scale.
+        if node.meta_get("ieee"):
+            node = ieee.without_errors(node)
+        if isinstance(node, exp.Literal):
+            return self._literal(node)
+        if _is_our_type(node):
+            if node.is_type("decimal") and [p.name for p in node.expressions][:1] == ["38"]:
+                return exp.DataType(this=node.this)  # Exact at any size and scale.
+            if node.this in _SERVER_TYPES:
+                return self.adapt(sql.data_type(_SERVER_TYPES[node.this]))
         if isinstance(node, exp.TryCast):
             return self._lenient(sql.cast(node.this, TEXT), node.args["to"])
         if isinstance(node, exp.ApproxDistinct):
             return exp.Count(this=exp.Distinct(expressions=[node.this]))
-        if isinstance(node, exp.Select) and node.meta.get("fenced"):
+        if isinstance(node, exp.Select) and node.meta_get("fenced"):
             node.set("offset", exp.Offset(expression=sql.literal(0)))
+        if isinstance(node, exp.Lower | exp.Trim | exp.Case):
+            return self._text(node)
+        function = _our_function(node)
         if function == "LOG2":
-            return exp.Paren(
-                this=sql.divide(
-                    exp.Ln(this=node.expressions[0]), exp.Ln(this=sql.cast(sql.literal(2), DOUBLE))
-                )
-            )
-        renamed = {"HASH": "ROW", "NFC_NORMALIZE": "NORMALIZE"}.get(function or "")
-        return sql.call(renamed, *node.expressions) if renamed else node
+            two = sql.cast(sql.literal(2), DOUBLE)
+            return exp.Paren(this=sql.divide(exp.Ln(this=node.expressions[0]), exp.Ln(this=two)))
+        if function == "NFC_NORMALIZE":
+            text: Expr = node.expressions[0]
+            return sql.call("NORMALIZE", text) if self._codec == "utf-8" else text
+        return sql.call("ROW", *node.expressions) if function == "HASH" else super().adapt(node)
+
+    def _literal(self, node: Expr) -> Expr:
+        if not sql.is_own(node.this):
+            return node
+        # Without the cast, 0.5e0 would be NUMERIC.
+        return exp.Var(this=postgres_text(node.name)) if node.is_string else sql.cast(node, DOUBLE)
+
+    def _knows(self, text: str) -> bool:
+        return text.encode(self._codec, "ignore").decode(self._codec) == text
+
+    def _text(self, node: Expr) -> Expr:
+        """The server refuses a character that its encoding lacks, and no cell can hold one."""
+        if isinstance(node, exp.Trim) and _is_text(node.expression):
+            node.set("expression", sql.literal("".join(filter(self._knows, node.expression.name))))
+        elif isinstance(node, exp.Lower) and (capitals := node.meta_get("capitals")):
+            # Which letters LOWER knows depends on the locale.
+            known = [letter for letter in capitals if self._knows(letter + letter.lower())]
+            pair = (sql.literal("".join(map(case, known))) for case in (str, str.lower))
+            node.set("this", sql.call("TRANSLATE", node.this, *pair))
+        elif isinstance(node, exp.Case) and node.this and self._codec not in ("utf-8", "ascii"):
+            ifs = node.args["ifs"]
+            kept = [one for one in ifs if not _is_text(one.this) or self._knows(one.this.name)]
+            node.set("ifs", kept or [exp.If(this=exp.Null(), true=ifs[0].args["true"])])
+        return node
 
     def _lenient(self, text: Expr, to: exp.DataType) -> Expr:
         """There is no TRY_CAST. Text that may be no number or truth value is looked at first."""
-        value = exp.Cast(this=text, to=to)
+        value: Expr = exp.Cast(this=text, to=to)
         if to.is_type("boolean"):
-            return sql.case(
-                [(sql.is_in(exp.Lower(this=text.copy()), "true false t f yes no".split()), value)]
-            )
-        if to.is_type(*exp.DataType.NUMERIC_TYPES):
-            return sql.case(
-                [(exp.RegexpLike(this=text.copy(), expression=sql.literal(_NUMBER)), value)]
-            )
-        return value
+            words = "true false t f yes no y n 1 0".split()
+            return sql.case([(sql.is_in(exp.Lower(this=text.copy()), words), value)])
+        if not to.is_type(*exp.DataType.NUMERIC_TYPES):
+            return value
+        if to.is_type("double"):
+            value = ieee.from_numeric(exp.Cast(this=text, to=_NUMERIC.copy()))
+        pattern = self._literal(sql.literal(_NUMBER))
+        return sql.case([(exp.RegexpLike(this=text.copy(), expression=pattern), value)])
 
     def temporary_table(self, table: exp.Table, query: exp.Query) -> list[Expr]:
         whole = sql.table(sql.own("pg_temp"), sql.own(table.name))
@@ -100,11 +157,15 @@ class PostgresDialect(_Adapted):
         return sql.cast(sql.call("CONCAT", sql.literal(message)), DOUBLE)
 
 
-class SparkDialect(_Adapted):
+class SparkDialect(Dialect):
     name = "spark"
 
     def adapt(self, node: Expr) -> Expr:
         function = _our_function(node)
+        if node.meta_get("ieee"):
+            return ieee.without_errors(node, only_zeros=True)
+        if _is_our_type(node) and node.this in _SERVER_TYPES:
+            return sql.data_type(_SERVER_TYPES[node.this])
         if isinstance(node, exp.Literal) and node.is_string and "${" in node.name:
             # Spark would put a setting or an environment variable in its place.
             first, *rest = node.name.split("${")
@@ -124,7 +185,11 @@ class SparkDialect(_Adapted):
             return sql.over(node.this, order=[sql.call("MONOTONICALLY_INCREASING_ID")])
         if function == "NFC_NORMALIZE":  # Spark has no such function.
             return node.expressions[0]  # type: ignore[no-any-return]
-        return sql.call("XXHASH64", *node.expressions) if function == "HASH" else node
+        if isinstance(node, exp.Collate) and node.meta_get("own"):
+            return exp.Collate(this=node.this, expression=exp.Var(this="UTF8_BINARY"))
+        if function == "HASH":
+            return sql.call("XXHASH64", *node.expressions)
+        return super().adapt(node)
 
     def temporary_table(self, table: exp.Table, query: exp.Query) -> list[Expr]:
         view = sql.create_table(table, query, temporary=True)
