@@ -12,7 +12,7 @@ from benchmarks.analytics import corpus_queries
 from benchmarks.harness import corpus, header, medians, row, timed
 from benchmarks.sampling import roots, sample
 from bjt_sql import sql
-from bjt_sql.engines.connecting import open_database
+from bjt_sql.engines.connecting import destinations_in, open_database
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.sources.bif import read_bif
 from tests.engines.servers import postgres_server, start_spark
@@ -25,9 +25,9 @@ PATIENCE = 25
 def load(engine, name, table):
     lower = table.rename_columns([column.lower() for column in table.column_names])
     uploaded = engine.upload(lower)
-    engine.replace_tables(
-        None, {name: sql.select(sql.columns(lower.column_names), uploaded.reference())}
-    )
+    destinations = destinations_in(engine)
+    query = sql.select(sql.columns(lower.column_names), uploaded.reference())
+    destinations.replace({(*destinations.schema([]), name): query})
     engine.drop(uploaded)
 
 

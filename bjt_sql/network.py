@@ -1,14 +1,15 @@
 """The object that users hold."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
 from bjt_sql.algebra.arithmetic import LOG_RANGE
-from bjt_sql.algebra.semirings import Semiring, find_algebra
+from bjt_sql.algebra.semirings import ALGEBRAS, Semiring, find_algebra
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.html import MOST_ROWS, table_html
@@ -20,7 +21,7 @@ from bjt_sql.errors import InputError, TooLarge, nearest, warn
 from bjt_sql.execution.propagator import Propagator
 from bjt_sql.fitting.learning import Settings
 from bjt_sql.model.query import Evidence, Question, Targets
-from bjt_sql.outputs.atomic import check_destination
+from bjt_sql.outputs.atomic import check_destination, check_is_no_input
 from bjt_sql.outputs.export import CodedExport, InPlaceExport
 from bjt_sql.outputs.saving import save
 from bjt_sql.scoring.cases import Cases
@@ -40,6 +41,20 @@ from bjt_sql.tasks.score import Scored, score, score_sql
 if TYPE_CHECKING:
     import pandas as pd
 
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def _in_turn(
+    method: Callable[Concatenate["Network", _P], _T],
+) -> Callable[Concatenate["Network", _P], _T]:
+    @functools.wraps(method)
+    def locked(self: "Network", /, *arguments: _P.args, **options: _P.kwargs) -> _T:
+        with self._catalog.lock():
+            return method(self, *arguments, **options)
+
+    return locked
+
 
 class Network:
     """A valuation network whose arithmetic a database does.
@@ -47,6 +62,8 @@ class Network:
     With a `connection`, its tables can be added by name. They are only read, and the connection
     is never closed, committed or reconfigured. Without one, the database is in memory, and
     spills to a temporary folder past `memory_limit`.
+
+    Threads may share it, and take turns. It can be pickled, unless it holds a `connection`.
     """
 
     def __init__(
@@ -87,6 +104,7 @@ class Network:
         """The variables of each valuation."""
         return {coded.name: coded.variables for coded in self._snapshot().valuations}
 
+    @_in_turn
     def add(
         self,
         name: str,
@@ -110,6 +128,7 @@ class Network:
             table_valuation(name, data, query, variables, value, cache=cache, text=self._text)
         )
 
+    @_in_turn
     def replace(
         self,
         name: str,
@@ -129,15 +148,18 @@ class Network:
             new = new.succeeding(earlier, keep_cache=cache is None)
         self._catalog.put(new)
 
+    @_in_turn
     def remove(self, name: str) -> None:
         """Drop a valuation, and any variable that no other valuation holds."""
         self._catalog.remove(self._source(name).name)
 
+    @_in_turn
     def refresh(self, name: str | None = None) -> None:
         """Read a table, or all of them, again at the next query."""
         for one in list(self._catalog.sources) if name is None else [name]:
             self._catalog.put(self._source(one))
 
+    @_in_turn
     def marginals(
         self,
         targets: Targets = None,
@@ -157,6 +179,7 @@ class Network:
         catalog, question = self._open_catalog(), Question(targets, evidence, order, force)
         if html is not None:
             check_destination(Path(html))
+            check_is_no_input(Path(html), catalog.files)
         with progress_bar("Passing messages") as progress:
             if catalog.is_coded and into is None:
                 outcome = tuned.marginals(catalog, self._propagator, question, progress)
@@ -191,6 +214,7 @@ class Network:
         """The marginal for the empty set."""
         return self.marginals([], evidence, order=order, force=force)._outcome.total
 
+    @_in_turn
     def best(
         self,
         variables: Targets = None,
@@ -209,6 +233,7 @@ class Network:
                 return tuned.best(catalog, self._propagator, question, progress)
             return in_place.best(catalog, question, progress)
 
+    @_in_turn
     def plan(
         self,
         targets: Targets = None,
@@ -220,9 +245,11 @@ class Network:
         """The binary join tree and the pairwise steps for these marginals, also as a page."""
         plan = make_plan(self._open_catalog(), Question(targets, evidence, order))
         if html is not None:
+            check_is_no_input(Path(html), self._catalog.files)
             write_page(Path(html), plan)
         return plan
 
+    @_in_turn
     def score(
         self,
         cases: Any,
@@ -233,12 +260,13 @@ class Network:
         impute: bool = False,
         strict: bool = False,
         force: bool = False,
-    ) -> "pd.DataFrame | Scored":
+    ) -> "pd.DataFrame | Scored | Any":
         """The marginals of the targets for each case, as a DataFrame.
 
         `cases` is a frame, a file, a pattern of files or a table's name. With `output` (a file) or
         `into` (a table), the scores stream there, and their counts are returned. `impute` fills in
-        the blank cells. With `strict`, a case that cannot be scored is an error.
+        the blank cells. With `strict`, a case that cannot be scored is an error. A Spark DataFrame
+        gives a Spark DataFrame.
         """
         return score(
             self._open_catalog(),
@@ -251,6 +279,7 @@ class Network:
             force=force,
         )
 
+    @_in_turn
     def score_sql(
         self,
         cases: Any,
@@ -263,6 +292,7 @@ class Network:
         found = Cases.of(cases, self._text)
         return score_sql(self._open_catalog(), found, targets, impute=impute, dialect=dialect)
 
+    @_in_turn
     def fit(
         self,
         cases: Any,
@@ -291,6 +321,7 @@ class Network:
         fill(fitted._catalog, contents)
         return fitted
 
+    @_in_turn
     def save(self, destination: str | os.PathLike[str]) -> None:
         """Write a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSV files."""
         catalog = self._open_catalog()
@@ -305,9 +336,36 @@ class Network:
 
     def close(self) -> None:
         """Drop the working tables, and close the database if it is not the caller's."""
-        self._closed = True
-        for engine in filter(None, (self._work, self._borrowed)):
-            engine.close()
+        if self._catalog.is_forked:  # They are the parent's.
+            return
+        with self._catalog.lock():
+            self._closed = True
+            for engine in filter(None, (self._work, self._borrowed)):
+                engine.close()
+
+    @_in_turn
+    def __getstate__(self) -> dict[str, Any]:
+        if not isinstance(self._connection, str | None):
+            raise InputError(
+                "a network that holds your connection cannot be pickled; open it in each "
+                "worker, or give it the database's URL"
+            )
+        limits, algebra = self._work.limits, self._algebra
+        options = {
+            "connection": self._connection,
+            "algebra": algebra.name if algebra.name in ALGEBRAS else algebra.semiring,
+            "memory_limit": limits.memory,
+            "threads": limits.threads,
+            "encoding": self._text.encoding,
+            "decimal": self._text.decimal,
+        }
+        carried = self._open_catalog().carry()
+        return {"options": options, "catalog": carried, "log_likelihoods": self.log_likelihoods}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Network.__init__(self, **state["options"])
+        self._catalog.restore(state["catalog"])
+        self.log_likelihoods = state["log_likelihoods"]
 
     def __enter__(self) -> Self:
         return self
@@ -337,6 +395,7 @@ class Network:
             raise InputError("the network is closed; open it again")
         return self._catalog
 
+    @_in_turn
     def _snapshot(self) -> Snapshot:
         if self._open_catalog().is_coded:
             return self._catalog.snapshot()
@@ -360,9 +419,8 @@ def open(
     `algebra` overrides the source's own. `value_column` names the column that holds the value
     in a folder's tables. `encoding` and `decimal` settle how text files are read.
     """
-    contents = read_source(
-        Path(source), Limits(memory_limit, threads), value_column, TextOptions(encoding, decimal)
-    )
+    limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal)
+    contents = read_source(Path(source), limits, value_column, text, connection)
     algebra = algebra or contents.algebra or "probability"
     network = Network(
         contents.url if connection is None else connection,

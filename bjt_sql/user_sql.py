@@ -1,5 +1,7 @@
-"""Reading SQL that a user wrote: a query, or a valuation's `query` or `value`."""
+"""Reading SQL that a user wrote: a query, a table's name, or a valuation's `query` or `value`."""
 
+import re
+import string
 from functools import cache
 from typing import Any
 
@@ -11,6 +13,8 @@ from bjt_sql.errors import InputError
 from bjt_sql.sql import Expr
 
 _WRITES = (exp.DML, exp.DDL, exp.Command, exp.Into)
+_PARTS = "catalog", "db", "this"
+_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
 class Unreadable(InputError):
@@ -53,6 +57,34 @@ def _parse_one(text: str, kind: str, dialect: str) -> Expr:
     if len(found) != 1:
         raise InputError(f"{_brief(text)} holds {len(found)} statements; give exactly one {kind}")
     return found[0]
+
+
+def ascii_lower(name: str) -> str:
+    """Databases leave the case of other letters alone."""
+    return name.translate(_LOWER)
+
+
+def parse_name(text: str, dialect: str) -> list[str] | None:
+    """The parts of a name such as shop."My orders", or None if SQL would not take it for one."""
+    quote = "`" if dialect == "spark" else '"'
+    part = rf"{quote}(?:[^{quote}]|{quote}{quote})+{quote}|\w[\w$]*"
+    if not re.fullmatch(rf"(?:{part})(?:\.(?:{part}))*", text):
+        return None
+    fold = ascii_lower if dialect == "postgres" else str
+    return [
+        found[1:-1].replace(quote * 2, quote) if found[0] == quote else fold(found)
+        for found in re.findall(part, text)
+    ]
+
+
+def named_tables(query: Expr) -> list[exp.Table]:
+    """The tables that a query names, without their aliases. A CTE's name may hide one."""
+    hidden = {table.alias.lower() for table in query.find_all(exp.CTE)}
+    return [
+        exp.Table(**{part: t.args[part].copy() for part in _PARTS if t.args.get(part)})
+        for t in query.find_all(exp.Table)
+        if isinstance(t.this, exp.Identifier | exp.Dot) and (t.db or t.name.lower() not in hidden)
+    ]
 
 
 def _brief(text: str) -> str:

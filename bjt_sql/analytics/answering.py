@@ -11,6 +11,7 @@ from bjt_sql.analytics.measures import AGGREGATES, function_name
 from bjt_sql.analytics.rewriting import Rewriting
 from bjt_sql.analytics.selects import Select
 from bjt_sql.analytics.sizes import check_fans_out
+from bjt_sql.analytics.transactions import check_tables
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.errors import InputError, within
 from bjt_sql.model.types import TEXT
@@ -42,6 +43,8 @@ class Query:
             if parsed is None:
                 raise Unchanged("it has syntax that sqlglot does not read")
             select = Select(engine, parsed, self.names)
+            if engine.is_fragile():
+                check_tables(select.join)
             check_fans_out(select.join)
             self._check_is_repeatable(select)
             rewriting = Rewriting(select)
@@ -120,6 +123,8 @@ class Query:
         if self.rewriting is None:
             return []
         widths = [False, True] if self.rewriting.may_overflow else [False]
+        if self._engine.is_fragile():  # There is no second try.
+            widths = widths[-1:]
         trees = (self.rewriting.statement(wide_counts=wide) for wide in widths)
         return [self._engine.render(tree, pretty=pretty) for tree in trees]
 

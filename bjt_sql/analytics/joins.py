@@ -62,6 +62,8 @@ class Join:
         self._merged: dict[str, Table] = {}
         self._equalities: list[tuple[tuple[Table, Expr], tuple[Table, Expr]]] = []
         self.conditions: list[Expr] = []
+        self.casts_keys = False
+        """Whether the database must cast some key to compare it with another."""
         if not query.args.get("joins"):
             raise Unchanged("it joins no tables, so rewriting would not help")
         visible = [self._add(query.args["from_"].this)]
@@ -215,6 +217,10 @@ class Join:
         for pair in self._equalities:
             kinds = {self.type_of(*side) for side in pair}
             if len(kinds) > 1 and types.common_type(kinds) != "BIGINT":
+                # Each side is grouped first, by an equality that may be looser: citext's, say.
+                if any(isinstance(kind, sql.Native) for kind in kinds):
+                    raise Unchanged(f"it joins columns of the types {' and '.join(sorted(kinds))}")
+                self.casts_keys |= types.common_type(kinds) != types.DOUBLE
                 pairs.append(list(pair))
                 continue
             members = {(table, self.identity(cell)): cell for table, cell in pair}

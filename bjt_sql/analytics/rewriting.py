@@ -17,6 +17,7 @@ from bjt_sql.analytics.selects import (
     aggregate_column,
     group_column,
 )
+from bjt_sql.analytics.transactions import check_measures
 from bjt_sql.compiler.columns import Columnar, read_domains, working_name
 from bjt_sql.model import types
 from bjt_sql.planner.search import search
@@ -37,6 +38,8 @@ class Rewriting:
         wanted = [m for one in self._aggregates for m in (*(m for _, m in one.terms), one.count)]
         self._measures = list(dict.fromkeys([COUNT, *(m for m in wanted if m is not None)]))
         self._check_digits()
+        if self._join.engine.is_fragile():
+            check_measures(self._join, self._measures, measures.floats)
         # A grouping within another is summed from the other's marginal.
         sets = list(dict.fromkeys(select.sets))
         self._targets = [one for one in sets if not any(one < other for other in sets)]

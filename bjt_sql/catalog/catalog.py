@@ -1,10 +1,19 @@
 """The valuations of one network: where each comes from, and its coded copy."""
 
+import copy
+import dataclasses
 import itertools
+import os
+import threading
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import Codebook, Coded, CodedSnapshot, ColumnStates
 from bjt_sql.catalog.dense import load_dense
@@ -13,7 +22,7 @@ from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
 from bjt_sql.catalog.tables import load_tables
 from bjt_sql.engines.base import Engine, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import within
+from bjt_sql.errors import InputError, within
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sources.contents import Source, variables_of
@@ -22,6 +31,7 @@ from bjt_sql.sources.relations import (
     DatabaseTable,
     Reading,
     Relation,
+    SparkFrame,
     StoredTable,
     TableFile,
 )
@@ -29,6 +39,17 @@ from bjt_sql.sources.tables import TableValuation
 
 # Tables share a statement, but DuckDB plans a very long union slowly.
 _TABLES_PER_STATEMENT = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Carried:
+    """A catalog without its database, for a pickle."""
+
+    sources: dict[str, Source]
+    listed: dict[str, Variable]
+    codebooks: Mapping[str, Codebook]
+    coded: Sequence[Coded]
+    rows: Mapping[WorkTable, pa.Table]
 
 
 class Catalog:
@@ -43,9 +64,27 @@ class Catalog:
         self._tables: set[WorkTable] = set()
         self._numbers = itertools.count(1)
         self._snapshot: CodedSnapshot | None = None
+        self._carried: set[str] = set()
+        """Valuations whose rows came in a pickle. Their files may not be on this machine."""
+        self._lock, self._process = threading.RLock(), os.getpid()
 
-    def reading(self) -> Reading:
-        return Reading(self.work, self.borrowed)
+    @property
+    def is_forked(self) -> bool:
+        return os.getpid() != self._process
+
+    def lock(self) -> AbstractContextManager[object]:
+        """Held for each call, so that threads take turns."""
+        if self.is_forked:
+            raise InputError(
+                "this network was opened before the process forked, and its database cannot "
+                "follow; open it in the child, or pickle it in the parent and load it there"
+            )
+        return self._lock
+
+    @contextmanager
+    def reading(self) -> Iterator[Reading]:
+        with self.lock(), Reading(self.work, self.borrowed) as reading:
+            yield reading
 
     @property
     def server(self) -> str | None:
@@ -61,11 +100,18 @@ class Catalog:
 
     @property
     def files(self) -> list[Path]:
-        """The user's files that hold valuations."""
-        return [table.path for table in self._relations() if isinstance(table, TableFile)]
+        """The user's files that hold valuations, and that of --database."""
+        files = [table.path for table in self._relations() if isinstance(table, TableFile)]
+        files += [table.database for table in self._database_tables() if table.database]
+        if isinstance(self.borrowed, DuckDB) and self.borrowed.file:
+            files.append(self.borrowed.file)
+        return files
+
+    def table_valuations(self) -> list[TableValuation]:
+        return [source for source in self.sources.values() if isinstance(source, TableValuation)]
 
     def _relations(self) -> list[Relation]:
-        return [s.relation for s in self.sources.values() if isinstance(s, TableValuation)]
+        return [valuation.relation for valuation in self.table_valuations()]
 
     def _database_tables(self) -> list[DatabaseTable | StoredTable]:
         return [
@@ -93,6 +139,7 @@ class Catalog:
 
     def put(self, source: Source) -> None:
         self.sources[source.name] = source
+        self._carried.discard(source.name)
         self._coded.pop(source.name, None)
 
     def remove(self, name: str) -> None:
@@ -113,9 +160,32 @@ class Catalog:
                 self._tables.remove(table)
         return self._snapshot
 
+    def carry(self) -> Carried:
+        if any(isinstance(relation, SparkFrame) for relation in self._relations()):
+            raise InputError("a network that holds a Spark DataFrame cannot be pickled; save it")
+        coded = []
+        if self.is_coded and self.table_valuations():
+            self.snapshot()
+            coded = [self._coded[valuation.name] for valuation in self.table_valuations()]
+        rows = {
+            table: self.work.fetch(sql.select([exp.Star()], table.reference()))
+            for table in {one.table for one in coded}
+        }
+        # Copies, since another thread may change them before pickle has written them.
+        codebooks = copy.deepcopy(dict(self._codebooks))
+        return Carried(dict(self.sources), dict(self.listed), codebooks, coded, rows)
+
+    def restore(self, carried: Carried) -> None:
+        self.sources, self.listed = carried.sources, carried.listed
+        self._codebooks.update(carried.codebooks)
+        tables = {table: self.work.upload(rows) for table, rows in carried.rows.items()}
+        self._keep([dataclasses.replace(one, table=tables[one.table]) for one in carried.coded])
+        self._carried = {one.name for one in carried.coded}
+        self._numbers = itertools.count(max((one.id for one in carried.coded), default=0) + 1)
+
     def _forget_changed(self, reading: Reading) -> None:
         for name, source in self.sources.items():
-            if isinstance(source, TableValuation) and not source.cache:
+            if isinstance(source, TableValuation) and not (source.cache or name in self._carried):
                 # Taken before the table is read, so a change in between is seen next time.
                 with within(source.place, *READ_FAULTS):
                     stamp = source.stamp(reading)

@@ -1,12 +1,15 @@
 """From codes back to states, in the types that users gave them."""
 
+import json
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from bjt_sql.engines.base import TEXT_OF
 from bjt_sql.model.variables import Variable
 
 if TYPE_CHECKING:
@@ -54,18 +57,66 @@ def narrowed(values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
     return values
 
 
-def to_frame(table: pa.Table) -> "pd.DataFrame":
+def narrowed_table(table: pa.Table) -> pa.Table:
+    columns = list(map(narrowed, table.columns))
+    fields = (field.with_type(c.type) for field, c in zip(table.schema, columns, strict=True))
+    return pa.table(columns, schema=pa.schema(fields))
+
+
+def spelt_type(field: pa.Field) -> str:
+    """The type that a server has spelt out in a column of text, if it has."""
+    return str((field.metadata or {}).get(TEXT_OF, b"").decode())
+
+
+def cells_of(field: pa.Field, column: pa.ChunkedArray, *, documents: bool = False) -> list[Any]:
+    """Python's values. With `documents`, JSON is parsed if all of it is objects and arrays."""
+    cells: list[Any] = column.to_pylist()
+    if spelt_type(field) == "numeric":
+        return [None if cell is None else Decimal(cell) for cell in cells]
+    is_json = documents and spelt_type(field) in ("json", "jsonb")
+    # A bare null or string could not be told from NULL or from text.
+    if is_json and all(cell is None or cell.lstrip()[0] in "{[" for cell in cells):
+        with suppress(ValueError, RecursionError):
+            return [
+                cell and json.loads(cell, parse_float=_exactly, object_pairs_hook=_object)
+                for cell in cells
+            ]
+    return cells
+
+
+def _exactly(number: str) -> float | Decimal:
+    return float(number) if Decimal(repr(float(number))) == Decimal(number) else Decimal(number)
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError("a key is repeated")
+    return found
+
+
+def _has_gaps(values: pa.Array) -> bool:
+    """Whether lists hold a NULL among numbers, which NumPy would turn into NaN."""
+    if pa.types.is_list(values.type):
+        return _has_gaps(values.flatten())
+    return bool(values.null_count) and pa.types.is_primitive(values.type)
+
+
+def to_frame(table: pa.Table, *, documents: bool = False) -> "pd.DataFrame":
     """With no integer turned into a float, however large and whether or not some are NULL."""
     import pandas as pd
 
-    def series(column: pa.ChunkedArray) -> "pd.Series[Any]":
+    def series(field: pa.Field, column: pa.ChunkedArray) -> "pd.Series[Any]":
         if pa.types.is_decimal(column.type) and not column.type.scale:
             whole = [None if value is None else int(value) for value in column.to_pylist()]
             return pd.Series(whole, dtype=object)
         if pa.types.is_integer(column.type) and column.null_count:
             return pd.Series(pd.array(column.to_pylist()))
+        if spelt_type(field) or (
+            pa.types.is_list(field.type) and any(map(_has_gaps, column.chunks))
+        ):
+            return pd.Series(cells_of(field, column, documents=documents), dtype=object)
         return pd.Series(column.to_pandas())
 
     # By position, since a variable may itself be called "value".
-    frame = pd.DataFrame(dict(enumerate(map(series, table.columns))))
+    frame = pd.DataFrame(dict(enumerate(map(series, table.schema, table.columns))))
     return frame.set_axis(table.column_names, axis="columns")

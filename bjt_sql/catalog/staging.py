@@ -39,9 +39,8 @@ def stage(work: DuckDB, algebra: Algebra, bindings: Mapping[int, Binding]) -> Wo
 
 def _configurations(algebra: Algebra, number: int, binding: Binding, width: int) -> exp.Select:
     names = code_columns(width)
-    cells = {
-        n: sql.column(c.alias) for n, c in zip(names, binding.variables.values(), strict=False)
-    }
+    keys = (binding.scan.key(column)[0] for column in binding.variables.values())
+    cells = dict(zip(names, keys, strict=False))
     rows = sql.select({**cells, VALUE: value_of(algebra, binding)}, binding.scan.rows())
     columns = {
         VALUATION: sql.literal(number),

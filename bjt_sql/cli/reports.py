@@ -13,7 +13,7 @@ from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.query import Target
 from bjt_sql.model.states import label_of
-from bjt_sql.outputs.tables import rows_of
+from bjt_sql.outputs.tables import cell_text, rows_of
 from bjt_sql.tasks.plan import Plan
 from bjt_sql.tasks.results import Best, Marginals, Total
 
@@ -25,6 +25,8 @@ class Report(Protocol):
 
 
 def _label(state: object) -> str | None:
+    if isinstance(state, bytes | list | dict):
+        return cell_text(state)
     return None if state is None else label_of(state)
 
 
@@ -100,7 +102,7 @@ class QueryReport:
 
     def lines(self, *, terminal: bool = False) -> Iterator[str]:
         rows = [
-            [repr(c) if isinstance(c, float) else show(c) for c in row]
+            [show(None if cell is None else cell_text(cell)) for cell in row]
             for row in rows_of(self._table)
         ]
         yield from aligned(
@@ -111,7 +113,7 @@ class QueryReport:
         return self._table
 
     def document(self) -> dict[str, Any]:
-        return {"columns": self._table.column_names, "rows": rows_of(self._table)}
+        return {"columns": self._table.column_names, "rows": rows_of(self._table, documents=True)}
 
 
 class MarginalsReport:

@@ -3,8 +3,8 @@
 import itertools
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Collection, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -12,9 +12,14 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.dialects import DIALECTS
+from bjt_sql.engines.dialects import DIALECTS, Dialect
+from bjt_sql.engines.sharing import lock_for
 from bjt_sql.errors import BjtError, EngineError, TooLarge
+from bjt_sql.model.states import label_of
 from bjt_sql.sql import Expr, own
+
+TEXT_OF = b"text_of"
+"""The key under which a field of text names the type that the database has spelt out in it."""
 
 
 class Rejected(EngineError):
@@ -44,12 +49,36 @@ class Engine(ABC):
     exact_digits: ClassVar[int] = 38
     """How many digits after the point a product of decimals keeps."""
 
-    def __init__(self) -> None:
+    def __init__(self, connection: object) -> None:
         # Others may be working on the same connection.
         self._prefix, self._numbers = f"bjt_{uuid.uuid4().hex[:8]}", itertools.count(1)
+        self._lock, self._calls = lock_for(connection), 0
 
     def new_name(self) -> str:
         return own(f"{self._prefix}_{next(self._numbers)}")
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Surrounds the statements of one call, which has the connection to itself."""
+        with self._lock:
+            self._calls += 1
+            try:
+                yield
+            finally:
+                self._calls -= 1
+                if not self._calls:
+                    self._end_call()
+
+    def _end_call(self) -> None:  # noqa: B027
+        """Forget the state of the session, which the caller may change before the next call."""
+
+    def is_fragile(self) -> bool:
+        """Whether a statement that fails would abort a transaction of the caller's."""
+        return False
+
+    def cannot_fail(self, query: exp.Query) -> bool:
+        """Whether the plan alone shows that no row can make the query fail."""
+        return False
 
     @abstractmethod
     def run(self, statement: Expr) -> list[tuple[Any, ...]]: ...
@@ -72,10 +101,6 @@ class Engine(ABC):
     def drop(self, table: WorkTable) -> None: ...
 
     @abstractmethod
-    def replace_tables(self, schema: str | None, queries: Mapping[str, exp.Query]) -> None:
-        """All or none, and within the caller's transaction if there is one."""
-
-    @abstractmethod
     def close(self) -> None:
         """Close the connection if we opened it."""
 
@@ -83,8 +108,20 @@ class Engine(ABC):
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
         yield self.fetch(query).to_reader()
 
+    @contextmanager
+    def supply(self, query: exp.Query, receiver: "Engine") -> Iterator[pa.RecordBatchReader]:
+        """A stream for another engine. If that one is fragile, the query has ended well first."""
+        with Scratch.on(self) as scratch:
+            if receiver.is_fragile():
+                query = sql.select([exp.Star()], scratch.create(query).reference())
+            with self.stream(query) as reader:
+                yield reader
+
     def batches(self, query: exp.Query) -> Generator[pa.Table]:
-        """A result in parts, of which there is always at least one."""
+        """A result in parts, of which there is always at least one.
+
+        A column whose Arrow type depends on all its values is text, until `typed` has seen them.
+        """
         with self.stream(query) as reader:
             yield reader.schema.empty_table()
             while (batch := self._next_batch(reader)) is not None:
@@ -93,16 +130,27 @@ class Engine(ABC):
     def _next_batch(self, reader: pa.RecordBatchReader) -> pa.RecordBatch | None:
         return next(reader, None)
 
-    def folded(self, name: Expr | None) -> str:
-        """The name that the database takes an identifier for."""
-        return "" if name is None else name.name
+    def typed(self, table: pa.Table) -> pa.Table:
+        """All the batches of a result, in their final types."""
+        return table
 
-    def working(self) -> AbstractContextManager[object]:
-        """Surrounds the statements of one call."""
-        return nullcontext()
+    def typed_for_file(self, tables: Iterable[pa.Table]) -> Iterable[pa.Table]:
+        """The same in bounded memory, and in types that Parquet has."""
+        return tables
+
+    def key_type(self, kind: str) -> str:
+        """The type in which a column of this type is grouped, joined and sorted."""
+        return kind
+
+    def label(self, value: object) -> str:
+        """Text that the database can cast to this value."""
+        return label_of(value)
+
+    def language(self) -> Dialect:
+        return DIALECTS[self.dialect]
 
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
-        return DIALECTS[self.dialect].render(statement, pretty=pretty)
+        return self.language().render(statement, pretty=pretty)
 
     @abstractmethod
     def estimated_rows(self, query: exp.Query) -> float: ...
@@ -118,10 +166,6 @@ class Engine(ABC):
     def is_one_select(self, text: str) -> bool:
         """For text that sqlglot cannot parse."""
         return False
-
-    def current_schema(self) -> str:
-        query = sql.select({"name": sql.call("CURRENT_SCHEMA")})
-        return str(self.fetch(query)["name"][0].as_py())
 
     def inexactness(self) -> str | None:
         """Why exact sums cannot be trusted here, if they cannot."""
@@ -148,6 +192,10 @@ class Scratch:
         self.engine = engine
         self._tables: dict[WorkTable, None] = {}
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._tables
+
     def _keep(self, table: WorkTable) -> WorkTable:
         self._tables[table] = None
         return table
@@ -162,7 +210,7 @@ class Scratch:
         """The rows of a query on any engine."""
         if origin is self.engine:
             return self.create(query)
-        with origin.stream(query) as reader:
+        with origin.supply(query, self.engine) as reader:
             return self.upload(reader)
 
     def drop(self, table: WorkTable) -> None:

@@ -9,7 +9,8 @@ from typing import Any
 import duckdb
 
 from bjt_sql.engines.base import Engine
-from bjt_sql.engines.duckdb import DuckDB, Limits
+from bjt_sql.engines.destinations import Destinations
+from bjt_sql.engines.duckdb import DuckDB, DuckDBDestinations, Limits, open_file
 from bjt_sql.errors import InputError
 
 
@@ -45,7 +46,7 @@ def open_database(database: Any, limits: Limits, *, writing: bool = False) -> En
     elif isinstance(database, str | os.PathLike):
         if "password=" in os.fspath(database):
             raise InputError("give a PostgreSQL database as a URL: postgresql://USER@HOST/NAME")
-        engine = DuckDB.on_file(Path(database), limits, writing=writing).using_file()
+        engine = open_file(Path(database), limits, writing=writing).using_file()
     elif isinstance(database, duckdb.DuckDBPyConnection):
         if limits != Limits():
             raise InputError(
@@ -56,7 +57,7 @@ def open_database(database: Any, limits: Limits, *, writing: bool = False) -> En
         "psycopg" in package and hasattr(database, "__enter__") and hasattr(database, "transaction")
     ):
         engine = _driver("postgres").Postgres(database)
-    elif "pyspark" in package and hasattr(database, "catalog"):
+    elif "pyspark" in package and hasattr(type(database), "catalog"):
         engine = _driver("spark").Spark(database)
     else:
         kind = type(database).__name__
@@ -77,6 +78,14 @@ def connect(connection: object, limits: Limits) -> tuple[DuckDB, Engine | None]:
     if isinstance(connection, str | os.PathLike) and not is_url(connection):
         raise InputError("give a connection here, not a file; bjt_sql.open() takes a path")
     borrowed = open_database(connection, limits)
-    return borrowed.sibling() if isinstance(borrowed, DuckDB) else DuckDB.in_memory(
-        limits
-    ), borrowed
+    work = borrowed.sibling() if isinstance(borrowed, DuckDB) else DuckDB.in_memory(limits)
+    return work, borrowed
+
+
+def destinations_in(engine: Engine) -> Destinations[Engine]:
+    if isinstance(engine, DuckDB):
+        return DuckDBDestinations(engine)
+    kind: type[Destinations[Engine]] = getattr(
+        _driver(engine.dialect), f"{type(engine).__name__}Destinations"
+    )
+    return kind(engine)

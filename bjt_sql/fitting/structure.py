@@ -68,7 +68,7 @@ def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Famil
             scan = relation.scan(reading, reading)
             header, rows = (
                 tuple(fold(c.name) for c in scan.columns),
-                work.run(sql.select([exp.Star()], scan.rows())),
+                scan.engine.run(sql.select([exp.Star()], scan.rows())),
             )
             if header[::-1] in _HEADERS:
                 rows = [row[::-1] for row in rows]

@@ -1,9 +1,10 @@
-"""Running a schedule in place, and fetching its results or leaving them as tables."""
+"""Running a schedule in place, and its results as Arrow tables or as queries."""
 
 import math
 import time
 from collections import Counter
 from collections.abc import Sequence
+from decimal import Decimal
 
 import pyarrow as pa
 from sqlglot import exp
@@ -11,13 +12,13 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE
 from bjt_sql.catalog.decoding import narrowed
-from bjt_sql.engines.base import Scratch, WorkTable
-from bjt_sql.errors import InputError, TooLarge
+from bjt_sql.engines.base import Overflow, Scratch, WorkTable
+from bjt_sql.errors import TooLarge
 from bjt_sql.execution.answers import impossible
+from bjt_sql.execution.ranges import statistics_of
 from bjt_sql.execution.run import Progress
 from bjt_sql.inplace.beliefs import FOCAL
 from bjt_sql.inplace.statements import POSITION, Statements
-from bjt_sql.inplace.tables import InPlace
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.query import Target
@@ -40,8 +41,11 @@ class InPlaceRun:
         readers = Counter([*schedule.results, *(o for s in schedule.steps for o in s.operands)])
         waiting: Counter[str] = Counter()
         made: dict[str, WorkTable] = {}
+        may_abort = self._scratch.engine.is_fragile() and self._may_overflow()
 
         def create(step: Step, query: exp.Query) -> exp.Table:
+            if may_abort:
+                self._check_fits(step, query)
             start, table = time.perf_counter(), self._scratch.create(query)
             if table.rows >= 0:
                 self.timings[step] = table.rows, time.perf_counter() - start
@@ -58,16 +62,30 @@ class InPlaceRun:
             if progress is not None:
                 progress((done := done + step.cost) / whole)
 
+    def _may_overflow(self) -> bool:
+        if (digits := self.statements.digits) is None:
+            return False
+        totals = (statistics_of(one) for one in self.statements.posed.inputs)
+        return digits + sum(math.log10(max(s.total, s.rows * s.largest, 1)) for s in totals) > 37
+
+    def _check_fits(self, step: Step, query: exp.Query) -> None:
+        """In doubles, beforehand, since the overflow would abort the caller's transaction."""
+        engine = self._scratch.engine
+        digits = types.scale(engine.describe(query.copy())[-1][1]) or 0
+        ((size,),) = engine.run(self.statements.magnitude(step))
+        if (size or 0) * 10.0**digits > 0.999999e38:
+            raise Overflow("a sum needs over 38 digits; cast the values to DOUBLE to round them")
+
     def total(self) -> dict[str, object]:
         """The marginal for the empty set, under VALUE and perhaps LOG_TOTAL."""
         statements, algebra = self.statements, self.statements.algebra
         query = sql.select([exp.Star()], statements.settled(statements.schedule.total))
         found = self._scratch.engine.fetch(query).to_pylist()
         if algebra.exact:
-            total = _checked(
-                pa.array([row[VALUE] for row in found if row[VALUE] is not None] or [0])
-            )
-            return {VALUE: total[0].as_py()}
+            total = next((row[VALUE] for row in found if row[VALUE] is not None), 0)
+            if isinstance(total, str):  # It has more digits than Arrow holds.
+                return {VALUE: Decimal(total)}
+            return {VALUE: _checked(pa.array([total]))[0].as_py()}
         if not found or not (algebra.logarithmic or found[0][VALUE] != algebra.zero):
             raise impossible(statements.posed.query, algebra)
         return {name: found[0][name] for name in (VALUE, LOG_TOTAL) if name in found[0]}
@@ -117,46 +135,40 @@ class InPlaceRun:
             self._query(target, [f"r{i}" for i in range(len(names))])
         )
         if self.statements.algebra.exact:
-            table = table.set_column(len(names) - 1, VALUE, _checked(table.columns[-1]))
+            values = _checked(table.columns[-1])
+            table = table.set_column(len(names) - 1, table.field(-1).with_type(values.type), values)
         return table.rename_columns(list(map(str, names)))
 
-    def leave(self, schema: str) -> dict[Target, str]:
-        """Replace a table for each target, all in one transaction, and return their names."""
-        engine = self._scratch.engine
-        names = distinct_names(engine.fit_name("_".join(target)) for target in self._wanted)
-        self._spare_inputs(schema, names)
-        queries = {}
-        for name, target in zip(names, self._wanted, strict=True):
-            # The value keeps its name, so a variable called "value" is numbered.
-            *rest, value = self._names(target)
-            value, *columns = distinct_names([value, *map(engine.fit_name, rest)])
-            queries[name] = self._query(target, [*map(str, columns), str(value)])
-            if self.statements.algebra.exact:
-                self._as_integers(queries[name])
-        engine.replace_tables(schema, queries)
-        return {
-            target: f"{schema}.{name}" for target, name in zip(self._wanted, names, strict=True)
-        }
+    def table_names(self) -> dict[Target, str]:
+        """Of the tables in which the marginals can be left."""
+        names = (self._scratch.engine.fit_name("_".join(target)) for target in self._wanted)
+        return dict(zip(self._wanted, distinct_names(names), strict=True))
 
-    def _as_integers(self, query: exp.Select) -> None:
-        engine = self._scratch.engine
-        if types.scale(engine.describe(query.copy())[-1][1]) == 0:
-            value = query.expressions[-1]
-            value.replace(sql.cast(value.unalias().copy(), engine.widest_integer).as_(VALUE))
+    def _columns(self, target: Target) -> dict[str, str]:
+        """The names and types in such a table, which do not depend on the plan."""
+        engine, statements = self._scratch.engine, self.statements
+        # The value keeps its name, so a variable called "value" is numbered.
+        *rest, value = self._names(target)
+        value, *names = distinct_names([value, *map(engine.fit_name, rest)])
+        kinds = [statements.posed.snapshot.variables[name].type for name in target]
+        kinds += ["BIGINT"] if statements.algebra.focal else []
+        if statements.digits is None:
+            kinds.append("BOOLEAN" if statements.algebra.truth else types.DOUBLE)
+        else:
+            kinds.append(
+                types.exact(statements.digits) if statements.digits else engine.widest_integer
+            )
+        return dict(zip(map(str, [*names, value]), kinds, strict=True))
 
-    def _spare_inputs(self, schema: str, names: Sequence[str]) -> None:
-        default, replaced = self._scratch.engine.current_schema(), {name.lower() for name in names}
-        for valuation in self.statements.posed.snapshot.valuations:
-            assert isinstance(valuation, InPlace)
-            for table in valuation.readable.source.find_all(exp.Table):
-                if (
-                    table.name.lower() in replaced
-                    and (table.db or default).lower() == schema.lower()
-                ):
-                    raise InputError(
-                        f"{schema}.{table.name} is one of the network's own tables; "
-                        "choose another schema for --into"
-                    )
+    def shape(self, target: Target) -> exp.Query:
+        """A query with that table's columns, which needs no message."""
+        return sql.select({n: sql.cast(exp.Null(), k) for n, k in self._columns(target).items()})
+
+    def table(self, target: Target) -> exp.Query:
+        columns = self._columns(target)
+        query = self._query(target, list(columns))
+        cells = zip(columns.items(), query.expressions, strict=True)
+        return sql.project(query, {n: sql.cast(cell.unalias(), k) for (n, k), cell in cells})
 
 
 def _checked(values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:

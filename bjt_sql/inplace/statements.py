@@ -1,6 +1,7 @@
 """The queries of a schedule in the paper's form, for a script or for running."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, reduce
 from typing import Any
 
 from sqlglot import exp
@@ -12,7 +13,7 @@ from bjt_sql.compiler.columns import Columnar, read_domains, working_name
 from bjt_sql.execution.posing import Finding, Posed
 from bjt_sql.execution.ranges import is_surely_in_range
 from bjt_sql.inplace.states import state_literal
-from bjt_sql.inplace.tables import Readable
+from bjt_sql.inplace.tables import InPlace, Readable
 from bjt_sql.model import types
 from bjt_sql.model.query import Target
 from bjt_sql.model.states import as_number, label_of
@@ -36,6 +37,18 @@ class Statements:
         self.domains = read_domains(schedule.inputs, schedule.steps, schedule.results)
         self.tables: dict[Step, exp.Table] = {}
 
+    @cached_property
+    def digits(self) -> int | None:
+        """Of an exact product, after the point. None if the values are doubles."""
+        if not self.algebra.exact:
+            return None
+        scales = [
+            types.scale(one.value_type if isinstance(one, InPlace) else self._weight_type(one))
+            for one in self.posed.inputs
+            if isinstance(one, InPlace | Finding)
+        ]
+        return None if None in scales else sum(filter(None, scales))
+
     def define(self, create: Callable[[Step, exp.Query], exp.Table]) -> Iterator[Step]:
         """Have a table made for each input and step in turn, and yield it."""
         for step in (*self.schedule.inputs, *self.schedule.steps):
@@ -44,6 +57,9 @@ class Statements:
                 self.tables[step] = self.tables[only]
             else:
                 query = self._step(step) if step.operands else self._input(step)
+                # Weights are kept in range, and exact numbers have none.
+                if not self.algebra.logarithmic and self.digits is None:
+                    sql.ieee(query.selects[-1])
                 self.tables[step] = create(step, query)
             yield step
 
@@ -87,21 +103,38 @@ class Statements:
             having=[] if keys else [sql.less(sql.literal(0), sql.count())],
         )
 
+    def magnitude(self, step: Step) -> exp.Query:
+        """As a double, a bound on every partial sum of an exact step."""
+        if step.operands:
+            rows, keys, aliases = self.columnar.joined(step, self.operands(step))
+            factors = [sql.column(VALUE, alias) for alias in aliases]
+        else:
+            table, keys, where = self._source(step)
+            rows, factors = sql.select([], table.source.copy(), where=where), [table.value.copy()]
+        sizes = [sql.call("ABS", sql.cast(factor, types.DOUBLE)) for factor in factors]
+        sql.project(rows, keys | {VALUE: reduce(sql.multiply, sizes)})
+        total = {VALUE: exp.Sum(this=sql.column(VALUE))}
+        sums = sql.select(total, sql.aliased(rows, own("terms")), group=map(sql.column, keys))
+        return sql.select([exp.Max(this=sql.column(VALUE))], sql.aliased(sums, own("sums")))
+
     def observed(self, name: str) -> Expr:
         return state_literal(self._variables[name], self.posed.query.observed[name])
+
+    def _weight_type(self, finding: Finding) -> str:
+        texts = [label_of(value) for _, value in finding.weights]
+        digits = max((len(text.partition(".")[2]) for text in texts), default=0)
+        fits = digits <= 9 and all(as_number(t) is not None and len(t) < 28 for t in texts)
+        return types.exact(digits) if self.algebra.exact and fits else types.DOUBLE
 
     def _finding(self, finding: Finding) -> Readable:
         variable, weight = self._variables[finding.variable], own("likelihood")
         # Written out in full, a weight such as 0.1 keeps an exact sum exact.
         rows: list[tuple[Any, str]] = [(label, label_of(value)) for label, value in finding.weights]
-        digits = max((len(text.partition(".")[2]) for _, text in rows), default=0)
-        fits = digits <= 9 and all(as_number(t) is not None and len(t) < 28 for _, t in rows)
-        kind = types.exact(digits) if self.algebra.exact and fits else types.DOUBLE
         source = sql.aliased(sql.values(rows or [(None, "0")]), own("evidence"), [STATE, weight])
         return Readable(
             source,
             {variable.name: sql.cast(sql.column(STATE), variable.type)},
-            sql.cast(sql.column(weight), kind),
+            sql.cast(sql.column(weight), self._weight_type(finding)),
             sql.literal(1) if finding.is_set else None,
             () if rows else (sql.literal(False),),
         )

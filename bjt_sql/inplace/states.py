@@ -12,7 +12,7 @@ from bjt_sql.catalog.mismatches import warn_of_mismatches
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.model import types
-from bjt_sql.model.states import as_number, label_of
+from bjt_sql.model.states import as_number
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
@@ -48,13 +48,17 @@ class OpenVariable(Variable):
 
     def label(self, value: object) -> str:
         assert self.engine is not None
-        label = label_of(value)
-        fits = not types.is_number(self.type) or as_number(label) is not None
+        label = self.engine.label(value)
+        number = as_number(label)
+        is_special = label.lower().lstrip("+-") in ("nan", "inf", "infinity")
+        fits = not types.is_number(self.type) or number is not None or is_special
         for source, cell in self.columns if fits else ():
             state = sql.cast(sql.literal(label), self.type, lenient=True)
             where = [sql.equal(cell.copy(), state)]
-            if types.scale(self.type) is not None:  # The cast would round 1.5 to a state.
-                where.append(sql.equal(cell.copy(), exp.Literal.number(f"{as_number(label):f}")))
+            if types.scale(self.type) is not None and number is not None:
+                # The cast would round 1.5 to a state.
+                exact = sql.equal(cell.copy(), exp.Literal.number(f"{number:f}"))
+                where.append(exp.Try(this=exact) if self.engine.is_fragile() else exact)
             found = sql.select({"one": sql.literal(1)}, source.copy(), where=where, limit=1)
             with suppress(Rejected):  # Not every database has a lenient cast to every type.
                 if self.engine.fetch(found).num_rows:

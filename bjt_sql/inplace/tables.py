@@ -1,7 +1,7 @@
 """Measuring and checking valuations where they lie."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -29,6 +29,7 @@ from bjt_sql.sources.tables import TableValuation, bind
 from bjt_sql.sql import Expr
 
 _ONE_TOLERANCE = 1e-14
+_LARGEST_SUMMED = 1e295
 
 
 @dataclass(frozen=True)
@@ -165,9 +166,10 @@ def _measured(
         valuation, valuation.relation.scan(reading, reading), listed, focal=algebra.focal
     )
     engine = binding.scan.engine
+    keys = {name: binding.scan.key(column) for name, column in binding.variables.items()}
     readable = Readable(
         binding.scan.rows(),
-        {name: sql.column(column.alias) for name, column in binding.variables.items()},
+        {name: cell for name, (cell, _) in keys.items()},
         value_of(algebra, binding),
         sql.column(binding.focal.alias) if binding.focal else None,
     )
@@ -184,11 +186,11 @@ def _measured(
         lasting = sql.table(valuation.relation.name)
     elif isinstance(valuation.relation, DatabaseTable):
         lasting = binding.scan.rows()
+    kinds = {name: kind for name, (_, kind) in keys.items()}
     if engine is not scratch.engine:
         readable, lasting = _copied(scratch, engine, readable), None
     kind = value_type(algebra, binding)
     table = InPlace(valuation.name, tuple(binding.variables), statistics, readable, kind, lasting)
-    kinds = {name: column.type for name, column in binding.variables.items()}
     return _Draft(table, kinds, dict(zip(kinds, distinct, strict=True)), valuation.place)
 
 
@@ -196,14 +198,18 @@ def _survey(
     engine: Engine, algebra: Algebra, table: Readable, valid: Expr
 ) -> tuple[bool, Statistics, list[int]]:
     """In one scan: whether a value is bad, the statistics, and each column's distinct states."""
-    weight = sql.call("NULLIF", sql.cast(table.value.copy(), types.DOUBLE), sql.literal(0))
-    kinds: list[Callable[..., Expr]] = [exp.Min, exp.Max, exp.Sum] if algebra.logarithmic else []
+    size = sql.call("ABS", sql.cast(table.value.copy(), types.DOUBLE))
+    weight = sql.call("NULLIF", size, sql.literal(0))
     summary = [
         exp.Count(this=sql.case([(sql.negate(valid), sql.literal(1))])),
         sql.count(),
         *(exp.ApproxDistinct(this=cell.copy()) for cell in table.cells.values()),
-        *(kind(this=weight.copy()) for kind in kinds),
     ]
+    if algebra.logarithmic or (algebra.exact and engine.is_fragile()):
+        # Only its magnitude matters past this, and an overflow is an error on PostgreSQL.
+        cap = sql.literal(_LARGEST_SUMMED)
+        bounded = sql.case([(sql.less(cap, size.copy()), cap.copy())], size.copy())
+        summary += [exp.Min(this=weight), exp.Max(this=weight.copy()), exp.Sum(this=bounded)]
     named = {f"s{index}": one for index, one in enumerate(summary)}
     found: list[Any] = list(
         engine.fetch(sql.select(named, table.source.copy())).to_pylist()[0].values()

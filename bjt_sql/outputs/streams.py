@@ -1,6 +1,6 @@
 """Writing a stream of rows to a CSV or Parquet file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import pyarrow as pa
@@ -8,8 +8,10 @@ import pyarrow.compute as pc
 import pyarrow.csv as pacsv
 import pyarrow.parquet as pq
 
+from bjt_sql.catalog.decoding import spelt_type
 from bjt_sql.errors import InputError
 from bjt_sql.outputs.atomic import check_destination, replacing
+from bjt_sql.outputs.tables import as_texts, for_parquet
 from bjt_sql.sources.cells import neutralise, neutralise_all
 
 _ROW_GROUP = 100_000
@@ -21,13 +23,20 @@ def check_stream_output(path: Path) -> None:
     check_destination(path)
 
 
-def write_stream(path: Path, tables: Iterable[pa.Table]) -> None:
-    """There must be at least one table, if only an empty one."""
+def write_stream(
+    path: Path,
+    tables: Iterable[pa.Table],
+    typed: Callable[[Iterable[pa.Table]], Iterable[pa.Table]],
+) -> None:
+    """There must be at least one table, if only an empty one.
+
+    Only Parquet needs them `typed`: in CSV, a server's own text is the best there is.
+    """
     as_csv = path.suffix.lower() == ".csv"
     with replacing(path) as draft:
         writer = None
         try:
-            for table in map(_for_csv, tables) if as_csv else _row_groups(tables):
+            for table in map(_for_csv, tables) if as_csv else _row_groups(typed(tables)):
                 if writer is None and as_csv:
                     writer = pacsv.CSVWriter(draft, table.schema)
                 elif writer is None:
@@ -43,7 +52,7 @@ def write_stream(path: Path, tables: Iterable[pa.Table]) -> None:
 def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     waiting = []
     for table in tables:
-        waiting.append(table)
+        waiting.append(for_parquet(table))
         if sum(map(len, waiting)) >= _ROW_GROUP:
             yield pa.concat_tables(waiting)
             waiting.clear()
@@ -52,17 +61,19 @@ def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 
 def _for_csv(table: pa.Table) -> pa.Table:
-    def cells(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    def cells(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
         kind = column.type
-        if pa.types.is_nested(kind) or pa.types.is_binary(kind) or pa.types.is_interval(kind):
-            column = pa.array(
-                [None if v is None else str(v) for v in column.to_pylist()], pa.string()
-            )
+        if spelt_type(field):  # Such as -infinity, which is no user's text.
+            return column
+        is_bytes = pa.types.is_binary(kind) or pa.types.is_large_binary(kind)
+        if pa.types.is_nested(kind) or is_bytes or pa.types.is_interval(kind):
+            column = as_texts(column)
         elif pa.types.is_dictionary(kind):
             column = pc.cast(column, kind.value_type)
         is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
         return neutralise_all(column) if is_text else column
 
     return pa.table(
-        list(map(cells, table.columns)), names=list(map(neutralise, table.column_names))
+        list(map(cells, table.schema, table.columns)),
+        names=list(map(neutralise, table.column_names)),
     )

@@ -10,6 +10,8 @@ from typing import Any, TextIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from bjt_sql.catalog.decoding import cells_of
+from bjt_sql.engines.texts import value_text
 from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.outputs.atomic import check_destination, replacing
@@ -18,8 +20,18 @@ from bjt_sql.sources.cells import neutralise
 OUTPUT_SUFFIXES = (".csv", ".parquet", ".json")
 
 
-def rows_of(table: pa.Table | pa.RecordBatch) -> list[tuple[Any, ...]]:
-    return list(zip(*(column.to_pylist() for column in table.columns), strict=True))
+def rows_of(table: pa.Table | pa.RecordBatch, *, documents: bool = False) -> list[tuple[Any, ...]]:
+    columns = zip(table.schema, table.columns, strict=True)
+    return list(zip(*(cells_of(*pair, documents=documents) for pair in columns), strict=True))
+
+
+def cell_text(value: object) -> str:
+    """As a database would read it back, rather than as Python shows it."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, list | tuple | dict) and not isinstance(value, pa.MonthDayNano):
+        return to_json(value)
+    return value_text(value)
 
 
 def write_csv(file: TextIO, names: Sequence[str], batches: Iterable[pa.RecordBatch]) -> None:
@@ -27,14 +39,11 @@ def write_csv(file: TextIO, names: Sequence[str], batches: Iterable[pa.RecordBat
 
     def cell(value: object) -> str:
         if not isinstance(value, str):
-            return (
-                ""
-                if value is None
-                else str(value).lower()
-                if isinstance(value, bool)
-                else str(value)
-            )
-        text = neutralise(value)
+            text = "" if value is None else cell_text(value)
+            if not any(mark in text for mark in ',;"'):
+                return text
+        else:
+            text = neutralise(value)
         if text and text == text.strip() and not any(mark in text for mark in ',;"\t\r\n'):
             return text
         return '"' + text.replace('"', '""') + '"'
@@ -47,15 +56,29 @@ def write_csv(file: TextIO, names: Sequence[str], batches: Iterable[pa.RecordBat
 def to_json(document: object) -> str:
     """Floats at full precision, integers and decimals exact, and never NaN."""
     if isinstance(document, dict):
-        items = (f"{to_json(key)}: {to_json(value)}" for key, value in document.items())
+        items = (f"{to_json(str(key))}: {to_json(value)}" for key, value in document.items())
         return "{" + ", ".join(items) + "}"
-    if isinstance(document, list | tuple):
+    if isinstance(document, list | tuple) and not isinstance(document, pa.MonthDayNano):
         return "[" + ", ".join(map(to_json, document)) + "]"
     if isinstance(document, Decimal):
-        return f"{document:f}"
+        return f"{document:f}" if document.is_finite() else json.dumps(str(document))
     if isinstance(document, float) and not math.isfinite(document):
         return json.dumps(str(document))
-    return json.dumps(document, default=str, ensure_ascii=False)
+    if not isinstance(document, str | int | float | None):
+        document = value_text(document)
+    return json.dumps(document, ensure_ascii=False)
+
+
+def as_texts(column: pa.ChunkedArray) -> pa.Array:
+    return pa.array([None if v is None else cell_text(v) for v in column.to_pylist()], pa.string())
+
+
+def for_parquet(table: pa.Table) -> pa.Table:
+    """It has no type for an interval of months and days."""
+    for at, field in enumerate(table.schema):
+        if pa.types.is_interval(field.type):
+            table = table.set_column(at, field.name, as_texts(table.column(at)))
+    return table
 
 
 def check_output(path: Path) -> None:
@@ -70,7 +93,7 @@ def write_output(path: Path, table: Callable[[], pa.Table], document: Callable[[
         if path.suffix.lower() == ".json":
             draft.write_text(to_json(document()) + "\n", encoding="utf-8")
         elif path.suffix.lower() == ".parquet":
-            rows = table()
+            rows = for_parquet(table())
             pq.write_table(rows.rename_columns(distinct_names(rows.column_names)), draft)
         else:
             rows = table()

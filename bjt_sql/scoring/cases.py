@@ -25,6 +25,7 @@ from bjt_sql.sources.relations import (
     Reading,
     Relation,
     Scan,
+    SparkFrame,
     TableFile,
 )
 from bjt_sql.sql import Expr
@@ -56,6 +57,10 @@ class Cases:
     @property
     def files(self) -> list[Path]:
         return [relation.path for relation in self.relations if isinstance(relation, TableFile)]
+
+    @property
+    def is_on_spark(self) -> bool:
+        return isinstance(self.relations[0], SparkFrame)
 
     def scan(self, reading: Reading) -> Scan:
         """Several files follow each other in the order of their names."""
@@ -118,11 +123,15 @@ def _unique(keys: Mapping[int, object]) -> dict[int, object]:
     return {code: key for code, key in keys.items() if key is not None and counts[key] == 1}
 
 
-def loose_text(cell: Expr) -> Expr:
+def loose_text(cell: Expr, states: Iterable[str]) -> Expr:
     trimmed = exp.Trim(
         this=sql.call("NFC_NORMALIZE", cell.copy()), expression=sql.literal(" \t\xa0")
     )
-    return exp.Lower(this=trimmed)
+    lower = exp.Lower(this=trimmed)
+    letters = {letter for state in states for letter in _loose(state) if not letter.isascii()}
+    capitals = (c.upper() for c in sorted(letters) if c.upper() != c == c.upper().lower())
+    lower.meta["capitals"] = "".join(capitals)
+    return lower
 
 
 def code_of(column: Column, variable: Variable, cell: Expr) -> Expr:
@@ -149,10 +158,15 @@ def code_of(column: Column, variable: Variable, cell: Expr) -> Expr:
         pairs += [(sql.cast(sql.literal("NaN"), kind), BLANK)] if kind else []
         code = lookup(cell, pairs, code)
     else:
-        text = cell if column.type == types.TEXT else sql.cast(cell.copy(), types.TEXT)
+        # A collation might take two states for one, or refuse a regular expression.
+        text = sql.bytewise(
+            cell if column.type == types.TEXT else sql.cast(cell.copy(), types.TEXT)
+        )
         # pandas writes 1.0 for 1 in a column that has blanks.
         whole = exp.RegexpReplace(
-            this=loose_text(text), expression=sql.literal("[.,]0+$"), replacement=sql.literal("")
+            this=loose_text(text, variable.states),
+            expression=sql.literal("[.,]0+$"),
+            replacement=sql.literal(""),
         )
         code = lookup(
             whole,
@@ -162,7 +176,7 @@ def code_of(column: Column, variable: Variable, cell: Expr) -> Expr:
         loose = {c: _loose(label) for c, label in states.items()}
         pairs = [(sql.literal(str(key)), c) for c, key in _unique(loose).items()]
         pairs += [(sql.literal(word), BLANK) for word in NOT_OBSERVED if word not in loose.values()]
-        code = lookup(loose_text(text), pairs, code)
+        code = lookup(loose_text(text, variable.states), pairs, code)
         code = lookup(text, [(sql.literal(label), c) for c, label in states.items()], code)
     return sql.case([(sql.is_null(cell.copy()), sql.literal(BLANK))], code)
 

@@ -82,6 +82,14 @@ class ScoreColumns:
             sql.select(sql.columns([*kept, *codes]) | {FAULT: sql.case(faults)}, inner)
         )
 
+    def shape(self, rows: Expr) -> exp.Select:
+        """A query with the output's columns, which needs no plan."""
+        unknown = exp.Alias(
+            this=sql.cast(exp.Null(), types.DOUBLE), alias=sql.identifier(LOG_LIKELIHOOD)
+        )
+        scored = sql.select([exp.Star(), unknown], sql.aliased(self.coded(rows), own("cases")))
+        return self.finished(scored, ())
+
     def finished(self, scored: Expr, available: Collection[str]) -> exp.Select:
         """The output. `available` names the shares that are not always zero."""
         status = sql.case(

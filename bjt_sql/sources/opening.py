@@ -4,7 +4,9 @@ import json
 from pathlib import Path
 from typing import Any
 
-from bjt_sql.engines.duckdb import Limits
+import duckdb
+
+from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError
 from bjt_sql.sources.bif import read_bif
 from bjt_sql.sources.contents import Contents
@@ -33,7 +35,7 @@ MODEL_READERS = {
 
 
 def read_source(
-    path: Path, limits: Limits, value_column: str | None, text: TextOptions
+    path: Path, limits: Limits, value_column: str | None, text: TextOptions, connection: object
 ) -> Contents:
     try:
         path.stat()
@@ -55,6 +57,8 @@ def read_source(
     if path.suffix.lower() == ".toml":
         return read_manifest(path, value_column, text)
     if path.suffix.lower() == ".duckdb":
+        if isinstance(connection, duckdb.DuckDBPyConnection):  # It may have the file attached.
+            return read_store(path, limits, DuckDB(connection, limits))
         return read_store(path, limits)
     raise InputError(
         f"{path}: is not a source; give a model file ({', '.join(MODEL_READERS)}), "

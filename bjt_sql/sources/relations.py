@@ -5,20 +5,20 @@ import re
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
-import sqlglot
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.connecting import open_database
+from bjt_sql.engines.duckdb import DuckDB, open_file
 from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import label_of
@@ -26,7 +26,7 @@ from bjt_sql.model.types import TEXT
 from bjt_sql.sources.csv_files import TextOptions, clean_file, file_function
 from bjt_sql.sources.text import unreadable
 from bjt_sql.sql import Expr, own
-from bjt_sql.user_sql import parse_select
+from bjt_sql.user_sql import parse_name, parse_select
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
 # What reading a user's table raises when the fault is the table's.
@@ -45,16 +45,36 @@ class Reading(ExitStack):
         self._borrowed = borrowed
         self._files: dict[Path, DuckDB] = {}
 
+    def __enter__(self) -> Self:
+        if self._borrowed is not None:
+            self.enter_context(self._borrowed.working())
+        return self
+
     def database(self, path: Path | None, *, use: bool = True, writing: bool = False) -> Engine:
         """With `use`, bare names mean the file's own tables and macros."""
         if path is None:
             return self._borrowed or self.work
         if path not in self._files:
-            engine = self._files[path] = DuckDB.on_file(path, self.work.limits, writing=writing)
-            self.enter_context(engine)
+            host = self._borrowed if isinstance(self._borrowed, DuckDB) else None
+            if host is not None and host.file and host.catalog_of(path):
+                self._files[path] = host
+                return host
+            engine = open_file(path, self.work.limits, writing=writing, host=host)
+            self._files[path] = self.enter_context(engine)
             if use:
                 engine.using_file()
         return self._files[path]
+
+    def spark(self, session: Any) -> Any:
+        """The engine of a DataFrame's session."""
+        if getattr(self._borrowed, "session", None) is session:
+            return self._borrowed
+        return open_database(session, self.work.limits)
+
+    def make_way(self) -> None:
+        """For a DuckDB relation, which cannot run beside an unfinished result."""
+        if isinstance(self._borrowed, DuckDB):
+            self._borrowed.expect_arrow()
 
     def settle(self, table: "DatabaseTable | StoredTable | None", *, writing: bool) -> Engine:
         """The engine for work in place: the caller's, or else that of this table's file."""
@@ -68,7 +88,8 @@ class Reading(ExitStack):
             home = self.database(
                 table.database, use=isinstance(table, DatabaseTable), writing=writing
             )
-        if isinstance(home, DuckDB):
+        # A fault in a file must not abort the caller's transaction.
+        if isinstance(home, DuckDB) and not home.is_fragile():
             self.work = home
         return home
 
@@ -93,6 +114,12 @@ class Scan:
     is_in_place: bool = True
     """False where it reads a cleaned copy of a file."""
 
+    def key(self, column: Column) -> tuple[Expr, str]:
+        """A column as it is grouped and joined, and its type then."""
+        cell, kind = sql.column(column.alias), self.engine.key_type(column.type)
+        # A domain over an enum has no equality until it is cast to that enum.
+        return sql.cast(cell, kind) if isinstance(column.type, sql.Native) else cell, kind
+
     def rows(self) -> Expr:
         """The table, for a FROM clause."""
         return sql.aliased(self.source.copy(), own("source"), [c.alias for c in self.columns])
@@ -103,7 +130,7 @@ class Relation(ABC):
     def scan(self, reading: Reading, held: ExitStack) -> Scan:
         """Make the table readable for as long as `held` is open."""
 
-    def stamp(self) -> Hashable:
+    def stamp(self, reading: Reading) -> Hashable:
         """Something that differs whenever the contents do, where that takes no query."""
         return None
 
@@ -120,17 +147,8 @@ class DatabaseTable(Relation):
         """A name is first read as SQL would read it, and then as it stands."""
         if self.is_query:
             return [parse_select(self.text, dialect)]
-        with suppress(sqlglot.errors.SqlglotError):
-            parts = exp.to_table(self.text, dialect=dialect).parts
-            plain = all(isinstance(part, exp.Identifier) for part in parts)
-            if (
-                plain
-                and ".".join(part.sql(dialect) for part in parts) == self.text
-                and len(parts) <= 3
-            ):
-                named = zip(("this", "db", "catalog"), reversed(parts), strict=False)
-                return [exp.Table(**dict(named)), sql.table(self.text)]
-        return [sql.table(self.text)]
+        names = [parse_name(self.text, dialect) or [self.text], [self.text]]
+        return [sql.table(*parts) for parts in dict.fromkeys(map(tuple, names))]
 
     def scan(self, reading: Reading, held: ExitStack) -> Scan:
         engine = reading.database(self.database)
@@ -186,7 +204,7 @@ class TableFile(Relation):
         kept = sql.select([sql.column(column.alias) for column in columns], scan.rows())
         return Scan(reading.work, kept, columns)
 
-    def stamp(self) -> Hashable:
+    def stamp(self, reading: Reading) -> Hashable:
         try:
             stat = self.path.stat()
             if stat.st_size <= _HASHED_BYTES:
@@ -203,7 +221,9 @@ class Frame(Relation):
     data: Any
 
     @classmethod
-    def of(cls, data: Any) -> "Frame":
+    def of(cls, data: Any) -> Relation:
+        if type(data).__module__.startswith("pyspark.sql") and hasattr(type(data), "sparkSession"):
+            return SparkFrame(data)
         if isinstance(data, pa.RecordBatchReader):  # It can be read only once.
             return cls(data.read_all())
         if not any(hasattr(type(data), name) for name in ("__arrow_c_stream__", "collect")):
@@ -213,8 +233,19 @@ class Frame(Relation):
             )
         return cls(data)
 
-    def _arrow(self) -> pa.Table:
+    def query(self) -> str | None:
+        """That of a DuckDB relation."""
+        return self.data.sql_query() if isinstance(self.data, duckdb.DuckDBPyRelation) else None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A relation stays with its connection, so its rows go in its place."""
+        is_relation = isinstance(self.data, duckdb.DuckDBPyRelation)
+        return Frame, (pa.table(self.data) if is_relation else self.data,)
+
+    def _arrow(self, reading: Reading) -> pa.Table:
         data = self.data
+        if isinstance(data, duckdb.DuckDBPyRelation):
+            reading.make_way()
         if (pandas := sys.modules.get("pandas")) and isinstance(data, pandas.DataFrame):
             if any(name is not None for name in data.index.names):
                 data = data.reset_index(allow_duplicates=True)
@@ -223,18 +254,33 @@ class Frame(Relation):
         return pa.table(data.collect() if hasattr(type(data), "collect") else data)
 
     def scan(self, reading: Reading, held: ExitStack) -> Scan:
-        table = self._arrow()
+        table = self._arrow(reading)
         if not table.num_columns:
             raise InputError("the table has no columns; give it at least one")
         renamed = table.rename_columns(distinct_names(table.column_names))
         source = held.enter_context(reading.work.lend(renamed))
         return _described(reading.work, source, table.column_names)
 
-    def stamp(self) -> Hashable:
-        table, sink = self._arrow(), _Digest()
+    def stamp(self, reading: Reading) -> Hashable:
+        table, sink = self._arrow(reading), _Digest()
         with pa.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
         return sink.hash.digest()
+
+
+@dataclass(frozen=True, eq=False)
+class SparkFrame(Relation):
+    """It is read by its own session, where it lies."""
+
+    data: Any
+
+    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+        engine, names = reading.spark(self.data.sparkSession), self.data.columns
+        source = held.enter_context(engine.lend(self.data.toDF(*distinct_names(names))))
+        return _described(engine, source, names)
+
+    def stamp(self, reading: Reading) -> Hashable:
+        return object()  # Hashing it would cost as much as reading it.
 
 
 class _Digest:

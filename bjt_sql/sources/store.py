@@ -12,7 +12,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.duckdb import DuckDB, Limits
+from bjt_sql.engines.duckdb import DuckDB, Limits, open_file
 from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.types import is_state_type
@@ -50,8 +50,8 @@ def catalog_statements() -> list[exp.Create]:
     return [statement for statement in statements if isinstance(statement, exp.Create)]
 
 
-def read_store(path: Path, limits: Limits) -> Contents:
-    with _opened(path, limits) as engine:
+def read_store(path: Path, limits: Limits, host: DuckDB | None = None) -> Contents:
+    with _opened(path, limits, host) as engine:
         return _contents(path, engine)
 
 
@@ -68,8 +68,8 @@ def foreign_objects(path: Path, limits: Limits) -> list[str]:
 
 
 @contextmanager
-def _opened(path: Path, limits: Limits) -> Iterator[DuckDB]:
-    with DuckDB.on_file(path, limits) as engine:
+def _opened(path: Path, limits: Limits, host: DuckDB | None = None) -> Iterator[DuckDB]:
+    with open_file(path, limits, host=host) as engine:
         try:
             yield engine
         except (Rejected, KeyError, TypeError, ValueError) as error:
@@ -84,9 +84,8 @@ def _objects(engine: DuckDB, kind: str, *conditions: sql.Expr) -> set[tuple[str,
     where = [sql.equal(sql.column("database_name"), sql.literal(engine.catalog)), *conditions]
     if kind in ("view", "function", "type"):
         where.append(sql.negate(sql.column("internal")))
-    listing = exp.Table(this=sql.call(f"DUCKDB_{'indexe' if kind == 'index' else kind}s"))
-    names = sql.columns(["schema_name", f"{kind}_name"])
-    return set(engine.run(sql.select(names, listing, where=where)))
+    plural = "indexes" if kind == "index" else f"{kind}s"
+    return set(engine.listing(plural, "schema_name", f"{kind}_name", where=where))
 
 
 def _rows(engine: DuckDB, table: str, names: Iterable[str]) -> list[tuple[Any, ...]]:

@@ -3,13 +3,16 @@
 import dataclasses
 import os
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.probes import first_failing
 from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.model.states import fold, unique_folds
 from bjt_sql.model.types import TEXT
@@ -66,7 +69,7 @@ class TableValuation:
     def stamp(self, reading: Reading) -> Hashable:
         """Something that differs whenever the valuation does."""
         if not isinstance(self.relation, DatabaseTable):
-            return self.relation.stamp()
+            return self.relation.stamp(reading)
         if not isinstance(reading.database(self.relation.database), DuckDB):
             return object()  # Hashing it there would cost as much as reading it.
         # Of the bound cells rather than the table, since the value may read other tables.
@@ -165,7 +168,19 @@ def bind(
     if written is None:
         return Binding(scan, variables, None, focal=sets)
     value, kind = _typed(scan, written)
+    if scan.engine.is_fragile():
+        _check_evaluates(scan, value)
     return Binding(scan, variables, value, written, kind, sets)
+
+
+def _check_evaluates(scan: Scan, value: Expr) -> None:
+    """Beforehand, where a failure would abort the caller's transaction."""
+    with suppress(Rejected):
+        if first_failing(scan.engine, [value], lambda columns: sql.select(columns, scan.rows())):
+            raise InputError(
+                f"the value {sql.render(value.copy())} fails on some row; correct the row, "
+                "or use TRY_CAST"
+            )
 
 
 def _typed(scan: Scan, written: Expr) -> tuple[Expr, str]:

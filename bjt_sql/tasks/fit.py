@@ -41,7 +41,10 @@ def fit(
     if catalog.server is not None:
         raise InputError(f"fit does not run on {catalog.server}; give it a file or DuckDB")
     work = catalog.work
-    with reading_cases(catalog, cases, in_database=False) as (_, scan), Scratch.on(work) as scratch:
+    with (
+        reading_cases(catalog, cases, in_database=False) as (_, scan, _),
+        Scratch.on(work) as scratch,
+    ):
         variables: Mapping[str, Variable]
         if edges is None:
             families = families_of(snapshot := catalog.snapshot())

@@ -23,23 +23,27 @@ from bjt_sql.inplace.statements import Statements
 from bjt_sql.inplace.tables import InPlaceSnapshot, Readable, measure_in_place
 from bjt_sql.model import types
 from bjt_sql.model.query import Question
+from bjt_sql.outputs.into import Into
+from bjt_sql.outputs.tables import rows_of
 from bjt_sql.planner.schedule import Schedule
 from bjt_sql.planner.search import plan
+from bjt_sql.sources.relations import Reading
 from bjt_sql.tasks.results import Best, Outcome, Total, total_of
 
 
 @contextmanager
-def measured(
-    catalog: Catalog, *, writing: bool = False
+def measured(catalog: Catalog) -> Iterator[tuple[Scratch, InPlaceSnapshot]]:
+    with catalog.reading() as reading, _measured(catalog, reading, writing=False) as found:
+        yield found
+
+
+@contextmanager
+def _measured(
+    catalog: Catalog, reading: Reading, *, writing: bool
 ) -> Iterator[tuple[Scratch, InPlaceSnapshot]]:
-    with catalog.reading() as reading:
-        home = reading.settle(catalog.home(), writing=writing)
-        with Scratch.on(home) as scratch:
-            sources = catalog.sources.values()
-            yield (
-                scratch,
-                measure_in_place(scratch, reading, catalog.algebra, catalog.listed, sources),
-            )
+    with Scratch.on(reading.settle(catalog.home(), writing=writing)) as scratch:
+        sources = catalog.sources.values()
+        yield scratch, measure_in_place(scratch, reading, catalog.algebra, catalog.listed, sources)
 
 
 def statements_for(
@@ -52,8 +56,12 @@ def prepare(
     scratch: Scratch, snapshot: InPlaceSnapshot, posed: Posed, schedule: Schedule, *, force: bool
 ) -> InPlaceRun:
     engine = scratch.engine
+    tables = {table.name: table.readable for table in snapshot.valuations}
+    statements = statements_for(posed, schedule, posed.algebra, tables)
     if posed.algebra.exact:
-        digits = sum(types.scale(table.value_type) or 0 for table in snapshot.valuations)
+        digits = statements.digits or sum(
+            types.scale(t.value_type) or 0 for t in snapshot.valuations
+        )
         if digits > engine.exact_digits and engine.dialect != "postgres":
             raise InputError(
                 f"the product has {digits} digits after the point, and {engine.dialect} keeps "
@@ -63,8 +71,7 @@ def prepare(
             raise InputError(f"{reason}; turn it on for the sum algebra")
     if isinstance(scratch.engine, DuckDB) and not force:
         check_capacity(scratch.engine, scratch.engine.memory_bytes(), posed, schedule.steps)
-    tables = {table.name: table.readable for table in snapshot.valuations}
-    return InPlaceRun(scratch, statements_for(posed, schedule, posed.algebra, tables))
+    return InPlaceRun(scratch, statements)
 
 
 def _total(run: InPlaceRun) -> Total:
@@ -81,17 +88,25 @@ def marginals(
     catalog: Catalog, question: Question, into: str | None, progress: Progress | None
 ) -> Outcome:
     algebra = catalog.algebra
-    with measured(catalog, writing=into is not None) as (scratch, snapshot):
-        scratch.engine.check_name(into or "")
+    with (
+        catalog.reading() as reading,
+        _measured(catalog, reading, writing=into is not None) as (scratch, snapshot),
+    ):
         query = question.resolve(snapshot.variables, algebra)
         posed = pose(snapshot, query, algebra, skip_ones=True)
         schedule = plan(posed.problem, posed.start).schedule
         run = prepare(scratch, snapshot, posed, schedule, force=question.force)
+        if into is not None:
+            destination, names = Into(scratch.engine, into), run.table_names()
+            schema = destination.schema()
+            places = {(*schema, name): target for target, name in names.items()}
+            destination.check({p: run.shape(t) for p, t in places.items()}, catalog, reading)
         run.compute(progress)
         statements = run.statements
         outcome = Outcome(_total(run), {}, len(statements.schedule.steps), observed=query.observed)
         if into is not None:
-            return dataclasses.replace(outcome, left=run.leave(into))
+            destination.replace({place: run.table(target) for place, target in places.items()})
+            return dataclasses.replace(outcome, left={t: f"{into}.{n}" for t, n in names.items()})
         measures = {
             target: scratch.engine.fetch(statements.measures(target, step))
             for target, step in zip(query.targets, statements.schedule.marginals, strict=True)
@@ -115,7 +130,5 @@ def best(catalog: Catalog, question: Question, progress: Progress | None) -> Bes
             f"s{i}": states.get(name) or run.statements.observed(name)
             for i, name in enumerate(names)
         }
-        found = scratch.engine.fetch(sql.select(typed)).to_pylist()[0] if names else {}
-    return Best(
-        algebra.name, dict(zip(names, found.values(), strict=True)), total.total, total.log_total
-    )
+        found = rows_of(scratch.engine.fetch(sql.select(typed)))[0] if names else ()
+    return Best(algebra.name, dict(zip(names, found, strict=True)), total.total, total.log_total)

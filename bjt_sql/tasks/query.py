@@ -10,7 +10,7 @@ import duckdb
 import pyarrow as pa
 
 from bjt_sql.analytics.answering import Query
-from bjt_sql.catalog.decoding import narrowed, to_frame
+from bjt_sql.catalog.decoding import narrowed, narrowed_table, to_frame
 from bjt_sql.display.text import printable
 from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import Engine
@@ -60,14 +60,14 @@ def explanation(query: Query) -> str:
 def _frame(engine: Engine, statement: str) -> "pd.DataFrame":
     """As DuckDB would give it, except that no exact number becomes a float."""
     if not isinstance(engine, DuckDB):
-        table = engine.fetch(statement)
-        return to_frame(pa.table(list(map(narrowed, table.columns)), names=table.column_names))
+        return to_frame(narrowed_table(engine.fetch(statement)), documents=True)
     result = engine.relation(statement, lambda relation: relation.materialize())
     frame: pd.DataFrame = result.df()
     for position, (name, kind) in enumerate(
         zip(result.columns, map(str, result.types), strict=True)
     ):
         if kind == "HUGEINT" or kind.startswith("DECIMAL("):
+            engine.expect_arrow()
             values = result.select(duckdb.ColumnExpression(name)).to_arrow_table().column(0)
             exact = (
                 to_frame(pa.table([narrowed(values)], names=[name]))[name]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -24,6 +24,7 @@ from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, wa
 from bjt_sql.execution.posing import Posed
 from bjt_sql.model.query import Question, Targets
 from bjt_sql.outputs.atomic import check_is_no_input
+from bjt_sql.outputs.into import Into
 from bjt_sql.outputs.streams import check_stream_output, write_stream
 from bjt_sql.scoring.cases import Cases
 from bjt_sql.scoring.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
@@ -31,12 +32,11 @@ from bjt_sql.scoring.job import scoring_queries, sideways_query
 from bjt_sql.scoring.layouts import sideways_plan
 from bjt_sql.scoring.posing import Scoring
 from bjt_sql.sources.relations import DatabaseTable, Reading, Scan
-
-if TYPE_CHECKING:
-    import pandas as pd
+from bjt_sql.sql import Expr
 
 _log = logging.getLogger("bjt_sql")
 _MOST_OPERATIONS_IN_SQL = 200_000
+_USUAL_CASES = 1e6
 
 
 @dataclass(frozen=True)
@@ -56,9 +56,14 @@ def require_probability(catalog: Catalog, task: str) -> None:
 @contextmanager
 def reading_cases(
     catalog: Catalog, cases: Cases, *, in_database: bool
-) -> Iterator[tuple[Engine, Scan]]:
+) -> Iterator[tuple[Engine, Scan, Reading]]:
     """The engine that does the work, and the cases, which may have to be copied to it."""
     with ExitStack() as held:
+        if cases.is_on_spark and not (in_database and catalog.borrowed):
+            reading = held.enter_context(catalog.reading())
+            scan = cases.scan(reading)
+            yield scan.engine, scan, reading
+            return
         if in_database or isinstance(cases.relations[0], DatabaseTable):
             if catalog.borrowed is None:
                 what = "leave a table in" if in_database else f"hold {cases.place}"
@@ -74,9 +79,10 @@ def reading_cases(
                 if catalog.borrowed is None
                 else held.enter_context(DuckDB.in_memory(limits))
             )
-            reading = held.enter_context(Reading(held.enter_context(DuckDB.in_memory(limits))))
+            reader = held.enter_context(DuckDB.in_memory(limits))
+            reading = held.enter_context(Reading(reader, catalog.borrowed))
         held.enter_context(home.working())
-        yield home, cases.scan(reading)
+        yield home, cases.scan(reading), reading
 
 
 def _pose(
@@ -104,8 +110,8 @@ def score_sql(
     catalog: Catalog, cases: Cases, targets: Targets, *, impute: bool, dialect: str | None
 ) -> str:
     require_probability(catalog, "score")
-    with reading_cases(catalog, cases, in_database=False) as (home, scan):
-        language = find_dialect(dialect or home.dialect)
+    with reading_cases(catalog, cases, in_database=False) as (home, scan, _):
+        language = home.language() if dialect in (None, home.dialect) else find_dialect(dialect)
         lasting = isinstance(cases.relations[0], DatabaseTable) or (
             language.name == "duckdb" and cases.files and scan.is_in_place
         )
@@ -115,7 +121,7 @@ def score_sql(
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
         posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
-        planned, count = sideways_plan(posed, 1e6)
+        planned, count = sideways_plan(posed, _USUAL_CASES)
         if count > _MOST_OPERATIONS_IN_SQL:
             raise TooLarge(
                 f"one SELECT would need about {count:.1e} operations for each case; "
@@ -167,7 +173,7 @@ def score(
     impute: bool,
     strict: bool,
     force: bool,
-) -> "pd.DataFrame | Scored":
+) -> Any:
     require_probability(catalog, "score")
     if output is not None:
         if into is not None:
@@ -175,15 +181,23 @@ def score(
         check_stream_output(output)
         check_is_no_input(output, [*cases.files, *catalog.files])
     tally = _Tally(cases.place, strict=strict)
+    stays_on_spark = cases.is_on_spark and output is None and into is None
     with (
-        reading_cases(catalog, cases, in_database=into is not None) as (home, scan),
+        reading_cases(catalog, cases, in_database=into is not None) as (home, scan, reading),
         Scratch.on(home) as scratch,
     ):
         posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
-        place = None if into is None else _destination(home, into, scan)
-        for name in columns.names if into is not None else ():
-            home.check_name(name)
-        count = scan.engine.estimated_rows(sql.select([exp.Star()], scan.rows()))
+        everything = sql.select([exp.Star()], scan.rows())
+        if into is not None:
+            destination = Into(home, into)
+            place = destination.table()
+            for name in columns.names:
+                home.check_name(name)
+            with within(cases.place, Rejected):
+                shape = columns.shape(_on(scratch, scan))
+            destination.check({place: shape}, catalog, reading, cases.relations)
+        # Counting a Spark DataFrame would compute it, which is for its owner to ask.
+        count = _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(everything)
         queries = closing(
             scoring_queries(scratch, catalog.work, posed, columns, scan, count, force=force)
         )
@@ -192,17 +206,28 @@ def score(
             row_counter("Scoring", count) as advance,
             queries as statements,
         ):
-            if place is not None:
-                _leave(scratch, statements, place, tally, advance)
-                return tally.report()
-            # Closed here, since an open result holds its connection.
-            with closing(_tables(home, statements, columns.names, tally, advance)) as tables:
-                if output is not None:
-                    write_stream(output, tables)
-                    return tally.report()
-                frame = to_frame(pa.concat_tables(tables))
-    tally.report()
-    return frame
+            if stays_on_spark:
+                return _spark_frame(scratch, statements, tally if strict else None)
+            if into is not None:
+                stored = _stored(scratch, statements, tally, advance)
+            else:
+                # Closed here, since an open result holds its connection.
+                with closing(_tables(home, statements, columns.names, tally, advance)) as tables:
+                    if output is not None:
+                        write_stream(output, tables, home.typed_for_file)
+                        return tally.report()
+                    frame = to_frame(home.typed(pa.concat_tables(tables)))
+                tally.report()
+                return frame
+        destination.replace({place: stored})
+    return tally.report()
+
+
+def _on(scratch: Scratch, scan: Scan) -> Expr:
+    """A table with the cases' columns, on the engine that does the work."""
+    if scan.engine is scratch.engine:
+        return scan.rows()
+    return scratch.copy(scan.engine, sql.select([exp.Star()], scan.rows(), limit=0)).reference()
 
 
 def _tables(
@@ -220,39 +245,37 @@ def _tables(
                 yield table.rename_columns(names)
 
 
-def _destination(engine: Engine, into: str, scan: Scan) -> tuple[str | None, str]:
-    table = DatabaseTable(into).choices(engine.dialect)[0]
-    assert isinstance(table, exp.Table)
-    if table.catalog:
-        raise InputError(f"{into}: give the table as NAME or SCHEMA.NAME")
-    schema, name = (engine.folded(part) for part in (table.args.get("db"), table.this))
-    default = engine.current_schema()
-    for source in scan.source.find_all(exp.Table):
-        if (source.name.lower(), (source.db or default).lower()) == (
-            name.lower(),
-            (schema or default).lower(),
-        ):
-            raise InputError(f"{into}: is also the input; choose another table for the output")
-    return schema or None, name
+def _count(engine: Engine, table: exp.Table, tally: _Tally) -> int:
+    # An unknown state's status quotes its cell, so those are too many to fetch.
+    kind = sql.call("LEFT", sql.column(STATUS), sql.literal(len(IMPOSSIBLE)))
+    found = engine.run(
+        sql.select([exp.Min(this=sql.column(STATUS)), sql.count()], table, group=[kind])
+    )
+    for status, count in found:
+        tally.add(status, count, None)
+    return sum(count for _, count in found)
 
 
-def _leave(
-    scratch: Scratch,
-    queries: Iterable[exp.Query],
-    place: tuple[str | None, str],
-    tally: _Tally,
-    advance: Callable[[int], None],
-) -> None:
+def _stored(
+    scratch: Scratch, queries: Iterable[exp.Query], tally: _Tally, advance: Callable[[int], None]
+) -> exp.Query:
+    """All the scores, in working tables, so that the destination is held only for a copy."""
     parts: list[exp.Query] = []
     for query in queries:
         table = scratch.create(query)
-        counts = sql.select(
-            {STATUS: sql.column(STATUS), "n": sql.count()},
-            table.reference(),
-            group=[sql.column(STATUS)],
-        )
-        for found in scratch.engine.fetch(counts).to_pylist():
-            tally.add(found[STATUS], found["n"], None)
-            advance(found["n"])
+        advance(_count(scratch.engine, table.reference(), tally))
         parts.append(sql.select([exp.Star()], table.reference()))
-    scratch.engine.replace_tables(place[0], {place[1]: sql.union_all(parts)})
+    return sql.union_all(parts)
+
+
+def _spark_frame(scratch: Scratch, queries: Iterable[exp.Query], tally: _Tally | None) -> Any:
+    """It is lazy, unless it rests on working tables, which end with the call."""
+    engine: Any = scratch.engine
+    parts = [
+        engine.frame(query) if scratch.is_empty else engine.lasting(query) for query in queries
+    ]
+    frame = sql.balanced(lambda a, b: a.union(b), parts)
+    if tally is not None:
+        with engine.lend(frame) as table:
+            _count(engine, table, tally)
+    return frame

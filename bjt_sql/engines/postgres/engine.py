@@ -1,190 +1,227 @@
-"""PostgreSQL, through psycopg.
-
-Each statement has a transaction of its own or, inside the caller's, a savepoint. So a failure
-undoes only itself, and the caller's work is neither committed nor rolled back.
-"""
+"""Running statements on PostgreSQL."""
 
 import io
-import re
-from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import json
+from collections.abc import Collection, Generator, Iterable
+from contextlib import closing
 from typing import Any, Self
 
 import psycopg
 import pyarrow as pa
 import pyarrow.csv as pacsv
 import sqlglot
-from psycopg.conninfo import conninfo_to_dict
-from psycopg.rows import tuple_row
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected, WorkTable
-from bjt_sql.errors import EngineError, InputError
+from bjt_sql.engines.dialects import Dialect, PostgresDialect
+from bjt_sql.engines.postgres import values
+from bjt_sql.engines.postgres.held import Held, with_rows
+from bjt_sql.engines.postgres.session import Connection, Session, connect
+from bjt_sql.engines.sharing import closer
+from bjt_sql.engines.texts import value_text
+from bjt_sql.errors import InputError
+from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, own
 
-# NUMERIC has no fixed scale. This stands for it, and is spelt NUMERIC again in statements.
-_NUMERIC = "DECIMAL(38,9)"
-_TYPES = {
-    "bool": ("BOOLEAN", pa.bool_()),
-    "int2": ("SMALLINT", pa.int16()),
-    "int4": ("INTEGER", pa.int32()),
-    "int8": ("BIGINT", pa.int64()),
-    "float4": ("FLOAT", pa.float32()),
-    "float8": ("DOUBLE", pa.float64()),
-    "text": ("VARCHAR", pa.string()),
-    "varchar": ("VARCHAR", pa.string()),
-    "date": ("DATE", pa.date32()),
-    "timestamp": ("TIMESTAMP", pa.timestamp("us")),
-    "timestamptz": ("TIMESTAMPTZ", pa.timestamp("us", "UTC")),
-}
 _NAME_BYTES, _BATCH_ROWS = 63, 20_000
-# Compiling a longer statement to machine code takes far longer than running it.
-_MOST_COMPILED_CHARACTERS = 10_000
-_REJECTIONS = (psycopg.ProgrammingError, psycopg.DataError, psycopg.NotSupportedError)
+_TYPE = """SELECT format_type(oid, {modifier}), typcollation <> 0
+    FROM pg_catalog.pg_type WHERE oid = {oid}"""
 
 
 class Postgres(Engine):
     dialect = "postgres"
     grouping_type = "INTEGER"
 
-    def __init__(self, connection: "psycopg.Connection[Any]", *, owned: bool = False) -> None:
-        super().__init__()
-        self._connection, self._owned = connection, owned
+    def __init__(self, connection: Connection, *, owned: bool = False) -> None:
+        super().__init__(connection)
+        self.session = Session(connection)
+        self._close = closer(self, connection, connection.close) if owned else None
+        self._held: dict[str, Held] = {}
+        self._types: dict[tuple[int, int], tuple[str, bool]] = {}
+        self._key_types: dict[str, str] = {}
 
     @classmethod
     def at(cls, url: str) -> Self:
-        # The driver's errors may quote the URL, password and all, so none is chained.
-        try:
-            secrets = [
-                str(conninfo_to_dict(url).get("password") or ""),
-                *re.findall(r"//[^:/]*:(.*)@", url),
-            ]
-        except psycopg.Error:
-            raise InputError(
-                "the database's URL is malformed; write postgresql://USER@HOST/NAME"
-            ) from None
-        try:
-            return cls(psycopg.connect(url, autocommit=True), owned=True)
-        except (psycopg.Error, UnicodeError) as error:
-            message = str(error).partition("\n")[0]
-            for secret in sorted(
-                {part for s in secrets for part in (s, *re.split("[@/:]", s)) if part},
-                key=len,
-                reverse=True,
-            ):
-                message = message.replace(secret, "***")
-            raise EngineError(f"cannot connect to PostgreSQL: {message}") from None
+        return cls(connect(url), owned=True)
 
     def close(self) -> None:
-        if self._owned:
-            self._connection.close()
+        if self._close is not None:
+            self._close()
 
-    @contextmanager
-    def _cursor(self, name: str = "") -> Iterator[Any]:
-        try:
-            with (
-                self._connection.transaction(),
-                self._connection.cursor(name, row_factory=tuple_row) as cursor,
-            ):
-                yield cursor
-        except psycopg.Error as error:
-            message = error.diag.message_primary or str(error).partition("\n")[0]
-            raise (Rejected if isinstance(error, _REJECTIONS) else EngineError)(
-                f"PostgreSQL: {message}"
-            ) from error
+    def _end_call(self) -> None:
+        self.session.forget()
+        self._types.clear()
+        self._key_types.clear()
 
-    @contextmanager
-    def _executed(self, statement: Expr | str, name: str = "") -> Iterator[Any]:
+    def language(self) -> Dialect:
+        return PostgresDialect(self.session.state.repertoire)
+
+    def render(self, statement: Expr, *, pretty: bool = False) -> str:
+        whole = with_rows(statement, self._held) if self._held else statement
+        return super().render(whole, pretty=pretty)
+
+    def _texts(self, statement: Expr | str) -> pa.Table:
         text = statement if isinstance(statement, str) else self.render(statement)
-        with self._cursor(name) as cursor:
-            earlier = self._set_jit("off") if len(text) > _MOST_COMPILED_CHARACTERS else None
-            yield cursor.execute(text.encode(self._connection.info.encoding))
-            if earlier is not None:
-                self._set_jit(earlier)
-
-    def _set_jit(self, value: str) -> str:
-        """Until the transaction ends. Returns what it was."""
-        name = sql.literal("jit")
-        change = sql.call("SET_CONFIG", name.copy(), sql.literal(value), sql.literal(True))
-        return str(self.run(sql.select([sql.call("CURRENT_SETTING", name), change]))[0][0])
+        with self.session.statements(len(text)):
+            return self.session.texts(self.session.execute(text))
 
     def run(self, statement: Expr) -> list[tuple[Any, ...]]:
-        with self._executed(statement) as cursor:
-            return list(cursor.fetchall()) if cursor.description else []
+        found = self.typed(values.partly_typed(self._texts(statement)))
+        return list(zip(*(column.to_pylist() for column in found.columns), strict=True))
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
-        with self._executed(query) as cursor:
-            return _table(cursor.description, cursor.fetchall())
+        is_styled = isinstance(query, str) and self.session.state.styles
+        texts = self._as_the_session_would(str(query)) if is_styled else self._texts(query)
+        return self.typed(values.partly_typed(texts))
+
+    def _as_the_session_would(self, query: str) -> pa.Table:
+        """A cast to text follows the caller's settings. Ours apply only once all rows are made."""
+        session, name = self.session, self.new_name()
+        rows = f"WITH {name} AS MATERIALIZED ({_one_statement(query)}\n) SELECT * FROM {name}"
+        with session.statements(len(query), styled=False):
+            session.execute(f"DECLARE {name} SCROLL CURSOR FOR {rows}")
+            session.execute(f"MOVE ALL IN {name}; MOVE ABSOLUTE 0 IN {name}")
+            with session.changing(session.state.styles):
+                found = session.texts(session.execute(f"FETCH ALL FROM {name}"))
+            session.execute(f"CLOSE {name}")
+        return found
+
+    def _text_batches(self, query: exp.Query) -> Generator[pa.Table]:
+        session, name, text = self.session, self.new_name(), self.render(query)
+        with session.statements(len(text)):
+            session.execute(f"DECLARE {name} NO SCROLL CURSOR FOR {text}")
+            while True:
+                yield (texts := session.texts(session.execute(f"FETCH {_BATCH_ROWS} FROM {name}")))
+                if len(texts) < _BATCH_ROWS:
+                    break
+            session.execute(f"CLOSE {name}")
 
     def batches(self, query: exp.Query) -> Generator[pa.Table]:
-        with self._executed(query, self.new_name()) as cursor:
-            rows = cursor.fetchmany(_BATCH_ROWS)
-            yield (first := _table(cursor.description, rows, wide=True))
-            while rows := cursor.fetchmany(_BATCH_ROWS):
-                yield _table(cursor.description, rows, wide=True).cast(first.schema)
+        with closing(self._text_batches(query)) as parts:
+            yield from map(values.partly_typed, parts)
+
+    def typed(self, table: pa.Table) -> pa.Table:
+        return values.typed(table)
+
+    def typed_for_file(self, tables: Iterable[pa.Table]) -> Iterable[pa.Table]:
+        return values.typed_for_file(tables)
+
+    def _without_rows(self, query: exp.Query) -> exp.Select:
+        hollow = with_rows(query, self._held, empty=True)
+        return sql.select([exp.Star()], sql.aliased(hollow, own("described")), limit=0)
+
+    def fields(self, query: exp.Query | str) -> pa.Schema:
+        if isinstance(query, str):
+            text = f"SELECT * FROM ({_one_statement(query)}\n) AS described LIMIT 0"
+        else:
+            text = self.render(self._without_rows(query))
+        with self.session.statements(len(text), styled=not isinstance(query, str)):
+            return self.session.texts(self.session.execute(text)).schema
+
+    def type_name(self, oid: int, modifier: int = -1) -> tuple[str, bool]:
+        """As the server spells it in this session, and whether it has a collation."""
+        if (oid, modifier) not in self._types:
+            ((name, collates),) = self.session.ask(_TYPE, oid=str(oid), modifier=str(modifier))
+            self._types[oid, modifier] = name, collates == "t"
+        return self._types[oid, modifier]
 
     def describe(self, query: exp.Query | str) -> list[tuple[str, str]]:
-        if isinstance(query, str):
-            ends = [
-                t.start
-                for t in sqlglot.tokenize(query, self.dialect)
-                if t.token_type is sqlglot.TokenType.SEMICOLON
-            ]
-            statement: Expr | str = (
-                f"SELECT * FROM ({query[: min(ends, default=len(query))]}\n) AS described LIMIT 0"
-            )
-        else:
-            statement = sql.select(
-                [exp.Star()], sql.aliased(query.copy(), own("described")), limit=0
-            )
-        with self._executed(statement) as cursor:
-            kinds = [(column.name, _type_name(column)) for column in cursor.description]
-        return [
-            (n, _NUMERIC if k == "numeric" else _TYPES[k][0] if k in _TYPES else k.upper())
-            for n, k in kinds
-        ]
+        def kind(oid: int) -> str:
+            if (name := values.built_in(oid)) in values.COMMON:
+                return values.COMMON[name][0]
+            if name == "numeric":
+                return values.NUMERIC
+            return sql.Native.of(self.dialect, self.type_name(oid)[0])
+
+        return [(field.name, kind(values.type_of(field)[0])) for field in self.fields(query)]
+
+    def key_type(self, kind: str) -> str:
+        """Such types as json and point have no equality, so their text stands for them."""
+        if isinstance(kind, sql.Native) and kind not in self._key_types:
+            first = sql.literal(1)
+            probe = sql.select([sql.cast(exp.Null(), kind)], group=[first], order=[first.copy()])
+            try:
+                self.describe(probe)
+                self._key_types[kind] = kind
+            except Rejected:
+                self._key_types[kind] = TEXT
+        return self._key_types.get(kind, kind)
+
+    def label(self, value: object) -> str:
+        return value_text(value) if isinstance(value, bytes) else super().label(value)
 
     def create(self, query: exp.Query) -> WorkTable:
+        if not self.session.state.makes_tables:
+            return self._hold(query)
         name = self.new_name()
-        with self._cursor():
-            with self._executed(sql.create_table(sql.table(name), query, temporary=True)) as cursor:
-                table = WorkTable(name, cursor.rowcount)
-            self.run(sql.analyze(table.reference()))  # Autovacuum never sees a temporary table.
-        return table
+        text = self.render(sql.create_table(sql.table(name), query, temporary=True))
+        with self.session.statements(len(text)):
+            rows = self.session.execute(text).command_tuples
+            self._analyze(name)
+        return WorkTable(name, rows)
+
+    def _analyze(self, name: str) -> None:
+        """Autovacuum never sees a temporary table."""
+        self.session.execute(self.render(sql.analyze(sql.table(own("pg_temp"), name))))
+
+    def _hold(self, query: exp.Query) -> WorkTable:
+        texts = self._texts(query)  # Not through a cursor, which would rule out a parallel plan.
+        kinds = [self.type_name(*values.type_of(field)) for field in texts.schema]
+        collated = [at for at, (_, collates) in enumerate(kinds) if collates]
+        collations: dict[int, str] = {}
+        if collated:
+            calls = [
+                sql.call("PG_COLLATION_FOR", sql.column(texts.field(at).name)) for at in collated
+            ]
+            one = sql.aliased(sql.select([sql.literal(1)]), own("one"))
+            nulls = sql.join(sql.aliased(self._without_rows(query), own("nulls")), side="LEFT")
+            collations = dict(
+                zip(collated, self.run(sql.select(calls, one, nulls))[0], strict=True)
+            )
+        # To name the default would be to insist on it, where another column's should prevail.
+        named = {at: name for at, name in collations.items() if name != '"default"'}
+        return self._keep(Held(texts, [kind for kind, _ in kinds], named))
+
+    def _keep(self, held: Held) -> WorkTable:
+        self._held[name := self.new_name()] = held
+        return WorkTable(name, held.texts.num_rows)
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
-        columns = {field.name: sql.cast(exp.Null(), _sql_type(field)) for field in data.schema}
-        with self._cursor() as cursor:
-            table, rows = self.create(sql.select(columns, limit=0)), 0
-            with cursor.copy(f"COPY {table.name} FROM STDIN (FORMAT CSV, ENCODING 'UTF8')") as copy:
-                for batch in data.to_batches(_BATCH_ROWS) if isinstance(data, pa.Table) else data:
-                    text, rows = io.BytesIO(), rows + batch.num_rows
-                    pacsv.write_csv(batch, text, pacsv.WriteOptions(include_header=False))
-                    copy.write(text.getvalue())
-            self.run(sql.analyze(table.reference()))
+        names, kinds = data.schema.names, list(map(values.server_type, data.schema.types))
+        parts = (
+            pa.table(list(map(values.server_texts, batch.columns)), names=names)
+            for batch in (data.to_batches(_BATCH_ROWS) if isinstance(data, pa.Table) else data)
+        )
+        if not self.session.state.makes_tables:
+            empty = pa.schema([(name, pa.string()) for name in names]).empty_table()
+            return self._keep(Held(pa.concat_tables([empty, *parts]), kinds, {}))
+        nulls = (sql.cast(exp.Null(), sql.Native.of(self.dialect, kind)) for kind in kinds)
+        with self.session.statements():
+            table = self.create(sql.select(dict(zip(names, nulls, strict=True)), limit=0))
+            rows = self._copy(table, parts)
+            self._analyze(table.name)
         return WorkTable(table.name, rows)
 
-    def drop(self, table: WorkTable) -> None:
-        self.run(sql.drop_table(sql.table(own("pg_temp"), table.name)))
+    def _copy(self, table: WorkTable, parts: Iterable[pa.Table]) -> int:
+        statement, rows = f"COPY pg_temp.{table.name} FROM STDIN (FORMAT CSV)".encode(), 0
+        with psycopg.Cursor(self.session.connection) as cursor, cursor.copy(statement) as copy:
+            for part in parts:
+                text, rows = io.BytesIO(), rows + part.num_rows
+                pacsv.write_csv(part, text, pacsv.WriteOptions(include_header=False))
+                copy.write(self.session.encode(text.getvalue().decode()))
+        return rows
 
-    def replace_tables(self, schema: str | None, queries: Mapping[str, exp.Query]) -> None:
-        for name in schema or "", *queries:
-            self.check_name(name)
-        schema = schema or self.current_schema()
-        exists = sql.equal(sql.column("nspname"), sql.literal(schema))
-        with self._cursor():
-            # Even IF NOT EXISTS would need the right to create schemas.
-            if not self.run(
-                sql.select([sql.literal(1)], sql.table("pg_namespace"), where=[exists])
-            ):
-                self.run(sql.create_schema(schema))
-            for name, query in queries.items():
-                self.run(sql.drop_table(sql.table(schema, name)))
-                self.run(sql.create_table(sql.table(schema, name), query))
+    def drop(self, table: WorkTable) -> None:
+        if self._held.pop(table.name, None) is None:
+            self.run(sql.drop_table(sql.table(own("pg_temp"), table.name)))
+
+    def _name_bytes(self, name: str) -> int:
+        state = self.session.state
+        return len(name.encode(state.repertoire if state.converts else state.codec, "replace"))
 
     def check_name(self, name: str) -> None:
-        if len(name.encode()) > _NAME_BYTES:
+        if self._name_bytes(name) > _NAME_BYTES:
             raise InputError(
                 f"PostgreSQL would cut the name {name!r} at {_NAME_BYTES} bytes; shorten it"
             )
@@ -194,19 +231,18 @@ class Postgres(Engine):
         fits = len(name.encode()) <= _NAME_BYTES
         return name if fits else name.encode()[: _NAME_BYTES - 5].decode(errors="ignore")
 
-    def folded(self, name: Expr | None) -> str:
-        return "" if name is None else name.name if name.args.get("quoted") else name.name.lower()
+    def plan(self, query: exp.Query) -> Any:
+        text = self._texts(f"EXPLAIN (VERBOSE, FORMAT JSON) {self.render(query)}")[0][0].as_py()
+        return json.loads(text)[0]["Plan"]
 
     def estimated_rows(self, query: exp.Query) -> float:
-        with self._executed(f"EXPLAIN (FORMAT JSON) {self.render(query)}") as cursor:
-            return float(cursor.fetchone()[0][0]["Plan"]["Plan Rows"])
+        return float(self.plan(query)["Plan Rows"])
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         name = sql.call("UPPER", sql.column("proname"))
         columns = [name, *map(sql.column, ["provolatile", "prokind", "proretset"])]
-        found = self.run(
-            sql.select(columns, sql.table("pg_proc"), where=[sql.is_in(name.copy(), names)])
-        )
+        listing = sql.table("pg_catalog", "pg_proc")
+        found = self.run(sql.select(columns, listing, where=[sql.is_in(name.copy(), names)]))
         return {
             function: "an aggregate"
             if kind == "a"
@@ -218,57 +254,20 @@ class Postgres(Engine):
         }
 
     def unusual_comparisons(self, *, text: bool) -> str | None:
+        if self.session.state.settings["standard_conforming_strings"] != "on":
+            return "the connection has changed standard_conforming_strings"
         loose = sql.negate(sql.column("collisdeterministic"))
-        if text and self.run(
-            sql.select([sql.literal(1)], sql.table("pg_collation"), where=[loose], limit=1)
-        ):
+        listing = sql.table("pg_catalog", "pg_collation")
+        if text and self.run(sql.select([sql.literal(1)], listing, where=[loose], limit=1)):
             return "it compares text, and the database has a nondeterministic collation"
         return None
 
 
-def _type_name(column: Any) -> str:
-    return str(re.sub(r"\(.*\)", "", column.type_display))
-
-
-def _table(
-    description: Sequence[Any], rows: Sequence[Sequence[Any]], *, wide: bool = False
-) -> pa.Table:
-    """With `wide`, the type of a NUMERIC column does not depend on the rows at hand."""
-
-    def array(position: int, column: Any) -> pa.Array:
-        kind, cells = _type_name(column), [row[position] for row in rows]
-        if kind in _TYPES:
-            return pa.array(cells, _TYPES[kind][1])
-        if kind == "numeric" and column.scale is not None and column.precision <= 38:
-            return pa.array(cells, pa.decimal128(column.precision, column.scale))
-        if not wide and kind != "uuid":
-            try:
-                found = pa.array(cells)
-                return (
-                    found.cast(pa.decimal128(38, 0))
-                    if pa.types.is_null(found.type) and kind == "numeric"
-                    else found
-                )
-            except (pa.ArrowException, TypeError):
-                pass
-        return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
-
-    arrays = [array(position, column) for position, column in enumerate(description)]
-    return pa.table(arrays, names=[column.name for column in description])
-
-
-def _sql_type(field: pa.Field) -> str:
-    kind = field.type
-    if known := next((name for name, arrow in _TYPES.values() if arrow == kind), None):
-        return known
-    if pa.types.is_decimal(kind) or kind == pa.uint64():
-        return _NUMERIC
-    if pa.types.is_nested(kind) or pa.types.is_binary(kind):
-        raise InputError(f"a column of type {kind} cannot be sent to PostgreSQL; make it text")
-    return (
-        "BIGINT"
-        if pa.types.is_integer(kind)
-        else "TIMESTAMP"
-        if pa.types.is_timestamp(kind)
-        else "VARCHAR"
-    )
+def _one_statement(query: str) -> str:
+    """Without the semicolon, so that it can stand in brackets."""
+    try:
+        tokens = sqlglot.tokenize(query, "postgres")
+    except sqlglot.errors.TokenError:
+        return query
+    ends = [token.start for token in tokens if token.token_type is sqlglot.TokenType.SEMICOLON]
+    return query[: min(ends, default=len(query))]

@@ -1,4 +1,4 @@
-"""Spark SQL.
+"""Running statements on Spark.
 
 A working table is a folder of Parquet files under a temporary view. That cuts the lineage, and
 unlike a cache or a local checkpoint it survives the loss of an executor.
@@ -6,7 +6,7 @@ unlike a cache or a local checkpoint it survives the loss of an executor.
 
 import re
 import tempfile
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -20,16 +20,21 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Overflow, Rejected, WorkTable
 from bjt_sql.engines.interrupts import cancelling
+from bjt_sql.engines.sharing import closer
+from bjt_sql.engines.spark.sessions import acquire
 from bjt_sql.errors import BjtError, EngineError, InputError
 from bjt_sql.sql import Expr
 
 SCRATCH_SETTING = "spark.bjt.scratch"
 _TYPES = {
-    "INT": "INTEGER",
-    "STRING": "VARCHAR",
-    "TIMESTAMP_NTZ": "TIMESTAMP",
-    "TIMESTAMP": "TIMESTAMPTZ",
+    "int": "INTEGER",
+    "string": "VARCHAR",
+    "timestamp_ntz": "TIMESTAMP",
+    "timestamp": "TIMESTAMPTZ",
 }
+_SAME_IN_DUCKDB = re.compile(r"boolean|(tiny|small|big)int|float|double|date|decimal\(\d+,\d+\)")
+# Under these, quoted text and names would be read as something else.
+_MISREADING = ("spark.sql.parser.escapedStringLiterals", "spark.sql.parser.quotedRegexColumnNames")
 _VOLATILE = re.compile(
     r"Rand|Uuid|Shuffle|Uniform|Monotonic|PartitionID|InputFile|Reflect|Explode|Inline|Stack"
 )
@@ -41,11 +46,15 @@ class Spark(Engine):
     # Past this, Spark rounds a product of wide decimals to make room before the point.
     exact_digits = 6
 
-    def __init__(self, session: SparkSession, *, owned: bool = False) -> None:
-        super().__init__()
-        if not hasattr(session, "_jsc") or "connect" in type(session).__module__:
+    def __init__(self, session: SparkSession, release: Callable[[], None] | None = None) -> None:
+        super().__init__(self)  # A session serves any number of threads.
+        if "connect" in type(session).__module__ or not hasattr(session, "_jsc"):
             raise InputError("Spark Connect is not supported; pass a classic SparkSession")
-        self._session, self._owned = session, owned
+        if session.sparkContext._jsc is None:
+            raise InputError("the SparkSession has been stopped; start another")
+        self.session, self.is_ours = session, release is not None
+        self._close = release and closer(self, session, release)
+        self._is_checked = False
         context = session.sparkContext
         shared = context.getCheckpointDir() or session.conf.get("spark.sql.warehouse.dir")
         default = (
@@ -55,71 +64,93 @@ class Spark(Engine):
 
     @classmethod
     def at(cls, master: str) -> Self:
-        if (running := SparkSession.getActiveSession()) is not None:
-            return cls(running)
-        builder = SparkSession.builder.master(master).appName("bjt-sql")
-        settings = {
-            "spark.ui.enabled": "false",
-            "spark.ui.showConsoleProgress": "false",
-            "spark.log.level": "OFF",
-        }
-        if master.startswith("local"):
-            settings |= dict.fromkeys(
-                ["spark.driver.bindAddress", "spark.driver.host"], "127.0.0.1"
-            )
-            settings["spark.sql.shuffle.partitions"] = "8"
-        with _translated():
-            return cls(builder.config(map=dict(settings)).getOrCreate(), owned=True)
+        with translated():
+            return cls(*acquire(master))
 
     def close(self) -> None:
-        if self._owned:
-            self._owned = False
-            self._session.stop()
+        if self._close is not None:
+            self._close()
+
+    def _end_call(self) -> None:
+        self._is_checked = False
 
     @contextmanager
-    def _running(self) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         """Ctrl-C cancels our own jobs, and no others."""
-        context = self._session.sparkContext
-        with _translated(), cancelling(lambda: context.cancelJobsWithTag(self._prefix)):
+        context = self.session.sparkContext
+        with translated(), cancelling(lambda: context.cancelJobsWithTag(self._prefix)):
             context.addJobTag(self._prefix)
             try:
                 yield
             finally:
                 context.removeJobTag(self._prefix)
 
-    def _frame(self, query: Expr | str) -> DataFrame:
-        return self._session.sql(query if isinstance(query, str) else self.render(query))
+    def frame(self, query: Expr | str) -> DataFrame:
+        if not self._is_checked and not isinstance(query, str):
+            for name in _MISREADING:
+                if str(self.session.conf.get(name)).lower() == "true":
+                    raise InputError(f"{name} changes what SQL means; turn it off")
+            self._is_checked = True
+        return self.session.sql(query if isinstance(query, str) else self.render(query))
+
+    def catalog(self) -> Any:
+        return self.session._jsparkSession.sessionState().catalog()
+
+    @contextmanager
+    def lend(self, frame: DataFrame) -> Iterator[exp.Table]:
+        """Let statements read a DataFrame where it lies."""
+        name = self.new_name()
+        with translated():
+            frame.createTempView(name)
+        try:
+            yield sql.table(name)
+        finally:
+            with suppress(BjtError), translated():  # The public way would also uncache the frame.
+                self.catalog().dropTempView(name)
+
+    def lasting(self, query: exp.Query) -> DataFrame:
+        """The rows of a query, which no longer need its working tables."""
+        with self.running():
+            frame = self.frame(query)
+            has_folder = self.session.sparkContext.getCheckpointDir()
+            return frame.checkpoint() if has_folder else frame.localCheckpoint()
 
     def run(self, statement: Expr) -> list[tuple[Any, ...]]:
-        with self._running():
-            return list(map(tuple, self._frame(statement).collect()))
+        with self.running():
+            return list(map(tuple, self.frame(statement).collect()))
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
-        with self._running():
-            frame = self._frame(query)
+        with self.running():
+            frame = self.frame(query)
             numbered = frame.toDF(*(f"c{index}" for index in range(len(frame.columns))))
             return numbered.toArrow().rename_columns(frame.columns)
 
     def describe(self, query: exp.Query | str) -> list[tuple[str, str]]:
-        with _translated():
-            kinds = [(name, kind.upper()) for name, kind in self._frame(query).dtypes]
-        return [(name, _TYPES.get(kind, kind)) for name, kind in kinds]
+        with translated():
+            kinds = self.frame(query).dtypes
+
+        def ours(kind: str) -> str:
+            if _SAME_IN_DUCKDB.fullmatch(kind):
+                return kind.upper()
+            return _TYPES.get(kind) or sql.Native.of(self.dialect, kind)
+
+        return [(name, ours(kind)) for name, kind in kinds]
 
     def create(self, query: exp.Query) -> WorkTable:
-        with self._running():
-            return self._stored(self._frame(query))
+        with self.running():
+            return self._stored(self.frame(query))
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
         table = data if isinstance(data, pa.Table) else data.read_all()
-        with self._running():
-            return self._stored(self._session.createDataFrame(table))
+        with self.running():
+            return self._stored(self.session.createDataFrame(table))
 
     def _stored(self, frame: DataFrame) -> WorkTable:
         """Its rows are not counted, since that would be one more job."""
         table = WorkTable(self.new_name(), -1)
         try:
             frame.write.parquet(folder := f"{self._scratch}/{table.name}")
-            self._session.read.schema(frame.schema).parquet(folder).createTempView(table.name)
+            self.session.read.schema(frame.schema).parquet(folder).createTempView(table.name)
         except BaseException:
             with suppress(BjtError):
                 self.drop(table)
@@ -127,32 +158,37 @@ class Spark(Engine):
         return table
 
     def drop(self, table: WorkTable) -> None:
-        with _translated():
-            self._session.catalog.dropTempView(table.name)
-            jvm: Any = self._session._jvm
-            folder = jvm.org.apache.hadoop.fs.Path(f"{self._scratch}/{table.name}")
-            folder.getFileSystem(self._session._jsc.hadoopConfiguration()).delete(folder, True)
+        with translated():
+            self.session.catalog.dropTempView(table.name)
+        self.delete(f"{self._scratch}/{table.name}")
 
-    def replace_tables(self, schema: str | None, queries: Mapping[str, exp.Query]) -> None:
-        """Spark has no transactions. All tables are built first, and only then renamed."""
-        schema = schema or self.current_schema()
-        self.run(sql.create_schema(schema))
-        drafts = {name: sql.table(schema, self.new_name()) for name in queries}
-        try:
-            for name, query in queries.items():
-                with self._running():
-                    self._frame(query).write.saveAsTable(self.render(drafts[name]))
-            for name, draft in drafts.items():
-                self.run(sql.drop_table(sql.table(schema, name)))
-                with self._running():  # sqlglot would drop the schema from the new name.
-                    self._frame(
-                        f"ALTER TABLE {self.render(draft)} RENAME TO "
-                        f"{self.render(sql.table(schema, name))}"
-                    )
-        finally:
-            for draft in drafts.values():
-                with suppress(BjtError):
-                    self.run(sql.drop_table(draft))
+    def _file(self, name: Any) -> tuple[Any, Any]:
+        """Hadoop's file system for a path or a URI, and the path."""
+        hadoop = self.session._jvm.org.apache.hadoop.fs
+        is_path = not isinstance(name, str) and name.getClass().getSimpleName() == "Path"
+        path = name if is_path else hadoop.Path(name)
+        return path.getFileSystem(self.session._jsc.hadoopConfiguration()), path
+
+    def qualified(self, name: Any) -> str:
+        """One spelling for a folder."""
+        files, path = self._file(name)
+        whole = str(files.makeQualified(path).toString())
+        return f"file:{Path(whole[5:]).resolve()}" if whole.startswith("file:") else whole
+
+    def exists(self, name: str) -> bool:
+        with translated():
+            files, path = self._file(name)
+            return bool(files.exists(path))
+
+    def touch(self, name: str) -> None:
+        with translated():
+            files, path = self._file(name)
+            files.createNewFile(path)
+
+    def delete(self, name: str) -> None:
+        with translated():
+            files, path = self._file(name)
+            files.delete(path, True)
 
     def fit_name(self, name: str) -> str:
         return re.sub(r"[^0-9A-Za-z_]", "_", name)
@@ -163,8 +199,8 @@ class Spark(Engine):
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         unusual = {}
         for name in names:
-            with _translated():
-                kind = self._session.catalog.getFunction(name).className or ""
+            with translated():
+                kind = self.session.catalog.getFunction(name).className or ""
             if ".aggregate." in kind:
                 unusual[name] = "an aggregate"
             elif _VOLATILE.search(kind) or not kind.startswith("org.apache.spark.sql.catalyst."):
@@ -175,13 +211,13 @@ class Spark(Engine):
         return self.inexactness()
 
     def inexactness(self) -> str | None:
-        if str(self._session.conf.get("spark.sql.ansi.enabled")).lower() == "true":
+        if str(self.session.conf.get("spark.sql.ansi.enabled")).lower() == "true":
             return None
         return "spark.sql.ansi.enabled is off, so an overflow would pass unnoticed"
 
 
 @contextmanager
-def _translated() -> Iterator[None]:
+def translated() -> Iterator[None]:
     try:
         yield
     except (PySparkException, Py4JError, ConnectionError) as error:

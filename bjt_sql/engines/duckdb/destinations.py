@@ -1,0 +1,152 @@
+"""Leaving tables in DuckDB."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.base import Rejected
+from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
+from bjt_sql.engines.duckdb.engine import DuckDB
+from bjt_sql.engines.duckdb.plans import leaves
+from bjt_sql.engines.sharing import lock_for
+from bjt_sql.errors import BjtError, InputError, listing
+from bjt_sql.user_sql import ascii_lower, parse_name
+
+
+class DuckDBDestinations(Destinations[DuckDB]):
+    def _catalogs(self) -> dict[str, tuple[Any, ...]]:
+        """The name and read-only flag of each. What lies beside a file would not last."""
+        found = self.engine.listing("databases", "database_name", "readonly")
+        lasting = (row for row in found if not self.engine.file or row[0] == self.engine.catalog)
+        return {ascii_lower(row[0]): row for row in lasting if row[0] != "system"}
+
+    def search_path(self) -> list[Place]:
+        calls = [sql.call("CURRENT_DATABASE"), sql.call("CURRENT_SCHEMA")]
+        calls.append(sql.call("CURRENT_SETTING", sql.literal("search_path")))
+        ((catalog, schema, setting),) = self.engine.run(sql.select(calls))
+        named = (parse_name(text, "duckdb") for text in re.findall(r'(?:"[^"]*"|[^,])+', setting))
+        path = [tuple(p) if len(p) > 1 else (catalog, *p) for p in named if p]
+        return [("temp", "main"), *(path or [(catalog, schema)]), (catalog, "main")]
+
+    def schema(self, qualifier: Sequence[str]) -> Place:
+        _, current, *_ = path = self.search_path()
+        if not qualifier:
+            return current
+        first, *rest = qualifier
+        catalog = self._catalogs().get(ascii_lower(first))
+        listed = (p for p in path[1:] if self.key(p[1:]) == self.key((first,)))
+        schema = next(listed, (current[0], first))
+        if catalog and rest:
+            return catalog[0], *rest
+        if catalog and not self.has_schema(schema):
+            return next((p for p in path if p[0] == catalog[0]), (catalog[0], "main"))
+        if catalog and catalog[0] != schema[0]:
+            raise InputError(f"{first!r} is both a catalog and a schema; give the name in full")
+        if rest and not self.has_schema(schema):
+            known = listing([row[0] for row in self._catalogs().values()])
+            raise InputError(f"there is no catalog {first!r}; choose from {known}")
+        return *schema, *rest
+
+    def _number(self, schema: Place) -> int | None:
+        found = (n for n, one in self.engine.schemas().items() if self.key(one) == self.key(schema))
+        return next(found, None)
+
+    def has_schema(self, schema: Place) -> bool:
+        return self._number(schema) is not None
+
+    def _about(self, place: Place, listing: str, name: str, *columns: str) -> list[tuple[Any, ...]]:
+        """The rows of the place's schema whose column `name` holds its name."""
+        here = sql.equal(sql.column("schema_oid"), sql.literal(self._number(place[:-1])))
+        found = self.engine.listing(listing, name, *columns, where=[here])
+        return [row for row in found if row[0] and self.key(row[:1]) == self.key(place[-1:])]
+
+    def kind(self, place: Place) -> str | None:
+        if self._about(place, "tables", "table_name"):
+            return "table"
+        return "a view" if self._about(place, "views", "view_name") else None
+
+    def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
+        plan = self.engine.logical_plan(query)
+        if plan is None:  # Only the tables' bare names are to be had.
+            names = set(map(ascii_lower, self.engine.table_names(query)))
+            return [place for place in places if ascii_lower(place[-1]) in names]
+        read = set()
+        for operator, table in leaves(plan):
+            if table is None:
+                raise Opaque(f"{operator.lower()}()")
+            read.add(self.key(tuple(parse_name(table, "duckdb") or [table])))
+        # A table of another system comes without its catalog.
+        return [p for p in places if any(self.key(p)[-len(one) :] == one for one in read)]
+
+    def columns(self, source: exp.Query | Place) -> Columns:
+        query = _everything(source) if isinstance(source, tuple) else source
+        return self.engine.describe(query)
+
+    def dependents(self, place: Place) -> list[str]:
+        def named(listing: str, column: str) -> list[str]:
+            return [row[1] for row in self._about(place, listing, "table_name", column)]
+
+        found = [f"index {name}" for name in named("indexes", "index_name")]
+        found += [f"trigger {name}" for name in named("triggers", "trigger_name")]
+        found += [f"constraint {text}" for text in named("constraints", "constraint_text")]
+        schemas, users = self.engine.schemas(), [sql.negate(sql.column("internal"))]
+        for number, name, text in self.engine.listing(
+            "views", "schema_oid", "view_name", "sql", where=users
+        ):
+            if ascii_lower(place[-1]).replace('"', '""') in ascii_lower(text or ""):
+                with suppress(BjtError, Opaque):  # A view that is broken already cannot break.
+                    if self.read_by(_everything((*schemas[number], name)), [place]):
+                        found.append(f"view {name}")
+        return found
+
+    def check_writable(self, place: Place, *, refill: bool) -> None:
+        if self._catalogs()[ascii_lower(place[0])][1]:
+            raise InputError("the database is read-only; open it for writing")
+        if place[0] == "temp" and not self.has_schema(place[:-1]):
+            raise InputError(f"{shown(place)}: the catalog temp has only the schema main; use that")
+        for _, table in self._about(place, "constraints", "referenced_table", "table_name"):
+            raise InputError(
+                f"{shown(place)}: emptying it would affect the foreign key of {table}; "
+                "choose another table"
+            )
+
+    def replace(self, queries: Mapping[Place, exp.Query]) -> None:
+        engine, ours = self.engine, not self.engine.in_transaction()
+        # One process has the database, so this keeps two jobs from conflicting.
+        with lock_for(DuckDBDestinations):
+            try:
+                if ours:
+                    engine.run(exp.Transaction())
+                # All are checked first, since the caller's transaction has no savepoints.
+                kept = {place: self.keeps(place, query) for place, query in queries.items()}
+                for place, query in queries.items():
+                    self._replace(place, query, refill=kept[place])
+                if ours:
+                    engine.run(exp.Commit())
+            except BaseException as error:
+                if ours:
+                    with suppress(BjtError):
+                        engine.run(exp.Rollback())
+                if isinstance(error, Rejected) or "read-only" in str(error):
+                    raise InputError(f"--into: {error}") from error
+                raise
+
+    def _replace(self, place: Place, query: exp.Query, *, refill: bool) -> None:
+        table = sql.table(*place)
+        if refill:
+            self.engine.run(exp.Delete(this=table.copy()))
+            self.engine.run(sql.insert(table, query))
+            return
+        if not self.has_schema(place[:-1]):
+            self.engine.run(sql.create_schema(*place[:-1]))
+        statement = sql.create_table(table, query, temporary=place[0] == "temp")
+        statement.set("replace", True)
+        self.engine.run(statement)
+
+
+def _everything(place: Place) -> exp.Select:
+    return sql.select([exp.Star()], sql.table(*place))

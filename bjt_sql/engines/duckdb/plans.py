@@ -1,0 +1,56 @@
+"""What DuckDB's plans say of a query: what it reads, and whether a row can make it fail."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from bjt_sql.model import types
+
+# Leaves of a plan that read no table of a database.
+_HARMLESS_LEAF = re.compile(
+    r"(DUMMY|CTE|REC_CTE|REC_REC_CTE|COLUMN_DATA|PARQUET|PANDAS|(PYTHON_)?ARROW)_SCAN(_DUMB)?"
+    r"|(CHUNK|DELIM|EXPRESSION)_GET|CTE_REF|EMPTY_RESULT|RANGE|GENERATE_SERIES|UNNEST|REPEAT(_ROW)?"
+    r"|READ_(?!DUCKDB)\w+|GLOB|JSON_(EACH|TREE)|(DUCKDB|PRAGMA|PARQUET)_\w+|(DELTA|ICEBERG)_SCAN"
+)
+_TOTAL_FUNCTIONS = set(
+    """= != < <= > >= || ~~ !~~ contains prefix suffix lower upper trim length year month day
+    count count_star sum sum_no_overflow min max first row_number rank dense_rank""".split()
+) | {"IS DISTINCT FROM", "IS NOT DISTINCT FROM"}
+_CALLS = ("BOUND_FUNCTION", "BOUND_AGGREGATE")
+
+
+def leaves(plan: Any) -> Iterator[tuple[str, str | None]]:
+    """From EXPLAIN: each operator that may read a table, with the table's name if it gives one."""
+    for node in plan:
+        name, table = node["name"].strip(), node.get("extra_info", {}).get("Table")
+        if table or not (node["children"] or _HARMLESS_LEAF.fullmatch(name)):
+            yield name, table
+        yield from leaves(node["children"])
+
+
+def is_bare_scan(plan: Any) -> bool:
+    """From EXPLAIN: whether it only hands on a frame's or a Parquet file's cells."""
+    (node,) = plan
+    is_scan = re.fullmatch(r"(PARQUET|PANDAS|PYTHON_ARROW)_SCAN|READ_PARQUET", node["name"].strip())
+    return bool(is_scan) and not node["extra_info"].get("Filters")
+
+
+def is_total(part: Any) -> bool:
+    """From json_serialize_plan: whether each function in it has a result for every argument."""
+    if isinstance(part, list):
+        return all(map(is_total, part))
+    if not isinstance(part, dict):
+        return True
+    if part.get("expression_class") in _CALLS and not _is_total_call(part):
+        return False
+    return all(map(is_total, part.values()))
+
+
+def _is_total_call(call: dict[str, Any]) -> bool:
+    name = call.get("qname", {}).get("path", [""])[-1]
+    if name != "__cast":
+        return name in _TOTAL_FUNCTIONS or name.startswith("__internal_")
+    source, target = call["arguments"][0]["id"], call["return_type"]["id"]
+    widens = target == types.DOUBLE and (types.is_number(source) or source == "DECIMAL")
+    widens |= target in ("BIGINT", "HUGEINT") and source in ("TINYINT", "SMALLINT", "INTEGER")
+    return widens or target == types.TEXT or bool(call.get("function_data", {}).get("try_cast"))

@@ -1,0 +1,237 @@
+"""Leaving tables in PostgreSQL."""
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
+from bjt_sql.engines.postgres.engine import Postgres
+from bjt_sql.engines.postgres.session import Clash
+from bjt_sql.engines.postgres.values import array_text, type_of
+from bjt_sql.errors import InputError
+from bjt_sql.user_sql import named_tables
+
+_TRIES = 20
+_KINDS = {
+    "r": "table",
+    "p": "table",
+    "v": "a view",
+    "m": "a materialized view",
+    "f": "a foreign table",
+}
+_SCHEMAS = """SELECT current_database(), current_schema(),
+    (SELECT nspname FROM pg_catalog.pg_namespace WHERE oid = pg_my_temp_schema())"""
+_PATH = "SELECT current_database(), unnest(current_schemas(true))"
+_SCHEMA = """SELECT has_schema_privilege(oid, 'CREATE') AND has_schema_privilege(oid, 'USAGE')
+    FROM pg_catalog.pg_namespace WHERE nspname = {schema}"""
+_MAY_ADD_SCHEMA = "SELECT has_database_privilege(current_database(), 'CREATE')"
+_TABLE = """(SELECT t.oid FROM pg_catalog.pg_class t
+    JOIN pg_catalog.pg_namespace n ON n.oid = t.relnamespace
+    WHERE n.nspname = {schema} AND t.relname = {name})"""
+_KIND = "SELECT relkind FROM pg_catalog.pg_class WHERE oid = {table}"
+# A result reports a domain as its base type.
+_COLUMNS = """SELECT attname, CASE typtype WHEN 'd' THEN typbasetype ELSE atttypid END,
+        CASE typtype WHEN 'd' THEN typtypmod ELSE atttypmod END
+    FROM pg_catalog.pg_attribute JOIN pg_catalog.pg_type t ON t.oid = atttypid
+    WHERE attrelid = {table} AND attnum > 0 AND NOT attisdropped ORDER BY attnum"""
+_RIGHTS = """SELECT pg_has_role(relowner, 'USAGE'), has_table_privilege(oid, 'INSERT'),
+        has_table_privilege(oid, 'TRUNCATE'),
+        has_table_privilege(oid, 'DELETE') AND NOT relrowsecurity
+    FROM pg_catalog.pg_class WHERE oid = {table}"""
+# The tables that would lose rows, or be left pointing at none, if this one were emptied.
+_TIED = """SELECT 'the foreign key of ' || conrelid::regclass FROM pg_catalog.pg_constraint
+    WHERE confrelid = {table} AND conrelid <> confrelid
+    UNION SELECT 'its child table ' || inhrelid::regclass FROM pg_catalog.pg_inherits
+    JOIN pg_catalog.pg_class c ON c.oid = inhrelid
+    WHERE inhparent = {table} AND NOT relispartition"""
+# Default privileges come back by themselves, so they are not lost.
+_DEPENDENTS = """
+    SELECT coalesce('view ' || ev_class::regclass, pg_describe_object(classid, objid, objsubid))
+    FROM pg_catalog.pg_depend LEFT JOIN pg_catalog.pg_rewrite r
+        ON classid = 'pg_catalog.pg_rewrite'::regclass AND r.oid = objid AND rulename = '_RETURN'
+    WHERE refclassid = 'pg_catalog.pg_class'::regclass AND refobjid = {table} AND deptype <> 'i'
+    UNION SELECT 'its place in ' || inhparent::regclass FROM pg_catalog.pg_inherits
+    WHERE inhrelid = {table}
+    UNION SELECT 'its row security' FROM pg_catalog.pg_class WHERE oid = {table} AND relrowsecurity
+    UNION SELECT 'its grants' FROM pg_catalog.pg_attribute
+    WHERE attrelid = {table} AND attacl IS NOT NULL
+    UNION SELECT 'its grants' FROM pg_catalog.pg_class c, aclexplode(relacl) granted
+    WHERE c.oid = {table} AND grantee <> relowner AND NOT EXISTS (
+        SELECT FROM pg_catalog.pg_default_acl, aclexplode(defaclacl) usual
+        WHERE pg_get_userbyid(defaclrole) = current_user AND defaclobjtype = 'r'
+            AND defaclnamespace IN (0, relnamespace)
+            AND (usual.grantee, usual.privilege_type) = (granted.grantee, granted.privilege_type))
+    ORDER BY 1"""
+# From some relations to all that they rest on: what views read, and the children of tables. A
+# function or a policy may read anything, and a foreign table of this very database too.
+_SOURCES = """
+    WITH RECURSIVE needs(relation, kind, other) AS NOT MATERIALIZED (
+        SELECT ev_class, refclassid, refobjid FROM pg_catalog.pg_rewrite r JOIN pg_catalog.pg_depend
+            ON classid = 'pg_catalog.pg_rewrite'::regclass AND objid = r.oid
+        WHERE rulename = '_RETURN'
+        UNION ALL SELECT inhparent, 'pg_catalog.pg_class'::regclass, inhrelid
+        FROM pg_catalog.pg_inherits
+    ), reached(relation) AS (
+        SELECT to_regclass(name)::oid FROM unnest({names}::text[]) name
+        UNION SELECT other FROM reached JOIN needs USING (relation)
+        WHERE kind = 'pg_catalog.pg_class'::regclass
+    )
+    SELECT c.oid, c.oid::regclass,
+        relrowsecurity OR EXISTS (
+            SELECT FROM needs WHERE needs.relation = c.oid
+            AND kind IN ('pg_catalog.pg_proc'::regclass, 'pg_catalog.pg_operator'::regclass))
+        OR EXISTS (
+            SELECT FROM pg_catalog.pg_rewrite WHERE ev_class = c.oid
+            AND pg_get_ruledef(oid) ~ '_to_xml'),
+        EXISTS (
+            SELECT FROM needs JOIN pg_catalog.pg_proc p ON p.oid = other
+            WHERE needs.relation = c.oid AND kind = 'pg_catalog.pg_proc'::regclass
+            AND proname = 'dblink')
+        OR EXISTS (
+            SELECT FROM pg_catalog.pg_foreign_table JOIN pg_catalog.pg_foreign_server s
+            ON s.oid = ftserver WHERE ftrelid = c.oid
+            AND 'dbname=' || current_database() = ANY (srvoptions))
+    FROM reached JOIN pg_catalog.pg_class c ON c.oid = reached.relation"""
+_SCANS = """SELECT relid::regclass, seq_scan + coalesce(idx_scan, 0)
+    FROM pg_catalog.pg_stat_xact_user_tables WHERE seq_scan + coalesce(idx_scan, 0) > 0"""
+_COUNTING = """SELECT current_setting('track_counts'),
+    set_config('max_parallel_workers_per_gather', '0', true)"""
+_FAMILY = """WITH RECURSIVE family(relation) AS (
+        SELECT {table}::oid
+        UNION SELECT inhrelid FROM family JOIN pg_catalog.pg_inherits ON inhparent = relation
+    ) SELECT relation FROM family"""
+
+
+class PostgresDestinations(Destinations[Postgres]):
+    def _ask(self, template: str, **values: str) -> list[Sequence[Any]]:
+        return self.engine.session.ask(template, **values)
+
+    def key(self, place: Place) -> Place:
+        return place
+
+    def schema(self, qualifier: Sequence[str]) -> Place:
+        ((database, current, temporary),) = self._ask(_SCHEMAS)
+        *catalog, schema = qualifier or [current]
+        if catalog not in ([], [database]):
+            raise InputError(
+                f"{'.'.join(catalog)!r} is not the database of this connection, {database!r}; "
+                "connect to it, or leave it out of the name"
+            )
+        if schema is None:
+            raise InputError("search_path names no schema that exists; give --into as SCHEMA.NAME")
+        self.engine.check_name(schema)
+        return database, temporary if schema == "pg_temp" and temporary else schema
+
+    def has_schema(self, schema: Place) -> bool:
+        return schema[-1] == "pg_temp" or bool(self._ask(_SCHEMA, schema=schema[-1]))
+
+    def search_path(self) -> list[Place]:
+        return list(map(tuple, self._ask(_PATH)))
+
+    def _about(self, place: Place, template: str) -> list[Sequence[Any]]:
+        """By name, in one statement, since another job may be replacing the table."""
+        return self._ask(template.replace("{table}", _TABLE), schema=place[-2], name=place[-1])
+
+    def kind(self, place: Place) -> str | None:
+        self.engine.check_name(place[-1])
+        kinds = (_KINDS.get(kind, "no table") for (kind,) in self._about(place, _KIND))
+        return next(kinds, None)
+
+    def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
+        # The plan lacks what the optimizer has pruned, and the text what a function reads.
+        names = [self.engine.render(table) for table in named_tables(query)]
+        names += [
+            self.engine.render(sql.table(*pair)) for pair in _scanned(self.engine.plan(query))
+        ]
+        sources = self._sources(names)
+        functions = {node.name.lower() for node in query.find_all(exp.Anonymous)}
+        if functions or any(calls == "t" for _, _, calls, _ in sources):
+            sources += self._sources(self._scanned_in_a_run(query))
+        read = {oid for oid, *_ in sources}
+        found = [
+            place for place in places if any(oid in read for (oid,) in self._about(place, _FAMILY))
+        ]
+        remote = [name for _, name, _, is_remote in sources if is_remote == "t"]
+        if not found and (remote or "dblink" in functions):
+            raise Opaque(f"{(remote or ['dblink'])[0]}, over another connection")
+        return found
+
+    def _sources(self, names: Sequence[str]) -> list[Sequence[Any]]:
+        return self._ask(_SOURCES, names=array_text(pa.array(names, pa.string())))
+
+    def _scanned_in_a_run(self, query: exp.Query) -> list[str]:
+        """The server counts the scans of each table, whatever function makes them."""
+        text = f"EXPLAIN (ANALYZE, TIMING OFF) {self.engine.render(query)}"
+        with self.engine.session.statements(undo=True):
+            if self._ask(_COUNTING)[0][0] != "on":
+                raise Opaque("a function, while track_counts is off")
+            before = set(self._ask(_SCANS))
+            self.engine.session.execute(text)
+            return [name for name, _ in set(self._ask(_SCANS)) - before]
+
+    def columns(self, source: exp.Query | Place) -> Columns:
+        if isinstance(source, tuple):
+            found = self._about(source, _COLUMNS)
+            kinds = [(name, int(oid), int(modifier)) for name, oid, modifier in found]
+        else:
+            kinds = [(field.name, *type_of(field)) for field in self.engine.fields(source)]
+        return [(name, self.engine.type_name(oid, modifier)[0]) for name, oid, modifier in kinds]
+
+    def dependents(self, place: Place) -> list[str]:
+        return [what for (what,) in self._about(place, _DEPENDENTS)]
+
+    def check_writable(self, place: Place, *, refill: bool) -> None:
+        def refuse(fault: str, remedy: str = "ask for it, or choose another place") -> InputError:
+            return InputError(f"{shown(place)}: {fault}; {remedy}")
+
+        if self.engine.session.state.settings["transaction_read_only"] == "on":
+            raise refuse("the connection is read-only", "use one that can write, or -o FILE")
+        for owns, inserts, truncates, deletes in self._about(place, _RIGHTS):
+            if refill and (tied := self._about(place, _TIED)):
+                raise refuse(f"emptying it would affect {tied[0][0]}", "choose another table")
+            if refill and (inserts != "t" or "t" not in (truncates, deletes)):
+                raise refuse("this role lacks the right to INSERT into it, or to empty it")
+            if not refill and owns != "t":
+                raise refuse("its columns would change, and this role lacks the right to drop it")
+        if not refill and place[-2] != "pg_temp":
+            may = self._ask(_SCHEMA, schema=place[-2]) or self._ask(_MAY_ADD_SCHEMA)
+            if may[0][0] != "t":
+                raise refuse("this role lacks the right to CREATE it")
+
+    def replace(self, queries: Mapping[Place, exp.Query]) -> None:
+        for remaining in reversed(range(_TRIES)):
+            try:
+                with self.engine.session.statements():
+                    for place in sorted(queries):  # So that two jobs lock in one order.
+                        self._replace(place, queries[place])
+                return
+            except Clash:
+                if not remaining:
+                    raise
+
+    def _replace(self, place: Place, query: exp.Query) -> None:
+        engine, table = self.engine, sql.table(*place[-2:])
+        if not self.keeps(place, query):
+            # Even IF NOT EXISTS would need the right to create schemas.
+            if not self.has_schema(place[:-1]):
+                engine.run(sql.create_schema(place[-2]))
+            if self.kind(place):
+                engine.run(sql.drop_table(table.copy()))
+            engine.run(sql.create_table(table, query.copy()))
+            return
+        if self._about(place, _RIGHTS)[0][2] == "t":
+            engine.run(exp.TruncateTable(expressions=[table.copy()]))
+        else:  # Without the lock, two jobs would each miss the other's rows.
+            engine.session.execute(f"LOCK TABLE {engine.render(table)} IN EXCLUSIVE MODE")
+            engine.run(exp.Delete(this=table.copy()))
+        engine.run(sql.insert(table, query.copy()))
+
+
+def _scanned(plan: Any) -> Iterator[tuple[str, str]]:
+    if "Relation Name" in plan:
+        yield plan["Schema"], plan["Relation Name"]
+    for child in plan.get("Plans", ()):
+        yield from _scanned(child)

@@ -1,0 +1,147 @@
+"""`--into`: which tables a name means, and that none of them is an input."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.engines.base import Engine, Rejected
+from bjt_sql.engines.connecting import destinations_in
+from bjt_sql.engines.destinations import Opaque, Place, shown
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import InputError
+from bjt_sql.sources.relations import (
+    DatabaseTable,
+    Frame,
+    Reading,
+    Relation,
+    StoredTable,
+    TableFile,
+)
+from bjt_sql.sources.store import CATALOG
+from bjt_sql.sources.tables import TableValuation, bind
+from bjt_sql.user_sql import ascii_lower, named_tables, parse_name
+
+
+class Into:
+    def __init__(self, engine: Engine, text: str) -> None:
+        if not isinstance(text, str) or not text.strip() or "\0" in text:
+            raise InputError(f"into is {text!r}; give a name, as text")
+        self._engine, self._text = engine, text
+        self._destinations = destinations_in(engine)
+        # What SQL would not take for a name is one as it stands, as if it were quoted.
+        self._parts = parse_name(text, engine.dialect) or [text]
+        self._is_bare = False
+
+    def table(self) -> Place:
+        *qualifier, name = self._parts
+        self._is_bare = not qualifier
+        return *self._destinations.schema(qualifier), name
+
+    def schema(self) -> Place:
+        """A schema that has exactly this text for its name comes first."""
+        if self._parts != [self._text]:
+            with suppress(InputError):
+                exact = self._destinations.schema([self._text])
+                if self._destinations.has_schema(exact):
+                    return exact
+        return self._destinations.schema(self._parts)
+
+    def check(
+        self,
+        shapes: Mapping[Place, exp.Query],
+        catalog: Catalog,
+        reading: Reading,
+        cases: Iterable[Relation] = (),
+    ) -> None:
+        """Before any work. `shapes` has a query with the columns of each table."""
+        places = list(shapes)
+        filled = [place for place in places if self._destinations.holds_rows(place)]
+        inputs = [TableValuation("", "the cases", relation) for relation in cases]
+        for one in [*inputs, *catalog.table_valuations()]:
+            what = f"valuation {one.name!r}" if one.name else one.place
+            try:
+                for place in self._read_by(one, reading, places, filled):
+                    raise InputError(
+                        f"{shown(place)}: is also an input, of {what}; "
+                        "choose another name for --into"
+                    )
+            except Opaque as part:
+                raise InputError(
+                    f"{shown(filled[0])}: may be an input, since {what} reads through {part}; "
+                    "drop the table first if it is not, or choose another name for --into"
+                ) from None
+        for place, shape in shapes.items():
+            self._destinations.keeps(place, shape)
+
+    def replace(self, queries: Mapping[Place, exp.Query]) -> None:
+        self._destinations.replace(queries)
+
+    def _catalog_of(self, file: Path) -> str | None:
+        return self._engine.catalog_of(file) if isinstance(self._engine, DuckDB) else None
+
+    def _read_by(
+        self, valuation: TableValuation, reading: Reading, places: list[Place], filled: list[Place]
+    ) -> Iterator[Place]:
+        relation, key = valuation.relation, self._destinations.key
+        if isinstance(relation, StoredTable):
+            if name := self._catalog_of(relation.database):
+                own = key((name, "main", relation.name)), key((name, CATALOG))
+                yield from (p for p in places if key(p) in own or key(p[:-1]) in own)
+        elif isinstance(relation, TableFile):
+            file = f"file:{relation.path.resolve()}"
+            yield from (p for p in filled if file.startswith(f"{self._destinations.folder(p)}/"))
+        elif isinstance(relation, Frame):
+            yield from self._read_by_relation(relation.query(), filled)
+        else:
+            database = relation.database if isinstance(relation, DatabaseTable) else None
+            if database is None or self._catalog_of(database):
+                yield from self._read_by_query(valuation, reading, places, filled)
+
+    def _read_by_relation(self, text: str | None, filled: list[Place]) -> list[Place]:
+        """A DuckDB relation does not tell its connection, so it is taken to be on this one."""
+        if text is None or not filled or not isinstance(self._engine, DuckDB):
+            return []
+        written = exp.Var(this=text.strip().rstrip(";") + "\n")
+        query = sql.select([exp.Star()], exp.Subquery(this=written))
+        try:
+            self._engine.describe(query.copy())
+        except Rejected:  # It also reads a frame of its own.
+            names = {ascii_lower(name) for name in re.findall(r"\w+", text)}
+            return [place for place in filled if ascii_lower(place[-1]) in names]
+        return self._destinations.read_by(query, filled)
+
+    def _read_by_query(
+        self, valuation: TableValuation, reading: Reading, places: list[Place], filled: list[Place]
+    ) -> Iterator[Place]:
+        try:
+            scan = valuation.relation.scan(reading, reading)
+        except Rejected:
+            if valuation.cache:  # It was read earlier, and has gone since.
+                return
+            raise
+        if scan.engine.dialect != self._engine.dialect:
+            return
+        value = bind(valuation, scan, {}).value if valuation.value else None
+        query = sql.select([exp.Star(), *filter(None, [value])], scan.rows())
+        destinations = destinations_in(scan.engine)
+        if filled:
+            yield from destinations.read_by(query.copy(), filled)
+        # A new table must not take an input's name either, or the next run would read it.
+        bare = {destinations.key((table.name,)) for table in named_tables(query) if not table.db}
+        for place in places:
+            if destinations.key(place[-1:]) in bare:
+                schemas = (
+                    schema
+                    for schema in destinations.search_path()
+                    if destinations.key(schema) == destinations.key(place[:-1])
+                    or destinations.kind((*schema, place[-1]))
+                )
+                found = destinations.key(next(schemas, ()))
+                is_ambiguous = self._is_bare and scan.engine is self._engine
+                if is_ambiguous or found == destinations.key(place[:-1]):
+                    yield place
