@@ -63,7 +63,7 @@ class Join:
         self._equalities: list[tuple[tuple[Table, Expr], tuple[Table, Expr]]] = []
         self.conditions: list[Expr] = []
         self.casts_keys = False
-        """Whether the database must cast some key to compare it with another."""
+        """Whether comparing two keys takes a cast that might fail."""
         if not query.args.get("joins"):
             raise Unchanged("it joins no tables, so rewriting would not help")
         visible = [self._add(query.args["from_"].this)]
@@ -220,7 +220,7 @@ class Join:
                 # Each side is grouped first, by an equality that may be looser: citext's, say.
                 if any(isinstance(kind, sql.Native) for kind in kinds):
                     raise Unchanged(f"it joins columns of the types {' and '.join(sorted(kinds))}")
-                self.casts_keys |= types.common_type(kinds) != types.DOUBLE
+                self.casts_keys |= not types.compare_safely(kinds)
                 pairs.append(list(pair))
                 continue
             members = {(table, self.identity(cell)): cell for table, cell in pair}

@@ -79,6 +79,14 @@ def _check_cells(join: Join, table: Table, cells: Iterable[Expr]) -> None:
     def of_kept_rows(columns: Mapping[str, Expr]) -> exp.Query:
         return join.scoped(table.select(columns))
 
+    def doubtful(some: Iterable[Expr]) -> list[Expr]:
+        """A subquery cannot be tried, so its plan must vouch for it."""
+        return [
+            one
+            for one in some
+            if not (one.find(exp.Query) and engine.cannot_fail(of_all_rows(named([one]))))
+        ]
+
     if engine.cannot_fail(of_kept_rows(named(cells))):
         return
     read = {c.name.lower() for e in (*cells, *table.filters) for c in e.find_all(exp.Column)}
@@ -86,8 +94,8 @@ def _check_cells(join: Join, table: Table, cells: Iterable[Expr]) -> None:
     if not engine.cannot_fail(of_all_rows(named(columns))):
         raise _risk(f"{table.name} computes something that might fail")
     try:
-        failing = first_failing(engine, table.filters, of_all_rows)
-        failing = failing or first_failing(engine, cells, of_kept_rows)
+        failing = first_failing(engine, doubtful(table.filters), of_all_rows)
+        failing = failing or first_failing(engine, doubtful(cells), of_kept_rows)
     except Rejected:
         raise _risk(f"an expression on {table.name} might fail") from None
     if failing is not None:

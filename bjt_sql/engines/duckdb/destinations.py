@@ -25,6 +25,8 @@ class DuckDBDestinations(Destinations[DuckDB]):
         return {ascii_lower(row[0]): row for row in lasting if row[0] != "system"}
 
     def search_path(self) -> list[Place]:
+        if self.engine.file:  # A store is not made current, or its macros would hide functions.
+            return [("temp", "main"), (self.engine.catalog, "main")]
         calls = [sql.call("CURRENT_DATABASE"), sql.call("CURRENT_SCHEMA")]
         calls.append(sql.call("CURRENT_SETTING", sql.literal("search_path")))
         ((catalog, schema, setting),) = self.engine.run(sql.select(calls))
@@ -115,7 +117,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
             )
 
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
-        engine, ours = self.engine, not self.engine.in_transaction()
+        engine, ours = self.engine, not self.engine.is_fragile()
         # One process has the database, so this keeps two jobs from conflicting.
         with lock_for(DuckDBDestinations):
             try:

@@ -149,14 +149,11 @@ class DuckDB(Engine):
         if visit is not None and visit.settings is not None:
             visit.settings.close()
 
-    def in_transaction(self) -> bool:
-        number = sql.select([sql.call("TXID_CURRENT")])
-        return self.run(number.copy()) == self.run(number)
-
     def is_fragile(self) -> bool:
         self.begin_visit()
         if self._visit is not None and self._visit.in_transaction is None:
-            self._visit.in_transaction = self.in_transaction()
+            number = sql.select([sql.call("TXID_CURRENT")])
+            self._visit.in_transaction = self.run(number.copy()) == self.run(number)
         return self._visit is not None and bool(self._visit.in_transaction)
 
     def expect_arrow(self) -> None:
@@ -261,7 +258,7 @@ class DuckDB(Engine):
             with cancelling(self._interrupt), translated():
                 return work()
         except BjtError as error:
-            if self._visit is not None and self._is_aborted():
+            if self._visit and self._visit.in_transaction is not False and self._is_aborted():
                 error.args = (f"{error}; {_ABORTED}",)
             raise
 

@@ -9,7 +9,12 @@ import duckdb
 from bjt_sql.engines.base import Overflow, Rejected
 from bjt_sql.errors import BjtError, EngineError, TooLarge
 
-_REJECTIONS = (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError)
+_REJECTIONS = (
+    duckdb.ProgrammingError,
+    duckdb.DataError,
+    duckdb.IntegrityError,
+    duckdb.NotSupportedError,
+)
 
 
 @contextmanager

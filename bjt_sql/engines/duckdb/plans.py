@@ -14,8 +14,11 @@ _HARMLESS_LEAF = re.compile(
 )
 _TOTAL_FUNCTIONS = set(
     """= != < <= > >= || ~~ !~~ contains prefix suffix lower upper trim length year month day
-    count count_star sum sum_no_overflow min max first row_number rank dense_rank""".split()
+    count count_star sum sum_no_overflow min max first row_number rank dense_rank
+    constant_or_null""".split()
 ) | {"IS DISTINCT FROM", "IS NOT DISTINCT FROM"}
+# The logarithm of each type's largest value.
+_WHOLE_DIGITS = {"TINYINT": 2.1, "SMALLINT": 4.5, "INTEGER": 9.3, "BIGINT": 18.9, "HUGEINT": 38.2}
 _CALLS = ("BOUND_FUNCTION", "BOUND_AGGREGATE")
 
 
@@ -50,7 +53,18 @@ def _is_total_call(call: dict[str, Any]) -> bool:
     name = call.get("qname", {}).get("path", [""])[-1]
     if name != "__cast":
         return name in _TOTAL_FUNCTIONS or name.startswith("__internal_")
-    source, target = call["arguments"][0]["id"], call["return_type"]["id"]
-    widens = target == types.DOUBLE and (types.is_number(source) or source == "DECIMAL")
-    widens |= target in ("BIGINT", "HUGEINT") and source in ("TINYINT", "SMALLINT", "INTEGER")
-    return widens or target == types.TEXT or bool(call.get("function_data", {}).get("try_cast"))
+    source, target = call["arguments"][0], call["return_type"]
+    if target["id"] == types.TEXT or call.get("function_data", {}).get("try_cast"):
+        return True
+    before, after = _digits(source), _digits(target)
+    if before is None or after is None:
+        return before is not None and target["id"] == types.DOUBLE
+    return before[0] <= after[0] and before[1] <= after[1]
+
+
+def _digits(kind: dict[str, Any]) -> tuple[float, int] | None:
+    """Of an exact number, before the point and after it."""
+    if kind["id"] == "DECIMAL":
+        width, scale = (kind["type_info"].get(name, 0) for name in ("width", "scale"))
+        return width - scale, scale
+    return (_WHOLE_DIGITS[kind["id"]], 0) if kind["id"] in _WHOLE_DIGITS else None

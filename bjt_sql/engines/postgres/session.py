@@ -238,6 +238,9 @@ def _translate(error: psycopg.Error) -> BjtError:
         return InputError(f"{message}; rename what holds it, or use a database in UTF8")
     if code in ("53200", "53400", "54000"):
         return TooLarge(f"{message}; {error.diag.message_hint or 'ask for less at a time'}")
-    if code in _CLASHES:
+    # Of a user's own table, the same code means that the rows break its constraint.
+    if code in _CLASHES and error.diag.schema_name in (None, "pg_catalog"):
         return Clash(message)
+    if isinstance(error, psycopg.IntegrityError):
+        return InputError(f"{message}; correct the rows, or drop the constraint")
     return (Rejected if isinstance(error, _REJECTIONS) else EngineError)(message)

@@ -65,11 +65,11 @@ class SparkDestinations(Destinations[Spark]):
         return self.engine.catalog().getTableMetadata(name)
 
     def folder(self, place: Place) -> str | None:
-        if not _in_session_catalog(place):
+        if not _in_session_catalog(place) or (kind := self.kind(place)) == "a view":
             return None
         engine, (_, schema, name) = self.engine, self.key(place)
         with translated():
-            if self.kind(place):
+            if kind:
                 return engine.qualified(self._details(place).location())
             if self.has_schema(place[:-1]):
                 parent = engine.qualified(
