@@ -1,6 +1,7 @@
 """An engine that BJT_ENGINES names and that is missing fails rather than skips."""
 
 import os
+import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +21,27 @@ def postgres_url():
     require("postgres")
     with postgres_server() as url:
         yield url
+
+
+@pytest.fixture
+def database(postgres_url):
+    """Gives connections to a new database, which takes the options of CREATE DATABASE."""
+    import psycopg
+
+    name, opened = f"d{uuid.uuid4().hex[:8]}", []
+
+    def connect(creation="", **options):
+        if not opened:
+            admin.execute(f"CREATE DATABASE {name} {creation}")
+        opened.append(psycopg.connect(postgres_url, dbname=name, **{"autocommit": True, **options}))
+        return opened[-1]
+
+    connect.url = f"{postgres_url.removesuffix('postgres')}{name}"
+    with psycopg.connect(postgres_url, autocommit=True) as admin:
+        yield connect
+        for connection in opened:
+            connection.close()
+        admin.execute(f"DROP DATABASE IF EXISTS {name} WITH (FORCE)")
 
 
 @dataclass
@@ -56,6 +78,15 @@ class Server:
         )
 
 
+@pytest.fixture(scope="session")
+def spark(tmp_path_factory):
+    require("spark")
+    folder = tmp_path_factory.mktemp("session")
+    session = start_spark("local[2]", folder)
+    yield Server("spark", session, "spark:local[2]", folder / "scratch")
+    session.stop()
+
+
 @pytest.fixture(scope="session", params=["duckdb", "postgres", "spark"])
 def server(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp(request.param)
@@ -69,7 +100,4 @@ def server(request, tmp_path_factory):
         with psycopg.connect(url, autocommit=True) as connection:
             yield Server("postgres", connection, url)
     else:
-        require("spark")
-        session = start_spark("local[2]", folder)
-        yield Server("spark", session, "spark:local[2]", folder / "scratch")
-        session.stop()
+        yield request.getfixturevalue("spark")

@@ -13,7 +13,8 @@ PASSWORD = "s3cret-Pa55"
 
 
 @contextmanager
-def postgres_server():
+def postgres_server(primary=None):
+    """With the URL of a `primary`, a standby that has a copy of it."""
     found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [
         Path(shutil.which("initdb") or "")
     ]
@@ -34,18 +35,11 @@ def postgres_server():
                 stdout=subprocess.DEVNULL,
             )
 
-        run(
-            "initdb",
-            "-U",
-            "bjt",
-            "--pwfile=password",
-            "-A",
-            "scram-sha-256",
-            "-E",
-            "UTF8",
-            "--locale=C",
-            "-N",
-        )
+        if primary:
+            run("pg_basebackup", "-d", primary, "--write-recovery-conf", "-c", "fast", "--no-sync")
+        else:
+            login = "-U", "bjt", "--pwfile=password", "-A", "scram-sha-256"
+            run("initdb", *login, "-E", "UTF8", "--locale=C", "-N")
         options = (
             f"-p {port} -c listen_addresses=127.0.0.1 -c unix_socket_directories='' -c fsync=off"
         )

@@ -165,3 +165,11 @@ def test_what_an_engine_cannot_do_is_refused_by_name(server, n_bif):
         pytest.raises(bjt.InputError, match="fit"),
     ):
         net.fit("cases")
+
+
+def test_a_max_marginal_far_below_the_best(server):
+    with bjt.Network(server.connection, algebra="max-product") as net:
+        net.add("f", pd.DataFrame({"x": [0, 1], "value": [1e-50, 1e149]}))
+        net.add("g", pd.DataFrame({"x": [0, 1], "value": [1e-50, 1e150]}))
+        found = as_dict(net.marginals()["x"])
+    assert [math.log10(found[x,]) for x in (0, 1)] == pytest.approx([-100, 299])
