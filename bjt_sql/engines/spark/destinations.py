@@ -15,6 +15,7 @@ from bjt_sql.engines.spark.engine import Spark, translated
 from bjt_sql.errors import BjtError, InputError, warn
 
 _SESSION_CATALOG = "spark_catalog"
+_TRIES = 5
 _SIGN = "_written_by_bjt_sql"
 """A file in a table's folder. Spark reads no file whose name starts with an underscore."""
 
@@ -146,25 +147,30 @@ class SparkDestinations(Destinations[Spark]):
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
         engine = self.engine
         with lock_for(SparkDestinations), ExitStack() as held:
+            kept = {place for place, query in queries.items() if self.keeps(place, query)}
+            for schema in {place[:-1] for place in queries}:
+                if not self.has_schema(schema):
+                    engine.run(sql.create_schema(*schema))
             drafts = {
                 place: held.enter_context(self._draft(place, query))
                 for place, query in queries.items()
-                if not self.keeps(place, query)
+                if place not in kept and _in_session_catalog(place)
             }
             for place, query in queries.items():
+                if place in drafts:
+                    self._rename(drafts[place], place)
+                    continue
                 with engine.running():
-                    if place in drafts:
-                        self._rename(drafts[place], place)
-                    else:
+                    if place in kept:
                         engine.frame(query).write.insertInto(self._name(place), overwrite=True)
-                        self._sign(place)
+                    else:  # Other catalogs may not rename, but can replace in one step.
+                        engine.frame(query).writeTo(self._name(place)).createOrReplace()
+                self._sign(place)
         self._say_if_fleeting(list(queries))
 
     @contextmanager
     def _draft(self, place: Place, query: exp.Query) -> Iterator[Place]:
         engine, draft = self.engine, (*place[:-1], self.engine.new_name())
-        if not self.has_schema(place[:-1]):
-            engine.run(sql.create_schema(*place[:-1]))
         try:
             with engine.running():
                 engine.frame(query).write.saveAsTable(self._name(draft))
@@ -175,11 +181,19 @@ class SparkDestinations(Destinations[Spark]):
                 engine.run(sql.drop_table(sql.table(*draft)))
 
     def _rename(self, draft: Place, place: Place) -> None:
-        self.engine.run(sql.drop_table(sql.table(*place)))
-        if (folder := self.folder(place)) and self.engine.exists(f"{folder}/{_SIGN}"):
-            self.engine.delete(folder)
         # sqlglot would drop the schema from the new name.
-        self.engine.frame(f"ALTER TABLE {self._name(draft)} RENAME TO {self._name(place[1:])}")
+        statement = f"ALTER TABLE {self._name(draft)} RENAME TO {self._name(place[1:])}"
+        for remaining in reversed(range(_TRIES)):
+            self.engine.run(sql.drop_table(sql.table(*place)))
+            if (folder := self.folder(place)) and self.engine.exists(f"{folder}/{_SIGN}"):
+                self.engine.delete(folder)
+            try:
+                with self.engine.running():
+                    self.engine.frame(statement)
+                return
+            except BjtError as error:  # Another process may have come in between.
+                if not remaining or "ALREADY_EXISTS" not in str(error):
+                    raise
 
     def _is_fleeting(self, place: Place) -> bool:
         in_memory = self._setting("spark.sql.catalogImplementation") in (None, "in-memory")
