@@ -68,7 +68,7 @@ def parse_name(text: str, dialect: str) -> list[str] | None:
     """The parts of a name such as shop."My orders", or None if SQL would not take it for one."""
     quote = "`" if dialect == "spark" else '"'
     part = rf"{quote}(?:[^{quote}]|{quote}{quote})+{quote}|\w[\w$]*"
-    if not re.fullmatch(rf"(?:{part})(?:\.(?:{part}))*", text):
+    if not re.fullmatch(rf"\s*(?:{part})\s*(?:\.\s*(?:{part})\s*)*", text):
         return None
     fold = ascii_lower if dialect == "postgres" else str
     return [

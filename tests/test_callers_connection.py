@@ -2,6 +2,7 @@
 
 import math
 import random
+import threading
 
 import duckdb
 import pandas as pd
@@ -9,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import bjt_sql as bjt
-from tests.networks import as_dict, values
+from tests.networks import N_BIF, as_dict, values
 from tests.queries import assert_same_rows, random_query, random_schema
 
 TABLES = """CREATE TABLE mine (x INT);
@@ -112,7 +113,7 @@ def test_a_damaged_file(busy, n_bif, tmp_path):
 
 def test_what_into_refuses(busy, n_bif):
     with bjt.open(n_bif, connection=busy) as net:
-        for into in "cases", "plain_o", "no.such.place", "temp.other.t":
+        for into in "cases", "plain_o", "no.such.place", "temp.other.t", "pg_catalog.t":
             with pytest.raises(bjt.InputError):
                 net.score("cases", ["A"], into=into)
         net.score("cases", ["A"], into="scores")
@@ -179,3 +180,75 @@ def test_settings_change_no_answer_and_stay_as_they_are(con, tmp_path, setting):
         assert list(as_dict(net.marginals()["k"]).items()) == [((k,), 100) for k in range(10)]
     assert math.isclose(bjt.query(con, "SELECT sum(k) FROM o JOIN v USING (k)").iloc[0, 0], 450_000)
     assert con.sql("FROM duckdb_settings()").fetchall() == before
+
+
+@pytest.mark.parametrize("setting", ["default_collation = ''", "default_collation = 'nocase'"])
+def test_states_are_matched_by_their_text_under_any_collation(con, write, setting):
+    con.execute(f"""SET {setting}; CREATE TABLE t (g VARCHAR COLLATE NOCASE, k INT, p INT);
+        INSERT INTO t VALUES ('a', 1, 1), ('A', 2, 2), ('a', 2, 3), ('b', 1, 4)""")
+
+    def both_ways(net, name, evidence=None):
+        found = as_dict(net.marginals([name], evidence)[name])
+        net.marginals([name], evidence, into="r")
+        assert as_dict(con.sql(f"FROM r.{name}").df()) == pytest.approx(found)
+        return found
+
+    with bjt.Network(con) as net:
+        net.add("t")
+        assert both_ways(net, "g") == pytest.approx({("A",): 0.2, ("a",): 0.4, ("b",): 0.4})
+        assert both_ways(net, "k", {"g": "a"}) == pytest.approx({(1,): 0.25, (2,): 0.75})
+        with pytest.warns(bjt.InputWarning, match="misspelt"):
+            assert net.fit("t", edges=[("k", "g")]).variables["g"] == ("A", "a", "b")
+    with bjt.open(write("n.bif", N_BIF.replace("a1", "A0")), connection=con) as net:
+        assert both_ways(net, "A") == pytest.approx({("a0",): 0.3, ("A0",): 0.7})
+        assert both_ways(net, "B", {"A": {"a0": 1, "A0": 2}})["b1",] == pytest.approx(0.55 / 1.7)
+
+
+@pytest.mark.parametrize("kind", ["frame", "file"])
+def test_cases_from_outside_go_into_the_transaction(busy, n_bif, write, kind):
+    cases = (
+        pd.DataFrame({"B": ["b1"] * 3}) if kind == "frame" else write("c.csv", "B\nb1\nb1\nb0\n")
+    )
+    with bjt.open(n_bif, connection=busy) as net:
+        for _ in range(2):
+            assert net.score(cases, ["A"], into="scores").ok == 3
+
+
+def test_locked_settings_do_not_blind_the_guard(con, n_bif):
+    con.execute("CREATE VIEW today AS SELECT id, B FROM cases; SET lock_configuration = true")
+    with bjt.open(n_bif, connection=con.execute("BEGIN")) as net:
+        for _ in range(2):
+            net.score("today", ["A"], into="scores")
+        with pytest.raises(bjt.InputError, match="also an input"):
+            net.score("today", ["A"], into="cases")
+    assert len(con.execute("COMMIT; FROM scores").fetchall()) == 1
+
+
+@pytest.mark.parametrize("before", ["DROP TABLE scores", "DELETE FROM scores", "FROM scores"])
+def test_a_job_waits_for_another_connections_transaction(con, n_bif, before):
+    with bjt.open(n_bif, connection=con) as one, bjt.open(n_bif, connection=con.cursor()) as other:
+        cases = pd.DataFrame({"B": ["b1"] * 5})
+        one.score(cases, ["A"], into="scores")
+        con.execute(f"{before}; BEGIN")
+        one.score(cases, ["A"], into="scores")
+        (commit := threading.Timer(1.5, con.commit)).start()
+        other.score(cases[:2], ["A"], into="scores")
+        commit.join()
+    assert len(con.sql("FROM scores")) == 2
+
+
+def test_values_that_python_lacks_are_carried_as_text(con, n_bif, tmp_path):
+    con.execute("""CREATE TABLE odd AS SELECT 'b1' AS B, 'infinity'::DATE AS d, '24:00'::TIME AS t,
+        '-infinity'::TIMESTAMP AS s, union_value(n := 1) AS u, INTERVAL 1 MONTH AS i""")
+    with bjt.open(n_bif, connection=con) as net:
+        frame = net.score("odd", ["A"])
+        for name in "o.csv", "o.parquet":
+            net.score("odd", ["A"], output=tmp_path / name)
+    expected = ["infinity", "24:00:00", "-infinity", "1"]
+    assert frame.iloc[0, :4].tolist() == expected
+    assert pd.read_csv(tmp_path / "o.csv", dtype=str).iloc[0, :4].tolist() == expected
+    stored = con.execute(
+        "SELECT d::TEXT, i::INTERVAL::TEXT FROM read_parquet(?)", [f"{tmp_path}/o.parquet"]
+    )
+    assert stored.fetchall() == [("infinity", "1 month")]
+    assert bjt.query(con, "SELECT d FROM odd")["d"].tolist() == ["infinity"]

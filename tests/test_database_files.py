@@ -124,3 +124,17 @@ def test_threads_open_one_store_at_once(store):
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(job, range(6))) == [pytest.approx([0.3, 0.7])] * 6
+
+
+def test_a_new_table_does_not_change_what_a_view_reads(n_bif):
+    with duckdb.connect() as con, bjt.open(n_bif, connection=con) as net:
+        con.execute(f"{CASES}; CREATE SCHEMA s; CREATE VIEW s.today AS FROM cases")
+        with pytest.raises(bjt.InputError, match=r"view memory\.s\.today would read it"):
+            net.score("s.today", ["A"], into="s.cases")
+        net.score("s.today", ["A"], into=" s . scores ")
+        con.execute("CREATE VIEW s.report AS FROM scores; COMMENT ON COLUMN s.scores.id IS 'ours'")
+        with pytest.raises(bjt.InputError, match="its comments, view report"):
+            net.score("s.today", ["A"], into="s.scores", impute=True)
+        con.execute("DROP TABLE s.scores")
+        net.score("s.today", ["A"], into="s.scores", impute=True)
+        assert len(con.sql("FROM s.report")) == 1

@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from bjt_sql import sql
 from bjt_sql.engines.base import TEXT_OF
+from bjt_sql.engines.duckdb import DuckDB, Limits
+from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable
 
 if TYPE_CHECKING:
@@ -68,9 +71,34 @@ def spelt_type(field: pa.Field) -> str:
     return str((field.metadata or {}).get(TEXT_OF, b"").decode())
 
 
+def _is_beyond_python(column: pa.ChunkedArray) -> bool:
+    """Such as the date 'infinity', the time 24:00, or a union."""
+    import pyarrow.compute as pc
+
+    kind = column.type
+    if pa.types.is_time(kind):
+        last = pc.max(column.cast(pa.time64("ns")).cast(pa.int64())).as_py()
+        return (last or 0) >= 86_400 * 10**9
+    if not (pa.types.is_date(kind) or pa.types.is_timestamp(kind)):
+        return bool(pa.types.is_union(kind))
+    try:
+        pc.min_max(column).as_py()
+    except (ValueError, OverflowError):
+        return True
+    return False
+
+
+def spelt_out(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """As DuckDB's text, if Python has no value for one of its cells."""
+    if not _is_beyond_python(column):
+        return column
+    with DuckDB.in_memory(Limits()) as engine, engine.lend(pa.table({"cell": column})) as lent:
+        return engine.fetch(sql.select([sql.cast(sql.column("cell"), TEXT)], lent)).column(0)
+
+
 def cells_of(field: pa.Field, column: pa.ChunkedArray, *, documents: bool = False) -> list[Any]:
     """Python's values. With `documents`, JSON is parsed if all of it is objects and arrays."""
-    cells: list[Any] = column.to_pylist()
+    cells: list[Any] = spelt_out(column).to_pylist()
     if spelt_type(field) == "numeric":
         return [None if cell is None else Decimal(cell) for cell in cells]
     is_json = documents and spelt_type(field) in ("json", "jsonb")
@@ -115,7 +143,7 @@ def to_frame(table: pa.Table, *, documents: bool = False) -> "pd.DataFrame":
             pa.types.is_list(field.type) and any(map(_has_gaps, column.chunks))
         ):
             return pd.Series(cells_of(field, column, documents=documents), dtype=object)
-        return pd.Series(column.to_pandas())
+        return pd.Series(spelt_out(column).to_pandas())
 
     # By position, since a variable may itself be called "value".
     frame = pd.DataFrame(dict(enumerate(map(series, table.schema, table.columns))))

@@ -39,8 +39,7 @@ def stage(work: DuckDB, algebra: Algebra, bindings: Mapping[int, Binding]) -> Wo
 
 def _configurations(algebra: Algebra, number: int, binding: Binding, width: int) -> exp.Select:
     names = code_columns(width)
-    keys = (binding.scan.key(column)[0] for column in binding.variables.values())
-    cells = dict(zip(names, keys, strict=False))
+    cells = dict(zip(names, map(binding.scan.cell, binding.variables.values()), strict=False))
     rows = sql.select({**cells, VALUE: value_of(algebra, binding)}, binding.scan.rows())
     columns = {
         VALUATION: sql.literal(number),

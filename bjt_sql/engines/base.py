@@ -123,7 +123,7 @@ class Engine(ABC):
         A column whose Arrow type depends on all its values is text, until `typed` has seen them.
         """
         with self.stream(query) as reader:
-            yield reader.schema.empty_table()
+            yield pa.Table.from_batches([], reader.schema)
             while (batch := self._next_batch(reader)) is not None:
                 yield pa.Table.from_batches([batch])
 

@@ -71,6 +71,15 @@ class Destinations(ABC, Generic[_E]):
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
         """All or none, and within the caller's transaction if there is one."""
 
+    def is_found_first(self, place: Place) -> bool:
+        """Whether its bare name would mean this table, once it is there."""
+        for schema in self.search_path():
+            if self.key(schema) == self.key(place[:-1]):
+                return True
+            if self.kind((*schema, place[-1])):
+                break
+        return False
+
     def keeps(self, place: Place, query: exp.Query) -> bool:
         """Whether a table is there whose rows alone need change. It refuses what cannot be done."""
         kind, refill = self.kind(place), False

@@ -93,7 +93,7 @@ def variables_from_data(place: str, scan: Scan, names: Iterable[str]) -> Mapping
         if name not in columns:
             hint = nearest(name, [column.name for column in scan.columns])
             raise InputError(f"{place}: has no column {name!r} to take its states from; {hint}")
-        cell = sql.column(columns[name].alias)
+        cell = scan.cell(columns[name])
         query = sql.select({"text": sql.cast(cell, TEXT)}, scan.rows(), group=[cell.copy()])
         texts = {text.strip() for text in scan.engine.fetch(query)["text"].to_pylist() if text}
         # "none" and "-" are common states, and nothing here says that they are not.

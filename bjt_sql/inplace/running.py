@@ -167,8 +167,12 @@ class InPlaceRun:
     def table(self, target: Target) -> exp.Query:
         columns = self._columns(target)
         query = self._query(target, list(columns))
-        cells = zip(columns.items(), query.expressions, strict=True)
-        return sql.project(query, {n: sql.cast(cell.unalias(), k) for (n, k), cell in cells})
+        cells = {}
+        for (name, kind), cell in zip(columns.items(), query.expressions, strict=True):
+            cells[name] = sql.cast(cell.unalias(), kind)
+            if self.statements.matches_text and kind == types.TEXT:  # It must shed our collation.
+                cells[name] = sql.call("DECODE", sql.call("ENCODE", cells[name]))
+        return sql.project(query, cells)
 
 
 def _checked(values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:

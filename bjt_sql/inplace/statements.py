@@ -36,6 +36,12 @@ class Statements:
         self.columnar = Columnar(names)
         self.domains = read_domains(schedule.inputs, schedule.steps, schedule.results)
         self.tables: dict[Step, exp.Table] = {}
+        self.matches_text = False
+        """Whether to override a collation that the session may have set for all text."""
+
+    def _state(self, cell: Expr, name: str) -> Expr:
+        is_text = self.matches_text and self._variables[name].type == types.TEXT
+        return sql.bytewise(cell) if is_text else cell.copy()
 
     @cached_property
     def digits(self) -> int | None:
@@ -78,14 +84,14 @@ class Statements:
         table = self._finding(one) if isinstance(one, Finding) else self._readable[one.name]
         where = [condition.copy() for condition in table.where]
         where += [
-            sql.equal(cell.copy(), self.observed(name))
+            sql.equal(self._state(cell, name), self.observed(name))
             for name, cell in table.cells.items()
             if name not in numbers
         ]
         if not self.algebra.exact:
             where.append(sql.unequal(table.value.copy(), sql.literal(self.algebra.zero)))
         keys = {
-            self.columnar.names[numbers[name]]: cell.copy()
+            self.columnar.names[numbers[name]]: self._state(cell, name)
             for name, cell in table.cells.items()
             if numbers.get(name) in self.domains[step]
         }
@@ -170,7 +176,8 @@ class Statements:
         for key, variable in zip(cells, variables, strict=True):
             if variable.declared:
                 name = own(f"{key}_states")
-                on = sql.equal(sql.cast(sql.column(STATE, name), variable.type), sql.column(key))
+                state = sql.cast(sql.column(STATE, name), variable.type)
+                on = sql.equal(self._state(state, variable.name), sql.column(key))
                 joins.append(sql.join(self._states(variable.name, name), [on], side="LEFT"))
                 order.append(sql.column(POSITION, name))
             else:
@@ -210,6 +217,8 @@ class Statements:
             },
             self._states(name, own("states")),
             sql.join(
-                sql.aliased(rows, own("found")), [sql.equal(state.copy(), key.copy())], "FULL"
+                sql.aliased(rows, own("found")),
+                [sql.equal(self._state(state, name), key.copy())],
+                "FULL",
             ),
         )

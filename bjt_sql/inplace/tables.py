@@ -17,6 +17,7 @@ from bjt_sql.catalog.dense import dense_rows
 from bjt_sql.catalog.snapshot import Measured, Snapshot, Statistics
 from bjt_sql.catalog.values import bad_value, is_valid_row, value_of, value_type
 from bjt_sql.engines.base import Engine, Scratch
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import within
 from bjt_sql.inplace.focal import check_focal_sets
 from bjt_sql.inplace.states import Holder, in_place_variable
@@ -62,6 +63,11 @@ class _Draft:
     types: Mapping[str, str]
     distinct: Mapping[str, int] = field(default_factory=dict)
     place: str = ""
+
+
+def matches_text(engine: Engine, algebra: Algebra) -> bool:
+    """Whether collations are to be ignored, since coded tables would answer the same question."""
+    return isinstance(engine, DuckDB) and not algebra.exact
 
 
 def measure_in_place(
@@ -166,7 +172,12 @@ def _measured(
         valuation, valuation.relation.scan(reading, reading), listed, focal=algebra.focal
     )
     engine = binding.scan.engine
-    keys = {name: binding.scan.key(column) for name, column in binding.variables.items()}
+    keys = {
+        name: (binding.scan.cell(column), column.type)
+        if matches_text(engine, algebra)
+        else binding.scan.key(column)
+        for name, column in binding.variables.items()
+    }
     readable = Readable(
         binding.scan.rows(),
         {name: cell for name, (cell, _) in keys.items()},

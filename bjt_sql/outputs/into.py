@@ -133,15 +133,7 @@ class Into:
             yield from destinations.read_by(query.copy(), filled)
         # A new table must not take an input's name either, or the next run would read it.
         bare = {destinations.key((table.name,)) for table in named_tables(query) if not table.db}
-        for place in places:
-            if destinations.key(place[-1:]) in bare:
-                schemas = (
-                    schema
-                    for schema in destinations.search_path()
-                    if destinations.key(schema) == destinations.key(place[:-1])
-                    or destinations.kind((*schema, place[-1]))
-                )
-                found = destinations.key(next(schemas, ()))
-                is_ambiguous = self._is_bare and scan.engine is self._engine
-                if is_ambiguous or found == destinations.key(place[:-1]):
-                    yield place
+        is_ambiguous = self._is_bare and scan.engine is self._engine
+        for place in (place for place in places if destinations.key(place[-1:]) in bare):
+            if is_ambiguous or destinations.is_found_first(place):
+                yield place

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as pacsv
 import pyarrow.parquet as pq
 
-from bjt_sql.catalog.decoding import spelt_type
+from bjt_sql.catalog.decoding import spelt_out, spelt_type
 from bjt_sql.errors import InputError
 from bjt_sql.outputs.atomic import check_destination, replacing
 from bjt_sql.outputs.tables import as_texts, for_parquet
@@ -63,8 +63,9 @@ def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 def _for_csv(table: pa.Table) -> pa.Table:
     def cells(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
         kind = column.type
-        if spelt_type(field):  # Such as -infinity, which is no user's text.
-            return column
+        # Such as -infinity, which is no user's text.
+        if spelt_type(field) or (pa.types.is_temporal(kind) and not pa.types.is_interval(kind)):
+            return spelt_out(column)
         is_bytes = pa.types.is_binary(kind) or pa.types.is_large_binary(kind)
         if pa.types.is_nested(kind) or is_bytes or pa.types.is_interval(kind):
             column = as_texts(column)

@@ -74,9 +74,9 @@ def as_texts(column: pa.ChunkedArray) -> pa.Array:
 
 
 def for_parquet(table: pa.Table) -> pa.Table:
-    """It has no type for an interval of months and days."""
+    """It has no type for an interval of months and days, or for a union."""
     for at, field in enumerate(table.schema):
-        if pa.types.is_interval(field.type):
+        if pa.types.is_interval(field.type) or pa.types.is_union(field.type):
             table = table.set_column(at, field.name, as_texts(table.column(at)))
     return table
 

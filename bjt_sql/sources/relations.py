@@ -88,9 +88,9 @@ class Reading(ExitStack):
             home = self.database(
                 table.database, use=isinstance(table, DatabaseTable), writing=writing
             )
-        # A fault in a file must not abort the caller's transaction.
-        if isinstance(home, DuckDB) and not home.is_fragile():
-            self.work = home
+        if isinstance(home, DuckDB):
+            # A fault in a file must not abort the caller's transaction.
+            self.work = self.enter_context(home.sibling()) if home.is_fragile() else home
         return home
 
 
@@ -119,6 +119,13 @@ class Scan:
         cell, kind = sql.column(column.alias), self.engine.key_type(column.type)
         # A domain over an enum has no equality until it is cast to that enum.
         return sql.cast(cell, kind) if isinstance(column.type, sql.Native) else cell, kind
+
+    def cell(self, column: Column) -> Expr:
+        """A column whose cells are equal only if their text is, whatever its collation."""
+        cell = sql.column(column.alias)
+        if isinstance(column.type, sql.Native):
+            return sql.bytewise(sql.cast(cell, TEXT))
+        return sql.bytewise(cell) if column.type == TEXT else cell
 
     def rows(self) -> Expr:
         """The table, for a FROM clause."""

@@ -74,7 +74,7 @@ class TableValuation:
             return object()  # Hashing it there would cost as much as reading it.
         # Of the bound cells rather than the table, since the value may read other tables.
         binding = bind(self, self.relation.scan(reading, reading), {})
-        cells = [sql.column(column.alias) for column in binding.variables.values()]
+        cells = map(binding.scan.cell, binding.variables.values())
         row = sql.call("HASH", *cells, binding.value or sql.literal(1))
         rows = sql.select({"hash": row}, binding.scan.rows())
         # Hashed again, since a sum of the rows' own hashes is too nearly linear in their cells.

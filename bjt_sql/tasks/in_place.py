@@ -20,7 +20,7 @@ from bjt_sql.execution.run import Progress
 from bjt_sql.inplace.beliefs import BeliefStatements
 from bjt_sql.inplace.running import InPlaceRun
 from bjt_sql.inplace.statements import Statements
-from bjt_sql.inplace.tables import InPlaceSnapshot, Readable, measure_in_place
+from bjt_sql.inplace.tables import InPlaceSnapshot, Readable, matches_text, measure_in_place
 from bjt_sql.model import types
 from bjt_sql.model.query import Question
 from bjt_sql.outputs.into import Into
@@ -58,6 +58,7 @@ def prepare(
     engine = scratch.engine
     tables = {table.name: table.readable for table in snapshot.valuations}
     statements = statements_for(posed, schedule, posed.algebra, tables)
+    statements.matches_text = matches_text(engine, posed.algebra)
     if posed.algebra.exact:
         digits = statements.digits or sum(
             types.scale(t.value_type) or 0 for t in snapshot.valuations

@@ -62,7 +62,11 @@ def _frame(engine: Engine, statement: str) -> "pd.DataFrame":
     if not isinstance(engine, DuckDB):
         return to_frame(narrowed_table(engine.fetch(statement)), documents=True)
     result = engine.relation(statement, lambda relation: relation.materialize())
-    frame: pd.DataFrame = result.df()
+    try:
+        frame: pd.DataFrame = result.df()
+    except duckdb.ConversionException:  # Such as the date 'infinity'.
+        engine.expect_arrow()
+        return to_frame(narrowed_table(result.to_arrow_table()))
     for position, (name, kind) in enumerate(
         zip(result.columns, map(str, result.types), strict=True)
     ):

@@ -11,7 +11,7 @@ import bjt_sql as bjt
 from bjt_sql import sql
 from bjt_sql.scoring import layouts
 
-INPUTS, DESTINATIONS = {"st_prior", "st_given", "st_cases"}, {"st_out", "st_scores", "a"}
+INPUTS, DESTINATIONS = {"st_prior", "st_given", "st_cases", "frame"}, {"st_out", "st_scores", "a"}
 # Working tables, PostgreSQL's catalog, and DuckDB's name for a result that is in memory.
 OURS = re.compile(r"bjt_\w+|pg_\w+|__duckdb_source_\w+")
 # These read or write no table.

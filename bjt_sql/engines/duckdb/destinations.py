@@ -1,20 +1,25 @@
 """Leaving tables in DuckDB."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+import time
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
+import sqlglot
 from sqlglot import exp
+from sqlglot.errors import SqlglotError
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
 from bjt_sql.engines.duckdb.engine import DuckDB
-from bjt_sql.engines.duckdb.plans import leaves
 from bjt_sql.engines.sharing import lock_for
-from bjt_sql.errors import BjtError, InputError, listing
-from bjt_sql.user_sql import ascii_lower, parse_name
+from bjt_sql.errors import BjtError, EngineError, InputError, listing
+from bjt_sql.user_sql import ascii_lower, named_tables, parse_name
+
+# For a transaction of the caller's, on another connection, that holds the destination.
+_PATIENCE_SECONDS = 60
 
 
 class DuckDBDestinations(Destinations[DuckDB]):
@@ -72,15 +77,11 @@ class DuckDBDestinations(Destinations[DuckDB]):
         return "a view" if self._about(place, "views", "view_name") else None
 
     def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
-        plan = self.engine.logical_plan(query)
-        if plan is None:  # Only the tables' bare names are to be had.
-            names = set(map(ascii_lower, self.engine.table_names(query)))
-            return [place for place in places if ascii_lower(place[-1]) in names]
         read = set()
-        for operator, table in leaves(plan):
+        for operator, table in self.engine.scans(query):
             if table is None:
-                raise Opaque(f"{operator.lower()}()")
-            read.add(self.key(tuple(parse_name(table, "duckdb") or [table])))
+                raise Opaque(operator)
+            read.add(self.key(tuple(table)))
         # A table of another system comes without its catalog.
         return [p for p in places if any(self.key(p)[-len(one) :] == one for one in read)]
 
@@ -95,21 +96,48 @@ class DuckDBDestinations(Destinations[DuckDB]):
         found = [f"index {name}" for name in named("indexes", "index_name")]
         found += [f"trigger {name}" for name in named("triggers", "trigger_name")]
         found += [f"constraint {text}" for text in named("constraints", "constraint_text")]
-        schemas, users = self.engine.schemas(), [sql.negate(sql.column("internal"))]
-        for number, name, text in self.engine.listing(
-            "views", "schema_oid", "view_name", "sql", where=users
-        ):
-            if ascii_lower(place[-1]).replace('"', '""') in ascii_lower(text or ""):
-                with suppress(BjtError, Opaque):  # A view that is broken already cannot break.
-                    if self.read_by(_everything((*schemas[number], name)), [place]):
-                        found.append(f"view {name}")
+        notes = self._about(place, "columns", "table_name", "comment", "column_default")
+        notes += [(*row, None) for row in self._about(place, "tables", "table_name", "comment")]
+        found += ["its comments"] if any(comment for _, comment, _ in notes) else []
+        found += ["its defaults"] if any(default for _, _, default in notes) else []
+        for view, _ in self._views_mentioning(place):
+            with suppress(BjtError, Opaque):  # A view that is broken already cannot break.
+                if self.read_by(_everything(view), [place]):
+                    found.append(f"view {view[-1]}")
         return found
+
+    def _views_mentioning(self, place: Place) -> list[tuple[Place, str]]:
+        """Those whose SQL holds the place's name."""
+        word, schemas = ascii_lower(place[-1]).replace('"', '""'), self.engine.schemas()
+        users = [sql.negate(sql.column("internal"))]
+        found = self.engine.listing("views", "schema_oid", "view_name", "sql", where=users)
+        return [((*schemas[n], one), t) for n, one, t in found if word in ascii_lower(t or "")]
+
+    def _misled_views(self, place: Place) -> Iterator[Place]:
+        """A view looks its names up anew each time, in its own schema first."""
+        on_path = self.key(place[:-1]) in map(self.key, self.search_path())
+        for view, text in self._views_mentioning(place):
+            is_near = self.key(view[:-1]) == self.key(place[:-1])
+            if not is_near and (not on_path or self.kind((*view[:-1], place[-1]))):
+                continue
+            with suppress(BjtError, SqlglotError):  # One that is broken may await this very table.
+                tables = named_tables(sqlglot.parse_one(text, "duckdb").expression)
+                if any(not t.db and self.key((t.name,)) == self.key(place[-1:]) for t in tables):
+                    self.columns(view)
+                    if is_near or self.is_found_first(place):
+                        yield view
 
     def check_writable(self, place: Place, *, refill: bool) -> None:
         if self._catalogs()[ascii_lower(place[0])][1]:
             raise InputError("the database is read-only; open it for writing")
-        if place[0] == "temp" and not self.has_schema(place[:-1]):
-            raise InputError(f"{shown(place)}: the catalog temp has only the schema main; use that")
+        is_internal = ascii_lower(place[1]) in ("information_schema", "pg_catalog")
+        if is_internal or (place[0] == "temp" and not self.has_schema(place[:-1])):
+            raise InputError(f"{shown(place)}: DuckDB allows no table there; choose another schema")
+        for view in () if self.kind(place) else self._misled_views(place):
+            raise InputError(
+                f"{shown(place)}: the view {shown(view)} would read it in place of its namesake; "
+                "choose another name for --into"
+            )
         for _, table in self._about(place, "constraints", "referenced_table", "table_name"):
             raise InputError(
                 f"{shown(place)}: emptying it would affect the foreign key of {table}; "
@@ -117,30 +145,47 @@ class DuckDBDestinations(Destinations[DuckDB]):
             )
 
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
-        engine, ours = self.engine, not self.engine.is_fragile()
-        # One process has the database, so this keeps two jobs from conflicting.
-        with lock_for(DuckDBDestinations):
+        ours, deadline = not self.engine.is_fragile(), time.monotonic() + _PATIENCE_SECONDS
+        while True:
             try:
-                if ours:
-                    engine.run(exp.Transaction())
-                # All are checked first, since the caller's transaction has no savepoints.
-                kept = {place: self.keeps(place, query) for place, query in queries.items()}
-                for place, query in queries.items():
-                    self._replace(place, query, refill=kept[place])
-                if ours:
-                    engine.run(exp.Commit())
-            except BaseException as error:
-                if ours:
-                    with suppress(BjtError):
-                        engine.run(exp.Rollback())
+                # One process has the database, so this keeps our own transactions apart.
+                with lock_for(DuckDBDestinations), self._transaction() if ours else nullcontext():
+                    # All are checked first, since the caller's transaction has no savepoints.
+                    kept = {place: self.keeps(place, query) for place, query in queries.items()}
+                    for place, query in queries.items():
+                        self._replace(place, query.copy(), refill=kept[place])
+                return
+            except EngineError as error:
                 if isinstance(error, Rejected) or "read-only" in str(error):
                     raise InputError(f"--into: {error}") from error
-                raise
+                if "conflict" not in str(error).lower():
+                    raise
+                if not ours or time.monotonic() > deadline:
+                    raise EngineError(
+                        f"--into: another transaction has changed the destination; run this again "
+                        f"once it has ended ({error})"
+                    ) from error
+            time.sleep(0.1)
+
+    @contextmanager
+    def _transaction(self) -> Iterator[None]:
+        self.engine.run(exp.Transaction())
+        try:
+            yield
+            self.engine.run(exp.Commit())
+        except BaseException:
+            with suppress(BjtError):
+                self.engine.run(exp.Rollback())
+            raise
 
     def _replace(self, place: Place, query: exp.Query, *, refill: bool) -> None:
         table = sql.table(*place)
         if refill:
-            self.engine.run(exp.Delete(this=table.copy()))
+            if self.engine.run(exp.Delete(this=table.copy())) == [(0,)]:
+                # With no row to conflict over, two transactions would both fill it.
+                ((_, comment),) = self._about(place, "tables", "table_name", "comment")
+                same = sql.literal(comment)
+                self.engine.run(exp.Comment(this=table.copy(), kind="TABLE", expression=same))
             self.engine.run(sql.insert(table, query))
             return
         if not self.has_schema(place[:-1]):

@@ -159,27 +159,33 @@ class DuckDB(Session):
         found = re.search(r'"Estimated Cardinality": "(\d+)"', plan)
         return float(found[1]) if found else 0.0
 
-    def logical_plan(self, query: exp.Query) -> Any:
-        """With all names bound and nothing optimized away. None if the settings are locked."""
-        with self._changed({"explain_output": "ALL"}) as done:
-            return json.loads(self._plans(query)["logical_plan"]) if done else None
+    def _serialized(self, query: exp.Query, *, optimize: bool) -> Any:
+        """None for a plan with a scan that cannot be serialized, such as a frame's or a file's."""
+        option = exp.PropertyEQ(
+            this=sql.identifier(own("optimize")), expression=sql.literal(optimize)
+        )
+        call = sql.call("JSON_SERIALIZE_PLAN", sql.literal(sql.render(query.copy())), option)
+        return json.loads(self.fetch(sql.select([call]))[0][0].as_py()).get("plans")
 
-    def table_names(self, query: exp.Query) -> set[str]:
-        return self._interruptibly(lambda: self.connection.get_table_names(sql.render(query)))
+    def _is_bare_scan(self, query: exp.Query) -> bool:
+        *_, plan = self._plans(query).values()
+        return plans.is_bare_scan(json.loads(plan))
+
+    def scans(self, query: exp.Query) -> list[plans.Scan]:
+        """With all names bound, and nothing optimized away."""
+        with self._changed({"explain_output": "ALL"}) as done:
+            if done:
+                return list(plans.explained_scans(json.loads(self._plans(query)["logical_plan"])))
+        if (plan := self._serialized(query, optimize=False)) is not None:
+            return list(plans.serialized_scans(plan))
+        return [] if self._is_bare_scan(query) else [("a plan that lock_configuration hides", None)]
 
     def cannot_fail(self, query: exp.Query) -> bool:
-        optimized = exp.PropertyEQ(
-            this=sql.identifier(own("optimize")), expression=sql.literal(True)
-        )
-        call = sql.call("JSON_SERIALIZE_PLAN", sql.literal(sql.render(query.copy())), optimized)
         try:
-            found = json.loads(self.fetch(sql.select([call]))[0][0].as_py())
-            if not found["error"]:
-                return plans.is_total(found["plans"])
-            *_, plan = self._plans(query).values()  # Not every scan can be serialized.
+            plan = self._serialized(query, optimize=True)
+            return self._is_bare_scan(query) if plan is None else plans.is_total(plan)
         except Rejected:
             return False
-        return plans.is_bare_scan(json.loads(plan))
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         wanted = sql.is_in(sql.call("UPPER", sql.column("function_name")), names)

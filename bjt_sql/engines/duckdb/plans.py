@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from bjt_sql.model import types
+from bjt_sql.user_sql import parse_name
 
 # Leaves of a plan that read no table of a database.
 _HARMLESS_LEAF = re.compile(
@@ -22,13 +23,26 @@ _WHOLE_DIGITS = {"TINYINT": 2.1, "SMALLINT": 4.5, "INTEGER": 9.3, "BIGINT": 18.9
 _CALLS = ("BOUND_FUNCTION", "BOUND_AGGREGATE")
 
 
-def leaves(plan: Any) -> Iterator[tuple[str, str | None]]:
-    """From EXPLAIN: each operator that may read a table, with the table's name if it gives one."""
+Scan = tuple[str, list[str] | None]
+"""Something that may read a table, and that table's name if the plan gives it."""
+
+
+def explained_scans(plan: Any) -> Iterator[Scan]:
     for node in plan:
         name, table = node["name"].strip(), node.get("extra_info", {}).get("Table")
         if table or not (node["children"] or _HARMLESS_LEAF.fullmatch(name)):
-            yield name, table
-        yield from leaves(node["children"])
+            yield f"{name.lower()}()", table and (parse_name(table, "duckdb") or [table])
+        yield from explained_scans(node["children"])
+
+
+def serialized_scans(plan: Any) -> Iterator[Scan]:
+    for node in plan:
+        if node["type"] == "LOGICAL_GET":
+            name = node.get("qname", {}).get("path", [node.get("name", "")])[-1]
+            table = (node.get("function_data") or {}).get("qualified_name", {}).get("path")
+            if table or not _HARMLESS_LEAF.fullmatch(name.upper()):
+                yield f"{name}()", table
+        yield from serialized_scans(node.get("children", ()))
 
 
 def is_bare_scan(plan: Any) -> bool:

@@ -55,6 +55,8 @@ _DEPENDENTS = """
     WHERE refclassid = 'pg_catalog.pg_class'::regclass AND refobjid = {table} AND deptype <> 'i'
     UNION SELECT 'its place in ' || inhparent::regclass FROM pg_catalog.pg_inherits
     WHERE inhrelid = {table}
+    UNION SELECT 'its comments' FROM pg_catalog.pg_description
+    WHERE classoid = 'pg_catalog.pg_class'::regclass AND objoid = {table}
     UNION SELECT 'its row security' FROM pg_catalog.pg_class WHERE oid = {table} AND relrowsecurity
     UNION SELECT 'its grants' FROM pg_catalog.pg_attribute
     WHERE attrelid = {table} AND attacl IS NOT NULL
