@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from bjt_sql.catalog.coded import ColumnStates
 from bjt_sql.model.states import as_number, label_of, sorted_labels
-from bjt_sql.model.types import TEXT, common_type, is_number, is_state_type
+from bjt_sql.model.types import TEXT, common_type, is_number, is_state_type, scale
 from bjt_sql.model.variables import Variable
 
 
@@ -47,4 +47,15 @@ def observed_variable(name: str, columns: Sequence[ColumnStates]) -> Variable:
     labels = sorted_labels({label for column in columns for label in column.labels})
     kinds = {column.type for column in columns if column.labels}
     kind = common_type(kinds)
-    return Variable(name, tuple(labels), declared=False, type=kind if is_state_type(kind) else TEXT)
+    fits = is_state_type(kind) and all(_fits(label, kind) for label in labels)
+    return Variable(name, tuple(labels), declared=False, type=kind if fits else TEXT)
+
+
+def _fits(label: str, kind: str) -> bool:
+    """PostgreSQL's NUMERIC also holds NaN, and any number of digits."""
+    if not kind.startswith("DECIMAL(38"):
+        return True
+    digits, number = scale(kind) or 0, as_number(label)
+    if number is None:
+        return False
+    return number.adjusted() < 38 - digits and len(f"{number:f}".partition(".")[2]) <= digits

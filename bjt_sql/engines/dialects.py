@@ -8,7 +8,9 @@ from bjt_sql.errors import InputError, nearest
 from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
 
-_NUMBER = r"^\s*[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?|[iI]nf(inity)?)\s*$"
+_NUMBER = (
+    r"^\s*[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?|[iI]nf(inity)?|[nN]a[nN])\s*$"
+)
 _NUMERIC = exp.DataType(this=exp.DType.DECIMAL)
 # The servers have no unsigned integers, and one precision for timestamps.
 _SERVER_TYPES = {

@@ -224,3 +224,11 @@ def test_a_failed_transaction_is_left_for_its_owner(database):
         bjt.query(con, "SELECT 1")
     con.rollback()
     assert bjt.query(con, "SELECT 1").iloc[0, 0] == 1
+
+
+def test_the_callers_prepared_statements_stay(database, n_bif):
+    (con := database()).execute("PREPARE mine AS SELECT 1")
+    con.execute("SELECT 2", prepare=True)
+    with bjt.open(n_bif, connection=con) as net:
+        net.marginals()
+    assert con.execute("EXECUTE mine").fetchall() == [(1,)]

@@ -3,6 +3,7 @@
 import csv
 import datetime
 import json
+import math
 from decimal import Decimal
 
 import pandas as pd
@@ -279,3 +280,14 @@ def test_a_sum_of_any_length(database):
         for name in "abc":
             net.add(name, query="SELECT 1 AS x, 1e40::numeric + 1 AS value")
         assert net.total().total == net.marginals()["x"]["value"][0] == (10**40 + 1) ** 3
+
+
+def test_special_numbers_as_evidence_and_as_states(database):
+    (con := database()).execute("""CREATE TABLE t (f float8, n numeric, value int);
+        INSERT INTO t VALUES ('NaN', 'NaN', 1), (1, 0.1234567891234, 2)""")
+    with bjt.Network(con) as net:
+        net.add("t")
+        for evidence in {"f": math.nan}, {"n": "NaN"}, {"n": Decimal("NaN")}:
+            assert net.total(evidence).total == pytest.approx(1)
+        scored = net.score(pd.DataFrame({"f": [1]}), ["n"])
+    assert scored["predicted_n"].tolist() == ["0.1234567891234"]

@@ -11,7 +11,7 @@ from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, s
 from bjt_sql.engines.postgres.engine import Postgres
 from bjt_sql.engines.postgres.session import Clash
 from bjt_sql.engines.postgres.values import array_text, type_of
-from bjt_sql.errors import InputError
+from bjt_sql.errors import EngineError, InputError
 from bjt_sql.user_sql import named_tables
 
 _TRIES = 20
@@ -210,9 +210,12 @@ class PostgresDestinations(Destinations[Postgres]):
                     for place in sorted(queries):  # So that two jobs lock in one order.
                         self._replace(place, queries[place])
                 return
-            except Clash:
+            except Clash as error:
                 if not remaining:
-                    raise
+                    raise EngineError(
+                        f"{error}; another job has changed the destination since your "
+                        "transaction began, so run this in a new one"
+                    ) from error
 
     def _replace(self, place: Place, query: exp.Query) -> None:
         engine, table = self.engine, sql.table(*place[-2:])

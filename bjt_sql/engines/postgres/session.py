@@ -178,8 +178,13 @@ class Session:
             yield
 
     def _send(self, statement: bytes) -> Any:
-        with psycopg.Cursor(self.connection) as cursor:
-            return cursor.execute(statement, prepare=False).pgresult
+        # Or, on seeing a DROP, psycopg would deallocate the session's prepared statements.
+        threshold, self.connection.prepare_threshold = self.connection.prepare_threshold, None
+        try:
+            with psycopg.Cursor(self.connection) as cursor:
+                return cursor.execute(statement).pgresult
+        finally:
+            self.connection.prepare_threshold = threshold
 
     def execute(self, text: str) -> Any:
         """Within `statements`."""
