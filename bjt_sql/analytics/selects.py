@@ -122,6 +122,8 @@ class Select:
             if not (cells := [cell for item in plain for cell in self._one_table_parts(item)]):
                 raise Unchanged("it selects only constants")
             return [frozenset(map(self._group, cells))]
+        if group.args.get("all") is False:
+            raise Unchanged("it has GROUP BY DISTINCT")
         if group.args.get("all"):
             chosen = frozenset(self._group(item) for item in plain if self.join.owners(item))
             if not chosen and len(plain) == len(self._items):

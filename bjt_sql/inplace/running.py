@@ -105,9 +105,11 @@ class InPlaceRun:
                 sql.same(keys[columns[v]].copy(), states[names[v]].copy()) for v in step.domain
             ]
             rows.set("where", exp.Where(this=sql.all_of(given)))
+            combined = arithmetic.step(rows, keys, aliases, group=False)
+            statements.mark_range(combined)
             best = sql.select(
                 {columns[v]: sql.cast(sql.column(columns[v]), types.TEXT) for v in free},
-                sql.aliased(arithmetic.step(rows, keys, aliases, group=False), "combined"),
+                sql.aliased(combined, "combined"),
                 order=[*arithmetic.best_first(), *(sql.column(columns[v]) for v in free)],
                 limit=1,
             )

@@ -55,6 +55,11 @@ class Statements:
         ]
         return None if None in scales else sum(filter(None, scales))
 
+    def mark_range(self, query: exp.Query) -> None:
+        """Say if a step's value may leave the range of a double. Weights are kept within it."""
+        if not self.algebra.logarithmic and self.digits is None:
+            sql.ieee(query.selects[-1])
+
     def define(self, create: Callable[[Step, exp.Query], exp.Table]) -> Iterator[Step]:
         """Have a table made for each input and step in turn, and yield it."""
         for step in (*self.schedule.inputs, *self.schedule.steps):
@@ -63,9 +68,7 @@ class Statements:
                 self.tables[step] = self.tables[only]
             else:
                 query = self._step(step) if step.operands else self._input(step)
-                # Weights are kept in range, and exact numbers have none.
-                if not self.algebra.logarithmic and self.digits is None:
-                    sql.ieee(query.selects[-1])
+                self.mark_range(query)
                 self.tables[step] = create(step, query)
             yield step
 

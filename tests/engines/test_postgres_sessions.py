@@ -1,7 +1,9 @@
 """Roles, standbys, encodings and search paths."""
 
 import random
+import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
 import pytest
@@ -151,16 +153,20 @@ def test_the_search_path_decides(database, n_bif):
     [
         "SELECT * FROM by_text()",
         "SELECT one_case() AS b",
+        "SELECT sampled() AS b",
         "SELECT * FROM kept",
         "SELECT * FROM parent",
         "SELECT 'b1'::text AS b WHERE query_to_xml('TABLE cases', true, true, '') IS NOT NULL",
     ],
 )
-def test_what_functions_and_parents_read_is_spared(database, n_bif, view):
-    (con := database()).execute(f"""{TABLES};
+@pytest.mark.parametrize("autocommit", [True, False])
+def test_what_functions_and_parents_read_is_spared(database, n_bif, view, autocommit):
+    (con := database(autocommit=autocommit)).execute(f"""{TABLES}; TABLE cases;
         CREATE FUNCTION by_text() RETURNS TABLE (id int, b text) LANGUAGE plpgsql
             AS $$ BEGIN RETURN QUERY EXECUTE 'TABLE ca' || 'ses'; END $$;
         CREATE FUNCTION one_case() RETURNS text LANGUAGE sql AS 'SELECT min(b) FROM cases';
+        CREATE FUNCTION sampled() RETURNS text LANGUAGE sql
+            AS 'SELECT min(b) FROM cases TABLESAMPLE system (100)';
         CREATE MATERIALIZED VIEW kept AS TABLE cases;
         CREATE TABLE parent (id int, b text); ALTER TABLE cases INHERIT parent;
         CREATE VIEW v AS {view}""")
@@ -232,3 +238,43 @@ def test_the_callers_prepared_statements_stay(database, n_bif):
     with bjt.open(n_bif, connection=con) as net:
         net.marginals()
     assert con.execute("EXECUTE mine").fetchall() == [(1,)]
+
+
+@pytest.mark.parametrize(
+    ("change", "obstacle"),
+    [
+        ("ALTER TABLE scores OWNER TO pg_monitor", "its owner"),
+        ("ALTER DEFAULT PRIVILEGES GRANT SELECT ON TABLES TO PUBLIC", "its grants"),
+        ("ALTER TABLE scores ALTER id SET NOT NULL", "NOT NULL on id"),
+        ("ALTER TABLE scores SET UNLOGGED", "storage"),
+        ("CREATE TABLE wraps (one scores)", "wraps"),
+        ("DROP TABLE scores; CREATE TYPE scores AS ENUM ()", "is a type"),
+    ],
+)
+def test_what_a_new_table_would_not_have(database, n_bif, change, obstacle):
+    (con := database()).execute(TABLES)
+    with bjt.open(n_bif, connection=con) as net:
+        net.score("cases", ["A"], into="scores")
+        con.execute(change)
+        with pytest.raises(bjt.InputError, match=obstacle):
+            net.score("cases", ["A"], into="scores", impute=True)
+
+
+@pytest.mark.parametrize("isolation", ["read committed", "serializable"])
+def test_a_job_that_waits_finds_the_columns_as_the_other_left_them(database, n_bif, isolation):
+    (con := database()).execute(f"""CREATE TABLE cases AS SELECT 1 AS x, 500 AS y, 'b1'::text AS b;
+        SET default_transaction_isolation = '{isolation}'""")
+    other, watcher = database(autocommit=False), database()
+    with bjt.open(n_bif, connection=con) as net, ThreadPoolExecutor(1) as pool:
+        net.score("cases", ["A"], into="scores")
+        other.execute("TABLE scores")
+        job = pool.submit(net.score, "cases", ["A"], into="scores")
+        while not (
+            job.done() or watcher.execute("SELECT FROM pg_locks WHERE NOT granted").rowcount
+        ):
+            time.sleep(0.01)
+        other.execute("ALTER TABLE scores RENAME x TO z; ALTER TABLE scores RENAME y TO x")
+        other.execute("ALTER TABLE scores RENAME z TO y")
+        other.commit()
+        job.result()
+    assert con.execute("SELECT x, y FROM scores").fetchall() == [(1, 500)]

@@ -291,3 +291,21 @@ def test_special_numbers_as_evidence_and_as_states(database):
             assert net.total(evidence).total == pytest.approx(1)
         scored = net.score(pd.DataFrame({"f": [1]}), ["n"])
     assert scored["predicted_n"].tolist() == ["0.1234567891234"]
+
+
+def test_syntax_that_only_the_server_has(database):
+    (con := database()).execute("CREATE TABLE t AS SELECT n % 2 AS k FROM generate_series(1, 6) n")
+    for text in (
+        "SELECT count(*) FROM t JOIN t u USING (k) GROUP BY DISTINCT GROUPING SETS ((k), (k))",
+        "SELECT k FROM t ORDER BY k USING >;",
+    ):
+        assert bjt.query(con, text).iloc[:, 0].tolist() == [cell for (cell,) in con.execute(text)]
+    with pytest.raises(bjt.InputError):
+        bjt.query(con, "SELECT k FROM t ORDER BY k USING >; TRUNCATE t")
+
+
+def test_the_best_of_costs_that_overflow(database):
+    with bjt.Network(database(), algebra="min-sum") as net:
+        for name in "ab":
+            net.add(name, pd.DataFrame({"x": [0, 1], "value": [1, -1.7e308]}))
+        assert net.best() == bjt.Best("min-sum", {"x": 1}, -math.inf)

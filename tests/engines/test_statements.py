@@ -16,7 +16,8 @@ INPUTS, DESTINATIONS = {"st_prior", "st_given", "st_cases", "frame"}, {"st_out",
 OURS = re.compile(r"bjt_\w+|pg_\w+|__duckdb_source_\w+")
 # These read or write no table.
 CONTROL = re.compile(
-    r"(BEGIN|COMMIT|SET SESSION|RESET SESSION|SHOW VIEWS|FETCH|MOVE|CLOSE|USE)\b|SET threads|"
+    r"(BEGIN|COMMIT|SET SESSION|RESET SESSION|SHOW VIEWS|FETCH|MOVE|CLOSE|USE)\b|"
+    r"SET TRANSACTION|SET threads|"
     r"ATTACH .*READ_ONLY FALSE|CALL "
 )
 WRAPPER = re.compile(r"EXPLAIN \([^)]*\)|DECLARE \w+ (NO )?SCROLL CURSOR FOR")
@@ -26,6 +27,7 @@ RENAME = re.compile(r"ALTER TABLE (\S+) RENAME TO (\S+)")
 def assert_confined(text, dialect):
     if CONTROL.match(text):
         return
+    text = text.replace("LOCK TABLE", "DELETE FROM").replace("OVERRIDING SYSTEM VALUE", "")
     if renamed := RENAME.match(text):
         text = f"INSERT INTO {renamed[2]} SELECT * FROM {renamed[1]}"
     statement = sqlglot.parse_one(WRAPPER.sub("", text), dialect)

@@ -21,6 +21,7 @@ _KINDS = {
     "v": "a view",
     "m": "a materialized view",
     "f": "a foreign table",
+    "t": "a type",
 }
 _SCHEMAS = """SELECT current_database(), current_schema(),
     (SELECT nspname FROM pg_catalog.pg_namespace WHERE oid = pg_my_temp_schema())"""
@@ -31,7 +32,10 @@ _MAY_ADD_SCHEMA = "SELECT has_database_privilege(current_database(), 'CREATE')"
 _TABLE = """(SELECT t.oid FROM pg_catalog.pg_class t
     JOIN pg_catalog.pg_namespace n ON n.oid = t.relnamespace
     WHERE n.nspname = {schema} AND t.relname = {name})"""
-_KIND = "SELECT relkind FROM pg_catalog.pg_class WHERE oid = {table}"
+_KIND = """SELECT relkind FROM pg_catalog.pg_class WHERE oid = {table}
+    UNION ALL SELECT 't' FROM pg_catalog.pg_type JOIN pg_catalog.pg_namespace n
+    ON n.oid = typnamespace WHERE nspname = {schema} AND typname = {name}
+        AND typrelid = 0 AND typelem = 0"""
 # A result reports a domain as its base type.
 _COLUMNS = """SELECT attname, CASE typtype WHEN 'd' THEN typbasetype ELSE atttypid END,
         CASE typtype WHEN 'd' THEN typtypmod ELSE atttypmod END
@@ -47,7 +51,7 @@ _TIED = """SELECT 'the foreign key of ' || conrelid::regclass FROM pg_catalog.pg
     UNION SELECT 'its child table ' || inhrelid::regclass FROM pg_catalog.pg_inherits
     JOIN pg_catalog.pg_class c ON c.oid = inhrelid
     WHERE inhparent = {table} AND NOT relispartition"""
-# Default privileges come back by themselves, so they are not lost.
+# A new table gets the default privileges, so grants are in the way only if they differ from those.
 _DEPENDENTS = """
     SELECT coalesce('view ' || ev_class::regclass, pg_describe_object(classid, objid, objsubid))
     FROM pg_catalog.pg_depend LEFT JOIN pg_catalog.pg_rewrite r
@@ -55,17 +59,28 @@ _DEPENDENTS = """
     WHERE refclassid = 'pg_catalog.pg_class'::regclass AND refobjid = {table} AND deptype <> 'i'
     UNION SELECT 'its place in ' || inhparent::regclass FROM pg_catalog.pg_inherits
     WHERE inhrelid = {table}
+    UNION SELECT pg_describe_object(classid, objid, objsubid) FROM pg_catalog.pg_depend
+    WHERE refclassid = 'pg_catalog.pg_type'::regclass AND deptype = 'n'
+        AND refobjid = (SELECT reltype FROM pg_catalog.pg_class WHERE oid = {table})
+    UNION SELECT 'its owner ' || pg_get_userbyid(relowner) FROM pg_catalog.pg_class
+    WHERE oid = {table} AND pg_get_userbyid(relowner) <> current_user
+    UNION SELECT 'its storage settings' FROM pg_catalog.pg_class
+    WHERE oid = {table} AND (reloptions IS NOT NULL OR relpersistence = 'u' OR relreplident <> 'd')
+    UNION SELECT 'NOT NULL on ' || attname FROM pg_catalog.pg_attribute
+    WHERE attrelid = {table} AND attnum > 0 AND attnotnull AND NOT attisdropped
     UNION SELECT 'its comments' FROM pg_catalog.pg_description
     WHERE classoid = 'pg_catalog.pg_class'::regclass AND objoid = {table}
     UNION SELECT 'its row security' FROM pg_catalog.pg_class WHERE oid = {table} AND relrowsecurity
     UNION SELECT 'its grants' FROM pg_catalog.pg_attribute
     WHERE attrelid = {table} AND attacl IS NOT NULL
-    UNION SELECT 'its grants' FROM pg_catalog.pg_class c, aclexplode(relacl) granted
-    WHERE c.oid = {table} AND grantee <> relowner AND NOT EXISTS (
-        SELECT FROM pg_catalog.pg_default_acl, aclexplode(defaclacl) usual
-        WHERE pg_get_userbyid(defaclrole) = current_user AND defaclobjtype = 'r'
-            AND defaclnamespace IN (0, relnamespace)
-            AND (usual.grantee, usual.privilege_type) = (granted.grantee, granted.privilege_type))
+    UNION SELECT 'its grants' FROM (
+        SELECT grantee, privilege_type, 1 AS sign FROM pg_catalog.pg_class, aclexplode(relacl)
+        WHERE oid = {table} AND grantee <> relowner
+        UNION SELECT grantee, privilege_type, -1
+        FROM pg_catalog.pg_class c, pg_catalog.pg_default_acl, aclexplode(defaclacl)
+        WHERE c.oid = {table} AND grantee <> relowner AND defaclrole = relowner
+            AND defaclobjtype = 'r' AND defaclnamespace IN (0, relnamespace)
+    ) rights GROUP BY grantee, privilege_type HAVING sum(sign) <> 0
     ORDER BY 1"""
 # From some relations to all that they rest on: what views read, and the children of tables. A
 # function or a policy may read anything, and a foreign table of this very database too.
@@ -97,8 +112,12 @@ _SOURCES = """
             ON s.oid = ftserver WHERE ftrelid = c.oid
             AND 'dbname=' || current_database() = ANY (srvoptions))
     FROM reached JOIN pg_catalog.pg_class c ON c.oid = reached.relation"""
-_SCANS = """SELECT relid::regclass, seq_scan + coalesce(idx_scan, 0)
-    FROM pg_catalog.pg_stat_xact_user_tables WHERE seq_scan + coalesce(idx_scan, 0) > 0"""
+# A lock shows every way of reading a table, unless the caller's transaction held it already.
+_SCANS = """SELECT relid::regclass, 'reads', reads FROM pg_catalog.pg_stat_xact_user_tables,
+    LATERAL (SELECT seq_scan + coalesce(idx_scan, 0) + pg_stat_get_xact_blocks_fetched(relid))
+        r(reads) WHERE reads > 0
+    UNION ALL SELECT relid::regclass, mode, 0 FROM pg_catalog.pg_locks
+    JOIN pg_catalog.pg_stat_xact_user_tables ON relid = relation WHERE pid = pg_backend_pid()"""
 _COUNTING = """SELECT current_setting('track_counts'),
     set_config('max_parallel_workers_per_gather', '0', true)"""
 _FAMILY = """WITH RECURSIVE family(relation) AS (
@@ -172,7 +191,7 @@ class PostgresDestinations(Destinations[Postgres]):
                 raise Opaque("a function, while track_counts is off")
             before = set(self._ask(_SCANS))
             self.engine.session.execute(text)
-            return [name for name, _ in set(self._ask(_SCANS)) - before]
+            return [name for name, *_ in set(self._ask(_SCANS)) - before]
 
     def columns(self, source: exp.Query | Place) -> Columns:
         if isinstance(source, tuple):
@@ -194,9 +213,9 @@ class PostgresDestinations(Destinations[Postgres]):
         for owns, inserts, truncates, deletes in self._about(place, _RIGHTS):
             if refill and (tied := self._about(place, _TIED)):
                 raise refuse(f"emptying it would affect {tied[0][0]}", "choose another table")
-            if refill and (inserts != "t" or "t" not in (truncates, deletes)):
+            if refill and (inserts == "f" or truncates == deletes == "f"):
                 raise refuse("this role lacks the right to INSERT into it, or to empty it")
-            if not refill and owns != "t":
+            if not refill and owns == "f":
                 raise refuse("its columns would change, and this role lacks the right to drop it")
         if not refill and place[-2] != "pg_temp":
             may = self._ask(_SCHEMA, schema=place[-2]) or self._ask(_MAY_ADD_SCHEMA)
@@ -206,7 +225,7 @@ class PostgresDestinations(Destinations[Postgres]):
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
         for remaining in reversed(range(_TRIES)):
             try:
-                with self.engine.session.statements():
+                with self.engine.session.statements(fresh=True):
                     for place in sorted(queries):  # So that two jobs lock in one order.
                         self._replace(place, queries[place])
                 return
@@ -219,20 +238,27 @@ class PostgresDestinations(Destinations[Postgres]):
 
     def _replace(self, place: Place, query: exp.Query) -> None:
         engine, table = self.engine, sql.table(*place[-2:])
-        if not self.keeps(place, query):
+        if self.kind(place) is None:  # If another job is making it, we clash and try again.
+            self.check_writable(place, refill=False)
             # Even IF NOT EXISTS would need the right to create schemas.
             if not self.has_schema(place[:-1]):
                 engine.run(sql.create_schema(place[-2]))
-            if self.kind(place):
-                engine.run(sql.drop_table(table.copy()))
             engine.run(sql.create_table(table, query.copy()))
             return
-        if self._about(place, _RIGHTS)[0][2] == "t":
-            engine.run(exp.TruncateTable(expressions=[table.copy()]))
-        else:  # Without the lock, two jobs would each miss the other's rows.
-            engine.session.execute(f"LOCK TABLE {engine.render(table)} IN EXCLUSIVE MODE")
+        # First, or another job might change its columns once they have been compared.
+        engine.session.execute(f"LOCK TABLE {engine.render(table)}")
+        if not self.keeps(place, query):
+            engine.run(sql.drop_table(table.copy()))
+            engine.run(sql.create_table(table, query.copy()))
+            return
+        if self._about(place, _RIGHTS)[0][2] == "f":
             engine.run(exp.Delete(this=table.copy()))
-        engine.run(sql.insert(table, query.copy()))
+        else:
+            engine.run(exp.TruncateTable(expressions=[table.copy()]))
+        names = [sql.identifier(field.name) for field in engine.fields(query)]
+        engine.run(
+            exp.Insert(this=exp.Schema(this=table, expressions=names), expression=query.copy())
+        )
 
 
 def _scanned(plan: Any) -> Iterator[tuple[str, str]]:

@@ -253,6 +253,16 @@ class Postgres(Engine):
             if kind == "a" or stability == "v" or is_set
         }
 
+    def is_one_select(self, text: str) -> bool:
+        """The server lets nothing else stand in brackets, not even a CTE that writes."""
+        if text[len(_one_statement(text)) :].strip("; \t\r\n"):
+            return False
+        try:
+            self.fields(text)
+        except Rejected:
+            return False
+        return True
+
     def unusual_comparisons(self, *, text: bool) -> str | None:
         if self.session.state.settings["standard_conforming_strings"] != "on":
             return "the connection has changed standard_conforming_strings"

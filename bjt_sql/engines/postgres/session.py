@@ -165,17 +165,24 @@ class Session:
 
     @contextmanager
     def statements(
-        self, size: int = 0, *, styled: bool = True, undo: bool = False
+        self, size: int = 0, *, styled: bool = True, undo: bool = False, fresh: bool = False
     ) -> Iterator[None]:
-        """A transaction under the settings that our statements, of about this size, need."""
+        """A transaction under the settings that our statements, of about this size, need.
+
+        With `fresh`, each sees what others have committed, unless the transaction is the caller's.
+        """
         state = self.state
         settings = dict(state.styles) if styled else {}
         if state.converts:
             settings["client_encoding"] = "UTF8"
         if size > _MOST_COMPILED_CHARACTERS:
             settings["jit"] = "off"
-        with self.transaction(undo=undo), self.changing(settings):
-            yield
+        is_ours = self.connection.pgconn.transaction_status == TransactionStatus.IDLE
+        with self.transaction(undo=undo):
+            if fresh and is_ours:
+                self._send(b"SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+            with self.changing(settings):
+                yield
 
     def _send(self, statement: bytes) -> Any:
         # Or, on seeing a DROP, psycopg would deallocate the session's prepared statements.
