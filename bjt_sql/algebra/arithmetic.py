@@ -146,11 +146,11 @@ class Wide(Plain):
         top = sql.over(exp.Max(this=sql.column(EXPONENT)), map(sql.column, by))
         gap = sql.subtract(sql.column(EXPONENT), top)
         columns = {
-            VALUE: sql.ieee(sql.multiply(sql.column(VALUE), _power_of_two(gap))),
+            VALUE: _as_double(gap),
             EXPONENT: top.copy(),
         }
         if not self.algebra.normalised:  # Beside the largest, a value that fits may come to 0.
-            columns[_WHOLE] = _scaled(sql.column(VALUE), exponent())
+            columns[_WHOLE] = _as_double(exponent())
         aligned = sql.aliased(sql.select(sql.columns(keys) | columns, source), own("aligned"))
         return self._settled(aligned, keys, by, exponent(), sql.column(_WHOLE))
 
@@ -162,7 +162,16 @@ def _scaled(value: Expr, exponent: Expr | None) -> Expr:
     half = exp.Floor(this=sql.divide(exponent.copy(), sql.literal(2.0)))
     for part in half, sql.subtract(exponent.copy(), half.copy()):
         value = sql.multiply(value, _power_of_two(part))
-    return sql.ieee(value)
+    return value
+
+
+def _as_double(exponent: Expr) -> Expr:
+    """A mantissa under this exponent. Leaving the range would be an error in PostgreSQL."""
+    outside = [
+        (sql.less(exponent, sql.literal(-1073)), sql.literal(0.0)),
+        (sql.less(sql.literal(1022), exponent.copy()), sql.literal(math.inf)),
+    ]
+    return sql.case(outside, sql.multiply(sql.column(VALUE), _power_of_two(exponent.copy())))
 
 
 def _aligned(source: Expr, keys: Sequence[str]) -> Expr:

@@ -11,7 +11,7 @@ from bjt_sql.algebra.arithmetic import VALUE, Plain, Wide
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.compiler.columns import Columnar, read_domains, working_name
 from bjt_sql.execution.posing import Finding, Posed
-from bjt_sql.execution.ranges import is_surely_in_range
+from bjt_sql.execution.ranges import is_surely_in_range, statistics_of
 from bjt_sql.inplace.states import state_literal
 from bjt_sql.inplace.tables import InPlace, Readable
 from bjt_sql.model import types
@@ -104,6 +104,13 @@ class Statements:
         """A valuation with the evidence applied, and each configuration once."""
         table, keys, where = self._source(step)
         rows = sql.select(keys | {VALUE: table.value.copy()}, table.source.copy(), where=where)
+        found = statistics_of(self.posed.inputs[step.valuation or 0])
+        if isinstance(self.arithmetic, Wide) and found.rows * found.largest > 1e308:
+            # As doubles, its own rows might not add up.
+            lifted = sql.columns(keys) | self.arithmetic.lift(sql.column(VALUE))
+            wide = sql.select(lifted, sql.aliased(rows, own("cells")))
+            source = sql.select([], sql.aliased(wide, own("wide")))
+            return self.arithmetic.step(source, sql.columns(keys), [own("wide")], group=True)
         total = self.algebra.marginalize(sql.column(VALUE))
         return sql.select(
             sql.columns(keys) | self.arithmetic.lift(total),

@@ -173,3 +173,12 @@ def test_a_max_marginal_far_below_the_best(server):
         net.add("g", pd.DataFrame({"x": [0, 1], "value": [1e-50, 1e150]}))
         found = as_dict(net.marginals()["x"])
     assert [math.log10(found[x,]) for x in (0, 1)] == pytest.approx([-100, 299])
+
+
+def test_rows_whose_own_sum_overflows(server):
+    rows = pd.DataFrame({"x": [0, 0, 1], "y": [0, 1, 0], "value": [1e308, 1e308, 1e308]})
+    with bjt.Network(server.connection) as net:
+        net.add("f", rows)
+        net.marginals(["x"], into="large")
+    found = server.rows("SELECT value FROM large.x ORDER BY x")
+    assert found == [(pytest.approx(2 / 3),), (pytest.approx(1 / 3),)]

@@ -278,3 +278,22 @@ def test_a_job_that_waits_finds_the_columns_as_the_other_left_them(database, n_b
         other.commit()
         job.result()
     assert con.execute("SELECT x, y FROM scores").fetchall() == [(1, 500)]
+
+
+def test_rows_that_an_old_snapshot_cannot_delete_are_not_added_to(database, role, n_bif):
+    with bjt.open(n_bif, connection=(owner := database())) as net:
+        net.score("cases", ["A"], into="scores")
+        owner.execute("""TRUNCATE scores; ALTER TABLE scores ALTER id SET NOT NULL;
+            ALTER TABLE scores ALTER id ADD GENERATED ALWAYS AS IDENTITY""")
+        (con := role("INSERT, DELETE ON scores")).execute("BEGIN ISOLATION LEVEL REPEATABLE READ")
+        con.execute("TABLE cases")
+        net.score("cases", ["A"], into="scores")
+    with bjt.open(n_bif, connection=con) as net, pytest.raises(bjt.EngineError, match="new one"):
+        net.score("cases", ["A"], into="scores")
+
+
+def test_the_script_for_tiny_weights_stays_short(database):
+    with bjt.Network(database(), algebra="max-product") as net:
+        for name in "abc":
+            net.add(name, pd.DataFrame({"x": [0, 1], "value": [1e-200, 0.2]}))
+        assert len(net.plan().sql()) < 30_000

@@ -118,6 +118,8 @@ _SCANS = """SELECT relid::regclass, 'reads', reads FROM pg_catalog.pg_stat_xact_
         r(reads) WHERE reads > 0
     UNION ALL SELECT relid::regclass, mode, 0 FROM pg_catalog.pg_locks
     JOIN pg_catalog.pg_stat_xact_user_tables ON relid = relation WHERE pid = pg_backend_pid()"""
+_UNSEEN = """SELECT current_setting('transaction_isolation') <> 'read committed'
+    AND pg_relation_size({table}) > 0"""
 _COUNTING = """SELECT current_setting('track_counts'),
     set_config('max_parallel_workers_per_gather', '0', true)"""
 _FAMILY = """WITH RECURSIVE family(relation) AS (
@@ -251,14 +253,16 @@ class PostgresDestinations(Destinations[Postgres]):
             engine.run(sql.drop_table(table.copy()))
             engine.run(sql.create_table(table, query.copy()))
             return
-        if self._about(place, _RIGHTS)[0][2] == "f":
-            engine.run(exp.Delete(this=table.copy()))
+        name = engine.render(table)
+        if self._about(place, _RIGHTS)[0][2] != "f":
+            engine.run(exp.TruncateTable(expressions=[table]))
         else:
-            engine.run(exp.TruncateTable(expressions=[table.copy()]))
-        names = [sql.identifier(field.name) for field in engine.fields(query)]
-        engine.run(
-            exp.Insert(this=exp.Schema(this=table, expressions=names), expression=query.copy())
-        )
+            deleted = engine.session.execute(f"DELETE FROM {name}").command_tuples
+            if not deleted and self._about(place, _UNSEEN) == [("t",)]:
+                raise Clash(f"{shown(place)} holds rows that this transaction cannot see")
+        columns = ", ".join(engine.render(sql.identifier(f.name)) for f in engine.fields(query))
+        rows = engine.render(query)
+        engine.session.execute(f"INSERT INTO {name} ({columns}) OVERRIDING SYSTEM VALUE {rows}")
 
 
 def _scanned(plan: Any) -> Iterator[tuple[str, str]]:
