@@ -9,7 +9,7 @@ import bjt_sql as bjt
 from benchmarks.harness import corpus, header, isolated, row, timed
 from benchmarks.networks import warm_up
 from benchmarks.sampling import sample
-from bjt_sql.sources.bif import read_bif
+from bjt_sql.io.formats.bif import read_bif
 
 
 def compare(path, count, blank):

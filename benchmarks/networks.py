@@ -8,7 +8,7 @@ from pathlib import Path
 
 import bjt_sql as bjt
 from benchmarks.harness import corpus, header, isolated, medians, row, timed
-from bjt_sql.sources.bif import read_bif
+from bjt_sql.io.formats.bif import read_bif
 
 CLINIC = Path(__file__).parent.parent / "datasets" / "chest_clinic"
 HARD = ["water", "barley", "mildew", "pigs", "diabetes", "munin", "munin1", "link"]

@@ -12,9 +12,9 @@ import bjt_sql as bjt
 from benchmarks.harness import corpus, header, isolated, row, timed
 from benchmarks.networks import warm_up
 from benchmarks.sampling import roots, sample
+from bjt_sql.io.formats.bif import read_bif
 from bjt_sql.planner.problem import Problem, Shape
 from bjt_sql.planner.search import search
-from bjt_sql.sources.bif import read_bif
 
 CASES, LOOPED, BATCHED, BATCH = 1_000_000, 3000, 40_000, 2000
 

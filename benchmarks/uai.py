@@ -3,7 +3,7 @@
 import bjt_sql as bjt
 from benchmarks.harness import corpus, header, isolated, medians, row, timed
 from benchmarks.networks import warm_up
-from bjt_sql.sources.uai import read_uai, read_uai_evidence
+from bjt_sql.io.formats.uai import read_uai, read_uai_evidence
 
 
 def ours(path, evidence):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 from bjt_sql.algebra.arithmetic import LOG_RANGE
 from bjt_sql.algebra.semirings import ALGEBRAS, Semiring, find_algebra
 from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.export import CodedExport, InPlaceExport
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.html import MOST_ROWS, table_html
 from bjt_sql.display.progress import progress_bar
@@ -20,15 +21,13 @@ from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError, TooLarge, nearest, warn
 from bjt_sql.execution.propagator import Propagator
 from bjt_sql.fitting.learning import Settings
+from bjt_sql.io.atomic import check_destination, check_is_no_input
+from bjt_sql.io.contents import Source
+from bjt_sql.io.sources import read_source, write_network
+from bjt_sql.io.tables.binding import TableValuation, Variables, table_valuation
+from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.model.query import Evidence, Question, Targets
-from bjt_sql.outputs.atomic import check_destination, check_is_no_input
-from bjt_sql.outputs.export import CodedExport, InPlaceExport
-from bjt_sql.outputs.saving import save
 from bjt_sql.scoring.cases import Cases
-from bjt_sql.sources.contents import Source
-from bjt_sql.sources.csv_files import TextOptions
-from bjt_sql.sources.opening import read_source
-from bjt_sql.sources.tables import TableValuation, Variables, table_valuation
 from bjt_sql.tasks import in_place, tuned
 from bjt_sql.tasks.filling import fill
 from bjt_sql.tasks.fit import fit
@@ -102,7 +101,7 @@ class Network:
     @property
     def valuations(self) -> dict[str, tuple[str, ...]]:
         """The variables of each valuation."""
-        return {coded.name: coded.variables for coded in self._snapshot().valuations}
+        return self._snapshot().domains
 
     @_in_turn
     def add(
@@ -326,10 +325,12 @@ class Network:
         """Write a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSV files."""
         catalog = self._open_catalog()
         if catalog.is_coded:
-            save(CodedExport(self._work, catalog.snapshot(), self._algebra), Path(destination))
+            write_network(
+                CodedExport(self._work, catalog.snapshot(), self._algebra), Path(destination)
+            )
         else:
             with in_place.measured(catalog) as (scratch, snapshot):
-                save(
+                write_network(
                     InPlaceExport(scratch.engine, self._work.limits, snapshot, self._algebra),
                     Path(destination),
                 )

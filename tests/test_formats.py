@@ -14,8 +14,9 @@ import warnings
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.sources import text, xdsl
-from bjt_sql.sources.opening import MODEL_READERS
+from bjt_sql.io import text_files
+from bjt_sql.io.formats import xdsl
+from bjt_sql.io.sources import MODEL_READERS
 from tests import networks
 from tests.networks import N_BIF, ROOT, as_dict, values
 from tests.test_model_files import N_UAI
@@ -196,7 +197,7 @@ def test_limits(write, monkeypatch):
         bjt.open(
             write("m.bif", f"{declared} probability (Y | {', '.join(parents)}) {{ default 1 0; }}")
         )
-    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 1 << 20)
+    monkeypatch.setattr(text_files, "MAX_TEXT_BYTES", 1 << 20)
     with pytest.raises(bjt.InputError, match="over 1 MiB"):
         bjt.open(write("m.bif.gz", gzip.compress(b" " * (1 << 24))))
 
@@ -230,7 +231,7 @@ def test_a_save_that_is_killed_leaves_the_earlier_one(n, tmp_path, name):
     n.save(tmp_path / name)
     code = f"""
 import itertools, os, signal, bjt_sql
-from bjt_sql.outputs.export import CodedExport
+from bjt_sql.catalog.export import CodedExport
 query, calls = CodedExport._query, itertools.count()
 die = lambda: os.kill(os.getpid(), signal.SIGKILL)
 CodedExport._query = lambda *a: die() if next(calls) == 5 else query(*a)

@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.sources.opening import read_evidence
+from bjt_sql.io.sources import read_evidence
 from tests.networks import N_BIF, values
 
 ROWS = "(a0) 0.1, 0.9;\n  (a1) 0.8, 0.2;"

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.sources.cells import neutralise
+from bjt_sql.io.tables.formulas import neutralise
 from tests.networks import as_dict
 
 CLEAN = "état,p\nélevé,0.25\n007,0.75\n"

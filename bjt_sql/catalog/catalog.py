@@ -16,17 +16,16 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import Codebook, Coded, CodedSnapshot, ColumnStates
+from bjt_sql.catalog.coding import load_tables
 from bjt_sql.catalog.dense import load_dense
 from bjt_sql.catalog.labels import observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
-from bjt_sql.catalog.tables import load_tables
 from bjt_sql.engines.base import Engine, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, within
-from bjt_sql.model.valuations import DenseValuation
-from bjt_sql.model.variables import Variable
-from bjt_sql.sources.contents import Source, variables_of
-from bjt_sql.sources.relations import (
+from bjt_sql.io.contents import Source, variables_of
+from bjt_sql.io.tables.binding import TableValuation
+from bjt_sql.io.tables.relations import (
     READ_FAULTS,
     DatabaseTable,
     Reading,
@@ -35,7 +34,8 @@ from bjt_sql.sources.relations import (
     StoredTable,
     TableFile,
 )
-from bjt_sql.sources.tables import TableValuation
+from bjt_sql.model.valuations import DenseValuation
+from bjt_sql.model.variables import Variable
 
 # Tables share a statement, but DuckDB plans a very long union slowly.
 _TABLES_PER_STATEMENT = 64

@@ -34,6 +34,10 @@ class Snapshot:
     sizes: Mapping[str, int]
     """How many states each variable has, NULL included."""
 
+    @property
+    def domains(self) -> dict[str, tuple[str, ...]]:
+        return {table.name: table.variables for table in self.valuations}
+
     @cached_property
     def heads(self) -> dict[Measured, str]:
         """The head of each table of a Bayesian network, parents before children.

@@ -13,9 +13,9 @@ from bjt_sql.catalog.values import bad_value, describe_states, is_allowed, value
 from bjt_sql.engines.base import Engine, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import warn
+from bjt_sql.io.tables.binding import Binding, TableValuation
+from bjt_sql.io.tables.relations import TableFile
 from bjt_sql.model.types import TEXT
-from bjt_sql.sources.relations import TableFile
-from bjt_sql.sources.tables import Binding, TableValuation
 from bjt_sql.sql import own
 
 _REPEATS, _VALID = own("repeats"), own("valid")

@@ -8,8 +8,8 @@ from bjt_sql import sql
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import code_columns
 from bjt_sql.errors import InputError
+from bjt_sql.io.tables.binding import Binding
 from bjt_sql.model import types
-from bjt_sql.sources.tables import Binding
 from bjt_sql.sql import Expr
 
 

@@ -12,9 +12,9 @@ from bjt_sql.cli.reports import Report
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError
-from bjt_sql.outputs.atomic import check_is_no_input
-from bjt_sql.outputs.tables import check_output, to_json, write_csv, write_output
-from bjt_sql.sources.opening import read_evidence
+from bjt_sql.io.atomic import check_is_no_input
+from bjt_sql.io.sources import read_evidence
+from bjt_sql.io.tables.writing import check_output, to_json, write_csv, write_output
 
 _MOST_LINES_ON_SCREEN = 200
 

@@ -247,7 +247,7 @@ def fit(inputs: Words, output: Path, edges: Path | None, **given: Any) -> None:
       bjt fit datasets/chest_clinic datasets/patients.csv --pseudo-count 1 -o fitted.duckdb
     """
     from bjt_sql.cli.arguments import opened
-    from bjt_sql.outputs.saving import check_saving
+    from bjt_sql.io.sources import check_saving
 
     if len(inputs) != (1 if edges else 2):
         raise click.UsageError("give SOURCE and CASES, or --edges FILE and CASES")
@@ -307,8 +307,8 @@ def query(
     from bjt_sql.cli.arguments import Destination
     from bjt_sql.cli.reports import QueryReport
     from bjt_sql.engines.duckdb import Limits
-    from bjt_sql.sources.csv_files import TextOptions
-    from bjt_sql.sources.folders import mentioned_files
+    from bjt_sql.io.tables.csv_files import TextOptions
+    from bjt_sql.io.tables.folders import mentioned_files
     from bjt_sql.tasks.query import explanation, prepared
 
     destination = Destination(form, output)
@@ -332,7 +332,7 @@ def datasets(folder: Path) -> None:
       bjt datasets examples
     """
     from bjt_sql import resources
-    from bjt_sql.outputs.atomic import replacing
+    from bjt_sql.io.atomic import replacing
 
     if folder.exists():
         raise click.UsageError(f"{folder} exists already; give the name of a new folder")

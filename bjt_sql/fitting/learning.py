@@ -19,13 +19,13 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, TooLarge, warn
 from bjt_sql.fitting import counts
 from bjt_sql.fitting.structure import Families
+from bjt_sql.io.formats.conditionals import MAX_CELLS, describe_row
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.scoring.job import blank_rates
 from bjt_sql.scoring.layouts import Layout, choose_layout
 from bjt_sql.scoring.posing import Scoring
 from bjt_sql.scoring.shared import code_column
-from bjt_sql.sources.conditionals import MAX_CELLS, describe_row
 
 _log = logging.getLogger("bjt_sql")
 Tables = Sequence[NDArray[np.float64]]

@@ -13,12 +13,12 @@ from bjt_sql.catalog.mismatches import near_miss
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, nearest, warn, within
+from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.relations import READ_FAULTS, Frame, Reading, Scan, TableFile
 from bjt_sql.model.states import fold, label_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable
 from bjt_sql.scoring.cases import NOT_OBSERVED, variable_columns
-from bjt_sql.sources.csv_files import TextOptions
-from bjt_sql.sources.relations import READ_FAULTS, Frame, Reading, Scan, TableFile
 
 Families = dict[str, tuple[str, ...]]
 """For each table's name, its parents and then its child."""

@@ -11,7 +11,6 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE
-from bjt_sql.catalog.decoding import narrowed
 from bjt_sql.engines.base import Overflow, Scratch, WorkTable
 from bjt_sql.errors import TooLarge
 from bjt_sql.execution.answers import impossible
@@ -19,6 +18,7 @@ from bjt_sql.execution.ranges import statistics_of
 from bjt_sql.execution.run import Progress
 from bjt_sql.inplace.beliefs import FOCAL
 from bjt_sql.inplace.statements import POSITION, Statements
+from bjt_sql.io.tables.frames import narrowed
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.query import Target

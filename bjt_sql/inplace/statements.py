@@ -9,11 +9,11 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE, Plain, Wide
 from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.catalog.in_place import InPlace, Readable
+from bjt_sql.catalog.open_variables import state_literal
 from bjt_sql.compiler.columns import Columnar, read_domains, working_name
 from bjt_sql.execution.posing import Finding, Posed
 from bjt_sql.execution.ranges import is_surely_in_range, statistics_of
-from bjt_sql.inplace.states import state_literal
-from bjt_sql.inplace.tables import InPlace, Readable
 from bjt_sql.model import types
 from bjt_sql.model.query import Target
 from bjt_sql.model.states import as_number, label_of

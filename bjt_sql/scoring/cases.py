@@ -12,11 +12,8 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.errors import InputError, listing, within
-from bjt_sql.model import types
-from bjt_sql.model.states import as_number, fold, label_of, unique_folds
-from bjt_sql.model.variables import Variable
-from bjt_sql.sources.csv_files import TextOptions
-from bjt_sql.sources.relations import (
+from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.relations import (
     READ_FAULTS,
     TABLE_SUFFIXES,
     Column,
@@ -28,6 +25,9 @@ from bjt_sql.sources.relations import (
     SparkFrame,
     TableFile,
 )
+from bjt_sql.model import types
+from bjt_sql.model.states import as_number, fold, label_of, unique_folds
+from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
 # A state's code is its position. These two are no states.

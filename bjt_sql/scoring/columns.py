@@ -6,13 +6,13 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.errors import InputError, listing, nearest
+from bjt_sql.io.tables.relations import Column, Scan
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import as_number
 from bjt_sql.model.variables import Variable
 from bjt_sql.scoring.cases import BLANK, UNKNOWN, code_of, variable_columns
 from bjt_sql.scoring.shared import LOG_LIKELIHOOD, code_column, share_column
-from bjt_sql.sources.relations import Column, Scan
 from bjt_sql.sql import Expr, own
 
 STATUS, OK, IMPOSSIBLE, UNKNOWN_STATE = own("status"), "ok", "impossible", "unknown state: "

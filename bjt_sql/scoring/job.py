@@ -9,13 +9,13 @@ from bjt_sql.engines.base import Engine, Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.execution.capacity import check_capacity
 from bjt_sql.execution.posing import Posed
+from bjt_sql.io.tables.relations import Scan
 from bjt_sql.planner.schedule import Schedule
 from bjt_sql.scoring.columns import ScoreColumns
 from bjt_sql.scoring.layouts import choose_layout
 from bjt_sql.scoring.shared import LOG_LIKELIHOOD, code_column, share_column
 from bjt_sql.scoring.sideways import Sideways
 from bjt_sql.scoring.upright import CASE, Upright, share
-from bjt_sql.sources.relations import Scan
 from bjt_sql.sql import own
 
 _SAMPLE = 2000

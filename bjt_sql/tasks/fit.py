@@ -14,15 +14,15 @@ from bjt_sql.errors import InputError, listing, warn, within
 from bjt_sql.fitting.counts import WEIGHT
 from bjt_sql.fitting.learning import Learner, Settings
 from bjt_sql.fitting.structure import families_from_edges, families_of, variables_from_data
+from bjt_sql.io.contents import Contents
+from bjt_sql.io.tables.binding import ColumnName, TableValuation, bind
+from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.relations import Scan
 from bjt_sql.model.variables import Variable
 from bjt_sql.scoring.cases import Cases
 from bjt_sql.scoring.columns import FAULT, ScoreColumns
 from bjt_sql.scoring.job import numbered
 from bjt_sql.scoring.shared import code_column
-from bjt_sql.sources.contents import Contents
-from bjt_sql.sources.csv_files import TextOptions
-from bjt_sql.sources.relations import Scan
-from bjt_sql.sources.tables import ColumnName, TableValuation, bind
 from bjt_sql.sql import Expr, own
 from bjt_sql.tasks.score import reading_cases, require_probability
 

@@ -10,6 +10,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.in_place import InPlaceSnapshot, Readable, matches_text, measure_in_place
 from bjt_sql.engines.base import Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError
@@ -20,14 +21,13 @@ from bjt_sql.execution.run import Progress
 from bjt_sql.inplace.beliefs import BeliefStatements
 from bjt_sql.inplace.running import InPlaceRun
 from bjt_sql.inplace.statements import Statements
-from bjt_sql.inplace.tables import InPlaceSnapshot, Readable, matches_text, measure_in_place
+from bjt_sql.io.tables.relations import Reading
+from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model import types
 from bjt_sql.model.query import Question
-from bjt_sql.outputs.into import Into
-from bjt_sql.outputs.tables import rows_of
 from bjt_sql.planner.schedule import Schedule
 from bjt_sql.planner.search import plan
-from bjt_sql.sources.relations import Reading
+from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.results import Best, Outcome, Total, total_of
 
 

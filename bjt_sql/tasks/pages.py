@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from bjt_sql.display.html import marginal_html, page
-from bjt_sql.outputs.atomic import replacing
+from bjt_sql.io.atomic import replacing
 from bjt_sql.tasks.plan import Plan
 from bjt_sql.tasks.results import Outcome
 

@@ -5,12 +5,12 @@ from contextlib import ExitStack
 from sqlglot import exp
 
 from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.in_place import InPlace, Readable
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.errors import InputError
 from bjt_sql.execution.posing import pose
-from bjt_sql.inplace.tables import InPlace, Readable
 from bjt_sql.model.query import Question
 from bjt_sql.planner.search import plan
 from bjt_sql.tasks.in_place import measured, prepare, statements_for

@@ -10,14 +10,14 @@ import duckdb
 import pyarrow as pa
 
 from bjt_sql.analytics.answering import Query
-from bjt_sql.catalog.decoding import narrowed, narrowed_table, to_frame
 from bjt_sql.display.text import printable
 from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
-from bjt_sql.sources.csv_files import TextOptions
-from bjt_sql.sources.folders import add_folder
+from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.folders import add_folder
+from bjt_sql.io.tables.frames import narrowed, narrowed_table, to_frame
 
 if TYPE_CHECKING:
     import pandas as pd

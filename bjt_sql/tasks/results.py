@@ -11,9 +11,9 @@ import pyarrow as pa
 
 from bjt_sql.algebra.arithmetic import LOG_RANGE
 from bjt_sql.algebra.semirings import Algebra
-from bjt_sql.catalog.decoding import to_frame
 from bjt_sql.display.html import marginal_html
 from bjt_sql.errors import InputError, nearest
+from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.model.query import Target
 from bjt_sql.model.states import label_of
 

@@ -15,24 +15,24 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.semirings import PROBABILITY
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.catalog.decoding import to_frame
 from bjt_sql.display.progress import row_counter
 from bjt_sql.engines.base import Engine, Rejected, Scratch
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, warn, within
 from bjt_sql.execution.posing import Posed
+from bjt_sql.io.atomic import check_is_no_input
+from bjt_sql.io.tables.frames import to_frame
+from bjt_sql.io.tables.relations import DatabaseTable, Reading, Scan
+from bjt_sql.io.tables.streams import check_stream_output, write_stream
 from bjt_sql.model.query import Question, Targets
-from bjt_sql.outputs.atomic import check_is_no_input
-from bjt_sql.outputs.into import Into
-from bjt_sql.outputs.streams import check_stream_output, write_stream
 from bjt_sql.scoring.cases import Cases
 from bjt_sql.scoring.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
 from bjt_sql.scoring.job import scoring_queries, sideways_query
 from bjt_sql.scoring.layouts import sideways_plan
 from bjt_sql.scoring.posing import Scoring
-from bjt_sql.sources.relations import DatabaseTable, Reading, Scan
 from bjt_sql.sql import Expr
+from bjt_sql.tasks.into import Into
 
 _log = logging.getLogger("bjt_sql")
 _MOST_OPERATIONS_IN_SQL = 200_000

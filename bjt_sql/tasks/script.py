@@ -8,15 +8,15 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE, Wide
 from bjt_sql.catalog.coded import code_columns
+from bjt_sql.catalog.in_place import InPlaceSnapshot, Readable
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.inplace.beliefs import FOCAL
 from bjt_sql.inplace.statements import POSITION, STATE, Statements
-from bjt_sql.inplace.tables import InPlaceSnapshot, Readable
+from bjt_sql.io.export import stored_names
 from bjt_sql.model.query import Target
 from bjt_sql.model.types import TEXT
 from bjt_sql.planner.steps import Step
-from bjt_sql.sources.store import stored_names
 from bjt_sql.sql import Expr, own
 
 _TARGET, _VARIABLE = own("target"), own("variable")

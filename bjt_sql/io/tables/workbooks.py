@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bjt_sql.errors import InputError, warn
+from bjt_sql.io.text_files import MAX_TEXT_BYTES
 from bjt_sql.model.states import label_of
-from bjt_sql.sources.text import MAX_TEXT_BYTES
 
 
 def workbook_rows(path: Path) -> Iterator[list[str]]:

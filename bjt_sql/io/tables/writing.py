@@ -10,12 +10,12 @@ from typing import Any, TextIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bjt_sql.catalog.decoding import cells_of
 from bjt_sql.engines.texts import value_text
 from bjt_sql.errors import InputError
+from bjt_sql.io.atomic import check_destination, replacing
+from bjt_sql.io.tables.formulas import neutralise
+from bjt_sql.io.tables.frames import cells_of
 from bjt_sql.model.names import distinct_names
-from bjt_sql.outputs.atomic import check_destination, replacing
-from bjt_sql.sources.cells import neutralise
 
 OUTPUT_SUFFIXES = (".csv", ".parquet", ".json")
 

@@ -4,10 +4,10 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from bjt_sql.errors import InputError
+from bjt_sql.io.formats.builder import Builder
+from bjt_sql.io.formats.markup import children, read_xml, texts, words
+from bjt_sql.io.formats.xdsl import xdsl_model
 from bjt_sql.model.valuations import Model
-from bjt_sql.sources.builder import Builder
-from bjt_sql.sources.markup import children, read_xml, texts, words
-from bjt_sql.sources.xdsl import xdsl_model
 
 
 def read_xmlbif(path: Path, encoding: str | None = None) -> Model:

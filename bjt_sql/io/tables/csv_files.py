@@ -17,11 +17,11 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.errors import EngineError, InputError, warn
+from bjt_sql.io.encodings import file_encoding
+from bjt_sql.io.tables.formulas import restore, restored
+from bjt_sql.io.tables.headers import Layout, Row, find_delimiter, find_layout
+from bjt_sql.io.tables.workbooks import workbook_rows
 from bjt_sql.model.types import TEXT
-from bjt_sql.sources.cells import restore, restored
-from bjt_sql.sources.encodings import file_encoding
-from bjt_sql.sources.layouts import Layout, Row, find_delimiter, find_layout
-from bjt_sql.sources.workbooks import workbook_rows
 from bjt_sql.sql import Expr, own
 
 _START_CHARACTERS, _START_ROWS = 1 << 18, 2000

@@ -9,12 +9,12 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, within
+from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.numbers import number_column
+from bjt_sql.io.tables.relations import READ_FAULTS, TABLE_SUFFIXES, Reading, Scan, TableFile
+from bjt_sql.io.text_files import unreadable
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
-from bjt_sql.sources.csv_files import TextOptions
-from bjt_sql.sources.numbers import number_column
-from bjt_sql.sources.relations import READ_FAULTS, TABLE_SUFFIXES, Reading, Scan, TableFile
-from bjt_sql.sources.text import unreadable
 from bjt_sql.sql import Expr
 
 # Text of these forms has a type, tried in this order. A leading zero keeps a code as text.

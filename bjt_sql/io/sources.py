@@ -1,6 +1,7 @@
-"""Which reader a SOURCE needs."""
+"""Which reader a SOURCE needs, and which writer a DEST."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,19 +9,21 @@ import duckdb
 
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError
-from bjt_sql.sources.bif import read_bif
-from bjt_sql.sources.contents import Contents
-from bjt_sql.sources.csv_files import TextOptions
-from bjt_sql.sources.folders import table_files
-from bjt_sql.sources.hugin import read_net
-from bjt_sql.sources.manifest import MANIFEST_NAME, read_manifest
-from bjt_sql.sources.relations import TableFile
-from bjt_sql.sources.store import read_store
-from bjt_sql.sources.tables import TableValuation
-from bjt_sql.sources.text import format_suffix, read_text, unreadable
-from bjt_sql.sources.uai import read_uai, read_uai_evidence
-from bjt_sql.sources.xdsl import read_xdsl
-from bjt_sql.sources.xmlbif import read_xmlbif
+from bjt_sql.io.atomic import check_destination
+from bjt_sql.io.contents import Contents
+from bjt_sql.io.export import Export
+from bjt_sql.io.formats.bif import read_bif, write_bif
+from bjt_sql.io.formats.hugin import read_net
+from bjt_sql.io.formats.manifest import MANIFEST_NAME, read_manifest, write_folder
+from bjt_sql.io.formats.store import read_store, write_store
+from bjt_sql.io.formats.uai import read_uai, read_uai_evidence, write_uai
+from bjt_sql.io.formats.xdsl import read_xdsl
+from bjt_sql.io.formats.xmlbif import read_xmlbif
+from bjt_sql.io.tables.binding import TableValuation
+from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.folders import table_files
+from bjt_sql.io.tables.relations import TableFile
+from bjt_sql.io.text_files import format_suffix, read_text, unreadable
 
 MODEL_READERS = {
     ".bif": read_bif,
@@ -32,6 +35,7 @@ MODEL_READERS = {
     ".oobn": read_net,
     ".xdsl": read_xdsl,
 }
+_MODEL_WRITERS = {".bif": write_bif, ".uai": write_uai}
 
 
 def read_source(
@@ -89,3 +93,25 @@ def read_evidence(path: Path) -> dict[str, Any]:
     if not isinstance(evidence, dict):
         raise InputError(f"{path}: is not a JSON object; {shape}")
     return evidence
+
+
+def _writer(path: Path) -> Callable[[Export, Path], None]:
+    if writer := _MODEL_WRITERS.get(format_suffix(path)):
+        return writer
+    if path.suffix.lower() == ".duckdb":
+        return write_store
+    if path.is_dir() or not path.suffix[1:].isalpha():
+        return write_folder
+    raise InputError(
+        f"{path}: cannot save as {path.suffix}; give x.duckdb, x.bif, x.uai or a folder's name"
+    )
+
+
+def check_saving(path: Path) -> None:
+    """Find a bad destination before the work that leads up to saving."""
+    _writer(path)
+    check_destination(path)
+
+
+def write_network(export: Export, path: Path) -> None:
+    _writer(path)(export, path)

@@ -8,11 +8,11 @@ import pyarrow.compute as pc
 import pyarrow.csv as pacsv
 import pyarrow.parquet as pq
 
-from bjt_sql.catalog.decoding import spelt_out, spelt_type
 from bjt_sql.errors import InputError
-from bjt_sql.outputs.atomic import check_destination, replacing
-from bjt_sql.outputs.tables import as_texts, for_parquet
-from bjt_sql.sources.cells import neutralise, neutralise_all
+from bjt_sql.io.atomic import check_destination, replacing
+from bjt_sql.io.tables.formulas import neutralise, neutralise_all
+from bjt_sql.io.tables.frames import spelt_out, spelt_type
+from bjt_sql.io.tables.writing import as_texts, for_parquet
 
 _ROW_GROUP = 100_000
 

@@ -14,11 +14,9 @@ from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.probes import first_failing
 from bjt_sql.errors import InputError, listing, nearest, within
-from bjt_sql.model.states import fold, unique_folds
-from bjt_sql.model.types import TEXT
-from bjt_sql.sources.csv_files import TextOptions
-from bjt_sql.sources.numbers import number_column
-from bjt_sql.sources.relations import (
+from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.numbers import number_column
+from bjt_sql.io.tables.relations import (
     TABLE_SUFFIXES,
     Column,
     DatabaseTable,
@@ -29,6 +27,8 @@ from bjt_sql.sources.relations import (
     StoredTable,
     TableFile,
 )
+from bjt_sql.model.states import fold, unique_folds
+from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import parse_expression
 

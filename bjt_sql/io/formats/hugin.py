@@ -7,9 +7,9 @@ import re
 from pathlib import Path
 
 from bjt_sql.errors import InputError, warn
+from bjt_sql.io.formats.builder import Builder
+from bjt_sql.io.text_files import read_text
 from bjt_sql.model.valuations import Model
-from bjt_sql.sources.builder import Builder
-from bjt_sql.sources.text import read_text
 
 _TOKEN = re.compile(r'%[^\n]*|("(?:[^"\\]|\\.)*+"|[{}()=;|"]|[^\s{}()=;|"%]++)', re.DOTALL)
 _OTHER_KINDS = ("continuous", "decision", "utility", "function", "instance", "temporal")

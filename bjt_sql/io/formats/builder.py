@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, nearest, within
+from bjt_sql.io.formats.conditionals import MAX_CELLS, bayesian_network, conditional
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable, declare
-from bjt_sql.sources.conditionals import MAX_CELLS, bayesian_network, conditional
 
 
 class Builder:

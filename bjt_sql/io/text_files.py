@@ -1,11 +1,13 @@
-"""Reading a text file, and naming a place in it."""
+"""Reading and writing a text file, and naming a place in it."""
 
 import gzip
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 
 from bjt_sql.errors import InputError
-from bjt_sql.sources.encodings import choose_encoding
+from bjt_sql.io.atomic import replacing
+from bjt_sql.io.encodings import choose_encoding
 
 MAX_TEXT_BYTES = 1 << 28
 
@@ -50,3 +52,9 @@ def place(path: Path, text: str, offset: int) -> str:
 def format_suffix(path: Path) -> str:
     """The ending that names a file's format, under any `.gz`."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    opener = gzip.open if path.suffix.lower() == ".gz" else open
+    with replacing(path) as draft, opener(draft, "wt", encoding="utf-8", newline="\n") as file:
+        file.writelines(f"{line}\n" for line in lines)

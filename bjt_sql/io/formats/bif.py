@@ -1,7 +1,9 @@
 """The Bayesian Interchange Format, as JavaBayes, bnlearn, pgmpy and aGrUM write it."""
 
+import itertools
 import math
 import re
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, nearest
+from bjt_sql.io.export import Export
+from bjt_sql.io.formats.conditionals import MAX_CELLS, bayesian_network, conditional, describe_row
+from bjt_sql.io.text_files import place, read_text, write_lines
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable, declare
-from bjt_sql.sources.conditionals import MAX_CELLS, bayesian_network, conditional, describe_row
-from bjt_sql.sources.text import place, read_text
 
 _QUOTED = r'"(?:[^"\\\n]|\\.)*+"'
 # An open quote takes the rest of its line, which would otherwise be scanned again and again.
@@ -236,3 +239,39 @@ class _Reader:
             if len(words) != count:
                 raise self.error(offset, f"found {len(words):,} numbers; give {count:,}")
         return np.array(numbers).reshape(-1, count)
+
+
+def write_bif(export: Export, path: Path) -> None:
+    write_lines(path, _lines(*export.model("BIF")))
+
+
+def _spelt(name: str) -> str:
+    """Bare where it can be, since some readers know no quotes."""
+    if re.fullmatch(r'[^\s,;|"(){}\\]+', name) and "//" not in name and "/*" not in name:
+        return name
+    if re.search(r"[\n\r\0]", name):
+        raise InputError(f"BIF cannot hold the line break in {name!r}; save it as a .duckdb store")
+    return '"' + re.sub(r'(["\\])', r"\\\1", name) + '"'
+
+
+def _lines(model: Model, conditional: Collection[str]) -> Iterator[str]:
+    for table in model.valuations:
+        if table.name not in conditional:
+            raise InputError(
+                f"BIF holds only Bayesian networks, and {table.name!r} is not a conditional table "
+                "of one; save it as .uai, a .duckdb store or a folder"
+            )
+    yield "network unknown {\n}"
+    for variable in model.variables.values():
+        yield f"variable {_spelt(variable.name)} {{"
+        states = ", ".join(map(_spelt, variable.states))
+        yield f"  type discrete [ {len(variable.states)} ] {{ {states} }};\n}}"
+    for table in model.valuations:
+        *parents, child = (model.variables[name] for name in table.variables)
+        given = " | " + ", ".join(_spelt(parent.name) for parent in parents) if parents else ""
+        yield f"probability ( {_spelt(child.name)}{given} ) {{"
+        labels = itertools.product(*([*map(_spelt, parent.states)] for parent in parents))
+        for row, numbers in zip(labels, table.values.reshape(-1, len(child.states)), strict=True):
+            start = f"({', '.join(row)})" if parents else "table"
+            yield f"  {start} {', '.join(map(repr, numbers.tolist()))};"
+        yield "}"

@@ -16,9 +16,9 @@ from bjt_sql.catalog.statistics import measure
 from bjt_sql.engines.base import Rejected, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import warn, within
+from bjt_sql.io.tables.binding import VALUE_NAMES, Binding, TableValuation, bind
+from bjt_sql.io.tables.relations import READ_FAULTS, Reading
 from bjt_sql.model.variables import Variable
-from bjt_sql.sources.relations import READ_FAULTS, Reading
-from bjt_sql.sources.tables import VALUE_NAMES, Binding, TableValuation, bind
 from bjt_sql.sql import own
 
 _POSITION, _TEXT, _CODE = own("position"), own("text"), own("code")

@@ -20,11 +20,11 @@ from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, open_file
 from bjt_sql.errors import InputError
+from bjt_sql.io.tables.csv_files import TextOptions, clean_file, file_function
+from bjt_sql.io.text_files import unreadable
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import label_of
 from bjt_sql.model.types import TEXT
-from bjt_sql.sources.csv_files import TextOptions, clean_file, file_function
-from bjt_sql.sources.text import unreadable
 from bjt_sql.sql import Expr, own
 from bjt_sql.user_sql import parse_name, parse_select
 

@@ -3,15 +3,17 @@
 import itertools
 import math
 import re
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError
+from bjt_sql.errors import InputError, warn
+from bjt_sql.io.export import Export
+from bjt_sql.io.text_files import place, read_text, write_lines
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable
-from bjt_sql.sources.text import place, read_text
 
 MAX_STATES = 10_000_000
 
@@ -119,3 +121,28 @@ def read_uai_evidence(path: Path) -> dict[str, str]:
             raise words.error(f"variable {variable} is observed in two states; remove one")
     words.finish()
     return evidence
+
+
+def write_uai(export: Export, path: Path) -> None:
+    write_lines(path, _lines(*export.model("UAI")))
+
+
+def _lines(model: Model, conditional: Collection[str]) -> Iterator[str]:
+    variables, tables = list(model.variables.values()), list(model.valuations)
+    numbers = {variable.name: number for number, variable in enumerate(variables)}
+    labels = [(v.name, *v.states) for v in variables]
+    if labels != [(str(n), *map(str, range(len(v.states)))) for n, v in enumerate(variables)]:
+        warn("UAI has no names: variables and states were numbered from 0, in their order")
+    if bayesian := len(conditional) == len(tables):
+        tables.sort(key=lambda table: numbers[table.variables[-1]])  # As some readers expect.
+    yield "BAYES" if bayesian else "MARKOV"
+    yield str(len(variables))
+    yield " ".join(str(len(variable.states)) for variable in variables)
+    yield str(len(tables))
+    for table in tables:
+        yield " ".join(map(str, [len(table.variables), *map(numbers.get, table.variables)]))
+    for table in tables:
+        yield f"\n{table.values.size}"
+        width = len(model.variables[table.variables[-1]].states) if table.variables else 1
+        for row in table.values.reshape(-1, width):
+            yield " ".join(map(repr, row.tolist()))

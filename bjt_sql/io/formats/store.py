@@ -1,51 +1,35 @@
-"""Opening a `.duckdb` store: plain tables, and a catalog that `schemas/store.sql` defines."""
+"""The `.duckdb` store: plain tables, and a catalog that `schemas/store.sql` defines."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
 import sqlglot
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.duckdb import DuckDB, Limits, open_file
-from bjt_sql.errors import InputError
-from bjt_sql.model.names import distinct_names
+from bjt_sql.errors import InputError, listing
+from bjt_sql.io.atomic import replacing
+from bjt_sql.io.contents import Contents
+from bjt_sql.io.export import Export
+from bjt_sql.io.tables.binding import ColumnName, TableValuation
+from bjt_sql.io.tables.relations import StoredTable
 from bjt_sql.model.types import is_state_type
 from bjt_sql.model.variables import Variable
 from bjt_sql.resources import schema_text
-from bjt_sql.sources.contents import Contents
-from bjt_sql.sources.relations import StoredTable
-from bjt_sql.sources.tables import ColumnName, TableValuation
 
 FORMAT_VERSION = 1
 CATALOG = "bjt_catalog"
+# An older file format than DuckDB's default, so that older tools can read a store too.
+_STORAGE_VERSION = "v1.2.0"
 
 
-@dataclass(frozen=True)
-class StoredNames:
-    table: str
-    columns: list[str]
-    value: str
-
-
-def stored_names(
-    domains: dict[str, tuple[str, ...]], focal: Collection[str] = ()
-) -> dict[str, StoredNames]:
-    """What a store calls each valuation's table and columns. Some have a column "focal"."""
-    result = {}
-    for name, table in zip(domains, distinct_names(domains), strict=True):
-        first = ["focal"] if name in focal else []
-        *columns, value = distinct_names([*first, *domains[name], "value"])[len(first) :]
-        result[name] = StoredNames(table, columns, value)
-    return result
-
-
-def catalog_statements() -> list[exp.Create]:
+def _catalog_statements() -> list[exp.Create]:
     statements = sqlglot.parse(schema_text("store.sql"), dialect="duckdb")
     return [statement for statement in statements if isinstance(statement, exp.Create)]
 
@@ -55,9 +39,9 @@ def read_store(path: Path, limits: Limits, host: DuckDB | None = None) -> Conten
         return _contents(path, engine)
 
 
-def foreign_objects(path: Path, limits: Limits) -> list[str]:
+def _foreign_objects(path: Path, limits: Limits) -> list[str]:
     """Whatever a store holds that `save` did not put there."""
-    ours = {(CATALOG, table.name) for s in catalog_statements() for table in s.find_all(exp.Table)}
+    ours = {(CATALOG, table.name) for s in _catalog_statements() for table in s.find_all(exp.Table)}
     with _opened(path, limits) as engine:
         _contents(path, engine)
         ours |= {("main", table) for (table,) in _rows(engine, "valuations", ["table_name"])}
@@ -131,3 +115,53 @@ def _contents(path: Path, engine: DuckDB) -> Contents:
             TableValuation(name, place, relation, domains[name], ColumnName(value), cache=True)
         )
     return Contents(variables, valuations, rows("network", "algebra")[0][0])
+
+
+def write_store(export: Export, path: Path) -> None:
+    if path.exists():
+        _check_replaceable(export, path)
+    names = export.names
+    with replacing(path) as draft, DuckDB.in_memory(export.limits) as store:
+        store.attach(draft, ("STORAGE_VERSION", _STORAGE_VERSION))
+        store.using_file().run(exp.Transaction())
+        for statement in _catalog_statements():
+            store.run(statement)
+
+        def fill(table: str, rows: Sequence[Sequence[object]]) -> None:
+            if rows:
+                columns = {str(i): cells for i, cells in enumerate(zip(*rows, strict=True))}
+                with store.lend(pa.table(columns)) as lent:
+                    store.run(sql.insert(sql.table(CATALOG, table), sql.select([exp.Star()], lent)))
+
+        variables = list(export.variables.values())
+        fill("network", [(FORMAT_VERSION, export.algebra)])
+        fill("variables", [(i, v.name, v.type, v.auxiliary) for i, v in enumerate(variables)])
+        fill("states", [(v.name, *s) for v in variables if v.declared for s in enumerate(v.states)])
+        fill("valuations", [(i, v, n.table, n.value) for i, (v, n) in enumerate(names.items())])
+        domains = [
+            (name, position, variable, names[name].columns[position])
+            for name, domain in export.domains.items()
+            for position, variable in enumerate(domain)
+        ]
+        fill("domains", domains)
+        for name, stored in names.items():
+            table = sql.table(store.catalog, "main", stored.table)
+            with export.rows(name, as_text=False) as rows, store.lend(rows) as lent:
+                store.run(sql.create_table(table, sql.select([exp.Star()], lent)))
+        store.run(exp.Commit())
+        # Closing would also empty the log into the file, but would not say if the disk was full.
+        store.run(sql.select([exp.Star()], exp.Table(this=sql.call("CHECKPOINT"))))
+
+
+def _check_replaceable(export: Export, path: Path) -> None:
+    remedy = "remove it or choose another name"
+    try:
+        foreign = _foreign_objects(path, export.limits)
+    except InputError as error:
+        fault = str(error).rpartition("; ")[0] or error
+        raise InputError(f"{fault}, so it was not replaced; {remedy}") from error
+    if foreign:
+        raise InputError(f"{path}: also holds {listing(foreign)}, which would be lost; {remedy}")
+    # DuckDB would replay the old store's log into the new one.
+    if path.with_name(f"{path.name}.wal").exists():
+        raise InputError(f"{path}: is open elsewhere or was not closed; close it with DuckDB first")

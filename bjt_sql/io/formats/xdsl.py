@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, nearest
+from bjt_sql.io.formats.builder import Builder
+from bjt_sql.io.formats.conditionals import conditional
+from bjt_sql.io.formats.markup import children, read_xml, words
 from bjt_sql.model.valuations import Model
 from bjt_sql.model.variables import Variable
-from bjt_sql.sources.builder import Builder
-from bjt_sql.sources.conditionals import conditional
-from bjt_sql.sources.markup import children, read_xml, words
 
 # A noisy-MAX with a larger table becomes a chain of small ones.
 MOST_EXPANDED_CELLS = 1 << 14

@@ -14,19 +14,19 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import VALUATION, code_columns
 from bjt_sql.catalog.dense import dense_rows
+from bjt_sql.catalog.focal_sets import check_focal_sets
+from bjt_sql.catalog.open_variables import Holder, in_place_variable
 from bjt_sql.catalog.snapshot import Measured, Snapshot, Statistics
 from bjt_sql.catalog.values import bad_value, is_valid_row, value_of, value_type
 from bjt_sql.engines.base import Engine, Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import within
-from bjt_sql.inplace.focal import check_focal_sets
-from bjt_sql.inplace.states import Holder, in_place_variable
+from bjt_sql.io.contents import Source
+from bjt_sql.io.tables.binding import TableValuation, bind
+from bjt_sql.io.tables.relations import READ_FAULTS, DatabaseTable, Reading, StoredTable
 from bjt_sql.model import types
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
-from bjt_sql.sources.contents import Source
-from bjt_sql.sources.relations import READ_FAULTS, DatabaseTable, Reading, StoredTable
-from bjt_sql.sources.tables import TableValuation, bind
 from bjt_sql.sql import Expr
 
 _ONE_TOLERANCE = 1e-14

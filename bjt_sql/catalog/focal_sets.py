@@ -6,7 +6,7 @@ from bjt_sql import sql
 from bjt_sql.catalog.snapshot import Statistics
 from bjt_sql.engines.base import Engine
 from bjt_sql.errors import InputError, warn
-from bjt_sql.sources.tables import Binding
+from bjt_sql.io.tables.binding import Binding
 from bjt_sql.sql import Expr
 
 _MASS_TOLERANCE = 0.01

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException, ElementTree
 
 from bjt_sql.errors import InputError
-from bjt_sql.sources.text import decode, read_bytes
+from bjt_sql.io.text_files import decode, read_bytes
 
 
 def read_xml(path: Path, encoding: str | None) -> Element:

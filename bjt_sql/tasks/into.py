@@ -14,7 +14,9 @@ from bjt_sql.engines.connecting import destinations_in
 from bjt_sql.engines.destinations import Opaque, Place, shown
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError
-from bjt_sql.sources.relations import (
+from bjt_sql.io.formats.store import CATALOG
+from bjt_sql.io.tables.binding import TableValuation, bind
+from bjt_sql.io.tables.relations import (
     DatabaseTable,
     Frame,
     Reading,
@@ -22,8 +24,6 @@ from bjt_sql.sources.relations import (
     StoredTable,
     TableFile,
 )
-from bjt_sql.sources.store import CATALOG
-from bjt_sql.sources.tables import TableValuation, bind
 from bjt_sql.user_sql import ascii_lower, named_tables, parse_name
 
 

@@ -5,10 +5,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 from bjt_sql.errors import within
+from bjt_sql.io.tables.binding import TableValuation, bind
+from bjt_sql.io.tables.relations import READ_FAULTS, Reading
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
-from bjt_sql.sources.relations import READ_FAULTS, Reading
-from bjt_sql.sources.tables import TableValuation, bind
 
 Source = DenseValuation | TableValuation
 

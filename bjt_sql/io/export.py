@@ -1,0 +1,58 @@
+"""A network as the writers see it: its states restored, and its tables as streams."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from bjt_sql.engines.duckdb import Limits
+from bjt_sql.model.names import distinct_names
+from bjt_sql.model.valuations import Model
+from bjt_sql.model.variables import Variable
+
+
+@dataclass(frozen=True)
+class StoredNames:
+    table: str
+    columns: list[str]
+    value: str
+
+
+def stored_names(
+    domains: Mapping[str, tuple[str, ...]], focal: Collection[str] = ()
+) -> dict[str, StoredNames]:
+    """What a store calls each valuation's table and columns. Some have a column "focal"."""
+    result = {}
+    for name, table in zip(domains, distinct_names(domains), strict=True):
+        first = ["focal"] if name in focal else []
+        *columns, value = distinct_names([*first, *domains[name], "value"])[len(first) :]
+        result[name] = StoredNames(table, columns, value)
+    return result
+
+
+class Export(ABC):
+    def __init__(
+        self,
+        limits: Limits,
+        algebra: str,
+        variables: Mapping[str, Variable],
+        domains: Mapping[str, tuple[str, ...]],
+        focal: Collection[str] = (),
+    ) -> None:
+        """`domains` has each valuation's variables. Those in `focal` number their focal sets."""
+        self.limits, self.algebra, self.variables = limits, algebra, variables
+        self.domains, self.focal, self.names = domains, focal, stored_names(domains, focal)
+
+    def header(self, name: str) -> list[str]:
+        stored = self.names[name]
+        return [*stored.columns, *(["focal"] if name in self.focal else []), stored.value]
+
+    @abstractmethod
+    def rows(self, name: str, *, as_text: bool) -> AbstractContextManager[pa.RecordBatchReader]:
+        """A valuation under its header, without its zeros."""
+
+    @abstractmethod
+    def model(self, kind: str) -> tuple[Model, Collection[str]]:
+        """For a model file of this kind: dense tables, and the names of the conditional ones."""

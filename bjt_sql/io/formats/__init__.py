@@ -1,0 +1,1 @@
+"""The formats of a whole network, each reader beside its writer."""

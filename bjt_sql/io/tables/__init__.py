@@ -1,0 +1,1 @@
+"""Single tables: in a database, a CSV or Parquet file, a workbook or a data frame."""

@@ -1,1 +1,0 @@
-"""Writing networks and results to files, whole or not at all."""
