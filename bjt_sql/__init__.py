@@ -16,9 +16,9 @@ if TYPE_CHECKING:
     from bjt_sql.algebra.semirings import Semiring
     from bjt_sql.network import Network, open
     from bjt_sql.tasks.plan import Plan
-    from bjt_sql.tasks.query import query
+    from bjt_sql.tasks.query.querying import query
     from bjt_sql.tasks.results import Best, Marginals, Total
-    from bjt_sql.tasks.score import Scored
+    from bjt_sql.tasks.score.scoring import Scored
 
 __all__ = [
     "Best",
@@ -41,14 +41,14 @@ __all__ = [
 # Imported on first use, so that `bjt --help` does not wait for DuckDB.
 _HOMES = {
     "Best": "tasks.results",
-    "Scored": "tasks.score",
+    "Scored": "tasks.score.scoring",
     "Semiring": "algebra.semirings",
     "Marginals": "tasks.results",
     "Network": "network",
     "Plan": "tasks.plan",
     "Total": "tasks.results",
     "open": "network",
-    "query": "tasks.query",
+    "query": "tasks.query.querying",
 }
 
 

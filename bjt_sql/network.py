@@ -19,23 +19,23 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import connect
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError, TooLarge, nearest, warn
-from bjt_sql.execution.propagator import Propagator
-from bjt_sql.fitting.learning import Settings
+from bjt_sql.inference.packed.backend import Propagator
 from bjt_sql.io.atomic import check_destination, check_is_no_input
 from bjt_sql.io.contents import Source
 from bjt_sql.io.sources import read_source, write_network
 from bjt_sql.io.tables.binding import TableValuation, Variables, table_valuation
 from bjt_sql.io.tables.csv_files import TextOptions
-from bjt_sql.model.query import Evidence, Question, Targets
-from bjt_sql.scoring.cases import Cases
+from bjt_sql.model.questions import Evidence, Question, Targets
 from bjt_sql.tasks import in_place, tuned
 from bjt_sql.tasks.filling import fill
-from bjt_sql.tasks.fit import fit
+from bjt_sql.tasks.fit.fitting import fit
+from bjt_sql.tasks.fit.learning import Settings
 from bjt_sql.tasks.pages import write_page
 from bjt_sql.tasks.plan import Plan
 from bjt_sql.tasks.planning import make_plan
 from bjt_sql.tasks.results import Best, Marginals, Outcome, Total
-from bjt_sql.tasks.score import Scored, score, score_sql
+from bjt_sql.tasks.score.case_tables import Cases
+from bjt_sql.tasks.score.scoring import Scored, score, score_sql
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.execution import batching
+from bjt_sql.inference.packed import batching
 from tests import networks
 from tests.networks import Table, as_dict, network_of, uai_text
 

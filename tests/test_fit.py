@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.scoring import layouts
+from bjt_sql.tasks.score import layouts
 from tests.networks import DATASETS, as_dict, values
 
 COMPLETE = pd.DataFrame({"A": ["a0", "a0", "a1"], "B": ["b1", "b0", "b0"], "w": [3, 1, 4]})

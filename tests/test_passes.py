@@ -10,9 +10,8 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql import sql
-from bjt_sql.compiler import keys, packed
-from bjt_sql.execution import batching, run
-from bjt_sql.planner import passes, schedule, spreading
+from bjt_sql.inference.packed import batching, compiler, keys, pivoting, run
+from bjt_sql.planner import passes, rules_1_and_2
 from tests import networks
 from tests.networks import Table, as_dict, network_of
 from tests.test_algebras import (
@@ -61,9 +60,9 @@ def answers(algebra, tables, evidence, targets=TARGETS, order=None):
 def plain(monkeypatch):
     """Turns every pass off, and returns a list that collects each statement."""
     monkeypatch.setattr(batching, "LARGE_ROWS", -1)
-    monkeypatch.setattr(spreading, "MOST_COLUMNS", 0)
-    monkeypatch.setattr(packed, "_ARRAY_BITS", ())
-    monkeypatch.setattr(schedule, "PASSES", ())
+    monkeypatch.setattr(pivoting, "MOST_COLUMNS", 0)
+    monkeypatch.setattr(compiler, "_ARRAY_BITS", ())
+    monkeypatch.setattr(rules_1_and_2, "PASSES", ())
     sent, render = [], sql.render
 
     def recording(*arguments, **options):
@@ -76,8 +75,8 @@ def plain(monkeypatch):
 
 # The settings that turn each on, and what only its statements hold.
 FORMS = {
-    "spreading": ([(spreading, "MOST_COLUMNS", 32), (spreading, "_LEAST_GAIN", -1e12)], "cell0"),
-    "array joins": ([(packed, "_ARRAY_BITS", range(21))], " % "),
+    "spreading": ([(pivoting, "MOST_COLUMNS", 32), (pivoting, "_LEAST_GAIN", -1e12)], "cell0"),
+    "array joins": ([(compiler, "_ARRAY_BITS", range(21))], " % "),
     "batches": ([(batching, "LARGE_ROWS", 1000)], "RECURSIVE"),
     "one round": ([(batching, "LARGE_ROWS", 1000), (batching, "SCANNED_ROWS", 0)], "shared0"),
 }
@@ -116,7 +115,7 @@ def test_each_rewrite_of_the_schedule(plain, monkeypatch, algebra, rewrite):
         changed.append(before != [step.operands for step in passes.needed(results)])
 
     expected = answers(algebra, tables, {}, *question)
-    monkeypatch.setattr(schedule, "PASSES", [watched])
+    monkeypatch.setattr(rules_1_and_2, "PASSES", [watched])
     assert answers(algebra, tables, {}, *question) == pytest.approx(expected)
     assert any(changed)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.execution import batching, propagator
+from bjt_sql.inference.packed import backend, batching
 from tests import networks
 from tests.networks import uai_text, values
 
@@ -16,7 +16,7 @@ from tests.networks import uai_text, values
 def test_random_changes_and_queries(monkeypatch, seed):
     rng = random.Random(seed)
     monkeypatch.setattr(batching, "LARGE_ROWS", rng.choice([6, 1000]))
-    monkeypatch.setattr(propagator, "_MOST_KEPT_BYTES", rng.choice([0, 300_000, 1 << 30, 1 << 30]))
+    monkeypatch.setattr(backend, "_MOST_KEPT_BYTES", rng.choice([0, 300_000, 1 << 30, 1 << 30]))
     tables, evidence = networks.random_tables(rng, most=6), {}
     with networks.network_of(tables) as net:
         for turn in range(12):
@@ -97,7 +97,7 @@ def test_a_users_table_is_read_afresh_unless_cached(write, kind, cache):
 
 @pytest.mark.parametrize("budget", [0, 1 << 20])
 def test_kept_messages_stay_within_their_budget(monkeypatch, n_bif, budget):
-    monkeypatch.setattr(propagator, "_MOST_KEPT_BYTES", budget)
+    monkeypatch.setattr(backend, "_MOST_KEPT_BYTES", budget)
     with bjt.open(n_bif) as net:
         for weight in range(2, 30):
             net.marginals(evidence={"B": {"b0": 1, "b1": weight}})

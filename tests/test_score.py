@@ -11,7 +11,8 @@ import pyarrow as pa
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.scoring import layouts, upright
+from bjt_sql.inference.columnar import case_keyed
+from bjt_sql.tasks.score import layouts
 from tests import networks
 from tests.networks import DATASETS, N_BIF, grid_text, uai_text, values
 
@@ -22,7 +23,7 @@ A0 = [27 / 41, 0.3, 3 / 59]
 def layout(request, monkeypatch):
     if request.param == "upright":
         monkeypatch.setitem(layouts.MOST_OPERATIONS, "duckdb", -1)
-        monkeypatch.setattr(upright, "_ROWS_IN_A_CHUNK", 300)
+        monkeypatch.setattr(case_keyed, "_ROWS_IN_A_CHUNK", 300)
     else:
         monkeypatch.setattr(layouts, "_STATEMENT", 1e12)
 

@@ -2,8 +2,8 @@ import ast
 
 from tests.networks import ROOT
 
-LAYERS = """errors resources sql user_sql model planner algebra compiler engines io catalog
-display execution inplace analytics scoring fitting tasks network cli""".split()
+LAYERS = """errors resources sql user_sql model planner algebra engines io catalog display inference
+tasks network cli""".split()
 
 
 def test_imports_run_one_way():

@@ -17,7 +17,7 @@ from bjt_sql.catalog.dense import dense_rows
 from bjt_sql.catalog.focal_sets import check_focal_sets
 from bjt_sql.catalog.open_variables import Holder, in_place_variable
 from bjt_sql.catalog.snapshot import Measured, Snapshot, Statistics
-from bjt_sql.catalog.values import bad_value, is_valid_row, value_of, value_type
+from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of, value_type
 from bjt_sql.engines.base import Engine, Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import within

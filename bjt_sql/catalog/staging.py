@@ -9,7 +9,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import VALUATION, code_columns
-from bjt_sql.catalog.values import bad_value, describe_states, is_allowed, value_of
+from bjt_sql.catalog.validation import bad_value, describe_states, is_allowed, value_of
 from bjt_sql.engines.base import Engine, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import warn

@@ -309,7 +309,7 @@ def query(
     from bjt_sql.engines.duckdb import Limits
     from bjt_sql.io.tables.csv_files import TextOptions
     from bjt_sql.io.tables.folders import mentioned_files
-    from bjt_sql.tasks.query import explanation, prepared
+    from bjt_sql.tasks.query.querying import explanation, prepared
 
     destination = Destination(form, output)
     text, limits = sys.stdin.read() if sql == "-" else sql, Limits(memory_limit, threads)

@@ -12,7 +12,7 @@ from bjt_sql.engines.base import arrow_table
 from bjt_sql.errors import InputError
 from bjt_sql.io.tables.writing import cell_text, rows_of
 from bjt_sql.model.names import distinct_names
-from bjt_sql.model.query import Target
+from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
 from bjt_sql.tasks.plan import Plan
 from bjt_sql.tasks.results import Best, Marginals, Total

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from bjt_sql.planner.construction import Node, join_tree
 from bjt_sql.planner.problem import Domain, Problem
-from bjt_sql.planner.schedule import Schedule
-from bjt_sql.planner.tree import Node, join_tree
+from bjt_sql.planner.rules_1_and_2 import Schedule
 
 
 @dataclass(frozen=True)

@@ -14,18 +14,18 @@ from bjt_sql.catalog.in_place import InPlaceSnapshot, Readable, matches_text, me
 from bjt_sql.engines.base import Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError
-from bjt_sql.execution.capacity import check_capacity
-from bjt_sql.execution.posing import Posed, pose, pose_best
-from bjt_sql.execution.ranges import statistics_of
-from bjt_sql.execution.run import Progress
-from bjt_sql.inplace.beliefs import BeliefStatements
-from bjt_sql.inplace.running import InPlaceRun
-from bjt_sql.inplace.statements import Statements
+from bjt_sql.inference.bounds import statistics_of
+from bjt_sql.inference.capacity import check_capacity
+from bjt_sql.inference.columnar.backend import InPlaceRun
+from bjt_sql.inference.columnar.beliefs import BeliefStatements
+from bjt_sql.inference.columnar.statements import Statements
+from bjt_sql.inference.conditioning import Posed, pose, pose_best
+from bjt_sql.inference.packed.run import Progress
 from bjt_sql.io.tables.relations import Reading
 from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model import types
-from bjt_sql.model.query import Question
-from bjt_sql.planner.schedule import Schedule
+from bjt_sql.model.questions import Question
+from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.search import plan
 from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.results import Best, Outcome, Total, total_of

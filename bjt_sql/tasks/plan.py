@@ -5,12 +5,12 @@ from functools import cached_property
 from typing import Any
 
 from bjt_sql.display.html import plan_html
-from bjt_sql.execution.posing import Finding, Posed
+from bjt_sql.inference.columnar.script import Script
+from bjt_sql.inference.conditioning import Finding, Posed
 from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.saving import Work, binary_combinations, non_binary_combinations
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
-from bjt_sql.tasks.script import Script
 
 
 class Plan:

@@ -10,12 +10,12 @@ from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.errors import InputError
-from bjt_sql.execution.posing import pose
-from bjt_sql.model.query import Question
+from bjt_sql.inference.columnar.script import Script, inline_tables, lasting_tables, stored_tables
+from bjt_sql.inference.conditioning import pose
+from bjt_sql.model.questions import Question
 from bjt_sql.planner.search import plan
 from bjt_sql.tasks.in_place import measured, prepare, statements_for
 from bjt_sql.tasks.plan import Plan
-from bjt_sql.tasks.script import Script, inline_tables, lasting_tables, stored_tables
 
 
 def make_plan(catalog: Catalog, question: Question, *, timed: bool = False) -> Plan:

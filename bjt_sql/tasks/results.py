@@ -14,7 +14,7 @@ from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.display.html import marginal_html
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.io.tables.frames import to_frame
-from bjt_sql.model.query import Target
+from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
 
 if TYPE_CHECKING:

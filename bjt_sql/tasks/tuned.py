@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.execution.answers import CodedMarginal
-from bjt_sql.execution.posing import Posed, pose, pose_best
-from bjt_sql.execution.propagator import Propagator
-from bjt_sql.execution.run import Progress
+from bjt_sql.inference.conditioning import Posed, pose, pose_best
+from bjt_sql.inference.packed.answers import CodedMarginal
+from bjt_sql.inference.packed.backend import Propagator
+from bjt_sql.inference.packed.run import Progress
 from bjt_sql.io.tables.frames import typed_states
-from bjt_sql.model.query import Question, Target
+from bjt_sql.model.questions import Question, Target
 from bjt_sql.tasks.results import Best, Outcome, total_of
 
 

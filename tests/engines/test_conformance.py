@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.scoring import layouts
+from bjt_sql.tasks.score import layouts
 from tests import networks
 from tests.networks import N_BIF, Table, as_dict, values
 from tests.queries import assert_same_rows, random_query, random_schema

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks import score
+from bjt_sql.tasks.score import scoring
 
 CASES = "SELECT * FROM (VALUES (1, 'b1'), (2, 'b0')) v(id, b)"
 
@@ -33,7 +33,7 @@ def net(db, n_bif):
 
 @pytest.fixture
 def computes_nothing(monkeypatch):
-    return lambda: monkeypatch.setattr(score, "scoring_queries", None)
+    return lambda: monkeypatch.setattr(scoring, "scoring_queries", None)
 
 
 def in_full(db, name):

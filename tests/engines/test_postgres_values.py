@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.scoring import layouts
+from bjt_sql.tasks.score import layouts
 from tests.networks import as_dict
 from tests.test_algebras import LOGARITHMS
 

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.scoring import layouts
+from bjt_sql.tasks.score import layouts
 from tests.engines.conftest import require
 from tests.networks import as_dict
 

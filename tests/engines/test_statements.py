@@ -9,7 +9,7 @@ from sqlglot import exp
 
 import bjt_sql as bjt
 from bjt_sql import sql
-from bjt_sql.scoring import layouts
+from bjt_sql.tasks.score import layouts
 
 INPUTS, DESTINATIONS = {"st_prior", "st_given", "st_cases", "frame"}, {"st_out", "st_scores", "a"}
 # Working tables, PostgreSQL's catalog, and DuckDB's name for a result that is in memory.

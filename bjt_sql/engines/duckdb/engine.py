@@ -18,7 +18,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected, WorkTable
 from bjt_sql.engines.duckdb import plans
-from bjt_sql.engines.duckdb.errors import translated
+from bjt_sql.engines.duckdb.exceptions import translated
 from bjt_sql.engines.duckdb.session import Session
 from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import Expr, own

@@ -18,7 +18,7 @@ import duckdb
 
 from bjt_sql import sql
 from bjt_sql.engines.duckdb.engine import ATTACHED, DuckDB, Limits
-from bjt_sql.engines.duckdb.errors import translated
+from bjt_sql.engines.duckdb.exceptions import translated
 from bjt_sql.engines.sharing import lock_for
 from bjt_sql.errors import BjtError, EngineError, InputError
 

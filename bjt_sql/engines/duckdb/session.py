@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine
-from bjt_sql.engines.duckdb.errors import of_stream, translated
+from bjt_sql.engines.duckdb.exceptions import of_stream, translated
 from bjt_sql.engines.interrupts import cancelling
 from bjt_sql.engines.sharing import closer
 from bjt_sql.errors import BjtError

@@ -19,7 +19,7 @@ from bjt_sql.engines.postgres import values
 from bjt_sql.engines.postgres.held import Held, with_rows
 from bjt_sql.engines.postgres.session import Connection, Session, connect
 from bjt_sql.engines.sharing import closer
-from bjt_sql.engines.texts import value_text
+from bjt_sql.engines.spelling import value_text
 from bjt_sql.errors import InputError
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, own

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from bjt_sql.engines.texts import value_text
+from bjt_sql.engines.spelling import value_text
 from bjt_sql.errors import InputError
 from bjt_sql.io.atomic import check_destination, replacing
 from bjt_sql.io.tables.formulas import neutralise

@@ -1,1 +1,0 @@
-"""Running a schedule on the tuned path."""

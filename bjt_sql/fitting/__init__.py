@@ -1,1 +1,0 @@
-"""Learning the conditional tables of a Bayesian network from a table of cases."""

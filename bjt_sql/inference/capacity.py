@@ -1,0 +1,43 @@
+"""Refusing a plan that the machine cannot hold, before any of it runs."""
+
+from collections.abc import Sequence
+
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import TooLarge, listing
+from bjt_sql.inference.conditioning import Posed
+from bjt_sql.planner.steps import Step
+
+_BYTES_PER_ROW = 16
+# Hours of work, even if no table is stored.
+_MOST_JOINED_ROWS = 1e12
+
+
+def check_capacity(engine: DuckDB, memory: float, posed: Posed, steps: Sequence[Step]) -> None:
+    """Sizes come from the tables' real rows, so a plan that is large only if dense passes."""
+    if not steps:
+        return
+    joined = sum(step.joined for step in steps)
+    largest = max(steps, key=lambda step: step.rows)
+    # Its hash table and its operands lie beside it, and about half of all messages wait.
+    need = _BYTES_PER_ROW * (3 * largest.rows + sum(step.rows for step in steps) / 2)
+    if need <= memory and joined <= _MOST_JOINED_ROWS:
+        return
+    room = memory + engine.spill_bytes()
+    if need > room:
+        excess = f"needs about {_bytes(need)}, but memory and disk hold {_bytes(room)}"
+    elif joined > _MOST_JOINED_ROWS:
+        largest = max(steps, key=lambda step: step.joined)
+        excess = f"joins about {joined:.1e} rows"
+    else:
+        return
+    names, sizes = posed.names, posed.problem.sizes
+    blamed = [names[v] for v in sorted(largest.scope, key=lambda v: (-sizes[v], v))]
+    raise TooLarge(
+        f"the plan {excess}: one step has an estimated {largest.joined:.1e} rows over "
+        f"{listing(blamed)}; observe some of these, ask for fewer targets, "
+        "or run it anyway with --force (in Python, force=True)"
+    )
+
+
+def _bytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count < 1e15 else f"{count / 1e9:.1e} GB"

@@ -1,0 +1,35 @@
+"""The planner's problem for a table of cases, in which each evidence column is a valuation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from bjt_sql.algebra.semirings import PROBABILITY
+from bjt_sql.catalog.coded import CodedSnapshot
+from bjt_sql.inference.conditioning import Finding, Posed, pose
+from bjt_sql.model.questions import Query, Target
+from bjt_sql.planner.rules_1_and_2 import Schedule
+from bjt_sql.planner.steps import Step
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """What is asked of each case."""
+
+    snapshot: CodedSnapshot
+    evidence: Sequence[str]
+    targets: Sequence[Target]
+
+    def pose(self) -> Posed:
+        variables = self.snapshot.variables
+        blanks = {name: dict.fromkeys(variables[name].states, 1.0) for name in self.evidence}
+        query = Query(tuple(self.targets), {}, blanks, frozenset(blanks), None)
+        return pose(self.snapshot, query, PROBABILITY, skip_ones=True)
+
+
+def case_dependent(posed: Posed, schedule: Schedule) -> set[Step]:
+    """The messages that differ from case to case. All others are computed once."""
+    found = {s for s in schedule.inputs if isinstance(posed.inputs[s.valuation or 0], Finding)}
+    for step in schedule.steps:
+        if not found.isdisjoint(step.operands):
+            found.add(step)
+    return found

@@ -1,0 +1,1 @@
+"""The paper's form: a column for each variable, and a query for each step."""

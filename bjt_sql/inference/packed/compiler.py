@@ -1,0 +1,218 @@
+"""Steps over tables with packed keys: one large step to a statement, or many small ones."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import VALUE, Plain
+from bjt_sql.inference.packed.keys import KeyLayout
+from bjt_sql.sql import Expr, own
+
+MESSAGE, ROUND = own("message"), own("round")
+OPERANDS = own("a"), own("b")
+# The operand of a batched step that only marginalizes.
+IDENTITY = 0
+_ARRAY_BITS = range(16, 21)
+_STEPS, _DUE, _POOL = own("steps"), own("due"), own("pool")
+
+
+@dataclass(frozen=True)
+class Operand:
+    mask: int
+    """The bits of its domain."""
+    rows: exp.Query
+
+
+@dataclass(frozen=True)
+class Packed:
+    layout: KeyLayout
+    arithmetic: Plain
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.layout.columns, *self.arithmetic.columns]
+
+    def per_word(self, prefix: str) -> list[str]:
+        return [own(f"{prefix}{word}") for word in range(self.layout.words)]
+
+    @property
+    def step_columns(self) -> list[str]:
+        """Those of the table that describes a batch."""
+        return [ROUND, MESSAGE, *OPERANDS, *self.per_word("shared"), *self.per_word("kept")]
+
+    def identity(self) -> exp.Select:
+        keys = {name: sql.cast(sql.literal(0), "BIGINT") for name in self.layout.columns}
+        one = self.arithmetic.lift(sql.literal(self.arithmetic.algebra.one))
+        return sql.select({MESSAGE: sql.literal(IDENTITY), **keys, **one})
+
+    def read(self, table: exp.Table, message: int | None) -> exp.Select:
+        """One message, from a table of its own or from a batch's."""
+        where = [] if message is None else [sql.equal(sql.column(MESSAGE), sql.literal(message))]
+        return sql.select(sql.columns(self.columns), table, where=where)
+
+    def gather(self, table: exp.Table, message: int | None) -> exp.Select:
+        """A table with its messages' numbers, which a table of one message does not store."""
+        number = sql.column(MESSAGE) if message is None else sql.literal(message)
+        return sql.select({MESSAGE: number, **sql.columns(self.columns)}, table)
+
+    def step(self, operands: Sequence[Operand], kept: int) -> exp.Select:
+        """Combine one or two operands, and marginalize to the mask `kept`."""
+        rows, keys = self._joined(operands, kept)
+        scope = operands[0].mask | operands[-1].mask
+        return self.arithmetic.step(rows, keys, OPERANDS[: len(operands)], group=kept != scope)
+
+    def spread_step(
+        self, a: Operand, b: Operand, kept: int, mask: int, configurations: Sequence[int]
+    ) -> exp.Select:
+        """The same, with a column for each configuration of the variables of `b` in `mask`.
+
+        An absent row is NULL in its column, so a zero is never mistaken for an underflow.
+        """
+        algebra, layout = self.arithmetic.algebra, self.layout
+        cells = {own(f"cell{index}"): layout.split(key) for index, key in enumerate(configurations)}
+
+        def masked(bits: int) -> dict[str, Expr]:
+            return {
+                name: sql.bit_and(sql.column(name, own("b")), sql.literal(word))
+                for name, word in zip(layout.columns, layout.split(bits), strict=True)
+            }
+
+        def only(key: list[int]) -> Expr:
+            match = map(sql.equal, masked(mask).values(), map(sql.literal, key))
+            return exp.Max(this=sql.case([(sql.all_of(match), sql.column(VALUE))]))  # Of one row.
+
+        sideways = sql.select(
+            masked(b.mask & ~mask) | {name: only(key) for name, key in cells.items()},
+            sql.aliased(b.rows, own("b")),
+            group=masked(b.mask & ~mask).values(),
+        )
+        rows, keys = self._joined([a, Operand(b.mask & ~mask, sideways)], kept & ~mask)
+        sums = {name: algebra.over_present(sql.column(VALUE), sql.column(name)) for name in cells}
+        sql.project(rows, keys | sums)
+        rows.set("group", exp.Group(expressions=[key.copy() for key in keys.values()]))
+        upright = {
+            name: sql.bit_or(
+                sql.column(name), _unnest(sql.literal(k[word]) for k in cells.values())
+            )
+            for word, name in enumerate(layout.columns)
+        }
+        upright[VALUE] = _unnest(map(sql.column, cells))
+        return sql.select(
+            sql.columns(layout.columns) | {VALUE: self.arithmetic.checked(sql.column(VALUE))},
+            sql.aliased(sql.select(upright, sql.aliased(rows, own("sums"))), own("upright")),
+            where=[sql.negate(sql.is_null(sql.column(VALUE)))],
+        )
+
+    def _joined(self, operands: Sequence[Operand], kept: int) -> tuple[exp.Select, dict[str, Expr]]:
+        """The FROM clause of a step, and the keys of its result."""
+        first, *rest = map(sql.aliased, (operand.rows for operand in operands), OPERANDS)
+        masks = map(self.layout.split, (operands[0].mask, operands[-1].mask, kept))
+        keys, on = {}, []
+        for name, a, b, keep in zip(self.layout.columns, *masks, strict=True):
+            left, right = (sql.column(name, operand) for operand in OPERANDS)
+            if a & b:
+                unique = (a & b) in (a, b)
+                on.append(sql.equal(_match(left, a & b, unique), _match(right, a & b, unique)))
+            if not keep & ~a:
+                keys[name] = _masked(left, keep, a)
+            elif not keep & ~b:
+                keys[name] = _masked(right, keep, b)
+            else:
+                keys[name] = _masked(sql.bit_or(left, right), keep, a | b)
+        return sql.select([], first, *(sql.join(source, on) for source in rest)), keys
+
+    def batch(self, steps: exp.Table, sources: Sequence[exp.Query], rounds: int) -> exp.Query:
+        """Do the steps that a table describes, each round reading the rounds before it.
+
+        A round of a recursive query costs a twentieth of a statement.
+        """
+        stored = [MESSAGE, *self.columns]
+        wanted = sql.union_all([sql.select([sql.column(n)], sql.table(_STEPS)) for n in OPERANDS])
+        inputs = sql.select(
+            {ROUND: sql.cast(sql.literal(0), "BIGINT"), **sql.columns(stored)},
+            sql.aliased(sql.union_all([self.identity(), *sources]), own("sources")),
+            where=[sql.is_in(sql.column(MESSAGE), wanted)],
+        )
+        if rounds == 1:
+            body: exp.Query = inputs
+            result = self._round(sql.table(_STEPS), sql.table(_POOL), [MESSAGE])
+        else:
+            done = sql.select({ROUND: exp.Max(this=sql.column(ROUND))}, sql.table(_POOL))
+            next_round = sql.add(sql.column(ROUND, own("done")), sql.literal(1))
+            due = sql.select(
+                sql.columns(self.step_columns, _STEPS),
+                sql.table(_STEPS),
+                sql.join(
+                    sql.aliased(done, own("done")),
+                    [sql.equal(sql.column(ROUND, _STEPS), next_round)],
+                ),
+            )
+            everything = sql.table(own("recurring"), _POOL)
+            one_round = self._round(sql.table(_DUE), everything, [ROUND, MESSAGE])
+            sql.with_tables(one_round, {_DUE: due}, materialized=True)
+            body = sql.union_all([inputs, exp.Subquery(this=one_round)])
+            computed = sql.less(sql.literal(0), sql.column(ROUND))
+            result = sql.select(sql.columns(stored), sql.table(_POOL), where=[computed])
+        named = {_STEPS: sql.select([exp.Star()], steps), _POOL: body}
+        return sql.with_tables(result, named, recursive=rounds > 1, materialized=True)
+
+    def _round(self, steps: exp.Table, pool: exp.Table, carried: list[str]) -> exp.Select:
+        matches, kept = self.per_word("match"), self.per_word("kept")
+
+        def side(operand: str) -> Expr:
+            match = {
+                name: sql.bit_and(sql.column(key, _POOL), sql.column(shared, _STEPS))
+                for name, key, shared in zip(
+                    matches, self.layout.columns, self.per_word("shared"), strict=True
+                )
+            }
+            columns = {
+                **sql.columns([*carried, *kept], _STEPS),
+                **match,
+                **sql.columns(self.columns, _POOL),
+            }
+            on = [sql.equal(sql.column(MESSAGE, _POOL), sql.column(operand, _STEPS))]
+            joined = sql.join(sql.aliased(steps.copy(), _STEPS), on)
+            return sql.aliased(
+                sql.select(columns, sql.aliased(pool.copy(), _POOL), joined), operand
+            )
+
+        a, b = OPERANDS
+        on = [sql.equal(sql.column(name, a), sql.column(name, b)) for name in (MESSAGE, *matches)]
+        keys = sql.columns(carried, a) | {
+            key: sql.bit_and(
+                sql.bit_or(sql.column(key, a), sql.column(key, b)), sql.column(mask, a)
+            )
+            for key, mask in zip(self.layout.columns, kept, strict=True)
+        }
+        rows = sql.select([], side(a), sql.join(side(b), on))
+        return self.arithmetic.step(rows, keys, OPERANDS, group=True)
+
+
+def _match(key: Expr, mask: int, unique: bool) -> Expr:
+    """The part of a key that a join compares.
+
+    Never the bare column, for which DuckDB would build a Bloom filter that cannot pay. And where
+    one side is unique and the range small, a dense number, which DuckDB looks up in an array.
+    """
+    runs = list(re.finditer("1+", f"{mask:b}"[::-1]))
+    if not (unique and len(runs) <= 2 and mask.bit_count() in _ARRAY_BITS):
+        return sql.bit_and(key.copy(), sql.literal(mask))
+    terms, stride = [], 1
+    for run in runs:
+        shifted = sql.quotient(key.copy(), sql.literal(1 << run.start()))
+        digit = sql.remainder(shifted, sql.literal(1 << len(run[0])))
+        terms.append(sql.multiply(digit, sql.literal(stride)))
+        stride <<= len(run[0])
+    return sql.balanced(sql.add, terms)
+
+
+def _unnest(items: Iterable[Expr]) -> Expr:
+    return sql.call("UNNEST", exp.Array(expressions=list(items)))
+
+
+def _masked(key: Expr, mask: int, present: int) -> Expr:
+    return key if mask == present else sql.bit_and(key, sql.literal(mask))

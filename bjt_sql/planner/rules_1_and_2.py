@@ -1,0 +1,184 @@
+"""Rules 1 and 2 (section 3.2): from a binary join tree to the steps that the targets need."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from bjt_sql.planner.construction import JoinTree, Node
+from bjt_sql.planner.maximizing import collect
+from bjt_sql.planner.passes import PASSES
+from bjt_sql.planner.problem import EMPTY, Domain, Problem
+from bjt_sql.planner.steps import ROUND, Step, combine, marginalize, meeting_cost, needed
+
+
+@dataclass(frozen=True)
+class Schedule:
+    inputs: Sequence[Step]
+    """The valuations that the steps read."""
+    steps: Sequence[Step]
+    """Each after its operands."""
+    marginals: Sequence[Step | None]
+    """One for each target. None is the identity."""
+    total: Step | None
+    """The marginal for the empty domain."""
+
+    @property
+    def results(self) -> list[Step]:
+        return [step for step in (*self.marginals, self.total) if step is not None]
+
+    def cost(self) -> float:
+        return cost_of(self.steps)
+
+
+def cost_of(steps: Iterable[Step]) -> float:
+    """The steps' own costs, and that of the rounds in which they must wait for each other."""
+    depth: dict[Step, int] = {}
+    for step in steps:
+        depth[step] = 1 + max(depth.get(operand, 0) for operand in step.operands)
+    return sum(step.cost for step in depth) + ROUND * max(depth.values(), default=0)
+
+
+def schedule(problem: Problem, tree: JoinTree) -> Schedule:
+    propagation = _Propagation(problem, tree)
+    marginals = propagation.marginals()
+    total = propagation.total(marginals)
+    results = [step for step in (*marginals, total) if step is not None]
+    for rewrite in PASSES:
+        rewrite(problem, results)
+    steps = needed(results)
+    inputs = [step for step in steps if not step.operands]
+    return Schedule(inputs, [step for step in steps if step.operands], marginals, total)
+
+
+def separators(problem: Problem, tree: JoinTree) -> list[Domain]:
+    """For each node, the variables that matter on both sides of the edge to its parent.
+
+    That is the intersection of Rule 1, less the variables that nothing further on holds.
+    """
+    held = [
+        EMPTY if node.valuation is None else problem.valuations[node.valuation].domain
+        for node in tree.nodes
+    ]
+    for target, home in zip(problem.targets, tree.homes, strict=True):
+        if len(target) > 1:
+            held[home.id] = target
+    holders = Counter(variable for domain in held for variable in domain)
+    below: dict[int, dict[int, int]] = {}
+    result = [EMPTY] * len(tree.nodes)
+    for node in reversed(tree.nodes):
+        counts = dict.fromkeys(held[node.id], 1)
+        for child in node.children:
+            for variable, count in below.pop(child.id).items():
+                counts[variable] = counts.get(variable, 0) + count
+        below[node.id] = {v: count for v, count in counts.items() if count < holders[v]}
+        result[node.id] = frozenset(below[node.id])
+    return result
+
+
+class _Propagation:
+    """Every message of a tree, described but not yet known to be needed."""
+
+    def __init__(self, problem: Problem, tree: JoinTree) -> None:
+        self.problem, self.tree = problem, tree
+        self.separators = separators(problem, tree)
+        self.parent = {child: node for node in tree.nodes for child in node.children}
+        self.own = [self._input(node) for node in tree.nodes]
+        self.sites: list[Node] = []
+        # Both are indexed by the lower end of the edge.
+        self.up: list[Step | None] = [None] * len(tree.nodes)
+        self.down: list[Step | None] = [None] * len(tree.nodes)
+        for node in reversed(tree.nodes):
+            self.up[node.id] = self._send(node, None, self.separators[node.id])
+        for node in tree.nodes if problem.targets else ():
+            for child in node.children:
+                separator = self.separators[child.id]
+                # Across an empty separator comes a constant, which normalising would cancel.
+                if separator or not problem.normalised:
+                    self.down[child.id] = self._send(node, child, separator)
+
+    def _input(self, node: Node) -> Step | None:
+        if node.valuation is None:
+            return None
+        shape = self.problem.valuations[node.valuation]
+        heads = None if shape.head is None else frozenset([shape.head])
+        return Step(shape.domain, max(shape.rows, 1.0), node.valuation, node=node.id, heads=heads)
+
+    def _send(self, node: Node, child: Node | None, keep: Domain) -> Step | None:
+        """Rule 1: the message to a child or, without one, to the parent."""
+        operands = [self.up[other.id] for other in node.children if other is not child]
+        if node.valuation is not None:
+            operands.append(self.own[node.id])
+        if child is not None:
+            operands.append(self.down[node.id])
+        a, b = (*operands, None, None)[:2]
+        rule = combine if self.problem.maximized is None else collect
+        return rule(self.problem, a, b, keep, node.id)
+
+    def marginals(self) -> list[Step | None]:
+        """Rule 2, for each target at the node where it adds the least work."""
+        lowest = {v: node for node in self.tree.nodes if (own := self.own[node.id])
+                  for v in own.domain}  # fmt: skip
+        crossing: dict[int, list[Node]] = {}
+        for node in self.tree.nodes:
+            for variable in self.separators[node.id]:
+                crossing.setdefault(variable, []).append(node)
+
+        def candidates(index: int) -> list[Node]:
+            target = self.problem.targets[index]
+            edges = min((crossing.get(variable, []) for variable in target), key=len, default=[])
+            if found := [node for node in edges if target <= self.separators[node.id]]:
+                return found
+            return [lowest[min(target)] if len(target) == 1 else self.tree.homes[index]]
+
+        options = [candidates(index) for index in range(len(self.problem.targets))]
+        self.sites = [nodes[0] for nodes in options]
+        reached: set[Node] = set()
+        # Deep targets choose first: the messages sent down to them serve those on the way.
+        for index in sorted(range(len(options)), key=lambda i: -options[i][0].id):
+            self.sites[index] = node = self._cheapest(options[index], reached)
+            while node not in reached and node in self.parent:
+                reached.add(node)
+                node = self.parent[node]
+        return list(map(self._marginal, self.sites, self.problem.targets))
+
+    def _cheapest(self, nodes: list[Node], reached: set[Node]) -> Node:
+        if len(nodes) == 1:
+            return nodes[0]
+        descent: dict[Node, float] = {}
+        costs = []
+        for node in nodes:
+            up, down, parent = self.up[node.id], self.down[node.id], self.parent[node]
+            descent[node] = 0.0 if node in reached else descent.get(parent, 0.0)
+            if node not in reached and down and down is not self.down[parent.id]:
+                descent[node] += down.cost
+            costs.append(descent[node] + meeting_cost(up, down))
+        # On a tie the lower edge wins: a message up from a higher one may serve nothing else.
+        return nodes[min(reversed(range(len(nodes))), key=costs.__getitem__)]
+
+    def _marginal(self, node: Node, target: Domain) -> Step | None:
+        # The message to the parent already holds the node's other inputs.
+        inward = self.up[node.id]
+        if not target <= self.separators[node.id]:
+            inward = self._send(node, None, self.separators[node.id] | target)
+        # Either end of the edge has both messages.
+        above = self.parent.get(node, node)
+        end = above if inward is self.up[node.id] and above.domain < node.domain else node
+        return combine(self.problem, inward, self.down[node.id], target, end.id)
+
+    def total(self, marginals: Sequence[Step | None]) -> Step | None:
+        """The marginal for the empty domain, summed from a target's wherever there is one."""
+        if not self.problem.normalised:
+            whole = marginals[0] if marginals else self.up[0]
+            return marginalize(self.problem, whole, EMPTY, 0)
+        part = list(range(len(self.tree.nodes)))
+        for node in self.tree.nodes:
+            if self.separators[node.id]:
+                part[node.id] = part[self.parent[node].id]
+        summed = {part[site.id]: step for site, step in zip(self.sites, marginals, strict=True)}
+        for node in reversed(self.tree.nodes):
+            if part[node.id] == node.id and self.up[node.id] is not None:
+                if (step := summed.get(node.id)) is not None:
+                    self.up[node.id] = marginalize(self.problem, step, EMPTY, step.node)
+                elif not any(self.separators[child.id] for child in node.children):
+                    self.up[node.id] = self._send(node, None, EMPTY)
+        return self.up[0]

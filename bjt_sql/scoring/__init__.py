@@ -1,1 +1,0 @@
-"""A whole table of cases through one join tree."""

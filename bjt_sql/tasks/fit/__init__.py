@@ -1,0 +1,1 @@
+"""`fit`: a network's tables from a table of cases."""

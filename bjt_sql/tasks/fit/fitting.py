@@ -1,0 +1,104 @@
+"""`fit`: a network's tables from a table of cases."""
+
+import logging
+from collections.abc import Mapping
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.semirings import PROBABILITY
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
+from bjt_sql.engines.base import Rejected, Scratch
+from bjt_sql.errors import InputError, listing, warn, within
+from bjt_sql.inference.columnar.positions import code_column
+from bjt_sql.io.contents import Contents
+from bjt_sql.io.tables.binding import ColumnName, TableValuation, bind
+from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.relations import Scan
+from bjt_sql.model.variables import Variable
+from bjt_sql.sql import Expr, own
+from bjt_sql.tasks.fit.counts import WEIGHT
+from bjt_sql.tasks.fit.learning import Learner, Settings
+from bjt_sql.tasks.fit.structure import families_from_edges, families_of, variables_from_data
+from bjt_sql.tasks.score.case_tables import Cases
+from bjt_sql.tasks.score.columns import FAULT, ScoreColumns
+from bjt_sql.tasks.score.queries import numbered
+from bjt_sql.tasks.score.scoring import reading_cases, require_probability
+
+_log = logging.getLogger("bjt_sql")
+
+
+def fit(
+    catalog: Catalog,
+    cases: Cases,
+    edges: object,
+    weight: str | None,
+    settings: Settings,
+    text: TextOptions,
+) -> tuple[Contents, list[float]]:
+    require_probability(catalog, "fit")
+    if catalog.server is not None:
+        raise InputError(f"fit does not run on {catalog.server}; give it a file or DuckDB")
+    work = catalog.work
+    with (
+        reading_cases(catalog, cases, in_database=False) as (_, scan, _),
+        Scratch.on(work) as scratch,
+    ):
+        variables: Mapping[str, Variable]
+        if edges is None:
+            families = families_of(snapshot := catalog.snapshot())
+            variables = {
+                n: Variable(n, v.states, type=v.type) for n, v in snapshot.variables.items()
+            }
+        else:
+            families = families_from_edges(work, edges, text)
+            with within(cases.place, Rejected):
+                variables = variables_from_data(cases.place, scan, families)
+        columns = ScoreColumns(cases.place, scan, variables, [], impute=False)
+        evidence = list(columns.evidence)
+        if unused := [column.name for column in columns.carried if column.name != weight]:
+            _log.info("not used: %s", listing(unused, 1000))
+        if hidden := [name for name in variables if name not in evidence]:
+            warn(f"{cases.place}: has no column for {listing(hidden)}, so EM takes that as hidden")
+
+        codes = [code_column(index) for index in range(len(evidence))]
+        with within(cases.place, Rejected):
+            coded = columns.coded(scan.rows(), {WEIGHT: _weights(cases, scan, weight)})
+            distinct = sql.select(
+                sql.columns([*codes, FAULT]) | {WEIGHT: exp.Sum(this=sql.column(WEIGHT))},
+                sql.aliased(coded, own("cases")),
+                where=[sql.less(sql.literal(0), sql.column(WEIGHT))],
+                group=map(sql.column, [*codes, FAULT]),
+            )
+            table = scratch.copy(scan.engine, numbered(distinct))
+        lowest = sql.call("LEAST", *map(sql.column, codes))
+        summary = [exp.Min(this=sql.column(FAULT)), exp.Min(this=lowest)]
+        ((fault, least),) = work.run(sql.select(summary, table.reference()))
+        if fault is not None:
+            raise InputError(
+                f"{cases.place}: {fault}; correct or blank the cell, or declare the state"
+            )
+        if least is None:
+            raise InputError(f"{cases.place}: has no cases to learn from; give it at least one")
+        learner = Learner(scratch, work, variables, families, evidence, table, settings)
+        valuations, history = learner.learn(complete=least >= 0 and not hidden)
+    return Contents(variables, valuations), history
+
+
+def _weights(cases: Cases, scan: Scan, weight: str | None) -> Expr:
+    if weight is None:
+        return sql.literal(1.0)
+    with within(cases.place):
+        binding = bind(
+            TableValuation("", cases.place, cases.relations[0], {}, ColumnName(weight)), scan, {}
+        )
+    bad = sql.select(
+        {"one": sql.literal(1)},
+        scan.rows(),
+        where=[sql.negate(is_valid_row(PROBABILITY, binding))],
+        limit=1,
+    )
+    if scan.engine.fetch(bad).num_rows:
+        raise bad_value(PROBABILITY, cases.place, binding)
+    return value_of(PROBABILITY, binding)

@@ -1,0 +1,148 @@
+"""Counting complete cases, and expectation maximization for the rest."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.semirings import PROBABILITY
+from bjt_sql.catalog.coded import Codebook, CodedSnapshot
+from bjt_sql.catalog.dense import load_dense
+from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import InputError, TooLarge, warn
+from bjt_sql.inference.cases import Scoring
+from bjt_sql.inference.columnar.positions import code_column
+from bjt_sql.io.formats.conditionals import MAX_CELLS, describe_row
+from bjt_sql.model.valuations import DenseValuation
+from bjt_sql.model.variables import Variable
+from bjt_sql.tasks.fit import counts
+from bjt_sql.tasks.fit.structure import Families
+from bjt_sql.tasks.score.layouts import Layout, choose_layout
+from bjt_sql.tasks.score.queries import blank_rates
+
+_log = logging.getLogger("bjt_sql")
+Tables = Sequence[NDArray[np.float64]]
+
+
+@dataclass(frozen=True)
+class Settings:
+    pseudo_count: float = 0.0
+    seed: int = 0
+    tolerance: float = 1e-6
+    max_iterations: int = 200
+
+    def __post_init__(self) -> None:
+        for name, least in (
+            ("pseudo_count", 0),
+            ("seed", 0),
+            ("tolerance", 0),
+            ("max_iterations", 1),
+        ):
+            value, kind = (
+                getattr(self, name),
+                int if name in ("seed", "max_iterations") else int | float,
+            )
+            if not isinstance(value, kind) or not least <= value < math.inf:
+                raise InputError(f"{name} is {value!r}; give a number, {least} or more")
+
+
+class Learner:
+    """`cases` holds each distinct case once, with its number, its weight and its codes."""
+
+    def __init__(
+        self,
+        scratch: Scratch,
+        work: DuckDB,
+        variables: Mapping[str, Variable],
+        families: Families,
+        evidence: Sequence[str],
+        cases: WorkTable,
+        settings: Settings,
+    ) -> None:
+        self._work, self._variables, self._families = work, variables, families
+        self._evidence, self._cases, self._settings = evidence, cases, settings
+        self._shapes = [[len(variables[name].states) for name in f] for f in families.values()]
+        if sum(map(math.prod, self._shapes)) > MAX_CELLS:
+            raise TooLarge(
+                f"the tables would have over {MAX_CELLS:,} cells; use fewer parents or states"
+            )
+        self._normaliser = counts.Normaliser(scratch, work, self._shapes, settings.seed)
+        self._layout: Layout | None = None
+
+    def learn(self, *, complete: bool) -> tuple[list[DenseValuation], list[float]]:
+        """The tables and, after EM, the log likelihood of each iteration."""
+        settings, history = self._settings, list[float]()
+        tables, unseen, prior = self._normaliser.tables(
+            self._observed(), settings.pseudo_count, perturbed=not complete
+        )
+        while not complete:
+            expected, likelihood = self._expected(tables)
+            history.append(likelihood + prior)
+            _log.info("iteration %d: log likelihood %.6f", len(history), history[-1])
+            tables, unseen, prior = self._normaliser.tables(expected, settings.pseudo_count)
+            if len(history) > 1 and history[-1] - history[-2] <= settings.tolerance * max(
+                abs(history[-1]), 1
+            ):
+                break
+            if len(history) == settings.max_iterations:
+                warn(
+                    f"EM had not converged after {len(history)} iterations; raise --max-iterations"
+                )
+                break
+        for family, missing in zip(self._families.values(), unseen, strict=True):
+            if missing.any():
+                *parents, child = (self._variables[name] for name in family)
+                rows = np.flatnonzero(missing[:: len(child.states)])
+                others = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
+                warn(
+                    f"no case has {describe_row(parents, int(rows[0]))}{others} of "
+                    f"{child.name!r}; it was made uniform"
+                )
+        return self._valuations(tables), history
+
+    def _valuations(self, tables: Tables) -> list[DenseValuation]:
+        return [
+            DenseValuation(*named, t)
+            for named, t in zip(self._families.items(), tables, strict=True)
+        ]
+
+    def _observed(self) -> pa.Table:
+        codes = {name: code_column(index) for index, name in enumerate(self._evidence)}
+        parts = [
+            counts.observed_counts(self._cases, number, [codes[name] for name in family], shape)
+            for number, (family, shape) in enumerate(
+                zip(self._families.values(), self._shapes, strict=True)
+            )
+            if codes.keys() >= set(family)
+        ]
+        return self._work.fetch(sql.union_all(parts)) if parts else arrow_table([], counts.COUNTS)
+
+    def _expected(self, tables: Tables) -> tuple[pa.Table, float]:
+        work, variables = self._work, self._variables
+        coded = load_dense(work, PROBABILITY, variables, dict(enumerate(self._valuations(tables))))
+        try:
+            sizes = {name: len(variable.states) for name, variable in variables.items()}
+            books = {name: Codebook(variable.states) for name, variable in variables.items()}
+            snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
+            posed = Scoring(snapshot, self._evidence, list(self._families.values())).pose()
+            if self._layout is None:
+                everything = sql.select([exp.Star()], self._cases.reference())
+                self._layout = choose_layout(
+                    posed,
+                    self._cases.rows,
+                    lambda: blank_rates(work, everything, self._evidence),
+                    "duckdb",
+                )
+            expect = (
+                counts.expected_sideways if self._layout.is_sideways else counts.expected_upright
+            )
+            return expect(work, posed, self._layout.planned.schedule, self._evidence, self._cases)
+        finally:
+            work.drop(coded[0].table)

@@ -1,0 +1,1 @@
+"""`query`: an ordinary SELECT, run as steps of the planner."""

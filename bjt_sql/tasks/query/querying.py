@@ -1,0 +1,126 @@
+"""`query`: an ordinary SELECT, run as steps of the planner."""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import duckdb
+import pyarrow as pa
+
+from bjt_sql.display.text import printable
+from bjt_sql.display.trees import domain, draw_tree
+from bjt_sql.engines.base import Engine
+from bjt_sql.engines.connecting import open_database
+from bjt_sql.engines.duckdb import DuckDB, Limits
+from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.folders import add_folder
+from bjt_sql.io.tables.frames import narrowed, narrowed_table, to_frame
+from bjt_sql.tasks.query.answering import Query
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@contextmanager
+def prepared(
+    database: Any, text: str, limits: Limits, options: TextOptions
+) -> Iterator[tuple[Engine, Query]]:
+    with ExitStack() as held:
+        engine: Engine
+        if isinstance(database, str | os.PathLike) and Path(database).is_dir():
+            engine = held.enter_context(DuckDB.in_memory(limits))
+            add_folder(engine, Path(database), str(text), options)
+        else:
+            engine = held.enter_context(open_database(database, limits))
+        held.enter_context(engine.working())
+        yield engine, Query(engine, text)
+
+
+def explanation(query: Query) -> str:
+    """One statement that can be run or pasted, under comments that say how it works."""
+    statement, rewriting = query.statement(), query.rewriting
+    if rewriting is None:
+        return f"-- Runs unchanged: {printable(query.reason)}.\n{statement}\n"
+    tree, join = rewriting.planned.tree, rewriting.select.join
+
+    def label(number: int) -> str:
+        node = tree.nodes[number]
+        table = "" if node.valuation is None else f"  {printable(join.tables[node.valuation].name)}"
+        return domain(join.names[variable] for variable in sorted(node.domain)) + table
+
+    lines = [
+        "Rewritten as messages in this join tree:",
+        *draw_tree(len(tree.nodes), tree.edges(), label),
+    ]
+    return "".join(f"-- {line}\n" for line in lines) + statement + "\n"
+
+
+def _frame(engine: Engine, statement: str) -> "pd.DataFrame":
+    """As DuckDB would give it, except that no exact number becomes a float."""
+    if not isinstance(engine, DuckDB):
+        return to_frame(narrowed_table(engine.fetch(statement)), documents=True)
+    result = engine.relation(statement, lambda relation: relation.materialize())
+    try:
+        frame: pd.DataFrame = result.df()
+    except duckdb.ConversionException:  # Such as the date 'infinity'.
+        engine.expect_arrow()
+        return to_frame(narrowed_table(result.to_arrow_table()))
+    for position, (name, kind) in enumerate(
+        zip(result.columns, map(str, result.types), strict=True)
+    ):
+        if kind == "HUGEINT" or kind.startswith("DECIMAL("):
+            engine.expect_arrow()
+            values = result.select(duckdb.ColumnExpression(name)).to_arrow_table().column(0)
+            exact = (
+                to_frame(pa.table([narrowed(values)], names=[name]))[name]
+                if kind == "HUGEINT"
+                else values.to_pandas()
+            )
+            frame.isetitem(position, exact)
+    return frame
+
+
+@overload
+def query(
+    database: Any,
+    sql: str,
+    *,
+    explain: Literal[False] = False,
+    memory_limit: str | None = None,
+    threads: int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> "pd.DataFrame": ...
+@overload
+def query(
+    database: Any,
+    sql: str,
+    *,
+    explain: Literal[True],
+    memory_limit: str | None = None,
+    threads: int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> str: ...
+def query(
+    database: Any,
+    sql: str,
+    *,
+    explain: bool = False,
+    memory_limit: str | None = None,
+    threads: int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> "pd.DataFrame | str":
+    """Run one SELECT, without building its join where that is safe and helps.
+
+    `database` is a connection, a `.duckdb` file, a folder of tables or a database's URL. With
+    `explain`, the result is the statement that would run, under comments that say why.
+    """
+    limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal)
+    with prepared(database, sql, limits, text) as (engine, checked):
+        if explain:
+            return explanation(checked)
+        return checked.run(lambda statement: _frame(engine, statement))

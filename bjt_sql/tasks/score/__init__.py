@@ -1,0 +1,1 @@
+"""`score`: the marginals of some targets for every row of a table."""

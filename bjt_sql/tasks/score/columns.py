@@ -1,0 +1,162 @@
+"""The columns of a scoring: the cases coded on the way in, and the results named on the way out."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.errors import InputError, listing, nearest
+from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, code_column, share_column
+from bjt_sql.io.tables.relations import Column, Scan
+from bjt_sql.model import types
+from bjt_sql.model.names import distinct_names
+from bjt_sql.model.states import as_number
+from bjt_sql.model.variables import Variable
+from bjt_sql.sql import Expr, own
+from bjt_sql.tasks.score.case_tables import BLANK, UNKNOWN, code_of, variable_columns
+
+STATUS, OK, IMPOSSIBLE, UNKNOWN_STATE = own("status"), "ok", "impossible", "unknown state: "
+FAULT = own("fault")
+
+
+class ScoreColumns:
+    def __init__(
+        self,
+        place: str,
+        scan: Scan,
+        variables: Mapping[str, Variable],
+        targets: Sequence[str],
+        *,
+        impute: bool,
+    ) -> None:
+        self._variables, self._targets, self._impute = variables, targets, impute
+        named = variable_columns(scan.columns, variables)
+        self.evidence = {name: column for name, column in named.items() if name not in targets}
+        if not self.evidence:
+            found = [column.name for column in scan.columns]
+            hint = nearest(found[0], [name for name in variables if name not in targets])
+            raise InputError(
+                f"{place}: no column ({listing(found)}) is named after a variable that is not a "
+                f"target, so there is no evidence; {hint}"
+            )
+        self.carried = [c for c in scan.columns if c not in self.evidence.values()]
+        self._kept = {
+            c: own(f"k{n}") for n, c in enumerate(scan.columns) if impute or c in self.carried
+        }
+        self.asked = [*targets, *(self.evidence if impute else [])]
+        """The variables whose marginals are needed."""
+        self.passed = [*self._kept.values(), FAULT]
+        """What goes through the tree untouched, beside the codes."""
+        ours = [
+            n
+            for t in targets
+            for n in (*(f"{t}_{s}" for s in variables[t].states), f"predicted_{t}")
+        ]
+        last = [LOG_LIKELIHOOD, STATUS]
+        unique = distinct_names([*last, *ours, *(column.name for column in self._kept)])
+        self.names = [*unique[2 + len(ours) :], *unique[2 : 2 + len(ours)], *map(str, last)]
+        self.renamed = {
+            c.name: n for c, n in zip(self._kept, self.names, strict=False) if c.name != n
+        }
+
+    def coded(self, rows: Expr, more: Mapping[str, Expr] | None = None) -> exp.Select:
+        """The kept columns, the code of each evidence cell, and the first unknown state."""
+        codes, texts, faults = {}, {}, []
+        for index, (name, column) in enumerate(self.evidence.items()):
+            codes[code_column(index)] = code_of(
+                column, self._variables[name], sql.column(column.alias)
+            )
+            texts[text := own(f"t{index}")] = sql.column(column.alias)
+            message = sql.call(
+                "CONCAT",
+                sql.literal(f"{UNKNOWN_STATE}{name}="),
+                sql.cast(sql.column(text), types.TEXT),
+            )
+            faults.append(
+                (sql.equal(sql.column(code_column(index)), sql.literal(UNKNOWN)), message)
+            )
+        kept = {name: sql.column(column.alias) for column, name in self._kept.items()}
+        kept |= more or {}
+        inner = sql.aliased(sql.fenced(sql.select(kept | codes | texts, rows)), own("coded"))
+        return sql.fenced(
+            sql.select(sql.columns([*kept, *codes]) | {FAULT: sql.case(faults)}, inner)
+        )
+
+    def shape(self, rows: Expr) -> exp.Select:
+        """A query with the output's columns, which needs no plan."""
+        unknown = exp.Alias(
+            this=sql.cast(exp.Null(), types.DOUBLE), alias=sql.identifier(LOG_LIKELIHOOD)
+        )
+        scored = sql.select([exp.Star(), unknown], sql.aliased(self.coded(rows), own("cases")))
+        return self.finished(scored, ())
+
+    def finished(self, scored: Expr, available: Collection[str]) -> exp.Select:
+        """The output. `available` names the shares that are not always zero."""
+        status = sql.case(
+            [(sql.is_null(sql.column(LOG_LIKELIHOOD)), sql.literal(IMPOSSIBLE))], sql.literal(OK)
+        )
+
+        def if_ok(value: Expr) -> Expr:
+            good = [
+                sql.is_null(sql.column(FAULT)),
+                sql.negate(sql.is_null(sql.column(LOG_LIKELIHOOD))),
+            ]
+            return sql.case([(sql.all_of(good), value)])
+
+        def shares(name: str) -> list[Expr]:
+            columns = (
+                share_column(self.asked.index(name), (p,))
+                for p in range(len(self._variables[name].states))
+            )
+            return [sql.column(c) if c in available else sql.literal(0.0) for c in columns]
+
+        def likeliest(name: str) -> Expr:
+            """The first state among equals."""
+            top = sql.call("GREATEST", *shares(name), sql.literal(0.0))
+            branches = [
+                exp.If(this=s, true=sql.literal(label))
+                for s, label in zip(shares(name), self._variables[name].states, strict=True)
+            ]
+            return exp.Case(this=top, ifs=branches)
+
+        cells = {column: sql.column(name) for column, name in self._kept.items()}
+        for index, (name, column) in enumerate(self.evidence.items() if self._impute else ()):
+            kind = _filled_type(column, self._variables[name])
+            blank = sql.equal(sql.column(code_column(index)), sql.literal(BLANK))
+            filled = sql.case([(blank, if_ok(sql.cast(likeliest(name), kind)))])
+            cells[column] = sql.call("COALESCE", filled, sql.cast(cells[column], kind))
+        values = list(cells.values())
+        for name in self._targets:
+            values += [
+                *map(if_ok, shares(name)),
+                if_ok(sql.cast(likeliest(name), self._variables[name].type)),
+            ]
+        values += [
+            if_ok(sql.column(LOG_LIKELIHOOD)),
+            sql.call("COALESCE", sql.column(FAULT), status),
+        ]
+        source = sql.aliased(scored, own("scored"))
+        for value in values:  # Or a name of the user's might be taken for the one that it follows.
+            for column_node in value.find_all(exp.Column):
+                column_node.set("table", sql.identifier(own("scored")))
+        return sql.select(
+            [
+                exp.Alias(this=v, alias=sql.identifier(n))
+                for v, n in zip(values, self.names, strict=True)
+            ],
+            source,
+        )
+
+
+def _filled_type(column: Column, variable: Variable) -> str:
+    """The column's own, if it can hold every state."""
+    numbers = [as_number(label) for label in variable.states]
+    if types.is_number(column.type) and all(
+        n is not None and (types.is_float(column.type) or n == int(n)) for n in numbers
+    ):
+        return column.type
+    is_truth = column.type == "BOOLEAN" and {s.lower() for s in variable.states} <= {
+        "true",
+        "false",
+    }
+    return column.type if is_truth or column.type == variable.type else types.TEXT

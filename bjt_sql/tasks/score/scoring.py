@@ -1,0 +1,281 @@
+"""`score`: the marginals of some targets for every row of a table."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.semirings import PROBABILITY
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.display.progress import row_counter
+from bjt_sql.engines.base import Engine, Rejected, Scratch
+from bjt_sql.engines.dialects import find_dialect
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, warn, within
+from bjt_sql.inference.cases import Scoring
+from bjt_sql.inference.conditioning import Posed
+from bjt_sql.io.atomic import check_is_no_input
+from bjt_sql.io.tables.frames import to_frame
+from bjt_sql.io.tables.relations import DatabaseTable, Reading, Scan
+from bjt_sql.io.tables.streams import check_stream_output, write_stream
+from bjt_sql.model.questions import Question, Targets
+from bjt_sql.sql import Expr
+from bjt_sql.tasks.into import Into
+from bjt_sql.tasks.score.case_tables import Cases
+from bjt_sql.tasks.score.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
+from bjt_sql.tasks.score.layouts import sideways_plan
+from bjt_sql.tasks.score.queries import scoring_queries, sideways_query
+
+_log = logging.getLogger("bjt_sql")
+_MOST_OPERATIONS_IN_SQL = 200_000
+_USUAL_CASES = 1e6
+
+
+@dataclass(frozen=True)
+class Scored:
+    """How many cases were written, by their status."""
+
+    ok: int
+    impossible: int
+    unknown_state: int
+
+
+def require_probability(catalog: Catalog, task: str) -> None:
+    if catalog.algebra is not PROBABILITY:
+        raise InputError(f"{task} needs the probability algebra, not {catalog.algebra.name!r}")
+
+
+@contextmanager
+def reading_cases(
+    catalog: Catalog, cases: Cases, *, in_database: bool
+) -> Iterator[tuple[Engine, Scan, Reading]]:
+    """The engine that does the work, and the cases, which may have to be copied to it."""
+    with ExitStack() as held:
+        if cases.is_on_spark and not (in_database and catalog.borrowed):
+            reading = held.enter_context(catalog.reading())
+            scan = cases.scan(reading)
+            yield scan.engine, scan, reading
+            return
+        if in_database or isinstance(cases.relations[0], DatabaseTable):
+            if catalog.borrowed is None:
+                what = "leave a table in" if in_database else f"hold {cases.place}"
+                raise InputError(f"there is no database to {what}; give one with --database")
+            reading = held.enter_context(catalog.reading())
+            home = reading.settle(None, writing=in_database)
+        else:
+            # Read on an engine of their own, the cases arrive in small batches that all threads
+            # share, however a file is divided. And the caller's settings might not keep order.
+            limits = catalog.work.limits
+            home = (
+                catalog.work
+                if catalog.borrowed is None
+                else held.enter_context(DuckDB.in_memory(limits))
+            )
+            reader = held.enter_context(DuckDB.in_memory(limits))
+            reading = held.enter_context(Reading(reader, catalog.borrowed))
+        held.enter_context(home.working())
+        yield home, cases.scan(reading), reading
+
+
+def _pose(
+    catalog: Catalog, cases: Cases, scan: Scan, targets: Targets, *, impute: bool
+) -> tuple[Posed, ScoreColumns]:
+    snapshot = catalog.snapshot()
+    asked = Question(targets or [], None).resolve(snapshot.variables, PROBABILITY).targets
+    if any(len(target) > 1 for target in asked) or not (asked or impute):
+        raise InputError("give one or more single variables as targets (-t VAR), or --impute")
+    columns = ScoreColumns(
+        cases.place, scan, snapshot.variables, [t[0] for t in asked], impute=impute
+    )
+    _log.info("evidence: %s", listing([c.name for c in columns.evidence.values()], 1000))
+    _log.info("carried through: %s", listing([c.name for c in columns.carried], 1000) or "nothing")
+    for name, instead in columns.renamed.items():
+        warn(
+            f"{cases.place}: the output has a column {name!r} of its own; yours is now {instead!r}"
+        )
+    return Scoring(
+        snapshot, list(columns.evidence), [(name,) for name in columns.asked]
+    ).pose(), columns
+
+
+def score_sql(
+    catalog: Catalog, cases: Cases, targets: Targets, *, impute: bool, dialect: str | None
+) -> str:
+    require_probability(catalog, "score")
+    with reading_cases(catalog, cases, in_database=False) as (home, scan, _):
+        language = home.language() if dialect in (None, home.dialect) else find_dialect(dialect)
+        lasting = isinstance(cases.relations[0], DatabaseTable) or (
+            language.name == "duckdb" and cases.files and scan.is_in_place
+        )
+        if not lasting:
+            raise InputError(
+                f"{cases.place}: SQL alone cannot read it; give a table of --database, "
+                "or for DuckDB a Parquet or plain UTF-8 CSV file"
+            )
+        posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
+        planned, count = sideways_plan(posed, _USUAL_CASES)
+        if count > _MOST_OPERATIONS_IN_SQL:
+            raise TooLarge(
+                f"one SELECT would need about {count:.1e} operations for each case; "
+                "score without --sql, or use fewer targets and evidence columns"
+            )
+        query = sideways_query(
+            catalog.work, posed, planned.schedule, columns, columns.coded(scan.rows())
+        )
+        return language.render(query, pretty=True) + "\n"
+
+
+class _Tally:
+    def __init__(self, place: str, *, strict: bool) -> None:
+        self._place, self._strict = place, strict
+        self.counts: Counter[str] = Counter()
+
+    def add(self, status: str, count: int, row: int | None) -> None:
+        if self._strict and status != OK:
+            where = f"{self._place}, " + (f"row {row:,}" if row else f"{count:,} rows")
+            fault = ImpossibleEvidence if status == IMPOSSIBLE else InputError
+            raise fault(f"{where}: {status}; correct the case, or drop --strict to flag it")
+        self.counts[status if status in (OK, IMPOSSIBLE) else "unknown"] += count
+
+    def add_rows(self, table: pa.Table) -> None:
+        statuses, before = table.column(table.num_columns - 1), self.counts.total()
+        for found in pc.value_counts(statuses).to_pylist():
+            row = before + 1 + pc.index(statuses, found["values"]).as_py() if self._strict else None
+            self.add(found["values"], found["counts"], row)
+
+    def report(self) -> Scored:
+        scored = Scored(self.counts[OK], self.counts[IMPOSSIBLE], self.counts["unknown"])
+        _log.info(
+            "%s cases: %s ok, %s impossible, %s with an unknown state",
+            *(
+                f"{n:,}"
+                for n in (self.counts.total(), scored.ok, scored.impossible, scored.unknown_state)
+            ),
+        )
+        return scored
+
+
+def score(
+    catalog: Catalog,
+    cases: Cases,
+    targets: Targets,
+    *,
+    output: Path | None,
+    into: str | None,
+    impute: bool,
+    strict: bool,
+    force: bool,
+) -> Any:
+    require_probability(catalog, "score")
+    if output is not None:
+        if into is not None:
+            raise InputError("give an output file or a table to leave the scores in, not both")
+        check_stream_output(output)
+        check_is_no_input(output, [*cases.files, *catalog.files])
+    tally = _Tally(cases.place, strict=strict)
+    stays_on_spark = cases.is_on_spark and output is None and into is None
+    with (
+        reading_cases(catalog, cases, in_database=into is not None) as (home, scan, reading),
+        Scratch.on(home) as scratch,
+    ):
+        posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
+        everything = sql.select([exp.Star()], scan.rows())
+        if into is not None:
+            destination = Into(home, into)
+            place = destination.table()
+            for name in columns.names:
+                home.check_name(name)
+            with within(cases.place, Rejected):
+                shape = columns.shape(_on(scratch, scan))
+            destination.check({place: shape}, catalog, reading, cases.relations)
+        # Counting a Spark DataFrame would compute it, which is for its owner to ask.
+        count = _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(everything)
+        queries = closing(
+            scoring_queries(scratch, catalog.work, posed, columns, scan, count, force=force)
+        )
+        with (
+            within(cases.place, Rejected),
+            row_counter("Scoring", count) as advance,
+            queries as statements,
+        ):
+            if stays_on_spark:
+                return _spark_frame(scratch, statements, tally if strict else None)
+            if into is not None:
+                stored = _stored(scratch, statements, tally, advance)
+            else:
+                # Closed here, since an open result holds its connection.
+                with closing(_tables(home, statements, columns.names, tally, advance)) as tables:
+                    if output is not None:
+                        write_stream(output, tables, home.typed_for_file)
+                        return tally.report()
+                    frame = to_frame(home.typed(pa.concat_tables(tables)))
+                tally.report()
+                return frame
+        destination.replace({place: stored})
+    return tally.report()
+
+
+def _on(scratch: Scratch, scan: Scan) -> Expr:
+    """A table with the cases' columns, on the engine that does the work."""
+    if scan.engine is scratch.engine:
+        return scan.rows()
+    return scratch.copy(scan.engine, sql.select([exp.Star()], scan.rows(), limit=0)).reference()
+
+
+def _tables(
+    engine: Engine,
+    queries: Iterable[exp.Query],
+    names: list[str],
+    tally: _Tally,
+    advance: Callable[[int], None],
+) -> Generator[pa.Table]:
+    for query in queries:
+        with closing(engine.batches(query)) as tables:
+            for table in tables:
+                tally.add_rows(table)
+                advance(table.num_rows)
+                yield table.rename_columns(names)
+
+
+def _count(engine: Engine, table: exp.Table, tally: _Tally) -> int:
+    # An unknown state's status quotes its cell, so those are too many to fetch.
+    kind = sql.call("LEFT", sql.column(STATUS), sql.literal(len(IMPOSSIBLE)))
+    found = engine.run(
+        sql.select([exp.Min(this=sql.column(STATUS)), sql.count()], table, group=[kind])
+    )
+    for status, count in found:
+        tally.add(status, count, None)
+    return sum(count for _, count in found)
+
+
+def _stored(
+    scratch: Scratch, queries: Iterable[exp.Query], tally: _Tally, advance: Callable[[int], None]
+) -> exp.Query:
+    """All the scores, in working tables, so that the destination is held only for a copy."""
+    parts: list[exp.Query] = []
+    for query in queries:
+        table = scratch.create(query)
+        advance(_count(scratch.engine, table.reference(), tally))
+        parts.append(sql.select([exp.Star()], table.reference()))
+    return sql.union_all(parts)
+
+
+def _spark_frame(scratch: Scratch, queries: Iterable[exp.Query], tally: _Tally | None) -> Any:
+    """It is lazy, unless it rests on working tables, which end with the call."""
+    engine: Any = scratch.engine
+    parts = [
+        engine.frame(query) if scratch.is_empty else engine.lasting(query) for query in queries
+    ]
+    frame = sql.balanced(lambda a, b: a.union(b), parts)
+    if tally is not None:
+        with engine.lend(frame) as table:
+            _count(engine, table, tally)
+    return frame
