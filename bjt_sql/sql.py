@@ -11,11 +11,15 @@ from typing import TypeVar
 from sqlglot import ParseError, exp
 
 Expr = exp.Expr
+Value = Expr | float
+"""A number stands for its literal."""
+Key = Expr | str
+"""A name stands for its column."""
 _T = TypeVar("_T")
 
 
-class _Own(str):
-    pass
+class _Ours(str):
+    """Text that we put into the SQL, rather than a user."""
 
 
 class Native(str):
@@ -30,22 +34,34 @@ class Native(str):
         return kind
 
 
-def own(name: str) -> str:
+def unquoted(name: str) -> str:
     """Mark a name that we made up and know to need no quotes, which keeps scripts readable."""
-    return _Own(name)
+    return _Ours(name)
 
 
-def is_own(text: object) -> bool:
-    """Whether we put a name or a literal into the SQL, rather than a user."""
-    return isinstance(text, _Own)
+def is_ours(text: object) -> bool:
+    return isinstance(text, _Ours)
 
 
 def identifier(name: str) -> exp.Identifier:
-    return exp.Identifier(this=str(name), quoted=not isinstance(name, _Own))
+    return exp.Identifier(this=str(name), quoted=not isinstance(name, _Ours))
 
 
 def column(name: str, table: str | None = None) -> Expr:
-    return exp.Column(this=identifier(name), table=identifier(table) if table else None)
+    return exp.Column(this=identifier(name), table=_alias(table) if table else None)
+
+
+def _alias(name: str) -> exp.Identifier:
+    """We name every table that a column is taken from, and never by a keyword."""
+    return exp.Identifier(this=str(name), quoted=not name.isidentifier())
+
+
+def _key(key: Key) -> Expr:
+    return column(key) if isinstance(key, str) else key
+
+
+def _value(value: Value) -> Expr:
+    return value if isinstance(value, Expr) else literal(value)
 
 
 def table(*parts: str) -> exp.Table:
@@ -67,7 +83,7 @@ def aliased(source: Expr, name: str, columns: Sequence[str] = ()) -> Expr:
 
 
 def _table_alias(name: str, columns: Sequence[str]) -> exp.TableAlias:
-    return exp.TableAlias(this=identifier(name), columns=[identifier(c) for c in columns])
+    return exp.TableAlias(this=_alias(name), columns=[identifier(c) for c in columns])
 
 
 def literal(value: str | float | None) -> Expr:
@@ -82,7 +98,7 @@ def literal(value: str | float | None) -> Expr:
             ]
             return call("CONCAT", *parts[1:])
         # Marked, since a backslash in it must not be left to the session's reading.
-        return exp.Literal(this=own(value) if "\\" in value else str(value), is_string=True)
+        return exp.Literal(this=_Ours(value) if "\\" in value else str(value), is_string=True)
     if isinstance(value, int):
         number = exp.Literal(this=str(abs(value)), is_string=False)
         return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
@@ -90,7 +106,7 @@ def literal(value: str | float | None) -> Expr:
         return cast(literal("Infinity" if value > 0 else "-Infinity"), "DOUBLE")
     # Without an exponent, 0.1 would be a DECIMAL.
     text = repr(abs(value))
-    number = exp.Literal(this=own(text if "e" in text else f"{text}e0"), is_string=False)
+    number = exp.Literal(this=_Ours(text if "e" in text else f"{text}e0"), is_string=False)
     return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
 
 
@@ -111,19 +127,20 @@ def data_type(name: str) -> exp.DataType:
             kind = exp.DataType.build(name, dialect="duckdb")
         except ParseError:  # DuckDB has named a type that sqlglot does not know.
             return data_type(Native.of("duckdb", name))
-        kind.meta["own"] = True
+        kind.meta["ours"] = True
         _types[name] = kind
     return _types[name].copy()
 
 
-def call(name: str, *arguments: Expr) -> Expr:
+def call(name: str, *arguments: Value) -> Expr:
     """A function by its name in DuckDB, for those that sqlglot has no plain node for."""
-    return exp.Anonymous(this=own(name), expressions=list(arguments))
+    return exp.Anonymous(this=_Ours(name), expressions=list(map(_value, arguments)))
 
 
-def _operator(kind: type[exp.Expression], *alike: type[Expr]) -> Callable[[Expr, Expr], Expr]:
-    def build(a: Expr, b: Expr) -> Expr:
-        return kind(this=a if isinstance(a, alike) else wrapped(a), expression=wrapped(b))
+def _operator(kind: type[exp.Expression], *alike: type[Expr]) -> Callable[[Value, Value], Expr]:
+    def build(a: Value, b: Value) -> Expr:
+        left = a if isinstance(a, alike) else wrapped(_value(a))
+        return kind(this=left, expression=wrapped(_value(b)))
 
     return build
 
@@ -152,6 +169,15 @@ at_most = _operator(exp.LTE, exp.Add, exp.Mul)
 
 def is_null(value: Expr) -> Expr:
     return exp.Is(this=wrapped(value), expression=exp.Null())
+
+
+def not_null(value: Expr) -> Expr:
+    return negate(is_null(value))
+
+
+def matching(names: Iterable[str], a: str, b: str) -> list[Expr]:
+    """That two tables agree in these columns."""
+    return [equal(column(name, a), column(name, b)) for name in names]
 
 
 def negate(condition: Expr) -> Expr:
@@ -187,21 +213,25 @@ def case(branches: Iterable[tuple[Expr, Expr]], otherwise: Expr | None = None) -
     return exp.Case(ifs=ifs, default=otherwise) if ifs else otherwise or exp.Null()
 
 
+def when(condition: Expr, value: Value, otherwise: Value | None = None) -> Expr:
+    return case([(condition, _value(value))], None if otherwise is None else _value(otherwise))
+
+
 def count() -> Expr:
     return exp.Count(this=exp.Star())
 
 
-def over(aggregate: Expr, partition: Iterable[Expr] = (), order: Iterable[Expr] = ()) -> Expr:
+def over(aggregate: Expr, partition: Iterable[Key] = (), order: Iterable[Key] = ()) -> Expr:
     return exp.Window(
-        this=aggregate, partition_by=list(partition), order=_ordering(order), over="OVER"
+        this=aggregate, partition_by=list(map(_key, partition)), order=_ordering(order), over="OVER"
     )
 
 
-def _ordering(keys: Iterable[Expr]) -> exp.Order | None:
+def _ordering(keys: Iterable[Key]) -> exp.Order | None:
     """With ASC spelt out, since a DuckDB session may sort the other way by default."""
     ordered = [
         k if isinstance(k, exp.Ordered) else exp.Ordered(this=k, desc=False, nulls_first=False)
-        for k in keys
+        for k in map(_key, keys)
     ]
     return exp.Order(expressions=ordered) if ordered else None
 
@@ -217,13 +247,13 @@ def join(source: Expr, on: Iterable[Expr] = (), side: str | None = None) -> exp.
 
 
 def select(
-    columns: Mapping[str, Expr] | Sequence[Expr],
+    columns: Mapping[str, Expr] | Sequence[Key],
     source: Expr | None = None,
     *joins: exp.Join,
     where: Iterable[Expr] = (),
-    group: Iterable[Expr] = (),
+    group: Iterable[Key] = (),
     having: Iterable[Expr] = (),
-    order: Iterable[Expr] = (),
+    order: Iterable[Key] = (),
     limit: int | None = None,
 ) -> exp.Select:
     query = exp.Select(
@@ -232,7 +262,7 @@ def select(
     project(query, columns)
     if conditions := list(where):
         query.set("where", exp.Where(this=all_of(conditions)))
-    if keys := list(group):
+    if keys := list(map(_key, group)):
         query.set("group", exp.Group(expressions=keys))
     if conditions := list(having):
         query.set("having", exp.Having(this=all_of(conditions)))
@@ -242,7 +272,11 @@ def select(
     return query
 
 
-def project(query: exp.Select, columns: Mapping[str, Expr] | Sequence[Expr]) -> exp.Select:
+def star(source: Expr, where: Iterable[Expr] = (), limit: int | None = None) -> exp.Select:
+    return select([exp.Star()], source, where=where, limit=limit)
+
+
+def project(query: exp.Select, columns: Mapping[str, Expr] | Sequence[Key]) -> exp.Select:
     """Set what a query selects."""
     if isinstance(columns, Mapping):
         columns = [
@@ -251,7 +285,7 @@ def project(query: exp.Select, columns: Mapping[str, Expr] | Sequence[Expr]) -> 
             else exp.Alias(this=value, alias=identifier(name))
             for name, value in columns.items()
         ]
-    query.set("expressions", list(columns))
+    query.set("expressions", list(map(_key, columns)))
     return query
 
 
@@ -263,7 +297,7 @@ def fenced(query: exp.Select) -> exp.Select:
 
 def bytewise(text: Expr) -> Expr:
     collated = exp.Collate(this=text.copy(), expression=identifier("C"))
-    collated.meta["own"] = True
+    collated.meta["ours"] = True
     return exp.Paren(this=collated)
 
 
@@ -326,7 +360,7 @@ def insert(name: exp.Table, query: exp.Query | exp.Values) -> exp.Insert:
 
 
 def setting(name: str, value: str | float, scope: str | None = None) -> exp.Set:
-    assignment = exp.EQ(this=column(own(name)), expression=literal(value))
+    assignment = exp.EQ(this=column(unquoted(name)), expression=literal(value))
     return exp.Set(expressions=[exp.SetItem(this=assignment, kind=scope)])
 
 

@@ -10,10 +10,10 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.semirings import MAX_PRODUCT, Algebra
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-VALUE, EXPONENT = own("value"), own("exponent")
-LOG_TOTAL, _WHOLE = own("log_total"), own("whole")
+VALUE, EXPONENT = unquoted("value"), unquoted("exponent")
+LOG_TOTAL, _WHOLE = unquoted("log_total"), unquoted("whole")
 
 # Above this, whatever the terms of a sum lost to underflow is far below its rounding error.
 FLOOR = 2.0**-960
@@ -73,15 +73,15 @@ class Plain:
     ) -> exp.Select:
         """`whole` is a row's value in full, which is used only where the total fits a double."""
         if not self.algebra.logarithmic:
-            return sql.select(sql.columns([*keys, VALUE]), source)
-        total = sql.over(self.algebra.marginalize(sql.column(VALUE)), map(sql.column, by))
+            return sql.select([*keys, VALUE], source)
+        total = sql.over(self.algebra.marginalize(sql.column(VALUE)), by)
         logarithm: Expr = exp.Ln(this=total.copy())
         if scale is not None:
-            logarithm = sql.add(logarithm, sql.multiply(scale, sql.literal(math.log(2))))
+            logarithm = sql.add(logarithm, sql.multiply(scale, math.log(2)))
         value = sql.ieee(sql.divide(sql.column(VALUE), total))
         if not self.algebra.normalised:
-            fits = sql.less(sql.call("ABS", logarithm.copy()), sql.literal(LOG_RANGE))
-            value = sql.case([(fits, whole)], value)
+            fits = sql.less(sql.call("ABS", logarithm.copy()), LOG_RANGE)
+            value = sql.when(fits, whole, value)
         return sql.select({**sql.columns(keys), VALUE: value, LOG_TOTAL: logarithm}, source)
 
 
@@ -96,8 +96,8 @@ class Guarded(Plain):
         return {VALUE: self.checked(super().lift(value, scale)[VALUE])}
 
     def checked(self, value: Expr) -> Expr:
-        too_small = sql.less(value, sql.literal(FLOOR))
-        return sql.case([(too_small, sql.literal(math.inf))], value.copy())
+        too_small = sql.less(value, FLOOR)
+        return sql.when(too_small, math.inf, value.copy())
 
 
 class Wide(Plain):
@@ -111,8 +111,8 @@ class Wide(Plain):
 
     def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
         # At either end of the range, the logarithm may round to a power that is out of it.
-        shift = sql.call("LEAST", _magnitude(value), sql.literal(1023))
-        shift = sql.call("GREATEST", shift, sql.literal(-1074))
+        shift = sql.call("LEAST", _magnitude(value), 1023)
+        shift = sql.call("GREATEST", shift, -1074)
         return {
             VALUE: sql.divide(value.copy(), _power_of_two(shift)),
             EXPONENT: shift.copy() if scale is None else sql.subtract(shift.copy(), scale),
@@ -123,7 +123,7 @@ class Wide(Plain):
     ) -> exp.Select:
         rows = sql.project(rows, {**keys, **self.product(operands)})
         if group:
-            aligned = _aligned(sql.aliased(rows, own("combined")), list(keys))
+            aligned = _aligned(sql.aliased(rows, "combined"), list(keys))
             totals = {
                 VALUE: self.algebra.marginalize(sql.column(VALUE)),
                 EXPONENT: exp.Max(this=sql.column(EXPONENT)),
@@ -135,15 +135,15 @@ class Wide(Plain):
             VALUE: sql.divide(sql.column(VALUE), _power_of_two(shift)),
             EXPONENT: sql.add(sql.column(EXPONENT), shift.copy()),
         }
-        return sql.select({**sql.columns(keys), **settled}, sql.aliased(rows, own("unsettled")))
+        return sql.select({**sql.columns(keys), **settled}, sql.aliased(rows, "unsettled"))
 
     def settle(
         self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: int = 0
     ) -> exp.Select:
         def exponent() -> Expr:
-            return sql.add(sql.column(EXPONENT), sql.literal(scale))
+            return sql.add(sql.column(EXPONENT), scale)
 
-        top = sql.over(exp.Max(this=sql.column(EXPONENT)), map(sql.column, by))
+        top = sql.over(exp.Max(this=sql.column(EXPONENT)), by)
         gap = sql.subtract(sql.column(EXPONENT), top)
         columns = {
             VALUE: _as_double(gap),
@@ -151,7 +151,7 @@ class Wide(Plain):
         }
         if not self.algebra.normalised:  # Beside the largest, a value that fits may come to 0.
             columns[_WHOLE] = _as_double(exponent())
-        aligned = sql.aliased(sql.select(sql.columns(keys) | columns, source), own("aligned"))
+        aligned = sql.aliased(sql.select(sql.columns(keys) | columns, source), "aligned")
         return self._settled(aligned, keys, by, exponent(), sql.column(_WHOLE))
 
 
@@ -159,7 +159,7 @@ def _scaled(value: Expr, exponent: Expr | None) -> Expr:
     """In two halves, since the whole factor may not fit a double when the product does."""
     if exponent is None:
         return value
-    half = exp.Floor(this=sql.divide(exponent.copy(), sql.literal(2.0)))
+    half = exp.Floor(this=sql.divide(exponent.copy(), 2.0))
     for part in half, sql.subtract(exponent.copy(), half.copy()):
         value = sql.multiply(value, _power_of_two(part))
     return value
@@ -168,27 +168,27 @@ def _scaled(value: Expr, exponent: Expr | None) -> Expr:
 def _as_double(exponent: Expr) -> Expr:
     """A mantissa under this exponent. Leaving the range would be an error in PostgreSQL."""
     outside = [
-        (sql.less(exponent, sql.literal(-1073)), sql.literal(0.0)),
-        (sql.less(sql.literal(1022), exponent.copy()), sql.literal(math.inf)),
+        (sql.less(exponent, -1073), sql.literal(0.0)),
+        (sql.less(1022, exponent.copy()), sql.literal(math.inf)),
     ]
     return sql.case(outside, sql.multiply(sql.column(VALUE), _power_of_two(exponent.copy())))
 
 
 def _aligned(source: Expr, keys: Sequence[str]) -> Expr:
     """Give the rows of each group its largest exponent, so that their mantissas can be added."""
-    top = sql.over(exp.Max(this=sql.column(EXPONENT)), map(sql.column, keys))
+    top = sql.over(exp.Max(this=sql.column(EXPONENT)), keys)
     # Bounded, since a product that underflows is an error in PostgreSQL.
-    gap = sql.call("GREATEST", sql.subtract(sql.column(EXPONENT), top.copy()), sql.literal(-1020))
+    gap = sql.call("GREATEST", sql.subtract(sql.column(EXPONENT), top.copy()), -1020)
     factor = _power_of_two(gap)
     shifted = {VALUE: sql.multiply(sql.column(VALUE), factor), EXPONENT: top}
-    return sql.aliased(sql.select({**sql.columns(keys), **shifted}, source), own("aligned"))
+    return sql.aliased(sql.select({**sql.columns(keys), **shifted}, source), "aligned")
 
 
 def _group(query: exp.Select, keys: list[Expr]) -> None:
     if keys:
         query.set("group", exp.Group(expressions=[key.copy() for key in keys]))
     else:  # An aggregate over no rows would still give a row.
-        query.set("having", exp.Having(this=sql.less(sql.literal(0), sql.count())))
+        query.set("having", exp.Having(this=sql.less(0, sql.count())))
 
 
 def _magnitude(value: Expr) -> Expr:
@@ -196,4 +196,4 @@ def _magnitude(value: Expr) -> Expr:
 
 
 def _power_of_two(exponent: Expr) -> Expr:
-    return sql.call("POWER", sql.literal(2.0), exponent)
+    return sql.call("POWER", 2.0, exponent)

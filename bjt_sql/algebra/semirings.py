@@ -107,10 +107,10 @@ class Algebra:
         combined, absent = self.combine(a, b), sql.is_null(b.copy())
         if _spelt(self.semiring.marginalize) in ("SUM(X)", *self._CHOOSERS):
             if _spelt(self.semiring.combine) not in ("A * B", "A + B"):
-                combined = sql.case([(sql.negate(absent), combined)])
+                combined = sql.when(sql.negate(absent), combined)
             return self.marginalize(combined)
-        total = self.marginalize(sql.case([(absent, sql.literal(self.zero))], combined))
-        return sql.case([(sql.less(sql.literal(0), exp.Count(this=b.copy())), total)])
+        total = self.marginalize(sql.when(absent, self.zero, combined))
+        return sql.when(sql.less(0, exp.Count(this=b.copy())), total)
 
     def accepts(self, value: float) -> bool:
         low, high = self.semiring.bounds
@@ -120,7 +120,7 @@ class Algebra:
         """As `accepts`, in SQL, where NaN is greater than infinity."""
         low, high = (sql.literal(float(bound)) for bound in self.semiring.bounds)
         inside = sql.all_of([sql.at_most(low, value), sql.at_most(value.copy(), high)])
-        return sql.any_of([inside, sql.equal(value.copy(), sql.literal(self.zero))])
+        return sql.any_of([inside, sql.equal(value.copy(), self.zero)])
 
 
 _WEIGHTS, _FINITE, _UNIT = (0, _LARGEST), (-_LARGEST, _LARGEST), (0, 1)

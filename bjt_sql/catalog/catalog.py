@@ -11,7 +11,6 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import pyarrow as pa
-from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.semirings import Algebra
@@ -168,7 +167,7 @@ class Catalog:
             self.snapshot()
             coded = [self._coded[valuation.name] for valuation in self.table_valuations()]
         rows = {
-            table: self.work.fetch(sql.select([exp.Star()], table.reference()))
+            table: self.work.fetch(sql.star(table.reference()))
             for table in {one.table for one in coded}
         }
         # Copies, since another thread may change them before pickle has written them.

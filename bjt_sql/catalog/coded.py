@@ -9,13 +9,13 @@ from dataclasses import dataclass, field
 
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.base import WorkTable
-from bjt_sql.sql import own
+from bjt_sql.sql import unquoted
 
-VALUATION = own("valuation")
+VALUATION = unquoted("valuation")
 
 
 def code_columns(count: int) -> list[str]:
-    return [own(f"c{position}") for position in range(count)]
+    return [unquoted(f"c{position}") for position in range(count)]
 
 
 class Codebook:

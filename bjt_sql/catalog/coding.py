@@ -19,9 +19,9 @@ from bjt_sql.errors import warn, within
 from bjt_sql.io.tables.binding import VALUE_NAMES, Binding, TableValuation, bind
 from bjt_sql.io.tables.relations import READ_FAULTS, Reading
 from bjt_sql.model.variables import Variable
-from bjt_sql.sql import own
+from bjt_sql.sql import unquoted
 
-_POSITION, _TEXT, _CODE = own("position"), own("text"), own("code")
+_POSITION, _TEXT, _CODE = unquoted("position"), unquoted("text"), unquoted("code")
 _MAPPING = {VALUATION: pa.int32(), _POSITION: pa.int32(), _TEXT: pa.string(), _CODE: pa.int32()}
 
 
@@ -99,12 +99,12 @@ def _distinct_cells(
 ) -> defaultdict[tuple[int, int], dict[str | None, bool]]:
     """For each valuation and position, the texts there and whether each has a row not zero."""
     cells: defaultdict[tuple[int, int], dict[str | None, bool]] = defaultdict(dict)
-    live = sql.call("BOOL_OR", sql.unequal(sql.column(VALUE), sql.literal(algebra.zero)))
+    live = sql.call("BOOL_OR", sql.unequal(sql.column(VALUE), algebra.zero))
     parts = [
         sql.select(
-            [sql.column(VALUATION), sql.literal(position), sql.column(name), live.copy()],
+            [VALUATION, sql.literal(position), name, live.copy()],
             staged.reference(),
-            group=[sql.column(VALUATION), sql.column(name)],
+            group=[VALUATION, name],
         )
         for position, name in enumerate(code_columns(width))
     ]
@@ -128,11 +128,11 @@ def _encode(
             alias = f"codes_{position}"
             on = [
                 sql.equal(sql.column(VALUATION, "staged"), sql.column(VALUATION, alias)),
-                sql.equal(sql.column(_POSITION, alias), sql.literal(position)),
+                sql.equal(sql.column(_POSITION, alias), position),
                 sql.same(sql.column(name, "staged"), sql.column(_TEXT, alias)),
             ]
             joins.append(sql.join(sql.aliased(lent.copy(), alias), on, side="LEFT"))
-            keys[name] = sql.call("COALESCE", sql.column(_CODE, alias), sql.literal(0))
+            keys[name] = sql.call("COALESCE", sql.column(_CODE, alias), 0)
         # Two spellings of one state leave a configuration with two rows.
         merged = len({(number, at, code) for number, at, _, code in mapping}) < len(mapping)
         value: sql.Expr = sql.column(VALUE, "staged")
@@ -140,7 +140,7 @@ def _encode(
             {**keys, VALUE: algebra.marginalize(value) if merged else value},
             sql.aliased(staged.reference(), "staged"),
             *joins,
-            where=[sql.unequal(value.copy(), sql.literal(algebra.zero))],
+            where=[sql.unequal(value.copy(), algebra.zero)],
             group=[key.copy() for key in keys.values()] if merged else [],
         )
         return work.create(query)

@@ -50,7 +50,7 @@ class InPlaceExport(Export):
         keys = code_columns(len(cells))
         where = [condition.copy() for condition in readable.where]
         if not algebra.exact:
-            where.append(sql.unequal(readable.value.copy(), sql.literal(algebra.zero)))
+            where.append(sql.unequal(readable.value.copy(), algebra.zero))
         columns = dict(zip(keys, cells, strict=True)) | {VALUE: readable.value.copy()}
         source = sql.aliased(sql.select(columns, readable.source.copy(), where=where), "cells")
         # The rows of one focal set repeat its mass.
@@ -64,7 +64,7 @@ class InPlaceExport(Export):
             dict(zip(self.header(name), [*(key.copy() for key in grouped), value], strict=True)),
             source,
             group=grouped,
-            having=[sql.less(sql.literal(0), sql.count())],
+            having=[sql.less(0, sql.count())],
             order=[key.copy() for key in grouped],
         )
         return self._engine.stream(query)
@@ -91,10 +91,10 @@ class CodedExport(Export):
     def _query(self, table: Coded) -> exp.Select:
         names = code_columns(len(table.variables))
         return sql.select(
-            sql.columns([*names, VALUE]),
+            [*names, VALUE],
             table.table.reference(),
-            where=[sql.equal(sql.column(VALUATION), sql.literal(table.id))],
-            order=map(sql.column, names),
+            where=[sql.equal(sql.column(VALUATION), table.id)],
+            order=names,
         )
 
     def _labels(self, variable: Variable) -> list[str | None]:

@@ -27,9 +27,7 @@ def check_focal_sets(
     }
     sets = sql.aliased(sql.select(columns, binding.scan.rows(), group=cells[:1]), "sets")
     faulty = sql.any_of([sql.column("blank"), sql.unequal(sql.column("low"), sql.column("high"))])
-    first = sql.select(
-        [exp.Star()], sets.copy(), where=[faulty], order=[sql.column("focal")], limit=1
-    )
+    first = sql.select([exp.Star()], sets.copy(), where=[faulty], order=["focal"], limit=1)
     for found in engine.fetch(first).to_pylist():
         if found["blank"]:
             raise InputError(

@@ -152,7 +152,7 @@ def _uploaded(
             pool.reference(),
             dict(zip(valuation.variables, map(sql.column, names), strict=False)),
             sql.column(VALUE),
-            where=(sql.equal(sql.column(VALUATION), sql.literal(number)),),
+            where=(sql.equal(sql.column(VALUATION), number),),
         )
         table = InPlace(
             valuation.name, valuation.variables, dataclasses.replace(found, heads=heads), readable
@@ -210,16 +210,16 @@ def _survey(
 ) -> tuple[bool, Statistics, list[int]]:
     """In one scan: whether a value is bad, the statistics, and each column's distinct states."""
     size = sql.call("ABS", sql.cast(table.value.copy(), types.DOUBLE))
-    weight = sql.call("NULLIF", size, sql.literal(0))
+    weight = sql.call("NULLIF", size, 0)
     summary = [
-        exp.Count(this=sql.case([(sql.negate(valid), sql.literal(1))])),
+        exp.Count(this=sql.when(sql.negate(valid), 1)),
         sql.count(),
         *(exp.ApproxDistinct(this=cell.copy()) for cell in table.cells.values()),
     ]
     if algebra.logarithmic or (algebra.exact and engine.is_fragile()):
         # Only its magnitude matters past this, and an overflow is an error on PostgreSQL.
         cap = sql.literal(_LARGEST_SUMMED)
-        bounded = sql.case([(sql.less(cap, size.copy()), cap.copy())], size.copy())
+        bounded = sql.when(sql.less(cap, size.copy()), cap.copy(), size.copy())
         summary += [exp.Min(this=weight), exp.Max(this=weight.copy()), exp.Sum(this=bounded)]
     named = {f"s{index}": one for index, one in enumerate(summary)}
     found: list[Any] = list(

@@ -16,9 +16,9 @@ from bjt_sql.errors import warn
 from bjt_sql.io.tables.binding import Binding, TableValuation
 from bjt_sql.io.tables.relations import TableFile
 from bjt_sql.model.types import TEXT
-from bjt_sql.sql import own
+from bjt_sql.sql import unquoted
 
-_REPEATS, _VALID = own("repeats"), own("valid")
+_REPEATS, _VALID = unquoted("repeats"), unquoted("valid")
 
 
 def width_of(bindings: Mapping[int, Binding]) -> int:
@@ -52,7 +52,7 @@ def _configurations(algebra: Algebra, number: int, binding: Binding, width: int)
         columns,
         sql.aliased(rows, "cells"),
         group=[sql.column(name, "cells") for name in cells],
-        having=[] if cells else [sql.less(sql.literal(0), sql.count())],
+        having=[] if cells else [sql.less(0, sql.count())],
     )
 
 
@@ -66,9 +66,7 @@ def check_values(
     """Refuse a value that the algebra does not allow, and warn of repeated configurations."""
     valid = sql.all_of([sql.column(_VALID), is_allowed(algebra, sql.column(VALUE))])
     summary = [sql.call("BOOL_AND", valid), exp.Max(this=sql.column(_REPEATS))]
-    query = sql.select(
-        [sql.column(VALUATION), *summary], staged.reference(), group=[sql.column(VALUATION)]
-    )
+    query = sql.select([VALUATION, *summary], staged.reference(), group=[VALUATION])
     for number, all_valid, repeats in sorted(work.run(query)):
         valuation, binding = valuations[number], bindings[number]
         if not all_valid:
@@ -81,14 +79,14 @@ def check_values(
         ):
             names = code_columns(len(binding.variables))
             where = [
-                sql.equal(sql.column(VALUATION), sql.literal(number)),
-                sql.less(sql.literal(1), sql.column(_REPEATS)),
+                sql.equal(sql.column(VALUATION), number),
+                sql.less(1, sql.column(_REPEATS)),
             ]
             first = sql.select(
-                sql.columns([*names, _REPEATS]),
+                [*names, _REPEATS],
                 staged.reference(),
                 where=where,
-                order=map(sql.column, names),
+                order=names,
                 limit=1,
             )
             *states, count = work.run(first)[0]

@@ -13,11 +13,11 @@ from bjt_sql.catalog.coded import VALUATION, code_columns
 from bjt_sql.catalog.snapshot import Statistics
 from bjt_sql.engines.base import WorkTable
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.sql import own
+from bjt_sql.sql import unquoted
 
 # Only rounding may separate a sum from one: the difference is dropped from the answer.
 _ONE_TOLERANCE = 1e-14
-_HEAD = own("head")
+_HEAD = unquoted("head")
 
 
 def measure(
@@ -28,9 +28,7 @@ def measure(
     With `last_only`, no variable but a valuation's last is tried as its head.
     """
     summary = [kind(this=sql.column(VALUE)) for kind in (exp.Count, exp.Min, exp.Max, exp.Sum)]
-    query = sql.select(
-        [sql.column(VALUATION), *summary], table.reference(), group=[sql.column(VALUATION)]
-    )
+    query = sql.select([VALUATION, *summary], table.reference(), group=[VALUATION])
     found = {row[0]: row[1:] for row in engine.run(query)}
     candidates = []
     for valuation, (rows, _, _, total) in found.items():
@@ -59,21 +57,21 @@ def _sums_to_one(
     valuations, positions = zip(*candidates, strict=True)
     with engine.lend(pa.table({"candidate": valuations, _HEAD: positions})) as lent:
         others = [
-            sql.case([(sql.unequal(sql.column(_HEAD), sql.literal(position)), sql.column(name))])
+            sql.when(sql.unequal(sql.column(_HEAD), position), sql.column(name))
             for position, name in enumerate(code_columns(width))
         ]
         keys = VALUATION, _HEAD
-        error = sql.call("ABS", sql.subtract(exp.Sum(this=sql.column(VALUE)), sql.literal(1)))
+        error = sql.call("ABS", sql.subtract(exp.Sum(this=sql.column(VALUE)), 1))
         sums = sql.select(
             {**sql.columns(keys), "error": error},
             table.reference(),
             sql.join(lent, [sql.equal(sql.column(VALUATION), sql.column("candidate"))]),
-            group=[*map(sql.column, keys), *others],
+            group=[*keys, *others],
         )
         query = sql.select(
-            [*map(sql.column, keys), sql.count()],
+            [*keys, sql.count()],
             sql.aliased(sums, "sums"),
-            group=map(sql.column, keys),
-            having=[sql.at_most(exp.Max(this=sql.column("error")), sql.literal(_ONE_TOLERANCE))],
+            group=keys,
+            having=[sql.at_most(exp.Max(this=sql.column("error")), _ONE_TOLERANCE)],
         )
         return sorted(engine.run(query))

@@ -27,7 +27,7 @@ def value_of(algebra: Algebra, binding: Binding) -> Expr:
     value = binding.value.copy()
     if algebra.truth and binding.value_type != "BOOLEAN":
         as_truth = sql.cast(sql.cast(binding.written.copy(), types.TEXT), "BOOLEAN", lenient=True)
-        as_number = sql.unequal(sql.cast(value, types.DOUBLE, lenient=True), sql.literal(0))
+        as_number = sql.unequal(sql.cast(value, types.DOUBLE, lenient=True), 0)
         value = sql.call("COALESCE", as_number, as_truth)
     if algebra.truth or binding.value_type == "BOOLEAN":
         value = sql.cast(value, "INTEGER")
@@ -36,7 +36,7 @@ def value_of(algebra: Algebra, binding: Binding) -> Expr:
 
 
 def is_allowed(algebra: Algebra, value: Expr) -> Expr:
-    return sql.call("COALESCE", algebra.allows(value), sql.literal(False))
+    return sql.call("COALESCE", algebra.allows(value), False)
 
 
 def is_valid_row(algebra: Algebra, binding: Binding) -> Expr:
@@ -56,10 +56,10 @@ def bad_value(algebra: Algebra, place: str, binding: Binding) -> InputError:
         "valid": is_valid_row(algebra, binding),
     }
     query = sql.select(
-        sql.columns(["row", *names]),
+        ["row", *names],
         sql.aliased(sql.select(columns, binding.scan.rows()), "numbered"),
         where=[sql.negate(sql.column("valid"))],
-        order=[sql.column("row")],
+        order=["row"],
         limit=1,
     )
     for found in binding.scan.engine.fetch(query).to_pylist():

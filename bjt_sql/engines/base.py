@@ -16,7 +16,7 @@ from bjt_sql.engines.dialects import DIALECTS, Dialect
 from bjt_sql.engines.sharing import lock_for
 from bjt_sql.errors import BjtError, EngineError, TooLarge
 from bjt_sql.model.states import label_of
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
 TEXT_OF = b"text_of"
 """The key under which a field of text names the type that the database has spelt out in it."""
@@ -55,7 +55,7 @@ class Engine(ABC):
         self._lock, self._calls = lock_for(connection), 0
 
     def new_name(self) -> str:
-        return own(f"{self._prefix}_{next(self._numbers)}")
+        return unquoted(f"{self._prefix}_{next(self._numbers)}")
 
     @contextmanager
     def working(self) -> Iterator[None]:
@@ -113,7 +113,7 @@ class Engine(ABC):
         """A stream for another engine. If that one is fragile, the query has ended well first."""
         with Scratch.on(self) as scratch:
             if receiver.is_fragile():
-                query = sql.select([exp.Star()], scratch.create(query).reference())
+                query = sql.star(scratch.create(query).reference())
             with self.stream(query) as reader:
                 yield reader
 

@@ -58,7 +58,7 @@ class Dialect:
 
 
 def _our_function(node: Expr) -> str | None:
-    return node.name if isinstance(node, exp.Anonymous) and sql.is_own(node.this) else None
+    return node.name if isinstance(node, exp.Anonymous) and sql.is_ours(node.this) else None
 
 
 def _is_text(node: Expr | None) -> bool:
@@ -66,7 +66,7 @@ def _is_text(node: Expr | None) -> bool:
 
 
 def _is_our_type(node: Expr) -> bool:
-    return isinstance(node, exp.DataType) and bool(node.meta.get("own"))
+    return isinstance(node, exp.DataType) and bool(node.meta.get("ours"))
 
 
 def postgres_text(text: str) -> str:
@@ -110,7 +110,7 @@ class PostgresDialect(Dialect):
         return sql.call("ROW", *node.expressions) if function == "HASH" else super().adapt(node)
 
     def _literal(self, node: Expr) -> Expr:
-        if not sql.is_own(node.this):
+        if not sql.is_ours(node.this):
             return node
         # Without the cast, 0.5e0 would be NUMERIC.
         return exp.Var(this=postgres_text(node.name)) if node.is_string else sql.cast(node, DOUBLE)
@@ -138,16 +138,16 @@ class PostgresDialect(Dialect):
         value: Expr = exp.Cast(this=text, to=to)
         if to.is_type("boolean"):
             words = "true false t f yes no y n 1 0".split()
-            return sql.case([(sql.is_in(exp.Lower(this=text.copy()), words), value)])
+            return sql.when(sql.is_in(exp.Lower(this=text.copy()), words), value)
         if not to.is_type(*exp.DataType.NUMERIC_TYPES):
             return value
         if to.is_type("double"):
             value = ieee.from_numeric(exp.Cast(this=text, to=_NUMERIC.copy()))
         pattern = self._literal(sql.literal(_NUMBER))
-        return sql.case([(exp.RegexpLike(this=text.copy(), expression=pattern), value)])
+        return sql.when(exp.RegexpLike(this=text.copy(), expression=pattern), value)
 
     def temporary_table(self, table: exp.Table, query: exp.Query) -> list[Expr]:
-        whole = sql.table(sql.own("pg_temp"), sql.own(table.name))
+        whole = sql.table(sql.unquoted("pg_temp"), sql.unquoted(table.name))
         return [
             sql.drop_table(whole.copy()),
             sql.create_table(table, query, temporary=True),
@@ -187,7 +187,7 @@ class SparkDialect(Dialect):
             return sql.over(node.this, order=[sql.call("MONOTONICALLY_INCREASING_ID")])
         if function == "NFC_NORMALIZE":  # Spark has no such function.
             return node.expressions[0]  # type: ignore[no-any-return]
-        if isinstance(node, exp.Collate) and node.meta_get("own"):
+        if isinstance(node, exp.Collate) and node.meta_get("ours"):
             return exp.Collate(this=node.this, expression=exp.Var(this="UTF8_BINARY"))
         if function == "HASH":
             return sql.call("XXHASH64", *node.expressions)

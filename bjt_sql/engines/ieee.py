@@ -73,7 +73,7 @@ def _sum(node: Expr) -> Expr:
         sql.less(sql.subtract(_double(_LARGEST), _size(a)), _size(b)),
         alike(exp.Sign(this=a.copy()), exp.Sign(this=b.copy())),
     ]
-    return sql.case([(sql.all_of(overflows), _signed_infinity(a))], node)
+    return sql.when(sql.all_of(overflows), _signed_infinity(a), node)
 
 
 def _power(node: Expr, base: Expr, exponent: Expr) -> Expr:
@@ -83,7 +83,7 @@ def _power(node: Expr, base: Expr, exponent: Expr) -> Expr:
 
 
 def _at_zero(node: Expr, operand: Expr, value: Expr) -> Expr:
-    return sql.case([(sql.equal(operand.copy(), sql.literal(0)), value)], node)
+    return sql.when(sql.equal(operand.copy(), 0), value, node)
 
 
 def _guarded(node: Expr, *, only_zeros: bool) -> Expr:

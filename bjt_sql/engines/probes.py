@@ -22,8 +22,7 @@ def first_failing(
     # TRY gives NULL for an error, and no hash is NULL.
     failures = (sql.is_null(exp.Try(this=sql.call("HASH", cell.copy()))) for cell in tried)
     counts = {
-        f"f{index}": exp.Count(this=sql.case([(failure, sql.literal(1))]))
-        for index, failure in enumerate(failures)
+        f"f{index}": exp.Count(this=sql.when(failure, 1)) for index, failure in enumerate(failures)
     }
     found = engine.fetch(select(counts)).to_pylist()[0].values()
     return next((cell for cell, count in zip(tried, found, strict=True) if count), None)

@@ -107,7 +107,7 @@ class Into:
         if text is None or not filled or not isinstance(self._engine, DuckDB):
             return []
         written = exp.Var(this=text.strip().rstrip(";") + "\n")
-        query = sql.select([exp.Star()], exp.Subquery(this=written))
+        query = sql.star(exp.Subquery(this=written))
         try:
             self._engine.describe(query.copy())
         except Rejected:  # It also reads a frame of its own.

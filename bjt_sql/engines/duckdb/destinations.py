@@ -196,4 +196,4 @@ class DuckDBDestinations(Destinations[DuckDB]):
 
 
 def _everything(place: Place) -> exp.Select:
-    return sql.select([exp.Star()], sql.table(*place))
+    return sql.star(sql.table(*place))

@@ -21,9 +21,9 @@ from bjt_sql.engines.duckdb import plans
 from bjt_sql.engines.duckdb.exceptions import translated
 from bjt_sql.engines.duckdb.session import Session
 from bjt_sql.errors import EngineError, InputError
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-ATTACHED = own("bjt_file")
+ATTACHED = unquoted("bjt_file")
 _SET_RETURNING = ("UNNEST", "UNLIST", "GENERATE_SUBSCRIPTS", "REGEXP_SPLIT_TO_TABLE")
 _UNITS = {"bytes": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40}
 
@@ -137,7 +137,7 @@ class DuckDB(Session):
         with supplier.supply(query, self) as reader, self.lend(reader) as table:
             self._suppliers.append(supplier)
             try:
-                yield sql.select([exp.Star()], table)
+                yield sql.star(table)
             finally:
                 self._suppliers.pop()
 
@@ -162,7 +162,7 @@ class DuckDB(Session):
     def _serialized(self, query: exp.Query, *, optimize: bool) -> Any:
         """None for a plan with a scan that cannot be serialized, such as a frame's or a file's."""
         option = exp.PropertyEQ(
-            this=sql.identifier(own("optimize")), expression=sql.literal(optimize)
+            this=sql.identifier(unquoted("optimize")), expression=sql.literal(optimize)
         )
         call = sql.call("JSON_SERIALIZE_PLAN", sql.literal(sql.render(query.copy())), option)
         return json.loads(self.fetch(sql.select([call]))[0][0].as_py()).get("plans")
@@ -241,11 +241,11 @@ class DuckDB(Session):
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
         with self.lend(data) as lent:
-            return self.create(sql.select([exp.Star()], lent))
+            return self.create(sql.star(lent))
 
     def drop(self, table: WorkTable) -> None:
         with self.working_on(0 if self._is_serial else math.inf):
-            self.run(sql.drop_table(sql.table(own("temp"), own("main"), table.name)))
+            self.run(sql.drop_table(sql.table(unquoted("temp"), unquoted("main"), table.name)))
 
     @contextmanager
     def lend(self, data: Any) -> Iterator[exp.Table]:

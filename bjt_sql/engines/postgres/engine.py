@@ -22,7 +22,7 @@ from bjt_sql.engines.sharing import closer
 from bjt_sql.engines.spelling import value_text
 from bjt_sql.errors import InputError
 from bjt_sql.model.types import TEXT
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
 _NAME_BYTES, _BATCH_ROWS = 63, 20_000
 _TYPE = """SELECT format_type(oid, {modifier}), typcollation <> 0
@@ -109,7 +109,7 @@ class Postgres(Engine):
 
     def _without_rows(self, query: exp.Query) -> exp.Select:
         hollow = with_rows(query, self._held, empty=True)
-        return sql.select([exp.Star()], sql.aliased(hollow, own("described")), limit=0)
+        return sql.star(sql.aliased(hollow, "described"), limit=0)
 
     def fields(self, query: exp.Query | str) -> pa.Schema:
         if isinstance(query, str):
@@ -163,7 +163,7 @@ class Postgres(Engine):
 
     def _analyze(self, name: str) -> None:
         """Autovacuum never sees a temporary table."""
-        self.session.execute(self.render(sql.analyze(sql.table(own("pg_temp"), name))))
+        self.session.execute(self.render(sql.analyze(sql.table(unquoted("pg_temp"), name))))
 
     def _hold(self, query: exp.Query) -> WorkTable:
         texts = self._texts(query)  # Not through a cursor, which would rule out a parallel plan.
@@ -174,8 +174,8 @@ class Postgres(Engine):
             calls = [
                 sql.call("PG_COLLATION_FOR", sql.column(texts.field(at).name)) for at in collated
             ]
-            one = sql.aliased(sql.select([sql.literal(1)]), own("one"))
-            nulls = sql.join(sql.aliased(self._without_rows(query), own("nulls")), side="LEFT")
+            one = sql.aliased(sql.select([sql.literal(1)]), "one")
+            nulls = sql.join(sql.aliased(self._without_rows(query), "nulls"), side="LEFT")
             collations = dict(
                 zip(collated, self.run(sql.select(calls, one, nulls))[0], strict=True)
             )
@@ -214,7 +214,7 @@ class Postgres(Engine):
 
     def drop(self, table: WorkTable) -> None:
         if self._held.pop(table.name, None) is None:
-            self.run(sql.drop_table(sql.table(own("pg_temp"), table.name)))
+            self.run(sql.drop_table(sql.table(unquoted("pg_temp"), table.name)))
 
     def _name_bytes(self, name: str) -> int:
         state = self.session.state

@@ -102,9 +102,7 @@ class SparkDestinations(Destinations[Spark]):
         return [p for p in places if self.key(p) in names or overlaps(self.folder(p))]
 
     def columns(self, source: exp.Query | Place) -> Columns:
-        query = (
-            sql.select([exp.Star()], sql.table(*source)) if isinstance(source, tuple) else source
-        )
+        query = sql.star(sql.table(*source)) if isinstance(source, tuple) else source
         return self.engine.describe(query)
 
     def dependents(self, place: Place) -> list[str]:
@@ -120,9 +118,7 @@ class SparkDestinations(Destinations[Spark]):
                 views = self.engine.frame(f"SHOW VIEWS IN {self._name(schema)}").collect()
                 for name in (name for _, name, is_temporary in views if not is_temporary):
                     with suppress(BjtError, Opaque):
-                        if self.read_by(
-                            sql.select([exp.Star()], sql.table(*schema, name)), [place]
-                        ):
+                        if self.read_by(sql.star(sql.table(*schema, name)), [place]):
                             found.append(f"view {name}")
         return found
 

@@ -24,7 +24,7 @@ from bjt_sql.inference.columnar.positions import (
 from bjt_sql.inference.conditioning import Finding, Posed
 from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.steps import Step, needed
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
 Entries = dict[Configuration, Node]
 """A message without its zeros. The variables are in the order of their numbers."""
@@ -61,7 +61,7 @@ class Sideways:
             )
             return
         self.results[LOG_LIKELIHOOD] = self._circuit.derived(
-            lambda log: sql.case([(is_possible(log), log.copy())]),
+            lambda log: sql.when(is_possible(log), log.copy()),
             self._circuit.logarithm(total[()]),
         )
         for index, (target, marginal) in enumerate(
@@ -80,9 +80,7 @@ class Sideways:
         if whole.is_log or whole.high - part.low > 700:
             logs = circuit.logarithm(part), circuit.logarithm(whole)
             return circuit.derived(lambda a, b: exponential(sql.subtract(a, b)), *logs)
-        return circuit.derived(
-            lambda a, b: sql.divide(a, sql.call("NULLIF", b, sql.literal(0))), part, whole
-        )
+        return circuit.derived(lambda a, b: sql.divide(a, sql.call("NULLIF", b, 0)), part, whole)
 
     def _constants(self, work: DuckDB, wanted: list[Step]) -> dict[Step, Entries]:
         """The database computes them once, and they enter the statement as numbers."""
@@ -106,7 +104,7 @@ class Sideways:
             for table in {one.table for one in coded}:
                 names = code_columns(max(len(one.variables) for one in coded if one.table is table))
                 query = sql.select(
-                    sql.columns([VALUATION, *names, VALUE]),
+                    [VALUATION, *names, VALUE],
                     table.reference(),
                     where=[sql.is_in(sql.column(VALUATION), inputs)],
                 )
@@ -130,8 +128,8 @@ class Sideways:
         )
 
         def allows(position: int) -> Expr:
-            blank = sql.less(sql.column(column), sql.literal(0))
-            return sql.any_of([blank, sql.equal(sql.column(column), sql.literal(position))])
+            blank = sql.less(sql.column(column), 0)
+            return sql.any_of([blank, sql.equal(sql.column(column), position)])
 
         positions = [*range(len(variable.states))]
         labels = self._posed.codebooks[variable.name].labels
@@ -168,6 +166,6 @@ class Sideways:
             self.results, carried, source, list(self._codes.values())
         )
         named: dict[str, exp.Query] = {
-            own(f"layer_{n}"): query for n, query in enumerate(queries, 1)
+            unquoted(f"layer_{n}"): query for n, query in enumerate(queries, 1)
         }
-        return named, sql.table(own(f"layer_{len(queries)}"))
+        return named, sql.table(unquoted(f"layer_{len(queries)}"))

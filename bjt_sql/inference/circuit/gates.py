@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
 _RANGE = 660.0
 # Not -inf, which some databases refuse, and which turns differences into NaN.
@@ -32,13 +32,13 @@ class Node:
 
 
 def is_possible(logarithm: Expr) -> Expr:
-    return sql.less(sql.literal(LOG_ZERO / 2), logarithm)
+    return sql.less(LOG_ZERO / 2, logarithm)
 
 
 def exponential(logarithm: Expr) -> Expr:
     """0 for what would underflow, which is an error in some databases."""
-    fits = sql.less(sql.literal(-700), logarithm)
-    return sql.case([(fits, exp.Exp(this=logarithm.copy()))], sql.literal(0.0))
+    fits = sql.less(-700, logarithm)
+    return sql.when(fits, exp.Exp(this=logarithm.copy()), 0.0)
 
 
 class Circuit:
@@ -80,8 +80,8 @@ class Circuit:
 
     def logarithm(self, node: Node) -> Node:
         def build(value: Expr) -> Expr:
-            positive = sql.less(sql.literal(0), value)
-            return sql.case([(positive, exp.Ln(this=value.copy()))], sql.literal(LOG_ZERO))
+            positive = sql.less(0, value)
+            return sql.when(positive, exp.Ln(this=value.copy()), LOG_ZERO)
 
         if node.is_log:
             return node
@@ -159,7 +159,9 @@ class Circuit:
             for operand in node.operands:
                 layer[operand] = min(layer[operand], layer[node] - (operand in columns))
                 last_use[operand] = max(last_use.get(operand, 0), layer[node])
-        names = {node: own(f"n{number}") for number, node in enumerate(order) if node in columns}
+        names = {
+            node: unquoted(f"n{number}") for number, node in enumerate(order) if node in columns
+        }
 
         def expression(node: Node) -> Expr:
             return node.build(
@@ -174,19 +176,18 @@ class Circuit:
             live = [node for node in live if last_use[node] > number]
             selected = sql.columns([*carried, *codes, *map(names.__getitem__, live)])
             selected |= {names[node]: expression(node) for node in born[number]}
-            before = sql.table(own(f"layer_{number}")) if number else source
+            before = sql.table(unquoted(f"layer_{number}")) if number else source
             queries.append(sql.fenced(sql.select(selected, before)))
             live += born[number]
         final = sql.columns([*carried, *codes]) | {
             key: sql.column(names[n]) for key, n in results.items()
         }
-        return [*queries, sql.select(final, sql.table(own(f"layer_{count}")))]
+        return [*queries, sql.select(final, sql.table(unquoted(f"layer_{count}")))]
 
 
 def _log_of_sum(top: Expr, *logs: Expr) -> Expr:
     terms = [
-        exp.Exp(this=sql.call("GREATEST", sql.subtract(log, top.copy()), sql.literal(-700)))
-        for log in logs
+        exp.Exp(this=sql.call("GREATEST", sql.subtract(log, top.copy()), -700)) for log in logs
     ]
     return sql.add(top, exp.Ln(this=sql.balanced(sql.add, list[Expr](terms))))
 

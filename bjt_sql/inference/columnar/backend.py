@@ -79,7 +79,7 @@ class InPlaceRun:
     def total(self) -> dict[str, object]:
         """The marginal for the empty set, under VALUE and perhaps LOG_TOTAL."""
         statements, algebra = self.statements, self.statements.algebra
-        query = sql.select([exp.Star()], statements.settled(statements.schedule.total))
+        query = sql.star(statements.settled(statements.schedule.total))
         found = self._scratch.engine.fetch(query).to_pylist()
         if algebra.exact:
             total = next((row[VALUE] for row in found if row[VALUE] is not None), 0)

@@ -14,9 +14,9 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.inference.columnar.statements import POSITION, STATE, Statements
 from bjt_sql.model.questions import Target
 from bjt_sql.planner.steps import Step
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-FOCAL, _SET, _MEMBER = own("focal"), own("focal_set"), own("member")
+FOCAL, _SET, _MEMBER = unquoted("focal"), unquoted("focal_set"), unquoted("member")
 
 
 def _set_of(keys: Mapping[str, Expr]) -> Expr:
@@ -28,8 +28,8 @@ def _set_of(keys: Mapping[str, Expr]) -> Expr:
 
 class BeliefStatements(Statements):
     def _merged(self, sets: exp.Select) -> exp.Query:
-        rows = sql.select([], sql.aliased(sets, own("sets")))
-        return self.arithmetic.step(rows, sql.columns([_SET]), [own("sets")], group=True)
+        rows = sql.select([], sql.aliased(sets, "sets"))
+        return self.arithmetic.step(rows, sql.columns([_SET]), [unquoted("sets")], group=True)
 
     def _input(self, step: Step) -> exp.Query:
         table, keys, where = self._source(step)
@@ -41,14 +41,12 @@ class BeliefStatements(Statements):
         columns = {_SET: _set_of(sql.columns(keys))} | self.arithmetic.lift(
             exp.Max(this=sql.column(VALUE))
         )
-        return self._merged(
-            sql.select(columns, sql.aliased(rows, own("cells")), group=[sql.column(FOCAL)])
-        )
+        return self._merged(sql.select(columns, sql.aliased(rows, "cells"), group=[FOCAL]))
 
     def _members(self, source: Expr, step: Step | None, carried: list[str]) -> exp.Select:
         """A row for each configuration of each focal set."""
         member = {_MEMBER: sql.call("UNNEST", sql.column(_SET))}
-        rows = sql.aliased(sql.select(sql.columns(carried) | member, source), own("members"))
+        rows = sql.aliased(sql.select(sql.columns(carried) | member, source), "members")
         keys = self.columnar.keys(self.domains[step]) if step else []
         fields = {
             key: sql.call("STRUCT_EXTRACT", sql.column(_MEMBER), sql.literal(key)) for key in keys
@@ -60,10 +58,10 @@ class BeliefStatements(Statements):
         operands = []
         for operand, table in zip(step.operands, self.operands(step), strict=True):
             numbered = {
-                FOCAL: sql.column(own("rowid")),
+                FOCAL: sql.column(unquoted("rowid")),
                 **sql.columns([_SET, *self.arithmetic.columns]),
             }
-            source = sql.aliased(sql.select(numbered, table), own("numbered"))
+            source = sql.aliased(sql.select(numbered, table), "numbered")
             operands.append(self._members(source, operand, carried))
         rows, keys, aliases = self.columnar.joined(step, operands)
         product = self.arithmetic.product(aliases)
@@ -80,38 +78,36 @@ class BeliefStatements(Statements):
             )
         else:
             sets = self.arithmetic.settle(self.result(step), [_SET], [])
-        rank = sql.over(
-            exp.RowNumber(), order=[sql.call("LEN", sql.column(_SET)), sql.column(_SET)]
-        )
+        rank = sql.over(exp.RowNumber(), order=[sql.call("LEN", sql.column(_SET)), _SET])
         numbered = sql.select(
-            {FOCAL: rank, **sql.columns([_SET, VALUE])}, sql.aliased(sets, own("settled"))
+            {FOCAL: rank, **sql.columns([_SET, VALUE])}, sql.aliased(sets, "settled")
         )
-        members = self._members(sql.aliased(numbered, own("numbered")), step, [FOCAL, VALUE])
-        cells = {own(f"s{index}"): self.cell(name) for index, name in enumerate(target)}
-        rows = sql.select(cells | sql.columns([FOCAL, VALUE]), sql.aliased(members, own("found")))
-        position = sql.over(exp.RowNumber(), order=map(sql.column, [FOCAL, *cells]))
+        members = self._members(sql.aliased(numbered, "numbered"), step, [FOCAL, VALUE])
+        cells = {unquoted(f"s{index}"): self.cell(name) for index, name in enumerate(target)}
+        rows = sql.select(cells | sql.columns([FOCAL, VALUE]), sql.aliased(members, "found"))
+        position = sql.over(exp.RowNumber(), order=[FOCAL, *cells])
         columns = sql.columns([*cells, FOCAL, VALUE]) | {POSITION: position}
-        return sql.select(columns, sql.aliased(rows, own("marginal")))
+        return sql.select(columns, sql.aliased(rows, "marginal"))
 
     def measures(self, target: Target, step: Step | None) -> exp.Select:
         """The belief and plausibility of each configuration, from the marginal's masses."""
-        keys = [own(f"s{index}") for index in range(len(target))]
-        size = sql.over(sql.count(), [sql.column(FOCAL)])
+        keys = [unquoted(f"s{index}") for index in range(len(target))]
+        size = sql.over(sql.count(), [FOCAL])
         rows: exp.Query = sql.select(
-            sql.columns([*keys, VALUE]) | {own("size"): size},
-            sql.aliased(self.marginal(target, step), own("masses")),
+            sql.columns([*keys, VALUE]) | {unquoted("size"): size},
+            sql.aliased(self.marginal(target, step), "masses"),
         )
         variable, order = self._variables[target[0]], list(map(sql.column, keys))
-        source, joins = sql.aliased(rows, own("sized")), []
+        source, joins = sql.aliased(rows, "sized"), []
         states = sql.columns(keys)
         if len(target) == 1 and variable.declared:
             state = sql.cast(sql.column(STATE), variable.type)
             joins = [sql.join(source, [sql.equal(state, sql.column(keys[0]))], side="LEFT")]
-            source = self._states(variable.name, own("states"))
+            source = self._states(variable.name, unquoted("states"))
             states, order = {keys[0]: state.copy()}, [sql.column(POSITION), sql.column(STATE)]
-        alone = sql.case([(sql.equal(sql.column(own("size")), sql.literal(1)), sql.column(VALUE))])
+        alone = sql.when(sql.equal(sql.column(unquoted("size")), 1), sql.column(VALUE))
         sums = {
-            name: sql.call("COALESCE", exp.Sum(this=mass), sql.literal(0.0))
+            name: sql.call("COALESCE", exp.Sum(this=mass), 0.0)
             for name, mass in [("bel", alone), ("pl", sql.column(VALUE))]
         }
         return sql.select(

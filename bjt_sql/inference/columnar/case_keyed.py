@@ -19,9 +19,9 @@ from bjt_sql.inference.conditioning import Finding, Posed
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.steps import Step
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-CASE = own("case_number")
+CASE = unquoted("case_number")
 _ROWS_IN_A_CHUNK = 8_000_000
 
 
@@ -81,14 +81,14 @@ class Upright:
                     low=sql.literal(start),
                     high=sql.literal(start + self.chunk - 1),
                 )
-                chunk = scratch.create(sql.select([exp.Star()], cases.reference(), where=[within]))
+                chunk = scratch.create(sql.star(cases.reference(), where=[within]))
                 tables = self._pass_messages(scratch, chunk)
                 total, *marginals = (
                     self._settled(step, tables, chunk)
                     for step in (self._schedule.total, *self._schedule.marginals)
                 )
                 logs = {CASE: sql.column(CASE), LOG_LIKELIHOOD: sql.column(LOG_TOTAL)}
-                yield chunk, sql.select(logs, sql.aliased(total, own("total"))), marginals
+                yield chunk, sql.select(logs, sql.aliased(total, "total")), marginals
 
     def keys(self, target: Sequence[str]) -> list[str]:
         return [self._messages.columnar.names[self._posed.numbers[name]] for name in target]
@@ -133,26 +133,23 @@ class Upright:
         for variable in observed:  # A row for each code and each position that it allows.
             positions = sorted(set(messages.positions(self._posed.names[variable])) - {-1})
             pairs = [(position, position) for position in positions] + [(-1, p) for p in positions]
-            alias = own(f"allowed_{variable}")
-            code = sql.call(
-                "GREATEST", sql.column(self._codes[variable], own("cases")), sql.literal(-1)
+            alias = unquoted(f"allowed_{variable}")
+            code = sql.call("GREATEST", sql.column(self._codes[variable], "cases"), -1)
+            allowed = sql.aliased(
+                sql.values(pairs), alias, [unquoted("code"), unquoted("position")]
             )
-            allowed = sql.aliased(sql.values(pairs), alias, [own("code"), own("position")])
-            joins.append(sql.join(allowed, [sql.equal(code, sql.column(own("code"), alias))]))
-            cells[names[variable]] = sql.column(own("position"), alias)
-        columns = {CASE: sql.column(CASE, own("cases")), **cells}
-        cases = sql.aliased(chunk.reference(), own("cases"))
+            joins.append(sql.join(allowed, [sql.equal(code, sql.column(unquoted("code"), alias))]))
+            cells[names[variable]] = sql.column(unquoted("position"), alias)
+        columns = {CASE: sql.column(CASE, "cases"), **cells}
+        cases = sql.aliased(chunk.reference(), "cases")
         if self._is_finding(step):
             return sql.select(columns | one, cases, *joins)
-        expanded = sql.aliased(sql.select(columns, cases, *joins), own("expanded"))
-        on = [
-            sql.equal(sql.column(name, own("expanded")), sql.column(name, own("cells")))
-            for name in cells
-        ]
+        expanded = sql.aliased(sql.select(columns, cases, *joins), "expanded")
+        on = [sql.equal(sql.column(name, "expanded"), sql.column(name, "cells")) for name in cells]
         stored = sql.columns(
-            [*messages.columnar.keys(step.domain), *messages.arithmetic.columns], own("cells")
+            [*messages.columnar.keys(step.domain), *messages.arithmetic.columns], "cells"
         )
-        table = sql.aliased(messages.tables[step].reference(), own("cells"))
+        table = sql.aliased(messages.tables[step].reference(), "cells")
         return sql.select({CASE: sql.column(CASE), **stored}, expanded, sql.join(table, on))
 
     def _settled(self, step: Step | None, tables: dict[Step, WorkTable], chunk: WorkTable) -> Expr:
@@ -163,18 +160,18 @@ class Upright:
         else:
             source = self._source(step, tables, chunk)
         if step not in self._varying:
-            columns = sql.columns([CASE], own("cases")) | sql.columns(
-                [*keys, *arithmetic.columns], own("same")
+            columns = sql.columns([CASE], "cases") | sql.columns(
+                [*keys, *arithmetic.columns], "same"
             )
             source = sql.select(
                 columns,
-                sql.aliased(chunk.reference(), own("cases")),
-                sql.join(sql.aliased(source, own("same"))),
+                sql.aliased(chunk.reference(), "cases"),
+                sql.join(sql.aliased(source, "same")),
             )
-        return arithmetic.settle(sql.aliased(source, own("message")), [CASE, *keys], [CASE])
+        return arithmetic.settle(sql.aliased(source, "message"), [CASE, *keys], [CASE])
 
 
 def share(keys: Sequence[str], configuration: Sequence[int]) -> Expr:
     """An aggregate that picks one configuration's value from a case's rows."""
     match = sql.all_of(map(sql.equal, map(sql.column, keys), map(sql.literal, configuration)))
-    return exp.Sum(this=sql.case([(match, sql.column(VALUE))], sql.literal(0.0)))
+    return exp.Sum(this=sql.when(match, sql.column(VALUE), 0.0))

@@ -12,20 +12,20 @@ from bjt_sql.inference.bounds import is_surely_in_range
 from bjt_sql.inference.columnar.walker import Columnar, working_name
 from bjt_sql.inference.conditioning import Posed
 from bjt_sql.planner.steps import Step
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-LOG_LIKELIHOOD = own("log_likelihood")
+LOG_LIKELIHOOD = unquoted("log_likelihood")
 """NULL for an impossible case."""
 Configuration = tuple[int, ...]
 """Positions of states."""
 
 
 def code_column(index: int) -> str:
-    return own(f"e{index}")
+    return unquoted(f"e{index}")
 
 
 def share_column(target: int, configuration: Configuration) -> str:
-    return own("_".join(map(str, [f"p{target}", *configuration])))
+    return unquoted("_".join(map(str, [f"p{target}", *configuration])))
 
 
 class Messages:
@@ -68,12 +68,12 @@ class Messages:
     def _input(self, step: Step) -> exp.Select:
         coded = self.valuation(step)
         if self.scratch.engine is not self._work and coded.table not in self._pools:
-            whole = sql.select([exp.Star()], coded.table.reference())
+            whole = sql.star(coded.table.reference())
             self._pools[coded.table] = self.scratch.copy(self._work, whole)
         keys: dict[str, Expr] = {}
         for name, column in zip(coded.variables, code_columns(len(coded.variables)), strict=True):
             moved = [
-                (sql.equal(sql.column(column), sql.literal(code)), sql.literal(position))
+                (sql.equal(sql.column(column), code), sql.literal(position))
                 for code, position in enumerate(self.positions(name))
                 if position != code
             ]
@@ -83,5 +83,5 @@ class Messages:
         return sql.select(
             keys | self.arithmetic.lift(sql.column(VALUE)),
             self._pools.get(coded.table, coded.table).reference(),
-            where=[sql.equal(sql.column(VALUATION), sql.literal(coded.id))],
+            where=[sql.equal(sql.column(VALUATION), coded.id)],
         )

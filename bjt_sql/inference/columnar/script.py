@@ -17,9 +17,9 @@ from bjt_sql.io.export import stored_names
 from bjt_sql.model.questions import Target
 from bjt_sql.model.types import TEXT
 from bjt_sql.planner.steps import Step
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-_TARGET, _VARIABLE = own("target"), own("variable")
+_TARGET, _VARIABLE = unquoted("target"), unquoted("variable")
 # Marginals listed by one statement; databases plan a very long union slowly.
 _TARGETS_PER_TABLE = 50
 
@@ -57,7 +57,7 @@ def inline_tables(engine: Engine, snapshot: InPlaceSnapshot) -> dict[str, Readab
         rows = engine.run(sql.select(cells, readable.source.copy(), where=where))
         kinds = [*(snapshot.variables[name].type for name in table.variables), table.value_type]
         *typed, value = map(sql.cast, map(sql.column, names), kinds)
-        source = sql.aliased(sql.values(rows or [(None,) * len(names)]), own("listed"), names)
+        source = sql.aliased(sql.values(rows or [(None,) * len(names)]), "listed", names)
         empty = () if rows else (sql.literal(False),)
         found[table.name] = Readable(
             source, dict(zip(table.variables, typed, strict=True)), value, where=empty
@@ -91,7 +91,7 @@ class Script:
         return "\n\n".join(["\n".join(notes), *rendered]) + "\n"
 
     def _create(self, name: str, query: exp.Query) -> exp.Table:
-        table = sql.table(own(self._prefix + name))
+        table = sql.table(unquoted(self._prefix + name))
         self._lines += self._dialect.temporary_table(table.copy(), query)
         return table
 
@@ -112,17 +112,15 @@ class Script:
             sql.literal(0) if algebra.exact else self._dialect.refusal("the evidence is impossible")
         )
         total = sql.select(
-            {name: exp.Max(this=sql.column(name)), own("found"): sql.count()},
+            {name: exp.Max(this=sql.column(name)), unquoted("found"): sql.count()},
             statements.settled(schedule.total),
         )
-        chosen = sql.case(
-            [(sql.less(sql.literal(0), sql.column(own("found"))), sql.column(name))], absent
-        )
-        last = self._create("total", sql.select({name: chosen}, sql.aliased(total, own("total"))))
+        chosen = sql.when(sql.less(0, sql.column(unquoted("found"))), sql.column(name), absent)
+        last = self._create("total", sql.select({name: chosen}, sql.aliased(total, "total")))
 
         parts = list(self._listings())
         if not parts:
-            self._lines.append(sql.select([exp.Star()], last))
+            self._lines.append(sql.star(last))
             return
         tables = [
             self._create(f"marginals_{number}", sql.union_all(parts[start:][:_TARGETS_PER_TABLE]))
@@ -130,13 +128,13 @@ class Script:
         ]
         # A shell goes on after an error, so impossible evidence must also leave no rows here.
         possible = exp.Exists(this=sql.select([sql.literal(1)], statements.result(schedule.total)))
-        whole = sql.union_all([sql.select([exp.Star()], table) for table in tables])
+        whole = sql.union_all([sql.star(table) for table in tables])
         self._lines.append(
             sql.select(
-                sql.columns([_VARIABLE, STATE, *([FOCAL] if algebra.focal else []), VALUE]),
-                sql.aliased(whole, own("marginals")),
+                [_VARIABLE, STATE, *([FOCAL] if algebra.focal else []), VALUE],
+                sql.aliased(whole, "marginals"),
                 where=[] if algebra.exact else [possible],
-                order=map(sql.column, [_TARGET, POSITION]),
+                order=[_TARGET, POSITION],
             )
         )
 
@@ -148,7 +146,7 @@ class Script:
     def _listing(self, number: int, target: Target, step: Step | None) -> exp.Query:
         marginal = self._statements.marginal(target, step)
         states, rest = marginal.named_selects[: len(target)], marginal.named_selects[len(target) :]
-        texts = [sql.cast(sql.column(own(state)), TEXT) for state in states]
+        texts = [sql.cast(sql.column(unquoted(state)), TEXT) for state in states]
         spelt = (sql.call("COALESCE", text, sql.literal("NULL")) for text in texts)
         columns = {
             _TARGET: sql.literal(number),
@@ -156,5 +154,5 @@ class Script:
             STATE: texts[0] if len(texts) == 1 else sql.call("CONCAT_WS", sql.literal(","), *spelt),
         }
         return sql.select(
-            columns | sql.columns(map(own, rest)), sql.aliased(marginal, own("listed"))
+            columns | sql.columns(map(unquoted, rest)), sql.aliased(marginal, "listed")
         )

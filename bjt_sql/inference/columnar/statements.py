@@ -19,9 +19,9 @@ from bjt_sql.model.questions import Target
 from bjt_sql.model.states import as_number, label_of
 from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.steps import Step
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-STATE, POSITION = own("state"), own("position")
+STATE, POSITION = unquoted("state"), unquoted("position")
 
 
 class Statements:
@@ -92,7 +92,7 @@ class Statements:
             if name not in numbers
         ]
         if not self.algebra.exact:
-            where.append(sql.unequal(table.value.copy(), sql.literal(self.algebra.zero)))
+            where.append(sql.unequal(table.value.copy(), self.algebra.zero))
         keys = {
             self.columnar.names[numbers[name]]: self._state(cell, name)
             for name, cell in table.cells.items()
@@ -108,15 +108,15 @@ class Statements:
         if isinstance(self.arithmetic, Wide) and found.rows * found.largest > 1e308:
             # As doubles, its own rows might not add up.
             lifted = sql.columns(keys) | self.arithmetic.lift(sql.column(VALUE))
-            wide = sql.select(lifted, sql.aliased(rows, own("cells")))
-            source = sql.select([], sql.aliased(wide, own("wide")))
-            return self.arithmetic.step(source, sql.columns(keys), [own("wide")], group=True)
+            wide = sql.select(lifted, sql.aliased(rows, "cells"))
+            source = sql.select([], sql.aliased(wide, "wide"))
+            return self.arithmetic.step(source, sql.columns(keys), [unquoted("wide")], group=True)
         total = self.algebra.marginalize(sql.column(VALUE))
         return sql.select(
             sql.columns(keys) | self.arithmetic.lift(total),
-            sql.aliased(rows, own("cells")),
-            group=map(sql.column, keys),
-            having=[] if keys else [sql.less(sql.literal(0), sql.count())],
+            sql.aliased(rows, "cells"),
+            group=keys,
+            having=[] if keys else [sql.less(0, sql.count())],
         )
 
     def magnitude(self, step: Step) -> exp.Query:
@@ -130,8 +130,8 @@ class Statements:
         sizes = [sql.call("ABS", sql.cast(factor, types.DOUBLE)) for factor in factors]
         sql.project(rows, keys | {VALUE: reduce(sql.multiply, sizes)})
         total = {VALUE: exp.Sum(this=sql.column(VALUE))}
-        sums = sql.select(total, sql.aliased(rows, own("terms")), group=map(sql.column, keys))
-        return sql.select([exp.Max(this=sql.column(VALUE))], sql.aliased(sums, own("sums")))
+        sums = sql.select(total, sql.aliased(rows, "terms"), group=keys)
+        return sql.select([exp.Max(this=sql.column(VALUE))], sql.aliased(sums, "sums"))
 
     def observed(self, name: str) -> Expr:
         return state_literal(self._variables[name], self.posed.query.observed[name])
@@ -143,10 +143,10 @@ class Statements:
         return types.exact(digits) if self.algebra.exact and fits else types.DOUBLE
 
     def _finding(self, finding: Finding) -> Readable:
-        variable, weight = self._variables[finding.variable], own("likelihood")
+        variable, weight = self._variables[finding.variable], unquoted("likelihood")
         # Written out in full, a weight such as 0.1 keeps an exact sum exact.
         rows: list[tuple[Any, str]] = [(label, label_of(value)) for label, value in finding.weights]
-        source = sql.aliased(sql.values(rows or [(None, "0")]), own("evidence"), [STATE, weight])
+        source = sql.aliased(sql.values(rows or [(None, "0")]), "evidence", [STATE, weight])
         return Readable(
             source,
             {variable.name: sql.cast(sql.column(STATE), variable.type)},
@@ -160,12 +160,12 @@ class Statements:
         if step is not None:
             return self.tables[step].copy()
         one = sql.literal(1 if self.algebra.exact else self.algebra.one)
-        return sql.aliased(sql.select(self.arithmetic.lift(one)), own("one"))
+        return sql.aliased(sql.select(self.arithmetic.lift(one)), "one")
 
     def settled(self, step: Step | None) -> Expr:
         """A message with its values as users see them."""
         keys = self.columnar.keys(step.domain) if step else []
-        return sql.aliased(self.arithmetic.settle(self.result(step), keys, []), own("settled"))
+        return sql.aliased(self.arithmetic.settle(self.result(step), keys, []), "settled")
 
     def cell(self, name: str) -> Expr:
         """A target's variable, among the columns of its marginal."""
@@ -175,17 +175,17 @@ class Statements:
     def marginal(self, target: Target, step: Step | None) -> exp.Select:
         """The columns s0, s1, ... for the states, then the value and the row's position."""
         variables, algebra = [self._variables[name] for name in target], self.algebra
-        cells = {own(f"s{index}"): self.cell(name) for index, name in enumerate(target)}
+        cells = {unquoted(f"s{index}"): self.cell(name) for index, name in enumerate(target)}
         value, where = sql.column(VALUE), []
         if not algebra.exact and not algebra.logarithmic:
-            where = [sql.unequal(sql.column(VALUE), sql.literal(algebra.zero))]
+            where = [sql.unequal(sql.column(VALUE), algebra.zero)]
         rows = sql.select(cells | {VALUE: value}, self.settled(step), where=where)
         if len(variables) == 1 and variables[0].declared:
             rows = self._with_zeros(rows, target[0])
-        source, joins, order = sql.aliased(rows, own("marginal")), [], []
+        source, joins, order = sql.aliased(rows, "marginal"), [], []
         for key, variable in zip(cells, variables, strict=True):
             if variable.declared:
-                name = own(f"{key}_states")
+                name = unquoted(f"{key}_states")
                 state = sql.cast(sql.column(STATE, name), variable.type)
                 on = sql.equal(self._state(state, variable.name), sql.column(key))
                 joins.append(sql.join(self._states(variable.name, name), [on], side="LEFT"))
@@ -194,7 +194,7 @@ class Statements:
                 if variable.type == types.TEXT:  # As numbers first, so that 10 follows 9.
                     order.append(sql.cast(sql.column(key), types.DOUBLE, lenient=True))
                 order.append(sql.column(key))
-        shown = sql.unequal(value.copy(), sql.literal(0)) if algebra.truth else value.copy()
+        shown = sql.unequal(value.copy(), 0) if algebra.truth else value.copy()
         last = {VALUE: shown, POSITION: sql.over(exp.RowNumber(), order=order)}
         return sql.select(sql.columns(cells) | last, source, *joins)
 
@@ -205,29 +205,28 @@ class Statements:
 
     def _with_zeros(self, rows: exp.Select, name: str) -> exp.Select:
         """Add the declared states that have no row."""
-        state, key = sql.cast(sql.column(STATE), self._variables[name].type), sql.column(own("s0"))
+        state, key = (
+            sql.cast(sql.column(STATE), self._variables[name].type),
+            sql.column(unquoted("s0")),
+        )
         zero = sql.literal(0 if self.algebra.exact else self.algebra.zero)
         return sql.select(
             {
-                own("s0"): sql.call("COALESCE", state, key),
-                VALUE: sql.case(
-                    [
-                        (
-                            sql.all_of(
-                                [
-                                    sql.is_null(key.copy()),
-                                    sql.negate(sql.is_null(sql.column(STATE))),
-                                ]
-                            ),
-                            zero,
-                        )
-                    ],
+                unquoted("s0"): sql.call("COALESCE", state, key),
+                VALUE: sql.when(
+                    sql.all_of(
+                        [
+                            sql.is_null(key.copy()),
+                            sql.not_null(sql.column(STATE)),
+                        ]
+                    ),
+                    zero,
                     sql.column(VALUE),
                 ),
             },
-            self._states(name, own("states")),
+            self._states(name, unquoted("states")),
             sql.join(
-                sql.aliased(rows, own("found")),
+                sql.aliased(rows, "found"),
                 [sql.equal(self._state(state, name), key.copy())],
                 "FULL",
             ),

@@ -9,15 +9,15 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.planner.problem import EMPTY, Domain
 from bjt_sql.planner.steps import Step
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-_OPERANDS = own("a"), own("b")
+_OPERANDS = unquoted("a"), unquoted("b")
 
 
 def working_name(name: str, number: int) -> str:
     """A name that recalls the user's, but is short, distinct and safe in every database."""
     stem = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:24]
-    return own(f"{stem if stem[:1].isalpha() else f'v{stem}'}_{number}")
+    return unquoted(f"{stem if stem[:1].isalpha() else f'v{stem}'}_{number}")
 
 
 def read_domains(

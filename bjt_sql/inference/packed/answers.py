@@ -50,11 +50,11 @@ def fetch_answer(engine: DuckDB, run: Run) -> Answer | None:
     size = sum(run.messages[step].rows for step in schedule.results)
     with engine.working_on(size), engine.lend(pa.table({MESSAGE: wanted})) as lent:
         rows = sql.select(
-            sql.columns([MESSAGE, *packed.columns]),
+            [MESSAGE, *packed.columns],
             sql.aliased(
                 sql.union_all([packed.identity(), *run.gather(schedule.results)]), "stored"
             ),
-            where=[sql.is_in(sql.column(MESSAGE), sql.select([sql.column(MESSAGE)], lent))],
+            where=[sql.is_in(sql.column(MESSAGE), sql.select([MESSAGE], lent))],
         )
         settled = arithmetic.settle(sql.aliased(rows, "results"), keys, [MESSAGE], scale)
         table = engine.fetch(settled)

@@ -9,14 +9,14 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE, Plain
 from bjt_sql.inference.packed.keys import KeyLayout
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-MESSAGE, ROUND = own("message"), own("round")
-OPERANDS = own("a"), own("b")
+MESSAGE, ROUND = unquoted("message"), unquoted("round")
+OPERANDS = unquoted("a"), unquoted("b")
 # The operand of a batched step that only marginalizes.
 IDENTITY = 0
 _ARRAY_BITS = range(16, 21)
-_STEPS, _DUE, _POOL = own("steps"), own("due"), own("pool")
+_STEPS, _DUE, _POOL = unquoted("steps"), unquoted("due"), unquoted("pool")
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Packed:
         return [*self.layout.columns, *self.arithmetic.columns]
 
     def per_word(self, prefix: str) -> list[str]:
-        return [own(f"{prefix}{word}") for word in range(self.layout.words)]
+        return [unquoted(f"{prefix}{word}") for word in range(self.layout.words)]
 
     @property
     def step_columns(self) -> list[str]:
@@ -72,21 +72,23 @@ class Packed:
         An absent row is NULL in its column, so a zero is never mistaken for an underflow.
         """
         algebra, layout = self.arithmetic.algebra, self.layout
-        cells = {own(f"cell{index}"): layout.split(key) for index, key in enumerate(configurations)}
+        cells = {
+            unquoted(f"cell{index}"): layout.split(key) for index, key in enumerate(configurations)
+        }
 
         def masked(bits: int) -> dict[str, Expr]:
             return {
-                name: sql.bit_and(sql.column(name, own("b")), sql.literal(word))
+                name: sql.bit_and(sql.column(name, "b"), sql.literal(word))
                 for name, word in zip(layout.columns, layout.split(bits), strict=True)
             }
 
         def only(key: list[int]) -> Expr:
             match = map(sql.equal, masked(mask).values(), map(sql.literal, key))
-            return exp.Max(this=sql.case([(sql.all_of(match), sql.column(VALUE))]))  # Of one row.
+            return exp.Max(this=sql.when(sql.all_of(match), sql.column(VALUE)))  # Of one row.
 
         sideways = sql.select(
             masked(b.mask & ~mask) | {name: only(key) for name, key in cells.items()},
-            sql.aliased(b.rows, own("b")),
+            sql.aliased(b.rows, "b"),
             group=masked(b.mask & ~mask).values(),
         )
         rows, keys = self._joined([a, Operand(b.mask & ~mask, sideways)], kept & ~mask)
@@ -102,8 +104,8 @@ class Packed:
         upright[VALUE] = _unnest(map(sql.column, cells))
         return sql.select(
             sql.columns(layout.columns) | {VALUE: self.arithmetic.checked(sql.column(VALUE))},
-            sql.aliased(sql.select(upright, sql.aliased(rows, own("sums"))), own("upright")),
-            where=[sql.negate(sql.is_null(sql.column(VALUE)))],
+            sql.aliased(sql.select(upright, sql.aliased(rows, "sums")), "upright"),
+            where=[sql.not_null(sql.column(VALUE))],
         )
 
     def _joined(self, operands: Sequence[Operand], kept: int) -> tuple[exp.Select, dict[str, Expr]]:
@@ -130,10 +132,10 @@ class Packed:
         A round of a recursive query costs a twentieth of a statement.
         """
         stored = [MESSAGE, *self.columns]
-        wanted = sql.union_all([sql.select([sql.column(n)], sql.table(_STEPS)) for n in OPERANDS])
+        wanted = sql.union_all([sql.select([n], sql.table(_STEPS)) for n in OPERANDS])
         inputs = sql.select(
             {ROUND: sql.cast(sql.literal(0), "BIGINT"), **sql.columns(stored)},
-            sql.aliased(sql.union_all([self.identity(), *sources]), own("sources")),
+            sql.aliased(sql.union_all([self.identity(), *sources]), "sources"),
             where=[sql.is_in(sql.column(MESSAGE), wanted)],
         )
         if rounds == 1:
@@ -141,22 +143,22 @@ class Packed:
             result = self._round(sql.table(_STEPS), sql.table(_POOL), [MESSAGE])
         else:
             done = sql.select({ROUND: exp.Max(this=sql.column(ROUND))}, sql.table(_POOL))
-            next_round = sql.add(sql.column(ROUND, own("done")), sql.literal(1))
+            next_round = sql.add(sql.column(ROUND, "done"), 1)
             due = sql.select(
                 sql.columns(self.step_columns, _STEPS),
                 sql.table(_STEPS),
                 sql.join(
-                    sql.aliased(done, own("done")),
+                    sql.aliased(done, "done"),
                     [sql.equal(sql.column(ROUND, _STEPS), next_round)],
                 ),
             )
-            everything = sql.table(own("recurring"), _POOL)
+            everything = sql.table(unquoted("recurring"), _POOL)
             one_round = self._round(sql.table(_DUE), everything, [ROUND, MESSAGE])
             sql.with_tables(one_round, {_DUE: due}, materialized=True)
             body = sql.union_all([inputs, exp.Subquery(this=one_round)])
-            computed = sql.less(sql.literal(0), sql.column(ROUND))
+            computed = sql.less(0, sql.column(ROUND))
             result = sql.select(sql.columns(stored), sql.table(_POOL), where=[computed])
-        named = {_STEPS: sql.select([exp.Star()], steps), _POOL: body}
+        named = {_STEPS: sql.star(steps), _POOL: body}
         return sql.with_tables(result, named, recursive=rounds > 1, materialized=True)
 
     def _round(self, steps: exp.Table, pool: exp.Table, carried: list[str]) -> exp.Select:
@@ -200,12 +202,12 @@ def _match(key: Expr, mask: int, unique: bool) -> Expr:
     """
     runs = list(re.finditer("1+", f"{mask:b}"[::-1]))
     if not (unique and len(runs) <= 2 and mask.bit_count() in _ARRAY_BITS):
-        return sql.bit_and(key.copy(), sql.literal(mask))
+        return sql.bit_and(key.copy(), mask)
     terms, stride = [], 1
     for run in runs:
-        shifted = sql.quotient(key.copy(), sql.literal(1 << run.start()))
-        digit = sql.remainder(shifted, sql.literal(1 << len(run[0])))
-        terms.append(sql.multiply(digit, sql.literal(stride)))
+        shifted = sql.quotient(key.copy(), 1 << run.start())
+        digit = sql.remainder(shifted, 1 << len(run[0]))
+        terms.append(sql.multiply(digit, stride))
         stride <<= len(run[0])
     return sql.balanced(sql.add, terms)
 
@@ -215,4 +217,4 @@ def _unnest(items: Iterable[Expr]) -> Expr:
 
 
 def _masked(key: Expr, mask: int, present: int) -> Expr:
-    return key if mask == present else sql.bit_and(key, sql.literal(mask))
+    return key if mask == present else sql.bit_and(key, mask)

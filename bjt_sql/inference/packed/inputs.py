@@ -13,10 +13,10 @@ from bjt_sql.inference.bounds import scale_of
 from bjt_sql.inference.conditioning import Finding, Input, Posed
 from bjt_sql.inference.packed.compiler import MESSAGE, Packed
 from bjt_sql.inference.packed.keys import WORD_BITS
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-_SCALE = own("scale")
-_CELLS, _HOW = own("cells"), own("how")
+_SCALE = unquoted("scale")
+_CELLS, _HOW = unquoted("cells"), unquoted("how")
 
 
 def placement(posed: Posed, packed: Packed, one: Input) -> list[tuple[int | None, int | None]]:
@@ -50,12 +50,12 @@ def seed_valuations(
             strict=True,
         )
         if any(code is not None for code in codes):
-            how[observed := own(f"observed{position}")] = codes
+            how[observed := unquoted(f"observed{position}")] = codes
             wanted = sql.call("COALESCE", sql.column(observed), sql.column(name))
             where.append(sql.equal(sql.column(name), wanted))
         for word in sorted({offset // WORD_BITS for offset in offsets if offset is not None}):
             # A factor shifts the code into place, or is 0 where it has no place in this word.
-            how[factor := own(f"factor{position}_{word}")] = [
+            how[factor := unquoted(f"factor{position}_{word}")] = [
                 1 << offset % WORD_BITS if offset is not None and offset // WORD_BITS == word else 0
                 for offset in offsets
             ]

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from bjt_sql.planner.problem import Domain
-from bjt_sql.sql import own
+from bjt_sql.sql import unquoted
 
 WORD_BITS = 63
 _WORD = (1 << WORD_BITS) - 1
@@ -25,7 +25,7 @@ class KeyLayout:
 
     @property
     def columns(self) -> list[str]:
-        return [own(f"key{word}") for word in range(self.words)]
+        return [unquoted(f"key{word}") for word in range(self.words)]
 
     def mask(self, domain: Iterable[int]) -> int:
         return sum(map(self.fields.__getitem__, domain))

@@ -103,9 +103,7 @@ class Run:
             self._rows.update(dict.fromkeys(numbers, table.rows))
         elif sum(self._rows[step] for step in numbers) > 2 * table.rows + batching.LARGE_ROWS / 10:
             # The bounds are loose, and would send later steps to statements of their own.
-            counts = sql.select(
-                [sql.column(MESSAGE), sql.count()], table.reference(), group=[sql.column(MESSAGE)]
-            )
+            counts = sql.select([MESSAGE, sql.count()], table.reference(), group=[MESSAGE])
             with self._engine.working_on(table.rows / 10):
                 found = dict(self._engine.run(counts))
             self._rows.update({step: found.get(number, 0) for step, number in numbers.items()})

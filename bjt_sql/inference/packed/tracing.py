@@ -13,9 +13,14 @@ from bjt_sql.inference.packed.batching import Batcher
 from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, OPERANDS, Packed
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.planner.steps import Step
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-_STEPS, _CHOSEN, _READER, _DUE = own("steps"), own("chosen"), own("reader"), own("due")
+_STEPS, _CHOSEN, _READER, _DUE = (
+    unquoted("steps"),
+    unquoted("chosen"),
+    unquoted("reader"),
+    unquoted("due"),
+)
 
 
 def trace(engine: DuckDB, run: Run) -> dict[int, int]:
@@ -52,7 +57,7 @@ def _choose(
         numbers = run.messages[a].number, run.messages[b[0]].number if b else IDENTITY
         words = (word for mask in (given, *masks) for word in layout.split(mask))
         described.append((index, readers.get(step, -1), *numbers, *words))
-    names = [own("step"), _READER, *OPERANDS]
+    names = [unquoted("step"), _READER, *OPERANDS]
     for prefix in "given", "kept", "mask_a", "mask_b":
         names += run.packed.per_word(prefix)
     operands = [operand for step in batch for operand in step.operands]
@@ -70,26 +75,24 @@ def _tracing(
 ) -> exp.Query:
     keys, given, kept = packed.layout.columns, packed.per_word("given"), packed.per_word("kept")
     described = [
-        own("step"),
+        unquoted("step"),
         *OPERANDS,
         *kept,
         *packed.per_word("mask_a"),
         *packed.per_word("mask_b"),
     ]
-    wanted = sql.union_all([sql.select([sql.column(n)], sql.table(_STEPS)) for n in OPERANDS])
-    stored = sql.aliased(sql.union_all([packed.identity(), *sources]), own("sources"))
-    named: dict[str, exp.Query] = {_STEPS: sql.select([exp.Star()], steps)}
-    pool: exp.Query = sql.select(
-        [exp.Star()], stored, where=[sql.is_in(sql.column(MESSAGE), wanted)]
-    )
+    wanted = sql.union_all([sql.select([n], sql.table(_STEPS)) for n in OPERANDS])
+    stored = sql.aliased(sql.union_all([packed.identity(), *sources]), "sources")
+    named: dict[str, exp.Query] = {_STEPS: sql.star(steps)}
+    pool: exp.Query = sql.star(stored, where=[sql.is_in(sql.column(MESSAGE), wanted)])
     first = sql.select(
-        sql.columns([*described, *given]),
+        [*described, *given],
         sql.table(_STEPS),
-        where=[sql.less(sql.column(_READER), sql.literal(0))],
+        where=[sql.less(sql.column(_READER), 0)],
     )
     if not recursive:
         return sql.with_tables(_best_rows(packed, first, pool), named, materialized=True)
-    named[own("pool")], pool = pool, sql.select([exp.Star()], sql.table(own("pool")))
+    named[unquoted("pool")], pool = pool, sql.star(sql.table(unquoted("pool")))
     handed = {
         g: sql.bit_and(sql.column(k, _CHOSEN), sql.column(m))
         for g, k, m in zip(given, keys, kept, strict=True)
@@ -98,12 +101,13 @@ def _tracing(
         sql.columns(described, _STEPS) | handed,
         sql.table(_STEPS),
         sql.join(
-            sql.table(_CHOSEN), [sql.equal(sql.column(_READER), sql.column(own("step"), _CHOSEN))]
+            sql.table(_CHOSEN),
+            [sql.equal(sql.column(_READER), sql.column(unquoted("step"), _CHOSEN))],
         ),
     )
     parts = [exp.Subquery(this=_best_rows(packed, due, pool)) for due in (first, following)]
     named[_CHOSEN] = sql.union_all(parts)
-    result = sql.select([exp.Star()], sql.table(_CHOSEN))
+    result = sql.star(sql.table(_CHOSEN))
     return sql.with_tables(result, named, recursive=True, materialized=True)
 
 
@@ -113,11 +117,11 @@ def _best_rows(packed: Packed, due: exp.Query, pool: exp.Query) -> exp.Select:
 
     def side(operand: str) -> Expr:
         masks = packed.per_word(f"mask_{operand}")
-        columns = sql.columns([own("step")], _DUE) | sql.columns(packed.columns, own("stored"))
+        columns = sql.columns([unquoted("step")], _DUE) | sql.columns(packed.columns, "stored")
         agree = []
         for word, key in enumerate(keys):
             both = sql.bit_and(*(sql.column(packed.per_word(f"mask_{o}")[word]) for o in OPERANDS))
-            columns[own(f"match{word}")] = sql.bit_and(sql.column(key), both)
+            columns[unquoted(f"match{word}")] = sql.bit_and(sql.column(key), both)
             fixed = sql.bit_and(sql.column(key), sql.column(kept[word]))
             agree.append(
                 sql.equal(fixed, sql.bit_and(sql.column(given[word]), sql.column(masks[word])))
@@ -125,24 +129,24 @@ def _best_rows(packed: Packed, due: exp.Query, pool: exp.Query) -> exp.Select:
         on = sql.equal(sql.column(MESSAGE), sql.column(operand, _DUE))
         joined = sql.join(sql.table(_DUE), [on])
         return sql.aliased(
-            sql.select(columns, sql.aliased(pool.copy(), own("stored")), joined, where=agree),
+            sql.select(columns, sql.aliased(pool.copy(), "stored"), joined, where=agree),
             operand,
         )
 
     a, b = OPERANDS
     on = [
         sql.equal(sql.column(n, a), sql.column(n, b))
-        for n in (own("step"), *packed.per_word("match"))
+        for n in (unquoted("step"), *packed.per_word("match"))
     ]
     whole = {key: sql.bit_or(sql.column(key, a), sql.column(key, b)) for key in keys}
     arithmetic: Plain = packed.arithmetic.maximizing()
     rows = sql.select([], side(a), sql.join(side(b), on))
     combined = arithmetic.step(
-        rows, {own("step"): sql.column(own("step"), a), **whole}, OPERANDS, group=False
+        rows, {unquoted("step"): sql.column(unquoted("step"), a), **whole}, OPERANDS, group=False
     )
     order = [*arithmetic.best_first(), *map(sql.column, keys)]
-    rank = sql.over(exp.RowNumber(), [sql.column(own("step"))], order)
-    query = sql.select(sql.columns([own("step"), *keys]), sql.aliased(combined, own("combined")))
-    query.set("qualify", exp.Qualify(this=sql.equal(rank, sql.literal(1))))
+    rank = sql.over(exp.RowNumber(), [unquoted("step")], order)
+    query = sql.select([unquoted("step"), *keys], sql.aliased(combined, "combined"))
+    query.set("qualify", exp.Qualify(this=sql.equal(rank, 1)))
     sql.with_tables(query, {_DUE: due}, materialized=True)
     return query

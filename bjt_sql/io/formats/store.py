@@ -131,7 +131,7 @@ def write_store(export: Export, path: Path) -> None:
             if rows:
                 columns = {str(i): cells for i, cells in enumerate(zip(*rows, strict=True))}
                 with store.lend(pa.table(columns)) as lent:
-                    store.run(sql.insert(sql.table(CATALOG, table), sql.select([exp.Star()], lent)))
+                    store.run(sql.insert(sql.table(CATALOG, table), sql.star(lent)))
 
         variables = list(export.variables.values())
         fill("network", [(FORMAT_VERSION, export.algebra)])
@@ -147,10 +147,10 @@ def write_store(export: Export, path: Path) -> None:
         for name, stored in names.items():
             table = sql.table(store.catalog, "main", stored.table)
             with export.rows(name, as_text=False) as rows, store.lend(rows) as lent:
-                store.run(sql.create_table(table, sql.select([exp.Star()], lent)))
+                store.run(sql.create_table(table, sql.star(lent)))
         store.run(exp.Commit())
         # Closing would also empty the log into the file, but would not say if the disk was full.
-        store.run(sql.select([exp.Star()], exp.Table(this=sql.call("CHECKPOINT"))))
+        store.run(sql.star(exp.Table(this=sql.call("CHECKPOINT"))))
 
 
 def _check_replaceable(export: Export, path: Path) -> None:

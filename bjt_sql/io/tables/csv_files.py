@@ -22,7 +22,7 @@ from bjt_sql.io.tables.formulas import restore, restored
 from bjt_sql.io.tables.headers import Layout, Row, find_delimiter, find_layout
 from bjt_sql.io.tables.workbooks import workbook_rows
 from bjt_sql.model.types import TEXT
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
 _START_CHARACTERS, _START_ROWS = 1 << 18, 2000
 _PADDING = " \t\xa0"
@@ -76,7 +76,7 @@ class CleanFile:
                 text = sql.call("NULLIF", trimmed, sql.literal(""))
             return text
 
-        filled = sql.any_of(sql.negate(sql.is_null(cell(position))) for position in self.names)
+        filled = sql.any_of(sql.not_null(cell(position)) for position in self.names)
         return sql.select(
             {f"t{position}": restored(cell(position)) for position in self.names},
             exp.Table(this=reader),
@@ -88,7 +88,7 @@ def file_function(name: str, path: Path, **options: Expr) -> Expr:
     # DuckDB would take these characters for a pattern, and a folder's name for a column.
     pattern = "".join(f"[{c}]" if c in "*?[" else c for c in str(path.absolute()))
     options["hive_partitioning"] = sql.literal(False)
-    named = [sql.equal(sql.column(own(key)), value) for key, value in options.items()]
+    named = [sql.equal(sql.column(unquoted(key)), value) for key, value in options.items()]
     return sql.call(name, sql.literal(pattern), *named)
 
 

@@ -64,20 +64,20 @@ def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -
         ):
             scan = TableFile(file, options).scan(reading, reading)
             if scan.text is None:
-                view = sql.select([exp.Star()], scan.rows())
+                view = sql.star(scan.rows())
                 engine.run(exp.Create(this=sql.table(name), kind="VIEW", expression=view))
             else:
-                cells = scratch.create(sql.select([exp.Star()], scan.rows())).reference()
+                cells = scratch.create(sql.star(scan.rows())).reference()
                 engine.run(sql.create_table(sql.table(name), _typed(scan, cells)))
 
 
 def _typed(scan: Scan, cells: exp.Table) -> exp.Select:
     def always(name: str, kind: str, pattern: str) -> Expr:
         fits = sql.call("REGEXP_FULL_MATCH", sql.column(name), sql.literal(pattern))
-        cast = sql.negate(sql.is_null(sql.cast(sql.column(name), kind, lenient=True)))
+        cast = sql.not_null(sql.cast(sql.column(name), kind, lenient=True))
         return sql.call(
             "BOOL_AND",
-            sql.case([(sql.negate(sql.is_null(sql.column(name))), sql.all_of([fits, cast]))]),
+            sql.when(sql.not_null(sql.column(name)), sql.all_of([fits, cast])),
         )
 
     assert scan.text is not None

@@ -45,7 +45,5 @@ def neutralise_all(texts: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def restored(text: Expr) -> Expr:
     """`restore` in SQL."""
-    bare = sql.case(
-        [(_formula(text), sql.call("SUBSTR", text.copy(), sql.literal(2)))], text.copy()
-    )
-    return sql.case([(sql.call("STARTS_WITH", text.copy(), sql.literal("'")), bare)], text)
+    bare = sql.when(_formula(text), sql.call("SUBSTR", text.copy(), 2), text.copy())
+    return sql.when(sql.call("STARTS_WITH", text.copy(), sql.literal("'")), bare, text)

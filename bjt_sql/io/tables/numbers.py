@@ -42,7 +42,7 @@ def number_column(
 
     def any_row(**conditions: Expr) -> dict[str, str | None]:
         examples = {
-            name: exp.Min(this=sql.case([(condition, text.copy())]))
+            name: exp.Min(this=sql.when(condition, text.copy()))
             for name, condition in conditions.items()
         }
         found: dict[str, str | None] = engine.fetch(sql.select(examples, rows.copy())).to_pylist()[
@@ -77,7 +77,7 @@ def number_column(
         "REGEXP_REPLACE", marks, sql.literal(f"{_GAP}|[,%]"), *map(sql.literal, ["", "g"])
     )
     percent = sql.call("ENDS_WITH", text.copy(), sql.literal("%"))
-    shifted = sql.case([(percent, sql.call("CONCAT", bare.copy(), sql.literal("e-2")))], bare)
+    shifted = sql.when(percent, sql.call("CONCAT", bare.copy(), sql.literal("e-2")), bare)
     word = _matches(text, "[+-]?[A-Za-z]+")  # Such as inf and true.
     cleaned = sql.case([(_matches(text, _pattern(decimal)), shifted), (word, text.copy())])
     return _survey(engine, rows, cleaned, text)
@@ -90,7 +90,7 @@ def _survey(engine: Engine, rows: Expr, cleaned: Expr, text: Expr) -> NumberColu
     digits = sql.case(
         [
             (sql.negate(_matches(cell, r"[+-]?[0-9]{0,28}(\.[0-9]*)?")), sql.literal(99)),
-            (sql.less(sql.literal(0), point), sql.subtract(sql.call("LENGTH", cell), point.copy())),
+            (sql.less(0, point), sql.subtract(sql.call("LENGTH", cell), point.copy())),
         ],
         sql.literal(0),
     )

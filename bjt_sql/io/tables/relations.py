@@ -13,7 +13,6 @@ from typing import Any, Self
 import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
-from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected
@@ -25,7 +24,7 @@ from bjt_sql.io.text_files import unreadable
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import label_of
 from bjt_sql.model.types import TEXT
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr
 from bjt_sql.user_sql import parse_name, parse_select
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
@@ -129,7 +128,7 @@ class Scan:
 
     def rows(self) -> Expr:
         """The table, for a FROM clause."""
-        return sql.aliased(self.source.copy(), own("source"), [c.alias for c in self.columns])
+        return sql.aliased(self.source.copy(), "source", [c.alias for c in self.columns])
 
 
 class Relation(ABC):
@@ -308,7 +307,7 @@ def _from_pandas(series: Any) -> pa.Array:
 
 
 def _described(engine: Engine, source: Expr, names: Sequence[str] | None = None) -> Scan:
-    found = engine.describe(sql.select([exp.Star()], sql.aliased(source.copy(), own("source"))))
+    found = engine.describe(sql.star(sql.aliased(source.copy(), "source")))
     types = [kind for _, kind in found]
     return Scan(engine, source, _columns(names or [name for name, _ in found], types))
 

@@ -21,9 +21,9 @@ from bjt_sql.inference.columnar.case_keyed import CASE, Upright
 from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, share_column
 from bjt_sql.inference.conditioning import Posed
 from bjt_sql.planner.rules_1_and_2 import Schedule
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 
-WEIGHT, FAMILY, CELL, N = own("weight"), own("family"), own("cell"), own("n")
+WEIGHT, FAMILY, CELL, N = unquoted("weight"), unquoted("family"), unquoted("cell"), unquoted("n")
 COUNTS = {FAMILY: pa.int64(), CELL: pa.int64(), N: pa.float64()}
 
 
@@ -52,7 +52,7 @@ def observed_counts(
     cases: WorkTable, family: int, codes: Sequence[str], sizes: Sequence[int]
 ) -> exp.Query:
     """From the cases in which the whole family is observed."""
-    complete = [sql.at_most(sql.literal(0), sql.column(code)) for code in codes]
+    complete = [sql.at_most(0, sql.column(code)) for code in codes]
     return _counted(
         family, _cell(codes, sizes), sql.column(WEIGHT), cases.reference(), where=complete
     )
@@ -89,10 +89,10 @@ def expected_upright(
     with Scratch.on(work) as scratch:
         upright = Upright(scratch, work, posed, schedule, evidence)
         for chunk, logs, marginals in upright.chunks(cases):
-            on = sql.equal(sql.column(CASE, own("cases")), sql.column(CASE, own("found")))
-            weights = sql.join(sql.aliased(chunk.reference(), own("cases")), [on])
+            on = sql.equal(sql.column(CASE, "cases"), sql.column(CASE, "found"))
+            weights = sql.join(sql.aliased(chunk.reference(), "cases"), [on])
             totals += work.run(
-                sql.select([_log_likelihood()], sql.aliased(logs, own("found")), weights.copy())
+                sql.select([_log_likelihood()], sql.aliased(logs, "found"), weights.copy())
             )[0]
             for family, (target, marginal) in enumerate(
                 zip(posed.query.targets, marginals, strict=True)
@@ -103,7 +103,7 @@ def expected_upright(
                     family,
                     _cell(upright.keys(target), sizes),
                     share,
-                    sql.aliased(marginal, own("found")),
+                    sql.aliased(marginal, "found"),
                     weights.copy(),
                 )
                 counts.append(work.fetch(query))
@@ -134,26 +134,22 @@ class Normaliser:
             added = sql.select(
                 sql.columns(keys) | {N: exp.Sum(this=sql.column(N))},
                 lent,
-                group=map(sql.column, keys),
+                group=keys,
             )
             on = [sql.equal(sql.column(key, "cells"), sql.column(key, "counts")) for key in keys]
             row = [
                 sql.column(FAMILY, "cells"),
                 sql.quotient(sql.column(CELL, "cells"), sql.column("width")),
             ]
-            seen = sql.call("COALESCE", sql.column(N), sql.literal(0.0))
+            seen = sql.call("COALESCE", sql.column(N), 0.0)
             smoothed = sql.add(
                 seen.copy(), sql.column("noise") if perturbed else sql.literal(float(pseudo_count))
             )
             total = sql.over(exp.Sum(this=smoothed.copy()), row)
-            uniform = sql.divide(sql.literal(1.0), sql.column("width"))
+            uniform = sql.divide(1.0, sql.column("width"))
             columns = sql.columns(keys, "cells") | {
-                "p": sql.case(
-                    [(sql.less(sql.literal(0), total), sql.divide(smoothed, total.copy()))], uniform
-                ),
-                "unseen": sql.equal(
-                    sql.over(exp.Sum(this=seen), [key.copy() for key in row]), sql.literal(0)
-                ),
+                "p": sql.when(sql.less(0, total), sql.divide(smoothed, total.copy()), uniform),
+                "unseen": sql.equal(sql.over(exp.Sum(this=seen), [key.copy() for key in row]), 0),
             }
             rows = sql.select(
                 columns,
@@ -161,14 +157,12 @@ class Normaliser:
                 sql.join(sql.aliased(added, "counts"), on, "LEFT"),
             )
             prior = (
-                sql.multiply(sql.literal(float(pseudo_count)), exp.Ln(this=sql.column("p")))
+                sql.multiply(float(pseudo_count), exp.Ln(this=sql.column("p")))
                 if pseudo_count
                 else sql.literal(0.0)
             )
             selected = sql.columns(["p", "unseen"]) | {"prior": sql.over(exp.Sum(this=prior))}
-            found = self._work.fetch(
-                sql.select(selected, sql.aliased(rows, "fitted"), order=map(sql.column, keys))
-            )
+            found = self._work.fetch(sql.select(selected, sql.aliased(rows, "fitted"), order=keys))
         ends = np.cumsum(self._sizes)[:-1]
         return (
             np.split(found["p"].to_numpy(), ends),

@@ -17,7 +17,7 @@ from bjt_sql.io.tables.binding import ColumnName, TableValuation, bind
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.relations import Scan
 from bjt_sql.model.variables import Variable
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr
 from bjt_sql.tasks.fit.counts import WEIGHT
 from bjt_sql.tasks.fit.learning import Learner, Settings
 from bjt_sql.tasks.fit.structure import families_from_edges, families_of, variables_from_data
@@ -67,9 +67,9 @@ def fit(
             coded = columns.coded(scan.rows(), {WEIGHT: _weights(cases, scan, weight)})
             distinct = sql.select(
                 sql.columns([*codes, FAULT]) | {WEIGHT: exp.Sum(this=sql.column(WEIGHT))},
-                sql.aliased(coded, own("cases")),
-                where=[sql.less(sql.literal(0), sql.column(WEIGHT))],
-                group=map(sql.column, [*codes, FAULT]),
+                sql.aliased(coded, "cases"),
+                where=[sql.less(0, sql.column(WEIGHT))],
+                group=[*codes, FAULT],
             )
             table = scratch.copy(scan.engine, numbered(distinct))
         lowest = sql.call("LEAST", *map(sql.column, codes))

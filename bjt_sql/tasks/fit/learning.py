@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
-from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.semirings import PROBABILITY
@@ -133,7 +132,7 @@ class Learner:
             snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
             posed = Scoring(snapshot, self._evidence, list(self._families.values())).pose()
             if self._layout is None:
-                everything = sql.select([exp.Star()], self._cases.reference())
+                everything = sql.star(self._cases.reference())
                 self._layout = choose_layout(
                     posed,
                     self._cases.rows,

@@ -5,8 +5,6 @@ import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-from sqlglot import exp
-
 from bjt_sql import sql
 from bjt_sql.catalog.labels import column_states, observed_variable
 from bjt_sql.catalog.mismatches import near_miss
@@ -68,7 +66,7 @@ def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Famil
             scan = relation.scan(reading, reading)
             header, rows = (
                 tuple(fold(c.name) for c in scan.columns),
-                scan.engine.run(sql.select([exp.Star()], scan.rows())),
+                scan.engine.run(sql.star(scan.rows())),
             )
             if header[::-1] in _HEADERS:
                 rows = [row[::-1] for row in rows]

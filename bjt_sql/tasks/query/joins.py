@@ -98,7 +98,7 @@ class Join:
         name = source.alias_or_name.lower() or f"table {len(self.tables) + 1}"
         if any(table.name == name for table in self.tables):
             raise Unchanged(f"two of its tables are called {name}")
-        described = self.describe(sql.select([exp.Star()], source.copy()))
+        described = self.describe(sql.star(source.copy()))
         if described is None:
             raise Unchanged(f"{name} refers to another of its tables")
         columns = {column.lower(): kind for column, kind in described}
@@ -206,7 +206,7 @@ class Join:
             for table, cell in members:
                 first = table.cells.setdefault(variable, cell)
                 table.filters.append(
-                    sql.negate(sql.is_null(cell.copy()))
+                    sql.not_null(cell.copy())
                     if first is cell
                     else sql.equal(first.copy(), cell.copy())
                 )

@@ -85,7 +85,7 @@ class Measures:
         # The whole is NULL as soon as any part is, so every term counts only the rows that count.
         atoms = {self._join.identity(atom): atom for _, product in terms for atom in product}
         for atom in atoms.values():
-            present.setdefault(self._owner(atom), []).append(sql.negate(sql.is_null(atom.copy())))
+            present.setdefault(self._owner(atom), []).append(sql.not_null(atom.copy()))
         count = None if name == "SUM" else self._product(present, ())
         if name == "COUNT":
             return Aggregate(name, kind, count=count)
@@ -122,7 +122,7 @@ class Measures:
             and self._join.engine.dialect == "duckdb"
         ):
             self._owner(node.expression)
-            right: list[Term] = [(1, (sql.divide(sql.literal(1.0), node.expression.copy()),))]
+            right: list[Term] = [(1, (sql.divide(1.0, node.expression.copy()),))]
         elif isinstance(node, exp.Mul):
             right = self._expand(node.expression)
         else:

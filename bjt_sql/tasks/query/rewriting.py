@@ -11,7 +11,7 @@ from bjt_sql.inference.columnar.walker import Columnar, read_domains, working_na
 from bjt_sql.model import types
 from bjt_sql.planner.search import search
 from bjt_sql.planner.steps import Step, needed
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.query import sizes
 from bjt_sql.tasks.query.joins import Table, Unchanged, brief
 from bjt_sql.tasks.query.measures import COUNT, Aggregate, Factor, Measure, Measures
@@ -80,7 +80,7 @@ class Rewriting:
                 table = self._join.tables[step.valuation]
                 reach[step], where[step] = (
                     frozenset([table]),
-                    own(f"bjt_{working_name(table.name, step.valuation)}"),
+                    unquoted(f"bjt_{working_name(table.name, step.valuation)}"),
                 )
                 named[where[step]] = self._input(table, domains[step])
                 continue
@@ -88,7 +88,7 @@ class Rewriting:
             if len(step.operands) == 1 and domains[step.operands[0]] == step.domain:
                 where[step] = where[step.operands[0]]
             else:
-                where[step] = own(f"bjt_step_{len(named) + 1}")
+                where[step] = unquoted(f"bjt_step_{len(named) + 1}")
                 operands = [(sql.table(where[one]), reach[one]) for one in step.operands]
                 named[where[step]] = self._step(step, operands)
         marginals = dict(zip(self._targets, self._results, strict=True))
@@ -99,7 +99,7 @@ class Rewriting:
                 self._grouping(grouping, sql.table(where[source]), wide_counts=wide_counts)
             )
         outer = self.select.outer.copy()
-        outer.set("from_", exp.From(this=sql.aliased(sql.union_all(parts), own("bjt_groups"))))
+        outer.set("from_", exp.From(this=sql.aliased(sql.union_all(parts), "bjt_groups")))
         return self._join.scoped(sql.with_tables(outer, named))
 
     def _within(self, tables: frozenset[Table]) -> Iterator[Measure]:
@@ -110,20 +110,21 @@ class Rewriting:
 
     def _name(self, measure: Measure) -> str:
         name = "bjt_rows" if measure == COUNT else f"bjt_measure_{len(self._names)}"
-        return self._names.setdefault(measure, own(name))
+        return self._names.setdefault(measure, unquoted(name))
 
     def _input(self, table: Table, domain: Grouping) -> exp.Select:
         keys = {self._columnar.names[v]: table.cells[v].copy() for v in sorted(domain)}
         factors = {self._name(m): next(iter(m)) for m in self._within(frozenset([table])) if m}
         cells = table.select(
-            keys | {n: f.cell.copy() for n, f in factors.items()} or {own("one"): sql.literal(1)}
+            keys | {n: f.cell.copy() for n, f in factors.items()}
+            or {unquoted("one"): sql.literal(1)}
         )
         totals = {self._name(COUNT): sql.cast(sql.count(), self._join.engine.widest_integer)}
         for name, factor in factors.items():
             total = sql.call(factor.aggregate, sql.column(name))
             totals[name] = sql.cast(total, factor.type) if factor.type else total
         return _grouped(
-            sql.select(sql.columns(keys) | totals, sql.aliased(cells, own("cells"))),
+            sql.select(sql.columns(keys) | totals, sql.aliased(cells, "cells")),
             sql.columns(keys),
         )
 
@@ -156,7 +157,7 @@ class Rewriting:
             columns[aggregate_column(index)] = self._finished(aggregate, wide_counts=wide_counts)
         keys = map(sql.column, self._columnar.keys(grouping))
         return sql.select(
-            columns | ({} if self._aggregates else {own("bjt_one"): sql.count()}),
+            columns | ({} if self._aggregates else {unquoted("bjt_one"): sql.count()}),
             source,
             group=keys,
         )
@@ -173,7 +174,7 @@ class Rewriting:
             return sql.call(_aggregate(measure), sql.column(self._name(measure)))
 
         if aggregate.function == "COUNT":
-            count = sql.call("COALESCE", total(aggregate.count or COUNT), sql.literal(0))
+            count = sql.call("COALESCE", total(aggregate.count or COUNT), 0)
             return sql.cast(
                 count, self._join.engine.widest_integer if wide_counts else aggregate.type
             )
@@ -202,5 +203,5 @@ def _grouped(query: exp.Select, keys: dict[str, Expr]) -> exp.Select:
     if keys:
         query.set("group", exp.Group(expressions=[key.copy() for key in keys.values()]))
     else:  # An aggregate over no rows would still give a row.
-        query.set("having", exp.Having(this=sql.less(sql.literal(0), sql.count())))
+        query.set("having", exp.Having(this=sql.less(0, sql.count())))
     return query

@@ -7,7 +7,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.query.joins import Join, Unchanged, bare, brief, conjuncts
 from bjt_sql.tasks.query.measures import function_name, is_aggregate
 
@@ -29,16 +29,16 @@ Grouping = frozenset[int]
 
 
 def group_column(variable: int) -> str:
-    return own(f"bjt_group_{variable}")
+    return unquoted(f"bjt_group_{variable}")
 
 
 def absent_column(variable: int) -> str:
     """1 where the variable is not part of the row's grouping set."""
-    return own(f"bjt_absent_{variable}")
+    return unquoted(f"bjt_absent_{variable}")
 
 
 def aggregate_column(index: int) -> str:
-    return own(f"bjt_aggregate_{index}")
+    return unquoted(f"bjt_aggregate_{index}")
 
 
 def _outside_subqueries(node: Expr) -> Iterator[Expr]:
@@ -254,7 +254,7 @@ class Select:
         for place, argument in enumerate(reversed(call.expressions)):
             if (variable := self.groups.get(self.join.identity(self._expanded(argument)))) is None:
                 raise Unchanged(f"{brief(argument)} is not among its groups")
-            bits.append(sql.multiply(sql.column(absent_column(variable)), sql.literal(1 << place)))
+            bits.append(sql.multiply(sql.column(absent_column(variable)), 1 << place))
         if not bits:
             raise Unchanged("it has GROUPING() without arguments")
         return sql.cast(sql.balanced(sql.add, bits), self.join.engine.grouping_type)

@@ -32,9 +32,7 @@ def check_fans_out(join: Join) -> None:
     """Where each row of one table meets at most one row of every other, a plain join is as good."""
     root = max(
         join.tables,
-        key=lambda t: join.engine.estimated_rows(
-            join.scoped(sql.select([exp.Star()], t.source.copy()))
-        ),
+        key=lambda t: join.engine.estimated_rows(join.scoped(sql.star(t.source.copy()))),
     )
     repeating = _with_repeated_keys(join, root)
     if len(repeating) == 1:  # The facts need not be the largest table.
@@ -57,7 +55,7 @@ def _with_repeated_keys(join: Join, root: Table) -> list[Table]:
         first = sql.aliased(
             table.select(keys[table] or {"k": sql.literal(1)}, _EXACT_ROWS), "first"
         )
-        counts = sql.select({"n": sql.count()}, first, group=map(sql.column, keys[table]))
+        counts = sql.select({"n": sql.count()}, first, group=keys[table])
         summary = {"n": exp.Sum(this=sql.column("n")), "most": exp.Max(this=sql.column("n"))}
         return sql.select(summary, sql.aliased(counts, "counts"))
 
@@ -87,8 +85,8 @@ def measure(
         for index, (owner, cell) in enumerate(floats):
             if owner is table:
                 size = sql.call("ABS", sql.cast(cell.copy(), DOUBLE))
-                odd = sql.at_most(sql.literal(float("inf")), size)
-                columns[f"f{index}"] = exp.Count(this=sql.case([(odd, sql.literal(1))]))
+                odd = sql.at_most(float("inf"), size)
+                columns[f"f{index}"] = exp.Count(this=sql.when(odd, 1))
         parts.append(table.select(columns))
     sizes, counts = [1] * len(join.names), []
     for table, (rows, *rest) in zip(join.tables, _one_row(join, parts), strict=True):

@@ -178,7 +178,7 @@ def code_of(column: Column, variable: Variable, cell: Expr) -> Expr:
         pairs += [(sql.literal(word), BLANK) for word in NOT_OBSERVED if word not in loose.values()]
         code = lookup(loose_text(text, variable.states), pairs, code)
         code = lookup(text, [(sql.literal(label), c) for c, label in states.items()], code)
-    return sql.case([(sql.is_null(cell.copy()), sql.literal(BLANK))], code)
+    return sql.when(sql.is_null(cell.copy()), BLANK, code)
 
 
 def _is_plain(label: str) -> bool:

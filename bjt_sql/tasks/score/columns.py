@@ -12,11 +12,11 @@ from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import as_number
 from bjt_sql.model.variables import Variable
-from bjt_sql.sql import Expr, own
+from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.score.case_tables import BLANK, UNKNOWN, code_of, variable_columns
 
-STATUS, OK, IMPOSSIBLE, UNKNOWN_STATE = own("status"), "ok", "impossible", "unknown state: "
-FAULT = own("fault")
+STATUS, OK, IMPOSSIBLE, UNKNOWN_STATE = unquoted("status"), "ok", "impossible", "unknown state: "
+FAULT = unquoted("fault")
 
 
 class ScoreColumns:
@@ -41,7 +41,7 @@ class ScoreColumns:
             )
         self.carried = [c for c in scan.columns if c not in self.evidence.values()]
         self._kept = {
-            c: own(f"k{n}") for n, c in enumerate(scan.columns) if impute or c in self.carried
+            c: unquoted(f"k{n}") for n, c in enumerate(scan.columns) if impute or c in self.carried
         }
         self.asked = [*targets, *(self.evidence if impute else [])]
         """The variables whose marginals are needed."""
@@ -66,18 +66,16 @@ class ScoreColumns:
             codes[code_column(index)] = code_of(
                 column, self._variables[name], sql.column(column.alias)
             )
-            texts[text := own(f"t{index}")] = sql.column(column.alias)
+            texts[text := unquoted(f"t{index}")] = sql.column(column.alias)
             message = sql.call(
                 "CONCAT",
                 sql.literal(f"{UNKNOWN_STATE}{name}="),
                 sql.cast(sql.column(text), types.TEXT),
             )
-            faults.append(
-                (sql.equal(sql.column(code_column(index)), sql.literal(UNKNOWN)), message)
-            )
+            faults.append((sql.equal(sql.column(code_column(index)), UNKNOWN), message))
         kept = {name: sql.column(column.alias) for column, name in self._kept.items()}
         kept |= more or {}
-        inner = sql.aliased(sql.fenced(sql.select(kept | codes | texts, rows)), own("coded"))
+        inner = sql.aliased(sql.fenced(sql.select(kept | codes | texts, rows)), "coded")
         return sql.fenced(
             sql.select(sql.columns([*kept, *codes]) | {FAULT: sql.case(faults)}, inner)
         )
@@ -87,21 +85,21 @@ class ScoreColumns:
         unknown = exp.Alias(
             this=sql.cast(exp.Null(), types.DOUBLE), alias=sql.identifier(LOG_LIKELIHOOD)
         )
-        scored = sql.select([exp.Star(), unknown], sql.aliased(self.coded(rows), own("cases")))
+        scored = sql.select([exp.Star(), unknown], sql.aliased(self.coded(rows), "cases"))
         return self.finished(scored, ())
 
     def finished(self, scored: Expr, available: Collection[str]) -> exp.Select:
         """The output. `available` names the shares that are not always zero."""
-        status = sql.case(
-            [(sql.is_null(sql.column(LOG_LIKELIHOOD)), sql.literal(IMPOSSIBLE))], sql.literal(OK)
+        status = sql.when(
+            sql.is_null(sql.column(LOG_LIKELIHOOD)), sql.literal(IMPOSSIBLE), sql.literal(OK)
         )
 
         def if_ok(value: Expr) -> Expr:
             good = [
                 sql.is_null(sql.column(FAULT)),
-                sql.negate(sql.is_null(sql.column(LOG_LIKELIHOOD))),
+                sql.not_null(sql.column(LOG_LIKELIHOOD)),
             ]
-            return sql.case([(sql.all_of(good), value)])
+            return sql.when(sql.all_of(good), value)
 
         def shares(name: str) -> list[Expr]:
             columns = (
@@ -112,7 +110,7 @@ class ScoreColumns:
 
         def likeliest(name: str) -> Expr:
             """The first state among equals."""
-            top = sql.call("GREATEST", *shares(name), sql.literal(0.0))
+            top = sql.call("GREATEST", *shares(name), 0.0)
             branches = [
                 exp.If(this=s, true=sql.literal(label))
                 for s, label in zip(shares(name), self._variables[name].states, strict=True)
@@ -122,8 +120,8 @@ class ScoreColumns:
         cells = {column: sql.column(name) for column, name in self._kept.items()}
         for index, (name, column) in enumerate(self.evidence.items() if self._impute else ()):
             kind = _filled_type(column, self._variables[name])
-            blank = sql.equal(sql.column(code_column(index)), sql.literal(BLANK))
-            filled = sql.case([(blank, if_ok(sql.cast(likeliest(name), kind)))])
+            blank = sql.equal(sql.column(code_column(index)), BLANK)
+            filled = sql.when(blank, if_ok(sql.cast(likeliest(name), kind)))
             cells[column] = sql.call("COALESCE", filled, sql.cast(cells[column], kind))
         values = list(cells.values())
         for name in self._targets:
@@ -135,10 +133,10 @@ class ScoreColumns:
             if_ok(sql.column(LOG_LIKELIHOOD)),
             sql.call("COALESCE", sql.column(FAULT), status),
         ]
-        source = sql.aliased(scored, own("scored"))
+        source = sql.aliased(scored, "scored")
         for value in values:  # Or a name of the user's might be taken for the one that it follows.
             for column_node in value.find_all(exp.Column):
-                column_node.set("table", sql.identifier(own("scored")))
+                column_node.set("table", sql.identifier(unquoted("scored")))
         return sql.select(
             [
                 exp.Alias(this=v, alias=sql.identifier(n))

@@ -14,7 +14,7 @@ from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, code_column, sh
 from bjt_sql.inference.conditioning import Posed
 from bjt_sql.io.tables.relations import Scan
 from bjt_sql.planner.rules_1_and_2 import Schedule
-from bjt_sql.sql import own
+from bjt_sql.sql import unquoted
 from bjt_sql.tasks.score.columns import ScoreColumns
 from bjt_sql.tasks.score.layouts import choose_layout
 
@@ -23,17 +23,14 @@ _SAMPLE = 2000
 
 def blank_rates(engine: Engine, coded: exp.Select, evidence: Sequence[str]) -> dict[str, float]:
     """The share of blank cells in each evidence column, among the first cases."""
-    first = sql.select([exp.Star()], sql.aliased(coded.copy(), own("coded")), limit=_SAMPLE)
+    first = sql.star(sql.aliased(coded.copy(), "coded"), limit=_SAMPLE)
     blanks = {
         code_column(index): exp.Avg(
-            this=sql.case(
-                [(sql.less(sql.column(code_column(index)), sql.literal(0)), sql.literal(1.0))],
-                sql.literal(0.0),
-            )
+            this=sql.when(sql.less(sql.column(code_column(index)), 0), 1.0, 0.0)
         )
         for index in range(len(evidence))
     }
-    rates = engine.fetch(sql.select(blanks, sql.aliased(first, own("first_cases")))).to_pylist()[0]
+    rates = engine.fetch(sql.select(blanks, sql.aliased(first, "first_cases"))).to_pylist()[0]
     return {name: rate or 0.0 for name, rate in zip(evidence, rates.values(), strict=True)}
 
 
@@ -41,7 +38,7 @@ def sideways_query(
     work: DuckDB, posed: Posed, schedule: Schedule, columns: ScoreColumns, coded: exp.Query
 ) -> exp.Query:
     sideways = Sideways(work, posed, schedule, list(columns.evidence))
-    named, scored = sideways.layers(sql.aliased(coded, own("cases")), columns.passed)
+    named, scored = sideways.layers(sql.aliased(coded, "cases"), columns.passed)
     return sql.with_tables(columns.finished(scored, sideways.results), named)
 
 
@@ -63,7 +60,7 @@ def scoring_queries(
         lambda: blank_rates(scan.engine, columns.coded(scan.rows()), evidence),
         engine.dialect,
     )
-    schedule, everything = layout.planned.schedule, sql.select([exp.Star()], scan.rows())
+    schedule, everything = layout.planned.schedule, sql.star(scan.rows())
     if layout.is_sideways and isinstance(engine, DuckDB):
         # Coded where they are read, so that small integers cross over rather than text.
         with engine.receive(scan.engine, columns.coded(scan.rows())) as coded:
@@ -80,35 +77,35 @@ def scoring_queries(
     upright = Upright(scratch, work, posed, schedule, evidence)
     for chunk, logs, marginals in upright.chunks(scratch.create(numbered(columns.coded(rows)))):
         selected = sql.columns(
-            [CASE, *columns.passed, *map(code_column, range(len(evidence)))], own("cases")
+            [CASE, *columns.passed, *map(code_column, range(len(evidence)))], "cases"
         )
         selected[LOG_LIKELIHOOD] = sql.column(LOG_LIKELIHOOD)
-        parts = {own("logs"): logs}
+        parts = {unquoted("logs"): logs}
         for index, (name, marginal) in enumerate(zip(columns.asked, marginals, strict=True)):
             positions = range(len(posed.snapshot.variables[name].states))
             shares = {
                 share_column(index, (p,)): share(upright.keys([name]), [p]) for p in positions
             }
-            parts[own(f"target_{index}")] = sql.select(
+            parts[unquoted(f"target_{index}")] = sql.select(
                 {CASE: sql.column(CASE), **shares},
-                sql.aliased(marginal, own("marginal")),
-                group=[sql.column(CASE)],
+                sql.aliased(marginal, "marginal"),
+                group=[CASE],
             )
             selected |= sql.columns(shares)
         joins = [
             sql.join(
                 sql.aliased(part, alias),
-                [sql.equal(sql.column(CASE, own("cases")), sql.column(CASE, alias))],
+                [sql.equal(sql.column(CASE, "cases"), sql.column(CASE, alias))],
                 "LEFT",
             )
             for alias, part in parts.items()
         ]
         query = columns.finished(
-            sql.select(selected, sql.aliased(chunk.reference(), own("cases")), *joins), selected
+            sql.select(selected, sql.aliased(chunk.reference(), "cases"), *joins), selected
         )
-        yield query.order_by(sql.column(CASE, own("scored")), copy=False)
+        yield query.order_by(sql.column(CASE, "scored"), copy=False)
 
 
 def numbered(coded: exp.Select) -> exp.Select:
     number = exp.Alias(this=sql.over(exp.RowNumber()), alias=sql.identifier(CASE))
-    return sql.select([number, exp.Star()], sql.aliased(coded, own("unnumbered")))
+    return sql.select([number, exp.Star()], sql.aliased(coded, "unnumbered"))

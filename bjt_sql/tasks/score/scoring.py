@@ -187,7 +187,7 @@ def score(
         Scratch.on(home) as scratch,
     ):
         posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
-        everything = sql.select([exp.Star()], scan.rows())
+        everything = sql.star(scan.rows())
         if into is not None:
             destination = Into(home, into)
             place = destination.table()
@@ -227,7 +227,7 @@ def _on(scratch: Scratch, scan: Scan) -> Expr:
     """A table with the cases' columns, on the engine that does the work."""
     if scan.engine is scratch.engine:
         return scan.rows()
-    return scratch.copy(scan.engine, sql.select([exp.Star()], scan.rows(), limit=0)).reference()
+    return scratch.copy(scan.engine, sql.star(scan.rows(), limit=0)).reference()
 
 
 def _tables(
@@ -247,7 +247,7 @@ def _tables(
 
 def _count(engine: Engine, table: exp.Table, tally: _Tally) -> int:
     # An unknown state's status quotes its cell, so those are too many to fetch.
-    kind = sql.call("LEFT", sql.column(STATUS), sql.literal(len(IMPOSSIBLE)))
+    kind = sql.call("LEFT", sql.column(STATUS), len(IMPOSSIBLE))
     found = engine.run(
         sql.select([exp.Min(this=sql.column(STATUS)), sql.count()], table, group=[kind])
     )
@@ -264,7 +264,7 @@ def _stored(
     for query in queries:
         table = scratch.create(query)
         advance(_count(scratch.engine, table.reference(), tally))
-        parts.append(sql.select([exp.Star()], table.reference()))
+        parts.append(sql.star(table.reference()))
     return sql.union_all(parts)
 
 
