@@ -227,7 +227,7 @@ def test_a_bad_semiring_is_explained():
 
 
 @pytest.mark.parametrize("name", ["min-sum", "boolean", "max-product"])
-def test_in_place_equals_the_tuned_path(name):
+def test_in_place_equals_the_packed_form(name):
     tables = drawn(random.Random(5), name, networks.chain_tables())
     with duckdb.connect() as con, network_of(tables, connection=con, algebra=name) as net:
         net.marginals([("C", "A")], into="out")

@@ -75,7 +75,7 @@ def plain(monkeypatch):
 
 # The settings that turn each on, and what only its statements hold.
 FORMS = {
-    "spreading": ([(pivoting, "MOST_COLUMNS", 32), (pivoting, "_LEAST_GAIN", -1e12)], "cell0"),
+    "pivoting": ([(pivoting, "MOST_COLUMNS", 32), (pivoting, "_LEAST_GAIN", -1e12)], "cell0"),
     "array joins": ([(compiler, "_ARRAY_BITS", range(21))], " % "),
     "batches": ([(batching, "LARGE_ROWS", 1000)], "RECURSIVE"),
     "one round": ([(batching, "LARGE_ROWS", 1000), (batching, "SCANNED_ROWS", 0)], "shared0"),
@@ -121,12 +121,12 @@ def test_each_rewrite_of_the_schedule(plain, monkeypatch, algebra, rewrite):
 
 
 @PACKED
-def test_spreading_over_keys_of_several_words(plain, monkeypatch, algebra):
+def test_pivoting_over_keys_of_several_words(plain, monkeypatch, algebra):
     tables = sparse_tables(algebra, 3)
     expected, place = answers(algebra, tables, {}), keys._place
     # As if each variable had 2^40 states, so that no two share a word.
     monkeypatch.setattr(keys, "_place", lambda o, m, codes, p: place(o, m, [2**40] * len(codes), p))
-    for setting in FORMS["spreading"][0]:
+    for setting in FORMS["pivoting"][0]:
         monkeypatch.setattr(*setting)
     assert answers(algebra, tables, {}) == pytest.approx(expected)
     assert any("cell0" in statement and "key1" in statement for statement in plain)
@@ -172,8 +172,8 @@ def test_messages_of_ones_are_skipped_only_where_no_row_is_missing():
 @pytest.mark.parametrize("algebra", ["boolean", "possibility"])
 def test_a_large_step_keeps_what_is_impossible_out(monkeypatch, algebra):
     """An even A meets only even K, and B = 7 only odd K."""
-    chosen, choose = [], run.best_spread
-    monkeypatch.setattr(run, "best_spread", lambda *a: chosen.append(choose(*a)) or chosen[-1])
+    chosen, choose = [], run.best_pivot
+    monkeypatch.setattr(run, "best_pivot", lambda *a: chosen.append(choose(*a)) or chosen[-1])
     f = [(a, k) for k in range(2000) for a in range(100) if a % 2 == k % 2]
     g = [(k, b) for k in range(2000) for b in range(8) if b < 7 or k % 2]
     with bjt.Network(algebra=algebra) as net:

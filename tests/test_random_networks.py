@@ -1,4 +1,4 @@
-"""The tuned path, each of its forms, and the reference script, against the enumerated joint."""
+"""The packed form, each of its forms, and the reference script, against the enumerated joint."""
 
 import random
 
@@ -11,11 +11,11 @@ from tests import networks
 from tests.networks import Table, assert_matches_enumeration, network_of
 
 FORMS = {
-    "as tuned": [],
+    "as it comes": [],
     "a statement for each step": [(batching, "LARGE_ROWS", -1)],
     "a statement for each round": [(batching, "SCANNED_ROWS", 0)],
     "large and small steps": [(batching, "LARGE_ROWS", 6), (batching, "BATCH_ROWS", 10)],
-    "spread": [(batching, "LARGE_ROWS", -1), (pivoting, "_LEAST_GAIN", -1e12)],
+    "pivot": [(batching, "LARGE_ROWS", -1), (pivoting, "_LEAST_GAIN", -1e12)],
     "array joins": [(batching, "LARGE_ROWS", -1), (compiler, "_ARRAY_BITS", range(21))],
     "no passes": [(rules_1_and_2, "PASSES", ())],
 }
@@ -53,7 +53,7 @@ def test_values_of_any_magnitude(monkeypatch, large, seed):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_the_reference_script_equals_the_tuned_path(tmp_path, seed):
+def test_the_reference_script_equals_the_packed_form(tmp_path, seed):
     rng = random.Random(seed)
     tables = networks.random_tables(rng, most=6)
     if seed % 3 == 0:

@@ -19,9 +19,9 @@ from tests.networks import DATASETS, N_BIF, grid_text, uai_text, values
 A0 = [27 / 41, 0.3, 3 / 59]
 
 
-@pytest.fixture(params=["sideways", "upright"])
+@pytest.fixture(params=["circuit", "case-keyed"])
 def layout(request, monkeypatch):
-    if request.param == "upright":
+    if request.param == "case-keyed":
         monkeypatch.setitem(layouts.MOST_OPERATIONS, "duckdb", -1)
         monkeypatch.setattr(case_keyed, "_ROWS_IN_A_CHUNK", 300)
     else:

@@ -58,7 +58,7 @@ class Plain:
             exp.Ordered(this=sql.column(name), desc=descending) for name in reversed(self.columns)
         ]
 
-    def settle(
+    def finalize(
         self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: int = 0
     ) -> exp.Select:
         """Values as users see them and, for weights, the logarithm of each group's total.
@@ -66,9 +66,9 @@ class Plain:
         The values are to be multiplied by two to the power of `scale`.
         """
         power = sql.literal(scale) if scale else None
-        return self._settled(source, keys, by, power, _scaled(sql.column(VALUE), power))
+        return self._final(source, keys, by, power, _scaled(sql.column(VALUE), power))
 
-    def _settled(
+    def _final(
         self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: Expr | None, whole: Expr
     ) -> exp.Select:
         """`whole` is a row's value in full, which is used only where the total fits a double."""
@@ -100,7 +100,7 @@ class Guarded(Plain):
         return sql.when(too_small, math.inf, value.copy())
 
 
-class Wide(Plain):
+class ExtendedRange(Plain):
     """A mantissa near 1 and a binary exponent: the digits of a double, with no limit of range."""
 
     columns = (VALUE, EXPONENT)
@@ -131,13 +131,13 @@ class Wide(Plain):
             rows = sql.select({**sql.columns(keys), **totals}, aligned)
             _group(rows, list(map(sql.column, keys)))
         shift = _magnitude(sql.column(VALUE))
-        settled = {
+        normal = {
             VALUE: sql.divide(sql.column(VALUE), _power_of_two(shift)),
             EXPONENT: sql.add(sql.column(EXPONENT), shift.copy()),
         }
-        return sql.select({**sql.columns(keys), **settled}, sql.aliased(rows, "unsettled"))
+        return sql.select({**sql.columns(keys), **normal}, sql.aliased(rows, "unnormalised"))
 
-    def settle(
+    def finalize(
         self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: int = 0
     ) -> exp.Select:
         def exponent() -> Expr:
@@ -152,7 +152,7 @@ class Wide(Plain):
         if not self.algebra.normalised:  # Beside the largest, a value that fits may come to 0.
             columns[_WHOLE] = _as_double(exponent())
         aligned = sql.aliased(sql.select(sql.columns(keys) | columns, source), "aligned")
-        return self._settled(aligned, keys, by, exponent(), sql.column(_WHOLE))
+        return self._final(aligned, keys, by, exponent(), sql.column(_WHOLE))
 
 
 def _scaled(value: Expr, exponent: Expr | None) -> Expr:

@@ -122,7 +122,7 @@ def _encode(
     width: int,
     mapping: list[tuple[int, int, str | None, int]],
 ) -> WorkTable:
-    with work.lend(arrow_table(mapping, _MAPPING)) as lent:
+    with work.register(arrow_table(mapping, _MAPPING)) as registered:
         keys, joins = {VALUATION: sql.column(VALUATION, "staged")}, []
         for position, name in enumerate(code_columns(width)):
             alias = f"codes_{position}"
@@ -131,7 +131,7 @@ def _encode(
                 sql.equal(sql.column(_POSITION, alias), position),
                 sql.same(sql.column(name, "staged"), sql.column(_TEXT, alias)),
             ]
-            joins.append(sql.join(sql.aliased(lent.copy(), alias), on, side="LEFT"))
+            joins.append(sql.join(sql.aliased(registered.copy(), alias), on, side="LEFT"))
             keys[name] = sql.call("COALESCE", sql.column(_CODE, alias), 0)
         # Two spellings of one state leave a configuration with two rows.
         merged = len({(number, at, code) for number, at, _, code in mapping}) < len(mapping)

@@ -132,13 +132,13 @@ class CodedExport(Export):
                 raise InputError(f"{kind} would need over {MAX_CELLS:,} cells; {_REMEDY}")
         if empty := [name for name, variable in self.variables.items() if not variable.states]:
             raise InputError(f"{kind} cannot hold {empty[0]!r}, which has no states; {_REMEDY}")
-        conditional = {table.name for table in self._coded.heads}
+        conditional = {table.name for table in self._coded.children}
         return Model(self.variables, list(map(self._dense, self._tables.values()))), conditional
 
     def _dense(self, table: Coded) -> DenseValuation:
         *codes, values = self._engine.fetch(self._query(table)).columns
         columns = dict(zip(table.variables, codes, strict=True))
-        child = self._coded.heads.get(table)
+        child = self._coded.children.get(table)
         variables = [self.variables[v] for v in sorted(columns, key=lambda v: v == child)]
         flat = np.zeros(len(values), np.int64)
         for variable in variables:

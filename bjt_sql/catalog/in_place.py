@@ -45,7 +45,7 @@ class Readable:
 
 
 @dataclass(frozen=True, eq=False)
-class InPlace(Measured):
+class InPlaceTable(Measured):
     readable: Readable
     value_type: str = types.DOUBLE
     lasting: Expr | None = None
@@ -54,12 +54,12 @@ class InPlace(Measured):
 
 @dataclass(frozen=True)
 class InPlaceSnapshot(Snapshot):
-    valuations: list[InPlace]
+    valuations: list[InPlaceTable]
 
 
 @dataclass
 class _Draft:
-    table: InPlace
+    table: InPlaceTable
     types: Mapping[str, str]
     distinct: Mapping[str, int] = field(default_factory=dict)
     place: str = ""
@@ -113,7 +113,7 @@ def measure_in_place(
                 cells[draft.table.name][name] = cell
             sizes[name] = max(len(variables[name].states), *(d.distinct.get(name, 1) for d in held))
 
-    def finished(table: InPlace) -> InPlace:
+    def finished(table: InPlaceTable) -> InPlaceTable:
         typed = {name: cells[table.name][name] for name in table.variables}
         return dataclasses.replace(table, readable=dataclasses.replace(table.readable, cells=typed))
 
@@ -142,11 +142,11 @@ def _uploaded(
 
     drafts = {}
     for number, valuation in enumerate(dense):
-        own, heads = values[starts[number] : starts[number + 1]], {}
+        own, children = values[starts[number] : starts[number + 1]], {}
         if valuation.variables:
             sums = valuation.values.reshape(-1, len(listed[valuation.variables[-1]].states)).sum(1)
             if np.abs(sums - 1).max() <= _ONE_TOLERANCE:
-                heads[valuation.variables[-1]] = len(sums)
+                children[valuation.variables[-1]] = len(sums)
         found = Statistics(len(own), own.min(), own.max(), own.sum()) if len(own) else Statistics()
         readable = Readable(
             pool.reference(),
@@ -154,8 +154,11 @@ def _uploaded(
             sql.column(VALUE),
             where=(sql.equal(sql.column(VALUATION), number),),
         )
-        table = InPlace(
-            valuation.name, valuation.variables, dataclasses.replace(found, heads=heads), readable
+        table = InPlaceTable(
+            valuation.name,
+            valuation.variables,
+            dataclasses.replace(found, children=children),
+            readable,
         )
         drafts[valuation.name] = _Draft(table, dict.fromkeys(valuation.variables, types.TEXT))
     return drafts
@@ -201,7 +204,9 @@ def _measured(
     if engine is not scratch.engine:
         readable, lasting = _copied(scratch, engine, readable), None
     kind = value_type(algebra, binding)
-    table = InPlace(valuation.name, tuple(binding.variables), statistics, readable, kind, lasting)
+    table = InPlaceTable(
+        valuation.name, tuple(binding.variables), statistics, readable, kind, lasting
+    )
     return _Draft(table, kinds, dict(zip(kinds, distinct, strict=True)), valuation.place)
 
 

@@ -14,7 +14,7 @@ class Statistics:
     smallest: float = 1.0
     largest: float = 1.0
     total: float = 1.0
-    heads: Mapping[str, int] = field(default_factory=dict)
+    children: Mapping[str, int] = field(default_factory=dict)
     """The variables over which it sums to one, and for how many configurations of the others."""
 
 
@@ -39,17 +39,17 @@ class Snapshot:
         return {table.name: table.variables for table in self.valuations}
 
     @cached_property
-    def heads(self) -> dict[Measured, str]:
-        """The head of each table of a Bayesian network, parents before children.
+    def children(self) -> dict[Measured, str]:
+        """The child of each table of a Bayesian network, parents before children.
 
         Summing to one is not enough: P(A | B) P(B | A) does not. So a table counts only once each
-        of its other variables is the head of an earlier table, or lies in a table without a head.
+        of its other variables is the child of an earlier table, or lies in a table without a child.
         """
         possible = {
             table: [
-                head
-                for head, count in table.statistics.heads.items()
-                if count == math.prod(self.sizes[v] for v in table.variables if v != head)
+                child
+                for child, count in table.statistics.children.items()
+                if count == math.prod(self.sizes[v] for v in table.variables if v != child)
             ]
             for table in self.valuations
         }
@@ -57,14 +57,14 @@ class Snapshot:
         for table in self.valuations:
             for variable in table.variables:
                 holders.setdefault(variable, []).append(table)
-        settled = {v for table in self.valuations if not possible[table] for v in table.variables}
-        settled -= {head for candidates in possible.values() for head in candidates}
-        heads: dict[Measured, str] = {}
+        defined = {v for table in self.valuations if not possible[table] for v in table.variables}
+        defined -= {child for candidates in possible.values() for child in candidates}
+        children: dict[Measured, str] = {}
         queue = list(self.valuations)
         for table in queue:
-            unsettled = [variable for variable in table.variables if variable not in settled]
-            if len(unsettled) == 1 and (head := unsettled[0]) in possible[table]:
-                heads[table] = head
-                settled.add(head)
-                queue += holders[head]
-        return heads
+            undefined = [variable for variable in table.variables if variable not in defined]
+            if len(undefined) == 1 and (child := undefined[0]) in possible[table]:
+                children[table] = child
+                defined.add(child)
+                queue += holders[child]
+        return children

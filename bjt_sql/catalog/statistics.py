@@ -17,7 +17,7 @@ from bjt_sql.sql import unquoted
 
 # Only rounding may separate a sum from one: the difference is dropped from the answer.
 _ONE_TOLERANCE = 1e-14
-_HEAD = unquoted("head")
+_CHILD = unquoted("child")
 
 
 def measure(
@@ -25,7 +25,7 @@ def measure(
 ) -> dict[int, Statistics]:
     """`sizes` counts the states in each column of each valuation.
 
-    With `last_only`, no variable but a valuation's last is tried as its head.
+    With `last_only`, no variable but a valuation's last is tried as its child.
     """
     summary = [kind(this=sql.column(VALUE)) for kind in (exp.Count, exp.Min, exp.Max, exp.Sum)]
     query = sql.select([VALUATION, *summary], table.reference(), group=[VALUATION])
@@ -38,14 +38,14 @@ def measure(
             others = whole // counts[position]
             if others <= rows and math.isclose(total, others):
                 candidates.append((valuation, position))
-    heads: dict[int, dict[str, int]] = {valuation: {} for valuation in sizes}
+    children: dict[int, dict[str, int]] = {valuation: {} for valuation in sizes}
     if candidates:
         width = max(map(len, sizes.values()))
         for valuation, position, count in _sums_to_one(engine, table, width, candidates):
-            heads[valuation][list(sizes[valuation])[position]] = count
+            children[valuation][list(sizes[valuation])[position]] = count
     return {
         valuation: dataclasses.replace(
-            Statistics(*found.get(valuation, ())), heads=heads[valuation]
+            Statistics(*found.get(valuation, ())), children=children[valuation]
         )
         for valuation in sizes
     }
@@ -55,17 +55,17 @@ def _sums_to_one(
     engine: DuckDB, table: WorkTable, width: int, candidates: list[tuple[int, int]]
 ) -> list[tuple[int, ...]]:
     valuations, positions = zip(*candidates, strict=True)
-    with engine.lend(pa.table({"candidate": valuations, _HEAD: positions})) as lent:
+    with engine.register(pa.table({"candidate": valuations, _CHILD: positions})) as registered:
         others = [
-            sql.when(sql.unequal(sql.column(_HEAD), position), sql.column(name))
+            sql.when(sql.unequal(sql.column(_CHILD), position), sql.column(name))
             for position, name in enumerate(code_columns(width))
         ]
-        keys = VALUATION, _HEAD
+        keys = VALUATION, _CHILD
         error = sql.call("ABS", sql.subtract(exp.Sum(this=sql.column(VALUE)), 1))
         sums = sql.select(
             {**sql.columns(keys), "error": error},
             table.reference(),
-            sql.join(lent, [sql.equal(sql.column(VALUATION), sql.column("candidate"))]),
+            sql.join(registered, [sql.equal(sql.column(VALUATION), sql.column("candidate"))]),
             group=[*keys, *others],
         )
         query = sql.select(

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import TooLarge, listing
-from bjt_sql.inference.conditioning import Posed
+from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.planner.steps import Step
 
 _BYTES_PER_ROW = 16
@@ -12,7 +12,9 @@ _BYTES_PER_ROW = 16
 _MOST_JOINED_ROWS = 1e12
 
 
-def check_capacity(engine: DuckDB, memory: float, posed: Posed, steps: Sequence[Step]) -> None:
+def check_capacity(
+    engine: DuckDB, memory: float, conditioned: Conditioned, steps: Sequence[Step]
+) -> None:
     """Sizes come from the tables' real rows, so a plan that is large only if dense passes."""
     if not steps:
         return
@@ -30,7 +32,7 @@ def check_capacity(engine: DuckDB, memory: float, posed: Posed, steps: Sequence[
         excess = f"joins about {joined:.1e} rows"
     else:
         return
-    names, sizes = posed.names, posed.problem.sizes
+    names, sizes = conditioned.names, conditioned.problem.sizes
     blamed = [names[v] for v in sorted(largest.scope, key=lambda v: (-sizes[v], v))]
     raise TooLarge(
         f"the plan {excess}: one step has an estimated {largest.joined:.1e} rows over "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bjt_sql.algebra.semirings import PROBABILITY
 from bjt_sql.catalog.coded import CodedSnapshot
-from bjt_sql.inference.conditioning import Finding, Posed, pose
+from bjt_sql.inference.conditioning import Conditioned, Finding, condition
 from bjt_sql.model.questions import Query, Target
 from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.steps import Step
@@ -19,16 +19,18 @@ class Scoring:
     evidence: Sequence[str]
     targets: Sequence[Target]
 
-    def pose(self) -> Posed:
+    def condition(self) -> Conditioned:
         variables = self.snapshot.variables
         blanks = {name: dict.fromkeys(variables[name].states, 1.0) for name in self.evidence}
         query = Query(tuple(self.targets), {}, blanks, frozenset(blanks), None)
-        return pose(self.snapshot, query, PROBABILITY, skip_ones=True)
+        return condition(self.snapshot, query, PROBABILITY, prune_barren=True)
 
 
-def case_dependent(posed: Posed, schedule: Schedule) -> set[Step]:
+def case_dependent(conditioned: Conditioned, schedule: Schedule) -> set[Step]:
     """The messages that differ from case to case. All others are computed once."""
-    found = {s for s in schedule.inputs if isinstance(posed.inputs[s.valuation or 0], Finding)}
+    found = {
+        s for s in schedule.inputs if isinstance(conditioned.inputs[s.valuation or 0], Finding)
+    }
     for step in schedule.steps:
         if not found.isdisjoint(step.operands):
             found.add(step)

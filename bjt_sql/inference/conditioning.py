@@ -30,7 +30,7 @@ Input = Measured | Finding
 
 
 @dataclass(frozen=True)
-class Posed:
+class Conditioned:
     snapshot: Snapshot
     query: Query
     algebra: Algebra
@@ -58,21 +58,21 @@ class Posed:
         return [self.numbers[name] for name in names if name in self.numbers]
 
 
-def pose(
+def condition(
     snapshot: Snapshot,
     query: Query,
     algebra: Algebra,
     *,
-    skip_ones: bool,
+    prune_barren: bool,
     maximized: Collection[str] | None = None,
-) -> Posed:
-    """With `skip_ones`, the plan may rely on the conditional tables summing to one."""
+) -> Conditioned:
+    """With `prune_barren`, the plan may rely on the conditional tables summing to one."""
     free = [name for name in snapshot.variables if name not in query.observed]
     numbers = {name: number for number, name in enumerate(free)}
-    heads = {}
-    if skip_ones and algebra.normalised and not algebra.focal:
+    children = {}
+    if prune_barren and algebra.normalised and not algebra.focal:
         summed = set(numbers).difference(maximized or ())
-        heads = {table: head for table, head in snapshot.heads.items() if head in summed}
+        children = {table: child for table, child in snapshot.children.items() if child in summed}
 
     def domain(names: Sequence[str]) -> Domain:
         return frozenset(numbers[name] for name in names if name in numbers)
@@ -83,13 +83,15 @@ def pose(
         rows = float(min(one.statistics.rows, math.prod(snapshot.sizes[v] for v in one.variables)))
         for name in one.variables:
             rows /= 1 if name in numbers else snapshot.sizes[name]
-        return Shape(domain(one.variables), rows, numbers[heads[one]] if one in heads else None)
+        return Shape(
+            domain(one.variables), rows, numbers[children[one]] if one in children else None
+        )
 
     findings = [
         Finding(name, tuple(sorted(w.items())), name in query.sets)
         for name, w in query.likelihoods.items()
     ]
-    inputs = _without_barren([*snapshot.valuations, *findings], heads, query)
+    inputs = _without_barren([*snapshot.valuations, *findings], children, query)
     problem = Problem(
         [snapshot.sizes[name] for name in free],
         [shape(one) for one in inputs],
@@ -97,10 +99,10 @@ def pose(
         algebra.normalised and maximized is None,
         None if maximized is None else domain(list(maximized)),
     )
-    return Posed(snapshot, query, algebra, numbers, inputs, problem)
+    return Conditioned(snapshot, query, algebra, numbers, inputs, problem)
 
 
-def pose_best(snapshot: Snapshot, query: Query, algebra: Algebra) -> Posed:
+def condition_for_best(snapshot: Snapshot, query: Query, algebra: Algebra) -> Conditioned:
     """Under `probability`, the variables that are no target are summed out."""
     if (
         algebra.exact
@@ -113,18 +115,18 @@ def pose_best(snapshot: Snapshot, query: Query, algebra: Algebra) -> Posed:
         )
     named = [name for target in query.targets for name in target]
     chosen = named if algebra.normalised else snapshot.variables
-    return pose(snapshot, query, algebra, skip_ones=True, maximized=chosen)
+    return condition(snapshot, query, algebra, prune_barren=True, maximized=chosen)
 
 
 def _without_barren(
-    inputs: list[Input], heads: Mapping[Measured, str], query: Query
+    inputs: list[Input], children: Mapping[Measured, str], query: Query
 ) -> list[Input]:
-    """Drop each conditional table whose head nothing else mentions, children first."""
+    """Drop each conditional table whose child nothing else mentions, children first."""
     mentions = Counter(name for one in inputs for name in one.variables)
     mentions.update(name for target in query.targets for name in target)
     barren = set()
-    for coded, head in reversed(list(heads.items())):
-        if mentions[head] == 1:
+    for coded, child in reversed(list(children.items())):
+        if mentions[child] == 1:
             barren.add(coded)
             mentions.subtract(coded.variables)
     return [one for one in inputs if one not in barren]

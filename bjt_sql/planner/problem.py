@@ -15,7 +15,7 @@ class Shape:
 
     domain: Domain
     rows: float
-    head: int | None = None
+    child: int | None = None
     """For a conditional table, the variable over which it sums to one."""
 
 

@@ -100,8 +100,8 @@ class _Propagation:
         if node.valuation is None:
             return None
         shape = self.problem.valuations[node.valuation]
-        heads = None if shape.head is None else frozenset([shape.head])
-        return Step(shape.domain, max(shape.rows, 1.0), node.valuation, node=node.id, heads=heads)
+        child = None if shape.child is None else frozenset([shape.child])
+        return Step(shape.domain, max(shape.rows, 1.0), node.valuation, node=node.id, child=child)
 
     def _send(self, node: Node, child: Node | None, keep: Domain) -> Step | None:
         """Rule 1: the message to a child or, without one, to the parent."""

@@ -32,8 +32,8 @@ class Step:
     """An estimate of the rows of the combination."""
     node: int = -1
     """The node of the join tree that does the work."""
-    heads: Domain | None = None
-    """For a conditional distribution, the variables over which it sums to one."""
+    child: Domain | None = None
+    """For a conditional distribution, its child variables: over them it sums to one."""
     maximizes: bool = False
     """Whether it belongs to the search for a best configuration, rather than to a sum."""
 
@@ -72,26 +72,26 @@ def combine(
             return combine(problem, a, marginalize(problem, b, wanted, node), keep, node)
     if a is None or b is None:
         return marginalize(problem, a or b, keep, node)
-    heads = None if a.heads is None or b.heads is None else (a.heads | b.heads) & keep
-    if heads == EMPTY:
+    child = None if a.child is None or b.child is None else (a.child | b.child) & keep
+    if child == EMPTY:
         return None
     scope = a.domain | b.domain
     joined = min(max(a.rows * b.rows / _size(problem, a.domain & b.domain), 1.0), _HUGE)
     domain = scope & keep
     rows = distinct_rows(problem, joined, scope, domain)
-    return Step(domain, rows, None, (a, b), scope, joined, node, heads, _maximizes(problem, scope))
+    return Step(domain, rows, None, (a, b), scope, joined, node, child, _maximizes(problem, scope))
 
 
 def marginalize(problem: Problem, a: Step | None, keep: Domain, node: int) -> Step | None:
     if a is None or a.domain <= keep:
         return a
-    heads = None if a.heads is None else a.heads & keep
-    if heads == EMPTY:
+    child = None if a.child is None else a.child & keep
+    if child == EMPTY:
         return None
     domain = a.domain & keep
     rows = distinct_rows(problem, a.rows, a.domain, domain)
     return Step(
-        domain, rows, None, (a,), a.domain, a.rows, node, heads, _maximizes(problem, a.domain)
+        domain, rows, None, (a,), a.domain, a.rows, node, child, _maximizes(problem, a.domain)
     )
 
 

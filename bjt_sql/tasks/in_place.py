@@ -19,7 +19,7 @@ from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.columnar.backend import InPlaceRun
 from bjt_sql.inference.columnar.beliefs import BeliefStatements
 from bjt_sql.inference.columnar.statements import Statements
-from bjt_sql.inference.conditioning import Posed, pose, pose_best
+from bjt_sql.inference.conditioning import Conditioned, condition, condition_for_best
 from bjt_sql.inference.packed.run import Progress
 from bjt_sql.io.tables.relations import Reading
 from bjt_sql.io.tables.writing import rows_of
@@ -41,25 +41,32 @@ def measured(catalog: Catalog) -> Iterator[tuple[Scratch, InPlaceSnapshot]]:
 def _measured(
     catalog: Catalog, reading: Reading, *, writing: bool
 ) -> Iterator[tuple[Scratch, InPlaceSnapshot]]:
-    with Scratch.on(reading.settle(catalog.home(), writing=writing)) as scratch:
+    with Scratch.on(reading.work_in_place(catalog.home(), writing=writing)) as scratch:
         sources = catalog.sources.values()
         yield scratch, measure_in_place(scratch, reading, catalog.algebra, catalog.listed, sources)
 
 
 def statements_for(
-    posed: Posed, schedule: Schedule, algebra: Algebra, tables: dict[str, Readable]
+    conditioned: Conditioned, schedule: Schedule, algebra: Algebra, tables: dict[str, Readable]
 ) -> Statements:
-    return (BeliefStatements if algebra.focal else Statements)(posed, schedule, algebra, tables)
+    return (BeliefStatements if algebra.focal else Statements)(
+        conditioned, schedule, algebra, tables
+    )
 
 
 def prepare(
-    scratch: Scratch, snapshot: InPlaceSnapshot, posed: Posed, schedule: Schedule, *, force: bool
+    scratch: Scratch,
+    snapshot: InPlaceSnapshot,
+    conditioned: Conditioned,
+    schedule: Schedule,
+    *,
+    force: bool,
 ) -> InPlaceRun:
     engine = scratch.engine
     tables = {table.name: table.readable for table in snapshot.valuations}
-    statements = statements_for(posed, schedule, posed.algebra, tables)
-    statements.matches_text = matches_text(engine, posed.algebra)
-    if posed.algebra.exact:
+    statements = statements_for(conditioned, schedule, conditioned.algebra, tables)
+    statements.matches_text = matches_text(engine, conditioned.algebra)
+    if conditioned.algebra.exact:
         digits = statements.digits or sum(
             types.scale(t.value_type) or 0 for t in snapshot.valuations
         )
@@ -71,17 +78,17 @@ def prepare(
         if reason := engine.inexactness():
             raise InputError(f"{reason}; turn it on for the sum algebra")
     if isinstance(scratch.engine, DuckDB) and not force:
-        check_capacity(scratch.engine, scratch.engine.memory_bytes(), posed, schedule.steps)
+        check_capacity(scratch.engine, scratch.engine.memory_bytes(), conditioned, schedule.steps)
     return InPlaceRun(scratch, statements)
 
 
 def _total(run: InPlaceRun) -> Total:
     found: dict[str, Any] = run.total()
-    posed = run.statements.posed
-    total = total_of(posed.algebra, found[VALUE], found.get(LOG_TOTAL))
-    if not posed.algebra.focal:
+    conditioned = run.statements.conditioned
+    total = total_of(conditioned.algebra, found[VALUE], found.get(LOG_TOTAL))
+    if not conditioned.algebra.focal:
         return total
-    offered = math.fsum(math.log(statistics_of(one).total) for one in posed.inputs)
+    offered = math.fsum(math.log(statistics_of(one).total) for one in conditioned.inputs)
     return dataclasses.replace(total, conflict=max(-math.expm1(found[LOG_TOTAL] - offered), 0.0))
 
 
@@ -94,9 +101,9 @@ def marginals(
         _measured(catalog, reading, writing=into is not None) as (scratch, snapshot),
     ):
         query = question.resolve(snapshot.variables, algebra)
-        posed = pose(snapshot, query, algebra, skip_ones=True)
-        schedule = plan(posed.problem, posed.start).schedule
-        run = prepare(scratch, snapshot, posed, schedule, force=question.force)
+        conditioned = condition(snapshot, query, algebra, prune_barren=True)
+        schedule = plan(conditioned.problem, conditioned.start).schedule
+        run = prepare(scratch, snapshot, conditioned, schedule, force=question.force)
         if into is not None:
             destination, names = Into(scratch.engine, into), run.table_names()
             schema = destination.schema()
@@ -121,9 +128,9 @@ def best(catalog: Catalog, question: Question, progress: Progress | None) -> Bes
     algebra = catalog.algebra
     with measured(catalog) as (scratch, snapshot):
         query = question.resolve(snapshot.variables, algebra)
-        posed = pose_best(snapshot, query, algebra)
-        schedule = plan(posed.problem, posed.start).schedule
-        run = prepare(scratch, snapshot, posed, schedule, force=question.force)
+        conditioned = condition_for_best(snapshot, query, algebra)
+        schedule = plan(conditioned.problem, conditioned.start).schedule
+        run = prepare(scratch, snapshot, conditioned, schedule, force=question.force)
         run.compute(progress, keep_all=True)
         total, states = _total(run), run.trace()
         names = [name for target in query.targets for name in target]

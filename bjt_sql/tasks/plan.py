@@ -6,7 +6,7 @@ from typing import Any
 
 from bjt_sql.display.html import plan_html
 from bjt_sql.inference.columnar.script import Script
-from bjt_sql.inference.conditioning import Finding, Posed
+from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.saving import Work, binary_combinations, non_binary_combinations
 from bjt_sql.planner.search import Planned
@@ -18,13 +18,18 @@ class Plan:
 
     def __init__(
         self,
-        posed: Posed,
+        conditioned: Conditioned,
         planned: Planned,
         script: Callable[[str | None], Script],
         measured: Mapping[Step, tuple[int, float]],
     ) -> None:
-        self._posed, self._planned, self._script, self._measured = posed, planned, script, measured
-        self._names = posed.names
+        self._posed, self._planned, self._script, self._measured = (
+            conditioned,
+            planned,
+            script,
+            measured,
+        )
+        self._names = conditioned.names
 
     @cached_property
     def _work(self) -> Work:

@@ -5,13 +5,13 @@ from contextlib import ExitStack
 from sqlglot import exp
 
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.catalog.in_place import InPlace, Readable
+from bjt_sql.catalog.in_place import InPlaceTable, Readable
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.errors import InputError
 from bjt_sql.inference.columnar.script import Script, inline_tables, lasting_tables, stored_tables
-from bjt_sql.inference.conditioning import pose
+from bjt_sql.inference.conditioning import condition
 from bjt_sql.model.questions import Question
 from bjt_sql.planner.search import plan
 from bjt_sql.tasks.in_place import measured, prepare, statements_for
@@ -29,12 +29,12 @@ def make_plan(catalog: Catalog, question: Question, *, timed: bool = False) -> P
         else:
             scratch, in_place = held.enter_context(measured(catalog))
             snapshot, lasting = in_place, lasting_tables(in_place)
-        posed = pose(
-            snapshot, question.resolve(snapshot.variables, algebra), algebra, skip_ones=False
+        conditioned = condition(
+            snapshot, question.resolve(snapshot.variables, algebra), algebra, prune_barren=False
         )
-        planned, timings = plan(posed.problem, posed.start), {}
+        planned, timings = plan(conditioned.problem, conditioned.start), {}
         if timed:
-            run = prepare(scratch, in_place, posed, planned.schedule, force=question.force)
+            run = prepare(scratch, in_place, conditioned, planned.schedule, force=question.force)
             with progress_bar("Timing each step") as progress:
                 run.compute(progress)
             timings = run.timings
@@ -49,7 +49,9 @@ def make_plan(catalog: Catalog, question: Question, *, timed: bool = False) -> P
             tables, where = lasting, "the database that holds its tables"
         elif language.name == "duckdb":
             focal = {
-                t.name for t in snapshot.valuations if isinstance(t, InPlace) and t.readable.focal
+                t.name
+                for t in snapshot.valuations
+                if isinstance(t, InPlaceTable) and t.readable.focal
             }
             tables = stored_tables({t.name: t.variables for t in snapshot.valuations}, focal)
             where = "the store that `bjt save` writes"
@@ -57,7 +59,7 @@ def make_plan(catalog: Catalog, question: Question, *, timed: bool = False) -> P
             with measured(catalog) as (scratch, current):
                 tables, where = inline_tables(scratch.engine, current), "any database"
         taken = {t.name for one in tables.values() for t in one.source.find_all(exp.Table)}
-        statements = statements_for(posed, planned.schedule, algebra, tables)
+        statements = statements_for(conditioned, planned.schedule, algebra, tables)
         return Script(statements, language, taken, where)
 
-    return Plan(posed, planned, script, timings)
+    return Plan(conditioned, planned, script, timings)

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.inference.conditioning import Posed, pose, pose_best
+from bjt_sql.inference.conditioning import Conditioned, condition, condition_for_best
 from bjt_sql.inference.packed.answers import CodedMarginal
 from bjt_sql.inference.packed.backend import Propagator
 from bjt_sql.inference.packed.run import Progress
@@ -22,10 +22,10 @@ def marginals(
 ) -> Outcome:
     snapshot, algebra = catalog.snapshot(), catalog.algebra
     query = question.resolve(snapshot.variables, algebra)
-    posed = pose(snapshot, query, algebra, skip_ones=True)
-    answer = propagator.answer(posed, force=question.force, progress=progress)
+    conditioned = condition(snapshot, query, algebra, prune_barren=True)
+    answer = propagator.answer(conditioned, force=question.force, progress=progress)
     tables = {
-        target: functools.partial(_decode, posed, target, coded)
+        target: functools.partial(_decode, conditioned, target, coded)
         for target, coded in zip(query.targets, answer.marginals, strict=True)
     }
     total = total_of(algebra, answer.total, answer.log_total)
@@ -37,13 +37,13 @@ def best(
 ) -> Best:
     snapshot, algebra = catalog.snapshot(), catalog.algebra
     query = question.resolve(snapshot.variables, algebra)
-    posed = pose_best(snapshot, query, algebra)
-    answer, codes = propagator.best(posed, force=question.force, progress=progress)
+    conditioned = condition_for_best(snapshot, query, algebra)
+    answer, codes = propagator.best(conditioned, force=question.force, progress=progress)
 
     def state(name: str) -> Any:
         label: str | None = query.observed.get(name)
         if label is None:
-            label = snapshot.codebooks[name].labels[codes[posed.numbers[name]]]
+            label = snapshot.codebooks[name].labels[codes[conditioned.numbers[name]]]
         return typed_states(snapshot.variables[name], [label])[0].as_py()
 
     total = total_of(algebra, answer.total, answer.log_total)
@@ -51,15 +51,15 @@ def best(
     return Best(algebra.name, {name: state(name) for name in names}, total.total, total.log_total)
 
 
-def _decode(posed: Posed, names: Target, coded: CodedMarginal) -> pa.Table:
-    algebra = posed.algebra
-    variables = [posed.snapshot.variables[name] for name in names]
+def _decode(conditioned: Conditioned, names: Target, coded: CodedMarginal) -> pa.Table:
+    algebra = conditioned.algebra
+    variables = [conditioned.snapshot.variables[name] for name in names]
     # A combination of other values may itself be zero.
     kept = algebra.logarithmic | (coded.values != algebra.zero)
     positions, values = [], coded.values[kept]
     for variable, codes in zip(variables, coded.codes, strict=True):
         last = len(variable.states)  # Where NULL sorts.
-        labels = posed.codebooks[variable.name].labels
+        labels = conditioned.codebooks[variable.name].labels
         by_code = [
             last if label is None else variable.positions.get(label, last) for label in labels
         ]

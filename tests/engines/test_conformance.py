@@ -113,9 +113,9 @@ def test_a_count_beyond_64_bits_and_a_query_left_unchanged(server):
     assert "volatile" in bjt.query(server.connection, volatile, explain=True)
 
 
-@pytest.mark.parametrize("sideways", [True, False])
-def test_scoring(server, tables, n_bif, monkeypatch, sideways):
-    if not sideways:
+@pytest.mark.parametrize("circuit", [True, False])
+def test_scoring(server, tables, n_bif, monkeypatch, circuit):
+    if not circuit:
         monkeypatch.setitem(layouts.MOST_OPERATIONS, server.name, -1)
     with bjt.open(n_bif, connection=server.connection) as net:
         scored = net.score("cases", ["A"]).sort_values("id")

@@ -150,10 +150,10 @@ def test_as_a_result(con, judge):
     assert tuple(bjt.query(con, text).iloc[0]) == con.execute(text).fetchone()
 
 
-@pytest.mark.parametrize("sideways", [True, False])
-def test_as_a_carried_column(con, judge, n_bif, tmp_path, monkeypatch, sideways):
+@pytest.mark.parametrize("circuit", [True, False])
+def test_as_a_carried_column(con, judge, n_bif, tmp_path, monkeypatch, circuit):
     monkeypatch.setattr("bjt_sql.engines.postgres.engine._BATCH_ROWS", 1)
-    if not sideways:
+    if not circuit:
         monkeypatch.setitem(layouts.MOST_OPERATIONS, "postgres", -1)
     with bjt.open(n_bif, connection=con) as net:
         frame = net.score("t", ["A"])

@@ -26,14 +26,14 @@ def session(spark):
     assert spark.working_tables() == before
 
 
-@pytest.mark.parametrize("sideways", [True, False])
+@pytest.mark.parametrize("circuit", [True, False])
 @pytest.mark.parametrize("connected", [True, False])
 def test_a_frame_gives_a_frame_and_stays_off_the_driver(
-    session, n_bif, monkeypatch, connected, sideways
+    session, n_bif, monkeypatch, connected, circuit
 ):
     from bjt_sql.engines.spark import Spark
 
-    if not sideways:
+    if not circuit:
         monkeypatch.setitem(layouts.MOST_OPERATIONS, "spark", -1)
     fetched, fetch = [], Spark.fetch
     monkeypatch.setattr(Spark, "fetch", lambda *a: fetched.append(fetch(*a)) or fetched[-1])

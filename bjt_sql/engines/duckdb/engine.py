@@ -134,7 +134,7 @@ class DuckDB(Session):
         if supplier is self:
             yield query
             return
-        with supplier.supply(query, self) as reader, self.lend(reader) as table:
+        with supplier.supply(query, self) as reader, self.register(reader) as table:
             self._suppliers.append(supplier)
             try:
                 yield sql.star(table)
@@ -240,15 +240,15 @@ class DuckDB(Session):
         return WorkTable(name, rows)
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
-        with self.lend(data) as lent:
-            return self.create(sql.star(lent))
+        with self.register(data) as registered:
+            return self.create(sql.star(registered))
 
     def drop(self, table: WorkTable) -> None:
         with self.working_on(0 if self._is_serial else math.inf):
             self.run(sql.drop_table(sql.table(unquoted("temp"), unquoted("main"), table.name)))
 
     @contextmanager
-    def lend(self, data: Any) -> Iterator[exp.Table]:
+    def register(self, data: Any) -> Iterator[exp.Table]:
         """Let statements read an Arrow table or stream where it lies."""
         name = self.new_name()
         self.begin_visit()

@@ -97,7 +97,7 @@ class Spark(Engine):
         return self.session._jsparkSession.sessionState().catalog()
 
     @contextmanager
-    def lend(self, frame: DataFrame) -> Iterator[exp.Table]:
+    def register(self, frame: DataFrame) -> Iterator[exp.Table]:
         """Let statements read a DataFrame where it lies."""
         name = self.new_name()
         with translated():

@@ -13,7 +13,7 @@ from bjt_sql.catalog.coded import VALUATION, code_columns
 from bjt_sql.engines.base import Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.cases import case_dependent
-from bjt_sql.inference.circuit.gates import Circuit, Node, exponential, is_possible
+from bjt_sql.inference.circuit.gates import Circuit, Gate, exponential, is_possible
 from bjt_sql.inference.columnar.positions import (
     LOG_LIKELIHOOD,
     Configuration,
@@ -21,28 +21,28 @@ from bjt_sql.inference.columnar.positions import (
     code_column,
     share_column,
 )
-from bjt_sql.inference.conditioning import Finding, Posed
+from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.steps import Step, needed
 from bjt_sql.sql import Expr, unquoted
 
-Entries = dict[Configuration, Node]
+Entries = dict[Configuration, Gate]
 """A message without its zeros. The variables are in the order of their numbers."""
 
 
-def operations(posed: Posed, schedule: Schedule) -> float:
+def operations(conditioned: Conditioned, schedule: Schedule) -> float:
     """About how many products and sums each case takes."""
-    varying = case_dependent(posed, schedule)
+    varying = case_dependent(conditioned, schedule)
     return sum(len(s.operands) * s.joined - s.rows + 1 for s in schedule.steps if s in varying)
 
 
-class Sideways:
+class CircuitCompiler:
     def __init__(
-        self, work: DuckDB, posed: Posed, schedule: Schedule, evidence: Sequence[str]
+        self, work: DuckDB, conditioned: Conditioned, schedule: Schedule, evidence: Sequence[str]
     ) -> None:
-        self._posed, self._circuit = posed, Circuit()
+        self._posed, self._circuit = conditioned, Circuit()
         self._codes = {name: code_column(index) for index, name in enumerate(evidence)}
-        varying = case_dependent(posed, schedule)
+        varying = case_dependent(conditioned, schedule)
         read = [*schedule.results, *(o for s in schedule.steps if s in varying for o in s.operands)]
         entries = self._constants(work, list(dict.fromkeys(s for s in read if s not in varying)))
         for step in (*schedule.inputs, *schedule.steps):
@@ -50,7 +50,7 @@ class Sideways:
                 entries[step] = (
                     self._step(step, entries) if step.operands else self._indicators(step)
                 )
-        self.results: dict[str, Node] = {}
+        self.results: dict[str, Gate] = {}
         """The share of each configuration of each target, but for those that are always zero."""
         total = (
             {(): self._circuit.constant(1.0)} if schedule.total is None else entries[schedule.total]
@@ -65,17 +65,17 @@ class Sideways:
             self._circuit.logarithm(total[()]),
         )
         for index, (target, marginal) in enumerate(
-            zip(posed.query.targets, schedule.marginals, strict=True)
+            zip(conditioned.query.targets, schedule.marginals, strict=True)
         ):
             assert marginal is not None
-            order = [sorted(marginal.domain).index(posed.numbers[name]) for name in target]
+            order = [sorted(marginal.domain).index(conditioned.numbers[name]) for name in target]
             whole = self._circuit.sum(list(entries[marginal].values()))
             for key, part in entries[marginal].items():
                 self.results[share_column(index, tuple(key[at] for at in order))] = self._share(
                     part, whole
                 )
 
-    def _share(self, part: Node, whole: Node) -> Node:
+    def _share(self, part: Gate, whole: Gate) -> Gate:
         circuit = self._circuit
         if whole.is_log or whole.high - part.low > 700:
             logs = circuit.logarithm(part), circuit.logarithm(whole)
@@ -148,14 +148,14 @@ class Sideways:
         shared = [v for v in right if v in a.domain]
         in_left, in_right = ([side.index(v) for v in shared] for side in (left, right))
         kept = [[*left, *right].index(v) for v in sorted(step.domain)]
-        matches: dict[Configuration, list[tuple[Configuration, Node]]] = {}
-        for key, node in others.items():
-            matches.setdefault(tuple(key[at] for at in in_right), []).append((key, node))
-        terms: dict[Configuration, list[tuple[Node, Node]]] = {}
-        for key, node in entries[a].items():
+        matches: dict[Configuration, list[tuple[Configuration, Gate]]] = {}
+        for key, gate in others.items():
+            matches.setdefault(tuple(key[at] for at in in_right), []).append((key, gate))
+        terms: dict[Configuration, list[tuple[Gate, Gate]]] = {}
+        for key, gate in entries[a].items():
             for other_key, other in matches.get(tuple(key[at] for at in in_left), ()):
                 both = key + other_key
-                terms.setdefault(tuple(both[at] for at in kept), []).append((node, other))
+                terms.setdefault(tuple(both[at] for at in kept), []).append((gate, other))
         return {key: self._circuit.sum_of_products(pairs) for key, pairs in terms.items()}
 
     def layers(

@@ -1,6 +1,6 @@
 """Sums and products of a case's columns, each built once, as a chain of projections.
 
-Every node knows bounds on its logarithm where it is not zero. It stays a plain double while those
+Every gate knows bounds on its logarithm where it is not zero. It stays a plain double while those
 prove it safe, and is otherwise held as a logarithm.
 """
 
@@ -21,9 +21,9 @@ _MOST_INLINED = 12
 
 
 @dataclass(eq=False, repr=False, slots=True)
-class Node:
+class Gate:
     build: Callable[..., Expr]
-    operands: tuple["Node", ...]
+    operands: tuple["Gate", ...]
     low: float
     high: float
     is_log: bool = False
@@ -43,20 +43,20 @@ def exponential(logarithm: Expr) -> Expr:
 
 class Circuit:
     def __init__(self) -> None:
-        self._nodes: dict[object, Node] = {}
-        self._columns: set[Node] = set()
+        self._gates: dict[object, Gate] = {}
+        self._columns: set[Gate] = set()
         """Those that an expression reads more than once."""
 
-    def _node(self, key: object, make: Callable[[], Node]) -> Node:
-        if key not in self._nodes:
-            self._nodes[key] = make()
-        return self._nodes[key]
+    def _gate(self, key: object, make: Callable[[], Gate]) -> Gate:
+        if key not in self._gates:
+            self._gates[key] = make()
+        return self._gates[key]
 
-    def constant(self, mantissa: float, exponent: int = 0) -> Node:
+    def constant(self, mantissa: float, exponent: int = 0) -> Gate:
         logarithm = math.log(mantissa) + exponent * math.log(2)
         is_log = abs(logarithm) >= _RANGE
         value = logarithm if is_log else math.ldexp(mantissa, exponent)
-        node = Node(
+        gate = Gate(
             lambda: sql.literal(value),
             (),
             logarithm,
@@ -65,43 +65,43 @@ class Circuit:
             True,
             not is_log and value == 1,
         )
-        return self._node((value, is_log), lambda: node)
+        return self._gate((value, is_log), lambda: gate)
 
-    def indicator(self, key: object, holds: Callable[[], Expr]) -> Node:
+    def indicator(self, key: object, holds: Callable[[], Expr]) -> Gate:
         def build() -> Expr:
             return sql.cast(sql.cast(holds(), "INTEGER"), "DOUBLE")
 
-        return self._node(("indicator", key), lambda: Node(build, (), 0.0, 0.0))
+        return self._gate(("indicator", key), lambda: Gate(build, (), 0.0, 0.0))
 
-    def derived(self, build: Callable[..., Expr], *operands: Node) -> Node:
+    def derived(self, build: Callable[..., Expr], *operands: Gate) -> Gate:
         """A result, which may use each operand several times."""
         self._columns.update(operands)
-        return Node(build, operands, 0.0, 0.0)
+        return Gate(build, operands, 0.0, 0.0)
 
-    def logarithm(self, node: Node) -> Node:
+    def logarithm(self, gate: Gate) -> Gate:
         def build(value: Expr) -> Expr:
             positive = sql.less(0, value)
             return sql.when(positive, exp.Ln(this=value.copy()), LOG_ZERO)
 
-        if node.is_log:
-            return node
-        self._columns.add(node)
-        return self._node(("log", node), lambda: Node(build, (node,), node.low, node.high, True))
+        if gate.is_log:
+            return gate
+        self._columns.add(gate)
+        return self._gate(("log", gate), lambda: Gate(build, (gate,), gate.low, gate.high, True))
 
-    def product(self, a: Node, b: Node) -> Node:
+    def product(self, a: Gate, b: Gate) -> Gate:
         if a.is_one or b.is_one:
             return b if a.is_one else a
         low, high = a.low + b.low, a.high + b.high
         is_log = a.is_log or b.is_log or max(-low, high) >= _RANGE
         operands = (self.logarithm(a), self.logarithm(b)) if is_log else (a, b)
         build = sql.add if is_log else sql.multiply
-        return self._node(
-            ("product", frozenset([a, b])), lambda: Node(build, operands, low, high, is_log)
+        return self._gate(
+            ("product", frozenset([a, b])), lambda: Gate(build, operands, low, high, is_log)
         )
 
-    def sum_of_products(self, pairs: Iterable[tuple[Node, Node]]) -> Node:
+    def sum_of_products(self, pairs: Iterable[tuple[Gate, Gate]]) -> Gate:
         """Terms that share a constant are added up before they are multiplied by it."""
-        by_constant: dict[Node, list[Node]] = {}
+        by_constant: dict[Gate, list[Gate]] = {}
         terms = []
         for a, b in pairs:
             if a.is_constant or b.is_constant:
@@ -112,70 +112,70 @@ class Circuit:
                 terms.append(self.product(a, b))
         return self.sum([*terms, *(self.product(c, self.sum(n)) for c, n in by_constant.items())])
 
-    def sum(self, terms: Sequence[Node]) -> Node:
+    def sum(self, terms: Sequence[Gate]) -> Gate:
         if len(terms) == 1:
             return terms[0]
         low, high = min(t.low for t in terms), max(t.high for t in terms) + math.log(len(terms))
 
-        def plain() -> Node:
-            return Node(lambda *values: sql.balanced(sql.add, values), tuple(terms), low, high)
+        def plain() -> Gate:
+            return Gate(lambda *values: sql.balanced(sql.add, values), tuple(terms), low, high)
 
-        def in_logs() -> Node:
+        def in_logs() -> Gate:
             logs = tuple(map(self.logarithm, terms))
-            top = Node(lambda *values: sql.call("GREATEST", *values), logs, low, high, True)
+            top = Gate(lambda *values: sql.call("GREATEST", *values), logs, low, high, True)
             self._columns.update([top, *logs])
-            return Node(_log_of_sum, (top, *logs), low, high, True)
+            return Gate(_log_of_sum, (top, *logs), low, high, True)
 
         safe = high < _RANGE and not any(term.is_log for term in terms)
-        return self._node(("sum", frozenset(Counter(terms).items())), plain if safe else in_logs)
+        return self._gate(("sum", frozenset(Counter(terms).items())), plain if safe else in_logs)
 
     def projections(
         self,
-        results: Mapping[str, Node],
+        results: Mapping[str, Gate],
         carried: Sequence[str],
         source: Expr,
         codes: Sequence[str],
     ) -> list[exp.Select]:
         """Queries of which each reads the one before as `layer_N`. Indicators read `codes`."""
         order = _in_order(results.values())
-        readers = Counter(operand for node in order for operand in node.operands)
+        readers = Counter(operand for gate in order for operand in gate.operands)
         columns = {
             n
             for n in order
             if not n.is_constant and (readers[n] > 1 or n in self._columns or not n.operands)
         }
         columns.update(results.values())
-        depth: dict[Node, int] = {}
-        earliest: dict[Node, int] = {}
-        for node in order:
-            depth[node] = 1 + max((depth[o] for o in node.operands if o not in columns), default=0)
-            if depth[node] > _MOST_INLINED:
-                columns.add(node)
-            earliest[node] = max((earliest[o] + (o in columns) for o in node.operands), default=0)
+        depth: dict[Gate, int] = {}
+        earliest: dict[Gate, int] = {}
+        for gate in order:
+            depth[gate] = 1 + max((depth[o] for o in gate.operands if o not in columns), default=0)
+            if depth[gate] > _MOST_INLINED:
+                columns.add(gate)
+            earliest[gate] = max((earliest[o] + (o in columns) for o in gate.operands), default=0)
         # Each column is computed as late as it can be, so that few must be carried along.
-        count = max(earliest[node] for node in results.values()) + 1
+        count = max(earliest[gate] for gate in results.values()) + 1
         layer, last_use = dict.fromkeys(order, count - 1), dict.fromkeys(results.values(), count)
-        for node in reversed(order):
-            for operand in node.operands:
-                layer[operand] = min(layer[operand], layer[node] - (operand in columns))
-                last_use[operand] = max(last_use.get(operand, 0), layer[node])
+        for gate in reversed(order):
+            for operand in gate.operands:
+                layer[operand] = min(layer[operand], layer[gate] - (operand in columns))
+                last_use[operand] = max(last_use.get(operand, 0), layer[gate])
         names = {
-            node: unquoted(f"n{number}") for number, node in enumerate(order) if node in columns
+            gate: unquoted(f"n{number}") for number, gate in enumerate(order) if gate in columns
         }
 
-        def expression(node: Node) -> Expr:
-            return node.build(
-                *(sql.column(names[o]) if o in columns else expression(o) for o in node.operands)
+        def expression(gate: Gate) -> Expr:
+            return gate.build(
+                *(sql.column(names[o]) if o in columns else expression(o) for o in gate.operands)
             )
 
-        born: list[list[Node]] = [[] for _ in range(count)]
-        for node in names:
-            born[layer[node]].append(node)
-        queries, live = [], list[Node]()
+        born: list[list[Gate]] = [[] for _ in range(count)]
+        for gate in names:
+            born[layer[gate]].append(gate)
+        queries, live = [], list[Gate]()
         for number in range(count):
-            live = [node for node in live if last_use[node] > number]
+            live = [gate for gate in live if last_use[gate] > number]
             selected = sql.columns([*carried, *codes, *map(names.__getitem__, live)])
-            selected |= {names[node]: expression(node) for node in born[number]}
+            selected |= {names[gate]: expression(gate) for gate in born[number]}
             before = sql.table(unquoted(f"layer_{number}")) if number else source
             queries.append(sql.fenced(sql.select(selected, before)))
             live += born[number]
@@ -192,13 +192,13 @@ def _log_of_sum(top: Expr, *logs: Expr) -> Expr:
     return sql.add(top, exp.Ln(this=sql.balanced(sql.add, list[Expr](terms))))
 
 
-def _in_order(results: Iterable[Node]) -> list[Node]:
-    ordered: dict[Node, None] = {}
-    stack = [(node, False) for node in results]
+def _in_order(results: Iterable[Gate]) -> list[Gate]:
+    ordered: dict[Gate, None] = {}
+    stack = [(gate, False) for gate in results]
     while stack:
-        node, ready = stack.pop()
+        gate, ready = stack.pop()
         if ready:
-            ordered[node] = None
-        elif node not in ordered:
-            stack += [(node, True), *((operand, False) for operand in node.operands)]
+            ordered[gate] = None
+        elif gate not in ordered:
+            stack += [(gate, True), *((operand, False) for operand in gate.operands)]
     return list(ordered)

@@ -32,7 +32,7 @@ class InPlaceRun:
         self.timings: dict[Step, tuple[int, float]] = {}
         """The rows and seconds of each step."""
         self._wanted = dict(
-            zip(statements.posed.query.targets, statements.schedule.marginals, strict=False)
+            zip(statements.conditioned.query.targets, statements.schedule.marginals, strict=False)
         )
 
     def compute(self, progress: Progress | None, *, keep_all: bool = False) -> None:
@@ -65,7 +65,7 @@ class InPlaceRun:
     def _may_overflow(self) -> bool:
         if (digits := self.statements.digits) is None:
             return False
-        totals = (statistics_of(one) for one in self.statements.posed.inputs)
+        totals = (statistics_of(one) for one in self.statements.conditioned.inputs)
         return digits + sum(math.log10(max(s.total, s.rows * s.largest, 1)) for s in totals) > 37
 
     def _check_fits(self, step: Step, query: exp.Query) -> None:
@@ -79,7 +79,7 @@ class InPlaceRun:
     def total(self) -> dict[str, object]:
         """The marginal for the empty set, under VALUE and perhaps LOG_TOTAL."""
         statements, algebra = self.statements, self.statements.algebra
-        query = sql.star(statements.settled(statements.schedule.total))
+        query = sql.star(statements.final(statements.schedule.total))
         found = self._scratch.engine.fetch(query).to_pylist()
         if algebra.exact:
             total = next((row[VALUE] for row in found if row[VALUE] is not None), 0)
@@ -87,12 +87,12 @@ class InPlaceRun:
                 return {VALUE: Decimal(total)}
             return {VALUE: _checked(pa.array([total]))[0].as_py()}
         if not found or not (algebra.logarithmic or found[0][VALUE] != algebra.zero):
-            raise impossible(statements.posed.query, algebra)
+            raise impossible(statements.conditioned.query, algebra)
         return {name: found[0][name] for name in (VALUE, LOG_TOTAL) if name in found[0]}
 
     def trace(self) -> dict[str, Expr]:
         """A best state for each maximized variable, from the messages, which must all be kept."""
-        statements, names = self.statements, self.statements.posed.names
+        statements, names = self.statements, self.statements.conditioned.names
         arithmetic, columns = statements.arithmetic.maximizing(), statements.columnar.names
         states: dict[str, Expr] = {}
         for step in reversed(statements.schedule.steps):
@@ -117,7 +117,7 @@ class InPlaceRun:
                 free, self._scratch.engine.fetch(best).to_pylist()[0].values(), strict=True
             ):
                 states[names[v]] = sql.cast(
-                    sql.literal(label), statements.posed.snapshot.variables[names[v]].type
+                    sql.literal(label), statements.conditioned.snapshot.variables[names[v]].type
                 )
         return states
 
@@ -152,7 +152,7 @@ class InPlaceRun:
         # The value keeps its name, so a variable called "value" is numbered.
         *rest, value = self._names(target)
         value, *names = distinct_names([value, *map(engine.fit_name, rest)])
-        kinds = [statements.posed.snapshot.variables[name].type for name in target]
+        kinds = [statements.conditioned.snapshot.variables[name].type for name in target]
         kinds += ["BIGINT"] if statements.algebra.focal else []
         if statements.digits is None:
             kinds.append("BOOLEAN" if statements.algebra.truth else types.DOUBLE)

@@ -71,16 +71,16 @@ class BeliefStatements(Statements):
 
     def marginal(self, target: Target, step: Step | None) -> exp.Select:
         """With a column that numbers the focal sets, the smaller first."""
-        assert step is not None or not self.posed.numbered(target)
+        assert step is not None or not self.conditioned.numbered(target)
         if step is None:
             sets = sql.select(
                 {_SET: exp.Array(expressions=[sql.literal(0)]), VALUE: sql.literal(1.0)}
             )
         else:
-            sets = self.arithmetic.settle(self.result(step), [_SET], [])
+            sets = self.arithmetic.finalize(self.result(step), [_SET], [])
         rank = sql.over(exp.RowNumber(), order=[sql.call("LEN", sql.column(_SET)), _SET])
         numbered = sql.select(
-            {FOCAL: rank, **sql.columns([_SET, VALUE])}, sql.aliased(sets, "settled")
+            {FOCAL: rank, **sql.columns([_SET, VALUE])}, sql.aliased(sets, "final")
         )
         members = self._members(sql.aliased(numbered, "numbered"), step, [FOCAL, VALUE])
         cells = {unquoted(f"s{index}"): self.cell(name) for index, name in enumerate(target)}

@@ -15,7 +15,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE
 from bjt_sql.engines.base import Engine, Scratch, WorkTable
 from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, Messages, code_column
-from bjt_sql.inference.conditioning import Finding, Posed
+from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.steps import Step
@@ -25,11 +25,11 @@ CASE = unquoted("case_number")
 _ROWS_IN_A_CHUNK = 8_000_000
 
 
-def typical_problem(posed: Posed, blanks: Mapping[str, float]) -> Problem:
+def typical_problem(conditioned: Conditioned, blanks: Mapping[str, float]) -> Problem:
     """The problem of one case that leaves each evidence column blank at the given rate."""
-    problem, sizes = posed.problem, list(posed.problem.sizes)
+    problem, sizes = conditioned.problem, list(conditioned.problem.sizes)
     for name, rate in blanks.items():
-        number = posed.numbers[name]
+        number = conditioned.numbers[name]
         sizes[number] = math.ceil(1 + rate * (sizes[number] - 1))
     shapes = [
         dataclasses.replace(
@@ -40,19 +40,19 @@ def typical_problem(posed: Posed, blanks: Mapping[str, float]) -> Problem:
     return dataclasses.replace(problem, sizes=sizes, valuations=shapes)
 
 
-class Upright:
+class CaseKeyed:
     def __init__(
         self,
         scratch: Scratch,
         work: Engine,
-        posed: Posed,
+        conditioned: Conditioned,
         schedule: Schedule,
         evidence: Sequence[str],
     ) -> None:
-        self._scratch, self._posed, self._schedule = scratch, posed, schedule
-        self._messages = Messages(scratch, work, posed)
+        self._scratch, self._posed, self._schedule = scratch, conditioned, schedule
+        self._messages = Messages(scratch, work, conditioned)
         self._codes = {
-            posed.numbers[name]: code_column(index) for index, name in enumerate(evidence)
+            conditioned.numbers[name]: code_column(index) for index, name in enumerate(evidence)
         }
         self._varying = {
             step for step in schedule.inputs if not step.domain.isdisjoint(self._codes)
@@ -84,7 +84,7 @@ class Upright:
                 chunk = scratch.create(sql.star(cases.reference(), where=[within]))
                 tables = self._pass_messages(scratch, chunk)
                 total, *marginals = (
-                    self._settled(step, tables, chunk)
+                    self._final(step, tables, chunk)
                     for step in (self._schedule.total, *self._schedule.marginals)
                 )
                 logs = {CASE: sql.column(CASE), LOG_LIKELIHOOD: sql.column(LOG_TOTAL)}
@@ -152,7 +152,7 @@ class Upright:
         table = sql.aliased(messages.tables[step].reference(), "cells")
         return sql.select({CASE: sql.column(CASE), **stored}, expanded, sql.join(table, on))
 
-    def _settled(self, step: Step | None, tables: dict[Step, WorkTable], chunk: WorkTable) -> Expr:
+    def _final(self, step: Step | None, tables: dict[Step, WorkTable], chunk: WorkTable) -> Expr:
         arithmetic = self._messages.arithmetic
         keys = self._messages.columnar.keys(step.domain) if step else []
         if step is None:
@@ -168,7 +168,7 @@ class Upright:
                 sql.aliased(chunk.reference(), "cases"),
                 sql.join(sql.aliased(source, "same")),
             )
-        return arithmetic.settle(sql.aliased(source, "message"), [CASE, *keys], [CASE])
+        return arithmetic.finalize(sql.aliased(source, "message"), [CASE, *keys], [CASE])
 
 
 def share(keys: Sequence[str], configuration: Sequence[int]) -> Expr:

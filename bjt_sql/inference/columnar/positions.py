@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import VALUE, Plain, Wide
+from bjt_sql.algebra.arithmetic import VALUE, ExtendedRange, Plain
 from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
 from bjt_sql.engines.base import Engine, Scratch, WorkTable
 from bjt_sql.inference.bounds import is_surely_in_range
 from bjt_sql.inference.columnar.walker import Columnar, working_name
-from bjt_sql.inference.conditioning import Posed
+from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr, unquoted
 
@@ -31,23 +31,25 @@ def share_column(target: int, configuration: Configuration) -> str:
 class Messages:
     """Tables with a column for each variable, which holds the position of its state."""
 
-    def __init__(self, scratch: Scratch, work: Engine, posed: Posed) -> None:
-        self.scratch, self._work, self.posed = scratch, work, posed
-        self.arithmetic = (Plain if is_surely_in_range(posed) else Wide)(posed.algebra)
-        self.columnar = Columnar([working_name(name, n) for name, n in posed.numbers.items()])
+    def __init__(self, scratch: Scratch, work: Engine, conditioned: Conditioned) -> None:
+        self.scratch, self._work, self.conditioned = scratch, work, conditioned
+        self.arithmetic = (Plain if is_surely_in_range(conditioned) else ExtendedRange)(
+            conditioned.algebra
+        )
+        self.columnar = Columnar([working_name(name, n) for name, n in conditioned.numbers.items()])
         self.tables: dict[Step, WorkTable] = {}
         self._pools: dict[WorkTable, WorkTable] = {}
 
     def valuation(self, step: Step) -> Coded:
-        coded = self.posed.inputs[step.valuation or 0]
+        coded = self.conditioned.inputs[step.valuation or 0]
         assert isinstance(coded, Coded)
         return coded
 
     def positions(self, name: str) -> list[int]:
         """By code. A NULL state comes after all others, and matches no other table's."""
         known, labels = (
-            self.posed.snapshot.variables[name].positions,
-            self.posed.codebooks[name].labels,
+            self.conditioned.snapshot.variables[name].positions,
+            self.conditioned.codebooks[name].labels,
         )
         return [
             len(known) + code if s is None else known.get(s, -1) for code, s in enumerate(labels)
@@ -77,7 +79,7 @@ class Messages:
                 for code, position in enumerate(self.positions(name))
                 if position != code
             ]
-            keys[self.columnar.names[self.posed.numbers[name]]] = sql.case(
+            keys[self.columnar.names[self.conditioned.numbers[name]]] = sql.case(
                 moved, sql.column(column)
             )
         return sql.select(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE, Wide
+from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE, ExtendedRange
 from bjt_sql.catalog.coded import code_columns
 from bjt_sql.catalog.in_place import InPlaceSnapshot, Readable
 from bjt_sql.engines.base import Engine
@@ -84,7 +84,7 @@ class Script:
 
     def text(self) -> str:
         notes = [f"-- Marginals of a valuation network. Run this against {self._where}."]
-        if isinstance(self._statements.arithmetic, Wide):
+        if isinstance(self._statements.arithmetic, ExtendedRange):
             notes.append("-- A number is value * 2^exponent, since products may not fit a double.")
         self._write()
         rendered = (f"{self._dialect.render(line, pretty=True)};" for line in self._lines)
@@ -113,7 +113,7 @@ class Script:
         )
         total = sql.select(
             {name: exp.Max(this=sql.column(name)), unquoted("found"): sql.count()},
-            statements.settled(schedule.total),
+            statements.final(schedule.total),
         )
         chosen = sql.when(sql.less(0, sql.column(unquoted("found"))), sql.column(name), absent)
         last = self._create("total", sql.select({name: chosen}, sql.aliased(total, "total")))
@@ -140,7 +140,9 @@ class Script:
 
     def _listings(self) -> Iterator[exp.Query]:
         statements = self._statements
-        wanted = zip(statements.posed.query.targets, statements.schedule.marginals, strict=True)
+        wanted = zip(
+            statements.conditioned.query.targets, statements.schedule.marginals, strict=True
+        )
         return (self._listing(n, target, step) for n, (target, step) in enumerate(wanted, 1))
 
     def _listing(self, number: int, target: Target, step: Step | None) -> exp.Query:

@@ -7,13 +7,13 @@ from typing import Any
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import VALUE, Plain, Wide
+from bjt_sql.algebra.arithmetic import VALUE, ExtendedRange, Plain
 from bjt_sql.algebra.semirings import Algebra
-from bjt_sql.catalog.in_place import InPlace, Readable
+from bjt_sql.catalog.in_place import InPlaceTable, Readable
 from bjt_sql.catalog.open_variables import state_literal
 from bjt_sql.inference.bounds import is_surely_in_range, statistics_of
 from bjt_sql.inference.columnar.walker import Columnar, read_domains, working_name
-from bjt_sql.inference.conditioning import Finding, Posed
+from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.model import types
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import as_number, label_of
@@ -26,13 +26,22 @@ STATE, POSITION = unquoted("state"), unquoted("position")
 
 class Statements:
     def __init__(
-        self, posed: Posed, schedule: Schedule, algebra: Algebra, tables: Mapping[str, Readable]
+        self,
+        conditioned: Conditioned,
+        schedule: Schedule,
+        algebra: Algebra,
+        tables: Mapping[str, Readable],
     ) -> None:
-        self.posed, self.schedule, self.algebra, self._readable = posed, schedule, algebra, tables
-        self._variables = posed.snapshot.variables
-        wide = algebra.logarithmic and not is_surely_in_range(posed)
-        self.arithmetic = (Wide if wide else Plain)(algebra)
-        names = [working_name(name, number) for name, number in posed.numbers.items()]
+        self.conditioned, self.schedule, self.algebra, self._readable = (
+            conditioned,
+            schedule,
+            algebra,
+            tables,
+        )
+        self._variables = conditioned.snapshot.variables
+        wide = algebra.logarithmic and not is_surely_in_range(conditioned)
+        self.arithmetic = (ExtendedRange if wide else Plain)(algebra)
+        names = [working_name(name, number) for name, number in conditioned.numbers.items()]
         self.columnar = Columnar(names)
         self.domains = read_domains(schedule.inputs, schedule.steps, schedule.results)
         self.tables: dict[Step, exp.Table] = {}
@@ -49,9 +58,9 @@ class Statements:
         if not self.algebra.exact:
             return None
         scales = [
-            types.scale(one.value_type if isinstance(one, InPlace) else self._weight_type(one))
-            for one in self.posed.inputs
-            if isinstance(one, InPlace | Finding)
+            types.scale(one.value_type if isinstance(one, InPlaceTable) else self._weight_type(one))
+            for one in self.conditioned.inputs
+            if isinstance(one, InPlaceTable | Finding)
         ]
         return None if None in scales else sum(filter(None, scales))
 
@@ -83,7 +92,7 @@ class Statements:
     def _source(self, step: Step) -> tuple[Readable, dict[str, Expr], list[Expr]]:
         """An input's table, its keys, and the conditions that apply the evidence."""
         assert step.valuation is not None
-        one, numbers = self.posed.inputs[step.valuation], self.posed.numbers
+        one, numbers = self.conditioned.inputs[step.valuation], self.conditioned.numbers
         table = self._finding(one) if isinstance(one, Finding) else self._readable[one.name]
         where = [condition.copy() for condition in table.where]
         where += [
@@ -104,8 +113,8 @@ class Statements:
         """A valuation with the evidence applied, and each configuration once."""
         table, keys, where = self._source(step)
         rows = sql.select(keys | {VALUE: table.value.copy()}, table.source.copy(), where=where)
-        found = statistics_of(self.posed.inputs[step.valuation or 0])
-        if isinstance(self.arithmetic, Wide) and found.rows * found.largest > 1e308:
+        found = statistics_of(self.conditioned.inputs[step.valuation or 0])
+        if isinstance(self.arithmetic, ExtendedRange) and found.rows * found.largest > 1e308:
             # As doubles, its own rows might not add up.
             lifted = sql.columns(keys) | self.arithmetic.lift(sql.column(VALUE))
             wide = sql.select(lifted, sql.aliased(rows, "cells"))
@@ -134,7 +143,7 @@ class Statements:
         return sql.select([exp.Max(this=sql.column(VALUE))], sql.aliased(sums, "sums"))
 
     def observed(self, name: str) -> Expr:
-        return state_literal(self._variables[name], self.posed.query.observed[name])
+        return state_literal(self._variables[name], self.conditioned.query.observed[name])
 
     def _weight_type(self, finding: Finding) -> str:
         texts = [label_of(value) for _, value in finding.weights]
@@ -162,14 +171,14 @@ class Statements:
         one = sql.literal(1 if self.algebra.exact else self.algebra.one)
         return sql.aliased(sql.select(self.arithmetic.lift(one)), "one")
 
-    def settled(self, step: Step | None) -> Expr:
+    def final(self, step: Step | None) -> Expr:
         """A message with its values as users see them."""
         keys = self.columnar.keys(step.domain) if step else []
-        return sql.aliased(self.arithmetic.settle(self.result(step), keys, []), "settled")
+        return sql.aliased(self.arithmetic.finalize(self.result(step), keys, []), "final")
 
     def cell(self, name: str) -> Expr:
         """A target's variable, among the columns of its marginal."""
-        number = self.posed.numbers.get(name)
+        number = self.conditioned.numbers.get(name)
         return self.observed(name) if number is None else sql.column(self.columnar.names[number])
 
     def marginal(self, target: Target, step: Step | None) -> exp.Select:
@@ -179,7 +188,7 @@ class Statements:
         value, where = sql.column(VALUE), []
         if not algebra.exact and not algebra.logarithmic:
             where = [sql.unequal(sql.column(VALUE), algebra.zero)]
-        rows = sql.select(cells | {VALUE: value}, self.settled(step), where=where)
+        rows = sql.select(cells | {VALUE: value}, self.final(step), where=where)
         if len(variables) == 1 and variables[0].declared:
             rows = self._with_zeros(rows, target[0])
         source, joins, order = sql.aliased(rows, "marginal"), [], []

@@ -45,26 +45,26 @@ def fetch_answer(engine: DuckDB, run: Run) -> Answer | None:
 
     wanted = [number(step) for step in (*schedule.marginals, schedule.total)]
     keys = [MESSAGE, *packed.layout.columns]
-    scale = sum(scale_of(run.posed, one) for one in run.posed.inputs)
+    scale = sum(scale_of(run.conditioned, one) for one in run.conditioned.inputs)
     arithmetic = packed.arithmetic
     size = sum(run.messages[step].rows for step in schedule.results)
-    with engine.working_on(size), engine.lend(pa.table({MESSAGE: wanted})) as lent:
+    with engine.working_on(size), engine.register(pa.table({MESSAGE: wanted})) as registered:
         rows = sql.select(
             [MESSAGE, *packed.columns],
             sql.aliased(
                 sql.union_all([packed.identity(), *run.gather(schedule.results)]), "stored"
             ),
-            where=[sql.is_in(sql.column(MESSAGE), sql.select([MESSAGE], lent))],
+            where=[sql.is_in(sql.column(MESSAGE), sql.select([MESSAGE], registered))],
         )
-        settled = arithmetic.settle(sql.aliased(rows, "results"), keys, [MESSAGE], scale)
-        table = engine.fetch(settled)
+        final = arithmetic.finalize(sql.aliased(rows, "results"), keys, [MESSAGE], scale)
+        table = engine.fetch(final)
 
     order = np.argsort(table[MESSAGE].to_numpy())
     numbers, *words, values = (table[name].to_numpy()[order] for name in (*keys, VALUE))
     starts, ends = (np.searchsorted(numbers, wanted, side=side) for side in ("left", "right"))
-    algebra, log_total = run.posed.algebra, None
+    algebra, log_total = run.conditioned.algebra, None
     if (starts == ends).any() or not (algebra.logarithmic or values[starts[-1]] != algebra.zero):
-        raise impossible(run.posed.query, algebra)
+        raise impossible(run.conditioned.query, algebra)
     if algebra.logarithmic:
         logs = table[LOG_TOTAL].to_numpy()[order]
         if not np.isfinite(logs).all():
@@ -72,9 +72,9 @@ def fetch_answer(engine: DuckDB, run: Run) -> Answer | None:
         log_total = float(logs[starts[-1]])
 
     def codes(name: str, start: int, end: int) -> NDArray[np.int64]:
-        if (variable := run.posed.numbers.get(name)) is None:
-            label = run.posed.query.observed[name]
-            return np.full(end - start, run.posed.codebooks[name].codes[label])
+        if (variable := run.conditioned.numbers.get(name)) is None:
+            label = run.conditioned.query.observed[name]
+            return np.full(end - start, run.conditioned.codebooks[name].codes[label])
         offset = packed.layout.offsets[variable]
         word, shift = divmod(offset, WORD_BITS)
         found: NDArray[np.int64] = words[min(word, len(words) - 1)][start:end]
@@ -82,7 +82,9 @@ def fetch_answer(engine: DuckDB, run: Run) -> Answer | None:
 
     marginals = [
         CodedMarginal([codes(name, start, end) for name in target], values[start:end])
-        for target, start, end in zip(run.posed.query.targets, starts[:-1], ends, strict=False)
+        for target, start, end in zip(
+            run.conditioned.query.targets, starts[:-1], ends, strict=False
+        )
     ]
     computed = len(run.steps)
     total = float(values[starts[-1]])

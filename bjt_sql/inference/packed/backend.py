@@ -1,15 +1,15 @@
 """Answering one network's queries, with what earlier queries have left that is still valid."""
 
-from bjt_sql.algebra.arithmetic import Guarded, Plain, Wide
+from bjt_sql.algebra.arithmetic import ExtendedRange, Guarded, Plain
 from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.bounds import looks_out_of_range
 from bjt_sql.inference.capacity import check_capacity
-from bjt_sql.inference.conditioning import Posed
+from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.packed.answers import Answer, fetch_answer
 from bjt_sql.inference.packed.batching import LARGE_ROWS
-from bjt_sql.inference.packed.cache import MessageStore
-from bjt_sql.inference.packed.compiler import Packed
+from bjt_sql.inference.packed.cache import MessageCache
+from bjt_sql.inference.packed.compiler import PackedCompiler
 from bjt_sql.inference.packed.keys import KeyLayout, lay_out
 from bjt_sql.inference.packed.run import Progress, Run
 from bjt_sql.inference.packed.tracing import trace
@@ -27,7 +27,7 @@ class Propagator:
         self._engine, self._algebra = engine, algebra
         self._memory = engine.memory_bytes()
         budget = min(_KEPT_SHARE_OF_MEMORY * self._memory, _MOST_KEPT_BYTES)
-        self._store = MessageStore(engine, budget)
+        self._cache = MessageCache(engine, budget)
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
         self._sequence: list[str] = []
         self._offsets: dict[str, int] = {}
@@ -35,74 +35,74 @@ class Propagator:
         # A network that has left the range of a double once is likely to again.
         self._arithmetic: Plain = (Guarded if algebra.logarithmic else Plain)(algebra)
 
-    def answer(self, posed: Posed, *, force: bool, progress: Progress | None) -> Answer:
-        planned, run = self._choose(posed)
+    def answer(self, conditioned: Conditioned, *, force: bool, progress: Progress | None) -> Answer:
+        planned, run = self._choose(conditioned)
         if not force:
-            check_capacity(self._engine, self._memory, posed, run.steps)
-        self._remember(posed, planned, run.packed.layout)
+            check_capacity(self._engine, self._memory, conditioned, run.steps)
+        self._remember(conditioned, planned, run.packed.layout)
         return self._complete(run, planned, progress)[0]
 
     def best(
-        self, posed: Posed, *, force: bool, progress: Progress | None
+        self, conditioned: Conditioned, *, force: bool, progress: Progress | None
     ) -> tuple[Answer, dict[int, int]]:
         """Planned afresh, since the tree and the keys decide which of two optima is found."""
-        planned = plan(posed.problem, posed.start)
-        run = self._prepare(posed, planned)
+        planned = plan(conditioned.problem, conditioned.start)
+        run = self._prepare(conditioned, planned)
         if not force:
-            check_capacity(self._engine, self._memory, posed, run.steps)
+            check_capacity(self._engine, self._memory, conditioned, run.steps)
         return self._complete(run, planned, progress)
 
     @collector_paused()
-    def _choose(self, posed: Posed) -> tuple[Planned, Run]:
-        problem = posed.problem
-        if posed.query.order is not None:
-            planned = plan_from(problem, posed.numbered(posed.query.order))
+    def _choose(self, conditioned: Conditioned) -> tuple[Planned, Run]:
+        problem = conditioned.problem
+        if conditioned.query.order is not None:
+            planned = plan_from(problem, conditioned.numbered(conditioned.query.order))
         elif self._last is None:
             planned = search(problem)
-        elif self._last[:2] == (posed.names, problem):
+        elif self._last[:2] == (conditioned.names, problem):
             planned = self._last[2]
         else:
-            sequence = extended(problem, posed.numbered(self._sequence))
+            sequence = extended(problem, conditioned.numbered(self._sequence))
             planned = plan_from(problem, sequence, absorb=self._last[2].absorb)
-            run = self._prepare(posed, planned)
+            run = self._prepare(conditioned, planned)
             remaining = cost_of(run.steps)
             if not planned.worth_improving(remaining):
                 return planned, run
             if (fresh := search(problem)).schedule.cost() >= remaining:
                 return planned, run
             planned, self._sequence = fresh, []
-        return planned, self._prepare(posed, planned)
+        return planned, self._prepare(conditioned, planned)
 
-    def _prepare(self, posed: Posed, planned: Planned) -> Run:
-        schedule, numbers = planned.schedule, posed.numbers
+    def _prepare(self, conditioned: Conditioned, planned: Planned) -> Run:
+        schedule, numbers = planned.schedule, conditioned.numbers
         # Small steps cost little more in the wide form, and much more if they must be redone.
         small = all(step.joined < LARGE_ROWS for step in schedule.steps)
-        if self._algebra.logarithmic and small and looks_out_of_range(posed):
-            self._arithmetic = Wide(self._algebra)
-        tracing = posed.problem.maximized is not None
+        if self._algebra.logarithmic and small and looks_out_of_range(conditioned):
+            self._arithmetic = ExtendedRange(self._algebra)
+        tracing = conditioned.problem.maximized is not None
         offsets = {} if tracing else self._offsets
         layout = lay_out(
             [*(step.domain for step in schedule.inputs), *(step.scope for step in schedule.steps)],
             planned.sequence,
-            [len(posed.codebooks[name].labels) for name in numbers],
+            [len(conditioned.codebooks[name].labels) for name in numbers],
             {numbers[name]: offset for name, offset in offsets.items() if name in numbers},
         )
         return Run(
             self._engine,
-            self._store,
-            posed,
+            self._cache,
+            conditioned,
             schedule,
-            Packed(layout, self._arithmetic),
+            PackedCompiler(layout, self._arithmetic),
             keep_all=tracing,
         )
 
-    def _remember(self, posed: Posed, planned: Planned, layout: KeyLayout) -> None:
-        names = posed.names
+    def _remember(self, conditioned: Conditioned, planned: Planned, layout: KeyLayout) -> None:
+        names = conditioned.names
         self._offsets.update({names[number]: at for number, at in layout.offsets.items()})
-        if posed.query.order is None:
+        if conditioned.query.order is None:
             # Observed variables keep their places, for when they are retracted.
             self._sequence = _merged(self._sequence, [names[v] for v in planned.sequence])
-            self._last = names, posed.problem, planned
+            self._last = names, conditioned.problem, planned
 
     def _complete(
         self, run: Run, planned: Planned, progress: Progress | None
@@ -111,20 +111,20 @@ class Propagator:
         try:
             run.compute(progress)
             if (answer := fetch_answer(self._engine, run)) is not None:
-                return answer, {} if run.posed.problem.maximized is None else trace(
+                return answer, {} if run.conditioned.problem.maximized is None else trace(
                     self._engine, run
                 )
-            self._store.discard(run.tables)
+            self._cache.discard(run.tables)
         except BaseException:
             # An empty round ends a batch early, so after impossible evidence, too, messages
             # may lack their rows.
-            self._store.discard(run.tables)
+            self._cache.discard(run.tables)
             raise
         finally:
-            self._store.release_all()
-        assert not isinstance(run.packed.arithmetic, Wide)
-        self._arithmetic = Wide(self._algebra)
-        return self._complete(self._prepare(run.posed, planned), planned, progress)
+            self._cache.release_all()
+        assert not isinstance(run.packed.arithmetic, ExtendedRange)
+        self._arithmetic = ExtendedRange(self._algebra)
+        return self._complete(self._prepare(run.conditioned, planned), planned, progress)
 
 
 def _merged(earlier: list[str], latest: list[str]) -> list[str]:

@@ -23,7 +23,7 @@ class Message:
     """The number of its rows, or an upper bound."""
 
 
-class MessageStore:
+class MessageCache:
     """Holds what a running schedule still needs and, within a budget, what was used last."""
 
     def __init__(self, engine: DuckDB, budget: float) -> None:

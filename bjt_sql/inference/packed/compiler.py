@@ -27,7 +27,7 @@ class Operand:
 
 
 @dataclass(frozen=True)
-class Packed:
+class PackedCompiler:
     layout: KeyLayout
     arithmetic: Plain
 
@@ -54,7 +54,7 @@ class Packed:
         return sql.select(sql.columns(self.columns), table, where=where)
 
     def gather(self, table: exp.Table, message: int | None) -> exp.Select:
-        """A table with its messages' numbers, which a table of one message does not store."""
+        """A table with its messages' numbers, which a table of one message does not cache."""
         number = sql.column(MESSAGE) if message is None else sql.literal(message)
         return sql.select({MESSAGE: number, **sql.columns(self.columns)}, table)
 
@@ -64,7 +64,7 @@ class Packed:
         scope = operands[0].mask | operands[-1].mask
         return self.arithmetic.step(rows, keys, OPERANDS[: len(operands)], group=kept != scope)
 
-    def spread_step(
+    def pivoted_step(
         self, a: Operand, b: Operand, kept: int, mask: int, configurations: Sequence[int]
     ) -> exp.Select:
         """The same, with a column for each configuration of the variables of `b` in `mask`.
@@ -86,25 +86,25 @@ class Packed:
             match = map(sql.equal, masked(mask).values(), map(sql.literal, key))
             return exp.Max(this=sql.when(sql.all_of(match), sql.column(VALUE)))  # Of one row.
 
-        sideways = sql.select(
+        pivoted = sql.select(
             masked(b.mask & ~mask) | {name: only(key) for name, key in cells.items()},
             sql.aliased(b.rows, "b"),
             group=masked(b.mask & ~mask).values(),
         )
-        rows, keys = self._joined([a, Operand(b.mask & ~mask, sideways)], kept & ~mask)
+        rows, keys = self._joined([a, Operand(b.mask & ~mask, pivoted)], kept & ~mask)
         sums = {name: algebra.over_present(sql.column(VALUE), sql.column(name)) for name in cells}
         sql.project(rows, keys | sums)
         rows.set("group", exp.Group(expressions=[key.copy() for key in keys.values()]))
-        upright = {
+        unpivoted = {
             name: sql.bit_or(
                 sql.column(name), _unnest(sql.literal(k[word]) for k in cells.values())
             )
             for word, name in enumerate(layout.columns)
         }
-        upright[VALUE] = _unnest(map(sql.column, cells))
+        unpivoted[VALUE] = _unnest(map(sql.column, cells))
         return sql.select(
             sql.columns(layout.columns) | {VALUE: self.arithmetic.checked(sql.column(VALUE))},
-            sql.aliased(sql.select(upright, sql.aliased(rows, "sums")), "upright"),
+            sql.aliased(sql.select(unpivoted, sql.aliased(rows, "sums")), "unpivoted"),
             where=[sql.not_null(sql.column(VALUE))],
         )
 

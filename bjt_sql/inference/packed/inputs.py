@@ -10,8 +10,8 @@ from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
 from bjt_sql.engines.base import WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.bounds import scale_of
-from bjt_sql.inference.conditioning import Finding, Input, Posed
-from bjt_sql.inference.packed.compiler import MESSAGE, Packed
+from bjt_sql.inference.conditioning import Conditioned, Finding, Input
+from bjt_sql.inference.packed.compiler import MESSAGE, PackedCompiler
 from bjt_sql.inference.packed.keys import WORD_BITS
 from bjt_sql.sql import Expr, unquoted
 
@@ -19,28 +19,35 @@ _SCALE = unquoted("scale")
 _CELLS, _HOW = unquoted("cells"), unquoted("how")
 
 
-def placement(posed: Posed, packed: Packed, one: Input) -> list[tuple[int | None, int | None]]:
+def placement(
+    conditioned: Conditioned, packed: PackedCompiler, one: Input
+) -> list[tuple[int | None, int | None]]:
     """For each variable of a valuation, its observed code or else its offset in the key."""
-    observed, offsets = posed.query.observed, packed.layout.offsets
+    observed, offsets = conditioned.query.observed, packed.layout.offsets
     return [
-        (posed.codebooks[name].codes[observed[name]], None)
+        (conditioned.codebooks[name].codes[observed[name]], None)
         if name in observed
-        else (None, offsets[posed.numbers[name]])
+        else (None, offsets[conditioned.numbers[name]])
         for name in one.variables
     ]
 
 
-def seed_valuations(
-    engine: DuckDB, posed: Posed, packed: Packed, valuations: Mapping[int, Coded], *, alone: bool
+def pack_valuations(
+    engine: DuckDB,
+    conditioned: Conditioned,
+    packed: PackedCompiler,
+    valuations: Mapping[int, Coded],
+    *,
+    alone: bool,
 ) -> WorkTable:
     """The valuations, by their message numbers, must lie in one coded table."""
     width = max(len(coded.variables) for coded in valuations.values())
     names = code_columns(width)
-    places = [placement(posed, packed, coded) for coded in valuations.values()]
+    places = [placement(conditioned, packed, coded) for coded in valuations.values()]
     how: dict[str, Sequence[int | None]] = {
         MESSAGE: list(valuations),
         VALUATION: [coded.id for coded in valuations.values()],
-        _SCALE: [scale_of(posed, coded) for coded in valuations.values()],
+        _SCALE: [scale_of(conditioned, coded) for coded in valuations.values()],
     }
     where: list[Expr] = []
     terms: list[list[Expr]] = [[] for _ in packed.layout.columns]
@@ -69,26 +76,29 @@ def seed_valuations(
     table = next(iter(valuations.values())).table
     cells = sql.aliased(table.reference(), _CELLS)
     data = pa.table({name: pa.array(column, pa.int64()) for name, column in how.items()})
-    with engine.working_on(table.rows), engine.lend(data) as lent:
+    with engine.working_on(table.rows), engine.register(data) as registered:
         on = [sql.equal(sql.column(VALUATION, _CELLS), sql.column(VALUATION, _HOW))]
-        joined = sql.join(sql.aliased(lent, _HOW), on)
+        joined = sql.join(sql.aliased(registered, _HOW), on)
         return engine.create(sql.select(number | keys | value, cells, joined, where=where))
 
 
-def seed_findings(
-    engine: DuckDB, posed: Posed, packed: Packed, findings: Mapping[int, Finding]
+def pack_findings(
+    engine: DuckDB,
+    conditioned: Conditioned,
+    packed: PackedCompiler,
+    findings: Mapping[int, Finding],
 ) -> WorkTable:
     rows = []
     for number, finding in findings.items():
-        codes = posed.codebooks[finding.variable].codes
+        codes = conditioned.codebooks[finding.variable].codes
         offset, scale = (
-            packed.layout.offsets[posed.numbers[finding.variable]],
-            scale_of(posed, finding),
+            packed.layout.offsets[conditioned.numbers[finding.variable]],
+            scale_of(conditioned, finding),
         )
         for label, weight in finding.weights:
             rows.append((number, *packed.layout.split(codes[label] << offset), scale, weight))
     keys = [MESSAGE, *packed.layout.columns]
     data = arrow_table(rows, {**dict.fromkeys([*keys, _SCALE], pa.int64()), VALUE: pa.float64()})
     value = packed.arithmetic.lift(sql.column(VALUE), sql.column(_SCALE))
-    with engine.lend(data) as lent:
-        return engine.create(sql.select(sql.columns(keys) | value, lent))
+    with engine.register(data) as registered:
+        return engine.create(sql.select(sql.columns(keys) | value, registered))

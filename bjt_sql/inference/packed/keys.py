@@ -65,7 +65,7 @@ def _place(
     offsets: dict[int, int] = {}
     fields: dict[int, int] = {}
 
-    def settle(variable: int, choices: Iterable[int]) -> None:
+    def place(variable: int, choices: Iterable[int]) -> None:
         width, taken = (max(codes[variable], 1) - 1).bit_length(), 0
         for other in meets[variable]:
             taken |= fields.get(other, 0)
@@ -77,9 +77,9 @@ def _place(
 
     for variable in order:
         if variable in previous:
-            settle(variable, [previous[variable]])
+            place(variable, [previous[variable]])
     for variable in order:
         if variable not in offsets:
-            settle(variable, range(WORD_BITS * (len(meets[variable]) + 1)))
+            place(variable, range(WORD_BITS * (len(meets[variable]) + 1)))
     bits = max((field.bit_length() for field in fields.values()), default=0)
     return KeyLayout(offsets, fields, max(-(-bits // WORD_BITS), 1))

@@ -1,4 +1,4 @@
-"""Turning part of an operand sideways, so that a large step hashes fewer rows.
+"""Turning part of an operand pivoted, so that a large step hashes fewer rows.
 
 Variables that only one operand holds, and that the step keeps, become columns: one for each of
 their configurations. The join and the GROUP BY then see that many times fewer rows, and the
@@ -17,20 +17,20 @@ _LEAST_GAIN = 1e6
 
 
 @dataclass(frozen=True)
-class Spread:
+class Pivot:
     operand: Step
     variables: tuple[int, ...]
     cost: float
 
 
-def best_spread(problem: Problem, step: Step, rows: dict[Step, float]) -> Spread | None:
+def best_pivot(problem: Problem, step: Step, rows: dict[Step, float]) -> Pivot | None:
     """None if the plain form is cheaper. `rows` gives the operands' real sizes."""
     if len(step.operands) < 2 or step.domain == step.scope:
         return None
     a, b = step.operands
     size = problem.configurations
     joined = rows[a] * rows[b] / min(size(a.domain & b.domain), max(rows[a], rows[b], 1))
-    best = Spread(a, (), GROUPED_ROW * joined - _LEAST_GAIN)
+    best = Pivot(a, (), GROUPED_ROW * joined - _LEAST_GAIN)
     for operand, other in (a, b), (b, a):
         own = sorted((operand.domain - other.domain) & step.domain, key=lambda v: (-size([v]), v))
         chosen: tuple[int, ...] = ()
@@ -43,5 +43,5 @@ def best_spread(problem: Problem, step: Step, rows: dict[Step, float]) -> Spread
             cost = (GROUPED_ROW + _CELL * columns) * (rows[operand] + hashed) + _COLUMN * columns
             cost += _UNNESTED_ROW * min(hashed * columns, size(step.domain))
             if cost < best.cost:
-                best = Spread(operand, chosen, cost)
+                best = Pivot(operand, chosen, cost)
     return best if best.variables else None

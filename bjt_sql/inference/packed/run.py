@@ -12,13 +12,13 @@ from bjt_sql import sql
 from bjt_sql.catalog.coded import Coded
 from bjt_sql.engines.base import WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.conditioning import Finding, Input, Posed
+from bjt_sql.inference.conditioning import Conditioned, Finding, Input
 from bjt_sql.inference.packed import batching
 from bjt_sql.inference.packed.batching import Batcher, Rounds
-from bjt_sql.inference.packed.cache import Message, MessageStore
-from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, Operand, Packed
-from bjt_sql.inference.packed.inputs import placement, seed_findings, seed_valuations
-from bjt_sql.inference.packed.pivoting import best_spread
+from bjt_sql.inference.packed.cache import Message, MessageCache
+from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, Operand, PackedCompiler
+from bjt_sql.inference.packed.inputs import pack_findings, pack_valuations, placement
+from bjt_sql.inference.packed.pivoting import best_pivot
 from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.search import collector_paused
 from bjt_sql.planner.steps import Step, needed
@@ -31,25 +31,25 @@ class Run:
     def __init__(
         self,
         engine: DuckDB,
-        store: MessageStore,
-        posed: Posed,
+        cache: MessageCache,
+        conditioned: Conditioned,
         schedule: Schedule,
-        packed: Packed,
+        packed: PackedCompiler,
         *,
         keep_all: bool = False,
     ) -> None:
-        self._engine, self._store = engine, store
-        self.posed, self.schedule, self.packed = posed, schedule, packed
+        self._engine, self._cache = engine, cache
+        self.conditioned, self.schedule, self.packed = conditioned, schedule, packed
         self._masks = {s: packed.layout.mask(s.domain) for s in (*schedule.inputs, *schedule.steps)}
         self._digests = self._digest_all()
         self.messages = {
             step: message
             for step, digest in self._digests.items()
-            if (message := store.get(digest))
+            if (message := cache.get(digest))
         }
         results = [*schedule.inputs, *schedule.steps] if keep_all else schedule.results
         missing = needed(results, known=self.messages)
-        self._seeds = [step for step in missing if not step.operands]
+        self._inputs = [step for step in missing if not step.operands]
         self.steps = [step for step in missing if step.operands]
         """Those still to compute."""
         self.tables: list[WorkTable] = []
@@ -59,7 +59,7 @@ class Run:
 
     def _input(self, step: Step) -> Input:
         assert step.valuation is not None
-        return self.posed.inputs[step.valuation]
+        return self.conditioned.inputs[step.valuation]
 
     def _digest_all(self) -> dict[Step, bytes]:
         """A name for each message that changes with anything that its rows depend on."""
@@ -68,7 +68,7 @@ class Run:
         for step in self.schedule.inputs:
             one = self._input(step)
             contents = one.id if isinstance(one, Coded) else one
-            text = repr((form, contents, placement(self.posed, self.packed, one)))
+            text = repr((form, contents, placement(self.conditioned, self.packed, one)))
             digests[step] = hashlib.blake2b(text.encode(), digest_size=16).digest()
         for step in self.schedule.steps:
             operands = b"".join(sorted(digests[operand] for operand in step.operands))
@@ -77,25 +77,25 @@ class Run:
         return digests
 
     def compute(self, progress: Progress | None = None) -> None:
-        """Leave every result in `messages`, held until the store releases all."""
+        """Leave every result in `messages`, held until the cache releases all."""
         for step, message in self.messages.items():
-            self._store.hold(message, self._readers[step])
+            self._cache.hold(message, self._readers[step])
             self._rows[step] = message.rows
-        self._seed()
+        self._pack_inputs()
         whole, done = sum(step.cost for step in self.steps), 0.0
-        for work in Batcher(self.posed.problem, self.steps, self._rows):
+        for work in Batcher(self.conditioned.problem, self.steps, self._rows):
             steps = [work] if isinstance(work, Step) else [s for due in work for s in due]
             if isinstance(work, Step):
                 self._run_alone(work)
             else:
                 self._run_batch(work)
-            self._store.release(self.messages[one] for step in steps for one in step.operands)
+            self._cache.release(self.messages[one] for step in steps for one in step.operands)
             if progress is not None:
                 done += sum(step.cost for step in steps)
                 progress(done / whole)
 
     def _number(self, steps: Iterable[Step]) -> dict[Step, int]:
-        return {step: self._store.new_number() for step in steps}
+        return {step: self._cache.new_number() for step in steps}
 
     def _keep(self, table: WorkTable, numbers: Mapping[Step, int], *, alone: bool) -> None:
         self.tables.append(table)
@@ -108,22 +108,22 @@ class Run:
                 found = dict(self._engine.run(counts))
             self._rows.update({step: found.get(number, 0) for step, number in numbers.items()})
         made = {step: Message(table, n, alone, self._rows[step]) for step, n in numbers.items()}
-        self._store.add(table, {self._digests[step]: message for step, message in made.items()})
+        self._cache.add(table, {self._digests[step]: message for step, message in made.items()})
         self.messages.update(made)
         for step, message in made.items():
-            self._store.hold(message, self._readers[step])
+            self._cache.hold(message, self._readers[step])
 
     @collector_paused()
-    def _seed(self) -> None:
+    def _pack_inputs(self) -> None:
         groups: dict[object, list[Step]] = {}
-        for step in self._seeds:
+        for step in self._inputs:
             one = self._input(step)
             if isinstance(one, Finding):
                 self._rows[step] = len(one.weights)
                 groups.setdefault(None, []).append(step)
             else:
                 assert isinstance(one, Coded)
-                size = self.posed.problem.configurations(step.domain)
+                size = self.conditioned.problem.configurations(step.domain)
                 self._rows[step] = min(one.statistics.rows, size)
                 large = self._rows[step] > batching.LARGE_ROWS
                 groups.setdefault(step if large else one.table, []).append(step)
@@ -132,15 +132,17 @@ class Run:
             inputs = {number: self._input(step) for step, number in numbers.items()}
             if findings := {n: one for n, one in inputs.items() if isinstance(one, Finding)}:
                 with self._engine.working_on(0):
-                    table = seed_findings(self._engine, self.posed, self.packed, findings)
+                    table = pack_findings(self._engine, self.conditioned, self.packed, findings)
             else:
                 coded = {n: one for n, one in inputs.items() if isinstance(one, Coded)}
-                table = seed_valuations(self._engine, self.posed, self.packed, coded, alone=alone)
+                table = pack_valuations(
+                    self._engine, self.conditioned, self.packed, coded, alone=alone
+                )
             self._keep(table, numbers, alone=alone)
 
-    def _compiler(self, steps: Iterable[Step]) -> Packed:
+    def _compiler(self, steps: Iterable[Step]) -> PackedCompiler:
         if any(step.maximizes for step in steps):
-            return Packed(self.packed.layout, self.packed.arithmetic.maximizing())
+            return PackedCompiler(self.packed.layout, self.packed.arithmetic.maximizing())
         return self.packed
 
     def _larger_first(self, step: Step) -> list[Step]:
@@ -153,21 +155,21 @@ class Run:
 
     def _run_alone(self, step: Step) -> None:
         kept, layout = self._masks[step], self.packed.layout
-        spread = best_spread(self.posed.problem, step, self._rows)
-        if spread is None or len(self.packed.arithmetic.columns) > 1:
+        pivot = best_pivot(self.conditioned.problem, step, self._rows)
+        if pivot is None or len(self.packed.arithmetic.columns) > 1:
             query = self._compiler([step]).step(
                 [self._operand(o) for o in self._larger_first(step)], kept
             )
         else:
-            a, b = map(self._operand, sorted(step.operands, key=lambda o: o is spread.operand))
-            names, books = self.posed.names, self.posed.codebooks
+            a, b = map(self._operand, sorted(step.operands, key=lambda o: o is pivot.operand))
+            names, books = self.conditioned.names, self.conditioned.codebooks
             fields = [
                 [code << layout.offsets[v] for code in range(len(books[names[v]].labels))]
-                for v in spread.variables
+                for v in pivot.variables
             ]
             keys = [sum(parts) for parts in itertools.product(*fields)]
-            query = self._compiler([step]).spread_step(
-                a, b, kept, layout.mask(spread.variables), keys
+            query = self._compiler([step]).pivoted_step(
+                a, b, kept, layout.mask(pivot.variables), keys
             )
         self._keep(self._engine.create(query), self._number([step]), alone=True)
 
@@ -187,9 +189,9 @@ class Run:
                 )
         described = arrow_table(rows, dict.fromkeys(self.packed.step_columns, pa.int64()))
         per_round = sum(self._rows[step] for step in known) / len(rounds)
-        with self._engine.working_on(per_round), self._engine.lend(described) as lent:
+        with self._engine.working_on(per_round), self._engine.register(described) as registered:
             table = self._engine.create(
-                self._compiler(numbers).batch(lent, self.gather(inputs), len(rounds))
+                self._compiler(numbers).batch(registered, self.gather(inputs), len(rounds))
             )
         self._keep(table, numbers, alone=False)
 

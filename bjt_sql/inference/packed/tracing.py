@@ -10,7 +10,7 @@ from bjt_sql.algebra.arithmetic import Plain
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.packed.batching import Batcher
-from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, OPERANDS, Packed
+from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, OPERANDS, PackedCompiler
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr, unquoted
@@ -33,7 +33,7 @@ def trace(engine: DuckDB, run: Run) -> dict[int, int]:
     rows = {step: message.rows for step, message in run.messages.items()}
     statements = [
         [work] if isinstance(work, Step) else [step for due in work for step in due]
-        for work in Batcher(run.posed.problem, steps, rows)
+        for work in Batcher(run.conditioned.problem, steps, rows)
     ]
     codes: dict[int, int] = {}
     for batch in reversed(statements):
@@ -64,14 +64,14 @@ def _choose(
     size = max(run.messages[operand].rows for operand in operands)
     with (
         engine.working_on(size),
-        engine.lend(arrow_table(described, dict.fromkeys(names, pa.int64()))) as lent,
+        engine.register(arrow_table(described, dict.fromkeys(names, pa.int64()))) as registered,
     ):
-        query = _tracing(run.packed, lent, run.gather(operands), recursive=len(batch) > 1)
+        query = _tracing(run.packed, registered, run.gather(operands), recursive=len(batch) > 1)
         return [(batch[index], layout.join(words)) for index, *words in engine.run(query)]
 
 
 def _tracing(
-    packed: Packed, steps: exp.Table, sources: list[exp.Query], *, recursive: bool
+    packed: PackedCompiler, steps: exp.Table, sources: list[exp.Query], *, recursive: bool
 ) -> exp.Query:
     keys, given, kept = packed.layout.columns, packed.per_word("given"), packed.per_word("kept")
     described = [
@@ -111,7 +111,7 @@ def _tracing(
     return sql.with_tables(result, named, recursive=True, materialized=True)
 
 
-def _best_rows(packed: Packed, due: exp.Query, pool: exp.Query) -> exp.Select:
+def _best_rows(packed: PackedCompiler, due: exp.Query, pool: exp.Query) -> exp.Select:
     """For each step that is due, the key of its best row. A tie goes to the lowest key."""
     keys, given, kept = packed.layout.columns, packed.per_word("given"), packed.per_word("kept")
 

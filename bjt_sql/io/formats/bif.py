@@ -52,7 +52,7 @@ class _Block:
 
 
 def read_bif(path: Path, encoding: str | None = None) -> Model:
-    return _Reader(path, encoding).read()
+    return _BifReader(path, encoding).read()
 
 
 def _unquote(name: str) -> str:
@@ -73,7 +73,7 @@ def _blank_comment(match: re.Match[str]) -> str:
     return text if text.startswith('"') else re.sub(r"[^\n]", " ", text)
 
 
-class _Reader:
+class _BifReader:
     def __init__(self, path: Path, encoding: str | None) -> None:
         self.path, self.text = path, read_text(path, encoding)
         if "//" in self.text or "/*" in self.text:

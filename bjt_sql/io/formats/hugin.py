@@ -18,14 +18,14 @@ Attributes = dict[str, list[str]]
 
 
 def read_net(path: Path, encoding: str | None = None) -> Model:
-    return _Reader(path, read_text(path, encoding)).read()
+    return _NetReader(path, read_text(path, encoding)).read()
 
 
 def _unquote(token: str) -> str:
     return re.sub(r'\\(["\\])', r"\1", token[1:-1]) if token.startswith('"') else token
 
 
-class _Reader:
+class _NetReader:
     def __init__(self, path: Path, text: str) -> None:
         self._path, self._builder = path, Builder(path)
         self._tokens = (match for match in _TOKEN.finditer(text) if match[1])

@@ -130,8 +130,8 @@ def write_store(export: Export, path: Path) -> None:
         def fill(table: str, rows: Sequence[Sequence[object]]) -> None:
             if rows:
                 columns = {str(i): cells for i, cells in enumerate(zip(*rows, strict=True))}
-                with store.lend(pa.table(columns)) as lent:
-                    store.run(sql.insert(sql.table(CATALOG, table), sql.star(lent)))
+                with store.register(pa.table(columns)) as registered:
+                    store.run(sql.insert(sql.table(CATALOG, table), sql.star(registered)))
 
         variables = list(export.variables.values())
         fill("network", [(FORMAT_VERSION, export.algebra)])
@@ -146,8 +146,8 @@ def write_store(export: Export, path: Path) -> None:
         fill("domains", domains)
         for name, stored in names.items():
             table = sql.table(store.catalog, "main", stored.table)
-            with export.rows(name, as_text=False) as rows, store.lend(rows) as lent:
-                store.run(sql.create_table(table, sql.star(lent)))
+            with export.rows(name, as_text=False) as rows, store.register(rows) as registered:
+                store.run(sql.create_table(table, sql.star(registered)))
         store.run(exp.Commit())
         # Closing would also empty the log into the file, but would not say if the disk was full.
         store.run(sql.star(exp.Table(this=sql.call("CHECKPOINT"))))

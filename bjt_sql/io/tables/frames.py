@@ -92,8 +92,11 @@ def spelt_out(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """As DuckDB's text, if Python has no value for one of its cells."""
     if not _is_beyond_python(column):
         return column
-    with DuckDB.in_memory(Limits()) as engine, engine.lend(pa.table({"cell": column})) as lent:
-        return engine.fetch(sql.select([sql.cast(sql.column("cell"), TEXT)], lent)).column(0)
+    with (
+        DuckDB.in_memory(Limits()) as engine,
+        engine.register(pa.table({"cell": column})) as registered,
+    ):
+        return engine.fetch(sql.select([sql.cast(sql.column("cell"), TEXT)], registered)).column(0)
 
 
 def cells_of(field: pa.Field, column: pa.ChunkedArray, *, documents: bool = False) -> list[Any]:

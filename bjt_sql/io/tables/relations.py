@@ -75,7 +75,9 @@ class Reading(ExitStack):
         if isinstance(self._borrowed, DuckDB):
             self._borrowed.expect_arrow()
 
-    def settle(self, table: "DatabaseTable | StoredTable | None", *, writing: bool) -> Engine:
+    def work_in_place(
+        self, table: "DatabaseTable | StoredTable | None", *, writing: bool
+    ) -> Engine:
         """The engine for work in place: the caller's, or else that of this table's file."""
         if self._borrowed is not None or table is None:
             if writing and self._borrowed is None:
@@ -264,7 +266,7 @@ class Frame(Relation):
         if not table.num_columns:
             raise InputError("the table has no columns; give it at least one")
         renamed = table.rename_columns(distinct_names(table.column_names))
-        source = held.enter_context(reading.work.lend(renamed))
+        source = held.enter_context(reading.work.register(renamed))
         return _described(reading.work, source, table.column_names)
 
     def stamp(self, reading: Reading) -> Hashable:
@@ -282,7 +284,7 @@ class SparkFrame(Relation):
 
     def scan(self, reading: Reading, held: ExitStack) -> Scan:
         engine, names = reading.spark(self.data.sparkSession), self.data.columns
-        source = held.enter_context(engine.lend(self.data.toDF(*distinct_names(names))))
+        source = held.enter_context(engine.register(self.data.toDF(*distinct_names(names))))
         return _described(engine, source, names)
 
     def stamp(self, reading: Reading) -> Hashable:

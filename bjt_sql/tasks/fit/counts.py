@@ -16,10 +16,10 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.circuit.compiler import Sideways
-from bjt_sql.inference.columnar.case_keyed import CASE, Upright
+from bjt_sql.inference.circuit.compiler import CircuitCompiler
+from bjt_sql.inference.columnar.case_keyed import CASE, CaseKeyed
 from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, share_column
-from bjt_sql.inference.conditioning import Posed
+from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.sql import Expr, unquoted
 
@@ -62,16 +62,20 @@ def _log_likelihood() -> Expr:
     return exp.Sum(this=sql.multiply(sql.column(WEIGHT), sql.column(LOG_LIKELIHOOD)))
 
 
-def expected_sideways(
-    work: DuckDB, posed: Posed, schedule: Schedule, evidence: Sequence[str], cases: WorkTable
+def expected_by_circuit(
+    work: DuckDB,
+    conditioned: Conditioned,
+    schedule: Schedule,
+    evidence: Sequence[str],
+    cases: WorkTable,
 ) -> tuple[pa.Table, float]:
-    sideways = Sideways(work, posed, schedule, evidence)
-    named, scored = sideways.layers(cases.reference(), [WEIGHT])
+    circuit = CircuitCompiler(work, conditioned, schedule, evidence)
+    named, scored = circuit.layers(cases.reference(), [WEIGHT])
     cells = {}
-    for family, target in enumerate(posed.query.targets):
-        positions = (range(len(posed.snapshot.variables[name].states)) for name in target)
+    for family, target in enumerate(conditioned.query.targets):
+        positions = (range(len(conditioned.snapshot.variables[name].states)) for name in target)
         for cell, configuration in enumerate(itertools.product(*positions)):
-            if (name := share_column(family, configuration)) in sideways.results:
+            if (name := share_column(family, configuration)) in circuit.results:
                 cells[name] = family, cell
     sums = [exp.Sum(this=sql.multiply(sql.column(WEIGHT), sql.column(name))) for name in cells]
     *found, total = work.run(
@@ -82,26 +86,30 @@ def expected_sideways(
     ), total
 
 
-def expected_upright(
-    work: DuckDB, posed: Posed, schedule: Schedule, evidence: Sequence[str], cases: WorkTable
+def expected_by_case(
+    work: DuckDB,
+    conditioned: Conditioned,
+    schedule: Schedule,
+    evidence: Sequence[str],
+    cases: WorkTable,
 ) -> tuple[pa.Table, float]:
     counts, totals = [], list[float]()
     with Scratch.on(work) as scratch:
-        upright = Upright(scratch, work, posed, schedule, evidence)
-        for chunk, logs, marginals in upright.chunks(cases):
+        case_keyed = CaseKeyed(scratch, work, conditioned, schedule, evidence)
+        for chunk, logs, marginals in case_keyed.chunks(cases):
             on = sql.equal(sql.column(CASE, "cases"), sql.column(CASE, "found"))
             weights = sql.join(sql.aliased(chunk.reference(), "cases"), [on])
             totals += work.run(
                 sql.select([_log_likelihood()], sql.aliased(logs, "found"), weights.copy())
             )[0]
             for family, (target, marginal) in enumerate(
-                zip(posed.query.targets, marginals, strict=True)
+                zip(conditioned.query.targets, marginals, strict=True)
             ):
-                sizes = [len(posed.snapshot.variables[name].states) for name in target]
+                sizes = [len(conditioned.snapshot.variables[name].states) for name in target]
                 share = sql.multiply(sql.column(WEIGHT), sql.column(VALUE))
                 query = _counted(
                     family,
-                    _cell(upright.keys(target), sizes),
+                    _cell(case_keyed.keys(target), sizes),
                     share,
                     sql.aliased(marginal, "found"),
                     weights.copy(),
@@ -130,10 +138,10 @@ class Normaliser:
     ) -> tuple[list[NDArray[np.float64]], list[NDArray[np.bool_]], float]:
         """The tables, which of their cells lie in rows without counts, and the log prior."""
         keys = [FAMILY, CELL]
-        with self._work.lend(counts) as lent:
+        with self._work.register(counts) as registered:
             added = sql.select(
                 sql.columns(keys) | {N: exp.Sum(this=sql.column(N))},
-                lent,
+                registered,
                 group=keys,
             )
             on = [sql.equal(sql.column(key, "cells"), sql.column(key, "counts")) for key in keys]

@@ -23,7 +23,7 @@ from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.tasks.fit import counts
 from bjt_sql.tasks.fit.structure import Families
-from bjt_sql.tasks.score.layouts import Layout, choose_layout
+from bjt_sql.tasks.score.layouts import Choice, choose_layout
 from bjt_sql.tasks.score.queries import blank_rates
 
 _log = logging.getLogger("bjt_sql")
@@ -73,7 +73,7 @@ class Learner:
                 f"the tables would have over {MAX_CELLS:,} cells; use fewer parents or states"
             )
         self._normaliser = counts.Normaliser(scratch, work, self._shapes, settings.seed)
-        self._layout: Layout | None = None
+        self._layout: Choice | None = None
 
     def learn(self, *, complete: bool) -> tuple[list[DenseValuation], list[float]]:
         """The tables and, after EM, the log likelihood of each iteration."""
@@ -130,18 +130,22 @@ class Learner:
             sizes = {name: len(variable.states) for name, variable in variables.items()}
             books = {name: Codebook(variable.states) for name, variable in variables.items()}
             snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
-            posed = Scoring(snapshot, self._evidence, list(self._families.values())).pose()
+            conditioned = Scoring(
+                snapshot, self._evidence, list(self._families.values())
+            ).condition()
             if self._layout is None:
                 everything = sql.star(self._cases.reference())
                 self._layout = choose_layout(
-                    posed,
+                    conditioned,
                     self._cases.rows,
                     lambda: blank_rates(work, everything, self._evidence),
                     "duckdb",
                 )
             expect = (
-                counts.expected_sideways if self._layout.is_sideways else counts.expected_upright
+                counts.expected_by_circuit if self._layout.is_circuit else counts.expected_by_case
             )
-            return expect(work, posed, self._layout.planned.schedule, self._evidence, self._cases)
+            return expect(
+                work, conditioned, self._layout.planned.schedule, self._evidence, self._cases
+            )
         finally:
             work.drop(coded[0].table)

@@ -41,7 +41,7 @@ def families_of(snapshot: Snapshot) -> Families:
         )
     families = {}
     for table in snapshot.valuations:
-        child = snapshot.heads.get(table, table.variables[-1] if table.variables else "")
+        child = snapshot.children.get(table, table.variables[-1] if table.variables else "")
         families[table.name] = (*(name for name in table.variables if name != child), child)
     if not families or sorted(f[-1] for f in families.values()) != sorted(snapshot.variables):
         raise InputError(

@@ -25,7 +25,7 @@ _PURE = AGGREGATES | set(
 )
 
 
-class Query:
+class UserQuery:
     """A user's SELECT, checked by the database before anything is run."""
 
     def __init__(self, engine: Engine, text: str) -> None:

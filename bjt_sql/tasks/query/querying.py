@@ -17,7 +17,7 @@ from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.folders import add_folder
 from bjt_sql.io.tables.frames import narrowed, narrowed_table, to_frame
-from bjt_sql.tasks.query.answering import Query
+from bjt_sql.tasks.query.answering import UserQuery
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 @contextmanager
 def prepared(
     database: Any, text: str, limits: Limits, options: TextOptions
-) -> Iterator[tuple[Engine, Query]]:
+) -> Iterator[tuple[Engine, UserQuery]]:
     with ExitStack() as held:
         engine: Engine
         if isinstance(database, str | os.PathLike) and Path(database).is_dir():
@@ -35,10 +35,10 @@ def prepared(
         else:
             engine = held.enter_context(open_database(database, limits))
         held.enter_context(engine.working())
-        yield engine, Query(engine, text)
+        yield engine, UserQuery(engine, text)
 
 
-def explanation(query: Query) -> str:
+def explanation(query: UserQuery) -> str:
     """One statement that can be run or pasted, under comments that say how it works."""
     statement, rewriting = query.statement(), query.rewriting
     if rewriting is None:

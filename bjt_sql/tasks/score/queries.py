@@ -8,10 +8,10 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.capacity import check_capacity
-from bjt_sql.inference.circuit.compiler import Sideways
-from bjt_sql.inference.columnar.case_keyed import CASE, Upright, share
+from bjt_sql.inference.circuit.compiler import CircuitCompiler
+from bjt_sql.inference.columnar.case_keyed import CASE, CaseKeyed, share
 from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, code_column, share_column
-from bjt_sql.inference.conditioning import Posed
+from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.io.tables.relations import Scan
 from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.sql import unquoted
@@ -34,18 +34,22 @@ def blank_rates(engine: Engine, coded: exp.Select, evidence: Sequence[str]) -> d
     return {name: rate or 0.0 for name, rate in zip(evidence, rates.values(), strict=True)}
 
 
-def sideways_query(
-    work: DuckDB, posed: Posed, schedule: Schedule, columns: ScoreColumns, coded: exp.Query
+def circuit_query(
+    work: DuckDB,
+    conditioned: Conditioned,
+    schedule: Schedule,
+    columns: ScoreColumns,
+    coded: exp.Query,
 ) -> exp.Query:
-    sideways = Sideways(work, posed, schedule, list(columns.evidence))
-    named, scored = sideways.layers(sql.aliased(coded, "cases"), columns.passed)
-    return sql.with_tables(columns.finished(scored, sideways.results), named)
+    circuit = CircuitCompiler(work, conditioned, schedule, list(columns.evidence))
+    named, scored = circuit.layers(sql.aliased(coded, "cases"), columns.passed)
+    return sql.with_tables(columns.finished(scored, circuit.results), named)
 
 
 def scoring_queries(
     scratch: Scratch,
     work: DuckDB,
-    posed: Posed,
+    conditioned: Conditioned,
     columns: ScoreColumns,
     scan: Scan,
     cases: float,
@@ -55,36 +59,36 @@ def scoring_queries(
     """Together they give every case once, in order. Each must be read before the next is made."""
     engine, evidence = scratch.engine, list(columns.evidence)
     layout = choose_layout(
-        posed,
+        conditioned,
         cases,
         lambda: blank_rates(scan.engine, columns.coded(scan.rows()), evidence),
         engine.dialect,
     )
     schedule, everything = layout.planned.schedule, sql.star(scan.rows())
-    if layout.is_sideways and isinstance(engine, DuckDB):
+    if layout.is_circuit and isinstance(engine, DuckDB):
         # Coded where they are read, so that small integers cross over rather than text.
         with engine.receive(scan.engine, columns.coded(scan.rows())) as coded:
-            yield sideways_query(work, posed, schedule, columns, coded)
+            yield circuit_query(work, conditioned, schedule, columns, coded)
         return
     rows = (
         scan.rows() if scan.engine is engine else scratch.copy(scan.engine, everything).reference()
     )
-    if layout.is_sideways:
-        yield sideways_query(work, posed, schedule, columns, columns.coded(rows))
+    if layout.is_circuit:
+        yield circuit_query(work, conditioned, schedule, columns, columns.coded(rows))
         return
     if not force and isinstance(engine, DuckDB):
-        check_capacity(engine, engine.memory_bytes(), posed, schedule.steps)
-    upright = Upright(scratch, work, posed, schedule, evidence)
-    for chunk, logs, marginals in upright.chunks(scratch.create(numbered(columns.coded(rows)))):
+        check_capacity(engine, engine.memory_bytes(), conditioned, schedule.steps)
+    case_keyed = CaseKeyed(scratch, work, conditioned, schedule, evidence)
+    for chunk, logs, marginals in case_keyed.chunks(scratch.create(numbered(columns.coded(rows)))):
         selected = sql.columns(
             [CASE, *columns.passed, *map(code_column, range(len(evidence)))], "cases"
         )
         selected[LOG_LIKELIHOOD] = sql.column(LOG_LIKELIHOOD)
         parts = {unquoted("logs"): logs}
         for index, (name, marginal) in enumerate(zip(columns.asked, marginals, strict=True)):
-            positions = range(len(posed.snapshot.variables[name].states))
+            positions = range(len(conditioned.snapshot.variables[name].states))
             shares = {
-                share_column(index, (p,)): share(upright.keys([name]), [p]) for p in positions
+                share_column(index, (p,)): share(case_keyed.keys([name]), [p]) for p in positions
             }
             parts[unquoted(f"target_{index}")] = sql.select(
                 {CASE: sql.column(CASE), **shares},

@@ -21,7 +21,7 @@ from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, warn, within
 from bjt_sql.inference.cases import Scoring
-from bjt_sql.inference.conditioning import Posed
+from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.io.atomic import check_is_no_input
 from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.io.tables.relations import DatabaseTable, Reading, Scan
@@ -31,8 +31,8 @@ from bjt_sql.sql import Expr
 from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.score.case_tables import Cases
 from bjt_sql.tasks.score.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
-from bjt_sql.tasks.score.layouts import sideways_plan
-from bjt_sql.tasks.score.queries import scoring_queries, sideways_query
+from bjt_sql.tasks.score.layouts import circuit_plan
+from bjt_sql.tasks.score.queries import circuit_query, scoring_queries
 
 _log = logging.getLogger("bjt_sql")
 _MOST_OPERATIONS_IN_SQL = 200_000
@@ -69,7 +69,7 @@ def reading_cases(
                 what = "leave a table in" if in_database else f"hold {cases.place}"
                 raise InputError(f"there is no database to {what}; give one with --database")
             reading = held.enter_context(catalog.reading())
-            home = reading.settle(None, writing=in_database)
+            home = reading.work_in_place(None, writing=in_database)
         else:
             # Read on an engine of their own, the cases arrive in small batches that all threads
             # share, however a file is divided. And the caller's settings might not keep order.
@@ -87,7 +87,7 @@ def reading_cases(
 
 def _pose(
     catalog: Catalog, cases: Cases, scan: Scan, targets: Targets, *, impute: bool
-) -> tuple[Posed, ScoreColumns]:
+) -> tuple[Conditioned, ScoreColumns]:
     snapshot = catalog.snapshot()
     asked = Question(targets or [], None).resolve(snapshot.variables, PROBABILITY).targets
     if any(len(target) > 1 for target in asked) or not (asked or impute):
@@ -103,7 +103,7 @@ def _pose(
         )
     return Scoring(
         snapshot, list(columns.evidence), [(name,) for name in columns.asked]
-    ).pose(), columns
+    ).condition(), columns
 
 
 def score_sql(
@@ -120,15 +120,15 @@ def score_sql(
                 f"{cases.place}: SQL alone cannot read it; give a table of --database, "
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
-        posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
-        planned, count = sideways_plan(posed, _USUAL_CASES)
+        conditioned, columns = _pose(catalog, cases, scan, targets, impute=impute)
+        planned, count = circuit_plan(conditioned, _USUAL_CASES)
         if count > _MOST_OPERATIONS_IN_SQL:
             raise TooLarge(
                 f"one SELECT would need about {count:.1e} operations for each case; "
                 "score without --sql, or use fewer targets and evidence columns"
             )
-        query = sideways_query(
-            catalog.work, posed, planned.schedule, columns, columns.coded(scan.rows())
+        query = circuit_query(
+            catalog.work, conditioned, planned.schedule, columns, columns.coded(scan.rows())
         )
         return language.render(query, pretty=True) + "\n"
 
@@ -186,7 +186,7 @@ def score(
         reading_cases(catalog, cases, in_database=into is not None) as (home, scan, reading),
         Scratch.on(home) as scratch,
     ):
-        posed, columns = _pose(catalog, cases, scan, targets, impute=impute)
+        conditioned, columns = _pose(catalog, cases, scan, targets, impute=impute)
         everything = sql.star(scan.rows())
         if into is not None:
             destination = Into(home, into)
@@ -199,7 +199,7 @@ def score(
         # Counting a Spark DataFrame would compute it, which is for its owner to ask.
         count = _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(everything)
         queries = closing(
-            scoring_queries(scratch, catalog.work, posed, columns, scan, count, force=force)
+            scoring_queries(scratch, catalog.work, conditioned, columns, scan, count, force=force)
         )
         with (
             within(cases.place, Rejected),
@@ -276,6 +276,6 @@ def _spark_frame(scratch: Scratch, queries: Iterable[exp.Query], tally: _Tally |
     ]
     frame = sql.balanced(lambda a, b: a.union(b), parts)
     if tally is not None:
-        with engine.lend(frame) as table:
+        with engine.register(frame) as table:
             _count(engine, table, tally)
     return frame
