@@ -1,47 +1,18 @@
 """Rules 1 and 2 (section 3.2): from a binary join tree to the steps that the targets need."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 from bjt_sql.planner.construction import JoinTree, Node
-from bjt_sql.planner.maximizing import collect
 from bjt_sql.planner.passes import PASSES
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
-from bjt_sql.planner.steps import ROUND, Step, combine, marginalize, meeting_cost, needed
-
-
-@dataclass(frozen=True)
-class Schedule:
-    inputs: Sequence[Step]
-    """The valuations that the steps read."""
-    steps: Sequence[Step]
-    """Each after its operands."""
-    marginals: Sequence[Step | None]
-    """One for each target. None is the identity."""
-    total: Step | None
-    """The marginal for the empty domain."""
-
-    @property
-    def results(self) -> list[Step]:
-        return [step for step in (*self.marginals, self.total) if step is not None]
-
-    def cost(self) -> float:
-        return cost_of(self.steps)
-
-
-def cost_of(steps: Iterable[Step]) -> float:
-    """The steps' own costs, and that of the rounds in which they must wait for each other."""
-    depth: dict[Step, int] = {}
-    for step in steps:
-        depth[step] = 1 + max(depth.get(operand, 0) for operand in step.operands)
-    return sum(step.cost for step in depth) + ROUND * max(depth.values(), default=0)
+from bjt_sql.planner.steps import Schedule, Step, combine, marginalize, meeting_cost, needed
 
 
 def schedule(problem: Problem, tree: JoinTree) -> Schedule:
-    propagation = _Propagation(problem, tree)
-    marginals = propagation.marginals()
-    total = propagation.total(marginals)
+    messages = _Messages(problem, tree)
+    marginals = messages.marginals()
+    total = messages.total(marginals)
     results = [step for step in (*marginals, total) if step is not None]
     for rewrite in PASSES:
         rewrite(problem, results)
@@ -75,7 +46,7 @@ def separators(problem: Problem, tree: JoinTree) -> list[Domain]:
     return result
 
 
-class _Propagation:
+class _Messages:
     """Every message of a tree, described but not yet known to be needed."""
 
     def __init__(self, problem: Problem, tree: JoinTree) -> None:
@@ -111,7 +82,7 @@ class _Propagation:
         if child is not None:
             operands.append(self.down[node.id])
         a, b = (*operands, None, None)[:2]
-        rule = combine if self.problem.maximized is None else collect
+        rule = combine if self.problem.maximized is None else _sum_before_maximizing
         return rule(self.problem, a, b, keep, node.id)
 
     def marginals(self) -> list[Step | None]:
@@ -168,17 +139,39 @@ class _Propagation:
     def total(self, marginals: Sequence[Step | None]) -> Step | None:
         """The marginal for the empty domain, summed from a target's wherever there is one."""
         if not self.problem.normalised:
-            whole = marginals[0] if marginals else self.up[0]
-            return marginalize(self.problem, whole, EMPTY, 0)
-        part = list(range(len(self.tree.nodes)))
-        for node in self.tree.nodes:
-            if self.separators[node.id]:
-                part[node.id] = part[self.parent[node].id]
-        summed = {part[site.id]: step for site, step in zip(self.sites, marginals, strict=True)}
+            return marginalize(self.problem, marginals[0] if marginals else self.up[0], EMPTY, 0)
+        # No constant was sent down, so a marginal sums only to the total of its own part.
+        tops = self._tops()
+        by_top = {tops[site]: step for site, step in zip(self.sites, marginals, strict=True)}
         for node in reversed(self.tree.nodes):
-            if part[node.id] == node.id and self.up[node.id] is not None:
-                if (step := summed.get(node.id)) is not None:
-                    self.up[node.id] = marginalize(self.problem, step, EMPTY, step.node)
-                elif not any(self.separators[child.id] for child in node.children):
-                    self.up[node.id] = self._send(node, None, EMPTY)
+            if tops[node] is node and self.up[node.id] is not None:
+                self.up[node.id] = self._total_below(node, by_top.get(node))
         return self.up[0]
+
+    def _tops(self) -> dict[Node, Node]:
+        """Empty separators cut the tree into independent parts. This gives the top of each."""
+        tops: dict[Node, Node] = {}
+        for node in self.tree.nodes:
+            tops[node] = tops[self.parent[node]] if self.separators[node.id] else node
+        return tops
+
+    def _total_below(self, top: Node, marginal: Step | None) -> Step | None:
+        if marginal is not None:
+            return marginalize(self.problem, marginal, EMPTY, marginal.node)
+        if any(self.separators[child.id] for child in top.children):
+            return self.up[top.id]
+        return self._send(top, None, EMPTY)  # It only joins parts, whose totals have changed.
+
+
+def _sum_before_maximizing(
+    problem: Problem, a: Step | None, b: Step | None, separator: Domain, node: int
+) -> Step | None:
+    """Rule 1, except that no variable is maximized while one that is to be summed remains."""
+    assert problem.maximized is not None
+    held = (a.domain if a else frozenset()) | (b.domain if b else frozenset())
+    if held <= problem.maximized:
+        return combine(problem, a, b, separator, node)
+    summed = combine(problem, a, b, separator | (held & problem.maximized), node)
+    if summed is not None and summed.domain <= problem.maximized:
+        return marginalize(problem, summed, separator, node)
+    return summed

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from bjt_sql.planner.construction import Node, join_tree
 from bjt_sql.planner.problem import Domain, Problem
-from bjt_sql.planner.rules_1_and_2 import Schedule
+from bjt_sql.planner.steps import Schedule
 
 
 @dataclass(frozen=True)

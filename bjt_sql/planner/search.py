@@ -10,7 +10,8 @@ from functools import partial
 from bjt_sql.planner.construction import JoinTree, binary_join_tree
 from bjt_sql.planner.deletion_sequences import HAS_GOATD, decomposition, min_fill
 from bjt_sql.planner.problem import Problem
-from bjt_sql.planner.rules_1_and_2 import Schedule, schedule
+from bjt_sql.planner.rules_1_and_2 import schedule
+from bjt_sql.planner.steps import Schedule
 
 # The search is timed by estimate, not by a clock, so that it always ends with the same plan.
 _EFFORT_PER_STEP = 20_000.0

@@ -1,15 +1,15 @@
-"""A step, with estimates of its rows and its cost."""
+"""Steps and schedules, with estimates of their rows and their cost."""
 
 import math
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol, Self, TypeVar
 
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
 
 # Costs are nanoseconds of DuckDB on two cores. Only their ratios matter.
 JOINED_ROW = 15.0
 HASHED_ROW = 55.0
-GROUPED_ROW = 25.0
 STEP = 50_000.0
 ROUND = 300_000.0
 
@@ -46,9 +46,17 @@ class Step:
         return STEP + JOINED_ROW * max(self.joined, read) + HASHED_ROW * hashed
 
 
-def needed(results: Iterable[Step], known: Container[Step] = ()) -> list[Step]:
+class _HasOperands(Protocol):
+    @property
+    def operands(self) -> Sequence[Self]: ...
+
+
+_N = TypeVar("_N", bound=_HasOperands)
+
+
+def needed(results: Iterable[_N], known: Container[_N] = ()) -> list[_N]:
     """All that the results rest on, each after its operands, stopping short of what is known."""
-    ordered: dict[Step, None] = {}
+    ordered: dict[_N, None] = {}
     stack = [(step, False) for step in reversed(list(results))]
     while stack:
         step, ready = stack.pop()
@@ -118,3 +126,30 @@ def meeting_cost(a: Step | None, b: Step | None) -> float:
     """Roughly what it takes to draw a small marginal from the two messages on an edge."""
     small, large = sorted((a.rows if a else 0.0, b.rows if b else 0.0))
     return JOINED_ROW * large + HASHED_ROW * small
+
+
+@dataclass(frozen=True)
+class Schedule:
+    inputs: Sequence[Step]
+    """The valuations that the steps read."""
+    steps: Sequence[Step]
+    """Each after its operands."""
+    marginals: Sequence[Step | None]
+    """One for each target. None is the identity."""
+    total: Step | None
+    """The marginal for the empty domain."""
+
+    @property
+    def results(self) -> list[Step]:
+        return [step for step in (*self.marginals, self.total) if step is not None]
+
+    def cost(self) -> float:
+        return cost_of(self.steps)
+
+
+def cost_of(steps: Iterable[Step]) -> float:
+    """The steps' own costs, and that of the rounds in which they must wait for each other."""
+    depth: dict[Step, int] = {}
+    for step in steps:
+        depth[step] = 1 + max(depth.get(operand, 0) for operand in step.operands)
+    return sum(step.cost for step in depth) + ROUND * max(depth.values(), default=0)

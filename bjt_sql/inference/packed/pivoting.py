@@ -8,10 +8,10 @@ products and sums, which DuckDB does far faster than hashing, run across the col
 from dataclasses import dataclass
 
 from bjt_sql.planner.problem import Problem
-from bjt_sql.planner.steps import GROUPED_ROW, Step, distinct_rows
+from bjt_sql.planner.steps import Step, distinct_rows
 
 MOST_COLUMNS = 32
-_CELL, _COLUMN, _UNNESTED_ROW = 2.0, 250_000.0, 8.0
+_GROUPED_ROW, _CELL, _COLUMN, _UNNESTED_ROW = 25.0, 2.0, 250_000.0, 8.0
 # The statement is longer, and takes longer to plan.
 _LEAST_GAIN = 1e6
 
@@ -30,7 +30,7 @@ def best_pivot(problem: Problem, step: Step, rows: dict[Step, float]) -> Pivot |
     a, b = step.operands
     size = problem.configurations
     joined = rows[a] * rows[b] / min(size(a.domain & b.domain), max(rows[a], rows[b], 1))
-    best = Pivot(a, (), GROUPED_ROW * joined - _LEAST_GAIN)
+    best = Pivot(a, (), _GROUPED_ROW * joined - _LEAST_GAIN)
     for operand, other in (a, b), (b, a):
         own = sorted((operand.domain - other.domain) & step.domain, key=lambda v: (-size([v]), v))
         chosen: tuple[int, ...] = ()
@@ -40,7 +40,7 @@ def best_pivot(problem: Problem, step: Step, rows: dict[Step, float]) -> Pivot |
             chosen += (variable,)
             left = distinct_rows(problem, rows[operand], operand.domain, operand.domain - {*chosen})
             hashed = joined * left / rows[operand]
-            cost = (GROUPED_ROW + _CELL * columns) * (rows[operand] + hashed) + _COLUMN * columns
+            cost = (_GROUPED_ROW + _CELL * columns) * (rows[operand] + hashed) + _COLUMN * columns
             cost += _UNNESTED_ROW * min(hashed * columns, size(step.domain))
             if cost < best.cost:
                 best = Pivot(operand, chosen, cost)
