@@ -15,8 +15,8 @@ from bjt_sql.inference.packed.run import Progress, Run
 from bjt_sql.inference.packed.tracing import trace
 from bjt_sql.planner.deletion_sequences import extended
 from bjt_sql.planner.problem import Problem
-from bjt_sql.planner.rules_1_and_2 import cost_of
 from bjt_sql.planner.search import Planned, collector_paused, plan, plan_from, search
+from bjt_sql.planner.steps import cost_of
 
 _KEPT_SHARE_OF_MEMORY = 0.125
 _MOST_KEPT_BYTES = 1 << 30

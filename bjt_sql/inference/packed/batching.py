@@ -1,6 +1,6 @@
 """Deciding, as the real sizes become known, which steps share a statement."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.steps import Step
@@ -12,6 +12,37 @@ SCANNED_ROWS = 1_500_000
 BATCH_ROWS = 2_000_000
 
 Rounds = list[list[Step]]
+
+
+class _Batch:
+    """The rounds of one statement, which has one aggregate: it sums, or it maximizes."""
+
+    def __init__(self, maximizes: bool, rows: Mapping[Step, float]) -> None:
+        self.rounds: Rounds = []
+        self._maximizes, self._rows, self._pool = maximizes, rows, set[Step]()
+        self._joined = self._read = self._made = self._rescanned = 0.0
+
+    def add_round(
+        self, due: list[Step], joined: Mapping[Step, float]
+    ) -> tuple[list[Step], list[Step]]:
+        """The steps that it takes, and those that must wait for another statement."""
+        taken, left = [], []
+        for step in due:
+            if self._joined > BATCH_ROWS or step.maximizes != self._maximizes:
+                left.append(step)
+                continue
+            taken.append(step)
+            self._joined += joined[step]
+            self._read += sum(self._rows[one] for one in step.operands if one not in self._pool)
+            self._pool.update(step.operands, [step])
+        self.rounds += [taken] if taken else []
+        self._made += sum(self._rows[step] for step in taken)
+        self._rescanned += self._made
+        return taken, left
+
+    @property
+    def is_full(self) -> bool:
+        return self._read * len(self.rounds) + self._rescanned > SCANNED_ROWS
 
 
 class Batcher:
@@ -30,19 +61,21 @@ class Batcher:
 
     def __iter__(self) -> Iterator[Step | Rounds]:
         ready = [step for step, count in self._awaited.items() if not count][::-1]
-        small: list[Step] = []
-        while ready or small:
-            # Large steps go depth first, so that their messages can be dropped soon.
-            if ready and self._is_large(step := ready.pop(), small):
-                yield step
-                ready += self._finish([step])
-            elif not ready and small:
+        while ready:
+            small = []
+            while ready:  # Large steps go depth first, so that their messages can be dropped soon.
+                self._bound(step := ready.pop())
+                if self._is_large(step):
+                    yield step
+                    ready += self._finish([step])
+                else:
+                    small.append(step)
+            if small:
                 rounds, ready = self._rounds(small)
-                small = []
                 yield rounds
 
-    def _is_large(self, step: Step, small: list[Step]) -> bool:
-        """Bound the step's rows, and add it to `small` if it is."""
+    def _bound(self, step: Step) -> None:
+        """Note the most rows that a step can join and give, from those of its operands."""
         size = self._problem.configurations
         a, b = step.operands[0], step.operands[-1]
         rows_a, rows_b = self.rows[a], self.rows[b]
@@ -52,12 +85,12 @@ class Batcher:
         )
         self.rows[step] = min(joined, size(step.domain))
         self._joined[step] = max(joined, rows_a, rows_b)
-        if self._joined[step] <= LARGE_ROWS:
-            small.append(step)
+
+    def _is_large(self, step: Step) -> bool:
         return self._joined[step] > LARGE_ROWS
 
     def _finish(self, steps: Sequence[Step]) -> list[Step]:
-        """The steps that were waiting for nothing but these."""
+        """Mark steps as done, and return those that were waiting for nothing else."""
         freed = []
         for step in steps:
             for reader in self._readers[step]:
@@ -67,26 +100,13 @@ class Batcher:
         return freed
 
     def _rounds(self, due: list[Step]) -> tuple[Rounds, list[Step]]:
-        """As many rounds of small steps as suit one statement, and the steps that this frees."""
-        rounds: Rounds = []
-        later: list[Step] = []
-        seen: set[Step] = set()
-        maximizes = due[0].maximizes  # A statement has one aggregate.
-        inputs = outputs = rescanned = work = 0.0
+        """As many rounds of small steps as suit one statement, and the steps left ready."""
+        batch, later = _Batch(due[0].maximizes, self.rows), []
         while due:
-            taken = []
-            for step in due:
-                if work > BATCH_ROWS or step.maximizes != maximizes:
-                    later.append(step)
-                    continue
-                taken.append(step)
-                work += self._joined[step]
-                inputs += sum(self.rows[one] for one in step.operands if one not in seen)
-                seen.update(step.operands, [step])
-            rounds += [taken] if taken else []
-            rescanned += outputs
-            outputs += sum(self.rows[step] for step in taken)
-            freed, due = self._finish(taken), []
-            full = inputs * len(rounds) + rescanned + outputs > SCANNED_ROWS
-            later += [step for step in freed if full or self._is_large(step, due)]
-        return rounds, later
+            taken, left = batch.add_round(due, self._joined)
+            later += left
+            due = []
+            for step in self._finish(taken):
+                self._bound(step)
+                (later if batch.is_full or self._is_large(step) else due).append(step)
+        return batch.rounds, later

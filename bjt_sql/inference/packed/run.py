@@ -19,9 +19,8 @@ from bjt_sql.inference.packed.cache import Message, MessageCache
 from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, Operand, PackedCompiler
 from bjt_sql.inference.packed.inputs import pack_findings, pack_valuations, placement
 from bjt_sql.inference.packed.pivoting import best_pivot
-from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.search import collector_paused
-from bjt_sql.planner.steps import Step, needed
+from bjt_sql.planner.steps import Schedule, Step, needed
 
 Progress = Callable[[float], None]
 """Called with the share of the work that is done."""
