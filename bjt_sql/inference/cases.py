@@ -7,8 +7,7 @@ from bjt_sql.algebra.semirings import PROBABILITY
 from bjt_sql.catalog.coded import CodedSnapshot
 from bjt_sql.inference.conditioning import Conditioned, Finding, condition
 from bjt_sql.model.questions import Query, Target
-from bjt_sql.planner.rules_1_and_2 import Schedule
-from bjt_sql.planner.steps import Step
+from bjt_sql.planner.steps import Schedule, Step
 
 
 @dataclass(frozen=True)

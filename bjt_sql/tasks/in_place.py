@@ -25,8 +25,8 @@ from bjt_sql.io.tables.relations import Reading
 from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model import types
 from bjt_sql.model.questions import Question
-from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.search import plan
+from bjt_sql.planner.steps import Schedule
 from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.results import Best, Outcome, Total, total_of
 

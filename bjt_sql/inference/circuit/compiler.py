@@ -14,6 +14,7 @@ from bjt_sql.engines.base import Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.cases import case_dependent
 from bjt_sql.inference.circuit.gates import Circuit, Gate, exponential, is_possible
+from bjt_sql.inference.circuit.layers import layers
 from bjt_sql.inference.columnar.positions import (
     LOG_LIKELIHOOD,
     Configuration,
@@ -22,9 +23,8 @@ from bjt_sql.inference.columnar.positions import (
     share_column,
 )
 from bjt_sql.inference.conditioning import Conditioned, Finding
-from bjt_sql.planner.rules_1_and_2 import Schedule
-from bjt_sql.planner.steps import Step, needed
-from bjt_sql.sql import Expr, unquoted
+from bjt_sql.planner.steps import Schedule, Step, needed
+from bjt_sql.sql import Expr
 
 Entries = dict[Configuration, Gate]
 """A message without its zeros. The variables are in the order of their numbers."""
@@ -158,14 +158,6 @@ class CircuitCompiler:
                 terms.setdefault(tuple(both[at] for at in kept), []).append((gate, other))
         return {key: self._circuit.sum_of_products(pairs) for key, pairs in terms.items()}
 
-    def layers(
-        self, source: Expr, carried: Sequence[str]
-    ) -> tuple[dict[str, exp.Query], exp.Table]:
-        """CTEs over coded cases, and the one that has the results beside the carried columns."""
-        queries = self._circuit.projections(
-            self.results, carried, source, list(self._codes.values())
-        )
-        named: dict[str, exp.Query] = {
-            unquoted(f"layer_{n}"): query for n, query in enumerate(queries, 1)
-        }
-        return named, sql.table(unquoted(f"layer_{len(queries)}"))
+    def over(self, cases: Expr, carried: Sequence[str]) -> dict[str, exp.Query]:
+        """CTEs over coded cases. SCORED has the results, beside the carried columns."""
+        return layers(self._circuit, self.results, cases, [*carried, *self._codes.values()])

@@ -1,4 +1,4 @@
-"""Sums and products of a case's columns, each built once, as a chain of projections.
+"""The gates of an arithmetic circuit: sums and products of a case's cells, each built once.
 
 Every gate knows bounds on its logarithm where it is not zero. It stays a plain double while those
 prove it safe, and is otherwise held as a logarithm.
@@ -6,18 +6,17 @@ prove it safe, and is otherwise held as a logarithm.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.sql import Expr, unquoted
+from bjt_sql.sql import Expr
 
 _RANGE = 660.0
 # Not -inf, which some databases refuse, and which turns differences into NaN.
 LOG_ZERO = -1e280
-_MOST_INLINED = 12
 
 
 @dataclass(eq=False, repr=False, slots=True)
@@ -44,8 +43,8 @@ def exponential(logarithm: Expr) -> Expr:
 class Circuit:
     def __init__(self) -> None:
         self._gates: dict[object, Gate] = {}
-        self._columns: set[Gate] = set()
-        """Those that an expression reads more than once."""
+        self.reread: set[Gate] = set()
+        """The gates that one expression reads more than once."""
 
     def _gate(self, key: object, make: Callable[[], Gate]) -> Gate:
         if key not in self._gates:
@@ -75,7 +74,7 @@ class Circuit:
 
     def derived(self, build: Callable[..., Expr], *operands: Gate) -> Gate:
         """A result, which may use each operand several times."""
-        self._columns.update(operands)
+        self.reread.update(operands)
         return Gate(build, operands, 0.0, 0.0)
 
     def logarithm(self, gate: Gate) -> Gate:
@@ -85,7 +84,7 @@ class Circuit:
 
         if gate.is_log:
             return gate
-        self._columns.add(gate)
+        self.reread.add(gate)
         return self._gate(("log", gate), lambda: Gate(build, (gate,), gate.low, gate.high, True))
 
     def product(self, a: Gate, b: Gate) -> Gate:
@@ -123,66 +122,11 @@ class Circuit:
         def in_logs() -> Gate:
             logs = tuple(map(self.logarithm, terms))
             top = Gate(lambda *values: sql.call("GREATEST", *values), logs, low, high, True)
-            self._columns.update([top, *logs])
+            self.reread.update([top, *logs])
             return Gate(_log_of_sum, (top, *logs), low, high, True)
 
         safe = high < _RANGE and not any(term.is_log for term in terms)
         return self._gate(("sum", frozenset(Counter(terms).items())), plain if safe else in_logs)
-
-    def projections(
-        self,
-        results: Mapping[str, Gate],
-        carried: Sequence[str],
-        source: Expr,
-        codes: Sequence[str],
-    ) -> list[exp.Select]:
-        """Queries of which each reads the one before as `layer_N`. Indicators read `codes`."""
-        order = _in_order(results.values())
-        readers = Counter(operand for gate in order for operand in gate.operands)
-        columns = {
-            n
-            for n in order
-            if not n.is_constant and (readers[n] > 1 or n in self._columns or not n.operands)
-        }
-        columns.update(results.values())
-        depth: dict[Gate, int] = {}
-        earliest: dict[Gate, int] = {}
-        for gate in order:
-            depth[gate] = 1 + max((depth[o] for o in gate.operands if o not in columns), default=0)
-            if depth[gate] > _MOST_INLINED:
-                columns.add(gate)
-            earliest[gate] = max((earliest[o] + (o in columns) for o in gate.operands), default=0)
-        # Each column is computed as late as it can be, so that few must be carried along.
-        count = max(earliest[gate] for gate in results.values()) + 1
-        layer, last_use = dict.fromkeys(order, count - 1), dict.fromkeys(results.values(), count)
-        for gate in reversed(order):
-            for operand in gate.operands:
-                layer[operand] = min(layer[operand], layer[gate] - (operand in columns))
-                last_use[operand] = max(last_use.get(operand, 0), layer[gate])
-        names = {
-            gate: unquoted(f"n{number}") for number, gate in enumerate(order) if gate in columns
-        }
-
-        def expression(gate: Gate) -> Expr:
-            return gate.build(
-                *(sql.column(names[o]) if o in columns else expression(o) for o in gate.operands)
-            )
-
-        born: list[list[Gate]] = [[] for _ in range(count)]
-        for gate in names:
-            born[layer[gate]].append(gate)
-        queries, live = [], list[Gate]()
-        for number in range(count):
-            live = [gate for gate in live if last_use[gate] > number]
-            selected = sql.columns([*carried, *codes, *map(names.__getitem__, live)])
-            selected |= {names[gate]: expression(gate) for gate in born[number]}
-            before = sql.table(unquoted(f"layer_{number}")) if number else source
-            queries.append(sql.fenced(sql.select(selected, before)))
-            live += born[number]
-        final = sql.columns([*carried, *codes]) | {
-            key: sql.column(names[n]) for key, n in results.items()
-        }
-        return [*queries, sql.select(final, sql.table(unquoted(f"layer_{count}")))]
 
 
 def _log_of_sum(top: Expr, *logs: Expr) -> Expr:
@@ -190,15 +134,3 @@ def _log_of_sum(top: Expr, *logs: Expr) -> Expr:
         exp.Exp(this=sql.call("GREATEST", sql.subtract(log, top.copy()), -700)) for log in logs
     ]
     return sql.add(top, exp.Ln(this=sql.balanced(sql.add, list[Expr](terms))))
-
-
-def _in_order(results: Iterable[Gate]) -> list[Gate]:
-    ordered: dict[Gate, None] = {}
-    stack = [(gate, False) for gate in results]
-    while stack:
-        gate, ready = stack.pop()
-        if ready:
-            ordered[gate] = None
-        elif gate not in ordered:
-            stack += [(gate, True), *((operand, False) for operand in gate.operands)]
-    return list(ordered)

@@ -17,8 +17,7 @@ from bjt_sql.engines.base import Engine, Scratch, WorkTable
 from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, Messages, code_column
 from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.planner.problem import Problem
-from bjt_sql.planner.rules_1_and_2 import Schedule
-from bjt_sql.planner.steps import Step
+from bjt_sql.planner.steps import Schedule, Step
 from bjt_sql.sql import Expr, unquoted
 
 CASE = unquoted("case_number")

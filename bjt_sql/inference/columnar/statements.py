@@ -17,8 +17,7 @@ from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.model import types
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import as_number, label_of
-from bjt_sql.planner.rules_1_and_2 import Schedule
-from bjt_sql.planner.steps import Step
+from bjt_sql.planner.steps import Schedule, Step
 from bjt_sql.sql import Expr, unquoted
 
 STATE, POSITION = unquoted("state"), unquoted("position")

@@ -17,10 +17,11 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.circuit.compiler import CircuitCompiler
+from bjt_sql.inference.circuit.layers import SCORED
 from bjt_sql.inference.columnar.case_keyed import CASE, CaseKeyed
 from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, share_column
 from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.planner.rules_1_and_2 import Schedule
+from bjt_sql.planner.steps import Schedule
 from bjt_sql.sql import Expr, unquoted
 
 WEIGHT, FAMILY, CELL, N = unquoted("weight"), unquoted("family"), unquoted("cell"), unquoted("n")
@@ -70,7 +71,7 @@ def expected_by_circuit(
     cases: WorkTable,
 ) -> tuple[pa.Table, float]:
     circuit = CircuitCompiler(work, conditioned, schedule, evidence)
-    named, scored = circuit.layers(cases.reference(), [WEIGHT])
+    named = circuit.over(cases.reference(), [WEIGHT])
     cells = {}
     for family, target in enumerate(conditioned.query.targets):
         positions = (range(len(conditioned.snapshot.variables[name].states)) for name in target)
@@ -79,7 +80,7 @@ def expected_by_circuit(
                 cells[name] = family, cell
     sums = [exp.Sum(this=sql.multiply(sql.column(WEIGHT), sql.column(name))) for name in cells]
     *found, total = work.run(
-        sql.with_tables(sql.select([*sums, _log_likelihood()], scored), named)
+        sql.with_tables(sql.select([*sums, _log_likelihood()], sql.table(SCORED)), named)
     )[0]
     return arrow_table(
         [(*at, n) for at, n in zip(cells.values(), found, strict=True)], COUNTS

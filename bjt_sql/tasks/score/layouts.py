@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from bjt_sql.inference.circuit.compiler import operations
 from bjt_sql.inference.columnar.case_keyed import typical_problem
 from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.planner.rules_1_and_2 import Schedule
 from bjt_sql.planner.search import Planned, search
+from bjt_sql.planner.steps import Schedule
 
 # Nanoseconds.
 _OPERATION, _COMPILING_AN_OPERATION = 0.6, 120_000.0

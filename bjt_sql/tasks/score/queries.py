@@ -9,11 +9,12 @@ from bjt_sql.engines.base import Engine, Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.circuit.compiler import CircuitCompiler
+from bjt_sql.inference.circuit.layers import SCORED
 from bjt_sql.inference.columnar.case_keyed import CASE, CaseKeyed, share
 from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, code_column, share_column
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.io.tables.relations import Scan
-from bjt_sql.planner.rules_1_and_2 import Schedule
+from bjt_sql.planner.steps import Schedule
 from bjt_sql.sql import unquoted
 from bjt_sql.tasks.score.columns import ScoreColumns
 from bjt_sql.tasks.score.layouts import choose_layout
@@ -42,8 +43,8 @@ def circuit_query(
     coded: exp.Query,
 ) -> exp.Query:
     circuit = CircuitCompiler(work, conditioned, schedule, list(columns.evidence))
-    named, scored = circuit.layers(sql.aliased(coded, "cases"), columns.passed)
-    return sql.with_tables(columns.finished(scored, circuit.results), named)
+    named = circuit.over(sql.aliased(coded, "cases"), columns.passed)
+    return sql.with_tables(columns.finished(sql.table(SCORED), circuit.results), named)
 
 
 def scoring_queries(
