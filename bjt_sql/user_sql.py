@@ -1,6 +1,5 @@
 """Reading SQL that a user wrote: a query, a table's name, or a valuation's `query` or `value`."""
 
-import re
 import string
 from functools import cache
 from typing import Any
@@ -62,19 +61,6 @@ def _parse_one(text: str, kind: str, dialect: str) -> Expr:
 def ascii_lower(name: str) -> str:
     """Databases leave the case of other letters alone."""
     return name.translate(_LOWER)
-
-
-def parse_name(text: str, dialect: str) -> list[str] | None:
-    """The parts of a name such as shop."My orders", or None if SQL would not take it for one."""
-    quote = "`" if dialect == "spark" else '"'
-    part = rf"{quote}(?:[^{quote}]|{quote}{quote})+{quote}|\w[\w$]*"
-    if not re.fullmatch(rf"\s*(?:{part})\s*(?:\.\s*(?:{part})\s*)*", text):
-        return None
-    fold = ascii_lower if dialect == "postgres" else str
-    return [
-        found[1:-1].replace(quote * 2, quote) if found[0] == quote else fold(found)
-        for found in re.findall(part, text)
-    ]
 
 
 def named_tables(query: Expr) -> list[exp.Table]:

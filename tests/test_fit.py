@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks.score import layouts
+from bjt_sql.engines.duckdb import DuckDB
 from tests.networks import DATASETS, as_dict, values
 
 COMPLETE = pd.DataFrame({"A": ["a0", "a0", "a1"], "B": ["b1", "b0", "b0"], "w": [3, 1, 4]})
@@ -68,7 +68,7 @@ def em_by_enumeration(rows, pseudo_count):
 
 @pytest.mark.parametrize(("most", "pseudo_count"), [(55_000, 0), (55_000, 2), (-1, 0.5)])
 def test_em_finds_the_optimum_and_never_falls(monkeypatch, most, pseudo_count):
-    monkeypatch.setitem(layouts.MOST_OPERATIONS, "duckdb", most)
+    monkeypatch.setattr(DuckDB, "most_gates", most)
     rng = random.Random(0)
     rows = [[rng.choice([None, "0", "0", "1", "1"]) for _ in range(3)] for _ in range(60)]
     with bjt.Network() as empty:

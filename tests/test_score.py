@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.columnar import case_keyed
 from bjt_sql.tasks.score import layouts
 from tests import networks
@@ -22,7 +23,7 @@ A0 = [27 / 41, 0.3, 3 / 59]
 @pytest.fixture(params=["circuit", "case-keyed"])
 def layout(request, monkeypatch):
     if request.param == "case-keyed":
-        monkeypatch.setitem(layouts.MOST_OPERATIONS, "duckdb", -1)
+        monkeypatch.setattr(DuckDB, "most_gates", -1)
         monkeypatch.setattr(case_keyed, "_ROWS_IN_A_CHUNK", 300)
     else:
         monkeypatch.setattr(layouts, "_STATEMENT", 1e12)

@@ -21,13 +21,13 @@ from bjt_sql.catalog.labels import observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
 from bjt_sql.engines.base import Engine, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, within
 from bjt_sql.io.contents import Source, variables_of
 from bjt_sql.io.tables.binding import TableValuation
 from bjt_sql.io.tables.relations import (
     READ_FAULTS,
     DatabaseTable,
-    Reading,
     Relation,
     SparkFrame,
     StoredTable,
@@ -88,7 +88,7 @@ class Catalog:
     @property
     def server(self) -> str | None:
         """The dialect of the caller's database, unless that is DuckDB."""
-        if self.borrowed is None or isinstance(self.borrowed, DuckDB):
+        if self.borrowed is None or self.borrowed.is_embedded:
             return None
         return self.borrowed.dialect
 
@@ -102,7 +102,7 @@ class Catalog:
         """The user's files that hold valuations, and that of --database."""
         files = [table.path for table in self._relations() if isinstance(table, TableFile)]
         files += [table.database for table in self._database_tables() if table.database]
-        if isinstance(self.borrowed, DuckDB) and self.borrowed.file:
+        if self.borrowed and self.borrowed.file:
             files.append(self.borrowed.file)
         return files
 
@@ -121,9 +121,11 @@ class Catalog:
     def is_in_database(self) -> bool:
         return len(self._database_tables()) == len(self.sources)
 
-    def home(self) -> DatabaseTable | StoredTable | None:
-        """A table of the database file in which work is done in place, if there is one."""
-        return next((table for table in self._database_tables() if table.database), None)
+    def home(self, reading: Reading, *, writing: bool) -> Engine:
+        """The engine that works on the tables where they lie."""
+        table = next((table for table in self._database_tables() if table.database), None)
+        use = isinstance(table, DatabaseTable)
+        return reading.work_in_place(table.database if table else None, use=use, writing=writing)
 
     def variable_names(self) -> set[str]:
         """Without scanning tables that stay in place, which may be huge."""

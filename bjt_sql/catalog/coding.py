@@ -15,9 +15,10 @@ from bjt_sql.catalog.staging import check_values, stage, width_of
 from bjt_sql.catalog.statistics import measure
 from bjt_sql.engines.base import Rejected, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import warn, within
 from bjt_sql.io.tables.binding import VALUE_NAMES, Binding, TableValuation, bind
-from bjt_sql.io.tables.relations import READ_FAULTS, Reading
+from bjt_sql.io.tables.relations import READ_FAULTS
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import unquoted
 
@@ -37,7 +38,7 @@ def load_tables(
         bindings = {}
         for number, valuation in valuations.items():
             with within(valuation.place, *READ_FAULTS):
-                bindings[number] = bind(valuation, valuation.relation.scan(reading, held), declared)
+                bindings[number] = bind(valuation, valuation.relation.scan(reading), declared)
             _warn_of_unused_value(valuation, bindings[number])
         staged = _stage_or_blame(work, algebra, valuations, bindings)
         held.callback(work.drop, staged)

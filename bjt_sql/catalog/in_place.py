@@ -19,11 +19,11 @@ from bjt_sql.catalog.open_variables import Holder, in_place_variable
 from bjt_sql.catalog.snapshot import Measured, Snapshot, Statistics
 from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of, value_type
 from bjt_sql.engines.base import Engine, Scratch
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import within
 from bjt_sql.io.contents import Source
 from bjt_sql.io.tables.binding import TableValuation, bind
-from bjt_sql.io.tables.relations import READ_FAULTS, DatabaseTable, Reading, StoredTable
+from bjt_sql.io.tables.relations import READ_FAULTS, DatabaseTable, StoredTable
 from bjt_sql.model import types
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
@@ -67,7 +67,7 @@ class _Draft:
 
 def matches_text(engine: Engine, algebra: Algebra) -> bool:
     """Whether collations are to be ignored, since coded tables would answer the same question."""
-    return isinstance(engine, DuckDB) and not algebra.exact
+    return engine.is_embedded and not algebra.exact
 
 
 def measure_in_place(
@@ -171,9 +171,7 @@ def _measured(
     listed: Mapping[str, Variable],
     valuation: TableValuation,
 ) -> _Draft:
-    binding = bind(
-        valuation, valuation.relation.scan(reading, reading), listed, focal=algebra.focal
-    )
+    binding = bind(valuation, valuation.relation.scan(reading), listed, focal=algebra.focal)
     engine = binding.scan.engine
     keys = {
         name: (binding.scan.cell(column), column.type)

@@ -1,12 +1,14 @@
 """What the rest of the package asks of a database."""
 
 import itertools
+import math
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from pathlib import Path
+from typing import Any, ClassVar, Literal, Self
 
 import pyarrow as pa
 from sqlglot import exp
@@ -44,10 +46,24 @@ class Engine(ABC):
     """One connection. Statements are written for DuckDB, and each engine adapts them."""
 
     dialect: ClassVar[str]
+    is_embedded: ClassVar[bool] = False
+    """Whether it runs in this process, so that its tables are cheap to hash and to copy."""
     widest_integer: ClassVar[str] = "DECIMAL(38,0)"
     grouping_type: ClassVar[str] = "BIGINT"
     exact_digits: ClassVar[int] = 38
     """How many digits after the point a product of decimals keeps."""
+    division: ClassVar[Literal["double", "decimal", "typed"]] = "double"
+    """What `/` gives for exact numbers: a double, a decimal, or their own type."""
+    infers_null_types: ClassVar[bool] = True
+    """Whether bare NULLs in a union take the type of the column that they meet."""
+    most_gates: ClassVar[int] = 12_000
+    """Of a circuit in one statement, whose memory grows with them however few the rows."""
+    most_columns: ClassVar[float] = math.inf
+    shuffles: ClassVar[bool] = False
+    """Whether every join moves its rows between machines."""
+
+    file: Path | None = None
+    """The database's file, if that is all that users know of it."""
 
     def __init__(self, connection: object) -> None:
         # Others may be working on the same connection.
@@ -87,6 +103,13 @@ class Engine(ABC):
     def fetch(self, query: exp.Query | str) -> pa.Table:
         """A user's own query comes as text, and is run untouched."""
 
+    def fetch_frame(self, query: str) -> tuple[Any, pa.Table]:
+        """None and the result; or a driver's own DataFrame, and by position what it has spoilt."""
+        return None, self.fetch(query)
+
+    def expect_arrow(self) -> None:  # noqa: B027
+        """For the rest of the call, have results handed over in Arrow's usual types."""
+
     @abstractmethod
     def describe(self, query: exp.Query | str) -> list[tuple[str, str]]:
         """The name and type of each column, without running the query."""
@@ -116,6 +139,12 @@ class Engine(ABC):
                 query = sql.star(scratch.create(query).reference())
             with self.stream(query) as reader:
                 yield reader
+
+    @contextmanager
+    def receive(self, supplier: "Engine", query: exp.Query) -> Iterator[exp.Query]:
+        """A query that gives, here, the rows of a query on any engine."""
+        with Scratch.on(self) as scratch:
+            yield query if supplier is self else sql.star(scratch.copy(supplier, query).reference())
 
     def batches(self, query: exp.Query) -> Generator[pa.Table]:
         """A result in parts, of which there is always at least one.
@@ -151,6 +180,14 @@ class Engine(ABC):
 
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
         return self.language().render(statement, pretty=pretty)
+
+    def catalog_of(self, path: Path) -> str | None:
+        """The name under which this database has attached a file, if it has."""
+        return None
+
+    def room(self) -> float | None:
+        """The bytes of memory and disk that its tables may take, if that is known."""
+        return None
 
     @abstractmethod
     def estimated_rows(self, query: exp.Query) -> float: ...

@@ -1,5 +1,7 @@
 """How each database spells our statements. This needs no driver, so scripts can be for any."""
 
+import re
+
 from sqlglot import exp
 
 from bjt_sql import sql
@@ -7,6 +9,7 @@ from bjt_sql.engines import ieee
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
+from bjt_sql.user_sql import ascii_lower
 
 _NUMBER = (
     r"^\s*[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?|[iI]nf(inity)?|[nN]a[nN])\s*$"
@@ -29,6 +32,23 @@ class Dialect:
     """DuckDB's, in which all statements are written."""
 
     name = "duckdb"
+    reads_files = True
+    """Whether its SQL can name a store, or a file of this machine."""
+    has_sets = True
+    """Whether it can group by a sorted list of structs."""
+    quote, folds_names = '"', False
+
+    def parse_name(self, text: str) -> list[str] | None:
+        """The parts of a name such as shop."My orders", or None if SQL would see no name."""
+        quote = self.quote
+        part = rf"{quote}(?:[^{quote}]|{quote}{quote})+{quote}|\w[\w$]*"
+        if not re.fullmatch(rf"\s*(?:{part})\s*(?:\.\s*(?:{part})\s*)*", text):
+            return None
+        fold = ascii_lower if self.folds_names else str
+        return [
+            found[1:-1].replace(quote * 2, quote) if found[0] == quote else fold(found)
+            for found in re.findall(part, text)
+        ]
 
     def adapt(self, node: Expr) -> Expr:
         """What this database needs in place of one node, whose children are adapted already."""
@@ -77,6 +97,8 @@ def postgres_text(text: str) -> str:
 
 class PostgresDialect(Dialect):
     name = "postgres"
+    reads_files = has_sets = False
+    folds_names = True
 
     def __init__(self, codec: str = "utf-8") -> None:
         """`codec` has the characters that the database knows: "ascii" if it takes any bytes."""
@@ -161,6 +183,8 @@ class PostgresDialect(Dialect):
 
 class SparkDialect(Dialect):
     name = "spark"
+    reads_files = has_sets = False
+    quote = "`"
 
     def adapt(self, node: Expr) -> Expr:
         function = _our_function(node)

@@ -2,19 +2,17 @@
 
 from collections.abc import Sequence
 
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.base import Engine
 from bjt_sql.errors import TooLarge, listing
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.planner.steps import Step
 
-_BYTES_PER_ROW = 16
+_BYTES_PER_ROW, _SURELY_FITS = 16, 1 << 20
 # Hours of work, even if no table is stored.
 _MOST_JOINED_ROWS = 1e12
 
 
-def check_capacity(
-    engine: DuckDB, memory: float, conditioned: Conditioned, steps: Sequence[Step]
-) -> None:
+def check_capacity(engine: Engine, conditioned: Conditioned, steps: Sequence[Step]) -> None:
     """Sizes come from the tables' real rows, so a plan that is large only if dense passes."""
     if not steps:
         return
@@ -22,9 +20,8 @@ def check_capacity(
     largest = max(steps, key=lambda step: step.rows)
     # Its hash table and its operands lie beside it, and about half of all messages wait.
     need = _BYTES_PER_ROW * (3 * largest.rows + sum(step.rows for step in steps) / 2)
-    if need <= memory and joined <= _MOST_JOINED_ROWS:
+    if (need < _SURELY_FITS and joined <= _MOST_JOINED_ROWS) or (room := engine.room()) is None:
         return
-    room = memory + engine.spill_bytes()
     if need > room:
         excess = f"needs about {_bytes(need)}, but memory and disk hold {_bytes(room)}"
     elif joined > _MOST_JOINED_ROWS:

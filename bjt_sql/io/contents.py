@@ -1,12 +1,12 @@
 """What a source holds, whatever its format."""
 
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import within
 from bjt_sql.io.tables.binding import TableValuation, bind
-from bjt_sql.io.tables.relations import READ_FAULTS, Reading
+from bjt_sql.io.tables.relations import READ_FAULTS
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 
@@ -26,5 +26,5 @@ class Contents:
 def variables_of(source: Source, reading: Reading, declared: Collection[str]) -> Collection[str]:
     if isinstance(source, DenseValuation):
         return source.variables
-    with within(source.place, *READ_FAULTS), ExitStack() as held:
-        return bind(source, source.relation.scan(reading, held), declared).variables
+    with within(source.place, *READ_FAULTS):
+        return bind(source, source.relation.scan(reading), declared).variables

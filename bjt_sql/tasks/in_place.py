@@ -12,7 +12,7 @@ from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.in_place import InPlaceSnapshot, Readable, matches_text, measure_in_place
 from bjt_sql.engines.base import Scratch
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError
 from bjt_sql.inference.bounds import statistics_of
 from bjt_sql.inference.capacity import check_capacity
@@ -21,7 +21,6 @@ from bjt_sql.inference.columnar.beliefs import BeliefStatements
 from bjt_sql.inference.columnar.statements import Statements
 from bjt_sql.inference.conditioning import Conditioned, condition, condition_for_best
 from bjt_sql.inference.packed.run import Progress
-from bjt_sql.io.tables.relations import Reading
 from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model import types
 from bjt_sql.model.questions import Question
@@ -41,7 +40,7 @@ def measured(catalog: Catalog) -> Iterator[tuple[Scratch, InPlaceSnapshot]]:
 def _measured(
     catalog: Catalog, reading: Reading, *, writing: bool
 ) -> Iterator[tuple[Scratch, InPlaceSnapshot]]:
-    with Scratch.on(reading.work_in_place(catalog.home(), writing=writing)) as scratch:
+    with Scratch.on(catalog.home(reading, writing=writing)) as scratch:
         sources = catalog.sources.values()
         yield scratch, measure_in_place(scratch, reading, catalog.algebra, catalog.listed, sources)
 
@@ -70,15 +69,15 @@ def prepare(
         digits = statements.digits or sum(
             types.scale(t.value_type) or 0 for t in snapshot.valuations
         )
-        if digits > engine.exact_digits and engine.dialect != "postgres":
+        if digits > engine.exact_digits:
             raise InputError(
                 f"the product has {digits} digits after the point, and {engine.dialect} keeps "
                 f"{engine.exact_digits}; cast a value to DOUBLE"
             )
         if reason := engine.inexactness():
             raise InputError(f"{reason}; turn it on for the sum algebra")
-    if isinstance(scratch.engine, DuckDB) and not force:
-        check_capacity(scratch.engine, scratch.engine.memory_bytes(), conditioned, schedule.steps)
+    if not force:
+        check_capacity(engine, conditioned, schedule.steps)
     return InPlaceRun(scratch, statements)
 
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from pathlib import Path
 
 from sqlglot import exp
 
@@ -12,19 +11,13 @@ from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.engines.connecting import destinations_in
 from bjt_sql.engines.destinations import Opaque, Place, shown
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.dialects import DIALECTS
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError
 from bjt_sql.io.formats.store import CATALOG
 from bjt_sql.io.tables.binding import TableValuation, bind
-from bjt_sql.io.tables.relations import (
-    DatabaseTable,
-    Frame,
-    Reading,
-    Relation,
-    StoredTable,
-    TableFile,
-)
-from bjt_sql.user_sql import ascii_lower, named_tables, parse_name
+from bjt_sql.io.tables.relations import DatabaseTable, Frame, Relation, StoredTable, TableFile
+from bjt_sql.user_sql import ascii_lower, named_tables
 
 
 class Into:
@@ -34,7 +27,7 @@ class Into:
         self._engine, self._text = engine, text
         self._destinations = destinations_in(engine)
         # What SQL would not take for a name is one as it stands, as if it were quoted.
-        self._parts = parse_name(text, engine.dialect) or [text]
+        self._parts = DIALECTS[engine.dialect].parse_name(text) or [text]
         self._is_bare = False
 
     def table(self) -> Place:
@@ -81,15 +74,12 @@ class Into:
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
         self._destinations.replace(queries)
 
-    def _catalog_of(self, file: Path) -> str | None:
-        return self._engine.catalog_of(file) if isinstance(self._engine, DuckDB) else None
-
     def _read_by(
         self, valuation: TableValuation, reading: Reading, places: list[Place], filled: list[Place]
     ) -> Iterator[Place]:
         relation, key = valuation.relation, self._destinations.key
         if isinstance(relation, StoredTable):
-            if name := self._catalog_of(relation.database):
+            if name := self._engine.catalog_of(relation.database):
                 own = key((name, "main", relation.name)), key((name, CATALOG))
                 yield from (p for p in places if key(p) in own or key(p[:-1]) in own)
         elif isinstance(relation, TableFile):
@@ -99,12 +89,12 @@ class Into:
             yield from self._read_by_relation(relation.query(), filled)
         else:
             database = relation.database if isinstance(relation, DatabaseTable) else None
-            if database is None or self._catalog_of(database):
+            if database is None or self._engine.catalog_of(database):
                 yield from self._read_by_query(valuation, reading, places, filled)
 
     def _read_by_relation(self, text: str | None, filled: list[Place]) -> list[Place]:
         """A DuckDB relation does not tell its connection, so it is taken to be on this one."""
-        if text is None or not filled or not isinstance(self._engine, DuckDB):
+        if text is None or not filled or not self._engine.is_embedded:
             return []
         written = exp.Var(this=text.strip().rstrip(";") + "\n")
         query = sql.star(exp.Subquery(this=written))
@@ -119,7 +109,7 @@ class Into:
         self, valuation: TableValuation, reading: Reading, places: list[Place], filled: list[Place]
     ) -> Iterator[Place]:
         try:
-            scan = valuation.relation.scan(reading, reading)
+            scan = valuation.relation.scan(reading)
         except Rejected:
             if valuation.cache:  # It was read earlier, and has gone since.
                 return

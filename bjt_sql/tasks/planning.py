@@ -41,13 +41,13 @@ def make_plan(catalog: Catalog, question: Question, *, timed: bool = False) -> P
 
     def script(dialect: str | None) -> Script:
         language = find_dialect(dialect or home)
-        if algebra.focal and language.name != "duckdb":
+        if algebra.focal and not language.has_sets:
             raise InputError(
                 f"the belief algebra cannot be written for {language.name}; use duckdb"
             )
         if lasting is not None and language.name == home:
             tables, where = lasting, "the database that holds its tables"
-        elif language.name == "duckdb":
+        elif language.reads_files:
             focal = {
                 t.name
                 for t in snapshot.valuations

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks.score import layouts
+from bjt_sql.engines.base import Engine
+from bjt_sql.engines.duckdb import DuckDB
 from tests import networks
 from tests.networks import N_BIF, Table, as_dict, values
 from tests.queries import assert_same_rows, random_query, random_schema
@@ -116,7 +117,8 @@ def test_a_count_beyond_64_bits_and_a_query_left_unchanged(server):
 @pytest.mark.parametrize("circuit", [True, False])
 def test_scoring(server, tables, n_bif, monkeypatch, circuit):
     if not circuit:
-        monkeypatch.setitem(layouts.MOST_OPERATIONS, server.name, -1)
+        monkeypatch.setattr(Engine, "most_gates", -1)
+        monkeypatch.setattr(DuckDB, "most_gates", -1)
     with bjt.open(n_bif, connection=server.connection) as net:
         scored = net.score("cases", ["A"]).sort_values("id")
         assert net.score("cases", ["A"], into="scores") == bjt.Scored(3, 0, 1)

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.engines.base import Engine
 from bjt_sql.inference.columnar import case_keyed
-from bjt_sql.tasks.score import layouts
 from tests import networks
 from tests.engines.servers import postgres_server
 from tests.networks import DATASETS, N_BIF, as_dict, values
@@ -49,7 +49,7 @@ def assert_serves_all_but_into(con, monkeypatch, tmp_path):
         net.save(tmp_path / "saved")
         expected = pytest.approx([27 / 41, 3 / 59] * 3 + [27 / 41])
         assert net.score("cases", ["a"])["a_a0"].tolist() == expected
-        monkeypatch.setitem(layouts.MOST_OPERATIONS, "postgres", -1)
+        monkeypatch.setattr(Engine, "most_gates", -1)
         monkeypatch.setattr(case_keyed, "_ROWS_IN_A_CHUNK", 30)
         assert net.score("cases", ["a"])["a_a0"].tolist() == expected
         with pytest.raises(bjt.InputError, match=r"read-only|right to CREATE"):

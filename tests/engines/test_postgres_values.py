@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks.score import layouts
+from bjt_sql.engines.base import Engine
 from tests.networks import as_dict
 from tests.test_algebras import LOGARITHMS
 
@@ -154,7 +154,7 @@ def test_as_a_result(con, judge):
 def test_as_a_carried_column(con, judge, n_bif, tmp_path, monkeypatch, circuit):
     monkeypatch.setattr("bjt_sql.engines.postgres.engine._BATCH_ROWS", 1)
     if not circuit:
-        monkeypatch.setitem(layouts.MOST_OPERATIONS, "postgres", -1)
+        monkeypatch.setattr(Engine, "most_gates", -1)
     with bjt.open(n_bif, connection=con) as net:
         frame = net.score("t", ["A"])
         net.score("t", ["A"], output=tmp_path / "o.parquet")

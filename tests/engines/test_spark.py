@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks.score import layouts
+from bjt_sql.engines.base import Engine
 from tests.engines.conftest import require
 from tests.networks import as_dict
 
@@ -34,7 +34,7 @@ def test_a_frame_gives_a_frame_and_stays_off_the_driver(
     from bjt_sql.engines.spark import Spark
 
     if not circuit:
-        monkeypatch.setitem(layouts.MOST_OPERATIONS, "spark", -1)
+        monkeypatch.setattr(Engine, "most_gates", -1)
     fetched, fetch = [], Spark.fetch
     monkeypatch.setattr(Spark, "fetch", lambda *a: fetched.append(fetch(*a)) or fetched[-1])
     cases = session.sql(ROWS).cache()

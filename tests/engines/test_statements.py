@@ -9,7 +9,8 @@ from sqlglot import exp
 
 import bjt_sql as bjt
 from bjt_sql import sql
-from bjt_sql.tasks.score import layouts
+from bjt_sql.engines.base import Engine
+from bjt_sql.engines.duckdb import DuckDB
 
 INPUTS, DESTINATIONS = {"st_prior", "st_given", "st_cases", "frame"}, {"st_out", "st_scores", "a"}
 # Working tables, PostgreSQL's catalog, and DuckDB's name for a result that is in memory.
@@ -115,7 +116,8 @@ def test_every_command(server, recorded, monkeypatch, tmp_path):
         net.score(pd.DataFrame({"b": ["b0"]}), ["a"], into="st_scores")
         net.score("st_cases", ["a"], output=tmp_path / "scores.parquet")
         select = net.score_sql("st_cases", ["a"])
-        monkeypatch.setitem(layouts.MOST_OPERATIONS, server.name, -1)
+        monkeypatch.setattr(Engine, "most_gates", -1)
+        monkeypatch.setattr(DuckDB, "most_gates", -1)
         net.score("st_cases", ["a"])
         if server.name == "duckdb":
             with pytest.warns(bjt.InputWarning, match="hidden"):

@@ -13,10 +13,11 @@ from sqlglot.errors import SqlglotError
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
+from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.duckdb.engine import DuckDB
 from bjt_sql.engines.sharing import lock_for
 from bjt_sql.errors import BjtError, EngineError, InputError, listing
-from bjt_sql.user_sql import ascii_lower, named_tables, parse_name
+from bjt_sql.user_sql import ascii_lower, named_tables
 
 # For a transaction of the caller's, on another connection, that holds the destination.
 _PATIENCE_SECONDS = 60
@@ -35,7 +36,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
         calls = [sql.call("CURRENT_DATABASE"), sql.call("CURRENT_SCHEMA")]
         calls.append(sql.call("CURRENT_SETTING", sql.literal("search_path")))
         ((catalog, schema, setting),) = self.engine.run(sql.select(calls))
-        named = (parse_name(text, "duckdb") for text in re.findall(r'(?:"[^"]*"|[^,])+', setting))
+        named = (Dialect().parse_name(text) for text in re.findall(r'(?:"[^"]*"|[^,])+', setting))
         path = [tuple(p) if len(p) > 1 else (catalog, *p) for p in named if p]
         return [("temp", "main"), *(path or [(catalog, schema)]), (catalog, "main")]
 

@@ -36,15 +36,15 @@ class Limits:
 
 class DuckDB(Session):
     dialect = "duckdb"
+    is_embedded = True
     widest_integer = "HUGEINT"
+    most_gates = 55_000
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
         super().__init__(connection)
         self.limits = limits
         self.catalog: str = ATTACHED
         """The name of the database file that this engine reads or writes."""
-        self.file: Path | None = None
-        """That file, if it is all that users know of this database."""
         self.folder: Path | None = None
 
     @classmethod
@@ -115,7 +115,6 @@ class DuckDB(Session):
         return {number: path(number) for number in rows}
 
     def catalog_of(self, path: Path) -> str | None:
-        """The name under which this database has attached a file, if it has."""
         with self.sibling() as other:  # The caller may be in the middle of a result.
             for name, file in other.listing("databases", "database_name", "path"):
                 with suppress(OSError):
@@ -130,7 +129,6 @@ class DuckDB(Session):
 
     @contextmanager
     def receive(self, supplier: Engine, query: exp.Query) -> Iterator[exp.Query]:
-        """A query that gives, here, the rows of a query on another engine."""
         if supplier is self:
             yield query
             return
@@ -267,9 +265,8 @@ class DuckDB(Session):
         number, _, unit = self._setting("memory_limit").partition(" ")
         return float(number) * _UNITS[unit] if unit in _UNITS else float(1 << 50)
 
-    def spill_bytes(self) -> float:
-        """The free space where the database writes what does not fit in memory."""
+    def room(self) -> float:
         if not (setting := self._setting("temp_directory")):
-            return 0.0
-        folder = Path(setting).absolute()
-        return shutil.disk_usage(next(p for p in (folder, *folder.parents) if p.exists())).free
+            return self.memory_bytes()
+        folder = next(p for p in (Path(setting).absolute() / "_").parents if p.exists())
+        return self.memory_bytes() + shutil.disk_usage(folder).free

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from bjt_sql.engines.dialects import Dialect
 from bjt_sql.model import types
-from bjt_sql.user_sql import parse_name
 
 # Leaves of a plan that read no table of a database.
 _HARMLESS_LEAF = re.compile(
@@ -31,7 +31,7 @@ def explained_scans(plan: Any) -> Iterator[Scan]:
     for node in plan:
         name, table = node["name"].strip(), node.get("extra_info", {}).get("Table")
         if table or not (node["children"] or _HARMLESS_LEAF.fullmatch(name)):
-            yield f"{name.lower()}()", table and (parse_name(table, "duckdb") or [table])
+            yield f"{name.lower()}()", table and (Dialect().parse_name(table) or [table])
         yield from explained_scans(node["children"])
 
 

@@ -94,7 +94,6 @@ class Session(Engine):
         return self._visit is not None and bool(self._visit.in_transaction)
 
     def expect_arrow(self) -> None:
-        """For the rest of the call, have results handed over in Arrow's usual types."""
         self.begin_visit()
         if self._visit is not None and self._visit.settings is None:
             self._visit.settings = ExitStack()
@@ -183,6 +182,24 @@ class Session(Engine):
     def fetch(self, query: exp.Query | str) -> pa.Table:
         self.expect_arrow()
         return self.relation(query, lambda relation: relation.to_arrow_table())
+
+    def fetch_frame(self, query: str) -> tuple[Any, pa.Table]:
+        result = self.relation(query, lambda relation: relation.materialize())
+        try:
+            frame = result.df()
+        except duckdb.ConversionException:  # Such as the date 'infinity'.
+            self.expect_arrow()
+            return None, result.to_arrow_table()
+        whole = {}
+        for at, (name, kind) in enumerate(zip(result.columns, map(str, result.types), strict=True)):
+            if kind.startswith(("HUGEINT", "DECIMAL(")):
+                self.expect_arrow()
+                values = result.select(duckdb.ColumnExpression(name)).to_arrow_table().column(0)
+                if kind == "HUGEINT":
+                    whole[str(at)] = values
+                else:
+                    frame.isetitem(at, values.to_pandas())
+        return frame, pa.table(whole)
 
     @contextmanager
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:

@@ -32,6 +32,10 @@ _TYPE = """SELECT format_type(oid, {modifier}), typcollation <> 0
 class Postgres(Engine):
     dialect = "postgres"
     grouping_type = "INTEGER"
+    exact_digits = 16_383
+    division = "typed"
+    infers_null_types = False
+    most_columns = 1_664
 
     def __init__(self, connection: Connection, *, owned: bool = False) -> None:
         super().__init__(connection)

@@ -6,7 +6,7 @@ unlike a cache or a local checkpoint it survives the loss of an executor.
 
 import re
 import tempfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -18,7 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Overflow, Rejected, WorkTable
+from bjt_sql.engines.base import Engine, Overflow, Rejected, Scratch, WorkTable
 from bjt_sql.engines.interrupts import cancelling
 from bjt_sql.engines.sharing import closer
 from bjt_sql.engines.spark.sessions import acquire
@@ -45,6 +45,8 @@ class Spark(Engine):
     grouping_type = "TINYINT"
     # Past this, Spark rounds a product of wide decimals to make room before the point.
     exact_digits = 6
+    division = "decimal"
+    shuffles = True
 
     def __init__(self, session: SparkSession, release: Callable[[], None] | None = None) -> None:
         super().__init__(self)  # A session serves any number of threads.
@@ -108,7 +110,12 @@ class Spark(Engine):
             with suppress(BjtError), translated():  # The public way would also uncache the frame.
                 self.catalog().dropTempView(name)
 
-    def lasting(self, query: exp.Query) -> DataFrame:
+    def frame_of(self, queries: Iterable[exp.Query], scratch: Scratch) -> DataFrame:
+        """Their union. It is lazy, unless it rests on working tables, which end with the call."""
+        parts = [self.frame(q) if scratch.is_empty else self._lasting(q) for q in queries]
+        return sql.balanced(lambda a, b: a.union(b), parts)
+
+    def _lasting(self, query: exp.Query) -> DataFrame:
         """The rows of a query, which no longer need its working tables."""
         with self.running():
             frame = self.frame(query)

@@ -25,8 +25,7 @@ _MOST_KEPT_BYTES = 1 << 30
 class Propagator:
     def __init__(self, engine: DuckDB, algebra: Algebra) -> None:
         self._engine, self._algebra = engine, algebra
-        self._memory = engine.memory_bytes()
-        budget = min(_KEPT_SHARE_OF_MEMORY * self._memory, _MOST_KEPT_BYTES)
+        budget = min(_KEPT_SHARE_OF_MEMORY * engine.memory_bytes(), _MOST_KEPT_BYTES)
         self._cache = MessageCache(engine, budget)
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
         self._sequence: list[str] = []
@@ -38,7 +37,7 @@ class Propagator:
     def answer(self, conditioned: Conditioned, *, force: bool, progress: Progress | None) -> Answer:
         planned, run = self._choose(conditioned)
         if not force:
-            check_capacity(self._engine, self._memory, conditioned, run.steps)
+            check_capacity(self._engine, conditioned, run.steps)
         self._remember(conditioned, planned, run.packed.layout)
         return self._complete(run, planned, progress)[0]
 
@@ -49,7 +48,7 @@ class Propagator:
         planned = plan(conditioned.problem, conditioned.start)
         run = self._prepare(conditioned, planned)
         if not force:
-            check_capacity(self._engine, self._memory, conditioned, run.steps)
+            check_capacity(self._engine, conditioned, run.steps)
         return self._complete(run, planned, progress)
 
     @collector_paused()

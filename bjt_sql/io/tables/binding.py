@@ -11,8 +11,8 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.probes import first_failing
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.numbers import number_column
@@ -21,7 +21,6 @@ from bjt_sql.io.tables.relations import (
     Column,
     DatabaseTable,
     Frame,
-    Reading,
     Relation,
     Scan,
     StoredTable,
@@ -70,10 +69,10 @@ class TableValuation:
         """Something that differs whenever the valuation does."""
         if not isinstance(self.relation, DatabaseTable):
             return self.relation.stamp(reading)
-        if not isinstance(reading.database(self.relation.database), DuckDB):
+        if not reading.database(self.relation.database).is_embedded:
             return object()  # Hashing it there would cost as much as reading it.
         # Of the bound cells rather than the table, since the value may read other tables.
-        binding = bind(self, self.relation.scan(reading, reading), {})
+        binding = bind(self, self.relation.scan(reading), {})
         cells = map(binding.scan.cell, binding.variables.values())
         row = sql.call("HASH", *cells, binding.value or sql.literal(1))
         rows = sql.select({"hash": row}, binding.scan.rows())
@@ -204,7 +203,7 @@ def _typed(scan: Scan, written: Expr) -> tuple[Expr, str]:
 def check_value_column(reading: Reading, valuations: Iterable[object], name: str) -> None:
     """A misspelt name would silently turn the values into the states of a variable."""
     tables = (one for one in valuations if isinstance(one, TableValuation))
-    if not any(_matching(name, one.relation.scan(reading, reading).columns) for one in tables):
+    if not any(_matching(name, one.relation.scan(reading).columns) for one in tables):
         raise InputError(f"no table has a column {name!r}; correct --value-column")
 
 

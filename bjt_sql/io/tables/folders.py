@@ -8,10 +8,11 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Scratch
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.numbers import number_column
-from bjt_sql.io.tables.relations import READ_FAULTS, TABLE_SUFFIXES, Reading, Scan, TableFile
+from bjt_sql.io.tables.relations import READ_FAULTS, TABLE_SUFFIXES, Scan, TableFile
 from bjt_sql.io.text_files import unreadable
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
@@ -62,7 +63,7 @@ def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -
             Reading(engine) as reading,
             Scratch.on(engine) as scratch,
         ):
-            scan = TableFile(file, options).scan(reading, reading)
+            scan = TableFile(file, options).scan(reading)
             if scan.text is None:
                 view = sql.star(scan.rows())
                 engine.run(exp.Create(this=sql.table(name), kind="VIEW", expression=view))

@@ -5,10 +5,9 @@ import re
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import duckdb
 import pyarrow as pa
@@ -16,8 +15,9 @@ import pyarrow.parquet as pq
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected
-from bjt_sql.engines.connecting import open_database
-from bjt_sql.engines.duckdb import DuckDB, open_file
+from bjt_sql.engines.dialects import DIALECTS
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError
 from bjt_sql.io.tables.csv_files import TextOptions, clean_file, file_function
 from bjt_sql.io.text_files import unreadable
@@ -25,74 +25,13 @@ from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import label_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
-from bjt_sql.user_sql import parse_name, parse_select
+from bjt_sql.user_sql import parse_select
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
 # What reading a user's table raises when the fault is the table's.
 READ_FAULTS = (Rejected, duckdb.Error, pa.ArrowException)
 # A larger file cannot be rewritten within one tick of the file system's clock.
 _HASHED_BYTES = 1 << 24
-
-
-class Reading(ExitStack):
-    """What must stay open while users' tables are read. No lock outlasts it."""
-
-    def __init__(self, work: DuckDB, borrowed: Engine | None = None) -> None:
-        super().__init__()
-        self.work = work
-        """Where files and frames are read."""
-        self._borrowed = borrowed
-        self._files: dict[Path, DuckDB] = {}
-
-    def __enter__(self) -> Self:
-        if self._borrowed is not None:
-            self.enter_context(self._borrowed.working())
-        return self
-
-    def database(self, path: Path | None, *, use: bool = True, writing: bool = False) -> Engine:
-        """With `use`, bare names mean the file's own tables and macros."""
-        if path is None:
-            return self._borrowed or self.work
-        if path not in self._files:
-            host = self._borrowed if isinstance(self._borrowed, DuckDB) else None
-            if host is not None and host.file and host.catalog_of(path):
-                self._files[path] = host
-                return host
-            engine = open_file(path, self.work.limits, writing=writing, host=host)
-            self._files[path] = self.enter_context(engine)
-            if use:
-                engine.using_file()
-        return self._files[path]
-
-    def spark(self, session: Any) -> Any:
-        """The engine of a DataFrame's session."""
-        if getattr(self._borrowed, "session", None) is session:
-            return self._borrowed
-        return open_database(session, self.work.limits)
-
-    def make_way(self) -> None:
-        """For a DuckDB relation, which cannot run beside an unfinished result."""
-        if isinstance(self._borrowed, DuckDB):
-            self._borrowed.expect_arrow()
-
-    def work_in_place(
-        self, table: "DatabaseTable | StoredTable | None", *, writing: bool
-    ) -> Engine:
-        """The engine for work in place: the caller's, or else that of this table's file."""
-        if self._borrowed is not None or table is None:
-            if writing and self._borrowed is None:
-                raise InputError(
-                    "there is no database to leave tables in; give one with --database"
-                )
-            home = self.database(None)
-        else:
-            home = self.database(
-                table.database, use=isinstance(table, DatabaseTable), writing=writing
-            )
-        if isinstance(home, DuckDB):
-            # A fault in a file must not abort the caller's transaction.
-            self.work = self.enter_context(home.sibling()) if home.is_fragile() else home
-        return home
 
 
 @dataclass(frozen=True)
@@ -135,8 +74,8 @@ class Scan:
 
 class Relation(ABC):
     @abstractmethod
-    def scan(self, reading: Reading, held: ExitStack) -> Scan:
-        """Make the table readable for as long as `held` is open."""
+    def scan(self, reading: Reading) -> Scan:
+        """Make the table readable for as long as `reading` is open."""
 
     def stamp(self, reading: Reading) -> Hashable:
         """Something that differs whenever the contents do, where that takes no query."""
@@ -155,10 +94,10 @@ class DatabaseTable(Relation):
         """A name is first read as SQL would read it, and then as it stands."""
         if self.is_query:
             return [parse_select(self.text, dialect)]
-        names = [parse_name(self.text, dialect) or [self.text], [self.text]]
+        names = [DIALECTS[dialect].parse_name(self.text) or [self.text], [self.text]]
         return [sql.table(*parts) for parts in dict.fromkeys(map(tuple, names))]
 
-    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+    def scan(self, reading: Reading) -> Scan:
         engine = reading.database(self.database)
         errors = []
         for source in self.choices(engine.dialect):
@@ -174,7 +113,7 @@ class StoredTable(Relation):
     database: Path
     name: str
 
-    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+    def scan(self, reading: Reading) -> Scan:
         engine = reading.database(self.database, use=False)
         assert isinstance(engine, DuckDB)
         return _described(engine, sql.table(engine.catalog, "main", self.name))
@@ -185,10 +124,10 @@ class TableFile(Relation):
     path: Path
     options: TextOptions = field(default_factory=TextOptions)
 
-    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+    def scan(self, reading: Reading) -> Scan:
         try:
             if self.path.suffix.lower() != ".parquet":
-                clean = clean_file(self.path, self.options, held)
+                clean = clean_file(self.path, self.options, reading)
                 columns = _columns(list(clean.names.values()), [TEXT] * len(clean.names))
                 source = clean.scan(self.options)
                 return Scan(
@@ -261,12 +200,12 @@ class Frame(Relation):
             return pa.table(arrays, names=[str(name) for name in data.columns])
         return pa.table(data.collect() if hasattr(type(data), "collect") else data)
 
-    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+    def scan(self, reading: Reading) -> Scan:
         table = self._arrow(reading)
         if not table.num_columns:
             raise InputError("the table has no columns; give it at least one")
         renamed = table.rename_columns(distinct_names(table.column_names))
-        source = held.enter_context(reading.work.register(renamed))
+        source = reading.enter_context(reading.work.register(renamed))
         return _described(reading.work, source, table.column_names)
 
     def stamp(self, reading: Reading) -> Hashable:
@@ -282,9 +221,9 @@ class SparkFrame(Relation):
 
     data: Any
 
-    def scan(self, reading: Reading, held: ExitStack) -> Scan:
+    def scan(self, reading: Reading) -> Scan:
         engine, names = reading.spark(self.data.sparkSession), self.data.columns
-        source = held.enter_context(engine.register(self.data.toDF(*distinct_names(names))))
+        source = reading.enter_context(engine.register(self.data.toDF(*distinct_names(names))))
         return _described(engine, source, names)
 
     def stamp(self, reading: Reading) -> Hashable:

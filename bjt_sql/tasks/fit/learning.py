@@ -139,7 +139,7 @@ class Learner:
                     conditioned,
                     self._cases.rows,
                     lambda: blank_rates(work, everything, self._evidence),
-                    "duckdb",
+                    work,
                 )
             expect = (
                 counts.expected_by_circuit if self._layout.is_circuit else counts.expected_by_case

@@ -10,9 +10,10 @@ from bjt_sql.catalog.labels import column_states, observed_variable
 from bjt_sql.catalog.mismatches import near_miss
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, nearest, warn, within
 from bjt_sql.io.tables.csv_files import TextOptions
-from bjt_sql.io.tables.relations import READ_FAULTS, Frame, Reading, Scan, TableFile
+from bjt_sql.io.tables.relations import READ_FAULTS, Frame, Scan, TableFile
 from bjt_sql.model.states import fold, label_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable
@@ -63,7 +64,7 @@ def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Famil
                 if isinstance(edges, str | os.PathLike)
                 else Frame.of(edges)
             )
-            scan = relation.scan(reading, reading)
+            scan = relation.scan(reading)
             header, rows = (
                 tuple(fold(c.name) for c in scan.columns),
                 scan.engine.run(sql.star(scan.rows())),

@@ -119,7 +119,7 @@ class Measures:
         if (
             isinstance(node, exp.Div)
             and not node.args.get("typed")
-            and self._join.engine.dialect == "duckdb"
+            and self._join.engine.division == "double"
         ):
             self._owner(node.expression)
             right: list[Term] = [(1, (sql.divide(1.0, node.expression.copy()),))]

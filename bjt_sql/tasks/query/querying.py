@@ -6,9 +6,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-import duckdb
-import pyarrow as pa
-
 from bjt_sql.display.text import printable
 from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import Engine
@@ -16,7 +13,7 @@ from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.folders import add_folder
-from bjt_sql.io.tables.frames import narrowed, narrowed_table, to_frame
+from bjt_sql.io.tables.frames import narrowed_table, to_frame
 from bjt_sql.tasks.query.answering import UserQuery
 
 if TYPE_CHECKING:
@@ -58,27 +55,14 @@ def explanation(query: UserQuery) -> str:
 
 
 def _frame(engine: Engine, statement: str) -> "pd.DataFrame":
-    """As DuckDB would give it, except that no exact number becomes a float."""
-    if not isinstance(engine, DuckDB):
-        return to_frame(narrowed_table(engine.fetch(statement)), documents=True)
-    result = engine.relation(statement, lambda relation: relation.materialize())
-    try:
-        frame: pd.DataFrame = result.df()
-    except duckdb.ConversionException:  # Such as the date 'infinity'.
-        engine.expect_arrow()
-        return to_frame(narrowed_table(result.to_arrow_table()))
-    for position, (name, kind) in enumerate(
-        zip(result.columns, map(str, result.types), strict=True)
-    ):
-        if kind == "HUGEINT" or kind.startswith("DECIMAL("):
-            engine.expect_arrow()
-            values = result.select(duckdb.ColumnExpression(name)).to_arrow_table().column(0)
-            exact = (
-                to_frame(pa.table([narrowed(values)], names=[name]))[name]
-                if kind == "HUGEINT"
-                else values.to_pandas()
-            )
-            frame.isetitem(position, exact)
+    """As the driver would give it, except that no exact number becomes a float."""
+    found, table = engine.fetch_frame(statement)
+    frame: pd.DataFrame | None = found
+    converted = to_frame(narrowed_table(table), documents=True)
+    if frame is None:
+        return converted
+    for position, column in converted.items():
+        frame.isetitem(int(str(position)), column)
     return frame
 
 

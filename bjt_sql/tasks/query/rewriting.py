@@ -163,8 +163,7 @@ class Rewriting:
         )
 
     def _null(self, variable: int) -> Expr:
-        """PostgreSQL would take two bare NULLs in a union for text."""
-        if self._join.engine.dialect != "postgres":
+        if self._join.engine.infers_null_types:
             return exp.Null()
         table = next(table for table in self._join.tables if variable in table.cells)
         return sql.cast(exp.Null(), self._join.type_of(table, table.cells[variable]))
@@ -189,7 +188,7 @@ class Rewriting:
             value = exp.Div(
                 this=sql.wrapped(value),
                 expression=count,
-                typed=self._join.engine.dialect == "postgres",
+                typed=self._join.engine.division == "typed",
             )
         return value if aggregate.function in ("MIN", "MAX") else sql.cast(value, aggregate.type)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, listing, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.relations import (
@@ -19,7 +20,6 @@ from bjt_sql.io.tables.relations import (
     Column,
     DatabaseTable,
     Frame,
-    Reading,
     Relation,
     Scan,
     SparkFrame,
@@ -68,7 +68,7 @@ class Cases:
         for relation in self.relations:
             place = str(relation.path) if isinstance(relation, TableFile) else self.place
             with within(place, *READ_FAULTS):
-                scans.append(scan := relation.scan(reading, reading))
+                scans.append(scan := relation.scan(reading))
                 names = Counter(column.name for column in scan.columns)
                 if max(names.values()) > 1:
                     raise InputError(

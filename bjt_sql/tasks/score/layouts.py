@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+from bjt_sql.engines.base import Engine
 from bjt_sql.inference.circuit.compiler import operations
 from bjt_sql.inference.columnar.case_keyed import typical_problem
 from bjt_sql.inference.conditioning import Conditioned
@@ -12,10 +13,8 @@ from bjt_sql.planner.steps import Schedule
 # Nanoseconds.
 _OPERATION, _COMPILING_AN_OPERATION = 0.6, 120_000.0
 _CASE_KEYED_ROW, _STATEMENT = 120.0, 5e6
-# A statement's memory grows with its operations, whatever the number of cases.
-MOST_OPERATIONS = {"duckdb": 55_000, "postgres": 12_000, "spark": 12_000}
-# PostgreSQL selects at most 1,664 columns, and about three messages are held at a time.
-_MOST_POSTGRES_ROWS = 500
+# A layer of a circuit holds about this many messages at a time.
+_MESSAGES_IN_A_LAYER = 3.3
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,10 @@ def circuit_plan(conditioned: Conditioned, cases: float) -> tuple[Planned, float
 
 
 def choose_layout(
-    conditioned: Conditioned, cases: float, blanks: Callable[[], Mapping[str, float]], dialect: str
+    conditioned: Conditioned,
+    cases: float,
+    blanks: Callable[[], Mapping[str, float]],
+    engine: Engine,
 ) -> Choice:
     """`blanks` gives the share of blank cells in each evidence column."""
 
@@ -43,11 +45,10 @@ def choose_layout(
 
     planned, count = circuit_plan(conditioned, cases)
     circuit = count * (_OPERATION * cases + _COMPILING_AN_OPERATION)
-    fits = count <= MOST_OPERATIONS[dialect]
-    if dialect == "postgres":
-        fits = fits and all(step.rows <= _MOST_POSTGRES_ROWS for step in planned.schedule.steps)
+    widest = max((step.rows for step in planned.schedule.steps), default=0)
+    fits = count <= engine.most_gates and _MESSAGES_IN_A_LAYER * widest <= engine.most_columns
     least = len(planned.schedule.steps) * (_STATEMENT + _CASE_KEYED_ROW * cases)
-    if fits and (circuit <= least or dialect == "spark"):  # There, each step would shuffle.
+    if fits and (circuit <= least or engine.shuffles):
         return Choice(planned, is_circuit=True)
     other = search(typical_problem(conditioned, blanks()), case_keyed_cost)
     if fits and circuit <= case_keyed_cost(other.schedule):

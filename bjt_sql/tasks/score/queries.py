@@ -63,24 +63,18 @@ def scoring_queries(
         conditioned,
         cases,
         lambda: blank_rates(scan.engine, columns.coded(scan.rows()), evidence),
-        engine.dialect,
+        engine,
     )
-    schedule, everything = layout.planned.schedule, sql.star(scan.rows())
-    if layout.is_circuit and isinstance(engine, DuckDB):
-        # Coded where they are read, so that small integers cross over rather than text.
-        with engine.receive(scan.engine, columns.coded(scan.rows())) as coded:
-            yield circuit_query(work, conditioned, schedule, columns, coded)
-        return
-    rows = (
-        scan.rows() if scan.engine is engine else scratch.copy(scan.engine, everything).reference()
-    )
+    # Coded where they are read, so that small integers cross over rather than text.
+    schedule, coded = layout.planned.schedule, columns.coded(scan.rows())
     if layout.is_circuit:
-        yield circuit_query(work, conditioned, schedule, columns, columns.coded(rows))
+        with engine.receive(scan.engine, coded) as received:
+            yield circuit_query(work, conditioned, schedule, columns, received)
         return
-    if not force and isinstance(engine, DuckDB):
-        check_capacity(engine, engine.memory_bytes(), conditioned, schedule.steps)
+    if not force:
+        check_capacity(engine, conditioned, schedule.steps)
     case_keyed = CaseKeyed(scratch, work, conditioned, schedule, evidence)
-    for chunk, logs, marginals in case_keyed.chunks(scratch.create(numbered(columns.coded(rows)))):
+    for chunk, logs, marginals in case_keyed.chunks(scratch.copy(scan.engine, numbered(coded))):
         selected = sql.columns(
             [CASE, *columns.passed, *map(code_column, range(len(evidence)))], "cases"
         )

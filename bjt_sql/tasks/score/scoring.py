@@ -19,12 +19,13 @@ from bjt_sql.display.progress import row_counter
 from bjt_sql.engines.base import Engine, Rejected, Scratch
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, warn, within
 from bjt_sql.inference.cases import Scoring
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.io.atomic import check_is_no_input
 from bjt_sql.io.tables.frames import to_frame
-from bjt_sql.io.tables.relations import DatabaseTable, Reading, Scan
+from bjt_sql.io.tables.relations import DatabaseTable, Scan
 from bjt_sql.io.tables.streams import check_stream_output, write_stream
 from bjt_sql.model.questions import Question, Targets
 from bjt_sql.sql import Expr
@@ -113,7 +114,7 @@ def score_sql(
     with reading_cases(catalog, cases, in_database=False) as (home, scan, _):
         language = home.language() if dialect in (None, home.dialect) else find_dialect(dialect)
         lasting = isinstance(cases.relations[0], DatabaseTable) or (
-            language.name == "duckdb" and cases.files and scan.is_in_place
+            language.reads_files and cases.files and scan.is_in_place
         )
         if not lasting:
             raise InputError(
@@ -269,12 +270,8 @@ def _stored(
 
 
 def _spark_frame(scratch: Scratch, queries: Iterable[exp.Query], tally: _Tally | None) -> Any:
-    """It is lazy, unless it rests on working tables, which end with the call."""
     engine: Any = scratch.engine
-    parts = [
-        engine.frame(query) if scratch.is_empty else engine.lasting(query) for query in queries
-    ]
-    frame = sql.balanced(lambda a, b: a.union(b), parts)
+    frame = engine.frame_of(queries, scratch)
     if tally is not None:
         with engine.register(frame) as table:
             _count(engine, table, tally)
