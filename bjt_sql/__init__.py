@@ -13,11 +13,13 @@ from bjt_sql.errors import (
 )
 
 if TYPE_CHECKING:
+    from bjt_sql.algebra.algebras import Total
     from bjt_sql.algebra.semirings import Semiring
     from bjt_sql.network import Network, open
+    from bjt_sql.tasks.best import Best
     from bjt_sql.tasks.plan import Plan
     from bjt_sql.tasks.query.querying import query
-    from bjt_sql.tasks.results import Best, Marginals, Total
+    from bjt_sql.tasks.results import Marginals
     from bjt_sql.tasks.score.scoring import Scored
 
 __all__ = [
@@ -40,13 +42,13 @@ __all__ = [
 
 # Imported on first use, so that `bjt --help` does not wait for DuckDB.
 _HOMES = {
-    "Best": "tasks.results",
+    "Best": "tasks.best",
     "Scored": "tasks.score.scoring",
     "Semiring": "algebra.semirings",
     "Marginals": "tasks.results",
     "Network": "network",
     "Plan": "tasks.plan",
-    "Total": "tasks.results",
+    "Total": "algebra.algebras",
     "open": "network",
     "query": "tasks.query.querying",
 }

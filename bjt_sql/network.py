@@ -4,36 +4,38 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
-from bjt_sql.algebra.arithmetic import LOG_RANGE
-from bjt_sql.algebra.semirings import ALGEBRAS, Semiring, find_algebra
+from bjt_sql.algebra.algebras import ALGEBRAS, Total, find_algebra
+from bjt_sql.algebra.semirings import Semiring
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.catalog.export import CodedExport, InPlaceExport
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.html import MOST_ROWS, table_html
-from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import connect
+from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError, TooLarge, nearest, warn
-from bjt_sql.inference.packed.backend import Propagator
+from bjt_sql.inference.backend import Backend
+from bjt_sql.inference.columnar.backend import ColumnarBackend
+from bjt_sql.inference.packed.backend import PackedBackend
 from bjt_sql.io.atomic import check_destination, check_is_no_input
 from bjt_sql.io.contents import Source
 from bjt_sql.io.sources import read_source, write_network
 from bjt_sql.io.tables.binding import TableValuation, Variables, table_valuation
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.model.questions import Evidence, Question, Targets
-from bjt_sql.tasks import in_place, tuned
+from bjt_sql.tasks.best import Best, best
 from bjt_sql.tasks.filling import fill
 from bjt_sql.tasks.fit.fitting import fit
 from bjt_sql.tasks.fit.learning import Settings
+from bjt_sql.tasks.marginals import marginals, write_tables
 from bjt_sql.tasks.pages import write_page
-from bjt_sql.tasks.plan import Plan
-from bjt_sql.tasks.planning import make_plan
-from bjt_sql.tasks.results import Best, Marginals, Outcome, Total
+from bjt_sql.tasks.plan import Plan, make_plan, timed_plan, with_queries
+from bjt_sql.tasks.results import Marginals, Outcome, outcome_of
 from bjt_sql.tasks.score.case_tables import Cases
 from bjt_sql.tasks.score.scoring import Scored, score, score_sql
 
@@ -79,13 +81,13 @@ class Network:
         self._algebra = find_algebra(algebra)
         self._work, self._borrowed = connect(connection, Limits(memory_limit, threads))
         self._catalog = Catalog(self._work, self._borrowed, self._algebra)
-        if self._algebra.focal and self._catalog.server is not None:
-            self.close()
-            raise InputError(
-                f"the belief algebra does not run on {self._catalog.server}; use DuckDB"
-            )
-        self._propagator = Propagator(self._work, self._algebra)
+        self._packed = PackedBackend(self._catalog)
         self._connection, self._closed = connection, False
+        try:
+            self._algebra.check_dialect(DIALECTS[(self._borrowed or self._work).dialect])
+        except InputError:
+            self.close()
+            raise
         self.log_likelihoods: tuple[float, ...] = ()
         """For a network that EM has fitted, that of each iteration."""
 
@@ -179,30 +181,22 @@ class Network:
         if html is not None:
             check_destination(Path(html))
             check_is_no_input(Path(html), catalog.files)
-        with progress_bar("Passing messages") as progress:
-            if catalog.is_coded and into is None:
-                outcome = tuned.marginals(catalog, self._propagator, question, progress)
-            else:
-                outcome = in_place.marginals(catalog, question, into, progress)
-        logarithm = abs(outcome.total.log_total or 0)
-        if (
-            logarithm >= LOG_RANGE
-            and not self._algebra.normalised
-            and (outcome.tables or outcome.left)
-        ):
-            warn("the values do not fit a double, so they are relative to the best; see log_total")
+        if into is not None:
+            outcome = write_tables(catalog, question, into)
+        else:
+            with self._backend() as backend:
+                outcome = marginals(backend, question)
         if html is not None:
             question = dataclasses.replace(question, targets=[*outcome.tables, *outcome.left])
-            plan = make_plan(catalog, question, timed=True)
-            write_page(Path(html), plan, outcome, self._prior(question))
+            write_page(Path(html), timed_plan(catalog, question), outcome, self._prior(question))
         return Marginals(outcome)
 
     def _prior(self, question: Question) -> Outcome | None:
         # Focal sets are numbered anew in each result, so their rows could not be paired.
-        if not question.evidence or self._algebra.focal:
+        if not question.evidence or self._algebra.has_focal_sets:
             return None
         try:
-            return self.marginals(question.targets)._outcome
+            return outcome_of(self.marginals(question.targets))
         except TooLarge:
             warn("without the evidence the network is too large, so the page shows no priors")
             return None
@@ -211,7 +205,7 @@ class Network:
         self, evidence: Evidence = None, *, order: Iterable[str] | None = None, force: bool = False
     ) -> Total:
         """The marginal for the empty set."""
-        return self.marginals([], evidence, order=order, force=force)._outcome.total
+        return outcome_of(self.marginals([], evidence, order=order, force=force)).total
 
     @_in_turn
     def best(
@@ -226,11 +220,8 @@ class Network:
 
         Under `probability`, the others are summed out first.
         """
-        catalog, question = self._open_catalog(), Question(variables, evidence, order, force)
-        with progress_bar("Passing messages") as progress:
-            if catalog.is_coded:
-                return tuned.best(catalog, self._propagator, question, progress)
-            return in_place.best(catalog, question, progress)
+        with self._backend() as backend:
+            return best(backend, Question(variables, evidence, order, force))
 
     @_in_turn
     def plan(
@@ -242,10 +233,12 @@ class Network:
         html: str | os.PathLike[str] | None = None,
     ) -> Plan:
         """The binary join tree and the pairwise steps for these marginals, also as a page."""
-        plan = make_plan(self._open_catalog(), Question(targets, evidence, order))
+        # A script reads a database's tables where they lie.
+        with self._backend(in_place=self._catalog.is_in_database) as backend:
+            plan = make_plan(self._catalog, backend, Question(targets, evidence, order))
         if html is not None:
             check_is_no_input(Path(html), self._catalog.files)
-            write_page(Path(html), plan)
+            write_page(Path(html), with_queries(plan, {}))
         return plan
 
     @_in_turn
@@ -323,17 +316,8 @@ class Network:
     @_in_turn
     def save(self, destination: str | os.PathLike[str]) -> None:
         """Write a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSV files."""
-        catalog = self._open_catalog()
-        if catalog.is_coded:
-            write_network(
-                CodedExport(self._work, catalog.snapshot(), self._algebra), Path(destination)
-            )
-        else:
-            with in_place.measured(catalog) as (scratch, snapshot):
-                write_network(
-                    InPlaceExport(scratch.engine, self._work.limits, snapshot, self._algebra),
-                    Path(destination),
-                )
+        with self._backend() as backend:
+            write_network(backend.export(), Path(destination))
 
     def close(self) -> None:
         """Drop the working tables, and close the database if it is not the caller's."""
@@ -396,12 +380,20 @@ class Network:
             raise InputError("the network is closed; open it again")
         return self._catalog
 
+    def _backend(self, *, in_place: bool = False) -> AbstractContextManager[Backend]:
+        if self._open_catalog().is_coded and not in_place:
+            return nullcontext(self._packed)
+        return ColumnarBackend.open(self._catalog)
+
     @_in_turn
     def _snapshot(self) -> Snapshot:
-        if self._open_catalog().is_coded:
-            return self._catalog.snapshot()
-        with in_place.measured(self._catalog) as (_, snapshot):
-            return snapshot
+        with self._backend() as backend:
+            return backend.snapshot()
+
+
+def catalog_of(network: Network) -> Catalog:
+    """For the command line, which must know a network's files and names before a query."""
+    return network._catalog
 
 
 def open(

@@ -100,8 +100,9 @@ def test_after_a_fork():
         expected, plan, folder = work(net), net.plan(), net._work.folder
         for ending in "exit", "close", "collect":
             if not (child := os.fork()):
-                for call in net.marginals, lambda: work(net), lambda: plan.sql("postgres"):
+                for call in net.marginals, lambda: work(net):
                     pytest.raises(bjt.InputError, call).match("forked")
+                assert "VALUES" in plan.sql("postgres")
                 if ending == "close":
                     net.close()
                 if ending == "collect":

@@ -2,7 +2,7 @@ import ast
 
 from tests.networks import ROOT
 
-LAYERS = """errors resources sql user_sql model planner algebra engines io catalog display inference
+LAYERS = """errors resources sql user_sql model planner engines algebra io catalog display inference
 tasks network cli""".split()
 
 

@@ -1,1 +1,1 @@
-"""Combination and marginalization, as SQL."""
+"""Valuation algebras: combination and marginalization as SQL, and how each holds its values."""

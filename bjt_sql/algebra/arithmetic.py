@@ -1,70 +1,145 @@
-"""How the values of an algebra are held in columns, and kept within the range of a double."""
+"""How values are held in columns, and so how a step computes them.
 
+With plain doubles, a step is the paper's combination and marginalization in one query:
+
+    SELECT a.x, SUM(a.value * b.value) AS value FROM a JOIN b ON a.y = b.y GROUP BY a.x
+"""
+
+import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property
 from typing import ClassVar, Self
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.semirings import MAX_PRODUCT, Algebra
+from bjt_sql.algebra.combination import Combination, Operand, combination
+from bjt_sql.algebra.marginalization import marginalization, marginalization_of
+from bjt_sql.algebra.ranges import FLOOR, LOG_RANGE, Statistics
+from bjt_sql.algebra.semirings import Operations, Semiring
+from bjt_sql.model import types
 from bjt_sql.sql import Expr, unquoted
 
 VALUE, EXPONENT = unquoted("value"), unquoted("exponent")
 LOG_TOTAL, _WHOLE = unquoted("log_total"), unquoted("whole")
-
-# Above this, whatever the terms of a sum lost to underflow is far below its rounding error.
-FLOOR = 2.0**-960
-# A number whose logarithm is smaller than this fits a double with all its digits.
-LOG_RANGE = 690
+_MAX_PRODUCT = Operations(Semiring("max-product", "a * b", "MAX(x)", 0, 1))
 
 
 @dataclass(frozen=True)
-class Plain:
-    """One column, holding the value itself."""
+class Arithmetic:
+    """One column of doubles, holding the value itself."""
 
-    algebra: Algebra
+    operations: Operations
     columns: ClassVar[tuple[str, ...]] = (VALUE,)
+    note: ClassVar[str] = ""
+    """What the reader of a script needs to know."""
+    sets: ClassVar[tuple[str, ...]] = ()
+    """The columns of a result that number its sets of rows."""
 
     def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
         """The columns for a table's value, divided by two to the power of `scale`."""
         return {VALUE: value if scale is None else sql.divide(value, _power_of_two(scale))}
 
-    def step(
-        self, rows: exp.Select, keys: Mapping[str, Expr], operands: Sequence[str], *, group: bool
-    ) -> exp.Select:
-        """Finish a query that joins the operands: combine them, and marginalize to the keys."""
-        value = self.product(operands)[VALUE]
-        if group:
-            value = self.algebra.marginalize(value)
-            _group(rows, list(keys.values()))
-        return sql.project(rows, {**keys, VALUE: self.checked(value)})
+    def identity(self) -> exp.Select:
+        return sql.select(self.lift(sql.literal(self.operations.one)))
 
-    def product(self, operands: Sequence[str]) -> dict[str, Expr]:
-        return {VALUE: reduce(self.algebra.combine, [sql.column(VALUE, name) for name in operands])}
+    def valuation(self, cells: exp.Select, keys: Sequence[str], found: Statistics) -> exp.Query:
+        """A table's rows, with each configuration once."""
+        total = self.checked(self.operations.marginalize(sql.column(VALUE)))
+        return marginalization_of(cells, keys, self.lift(total))
+
+    def step(self, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:
+        """Combine one or two operands, and marginalize to these of their keys."""
+        joined = combination(operands)
+        return self.finish(joined.only(keys), group=len(keys) < len(joined.keys))
+
+    def finish(self, joined: Combination, *, group: bool) -> exp.Select:
+        """Give a join its keys and values. With `group`, several rows may have the same keys."""
+        value = self.product(joined)[VALUE]
+        if not group:
+            return sql.project(joined.rows, {**joined.keys, VALUE: self.checked(value)})
+        total = self.checked(self.operations.marginalize(value))
+        return marginalization(joined.rows, joined.keys, {VALUE: total})
+
+    def product(self, joined: Combination) -> dict[str, Expr]:
+        return {VALUE: joined.product(self.operations.combine, VALUE)}
+
+    def checked(self, value: Expr) -> Expr:
+        return sql.ieee(value)
+
+    def maximizing(self) -> Self:
+        """The arithmetic of the steps that pick a best value."""
+        is_sum = self.operations.prefers_larger is None
+        return dataclasses.replace(self, operations=_MAX_PRODUCT) if is_sum else self
+
+    def best_first(self) -> list[Expr]:
+        descending = bool(self.operations.prefers_larger)
+        return [exp.Ordered(this=sql.column(name), desc=descending) for name in self.columns[::-1]]
+
+    def finalize(
+        self, source: Expr, keys: Sequence[str], by: Sequence[str] = (), scale: int = 0
+    ) -> exp.Select:
+        """The rows that users see, of a message for each value of `by`."""
+        where = [sql.unequal(sql.column(VALUE), self.operations.zero)]
+        return sql.select([*keys, VALUE], source, where=where)
+
+    @property
+    def digits(self) -> int | None:
+        """Those of a result after the point, unless it is a double."""
+        return None
+
+    def overflow_bound(self, query: exp.Query) -> exp.Query | None:
+        """If a step may fail by overflow, a query for a bound on its partial sums."""
+        return None
+
+
+@dataclass(frozen=True)
+class Exact(Arithmetic):
+    """Numbers in their own types. A zero is a row like any other."""
+
+    inputs: Sequence[Statistics]
+
+    @cached_property
+    def digits(self) -> int | None:
+        scales = [types.scale(one.value_type) for one in self.inputs]
+        return None if None in scales else sum(filter(None, scales))
+
+    @cached_property
+    def _whole_digits(self) -> float:
+        return sum(math.log10(max(one.total, one.rows * one.largest, 1)) for one in self.inputs)
+
+    def checked(self, value: Expr) -> Expr:
+        return sql.ieee(value) if self.digits is None else value
+
+    def finalize(
+        self, source: Expr, keys: Sequence[str], by: Sequence[str] = (), scale: int = 0
+    ) -> exp.Select:
+        return sql.select([*keys, VALUE], source)
+
+    def overflow_bound(self, query: exp.Query) -> exp.Query | None:
+        if self.digits is None or self.digits + self._whole_digits <= 37:
+            return None
+        doubles = query.copy()
+        for cell in list(doubles.selects[-1].find_all(exp.Column)):
+            cell.replace(sql.call("ABS", sql.cast(cell.copy(), types.DOUBLE)))
+        return sql.select([exp.Max(this=sql.column(VALUE))], sql.aliased(doubles, "sums"))
+
+
+@dataclass(frozen=True)
+class Weights(Arithmetic):
+    """Doubles above zero, whose products are known to stay in range. Totals are logarithms."""
+
+    normalised: bool
 
     def checked(self, value: Expr) -> Expr:
         return value
 
-    def maximizing(self) -> Self:
-        """The arithmetic of the steps that pick a best value."""
-        return self if self.algebra.prefers_larger is not None else type(self)(MAX_PRODUCT)
-
-    def best_first(self) -> list[Expr]:
-        descending = bool(self.algebra.prefers_larger)
-        return [
-            exp.Ordered(this=sql.column(name), desc=descending) for name in reversed(self.columns)
-        ]
-
     def finalize(
-        self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: int = 0
+        self, source: Expr, keys: Sequence[str], by: Sequence[str] = (), scale: int = 0
     ) -> exp.Select:
-        """Values as users see them and, for weights, the logarithm of each group's total.
-
-        The values are to be multiplied by two to the power of `scale`.
-        """
+        """Also LOG_TOTAL. The values are still to be multiplied by two to the power of `scale`."""
         power = sql.literal(scale) if scale else None
         return self._final(source, keys, by, power, _scaled(sql.column(VALUE), power))
 
@@ -72,21 +147,20 @@ class Plain:
         self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: Expr | None, whole: Expr
     ) -> exp.Select:
         """`whole` is a row's value in full, which is used only where the total fits a double."""
-        if not self.algebra.logarithmic:
-            return sql.select([*keys, VALUE], source)
-        total = sql.over(self.algebra.marginalize(sql.column(VALUE)), by)
+        total = sql.over(self.operations.marginalize(sql.column(VALUE)), by)
         logarithm: Expr = exp.Ln(this=total.copy())
         if scale is not None:
             logarithm = sql.add(logarithm, sql.multiply(scale, math.log(2)))
         value = sql.ieee(sql.divide(sql.column(VALUE), total))
-        if not self.algebra.normalised:
-            fits = sql.less(sql.call("ABS", logarithm.copy()), LOG_RANGE)
-            value = sql.when(fits, whole, value)
+        if not self.normalised:
+            value = sql.when(sql.less(sql.call("ABS", logarithm.copy()), LOG_RANGE), whole, value)
         return sql.select({**sql.columns(keys), VALUE: value, LOG_TOTAL: logarithm}, source)
 
 
-class Guarded(Plain):
+class Guarded(Weights):
     """Plain doubles, except that a value that may have lost digits becomes infinite.
+
+        CASE WHEN SUM(a.value * b.value) < 1e-289 THEN 'inf' ELSE SUM(a.value * b.value) END
 
     No stored value is zero or negative, so an infinity reaches every result that depends on it.
     A finite result is therefore right.
@@ -96,63 +170,74 @@ class Guarded(Plain):
         return {VALUE: self.checked(super().lift(value, scale)[VALUE])}
 
     def checked(self, value: Expr) -> Expr:
-        too_small = sql.less(value, FLOOR)
-        return sql.when(too_small, math.inf, value.copy())
+        return sql.when(sql.less(value, FLOOR), math.inf, value.copy())
 
 
-class ExtendedRange(Plain):
-    """A mantissa near 1 and a binary exponent: the digits of a double, with no limit of range."""
+class ExtendedRange(Weights):
+    """A mantissa near 1 and a binary exponent: the digits of a double, with no limit of range.
+
+        SELECT a.x, a.value * b.value AS value, a.exponent + b.exponent AS exponent FROM ...
+        SELECT x, value * POWER(2, exponent - MAX(exponent) OVER (PARTITION BY x)), ...
+        SELECT x, SUM(value), MAX(exponent) FROM ... GROUP BY x
+
+    A last SELECT moves the sum's magnitude into its exponent.
+    """
 
     columns = (VALUE, EXPONENT)
+    note = "A number is value * 2^exponent, since products may not fit a double."
 
-    def product(self, operands: Sequence[str]) -> dict[str, Expr]:
-        exponent = reduce(sql.add, [sql.column(EXPONENT, name) for name in operands])
-        return {**super().product(operands), EXPONENT: exponent}
+    def product(self, joined: Combination) -> dict[str, Expr]:
+        return {**super().product(joined), EXPONENT: joined.product(sql.add, EXPONENT)}
 
     def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
         # At either end of the range, the logarithm may round to a power that is out of it.
-        shift = sql.call("LEAST", _magnitude(value), 1023)
-        shift = sql.call("GREATEST", shift, -1074)
+        shift = sql.call("GREATEST", sql.call("LEAST", _magnitude(value), 1023), -1074)
         return {
             VALUE: sql.divide(value.copy(), _power_of_two(shift)),
             EXPONENT: shift.copy() if scale is None else sql.subtract(shift.copy(), scale),
         }
 
-    def step(
-        self, rows: exp.Select, keys: Mapping[str, Expr], operands: Sequence[str], *, group: bool
-    ) -> exp.Select:
-        rows = sql.project(rows, {**keys, **self.product(operands)})
+    def valuation(self, cells: exp.Select, keys: Sequence[str], found: Statistics) -> exp.Query:
+        if found.rows * found.largest <= 1e308:
+            return super().valuation(cells, keys, found)
+        # As doubles, its own rows might not add up.
+        columns = sql.columns(keys) | self.lift(sql.column(VALUE))
+        lifted = sql.select(columns, sql.aliased(cells, "cells"))
+        return self.finish(combination([Operand(lifted, keys)]), group=True)
+
+    def finish(self, joined: Combination, *, group: bool) -> exp.Select:
+        keys = list(joined.keys)
+        rows = sql.project(joined.rows, {**joined.keys, **self.product(joined)})
         if group:
-            aligned = _aligned(sql.aliased(rows, "combined"), list(keys))
-            totals = {
-                VALUE: self.algebra.marginalize(sql.column(VALUE)),
-                EXPONENT: exp.Max(this=sql.column(EXPONENT)),
-            }
-            rows = sql.select({**sql.columns(keys), **totals}, aligned)
-            _group(rows, list(map(sql.column, keys)))
+            total = self.operations.marginalize(sql.column(VALUE))
+            totals = {VALUE: total, EXPONENT: exp.Max(this=sql.column(EXPONENT))}
+            rows = marginalization_of(_aligned(rows, keys), keys, totals)
         shift = _magnitude(sql.column(VALUE))
         normal = {
             VALUE: sql.divide(sql.column(VALUE), _power_of_two(shift)),
             EXPONENT: sql.add(sql.column(EXPONENT), shift.copy()),
         }
-        return sql.select({**sql.columns(keys), **normal}, sql.aliased(rows, "unnormalised"))
+        return sql.select(sql.columns(keys) | normal, sql.aliased(rows, "unnormalised"))
 
     def finalize(
-        self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: int = 0
+        self, source: Expr, keys: Sequence[str], by: Sequence[str] = (), scale: int = 0
     ) -> exp.Select:
-        def exponent() -> Expr:
-            return sql.add(sql.column(EXPONENT), scale)
-
+        exponent = sql.add(sql.column(EXPONENT), scale)
         top = sql.over(exp.Max(this=sql.column(EXPONENT)), by)
-        gap = sql.subtract(sql.column(EXPONENT), top)
-        columns = {
-            VALUE: _as_double(gap),
-            EXPONENT: top.copy(),
-        }
-        if not self.algebra.normalised:  # Beside the largest, a value that fits may come to 0.
-            columns[_WHOLE] = _as_double(exponent())
+        columns = {VALUE: _as_double(sql.subtract(sql.column(EXPONENT), top)), EXPONENT: top.copy()}
+        if not self.normalised:  # Beside the largest, a value that fits may come to 0.
+            columns[_WHOLE] = _as_double(exponent.copy())
         aligned = sql.aliased(sql.select(sql.columns(keys) | columns, source), "aligned")
-        return self._final(aligned, keys, by, exponent(), sql.column(_WHOLE))
+        return self._final(aligned, keys, by, exponent, sql.column(_WHOLE))
+
+
+def _aligned(rows: exp.Select, keys: Sequence[str]) -> exp.Select:
+    """Give the rows of each group its largest exponent, so that their mantissas can be added."""
+    top = sql.over(exp.Max(this=sql.column(EXPONENT)), keys)
+    # Bounded, since a product that underflows is an error in PostgreSQL.
+    gap = sql.call("GREATEST", sql.subtract(sql.column(EXPONENT), top.copy()), -1020)
+    shifted = {VALUE: sql.multiply(sql.column(VALUE), _power_of_two(gap)), EXPONENT: top}
+    return sql.select(sql.columns(keys) | shifted, sql.aliased(rows, "combined"))
 
 
 def _scaled(value: Expr, exponent: Expr | None) -> Expr:
@@ -172,23 +257,6 @@ def _as_double(exponent: Expr) -> Expr:
         (sql.less(1022, exponent.copy()), sql.literal(math.inf)),
     ]
     return sql.case(outside, sql.multiply(sql.column(VALUE), _power_of_two(exponent.copy())))
-
-
-def _aligned(source: Expr, keys: Sequence[str]) -> Expr:
-    """Give the rows of each group its largest exponent, so that their mantissas can be added."""
-    top = sql.over(exp.Max(this=sql.column(EXPONENT)), keys)
-    # Bounded, since a product that underflows is an error in PostgreSQL.
-    gap = sql.call("GREATEST", sql.subtract(sql.column(EXPONENT), top.copy()), -1020)
-    factor = _power_of_two(gap)
-    shifted = {VALUE: sql.multiply(sql.column(VALUE), factor), EXPONENT: top}
-    return sql.aliased(sql.select({**sql.columns(keys), **shifted}, source), "aligned")
-
-
-def _group(query: exp.Select, keys: list[Expr]) -> None:
-    if keys:
-        query.set("group", exp.Group(expressions=[key.copy() for key in keys]))
-    else:  # An aggregate over no rows would still give a row.
-        query.set("having", exp.Having(this=sql.less(0, sql.count())))
 
 
 def _magnitude(value: Expr) -> Expr:

@@ -13,7 +13,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from bjt_sql import sql
-from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.catalog.coded import Codebook, Coded, CodedSnapshot, ColumnStates
 from bjt_sql.catalog.coding import load_tables
 from bjt_sql.catalog.dense import load_dense
@@ -94,8 +94,8 @@ class Catalog:
 
     @property
     def is_coded(self) -> bool:
-        """Whether queries take the tuned path, on coded copies of the tables."""
-        return self.server is None and not (self.algebra.exact or self.algebra.focal)
+        """Whether queries take the packed form, on coded copies of the tables."""
+        return self.server is None and self.algebra.is_codable
 
     @property
     def files(self) -> list[Path]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.base import WorkTable
+from bjt_sql.model.variables import Variable
 from bjt_sql.sql import unquoted
 
 VALUATION = unquoted("valuation")
@@ -24,6 +25,13 @@ class Codebook:
     def __init__(self, labels: Sequence[str] = ()) -> None:
         self.labels: list[str | None] = list(labels)
         self.codes = {label: code for code, label in enumerate(labels)}
+
+    def positions(self, variable: Variable) -> list[int]:
+        """By code. Each NULL comes after the states, and a state that has gone is -1."""
+        known = variable.positions
+        return [
+            len(known) + c if s is None else known.get(s, -1) for c, s in enumerate(self.labels)
+        ]
 
     def code(self, label: str | None) -> int:
         """Each NULL gets a new code: as in SQL, it is a group that matches nothing elsewhere."""

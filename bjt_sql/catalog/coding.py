@@ -7,8 +7,8 @@ from contextlib import ExitStack
 import pyarrow as pa
 
 from bjt_sql import sql
+from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, ColumnStates, code_columns
 from bjt_sql.catalog.labels import column_states
 from bjt_sql.catalog.staging import check_values, stage, width_of

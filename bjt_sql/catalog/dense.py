@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pyarrow as pa
 
+from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.semirings import Algebra
 from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
 from bjt_sql.catalog.statistics import measure
 from bjt_sql.engines.duckdb import DuckDB
@@ -19,15 +19,14 @@ def dense_rows(
     algebra: Algebra, variables: Mapping[str, Variable], valuations: Mapping[int, DenseValuation]
 ) -> pa.Table:
     """The cells that are not zero. A declared state's code is its position."""
-    cells = {number: np.flatnonzero(v.values != algebra.zero) for number, v in valuations.items()}
+    values = {number: algebra.read_weights(v.values) for number, v in valuations.items()}
+    cells = {number: np.flatnonzero(own != algebra.zero) for number, own in values.items()}
     counts = [len(kept) for kept in cells.values()]
     codes = np.zeros((max(len(v.variables) for v in valuations.values()), sum(counts)), np.int32)
     start = 0
     for number, kept in cells.items():
         valuation = valuations[number]
-        for extreme in (
-            (valuation.values.min(), valuation.values.max()) if not algebra.truth else ()
-        ):
+        for extreme in values[number].min(), values[number].max():
             if not algebra.accepts(extreme):
                 raise InputError(
                     f"table {valuation.name!r} holds {extreme}, but under {algebra.name!r} a value "
@@ -38,12 +37,11 @@ def dense_rows(
                 kept, len(variables[name].states)
             )
         start += len(kept)
-    values = np.concatenate([v.values[cells[number]] for number, v in valuations.items()])
     return pa.table(
         {
             VALUATION: np.repeat(np.array(list(valuations), np.int32), counts),
             **dict(zip(code_columns(len(codes)), codes, strict=True)),
-            VALUE: np.ones(len(values)) if algebra.truth else values,
+            VALUE: np.concatenate([values[number][kept] for number, kept in cells.items()]),
         }
     )
 

@@ -10,8 +10,9 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.algebra.marginalization import marginalization_of
 from bjt_sql.catalog.coded import VALUATION, Coded, CodedSnapshot, code_columns
 from bjt_sql.catalog.in_place import InPlaceSnapshot
 from bjt_sql.engines.base import Engine
@@ -19,8 +20,7 @@ from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError
 from bjt_sql.io.export import Export
 from bjt_sql.io.formats.conditionals import MAX_CELLS
-from bjt_sql.io.tables.frames import typed_states
-from bjt_sql.model.types import TEXT, is_state_type
+from bjt_sql.model.types import TEXT, arrow_type, is_state_type
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable
 
@@ -47,27 +47,19 @@ class InPlaceExport(Export):
             for v, c in readable.cells.items()
         ]
         cells += [readable.focal.copy()] if readable.focal else []
-        keys = code_columns(len(cells))
-        where = [condition.copy() for condition in readable.where]
-        if not algebra.exact:
-            where.append(sql.unequal(readable.value.copy(), algebra.zero))
-        columns = dict(zip(keys, cells, strict=True)) | {VALUE: readable.value.copy()}
-        source = sql.aliased(sql.select(columns, readable.source.copy(), where=where), "cells")
-        # The rows of one focal set repeat its mass.
-        value = (
-            exp.Max(this=sql.column(VALUE))
-            if readable.focal
-            else algebra.marginalize(sql.column(VALUE))
-        )
-        grouped = [sql.column(key, "cells") for key in keys]
-        query = sql.select(
-            dict(zip(self.header(name), [*(key.copy() for key in grouped), value], strict=True)),
-            source,
-            group=grouped,
-            having=[sql.less(0, sql.count())],
-            order=[key.copy() for key in grouped],
-        )
-        return self._engine.stream(query)
+        keys, where = code_columns(len(cells)), algebra.nonzero(readable.value)
+        rows = readable.select(dict(zip(keys, cells, strict=True)), where)
+        value = sql.column(VALUE)  # The rows of one focal set repeat its mass.
+        value = exp.Max(this=value) if readable.focal else algebra.marginalize(value)
+        totals = sql.aliased(marginalization_of(rows, keys, {VALUE: value}), "totals")
+        named = dict(zip(self.header(name), map(sql.column, [*keys, VALUE]), strict=True))
+        order = [sql.column(key, "totals") for key in keys]
+        return self._engine.stream(sql.select(named, totals, order=order))
+
+    def texts(self, name: str) -> pa.Table:
+        table = self._tables[name]
+        cells = [sql.cast(cell.copy(), TEXT) for cell in (*table.cells.values(), table.value)]
+        return self._engine.fetch(sql.project(table.select({}), cells))
 
     def model(self, kind: str) -> tuple[Model, Collection[str]]:
         raise InputError(f"{kind} is written only from DuckDB, under probability; {_REMEDY}")
@@ -107,8 +99,8 @@ class CodedExport(Export):
         variables = [self.variables[v] for v in self.domains[name]]
         if as_text:
             variables = [dataclasses.replace(variable, type=TEXT) for variable in variables]
-        states = [typed_states(variable, self._labels(variable)) for variable in variables]
-        kind = pa.bool_() if self._algebra.truth else pa.float64()
+        states = [variable.typed(self._labels(variable)) for variable in variables]
+        kind = arrow_type(self._algebra.shown_type)
         schema = pa.schema(
             zip(self.header(name), [*(one.type for one in states), kind], strict=True)
         )
@@ -120,8 +112,14 @@ class CodedExport(Export):
         with self._engine.stream(self._query(self._tables[name])) as reader:
             yield pa.RecordBatchReader.from_batches(schema, map(decode, reader))
 
+    def texts(self, name: str) -> pa.Table:
+        with self.rows(name, as_text=True) as reader:
+            table = reader.read_all()
+        values = table.columns[-1].cast(pa.float64()).cast(pa.string())
+        return table.set_column(table.num_columns - 1, VALUE, values)
+
     def model(self, kind: str) -> tuple[Model, Collection[str]]:
-        if not self._algebra.normalised:
+        if not self._algebra.has_conditionals:
             raise InputError(f"{kind} cannot hold the {self._algebra.name!r} algebra; {_REMEDY}")
         cells = 0.0
         for coded in self._coded.valuations:

@@ -3,7 +3,7 @@
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.catalog.snapshot import Statistics
+from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.engines.base import Engine
 from bjt_sql.errors import InputError, warn
 from bjt_sql.io.tables.binding import Binding

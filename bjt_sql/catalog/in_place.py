@@ -1,7 +1,7 @@
 """Measuring and checking valuations where they lie."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,14 +10,15 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.coded import VALUATION, code_columns
 from bjt_sql.catalog.dense import dense_rows
 from bjt_sql.catalog.focal_sets import check_focal_sets
 from bjt_sql.catalog.open_variables import Holder, in_place_variable
-from bjt_sql.catalog.snapshot import Measured, Snapshot, Statistics
-from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of, value_type
+from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
 from bjt_sql.engines.base import Engine, Scratch
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import within
@@ -43,11 +44,26 @@ class Readable:
     focal: Expr | None = None
     where: tuple[Expr, ...] = ()
 
+    @classmethod
+    def of_texts(
+        cls, rows: Sequence[Sequence[str | None]], kinds: Mapping[str, str], value_type: str
+    ) -> "Readable":
+        """Rows written out in the SQL itself: a state for each variable, and then the value."""
+        names = code_columns(len(kinds) + 1)
+        *cells, value = map(sql.cast, map(sql.column, names), [*kinds.values(), value_type])
+        source = sql.aliased(sql.values(rows or [[None] * len(names)]), "listed", names)
+        where = () if rows else (sql.literal(False),)
+        return cls(source, dict(zip(kinds, cells, strict=True)), value, where=where)
+
+    def select(self, keys: Mapping[str, Expr], where: Iterable[Expr] = ()) -> exp.Select:
+        """These columns, then its value."""
+        conditions = [*(condition.copy() for condition in self.where), *where]
+        return sql.select({**keys, VALUE: self.value.copy()}, self.source.copy(), where=conditions)
+
 
 @dataclass(frozen=True, eq=False)
 class InPlaceTable(Measured):
     readable: Readable
-    value_type: str = types.DOUBLE
     lasting: Expr | None = None
     """Its table as a script would name it, if it is in a database."""
 
@@ -67,7 +83,7 @@ class _Draft:
 
 def matches_text(engine: Engine, algebra: Algebra) -> bool:
     """Whether collations are to be ignored, since coded tables would answer the same question."""
-    return engine.is_embedded and not algebra.exact
+    return engine.is_embedded and algebra.is_codable
 
 
 def measure_in_place(
@@ -171,7 +187,9 @@ def _measured(
     listed: Mapping[str, Variable],
     valuation: TableValuation,
 ) -> _Draft:
-    binding = bind(valuation, valuation.relation.scan(reading), listed, focal=algebra.focal)
+    binding = bind(
+        valuation, valuation.relation.scan(reading), listed, focal=algebra.has_focal_sets
+    )
     engine = binding.scan.engine
     keys = {
         name: (binding.scan.cell(column), column.type)
@@ -190,7 +208,7 @@ def _measured(
     )
     if faults:
         raise bad_value(algebra, valuation.place, binding)
-    if algebra.focal:
+    if algebra.has_focal_sets:
         statistics = check_focal_sets(engine, valuation.place, binding, readable.value, statistics)
 
     lasting: Expr | None = None
@@ -201,10 +219,8 @@ def _measured(
     kinds = {name: kind for name, (_, kind) in keys.items()}
     if engine is not scratch.engine:
         readable, lasting = _copied(scratch, engine, readable), None
-    kind = value_type(algebra, binding)
-    table = InPlaceTable(
-        valuation.name, tuple(binding.variables), statistics, readable, kind, lasting
-    )
+    statistics = dataclasses.replace(statistics, value_type=algebra.value_type(binding.value_type))
+    table = InPlaceTable(valuation.name, tuple(binding.variables), statistics, readable, lasting)
     return _Draft(table, kinds, dict(zip(kinds, distinct, strict=True)), valuation.place)
 
 
@@ -219,7 +235,7 @@ def _survey(
         sql.count(),
         *(exp.ApproxDistinct(this=cell.copy()) for cell in table.cells.values()),
     ]
-    if algebra.logarithmic or (algebra.exact and engine.is_fragile()):
+    if algebra.needs_bounds or engine.is_fragile():
         # Only its magnitude matters past this, and an overflow is an error on PostgreSQL.
         cap = sql.literal(_LARGEST_SUMMED)
         bounded = sql.when(sql.less(cap, size.copy()), cap.copy(), size.copy())

@@ -33,11 +33,6 @@ class Holder:
     distinct: int
 
 
-def state_literal(variable: Variable, label: str) -> Expr:
-    text = sql.literal(label)
-    return text if variable.type == types.TEXT else sql.cast(text, variable.type)
-
-
 @dataclass(frozen=True)
 class OpenVariable(Variable):
     """One that may have millions of states, which are looked up rather than listed."""
@@ -45,6 +40,9 @@ class OpenVariable(Variable):
     engine: Engine | None = field(default=None, compare=False)
     columns: Sequence[tuple[Expr, Expr]] = field(default=(), compare=False)
     """The table and the cell of each of its columns."""
+
+    def detached(self) -> Variable:
+        return Variable(self.name, (), declared=False, type=self.type)
 
     def label(self, value: object) -> str:
         assert self.engine is not None

@@ -2,20 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
+from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.model.variables import Variable
-
-
-@dataclass(frozen=True)
-class Statistics:
-    rows: int = 0
-    smallest: float = 1.0
-    largest: float = 1.0
-    total: float = 1.0
-    children: Mapping[str, int] = field(default_factory=dict)
-    """The variables over which it sums to one, and for how many configurations of the others."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +28,11 @@ class Snapshot:
     @property
     def domains(self) -> dict[str, tuple[str, ...]]:
         return {table.name: table.variables for table in self.valuations}
+
+    def detached(self) -> "Snapshot":
+        """Without any tie to a database."""
+        tables = [Measured(one.name, one.variables, one.statistics) for one in self.valuations]
+        return Snapshot(tables, {n: v.detached() for n, v in self.variables.items()}, self.sizes)
 
     @cached_property
     def children(self) -> dict[Measured, str]:

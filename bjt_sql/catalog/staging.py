@@ -6,10 +6,11 @@ from contextlib import ExitStack
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.algebra.marginalization import marginalization_of
 from bjt_sql.catalog.coded import VALUATION, code_columns
-from bjt_sql.catalog.validation import bad_value, describe_states, is_allowed, value_of
+from bjt_sql.catalog.validation import bad_value, describe_states, value_of
 from bjt_sql.engines.base import Engine, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import warn
@@ -41,19 +42,14 @@ def _configurations(algebra: Algebra, number: int, binding: Binding, width: int)
     names = code_columns(width)
     cells = dict(zip(names, map(binding.scan.cell, binding.variables.values()), strict=False))
     rows = sql.select({**cells, VALUE: value_of(algebra, binding)}, binding.scan.rows())
-    columns = {
-        VALUATION: sql.literal(number),
-        **{n: sql.cast(sql.column(n) if n in cells else exp.Null(), TEXT) for n in names},
+    totals = {
         VALUE: algebra.marginalize(sql.column(VALUE)),
         _REPEATS: sql.count(),
-        _VALID: sql.call("BOOL_AND", is_allowed(algebra, sql.column(VALUE))),
+        _VALID: sql.call("BOOL_AND", algebra.allows(sql.column(VALUE))),
     }
-    return sql.select(
-        columns,
-        sql.aliased(rows, "cells"),
-        group=[sql.column(name, "cells") for name in cells],
-        having=[] if cells else [sql.less(0, sql.count())],
-    )
+    states = {n: sql.cast(sql.column(n) if n in cells else exp.Null(), TEXT) for n in names}
+    columns = {VALUATION: sql.literal(number), **states, **sql.columns(totals)}
+    return sql.select(columns, sql.aliased(marginalization_of(rows, cells, totals), "totals"))
 
 
 def check_values(
@@ -64,7 +60,7 @@ def check_values(
     bindings: Mapping[int, Binding],
 ) -> None:
     """Refuse a value that the algebra does not allow, and warn of repeated configurations."""
-    valid = sql.all_of([sql.column(_VALID), is_allowed(algebra, sql.column(VALUE))])
+    valid = sql.all_of([sql.column(_VALID), algebra.allows(sql.column(VALUE))])
     summary = [sql.call("BOOL_AND", valid), exp.Max(this=sql.column(_REPEATS))]
     query = sql.select([VALUATION, *summary], staged.reference(), group=[VALUATION])
     for number, all_valid, repeats in sorted(work.run(query)):
@@ -73,7 +69,7 @@ def check_values(
             raise bad_value(algebra, valuation.place, binding)
         if (
             repeats > 1
-            and algebra.normalised
+            and algebra.has_conditionals
             and binding.value
             and isinstance(valuation.relation, TableFile)
         ):

@@ -9,8 +9,8 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
+from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.coded import VALUATION, code_columns
-from bjt_sql.catalog.snapshot import Statistics
 from bjt_sql.engines.base import WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.sql import unquoted

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.catalog.coded import code_columns
 from bjt_sql.errors import InputError
 from bjt_sql.io.tables.binding import Binding
@@ -13,37 +13,16 @@ from bjt_sql.model import types
 from bjt_sql.sql import Expr
 
 
-def value_type(algebra: Algebra, binding: Binding) -> str:
-    digits = 0 if binding.value_type in (None, "BOOLEAN") else types.scale(binding.value_type or "")
-    return types.exact(digits) if algebra.exact and digits is not None else types.DOUBLE
-
-
 def value_of(algebra: Algebra, binding: Binding) -> Expr:
     """NULL where a cell is no number."""
     if binding.value is None or binding.written is None:
-        return sql.cast(
-            sql.literal(1 if algebra.exact else algebra.one), value_type(algebra, binding)
-        )
-    value = binding.value.copy()
-    if algebra.truth and binding.value_type != "BOOLEAN":
-        as_truth = sql.cast(sql.cast(binding.written.copy(), types.TEXT), "BOOLEAN", lenient=True)
-        as_number = sql.unequal(sql.cast(value, types.DOUBLE, lenient=True), 0)
-        value = sql.call("COALESCE", as_number, as_truth)
-    if algebra.truth or binding.value_type == "BOOLEAN":
-        value = sql.cast(value, "INTEGER")
-    is_number = types.is_number(binding.value_type or "") or binding.value_type == "BOOLEAN"
-    return sql.cast(value, value_type(algebra, binding), lenient=not is_number)
-
-
-def is_allowed(algebra: Algebra, value: Expr) -> Expr:
-    return sql.call("COALESCE", algebra.allows(value), False)
+        return sql.cast(sql.literal(algebra.one), algebra.value_type(None))
+    return algebra.read(binding.value.copy(), binding.written.copy(), binding.value_type or "")
 
 
 def is_valid_row(algebra: Algebra, binding: Binding) -> Expr:
-    allowed = is_allowed(algebra, sql.cast(value_of(algebra, binding), types.DOUBLE))
-    if algebra.exact and binding.written is not None:
-        return sql.any_of([sql.is_null(binding.written.copy()), allowed])
-    return allowed
+    value = value_of(algebra, binding)
+    return algebra.is_valid(value, (binding.written or value).copy())
 
 
 def bad_value(algebra: Algebra, place: str, binding: Binding) -> InputError:

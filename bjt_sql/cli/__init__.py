@@ -36,6 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # Whatever the locale, as files are written.
     log.addHandler(notes)
+    level = log.level
     log.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings():
@@ -45,6 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     finally:
         signal.signal(signal.SIGTERM, earlier)
         log.removeHandler(notes)
+        log.setLevel(level)
     sys.exit(status)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from bjt_sql.errors import InputError
 from bjt_sql.io.atomic import check_is_no_input
 from bjt_sql.io.sources import read_evidence
 from bjt_sql.io.tables.writing import check_output, to_json, write_csv, write_output
+from bjt_sql.network import catalog_of
 
 _MOST_LINES_ON_SCREEN = 200
 
@@ -53,24 +54,30 @@ def evidence(observations: Sequence[str], file: Path | None) -> dict[str, Any]:
 def names(word: str, net: network.Network) -> tuple[str, ...]:
     """Split at commas, unless the whole is a variable's name."""
     parts = tuple(word.split(","))
-    if len(parts) == 1 or word in (variables := net._catalog.variable_names()):
+    if len(parts) == 1 or word in (variables := catalog_of(net).variable_names()):
         return (word,)
     return tuple(name if name in variables else name.strip() for name in parts)
 
 
-def question(
-    net: network.Network,
+@contextmanager
+def asking(
     targets: Sequence[str],
     observations: Sequence[str],
     evidence_file: Path | None,
     order: str | None,
-) -> dict[str, Any]:
-    asked: dict[str, Any] = {"evidence": evidence(observations, evidence_file)}
-    if targets:
-        asked["targets"] = [names(target, net) for target in targets]
-    if order:
-        asked["order"] = names(order, net)
-    return asked
+    form: str | None,
+    output: Path | None,
+    **source: Any,
+) -> Iterator[tuple[network.Network, dict[str, Any], Callable[[Report], None]]]:
+    """The network, the arguments of its call, and a function to send the result to."""
+    destination = Destination(form, output)
+    with opened(**source) as net:
+        asked: dict[str, Any] = {"evidence": evidence(observations, evidence_file)}
+        if targets:
+            asked["targets"] = [names(target, net) for target in targets]
+        if order:
+            asked["order"] = names(order, net)
+        yield net, asked, lambda report: destination.send(report, catalog_of(net).files)
 
 
 class Destination:

@@ -40,17 +40,7 @@ def bjt() -> None:
 @options.force
 @options.output
 def marginals(
-    targets: Words,
-    observations: Words,
-    evidence_file: Path | None,
-    order: str | None,
-    into: str | None,
-    measure: str,
-    html: Path | None,
-    force: bool,
-    form: str | None,
-    output: Path | None,
-    **source: Any,
+    targets: Words, into: str | None, measure: str, html: Path | None, force: bool, **given: Any
 ) -> None:
     """The marginal for each TARGET, or for every variable.
 
@@ -60,18 +50,13 @@ def marginals(
     Example:
       bjt marginals datasets/chest_clinic cancer bronchitis,tuberculosis -e xray=abnormal
     """
-    from bjt_sql.cli.arguments import Destination, opened, question
+    from bjt_sql.cli.arguments import asking
     from bjt_sql.cli.reports import MarginalsReport
 
-    if into is not None and (output or measure != "mass"):
+    if into is not None and (given["output"] or measure != "mass"):
         raise click.UsageError("--into leaves tables, so it takes neither -o nor --measure")
-    destination = Destination(form, output)
-    with opened(**source, writing=into is not None) as net:
-        asked = question(net, targets, observations, evidence_file, order)
-        destination.send(
-            MarginalsReport(net.marginals(**asked, into=into, html=html, force=force), measure),
-            net._catalog.files,
-        )
+    with asking(targets, **given, writing=into is not None) as (net, asked, send):
+        send(MarginalsReport(net.marginals(**asked, into=into, html=html, force=force), measure))
 
 
 @bjt.command()
@@ -79,28 +64,18 @@ def marginals(
 @options.question
 @options.force
 @options.output
-def total(
-    observations: Words,
-    evidence_file: Path | None,
-    order: str | None,
-    force: bool,
-    form: str | None,
-    output: Path | None,
-    **source: Any,
-) -> None:
+def total(force: bool, **given: Any) -> None:
     """The marginal for the empty set: P(evidence), or Z.
 
     \b
     Example:
       bjt total datasets/chest_clinic -e xray=abnormal -e smoker=yes
     """
-    from bjt_sql.cli.arguments import Destination, opened, question
+    from bjt_sql.cli.arguments import asking
     from bjt_sql.cli.reports import TotalReport
 
-    destination = Destination(form, output)
-    with opened(**source) as net:
-        asked = question(net, (), observations, evidence_file, order)
-        destination.send(TotalReport(net.total(**asked, force=force)), net._catalog.files)
+    with asking((), **given) as (net, asked, send):
+        send(TotalReport(net.total(**asked, force=force)))
 
 
 @bjt.command()
@@ -109,32 +84,18 @@ def total(
 @options.question
 @options.force
 @options.output
-def best(
-    variables: Words,
-    observations: Words,
-    evidence_file: Path | None,
-    order: str | None,
-    force: bool,
-    form: str | None,
-    output: Path | None,
-    **source: Any,
-) -> None:
+def best(variables: Words, force: bool, **given: Any) -> None:
     """The best configuration of all variables (MPE), or of these (marginal MAP).
 
     \b
     Example:
       bjt best datasets/chest_clinic -e dyspnoea=yes
     """
-    from bjt_sql.cli.arguments import Destination, opened, question
+    from bjt_sql.cli.arguments import asking
     from bjt_sql.cli.reports import BestReport
 
-    destination = Destination(form, output)
-    with opened(**source) as net:
-        asked = question(net, variables, observations, evidence_file, order)
-        destination.send(
-            BestReport(net.best(asked.pop("targets", None), **asked, force=force)),
-            net._catalog.files,
-        )
+    with asking(variables, **given) as (net, asked, send):
+        send(BestReport(net.best(asked.pop("targets", None), **asked, force=force)))
 
 
 @bjt.command()
@@ -148,16 +109,7 @@ def best(
 @options.html
 @options.output
 def plan(
-    targets: Words,
-    observations: Words,
-    evidence_file: Path | None,
-    order: str | None,
-    as_sql: bool,
-    dialect: str | None,
-    html: Path | None,
-    form: str | None,
-    output: Path | None,
-    **source: Any,
+    targets: Words, as_sql: bool, dialect: str | None, html: Path | None, **given: Any
 ) -> None:
     """The join tree, its steps and their cost. Nothing is run.
 
@@ -165,18 +117,17 @@ def plan(
     Example:
       bjt plan datasets/chest_clinic cancer --sql
     """
-    from bjt_sql.cli.arguments import Destination, opened, question
+    from bjt_sql.cli.arguments import asking
     from bjt_sql.cli.reports import PlanReport
 
-    if as_sql and (form or output):
+    if as_sql and (given["form"] or given["output"]):
         raise click.UsageError("--sql prints a script, so it takes neither --format nor -o")
-    destination = Destination(form, output)
-    with opened(**source) as net:
-        planned = net.plan(**question(net, targets, observations, evidence_file, order), html=html)
+    with asking(targets, **given) as (net, asked, send):
+        planned = net.plan(**asked, html=html)
         if as_sql:
             sys.stdout.write(planned.sql(dialect))
         else:
-            destination.send(PlanReport(planned), net._catalog.files)
+            send(PlanReport(planned))
 
 
 @bjt.command()

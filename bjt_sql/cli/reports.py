@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
+from bjt_sql.algebra.algebras import Total
 from bjt_sql.display.text import aligned, bar, count, from_logarithm, full_scale, printable, show
 from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import arrow_table
@@ -14,8 +15,9 @@ from bjt_sql.io.tables.writing import cell_text, rows_of
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
+from bjt_sql.tasks.best import Best
 from bjt_sql.tasks.plan import Plan
-from bjt_sql.tasks.results import Best, Marginals, Total
+from bjt_sql.tasks.results import Marginals, outcome_of
 
 
 class Report(Protocol):
@@ -118,7 +120,7 @@ class QueryReport:
 
 class MarginalsReport:
     def __init__(self, marginals: Marginals, measure: str = "mass") -> None:
-        self._outcome = outcome = marginals._outcome
+        self._outcome = outcome = outcome_of(marginals)
         self._total = TotalReport(outcome.total)
         if measure != "mass" and outcome.total.conflict is None:
             raise InputError(

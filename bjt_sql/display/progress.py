@@ -10,10 +10,12 @@ _DELAY_SECONDS = 1.0
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Callable[..., None] | None]:
-    """Yields a function to call with the share that is done, or None where no one would see it."""
+def progress_bar(
+    title: str, whole: float, *, rows: bool = False
+) -> Iterator[Callable[[float], None]]:
+    """Yields a function to call with each part of the work that is done. `whole` is an estimate."""
     if sys.stderr is None or not sys.stderr.isatty():
-        yield None
+        yield lambda _: None
         return
     from rich import progress
     from rich.console import Console
@@ -29,29 +31,21 @@ def progress_bar(title: str) -> Iterator[Callable[..., None] | None]:
         redirect_stdout=False,
         refresh_per_second=4,
     )
-    task = bar.add_task("", total=1)
+    task, start, done = bar.add_task("", total=1), time.monotonic(), 0.0
+
+    def advance(part: float) -> None:
+        nonlocal done
+        done += part
+        rate = done / max(time.monotonic() - start, 1e-3)
+        note = f"{done:,.0f} rows, {rate:,.0f} a second" if rows else ""
+        bar.update(task, completed=min(done / max(whole, 1), 0.99), description=note)
+
     delay = threading.Timer(_DELAY_SECONDS, bar.start)
     delay.start()
     try:
-        yield lambda share, note="": bar.update(task, completed=share, description=note)
+        yield advance
     finally:
         delay.cancel()
         delay.join()
         if bar.live.is_started:
             bar.stop()
-
-
-@contextmanager
-def row_counter(title: str, expected: float) -> Iterator[Callable[[int], None]]:
-    """Yields a function to call with each count of rows done. `expected` may be an estimate."""
-    start, done = time.monotonic(), 0
-    with progress_bar(title) as show:
-
-        def advance(rows: int) -> None:
-            nonlocal done
-            done += rows
-            if show is not None:
-                rate = done / max(time.monotonic() - start, 1e-3)
-                show(min(done / max(expected, 1), 0.99), f"{done:,} rows, {rate:,.0f} a second")
-
-        yield advance

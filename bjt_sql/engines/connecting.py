@@ -68,7 +68,7 @@ def open_database(database: Any, limits: Limits, *, writing: bool = False) -> En
 
 
 def connect(connection: object, limits: Limits) -> tuple[DuckDB, Engine | None]:
-    """The engine for the tuned path and, if there is one, that of the caller's connection.
+    """The engine for coded tables and, if there is one, that of the caller's connection.
 
     Tables that outlast a call never live on the caller's own connection: there they would be
     seen, and a rollback would take them away.

@@ -1,35 +1,46 @@
-"""The planner's problem for a table of cases, in which each evidence column is a valuation."""
+"""What both ways of scoring share. Each evidence column of the cases is one more valuation."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 
-from bjt_sql.algebra.semirings import PROBABILITY
+from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.catalog.coded import CodedSnapshot
-from bjt_sql.inference.conditioning import Conditioned, Finding, condition
+from bjt_sql.inference.conditioning import Conditioned, condition
 from bjt_sql.model.questions import Query, Target
 from bjt_sql.planner.steps import Schedule, Step
+from bjt_sql.sql import unquoted
+
+CASE, LOG_LIKELIHOOD = unquoted("case_number"), unquoted("log_likelihood")
+Configuration = tuple[int, ...]
+"""Positions of states."""
 
 
-@dataclass(frozen=True)
-class Scoring:
-    """What is asked of each case."""
-
-    snapshot: CodedSnapshot
-    evidence: Sequence[str]
-    targets: Sequence[Target]
-
-    def condition(self) -> Conditioned:
-        variables = self.snapshot.variables
-        blanks = {name: dict.fromkeys(variables[name].states, 1.0) for name in self.evidence}
-        query = Query(tuple(self.targets), {}, blanks, frozenset(blanks), None)
-        return condition(self.snapshot, query, PROBABILITY, prune_barren=True)
+def code_column(index: int) -> str:
+    """It holds the position of an evidence cell's state, and is negative if there is none."""
+    return unquoted(f"e{index}")
 
 
-def case_dependent(conditioned: Conditioned, schedule: Schedule) -> set[Step]:
-    """The messages that differ from case to case. All others are computed once."""
-    found = {
-        s for s in schedule.inputs if isinstance(conditioned.inputs[s.valuation or 0], Finding)
-    }
+def share_column(target: int, configuration: Configuration) -> str:
+    return unquoted("_".join(map(str, [f"p{target}", *configuration])))
+
+
+def condition_on_cases(
+    snapshot: CodedSnapshot, evidence: Sequence[str], targets: Iterable[Target]
+) -> Conditioned:
+    blanks = {name: dict.fromkeys(snapshot.variables[name].states, 1.0) for name in evidence}
+    return condition(
+        snapshot, Query(tuple(targets), {}, blanks, frozenset(blanks), None), PROBABILITY
+    )
+
+
+def code_columns_of(conditioned: Conditioned) -> dict[int, str]:
+    """Of each evidence variable, by its number."""
+    names = conditioned.query.likelihoods
+    return {conditioned.numbers[name]: code_column(index) for index, name in enumerate(names)}
+
+
+def dependents(schedule: Schedule, differs: Callable[[Step], bool]) -> set[Step]:
+    """The inputs that differ from case to case, and the messages that rest on them."""
+    found = set(filter(differs, schedule.inputs))
     for step in schedule.steps:
         if not found.isdisjoint(step.operands):
             found.add(step)

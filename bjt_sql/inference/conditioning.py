@@ -1,32 +1,44 @@
-"""Posing a query to the planner, with the evidence applied first."""
+"""Conditioning on evidence: the observed variables leave the problem before it is planned."""
 
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.algebra.algebras import Algebra, Total
+from bjt_sql.algebra.arithmetic import Arithmetic
+from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.coded import Codebook, CodedSnapshot
 from bjt_sql.catalog.snapshot import Measured, Snapshot
-from bjt_sql.errors import InputError
+from bjt_sql.errors import ImpossibleEvidence
+from bjt_sql.model import types
 from bjt_sql.model.questions import Query
+from bjt_sql.model.states import as_number, label_of
+from bjt_sql.model.variables import Variable
 from bjt_sql.planner.problem import Domain, Problem, Shape
+from bjt_sql.planner.steps import Step
 
 
-@dataclass(frozen=True)
-class Finding:
-    """Evidence that leaves several states possible, as a valuation."""
+@dataclass(frozen=True, eq=False)
+class Finding(Measured):
+    """Evidence that leaves several states possible, as a valuation named after its variable."""
 
-    variable: str
     weights: tuple[tuple[str, float], ...]
     is_set: bool
 
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return (self.variable,)
-
-
-Input = Measured | Finding
+    @classmethod
+    def of(cls, name: str, query: Query, algebra: Algebra) -> "Finding":
+        weights, is_set = query.likelihoods[name], name in query.sets
+        values = list(weights.values()) or [1.0]
+        # Written out in full, a weight such as 0.1 keeps an exact sum exact.
+        texts = list(map(label_of, values))
+        digits = max(len(text.partition(".")[2]) for text in texts)
+        fits = digits <= 9 and all(as_number(t) is not None and len(t) < 28 for t in texts)
+        kind = algebra.value_type(types.exact(digits) if fits else types.DOUBLE)
+        total = 1.0 if is_set else sum(values)
+        found = Statistics(len(values), min(values), max(values), total, value_type=kind)
+        return cls(name, (name,), found, tuple(sorted(weights.items())), is_set)
 
 
 @dataclass(frozen=True)
@@ -36,13 +48,42 @@ class Conditioned:
     algebra: Algebra
     numbers: Mapping[str, int]
     """The planner's number for each variable that is not observed."""
-    inputs: Sequence[Input]
+    inputs: Sequence[Measured]
     """In the order of the problem's valuations."""
     problem: Problem
 
     @property
     def names(self) -> list[str]:
         return list(self.numbers)
+
+    @property
+    def variables(self) -> Mapping[str, Variable]:
+        return self.snapshot.variables
+
+    @property
+    def statistics(self) -> list[Statistics]:
+        return [one.statistics for one in self.inputs]
+
+    def arithmetic(self) -> Arithmetic:
+        return self.algebra.arithmetic(self.statistics, self.problem.sizes)
+
+    def input(self, step: Step) -> Measured:
+        assert step.valuation is not None
+        return self.inputs[step.valuation]
+
+    def total(self, row: Mapping[str, Any]) -> Total:
+        """From the final message for the empty set, which has no row if nothing is possible."""
+        if (total := self.algebra.total(row, self.statistics)) is not None:
+            return total
+        fault = self.algebra.impossibility
+        if self.query.observed or self.query.likelihoods:
+            raise ImpossibleEvidence(
+                f"the evidence is impossible: with it, {fault}; retract or correct an observation"
+            )
+        raise ImpossibleEvidence(
+            f"the network is impossible: {fault}; check that no table is empty, "
+            "and that the tables spell their states alike"
+        )
 
     @property
     def codebooks(self) -> Mapping[str, Codebook]:
@@ -63,21 +104,21 @@ def condition(
     query: Query,
     algebra: Algebra,
     *,
-    prune_barren: bool,
+    prune_barren: bool = True,
     maximized: Collection[str] | None = None,
 ) -> Conditioned:
     """With `prune_barren`, the plan may rely on the conditional tables summing to one."""
     free = [name for name in snapshot.variables if name not in query.observed]
     numbers = {name: number for number, name in enumerate(free)}
     children = {}
-    if prune_barren and algebra.normalised and not algebra.focal:
+    if prune_barren and algebra.has_conditionals:
         summed = set(numbers).difference(maximized or ())
         children = {table: child for table, child in snapshot.children.items() if child in summed}
 
     def domain(names: Sequence[str]) -> Domain:
         return frozenset(numbers[name] for name in names if name in numbers)
 
-    def shape(one: Input) -> Shape:
+    def shape(one: Measured) -> Shape:
         if isinstance(one, Finding):
             return Shape(domain(one.variables), len(one.weights))
         rows = float(min(one.statistics.rows, math.prod(snapshot.sizes[v] for v in one.variables)))
@@ -87,40 +128,21 @@ def condition(
             domain(one.variables), rows, numbers[children[one]] if one in children else None
         )
 
-    findings = [
-        Finding(name, tuple(sorted(w.items())), name in query.sets)
-        for name, w in query.likelihoods.items()
-    ]
+    findings = [Finding.of(name, query, algebra) for name in query.likelihoods]
     inputs = _without_barren([*snapshot.valuations, *findings], children, query)
     problem = Problem(
         [snapshot.sizes[name] for name in free],
         [shape(one) for one in inputs],
         [domain(target) for target in query.targets if maximized is None],
-        algebra.normalised and maximized is None,
+        algebra.is_normalised and maximized is None,
         None if maximized is None else domain(list(maximized)),
     )
     return Conditioned(snapshot, query, algebra, numbers, inputs, problem)
 
 
-def condition_for_best(snapshot: Snapshot, query: Query, algebra: Algebra) -> Conditioned:
-    """Under `probability`, the variables that are no target are summed out."""
-    if (
-        algebra.exact
-        or algebra.focal
-        or not (algebra.normalised or algebra.prefers_larger is not None)
-    ):
-        raise InputError(
-            f"no configuration is best under {algebra.name!r}, whose marginalization does not pick "
-            "one value; use probability, max-product, min-sum, boolean or possibility"
-        )
-    named = [name for target in query.targets for name in target]
-    chosen = named if algebra.normalised else snapshot.variables
-    return condition(snapshot, query, algebra, prune_barren=True, maximized=chosen)
-
-
 def _without_barren(
-    inputs: list[Input], children: Mapping[Measured, str], query: Query
-) -> list[Input]:
+    inputs: list[Measured], children: Mapping[Measured, str], query: Query
+) -> list[Measured]:
     """Drop each conditional table whose child nothing else mentions, children first."""
     mentions = Counter(name for one in inputs for name in one.variables)
     mentions.update(name for target in query.targets for name in target)

@@ -54,5 +54,9 @@ class Export(ABC):
         """A valuation under its header, without its zeros."""
 
     @abstractmethod
+    def texts(self, name: str) -> pa.Table:
+        """A valuation's states and values, as text that SQL can cast."""
+
+    @abstractmethod
     def model(self, kind: str) -> tuple[Model, Collection[str]]:
         """For a model file of this kind: dense tables, and the names of the conditional ones."""

@@ -1,6 +1,9 @@
 """Names for places that cannot take any text: tables, columns and files."""
 
+import re
 from collections.abc import Iterable
+
+from bjt_sql.sql import unquoted
 
 
 def distinct_names(wanted: Iterable[str]) -> list[str]:
@@ -22,3 +25,9 @@ def distinct_names(wanted: Iterable[str]) -> list[str]:
         repeats.setdefault(folded, 1)
         result.append(unique)
     return result
+
+
+def working_name(name: str, number: int) -> str:
+    """A name that recalls the user's, but is short, distinct and safe in every database."""
+    stem = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:24]
+    return unquoted(f"{stem if stem[:1].isalpha() else f'v{stem}'}_{number}")

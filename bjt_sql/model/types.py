@@ -2,6 +2,9 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
+
+import pyarrow as pa
 
 TEXT, DOUBLE = "VARCHAR", "DOUBLE"
 # States of any other type are shown as text.
@@ -9,6 +12,8 @@ _STATE_TYPE = re.compile(
     r"VARCHAR|BOOLEAN|U?(TINYINT|SMALLINT|INTEGER|BIGINT)|FLOAT|DOUBLE|DECIMAL\(\d+,\d+\)"
     r"|DATE|TIMESTAMP(_S|_MS|_NS)?"
 )
+_ARROW_NAMES = {"VARCHAR": "string", "BOOLEAN": "bool", "DATE": "date32"}
+_INTEGER_BITS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64}
 
 
 def is_state_type(kind: str) -> bool:
@@ -62,3 +67,22 @@ def common_type(kinds: Collection[str]) -> str:
     if all(is_whole(kind) and "HUGE" not in kind and kind != "UBIGINT" for kind in kinds):
         return "BIGINT"
     return exact(max(scale(kind) or 0 for kind in kinds))
+
+
+def narrowed(values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    """Whole decimals as 64-bit integers, if all fit."""
+    if pa.types.is_decimal(values.type) and not values.type.scale:
+        with suppress(pa.ArrowInvalid):
+            return values.cast(pa.int64())
+    return values
+
+
+def arrow_type(kind: str) -> pa.DataType:
+    """Of a state type."""
+    if digits := re.findall(r"\d+", kind):
+        return pa.decimal128(*map(int, digits))
+    if kind.startswith("TIMESTAMP"):
+        return pa.timestamp(kind.partition("_")[2].lower() or "us")
+    if bits := _INTEGER_BITS.get(kind.removeprefix("U")):
+        return pa.type_for_alias(f"{'u' * kind.startswith('U')}int{bits}")
+    return pa.type_for_alias(_ARROW_NAMES.get(kind, kind.lower()))

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import pyarrow as pa
+
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.model.states import fold, label_of, matching_label, unique_folds
-from bjt_sql.model.types import TEXT
+from bjt_sql.model.types import TEXT, arrow_type
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,17 @@ class Variable:
     @cached_property
     def _folded(self) -> dict[str, str]:
         return unique_folds(self.states)
+
+    def detached(self) -> "Variable":
+        return self
+
+    def typed(self, labels: Sequence[str | None]) -> pa.Array:
+        """Labels as values of its type."""
+        texts = pa.array(labels, pa.string())
+        try:
+            return texts.cast(arrow_type(self.type))
+        except pa.ArrowInvalid:  # Such as the date "infinity".
+            return texts
 
     def near_match(self, text: str) -> str | None:
         """The one state that differs from the text only by case, padding or Unicode form."""

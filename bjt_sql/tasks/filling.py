@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bjt_sql.algebra.semirings import PROBABILITY, SUM
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.errors import InputError, warn
 from bjt_sql.io.contents import Contents
@@ -13,7 +12,7 @@ from bjt_sql.model.valuations import DenseValuation
 
 def fill(catalog: Catalog, contents: Contents, value_column: str | None = None) -> None:
     algebra = catalog.algebra
-    if algebra not in (PROBABILITY, SUM) and any(v.auxiliary for v in contents.variables.values()):
+    if not algebra.is_sum_product and any(v.auxiliary for v in contents.variables.values()):
         raise InputError(
             f"a large noisy-MAX is a sum over auxiliary variables, which {algebra.name!r} "
             "would not take; use probability"
@@ -33,6 +32,6 @@ def fill(catalog: Catalog, contents: Contents, value_column: str | None = None) 
     for name, variable in zip(names, lone, strict=True):
         if not is_model:
             warn(f"{variable.name!r} is declared, but no valuation holds it; is it misspelt?")
-        if is_model or not (algebra.exact or algebra.focal):
-            ones = np.full(len(variable.states), algebra.one)
+        if is_model or algebra.is_codable:
+            ones = np.full(len(variable.states), float(algebra.one))
             catalog.put(DenseValuation(name, (variable.name,), ones))

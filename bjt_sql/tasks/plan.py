@@ -1,39 +1,37 @@
-"""A plan for a user to read: the tree, the steps, and what the binary tree saves."""
+"""`plan`: the tree, the steps, and what the binary tree saves."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.script_tables import ScriptTables
 from bjt_sql.display.html import plan_html
+from bjt_sql.engines.dialects import find_dialect
+from bjt_sql.inference.backend import Backend
+from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.columnar.script import Script
-from bjt_sql.inference.conditioning import Conditioned, Finding
+from bjt_sql.inference.conditioning import Conditioned, Finding, condition
+from bjt_sql.model.questions import Question
 from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.saving import Work, binary_combinations, non_binary_combinations
-from bjt_sql.planner.search import Planned
+from bjt_sql.planner.search import Planned, plan
 from bjt_sql.planner.steps import Step
 
 
 class Plan:
-    """The binary join tree for a query, and its pairwise steps. Nothing has been run."""
+    """The binary join tree for a query, and its pairwise steps. Nothing has been run.
 
-    def __init__(
-        self,
-        conditioned: Conditioned,
-        planned: Planned,
-        script: Callable[[str | None], Script],
-        measured: Mapping[Step, tuple[int, float]],
-    ) -> None:
-        self._posed, self._planned, self._script, self._measured = (
-            conditioned,
-            planned,
-            script,
-            measured,
-        )
+    It is a value: changing or closing the network leaves it as it was.
+    """
+
+    def __init__(self, conditioned: Conditioned, planned: Planned, tables: ScriptTables) -> None:
+        self._conditioned, self._planned, self._tables = conditioned, planned, tables
         self._names = conditioned.names
 
     @cached_property
     def _work(self) -> Work:
-        return Work.of(self._posed.problem, binary_combinations(self._planned.schedule))
+        return Work.of(self._conditioned.problem, binary_combinations(self._planned.schedule))
 
     @property
     def combinations(self) -> int:
@@ -44,9 +42,15 @@ class Plan:
         """A script with one query for each step, whose last statement lists the marginals."""
         return self._script(dialect).text()
 
+    def _script(self, dialect: str | None) -> Script:
+        language = find_dialect(dialect or self._tables.dialect)
+        self._conditioned.algebra.check_dialect(language)
+        schedule = self._planned.schedule
+        return Script(self._conditioned, schedule, language, *self._tables.readable_in(language))
+
     def to_dict(self) -> dict[str, Any]:
         """What `bjt plan --format json` prints."""
-        problem, planned = self._posed.problem, self._planned
+        problem, planned = self._conditioned.problem, self._planned
         numbers = {step: number for number, step in enumerate(planned.schedule.steps, 1)}
         baseline = Work.of(problem, non_binary_combinations(problem, planned.sequence))
 
@@ -88,18 +92,10 @@ class Plan:
             "marginals": [
                 {"variables": list(target), "from": origin(step)}
                 for target, step in zip(
-                    self._posed.query.targets, planned.schedule.marginals, strict=True
+                    self._conditioned.query.targets, planned.schedule.marginals, strict=True
                 )
             ],
         }
-
-    def _with_sql(self) -> dict[str, Any]:
-        """With each step's SQL and, if it was run, its rows and seconds."""
-        document, queries = self.to_dict(), self._script(None).queries()
-        for entry, step in zip(document["steps"], self._planned.schedule.steps, strict=True):
-            entry["sql"] = queries.get(step, "-- Done already, when the valuation was read.")
-            entry.update(zip(("rows", "seconds"), self._measured.get(step, ()), strict=False))
-        return document
 
     def _repr_html_(self) -> str:
         return plan_html(self.to_dict())
@@ -110,9 +106,40 @@ class Plan:
     def _input(self, valuation: int | None) -> dict[str, str]:
         if valuation is None:
             return {}
-        one = self._posed.inputs[valuation]
-        return {"evidence": one.variable} if isinstance(one, Finding) else {"valuation": one.name}
+        one = self._conditioned.inputs[valuation]
+        return {"evidence": one.name} if isinstance(one, Finding) else {"valuation": one.name}
 
     def __repr__(self) -> str:
         nodes, steps = len(self._planned.tree.nodes), len(self._planned.schedule.steps)
         return f"<Plan: {nodes:,} nodes, {steps:,} steps, {self.combinations:,} combinations>"
+
+
+def _condition(
+    catalog: Catalog, backend: Backend, question: Question
+) -> tuple[Conditioned, ScriptTables]:
+    snapshot, algebra = backend.snapshot(), backend.algebra
+    query = question.resolve(snapshot.variables, algebra)
+    conditioned = condition(snapshot.detached(), query, algebra, prune_barren=False)
+    return conditioned, ScriptTables(catalog, snapshot, backend.export())
+
+
+def make_plan(catalog: Catalog, backend: Backend, question: Question) -> Plan:
+    conditioned, tables = _condition(catalog, backend, question)
+    return Plan(conditioned, plan(conditioned.problem, conditioned.start), tables)
+
+
+def timed_plan(catalog: Catalog, question: Question) -> dict[str, Any]:
+    """As `with_queries`, after running each step in a statement of its own."""
+    with ColumnarBackend.open(catalog) as backend:
+        conditioned, tables = _condition(catalog, backend, question)
+        with backend.propagate(conditioned, force=question.force) as found:
+            return with_queries(Plan(conditioned, found.planned, tables), found.timings)
+
+
+def with_queries(planned: Plan, timings: Mapping[Step, tuple[int, float]]) -> dict[str, Any]:
+    """The plan's document, with each step's SQL and, if it was run, its rows and seconds."""
+    document, script = planned.to_dict(), planned._script(None)
+    for entry, step in zip(document["steps"], planned._planned.schedule.steps, strict=True):
+        entry["sql"] = script.query(step) or "-- Done already, when the valuation was read."
+        entry.update(zip(("rows", "seconds"), timings.get(step, ()), strict=False))
+    return document

@@ -1,16 +1,13 @@
-"""Marginals, totals and best configurations as users receive them."""
+"""Marginals as users receive them."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from decimal import Decimal
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from bjt_sql.algebra.arithmetic import LOG_RANGE
-from bjt_sql.algebra.semirings import Algebra
+from bjt_sql.algebra.algebras import Total
 from bjt_sql.display.html import marginal_html
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.io.tables.frames import to_frame
@@ -27,42 +24,9 @@ class UnknownTarget(InputError, KeyError):
     __str__ = InputError.__str__
 
 
-def exponential(logarithm: float) -> float:
-    try:
-        return math.exp(logarithm)
-    except OverflowError:
-        return math.inf
-
-
-@dataclass(frozen=True)
-class Total:
-    """The marginal for the empty set: the probability of the evidence, a count or an optimum."""
-
-    algebra: str
-    total: Any
-    """Unlike `log_total`, it may have left the range of a double."""
-    log_total: float | None = None
-    """For the algebras that multiply weights."""
-    conflict: float | None = None
-    """Under `belief`, the mass that Dempster's rule has normalised away."""
-
-    def __float__(self) -> float:
-        return float(self.total)
-
-
-@dataclass(frozen=True)
-class Best:
-    """A whole optimal configuration, and its value together with the evidence."""
-
-    algebra: str
-    configuration: dict[str, Any]
-    value: Any
-    log_value: float | None = None
-
-
 @dataclass(frozen=True)
 class Outcome:
-    """What either way of running a query gives."""
+    """All that is known of a query's marginals. `left` names the tables of `into`."""
 
     total: Total
     tables: Mapping[Target, Callable[[], pa.Table]]
@@ -140,20 +104,14 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
         return f"<Marginals: {len(self) or len(self.tables):,} targets, {self.algebra}>"
 
 
+def outcome_of(marginals: Marginals) -> Outcome:
+    """For the rest of the package, since users are promised less."""
+    return marginals._outcome
+
+
 def _names(target: object) -> Target:
     return tuple(map(label_of, target if isinstance(target, tuple | list) else [target]))
 
 
 def _key(target: Target) -> str | tuple[str, ...]:
     return target[0] if len(target) == 1 else target
-
-
-def total_of(algebra: Algebra, value: Any, logarithm: float | None) -> Total:
-    if algebra.logarithmic:
-        assert logarithm is not None
-        # A value is relative where it is normalised, or would not fit a double.
-        whole = not algebra.normalised and abs(logarithm) < LOG_RANGE
-        return Total(algebra.name, value if whole else exponential(logarithm), logarithm)
-    if isinstance(value, Decimal) and value.as_tuple().exponent == 0:
-        value = int(value)
-    return Total(algebra.name, bool(value) if algebra.truth else value)

@@ -111,6 +111,12 @@ class Circuit:
                 terms.append(self.product(a, b))
         return self.sum([*terms, *(self.product(c, self.sum(n)) for c, n in by_constant.items())])
 
+    def share(self, part: Gate, whole: Gate) -> Gate:
+        if whole.is_log or whole.high - part.low > 700:
+            logs = self.logarithm(part), self.logarithm(whole)
+            return self.derived(lambda a, b: exponential(sql.subtract(a, b)), *logs)
+        return self.derived(lambda a, b: sql.divide(a, sql.call("NULLIF", b, 0)), part, whole)
+
     def sum(self, terms: Sequence[Gate]) -> Gate:
         if len(terms) == 1:
             return terms[0]

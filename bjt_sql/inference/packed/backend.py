@@ -1,18 +1,23 @@
-"""Answering one network's queries, with what earlier queries have left that is still valid."""
+"""One network's queries in the packed form, with what earlier ones have left that is valid."""
 
-from bjt_sql.algebra.arithmetic import ExtendedRange, Guarded, Plain
-from bjt_sql.algebra.semirings import Algebra
-from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.bounds import looks_out_of_range
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bjt_sql.algebra.ranges import RANGE_BITS
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.coded import CodedSnapshot
+from bjt_sql.catalog.export import CodedExport
+from bjt_sql.inference.backend import Backend, Propagation
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.inference.packed.answers import Answer, fetch_answer
 from bjt_sql.inference.packed.batching import LARGE_ROWS
 from bjt_sql.inference.packed.cache import MessageCache
 from bjt_sql.inference.packed.compiler import PackedCompiler
 from bjt_sql.inference.packed.keys import KeyLayout, lay_out
-from bjt_sql.inference.packed.run import Progress, Run
-from bjt_sql.inference.packed.tracing import trace
+from bjt_sql.inference.packed.run import Run
+from bjt_sql.inference.packed.unpacking import PackedPropagation
+from bjt_sql.io.export import Export
 from bjt_sql.planner.deletion_sequences import extended
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.search import Planned, collector_paused, plan, plan_from, search
@@ -22,34 +27,54 @@ _KEPT_SHARE_OF_MEMORY = 0.125
 _MOST_KEPT_BYTES = 1 << 30
 
 
-class Propagator:
-    def __init__(self, engine: DuckDB, algebra: Algebra) -> None:
-        self._engine, self._algebra = engine, algebra
-        budget = min(_KEPT_SHARE_OF_MEMORY * engine.memory_bytes(), _MOST_KEPT_BYTES)
-        self._cache = MessageCache(engine, budget)
+class PackedBackend(Backend):
+    """It lasts as long as the network, and works on coded copies of the tables."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog, self._engine, self.algebra = catalog, catalog.work, catalog.algebra
+        budget = min(_KEPT_SHARE_OF_MEMORY * self._engine.memory_bytes(), _MOST_KEPT_BYTES)
+        self._cache = MessageCache(self._engine, budget)
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
         self._sequence: list[str] = []
         self._offsets: dict[str, int] = {}
         self._last: tuple[list[str], Problem, Planned] | None = None
-        # A network that has left the range of a double once is likely to again.
-        self._arithmetic: Plain = (Guarded if algebra.logarithmic else Plain)(algebra)
+        # A network that has left the range of one arithmetic is likely to again.
+        self._arithmetics = self.algebra.attempts()
 
-    def answer(self, conditioned: Conditioned, *, force: bool, progress: Progress | None) -> Answer:
-        planned, run = self._choose(conditioned)
+    def snapshot(self) -> CodedSnapshot:
+        return self._catalog.snapshot()
+
+    def export(self) -> Export:
+        return CodedExport(self._engine, self.snapshot(), self.algebra)
+
+    @contextmanager
+    def propagate(
+        self, conditioned: Conditioned, *, force: bool, keep_all: bool = False
+    ) -> Iterator[Propagation]:
+        if keep_all:  # Planned afresh, since the tree and the keys decide what a trace finds.
+            planned = plan(conditioned.problem, conditioned.start)
+            run = self._prepare(conditioned, planned, keep_all=True)
+        else:
+            planned, run = self._choose(conditioned)
         if not force:
             check_capacity(self._engine, conditioned, run.steps)
-        self._remember(conditioned, planned, run.packed.layout)
-        return self._complete(run, planned, progress)[0]
-
-    def best(
-        self, conditioned: Conditioned, *, force: bool, progress: Progress | None
-    ) -> tuple[Answer, dict[int, int]]:
-        """Planned afresh, since the tree and the keys decide which of two optima is found."""
-        planned = plan(conditioned.problem, conditioned.start)
-        run = self._prepare(conditioned, planned)
-        if not force:
-            check_capacity(self._engine, conditioned, run.steps)
-        return self._complete(run, planned, progress)
+        if not keep_all:
+            self._remember(conditioned, planned, run.packed.layout)
+        try:
+            run.compute()
+            while not (found := PackedPropagation(self._engine, planned, run)).is_in_range:
+                self._cache.discard(run.tables)
+                self._cache.release_all()
+                del self._arithmetics[0]
+                (run := self._prepare(conditioned, planned, keep_all=keep_all)).compute()
+            yield found
+        except BaseException:
+            # An empty round ends a batch early, so after impossible evidence, too, messages
+            # may lack their rows.
+            self._cache.discard(run.tables)
+            raise
+        finally:
+            self._cache.release_all()
 
     @collector_paused()
     def _choose(self, conditioned: Conditioned) -> tuple[Planned, Run]:
@@ -72,28 +97,23 @@ class Propagator:
             planned, self._sequence = fresh, []
         return planned, self._prepare(conditioned, planned)
 
-    def _prepare(self, conditioned: Conditioned, planned: Planned) -> Run:
+    def _prepare(
+        self, conditioned: Conditioned, planned: Planned, *, keep_all: bool = False
+    ) -> Run:
         schedule, numbers = planned.schedule, conditioned.numbers
-        # Small steps cost little more in the wide form, and much more if they must be redone.
+        # Small steps cost little more in extended range, and much more if they must be redone.
         small = all(step.joined < LARGE_ROWS for step in schedule.steps)
-        if self._algebra.logarithmic and small and looks_out_of_range(conditioned):
-            self._arithmetic = ExtendedRange(self._algebra)
-        tracing = conditioned.problem.maximized is not None
-        offsets = {} if tracing else self._offsets
+        if len(self._arithmetics) > 1 and small and _looks_out_of_range(conditioned):
+            del self._arithmetics[0]
+        offsets = {} if keep_all else self._offsets
         layout = lay_out(
             [*(step.domain for step in schedule.inputs), *(step.scope for step in schedule.steps)],
             planned.sequence,
             [len(conditioned.codebooks[name].labels) for name in numbers],
             {numbers[name]: offset for name, offset in offsets.items() if name in numbers},
         )
-        return Run(
-            self._engine,
-            self._cache,
-            conditioned,
-            schedule,
-            PackedCompiler(layout, self._arithmetic),
-            keep_all=tracing,
-        )
+        packed = PackedCompiler(layout, self._arithmetics[0])
+        return Run(self._engine, self._cache, conditioned, schedule, packed, keep_all=keep_all)
 
     def _remember(self, conditioned: Conditioned, planned: Planned, layout: KeyLayout) -> None:
         names = conditioned.names
@@ -103,27 +123,16 @@ class Propagator:
             self._sequence = _merged(self._sequence, [names[v] for v in planned.sequence])
             self._last = names, conditioned.problem, planned
 
-    def _complete(
-        self, run: Run, planned: Planned, progress: Progress | None
-    ) -> tuple[Answer, dict[int, int]]:
-        """The answer and, for a best configuration, its codes."""
-        try:
-            run.compute(progress)
-            if (answer := fetch_answer(self._engine, run)) is not None:
-                return answer, {} if run.conditioned.problem.maximized is None else trace(
-                    self._engine, run
-                )
-            self._cache.discard(run.tables)
-        except BaseException:
-            # An empty round ends a batch early, so after impossible evidence, too, messages
-            # may lack their rows.
-            self._cache.discard(run.tables)
-            raise
-        finally:
-            self._cache.release_all()
-        assert not isinstance(run.packed.arithmetic, ExtendedRange)
-        self._arithmetic = ExtendedRange(self._algebra)
-        return self._complete(self._prepare(run.conditioned, planned), planned, progress)
+
+def _looks_out_of_range(conditioned: Conditioned) -> bool:
+    """A guess at the scaled total, as if each table held its mean everywhere."""
+    bits = {name: math.log2(size or 1) for name, size in conditioned.snapshot.sizes.items()}
+    held = {name for one in conditioned.inputs for name in one.variables}
+    magnitude = math.fsum(bits[name] for name in held if name in conditioned.numbers)
+    for one in conditioned.inputs:
+        magnitude += math.log2(one.statistics.total) - conditioned.algebra.scale(one.statistics)
+        magnitude -= sum(bits[name] for name in one.variables)
+    return abs(magnitude) > RANGE_BITS
 
 
 def _merged(earlier: list[str], latest: list[str]) -> list[str]:

@@ -14,6 +14,10 @@ BATCH_ROWS = 2_000_000
 Rounds = list[list[Step]]
 
 
+def steps_of(work: Step | Rounds) -> list[Step]:
+    return [work] if isinstance(work, Step) else [step for due in work for step in due]
+
+
 class _Batch:
     """The rounds of one statement, which has one aggregate: it sums, or it maximizes."""
 

@@ -7,20 +7,21 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import VALUE, Plain
+from bjt_sql.algebra.arithmetic import VALUE, Arithmetic
+from bjt_sql.algebra.combination import OPERANDS, Combination
+from bjt_sql.algebra.marginalization import marginalization
 from bjt_sql.inference.packed.keys import KeyLayout
 from bjt_sql.sql import Expr, unquoted
 
 MESSAGE, ROUND = unquoted("message"), unquoted("round")
-OPERANDS = unquoted("a"), unquoted("b")
 # The operand of a batched step that only marginalizes.
 IDENTITY = 0
 _ARRAY_BITS = range(16, 21)
-_STEPS, _DUE, _POOL = unquoted("steps"), unquoted("due"), unquoted("pool")
+STEPS, _DUE, _POOL = unquoted("steps"), unquoted("due"), unquoted("pool")
 
 
 @dataclass(frozen=True)
-class Operand:
+class PackedRows:
     mask: int
     """The bits of its domain."""
     rows: exp.Query
@@ -29,7 +30,7 @@ class Operand:
 @dataclass(frozen=True)
 class PackedCompiler:
     layout: KeyLayout
-    arithmetic: Plain
+    arithmetic: Arithmetic
 
     @property
     def columns(self) -> list[str]:
@@ -45,7 +46,7 @@ class PackedCompiler:
 
     def identity(self) -> exp.Select:
         keys = {name: sql.cast(sql.literal(0), "BIGINT") for name in self.layout.columns}
-        one = self.arithmetic.lift(sql.literal(self.arithmetic.algebra.one))
+        one = self.arithmetic.lift(sql.literal(self.arithmetic.operations.one))
         return sql.select({MESSAGE: sql.literal(IDENTITY), **keys, **one})
 
     def read(self, table: exp.Table, message: int | None) -> exp.Select:
@@ -58,20 +59,27 @@ class PackedCompiler:
         number = sql.column(MESSAGE) if message is None else sql.literal(message)
         return sql.select({MESSAGE: number, **sql.columns(self.columns)}, table)
 
-    def step(self, operands: Sequence[Operand], kept: int) -> exp.Select:
-        """Combine one or two operands, and marginalize to the mask `kept`."""
-        rows, keys = self._joined(operands, kept)
+    def step(self, operands: Sequence[PackedRows], kept: int) -> exp.Select:
+        """Combine one or two operands, and marginalize to the mask `kept`.
+
+        SELECT (a.key0 | b.key0) & 5, SUM(a.value * b.value)
+        FROM a JOIN b ON a.key0 & 2 = b.key0 & 2 GROUP BY 1
+        """
         scope = operands[0].mask | operands[-1].mask
-        return self.arithmetic.step(rows, keys, OPERANDS[: len(operands)], group=kept != scope)
+        return self.arithmetic.finish(self._joined(operands, kept), group=kept != scope)
 
     def pivoted_step(
-        self, a: Operand, b: Operand, kept: int, mask: int, configurations: Sequence[int]
+        self, a: PackedRows, b: PackedRows, kept: int, mask: int, configurations: Sequence[int]
     ) -> exp.Select:
         """The same, with a column for each configuration of the variables of `b` in `mask`.
 
+            SELECT key0 | UNNEST([0, 4]), UNNEST([cell0, cell1]) FROM (
+              SELECT a.key0 & 1 AS key0, SUM(value * cell0) AS cell0, SUM(value * cell1) AS cell1
+              FROM a JOIN <b, pivoted> AS b ON a.key0 & 2 = b.key0 & 2 GROUP BY 1)
+
         An absent row is NULL in its column, so a zero is never mistaken for an underflow.
         """
-        algebra, layout = self.arithmetic.algebra, self.layout
+        algebra, layout = self.arithmetic.operations, self.layout
         cells = {
             unquoted(f"cell{index}"): layout.split(key) for index, key in enumerate(configurations)
         }
@@ -91,10 +99,9 @@ class PackedCompiler:
             sql.aliased(b.rows, "b"),
             group=masked(b.mask & ~mask).values(),
         )
-        rows, keys = self._joined([a, Operand(b.mask & ~mask, pivoted)], kept & ~mask)
+        joined = self._joined([a, PackedRows(b.mask & ~mask, pivoted)], kept & ~mask)
         sums = {name: algebra.over_present(sql.column(VALUE), sql.column(name)) for name in cells}
-        sql.project(rows, keys | sums)
-        rows.set("group", exp.Group(expressions=[key.copy() for key in keys.values()]))
+        rows = marginalization(joined.rows, joined.keys, sums)
         unpivoted = {
             name: sql.bit_or(
                 sql.column(name), _unnest(sql.literal(k[word]) for k in cells.values())
@@ -108,8 +115,7 @@ class PackedCompiler:
             where=[sql.not_null(sql.column(VALUE))],
         )
 
-    def _joined(self, operands: Sequence[Operand], kept: int) -> tuple[exp.Select, dict[str, Expr]]:
-        """The FROM clause of a step, and the keys of its result."""
+    def _joined(self, operands: Sequence[PackedRows], kept: int) -> Combination:
         first, *rest = map(sql.aliased, (operand.rows for operand in operands), OPERANDS)
         masks = map(self.layout.split, (operands[0].mask, operands[-1].mask, kept))
         keys, on = {}, []
@@ -124,32 +130,40 @@ class PackedCompiler:
                 keys[name] = _masked(right, keep, b)
             else:
                 keys[name] = _masked(sql.bit_or(left, right), keep, a | b)
-        return sql.select([], first, *(sql.join(source, on) for source in rest)), keys
+        rows = sql.select([], first, *(sql.join(source, on) for source in rest))
+        return Combination(rows, keys, OPERANDS[: len(operands)])
+
+    def operands(self, sources: Sequence[exp.Query]) -> exp.Select:
+        """The messages among these that the table STEPS names as operands."""
+        wanted = sql.union_all([sql.select([name], sql.table(STEPS)) for name in OPERANDS])
+        stored = sql.aliased(sql.union_all([self.identity(), *sources]), "sources")
+        return sql.star(stored, where=[sql.is_in(sql.column(MESSAGE), wanted)])
 
     def batch(self, steps: exp.Table, sources: Sequence[exp.Query], rounds: int) -> exp.Query:
         """Do the steps that a table describes, each round reading the rounds before it.
 
+            WITH RECURSIVE pool AS (<the operands> UNION ALL
+              SELECT a.round, a.message, (a.key0 | b.key0) & a.kept0, SUM(a.value * b.value)
+              FROM (<steps that are due> JOIN recurring.pool ON message = a) AS a
+              JOIN (<the same for b>) AS b USING (message, match0) GROUP BY ALL)
+
         A round of a recursive query costs a twentieth of a statement.
         """
         stored = [MESSAGE, *self.columns]
-        wanted = sql.union_all([sql.select([n], sql.table(_STEPS)) for n in OPERANDS])
-        inputs = sql.select(
-            {ROUND: sql.cast(sql.literal(0), "BIGINT"), **sql.columns(stored)},
-            sql.aliased(sql.union_all([self.identity(), *sources]), "sources"),
-            where=[sql.is_in(sql.column(MESSAGE), wanted)],
-        )
+        start = {ROUND: sql.cast(sql.literal(0), "BIGINT"), **sql.columns(stored)}
+        inputs = sql.project(self.operands(sources), start)
         if rounds == 1:
             body: exp.Query = inputs
-            result = self._round(sql.table(_STEPS), sql.table(_POOL), [MESSAGE])
+            result = self._round(sql.table(STEPS), sql.table(_POOL), [MESSAGE])
         else:
             done = sql.select({ROUND: exp.Max(this=sql.column(ROUND))}, sql.table(_POOL))
             next_round = sql.add(sql.column(ROUND, "done"), 1)
             due = sql.select(
-                sql.columns(self.step_columns, _STEPS),
-                sql.table(_STEPS),
+                sql.columns(self.step_columns, STEPS),
+                sql.table(STEPS),
                 sql.join(
                     sql.aliased(done, "done"),
-                    [sql.equal(sql.column(ROUND, _STEPS), next_round)],
+                    [sql.equal(sql.column(ROUND, STEPS), next_round)],
                 ),
             )
             everything = sql.table(unquoted("recurring"), _POOL)
@@ -158,7 +172,7 @@ class PackedCompiler:
             body = sql.union_all([inputs, exp.Subquery(this=one_round)])
             computed = sql.less(0, sql.column(ROUND))
             result = sql.select(sql.columns(stored), sql.table(_POOL), where=[computed])
-        named = {_STEPS: sql.star(steps), _POOL: body}
+        named = {STEPS: sql.star(steps), _POOL: body}
         return sql.with_tables(result, named, recursive=rounds > 1, materialized=True)
 
     def _round(self, steps: exp.Table, pool: exp.Table, carried: list[str]) -> exp.Select:
@@ -166,24 +180,24 @@ class PackedCompiler:
 
         def side(operand: str) -> Expr:
             match = {
-                name: sql.bit_and(sql.column(key, _POOL), sql.column(shared, _STEPS))
+                name: sql.bit_and(sql.column(key, _POOL), sql.column(shared, STEPS))
                 for name, key, shared in zip(
                     matches, self.layout.columns, self.per_word("shared"), strict=True
                 )
             }
             columns = {
-                **sql.columns([*carried, *kept], _STEPS),
+                **sql.columns([*carried, *kept], STEPS),
                 **match,
                 **sql.columns(self.columns, _POOL),
             }
-            on = [sql.equal(sql.column(MESSAGE, _POOL), sql.column(operand, _STEPS))]
-            joined = sql.join(sql.aliased(steps.copy(), _STEPS), on)
+            on = [sql.equal(sql.column(MESSAGE, _POOL), sql.column(operand, STEPS))]
+            joined = sql.join(sql.aliased(steps.copy(), STEPS), on)
             return sql.aliased(
                 sql.select(columns, sql.aliased(pool.copy(), _POOL), joined), operand
             )
 
         a, b = OPERANDS
-        on = [sql.equal(sql.column(name, a), sql.column(name, b)) for name in (MESSAGE, *matches)]
+        on = sql.matching([MESSAGE, *matches], a, b)
         keys = sql.columns(carried, a) | {
             key: sql.bit_and(
                 sql.bit_or(sql.column(key, a), sql.column(key, b)), sql.column(mask, a)
@@ -191,7 +205,7 @@ class PackedCompiler:
             for key, mask in zip(self.layout.columns, kept, strict=True)
         }
         rows = sql.select([], side(a), sql.join(side(b), on))
-        return self.arithmetic.step(rows, keys, OPERANDS, group=True)
+        return self.arithmetic.finish(Combination(rows, keys, OPERANDS), group=True)
 
 
 def _match(key: Expr, mask: int, unique: bool) -> Expr:

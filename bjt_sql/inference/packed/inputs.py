@@ -7,10 +7,10 @@ import pyarrow as pa
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
+from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.engines.base import WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.bounds import scale_of
-from bjt_sql.inference.conditioning import Conditioned, Finding, Input
+from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.packed.compiler import MESSAGE, PackedCompiler
 from bjt_sql.inference.packed.keys import WORD_BITS
 from bjt_sql.sql import Expr, unquoted
@@ -20,7 +20,7 @@ _CELLS, _HOW = unquoted("cells"), unquoted("how")
 
 
 def placement(
-    conditioned: Conditioned, packed: PackedCompiler, one: Input
+    conditioned: Conditioned, packed: PackedCompiler, one: Measured
 ) -> list[tuple[int | None, int | None]]:
     """For each variable of a valuation, its observed code or else its offset in the key."""
     observed, offsets = conditioned.query.observed, packed.layout.offsets
@@ -47,7 +47,7 @@ def pack_valuations(
     how: dict[str, Sequence[int | None]] = {
         MESSAGE: list(valuations),
         VALUATION: [coded.id for coded in valuations.values()],
-        _SCALE: [scale_of(conditioned, coded) for coded in valuations.values()],
+        _SCALE: [conditioned.algebra.scale(coded.statistics) for coded in valuations.values()],
     }
     where: list[Expr] = []
     terms: list[list[Expr]] = [[] for _ in packed.layout.columns]
@@ -90,11 +90,9 @@ def pack_findings(
 ) -> WorkTable:
     rows = []
     for number, finding in findings.items():
-        codes = conditioned.codebooks[finding.variable].codes
-        offset, scale = (
-            packed.layout.offsets[conditioned.numbers[finding.variable]],
-            scale_of(conditioned, finding),
-        )
+        codes = conditioned.codebooks[finding.name].codes
+        offset = packed.layout.offsets[conditioned.numbers[finding.name]]
+        scale = conditioned.algebra.scale(finding.statistics)
         for label, weight in finding.weights:
             rows.append((number, *packed.layout.split(codes[label] << offset), scale, weight))
     keys = [MESSAGE, *packed.layout.columns]

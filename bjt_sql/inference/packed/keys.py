@@ -30,6 +30,11 @@ class KeyLayout:
     def mask(self, domain: Iterable[int]) -> int:
         return sum(map(self.fields.__getitem__, domain))
 
+    def place(self, variable: int) -> tuple[str, int, int]:
+        """Its code is `column >> shift & mask`."""
+        word, shift = divmod(offset := self.offsets[variable], WORD_BITS)
+        return self.columns[min(word, self.words - 1)], shift, self.fields[variable] >> offset
+
     def join(self, words: Sequence[int]) -> int:
         return sum(word << (WORD_BITS * index) for index, word in enumerate(words))
 

@@ -1,4 +1,4 @@
-"""Turning part of an operand pivoted, so that a large step hashes fewer rows.
+"""Pivoting part of an operand, so that a large step hashes fewer rows.
 
 Variables that only one operand holds, and that the step keeps, become columns: one for each of
 their configurations. The join and the GROUP BY then see that many times fewer rows, and the

@@ -3,27 +3,24 @@
 import hashlib
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.catalog.coded import Coded
+from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.conditioning import Conditioned, Finding, Input
+from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.packed import batching
-from bjt_sql.inference.packed.batching import Batcher, Rounds
+from bjt_sql.inference.packed.batching import Batcher, Rounds, steps_of
 from bjt_sql.inference.packed.cache import Message, MessageCache
-from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, Operand, PackedCompiler
+from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, PackedCompiler, PackedRows
 from bjt_sql.inference.packed.inputs import pack_findings, pack_valuations, placement
 from bjt_sql.inference.packed.pivoting import best_pivot
-from bjt_sql.planner.search import collector_paused
 from bjt_sql.planner.steps import Schedule, Step, needed
-
-Progress = Callable[[float], None]
-"""Called with the share of the work that is done."""
 
 
 class Run:
@@ -56,16 +53,12 @@ class Run:
         self._readers = Counter([*results, *(o for s in missing for o in s.operands)])
         self._rows: dict[Step, float] = {}
 
-    def _input(self, step: Step) -> Input:
-        assert step.valuation is not None
-        return self.conditioned.inputs[step.valuation]
-
     def _digest_all(self) -> dict[Step, bytes]:
         """A name for each message that changes with anything that its rows depend on."""
         form = type(self.packed.arithmetic).__name__, self.packed.layout.words
         digests = {}
         for step in self.schedule.inputs:
-            one = self._input(step)
+            one = self.conditioned.input(step)
             contents = one.id if isinstance(one, Coded) else one
             text = repr((form, contents, placement(self.conditioned, self.packed, one)))
             digests[step] = hashlib.blake2b(text.encode(), digest_size=16).digest()
@@ -75,23 +68,21 @@ class Run:
             digests[step] = hashlib.blake2b(recipe, digest_size=16).digest()
         return digests
 
-    def compute(self, progress: Progress | None = None) -> None:
+    def compute(self) -> None:
         """Leave every result in `messages`, held until the cache releases all."""
         for step, message in self.messages.items():
             self._cache.hold(message, self._readers[step])
             self._rows[step] = message.rows
         self._pack_inputs()
-        whole, done = sum(step.cost for step in self.steps), 0.0
-        for work in Batcher(self.conditioned.problem, self.steps, self._rows):
-            steps = [work] if isinstance(work, Step) else [s for due in work for s in due]
-            if isinstance(work, Step):
-                self._run_alone(work)
-            else:
-                self._run_batch(work)
-            self._cache.release(self.messages[one] for step in steps for one in step.operands)
-            if progress is not None:
-                done += sum(step.cost for step in steps)
-                progress(done / whole)
+        with progress_bar("Passing messages", sum(step.cost for step in self.steps)) as advance:
+            for work in Batcher(self.conditioned.problem, self.steps, self._rows):
+                if isinstance(work, Step):
+                    self._run_alone(work)
+                else:
+                    self._run_batch(work)
+                steps = steps_of(work)
+                self._cache.release(self.messages[one] for step in steps for one in step.operands)
+                advance(sum(step.cost for step in steps))
 
     def _number(self, steps: Iterable[Step]) -> dict[Step, int]:
         return {step: self._cache.new_number() for step in steps}
@@ -112,11 +103,10 @@ class Run:
         for step, message in made.items():
             self._cache.hold(message, self._readers[step])
 
-    @collector_paused()
     def _pack_inputs(self) -> None:
         groups: dict[object, list[Step]] = {}
         for step in self._inputs:
-            one = self._input(step)
+            one = self.conditioned.input(step)
             if isinstance(one, Finding):
                 self._rows[step] = len(one.weights)
                 groups.setdefault(None, []).append(step)
@@ -128,7 +118,7 @@ class Run:
                 groups.setdefault(step if large else one.table, []).append(step)
         for group, steps in groups.items():
             numbers, alone = self._number(steps), isinstance(group, Step)
-            inputs = {number: self._input(step) for step, number in numbers.items()}
+            inputs = {number: self.conditioned.input(step) for step, number in numbers.items()}
             if findings := {n: one for n, one in inputs.items() if isinstance(one, Finding)}:
                 with self._engine.working_on(0):
                     table = pack_findings(self._engine, self.conditioned, self.packed, findings)
@@ -147,20 +137,20 @@ class Run:
     def _larger_first(self, step: Step) -> list[Step]:
         return sorted(step.operands, key=self._rows.__getitem__, reverse=True)
 
-    def _operand(self, step: Step) -> Operand:
+    def read(self, step: Step) -> PackedRows:
         message = self.messages[step]
         number = None if message.alone else message.number
-        return Operand(self._masks[step], self.packed.read(message.table.reference(), number))
+        return PackedRows(self._masks[step], self.packed.read(message.table.reference(), number))
 
     def _run_alone(self, step: Step) -> None:
         kept, layout = self._masks[step], self.packed.layout
         pivot = best_pivot(self.conditioned.problem, step, self._rows)
         if pivot is None or len(self.packed.arithmetic.columns) > 1:
             query = self._compiler([step]).step(
-                [self._operand(o) for o in self._larger_first(step)], kept
+                [self.read(o) for o in self._larger_first(step)], kept
             )
         else:
-            a, b = map(self._operand, sorted(step.operands, key=lambda o: o is pivot.operand))
+            a, b = map(self.read, sorted(step.operands, key=lambda o: o is pivot.operand))
             names, books = self.conditioned.names, self.conditioned.codebooks
             fields = [
                 [code << layout.offsets[v] for code in range(len(books[names[v]].labels))]
@@ -172,9 +162,8 @@ class Run:
             )
         self._keep(self._engine.create(query), self._number([step]), alone=True)
 
-    @collector_paused()
     def _run_batch(self, rounds: Rounds) -> None:
-        numbers = self._number(step for due in rounds for step in due)
+        numbers = self._number(steps_of(rounds))
         inputs = [o for step in numbers for o in step.operands if o not in numbers]
         known = {**{step: self.messages[step].number for step in inputs}, **numbers}
         split, rows = self.packed.layout.split, []

@@ -1,4 +1,4 @@
-"""A best configuration, traced back through the stored messages of a run."""
+"""`Propagation.trace_back`, with a statement for each batch rather than for each step."""
 
 from collections.abc import Sequence
 
@@ -6,21 +6,16 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import Plain
+from bjt_sql.algebra.combination import OPERANDS, Combination
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.packed.batching import Batcher
-from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, OPERANDS, PackedCompiler
+from bjt_sql.inference.packed.batching import Batcher, steps_of
+from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, STEPS, PackedCompiler
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr, unquoted
 
-_STEPS, _CHOSEN, _READER, _DUE = (
-    unquoted("steps"),
-    unquoted("chosen"),
-    unquoted("reader"),
-    unquoted("due"),
-)
+_STEP, _CHOSEN, _READER, _DUE = map(unquoted, ["step", "chosen", "reader", "due"])
 
 
 def trace(engine: DuckDB, run: Run) -> dict[int, int]:
@@ -31,10 +26,7 @@ def trace(engine: DuckDB, run: Run) -> dict[int, int]:
     """
     steps, layout = run.schedule.steps, run.packed.layout
     rows = {step: message.rows for step, message in run.messages.items()}
-    statements = [
-        [work] if isinstance(work, Step) else [step for due in work for step in due]
-        for work in Batcher(run.conditioned.problem, steps, rows)
-    ]
+    statements = list(map(steps_of, Batcher(run.conditioned.problem, steps, rows)))
     codes: dict[int, int] = {}
     for batch in reversed(statements):
         if any(step.maximizes and step.scope != step.domain for step in batch):
@@ -57,7 +49,7 @@ def _choose(
         numbers = run.messages[a].number, run.messages[b[0]].number if b else IDENTITY
         words = (word for mask in (given, *masks) for word in layout.split(mask))
         described.append((index, readers.get(step, -1), *numbers, *words))
-    names = [unquoted("step"), _READER, *OPERANDS]
+    names = [_STEP, _READER, *OPERANDS]
     for prefix in "given", "kept", "mask_a", "mask_b":
         names += run.packed.per_word(prefix)
     operands = [operand for step in batch for operand in step.operands]
@@ -75,19 +67,17 @@ def _tracing(
 ) -> exp.Query:
     keys, given, kept = packed.layout.columns, packed.per_word("given"), packed.per_word("kept")
     described = [
-        unquoted("step"),
+        _STEP,
         *OPERANDS,
         *kept,
         *packed.per_word("mask_a"),
         *packed.per_word("mask_b"),
     ]
-    wanted = sql.union_all([sql.select([n], sql.table(_STEPS)) for n in OPERANDS])
-    stored = sql.aliased(sql.union_all([packed.identity(), *sources]), "sources")
-    named: dict[str, exp.Query] = {_STEPS: sql.star(steps)}
-    pool: exp.Query = sql.star(stored, where=[sql.is_in(sql.column(MESSAGE), wanted)])
+    named: dict[str, exp.Query] = {STEPS: sql.star(steps)}
+    pool = packed.operands(sources)
     first = sql.select(
         [*described, *given],
-        sql.table(_STEPS),
+        sql.table(STEPS),
         where=[sql.less(sql.column(_READER), 0)],
     )
     if not recursive:
@@ -98,11 +88,11 @@ def _tracing(
         for g, k, m in zip(given, keys, kept, strict=True)
     }
     following = sql.select(
-        sql.columns(described, _STEPS) | handed,
-        sql.table(_STEPS),
+        sql.columns(described, STEPS) | handed,
+        sql.table(STEPS),
         sql.join(
             sql.table(_CHOSEN),
-            [sql.equal(sql.column(_READER), sql.column(unquoted("step"), _CHOSEN))],
+            [sql.equal(sql.column(_READER), sql.column(_STEP, _CHOSEN))],
         ),
     )
     parts = [exp.Subquery(this=_best_rows(packed, due, pool)) for due in (first, following)]
@@ -117,7 +107,7 @@ def _best_rows(packed: PackedCompiler, due: exp.Query, pool: exp.Query) -> exp.S
 
     def side(operand: str) -> Expr:
         masks = packed.per_word(f"mask_{operand}")
-        columns = sql.columns([unquoted("step")], _DUE) | sql.columns(packed.columns, "stored")
+        columns = sql.columns([_STEP], _DUE) | sql.columns(packed.columns, "stored")
         agree = []
         for word, key in enumerate(keys):
             both = sql.bit_and(*(sql.column(packed.per_word(f"mask_{o}")[word]) for o in OPERANDS))
@@ -134,19 +124,15 @@ def _best_rows(packed: PackedCompiler, due: exp.Query, pool: exp.Query) -> exp.S
         )
 
     a, b = OPERANDS
-    on = [
-        sql.equal(sql.column(n, a), sql.column(n, b))
-        for n in (unquoted("step"), *packed.per_word("match"))
-    ]
+    on = sql.matching([_STEP, *packed.per_word("match")], a, b)
     whole = {key: sql.bit_or(sql.column(key, a), sql.column(key, b)) for key in keys}
-    arithmetic: Plain = packed.arithmetic.maximizing()
+    arithmetic = packed.arithmetic.maximizing()
     rows = sql.select([], side(a), sql.join(side(b), on))
-    combined = arithmetic.step(
-        rows, {unquoted("step"): sql.column(unquoted("step"), a), **whole}, OPERANDS, group=False
-    )
+    joined = Combination(rows, {_STEP: sql.column(_STEP, a), **whole}, OPERANDS)
+    combined = arithmetic.finish(joined, group=False)
     order = [*arithmetic.best_first(), *map(sql.column, keys)]
-    rank = sql.over(exp.RowNumber(), [unquoted("step")], order)
-    query = sql.select([unquoted("step"), *keys], sql.aliased(combined, "combined"))
+    rank = sql.over(exp.RowNumber(), [_STEP], order)
+    query = sql.select([_STEP, *keys], sql.aliased(combined, "combined"))
     query.set("qualify", exp.Qualify(this=sql.equal(rank, 1)))
     sql.with_tables(query, {_DUE: due}, materialized=True)
     return query

@@ -16,7 +16,6 @@ from bjt_sql.io.contents import Contents
 from bjt_sql.io.export import Export
 from bjt_sql.io.tables.binding import TableValuation, variable_columns
 from bjt_sql.io.tables.csv_files import TextOptions
-from bjt_sql.io.tables.frames import typed_states
 from bjt_sql.io.tables.relations import DatabaseTable, Relation, TableFile
 from bjt_sql.io.tables.writing import write_csv
 from bjt_sql.io.text_files import read_text
@@ -119,7 +118,7 @@ def write_folder(export: Export, path: Path) -> None:
 
 def _states(variable: Variable) -> list[Any]:
     if variable.type in ("BIGINT", "DOUBLE", "BOOLEAN"):
-        return list(typed_states(variable).to_pylist())
+        return list(variable.typed(variable.states).to_pylist())
     return list(variable.states)
 
 

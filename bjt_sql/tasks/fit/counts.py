@@ -16,10 +16,10 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.circuit.compiler import CircuitCompiler
+from bjt_sql.inference.cases import CASE, LOG_LIKELIHOOD, share_column
 from bjt_sql.inference.circuit.layers import SCORED
-from bjt_sql.inference.columnar.case_keyed import CASE, CaseKeyed
-from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, share_column
+from bjt_sql.inference.circuit.unrolling import Unrolled
+from bjt_sql.inference.columnar.case_keyed import CaseKeyed
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.planner.steps import Schedule
 from bjt_sql.sql import Expr, unquoted
@@ -67,14 +67,13 @@ def expected_by_circuit(
     work: DuckDB,
     conditioned: Conditioned,
     schedule: Schedule,
-    evidence: Sequence[str],
     cases: WorkTable,
 ) -> tuple[pa.Table, float]:
-    circuit = CircuitCompiler(work, conditioned, schedule, evidence)
+    circuit = Unrolled(work, conditioned, schedule)
     named = circuit.over(cases.reference(), [WEIGHT])
     cells = {}
     for family, target in enumerate(conditioned.query.targets):
-        positions = (range(len(conditioned.snapshot.variables[name].states)) for name in target)
+        positions = (range(len(conditioned.variables[name].states)) for name in target)
         for cell, configuration in enumerate(itertools.product(*positions)):
             if (name := share_column(family, configuration)) in circuit.results:
                 cells[name] = family, cell
@@ -91,12 +90,11 @@ def expected_by_case(
     work: DuckDB,
     conditioned: Conditioned,
     schedule: Schedule,
-    evidence: Sequence[str],
     cases: WorkTable,
 ) -> tuple[pa.Table, float]:
     counts, totals = [], list[float]()
     with Scratch.on(work) as scratch:
-        case_keyed = CaseKeyed(scratch, work, conditioned, schedule, evidence)
+        case_keyed = CaseKeyed(scratch, work, conditioned, schedule)
         for chunk, logs, marginals in case_keyed.chunks(cases):
             on = sql.equal(sql.column(CASE, "cases"), sql.column(CASE, "found"))
             weights = sql.join(sql.aliased(chunk.reference(), "cases"), [on])
@@ -106,11 +104,11 @@ def expected_by_case(
             for family, (target, marginal) in enumerate(
                 zip(conditioned.query.targets, marginals, strict=True)
             ):
-                sizes = [len(conditioned.snapshot.variables[name].states) for name in target]
+                sizes = [len(conditioned.variables[name].states) for name in target]
                 share = sql.multiply(sql.column(WEIGHT), sql.column(VALUE))
                 query = _counted(
                     family,
-                    _cell(case_keyed.keys(target), sizes),
+                    _cell(case_keyed.keys_of(target), sizes),
                     share,
                     sql.aliased(marginal, "found"),
                     weights.copy(),

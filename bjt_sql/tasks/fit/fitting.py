@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.semirings import PROBABILITY
+from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
 from bjt_sql.engines.base import Rejected, Scratch
 from bjt_sql.errors import InputError, listing, warn, within
-from bjt_sql.inference.columnar.positions import code_column
+from bjt_sql.inference.cases import code_column
 from bjt_sql.io.contents import Contents
 from bjt_sql.io.tables.binding import ColumnName, TableValuation, bind
 from bjt_sql.io.tables.csv_files import TextOptions

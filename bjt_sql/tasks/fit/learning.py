@@ -10,14 +10,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bjt_sql import sql
-from bjt_sql.algebra.semirings import PROBABILITY
+from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.catalog.coded import Codebook, CodedSnapshot
 from bjt_sql.catalog.dense import load_dense
 from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, TooLarge, warn
-from bjt_sql.inference.cases import Scoring
-from bjt_sql.inference.columnar.positions import code_column
+from bjt_sql.inference.cases import code_column, condition_on_cases
 from bjt_sql.io.formats.conditionals import MAX_CELLS, describe_row
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
@@ -130,9 +129,7 @@ class Learner:
             sizes = {name: len(variable.states) for name, variable in variables.items()}
             books = {name: Codebook(variable.states) for name, variable in variables.items()}
             snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
-            conditioned = Scoring(
-                snapshot, self._evidence, list(self._families.values())
-            ).condition()
+            conditioned = condition_on_cases(snapshot, self._evidence, self._families.values())
             if self._layout is None:
                 everything = sql.star(self._cases.reference())
                 self._layout = choose_layout(
@@ -144,8 +141,6 @@ class Learner:
             expect = (
                 counts.expected_by_circuit if self._layout.is_circuit else counts.expected_by_case
             )
-            return expect(
-                work, conditioned, self._layout.planned.schedule, self._evidence, self._cases
-            )
+            return expect(work, conditioned, self._layout.planned.schedule, self._cases)
         finally:
             work.drop(coded[0].table)

@@ -62,7 +62,7 @@ def _frame(engine: Engine, statement: str) -> "pd.DataFrame":
     if frame is None:
         return converted
     for position, column in converted.items():
-        frame.isetitem(int(str(position)), column)
+        frame.isetitem(int(str(position)), column.array)
     return frame
 
 

@@ -1,14 +1,24 @@
-"""One statement that computes a SELECT by passing messages: a CTE for each step."""
+"""One statement that computes a SELECT by passing messages: a CTE for each step.
+
+A message has a column for each measure:
+
+    SELECT a.x, SUM(a.bjt_rows * b.bjt_rows), SUM(a.bjt_measure_1 * b.bjt_rows)
+    FROM a JOIN b ON a.y = b.y GROUP BY a.x
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.inference.columnar.walker import Columnar, read_domains, working_name
+from bjt_sql.algebra.combination import Operand, combination
+from bjt_sql.algebra.marginalization import marginalization, marginalization_of
+from bjt_sql.inference.columnar.walker import Walker
 from bjt_sql.model import types
+from bjt_sql.model.names import working_name
+from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.search import search
 from bjt_sql.planner.steps import Step, needed
 from bjt_sql.sql import Expr, unquoted
@@ -27,8 +37,9 @@ from bjt_sql.tasks.query.transactions import check_measures
 _BIGINT_LIMIT = 2**63
 
 
-class Rewriting:
+class Rewriting(Walker):
     def __init__(self, select: Select) -> None:
+        super().__init__(select.join.names)
         self.select, self._join = select, select.join
         measures = Measures(self._join)
         self._aggregates = [
@@ -48,8 +59,14 @@ class Rewriting:
         """Whether a count might not fit the type that the database gives it."""
         self.planned = search(problem)
         self._results = [step for step in self.planned.schedule.marginals if step is not None]
-        self._columnar = Columnar([working_name(n, i) for i, n in enumerate(self._join.names)])
         self._names: dict[Measure, str] = {}
+        self._reach: dict[Step, frozenset[Table]] = {}
+        """The tables that each message sums over."""
+        for step in needed(self._results):
+            own = [] if step.valuation is None else [self._join.tables[step.valuation]]
+            self._reach[step] = frozenset(own).union(*(self._reach[one] for one in step.operands))
+        self._named: dict[str, exp.Query] = {}
+        self.walk(self._results, self._keep)
 
     def _aggregate_types(self) -> list[str]:
         if not self.select.aggregates:
@@ -68,38 +85,23 @@ class Rewriting:
             if one.function in ("SUM", "AVG") and (types.scale(one.type) or 0) > most:
                 raise Unchanged(f"{brief(node)} has over {most} digits after the point")
 
+    def _keep(self, step: Step, query: exp.Query) -> Expr:
+        name = f"step_{len(self._named) + 1}"
+        if step.valuation is not None:
+            name = working_name(self._join.tables[step.valuation].name, step.valuation)
+        self._named[f"bjt_{name}"] = query
+        return sql.table(unquoted(f"bjt_{name}"))
+
     def statement(self, *, wide_counts: bool = False) -> exp.Query:
-        ordered = needed(self._results)
-        steps = [step for step in ordered if step.operands]
-        domains = read_domains([s for s in ordered if not s.operands], steps, self._results)
-        named: dict[str, exp.Query] = {}
-        where: dict[Step, str] = {}
-        reach: dict[Step, frozenset[Table]] = {}
-        for step in ordered:
-            if step.valuation is not None:
-                table = self._join.tables[step.valuation]
-                reach[step], where[step] = (
-                    frozenset([table]),
-                    unquoted(f"bjt_{working_name(table.name, step.valuation)}"),
-                )
-                named[where[step]] = self._input(table, domains[step])
-                continue
-            reach[step] = frozenset().union(*map(reach.__getitem__, step.operands))
-            if len(step.operands) == 1 and domains[step.operands[0]] == step.domain:
-                where[step] = where[step.operands[0]]
-            else:
-                where[step] = unquoted(f"bjt_step_{len(named) + 1}")
-                operands = [(sql.table(where[one]), reach[one]) for one in step.operands]
-                named[where[step]] = self._step(step, operands)
         marginals = dict(zip(self._targets, self._results, strict=True))
         parts = []
         for grouping in self.select.sets:
             source = min((s for t, s in marginals.items() if grouping <= t), key=lambda s: s.rows)
-            parts.append(
-                self._grouping(grouping, sql.table(where[source]), wide_counts=wide_counts)
-            )
+            table = self.messages[source].source.copy()
+            parts.append(self._grouping(grouping, table, wide_counts=wide_counts))
         outer = self.select.outer.copy()
         outer.set("from_", exp.From(this=sql.aliased(sql.union_all(parts), "bjt_groups")))
+        named = {name: query.copy() for name, query in self._named.items()}
         return self._join.scoped(sql.with_tables(outer, named))
 
     def _within(self, tables: frozenset[Table]) -> Iterator[Measure]:
@@ -112,8 +114,9 @@ class Rewriting:
         name = "bjt_rows" if measure == COUNT else f"bjt_measure_{len(self._names)}"
         return self._names.setdefault(measure, unquoted(name))
 
-    def _input(self, table: Table, domain: Grouping) -> exp.Select:
-        keys = {self._columnar.names[v]: table.cells[v].copy() for v in sorted(domain)}
+    def read(self, step: Step, wanted: Domain) -> tuple[exp.Query, Sequence[str]]:
+        (table,) = self._reach[step]
+        keys = {self.columns[v]: table.cells[v].copy() for v in sorted(wanted)}
         factors = {self._name(m): next(iter(m)) for m in self._within(frozenset([table])) if m}
         cells = table.select(
             keys | {n: f.cell.copy() for n, f in factors.items()}
@@ -123,39 +126,35 @@ class Rewriting:
         for name, factor in factors.items():
             total = sql.call(factor.aggregate, sql.column(name))
             totals[name] = sql.cast(total, factor.type) if factor.type else total
-        return _grouped(
-            sql.select(sql.columns(keys) | totals, sql.aliased(cells, "cells")),
-            sql.columns(keys),
-        )
+        return marginalization_of(cells, keys, totals), list(keys)
 
-    def _step(self, step: Step, operands: list[tuple[exp.Table, frozenset[Table]]]) -> exp.Select:
-        rows, keys, aliases = self._columnar.joined(step, [table for table, _ in operands])
-        columns = {}
-        for measure in self._within(frozenset().union(*(tables for _, tables in operands))):
+    def compute(self, step: Step, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:
+        joined, columns = combination(operands).only(keys), {}
+        for measure in self._within(self._reach[step]):
             parts = [
                 sql.column(self._name(part), alias)
-                for alias, (_, tables) in zip(aliases, operands, strict=True)
-                if (part := frozenset(f for f in measure if f.table in tables))
+                for alias, operand in zip(joined.aliases, step.operands, strict=True)
+                if (part := frozenset(f for f in measure if f.table in self._reach[operand]))
                 or _aggregate(measure) == "SUM"
             ]
             value = reduce(sql.multiply, parts)
-            columns[self._name(measure)] = (
-                sql.call(_aggregate(measure), value) if step.domain != step.scope else value
-            )
-        sql.project(rows, keys | columns)
-        return _grouped(rows, keys) if step.domain != step.scope else rows
+            total = sql.call(_aggregate(measure), value) if step.domain != step.scope else value
+            columns[self._name(measure)] = total
+        if step.domain == step.scope:
+            return sql.project(joined.rows, {**joined.keys, **columns})
+        return marginalization(joined.rows, joined.keys, columns)
 
-    def _grouping(self, grouping: Grouping, source: exp.Table, *, wide_counts: bool) -> exp.Select:
+    def _grouping(self, grouping: Grouping, source: Expr, *, wide_counts: bool) -> exp.Select:
         """One grouping set's rows. The empty one has a row even if the join has none."""
         columns: dict[str, Expr] = {}
         for variable in self.select.groups.values():
-            key = sql.column(self._columnar.names[variable])
+            key = sql.column(self.columns[variable])
             columns[group_column(variable)] = key if variable in grouping else self._null(variable)
             if len(self.select.sets) > 1 or self.select.outer.find(exp.Cast):
                 columns[absent_column(variable)] = sql.literal(int(variable not in grouping))
         for index, aggregate in enumerate(self._aggregates):
             columns[aggregate_column(index)] = self._finished(aggregate, wide_counts=wide_counts)
-        keys = map(sql.column, self._columnar.keys(grouping))
+        keys = self.keys(grouping)
         return sql.select(
             columns | ({} if self._aggregates else {unquoted("bjt_one"): sql.count()}),
             source,
@@ -196,11 +195,3 @@ class Rewriting:
 def _aggregate(measure: Measure) -> str:
     factor: Factor | None = next(iter(measure), None)
     return "SUM" if factor is None else factor.aggregate
-
-
-def _grouped(query: exp.Select, keys: dict[str, Expr]) -> exp.Select:
-    if keys:
-        query.set("group", exp.Group(expressions=[key.copy() for key in keys.values()]))
-    else:  # An aggregate over no rows would still give a row.
-        query.set("having", exp.Having(this=sql.less(0, sql.count())))
-    return query

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from bjt_sql.engines.base import Engine
-from bjt_sql.inference.circuit.compiler import operations
+from bjt_sql.inference.circuit.unrolling import operations
 from bjt_sql.inference.columnar.case_keyed import typical_problem
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.planner.search import Planned, search

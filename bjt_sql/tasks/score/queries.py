@@ -8,10 +8,10 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Scratch
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.capacity import check_capacity
-from bjt_sql.inference.circuit.compiler import CircuitCompiler
+from bjt_sql.inference.cases import CASE, LOG_LIKELIHOOD, code_column, share_column
 from bjt_sql.inference.circuit.layers import SCORED
-from bjt_sql.inference.columnar.case_keyed import CASE, CaseKeyed, share
-from bjt_sql.inference.columnar.positions import LOG_LIKELIHOOD, code_column, share_column
+from bjt_sql.inference.circuit.unrolling import Unrolled
+from bjt_sql.inference.columnar.case_keyed import CaseKeyed, share
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.io.tables.relations import Scan
 from bjt_sql.planner.steps import Schedule
@@ -42,7 +42,7 @@ def circuit_query(
     columns: ScoreColumns,
     coded: exp.Query,
 ) -> exp.Query:
-    circuit = CircuitCompiler(work, conditioned, schedule, list(columns.evidence))
+    circuit = Unrolled(work, conditioned, schedule)
     named = circuit.over(sql.aliased(coded, "cases"), columns.passed)
     return sql.with_tables(columns.finished(sql.table(SCORED), circuit.results), named)
 
@@ -73,7 +73,7 @@ def scoring_queries(
         return
     if not force:
         check_capacity(engine, conditioned, schedule.steps)
-    case_keyed = CaseKeyed(scratch, work, conditioned, schedule, evidence)
+    case_keyed = CaseKeyed(scratch, work, conditioned, schedule)
     for chunk, logs, marginals in case_keyed.chunks(scratch.copy(scan.engine, numbered(coded))):
         selected = sql.columns(
             [CASE, *columns.passed, *map(code_column, range(len(evidence)))], "cases"
@@ -81,9 +81,9 @@ def scoring_queries(
         selected[LOG_LIKELIHOOD] = sql.column(LOG_LIKELIHOOD)
         parts = {unquoted("logs"): logs}
         for index, (name, marginal) in enumerate(zip(columns.asked, marginals, strict=True)):
-            positions = range(len(conditioned.snapshot.variables[name].states))
+            positions = range(len(conditioned.variables[name].states))
             shares = {
-                share_column(index, (p,)): share(case_keyed.keys([name]), [p]) for p in positions
+                share_column(index, (p,)): share(case_keyed.keys_of([name]), [p]) for p in positions
             }
             parts[unquoted(f"target_{index}")] = sql.select(
                 {CASE: sql.column(CASE), **shares},

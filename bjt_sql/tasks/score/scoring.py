@@ -13,15 +13,15 @@ import pyarrow.compute as pc
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.semirings import PROBABILITY
+from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.display.progress import row_counter
+from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine, Rejected, Scratch
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, warn, within
-from bjt_sql.inference.cases import Scoring
+from bjt_sql.inference.cases import condition_on_cases
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.io.atomic import check_is_no_input
 from bjt_sql.io.tables.frames import to_frame
@@ -86,7 +86,7 @@ def reading_cases(
         yield home, cases.scan(reading), reading
 
 
-def _pose(
+def _condition(
     catalog: Catalog, cases: Cases, scan: Scan, targets: Targets, *, impute: bool
 ) -> tuple[Conditioned, ScoreColumns]:
     snapshot = catalog.snapshot()
@@ -102,9 +102,8 @@ def _pose(
         warn(
             f"{cases.place}: the output has a column {name!r} of its own; yours is now {instead!r}"
         )
-    return Scoring(
-        snapshot, list(columns.evidence), [(name,) for name in columns.asked]
-    ).condition(), columns
+    wanted = [(name,) for name in columns.asked]
+    return condition_on_cases(snapshot, list(columns.evidence), wanted), columns
 
 
 def score_sql(
@@ -121,7 +120,7 @@ def score_sql(
                 f"{cases.place}: SQL alone cannot read it; give a table of --database, "
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
-        conditioned, columns = _pose(catalog, cases, scan, targets, impute=impute)
+        conditioned, columns = _condition(catalog, cases, scan, targets, impute=impute)
         planned, count = circuit_plan(conditioned, _USUAL_CASES)
         if count > _MOST_OPERATIONS_IN_SQL:
             raise TooLarge(
@@ -187,7 +186,7 @@ def score(
         reading_cases(catalog, cases, in_database=into is not None) as (home, scan, reading),
         Scratch.on(home) as scratch,
     ):
-        conditioned, columns = _pose(catalog, cases, scan, targets, impute=impute)
+        conditioned, columns = _condition(catalog, cases, scan, targets, impute=impute)
         everything = sql.star(scan.rows())
         if into is not None:
             destination = Into(home, into)
@@ -204,7 +203,7 @@ def score(
         )
         with (
             within(cases.place, Rejected),
-            row_counter("Scoring", count) as advance,
+            progress_bar("Scoring", count, rows=True) as advance,
             queries as statements,
         ):
             if stays_on_spark:

@@ -1,0 +1,294 @@
+"""The algebras, and everything in which they differ beyond their two operations."""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import (
+    LOG_TOTAL,
+    VALUE,
+    Arithmetic,
+    Exact,
+    ExtendedRange,
+    Guarded,
+    Weights,
+)
+from bjt_sql.algebra.belief import FocalSets
+from bjt_sql.algebra.ranges import LOG_RANGE, Statistics, is_surely_in_range
+from bjt_sql.algebra.semirings import Operations, Semiring
+from bjt_sql.engines.base import Engine
+from bjt_sql.engines.dialects import Dialect
+from bjt_sql.errors import InputError, TooLarge, nearest
+from bjt_sql.model import types
+from bjt_sql.model.types import narrowed
+from bjt_sql.sql import Expr
+
+_WEIGHTS, _FINITE = (0, sys.float_info.max), (-sys.float_info.max, sys.float_info.max)
+
+
+@dataclass(frozen=True)
+class Total:
+    """The marginal for the empty set: the probability of the evidence, a count or an optimum."""
+
+    algebra: str
+    total: Any
+    """Unlike `log_total`, it may have left the range of a double."""
+    log_total: float | None = None
+    """For the algebras that multiply weights."""
+    conflict: float | None = None
+    """Under `belief`, the mass that Dempster's rule has normalised away."""
+
+    def __float__(self) -> float:
+        return float(self.total)
+
+
+class Algebra(Operations):
+    """Any semiring. Its values are doubles, and a row whose value is zero is as good as none."""
+
+    is_codable = True
+    """Whether its tables lose nothing in a copy with coded states, and doubles for values."""
+    is_normalised = False
+    """Whether marginals are wanted only up to a constant factor."""
+    has_conditionals = False
+    """Whether a table that sums to one over a variable is the identity once that is deleted."""
+    is_sum_product = False
+    has_focal_sets = False
+    needs_bounds = False
+    """Whether its arithmetic depends on how large and how small the values are."""
+    shown_type = types.DOUBLE
+    impossibility: str | None = "every configuration is ruled out"
+    """What it means if no row is left. None where that is only a total of 0."""
+
+    def __init__(self, semiring: Semiring, requirement: str) -> None:
+        super().__init__(semiring)
+        self.requirement = requirement
+        """What a table's value must be, in words."""
+
+    def value_type(self, kind: str | None) -> str:
+        """The type for a column of this type, or for a table whose rows each count one."""
+        return types.DOUBLE
+
+    def read(self, value: Expr, written: Expr, kind: str) -> Expr:
+        """A table's value, or NULL for text that is no number. `written` is that text."""
+        if kind == "BOOLEAN":
+            return sql.cast(sql.cast(value, "INTEGER"), self.value_type(kind))
+        return sql.cast(value, self.value_type(kind), lenient=not types.is_number(kind))
+
+    def read_weights(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Those of a model file."""
+        return values
+
+    def is_valid(self, value: Expr, written: Expr) -> Expr:
+        return self.allows(sql.cast(value, types.DOUBLE))
+
+    def nonzero(self, value: Expr) -> list[Expr]:
+        """The conditions for a row to be kept."""
+        return [sql.unequal(value.copy(), self.zero)]
+
+    def arithmetic(self, inputs: Sequence[Statistics], sizes: Sequence[int]) -> Arithmetic:
+        """One that is sure to do, for these valuations and numbers of states."""
+        return Arithmetic(self)
+
+    def check_engine(self, engine: Engine, inputs: Sequence[Statistics]) -> None:
+        """Refuse an engine that would not give the right answer for these valuations."""
+
+    def check_dialect(self, dialect: Dialect) -> None:
+        if self.has_focal_sets and not dialect.has_sets:
+            raise InputError(f"the {self.name} algebra does not run on {dialect.name}; use DuckDB")
+
+    def attempts(self) -> list[Arithmetic]:
+        """For work that can be done again: each to try in turn, until the totals are finite."""
+        return [Arithmetic(self)]
+
+    def scale(self, found: Statistics) -> int:
+        """The power of two by which to divide a valuation, for those attempts."""
+        return 0
+
+    def shown(self, value: Expr) -> Expr:
+        return value
+
+    def checked(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
+        """A marginal's values as users get them."""
+        return values
+
+    def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
+        """From the final message for the empty set. Without a row it is impossible."""
+        return Total(self.name, row[VALUE]) if row else None
+
+    def is_relative(self, total: Total) -> bool:
+        """Whether marginals had to be given in proportion to their total."""
+        return False
+
+    def maximized(self, named: Collection[str], variables: Collection[str]) -> Collection[str]:
+        """The variables of the best configuration that holds those named."""
+        if self.prefers_larger is None:
+            raise InputError(
+                f"no configuration is best under {self.name!r}, whose marginalization does not "
+                "pick one value; use probability, max-product, min-sum, boolean or possibility"
+            )
+        return variables
+
+
+class Boolean(Algebra):
+    """True and false are held as 1 and 0."""
+
+    shown_type = "BOOLEAN"
+
+    def read(self, value: Expr, written: Expr, kind: str) -> Expr:
+        if kind != "BOOLEAN":
+            as_truth = sql.cast(sql.cast(written, types.TEXT), "BOOLEAN", lenient=True)
+            as_number = sql.unequal(sql.cast(value, types.DOUBLE, lenient=True), 0)
+            value = sql.call("COALESCE", as_number, as_truth)
+        return super().read(value, written, "BOOLEAN")
+
+    def read_weights(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.sign(values)
+
+    def shown(self, value: Expr) -> Expr:
+        return sql.unequal(value, 0)
+
+    def checked(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
+        return values.cast(pa.bool_())
+
+    def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
+        return Total(self.name, True) if row else None
+
+
+class Sum(Algebra):
+    """SQL's own sums: values keep their types, NULL is skipped, and a zero is a row."""
+
+    is_codable, is_sum_product, impossibility = False, True, None
+
+    def __init__(self, semiring: Semiring, requirement: str) -> None:
+        super().__init__(semiring, requirement)
+        self.zero, self.one = 0, 1
+
+    def value_type(self, kind: str | None) -> str:
+        digits = 0 if kind is None or kind == "BOOLEAN" else types.scale(kind)
+        return types.DOUBLE if digits is None else types.exact(digits)
+
+    def is_valid(self, value: Expr, written: Expr) -> Expr:
+        return sql.any_of([sql.is_null(written), super().is_valid(value, written)])
+
+    def nonzero(self, value: Expr) -> list[Expr]:
+        return []
+
+    def arithmetic(self, inputs: Sequence[Statistics], sizes: Sequence[int]) -> Arithmetic:
+        return Exact(self, inputs)
+
+    def check_engine(self, engine: Engine, inputs: Sequence[Statistics]) -> None:
+        digits = sum(types.scale(one.value_type) or 0 for one in inputs)
+        if digits > engine.exact_digits:
+            raise InputError(
+                f"the product has {digits} digits after the point, and {engine.dialect} keeps "
+                f"{engine.exact_digits}; cast a value to DOUBLE"
+            )
+        if reason := engine.inexactness():
+            raise InputError(f"{reason}; turn it on for the sum algebra")
+
+    def checked(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
+        floats = values.drop_null().to_numpy() if pa.types.is_floating(values.type) else ()
+        if not np.isfinite(floats).all():
+            raise TooLarge("a sum overflows a double; scale the values down")
+        return narrowed(values)
+
+    def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total:
+        if isinstance(value := 0 if row.get(VALUE) is None else row[VALUE], float):
+            self.checked(pa.chunked_array([[value]]))
+        elif isinstance(value, str):  # It has more digits than Arrow holds.
+            value = Decimal(value)
+        is_whole = isinstance(value, Decimal) and value.as_tuple().exponent == 0
+        return Total(self.name, int(value) if is_whole else value)
+
+
+class Product(Algebra):
+    """Products of weights, which must be kept within the range of a double."""
+
+    needs_bounds = True
+
+    def arithmetic(self, inputs: Sequence[Statistics], sizes: Sequence[int]) -> Arithmetic:
+        kind = Weights if is_surely_in_range(inputs, sizes) else ExtendedRange
+        return kind(self, self.is_normalised)
+
+    def attempts(self) -> list[Arithmetic]:
+        return [kind(self, self.is_normalised) for kind in (Guarded, ExtendedRange)]
+
+    def scale(self, found: Statistics) -> int:
+        # A table that may be conditional stays as it is, since a pruned message is taken to be 1.
+        return 0 if found.children else min(round(math.log2(found.largest)), 1023)
+
+    def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
+        if not row:
+            return None
+        if not self.is_normalised and abs(row[LOG_TOTAL]) < LOG_RANGE:
+            return Total(self.name, row[VALUE], row[LOG_TOTAL])
+        try:
+            return Total(self.name, math.exp(row[LOG_TOTAL]), row[LOG_TOTAL])
+        except OverflowError:
+            return Total(self.name, math.inf, row[LOG_TOTAL])
+
+    def is_relative(self, total: Total) -> bool:
+        return not self.is_normalised and abs(total.log_total or 0) >= LOG_RANGE
+
+
+class Probability(Product):
+    is_normalised = has_conditionals = is_sum_product = True
+
+    def maximized(self, named: Collection[str], variables: Collection[str]) -> Collection[str]:
+        return named  # The others are summed out first.
+
+
+class Belief(Product):
+    """Values are the masses of sets of configurations."""
+
+    is_codable, is_normalised, has_focal_sets = False, True, True
+    impossibility = "the valuations are in total conflict"
+
+    def arithmetic(self, inputs: Sequence[Statistics], sizes: Sequence[int]) -> Arithmetic:
+        return FocalSets(self, super().arithmetic(inputs, sizes))
+
+    def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
+        if (total := super().total(row, inputs)) is None:
+            return None
+        kept = row[LOG_TOTAL] - math.fsum(math.log(one.total) for one in inputs)
+        return dataclasses.replace(total, conflict=max(-math.expm1(kept), 0.0))
+
+
+_WEIGHT = "a finite number, 0 or more"
+PROBABILITY = Probability(
+    Semiring("probability", "a * b", "SUM(x)", 0, 1, bounds=_WEIGHTS), _WEIGHT
+)
+_BUILT_IN = [
+    PROBABILITY,
+    Sum(Semiring("sum", "a * b", "SUM(x)", 0, 1, bounds=_FINITE), "a finite number"),
+    Product(Semiring("max-product", "a * b", "MAX(x)", 0, 1, bounds=_WEIGHTS), _WEIGHT),
+    Algebra(
+        Semiring("min-sum", "a + b", "MIN(x)", math.inf, 0, bounds=_FINITE), "a number, or inf"
+    ),
+    Boolean(Semiring("boolean", "LEAST(a, b)", "MAX(x)", 0, 1, bounds=(0, 1)), "true or false"),
+    Algebra(
+        Semiring("possibility", "LEAST(a, b)", "MAX(x)", 0, 1, bounds=(0, 1)),
+        "a number from 0 to 1",
+    ),
+    Belief(Semiring("belief", "a * b", "SUM(x)", 0, 1, bounds=_WEIGHTS), _WEIGHT),
+]
+ALGEBRAS = {algebra.name: algebra for algebra in _BUILT_IN}
+
+
+def find_algebra(algebra: str | Semiring) -> Algebra:
+    if isinstance(algebra, Semiring):
+        if algebra.name in ALGEBRAS:
+            raise InputError(f"{algebra.name!r} is built in; give your algebra another name")
+        return Algebra(algebra, "a number from {} to {}".format(*algebra.bounds))
+    if algebra not in ALGEBRAS:
+        raise InputError(f"there is no algebra {algebra!r}; {nearest(str(algebra), ALGEBRAS)}")
+    return ALGEBRAS[algebra]

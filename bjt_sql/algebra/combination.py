@@ -1,0 +1,47 @@
+"""Combination (section 2.4): a JOIN on the shared variables, and a product of the values.
+
+SELECT a.x, a.y, b.z, a.value * b.value FROM ... AS a JOIN ... AS b ON a.y = b.y
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.sql import Expr, unquoted
+
+OPERANDS = unquoted("a"), unquoted("b")
+
+
+@dataclass(frozen=True, eq=False)
+class Operand:
+    """A table or a query with a column for each variable."""
+
+    source: Expr
+    keys: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Combination:
+    rows: exp.Select
+    """A query that selects nothing yet."""
+    keys: Mapping[str, Expr]
+    aliases: Sequence[str]
+    """Those of the operands."""
+
+    def only(self, keys: Iterable[str]) -> "Combination":
+        return Combination(self.rows, {key: self.keys[key] for key in keys}, self.aliases)
+
+    def product(self, operator: Callable[[Expr, Expr], Expr], column: str) -> Expr:
+        return reduce(operator, [sql.column(column, alias) for alias in self.aliases])
+
+
+def combination(operands: Sequence[Operand]) -> Combination:
+    """Of two operands, or of one with nothing."""
+    aliases, a, b = OPERANDS[: len(operands)], operands[0].keys, operands[-1].keys
+    first, *rest = map(sql.aliased, (operand.source.copy() for operand in operands), aliases)
+    on = sql.matching([key for key in a if key in b], *OPERANDS)
+    rows = sql.select([], first, *(sql.join(source, on) for source in rest))
+    return Combination(rows, sql.columns(b, aliases[-1]) | sql.columns(a, aliases[0]), aliases)

@@ -1,0 +1,33 @@
+"""Whether products stay within the range of a double."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from bjt_sql.model import types
+
+# Above this, whatever the terms of a sum lost to underflow is far below its rounding error.
+FLOOR = 2.0**-960
+RANGE_BITS = -math.log2(FLOOR)
+# A number whose logarithm is smaller than this fits a double with all its digits.
+LOG_RANGE = 690
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Of one valuation. The bounds are on the sizes of its values that are not zero."""
+
+    rows: int = 0
+    smallest: float = 1.0
+    largest: float = 1.0
+    total: float = 1.0
+    children: Mapping[str, int] = field(default_factory=dict)
+    """The variables over which it sums to one, and for how many configurations of the others."""
+    value_type: str = types.DOUBLE
+
+
+def is_surely_in_range(inputs: Sequence[Statistics], sizes: Iterable[int]) -> bool:
+    """A proof for every message. `sizes` counts the states of each variable."""
+    low = sum(math.log2(min(one.smallest, 1)) for one in inputs)
+    high = sum(math.log2(max(one.largest, 1)) for one in inputs)
+    return max(-low, high + sum(math.log2(size or 1) for size in sizes)) < RANGE_BITS

@@ -1,0 +1,62 @@
+"""`marginals` and `total`."""
+
+import dataclasses
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.errors import warn
+from bjt_sql.inference.backend import Backend, Propagation
+from bjt_sql.inference.columnar.backend import ColumnarBackend
+from bjt_sql.inference.conditioning import Conditioned, condition
+from bjt_sql.model.names import distinct_names
+from bjt_sql.model.questions import Question
+from bjt_sql.tasks.into import Into
+from bjt_sql.tasks.results import Outcome
+
+
+def _condition(backend: Backend, question: Question) -> Conditioned:
+    snapshot, algebra = backend.snapshot(), backend.algebra
+    return condition(snapshot, question.resolve(snapshot.variables, algebra), algebra)
+
+
+def _outcome(found: Propagation) -> Outcome:
+    total, query = found.total(), found.conditioned.query
+    if query.targets and found.conditioned.algebra.is_relative(total):
+        warn("the values do not fit a double, so they are relative to the best; see log_total")
+    reused = len(found.planned.schedule.steps) - found.computed
+    return Outcome(total, {}, found.computed, reused, observed=query.observed)
+
+
+def marginals(backend: Backend, question: Question) -> Outcome:
+    conditioned = _condition(backend, question)
+    targets = list(enumerate(conditioned.query.targets))
+    with backend.propagate(conditioned, force=question.force) as found:
+        return dataclasses.replace(
+            _outcome(found),
+            tables={target: found.marginal(index) for index, target in targets},
+            measures={t: table for i, t in targets if (table := found.measures(i)) is not None},
+        )
+
+
+def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:
+    """Leave the marginals in a schema. Only the paper's form works in the user's database."""
+    with ColumnarBackend.open(catalog, writing=True) as backend:
+        conditioned, destination = _condition(backend, question), Into(backend.engine, into)
+        targets, schema = conditioned.query.targets, destination.schema()
+        names = distinct_names(backend.engine.fit_name("_".join(target)) for target in targets)
+        columns = {
+            (*schema, name): backend.columns(conditioned, target)
+            for name, target in zip(names, targets, strict=True)
+        }
+        shapes = {
+            place: sql.select({name: sql.cast(exp.Null(), kind) for name, kind in kinds.items()})
+            for place, kinds in columns.items()
+        }
+        destination.check(shapes, catalog, backend.reading)
+        with backend.propagate(conditioned, force=question.force) as found:
+            outcome = _outcome(found)
+            destination.replace({p: found.query(i, columns[p]) for i, p in enumerate(columns)})
+    left = {target: f"{into}.{name}" for target, name in zip(targets, names, strict=True)}
+    return dataclasses.replace(outcome, left=left)
