@@ -2,8 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -23,9 +22,10 @@ from bjt_sql.engines.base import Engine, Scratch
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import within
 from bjt_sql.io.contents import Source
-from bjt_sql.io.tables.binding import TableValuation, bind
+from bjt_sql.io.tables.binding import Binding, TableValuation, bind
 from bjt_sql.io.tables.relations import READ_FAULTS, DatabaseTable, StoredTable
 from bjt_sql.model import types
+from bjt_sql.model.states_sql import label_of_cell, spells_number
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
@@ -73,12 +73,8 @@ class InPlaceSnapshot(Snapshot):
     valuations: list[InPlaceTable]
 
 
-@dataclass
-class _Draft:
-    table: InPlaceTable
-    types: Mapping[str, str]
-    distinct: Mapping[str, int] = field(default_factory=dict)
-    place: str = ""
+_Draft = tuple[InPlaceTable, dict[str, Holder]]
+"""A table whose cells are not yet in their variables' types, and its column for each variable."""
 
 
 def matches_text(engine: Engine, algebra: Algebra) -> bool:
@@ -103,37 +99,24 @@ def measure_in_place(
             with within(source.place, *READ_FAULTS):
                 drafts[source.name] = _measured(scratch, reading, algebra, listed, source)
 
-    holders: dict[str, list[_Draft]] = {name: [] for name in listed}
+    holders: dict[str, list[Holder]] = {name: [] for name in listed}
     for source in sources:
-        for name in drafts[source.name].table.variables:
-            holders.setdefault(name, []).append(drafts[source.name])
-    variables, sizes = {}, {}
-    cells: dict[str, dict[str, Expr]] = {name: {} for name in drafts}
-    for name, held in holders.items():
-        if held:
-            columns = [
-                Holder(
-                    d.table.name,
-                    d.place,
-                    d.table.readable.source,
-                    d.table.readable.cells[name],
-                    d.types[name],
-                    d.distinct.get(name, 1),
-                )
-                for d in held
-            ]
-            variables[name], typed = in_place_variable(
-                scratch.engine, name, listed.get(name), columns
-            )
-            for draft, cell in zip(held, typed, strict=True):
-                cells[draft.table.name][name] = cell
-            sizes[name] = max(len(variables[name].states), *(d.distinct.get(name, 1) for d in held))
+        for name, holder in drafts[source.name][1].items():
+            holders.setdefault(name, []).append(holder)
+    variables, sizes, cells = {}, {}, dict[tuple[str, str], Expr]()
+    as_text = matches_text(scratch.engine, algebra)
+    for name, held in ((name, held) for name, held in holders.items() if held):
+        variables[name], typed = in_place_variable(
+            scratch.engine, name, listed.get(name), held, as_text=as_text
+        )
+        cells |= {(one.valuation, name): cell for one, cell in zip(held, typed, strict=True)}
+        sizes[name] = max(len(variables[name].states), *(one.distinct for one in held))
 
     def finished(table: InPlaceTable) -> InPlaceTable:
-        typed = {name: cells[table.name][name] for name in table.variables}
+        typed = {name: cells[table.name, name] for name in table.variables}
         return dataclasses.replace(table, readable=dataclasses.replace(table.readable, cells=typed))
 
-    return InPlaceSnapshot([finished(drafts[s.name].table) for s in sources], variables, sizes)
+    return InPlaceSnapshot([finished(drafts[s.name][0]) for s in sources], variables, sizes)
 
 
 def _uploaded(
@@ -176,7 +159,13 @@ def _uploaded(
             dataclasses.replace(found, children=children),
             readable,
         )
-        drafts[valuation.name] = _Draft(table, dict.fromkeys(valuation.variables, types.TEXT))
+        drafts[valuation.name] = (
+            table,
+            {
+                v: Holder(table.name, "", readable.source, cell, types.TEXT)
+                for v, cell in readable.cells.items()
+            },
+        )
     return drafts
 
 
@@ -203,9 +192,8 @@ def _measured(
         value_of(algebra, binding),
         sql.column(binding.focal.alias) if binding.focal else None,
     )
-    faults, statistics, distinct = _survey(
-        engine, algebra, readable, is_valid_row(algebra, binding)
-    )
+    kinds = {name: kind for name, (_, kind) in keys.items()}
+    faults, statistics, surveyed = _survey(algebra, binding, readable, kinds)
     if faults:
         raise bad_value(algebra, valuation.place, binding)
     if algebra.has_focal_sets:
@@ -216,38 +204,49 @@ def _measured(
         lasting = sql.table(valuation.relation.name)
     elif isinstance(valuation.relation, DatabaseTable):
         lasting = binding.scan.rows()
-    kinds = {name: kind for name, (_, kind) in keys.items()}
     if engine is not scratch.engine:
         readable, lasting = _copied(scratch, engine, readable), None
     statistics = dataclasses.replace(statistics, value_type=algebra.value_type(binding.value_type))
     table = InPlaceTable(valuation.name, tuple(binding.variables), statistics, readable, lasting)
-    return _Draft(table, kinds, dict(zip(kinds, distinct, strict=True)), valuation.place)
+    return table, {
+        name: Holder(
+            table.name, valuation.place, readable.source, cell, kinds[name], *surveyed[name]
+        )
+        for name, cell in readable.cells.items()
+    }
 
 
 def _survey(
-    engine: Engine, algebra: Algebra, table: Readable, valid: Expr
-) -> tuple[bool, Statistics, list[int]]:
-    """In one scan: whether a value is bad, the statistics, and each column's distinct states."""
-    size = sql.call("ABS", sql.cast(table.value.copy(), types.DOUBLE))
-    weight = sql.call("NULLIF", size, 0)
-    summary = [
-        exp.Count(this=sql.when(sql.negate(valid), 1)),
-        sql.count(),
-        *(exp.ApproxDistinct(this=cell.copy()) for cell in table.cells.values()),
-    ]
+    algebra: Algebra, binding: Binding, table: Readable, kinds: Mapping[str, str]
+) -> tuple[bool, Statistics, dict[str, tuple[int, bool]]]:
+    """In one scan: whether a value is bad, the statistics, and each Holder's last two fields."""
+    engine = binding.scan.engine
+
+    def count_unless(condition: Expr) -> Expr:
+        return exp.Count(this=sql.when(sql.negate(condition), 1))
+
+    summary = {"faults": count_unless(is_valid_row(algebra, binding)), "rows": sql.count()}
+    for at, (name, cell) in enumerate(table.cells.items()):
+        summary[f"distinct{at}"] = exp.ApproxDistinct(this=cell.copy())
+        if kinds[name] == types.TEXT or not types.is_state_type(kinds[name]):
+            number = spells_number(label_of_cell(cell, kinds[name]))
+            summary[f"words{at}"] = count_unless(sql.any_of([sql.is_null(cell.copy()), number]))
     if algebra.needs_bounds or engine.is_fragile():
+        size = sql.call("NULLIF", sql.call("ABS", sql.cast(table.value.copy(), types.DOUBLE)), 0)
         # Only its magnitude matters past this, and an overflow is an error on PostgreSQL.
-        cap = sql.literal(_LARGEST_SUMMED)
-        bounded = sql.when(sql.less(cap, size.copy()), cap.copy(), size.copy())
-        summary += [exp.Min(this=weight), exp.Max(this=weight.copy()), exp.Sum(this=bounded)]
-    named = {f"s{index}": one for index, one in enumerate(summary)}
-    found: list[Any] = list(
-        engine.fetch(sql.select(named, table.source.copy())).to_pylist()[0].values()
-    )
-    faults, rows, *distinct = found[: 2 + len(table.cells)]
-    smallest, largest, total = (n or 1.0 for n in found[2 + len(table.cells) :] or [1, 1, 1])
-    statistics = Statistics(rows, smallest, largest, total)
-    return bool(faults), statistics, [max(min(count, rows), 1) for count in distinct]
+        capped = sql.when(sql.less(_LARGEST_SUMMED, size.copy()), _LARGEST_SUMMED, size.copy())
+        summary |= {"smallest": exp.Min(this=size), "largest": exp.Max(this=size.copy())}
+        summary["total"] = exp.Sum(this=capped)
+    found = engine.fetch(sql.select(summary, table.source.copy())).to_pylist()[0]
+    low, high, total = (found.get(name) or 1.0 for name in ("smallest", "largest", "total"))
+    columns = {
+        name: (
+            max(min(found[f"distinct{at}"], found["rows"]), 1),
+            not found.get(f"words{at}", not types.is_number(kinds[name])),
+        )
+        for at, name in enumerate(table.cells)
+    }
+    return bool(found["faults"]), Statistics(found["rows"], low, high, total), columns
 
 
 def _copied(scratch: Scratch, origin: Engine, table: Readable) -> Readable:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from bjt_sql.catalog.coded import ColumnStates
-from bjt_sql.model.states import as_number, label_of, sorted_labels
-from bjt_sql.model.types import TEXT, common_type, is_number, is_state_type, scale
+from bjt_sql.model.states import as_number, label_of, sorted_labels, value_of_text
+from bjt_sql.model.types import DOUBLE, TEXT, common_type, is_number, is_state_type, scale
 from bjt_sql.model.variables import Variable
 
 
@@ -12,10 +12,8 @@ def column_states(
     cells: Mapping[str | None, bool], kind: str, variable: Variable | None
 ) -> ColumnStates:
     """`cells` maps each distinct text to whether it has a row that is not zero."""
-    labels = {}
-    for text in cells:
-        if text is not None:
-            labels[text] = _label(_typed(text, kind), variable)
+    label = variable.label if variable is not None and variable.declared else label_of
+    labels = {text: label(value_of_text(text, kind)) for text in cells if text is not None}
     live = {label for text, label in labels.items() if cells[text]}
     return ColumnStates(
         kind,
@@ -26,29 +24,15 @@ def column_states(
     )
 
 
-def _typed(text: str, kind: str) -> object:
-    if kind == "BOOLEAN":
-        return text == "true"
-    if kind.startswith("TIMESTAMP"):
-        return text.removesuffix(" 00:00:00")
-    if is_number(kind) and (number := as_number(text)) is not None:
-        return number
-    return text
-
-
-def _label(value: object, variable: Variable | None) -> str:
-    if variable is None or not variable.declared:
-        return label_of(value)
-    return variable.label(value)
-
-
 def observed_variable(name: str, columns: Sequence[ColumnStates]) -> Variable:
     """A variable whose states are whatever its columns hold."""
-    labels = sorted_labels({label for column in columns for label in column.labels})
-    kinds = {column.type for column in columns if column.labels}
-    kind = common_type(kinds)
-    fits = is_state_type(kind) and all(_fits(label, kind) for label in labels)
-    return Variable(name, tuple(labels), declared=False, type=kind if fits else TEXT)
+    labels = {label for column in columns for label in column.labels}
+    kind = common_type({column.type for column in columns if column.labels})
+    numeric = is_number(kind) or all(as_number(label) is not None for label in labels)
+    states = tuple(sorted_labels(labels, as_numbers=numeric))
+    if kind != TEXT and is_state_type(kind) and all(_fits(label, kind) for label in labels):
+        return Variable(name, states, declared=False, type=kind)
+    return Variable(name, states, declared=False, sorted_as=DOUBLE if numeric else TEXT)
 
 
 def _fits(label: str, kind: str) -> bool:

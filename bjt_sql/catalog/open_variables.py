@@ -1,10 +1,8 @@
 """Variables whose states stay in the database."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-
-from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.catalog.labels import column_states
@@ -12,7 +10,8 @@ from bjt_sql.catalog.mismatches import warn_of_mismatches
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.model import types
-from bjt_sql.model.states import as_number
+from bjt_sql.model.states import Matcher, label_of, value_of_text
+from bjt_sql.model.states_sql import code_of, label_of_cell
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
@@ -30,7 +29,9 @@ class Holder:
     source: Expr
     cell: Expr
     type: str
-    distinct: int
+    distinct: int = 1
+    is_numeric: bool = False
+    """Whether the text of every cell is a number."""
 
 
 @dataclass(frozen=True)
@@ -42,54 +43,66 @@ class OpenVariable(Variable):
     """The table and the cell of each of its columns."""
 
     def detached(self) -> Variable:
-        return Variable(self.name, (), declared=False, type=self.type)
+        return Variable(self.name, (), False, self.type, sorted_as=self.sorted_as)
 
     def label(self, value: object) -> str:
+        """The database finds the cells that might be meant, and the matcher chooses."""
         assert self.engine is not None
-        label = self.engine.label(value)
-        number = as_number(label)
-        is_special = label.lower().lstrip("+-") in ("nan", "inf", "infinity")
-        fits = not types.is_number(self.type) or number is not None or is_special
-        for source, cell in self.columns if fits else ():
-            state = sql.cast(sql.literal(label), self.type, lenient=True)
-            where = [sql.equal(cell.copy(), state)]
-            if types.scale(self.type) is not None and number is not None:
-                # The cast would round 1.5 to a state.
-                exact = sql.equal(cell.copy(), exp.Literal.number(f"{number:f}"))
-                where.append(exp.Try(this=exact) if self.engine.is_fragile() else exact)
-            found = sql.select({"one": sql.literal(1)}, source.copy(), where=where, limit=1)
+        label, kind = self.engine.label(value), self.type
+        state = sql.cast(sql.literal(label), kind, lenient=True)
+        equal = self._labels(lambda cell: sql.equal(cell, state.copy()), 1)
+        # Its reading of its own types stands, unless the cast may have cut something off.
+        if equal and not (types.is_number(kind) or (kind == "DATE" and ":" in label)):
+            return equal[0] if types.is_state_type(kind) and kind != types.TEXT else label
+        is_number = not isinstance(value, str) or types.is_number(kind)
+        alone = Variable(self.name, (label,), type=types.DOUBLE if is_number else types.TEXT)
+        like = equal or self._labels(lambda cell: sql.equal(code_of(cell, kind, alone), 0), _SAMPLE)
+        if (found := Matcher(like, kind).match(value)) is None:
+            hint = nearest(label, self._labels(sql.not_null, _SAMPLE))
+            raise InputError(f"{self.name!r} has no state {label!r}; {hint}")
+        return found
+
+    def _labels(self, condition: Callable[[Expr], Expr], limit: int) -> list[str]:
+        assert self.engine is not None
+        found: set[str] = set()
+        for source, cell in self.columns:
             with suppress(Rejected):  # Not every database has a lenient cast to every type.
-                if self.engine.fetch(found).num_rows:
-                    return label
-        known = [
-            t for s, c in self.columns for t in _texts(self.engine, s, c, _SAMPLE) if t is not None
-        ]
-        hint = nearest(label, sorted(set(known)))
-        raise InputError(f"{self.name!r} has no state {label!r}; {hint}")
+                found.update(_texts(self.engine, source, cell, limit, condition))
+            if len(found) >= limit:
+                break
+        return sorted(label_of(value_of_text(text, self.type)) for text in found)
 
 
-def _texts(engine: Engine, source: Expr, cell: Expr, limit: int | None) -> list[str | None]:
-    text = {"text": sql.cast(cell.copy(), types.TEXT)}
-    query = sql.select(text, source.copy(), group=[cell.copy()], limit=limit)
+def _texts(
+    engine: Engine,
+    source: Expr,
+    cell: Expr,
+    limit: int | None,
+    condition: Callable[[Expr], Expr] = sql.not_null,
+) -> list[str]:
+    text, group = {"text": sql.cast(cell.copy(), types.TEXT)}, [] if limit == 1 else [cell.copy()]
+    query = sql.select(
+        text, source.copy(), where=[condition(cell.copy())], group=group, limit=limit
+    )
     return list(engine.fetch(query)["text"].to_pylist())
 
 
 def in_place_variable(
-    engine: Engine, name: str, listed: Variable | None, holders: Sequence[Holder]
+    engine: Engine, name: str, listed: Variable | None, holders: Sequence[Holder], *, as_text: bool
 ) -> tuple[Variable, list[Expr]]:
-    """The variable, and each of its columns in its type."""
+    """The variable, and each of its columns in its type. `as_text` sorts enums and the like so."""
     if listed is not None and listed.declared:
         return listed, [_declared_cell(engine, listed, holder) for holder in holders]
     kind = types.common_type([holder.type for holder in holders])
     cells = [_converted(holder.cell, holder.type, kind) for holder in holders]
     columns = [(holder.source, cell) for holder, cell in zip(holders, cells, strict=True)]
     if kind == types.TEXT and len(holders) > 1 and max(h.distinct for h in holders) < _SAMPLE:
-        labels = {
-            holder.valuation: [text for text in _texts(engine, *column, None) if text is not None]
-            for holder, column in zip(holders, columns, strict=True)
-        }
-        warn_of_mismatches(name, labels)
-    return OpenVariable(name, (), False, kind, engine=engine, columns=columns), cells
+        texts = (_texts(engine, *column, None) for column in columns)
+        warn_of_mismatches(name, dict(zip((h.valuation for h in holders), texts, strict=True)))
+    order = None
+    if kind == types.TEXT or (as_text and not types.is_state_type(kind)):
+        order = types.DOUBLE if all(holder.is_numeric for holder in holders) else types.TEXT
+    return OpenVariable(name, (), False, kind, False, order, engine, columns), cells
 
 
 def _declared_cell(engine: Engine, variable: Variable, holder: Holder) -> Expr:
@@ -99,10 +112,10 @@ def _declared_cell(engine: Engine, variable: Variable, holder: Holder) -> Expr:
         texts = _texts(engine, holder.source, holder.cell, 100 * len(variable.states) + _SAMPLE)
         with within(holder.place):
             respelt = dict(column_states(dict.fromkeys(texts, True), holder.type, variable).respelt)
-    return labelled(holder.cell, holder.type, respelt, variable)
+    return _labelled(holder.cell, holder.type, respelt, variable)
 
 
-def labelled(cell: Expr, kind: str, respelt: dict[str, str], variable: Variable) -> Expr:
+def _labelled(cell: Expr, kind: str, respelt: dict[str, str], variable: Variable) -> Expr:
     """A column in its variable's type, so that every table spells a state alike."""
     if kind == variable.type and not (respelt and kind == types.TEXT):
         return cell.copy()
@@ -115,17 +128,6 @@ def labelled(cell: Expr, kind: str, respelt: dict[str, str], variable: Variable)
 
 
 def _converted(cell: Expr, kind: str, to: str) -> Expr:
-    if kind == to:
-        return cell.copy()
-    value = sql.cast(cell.copy(), to)
-    if to == types.TEXT and (types.is_float(kind) or types.scale(kind)):
-        # As `label_of` spells them: 2.50 is 2.5, and 2.0 is 2.
-        for pattern in r"(\.[0-9]*[1-9])0+$", r"([0-9])\.0+$":
-            value = exp.RegexpReplace(
-                this=value, expression=sql.literal(pattern), replacement=sql.literal(r"\1")
-            )
-    if to == types.TEXT and kind.startswith("TIMESTAMP"):
-        value = exp.RegexpReplace(
-            this=value, expression=sql.literal(" 00:00:00$"), replacement=sql.literal("")
-        )
-    return value
+    if to == types.TEXT:
+        return label_of_cell(cell, kind)
+    return cell.copy() if kind == to else sql.cast(cell.copy(), to)

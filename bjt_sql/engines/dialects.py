@@ -120,7 +120,7 @@ class PostgresDialect(Dialect):
             return exp.Count(this=exp.Distinct(expressions=[node.this]))
         if isinstance(node, exp.Select) and node.meta_get("fenced"):
             node.set("offset", exp.Offset(expression=sql.literal(0)))
-        if isinstance(node, exp.Lower | exp.Trim | exp.Case):
+        if isinstance(node, exp.Case) or _our_function(node) in ("REPLACE", "TRANSLATE"):
             return self._text(node)
         function = _our_function(node)
         if function == "LOG2":
@@ -142,14 +142,15 @@ class PostgresDialect(Dialect):
 
     def _text(self, node: Expr) -> Expr:
         """The server refuses a character that its encoding lacks, and no cell can hold one."""
-        if isinstance(node, exp.Trim) and _is_text(node.expression):
-            node.set("expression", sql.literal("".join(filter(self._knows, node.expression.name))))
-        elif isinstance(node, exp.Lower) and (capitals := node.meta_get("capitals")):
-            # Which letters LOWER knows depends on the locale.
-            known = [letter for letter in capitals if self._knows(letter + letter.lower())]
-            pair = (sql.literal("".join(map(case, known))) for case in (str, str.lower))
-            node.set("this", sql.call("TRANSLATE", node.this, *pair))
-        elif isinstance(node, exp.Case) and node.this and self._codec not in ("utf-8", "ascii"):
+        if _our_function(node) == "REPLACE" and not self._knows(
+            "".join(n.name for n in node.expressions[1:])
+        ):
+            return node.expressions[0]  # type: ignore[no-any-return]
+        if _our_function(node) == "TRANSLATE":
+            text, old, new = node.expressions
+            pairs = [a + b for a, b in zip(old.name, new.name, strict=True) if self._knows(a + b)]
+            return sql.call("TRANSLATE", text, *(sql.literal("".join(pairs)[n::2]) for n in (0, 1)))
+        if isinstance(node, exp.Case) and node.this and self._codec not in ("utf-8", "ascii"):
             ifs = node.args["ifs"]
             kept = [one for one in ifs if not _is_text(one.this) or self._knows(one.this.name)]
             node.set("ifs", kept or [exp.If(this=exp.Null(), true=ifs[0].args["true"])])

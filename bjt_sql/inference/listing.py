@@ -13,7 +13,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
-from bjt_sql.model import types
+from bjt_sql.model.states_sql import sort_keys
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
 
@@ -77,8 +77,3 @@ def listed_table(
     ]
     shown = algebra.checked(pa.chunked_array([values[order]]))
     return pa.table([*columns, shown], names=[*(variable.name for variable in variables), "value"])
-
-
-def sort_keys(cell: Expr, variable: Variable) -> list[Expr]:
-    as_number = [sql.cast(cell.copy(), types.DOUBLE, lenient=True)]
-    return [*(as_number if variable.type == types.TEXT else []), cell]

@@ -1,13 +1,30 @@
-"""States are labels. This says which label a number, a truth value or a date stands for."""
+"""States are labels. Here are the rules for which state a value names, and for their order.
+
+`states_sql.py` has the same rules for cells that stay in the database.
+"""
 
 import datetime
 import math
 import numbers
+import re
 import unicodedata
 from collections.abc import Collection, Iterable
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+
+from bjt_sql.model import types
+
+NUMBER = "^ *[+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,3})? *$"
+# pandas writes 1.0 for 1 in a column that has blanks. But 1,000 may be a thousand.
+WHOLE_NUMBER = "^(-?[0-9]+)([.]0+|,00?)$"
+NOT_OBSERVED = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "*", "\\n")
+_K = TypeVar("_K")
+_MOMENT = r"(\d{4}-\d\d-\d\d)(?:[ t](\d\d:\d\d)(?::(\d\d)(?:[.](\d+))?)?)?"
+_TRUTH_WORDS = {"true": ["t", "y", "yes", "1"], "false": ["f", "n", "no", "0"]}
+_INFINITIES = {"inf": "infinity", "-inf": "-infinity", "infinity": "inf", "-infinity": "-inf"}
 
 
 def label_of(value: object) -> str:
@@ -30,22 +47,72 @@ def label_of(value: object) -> str:
     return str(value)
 
 
-def matching_label(value: object, labels: Collection[str]) -> str | None:
-    """The one label that a value names, or None.
+def value_of_text(text: str, kind: str) -> object:
+    """From a database's text for a cell of this type."""
+    if kind.startswith("TIMESTAMP"):
+        return text.removesuffix(" 00:00:00")
+    return number if types.is_number(kind) and (number := as_number(text)) is not None else text
 
-    Text must match exactly. A number also matches another spelling of itself, and a truth value
-    any case of its word, provided that only one label does.
-    """
-    label = label_of(value)
-    if label in labels:
-        return label
-    if isinstance(value, bool | np.bool_):
-        found = [other for other in labels if other.lower() == label]
-    elif isinstance(value, numbers.Number) and (number := as_number(label)) is not None:
-        found = [other for other in labels if as_number(other) == number]
-    else:
-        return None
-    return found[0] if len(found) == 1 else None
+
+class Matcher:
+    """A value names the state that has its label, or else the only one that is spelt like it."""
+
+    def __init__(self, labels: Collection[str], kind: str) -> None:
+        self.labels, self.kind = labels, kind
+
+    def match(self, value: object) -> str | None:
+        if (label := label_of(value)) in self.labels:
+            return label
+        number = as_number(label)
+        if number is not None and not isinstance(value, str):
+            return self.by_number.get(number)
+        found = self.by_spelling.get(loose(label))
+        if found is None and number is not None and types.is_number(self.kind):
+            return self.by_number.get(number)
+        return found
+
+    @cached_property
+    def by_spelling(self) -> dict[str, str]:
+        keys = {label: loose(label) for label in self.labels}
+        others = _unique((o, s) for s, key in keys.items() for o in _spellings(key, self.kind))
+        taken = set(keys.values())
+        return {o: s for o, s in others.items() if o not in taken} | _unique(
+            (key, label) for label, key in keys.items()
+        )
+
+    @cached_property
+    def by_number(self) -> dict[Decimal, str]:
+        """Between 7 and 007, the usual spelling wins."""
+        words = self.by_spelling if self.kind == "BOOLEAN" else {s: s for s in self.labels}
+        pairs = [(n, s) for word, s in words.items() if (n := as_number(word)) is not None]
+        return _unique(pairs) | {number: s for number, s in pairs if label_of(number) == s}
+
+
+def loose(text: str) -> str:
+    """Equal for texts that are spelt alike. İ becomes a plain i, as databases have it."""
+    return re.sub(WHOLE_NUMBER, r"\1", fold(text).replace("i\u0307", "i"))
+
+
+def _spellings(key: str, kind: str) -> Collection[str]:
+    """Other ways to write a truth value, an infinity or a moment."""
+    if kind == "BOOLEAN":
+        return _TRUTH_WORDS.get(key, [])
+    if not (moment := re.fullmatch(_MOMENT, key)):
+        return [_INFINITIES[key]] if key in _INFINITIES else []
+    day, minute, second, part = moment[1], moment[2] or "00:00", moment[3] or "00", moment[4] or ""
+    part = part.rstrip("0")
+    seconds = [f":{second}.{part:0<6}", f":{second}.{part}" if part else f":{second}"]
+    seconds += [""] if second == "00" and not part else []
+    times = {f"{day}{mark}{minute}{end}" for mark in " t" for end in seconds}
+    return sorted(times | {day} if f"{day} 00:00" in times else times)
+
+
+def _unique(pairs: Iterable[tuple[_K, str]]) -> dict[_K, str]:
+    """The keys that belong to one text only."""
+    found: dict[_K, str | None] = {}
+    for key, text in pairs:
+        found[key] = text if found.get(key, text) == text else None
+    return {key: text for key, text in found.items() if text is not None}
 
 
 def fold(text: str) -> str:
@@ -54,27 +121,17 @@ def fold(text: str) -> str:
 
 
 def unique_folds(names: Iterable[str]) -> dict[str, str]:
-    """Each name by its fold, unless another has the same."""
-    found: dict[str, list[str]] = {}
-    for name in names:
-        found.setdefault(fold(name), []).append(name)
-    return {folded: alike[0] for folded, alike in found.items() if len(alike) == 1}
+    return _unique((fold(name), name) for name in names)
 
 
 def as_number(label: str) -> Decimal | None:
-    try:
-        number = Decimal(label)
-    except InvalidOperation:
-        return None
-    return number if number.is_finite() and "_" not in label else None
+    return Decimal(label) if re.fullmatch(NUMBER, label) else None
 
 
-def sorted_labels(labels: Iterable[str]) -> list[str]:
-    """By value if all are numbers, so that 10 follows 9; otherwise as text."""
-    ordered = sorted(labels)
-    values = {}
-    for label in ordered:
-        if (number := as_number(label)) is None:
-            return ordered
-        values[label] = number
-    return sorted(ordered, key=values.__getitem__)
+def sorted_labels(labels: Iterable[str], *, as_numbers: bool) -> list[str]:
+    """The order of states that are not declared: by value if all are numbers, or else as text."""
+
+    def value(label: str) -> tuple[bool, Decimal]:
+        return (True, Decimal()) if (number := Decimal(label)).is_nan() else (False, number)
+
+    return sorted(sorted(labels), key=value if as_numbers else str)

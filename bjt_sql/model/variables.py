@@ -7,7 +7,7 @@ from functools import cached_property
 import pyarrow as pa
 
 from bjt_sql.errors import InputError, nearest
-from bjt_sql.model.states import fold, label_of, matching_label, unique_folds
+from bjt_sql.model.states import Matcher, label_of
 from bjt_sql.model.types import TEXT, arrow_type
 
 
@@ -21,14 +21,12 @@ class Variable:
     """The SQL type in which results show the states."""
     auxiliary: bool = False
     """Whether it only breaks up a large table, and is left out unless asked for."""
+    sorted_as: str | None = None
+    """For states that are not declared, DOUBLE or TEXT if they are sorted by their text."""
 
     @cached_property
     def positions(self) -> dict[str, int]:
         return {label: position for position, label in enumerate(self.states)}
-
-    @cached_property
-    def _folded(self) -> dict[str, str]:
-        return unique_folds(self.states)
 
     def detached(self) -> "Variable":
         return self
@@ -41,16 +39,13 @@ class Variable:
         except pa.ArrowInvalid:  # Such as the date "infinity".
             return texts
 
-    def near_match(self, text: str) -> str | None:
-        """The one state that differs from the text only by case, padding or Unicode form."""
-        return self._folded.get(fold(text))
+    @cached_property
+    def matcher(self) -> Matcher:
+        return Matcher(self.positions, self.type)
 
     def label(self, value: object) -> str:
         """The state that a user's value names."""
-        label = matching_label(value, self.positions)
-        if label is None and isinstance(value, str):
-            label = self.near_match(value)
-        if label is None:
+        if (label := self.matcher.match(value)) is None:
             text = label_of(value)
             raise InputError(f"{self.name!r} has no state {text!r}; {nearest(text, self.states)}")
         return label

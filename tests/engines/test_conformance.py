@@ -10,11 +10,12 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.engines.base import Engine
-from bjt_sql.engines.duckdb import DuckDB
-from tests import networks
+from bjt_sql.engines.connecting import open_database
+from bjt_sql.engines.duckdb import DuckDB, Limits
+from tests import networks, spellings
 from tests.networks import N_BIF, Table, as_dict, values
 from tests.queries import assert_same_rows, random_query, random_schema
-from tests.test_algebras import EACH, assert_best, assert_right, drawn
+from tests.algebra.test_algebras import EACH, assert_best, assert_right, drawn
 
 
 @pytest.fixture(autouse=True)
@@ -184,3 +185,9 @@ def test_rows_whose_own_sum_overflows(server):
         net.marginals(["x"], into="large")
     found = server.rows("SELECT value FROM large.x ORDER BY x")
     assert found == [(pytest.approx(2 / 3),), (pytest.approx(1 / 3),)]
+
+
+def test_states_are_matched_and_sorted_as_in_python(server):
+    with open_database(server.connection, Limits()) as engine, engine.working():
+        spellings.assert_matched_alike(engine, random.Random(0), 4)
+        spellings.assert_sorted_alike(engine, random.Random(0), 2)

@@ -14,10 +14,10 @@ from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, nearest, warn, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.relations import READ_FAULTS, Frame, Scan, TableFile
-from bjt_sql.model.states import fold, label_of
+from bjt_sql.model.states import NOT_OBSERVED, fold, label_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable
-from bjt_sql.tasks.score.case_tables import NOT_OBSERVED, variable_columns
+from bjt_sql.tasks.score.case_tables import variable_columns
 
 Families = dict[str, tuple[str, ...]]
 """For each table's name, its parents and then its child."""

@@ -11,9 +11,10 @@ from bjt_sql.io.tables.relations import Column, Scan
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import as_number
+from bjt_sql.model.states_sql import BLANK, UNKNOWN, code_of
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
-from bjt_sql.tasks.score.case_tables import BLANK, UNKNOWN, code_of, variable_columns
+from bjt_sql.tasks.score.case_tables import variable_columns
 
 STATUS, OK, IMPOSSIBLE, UNKNOWN_STATE = unquoted("status"), "ok", "impossible", "unknown state: "
 FAULT = unquoted("fault")
@@ -64,7 +65,7 @@ class ScoreColumns:
         codes, texts, faults = {}, {}, []
         for index, (name, column) in enumerate(self.evidence.items()):
             codes[code_column(index)] = code_of(
-                column, self._variables[name], sql.column(column.alias)
+                sql.column(column.alias), column.type, self._variables[name]
             )
             texts[text := unquoted(f"t{index}")] = sql.column(column.alias)
             message = sql.call(

@@ -90,7 +90,11 @@ def _condition(
     catalog: Catalog, cases: Cases, scan: Scan, targets: Targets, *, impute: bool
 ) -> tuple[Conditioned, ScoreColumns]:
     snapshot = catalog.snapshot()
-    asked = Question(targets or [], None).resolve(snapshot.variables, PROBABILITY).targets
+    asked = (
+        Question([] if targets is None else targets, None)
+        .resolve(snapshot.variables, PROBABILITY)
+        .targets
+    )
     if any(len(target) > 1 for target in asked) or not (asked or impute):
         raise InputError("give one or more single variables as targets (-t VAR), or --impute")
     columns = ScoreColumns(

@@ -1,0 +1,129 @@
+"""The rules of `states.py`, for cells that stay in the database."""
+
+import unicodedata
+from collections.abc import Collection, Mapping, Sequence
+from functools import cache
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.model import types
+from bjt_sql.model.states import NOT_OBSERVED, NUMBER, WHOLE_NUMBER, loose
+from bjt_sql.model.variables import Variable
+from bjt_sql.sql import Expr
+
+# A state's code is its position. These two are no states.
+BLANK, UNKNOWN = -1, -2
+# Where letters have capitals or other forms. Scanning all of Unicode would take a second.
+_FOLDED_BLOCKS = (
+    (0x80, 0x590),
+    (0x1E00, 0x2190),
+    (0x3000, 0x3001),
+    (0xFB00, 0xFB07),
+    (0xFF00, 0xFFF0),
+)
+
+
+def label_of_cell(cell: Expr, kind: str) -> Expr:
+    """As `label_of` spells it: 2.50 is 2.5, 2.0 is 2, and midnight is its day."""
+    text = cell.copy() if kind == types.TEXT else sql.cast(cell.copy(), types.TEXT)
+    if types.is_float(kind) or types.scale(kind):
+        return _cut(_cut(text, "([.][0-9]*[1-9])0+$"), "([0-9])[.]0+$")
+    return _cut(text, "(.) 00:00:00$") if kind.startswith("TIMESTAMP") else text
+
+
+def spells_number(text: Expr) -> Expr:
+    # Most words fail the first test, which costs far less than the second.
+    first = sql.less(sql.bytewise(text), sql.literal(":"))
+    return sql.when(first, _matches(sql.bytewise(text), NUMBER), False)
+
+
+def sort_keys(cell: Expr, variable: Variable) -> list[Expr]:
+    """As `sorted_labels`. The second key is for whole numbers with more digits than a double."""
+    if variable.sorted_as is None:
+        return [cell]
+    text = sql.bytewise(sql.cast(cell, types.TEXT))
+    kinds = [types.DOUBLE, types.exact(0)] if variable.sorted_as == types.DOUBLE else []
+    return [*(sql.cast(text.copy(), kind, lenient=True) for kind in kinds), text]
+
+
+def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
+    """As `Matcher.match`, or BLANK. Exact spellings come first, so only odd cells pay for more."""
+    matcher, codes = variable.matcher, variable.positions
+    code = sql.literal(UNKNOWN)
+    if types.is_number(kind):
+        code = _by_number(cell, kind, variable, code)
+    else:
+        # A collation might take two states for one, or refuse a regular expression.
+        text = sql.bytewise(cell if kind == types.TEXT else sql.cast(cell.copy(), types.TEXT))
+        if types.is_number(variable.type):
+            number = sql.when(
+                spells_number(text), sql.cast(text.copy(), types.DOUBLE, lenient=True)
+            )
+            code = _by_number(number, types.DOUBLE, variable, code)
+        spelt = {key: codes[label] for key, label in matcher.by_spelling.items()}
+        # Spark cannot compose characters.
+        spelt |= {unicodedata.normalize("NFD", key): code for key, code in spelt.items()}
+        states = set(map(loose, variable.states))
+        spelt |= {word: BLANK for word in NOT_OBSERVED if word not in states}
+        folded = sql.when(_matches(text, "[^ -~]"), _folded(text.copy(), spelt), text.copy())
+        code = _lookup(_cut(_plain(folded), WHOLE_NUMBER), spelt, code)
+        code = _lookup(text.copy(), codes, _lookup(_plain(text), spelt, code))
+    return sql.when(sql.is_null(cell.copy()), BLANK, code)
+
+
+def _by_number(cell: Expr, kind: str, variable: Variable, otherwise: Expr) -> Expr:
+    matcher, codes = variable.matcher, variable.positions
+    pairs: list[tuple[Expr, int]] = [
+        (exp.Literal.number(f"{number:f}"), codes[label])
+        for number, label in matcher.by_number.items()
+    ]
+    if types.is_float(kind):
+        found = {word: matcher.by_spelling.get(word.lower()) for word in ("Infinity", "-Infinity")}
+        pairs += [(sql.literal(word), codes[label]) for word, label in found.items() if label]
+        pairs = [(sql.cast(key, kind), code) for key, code in [*pairs, (sql.literal("NaN"), BLANK)]]
+    return _switch(cell.copy(), pairs, otherwise)
+
+
+def _lookup(text: Expr, codes: Mapping[str, int], otherwise: Expr) -> Expr:
+    return _switch(text, [(sql.literal(key), code) for key, code in codes.items()], otherwise)
+
+
+def _switch(subject: Expr, pairs: Sequence[tuple[Expr, int]], otherwise: Expr) -> Expr:
+    branches = [exp.If(this=key, true=sql.literal(code)) for key, code in pairs]
+    return exp.Case(this=subject, ifs=branches, default=otherwise) if branches else otherwise
+
+
+def _matches(text: Expr, pattern: str) -> Expr:
+    return exp.RegexpLike(this=text.copy(), expression=sql.literal(pattern))
+
+
+def _cut(text: Expr, pattern: str) -> Expr:
+    """Keep only the first group of what the pattern matches."""
+    return exp.RegexpReplace(
+        this=text, expression=sql.literal(pattern), replacement=sql.literal(r"\1")
+    )
+
+
+def _plain(text: Expr) -> Expr:
+    return exp.Lower(this=exp.Trim(this=text, expression=sql.literal(" \t\r\n")))
+
+
+def _folded(text: Expr, keys: Collection[str]) -> Expr:
+    """No database has `fold`, so this replaces the characters that could lead to these keys."""
+    words = " ".join([*keys, ".,0"])
+    folds = {c.upper(): c for c in words if not c.isascii() and len(c.upper()) == 1} | _folds()
+    single = {}
+    for old, new in ((old, new) for old, new in folds.items() if old != new and new in words):
+        if len(old) == len(new) == 1:
+            single[old] = new
+        else:
+            text = sql.call("REPLACE", text, sql.literal(old), sql.literal(new))
+    pair = (sql.literal("".join(side)) for side in (single, single.values()))
+    return sql.call("NFC_NORMALIZE", exp.Lower(this=sql.call("TRANSLATE", text, *pair)))
+
+
+@cache
+def _folds() -> dict[str, str]:
+    characters = [chr(point) for block in _FOLDED_BLOCKS for point in range(*block)]
+    return {c: one for c in [*characters, "i\u0307"] if (one := loose(f"_{c}_")[1:-1]) != c}

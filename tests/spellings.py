@@ -1,0 +1,83 @@
+"""Random states and spellings of them, for holding the rules in Python and in SQL equal."""
+
+import unicodedata
+
+import pyarrow as pa
+
+from bjt_sql import sql
+from bjt_sql.catalog.coded import ColumnStates
+from bjt_sql.catalog.labels import observed_variable
+from bjt_sql.engines.base import Scratch
+from bjt_sql.model import states_sql
+from bjt_sql.model.states import NOT_OBSERVED, loose
+from bjt_sql.model.variables import Variable
+
+NUMBERS = ["0", "1", "1.0", "01", "10", "9", "-2", "2.5", "2.50", "1e2", "+3", ".5", "1000"]
+NUMBERS += ["9" * 20, "1" + "0" * 20]
+WORDS = ["yes", "Yes", "no", "none", "NA", "True", "é", "Élevé", "Straße", "µg", "ΟΔΟΣ", "Да"]
+WORDS += ["İzmir", "fit", "m²", "a b", "1,000", "inf", "2024-01-31", "2024-01-31 09:30:00", "ガス"]
+POOLS = {
+    "VARCHAR": NUMBERS + WORDS,
+    "BIGINT": ["0", "1", "9", "10", "-2", "1000"],
+    "DOUBLE": ["0.5", "1", "2.5", "inf", "100"],
+    "BOOLEAN": ["false", "true"],
+}
+RESPELLINGS = [
+    str,
+    str.upper,
+    str.lower,
+    " {}\t".format,
+    "{}\xa0".format,
+    "{}.0".format,
+    "{},0".format,
+    "{},000".format,
+    "0{}".format,
+    "{} 00:00:00".format,
+    lambda text: text.replace(" ", "T"),
+    lambda text: text.replace("fi", "ﬁ"),
+    lambda text: text[:1],
+    lambda text: unicodedata.normalize("NFD", text),
+    lambda text: unicodedata.normalize("NFKC", text),
+    lambda text: "".join(chr(ord(c) + 0xFEE0) if "!" <= c <= "~" else c for c in text),
+]
+
+
+def assert_matched_alike(engine, rng, count):
+    texts = [rng.choice(RESPELLINGS)(s) for pool in POOLS.values() for s in pool for _ in range(6)]
+    numbers = [0.0, 1.0, 2.5, 0.5, 100.0, -2.0, 7.0, float("inf")]
+    cells = {
+        "VARCHAR": texts,
+        "DOUBLE": rng.choices(numbers, k=len(texts)),
+        "BIGINT": rng.choices([0, 1, 3, 9, 100, 1000], k=len(texts)),
+        "BOOLEAN": rng.choices([True, False], k=len(texts)),
+    }
+    names = {kind: f"c{index}" for index, kind in enumerate(cells)}
+    table = pa.table({"n": range(len(texts)), **{names[kind]: cells[kind] for kind in cells}})
+    with Scratch.on(engine) as scratch:
+        source = scratch.upload(table).reference()
+        for kind in rng.choices([*POOLS, "VARCHAR", "VARCHAR"], k=count):
+            states = rng.sample(POOLS[kind], min(len(POOLS[kind]), rng.randint(2, 12)))
+            variable = Variable("X", tuple(states), type=kind)
+            codes = [states_sql.code_of(sql.column(names[k]), k, variable) for k in cells]
+            rows = engine.run(sql.select(codes, source.copy(), order=["n"]))
+            for values, found in zip(zip(*cells.values(), strict=True), rows, strict=True):
+                assert list(found) == [_code(variable, v) for v in values], (states, values)
+
+
+def _code(variable, value):
+    if (label := variable.matcher.match(value)) is not None:
+        return variable.positions[label]
+    blanks = set(NOT_OBSERVED) - set(map(loose, variable.states))
+    return states_sql.BLANK if loose(str(value)) in blanks else states_sql.UNKNOWN
+
+
+def assert_sorted_alike(engine, rng, count):
+    for index in range(count):
+        labels = rng.sample(NUMBERS, 8) + rng.sample(WORDS, index % 2 * 3)
+        variable = observed_variable("X", [ColumnStates("VARCHAR", labels, False, set(), {})])
+        columns = ["x", states_sql.spells_number(sql.column("x"))]
+        source = sql.aliased(sql.values([label] for label in labels), "listed", ["x"])
+        order = states_sql.sort_keys(sql.column("x"), variable)
+        found, is_number = zip(*engine.run(sql.select(columns, source, order=order)), strict=True)
+        assert found == variable.states
+        assert list(is_number) == [label in NUMBERS for label in found]
