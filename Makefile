@@ -17,11 +17,14 @@ test: .venv/.has-test
 	$(PYTEST) -n auto --maxprocesses 4
 
 test-engines: .venv/.has-test servers
-	BJT_ENGINES=postgres,spark $(PYTEST) tests/engines
+	$(MAKE) --jobs 2 --output-sync test-postgres test-spark
+
+test-postgres test-spark: test-%:
+	BJT_ENGINES=$* $(PYTEST) tests/engines -k $*
 
 test-pages: .venv/.has-test .venv/.has-pages
 	$(call need,command -v chromium,chromium)
-	BJT_BROWSER=chromium $(PYTEST) tests/test_pictures.py
+	BJT_BROWSER=chromium $(PYTEST) tests/display
 
 test-install: .venv/.has-package
 	PYTHON=$(abspath $(BIN))/python bash .ci/install

@@ -12,9 +12,9 @@ import bjt_sql as bjt
 from bjt_sql.engines.base import Engine
 from bjt_sql.inference.columnar import case_keyed
 from tests import networks
+from tests.algebra.test_algebras import EACH, assert_right, drawn
 from tests.engines.servers import postgres_server
 from tests.networks import DATASETS, N_BIF, as_dict, values
-from tests.test_algebras import EACH, assert_right, drawn
 
 TABLES = """CREATE TABLE cases AS SELECT n AS id, 'b' || n % 2 AS b FROM generate_series(1, 7) n;
     CREATE TABLE prior AS SELECT * FROM (VALUES ('a0', .3), ('a1', .7)) v(a, value);

@@ -13,8 +13,8 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.engines.base import Engine
+from tests.algebra.test_algebras import LOGARITHMS
 from tests.networks import as_dict
-from tests.test_algebras import LOGARITHMS
 
 TYPES = """CREATE EXTENSION citext; CREATE EXTENSION hstore;
     CREATE TYPE "Mo od" AS ENUM ('lo', 'hi'); CREATE DOMAIN feeling AS "Mo od";

@@ -13,8 +13,7 @@ from bjt_sql import sql
 from bjt_sql.inference.packed import batching, compiler, keys, pivoting, run
 from bjt_sql.planner import passes, rules_1_and_2
 from tests import networks
-from tests.networks import Table, as_dict, network_of
-from tests.test_algebras import (
+from tests.algebra.test_algebras import (
     ALGEBRAS,
     EACH,
     LOGARITHMS,
@@ -22,6 +21,7 @@ from tests.test_algebras import (
     assert_right,
     without_zeros,
 )
+from tests.networks import Table, as_dict, network_of
 
 SIZES = {"A": 3, "B": 3, "C": 2, "K": 4, "L": 3}
 TARGETS = [("A", "B"), ("A", "C"), ("K", "L")]

@@ -14,8 +14,8 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
+from tests.algebra.test_algebras import BOTTLENECK
 from tests.networks import DATASETS, ROOT, as_dict, values
-from tests.test_algebras import BOTTLENECK
 
 CLINIC = DATASETS / "chest_clinic"
 

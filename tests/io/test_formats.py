@@ -18,8 +18,8 @@ from bjt_sql.io import text_files
 from bjt_sql.io.formats import xdsl
 from bjt_sql.io.sources import MODEL_READERS
 from tests import networks
+from tests.io.test_model_files import N_UAI
 from tests.networks import N_BIF, ROOT, as_dict, values
-from tests.test_model_files import N_UAI
 
 XMLBIF = """<?xml version="1.0"?>
 <!DOCTYPE BIF [ <!ELEMENT BIF (NETWORK)*> ]>

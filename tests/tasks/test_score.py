@@ -205,3 +205,11 @@ def test_a_job_that_dies_leaves_the_earlier_output(n_bif, write, fate):
     assert done.returncode == 1 if fate == "SIG_IGN" else done.returncode < 0
     assert "Traceback" not in done.stderr
     assert out.read_text() == "earlier"
+
+
+@pytest.mark.parametrize("kind", [pd.Index, pd.Series, tuple, iter])
+def test_targets_are_taken_as_by_marginals(kind):
+    cases, names = pd.DataFrame({"xray": ["abnormal"]}), ["cancer", "asia"]
+    with bjt.open(DATASETS / "chest_clinic") as net:
+        assert list(net.marginals(kind(names))) == names
+        assert net.score(cases, kind(names)).equals(net.score(cases, names))
