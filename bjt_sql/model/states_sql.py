@@ -126,4 +126,6 @@ def _folded(text: Expr, keys: Collection[str]) -> Expr:
 @cache
 def _folds() -> dict[str, str]:
     characters = [chr(point) for block in _FOLDED_BLOCKS for point in range(*block)]
-    return {c: one for c in [*characters, "i\u0307"] if (one := loose(f"_{c}_")[1:-1]) != c}
+    return {
+        c: one for c in [*characters, "i\u0307", "I\u0307"] if (one := loose(f"_{c}_")[1:-1]) != c
+    }
