@@ -74,16 +74,9 @@ def check_values(
             and isinstance(valuation.relation, TableFile)
         ):
             names = code_columns(len(binding.variables))
-            where = [
-                sql.equal(sql.column(VALUATION), number),
-                sql.less(1, sql.column(_REPEATS)),
-            ]
+            where = [sql.equal(sql.column(VALUATION), number), sql.less(1, sql.column(_REPEATS))]
             first = sql.select(
-                [*names, _REPEATS],
-                staged.reference(),
-                where=where,
-                order=names,
-                limit=1,
+                [*names, _REPEATS], staged.reference(), where=where, order=names, limit=1
             )
             *states, count = work.run(first)[0]
             warn(

@@ -162,8 +162,7 @@ class PackedCompiler:
                 sql.columns(self.step_columns, STEPS),
                 sql.table(STEPS),
                 sql.join(
-                    sql.aliased(done, "done"),
-                    [sql.equal(sql.column(ROUND, STEPS), next_round)],
+                    sql.aliased(done, "done"), [sql.equal(sql.column(ROUND, STEPS), next_round)]
                 ),
             )
             everything = sql.table(unquoted("recurring"), _POOL)

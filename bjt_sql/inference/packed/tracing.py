@@ -66,19 +66,11 @@ def _tracing(
     packed: PackedCompiler, steps: exp.Table, sources: list[exp.Query], *, recursive: bool
 ) -> exp.Query:
     keys, given, kept = packed.layout.columns, packed.per_word("given"), packed.per_word("kept")
-    described = [
-        _STEP,
-        *OPERANDS,
-        *kept,
-        *packed.per_word("mask_a"),
-        *packed.per_word("mask_b"),
-    ]
+    described = [_STEP, *OPERANDS, *kept, *packed.per_word("mask_a"), *packed.per_word("mask_b")]
     named: dict[str, exp.Query] = {STEPS: sql.star(steps)}
     pool = packed.operands(sources)
     first = sql.select(
-        [*described, *given],
-        sql.table(STEPS),
-        where=[sql.less(sql.column(_READER), 0)],
+        [*described, *given], sql.table(STEPS), where=[sql.less(sql.column(_READER), 0)]
     )
     if not recursive:
         return sql.with_tables(_best_rows(packed, first, pool), named, materialized=True)
@@ -90,10 +82,7 @@ def _tracing(
     following = sql.select(
         sql.columns(described, STEPS) | handed,
         sql.table(STEPS),
-        sql.join(
-            sql.table(_CHOSEN),
-            [sql.equal(sql.column(_READER), sql.column(_STEP, _CHOSEN))],
-        ),
+        sql.join(sql.table(_CHOSEN), [sql.equal(sql.column(_READER), sql.column(_STEP, _CHOSEN))]),
     )
     parts = [exp.Subquery(this=_best_rows(packed, due, pool)) for due in (first, following)]
     named[_CHOSEN] = sql.union_all(parts)
@@ -119,8 +108,7 @@ def _best_rows(packed: PackedCompiler, due: exp.Query, pool: exp.Query) -> exp.S
         on = sql.equal(sql.column(MESSAGE), sql.column(operand, _DUE))
         joined = sql.join(sql.table(_DUE), [on])
         return sql.aliased(
-            sql.select(columns, sql.aliased(pool.copy(), "stored"), joined, where=agree),
-            operand,
+            sql.select(columns, sql.aliased(pool.copy(), "stored"), joined, where=agree), operand
         )
 
     a, b = OPERANDS

@@ -77,8 +77,7 @@ def _typed(scan: Scan, cells: exp.Table) -> exp.Select:
         fits = sql.call("REGEXP_FULL_MATCH", sql.column(name), sql.literal(pattern))
         cast = sql.not_null(sql.cast(sql.column(name), kind, lenient=True))
         return sql.call(
-            "BOOL_AND",
-            sql.when(sql.not_null(sql.column(name)), sql.all_of([fits, cast])),
+            "BOOL_AND", sql.when(sql.not_null(sql.column(name)), sql.all_of([fits, cast]))
         )
 
     assert scan.text is not None

@@ -64,10 +64,7 @@ def _log_likelihood() -> Expr:
 
 
 def expected_by_circuit(
-    work: DuckDB,
-    conditioned: Conditioned,
-    schedule: Schedule,
-    cases: WorkTable,
+    work: DuckDB, conditioned: Conditioned, schedule: Schedule, cases: WorkTable
 ) -> tuple[pa.Table, float]:
     circuit = Unrolled(work, conditioned, schedule)
     named = circuit.over(cases.reference(), [WEIGHT])
@@ -87,10 +84,7 @@ def expected_by_circuit(
 
 
 def expected_by_case(
-    work: DuckDB,
-    conditioned: Conditioned,
-    schedule: Schedule,
-    cases: WorkTable,
+    work: DuckDB, conditioned: Conditioned, schedule: Schedule, cases: WorkTable
 ) -> tuple[pa.Table, float]:
     counts, totals = [], list[float]()
     with Scratch.on(work) as scratch:
@@ -139,9 +133,7 @@ class Normaliser:
         keys = [FAMILY, CELL]
         with self._work.register(counts) as registered:
             added = sql.select(
-                sql.columns(keys) | {N: exp.Sum(this=sql.column(N))},
-                registered,
-                group=keys,
+                sql.columns(keys) | {N: exp.Sum(this=sql.column(N))}, registered, group=keys
             )
             on = [sql.equal(sql.column(key, "cells"), sql.column(key, "counts")) for key in keys]
             row = [

@@ -96,10 +96,7 @@ class ScoreColumns:
         )
 
         def if_ok(value: Expr) -> Expr:
-            good = [
-                sql.is_null(sql.column(FAULT)),
-                sql.not_null(sql.column(LOG_LIKELIHOOD)),
-            ]
+            good = [sql.is_null(sql.column(FAULT)), sql.not_null(sql.column(LOG_LIKELIHOOD))]
             return sql.when(sql.all_of(good), value)
 
         def shares(name: str) -> list[Expr]:

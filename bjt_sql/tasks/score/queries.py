@@ -86,9 +86,7 @@ def scoring_queries(
                 share_column(index, (p,)): share(case_keyed.keys_of([name]), [p]) for p in positions
             }
             parts[unquoted(f"target_{index}")] = sql.select(
-                {CASE: sql.column(CASE), **shares},
-                sql.aliased(marginal, "marginal"),
-                group=[CASE],
+                {CASE: sql.column(CASE), **shares}, sql.aliased(marginal, "marginal"), group=[CASE]
             )
             selected |= sql.columns(shares)
         joins = [
