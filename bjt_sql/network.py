@@ -9,7 +9,7 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
-from bjt_sql.algebra.algebras import ALGEBRAS, Total, find_algebra
+from bjt_sql.algebra.algebras import Total, find_algebra
 from bjt_sql.algebra.semirings import Semiring
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Snapshot
@@ -77,12 +77,18 @@ class Network:
         encoding: str | None = None,
         decimal: str | None = None,
     ) -> None:
+        self._options: dict[str, Any] = {
+            "connection": connection,
+            "algebra": algebra,
+            "memory_limit": memory_limit,
+        }
+        self._options |= {"threads": threads, "encoding": encoding, "decimal": decimal}
         self._text = TextOptions(encoding, decimal)
         self._algebra = find_algebra(algebra)
         self._work, self._borrowed = connect(connection, Limits(memory_limit, threads))
         self._catalog = Catalog(self._work, self._borrowed, self._algebra)
         self._packed = PackedBackend(self._catalog)
-        self._connection, self._closed = connection, False
+        self._closed = False
         try:
             self._algebra.check_dialect(DIALECTS[(self._borrowed or self._work).dialect])
         except InputError:
@@ -304,12 +310,12 @@ class Network:
         settings = Settings(pseudo_count, seed, tolerance, max_iterations)
         found = Cases.of(cases, self._text)
         contents, history = fit(self._open_catalog(), found, edges, weight, settings, self._text)
-        limits, text = self._work.limits, self._text
-        if isinstance(self._connection, Engine | None):
-            fitted = Network(memory_limit=limits.memory, threads=limits.threads)
-        else:
-            fitted = Network(self._connection)
-        fitted._text, fitted.log_likelihoods = text, tuple(history)
+        # The command line's engine is closed with this network.
+        options = dict(self._options)
+        if isinstance(options["connection"], Engine):
+            del options["connection"]
+        fitted = Network(**options)
+        fitted.log_likelihoods = tuple(history)
         fill(fitted._catalog, contents)
         return fitted
 
@@ -330,22 +336,16 @@ class Network:
 
     @_in_turn
     def __getstate__(self) -> dict[str, Any]:
-        if not isinstance(self._connection, str | None):
+        if not isinstance(self._options["connection"], str | None):
             raise InputError(
                 "a network that holds your connection cannot be pickled; open it in each "
                 "worker, or give it the database's URL"
             )
-        limits, algebra = self._work.limits, self._algebra
-        options = {
-            "connection": self._connection,
-            "algebra": algebra.name if algebra.name in ALGEBRAS else algebra.semiring,
-            "memory_limit": limits.memory,
-            "threads": limits.threads,
-            "encoding": self._text.encoding,
-            "decimal": self._text.decimal,
+        return {
+            "options": self._options,
+            "catalog": self._open_catalog().carry(),
+            "log_likelihoods": self.log_likelihoods,
         }
-        carried = self._open_catalog().carry()
-        return {"options": options, "catalog": carried, "log_likelihoods": self.log_likelihoods}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Network.__init__(self, **state["options"])

@@ -110,7 +110,8 @@ def literal(value: str | float | None) -> Expr:
     return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
 
 
-def cast(value: Expr, to: str, *, lenient: bool = False) -> Expr:
+def cast(value: Value | None, to: str, *, lenient: bool = False) -> Expr:
+    value = exp.Null() if value is None else _value(value)
     if lenient:  # Without `safe`, sqlglot writes a plain CAST for Spark.
         return exp.TryCast(this=value, to=data_type(to), safe=True)
     return exp.Cast(this=value, to=data_type(to))
@@ -208,13 +209,17 @@ def any_of(conditions: Iterable[Expr]) -> Expr:
     return balanced(lambda a, b: exp.Or(this=a, expression=b), list(conditions) or [literal(False)])
 
 
-def case(branches: Iterable[tuple[Expr, Expr]], otherwise: Expr | None = None) -> Expr:
-    ifs = [exp.If(this=condition, true=value) for condition, value in branches]
-    return exp.Case(ifs=ifs, default=otherwise) if ifs else otherwise or exp.Null()
+def case(
+    branches: Iterable[tuple[Value, Value]], otherwise: Value | None = None, of: Expr | None = None
+) -> Expr:
+    """With `of`, each branch has a value to compare it with, in place of a condition."""
+    ifs = [exp.If(this=_value(key), true=_value(value)) for key, value in branches]
+    default = None if otherwise is None else _value(otherwise)
+    return exp.Case(this=of, ifs=ifs, default=default) if ifs else default or exp.Null()
 
 
 def when(condition: Expr, value: Value, otherwise: Value | None = None) -> Expr:
-    return case([(condition, _value(value))], None if otherwise is None else _value(otherwise))
+    return case([(condition, value)], otherwise)
 
 
 def count() -> Expr:
@@ -256,9 +261,9 @@ def select(
     order: Iterable[Key] = (),
     limit: int | None = None,
 ) -> exp.Select:
-    query = exp.Select(
-        from_=exp.From(this=source) if source is not None else None, joins=list(joins)
-    )
+    if isinstance(source, exp.Query) and not source.alias:  # PostgreSQL insists on a name.
+        source = aliased(source, "subquery")
+    query = exp.Select(from_=source and exp.From(this=source), joins=list(joins))
     project(query, columns)
     if conditions := list(where):
         query.set("where", exp.Where(this=all_of(conditions)))
@@ -272,6 +277,11 @@ def select(
     return query
 
 
+def named(value: Expr, name: str) -> Expr:
+    has_it = isinstance(value, exp.Column) and value.name == name
+    return value if has_it else exp.Alias(this=value, alias=identifier(name))
+
+
 def star(source: Expr, where: Iterable[Expr] = (), limit: int | None = None) -> exp.Select:
     return select([exp.Star()], source, where=where, limit=limit)
 
@@ -279,12 +289,7 @@ def star(source: Expr, where: Iterable[Expr] = (), limit: int | None = None) -> 
 def project(query: exp.Select, columns: Mapping[str, Expr] | Sequence[Key]) -> exp.Select:
     """Set what a query selects."""
     if isinstance(columns, Mapping):
-        columns = [
-            value
-            if isinstance(value, exp.Column) and value.name == name
-            else exp.Alias(this=value, alias=identifier(name))
-            for name, value in columns.items()
-        ]
+        columns = [named(value, name) for name, value in columns.items()]
     query.set("expressions", list(map(_key, columns)))
     return query
 
@@ -320,14 +325,14 @@ def union_all(queries: Sequence[exp.Query]) -> exp.Query:
 
 def with_tables(
     query: exp.Query,
-    named: Mapping[str, exp.Query],
+    bodies: Mapping[str, exp.Query],
     *,
     recursive: bool = False,
     materialized: bool | None = None,
 ) -> exp.Query:
     tables = [
         exp.CTE(this=body, alias=_table_alias(name, ()), materialized=materialized)
-        for name, body in named.items()
+        for name, body in bodies.items()
     ]
     if earlier := query.args.get("with_"):
         tables += earlier.expressions

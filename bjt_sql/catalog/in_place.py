@@ -13,7 +13,7 @@ from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.coded import VALUATION, code_columns
-from bjt_sql.catalog.dense import dense_rows
+from bjt_sql.catalog.dense import dense_rows, load_dense
 from bjt_sql.catalog.focal_sets import check_focal_sets
 from bjt_sql.catalog.open_variables import Holder, in_place_variable
 from bjt_sql.catalog.snapshot import Measured, Snapshot
@@ -30,7 +30,6 @@ from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
-_ONE_TOLERANCE = 1e-14
 _LARGEST_SUMMED = 1e295
 
 
@@ -92,7 +91,7 @@ def measure_in_place(
     """Tables that the scratch's engine cannot reach are first copied to it."""
     sources = list(sources)
     drafts = _uploaded(
-        scratch, algebra, listed, [s for s in sources if isinstance(s, DenseValuation)]
+        scratch, reading, algebra, listed, [s for s in sources if isinstance(s, DenseValuation)]
     )
     for source in sources:
         if isinstance(source, TableValuation):
@@ -120,15 +119,17 @@ def measure_in_place(
 
 
 def _uploaded(
-    scratch: Scratch, algebra: Algebra, listed: Mapping[str, Variable], dense: list[DenseValuation]
+    scratch: Scratch,
+    reading: Reading,
+    algebra: Algebra,
+    listed: Mapping[str, Variable],
+    dense: list[DenseValuation],
 ) -> dict[str, _Draft]:
     """A model file's tables, in one working table whose states are text."""
     if not dense:
         return {}
     data = dense_rows(algebra, listed, dict(enumerate(dense)))
-    numbers, values = data[VALUATION].to_numpy(), data[VALUE].to_numpy()
-    starts = np.searchsorted(numbers, np.arange(len(dense) + 1))
-    names = code_columns(data.num_columns - 2)
+    numbers, names = data[VALUATION].to_numpy(), code_columns(data.num_columns - 2)
     for position, name in enumerate(names):
         held = [
             listed[v.variables[position]].states if position < len(v.variables) else [""]
@@ -139,33 +140,14 @@ def _uploaded(
         data = data.set_column(position + 1, name, labels.take(data[name].to_numpy() + offsets))
     pool = scratch.upload(data)
 
-    drafts = {}
-    for number, valuation in enumerate(dense):
-        own, children = values[starts[number] : starts[number + 1]], {}
-        if valuation.variables:
-            sums = valuation.values.reshape(-1, len(listed[valuation.variables[-1]].states)).sum(1)
-            if np.abs(sums - 1).max() <= _ONE_TOLERANCE:
-                children[valuation.variables[-1]] = len(sums)
-        found = Statistics(len(own), own.min(), own.max(), own.sum()) if len(own) else Statistics()
-        readable = Readable(
-            pool.reference(),
-            dict(zip(valuation.variables, map(sql.column, names), strict=False)),
-            sql.column(VALUE),
-            where=(sql.equal(sql.column(VALUATION), number),),
-        )
-        table = InPlaceTable(
-            valuation.name,
-            valuation.variables,
-            dataclasses.replace(found, children=children),
-            readable,
-        )
-        drafts[valuation.name] = (
-            table,
-            {
-                v: Holder(table.name, "", readable.source, cell, types.TEXT)
-                for v, cell in readable.cells.items()
-            },
-        )
+    drafts, measured = {}, load_dense(reading.work, algebra, listed, dict(enumerate(dense)))
+    reading.work.drop(measured[0].table)
+    for one in measured:
+        cells = dict(zip(one.variables, map(sql.column, names), strict=False))
+        where = sql.equal(sql.column(VALUATION), one.id)
+        rows = Readable(pool.reference(), cells, sql.column(VALUE), where=(where,))
+        holders = {v: Holder(one.name, "", rows.source, cells[v], types.TEXT) for v in cells}
+        drafts[one.name] = InPlaceTable(one.name, one.variables, one.statistics, rows), holders
     return drafts
 
 
@@ -180,19 +162,12 @@ def _measured(
         valuation, valuation.relation.scan(reading), listed, focal=algebra.has_focal_sets
     )
     engine = binding.scan.engine
-    keys = {
-        name: (binding.scan.cell(column), column.type)
-        if matches_text(engine, algebra)
-        else binding.scan.key(column)
-        for name, column in binding.variables.items()
-    }
-    readable = Readable(
-        binding.scan.rows(),
-        {name: cell for name, (cell, _) in keys.items()},
-        value_of(algebra, binding),
-        sql.column(binding.focal.alias) if binding.focal else None,
-    )
-    kinds = {name: kind for name, (_, kind) in keys.items()}
+    scan, cells, kinds = binding.scan, {}, {}
+    for name, column in binding.variables.items():
+        as_text = matches_text(engine, algebra)
+        cells[name], kinds[name] = (scan.cell(column), column.type) if as_text else scan.key(column)
+    focal = sql.column(binding.focal.alias) if binding.focal else None
+    readable = Readable(scan.rows(), cells, value_of(algebra, binding), focal)
     faults, statistics, surveyed = _survey(algebra, binding, readable, kinds)
     if faults:
         raise bad_value(algebra, valuation.place, binding)
@@ -237,7 +212,7 @@ def _survey(
         capped = sql.when(sql.less(_LARGEST_SUMMED, size.copy()), _LARGEST_SUMMED, size.copy())
         summary |= {"smallest": exp.Min(this=size), "largest": exp.Max(this=size.copy())}
         summary["total"] = exp.Sum(this=capped)
-    found = engine.fetch(sql.select(summary, table.source.copy())).to_pylist()[0]
+    found = engine.first(sql.select(summary, table.source.copy()))
     low, high, total = (found.get(name) or 1.0 for name in ("smallest", "largest", "total"))
     columns = {
         name: (

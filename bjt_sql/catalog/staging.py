@@ -49,7 +49,7 @@ def _configurations(algebra: Algebra, number: int, binding: Binding, width: int)
     }
     states = {n: sql.cast(sql.column(n) if n in cells else exp.Null(), TEXT) for n in names}
     columns = {VALUATION: sql.literal(number), **states, **sql.columns(totals)}
-    return sql.select(columns, sql.aliased(marginalization_of(rows, cells, totals), "totals"))
+    return sql.select(columns, marginalization_of(rows, cells, totals))
 
 
 def check_values(

@@ -1,6 +1,5 @@
 """What the planner needs to know of freshly coded valuations."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 
@@ -29,7 +28,7 @@ def measure(
     """
     summary = [kind(this=sql.column(VALUE)) for kind in (exp.Count, exp.Min, exp.Max, exp.Sum)]
     query = sql.select([VALUATION, *summary], table.reference(), group=[VALUATION])
-    found = {row[0]: row[1:] for row in engine.run(query)}
+    found = {row[0]: (row[1], row[2], row[3], row[4]) for row in engine.run(query)}
     candidates = []
     for valuation, (rows, _, _, total) in found.items():
         counts = list(sizes[valuation].values())
@@ -39,16 +38,12 @@ def measure(
             if others <= rows and math.isclose(total, others):
                 candidates.append((valuation, position))
     children: dict[int, dict[str, int]] = {valuation: {} for valuation in sizes}
-    if candidates:
-        width = max(map(len, sizes.values()))
-        for valuation, position, count in _sums_to_one(engine, table, width, candidates):
-            children[valuation][list(sizes[valuation])[position]] = count
-    return {
-        valuation: dataclasses.replace(
-            Statistics(*found.get(valuation, ())), children=children[valuation]
-        )
-        for valuation in sizes
-    }
+    width = max(map(len, sizes.values()))
+    for valuation, at, count in (
+        _sums_to_one(engine, table, width, candidates) if candidates else ()
+    ):
+        children[valuation][list(sizes[valuation])[at]] = count
+    return {n: Statistics(*found[n], children[n]) if n in found else Statistics() for n in sizes}
 
 
 def _sums_to_one(
@@ -70,7 +65,7 @@ def _sums_to_one(
         )
         query = sql.select(
             [*keys, sql.count()],
-            sql.aliased(sums, "sums"),
+            sums,
             group=keys,
             having=[sql.at_most(exp.Max(this=sql.column("error")), _ONE_TOLERANCE)],
         )

@@ -16,7 +16,7 @@ from bjt_sql.sql import Expr
 def value_of(algebra: Algebra, binding: Binding) -> Expr:
     """NULL where a cell is no number."""
     if binding.value is None or binding.written is None:
-        return sql.cast(sql.literal(algebra.one), algebra.value_type(None))
+        return sql.cast(algebra.one, algebra.value_type(None))
     return algebra.read(binding.value.copy(), binding.written.copy(), binding.value_type or "")
 
 
@@ -36,7 +36,7 @@ def bad_value(algebra: Algebra, place: str, binding: Binding) -> InputError:
     }
     query = sql.select(
         ["row", *names],
-        sql.aliased(sql.select(columns, binding.scan.rows()), "numbered"),
+        sql.select(columns, binding.scan.rows()),
         where=[sql.negate(sql.column("valid"))],
         order=["row"],
         limit=1,

@@ -66,16 +66,10 @@ class TotalReport:
         return _one_row(self.document())
 
     def document(self) -> dict[str, Any]:
-        total = self._total
-        if total.conflict is not None:
-            found = {"total": total.total, "log_total": total.log_total, "conflict": total.conflict}
-        else:
-            found = (
-                {"total": total.total}
-                if total.log_total is None
-                else {"log_total": total.log_total}
-            )
-        return {"algebra": total.algebra, **found}
+        found = {name: value for name, value in vars(self._total).items() if value is not None}
+        if "log_total" in found and "conflict" not in found:
+            del found["total"]  # It may have left the range of a double.
+        return found
 
 
 class BestReport:
@@ -137,14 +131,8 @@ class MarginalsReport:
         for *states, value in rows_of(table):
             pairs = zip(table.column_names, states, strict=False)
             marked = [name for name, state in pairs if name in seen and seen[name] == _label(state)]
-            note = (
-                ""
-                if not marked
-                else " observed"
-                if len(states) == 1
-                else f" {printable(', '.join(marked))} observed"
-            )
-            yield f"  {bar(value, scale)}{note}".rstrip()
+            which = "" if len(states) == 1 else f" {printable(', '.join(marked))}"
+            yield f"  {bar(value, scale)}{f'{which} observed' if marked else ''}".rstrip()
 
     def _measure(self, target: Target, measure: str) -> pa.Table:
         table = self._outcome.measures[target]
@@ -170,17 +158,11 @@ class MarginalsReport:
         if not self._tables:
             return self._total.table()
         if all(len(target) == 1 for target in self._tables):
-            parts = [
-                pa.table(
-                    [
-                        pa.repeat(name, len(table)),
-                        pa.array(map(_label, table[0].to_pylist()), pa.string()),
-                        *table.columns[1:],
-                    ],
-                    names=["variable", "state", *table.column_names[1:]],
-                )
-                for (name,), table in self._tables.items()
-            ]
+            parts = []
+            for (name,), table in self._tables.items():
+                states = pa.array(map(_label, table[0].to_pylist()), pa.string())
+                rest = table.set_column(0, "state", states)
+                parts.append(rest.add_column(0, "variable", pa.repeat(name, len(table))))
             return pa.concat_tables(parts, promote_options="permissive")
         variables = list(dict.fromkeys(name for target in self._tables for name in target))
         *names, focal, value, marginal = distinct_names([*variables, "focal", "value", "marginal"])
@@ -193,15 +175,11 @@ class MarginalsReport:
         return whole.select([*([marginal] if len(parts) > 1 else []), *names, *last])
 
     def document(self) -> dict[str, Any]:
-        marginals: list[dict[str, Any]] = [
-            {"variables": target, "rows": rows_of(table)}
-            | {
-                m: rows_of(self._measure(target, m))
-                for m in ("bel", "pl")
-                if self._outcome.measures
-            }
-            for target, table in self._tables.items()
-        ]
+        marginals: list[dict[str, Any]] = []
+        for target, table in self._tables.items():
+            measures = ("bel", "pl") if self._outcome.measures else ()
+            others = {name: rows_of(self._measure(target, name)) for name in measures}
+            marginals.append({"variables": target, "rows": rows_of(table), **others})
         marginals += [{"variables": t, "table": name} for t, name in self._outcome.left.items()]
         return {**self._total.document(), "marginals": marginals}
 

@@ -54,12 +54,9 @@ def marginal_html(
             else escape(state)
             for name, state in zip(names, states, strict=True)
         ]
-        earlier = (
-            []
-            if prior is None
-            else [_bar(before[states], scale, "#98a2b0") if states in before else ""]
-        )
-        rows.append([*cells, *earlier, _bar(value, scale, "#2563b0")])
+        if prior is not None:
+            cells.append(_bar(before[states], scale, "#98a2b0") if states in before else "")
+        rows.append([*cells, _bar(value, scale, "#2563b0")])
     more = f"<p>and {len(table) - MOST_ROWS:,} more rows</p>" if len(table) > MOST_ROWS else ""
     return (
         table_html([*names, *(["value"] if prior is None else ["prior", "posterior"])], rows) + more

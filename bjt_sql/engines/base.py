@@ -103,6 +103,10 @@ class Engine(ABC):
     def fetch(self, query: exp.Query | str) -> pa.Table:
         """A user's own query comes as text, and is run untouched."""
 
+    def first(self, query: exp.Query) -> dict[str, Any]:
+        """The first row by its columns' names, or nothing."""
+        return next(iter(self.fetch(query).to_pylist()), {})
+
     def fetch_frame(self, query: str) -> tuple[Any, pa.Table]:
         """None and the result; or a driver's own DataFrame, and by position what it has spoilt."""
         return None, self.fetch(query)

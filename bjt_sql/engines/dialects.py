@@ -1,6 +1,7 @@
 """How each database spells our statements. This needs no driver, so scripts can be for any."""
 
 import re
+import unicodedata
 
 from sqlglot import exp
 
@@ -124,7 +125,7 @@ class PostgresDialect(Dialect):
             return self._text(node)
         function = _our_function(node)
         if function == "LOG2":
-            two = sql.cast(sql.literal(2), DOUBLE)
+            two = sql.cast(2, DOUBLE)
             return exp.Paren(this=sql.divide(exp.Ln(this=node.expressions[0]), exp.Ln(this=two)))
         if function == "NFC_NORMALIZE":
             text: Expr = node.expressions[0]
@@ -210,7 +211,14 @@ class SparkDialect(Dialect):
             and not node.args.get("order")
         ):
             return sql.over(node.this, order=[sql.call("MONOTONICALLY_INCREASING_ID")])
-        if function == "NFC_NORMALIZE":  # Spark has no such function.
+        if function == "NFC_NORMALIZE":  # Spark has none, so the CASE around it lists both forms.
+            lookup = node.find_ancestor(exp.Case)
+            for branch in list(lookup.args["ifs"]) if lookup else ():
+                if (parts := unicodedata.normalize("NFD", branch.this.name)) != branch.this.name:
+                    other = exp.If(
+                        this=self.adapt(sql.literal(parts)), true=branch.args["true"].copy()
+                    )
+                    branch.parent.append("ifs", other)
             return node.expressions[0]  # type: ignore[no-any-return]
         if isinstance(node, exp.Collate) and node.meta_get("ours"):
             return exp.Collate(this=node.this, expression=exp.Var(this="UTF8_BINARY"))

@@ -46,14 +46,9 @@ def _signed_infinity(*values: Expr) -> Expr:
 
 
 def _ranged(node: Expr, safe: Expr, logarithm: Expr, infinity: Expr) -> Expr:
-    return sql.case(
-        [
-            (safe, node.copy()),
-            (sql.less(logarithm, _double(_LOG_SMALLEST)), _double(0.0)),
-            (sql.less(_double(_LOG_LARGEST), logarithm.copy()), infinity),
-        ],
-        node,
-    )
+    low = sql.less(logarithm, _double(_LOG_SMALLEST))
+    high = sql.less(_double(_LOG_LARGEST), logarithm.copy())
+    return sql.case([(safe, node.copy()), (low, _double(0.0)), (high, infinity)], node)
 
 
 def _product(node: Expr) -> Expr:
@@ -121,11 +116,6 @@ def without_errors(value: Expr, *, only_zeros: bool = False) -> Expr:
 
 def from_numeric(number: Expr) -> Expr:
     """An exact number of any size as a double."""
-    size = _size(number)
-    return sql.case(
-        [
-            (sql.less(size, exp.Literal.number("2.5e-324")), _double(0.0)),
-            (sql.less(exp.Literal.number(repr(_LARGEST)), size.copy()), _signed_infinity(number)),
-        ],
-        sql.cast(number, DOUBLE),
-    )
+    low = sql.less(_size(number), exp.Literal.number("2.5e-324")), _double(0.0)
+    high = sql.less(exp.Literal.number(repr(_LARGEST)), _size(number)), _signed_infinity(number)
+    return sql.case([low, high], sql.cast(number, DOUBLE))

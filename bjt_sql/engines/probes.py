@@ -24,5 +24,5 @@ def first_failing(
     counts = {
         f"f{index}": exp.Count(this=sql.when(failure, 1)) for index, failure in enumerate(failures)
     }
-    found = engine.fetch(select(counts)).to_pylist()[0].values()
+    found = engine.first(select(counts)).values()
     return next((cell for cell, count in zip(tried, found, strict=True) if count), None)

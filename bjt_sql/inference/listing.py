@@ -56,7 +56,7 @@ def listed_query(
                 n: sql.when(absent.copy(), zero, sql.column(n)) for n, zero in zeros.items()
             }
     position = {POSITION: sql.over(exp.RowNumber(), order=order)}
-    return sql.select(columns | position, sql.aliased(rows, "marginal"), *joins)
+    return sql.select(columns | position, rows, *joins)
 
 
 def listed_table(

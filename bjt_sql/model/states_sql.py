@@ -1,7 +1,6 @@
 """The rules of `states.py`, for cells that stay in the database."""
 
-import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from functools import cache
 
 from sqlglot import exp
@@ -15,13 +14,7 @@ from bjt_sql.sql import Expr
 # A state's code is its position. These two are no states.
 BLANK, UNKNOWN = -1, -2
 # Where letters have capitals or other forms. Scanning all of Unicode would take a second.
-_FOLDED_BLOCKS = (
-    (0x80, 0x590),
-    (0x1E00, 0x2190),
-    (0x3000, 0x3001),
-    (0xFB00, 0xFB07),
-    (0xFF00, 0xFFF0),
-)
+_FOLDED_BLOCKS = (0x80, 0x590), (0x1E00, 0x2190), (0x3000, 0x3001), (0xFB00, 0xFFF0)
 
 
 def label_of_cell(cell: Expr, kind: str) -> Expr:
@@ -62,8 +55,6 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
             )
             code = _by_number(number, types.DOUBLE, variable, code)
         spelt = {key: codes[label] for key, label in matcher.by_spelling.items()}
-        # Spark cannot compose characters.
-        spelt |= {unicodedata.normalize("NFD", key): code for key, code in spelt.items()}
         states = set(map(loose, variable.states))
         spelt |= {word: BLANK for word in NOT_OBSERVED if word not in states}
         folded = sql.when(_matches(text, "[^ -~]"), _folded(text.copy(), spelt), text.copy())
@@ -82,16 +73,11 @@ def _by_number(cell: Expr, kind: str, variable: Variable, otherwise: Expr) -> Ex
         found = {word: matcher.by_spelling.get(word.lower()) for word in ("Infinity", "-Infinity")}
         pairs += [(sql.literal(word), codes[label]) for word, label in found.items() if label]
         pairs = [(sql.cast(key, kind), code) for key, code in [*pairs, (sql.literal("NaN"), BLANK)]]
-    return _switch(cell.copy(), pairs, otherwise)
+    return sql.case(pairs, otherwise, of=cell.copy())
 
 
 def _lookup(text: Expr, codes: Mapping[str, int], otherwise: Expr) -> Expr:
-    return _switch(text, [(sql.literal(key), code) for key, code in codes.items()], otherwise)
-
-
-def _switch(subject: Expr, pairs: Sequence[tuple[Expr, int]], otherwise: Expr) -> Expr:
-    branches = [exp.If(this=key, true=sql.literal(code)) for key, code in pairs]
-    return exp.Case(this=subject, ifs=branches, default=otherwise) if branches else otherwise
+    return sql.case([(sql.literal(key), code) for key, code in codes.items()], otherwise, of=text)
 
 
 def _matches(text: Expr, pattern: str) -> Expr:
@@ -111,7 +97,7 @@ def _plain(text: Expr) -> Expr:
 
 def _folded(text: Expr, keys: Collection[str]) -> Expr:
     """No database has `fold`, so this replaces the characters that could lead to these keys."""
-    words = " ".join([*keys, ".,0"])
+    words = " ".join([*keys, ".,0"]).replace("\\", " ")  # A dialect may respell a backslash.
     folds = {c.upper(): c for c in words if not c.isascii() and len(c.upper()) == 1} | _folds()
     single = {}
     for old, new in ((old, new) for old, new in folds.items() if old != new and new in words):

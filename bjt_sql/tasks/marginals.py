@@ -2,8 +2,6 @@
 
 import dataclasses
 
-from sqlglot import exp
-
 from bjt_sql import sql
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.errors import warn
@@ -51,7 +49,7 @@ def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:
             for name, target in zip(names, targets, strict=True)
         }
         shapes = {
-            place: sql.select({name: sql.cast(exp.Null(), kind) for name, kind in kinds.items()})
+            place: sql.select({name: sql.cast(None, kind) for name, kind in kinds.items()})
             for place, kinds in columns.items()
         }
         destination.check(shapes, catalog, backend.reading)

@@ -59,6 +59,8 @@ class Plan:
                 return None
             return self._input(step.valuation) or {"step": numbers[step]}
 
+        nodes, edges = planned.tree.nodes, planned.tree.edges()
+        wanted = zip(self._conditioned.query.targets, planned.schedule.marginals, strict=True)
         return {
             "nodes": [
                 {
@@ -66,12 +68,11 @@ class Plan:
                     "variables": self._named(node.domain),
                     **self._input(node.valuation),
                 }
-                for node in planned.tree.nodes
+                for node in nodes
             ],
-            "edges": [list(edge) for edge in planned.tree.edges()],
+            "edges": list(map(list, edges)),
             "edge_configurations": [
-                problem.configurations(planned.tree.nodes[a].domain & planned.tree.nodes[b].domain)
-                for a, b in planned.tree.edges()
+                problem.configurations(nodes[a].domain & nodes[b].domain) for a, b in edges
             ],
             "combinations": self._work.combinations,
             "configurations": self._work.configurations,
@@ -89,12 +90,7 @@ class Plan:
                 }
                 for step, number in numbers.items()
             ],
-            "marginals": [
-                {"variables": list(target), "from": origin(step)}
-                for target, step in zip(
-                    self._conditioned.query.targets, planned.schedule.marginals, strict=True
-                )
-            ],
+            "marginals": [{"variables": list(t), "from": origin(step)} for t, step in wanted],
         }
 
     def _repr_html_(self) -> str:

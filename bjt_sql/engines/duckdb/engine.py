@@ -169,7 +169,7 @@ class DuckDB(Session):
         *_, plan = self._plans(query).values()
         return plans.is_bare_scan(json.loads(plan))
 
-    def scans(self, query: exp.Query) -> list[plans.Scan]:
+    def scans(self, query: exp.Query) -> list[plans.PlanScan]:
         """With all names bound, and nothing optimized away."""
         with self._changed({"explain_output": "ALL"}) as done:
             if done:

@@ -23,11 +23,11 @@ _WHOLE_DIGITS = {"TINYINT": 2.1, "SMALLINT": 4.5, "INTEGER": 9.3, "BIGINT": 18.9
 _CALLS = ("BOUND_FUNCTION", "BOUND_AGGREGATE")
 
 
-Scan = tuple[str, list[str] | None]
+PlanScan = tuple[str, list[str] | None]
 """Something that may read a table, and that table's name if the plan gives it."""
 
 
-def explained_scans(plan: Any) -> Iterator[Scan]:
+def explained_scans(plan: Any) -> Iterator[PlanScan]:
     for node in plan:
         name, table = node["name"].strip(), node.get("extra_info", {}).get("Table")
         if table or not (node["children"] or _HARMLESS_LEAF.fullmatch(name)):
@@ -35,7 +35,7 @@ def explained_scans(plan: Any) -> Iterator[Scan]:
         yield from explained_scans(node["children"])
 
 
-def serialized_scans(plan: Any) -> Iterator[Scan]:
+def serialized_scans(plan: Any) -> Iterator[PlanScan]:
     for node in plan:
         if node["type"] == "LOGICAL_GET":
             name = node.get("qname", {}).get("path", [node.get("name", "")])[-1]

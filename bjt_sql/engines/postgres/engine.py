@@ -144,7 +144,7 @@ class Postgres(Engine):
         """Such types as json and point have no equality, so their text stands for them."""
         if isinstance(kind, sql.Native) and kind not in self._key_types:
             first = sql.literal(1)
-            probe = sql.select([sql.cast(exp.Null(), kind)], group=[first], order=[first.copy()])
+            probe = sql.select([sql.cast(None, kind)], group=[first], order=[first.copy()])
             try:
                 self.describe(probe)
                 self._key_types[kind] = kind
@@ -200,7 +200,7 @@ class Postgres(Engine):
         if not self.session.state.makes_tables:
             empty = pa.schema([(name, pa.string()) for name in names]).empty_table()
             return self._keep(Held(pa.concat_tables([empty, *parts]), kinds, {}))
-        nulls = (sql.cast(exp.Null(), sql.Native.of(self.dialect, kind)) for kind in kinds)
+        nulls = (sql.cast(None, sql.Native.of(self.dialect, kind)) for kind in kinds)
         with self.session.statements():
             table = self.create(sql.select(dict(zip(names, nulls, strict=True)), limit=0))
             rows = self._copy(table, parts)
@@ -247,15 +247,9 @@ class Postgres(Engine):
         columns = [name, *map(sql.column, ["provolatile", "prokind", "proretset"])]
         listing = sql.table("pg_catalog", "pg_proc")
         found = self.run(sql.select(columns, listing, where=[sql.is_in(name.copy(), names)]))
-        return {
-            function: "an aggregate"
-            if kind == "a"
-            else "volatile"
-            if stability == "v"
-            else "set-returning"
-            for function, stability, kind, is_set in found
-            if kind == "a" or stability == "v" or is_set
-        }
+        unusual = {function: "set-returning" for function, _, _, is_set in found if is_set}
+        unusual |= {function: "volatile" for function, stability, _, _ in found if stability == "v"}
+        return unusual | {function: "an aggregate" for function, _, kind, _ in found if kind == "a"}
 
     def is_one_select(self, text: str) -> bool:
         """The server lets nothing else stand in brackets, not even a CTE that writes."""

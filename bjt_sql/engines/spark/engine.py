@@ -201,7 +201,7 @@ class Spark(Engine):
         return re.sub(r"[^0-9A-Za-z_]", "_", name)
 
     def estimated_rows(self, query: exp.Query) -> float:
-        return float(self.run(sql.select([sql.count()], sql.aliased(query, "counted")))[0][0])
+        return float(self.run(sql.select([sql.count()], query))[0][0])
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         unusual = {}

@@ -55,15 +55,8 @@ class Circuit:
         logarithm = math.log(mantissa) + exponent * math.log(2)
         is_log = abs(logarithm) >= _RANGE
         value = logarithm if is_log else math.ldexp(mantissa, exponent)
-        gate = Gate(
-            lambda: sql.literal(value),
-            (),
-            logarithm,
-            logarithm,
-            is_log,
-            True,
-            not is_log and value == 1,
-        )
+        gate = Gate(lambda: sql.literal(value), (), logarithm, logarithm, is_log, is_constant=True)
+        gate.is_one = not is_log and value == 1
         return self._gate((value, is_log), lambda: gate)
 
     def indicator(self, key: object, holds: Callable[[], Expr]) -> Gate:

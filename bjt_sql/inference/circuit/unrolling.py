@@ -103,7 +103,7 @@ class Unrolled:
         circuit, numbers = self._circuit, self._conditioned.numbers
         total = entries[schedule.total] if schedule.total else {(): circuit.constant(1.0)}
         if not total:
-            return {LOG_LIKELIHOOD: circuit.derived(lambda: sql.cast(exp.Null(), "DOUBLE"))}
+            return {LOG_LIKELIHOOD: circuit.derived(lambda: sql.cast(None, "DOUBLE"))}
         logarithm = circuit.logarithm(total[()])
         results = {
             LOG_LIKELIHOOD: circuit.derived(lambda x: sql.when(is_possible(x), x.copy()), logarithm)

@@ -116,8 +116,7 @@ class ColumnarPropagation(Propagation):
 
     def total(self) -> Total:
         final = self._statements.final(self.planned.schedule.total)
-        rows = self.engine.fetch(sql.star(final)).to_pylist()
-        return self.conditioned.total(rows[0] if rows else {})
+        return self.conditioned.total(self.engine.first(final))
 
     def _wanted(self, index: int) -> tuple[Target, Step | None]:
         return self.conditioned.query.targets[index], self.planned.schedule.marginals[index]

@@ -7,40 +7,23 @@ Each valuation is first cut down to the rows that each case allows, so the work 
 leaves open, not the width of the tree.
 """
 
-import dataclasses
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import LOG_TOTAL, VALUE
+from bjt_sql.algebra.arithmetic import LOG_TOTAL
 from bjt_sql.algebra.combination import Operand, combination
 from bjt_sql.engines.base import Engine, Scratch, WorkTable
 from bjt_sql.inference.cases import CASE, LOG_LIKELIHOOD, code_columns_of, dependents
 from bjt_sql.inference.columnar.positions import PositionWalker
 from bjt_sql.inference.columnar.walker import WorkingTables
 from bjt_sql.inference.conditioning import Conditioned, Finding
-from bjt_sql.planner.problem import Domain, Problem
+from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.steps import Schedule, Step
 from bjt_sql.sql import Expr
 
 _ROWS_IN_A_CHUNK = 8_000_000
-
-
-def typical_problem(conditioned: Conditioned, blanks: Mapping[str, float]) -> Problem:
-    """The problem of one case that leaves each evidence column blank at the given rate."""
-    problem, sizes = conditioned.problem, list(conditioned.problem.sizes)
-    for name, rate in blanks.items():
-        number = conditioned.numbers[name]
-        sizes[number] = math.ceil(1 + rate * (sizes[number] - 1))
-    shapes = [
-        dataclasses.replace(
-            shape, rows=shape.rows * math.prod(sizes[v] / problem.sizes[v] for v in shape.domain)
-        )
-        for shape in problem.valuations
-    ]
-    return dataclasses.replace(problem, sizes=sizes, valuations=shapes)
 
 
 class CaseKeyed(PositionWalker):
@@ -57,7 +40,7 @@ class CaseKeyed(PositionWalker):
         constants.walk(once, WorkingTables(scratch).keep)
         self._constants = constants.messages
 
-    def chunks(self, cases: WorkTable) -> Iterator[tuple[WorkTable, Expr, list[Expr]]]:
+    def chunks(self, cases: WorkTable) -> Iterator[tuple[WorkTable, exp.Query, list[exp.Select]]]:
         """For coded cases numbered from 1: each chunk, its log likelihoods, and its marginals."""
         engine, schedule = self._scratch.engine, self._schedule
         size = max(int(_ROWS_IN_A_CHUNK / max(sum(step.rows for step in self._varying), 1)), 1)
@@ -72,7 +55,7 @@ class CaseKeyed(PositionWalker):
                 self._pass_messages(WorkingTables(scratch))
                 total, *marginals = map(self._final, (schedule.total, *schedule.marginals))
                 logs = {CASE: sql.column(CASE), LOG_LIKELIHOOD: sql.column(LOG_TOTAL)}
-                yield self._chunk, sql.select(logs, sql.aliased(total, "total")), marginals
+                yield self._chunk, sql.select(logs, total), marginals
 
     def _pass_messages(self, tables: WorkingTables) -> None:
         def keep(step: Step, query: exp.Query) -> Expr:
@@ -102,18 +85,11 @@ class CaseKeyed(PositionWalker):
         values = sql.columns(self.arithmetic.columns, joined.aliases[1])
         return sql.project(joined.rows, {**joined.keys, **values}), [CASE, *constant.keys]
 
-    def _final(self, step: Step | None) -> Expr:
+    def _final(self, step: Step | None) -> exp.Select:
         message = self.messages[step] if step else Operand(self.arithmetic.identity(), [])
         if CASE not in message.keys:
             message = Operand(*self._for_each(message, Operand(self._chunk.reference(), [CASE])))
-        source = sql.aliased(message.source.copy(), "message")
-        return self.arithmetic.finalize(source, message.keys, [CASE])
+        return self.arithmetic.finalize(message.source.copy(), message.keys, [CASE])
 
     def keys_of(self, target: Sequence[str]) -> list[str]:
         return [self.columns[self.conditioned.numbers[name]] for name in target]
-
-
-def share(keys: Sequence[str], configuration: Sequence[int]) -> Expr:
-    """An aggregate that picks one configuration's value from a case's rows."""
-    match = sql.all_of(map(sql.equal, map(sql.column, keys), map(sql.literal, configuration)))
-    return exp.Sum(this=sql.when(match, sql.column(VALUE), 0.0))

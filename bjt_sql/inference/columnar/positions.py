@@ -35,12 +35,9 @@ class PositionWalker(Walker):
             self._copies[coded.table] = self._scratch.copy(self._work, rows)
         keys: dict[str, Expr] = {}
         for name, column in zip(coded.variables, code_columns(len(coded.variables)), strict=True):
-            moved = [
-                (sql.equal(sql.column(column), code), sql.literal(position))
-                for code, position in enumerate(self.positions(name))
-                if position != code
-            ]
-            keys[self.columns[self.conditioned.numbers[name]]] = sql.case(moved, sql.column(column))
+            moved = [pair for pair in enumerate(self.positions(name)) if pair[0] != pair[1]]
+            key = self.columns[self.conditioned.numbers[name]]
+            keys[key] = sql.case(moved, sql.column(column), of=sql.column(column))
         query = sql.select(
             keys | self.arithmetic.lift(sql.column(VALUE)),
             self._copies.get(coded.table, coded.table).reference(),

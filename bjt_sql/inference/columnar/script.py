@@ -62,7 +62,7 @@ class Script:
 
     def _total(self) -> exp.Table:
         final = self._statements.final(self._schedule.total)
-        name = unquoted(final.this.named_selects[-1])  # Its logarithm, if it has one.
+        name = unquoted(final.named_selects[-1])  # Its logarithm, if it has one.
         summary = {name: exp.Max(this=sql.column(name)), _FOUND: sql.count()}
         refusal = self._dialect.refusal("the evidence is impossible")
         absent = refusal if self._statements.algebra.impossibility else 0
@@ -82,7 +82,7 @@ class Script:
             for number, start in enumerate(range(0, len(parts), _TARGETS_PER_TABLE), 1)
         ]
         # A shell goes on after an error, so impossible evidence must also leave no rows here.
-        possible = exp.Exists(this=sql.star(statements.final(schedule.total)))
+        possible = exp.Exists(this=statements.final(schedule.total))
         where = [possible] if statements.algebra.impossibility else []
         whole = sql.aliased(sql.union_all(list(map(sql.star, tables))), "marginals")
         columns = [_VARIABLE, STATE, *statements.arithmetic.sets, VALUE]
@@ -98,4 +98,4 @@ class Script:
             STATE: texts[0] if len(texts) == 1 else sql.call("CONCAT_WS", sql.literal(","), *spelt),
         }
         rest = sql.columns(map(unquoted, marginal.named_selects[len(target) :]))
-        return sql.select(columns | rest, sql.aliased(marginal, "listed"))
+        return sql.select(columns | rest, marginal)

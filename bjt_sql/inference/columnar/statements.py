@@ -67,11 +67,10 @@ class Statements(Walker):
         arithmetic = self.arithmetic.maximizing() if step.maximizes else self.arithmetic
         return arithmetic.step(operands, keys)
 
-    def final(self, step: Step | None) -> Expr:
+    def final(self, step: Step | None) -> exp.Select:
         """A message, or the identity, with its values as users see them."""
         message = self.messages[step] if step else Operand(self.arithmetic.identity(), [])
-        source = sql.aliased(message.source.copy(), "message")
-        return sql.aliased(self.arithmetic.finalize(source, message.keys), "final")
+        return self.arithmetic.finalize(message.source.copy(), message.keys)
 
     def _rows(self, target: Target, step: Step | None, value: Expr) -> exp.Select:
         numbers = self.conditioned.numbers

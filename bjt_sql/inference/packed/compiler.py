@@ -45,7 +45,7 @@ class PackedCompiler:
         return [ROUND, MESSAGE, *OPERANDS, *self.per_word("shared"), *self.per_word("kept")]
 
     def identity(self) -> exp.Select:
-        keys = {name: sql.cast(sql.literal(0), "BIGINT") for name in self.layout.columns}
+        keys = {name: sql.cast(0, "BIGINT") for name in self.layout.columns}
         one = self.arithmetic.lift(sql.literal(self.arithmetic.operations.one))
         return sql.select({MESSAGE: sql.literal(IDENTITY), **keys, **one})
 
@@ -111,7 +111,7 @@ class PackedCompiler:
         unpivoted[VALUE] = _unnest(map(sql.column, cells))
         return sql.select(
             sql.columns(layout.columns) | {VALUE: self.arithmetic.checked(sql.column(VALUE))},
-            sql.aliased(sql.select(unpivoted, sql.aliased(rows, "sums")), "unpivoted"),
+            sql.select(unpivoted, rows),
             where=[sql.not_null(sql.column(VALUE))],
         )
 
@@ -150,7 +150,7 @@ class PackedCompiler:
         A round of a recursive query costs a twentieth of a statement.
         """
         stored = [MESSAGE, *self.columns]
-        start = {ROUND: sql.cast(sql.literal(0), "BIGINT"), **sql.columns(stored)}
+        start = {ROUND: sql.cast(0, "BIGINT"), **sql.columns(stored)}
         inputs = sql.project(self.operands(sources), start)
         if rounds == 1:
             body: exp.Query = inputs

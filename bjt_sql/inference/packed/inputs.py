@@ -68,7 +68,7 @@ def pack_valuations(
             ]
             terms[word].append(sql.multiply(sql.column(name), sql.column(factor)))
     keys = {
-        key: sql.balanced(sql.add, word or [sql.cast(sql.literal(0), "BIGINT")])
+        key: sql.balanced(sql.add, word or [sql.cast(0, "BIGINT")])
         for key, word in zip(packed.layout.columns, terms, strict=True)
     }
     number = {} if alone else {MESSAGE: sql.column(MESSAGE)}

@@ -120,7 +120,7 @@ def _best_rows(packed: PackedCompiler, due: exp.Query, pool: exp.Query) -> exp.S
     combined = arithmetic.finish(joined, group=False)
     order = [*arithmetic.best_first(), *map(sql.column, keys)]
     rank = sql.over(exp.RowNumber(), [_STEP], order)
-    query = sql.select([_STEP, *keys], sql.aliased(combined, "combined"))
+    query = sql.select([_STEP, *keys], combined)
     query.set("qualify", exp.Qualify(this=sql.equal(rank, 1)))
     sql.with_tables(query, {_DUE: due}, materialized=True)
     return query

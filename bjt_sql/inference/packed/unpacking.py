@@ -51,7 +51,7 @@ class PackedPropagation(Propagation):
         stored = sql.union_all([run.packed.identity(), *run.gather(run.schedule.results)])
         with engine.working_on(size), engine.register(pa.table({MESSAGE: numbers})) as wanted:
             is_wanted = sql.is_in(sql.column(MESSAGE), sql.star(wanted))
-            rows = sql.aliased(sql.star(sql.aliased(stored, "stored"), [is_wanted]), "results")
+            rows = sql.aliased(sql.star(stored, [is_wanted]), "results")
             keys = [MESSAGE, *self._layout.columns]
             return engine.fetch(self.arithmetic.finalize(rows, keys, [MESSAGE], scale))
 

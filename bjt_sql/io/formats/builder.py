@@ -67,12 +67,8 @@ class Builder:
         child, *parents = family = self.family(place, names)
         cells = self.numbers(place, child.name, words, math.prod(len(v.states) for v in family))
         width = len(child.states)
-        self.add(
-            place,
-            child,
-            parents,
-            cells.reshape(width, -1).T if child_slowest else cells.reshape(-1, width),
-        )
+        rows = cells.reshape(width, -1).T if child_slowest else cells.reshape(-1, width)
+        self.add(place, child, parents, rows)
 
     def reserve(self, place: str, cells: int) -> None:
         self._cells += cells

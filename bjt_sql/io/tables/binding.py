@@ -78,10 +78,8 @@ class TableValuation:
         rows = sql.select({"hash": row}, binding.scan.rows())
         # Hashed again, since a sum of the rows' own hashes is too nearly linear in their cells.
         digest = sql.cast(exp.Sum(this=sql.call("HASH", sql.column("hash"))), TEXT)
-        query = sql.select({"rows": sql.count(), "digest": digest}, sql.aliased(rows, "hashes"))
-        return tuple(binding.scan.columns), *binding.scan.engine.fetch(query).to_pylist()[
-            0
-        ].values()
+        query = sql.select({"rows": sql.count(), "digest": digest}, rows)
+        return tuple(binding.scan.columns), *binding.scan.engine.first(query).values()
 
 
 @dataclass(frozen=True)
@@ -188,9 +186,7 @@ def _typed(scan: Scan, written: Expr) -> tuple[Expr, str]:
     for column in list(value.find_all(exp.Column)):
         if scan.text is not None and column.name.lower() in types:
             with within(f"column {column.name!r}"):
-                found = number_column(
-                    scan.engine, scan.rows(), column, scan.text.decimal, semicolons=scan.semicolons
-                )
+                found = number_column(scan, scan.rows(), column)
             if isinstance(written, exp.Column):
                 return found.value, found.type
             if found.complete:

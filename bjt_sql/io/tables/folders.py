@@ -80,24 +80,17 @@ def _typed(scan: Scan, cells: exp.Table) -> exp.Select:
             "BOOL_AND", sql.when(sql.not_null(sql.column(name)), sql.all_of([fits, cast]))
         )
 
-    assert scan.text is not None
     columns = {}
     for name in (column.alias for column in scan.columns):
         tests = {kind: always(name, kind, pattern) for kind, pattern in _FORMS.items()}
         tests[types.TEXT] = always(name, types.TEXT, _NUMBER)
-        fits = scan.engine.fetch(sql.select(tests, cells.copy())).to_pylist()[0]
+        fits = scan.engine.first(sql.select(tests, cells.copy()))
         columns[name] = sql.column(name)
         if kind := next((kind for kind in _FORMS if fits[kind]), None):
             columns[name] = sql.cast(sql.column(name), kind)
         elif fits[types.TEXT]:
             with within(f"column {name!r}"):
-                found = number_column(
-                    scan.engine,
-                    cells,
-                    sql.column(name),
-                    scan.text.decimal,
-                    semicolons=scan.semicolons,
-                )
+                found = number_column(scan, cells, sql.column(name))
             if found.complete:
                 columns[name] = found.value
     return sql.select(columns, cells.copy())

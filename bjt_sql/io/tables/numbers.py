@@ -7,6 +7,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine
 from bjt_sql.errors import InputError
+from bjt_sql.io.tables.relations import Scan
 from bjt_sql.model.types import DOUBLE, TEXT, exact
 from bjt_sql.sql import Expr
 
@@ -35,31 +36,22 @@ class NumberColumn:
     """Whether every cell is a number or blank."""
 
 
-def number_column(
-    engine: Engine, rows: Expr, text: Expr, decimal: str | None, *, semicolons: bool
-) -> NumberColumn:
+def number_column(scan: Scan, rows: Expr, text: Expr) -> NumberColumn:
     """The numbers of a text column, in an exact type if they have few digits after the point."""
-
-    def any_row(**conditions: Expr) -> dict[str, str | None]:
-        examples = {
-            name: exp.Min(this=sql.when(condition, text.copy()))
-            for name, condition in conditions.items()
-        }
-        found: dict[str, str | None] = engine.fetch(sql.select(examples, rows.copy())).to_pylist()[
-            0
-        ]
-        return found
-
+    assert scan.text is not None
+    engine, decimal = scan.engine, scan.text.decimal
     plain = _survey(engine, rows, sql.call("TRIM", text.copy()), text)
-    if plain.complete and decimal != "," and (decimal or not semicolons):
+    if plain.complete and decimal != "," and (decimal or not scan.semicolons):
         return plain
     if decimal is None:
         point, comma = _matches(text, _pattern(".")), _matches(text, _pattern(","))
-        seen = any_row(
-            point=sql.all_of([point.copy(), sql.negate(comma.copy())]),
-            comma=sql.all_of([comma.copy(), sql.negate(point.copy())]),
-            either=sql.all_of([point, comma, _matches(text, ".*[.,].*")]),
-        )
+        kinds = {
+            "point": [point.copy(), sql.negate(comma.copy())],
+            "comma": [comma.copy(), sql.negate(point.copy())],
+            "either": [point, comma, _matches(text, ".*[.,].*")],
+        }
+        examples = {k: exp.Min(this=sql.when(sql.all_of(c), text.copy())) for k, c in kinds.items()}
+        seen = engine.first(sql.select(examples, rows.copy()))
         if bool(seen["point"]) == bool(seen["comma"]) and any(seen.values()):
             fault = (
                 f"{seen['point']!r} and {seen['comma']!r} have different decimal marks"
@@ -87,20 +79,14 @@ def _survey(engine: Engine, rows: Expr, cleaned: Expr, text: Expr) -> NumberColu
     cell = sql.column("cell")
     number = sql.cast(cell.copy(), DOUBLE, lenient=True)
     point = sql.call("STRPOS", cell.copy(), sql.literal("."))
-    digits = sql.case(
-        [
-            (sql.negate(_matches(cell, r"[+-]?[0-9]{0,28}(\.[0-9]*)?")), sql.literal(99)),
-            (sql.less(0, point), sql.subtract(sql.call("LENGTH", cell), point.copy())),
-        ],
-        sql.literal(0),
-    )
+    is_plain = _matches(cell, r"[+-]?[0-9]{0,28}(\.[0-9]*)?")
+    places = sql.subtract(sql.call("LENGTH", cell), point.copy())
+    digits = sql.case([(sql.negate(is_plain), 99), (sql.less(0, point), places)], 0)
     summary = {
         "faults": sql.subtract(exp.Count(this=sql.column("text")), exp.Count(this=number)),
         "digits": exp.Max(this=digits),
     }
     cells = sql.select({"cell": cleaned.copy(), "text": sql.cast(text.copy(), TEXT)}, rows.copy())
-    faults, most = (
-        engine.fetch(sql.select(summary, sql.aliased(cells, "cells"))).to_pylist()[0].values()
-    )
+    faults, most = engine.first(sql.select(summary, sql.aliased(cells, "cells"))).values()
     kind = exact(most or 0) if (most or 0) <= _MOST_EXACT_DIGITS else DOUBLE
     return NumberColumn(sql.cast(cleaned, kind, lenient=True), kind, not faults)

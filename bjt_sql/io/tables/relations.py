@@ -129,15 +129,8 @@ class TableFile(Relation):
             if self.path.suffix.lower() != ".parquet":
                 clean = clean_file(self.path, self.options, reading)
                 columns = _columns(list(clean.names.values()), [TEXT] * len(clean.names))
-                source = clean.scan(self.options)
-                return Scan(
-                    reading.work,
-                    source,
-                    columns,
-                    self.options,
-                    clean.semicolons,
-                    clean.path == self.path,
-                )
+                source, is_own = clean.scan(self.options), clean.path == self.path
+                return Scan(reading.work, source, columns, self.options, clean.semicolons, is_own)
             schema = pq.read_schema(self.path)
         except pa.ArrowInvalid as error:
             raise InputError(f"{self.path}: is not a whole Parquet file; write it again") from error

@@ -5,7 +5,7 @@ Counts have the columns `family`, `cell` and `n`. A cell's number has the child 
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
+from bjt_sql.algebra.marginalization import marginalization, marginalization_of
 from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.cases import CASE, LOG_LIKELIHOOD, share_column
@@ -28,25 +29,13 @@ WEIGHT, FAMILY, CELL, N = unquoted("weight"), unquoted("family"), unquoted("cell
 COUNTS = {FAMILY: pa.int64(), CELL: pa.int64(), N: pa.float64()}
 
 
-def _cell(keys: Sequence[str], sizes: Sequence[int]) -> Expr:
-    strides = (math.prod(sizes[index + 1 :]) for index in range(len(sizes)))
-    terms = [
-        sql.multiply(sql.cast(sql.column(k), "BIGINT"), sql.literal(s))
-        for k, s in zip(keys, strides, strict=True)
-    ]
-    return sql.balanced(sql.add, terms)
-
-
-def _counted(
-    family: int,
-    cell: Expr,
-    weight: Expr,
-    source: Expr,
-    *joins: exp.Join,
-    where: Sequence[Expr] = (),
-) -> exp.Query:
-    columns = {FAMILY: sql.cast(sql.literal(family), "BIGINT"), CELL: cell, N: exp.Sum(this=weight)}
-    return sql.select(columns, source, *joins, where=where, group=[cell.copy()])
+def _counted(rows: exp.Select, family: int, sizes: Mapping[str, int], weight: Expr) -> exp.Query:
+    """`sizes` has the number of states in each of the family's columns."""
+    cell: Expr = sql.cast(0, "BIGINT")
+    for key, size in sizes.items():
+        cell = sql.add(sql.multiply(cell, size), sql.column(key))
+    counts = marginalization(rows, {CELL: cell}, {N: exp.Sum(this=weight)})
+    return sql.project(counts, [sql.named(sql.cast(family, "BIGINT"), FAMILY), *counts.selects])
 
 
 def observed_counts(
@@ -54,9 +43,8 @@ def observed_counts(
 ) -> exp.Query:
     """From the cases in which the whole family is observed."""
     complete = [sql.at_most(0, sql.column(code)) for code in codes]
-    return _counted(
-        family, _cell(codes, sizes), sql.column(WEIGHT), cases.reference(), where=complete
-    )
+    rows = sql.select([], cases.reference(), where=complete)
+    return _counted(rows, family, dict(zip(codes, sizes, strict=True)), sql.column(WEIGHT))
 
 
 def _log_likelihood() -> Expr:
@@ -75,12 +63,10 @@ def expected_by_circuit(
             if (name := share_column(family, configuration)) in circuit.results:
                 cells[name] = family, cell
     sums = [exp.Sum(this=sql.multiply(sql.column(WEIGHT), sql.column(name))) for name in cells]
-    *found, total = work.run(
-        sql.with_tables(sql.select([*sums, _log_likelihood()], sql.table(SCORED)), named)
-    )[0]
-    return arrow_table(
-        [(*at, n) for at, n in zip(cells.values(), found, strict=True)], COUNTS
-    ), total
+    query = sql.select([*sums, _log_likelihood()], sql.table(SCORED))
+    *found, total = work.run(sql.with_tables(query, named))[0]
+    rows = [(*at, n) for at, n in zip(cells.values(), found, strict=True)]
+    return arrow_table(rows, COUNTS), total
 
 
 def expected_by_case(
@@ -90,24 +76,17 @@ def expected_by_case(
     with Scratch.on(work) as scratch:
         case_keyed = CaseKeyed(scratch, work, conditioned, schedule)
         for chunk, logs, marginals in case_keyed.chunks(cases):
-            on = sql.equal(sql.column(CASE, "cases"), sql.column(CASE, "found"))
-            weights = sql.join(sql.aliased(chunk.reference(), "cases"), [on])
-            totals += work.run(
-                sql.select([_log_likelihood()], sql.aliased(logs, "found"), weights.copy())
-            )[0]
-            for family, (target, marginal) in enumerate(
-                zip(conditioned.query.targets, marginals, strict=True)
-            ):
-                sizes = [len(conditioned.variables[name].states) for name in target]
+            on = sql.matching([CASE], "cases", "found")
+            weights = sql.join(sql.aliased(chunk.reference(), "cases"), on)
+            rows = (
+                sql.select([], sql.aliased(m, "found"), weights.copy()) for m in (logs, *marginals)
+            )
+            totals += work.run(sql.project(next(rows), [_log_likelihood()]))[0]
+            for family, target in enumerate(conditioned.query.targets):
+                states = (len(conditioned.variables[name].states) for name in target)
+                sizes = dict(zip(case_keyed.keys_of(target), states, strict=True))
                 share = sql.multiply(sql.column(WEIGHT), sql.column(VALUE))
-                query = _counted(
-                    family,
-                    _cell(case_keyed.keys_of(target), sizes),
-                    share,
-                    sql.aliased(marginal, "found"),
-                    weights.copy(),
-                )
-                counts.append(work.fetch(query))
+                counts.append(work.fetch(_counted(next(rows), family, sizes, share)))
     return pa.concat_tables(counts), math.fsum(totals)
 
 
@@ -132,17 +111,15 @@ class Normaliser:
         """The tables, which of their cells lie in rows without counts, and the log prior."""
         keys = [FAMILY, CELL]
         with self._work.register(counts) as registered:
-            added = sql.select(
-                sql.columns(keys) | {N: exp.Sum(this=sql.column(N))}, registered, group=keys
+            added = marginalization_of(sql.star(registered), keys, {N: exp.Sum(this=sql.column(N))})
+            on = sql.matching(keys, "cells", "counts")
+            parents = sql.quotient(sql.column(CELL, "cells"), sql.column("width"))
+            row, seen = (
+                [sql.column(FAMILY, "cells"), parents],
+                sql.call("COALESCE", sql.column(N), 0.0),
             )
-            on = [sql.equal(sql.column(key, "cells"), sql.column(key, "counts")) for key in keys]
-            row = [
-                sql.column(FAMILY, "cells"),
-                sql.quotient(sql.column(CELL, "cells"), sql.column("width")),
-            ]
-            seen = sql.call("COALESCE", sql.column(N), 0.0)
             smoothed = sql.add(
-                seen.copy(), sql.column("noise") if perturbed else sql.literal(float(pseudo_count))
+                seen.copy(), sql.column("noise") if perturbed else float(pseudo_count)
             )
             total = sql.over(exp.Sum(this=smoothed.copy()), row)
             uniform = sql.divide(1.0, sql.column("width"))
@@ -150,21 +127,13 @@ class Normaliser:
                 "p": sql.when(sql.less(0, total), sql.divide(smoothed, total.copy()), uniform),
                 "unseen": sql.equal(sql.over(exp.Sum(this=seen), [key.copy() for key in row]), 0),
             }
-            rows = sql.select(
-                columns,
-                sql.aliased(self._cells.reference(), "cells"),
-                sql.join(sql.aliased(added, "counts"), on, "LEFT"),
-            )
-            prior = (
-                sql.multiply(float(pseudo_count), exp.Ln(this=sql.column("p")))
-                if pseudo_count
-                else sql.literal(0.0)
+            counted = sql.join(sql.aliased(added, "counts"), on, "LEFT")
+            rows = sql.select(columns, sql.aliased(self._cells.reference(), "cells"), counted)
+            prior = sql.multiply(
+                float(pseudo_count), exp.Ln(this=sql.column("p")) if pseudo_count else 0.0
             )
             selected = sql.columns(["p", "unseen"]) | {"prior": sql.over(exp.Sum(this=prior))}
-            found = self._work.fetch(sql.select(selected, sql.aliased(rows, "fitted"), order=keys))
+            found = self._work.fetch(sql.select(selected, rows, order=keys))
         ends = np.cumsum(self._sizes)[:-1]
-        return (
-            np.split(found["p"].to_numpy(), ends),
-            np.split(found["unseen"].to_numpy(), ends),
-            found["prior"][0].as_py(),
-        )
+        tables, unseen = (np.split(found[name].to_numpy(), ends) for name in ("p", "unseen"))
+        return tables, unseen, found["prior"][0].as_py()

@@ -67,7 +67,7 @@ def fit(
             coded = columns.coded(scan.rows(), {WEIGHT: _weights(cases, scan, weight)})
             distinct = sql.select(
                 sql.columns([*codes, FAULT]) | {WEIGHT: exp.Sum(this=sql.column(WEIGHT))},
-                sql.aliased(coded, "cases"),
+                coded,
                 where=[sql.less(0, sql.column(WEIGHT))],
                 group=[*codes, FAULT],
             )
@@ -93,12 +93,7 @@ def _weights(cases: Cases, scan: Scan, weight: str | None) -> Expr:
         binding = bind(
             TableValuation("", cases.place, cases.relations[0], {}, ColumnName(weight)), scan, {}
         )
-    bad = sql.select(
-        {"one": sql.literal(1)},
-        scan.rows(),
-        where=[sql.negate(is_valid_row(PROBABILITY, binding))],
-        limit=1,
-    )
-    if scan.engine.fetch(bad).num_rows:
+    is_bad = sql.negate(is_valid_row(PROBABILITY, binding))
+    if scan.engine.first(sql.select([sql.literal(1)], scan.rows(), where=[is_bad], limit=1)):
         raise bad_value(PROBABILITY, cases.place, binding)
     return value_of(PROBABILITY, binding)

@@ -20,10 +20,10 @@ from bjt_sql.inference.cases import code_column, condition_on_cases
 from bjt_sql.io.formats.conditionals import MAX_CELLS, describe_row
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
+from bjt_sql.planner.steps import Schedule
 from bjt_sql.tasks.fit import counts
 from bjt_sql.tasks.fit.structure import Families
-from bjt_sql.tasks.score.layouts import Choice, choose_layout
-from bjt_sql.tasks.score.queries import blank_rates
+from bjt_sql.tasks.score.layouts import choose_layout
 
 _log = logging.getLogger("bjt_sql")
 Tables = Sequence[NDArray[np.float64]]
@@ -37,16 +37,9 @@ class Settings:
     max_iterations: int = 200
 
     def __post_init__(self) -> None:
-        for name, least in (
-            ("pseudo_count", 0),
-            ("seed", 0),
-            ("tolerance", 0),
-            ("max_iterations", 1),
-        ):
-            value, kind = (
-                getattr(self, name),
-                int if name in ("seed", "max_iterations") else int | float,
-            )
+        for name, value in vars(self).items():
+            kind = int if name in ("seed", "max_iterations") else int | float
+            least = int(name == "max_iterations")
             if not isinstance(value, kind) or not least <= value < math.inf:
                 raise InputError(f"{name} is {value!r}; give a number, {least} or more")
 
@@ -72,7 +65,7 @@ class Learner:
                 f"the tables would have over {MAX_CELLS:,} cells; use fewer parents or states"
             )
         self._normaliser = counts.Normaliser(scratch, work, self._shapes, settings.seed)
-        self._layout: Choice | None = None
+        self._layout: tuple[Schedule, bool] | None = None
 
     def learn(self, *, complete: bool) -> tuple[list[DenseValuation], list[float]]:
         """The tables and, after EM, the log likelihood of each iteration."""
@@ -131,16 +124,10 @@ class Learner:
             snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
             conditioned = condition_on_cases(snapshot, self._evidence, self._families.values())
             if self._layout is None:
-                everything = sql.star(self._cases.reference())
-                self._layout = choose_layout(
-                    conditioned,
-                    self._cases.rows,
-                    lambda: blank_rates(work, everything, self._evidence),
-                    work,
-                )
-            expect = (
-                counts.expected_by_circuit if self._layout.is_circuit else counts.expected_by_case
-            )
-            return expect(work, conditioned, self._layout.planned.schedule, self._cases)
+                rows = sql.star(self._cases.reference())
+                self._layout = choose_layout(conditioned, work, self._cases.rows, work, rows)
+            schedule, is_circuit = self._layout
+            expect = counts.expected_by_circuit if is_circuit else counts.expected_by_case
+            return expect(work, conditioned, schedule, self._cases)
         finally:
             work.drop(coded[0].table)

@@ -91,14 +91,10 @@ class UserQuery:
         }
         for name, kind in sorted(self._engine.unusual_functions(names).items() if names else []):
             if kind != "an aggregate" or name in outer or name not in inner:
-                raise Unchanged(
-                    f"{name.lower()}() is {kind}"
-                    + (
-                        " that cannot be built from sums, minima and maxima"
-                        if kind == "an aggregate"
-                        else ""
-                    )
+                why = " that cannot be built from sums, minima and maxima" * (
+                    kind == "an aggregate"
                 )
+                raise Unchanged(f"{name.lower()}() is {kind}{why}")
         has_text = any(
             join.type_of(t, cell) == TEXT for t in join.tables for cell in t.cells.values()
         )

@@ -80,13 +80,8 @@ class Join:
             self.conditions += conjuncts(join.args.get("on"))
 
     def _add(self, source: Expr) -> Table:
-        extras = {key for key, value in source.args.items() if value} - {
-            "this",
-            "alias",
-            "db",
-            "catalog",
-            "expressions",
-        }
+        plain = {"this", "alias", "db", "catalog", "expressions"}
+        extras = {key for key, value in source.args.items() if value} - plain
         inner = source.this if isinstance(source, exp.Subquery) else source
         if (
             extras
@@ -192,11 +187,8 @@ class Join:
             if len(owners := self.owners(condition)) <= 1:
                 (owners or self.tables)[0].filters.append(condition)
                 continue
-            sides = (
-                [bare(condition.this), bare(condition.expression)]
-                if isinstance(condition, exp.EQ)
-                else []
-            )
+            is_equality = isinstance(condition, exp.EQ)
+            sides = [bare(condition.this), bare(condition.expression)] if is_equality else []
             held = [self.owners(side) for side in sides]
             if not sides or any(len(tables) != 1 for tables in held):
                 raise Unchanged(f"{brief(condition)} joins tables by more than equality")

@@ -165,7 +165,7 @@ class Rewriting(Walker):
         if self._join.engine.infers_null_types:
             return exp.Null()
         table = next(table for table in self._join.tables if variable in table.cells)
-        return sql.cast(exp.Null(), self._join.type_of(table, table.cells[variable]))
+        return sql.cast(None, self._join.type_of(table, table.cells[variable]))
 
     def _finished(self, aggregate: Aggregate, *, wide_counts: bool) -> Expr:
         def total(measure: Measure) -> Expr:

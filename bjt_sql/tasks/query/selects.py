@@ -11,19 +11,7 @@ from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.query.joins import Join, Unchanged, bare, brief, conjuncts
 from bjt_sql.tasks.query.measures import function_name, is_aggregate
 
-_CLAUSES = {
-    "with_",
-    "distinct",
-    "expressions",
-    "from_",
-    "joins",
-    "where",
-    "group",
-    "having",
-    "order",
-    "limit",
-    "offset",
-}
+_CLAUSES = "with_ distinct expressions from_ joins where group having order limit offset".split()
 _MOST_SETS = 4096
 Grouping = frozenset[int]
 
@@ -82,11 +70,8 @@ class Select:
 
     def _aliased(self, node: Expr) -> int | None:
         """The select item that a bare name may stand for."""
-        found = (
-            self._aliases.get(node.name.lower(), [])
-            if isinstance(node, exp.Column) and not node.table
-            else []
-        )
+        is_bare = isinstance(node, exp.Column) and not node.table
+        found = self._aliases.get(node.name.lower(), []) if is_bare else []
         if len(found) > 1:
             raise Unchanged(f"two of its columns are called {node.name}")
         return found[0] if found else None
@@ -176,9 +161,7 @@ class Select:
     def _outer(self, names: list[str]) -> exp.Select:
         """The query over one row for each group. It still lacks its FROM clause."""
         items = zip(self._items, names, strict=True)
-        outer = sql.select(
-            [exp.Alias(this=self._grouped(item), alias=sql.identifier(n)) for item, n in items]
-        )
+        outer = sql.select([sql.named(self._grouped(item), n) for item, n in items])
         if having := self.query.args.get("having"):
             outer.set("where", exp.Where(this=self._grouped(having.this, late=True)))
         for clause in "distinct", "order", "limit", "offset":

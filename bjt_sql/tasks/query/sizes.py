@@ -22,7 +22,7 @@ def _one_row(join: Join, parts: Sequence[exp.Select]) -> list[list[Any]]:
     cells = [(index, name) for index, part in enumerate(parts) for name in part.named_selects]
     columns = {f"p{index}_{name}": sql.column(name, f"part{index}") for index, name in cells}
     query = sql.select(columns, sources[0], *map(sql.join, sources[1:]))
-    row = join.engine.fetch(join.scoped(query)).to_pylist()[0]
+    row = join.engine.first(join.scoped(query))
     return [
         [row[f"p{index}_{name}"] for name in part.named_selects] for index, part in enumerate(parts)
     ]
@@ -57,7 +57,7 @@ def _with_repeated_keys(join: Join, root: Table) -> list[Table]:
         )
         counts = sql.select({"n": sql.count()}, first, group=keys[table])
         summary = {"n": exp.Sum(this=sql.column("n")), "most": exp.Max(this=sql.column("n"))}
-        return sql.select(summary, sql.aliased(counts, "counts"))
+        return sql.select(summary, counts)
 
     def approximate(table: Table) -> exp.Select:
         key = sql.call("HASH", *(cell.copy() for cell in keys[table].values()))

@@ -60,7 +60,7 @@ def _sums(join: Join, table: Table, factors: list[Factor]) -> dict[Factor | Tabl
     for index, factor in enumerate(factors):
         size = sql.call("ABS", sql.cast(factor.cell.copy(), types.DOUBLE))
         columns[f"s{index}"] = exp.Sum(this=size)
-    found = join.engine.fetch(join.scoped(table.select(columns))).to_pylist()[0].values()
+    found = join.engine.first(join.scoped(table.select(columns))).values()
     parts: list[Factor | Table] = [table, *factors]
     return {part: total or 0 for part, total in zip(parts, found, strict=True)}
 

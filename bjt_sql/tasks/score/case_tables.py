@@ -1,5 +1,6 @@
 """A table of cases: where it is, and which of its columns are evidence."""
 
+import dataclasses
 import glob
 import os
 from collections import Counter
@@ -81,14 +82,8 @@ class Cases:
         columns = [
             Column(c.name, c.alias, kind) for c, kind in zip(first.columns, kinds, strict=True)
         ]
-        return Scan(
-            first.engine,
-            whole,
-            columns,
-            first.text,
-            first.semicolons,
-            all(s.is_in_place for s in scans),
-        )
+        is_in_place = all(scan.is_in_place for scan in scans)
+        return dataclasses.replace(first, source=whole, columns=columns, is_in_place=is_in_place)
 
 
 def variable_columns(columns: Iterable[Column], variables: Collection[str]) -> dict[str, Column]:

@@ -48,11 +48,9 @@ class ScoreColumns:
         """The variables whose marginals are needed."""
         self.passed = [*self._kept.values(), FAULT]
         """What goes through the tree untouched, beside the codes."""
-        ours = [
-            n
-            for t in targets
-            for n in (*(f"{t}_{s}" for s in variables[t].states), f"predicted_{t}")
-        ]
+        ours = []
+        for name in targets:
+            ours += [*(f"{name}_{state}" for state in variables[name].states), f"predicted_{name}"]
         last = [LOG_LIKELIHOOD, STATUS]
         unique = distinct_names([*last, *ours, *(column.name for column in self._kept)])
         self.names = [*unique[2 + len(ours) :], *unique[2 : 2 + len(ours)], *map(str, last)]
@@ -64,15 +62,10 @@ class ScoreColumns:
         """The kept columns, the code of each evidence cell, and the first unknown state."""
         codes, texts, faults = {}, {}, []
         for index, (name, column) in enumerate(self.evidence.items()):
-            codes[code_column(index)] = code_of(
-                sql.column(column.alias), column.type, self._variables[name]
-            )
-            texts[text := unquoted(f"t{index}")] = sql.column(column.alias)
-            message = sql.call(
-                "CONCAT",
-                sql.literal(f"{UNKNOWN_STATE}{name}="),
-                sql.cast(sql.column(text), types.TEXT),
-            )
+            cell = texts[text := unquoted(f"t{index}")] = sql.column(column.alias)
+            codes[code_column(index)] = code_of(cell, column.type, self._variables[name])
+            start = sql.literal(f"{UNKNOWN_STATE}{name}=")
+            message = sql.call("CONCAT", start, sql.cast(sql.column(text), types.TEXT))
             faults.append((sql.equal(sql.column(code_column(index)), UNKNOWN), message))
         kept = {name: sql.column(column.alias) for column, name in self._kept.items()}
         kept |= more or {}
@@ -83,10 +76,8 @@ class ScoreColumns:
 
     def shape(self, rows: Expr) -> exp.Select:
         """A query with the output's columns, which needs no plan."""
-        unknown = exp.Alias(
-            this=sql.cast(exp.Null(), types.DOUBLE), alias=sql.identifier(LOG_LIKELIHOOD)
-        )
-        scored = sql.select([exp.Star(), unknown], sql.aliased(self.coded(rows), "cases"))
+        unknown = sql.named(sql.cast(None, types.DOUBLE), LOG_LIKELIHOOD)
+        scored = sql.select([exp.Star(), unknown], self.coded(rows))
         return self.finished(scored, ())
 
     def finished(self, scored: Expr, available: Collection[str]) -> exp.Select:
@@ -100,20 +91,14 @@ class ScoreColumns:
             return sql.when(sql.all_of(good), value)
 
         def shares(name: str) -> list[Expr]:
-            columns = (
-                share_column(self.asked.index(name), (p,))
-                for p in range(len(self._variables[name].states))
-            )
+            index, count = self.asked.index(name), len(self._variables[name].states)
+            columns = (share_column(index, (position,)) for position in range(count))
             return [sql.column(c) if c in available else sql.literal(0.0) for c in columns]
 
         def likeliest(name: str) -> Expr:
             """The first state among equals."""
-            top = sql.call("GREATEST", *shares(name), 0.0)
-            branches = [
-                exp.If(this=s, true=sql.literal(label))
-                for s, label in zip(shares(name), self._variables[name].states, strict=True)
-            ]
-            return exp.Case(this=top, ifs=branches)
+            states = zip(shares(name), map(sql.literal, self._variables[name].states), strict=True)
+            return sql.case(states, of=sql.call("GREATEST", *shares(name), 0.0))
 
         cells = {column: sql.column(name) for column, name in self._kept.items()}
         for index, (name, column) in enumerate(self.evidence.items() if self._impute else ()):
@@ -123,25 +108,15 @@ class ScoreColumns:
             cells[column] = sql.call("COALESCE", filled, sql.cast(cells[column], kind))
         values = list(cells.values())
         for name in self._targets:
-            values += [
-                *map(if_ok, shares(name)),
-                if_ok(sql.cast(likeliest(name), self._variables[name].type)),
-            ]
-        values += [
-            if_ok(sql.column(LOG_LIKELIHOOD)),
-            sql.call("COALESCE", sql.column(FAULT), status),
-        ]
+            values += map(if_ok, shares(name))
+            values.append(if_ok(sql.cast(likeliest(name), self._variables[name].type)))
+        values.append(if_ok(sql.column(LOG_LIKELIHOOD)))
+        values.append(sql.call("COALESCE", sql.column(FAULT), status))
         source = sql.aliased(scored, "scored")
         for value in values:  # Or a name of the user's might be taken for the one that it follows.
             for column_node in value.find_all(exp.Column):
                 column_node.set("table", sql.identifier(unquoted("scored")))
-        return sql.select(
-            [
-                exp.Alias(this=v, alias=sql.identifier(n))
-                for v, n in zip(values, self.names, strict=True)
-            ],
-            source,
-        )
+        return sql.select(dict(zip(self.names, values, strict=True)), source)
 
 
 def _filled_type(column: Column, variable: Variable) -> str:
@@ -151,8 +126,6 @@ def _filled_type(column: Column, variable: Variable) -> str:
         n is not None and (types.is_float(column.type) or n == int(n)) for n in numbers
     ):
         return column.type
-    is_truth = column.type == "BOOLEAN" and {s.lower() for s in variable.states} <= {
-        "true",
-        "false",
-    }
+    words = {state.lower() for state in variable.states}
+    is_truth = column.type == "BOOLEAN" and words <= {"true", "false"}
     return column.type if is_truth or column.type == variable.type else types.TEXT

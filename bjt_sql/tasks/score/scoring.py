@@ -28,7 +28,6 @@ from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.io.tables.relations import DatabaseTable, Scan
 from bjt_sql.io.tables.streams import check_stream_output, write_stream
 from bjt_sql.model.questions import Question, Targets
-from bjt_sql.sql import Expr
 from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.score.case_tables import Cases
 from bjt_sql.tasks.score.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
@@ -74,12 +73,9 @@ def reading_cases(
         else:
             # Read on an engine of their own, the cases arrive in small batches that all threads
             # share, however a file is divided. And the caller's settings might not keep order.
-            limits = catalog.work.limits
-            home = (
-                catalog.work
-                if catalog.borrowed is None
-                else held.enter_context(DuckDB.in_memory(limits))
-            )
+            limits, home = catalog.work.limits, catalog.work
+            if catalog.borrowed is not None:
+                home = held.enter_context(DuckDB.in_memory(limits))
             reader = held.enter_context(DuckDB.in_memory(limits))
             reading = held.enter_context(Reading(reader, catalog.borrowed))
         held.enter_context(home.working())
@@ -90,11 +86,8 @@ def _condition(
     catalog: Catalog, cases: Cases, scan: Scan, targets: Targets, *, impute: bool
 ) -> tuple[Conditioned, ScoreColumns]:
     snapshot = catalog.snapshot()
-    asked = (
-        Question([] if targets is None else targets, None)
-        .resolve(snapshot.variables, PROBABILITY)
-        .targets
-    )
+    question = Question([] if targets is None else targets, None)
+    asked = question.resolve(snapshot.variables, PROBABILITY).targets
     if any(len(target) > 1 for target in asked) or not (asked or impute):
         raise InputError("give one or more single variables as targets (-t VAR), or --impute")
     columns = ScoreColumns(
@@ -125,14 +118,14 @@ def score_sql(
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
         conditioned, columns = _condition(catalog, cases, scan, targets, impute=impute)
-        planned, count = circuit_plan(conditioned, _USUAL_CASES)
+        schedule, count = circuit_plan(conditioned, _USUAL_CASES)
         if count > _MOST_OPERATIONS_IN_SQL:
             raise TooLarge(
                 f"one SELECT would need about {count:.1e} operations for each case; "
                 "score without --sql, or use fewer targets and evidence columns"
             )
         query = circuit_query(
-            catalog.work, conditioned, planned.schedule, columns, columns.coded(scan.rows())
+            catalog.work, conditioned, schedule, columns, columns.coded(scan.rows())
         )
         return language.render(query, pretty=True) + "\n"
 
@@ -156,15 +149,10 @@ class _Tally:
             self.add(found["values"], found["counts"], row)
 
     def report(self) -> Scored:
-        scored = Scored(self.counts[OK], self.counts[IMPOSSIBLE], self.counts["unknown"])
-        _log.info(
-            "%s cases: %s ok, %s impossible, %s with an unknown state",
-            *(
-                f"{n:,}"
-                for n in (self.counts.total(), scored.ok, scored.impossible, scored.unknown_state)
-            ),
-        )
-        return scored
+        counts = [self.counts[status] for status in (OK, IMPOSSIBLE, "unknown")]
+        text = "{:,} cases: {:,} ok, {:,} impossible, {:,} with an unknown state"
+        _log.info(text.format(sum(counts), *counts))
+        return Scored(*counts)
 
 
 def score(
@@ -191,17 +179,21 @@ def score(
         Scratch.on(home) as scratch,
     ):
         conditioned, columns = _condition(catalog, cases, scan, targets, impute=impute)
-        everything = sql.star(scan.rows())
         if into is not None:
             destination = Into(home, into)
             place = destination.table()
             for name in columns.names:
                 home.check_name(name)
             with within(cases.place, Rejected):
-                shape = columns.shape(_on(scratch, scan))
+                rows = scan.rows()
+                if scan.engine is not home:
+                    rows = scratch.copy(scan.engine, sql.star(rows, limit=0)).reference()
+                shape = columns.shape(rows)
             destination.check({place: shape}, catalog, reading, cases.relations)
         # Counting a Spark DataFrame would compute it, which is for its owner to ask.
-        count = _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(everything)
+        count = (
+            _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(sql.star(scan.rows()))
+        )
         queries = closing(
             scoring_queries(scratch, catalog.work, conditioned, columns, scan, count, force=force)
         )
@@ -225,13 +217,6 @@ def score(
                 return frame
         destination.replace({place: stored})
     return tally.report()
-
-
-def _on(scratch: Scratch, scan: Scan) -> Expr:
-    """A table with the cases' columns, on the engine that does the work."""
-    if scan.engine is scratch.engine:
-        return scan.rows()
-    return scratch.copy(scan.engine, sql.star(scan.rows(), limit=0)).reference()
 
 
 def _tables(
