@@ -35,7 +35,10 @@ def test_examples_and_links(page, cli, tmp_path, monkeypatch):
         ):
             outcome = cli(*shlex.split(command.replace("\\\n", " ")))
             shown = outcome.err + outcome.out
-            assert bool(outcome.status) == expected.startswith("error: "), (command, shown)
+            assert bool(outcome.status) == bool(re.search("^error: ", expected, re.M)), (
+                command,
+                shown,
+            )
             assert doctest.OutputChecker().check_output(expected, shown, FLAGS), shown
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists()
