@@ -86,6 +86,11 @@ def _is_text(node: Expr | None) -> bool:
     return isinstance(node, exp.Literal) and node.is_string
 
 
+def _branches(lookup: Expr) -> list[tuple[Expr, Expr]]:
+    """The keys and values of the map that MAP_EXTRACT_VALUE reads, for a CASE."""
+    return list(zip(*(side.expressions for side in lookup.expressions[0].expressions), strict=True))
+
+
 def _is_our_type(node: Expr) -> bool:
     return isinstance(node, exp.DataType) and bool(node.meta.get("ours"))
 
@@ -121,9 +126,10 @@ class PostgresDialect(Dialect):
             return exp.Count(this=exp.Distinct(expressions=[node.this]))
         if isinstance(node, exp.Select) and node.meta_get("fenced"):
             node.set("offset", exp.Offset(expression=sql.literal(0)))
-        if isinstance(node, exp.Case) or _our_function(node) in ("REPLACE", "TRANSLATE"):
+        if (function := _our_function(node)) == "MAP_EXTRACT_VALUE":
+            node = sql.case(_branches(node), of=node.expressions[1])
+        if isinstance(node, exp.Case) or function in ("REPLACE", "TRANSLATE"):
             return self._text(node)
-        function = _our_function(node)
         if function == "LOG2":
             two = sql.cast(2, DOUBLE)
             return exp.Paren(this=sql.divide(exp.Ln(this=node.expressions[0]), exp.Ln(this=two)))
@@ -211,14 +217,13 @@ class SparkDialect(Dialect):
             and not node.args.get("order")
         ):
             return sql.over(node.this, order=[sql.call("MONOTONICALLY_INCREASING_ID")])
-        if function == "NFC_NORMALIZE":  # Spark has none, so the CASE around it lists both forms.
-            lookup = node.find_ancestor(exp.Case)
-            for branch in list(lookup.args["ifs"]) if lookup else ():
-                if (parts := unicodedata.normalize("NFD", branch.this.name)) != branch.this.name:
-                    other = exp.If(
-                        this=self.adapt(sql.literal(parts)), true=branch.args["true"].copy()
-                    )
-                    branch.parent.append("ifs", other)
+        if function == "MAP_EXTRACT_VALUE":
+            branches = _branches(node)
+            for key, value in _branches(node):
+                if (parts := unicodedata.normalize("NFD", key.name)) != key.name:
+                    branches.append((self.adapt(sql.literal(parts)), value.copy()))
+            return sql.case(branches, of=node.expressions[1])
+        if function == "NFC_NORMALIZE":  # Spark has none, so the CASE above lists both forms.
             return node.expressions[0]  # type: ignore[no-any-return]
         if isinstance(node, exp.Collate) and node.meta_get("ours"):
             return exp.Collate(this=node.this, expression=exp.Var(this="UTF8_BINARY"))

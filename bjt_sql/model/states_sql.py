@@ -58,8 +58,9 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
         states = set(map(loose, variable.states))
         spelt |= {word: BLANK for word in NOT_OBSERVED if word not in states}
         folded = sql.when(_matches(text, "[^ -~]"), _folded(text.copy(), spelt), text.copy())
-        code = _lookup(_cut(_plain(folded), WHOLE_NUMBER), spelt, code)
-        code = _lookup(text.copy(), codes, _lookup(_plain(text), spelt, code))
+        tries = [_lookup(key, spelt) for key in (_plain(text), _cut(_plain(folded), WHOLE_NUMBER))]
+        exact = [(sql.literal(label), position) for label, position in codes.items()]
+        code = sql.case(exact, sql.call("COALESCE", *tries, code), of=text.copy())
     return sql.when(sql.is_null(cell.copy()), BLANK, code)
 
 
@@ -76,8 +77,10 @@ def _by_number(cell: Expr, kind: str, variable: Variable, otherwise: Expr) -> Ex
     return sql.case(pairs, otherwise, of=cell.copy())
 
 
-def _lookup(text: Expr, codes: Mapping[str, int], otherwise: Expr) -> Expr:
-    return sql.case([(sql.literal(key), code) for key, code in codes.items()], otherwise, of=text)
+def _lookup(text: Expr, codes: Mapping[str, int]) -> Expr:
+    """Not a CASE, for each of whose branches DuckDB would bind and compute the text anew."""
+    sides = (exp.Array(expressions=list(map(sql.literal, one))) for one in (codes, codes.values()))
+    return sql.call("MAP_EXTRACT_VALUE", sql.call("MAP", *sides), text)
 
 
 def _matches(text: Expr, pattern: str) -> Expr:
