@@ -7,7 +7,9 @@ from bjt_sql.errors import TooLarge, listing
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.planner.steps import Step
 
-_BYTES_PER_ROW, _SURELY_FITS = 16, 1 << 20
+_BYTES_PER_ROW = 16
+# Below this, asking the engine for its room would be a fair part of the work.
+_SURELY_FITS = 1 << 26
 # Hours of work, even if no table is stored.
 _MOST_JOINED_ROWS = 1e12
 

@@ -40,9 +40,10 @@ class Step:
     @property
     def cost(self) -> float:
         hashed = self.rows if self.domain != self.scope else 0.0
+        read = self.operands[0].rows if self.operands else 0.0
         if len(self.operands) == 2:
-            hashed += min(self.operands[0].rows, self.operands[1].rows)
-        read = max((operand.rows for operand in self.operands), default=0.0)
+            hashed += min(read, other := self.operands[1].rows)
+            read = max(read, other)
         return STEP + JOINED_ROW * max(self.joined, read) + HASHED_ROW * hashed
 
 

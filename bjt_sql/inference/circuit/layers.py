@@ -7,6 +7,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.inference.circuit.gates import Circuit, Gate
+from bjt_sql.planner.search import collector_paused
 from bjt_sql.planner.steps import needed
 from bjt_sql.sql import Expr, unquoted
 
@@ -14,6 +15,7 @@ SCORED = unquoted("scored")
 _MOST_INLINED = 12
 
 
+@collector_paused()
 def layers(
     circuit: Circuit, results: Mapping[str, Gate], source: Expr, carried: Sequence[str]
 ) -> dict[str, exp.Query]:
