@@ -1,7 +1,7 @@
 """The rows of a marginal as users get them, in SQL and in Arrow.
 
 They come in the order of their states, with NULL last. One variable with declared states lists all
-of them, zeros included.
+of them, zeros included. A focal set has no order of its own, so its rows are simply sorted.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -38,14 +38,14 @@ def listed_query(
     columns = sql.columns([*state_columns(len(variables)), *sets, *zeros])
     joins, order = [], list(map(sql.column, sets))
     for key, variable in zip(state_columns(len(variables)), variables, strict=True):
-        if not variable.declared:
-            order += sort_keys(sql.column(key), variable)
+        if sets or not variable.declared:
+            order += [sql.column(key)] if sets else sort_keys(sql.column(key), variable)
             continue
         listed = sql.aliased(
             sql.values(enumerate(variable.states)), f"{key}_all", [POSITION, STATE]
         )
         state = sql.cast(sql.column(STATE, f"{key}_all"), variable.type)
-        fills = len(variables) == 1 and not sets
+        fills = len(variables) == 1
         on = [sql.equal(exactly(state, variable), sql.column(key))]
         joins.append(sql.join(listed, on, "FULL" if fills else "LEFT"))
         order.append(sql.column(POSITION, f"{key}_all"))

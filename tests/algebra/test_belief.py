@@ -10,7 +10,7 @@ from pyds import MassFunction
 
 import bjt_sql as bjt
 from tests import networks
-from tests.networks import as_dict
+from tests.networks import DATASETS, as_dict
 
 STATES = {"W": "ab", "X": "abc", "Y": "ab", "Z": "ab"}
 FRAME = [dict(zip(STATES, states, strict=True)) for states in itertools.product(*STATES.values())]
@@ -110,6 +110,13 @@ def test_single_configurations_give_probability(seed):
     assert result.log_total == pytest.approx(log_total)
     for target, expected in marginals.items():
         assert as_dict(result.bel(target)) == as_dict(result.pl(target)) == pytest.approx(expected)
+
+
+def test_focal_sets_are_listed_as_in_the_first_release():
+    with bjt.open(DATASETS / "reliability") as net:
+        frame = net.marginals(["main"])["main"]
+    assert list(frame["main"]) == ["fails", "works", "fails", "works"]
+    assert list(frame["focal"]) == [1, 2, 3, 3]
 
 
 def test_total_conflict_is_impossible_evidence(cli, write):
