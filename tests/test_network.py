@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from tests.algebra.test_algebras import BOTTLENECK
+from tests.algebras import BOTTLENECK
 from tests.networks import DATASETS, ROOT, as_dict, values
 
 CLINIC = DATASETS / "chest_clinic"

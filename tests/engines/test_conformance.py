@@ -13,7 +13,7 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from tests import networks, spellings
-from tests.algebra.test_algebras import EACH, assert_best, assert_right, drawn
+from tests.algebras import EACH, assert_best, assert_right, drawn
 from tests.networks import N_BIF, Table, as_dict, values
 from tests.queries import assert_same_rows, random_query, random_schema
 

@@ -12,7 +12,7 @@ import bjt_sql as bjt
 from bjt_sql.engines.base import Engine
 from bjt_sql.inference.columnar import case_keyed
 from tests import networks
-from tests.algebra.test_algebras import EACH, assert_right, drawn
+from tests.algebras import EACH, assert_right, drawn
 from tests.engines.servers import postgres_server
 from tests.networks import DATASETS, N_BIF, as_dict, values
 

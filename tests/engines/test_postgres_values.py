@@ -13,7 +13,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.engines.base import Engine
-from tests.algebra.test_algebras import LOGARITHMS
+from tests.algebras import LOGARITHMS
 from tests.networks import as_dict
 
 TYPES = """CREATE EXTENSION citext; CREATE EXTENSION hstore;

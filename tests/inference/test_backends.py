@@ -13,7 +13,7 @@ from bjt_sql.inference.conditioning import condition
 from bjt_sql.inference.packed.unpacking import PackedPropagation
 from bjt_sql.model.questions import Question
 from bjt_sql.tasks.best import best
-from tests.algebra.test_algebras import assert_best, random_case
+from tests.algebras import assert_best, random_case
 from tests.networks import DATASETS, network_of
 
 

@@ -13,7 +13,7 @@ from bjt_sql import sql
 from bjt_sql.inference.packed import batching, compiler, keys, pivoting, run
 from bjt_sql.planner import passes, rules_1_and_2
 from tests import networks
-from tests.algebra.test_algebras import (
+from tests.algebras import (
     ALGEBRAS,
     EACH,
     LOGARITHMS,
