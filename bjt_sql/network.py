@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 from bjt_sql.algebra.algebras import Total, find_algebra
 from bjt_sql.algebra.semirings import Semiring
 from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.filling import fill
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.html import MOST_ROWS, table_html
 from bjt_sql.engines.base import Engine
@@ -29,7 +30,6 @@ from bjt_sql.io.tables.binding import TableValuation, Variables, table_valuation
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.model.questions import Evidence, Question, Targets
 from bjt_sql.tasks.best import Best, best
-from bjt_sql.tasks.filling import fill
 from bjt_sql.tasks.fit.fitting import fit
 from bjt_sql.tasks.fit.learning import Settings
 from bjt_sql.tasks.marginals import marginals, write_tables
@@ -46,7 +46,7 @@ _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
 
-def _in_turn(
+def _locked(
     method: Callable[Concatenate["Network", _P], _T],
 ) -> Callable[Concatenate["Network", _P], _T]:
     @functools.wraps(method)
@@ -111,7 +111,7 @@ class Network:
         """The variables of each valuation."""
         return self._snapshot().domains
 
-    @_in_turn
+    @_locked
     def add(
         self,
         name: str,
@@ -135,7 +135,7 @@ class Network:
             table_valuation(name, data, query, variables, value, cache=cache, text=self._text)
         )
 
-    @_in_turn
+    @_locked
     def replace(
         self,
         name: str,
@@ -155,18 +155,18 @@ class Network:
             new = new.succeeding(earlier, keep_cache=cache is None)
         self._catalog.put(new)
 
-    @_in_turn
+    @_locked
     def remove(self, name: str) -> None:
         """Drop a valuation, and any variable that no other valuation holds."""
         self._catalog.remove(self._source(name).name)
 
-    @_in_turn
+    @_locked
     def refresh(self, name: str | None = None) -> None:
         """Read a table, or all of them, again at the next query."""
         for one in list(self._catalog.sources) if name is None else [name]:
             self._catalog.put(self._source(one))
 
-    @_in_turn
+    @_locked
     def marginals(
         self,
         targets: Targets = None,
@@ -213,7 +213,7 @@ class Network:
         """The marginal for the empty set."""
         return outcome_of(self.marginals([], evidence, order=order, force=force)).total
 
-    @_in_turn
+    @_locked
     def best(
         self,
         variables: Targets = None,
@@ -229,7 +229,7 @@ class Network:
         with self._backend() as backend:
             return best(backend, Question(variables, evidence, order, force))
 
-    @_in_turn
+    @_locked
     def plan(
         self,
         targets: Targets = None,
@@ -247,7 +247,7 @@ class Network:
             write_page(Path(html), with_queries(plan, {}))
         return plan
 
-    @_in_turn
+    @_locked
     def score(
         self,
         cases: Any,
@@ -277,7 +277,7 @@ class Network:
             force=force,
         )
 
-    @_in_turn
+    @_locked
     def score_sql(
         self,
         cases: Any,
@@ -290,7 +290,7 @@ class Network:
         found = Cases.of(cases, self._text)
         return score_sql(self._open_catalog(), found, targets, impute=impute, dialect=dialect)
 
-    @_in_turn
+    @_locked
     def fit(
         self,
         cases: Any,
@@ -319,7 +319,7 @@ class Network:
         fill(fitted._catalog, contents)
         return fitted
 
-    @_in_turn
+    @_locked
     def save(self, destination: str | os.PathLike[str]) -> None:
         """Write a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSV files."""
         with self._backend() as backend:
@@ -334,7 +334,7 @@ class Network:
             for engine in filter(None, (self._work, self._borrowed)):
                 engine.close()
 
-    @_in_turn
+    @_locked
     def __getstate__(self) -> dict[str, Any]:
         if not isinstance(self._options["connection"], str | None):
             raise InputError(
@@ -385,7 +385,7 @@ class Network:
             return nullcontext(self._packed)
         return ColumnarBackend.open(self._catalog)
 
-    @_in_turn
+    @_locked
     def _snapshot(self) -> Snapshot:
         with self._backend() as backend:
             return backend.snapshot()

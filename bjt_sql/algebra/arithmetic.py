@@ -47,7 +47,7 @@ class Arithmetic:
 
     def valuation(self, cells: exp.Select, keys: Sequence[str], found: Statistics) -> exp.Query:
         """A table's rows, with each configuration once."""
-        total = self.checked(self.operations.marginalize(sql.column(VALUE)))
+        total = self.guarded(self.operations.marginalize(sql.column(VALUE)))
         return marginalization_of(cells, keys, self.lift(total))
 
     def step(self, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:
@@ -59,14 +59,14 @@ class Arithmetic:
         """Give a join its keys and values. With `group`, several rows may have the same keys."""
         value = self.product(joined)[VALUE]
         if not group:
-            return sql.project(joined.rows, {**joined.keys, VALUE: self.checked(value)})
-        total = self.checked(self.operations.marginalize(value))
+            return sql.project(joined.rows, {**joined.keys, VALUE: self.guarded(value)})
+        total = self.guarded(self.operations.marginalize(value))
         return marginalization(joined.rows, joined.keys, {VALUE: total})
 
     def product(self, joined: Combination) -> dict[str, Expr]:
         return {VALUE: joined.product(self.operations.combine, VALUE)}
 
-    def checked(self, value: Expr) -> Expr:
+    def guarded(self, value: Expr) -> Expr:
         return sql.ieee(value)
 
     def maximizing(self) -> Self:
@@ -110,7 +110,7 @@ class Exact(Arithmetic):
     def _whole_digits(self) -> float:
         return sum(math.log10(max(one.total, one.rows * one.largest, 1)) for one in self.inputs)
 
-    def checked(self, value: Expr) -> Expr:
+    def guarded(self, value: Expr) -> Expr:
         return sql.ieee(value) if self.digits is None else value
 
     def finalize(
@@ -133,7 +133,7 @@ class Weights(Arithmetic):
 
     normalised: bool
 
-    def checked(self, value: Expr) -> Expr:
+    def guarded(self, value: Expr) -> Expr:
         return value
 
     def finalize(
@@ -167,9 +167,9 @@ class Guarded(Weights):
     """
 
     def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
-        return {VALUE: self.checked(super().lift(value, scale)[VALUE])}
+        return {VALUE: self.guarded(super().lift(value, scale)[VALUE])}
 
-    def checked(self, value: Expr) -> Expr:
+    def guarded(self, value: Expr) -> Expr:
         return sql.when(sql.less(value, FLOOR), math.inf, value.copy())
 
 

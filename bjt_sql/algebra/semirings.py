@@ -70,7 +70,7 @@ class Operations:
     def marginalize(self, value: Expr) -> Expr:
         return _fill(self.semiring.marginalize, x=value)
 
-    def over_present(self, a: Expr, b: Expr) -> Expr:
+    def skipping_nulls(self, a: Expr, b: Expr) -> Expr:
         """Combine and marginalize the rows in which `b` is not NULL. With none, it is NULL.
 
         SQL does that unasked for SUM(a * b), but not in general: LEAST(a, NULL) is a.

@@ -206,7 +206,7 @@ def _survey(
         if kinds[name] == types.TEXT or not types.is_state_type(kinds[name]):
             number = spells_number(label_of_cell(cell, kinds[name]))
             summary[f"words{at}"] = count_unless(sql.any_of([sql.is_null(cell.copy()), number]))
-    if algebra.needs_bounds or engine.is_fragile():
+    if algebra.needs_bounds or engine.aborts_on_error():
         size = sql.call("NULLIF", sql.call("ABS", sql.cast(table.value.copy(), types.DOUBLE)), 0)
         # Only its magnitude matters past this, and an overflow is an error on PostgreSQL.
         capped = sql.when(sql.less(_LARGEST_SUMMED, size.copy()), _LARGEST_SUMMED, size.copy())

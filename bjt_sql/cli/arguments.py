@@ -70,7 +70,7 @@ def asking(
     **source: Any,
 ) -> Iterator[tuple[network.Network, dict[str, Any], Callable[[Report], None]]]:
     """The network, the arguments of its call, and a function to send the result to."""
-    destination = Destination(form, output)
+    destination = Output(form, output)
     with opened(**source) as net:
         asked: dict[str, Any] = {"evidence": evidence(observations, evidence_file)}
         if targets:
@@ -80,7 +80,7 @@ def asking(
         yield net, asked, lambda report: destination.send(report, catalog_of(net).files)
 
 
-class Destination:
+class Output:
     """Where a result goes. It is checked before the work starts."""
 
     def __init__(self, form: str | None, output: Path | None) -> None:

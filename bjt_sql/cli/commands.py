@@ -255,14 +255,14 @@ def query(
     Example:
       bjt query datasets/shop "SELECT count(*) FROM orders JOIN visits USING (customer)"
     """
-    from bjt_sql.cli.arguments import Destination
+    from bjt_sql.cli.arguments import Output
     from bjt_sql.cli.reports import QueryReport
     from bjt_sql.engines.duckdb import Limits
     from bjt_sql.io.tables.csv_files import TextOptions
     from bjt_sql.io.tables.folders import mentioned_files
     from bjt_sql.tasks.query.querying import explanation, prepared
 
-    destination = Destination(form, output)
+    result = Output(form, output)
     text, limits = sys.stdin.read() if sql == "-" else sql, Limits(memory_limit, threads)
     folder = Path(database)
     files = mentioned_files(folder, text).values() if output and folder.is_dir() else ()
@@ -270,7 +270,7 @@ def query(
         if explain:
             sys.stdout.write(explanation(checked))
         else:
-            destination.send(QueryReport(checked.run(engine.fetch), checked.names), files)
+            result.send(QueryReport(checked.run(engine.fetch), checked.names), files)
 
 
 @bjt.command()

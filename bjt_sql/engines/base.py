@@ -88,7 +88,7 @@ class Engine(ABC):
     def _end_call(self) -> None:  # noqa: B027
         """Forget the state of the session, which the caller may change before the next call."""
 
-    def is_fragile(self) -> bool:
+    def aborts_on_error(self) -> bool:
         """Whether a statement that fails would abort a transaction of the caller's."""
         return False
 
@@ -137,9 +137,9 @@ class Engine(ABC):
 
     @contextmanager
     def supply(self, query: exp.Query, receiver: "Engine") -> Iterator[pa.RecordBatchReader]:
-        """A stream for another engine. If that one is fragile, the query has ended well first."""
+        """A stream for another engine. If an error would abort that one, the query runs first."""
         with Scratch.on(self) as scratch:
-            if receiver.is_fragile():
+            if receiver.aborts_on_error():
                 query = sql.star(scratch.create(query).reference())
             with self.stream(query) as reader:
                 yield reader

@@ -59,5 +59,5 @@ class Reading(ExitStack):
         home = self._borrowed or self.database(file, use=use, writing=writing)
         if isinstance(home, DuckDB):
             # A fault in a file must not abort the caller's transaction.
-            self.work = self.enter_context(home.sibling()) if home.is_fragile() else home
+            self.work = self.enter_context(home.sibling()) if home.aborts_on_error() else home
         return home

@@ -13,8 +13,8 @@ from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.columnar.script import Script
 from bjt_sql.inference.conditioning import Conditioned, Finding, condition
 from bjt_sql.model.questions import Question
+from bjt_sql.planner.operation_counts import Work, binary_combinations, non_binary_combinations
 from bjt_sql.planner.problem import Domain
-from bjt_sql.planner.saving import Work, binary_combinations, non_binary_combinations
 from bjt_sql.planner.search import Planned, plan
 from bjt_sql.planner.steps import Step
 

@@ -7,8 +7,8 @@ import pytest
 
 from bjt_sql.planner import search as searching
 from bjt_sql.planner.deletion_sequences import HAS_GOATD, decomposition, min_fill
+from bjt_sql.planner.operation_counts import binary_combinations, non_binary_combinations
 from bjt_sql.planner.problem import Problem, Shape
-from bjt_sql.planner.saving import binary_combinations, non_binary_combinations
 from bjt_sql.planner.search import plan_from, search
 
 

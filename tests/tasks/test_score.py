@@ -1,4 +1,4 @@
-"""Scoring, in both layouts, against `marginals` and enumeration."""
+"""Scoring, in both forms, against `marginals` and enumeration."""
 
 import math
 import random
@@ -13,7 +13,7 @@ import pytest
 import bjt_sql as bjt
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.columnar import case_keyed
-from bjt_sql.tasks.score import layouts
+from bjt_sql.tasks.score import forms
 from tests import networks
 from tests.networks import DATASETS, N_BIF, grid_text, uai_text, values
 
@@ -21,16 +21,16 @@ A0 = [27 / 41, 0.3, 3 / 59]
 
 
 @pytest.fixture(params=["circuit", "case-keyed"])
-def layout(request, monkeypatch):
+def form(request, monkeypatch):
     if request.param == "case-keyed":
         monkeypatch.setattr(DuckDB, "most_gates", -1)
         monkeypatch.setattr(case_keyed, "_ROWS_IN_A_CHUNK", 300)
     else:
-        monkeypatch.setattr(layouts, "_STATEMENT", 1e12)
+        monkeypatch.setattr(forms, "_STATEMENT", 1e12)
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_each_row_equals_the_enumerated_marginals(layout, seed):
+def test_each_row_equals_the_enumerated_marginals(form, seed):
     rng, states = random.Random(seed), {}
     while len(states) < 3:
         states = networks.states_of(tables := networks.random_tables(rng, most=6))
@@ -56,7 +56,7 @@ def test_each_row_equals_the_enumerated_marginals(layout, seed):
             assert shares[found[f"predicted_{target}"]] == pytest.approx(max(shares.values()))
 
 
-def test_a_blank_line_is_a_case(layout, n, write):
+def test_a_blank_line_is_a_case(form, n, write):
     scored = n.score(write("c.csv", "B\nb1\n\nb0\n"), ["A"])
     assert list(scored) == ["A_a0", "A_a1", "predicted_A", "log_likelihood", "status"]
     assert scored["A_a0"].tolist() == pytest.approx(A0)
@@ -65,7 +65,7 @@ def test_a_blank_line_is_a_case(layout, n, write):
     )
 
 
-def test_an_unknown_state_is_flagged_and_the_job_goes_on(layout, cli, n_bif, write, tmp_path):
+def test_an_unknown_state_is_flagged_and_the_job_goes_on(form, cli, n_bif, write, tmp_path):
     cases, out = write("c.csv", "id,A,B\n007,a1,b1\n=1,a1,b7\n,,b0\n"), tmp_path / "out.csv"
     outcome = cli("score", n_bif, cases, "-t", "A", "-o", out)
     assert outcome.err.splitlines() == [
@@ -101,13 +101,13 @@ def test_near_spellings_match_and_a_state_called_na_is_a_state(write):
 
 
 @pytest.mark.parametrize("ending", ["csv", "parquet"])
-def test_a_header_and_no_rows(layout, n, write, tmp_path, ending):
+def test_a_header_and_no_rows(form, n, write, tmp_path, ending):
     out = tmp_path / f"out.{ending}"
     assert n.score(write("c.csv", "id,B\n"), ["A"], output=out) == bjt.Scored(0, 0, 0)
     assert getattr(pd, f"read_{ending}")(out).shape == (0, 6)
 
 
-def test_hundreds_of_observations_do_not_underflow(layout, write):
+def test_hundreds_of_observations_do_not_underflow(form, write):
     children = [(1e-6, 0.5)] * 70 + [(0.5, 1e-6)] * 70 + [(0.3, 0.1)]
     tables = [([0], [0.5, 0.5])] + [([i, i + 1], [1, 0, 0, 1]) for i in range(140)]
     tables += [([i, 141 + i], [1 - p, p, 1 - q, q]) for i, (p, q) in enumerate(children)]
@@ -126,7 +126,7 @@ def test_a_network_that_only_its_evidence_makes_tractable(write):
         assert found == pytest.approx([values(net.marginals("0", row), "0")[0] for row in rows])
 
 
-def test_impute(layout):
+def test_impute(form):
     cases = pd.DataFrame(
         {"smoker": ["yes", None, "?", "x"], "id": range(4), "cancer": [None, "yes", "no", None]}
     )
@@ -149,7 +149,7 @@ def test_many_rows_in_several_files_keep_their_order(n, tmp_path):
     assert scored["A_a0"][-200_000:][:3].tolist() == pytest.approx(A0)
 
 
-def test_tables_in_and_out_and_one_select(layout, cli, n_bif, tmp_path):
+def test_tables_in_and_out_and_one_select(form, cli, n_bif, tmp_path):
     with duckdb.connect(file := tmp_path / "d.duckdb") as con:
         con.execute(
             "CREATE TABLE cases AS FROM (VALUES ('x', 'b1'), ('y', NULL), ('z', 'b0')) v(e0, B)"

@@ -146,7 +146,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
             )
 
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
-        ours, deadline = not self.engine.is_fragile(), time.monotonic() + _PATIENCE_SECONDS
+        ours, deadline = not self.engine.aborts_on_error(), time.monotonic() + _PATIENCE_SECONDS
         while True:
             try:
                 # One process has the database, so this keeps our own transactions apart.

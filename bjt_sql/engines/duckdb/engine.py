@@ -144,7 +144,7 @@ class DuckDB(Session):
 
     def _bind(self, query: exp.Query) -> None:
         """Ahead of a statement that would abort the transaction if its query did not bind."""
-        if self.is_fragile():
+        if self.aborts_on_error():
             self.describe(query.copy())
 
     def _plans(self, query: exp.Query) -> dict[str, str]:

@@ -86,7 +86,7 @@ class Session(Engine):
         if visit is not None and visit.settings is not None:
             visit.settings.close()
 
-    def is_fragile(self) -> bool:
+    def aborts_on_error(self) -> bool:
         self.begin_visit()
         if self._visit is not None and self._visit.in_transaction is None:
             number = sql.select([sql.call("TXID_CURRENT")])

@@ -104,7 +104,7 @@ class ColumnarPropagation(Propagation):
 
     def _check_fits(self, query: exp.Query) -> None:
         """In doubles, beforehand, where an overflow would abort the caller's transaction."""
-        if self.engine.is_fragile() and (bound := self.arithmetic.overflow_bound(query)):
+        if self.engine.aborts_on_error() and (bound := self.arithmetic.overflow_bound(query)):
             digits = types.scale(self.engine.describe(query.copy())[-1][1]) or 0
             if (self.engine.run(bound)[0][0] or 0) * 10.0**digits > 0.999999e38:
                 raise Overflow(

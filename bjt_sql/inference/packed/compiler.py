@@ -100,7 +100,7 @@ class PackedCompiler:
             group=masked(b.mask & ~mask).values(),
         )
         joined = self._joined([a, PackedRows(b.mask & ~mask, pivoted)], kept & ~mask)
-        sums = {name: algebra.over_present(sql.column(VALUE), sql.column(name)) for name in cells}
+        sums = {name: algebra.skipping_nulls(sql.column(VALUE), sql.column(name)) for name in cells}
         rows = marginalization(joined.rows, joined.keys, sums)
         unpivoted = {
             name: sql.bit_or(
@@ -110,7 +110,7 @@ class PackedCompiler:
         }
         unpivoted[VALUE] = _unnest(map(sql.column, cells))
         return sql.select(
-            sql.columns(layout.columns) | {VALUE: self.arithmetic.checked(sql.column(VALUE))},
+            sql.columns(layout.columns) | {VALUE: self.arithmetic.guarded(sql.column(VALUE))},
             sql.select(unpivoted, rows),
             where=[sql.not_null(sql.column(VALUE))],
         )

@@ -165,7 +165,7 @@ def bind(
     if written is None:
         return Binding(scan, variables, None, focal=sets)
     value, kind = _typed(scan, written)
-    if scan.engine.is_fragile():
+    if scan.engine.aborts_on_error():
         _check_evaluates(scan, value)
     return Binding(scan, variables, value, written, kind, sets)
 

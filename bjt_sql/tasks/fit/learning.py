@@ -23,7 +23,7 @@ from bjt_sql.model.variables import Variable
 from bjt_sql.planner.steps import Schedule
 from bjt_sql.tasks.fit import counts
 from bjt_sql.tasks.fit.structure import Families
-from bjt_sql.tasks.score.layouts import choose_layout
+from bjt_sql.tasks.score.forms import choose_form
 
 _log = logging.getLogger("bjt_sql")
 Tables = Sequence[NDArray[np.float64]]
@@ -65,7 +65,7 @@ class Learner:
                 f"the tables would have over {MAX_CELLS:,} cells; use fewer parents or states"
             )
         self._normaliser = counts.Normaliser(scratch, work, self._shapes, settings.seed)
-        self._layout: tuple[Schedule, bool] | None = None
+        self._form: tuple[Schedule, bool] | None = None
 
     def learn(self, *, complete: bool) -> tuple[list[DenseValuation], list[float]]:
         """The tables and, after EM, the log likelihood of each iteration."""
@@ -123,10 +123,10 @@ class Learner:
             books = {name: Codebook(variable.states) for name, variable in variables.items()}
             snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
             conditioned = condition_on_cases(snapshot, self._evidence, self._families.values())
-            if self._layout is None:
+            if self._form is None:
                 rows = sql.star(self._cases.reference())
-                self._layout = choose_layout(conditioned, work, self._cases.rows, work, rows)
-            schedule, is_circuit = self._layout
+                self._form = choose_form(conditioned, work, self._cases.rows, work, rows)
+            schedule, is_circuit = self._form
             expect = counts.expected_by_circuit if is_circuit else counts.expected_by_case
             return expect(work, conditioned, schedule, self._cases)
         finally:

@@ -43,7 +43,7 @@ class UserQuery:
             if parsed is None:
                 raise Unchanged("it has syntax that sqlglot does not read")
             select = Select(engine, parsed, self.names)
-            if engine.is_fragile():
+            if engine.aborts_on_error():
                 check_tables(select.join)
             check_fans_out(select.join)
             self._check_is_repeatable(select)
@@ -119,7 +119,7 @@ class UserQuery:
         if self.rewriting is None:
             return []
         widths = [False, True] if self.rewriting.may_overflow else [False]
-        if self._engine.is_fragile():  # There is no second try.
+        if self._engine.aborts_on_error():  # There is no second try.
             widths = widths[-1:]
         trees = (self.rewriting.statement(wide_counts=wide) for wide in widths)
         return [self._engine.render(tree, pretty=pretty) for tree in trees]

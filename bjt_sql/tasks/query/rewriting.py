@@ -49,7 +49,7 @@ class Rewriting(Walker):
         wanted = [m for one in self._aggregates for m in (*(m for _, m in one.terms), one.count)]
         self._measures = list(dict.fromkeys([COUNT, *(m for m in wanted if m is not None)]))
         self._check_digits()
-        if self._join.engine.is_fragile():
+        if self._join.engine.aborts_on_error():
             check_measures(self._join, self._measures, measures.floats)
         # A grouping within another is summed from the other's marginal.
         sets = list(dict.fromkeys(select.sets))

@@ -1,4 +1,4 @@
-"""The queries that score a table of cases, in whichever layout is cheaper."""
+"""The queries that score a table of cases, in whichever form is cheaper."""
 
 from collections.abc import Generator
 
@@ -19,7 +19,7 @@ from bjt_sql.io.tables.relations import Scan
 from bjt_sql.planner.steps import Schedule
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.score.columns import ScoreColumns
-from bjt_sql.tasks.score.layouts import choose_layout
+from bjt_sql.tasks.score.forms import choose_form
 
 
 def circuit_query(
@@ -47,7 +47,7 @@ def scoring_queries(
     """Together they give every case once, in order. Each must be read before the next is made."""
     # Coded where they are read, so that small integers cross over rather than text.
     engine, coded = scratch.engine, columns.coded(scan.rows())
-    schedule, is_circuit = choose_layout(conditioned, engine, cases, scan.engine, coded)
+    schedule, is_circuit = choose_form(conditioned, engine, cases, scan.engine, coded)
     if is_circuit:
         with engine.receive(scan.engine, coded) as received:
             yield circuit_query(work, conditioned, schedule, columns, received)

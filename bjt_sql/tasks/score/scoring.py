@@ -31,7 +31,7 @@ from bjt_sql.model.questions import Question, Targets
 from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.score.case_tables import Cases
 from bjt_sql.tasks.score.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
-from bjt_sql.tasks.score.layouts import circuit_plan
+from bjt_sql.tasks.score.forms import circuit_plan
 from bjt_sql.tasks.score.queries import circuit_query, scoring_queries
 
 _log = logging.getLogger("bjt_sql")

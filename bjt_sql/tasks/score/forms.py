@@ -31,7 +31,7 @@ def circuit_plan(conditioned: Conditioned, cases: float) -> tuple[Schedule, floa
     return planned.schedule, operations(conditioned, planned.schedule)
 
 
-def choose_layout(
+def choose_form(
     conditioned: Conditioned, engine: Engine, count: float, holder: Engine, coded: exp.Query
 ) -> tuple[Schedule, bool]:
     """For about `count` coded cases on `holder`: a schedule, and whether it is for a circuit."""
