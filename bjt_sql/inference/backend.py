@@ -1,8 +1,9 @@
 """What a task asks of inference, whichever form the messages take."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
+from copy import deepcopy
 from typing import Any
 
 import pyarrow as pa
@@ -40,7 +41,7 @@ class Propagation(ABC):
 
     @abstractmethod
     def marginal(self, index: int) -> Callable[[], pa.Table]:
-        """That of a target, as `listing.py` has it. The function outlasts the messages."""
+        """A function that lists a target's marginal, even once the messages are gone."""
 
     def measures(self, index: int) -> pa.Table | None:
         """Under `belief`, the belief and the plausibility of a target's configurations."""
@@ -51,40 +52,41 @@ class Propagation(ABC):
         """After `keep_all`, any valuation or message in the paper's form, up to a factor."""
 
     def trace_back(self) -> dict[str, Any]:
-        """A best state for each maximized variable, after `keep_all`.
+        """A best state for each target, after `keep_all`. The packed form has a faster way."""
+        steps = [step for step in self.planned.schedule.steps if step.maximizes]
+        states = self.choose_states(steps, self.arithmetic.maximizing().best_first())
+        return {name: states[name] for target in self.conditioned.query.targets for name in target}
 
-        Going back through the steps, each picks the best row of its combination that agrees with
-        the states chosen so far. A tie goes to the first row.
+    def choose_states(self, steps: Sequence[Step], order: Sequence[Expr]) -> dict[str, Any]:
+        """A state for each variable that these steps delete, and for each that is observed.
+
+        From the last step to the first, each takes the rows of its combination that agree with the
+        states chosen so far, and chooses the first in `order`. That may name the columns of
+        `self.arithmetic`: the value, and in extended range its exponent.
         """
-        arithmetic, names = self.arithmetic.maximizing(), self.conditioned.names
+        names, labels = self.conditioned.names, dict(self.conditioned.query.observed)
         columns = [working_name(name, number) for number, name in enumerate(names)]
-        states: dict[int, Expr] = {}
-        for step in reversed(self.planned.schedule.steps):
-            if not step.maximizes or not (free := sorted(step.scope - step.domain)):
+
+        def state(name: str) -> Expr:
+            return sql.cast(sql.literal(labels[name]), self.conditioned.variables[name].type)
+
+        for step in reversed(steps):
+            if not (deleted := sorted(step.scope - step.domain)):
                 continue
             joined = combination(list(map(self.message, step.operands)))
-            given = [
-                sql.same(joined.keys[columns[v]].copy(), states[v].copy()) for v in step.domain
-            ]
+            given = [sql.same(joined.keys[columns[v]].copy(), state(names[v])) for v in step.domain]
             joined.rows.set("where", exp.Where(this=sql.all_of(given)))
-            best = sql.select(
-                [sql.cast(sql.column(columns[v]), types.TEXT) for v in free],
+            arithmetic = self.arithmetic.maximizing() if step.maximizes else self.arithmetic
+            first = sql.select(
+                [sql.cast(sql.column(columns[v]), types.TEXT) for v in deleted],
                 sql.aliased(arithmetic.finish(joined, group=False), "combined"),
-                order=[
-                    *arithmetic.best_first(),
-                    *(sql.column(columns[v], "combined") for v in free),
-                ],
+                order=[*deepcopy(order), *(sql.column(columns[v], "combined") for v in deleted)],
                 limit=1,
             )
-            for v, label in zip(free, self.engine.run(best)[0], strict=True):
-                states[v] = sql.cast(sql.literal(label), self.conditioned.variables[names[v]].type)
-        chosen = {names[v]: state for v, state in states.items()}
-        for name, label in self.conditioned.query.observed.items():
-            chosen[name] = sql.cast(sql.literal(label), self.conditioned.variables[name].type)
-        named = [name for target in self.conditioned.query.targets for name in target]
-        typed = {f"s{index}": chosen[name].copy() for index, name in enumerate(named)}
-        found = rows_of(self.engine.fetch(sql.select(typed)))[0] if named else ()
-        return dict(zip(named, found, strict=True))
+            labels.update(zip((names[v] for v in deleted), self.engine.run(first)[0], strict=True))
+        typed = {f"s{index}": state(name) for index, name in enumerate(labels)}
+        found = rows_of(self.engine.fetch(sql.select(typed)))[0] if typed else ()
+        return dict(zip(labels, found, strict=True))
 
 
 class Backend(ABC):

@@ -33,15 +33,29 @@ def test_a_trace_needs_only_the_interface(monkeypatch, seed, algebra, in_place):
         assert_best(net, algebra, tables, None, evidence)
 
 
-def test_every_message_is_the_same_in_both_forms():
+@pytest.mark.parametrize("in_place", [False, True])
+def test_going_back_down_the_tree_as_sampling_would(in_place):
+    with bjt.open(DATASETS / "lawn") as net, net._backend(in_place=in_place) as backend:
+        snapshot, algebra = backend.snapshot(), backend.algebra
+        query = Question([], None, ["slip", "wet", "rain"]).resolve(snapshot.variables, algebra)
+        conditioned = condition(snapshot, query, algebra, prune_barren=False)
+        with backend.propagate(conditioned, force=False, keep_all=True) as found:
+            rarest = found.choose_states(found.planned.schedule.steps, [sql.column("value")])
+    # Rain is the rarer, rain always wets the grass, and on wet grass a slip is the rarer.
+    assert rarest == {"rain": "yes", "wet": "yes", "slip": "yes"}
+
+
+@pytest.mark.parametrize("targets", [None, []])
+def test_every_message_is_the_same_in_both_forms(targets):
     def messages(in_place):
         with net._backend(in_place=in_place) as backend:
             snapshot = backend.snapshot()
-            query = Question(None, {"xray": "abnormal"}, list(net.variables))
+            query = Question(targets, {"xray": "abnormal"}, list(net.variables))
             asked = query.resolve(snapshot.variables, backend.algebra)
             conditioned = condition(snapshot, asked, backend.algebra, prune_barren=False)
             with backend.propagate(conditioned, force=False, keep_all=True) as found:
-                for message in map(found.message, found.planned.schedule.steps):
+                schedule = found.planned.schedule
+                for message in map(found.message, [*schedule.inputs, *schedule.steps]):
                     final = found.arithmetic.finalize(
                         sql.aliased(message.source.copy(), "message"), message.keys
                     )

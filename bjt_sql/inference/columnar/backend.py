@@ -100,7 +100,10 @@ class ColumnarPropagation(Propagation):
                 advance(step.cost)
                 return table
 
-            statements.walk(schedule.results, keep, None if keep_all else tables.drop)
+            if keep_all:
+                statements.walk([*schedule.inputs, *schedule.steps], keep)
+            else:
+                statements.walk(schedule.results, keep, tables.drop)
 
     def _check_fits(self, query: exp.Query) -> None:
         """In doubles, beforehand, where an overflow would abort the caller's transaction."""
