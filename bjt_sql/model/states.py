@@ -124,6 +124,18 @@ def unique_folds(names: Iterable[str]) -> dict[str, str]:
     return _unique((fold(name), name) for name in names)
 
 
+def variables_named(columns: Collection[str], variables: Collection[str]) -> dict[str, str]:
+    """The variable of each column that has its name, or that alone differs only by case or form."""
+    near = unique_folds(variables)
+    found = {column: near[key] for key, column in unique_folds(columns).items() if key in near}
+    return found | {column: column for column in columns if column in variables}
+
+
+def is_surely_blank(text: str) -> bool:
+    """Where no states are known, "none" and "-" are as likely to be states."""
+    return loose(text) in NOT_OBSERVED and loose(text) not in ("none", "-")
+
+
 def as_number(label: str) -> Decimal | None:
     return Decimal(label) if re.fullmatch(NUMBER, label) else None
 

@@ -26,7 +26,7 @@ from bjt_sql.io.tables.relations import (
     StoredTable,
     TableFile,
 )
-from bjt_sql.model.states import fold, unique_folds
+from bjt_sql.model.states import fold, variables_named
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import parse_expression
@@ -156,12 +156,10 @@ def bind(
     else:
         used = {c.name.lower() for c in written.find_all(exp.Column)} if written else set()
         free = [c for c in scan.columns if c.alias.lower() not in used and c is not sets]
-        typed = isinstance(valuation.relation, TableFile) and any(n not in declared for n in names)
-        near = unique_folds(declared) if typed else {}
-        alone = unique_folds(names)
-        variables = {
-            near.get(fold(c.name), c.name) if fold(c.name) in alone else c.name: c for c in free
-        }
+        is_odd = any(column.name not in declared for column in free)
+        is_file = isinstance(valuation.relation, TableFile)
+        named = variables_named(names, declared) if is_odd and is_file else {}
+        variables = {named.get(column.name, column.name): column for column in free}
     if written is None:
         return Binding(scan, variables, None, focal=sets)
     value, kind = _typed(scan, written)

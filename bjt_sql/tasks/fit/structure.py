@@ -14,7 +14,7 @@ from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, nearest, warn, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.relations import READ_FAULTS, Frame, Scan, TableFile
-from bjt_sql.model.states import NOT_OBSERVED, fold, label_of
+from bjt_sql.model.states import fold, is_surely_blank, label_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable
 from bjt_sql.tasks.score.case_tables import variable_columns
@@ -95,8 +95,7 @@ def variables_from_data(place: str, scan: Scan, names: Iterable[str]) -> Mapping
         cell = scan.cell(columns[name])
         query = sql.select({"text": sql.cast(cell, TEXT)}, scan.rows(), group=[cell.copy()])
         texts = {text.strip() for text in scan.engine.fetch(query)["text"].to_pylist() if text}
-        # "none" and "-" are common states, and nothing here says that they are not.
-        blanks = {t for t in texts if t.lower() in NOT_OBSERVED and t.lower() not in ("none", "-")}
+        blanks = set(filter(is_surely_blank, texts))
         if blanks - {"", "nan"}:
             warn(
                 f"{place}: in {name!r}, {min(blanks - {'', 'nan'})!r} was taken to "

@@ -23,7 +23,7 @@ from bjt_sql.io.tables.relations import (
     SparkFrame,
     TableFile,
 )
-from bjt_sql.model.states import fold, unique_folds
+from bjt_sql.model.states import variables_named
 
 
 @dataclass(frozen=True)
@@ -87,12 +87,6 @@ class Cases:
 
 
 def variable_columns(columns: Iterable[Column], variables: Collection[str]) -> dict[str, Column]:
-    """The column named after each variable, or else the one that differs only by case or form."""
     by_name = {column.name: column for column in columns}
-    near = unique_folds(name for name in by_name if name not in variables)
-    alone = unique_folds(variables)
-    found = {
-        v: v if v in by_name else near.get(fold(v)) if fold(v) in alone else None for v in variables
-    }
-    matched = {name: variable for variable, name in found.items() if name is not None}
-    return {matched[name]: column for name, column in by_name.items() if name in matched}
+    named = variables_named(by_name, variables)
+    return {named[name]: column for name, column in by_name.items() if name in named}
