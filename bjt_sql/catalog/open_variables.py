@@ -51,7 +51,7 @@ class OpenVariable(Variable):
         label, kind = self.engine.label(value), self.type
         state = sql.cast(sql.literal(label), kind, lenient=True)
         equal = self._labels(lambda cell: sql.equal(cell, state.copy()), 1)
-        # Its reading of its own types stands, unless the cast may have cut something off.
+        # Trust the database's cast, unless it may have rounded a number or dropped a time.
         if equal and not (types.is_number(kind) or (kind == "DATE" and ":" in label)):
             return equal[0] if types.is_state_type(kind) and kind != types.TEXT else label
         is_number = not isinstance(value, str) or types.is_number(kind)

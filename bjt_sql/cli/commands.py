@@ -1,4 +1,4 @@
-"""Each command is a thin wrapper around the Python call of the same name."""
+"""The commands. Each parses its words, calls the library, and prints a report."""
 
 import shutil
 import sys

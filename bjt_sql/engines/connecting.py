@@ -85,7 +85,7 @@ def connect(connection: object, limits: Limits) -> tuple[DuckDB, Engine | None]:
 def destinations_in(engine: Engine) -> Destinations[Engine]:
     if isinstance(engine, DuckDB):
         return DuckDBDestinations(engine)
-    kind: type[Destinations[Engine]] = getattr(
-        _driver(engine.dialect), f"{type(engine).__name__}Destinations"
-    )
-    return kind(engine)
+    driver = _driver(engine.dialect)
+    kind = driver.PostgresDestinations if engine.dialect == "postgres" else driver.SparkDestinations
+    found: Destinations[Engine] = kind(engine)
+    return found

@@ -17,6 +17,8 @@ Target = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Query:
+    """A `Question` once its names and states have been found in the network."""
+
     targets: tuple[Target, ...]
     observed: Mapping[str, str]
     """The variables that are known to be in one state."""

@@ -1,4 +1,4 @@
-"""A network as a model file gives it."""
+"""Valuations as arrays, and a network of them, as a model file gives it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -75,7 +75,7 @@ def search(problem: Problem, cost_of: Callable[[Schedule], float] = Schedule.cos
     cost = cost_of(best.schedule)
     effort = best.effort()
     spent, fruitless = 0.0, 0
-    # It changes little unless many variables have a valuation to themselves, and then seldom hurts.
+    # Absorbing valuations of one variable into larger ones matters only where there are many.
     absorb = 4 * sum(len(shape.domain) == 1 for shape in problem.valuations) > len(best.sequence)
     seen = set() if absorb else {tuple(best.sequence)}
     for heuristic, weight in _heuristics(best):

@@ -136,7 +136,8 @@ class ColumnarPropagation(Propagation):
         table = self._fetch(target, self._statements.marginal(target, step))
         values = self.conditioned.algebra.checked(table.columns[-1])
         field = table.field(-1).with_type(values.type)
-        return table.set_column(table.num_columns - 1, field, values).slice  # type: ignore[no-any-return]
+        table = table.set_column(table.num_columns - 1, field, values)
+        return lambda: table
 
     def measures(self, index: int) -> pa.Table | None:
         target, step = self._wanted(index)

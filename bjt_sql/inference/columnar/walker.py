@@ -49,6 +49,7 @@ class Walker(ABC):
         steps = needed(results, known=self.messages)
         wanted = _variables_read(steps, results)
         readers = Counter([*results, *(operand for step in steps for operand in step.operands)])
+        # A step with nothing to do passes its operand on, so reads are counted by message.
         makers: dict[Operand, Step] = {}
         waiting: Counter[Operand] = Counter()
         for step in steps:

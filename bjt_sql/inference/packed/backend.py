@@ -37,7 +37,8 @@ class PackedBackend(Backend):
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
         self._sequence: list[str] = []
         self._offsets: dict[str, int] = {}
-        self._last: tuple[list[str], Problem, Planned] | None = None
+        self._last: Planned | None = None
+        self._last_posed: tuple[list[str], Problem] | None = None
         # A network that has left the range of one arithmetic is likely to again.
         self._arithmetics = self.algebra.attempts()
 
@@ -83,11 +84,11 @@ class PackedBackend(Backend):
             planned = plan_from(problem, conditioned.numbered(conditioned.query.order))
         elif self._last is None:
             planned = search(problem)
-        elif self._last[:2] == (conditioned.names, problem):
-            planned = self._last[2]
+        elif self._last_posed == (conditioned.names, problem):
+            planned = self._last
         else:
             sequence = extended(problem, conditioned.numbered(self._sequence))
-            planned = plan_from(problem, sequence, absorb=self._last[2].absorb)
+            planned = plan_from(problem, sequence, absorb=self._last.absorb)
             run = self._prepare(conditioned, planned)
             remaining = cost_of(run.steps)
             if not planned.worth_improving(remaining):
@@ -121,7 +122,7 @@ class PackedBackend(Backend):
         if conditioned.query.order is None:
             # Observed variables keep their places, for when they are retracted.
             self._sequence = _merged(self._sequence, [names[v] for v in planned.sequence])
-            self._last = names, conditioned.problem, planned
+            self._last, self._last_posed = planned, (names, conditioned.problem)
 
 
 def _looks_out_of_range(conditioned: Conditioned) -> bool:

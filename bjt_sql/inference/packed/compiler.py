@@ -55,7 +55,7 @@ class PackedCompiler:
         return sql.select(sql.columns(self.columns), table, where=where)
 
     def gather(self, table: exp.Table, message: int | None) -> exp.Select:
-        """A table with its messages' numbers, which a table of one message does not cache."""
+        """A table with its messages' numbers, which a table of one message does not store."""
         number = sql.column(MESSAGE) if message is None else sql.literal(message)
         return sql.select({MESSAGE: number, **sql.columns(self.columns)}, table)
 

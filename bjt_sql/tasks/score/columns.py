@@ -113,7 +113,8 @@ class ScoreColumns:
         values.append(if_ok(sql.column(LOG_LIKELIHOOD)))
         values.append(sql.call("COALESCE", sql.column(FAULT), status))
         source = sql.aliased(scored, "scored")
-        for value in values:  # Or a name of the user's might be taken for the one that it follows.
+        # DuckDB would take a bare name for an earlier output column, which the user has named.
+        for value in values:
             for column_node in value.find_all(exp.Column):
                 column_node.set("table", sql.identifier(unquoted("scored")))
         return sql.select(dict(zip(self.names, values, strict=True)), source)
