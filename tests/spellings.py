@@ -18,7 +18,7 @@ WORDS = ["yes", "Yes", "no", "none", "NA", "True", "é", "Élevé", "Straße", "
 WORDS += ["İzmir", "fit", "m²", "a b", "1,000", "inf", "2024-01-31", "2024-01-31 09:30:00", "ガス"]
 POOLS = {
     "VARCHAR": NUMBERS + WORDS,
-    "BIGINT": ["0", "1", "9", "10", "-2", "1000"],
+    "BIGINT": ["0", "1", "9", "10", "-2", "1000", "1234567890123456789", "1234567890123456790"],
     "DOUBLE": ["0.5", "1", "2.5", "inf", "100"],
     "BOOLEAN": ["false", "true"],
 }
@@ -32,6 +32,8 @@ RESPELLINGS = [
     "{},0".format,
     "{},000".format,
     "0{}".format,
+    "{}.00000000000000000001".format,
+    "{}0e-1".format,
     "{} 00:00:00".format,
     lambda text: text.replace(" ", "T"),
     lambda text: text.replace("fi", "ﬁ"),
@@ -44,7 +46,7 @@ RESPELLINGS = [
 
 def assert_matched_alike(engine, rng, count):
     texts = [rng.choice(RESPELLINGS)(s) for pool in POOLS.values() for s in pool for _ in range(6)]
-    numbers = [0.0, 1.0, 2.5, 0.5, 100.0, -2.0, 7.0, float("inf")]
+    numbers = [0.0, 1.0, 2.5, 0.5, 100.0, -2.0, 7.0, float("inf"), 1234567890123456789.0]
     cells = {
         "VARCHAR": texts,
         "DOUBLE": rng.choices(numbers, k=len(texts)),

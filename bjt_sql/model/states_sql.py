@@ -1,8 +1,10 @@
 """The rules of `states.py`, for cells that stay in the database."""
 
 from collections.abc import Collection, Mapping
+from decimal import Decimal
 from functools import cache
 
+import numpy as np
 from sqlglot import exp
 
 from bjt_sql import sql
@@ -45,15 +47,12 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
     matcher, codes = variable.matcher, variable.positions
     code = sql.literal(UNKNOWN)
     if types.is_number(kind):
-        code = _by_number(cell, kind, variable, code)
+        code = _by_number(cell, kind, variable)
     else:
         # A collation might take two states for one, or refuse a regular expression.
         text = sql.bytewise(cell if kind == types.TEXT else sql.cast(cell.copy(), types.TEXT))
         if types.is_number(variable.type):
-            number = sql.when(
-                spells_number(text), sql.cast(text.copy(), types.DOUBLE, lenient=True)
-            )
-            code = _by_number(number, types.DOUBLE, variable, code)
+            code = sql.when(spells_number(text), _by_digits(text.copy(), variable), UNKNOWN)
         spelt = {key: codes[label] for key, label in matcher.by_spelling.items()}
         states = set(map(loose, variable.states))
         spelt |= {word: BLANK for word in NOT_OBSERVED if word not in states}
@@ -64,17 +63,31 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
     return sql.when(sql.is_null(cell.copy()), BLANK, code)
 
 
-def _by_number(cell: Expr, kind: str, variable: Variable, otherwise: Expr) -> Expr:
+def _by_number(cell: Expr, kind: str, variable: Variable) -> Expr:
     matcher, codes = variable.matcher, variable.positions
+    rounded = {"FLOAT": np.float32, types.DOUBLE: float}.get(kind)
     pairs: list[tuple[Expr, int]] = [
         (exp.Literal.number(f"{number:f}"), codes[label])
         for number, label in matcher.by_number.items()
+        if rounded is None or Decimal(str(rounded(number))) == number
     ]
     if types.is_float(kind):
         found = {word: matcher.by_spelling.get(word.lower()) for word in ("Infinity", "-Infinity")}
         pairs += [(sql.literal(word), codes[label]) for word, label in found.items() if label]
         pairs = [(sql.cast(key, kind), code) for key, code in [*pairs, (sql.literal("NaN"), BLANK)]]
-    return sql.case(pairs, otherwise, of=cell.copy())
+    return sql.case(pairs, UNKNOWN, of=cell.copy())
+
+
+def _by_digits(text: Expr, variable: Variable) -> Expr:
+    """Long numbers may round to one double, so their significant digits must agree too."""
+    value, others = sql.cast(text, types.DOUBLE, lenient=True), sql.literal("[eE].*|[^0-9]")
+    digits = exp.RegexpReplace(this=text.copy(), expression=others, replacement=sql.literal(""))
+    significant, branches = exp.Trim(this=digits, expression=sql.literal("0")), []
+    for number, label in variable.matcher.by_number.items():
+        wanted = sql.literal("".join(map(str, number.as_tuple().digits)).strip("0"))
+        same = [sql.equal(value.copy(), float(number)), sql.equal(significant.copy(), wanted)]
+        branches.append((sql.all_of(same), variable.positions[label]))
+    return sql.case(branches, UNKNOWN)
 
 
 def _lookup(text: Expr, codes: Mapping[str, int]) -> Expr:
