@@ -10,7 +10,7 @@ from bjt_sql.catalog.mismatches import warn_of_mismatches
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.model import types
-from bjt_sql.model.states import Matcher, label_of, value_of_text
+from bjt_sql.model.states import Matcher, label_of, loose, value_of_text
 from bjt_sql.model.states_sql import code_of, label_of_cell
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
@@ -49,6 +49,7 @@ class OpenVariable(Variable):
         """The database finds the cells that might be meant, and the matcher chooses."""
         assert self.engine is not None
         label, kind = self.engine.label(value), self.type
+        label = loose(label) if types.is_number(kind) or kind == "BOOLEAN" else label
         state = sql.cast(sql.literal(label), kind, lenient=True)
         equal = self._labels(lambda cell: sql.equal(cell, state.copy()), 1)
         # Trust the database's cast, unless it may have rounded a number or dropped a time.

@@ -9,6 +9,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
 from typing import TypeVar
@@ -22,7 +23,7 @@ NUMBER = "^ *[+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,3})? *$"
 WHOLE_NUMBER = "^(-?[0-9]+)([.]0+|,00?)$"
 NOT_OBSERVED = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "*", "\\n")
 _K = TypeVar("_K")
-_MOMENT = r"(\d{4}-\d\d-\d\d)(?:[ t](\d\d:\d\d)(?::(\d\d)(?:[.](\d+))?)?)?"
+_MOMENT = r"(\d{4}-\d\d-\d\d)(?:[ t](\d\d:\d\d)(?::(\d\d)(?:[.](\d+))?)?([+-]\d\d)?)?"
 _TRUTH_WORDS = {"true": ["t", "y", "yes", "1"], "false": ["f", "n", "no", "0"]}
 _INFINITIES = {"inf": "infinity", "-inf": "-infinity", "infinity": "inf", "-infinity": "-inf"}
 
@@ -67,6 +68,8 @@ class Matcher:
         if number is not None and not isinstance(value, str):
             return self.by_number.get(number)
         found = self.by_spelling.get(loose(label))
+        if found is None and isinstance(value, datetime.datetime | datetime.time):
+            return next((one for one in self.labels if _is_moment(one, value)), None)
         if found is None and number is not None and types.is_number(self.kind):
             return self.by_number.get(number)
         return found
@@ -101,10 +104,18 @@ def _spellings(key: str, kind: str) -> Collection[str]:
         return [_INFINITIES[key]] if key in _INFINITIES else []
     day, minute, second, part = moment[1], moment[2] or "00:00", moment[3] or "00", moment[4] or ""
     part = part.rstrip("0")
-    seconds = [f":{second}.{part:0<6}", f":{second}.{part}" if part else f":{second}"]
+    seconds = [f":{second}.{part:0<{digits}}".rstrip(".") for digits in (0, 3, 6, 9)]
     seconds += [""] if second == "00" and not part else []
-    times = {f"{day}{mark}{minute}{end}" for mark in " t" for end in seconds}
+    zones = [zone, f"{zone}:00", *(["z"] if zone == "+00" else [])] if (zone := moment[5]) else [""]
+    times = {f"{day}{mark}{minute}{end}{z}" for mark in " t" for end in seconds for z in zones}
     return sorted(times | {day} if f"{day} 00:00" in times else times)
+
+
+def _is_moment(label: str, value: datetime.datetime | datetime.time) -> bool:
+    """By value, since time zones and fractions of a second have many spellings."""
+    with suppress(ValueError):
+        return type(value).fromisoformat(label) == value
+    return False
 
 
 def _unique(pairs: Iterable[tuple[_K, str]]) -> dict[_K, str]:
