@@ -20,7 +20,7 @@ from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError
 from bjt_sql.io.export import Export
 from bjt_sql.io.formats.conditionals import MAX_CELLS
-from bjt_sql.model.types import TEXT, arrow_type, is_state_type
+from bjt_sql.model.types import DOUBLE, TEXT, arrow_type, is_state_type
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable
 
@@ -39,9 +39,27 @@ class InPlaceExport(Export):
         focal = {name for name, table in self._tables.items() if table.focal}
         super().__init__(limits, algebra.name, variables, snapshot.domains, focal)
         self._engine, self._algebra = engine, algebra
+        self._unchecked = {name for name, variable in variables.items() if variable.type == TEXT}
+        kinds = {table.name: table.statistics.value_type for table in snapshot.valuations}
+        self.inexact = [name for name in kinds if kinds[name] == DOUBLE != algebra.value_type(None)]
+
+    def _check_spellings(self, name: str) -> None:
+        """A saved network matches text by its bytes, which a collation or a type may not do."""
+        holders = (table for table in self._tables.values() if name in table.cells)
+        cells = [sql.project(one.select({}), {"cell": one.cells[name].copy()}) for one in holders]
+        both = sql.column("cell"), sql.bytewise(sql.cast(sql.column("cell"), TEXT))
+        counts = [exp.Count(this=exp.Distinct(expressions=[cell])) for cell in both]
+        if len(set(self._engine.run(sql.select(counts, sql.union_all(cells)))[0])) > 1:
+            raise InputError(
+                f"the database takes several spellings of {name!r} for one state, and a saved "
+                "network would not; spell them alike, as with LOWER() in a query"
+            )
 
     def rows(self, name: str, *, as_text: bool) -> AbstractContextManager[pa.RecordBatchReader]:
         readable, algebra = self._tables[name], self._algebra
+        for variable in sorted(self._unchecked.intersection(readable.cells)):
+            self._check_spellings(variable)
+            self._unchecked.remove(variable)
         cells = [
             sql.cast(c.copy(), TEXT if as_text else self.variables[v].type)
             for v, c in readable.cells.items()

@@ -33,6 +33,9 @@ def stored_names(
 
 
 class Export(ABC):
+    inexact: Collection[str] = ()
+    """The valuations of doubles whose text the algebra would read back as exact decimals."""
+
     def __init__(
         self,
         limits: Limits,

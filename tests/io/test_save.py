@@ -2,6 +2,7 @@ import json
 import random
 
 import duckdb
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -135,3 +136,29 @@ def test_save_spares_a_users_files(n, write):
     with pytest.raises(bjt.InputError, match=r"A\.csv"):
         n.save(mine.parent)
     assert mine.read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["s.duckdb", "folder"])
+def test_keys_that_match_only_under_a_collation_are_not_saved(tmp_path, name):
+    con = duckdb.connect()
+    con.execute("CREATE TABLE t AS SELECT 'a' COLLATE NOCASE AS x, 2 AS value")
+    con.execute("CREATE TABLE u AS SELECT 'A' AS x, 3 AS value")
+    with bjt.Network(con, algebra="sum") as net:
+        net.add("t")
+        net.save(tmp_path / f"alone_{name}")
+        net.add("u")
+        assert net.total().total == 6
+        with pytest.raises(bjt.InputError, match="several spellings of 'x'"):
+            net.save(tmp_path / name)
+    assert not (tmp_path / name).exists()
+
+
+@pytest.mark.parametrize("doubles", [[1 / 3, 2 / 3], [0.123456789, 0.25], [1e-20, 0.5], [1.0, 2.0]])
+def test_doubles_in_a_folder_stay_doubles(tmp_path, doubles):
+    with bjt.Network(algebra="sum") as net:
+        for number in range(5):
+            net.add(f"t{number}", pd.DataFrame({"x": ["a", "b"], "value": doubles}))
+        net.save(tmp_path / "folder")
+        expected = net.marginals()["x"]
+    with bjt.open(tmp_path / "folder") as saved:
+        pd.testing.assert_frame_equal(saved.marginals()["x"], expected, rtol=1e-14, atol=0)

@@ -97,7 +97,7 @@ def write_folder(export: Export, path: Path) -> None:
             entries[name] = {
                 "file": f"{stem}.csv",
                 "variables": stored.columns if list(columns) == stored.columns else columns,
-                "value": stored.value,
+                "value": f"{stored.value}::DOUBLE" if name in export.inexact else stored.value,
                 "trim": False,
             }
             with (
