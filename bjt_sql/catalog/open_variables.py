@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from sqlglot import exp
+
 from bjt_sql import sql
 from bjt_sql.catalog.labels import column_states
 from bjt_sql.catalog.mismatches import warn_of_mismatches
@@ -98,12 +100,25 @@ def in_place_variable(
     cells = [_converted(holder.cell, holder.type, kind) for holder in holders]
     columns = [(holder.source, cell) for holder, cell in zip(holders, cells, strict=True)]
     if kind == types.TEXT and len(holders) > 1 and max(h.distinct for h in holders) < _SAMPLE:
-        texts = (_texts(engine, *column, None) for column in columns)
-        warn_of_mismatches(name, dict(zip((h.valuation for h in holders), texts, strict=True)))
+        warn_of_mismatches(name, _spellings(engine, holders, cells))
     order = None
     if kind == types.TEXT or (as_text and not types.is_state_type(kind)):
         order = types.DOUBLE if all(holder.is_numeric for holder in holders) else types.TEXT
     return OpenVariable(name, (), False, kind, False, order, engine, columns), cells
+
+
+def _spellings(engine: Engine, holders: Sequence[Holder], cells: list[Expr]) -> dict[str, set[str]]:
+    """Each table's states, with one spelling for all that a collation takes for equal."""
+    parts = [
+        sql.select({"n": sql.literal(n), "x": cell.copy()}, one.source.copy()).distinct(copy=False)
+        for n, (one, cell) in enumerate(zip(holders, cells, strict=True))
+    ]
+    text = sql.over(exp.Min(this=sql.bytewise(sql.column("x"))), ["x"])
+    query = sql.select(["n", text], sql.union_all(parts), where=[sql.not_null(sql.column("x"))])
+    found: dict[str, set[str]] = {one.valuation: set() for one in holders}
+    for n, label in engine.run(query):
+        found[holders[n].valuation].add(label)
+    return found
 
 
 def _declared_cell(engine: Engine, variable: Variable, holder: Holder) -> Expr:
