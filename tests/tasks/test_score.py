@@ -213,3 +213,10 @@ def test_targets_are_taken_as_by_marginals(kind):
     with bjt.open(DATASETS / "chest_clinic") as net:
         assert list(net.marginals(kind(names))) == names
         assert net.score(cases, kind(names)).equals(net.score(cases, names))
+
+
+def test_a_target_with_a_null_group_is_warned_of():
+    with bjt.Network() as net:
+        net.add("t", pd.DataFrame({"x": ["b", None], "e": "u", "value": [1.0, 3.0]}))
+        with pytest.warns(bjt.InputWarning, match="'x' is NULL"):
+            assert net.score(pd.DataFrame({"e": ["u"]}), ["x"])["x_b"].tolist() == [0.25]

@@ -99,6 +99,9 @@ def _condition(
         warn(
             f"{cases.place}: the output has a column {name!r} of its own; yours is now {instead!r}"
         )
+    for name in columns.asked:
+        if any(one.columns[name].has_null for one in snapshot.valuations if name in one.columns):
+            warn(f"{name!r} is NULL in some of the model's rows, whose share the scores leave out")
     wanted = [(name,) for name in columns.asked]
     return condition_on_cases(snapshot, list(columns.evidence), wanted), columns
 
