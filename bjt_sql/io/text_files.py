@@ -44,9 +44,18 @@ def unreadable(path: Path, error: OSError) -> InputError:
     return InputError(f"{path}: cannot be read ({error.strerror}); check the path")
 
 
-def place(path: Path, text: str, offset: int) -> str:
-    line, column = text.count("\n", 0, offset) + 1, offset - text.rfind("\n", 0, offset)
-    return f"{path}, line {line}, column {column}"
+class Locator:
+    """Names places in a text. It counts lines from the place before, since most come in order."""
+
+    def __init__(self, path: Path, text: str) -> None:
+        self._path, self._text, self._last = path, text, (0, 1, 0)
+
+    def __call__(self, offset: int) -> str:
+        last, line, start = self._last if self._last[0] <= offset else (0, 1, 0)
+        line += self._text.count("\n", last, offset)
+        start = max(start, self._text.rfind("\n", last, offset) + 1)
+        self._last = offset, line, start
+        return f"{self._path}, line {line}, column {offset - start + 1}"
 
 
 def format_suffix(path: Path) -> str:

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.io.export import Export
-from bjt_sql.io.formats.conditionals import MAX_CELLS, bayesian_network, conditional, describe_row
-from bjt_sql.io.text_files import place, read_text, write_lines
-from bjt_sql.model.valuations import DenseValuation, Model
-from bjt_sql.model.variables import Variable, declare
+from bjt_sql.io.formats.builder import Builder, describe_row
+from bjt_sql.io.text_files import Locator, read_text, write_lines
+from bjt_sql.model.valuations import Model
+from bjt_sql.model.variables import Variable
 
 _QUOTED = r'"(?:[^"\\\n]|\\.)*+"'
 # An open quote takes the rest of its line, which would otherwise be scanned again and again.
@@ -75,15 +75,14 @@ def _blank_comment(match: re.Match[str]) -> str:
 
 class _BifReader:
     def __init__(self, path: Path, encoding: str | None) -> None:
-        self.path, self.text = path, read_text(path, encoding)
+        self.text = read_text(path, encoding)
         if "//" in self.text or "/*" in self.text:
             self.text = _COMMENT.sub(_blank_comment, self.text)
-        self.variables: dict[str, Variable] = {}
-        self.cells = 0
+        self.builder, self.locate = Builder(path), Locator(path, self.text)
 
     def where(self, offset: int) -> str:
         rest = re.compile(r"\s*+").match(self.text, offset)
-        return place(self.path, self.text, rest.end() if rest else offset)
+        return self.locate(rest.end() if rest else offset)
 
     def error(self, offset: int, message: str) -> InputError:
         return InputError(f"{self.where(offset)}: {message}")
@@ -111,12 +110,9 @@ class _BifReader:
             else:
                 blocks.append(_Block(match.start(), match[4]))
                 offset = self._entries(blocks[-1], match.end())
-        tables: dict[str, DenseValuation] = {}
         for block in blocks:
-            table = self._table(block)
-            if tables.setdefault(table.name, table) is not table:
-                raise self.error(block.offset, f"{table.name!r} has a second table; remove one")
-        return bayesian_network(self.path, self.variables, tables)
+            self._add_table(block)
+        return self.builder.model()
 
     def _close(self, offset: int, expected: str) -> int:
         if end := _END.match(self.text, offset):
@@ -127,8 +123,7 @@ class _BifReader:
 
     def _variable(self, header: re.Match[str]) -> int:
         name, offset = _unquote((header[2] or header[3] or "").strip()), header.end()
-        if name in self.variables:
-            raise self.error(header.start(), f"variable {name!r} is declared twice; remove one")
+        states = None
         while entry := _TYPE.match(self.text, offset):
             if entry[1]:
                 count = int(entry[1])
@@ -137,13 +132,10 @@ class _BifReader:
                     raise self.error(
                         offset, f"{name!r} lists {len(states)} states, not {count}; correct either"
                     )
-                try:
-                    self.variables[name] = declare(name, states)
-                except InputError as error:
-                    raise self.error(offset, str(error)) from error
+                self.builder.declare(self.where(offset), name, states)
             offset = entry.end()
         expected = f"`type discrete [ N ] {{ STATES }};` for {name!r}"
-        if name not in self.variables:
+        if states is None:
             raise self.error(offset, f"expected {expected}")
         return self._close(offset, expected)
 
@@ -163,30 +155,17 @@ class _BifReader:
                 block.whole[entry[2]] = offset, entry[3]
             offset = entry.end()
 
-    def _family(self, block: _Block) -> list[Variable]:
-        """The child and then its parents."""
+    def _add_table(self, block: _Block) -> None:
+        place = self.where(block.offset)
         names = [name.strip() for name in re.split(r"[,|]", block.header)]
-        if not all(name in self.variables for name in names):
+        if not all(name in self.builder.variables for name in names):
             names = [_unquote(name) for name in _HEADER_NAME.findall(block.header)]
-        for name in names or [""]:
-            if name not in self.variables:
-                hint = nearest(name, self.variables)
-                raise self.error(block.offset, f"variable {name!r} is not declared; {hint}")
-        if len(set(names)) < len(names):
-            raise self.error(block.offset, "the block names a variable twice; name it once")
+        child, *parents = self.builder.family(place, names or [""])
         before, bar, _ = re.sub(_QUOTED, "x", block.header).partition("|")
         if bar and "," in before:
-            raise self.error(block.offset, "the block has several children; give each its own")
-        return [self.variables[name] for name in names]
-
-    def _table(self, block: _Block) -> DenseValuation:
-        child, *parents = self._family(block)
+            raise InputError(f"{place}: the block has several children; give each its own")
         width, height = len(child.states), math.prod(len(parent.states) for parent in parents)
-        self.cells += width * height
-        if self.cells > MAX_CELLS:
-            raise self.error(
-                block.offset, f"the tables have over {MAX_CELLS:,} cells; use sparse tables instead"
-            )
+        self.builder.reserve(place, width * height)
         rows = np.zeros((height, width))
         given = np.full(height, bool(block.whole))
         if "default" in block.whole:
@@ -199,10 +178,10 @@ class _BifReader:
             given[index] = True
         if not given.all():
             missing = describe_row(parents, int(given.argmin()))
-            raise self.error(
-                block.offset, f"{missing} of {child.name!r} is missing; add it or a `default` row"
+            raise InputError(
+                f"{place}: {missing} of {child.name!r} is missing; add it or a `default` row"
             )
-        return conditional(child, parents, rows, lambda: self.where(block.offset))
+        self.builder.add(place, child, parents, rows)
 
     def _row_numbers(self, block: _Block, parents: list[Variable]) -> list[int]:
         index: dict[int, None] = {}

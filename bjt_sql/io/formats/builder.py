@@ -1,5 +1,6 @@
 """Putting a Bayesian network together from the nodes and tables that a reader has parsed."""
 
+import graphlib
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,10 +8,43 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, nearest, within
-from bjt_sql.io.formats.conditionals import MAX_CELLS, bayesian_network, conditional
+from bjt_sql.errors import InputError, nearest, warn, within
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable, declare
+
+MAX_CELLS = 100_000_000
+ROW_TOLERANCE = 0.01
+
+
+def describe_row(parents: Sequence[Variable], row: int) -> str:
+    if not parents:
+        return "the table"
+    codes = np.unravel_index(row, [len(parent.states) for parent in parents])
+    states = (parent.states[int(code)] for parent, code in zip(parents, codes, strict=True))
+    return f"the row ({', '.join(states)})"
+
+
+def conditional(
+    place: str, child: Variable, parents: Sequence[Variable], rows: NDArray[np.float64]
+) -> DenseValuation:
+    """Normalise a table that has one row for each configuration of the parents."""
+
+    def culprit(row: np.intp) -> str:
+        return f"{place}: {describe_row(parents, int(row))} of {child.name!r}"
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = rows.sum(axis=1)
+    if not (good := np.isfinite(sums) & (rows.min(axis=1) >= 0)).all():
+        raise InputError(
+            f"{culprit(good.argmin())} has a negative or non-finite number; correct it"
+        )
+    if not sums.all():
+        raise InputError(f"{culprit(sums.argmin())} is all zeros; give it a distribution")
+    worst = np.abs(sums - 1).argmax()
+    if abs(sums[worst] - 1) > ROW_TOLERANCE + 1e-12:
+        warn(f"{culprit(worst)} sums to {sums[worst]:.6g}; the table's rows were normalised")
+    names = (*(parent.name for parent in parents), child.name)
+    return DenseValuation(child.name, names, (rows / sums[:, None]).ravel())
 
 
 class Builder:
@@ -31,8 +65,10 @@ class Builder:
 
     def declare(self, place: str, name: str, states: Sequence[str]) -> None:
         with within(place):
-            if not name or name in self.variables:
-                raise InputError(f"node {name!r} needs a name of its own; give it one")
+            if name in self.variables:
+                raise InputError(f"variable {name!r} is declared twice; remove or rename one")
+            if not name:
+                raise InputError("a node has no name; give it one")
             self.variables[name] = declare(name, states)
 
     def family(self, place: str, names: Sequence[str]) -> list[Variable]:
@@ -82,7 +118,19 @@ class Builder:
     ) -> None:
         if child.name in self._tables:
             raise InputError(f"{place}: {child.name!r} has a second table; remove one")
-        self._tables[child.name] = conditional(child, parents, rows, lambda: place)
+        self._tables[child.name] = conditional(place, child, parents, rows)
 
     def model(self) -> Model:
-        return bayesian_network(self.path, self.variables, self._tables)
+        path, variables, tables = self.path, self.variables, self._tables
+        if not variables:
+            raise InputError(f"{path}: declares no variables; check that it is a model file")
+        if bare := [name for name in variables if name not in tables]:
+            raise InputError(
+                f"{path}: variable {bare[0]!r} has no table; add one (is the file cut off?)"
+            )
+        try:
+            graphlib.TopologicalSorter({n: t.variables[:-1] for n, t in tables.items()}).prepare()
+        except graphlib.CycleError as error:
+            cycle = " -> ".join(error.args[1])
+            raise InputError(f"{path}: the parents form a cycle, {cycle}; remove an arc") from error
+        return Model(variables, [tables[name] for name in variables])

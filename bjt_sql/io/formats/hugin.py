@@ -1,6 +1,5 @@
 """Hugin's NET language, as Hugin, SamIam and aGrUM write it."""
 
-import bisect
 import itertools
 import math
 import re
@@ -8,7 +7,7 @@ from pathlib import Path
 
 from bjt_sql.errors import InputError, warn
 from bjt_sql.io.formats.builder import Builder
-from bjt_sql.io.text_files import read_text
+from bjt_sql.io.text_files import Locator, read_text
 from bjt_sql.model.valuations import Model
 
 _TOKEN = re.compile(r'%[^\n]*|("(?:[^"\\]|\\.)*+"|[{}()=;|"]|[^\s{}()=;|"%]++)', re.DOTALL)
@@ -27,14 +26,9 @@ def _unquote(token: str) -> str:
 
 class _NetReader:
     def __init__(self, path: Path, text: str) -> None:
-        self._path, self._builder = path, Builder(path)
+        self._locate, self._builder = Locator(path, text), Builder(path)
         self._tokens = (match for match in _TOKEN.finditer(text) if match[1])
-        self._lines = [0, *(match.end() for match in re.finditer("\n", text))]
         self._offset, self._end = 0, len(text)
-
-    def _place(self) -> str:
-        line = bisect.bisect_right(self._lines, self._offset)
-        return f"{self._path}, line {line}, column {self._offset - self._lines[line - 1] + 1}"
 
     def _next(self) -> str:
         """Empty at the end of the file."""
@@ -44,7 +38,9 @@ class _NetReader:
 
     def _unexpected(self, token: str, expected: str) -> InputError:
         found = f"found {token[:20]!r}" if token else "the file ends"
-        return InputError(f"{self._place()}: expected {expected}, but {found}; correct it")
+        return InputError(
+            f"{self._locate(self._offset)}: expected {expected}, but {found}; correct it"
+        )
 
     def _expect(self, expected: str) -> None:
         if (token := self._next()) != expected:
@@ -58,7 +54,7 @@ class _NetReader:
     def read(self) -> Model:
         potentials, in_class = [], False
         while word := self._next():
-            place = self._place()
+            place = self._locate(self._offset)
             word = self._next() if word == "discrete" else word
             if word in _OTHER_KINDS:
                 name = self._name()

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, warn
 from bjt_sql.io.export import Export
-from bjt_sql.io.text_files import place, read_text, write_lines
+from bjt_sql.io.text_files import Locator, read_text, write_lines
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable
 
@@ -31,7 +31,7 @@ class _Words:
         words = re.finditer(r"\S+", self.text)
         word = next(itertools.islice(words, max(self.taken - back, 0), None), None)
         offset = word.start() if word else len(self.text)
-        return InputError(f"{place(self.path, self.text, offset)}: {message}")
+        return InputError(f"{Locator(self.path, self.text)(offset)}: {message}")
 
     def take(self, count: int, what: str) -> list[str]:
         if self.taken + count > len(self.words):

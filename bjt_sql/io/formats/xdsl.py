@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, nearest
-from bjt_sql.io.formats.builder import Builder
-from bjt_sql.io.formats.conditionals import conditional
+from bjt_sql.io.formats.builder import Builder, conditional
 from bjt_sql.io.formats.markup import children, read_xml, words
 from bjt_sql.model.valuations import Model
 from bjt_sql.model.variables import Variable
@@ -69,9 +68,8 @@ def _noisy_max(builder: Builder, node: Element, child: Variable, parents: list[V
     count = sum(len(parent.states) for parent in parents)
     cells = builder.numbers(place, child.name, words(node, "parameters"), (count + 1) * width)
     numbered = Variable("", tuple(f"parameters {n + 1}" for n in range(count + 1)))
-    *effects, leak = conditional(
-        child, [numbered], cells.reshape(-1, width), lambda: place
-    ).values.reshape(-1, width)
+    table = conditional(place, child, [numbered], cells.reshape(-1, width))
+    *effects, leak = table.values.reshape(-1, width)
     strengths, start, by_state = words(node, "strengths"), 0, []
     for parent in parents:
         size, natural = len(parent.states), [str(n) for n in range(len(parent.states))]

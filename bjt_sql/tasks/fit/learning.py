@@ -17,7 +17,7 @@ from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, TooLarge, warn
 from bjt_sql.inference.cases import code_column, condition_on_cases
-from bjt_sql.io.formats.conditionals import MAX_CELLS, describe_row
+from bjt_sql.io.formats.builder import MAX_CELLS, describe_row
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.planner.steps import Schedule
