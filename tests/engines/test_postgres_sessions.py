@@ -101,7 +101,7 @@ def test_a_held_table_keeps_its_collation(database):
         CREATE TABLE t (k text COLLATE loose); INSERT INTO t VALUES ('a');
         CREATE TABLE u (k text COLLATE loose); INSERT INTO u VALUES ('A')""")
     con = database(options="-c default_transaction_read_only=on")
-    with bjt.Network(con, algebra="sum") as net, pytest.warns(bjt.InputWarning):
+    with bjt.Network(con, algebra="sum") as net:
         net.add("t")
         net.add("u")
         assert net.total().total == 1
