@@ -21,6 +21,8 @@ N_UAI = "BAYES\n2\n2 2\n2\n2 0 1\n1 0\n4 0.1 9e-1 .8 0.2 # B\n2 0.3 0.7\n"
         N_BIF.replace("B | A", '"B" "A"').replace("a0", '"a0"').replace(",", " "),
         N_BIF.replace("a0", ">=7.5").replace("a1", "Asy/Patch"),
         N_BIF.replace("a0", "(0-5]").replace("a1", "very high"),
+        N_BIF.replace("A", '""'),
+        N_BIF.replace("type discrete", "type discrete [ 1 ] { z }; type discrete"),
         "stray text\n" + "\r\n".join(N_BIF.splitlines()[4:] + N_BIF.splitlines()[:4]),
     ],
 )

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, nearest
+from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.io.export import Export
 from bjt_sql.io.formats.builder import Builder, describe_row
 from bjt_sql.io.text_files import Locator, read_text, write_lines
 from bjt_sql.model.valuations import Model
-from bjt_sql.model.variables import Variable
+from bjt_sql.model.variables import Variable, declare
 
 _QUOTED = r'"(?:[^"\\\n]|\\.)*+"'
 # An open quote takes the rest of its line, which would otherwise be scanned again and again.
@@ -123,7 +123,10 @@ class _BifReader:
 
     def _variable(self, header: re.Match[str]) -> int:
         name, offset = _unquote((header[2] or header[3] or "").strip()), header.end()
-        states = None
+        variables = self.builder.variables
+        # Not `Builder.declare`: here a name may be empty, and the last `type` holds.
+        if name in variables:
+            raise self.error(header.start(), f"variable {name!r} is declared twice; remove one")
         while entry := _TYPE.match(self.text, offset):
             if entry[1]:
                 count = int(entry[1])
@@ -132,10 +135,11 @@ class _BifReader:
                     raise self.error(
                         offset, f"{name!r} lists {len(states)} states, not {count}; correct either"
                     )
-                self.builder.declare(self.where(offset), name, states)
+                with within(self.where(offset)):
+                    variables[name] = declare(name, states)
             offset = entry.end()
         expected = f"`type discrete [ N ] {{ STATES }};` for {name!r}"
-        if states is None:
+        if name not in variables:
             raise self.error(offset, f"expected {expected}")
         return self._close(offset, expected)
 

@@ -65,10 +65,8 @@ class Builder:
 
     def declare(self, place: str, name: str, states: Sequence[str]) -> None:
         with within(place):
-            if name in self.variables:
-                raise InputError(f"variable {name!r} is declared twice; remove or rename one")
-            if not name:
-                raise InputError("a node has no name; give it one")
+            if not name or name in self.variables:
+                raise InputError(f"node {name!r} needs a name of its own; give it one")
             self.variables[name] = declare(name, states)
 
     def family(self, place: str, names: Sequence[str]) -> list[Variable]:
