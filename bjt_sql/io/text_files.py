@@ -1,6 +1,7 @@
 """Reading and writing a text file, and naming a place in it."""
 
 import gzip
+import re
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
@@ -56,6 +57,11 @@ class Locator:
         start = max(start, self._text.rfind("\n", last, offset) + 1)
         self._last = offset, line, start
         return f"{self._path}, line {line}, column {offset - start + 1}"
+
+
+def unescaped(token: str) -> str:
+    """A name, without any double quotes around it and the backslashes that they called for."""
+    return re.sub(r'\\(["\\])', r"\1", token[1:-1]) if token.startswith('"') else token
 
 
 def format_suffix(path: Path) -> str:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.io.export import Export
 from bjt_sql.io.formats.builder import Builder, describe_row
-from bjt_sql.io.text_files import Locator, read_text, write_lines
+from bjt_sql.io.text_files import Locator, read_text, unescaped, write_lines
 from bjt_sql.model.valuations import Model
 from bjt_sql.model.variables import Variable, declare
 
@@ -55,17 +55,13 @@ def read_bif(path: Path, encoding: str | None = None) -> Model:
     return _BifReader(path, encoding).read()
 
 
-def _unquote(name: str) -> str:
-    return re.sub(r'\\(["\\])', r"\1", name[1:-1]) if name.startswith('"') else name
-
-
 def _names(text: str, count: int) -> list[str]:
     """Commas are optional, yet where they give the right count a bare name may hold spaces."""
     if '"' not in text:
         names = [name.strip() for name in text.split(",")]
         if len(names) == count and all(names):
             return names
-    return [_unquote(name) for name in _NAME.findall(text)]
+    return [unescaped(name) for name in _NAME.findall(text)]
 
 
 def _blank_comment(match: re.Match[str]) -> str:
@@ -122,7 +118,7 @@ class _BifReader:
         raise self.error(offset, f"expected {expected} or `}}`")
 
     def _variable(self, header: re.Match[str]) -> int:
-        name, offset = _unquote((header[2] or header[3] or "").strip()), header.end()
+        name, offset = unescaped((header[2] or header[3] or "").strip()), header.end()
         variables = self.builder.variables
         # Not `Builder.declare`: here a name may be empty, and the last `type` holds.
         if name in variables:
@@ -163,7 +159,7 @@ class _BifReader:
         place = self.where(block.offset)
         names = [name.strip() for name in re.split(r"[,|]", block.header)]
         if not all(name in self.builder.variables for name in names):
-            names = [_unquote(name) for name in _HEADER_NAME.findall(block.header)]
+            names = [unescaped(name) for name in _HEADER_NAME.findall(block.header)]
         child, *parents = self.builder.family(place, names or [""])
         before, bar, _ = re.sub(_QUOTED, "x", block.header).partition("|")
         if bar and "," in before:

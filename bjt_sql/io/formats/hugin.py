@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bjt_sql.errors import InputError, warn
 from bjt_sql.io.formats.builder import Builder
-from bjt_sql.io.text_files import Locator, read_text
+from bjt_sql.io.text_files import Locator, read_text, unescaped
 from bjt_sql.model.valuations import Model
 
 _TOKEN = re.compile(r'%[^\n]*|("(?:[^"\\]|\\.)*+"|[{}()=;|"]|[^\s{}()=;|"%]++)', re.DOTALL)
@@ -18,10 +18,6 @@ Attributes = dict[str, list[str]]
 
 def read_net(path: Path, encoding: str | None = None) -> Model:
     return _NetReader(path, read_text(path, encoding)).read()
-
-
-def _unquote(token: str) -> str:
-    return re.sub(r'\\(["\\])', r"\1", token[1:-1]) if token.startswith('"') else token
 
 
 class _NetReader:
@@ -49,7 +45,7 @@ class _NetReader:
     def _name(self) -> str:
         if (token := self._next()) in '{}()=;|"':
             raise self._unexpected(token, "a name")
-        return _unquote(token)
+        return unescaped(token)
 
     def read(self) -> Model:
         potentials, in_class = [], False
@@ -110,7 +106,7 @@ class _NetReader:
             if token in ("", ";", "{", "}", '"') or depth < 0 or (token == "=" and not depth):
                 raise self._unexpected(token, "`)`" if depth > 0 else "`;`")
             if token not in ("(", ")"):
-                found.append(_unquote(token))
+                found.append(unescaped(token))
         return found
 
     def _family(self) -> list[str]:
@@ -118,7 +114,7 @@ class _NetReader:
         names = [self._name()]
         if (token := self._next()) == "|":
             while (token := self._next()) not in '{}()=;|"':
-                names.append(_unquote(token))
+                names.append(unescaped(token))
         if token != ")":
             raise self._unexpected(token, "one child, its parents after `|`, and `)`")
         return names
