@@ -80,7 +80,7 @@ def _texts(
     engine: Engine,
     source: Expr,
     cell: Expr,
-    limit: int | None,
+    limit: int,
     condition: Callable[[Expr], Expr] = sql.not_null,
 ) -> list[str]:
     text, group = {"text": sql.cast(cell.copy(), types.TEXT)}, [] if limit == 1 else [cell.copy()]
@@ -100,14 +100,16 @@ def in_place_variable(
     cells = [_converted(holder.cell, holder.type, kind) for holder in holders]
     columns = [(holder.source, cell) for holder, cell in zip(holders, cells, strict=True)]
     if kind == types.TEXT and len(holders) > 1 and max(h.distinct for h in holders) < _SAMPLE:
-        warn_of_mismatches(name, _spellings(engine, holders, cells))
+        warn_of_mismatches(name, _labels_by_table(engine, holders, cells))
     order = None
     if kind == types.TEXT or (as_text and not types.is_state_type(kind)):
         order = types.DOUBLE if all(holder.is_numeric for holder in holders) else types.TEXT
     return OpenVariable(name, (), False, kind, False, order, engine, columns), cells
 
 
-def _spellings(engine: Engine, holders: Sequence[Holder], cells: list[Expr]) -> dict[str, set[str]]:
+def _labels_by_table(
+    engine: Engine, holders: Sequence[Holder], cells: list[Expr]
+) -> dict[str, set[str]]:
     """Each table's states, with one spelling for all that a collation takes for equal."""
     parts = [
         sql.select({"n": sql.literal(n), "x": cell.copy()}, one.source.copy()).distinct(copy=False)

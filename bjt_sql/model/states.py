@@ -131,14 +131,14 @@ def fold(text: str) -> str:
     return unicodedata.normalize("NFKC", text).strip().casefold()
 
 
-def unique_folds(names: Iterable[str]) -> dict[str, str]:
+def _unique_folds(names: Iterable[str]) -> dict[str, str]:
     return _unique((fold(name), name) for name in names)
 
 
 def variables_named(columns: Collection[str], variables: Collection[str]) -> dict[str, str]:
     """The variable of each column that has its name, or that alone differs only by case or form."""
-    near = unique_folds(variables)
-    found = {column: near[key] for key, column in unique_folds(columns).items() if key in near}
+    near = _unique_folds(variables)
+    found = {column: near[key] for key, column in _unique_folds(columns).items() if key in near}
     return found | {column: column for column in columns if column in variables}
 
 

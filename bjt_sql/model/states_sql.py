@@ -1,7 +1,6 @@
 """The rules of `states.py`, for cells that stay in the database."""
 
 from collections.abc import Collection, Mapping
-from decimal import Decimal
 from functools import cache
 
 import numpy as np
@@ -9,7 +8,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model import types
-from bjt_sql.model.states import NOT_OBSERVED, NUMBER, WHOLE_NUMBER, loose
+from bjt_sql.model.states import NOT_OBSERVED, NUMBER, WHOLE_NUMBER, as_number, label_of, loose
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
@@ -69,7 +68,7 @@ def _by_number(cell: Expr, kind: str, variable: Variable) -> Expr:
     pairs: list[tuple[Expr, int]] = [
         (exp.Literal.number(f"{number:f}"), codes[label])
         for number, label in matcher.by_number.items()
-        if rounded is None or Decimal(str(rounded(number))) == number
+        if rounded is None or as_number(label_of(rounded(number))) == number
     ]
     if types.is_float(kind):
         found = {word: matcher.by_spelling.get(word.lower()) for word in ("Infinity", "-Infinity")}
