@@ -28,9 +28,19 @@ def _driver(extra: str) -> Any:
         ) from error
 
 
+def _unwrapped(database: Any) -> Any:
+    """dbt hands its Python models a proxy, whose methods are those of a DuckDB connection."""
+    if hasattr(type(database), "__getattr__"):
+        owner = getattr(getattr(database, "extract_statements", None), "__self__", None)
+        if isinstance(owner, duckdb.DuckDBPyConnection):
+            return owner
+    return database
+
+
 def open_database(database: Any, limits: Limits, *, writing: bool = False) -> Engine:
     """Closing the engine closes only a connection that was opened here."""
     engine: Engine
+    database = _unwrapped(database)
     package = {kind.__module__.partition(".")[0] for kind in type(database).__mro__}
     if isinstance(database, Engine):
         engine = database
