@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 from sqlglot import ParseError, exp
+from sqlglot.generator import Generator
+from sqlglot.generators.duckdb import DuckDBGenerator
 
 Expr = exp.Expr
 Value = Expr | float
@@ -166,6 +168,13 @@ unequal = _operator(exp.NEQ)
 same = _operator(exp.NullSafeEQ)
 less = _operator(exp.LT, exp.Add, exp.Mul)
 at_most = _operator(exp.LTE, exp.Add, exp.Mul)
+
+
+def same_key(a: Expr, b: Expr) -> Expr:
+    """That two cells of one type are equal or both NULL, as the condition of a hash join."""
+    condition = same(a, b)
+    condition.meta["hashed"] = True
+    return condition
 
 
 def is_null(value: Expr) -> Expr:
@@ -369,5 +378,19 @@ def setting(name: str, value: str | float, scope: str | None = None) -> exp.Set:
     return exp.Set(expressions=[exp.SetItem(this=assignment, kind=scope)])
 
 
+class _DuckDBWriter(DuckDBGenerator):
+    """Without some translations that are meant for other databases' queries."""
+
+    MULTI_ARG_DISTINCT = True
+    withingroup_sql = Generator.withingroup_sql
+    extract_sql = Generator.extract_sql
+    join_sql = Generator.join_sql
+    ignorenulls_sql = Generator.ignorenulls_sql
+    respectnulls_sql = Generator.respectnulls_sql
+
+
 def render(statement: Expr, dialect: str = "duckdb", *, pretty: bool = False) -> str:
+    """It may change the statement."""
+    if dialect == "duckdb":
+        return _DuckDBWriter(dialect=dialect, pretty=pretty).generate(statement, copy=False)
     return statement.sql(dialect=dialect, copy=False, pretty=pretty)

@@ -31,8 +31,33 @@ def _verbatim(dialect: str) -> Any:
 def parse_select(text: str, dialect: str = "duckdb") -> exp.Query:
     parsed = _parse_one(text, "SELECT", dialect)
     if not isinstance(parsed, exp.Query) or parsed.find(*_WRITES):
-        raise InputError(f"{_brief(text)} is not a SELECT; give one that only reads")
+        raise not_a_select(text)
     return parsed
+
+
+def check_only_reads(text: str, dialect: str) -> None:
+    """As far as sqlglot can tell: it may be `Unreadable`."""
+    parsed = _parse_one(text, "SELECT", dialect)
+    if not isinstance(parsed, exp.Query | exp.Values) or parsed.find(*_WRITES):
+        raise not_a_select(text)
+
+
+def not_a_select(text: str) -> InputError:
+    return InputError(f"{_brief(text)} is not a SELECT; give one that only reads")
+
+
+def not_one_statement(text: str, count: int, kind: str = "SELECT") -> InputError:
+    return InputError(f"{_brief(text)} holds {count} statements; give exactly one {kind}")
+
+
+def without_semicolon(query: str, dialect: str) -> str:
+    """So that it can stand in brackets."""
+    try:
+        tokens = sqlglot.tokenize(query, dialect) if ";" in query else []
+    except sqlglot.errors.TokenError:
+        return query.rstrip("; \t\r\n")
+    ends = [token.start for token in tokens if token.token_type is sqlglot.TokenType.SEMICOLON]
+    return query[: min(ends, default=len(query))]
 
 
 def parse_expression(text: str, dialect: str = "duckdb") -> Expr:
@@ -54,7 +79,7 @@ def _parse_one(text: str, kind: str, dialect: str) -> Expr:
         s for s in statements if s is not None and not isinstance(s, exp.Semicolon)
     ]
     if len(found) != 1:
-        raise InputError(f"{_brief(text)} holds {len(found)} statements; give exactly one {kind}")
+        raise not_one_statement(text, len(found), kind)
     return found[0]
 
 

@@ -142,10 +142,9 @@ def random_query(rng, prefix="t", *, portable=False):
 def assert_same_rows(found, expected, *, ordered):
     def key(row):
         return [
-            (
-                cell is None,
-                round(float(cell), 6) if isinstance(cell, int | float | Decimal) else str(cell),
-            )
+            (cell is None, f"{float(cell) + 0.0:.6f}".replace("-0.000000", "0.000000"))
+            if isinstance(cell, int | float | Decimal)
+            else (cell is None, str(cell))
             for cell in row
         ]
 
@@ -154,5 +153,8 @@ def assert_same_rows(found, expected, *, ordered):
         *(rows if ordered else sorted(rows, key=key) for rows in (found, expected)), strict=True
     ):
         for a, b in zip(ours, theirs, strict=True):
+            if isinstance(b, float) and math.isnan(b):
+                assert isinstance(a, float) and math.isnan(a), (ours, theirs)
+                continue
             inexact = isinstance(b, float) and math.isfinite(b)
             assert a == (pytest.approx(b, rel=1e-11, abs=1e-11) if inexact else b), (ours, theirs)

@@ -1,9 +1,11 @@
 """From a command's words to the arguments of its Python call, and from its result to output."""
 
 import itertools
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +50,23 @@ def evidence(observations: Sequence[str], file: Path | None) -> dict[str, Any]:
                 f"{name!r} is observed as both {found[name]!r} and {state!r}; give one, "
                 "or list the possible states in --evidence-file"
             )
+    return found
+
+
+def parameters(words: Sequence[str]) -> dict[str, Any]:
+    """A number, or text in single quotes, is read as SQL would read it. All else is text."""
+    found: dict[str, Any] = {}
+    for word in words:
+        name, sign, value = word.partition("=")
+        if not sign or not (name := name.removeprefix("$")):
+            raise InputError(f"the parameter {word!r} has no name or value; write it as NAME=VALUE")
+        if name in found:
+            raise InputError(f"the parameter {name!r} is given twice; give it once")
+        if number := re.fullmatch(r"-?(?:0|[1-9][0-9]{0,37})(\.[0-9]+)?", value):
+            found[name] = Decimal(value) if number[1] else int(value)
+        else:
+            is_quoted = re.fullmatch(r"'(?:[^']|'')*'", value)
+            found[name] = value[1:-1].replace("''", "'") if is_quoted else value
     return found
 
 

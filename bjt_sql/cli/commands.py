@@ -232,6 +232,15 @@ def save(destination: Path, **source: Any) -> None:
 @click.argument("database")
 @click.argument("sql")
 @click.option("--explain", is_flag=True, help="Print the join tree and the SQL that would run.")
+@click.option("--once", is_flag=True, help="Count each row once, however often a join repeats it.")
+@click.option("--into", metavar="TABLE", help="Leave the result as a table in the database.")
+@click.option(
+    "--param",
+    "given",
+    metavar="NAME=VALUE",
+    multiple=True,
+    help="A value for $NAME, or with a number for that ?.",
+)
 @options.text
 @options.limits
 @options.output
@@ -239,6 +248,9 @@ def query(
     database: str,
     sql: str,
     explain: bool,
+    once: bool,
+    into: str | None,
+    given: Words,
     encoding: str | None,
     decimal: str | None,
     memory_limit: str | None,
@@ -246,7 +258,7 @@ def query(
     form: str | None,
     output: Path | None,
 ) -> None:
-    """Run one SELECT, without building its join where that helps.
+    """Run one query that only reads, without building its joins where that helps.
 
     DATABASE is a .duckdb file, a folder of tables or a database's URL. With - for SQL, it is read
     from standard input.
@@ -255,22 +267,31 @@ def query(
     Example:
       bjt query datasets/shop "SELECT count(*) FROM orders JOIN visits USING (customer)"
     """
-    from bjt_sql.cli.arguments import Output
+    from bjt_sql.cli.arguments import Output, parameters
     from bjt_sql.cli.reports import QueryReport
     from bjt_sql.engines.duckdb import Limits
     from bjt_sql.io.tables.csv_files import TextOptions
     from bjt_sql.io.tables.folders import mentioned_files
-    from bjt_sql.tasks.query.querying import explanation, prepared
+    from bjt_sql.tasks.query.answering import UserQuery
+    from bjt_sql.tasks.query.explaining import explanation
+    from bjt_sql.tasks.query.querying import leave_in, opened_for
 
-    result = Output(form, output)
+    if into is not None and (output or form):
+        raise click.UsageError("--into leaves a table, so it takes neither -o nor --format")
+    result, values = Output(form, output), parameters(given)
     text, limits = sys.stdin.read() if sql == "-" else sql, Limits(memory_limit, threads)
-    folder = Path(database)
+    folder, writing = Path(database), into is not None and not explain
     files = mentioned_files(folder, text).values() if output and folder.is_dir() else ()
-    with prepared(database, text, limits, TextOptions(encoding, decimal)) as (engine, checked):
+    with opened_for(
+        database, text, limits, TextOptions(encoding, decimal), writing=writing
+    ) as engine:
+        checked = UserQuery(engine, text, values, once=once)
         if explain:
             sys.stdout.write(explanation(checked))
+        elif into is not None:
+            leave_in(checked, into)
         else:
-            result.send(QueryReport(checked.run(engine.fetch), checked.names), files)
+            result.send(QueryReport(checked.run(engine.fetch)), files)
 
 
 @bjt.command()

@@ -93,8 +93,8 @@ class BestReport:
 
 
 class QueryReport:
-    def __init__(self, table: pa.Table, names: list[str]) -> None:
-        self._table = table.rename_columns(names)
+    def __init__(self, table: pa.Table) -> None:
+        self._table = table
 
     def lines(self, *, terminal: bool = False) -> Iterator[str]:
         rows = [

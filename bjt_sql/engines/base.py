@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Generator, Iterable, Iterator, Mapping, Sequence
@@ -30,6 +31,46 @@ class Rejected(EngineError):
 
 class Overflow(TooLarge):
     """An exact number needs more digits than the database has."""
+
+
+class TimedOut(EngineError):
+    """A query was stopped when the time that we gave it was up. Nothing of it remains."""
+
+
+Parameters = Sequence[Any] | Mapping[str, Any]
+
+
+class UserText(str):
+    """A query that runs exactly as it is written."""
+
+    parameters: Parameters | None = None
+    """Only for an engine that `binds_parameters`."""
+    waits: Iterable[float] | None = None
+    """It is `TimedOut` after the last of these seconds. Only for an engine that `can_time_out`."""
+
+    @classmethod
+    def of(
+        cls, text: str, parameters: Parameters | None = None, waits: Iterable[float] | None = None
+    ) -> "UserText":
+        made = cls(text)
+        made.parameters, made.waits = parameters, waits
+        return made
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What the database's plan says of a query. The defaults are for a plan that says nothing."""
+
+    rows: float = 0.0
+    """An estimate of those that its scans give."""
+    filtered: tuple[tuple[str | None, float], ...] = ()
+    """The scans that read more than they give, each with its table's name and its estimate."""
+    joins: bool = True
+    aggregates: bool = True
+    streams: bool = False
+    """Whether it scans something that may be readable only once."""
+    has_effects: bool = False
+    """Whether a second run would differ because of the first, as by using up a sequence."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +103,13 @@ class Engine(ABC):
     shuffles: ClassVar[bool] = False
     """Whether every join moves its rows between machines."""
 
+    rolls_up_no_rows: ClassVar[bool] = True
+    """Whether ROLLUP gives a grand total even where there are no rows."""
+    binds_parameters: ClassVar[bool] = False
+    has_asof_join: ClassVar[bool] = False
+    rewriting_seconds: ClassVar[tuple[float, float]] = (0.0, 0.0)
+    """Roughly what a rewritten query takes: at the least, and for each row that it scans."""
+
     file: Path | None = None
     """The database's file, if that is all that users know of it."""
 
@@ -92,6 +140,19 @@ class Engine(ABC):
         """Whether a statement that fails would abort a transaction of the caller's."""
         return False
 
+    def can_time_out(self) -> bool:
+        """Whether a query can be stopped without harm to the caller's transaction."""
+        return False
+
+    @contextmanager
+    def twin(self, query: str) -> Iterator["Engine | None"]:
+        """Another connection, for another thread to study the query while this one runs it. What
+        it is doing at the end is stopped.
+
+        None unless the query is known to read nothing that a stopped run would use up.
+        """
+        yield None
+
     def cannot_fail(self, query: exp.Query) -> bool:
         """Whether the plan alone shows that no row can make the query fail."""
         return False
@@ -103,11 +164,15 @@ class Engine(ABC):
     def fetch(self, query: exp.Query | str) -> pa.Table:
         """A user's own query comes as text, and is run untouched."""
 
-    def first(self, query: exp.Query) -> dict[str, Any]:
+    def first(self, query: exp.Query | str) -> dict[str, Any]:
         """The first row by its columns' names, or nothing."""
         return next(iter(self.fetch(query).to_pylist()), {})
 
-    def fetch_frame(self, query: str) -> tuple[Any, pa.Table]:
+    def row(self, query: str) -> Sequence[Any]:
+        """The only row."""
+        return list(self.first(query).values())
+
+    def fetch_frame(self, query: str) -> tuple[Any, pa.Table | None]:
         """None and the result; or a driver's own DataFrame, and by position what it has spoilt."""
         return None, self.fetch(query)
 
@@ -120,6 +185,9 @@ class Engine(ABC):
 
     @abstractmethod
     def create(self, query: exp.Query) -> WorkTable: ...
+
+    def create_from(self, query: UserText) -> WorkTable:
+        return self.create(self.language().enclosed(query))
 
     @abstractmethod
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable: ...
@@ -175,6 +243,12 @@ class Engine(ABC):
         """The type in which a column of this type is grouped, joined and sorted."""
         return kind
 
+    def merges_unlike_values(self, kind: str) -> bool:
+        """Whether values of a type can be equal and still differ, as a month and 30 days do."""
+        return isinstance(kind, sql.Native) or bool(
+            re.search(r"INTERVAL|VARIANT|(FLOAT|DOUBLE).", kind)
+        )
+
     def label(self, value: object) -> str:
         """Text that the database can cast to this value."""
         return label_of(value)
@@ -200,12 +274,36 @@ class Engine(ABC):
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         """Those that are not pure functions of one row, each with what it is: "volatile", say."""
 
+    def oddity_of(self, call: Expr, rows: exp.Select) -> str | None:
+        """What keeps a call from being a pure function of each of these rows, if anything does."""
+        names = {node.name.upper() for node in call.find_all(exp.Anonymous)}
+        return next(iter(self.unusual_functions(names).values()), None)
+
     def unusual_comparisons(self, *, text: bool) -> str | None:
         """A setting under which equality or order is not what the SQL seems to say."""
         return None
 
-    def is_one_select(self, text: str) -> bool:
-        """For text that sqlglot cannot parse."""
+    @abstractmethod
+    def check_only_reads(self, text: str) -> None:
+        """Refuse all but a single query, without running it."""
+
+    @abstractmethod
+    def outlook(self, query: UserText) -> Outlook: ...
+
+    def scanned_rows(self, outlook: Outlook) -> float:
+        """Before any filter."""
+        return outlook.rows
+
+    @abstractmethod
+    def mean_the_same(self, a: str, b: str) -> bool:
+        """Whether the database itself reads two spellings of a query alike."""
+
+    def view_definition(self, table: exp.Table) -> tuple[str, Sequence[str]] | None:
+        """The CREATE VIEW or query that this name stands for, and where its own names are found."""
+        return None
+
+    def is_stored(self, table: exp.Table) -> bool:
+        """Whether this is known to be a table, whose rows are the same at each scan."""
         return False
 
     def inexactness(self) -> str | None:
@@ -243,6 +341,9 @@ class Scratch:
 
     def create(self, query: exp.Query) -> WorkTable:
         return self._keep(self.engine.create(query))
+
+    def create_from(self, query: UserText) -> WorkTable:
+        return self._keep(self.engine.create_from(query))
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
         return self._keep(self.engine.upload(data))

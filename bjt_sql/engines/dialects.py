@@ -10,7 +10,7 @@ from bjt_sql.engines import ieee
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
-from bjt_sql.user_sql import ascii_lower
+from bjt_sql.user_sql import ascii_lower, without_semicolon
 
 _NUMBER = (
     r"^\s*[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?|[iI]nf(inity)?|[nN]a[nN])\s*$"
@@ -67,6 +67,11 @@ class Dialect:
                 parent.set(key, adapted, index)
         return sql.render(root.this, self.name, pretty=pretty)
 
+    def enclosed(self, text: str) -> exp.Select:
+        """A user's query, as written, where a tree is needed."""
+        written = exp.Var(this=without_semicolon(text, self.name) + "\n")
+        return sql.star(sql.aliased(exp.Subquery(this=written), "written"))
+
     def temporary_table(self, table: exp.Table, query: exp.Query) -> list[Expr]:
         """For a script, which may be run again on the same connection."""
         statement = sql.create_table(table, query, temporary=True)
@@ -122,6 +127,9 @@ class PostgresDialect(Dialect):
                 return self.adapt(sql.data_type(_SERVER_TYPES[node.this]))
         if isinstance(node, exp.TryCast):
             return self._lenient(sql.cast(node.this, TEXT), node.args["to"])
+        if isinstance(node, exp.NullSafeEQ) and node.meta_get("hashed"):
+            # IS NOT DISTINCT FROM would take a nested loop. In arrays, NULLs are equal.
+            return sql.equal(*(exp.Array(expressions=[side]) for side in (node.left, node.right)))
         if isinstance(node, exp.ApproxDistinct):
             return exp.Count(this=exp.Distinct(expressions=[node.this]))
         if isinstance(node, exp.Select) and node.meta_get("fenced"):

@@ -1,4 +1,4 @@
-"""Letting Ctrl-C stop a running statement at once.
+"""Stopping a running statement: at once on Ctrl-C, or when its time is up.
 
 Python handles a signal only when the main thread comes back from the driver, and DuckDB looks
 for one only between tasks, which can take minutes. So a watcher thread learns of signals through
@@ -11,8 +11,13 @@ import select
 import signal
 import socket
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+
+_REPEAT_SECONDS = 0.005
+_MOST_TIMERS = 256
 
 
 class _Watcher:
@@ -71,3 +76,43 @@ def cancelling(cancel: Callable[[], None]) -> Iterator[None]:
         return
     with _watcher(os.getpid()).cancelling(cancel):
         yield
+
+
+@functools.cache
+def _timers(process: int) -> ThreadPoolExecutor:
+    """Starting a thread for each statement would take a tenth as long as a quick one."""
+    return ThreadPoolExecutor(_MOST_TIMERS, "bjt-sql-timer")
+
+
+@contextmanager
+def cancelling_after(
+    waits: Iterable[float], cancel: Callable[[], None]
+) -> Iterator[threading.Event]:
+    """`waits` are seconds from now, in rising order. Another thread asks for each once the last has
+    passed, and cancels when there are no more.
+
+    The event is set once the time is up. `cancel` is never called after the block has ended.
+    """
+    ended, is_up, start = threading.Event(), threading.Event(), time.monotonic()
+    lock = threading.Lock()
+
+    def watch() -> None:
+        try:
+            for seconds in waits:
+                if ended.wait(min(start + seconds - time.monotonic(), threading.TIMEOUT_MAX)):
+                    return
+        finally:
+            # Again and again, since a statement that has not begun yet would miss it.
+            while not ended.wait(_REPEAT_SECONDS if is_up.is_set() else 0):
+                with lock:
+                    if not ended.is_set():
+                        is_up.set()
+                        cancel()
+
+    with suppress(RuntimeError):  # Python is shutting down.
+        _timers(os.getpid()).submit(watch)
+    try:
+        yield is_up
+    finally:
+        with lock:
+            ended.set()

@@ -42,17 +42,19 @@ def exact(digits: int) -> str:
     return f"DECIMAL(38,{digits})"
 
 
+def whole_digits(kind: str) -> int:
+    """At most how many an exact number has before the point."""
+    if decimal := re.fullmatch(r"DECIMAL\((\d+),(\d+)\)", kind):
+        return int(decimal[1]) - int(decimal[2])
+    return 39 if "HUGE" in kind else 20
+
+
 def compare_safely(kinds: Collection[str]) -> bool:
     """Whether they are numbers that can all be cast to one type without overflow."""
     if not all(map(is_number, kinds)):
         return False
     if any(map(is_float, kinds)):
         return True
-
-    def whole_digits(kind: str) -> int:
-        decimal = re.fullmatch(r"DECIMAL\((\d+),(\d+)\)", kind)
-        return int(decimal[1]) - int(decimal[2]) if decimal else 39 if "HUGE" in kind else 20
-
     return max(map(whole_digits, kinds)) + max(scale(kind) or 0 for kind in kinds) <= 38
 
 

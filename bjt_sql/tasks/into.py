@@ -17,6 +17,7 @@ from bjt_sql.errors import InputError
 from bjt_sql.io.formats.store import CATALOG
 from bjt_sql.io.tables.binding import TableValuation, bind
 from bjt_sql.io.tables.relations import DatabaseTable, Frame, Relation, StoredTable, TableFile
+from bjt_sql.model.names import distinct_names
 from bjt_sql.user_sql import ascii_lower, named_tables
 
 
@@ -71,6 +72,29 @@ class Into:
         for place, shape in shapes.items():
             self._destinations.keeps(place, shape)
 
+    def check_query(self, place: Place, text: str) -> None:
+        """Before any work, for the result of a user's own query."""
+        engine, destinations = self._engine, self._destinations
+        names = [name for name, _ in engine.describe(text)]
+        for name, unique in zip(names, distinct_names(names), strict=True):
+            if name != unique:
+                raise InputError(
+                    f"two columns of the query are called {name!r}; rename one with AS"
+                )
+        query = engine.language().enclosed(text)
+        try:
+            if destinations.holds_rows(place) and destinations.read_by(query.copy(), [place]):
+                raise InputError(
+                    f"{shown(place)}: is also an input, of the query; "
+                    "choose another name for --into"
+                )
+        except Opaque as part:
+            raise InputError(
+                f"{shown(place)}: may be an input, since the query reads through {part}; "
+                "drop the table first if it is not, or choose another name for --into"
+            ) from None
+        destinations.keeps(place, query)
+
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
         self._destinations.replace(queries)
 
@@ -96,8 +120,7 @@ class Into:
         """A DuckDB relation does not tell its connection, so it is taken to be on this one."""
         if text is None or not filled or not self._engine.is_embedded:
             return []
-        written = exp.Var(this=text.strip().rstrip(";") + "\n")
-        query = sql.star(exp.Subquery(this=written))
+        query = self._engine.language().enclosed(text)
         try:
             self._engine.describe(query.copy())
         except Rejected:  # It also reads a frame of its own.

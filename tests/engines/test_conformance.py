@@ -1,6 +1,8 @@
 """One suite for every engine."""
 
+import datetime as dt
 import math
+import os
 import random
 import re
 from decimal import Decimal
@@ -12,8 +14,10 @@ import bjt_sql as bjt
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
+from bjt_sql.tasks.query import deciding, messages
 from tests import networks, spellings
 from tests.algebras import EACH, assert_best, assert_right, drawn
+from tests.analyst_queries import Analyst, analyst_schema
 from tests.networks import N_BIF, Table, as_dict, values
 from tests.queries import assert_same_rows, random_query, random_schema
 
@@ -104,6 +108,56 @@ def test_queries(server, tables, seed):
             for q in (explained, text)
         )
         assert_same_rows(found, expected, ordered=ordered)
+
+
+@pytest.fixture(scope="session")
+def analyst_tables(server):
+    server.run(*analyst_schema(random.Random(5), server.name))
+
+
+def comparable(rows):
+    return [[float(cell) if isinstance(cell, Decimal) else cell for cell in row] for row in rows]
+
+
+@pytest.mark.parametrize("once", [False, True])
+def test_analysts_queries(server, analyst_tables, monkeypatch, once):
+    """BJT_SEEDS makes a long campaign of it."""
+    monkeypatch.setattr(messages, "_FEW_VALUES", 0)
+    monkeypatch.setattr(deciding.Decisions, "_find_repeated", lambda *_: None)
+    rewritten, count = 0, int(os.environ.get("BJT_SEEDS", 2 if server.name == "spark" else 25))
+    for seed in range(count):
+        analyst = Analyst(random.Random(seed), server.name, plain=once, portable=True)
+        text = analyst.select() if once else analyst.query()
+        oracle = analyst.once_by_numbered_rows(range(len(analyst.groups))) if once else text
+        explained = bjt.query(server.connection, text, explain=True, once=once)
+        if explained.startswith("-- Rewritten"):
+            rewritten += 1
+            found, expected = (comparable(server.rows(one)) for one in (explained, oracle))
+            assert_same_rows(found, expected, ordered=False)
+    assert rewritten >= count / 2
+
+
+def test_a_rollup_of_no_rows(server, analyst_tables):
+    text = (
+        "SELECT count(*) FROM u0 a JOIN u1 b ON a.k = b.k AND a.x > b.x + 99 GROUP BY ROLLUP (a.g)"
+    )
+    explained = bjt.query(server.connection, text, explain=True)
+    assert explained.startswith("-- Rewritten") and server.rows(explained) == server.rows(text)
+
+
+def test_a_query_with_parameters_into_a_table(server, analyst_tables):
+    text = (
+        "SELECT count(*) AS n, max($text) AS t FROM u0 a JOIN u1 b ON a.e >= $day WHERE a.x > $low"
+    )
+    values = {"text": "it's \\' $low ? ${env:HOME}", "day": dt.date(2024, 1, 28), "low": -2}
+    ((count,),) = server.rows(
+        "SELECT count(*) FROM u0 a JOIN u1 b ON a.e >= DATE '2024-01-28' WHERE a.x > -2"
+    )
+    bjt.query(server.connection, text, parameters=values, into="kept")
+    assert server.rows("SELECT * FROM kept") == [(count, values["text"])]
+    with pytest.raises(bjt.InputError, match="also an input"):
+        bjt.query(server.connection, "SELECT n + ? AS n FROM kept", parameters=[1], into="kept")
+    assert bjt.query(server.connection, "VALUES (1)").iloc[0, 0] == 1
 
 
 def test_a_count_beyond_64_bits_and_a_query_left_unchanged(server):

@@ -298,3 +298,16 @@ def test_the_script_for_tiny_weights_stays_short(database):
         for name in "abc":
             net.add(name, pd.DataFrame({"x": [0, 1], "value": [1e-200, 0.2]}))
         assert len(net.plan().sql()) < 30_000
+
+
+@pytest.mark.parametrize("limit", ["0", "1min"])
+def test_a_plain_query_that_overruns_leaves_the_transaction_as_it_was(database, limit):
+    con = database(autocommit=False)
+    con.execute(f"SET statement_timeout = '{limit}'")
+    con.execute("CREATE TABLE t AS SELECT 1 AS k, i::text AS s FROM generate_series(1, 100000) i")
+    con.execute("INSERT INTO t VALUES (NULL, 'x')")
+    con.execute("CREATE VIEW pairs AS SELECT a.s FROM t a JOIN t b USING (k)")
+    found = bjt.query(con, "SELECT count(*), max(s::int) FROM pairs")
+    assert found.iloc[0].tolist() == [10**10, 100_000]
+    assert con.execute("SHOW statement_timeout").fetchone() == (limit,)
+    assert con.execute("SELECT count(*) FROM t").fetchone() == (100_001,)

@@ -5,7 +5,7 @@ import math
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,15 +16,27 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Rejected, WorkTable
-from bjt_sql.engines.duckdb import plans
+from bjt_sql.engines.base import Engine, Outlook, Rejected, TimedOut, UserText, WorkTable
+from bjt_sql.engines.duckdb import plans, syntax
 from bjt_sql.engines.duckdb.exceptions import translated
 from bjt_sql.engines.duckdb.session import Session
 from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.user_sql import ascii_lower, not_a_select, not_one_statement
 
 ATTACHED = unquoted("bjt_file")
 _SET_RETURNING = ("UNNEST", "UNLIST", "GENERATE_SUBSCRIPTS", "REGEXP_SPLIT_TO_TABLE")
+_TABLES_AND_VIEWS = """
+    SELECT database_name, schema_name, table_name, NULL, estimated_size FROM duckdb_tables()
+    UNION ALL SELECT database_name, schema_name, view_name, view_oid, NULL FROM duckdb_views()
+    WHERE NOT internal"""
+_ODDITIES = {
+    "volatile": "volatile, or a macro for something that is",
+    "aggregates": "an aggregate",
+    "UNNEST": "set-returning",
+}
+# DuckDB guesses that a filter keeps one row of a file in this many.
+_FILTERED = 5
 _UNITS = {"bytes": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40}
 
 
@@ -39,6 +51,8 @@ class DuckDB(Session):
     is_embedded = True
     widest_integer = "HUGEINT"
     most_gates = 55_000
+    binds_parameters = has_asof_join = True
+    rewriting_seconds = 0.022, 25e-9
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
         super().__init__(connection)
@@ -46,6 +60,7 @@ class DuckDB(Session):
         self.catalog: str = ATTACHED
         """The name of the database file that this engine reads or writes."""
         self.folder: Path | None = None
+        self._named: list[tuple[Any, ...]] | None = None
 
     @classmethod
     def in_memory(cls, limits: Limits) -> Self:
@@ -85,6 +100,18 @@ class DuckDB(Session):
             engine = type(self)(self.connection.cursor(), self.limits).owned(afterwards)
         engine.catalog = catalog
         return engine
+
+    @contextmanager
+    def twin(self, query: str) -> Iterator[Self | None]:
+        if not self._is_shared(query) or re.search("(?i)(next|set)val", query):
+            yield None
+            return
+        with translated():
+            twin = type(self)(self.connection.cursor(), self.limits)
+        try:
+            yield twin
+        finally:
+            twin.abandon()
 
     def attach(self, path: Path, *options: tuple[str, str | bool], name: str = ATTACHED) -> None:
         file = exp.Alias(this=sql.literal(str(path.absolute())), alias=sql.identifier(name))
@@ -187,19 +214,37 @@ class DuckDB(Session):
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         wanted = sql.is_in(sql.call("UPPER", sql.column("function_name")), names)
-        columns = "function_name", "function_type", "stability", "internal"
+        columns = "function_name", "function_type", "stability", "internal", "macro_definition"
         found = [
             (n.upper(), *rest) for n, *rest in self.listing("functions", *columns, where=[wanted])
         ]
         unusual = {name: "set-returning" for name in names if name in _SET_RETURNING}
-        for function, kind, stability, internal in found:
+        for function, kind, stability, internal, definition in found:
             if stability == "VOLATILE":
                 unusual[function] = "volatile"
             elif kind == "aggregate":
                 unusual[function] = "an aggregate"
             elif kind == "macro" and not internal:
                 unusual[function] = "a macro, which may be volatile"
+            elif kind == "macro" and "SELECT" not in definition:  # Such as weighted_avg.
+                called = {name.upper() for name in re.findall(r'(\w+)"?\(', definition)} - {
+                    function
+                }
+                for what in self.unusual_functions(called).values() if called else ():
+                    unusual[function] = what
         return unusual
+
+    def oddity_of(self, call: Expr, rows: exp.Select) -> str | None:
+        """The binder sees through macros, and answers far sooner than duckdb_functions()."""
+        if call.find(exp.Query):
+            return super().oddity_of(call, rows)
+        rows.set("where", exp.Where(this=sql.is_null(exp.Try(this=call))))
+        try:
+            self.describe(rows)
+        except Rejected as error:
+            found = (what for word, what in _ODDITIES.items() if word in str(error))
+            return next(found, "no plain function of one row")
+        return None
 
     def unusual_comparisons(self, *, text: bool) -> str | None:
         usual = {"default_order": "ASCENDING", "default_null_order": "NULLS_LAST"}
@@ -217,11 +262,88 @@ class DuckDB(Session):
                 return "it compares text, and a table of the database has a collation"
         return None
 
-    def is_one_select(self, text: str) -> bool:
-        with suppress(duckdb.Error):
-            kinds = [statement.type for statement in self.connection.extract_statements(text)]
-            return kinds == [duckdb.StatementType.SELECT]
-        return False
+    def _statement_types(self, text: str) -> list[str]:
+        return [statement.type.name for statement in self._parse(text)]
+
+    def check_only_reads(self, text: str) -> None:
+        self.begin_visit()
+        if len(kinds := self._statement_types(text)) != 1:
+            raise not_one_statement(text, len(kinds))
+        if kinds == ["MULTI"]:  # A PIVOT that looks for its columns first, or else anything.
+            # Only a query can stand in brackets.
+            with suppress(Rejected):
+                self._statement_types(self.render(self.language().enclosed(text)))
+                kinds = ["SELECT"]
+        if kinds != ["SELECT"] or (
+            syntax.may_write(text)
+            and syntax.writes(text, self.ask("SELECT json_serialize_sql($1)", [str(text)])[0][0])
+        ):
+            raise not_a_select(text)
+
+    def outlook(self, query: UserText) -> Outlook:
+        if self.aborts_on_error():
+            self.describe(query)
+        explain = f"EXPLAIN (FORMAT JSON) {query.lstrip('; ')}"
+        if not (found := self.ask(explain, query.parameters)):
+            return Outlook()
+        return plans.outlook(found[-1][1])
+
+    def scanned_rows(self, outlook: Outlook) -> float:
+        sizes = (
+            {(row[0], row[1], row[2]): row[4] for row in self._names()} if outlook.filtered else {}
+        )
+        rows = outlook.rows
+        for name, kept in outlook.filtered:
+            place = tuple(self.language().parse_name(name or "") or ())
+            rows += max((sizes.get(place) or _FILTERED * kept) - kept, 0)  # type: ignore[arg-type]
+        return rows
+
+    def finds_its_columns(self, text: str) -> bool:
+        """Whether it is a PIVOT that runs a query even to be described."""
+        return "pivot" in text.lower() and self._statement_types(text) == ["MULTI"]
+
+    def has_true_averages(self, query: exp.Query) -> bool:
+        """Whether AVG stays in the plan. Otherwise it is a quotient of doubles, rounded thrice."""
+        *_, plan = self._plans(query).values()
+        return bool(re.search(r'"avg\(#\d+\)( EXPORT_STATE)?"', plan))
+
+    def mean_the_same(self, a: str, b: str) -> bool:
+        trees = self.ask("SELECT json_serialize_sql($1), json_serialize_sql($2)", [str(a), str(b)])
+        return syntax.are_alike(*trees[0])
+
+    def _end_call(self) -> None:
+        self._named = None
+        super()._end_call()
+
+    def _names(self) -> list[tuple[Any, ...]]:
+        if self._named is None:
+            self._named = self.ask(_TABLES_AND_VIEWS)
+        return self._named
+
+    def _candidates(self, table: exp.Table) -> list[tuple[Any, ...]]:
+        """The tables and views that a name might mean, whatever the search path."""
+        *qualifiers, name = (ascii_lower(part.name) for part in table.parts)
+        return [
+            row
+            for row in self._names()
+            if ascii_lower(row[2]) == name and set(map(ascii_lower, row[:2])).issuperset(qualifiers)
+        ]
+
+    def is_stored(self, table: exp.Table) -> bool:
+        return {row[3] for row in self._candidates(table)} == {None}
+
+    def view_definition(self, table: exp.Table) -> tuple[str, Sequence[str]] | None:
+        if len(found := self._candidates(table)) != 1 or found[0][3] is None:
+            return None
+        catalog, schema, _, number, _ = found[0]
+        ((text, is_found),) = self.ask(
+            "SELECT sql, in_search_path(database_name, schema_name) FROM duckdb_views() "
+            "WHERE view_oid = $1 AND database_name = $2",
+            [number, catalog],
+        )
+        if not text or not (is_found or table.db):
+            return None
+        return text, () if catalog == "temp" else (catalog, schema)
 
     def computed_tables(self) -> set[tuple[str, str]]:
         """The tables of the file, by schema and name, that have a generated column."""
@@ -236,6 +358,18 @@ class DuckDB(Session):
         name = self.new_name()
         ((rows,),) = self.run(sql.create_table(sql.table(name), query, temporary=True))
         return WorkTable(name, rows)
+
+    def create_from(self, query: UserText) -> WorkTable:
+        name = self.new_name()
+        statement = sql.create_table(
+            sql.table(name), self.language().enclosed(query), temporary=True
+        )
+        try:
+            self.ask(sql.render(statement), query.parameters, query.waits)
+        except TimedOut:  # Perhaps just after it was made.
+            self.drop(WorkTable(name, 0))
+            raise
+        return WorkTable(name, -1)
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
         with self.register(data) as registered:

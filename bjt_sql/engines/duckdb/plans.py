@@ -1,9 +1,11 @@
 """What DuckDB's plans say of a query: what it reads, and whether a row can make it fail."""
 
+import json
 import re
 from collections.abc import Iterator
 from typing import Any
 
+from bjt_sql.engines.base import Outlook
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.model import types
 
@@ -21,10 +23,40 @@ _TOTAL_FUNCTIONS = set(
 # The logarithm of each type's largest value.
 _WHOLE_DIGITS = {"TINYINT": 2.1, "SMALLINT": 4.5, "INTEGER": 9.3, "BIGINT": 18.9, "HUGEINT": 38.2}
 _CALLS = ("BOUND_FUNCTION", "BOUND_AGGREGATE")
+# A row of text takes as long to read as this many stored rows.
+_PARSED = 8
 
 
 PlanScan = tuple[str, list[str] | None]
 """Something that may read a table, and that table's name if the plan gives it."""
+
+
+def outlook(plan: str) -> Outlook:
+    try:
+        nodes = json.loads(plan)
+    except RecursionError:
+        return Outlook(has_effects=True)
+    rows, streams, filtered = 0.0, False, []
+    for node in nodes:
+        nodes += node["children"]
+        about, name = node.get("extra_info", {}), node["name"]
+        count = float(about.get("Estimated Cardinality", 0))
+        if node["children"] or re.search("CTE|DELIM", name):
+            continue
+        rows += count * (_PARSED if re.search("CSV|JSON", name) else 1)
+        if "Filters" in about:
+            filtered.append((about.get("Table"), count))
+        # An Arrow table tells its length, and a reader cannot.
+        streams |= "ARROW" in name and count <= 1
+    names = " ".join(node["name"] for node in nodes)
+    return Outlook(
+        rows,
+        joins=bool(re.search("JOIN|CROSS_PRODUCT", names)),
+        aggregates=bool(re.search("AGGREGATE|GROUP_BY", names)),
+        filtered=tuple(filtered),
+        streams=streams,
+        has_effects=bool(re.search(r"\b(next|set)val\(", plan)),
+    )
 
 
 def explained_scans(plan: Any) -> Iterator[PlanScan]:

@@ -1,8 +1,13 @@
 """A connection to DuckDB: its owner, settings and transaction, and running a statement on it."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import re
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from types import FrameType, ModuleType
 from typing import Any, Self, TypeVar
 
 import duckdb
@@ -10,15 +15,16 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine
+from bjt_sql.engines.base import Engine, Parameters, TimedOut
 from bjt_sql.engines.duckdb.exceptions import of_stream, translated
-from bjt_sql.engines.interrupts import cancelling
+from bjt_sql.engines.interrupts import cancelling, cancelling_after
 from bjt_sql.engines.sharing import closer
 from bjt_sql.errors import BjtError
 from bjt_sql.sql import Expr
 
 _PARALLEL_ROWS = 100_000
 _BATCH_ROWS = 16_384
+_POLL_SECONDS = 0.001
 _T = TypeVar("_T")
 # These change how a result is handed over, and not what it is.
 _ARROW_SETTINGS = {
@@ -35,6 +41,14 @@ _OWN_SETTINGS = {
     "preserve_identifier_case": "true",
     "preserve_insertion_order": "true",
 }
+# The types that `df()` always converts, and exactly.
+_PLAIN_TYPES = set("BOOLEAN TINYINT SMALLINT INTEGER BIGINT FLOAT DOUBLE VARCHAR".split())
+_NO_TABLES = (type(None), str, int, float, list, tuple, Path, ModuleType, duckdb.DuckDBPyConnection)
+_CALL = compile("_bjt_call()", "<bjt-sql>", "eval")
+_TRANSACTION = "SELECT txid_current()"
+_VISIT = """SELECT txid_current(), epoch_us(now()),
+        current_setting('search_path') <> '' OR count(*) > 0
+    FROM duckdb_views() WHERE database_name = 'temp' AND NOT internal"""
 _ABORTED = "DuckDB has aborted your transaction, so roll it back and do its work again"
 
 
@@ -42,7 +56,11 @@ _ABORTED = "DuckDB has aborted your transaction, so roll it back and do its work
 class _Visit:
     """What one call has learnt of the caller's connection, and what it must undo there."""
 
+    transaction: int | None
+    """The number of the transaction that its first statement ran in."""
     in_transaction: bool | None = None
+    is_private: bool = True
+    """Whether a name may mean something else on another connection."""
     settings: ExitStack | None = None
 
 
@@ -52,9 +70,12 @@ class Session(Engine):
         self.connection = connection
         self._suppliers: list[Engine] = []
         self._threads: int | None = None
-        self._serial = self._is_serial = False
+        self._serial = self._is_serial = self._is_abandoned = False
         self._release: Callable[[], object] | None = None
         self._visit: _Visit | None = None
+        self._bound: tuple[str, Any] | None = None
+        self._parsed: tuple[str | None, list[Any]] = None, []
+        self._variables: tuple[dict[str, Any], Mapping[str, Any]] = {}, {}
 
     def owned(self, afterwards: Callable[[], object] | None = None) -> Self:
         """Take the connection for our own, to set up and to close."""
@@ -75,23 +96,68 @@ class Session(Engine):
         if self._release is not None:
             self._release()
 
+    def abandon(self) -> None:
+        """Stop the call that another thread is making, and close the connection."""
+        self._is_abandoned = True
+        while not self._lock.acquire(timeout=_POLL_SECONDS):
+            self._interrupt()
+        try:
+            with suppress(duckdb.Error):
+                self.connection.close()
+        finally:
+            self._lock.release()
+
     def begin_visit(self) -> None:
         """Before a call's first statement on the caller's connection, and no sooner."""
         if self._release is None and self._calls and self._visit is None:
-            self._visit = _Visit()
-            self._is_aborted()  # Like any execute(), it ends a result that was not read to its end.
+            self._visit = _Visit(None)
+            # Like any execute(), it ends a result that was not read to its end.
+            with suppress(duckdb.Error):
+                before = time.time_ns() // 1000
+                ((number, began, is_private),) = self.connection.execute(_VISIT).fetchall()
+                # A transaction that began with this very statement is not the caller's.
+                is_new = before <= began <= time.time_ns() // 1000
+                self._visit = _Visit(number, False if is_new else None, is_private)
 
     def _end_call(self) -> None:
-        visit, self._visit = self._visit, None
+        visit, self._visit, self._bound = self._visit, None, None
         if visit is not None and visit.settings is not None:
             visit.settings.close()
 
     def aborts_on_error(self) -> bool:
         self.begin_visit()
         if self._visit is not None and self._visit.in_transaction is None:
-            number = sql.select([sql.call("TXID_CURRENT")])
-            self._visit.in_transaction = self.run(number.copy()) == self.run(number)
+            first = self._visit.transaction or self.ask(_TRANSACTION)[0][0]
+            self._visit.in_transaction = self.ask(_TRANSACTION) == [(first,)]
         return self._visit is not None and bool(self._visit.in_transaction)
+
+    def can_time_out(self) -> bool:
+        return not self.aborts_on_error()
+
+    def _is_shared(self, query: str) -> bool:
+        """Whether it reads no frame or stream: those are temporary views, or Python's variables."""
+        self.begin_visit()
+        if self._visit is None or self._visit.is_private:
+            return False
+        outer, inner = self._variables
+        values = (inner.get(word, outer.get(word)) for word in set(re.findall(r"\w+", query)))
+        return all(isinstance(value, _NO_TABLES) or callable(value) for value in values)
+
+    @contextmanager
+    def seeing(self, frame: FrameType) -> Iterator[None]:
+        """Let a name that is no table mean a variable of this frame, as in DuckDB's own calls."""
+        earlier, self._variables = self._variables, (frame.f_globals, dict(frame.f_locals))
+        try:
+            if self._release is not None:
+                self._change({"python_enable_replacements": "true"})
+            yield
+        finally:
+            self._variables = earlier
+
+    def _call(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """DuckDB looks for frames among the variables of whoever calls it, so ours are hidden."""
+        outer, inner = self._variables
+        return eval(_CALL, outer, {**inner, "_bjt_call": partial(method, *arguments, **options)})
 
     def expect_arrow(self) -> None:
         self.begin_visit()
@@ -153,6 +219,8 @@ class Session(Engine):
                     engine.connection.interrupt()
 
     def _interruptibly(self, work: Callable[[], _T]) -> _T:
+        if self._is_abandoned:
+            raise TimedOut("its work is no longer needed")
         self.begin_visit()
         self._set_threads()
         try:
@@ -170,21 +238,75 @@ class Session(Engine):
             return isinstance(error, duckdb.TransactionException)
         return False
 
+    @contextmanager
+    def _within(self, waits: Iterable[float] | None) -> Iterator[None]:
+        if waits is None:
+            yield
+            return
+        with cancelling_after(waits, self._interrupt) as is_up:
+            try:
+                yield
+            except duckdb.Error as error:
+                # A Python scan that is interrupted fails in words of its own.
+                if is_up.is_set():
+                    raise TimedOut("its time was up") from error
+                raise
+
     def run(self, statement: Expr) -> list[tuple[Any, ...]]:
-        text = sql.render(statement)
-        return self._interruptibly(lambda: self.connection.execute(text).fetchall())
+        return self.ask(sql.render(statement))
+
+    def ask(
+        self, text: str, parameters: Parameters | None = None, waits: Iterable[float] | None = None
+    ) -> list[tuple[Any, ...]]:
+        def work() -> list[tuple[Any, ...]]:
+            with self._within(waits):
+                return list(self._call(self.connection.execute, text, parameters).fetchall())
+
+        return self._interruptibly(work)
+
+    def _parse(self, text: str) -> list[Any]:
+        """DuckDB's statements. The last are kept, since they are about to be run."""
+        if self._parsed[0] != text:
+            with translated():
+                found = self.connection.extract_statements(text)
+            self._parsed = text if len(found) == 1 else None, found
+        return self._parsed[1]
 
     def relation(self, query: exp.Query | str, read: Callable[[Any], _T]) -> _T:
         """Unlike `run`, a query that fails to bind leaves the caller's transaction usable."""
         text = query if isinstance(query, str) else sql.render(query)
-        return self._interruptibly(lambda: read(self.connection.sql(text)))
+
+        def work() -> _T:
+            parameters = getattr(text, "parameters", None)
+            if self._visit is not None and self._visit.in_transaction is not False:
+                self._parse(text)  # Found by `sql`, a syntax error would abort a transaction.
+            with self._within(getattr(text, "waits", None)):
+                if text is not query or parameters is not None or not self._calls:
+                    return read(self._call(self.connection.sql, text, params=parameters))
+                # A rewritten query is described and then run, and binding it takes time.
+                if self._bound is None or self._bound[0] != text:
+                    given = self._parsed[1][0] if self._parsed[0] == text else text
+                    self._bound = text, self._call(self.connection.sql, given)
+                return read(self._bound[1])
+
+        return self._interruptibly(work)
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
         self.expect_arrow()
         return self.relation(query, lambda relation: relation.to_arrow_table())
 
-    def fetch_frame(self, query: str) -> tuple[Any, pa.Table]:
-        result = self.relation(query, lambda relation: relation.materialize())
+    def row(self, query: str) -> Sequence[Any]:
+        if self.aborts_on_error():
+            return super().row(query)
+        return self.ask(query, getattr(query, "parameters", None))[0]
+
+    def fetch_frame(self, query: str) -> tuple[Any, pa.Table | None]:
+        def read(relation: Any) -> Any:
+            is_plain = _PLAIN_TYPES.issuperset(map(str, relation.types))
+            return relation.df() if is_plain else relation.materialize()
+
+        if not isinstance(result := self.relation(query, read), duckdb.DuckDBPyRelation):
+            return result, None
         try:
             frame = result.df()
         except duckdb.ConversionException:  # Such as the date 'infinity'.
@@ -192,14 +314,18 @@ class Session(Engine):
             return None, result.to_arrow_table()
         whole = {}
         for at, (name, kind) in enumerate(zip(result.columns, map(str, result.types), strict=True)):
-            if kind.startswith(("HUGEINT", "DECIMAL(")):
-                self.expect_arrow()
+            if kind == "HUGEINT" and not (abs(cells := frame.iloc[:, at].array) >= 2**53).any():
+                # Doubles hold these exactly.
+                frame.isetitem(at, cells.astype("Int64" if cells.isna().any() else "int64"))
+            elif kind.startswith(("HUGEINT", "DECIMAL(")):
+                if not kind.startswith("DECIMAL(38"):
+                    self.expect_arrow()
                 values = result.select(duckdb.ColumnExpression(name)).to_arrow_table().column(0)
                 if kind == "HUGEINT":
                     whole[str(at)] = values
                 else:
                     frame.isetitem(at, values.to_pandas())
-        return frame, pa.table(whole)
+        return frame, pa.table(whole) if whole else None
 
     @contextmanager
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:

@@ -2,18 +2,18 @@
 
 import io
 import json
-from collections.abc import Collection, Generator, Iterable
+import re
+from collections.abc import Collection, Generator, Iterable, Sequence
 from contextlib import closing
 from typing import Any, Self
 
 import psycopg
 import pyarrow as pa
 import pyarrow.csv as pacsv
-import sqlglot
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Rejected, WorkTable
+from bjt_sql.engines.base import Engine, Outlook, Rejected, UserText, WorkTable
 from bjt_sql.engines.dialects import Dialect, PostgresDialect
 from bjt_sql.engines.postgres import values
 from bjt_sql.engines.postgres.held import Held, with_rows
@@ -23,10 +23,16 @@ from bjt_sql.engines.spelling import value_text
 from bjt_sql.errors import InputError
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.user_sql import Unreadable, check_only_reads, without_semicolon
 
 _NAME_BYTES, _BATCH_ROWS = 63, 20_000
 _TYPE = """SELECT format_type(oid, {modifier}), typcollation <> 0
     FROM pg_catalog.pg_type WHERE oid = {oid}"""
+
+# A view's owner may see rows that its reader may not.
+_VIEW = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
+    WHERE oid = to_regclass({name}) AND relkind = 'v' AND reloptions IS NULL
+    AND NOT EXISTS (SELECT FROM pg_catalog.pg_class WHERE relrowsecurity)"""
 
 
 class Postgres(Engine):
@@ -36,6 +42,7 @@ class Postgres(Engine):
     division = "typed"
     infers_null_types = False
     most_columns = 1_664
+    rewriting_seconds = 0.05, 500e-9
 
     def __init__(self, connection: Connection, *, owned: bool = False) -> None:
         super().__init__(connection)
@@ -76,8 +83,12 @@ class Postgres(Engine):
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
         is_styled = isinstance(query, str) and self.session.state.styles
-        texts = self._as_the_session_would(str(query)) if is_styled else self._texts(query)
+        with self.session.within(getattr(query, "waits", None)):
+            texts = self._as_the_session_would(str(query)) if is_styled else self._texts(query)
         return self.typed(values.partly_typed(texts))
+
+    def can_time_out(self) -> bool:
+        return True
 
     def _as_the_session_would(self, query: str) -> pa.Table:
         """A cast to text follows the caller's settings. Ours apply only once all rows are made."""
@@ -152,6 +163,9 @@ class Postgres(Engine):
                 self._key_types[kind] = TEXT
         return self._key_types.get(kind, kind)
 
+    def merges_unlike_values(self, kind: str) -> bool:
+        return kind == values.NUMERIC or super().merges_unlike_values(kind)
+
     def label(self, value: object) -> str:
         return value_text(value) if isinstance(value, bytes) else super().label(value)
 
@@ -164,6 +178,16 @@ class Postgres(Engine):
             rows = self.session.execute(text).command_tuples
             self._analyze(name)
         return WorkTable(name, rows)
+
+    def create_from(self, query: UserText) -> WorkTable:
+        if not self.session.state.makes_tables:
+            return super().create_from(query)
+        name = self.new_name()
+        statement = sql.create_table(
+            sql.table(name), self.language().enclosed(query), temporary=True
+        )
+        with self.session.within(query.waits), self.session.statements(styled=False):
+            return WorkTable(name, self.session.execute(self.render(statement)).command_tuples)
 
     def _analyze(self, name: str) -> None:
         """Autovacuum never sees a temporary table."""
@@ -251,7 +275,15 @@ class Postgres(Engine):
         unusual |= {function: "volatile" for function, stability, _, _ in found if stability == "v"}
         return unusual | {function: "an aggregate" for function, _, kind, _ in found if kind == "a"}
 
-    def is_one_select(self, text: str) -> bool:
+    def check_only_reads(self, text: str) -> None:
+        try:
+            check_only_reads(text, self.dialect)
+        except InputError as error:
+            is_table = re.match(r"(?i)\s*TABLE\b", text)
+            if not (isinstance(error, Unreadable) or is_table) or not self._is_one_query(text):
+                raise
+
+    def _is_one_query(self, text: str) -> bool:
         """The server lets nothing else stand in brackets, not even a CTE that writes."""
         if text[len(_one_statement(text)) :].strip("; \t\r\n"):
             return False
@@ -260,6 +292,33 @@ class Postgres(Engine):
         except Rejected:
             return False
         return True
+
+    def _explained(self, query: str) -> str:
+        text = f"EXPLAIN (VERBOSE, FORMAT JSON) {_one_statement(query)}"
+        with self.session.statements(len(text), styled=False):
+            return str(self.session.texts(self.session.execute(text))[0][0].as_py())
+
+    def outlook(self, query: UserText) -> Outlook:
+        nodes = [json.loads(plan := self._explained(query))[0]["Plan"]]
+        for node in nodes:
+            nodes += node.get("Plans", [])
+        names = " ".join(node["Node Type"] for node in nodes)
+        # A scan's estimate is of the rows that pass its filter, but its cost is of them all.
+        rows = sum(50 * node["Total Cost"] for node in nodes if "Plans" not in node)
+        return Outlook(
+            rows,
+            joins=bool(re.search("Join|Nested Loop|Foreign", names)),
+            aggregates=bool(re.search("Aggregate|Group|Unique|Foreign", names)),
+            has_effects=bool(re.search(r"\b(next|set)val\(", plan)),
+        )
+
+    def mean_the_same(self, a: str, b: str) -> bool:
+        first, second = (json.loads(self._explained(text))[0]["Plan"] for text in (a, b))
+        return bool(first == second)
+
+    def view_definition(self, table: exp.Table) -> tuple[str, Sequence[str]] | None:
+        name = ".".join(part.sql(self.dialect) for part in table.parts)
+        return next(((text, ()) for (text,) in self.session.ask(_VIEW, name=name)), None)
 
     def unusual_comparisons(self, *, text: bool) -> str | None:
         if self.session.state.settings["standard_conforming_strings"] != "on":
@@ -272,10 +331,4 @@ class Postgres(Engine):
 
 
 def _one_statement(query: str) -> str:
-    """Without the semicolon, so that it can stand in brackets."""
-    try:
-        tokens = sqlglot.tokenize(query, "postgres")
-    except sqlglot.errors.TokenError:
-        return query
-    ends = [token.start for token in tokens if token.token_type is sqlglot.TokenType.SEMICOLON]
-    return query[: min(ends, default=len(query))]
+    return without_semicolon(query, "postgres")

@@ -7,8 +7,10 @@ as the server's own text, so that no adapter of the caller's has a say.
 
 import codecs
 import itertools
+import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +21,7 @@ import pyarrow as pa
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import TransactionStatus
 
-from bjt_sql.engines.base import Overflow, Rejected
+from bjt_sql.engines.base import Overflow, Rejected, TimedOut
 from bjt_sql.engines.dialects import postgres_text
 from bjt_sql.engines.postgres.values import text_field
 from bjt_sql.errors import BjtError, EngineError, InputError, TooLarge
@@ -34,12 +36,12 @@ _TEXT_SETTINGS = {
     "array_nulls": ("on", "on"),
     "xmloption": ("content", "content"),
 }
-_OTHER_SETTINGS = (
-    "client_encoding jit server_encoding standard_conforming_strings transaction_read_only".split()
-)
+_OTHER_SETTINGS = """client_encoding jit server_encoding standard_conforming_strings
+statement_timeout transaction_read_only""".split()
 # Compiling a longer statement to machine code takes far longer than running it.
 _MOST_COMPILED_CHARACTERS = 10_000
 _REJECTIONS = (psycopg.ProgrammingError, psycopg.DataError, psycopg.NotSupportedError)
+_SECONDS = {"ms": 0.001, "s": 1, "min": 60, "h": 3600, "d": 86_400}
 _CLASHES = {"23505", "42P06", "42P07", "42710", "40001", "40P01"}
 
 
@@ -183,6 +185,24 @@ class Session:
                 self._send(b"SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
             with self.changing(settings):
                 yield
+
+    @contextmanager
+    def within(self, waits: Iterable[float] | None) -> Iterator[None]:
+        """Stop a statement after this time, unless the session's own limit comes sooner."""
+        seconds, own = max(waits or [math.inf]), self.state.settings["statement_timeout"]
+        number, unit = re.findall(r"\d+|[a-z]+", f"{own} ms")[:2]
+        if math.isinf(seconds) or 0 < int(number) * _SECONDS[unit] <= seconds:
+            yield
+            return
+        start, limit = time.monotonic(), str(min(math.ceil(1000 * seconds), 2**31 - 1))
+        try:
+            with self.transaction(), self.changing({"statement_timeout": limit}):
+                yield
+        except EngineError as error:
+            is_cancelled = isinstance(error.__cause__, psycopg.errors.QueryCanceled)
+            if is_cancelled and time.monotonic() - start >= seconds:
+                raise TimedOut(f"it took over {seconds:.3f} s") from error
+            raise
 
     def _send(self, statement: bytes) -> Any:
         # Or, on seeing a DROP, psycopg would deallocate the session's prepared statements.

@@ -18,12 +18,13 @@ from pyspark.sql import DataFrame, SparkSession
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Overflow, Rejected, Scratch, WorkTable
+from bjt_sql.engines.base import Engine, Outlook, Overflow, Rejected, Scratch, UserText, WorkTable
 from bjt_sql.engines.interrupts import cancelling
 from bjt_sql.engines.sharing import closer
 from bjt_sql.engines.spark.sessions import acquire
 from bjt_sql.errors import BjtError, EngineError, InputError
 from bjt_sql.sql import Expr
+from bjt_sql.user_sql import Unreadable, check_only_reads
 
 SCRATCH_SETTING = "spark.bjt.scratch"
 _TYPES = {
@@ -47,6 +48,7 @@ class Spark(Engine):
     exact_digits = 6
     division = "decimal"
     shuffles = True
+    rolls_up_no_rows = False
 
     def __init__(self, session: SparkSession, release: Callable[[], None] | None = None) -> None:
         super().__init__(self)  # A session serves any number of threads.
@@ -202,6 +204,29 @@ class Spark(Engine):
 
     def estimated_rows(self, query: exp.Query) -> float:
         return float(self.run(sql.select([sql.count()], query))[0][0])
+
+    def check_only_reads(self, text: str) -> None:
+        try:
+            check_only_reads(text, self.dialect)
+        except Unreadable as error:
+            try:  # Spark runs a command as soon as it is given one, so only its parser is asked.
+                with translated():
+                    self.session._jsparkSession.sessionState().sqlParser().parseQuery(text)
+            except BjtError:
+                raise error from None
+
+    def outlook(self, query: UserText) -> Outlook:
+        with translated():
+            plan = self.frame(str(query))._jdf.queryExecution().analyzed().toString()
+        return Outlook(
+            joins="Join " in plan, aggregates=bool(re.search("Aggregate|Distinct", plan))
+        )
+
+    def mean_the_same(self, a: str, b: str) -> bool:
+        with translated():
+            # Until it is optimised, a plan holds numbers that differ for each CTE and BETWEEN.
+            plans = (self.frame(str(text))._jdf.queryExecution().optimizedPlan() for text in (a, b))
+            return bool(next(plans).sameResult(next(plans)))
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         unusual = {}

@@ -1,7 +1,7 @@
 """The one walk over a schedule in the paper's form: a query for each valuation and step.
 
-Marginals, scripts, case-keyed scoring and `query` differ only in how they read a valuation, in
-the values that a step computes, and in where they keep its result.
+Marginals, scripts and case-keyed scoring differ only in how they read a valuation, in the
+values that a step computes, and in where they keep its result.
 """
 
 import time

@@ -1,136 +1,192 @@
-"""Running a SELECT rewritten where that is safe and helps, and otherwise as it stands."""
+"""Running a query as it stands or rewritten, whichever is faster.
 
-import re
-from collections.abc import Callable
+Estimates miss hot keys, and most queries need no rewriting. So the plain query runs first, for
+about as long as a rewritten one would take. Only one that overruns is analysed at all.
+"""
+
+import logging
+import math
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from functools import cached_property
 from typing import TypeVar
 
-from sqlglot import exp
-
-from bjt_sql.engines.base import Engine, Rejected
-from bjt_sql.errors import InputError, within
-from bjt_sql.model.types import TEXT
-from bjt_sql.tasks.query.joins import Unchanged, brief
-from bjt_sql.tasks.query.measures import AGGREGATES, function_name
-from bjt_sql.tasks.query.rewriting import Rewriting
-from bjt_sql.tasks.query.selects import Select
-from bjt_sql.tasks.query.sizes import check_fans_out
-from bjt_sql.tasks.query.transactions import check_tables
-from bjt_sql.user_sql import Unreadable, parse_select
+from bjt_sql.engines.base import (
+    Engine,
+    Outlook,
+    Overflow,
+    Parameters,
+    Rejected,
+    Scratch,
+    TimedOut,
+    UserText,
+)
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import BjtError, InputError, within
+from bjt_sql.tasks.query.arrow_readers import copy_streams
+from bjt_sql.tasks.query.deciding import Decisions, Situation, check_any_can_be_rewritten
+from bjt_sql.tasks.query.once import not_once
+from bjt_sql.tasks.query.parameters import bound
+from bjt_sql.tasks.query.terms import Unchanged
+from bjt_sql.tasks.query.whole_statement import Statement
 
 _T = TypeVar("_T")
-# Functions that every database has as pure, which saves the time of asking.
-_PURE = AGGREGATES | set(
-    """ABS CEIL COALESCE CONCAT DATE_PART DATE_TRUNC DAY EXP FLOOR GREATEST GROUPING LEAST LEFT
-    LENGTH LN LOWER MONTH NULLIF POWER RIGHT ROUND SQRT STRFTIME SUBSTR UPPER YEAR""".split()
-)
+_LOG = logging.getLogger("bjt_sql.query")
+# No plain plan gets through a join of this many rows.
+_HOPELESS_ROWS = 1e15
+# A run that has had this many times the least patience is worth a look before it is thrown away.
+_MUCH_TO_LOSE = 3
+
+
+def _may_gain(outlook: Outlook) -> bool:
+    return outlook.joins and outlook.aggregates and not outlook.has_effects
+
+
+def _patience(engine: Engine, rows: float) -> float:
+    least, each = engine.rewriting_seconds
+    return max(least, each * rows)
 
 
 class UserQuery:
-    """A user's SELECT, checked by the database before anything is run."""
+    """A user's query, which is known only to read."""
 
-    def __init__(self, engine: Engine, text: str) -> None:
+    def __init__(
+        self, engine: Engine, text: str, parameters: Parameters | None = None, *, once: bool = False
+    ) -> None:
         if not isinstance(text, str):
             raise InputError("the query must be text, and comes after the database")
-        self._engine, self.text = engine, text
-        self.rewriting: Rewriting | None = None
-        self.reason = ""
-        """Why it is not rewritten."""
-        parsed = self._parse()
+        self.engine, self._once = engine, once
+        self._has_overrun = False
+        self.text = bound(engine, text, parameters)
         with within("the query", Rejected):
-            self._columns = engine.describe(text)
-        self.names = [name for name, _ in self._columns]
-        try:
-            if parsed is None:
-                raise Unchanged("it has syntax that sqlglot does not read")
-            select = Select(engine, parsed, self.names)
-            if engine.aborts_on_error():
-                check_tables(select.join)
-            check_fans_out(select.join)
-            self._check_is_repeatable(select)
-            rewriting = Rewriting(select)
-            if [kind for _, kind in engine.describe(rewriting.statement())] != [
-                k for _, k in self._columns
-            ]:
-                raise Unchanged("rewriting would change the type of a column")
-            self.rewriting = rewriting
-        except Unchanged as reason:
-            self.reason = str(reason)
-        except (Rejected, RecursionError) as error:
-            self.reason = f"a part of it fails on its own ({error})"
+            engine.check_only_reads(self.text)
+            self._is_pivot = isinstance(engine, DuckDB) and engine.finds_its_columns(self.text)
 
-    def _parse(self) -> exp.Query | None:
+    @cached_property
+    def _outlook(self) -> Outlook:
+        # Even to be planned, such a PIVOT runs a query.
+        return Outlook() if self._is_pivot and not self._once else self.engine.outlook(self.text)
+
+    @cached_property
+    def _rows(self) -> float:
+        return self.engine.scanned_rows(self._outlook)
+
+    def patience(self) -> float:
+        """The seconds that the plain query is given, where it can be stopped."""
+        return _patience(self.engine, self._rows) if self.engine.can_time_out() else 0
+
+    def _statement(self, text: UserText) -> Statement:
+        if self._is_pivot:
+            raise Unchanged("it has a PIVOT that looks for its own columns")
+        if self._outlook.has_effects:
+            raise Unchanged("it calls a volatile function that uses up a sequence")
         try:
-            return parse_select(self.text, self._engine.dialect)
-        except Unreadable:
-            words = re.sub(r"'[^']*'|\"[^\"]*\"|--.*", " ", self.text)
-            # Some databases let a SELECT's CTE write.
-            if re.search(
-                r"(?i)\b(insert|update|delete|merge|copy)\b", words
-            ) or not self._engine.is_one_select(self.text):
+            return Statement(self.engine, text)
+        except RecursionError:
+            raise Unchanged("it is nested too deeply") from None
+
+    def decisions(self) -> Decisions:
+        """Those of `run` if the plain query overruns, but by counting rather than by the clock."""
+        with within("the query", Rejected):
+            try:
+                if self._outlook.streams:
+                    raise Unchanged(
+                        "it reads a stream, which is copied and planned only when it runs"
+                    )
+                situation = Situation(self._rows, self._once, explains=True)
+                try:
+                    return self._decided(self._statement(self.text), situation)
+                except (Rejected, Overflow):
+                    return self._decided(
+                        self._statement(self.text), replace(situation, is_careful=True)
+                    )
+            except Unchanged as reason:
+                self._give_up(reason)
                 raise
-            return None
 
-    def _check_is_repeatable(self, select: Select) -> None:
-        """Rewritten, an expression is evaluated once for a table's row, not for each joined row."""
-        query, join = select.query, select.join
-        if sample := query.find(exp.TableSample):
-            raise Unchanged(f"it draws a sample, {brief(sample)}")
-        calls = (
-            node for node in query.find_all(exp.Anonymous) if not isinstance(node.parent, exp.Table)
-        )
-        names = {name for node in calls if (name := function_name(node))} - _PURE
-        inner = {
-            function_name(n)
-            for q in query.find_all(exp.Select)
-            if q is not query
-            for n in q.find_all(exp.Anonymous)
-        }
-        outer = {
-            function_name(n)
-            for n in query.walk(prune=lambda p: isinstance(p, exp.Query) and p is not query)
-        }
-        for name, kind in sorted(self._engine.unusual_functions(names).items() if names else []):
-            if kind != "an aggregate" or name in outer or name not in inner:
-                why = " that cannot be built from sums, minima and maxima" * (
-                    kind == "an aggregate"
-                )
-                raise Unchanged(f"{name.lower()}() is {kind}{why}")
-        has_text = any(
-            join.type_of(t, cell) == TEXT for t in join.tables for cell in t.cells.values()
-        )
-        if oddity := self._engine.unusual_comparisons(text=has_text):
-            raise Unchanged(oddity)
-        if query.find(exp.Collate):
-            raise Unchanged("it has a collation")
+    def _give_up(self, reason: Unchanged) -> None:
+        if self._once and self._outlook.joins:
+            raise not_once(reason) from None
+        _LOG.debug("runs unchanged: %s", reason)
 
-    def run(self, read: Callable[[str], _T]) -> _T:
+    def _decided(self, statement: Statement, situation: Situation) -> Decisions:
+        decisions = Decisions(statement, situation)
+        decisions.decide()
+        return decisions
+
+    def run(self, read: Callable[[UserText], _T]) -> _T:
         """`read` runs a statement."""
-        for statement in self._statements():
-            try:
-                return read(statement)
-            except Rejected as error:
-                # Perhaps on a row that the join would have dropped before evaluating it.
-                self.reason = f"rewritten, it failed ({error})"
-        self.rewriting = None
         with within("the query", Rejected):
-            return read(self.text)
+            if self._is_pivot and not self._once:
+                return read(self.text)
+            tries = not self._once and self.engine.can_time_out()
+            with (
+                self.engine.twin(self.text) if tries else nullcontext() as twin,
+                suppress(TimedOut),
+            ):
+                if twin is not None:
+                    return read(UserText.of(self.text, self.text.parameters, self._waits(twin)))
+            with Scratch.on(self.engine) as scratch:
+                return self._planned(read, scratch, tries=tries)
 
-    def _statements(self, *, pretty: bool = False) -> list[str]:
-        if self.rewriting is None:
-            return []
-        widths = [False, True] if self.rewriting.may_overflow else [False]
-        if self._engine.aborts_on_error():  # There is no second try.
-            widths = widths[-1:]
-        trees = (self.rewriting.statement(wide_counts=wide) for wide in widths)
-        return [self._engine.render(tree, pretty=pretty) for tree in trees]
+    def _waits(self, twin: Engine) -> Iterator[float]:
+        """Even its plan would cost a quick query a third of its time. So that is asked for only of
+        one that is still running, which is stopped only if there is something to gain."""
+        yield (least := twin.rewriting_seconds[0])
+        try:
+            with twin.working():
+                self._outlook = outlook = twin.outlook(self.text)
+                self._rows = twin.scanned_rows(outlook)
+            yield (seconds := _patience(twin, self._rows) if _may_gain(outlook) else math.inf)
+            self._has_overrun = True
+            if seconds > _MUCH_TO_LOSE * least:
+                with twin.working():
+                    check_any_can_be_rewritten(Statement(twin, self.text))
+        except (Unchanged, RecursionError) as reason:
+            _LOG.debug("runs unchanged: %s", reason)
+            yield math.inf
+        except BjtError:  # It may read a temporary table.
+            return
 
-    def statement(self) -> str:
-        """What runs. Only where a count might overflow does finding out run anything."""
-        *narrow, last = self._statements(pretty=True) or [self.text]
-        for statement in narrow:
-            try:
-                self._engine.fetch(statement)
-            except Rejected:
-                continue
-            return statement
-        return last
+    def _planned(self, read: Callable[[UserText], _T], scratch: Scratch, *, tries: bool) -> _T:
+        text = self.text
+        if not (self._once or _may_gain(self._outlook)):
+            return read(text)
+        try:
+            if self._outlook.streams:
+                text = copy_streams(self._statement(text), scratch)
+                self._outlook = self.engine.outlook(text)
+            if self._outlook.streams:
+                raise Unchanged("it reads a stream that has no name")
+            if tries and not self._has_overrun:
+                with suppress(TimedOut):
+                    return read(UserText.of(text, text.parameters, [self.patience()]))
+            statement = self._statement(text)
+        except Unchanged as reason:
+            self._give_up(reason)
+            return read(text)
+        situation = Situation(self._rows, self._once, overran=tries)
+        return self._rewritten(text, Decisions(statement, situation), read)
+
+    def _rewritten(
+        self, text: UserText, decisions: Decisions, read: Callable[[UserText], _T]
+    ) -> _T:
+        statement, situation = decisions.statement, decisions.situation
+        try:
+            decisions.decide()
+            if decisions.rewritings:
+                _LOG.debug("rewritten: %d of its SELECTs", len(decisions.rewritings))
+                return read(statement.text())
+            reason = decisions.reason()
+        except (Rejected, Overflow) as error:
+            # Perhaps on a row that the join would have dropped before evaluating it.
+            if not (situation.is_careful or self.engine.aborts_on_error()):
+                careful = replace(situation, is_careful=True)
+                return self._rewritten(text, Decisions(self._statement(text), careful), read)
+            is_hopeless = decisions.counts_once or decisions.most_rows > _HOPELESS_ROWS
+            if is_hopeless or self.engine.aborts_on_error():
+                raise
+            reason = f"rewritten, it failed ({error})"
+        _LOG.debug("runs unchanged: %s", reason)
+        return read(text)

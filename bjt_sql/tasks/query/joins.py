@@ -1,223 +1,152 @@
-"""The FROM and WHERE clauses of a query, as tables that share variables."""
+"""The FROM and WHERE clauses of a query, as inner joins with outer joins hung on them."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from sqlglot import exp
 
-from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.model import types
-from bjt_sql.sql import Expr
+from bjt_sql.tasks.query.terms import (
+    NO_TABLES,
+    Table,
+    Tables,
+    Term,
+    binary,
+    fails_without,
+    tables_of,
+)
+
+TypeOf = Callable[[Term], str]
 
 
-class Unchanged(Exception):
-    """The query is to run as it stands. The message says why."""
+@dataclass(frozen=True)
+class Outer:
+    """A LEFT JOIN. A RIGHT JOIN is one with its sides swapped."""
+
+    join: "Join"
+    on: tuple[Term, ...]
+
+    @property
+    def reads(self) -> Tables:
+        """The tables that must be joined before it."""
+        return tables_of(self.on) - self.join.tables
 
 
-@dataclass(eq=False)
-class Table:
-    source: Expr
-    name: str
-    columns: Mapping[str, str]
-    """The type of each, by its name in lower case."""
-    filters: list[Expr] = field(default_factory=list)
-    cells: dict[int, Expr] = field(default_factory=dict)
-    """An expression for each of its variables."""
-
-    def select(self, columns: Mapping[str, Expr], limit: int | None = None) -> exp.Select:
-        where = [condition.copy() for condition in self.filters]
-        return sql.select(columns, self.source.copy(), where=where, limit=limit)
-
-
-def conjuncts(condition: Expr | None) -> Iterator[Expr]:
-    stack = [condition] if condition is not None else []
-    while stack:
-        node = bare(stack.pop())
-        if isinstance(node, exp.And):
-            stack += [node.expression, node.this]
-        else:
-            yield node
-
-
-def bare(node: Expr) -> Expr:
-    while isinstance(node, exp.Paren):
-        node = node.this
-    return node
-
-
-def brief(node: Expr) -> str:
-    text = node.sql("duckdb", comments=False)
-    return text if len(text) <= 60 else f"{text[:57]}..."
-
-
+@dataclass(frozen=True)
 class Join:
-    """Users' expressions are never translated: each is evaluated on its own table, as written."""
+    """The product of the inner tables, then each outer join, and then the conditions."""
 
-    def __init__(self, engine: Engine, query: exp.Select) -> None:
-        self.engine, self._with = engine, query.args.get("with_")
-        self.tables: list[Table] = []
-        self.names: list[str] = []
-        """Of the variables."""
-        self._merged: dict[str, Table] = {}
-        self._equalities: list[tuple[tuple[Table, Expr], tuple[Table, Expr]]] = []
-        self.conditions: list[Expr] = []
-        self.casts_keys = False
-        """Whether comparing two keys takes a cast that might fail."""
-        if not query.args.get("joins"):
-            raise Unchanged("it joins no tables, so rewriting would not help")
-        visible = [self._add(query.args["from_"].this)]
-        for join in query.args["joins"]:
-            if join.side or join.method or join.kind not in ("", "INNER", "CROSS"):
-                kind = "an outer" if join.side else f"a {join.method or join.kind}"
-                raise Unchanged(f"it has {kind} join")
-            table = self._add(join.this)
-            if not (join.kind or join.args.get("on") or join.args.get("using")):
-                visible = []  # USING does not look back past a comma.
-            for name in join.args.get("using") or []:
-                self._join_using(name, visible, table)
-            visible.append(table)
-            self.conditions += conjuncts(join.args.get("on"))
+    inner: tuple[Table, ...]
+    outers: tuple[Outer, ...] = ()
+    conditions: tuple[Term, ...] = ()
 
-    def _add(self, source: Expr) -> Table:
-        plain = {"this", "alias", "db", "catalog", "expressions"}
-        extras = {key for key, value in source.args.items() if value} - plain
-        inner = source.this if isinstance(source, exp.Subquery) else source
-        if (
-            extras
-            or not isinstance(source, exp.Table | exp.Subquery | exp.Values)
-            or (inner is not source and not isinstance(inner, exp.Query))
-        ):
-            raise Unchanged(f"{brief(source)} is not a plain table, subquery or CTE")
-        source = source.copy()
-        name = source.alias_or_name.lower() or f"table {len(self.tables) + 1}"
-        if any(table.name == name for table in self.tables):
-            raise Unchanged(f"two of its tables are called {name}")
-        described = self.describe(sql.star(source.copy()))
-        if described is None:
-            raise Unchanged(f"{name} refers to another of its tables")
-        columns = {column.lower(): kind for column, kind in described}
-        if len(columns) < len(described):
-            raise Unchanged(f"two columns of {name} have the same name")
-        self.tables.append(Table(source, name, columns))
-        return self.tables[-1]
+    @cached_property
+    def ordered(self) -> tuple[Table, ...]:
+        return (*self.inner, *(table for outer in self.outers for table in outer.join.ordered))
 
-    def _join_using(self, name: Expr, visible: list[Table], right: Table) -> None:
-        left = next((table for table in visible if name.name.lower() in table.columns), None)
-        if left is None or self._merged.setdefault(name.name.lower(), left) is not left:
-            raise Unchanged(f"USING ({name.name}) is ambiguous")
-        cell = exp.Column(this=name.copy()) if isinstance(name, exp.Identifier) else name
-        self._equalities.append(((left, cell), (right, cell)))
+    @cached_property
+    def tables(self) -> Tables:
+        return frozenset(self.ordered)
 
-    def scoped(self, query: exp.Query) -> exp.Query:
-        """With the user's CTEs in sight."""
-        if self._with is not None:
-            ours = query.args.get("with_")
-            query.set("with_", self._with.copy())
-            for table in list(ours.expressions) if ours else []:
-                query.args["with_"].append("expressions", table)
-        return query
+    def times(self, other: "Join") -> "Join":
+        return Join(
+            self.inner + other.inner, self.outers + other.outers, self.conditions + other.conditions
+        )
 
-    def describe(self, query: exp.Select) -> list[tuple[str, str]] | None:
-        try:
-            return self.engine.describe(self.scoped(query))
-        except Rejected:
-            return None
+    def where(self, conditions: Iterable[Term]) -> "Join":
+        return replace(self, conditions=tuple(dict.fromkeys((*self.conditions, *conditions))))
 
-    def holders(self, column: exp.Column) -> list[Table]:
-        name, qualifier = column.name.lower(), column.table.lower()
-        if column.db or not isinstance(column.this, exp.Identifier):
-            return []
-        if not qualifier and name in self._merged:
-            return [self._merged[name]]
-        return [t for t in self.tables if name in t.columns and qualifier in ("", t.name)]
+    def left_join(self, other: "Join", on: Iterable[Term]) -> "Join":
+        """What the condition says of the other side alone is that side's filter."""
+        own = [term for term in on if term.tables <= other.tables]
+        outer = Outer(other.where(own), tuple(term for term in on if term not in own))
+        return replace(self, outers=(*self.outers, outer))
 
-    def owners(self, node: Expr) -> list[Table]:
-        """The tables that an expression reads: none, one, or else several."""
-        found = [self.holders(column) for column in node.find_all(exp.Column)]
-        if not node.find(exp.Query, exp.Lambda, exp.Star, exp.Columns) and all(
-            len(f) == 1 for f in found
-        ):
-            return [table for table in self.tables if [table] in found]
-        if (
-            node.find(exp.Columns)
-            or isinstance(node, exp.Star)
-            or (isinstance(node, exp.Column) and node.is_star)
-        ):
-            raise Unchanged(f"{brief(node)} stands for several columns")
-        # Subqueries, lambdas and struct fields have scopes of their own, so the database decides.
-        for tables in [], *([table] for table in self.tables):
-            if self.describe(
-                sql.select([node.copy()], tables[0].source.copy() if tables else None)
-            ):
-                return tables
-        return self.tables
+    def all_conditions(self) -> Iterator[Term]:
+        yield from self.conditions
+        for outer in self.outers:
+            yield from (*outer.on, *outer.join.all_conditions())
 
-    def identity(self, node: Expr) -> str:
-        """The same for two spellings of one expression."""
+    def simplified(self, type_of: TypeOf, present: Tables = NO_TABLES) -> "Join":
+        """The same rows, less those that lack a table of `present`, with fewer outer joins."""
+        for at, outer in enumerate(self.outers):
+            tables = outer.join.tables
+            if tables & present or any(fails_without(term, tables) for term in self.conditions):
+                before, after = self.outers[:at], self.outers[at + 1 :]
+                join = replace(self, outers=before).times(outer.join).where(outer.on)
+                return replace(join, outers=join.outers + after).simplified(type_of, present)
+        outers: list[Outer] = []
+        for outer in self.outers:
+            for at, earlier in enumerate(outers):
+                if nested := _nested(earlier, outer, type_of):
+                    outers[at] = nested
+                    break
+            else:
+                outers.append(outer)
+        simple = (Outer(outer.join.simplified(type_of), outer.on) for outer in outers)
+        return replace(self, outers=tuple(simple))
 
-        def canonical(part: Expr) -> Expr:
-            found = self.holders(part) if isinstance(part, exp.Column) else []
-            return sql.column(part.name.lower(), found[0].name) if len(found) == 1 else part
+    def pruned(self, read: Tables) -> "Join":
+        """Without the outer joins that only repeat rows, for when repeats do not matter."""
+        read |= tables_of(self.conditions)
+        kept: list[Outer] = []
+        for outer in reversed(self.outers):
+            if outer.join.tables & read:
+                read |= tables_of(outer.on)
+                kept.insert(0, Outer(outer.join.pruned(read), outer.on))
+        return replace(self, outers=tuple(kept))
 
-        node = bare(node)
-        plain = node if node.find(exp.Query, exp.Lambda) else node.transform(canonical)
-        return plain.sql(self.engine.dialect, comments=False)
-
-    def type_of(self, table: Table, node: Expr) -> str:
-        if (
-            isinstance(node, exp.Column)
-            and node.name.lower() in table.columns
-            and not node.db
-            and node.table.lower() in ("", table.name)
-        ):
-            return table.columns[node.name.lower()]
-        described = self.describe(sql.select([node.copy()], table.source.copy()))
-        if described is None:
-            raise Unchanged(f"{brief(node)} cannot be evaluated on {table.name} alone")
-        return described[0][1]
-
-    def new_variable(self, name: str) -> int:
-        self.names.append(name)
-        return len(self.names) - 1
-
-    def connect(self, conditions: list[Expr]) -> None:
-        """Give each condition to its table, or turn it into a variable that two tables share."""
-        for condition in conditions:
-            if len(owners := self.owners(condition)) <= 1:
-                (owners or self.tables)[0].filters.append(condition)
+    def keys(self, type_of: TypeOf) -> tuple[list[list[Term]], list[Term]]:
+        """The classes of cells that its inner tables are joined on, and the other conditions."""
+        classes: list[list[Term]] = []
+        others = []
+        for term in self.conditions:
+            if not (term.tables <= set(self.inner) and is_key_equality(term, type_of)):
+                others.append(term)
                 continue
-            is_equality = isinstance(condition, exp.EQ)
-            sides = [bare(condition.this), bare(condition.expression)] if is_equality else []
-            held = [self.owners(side) for side in sides]
-            if not sides or any(len(tables) != 1 for tables in held):
-                raise Unchanged(f"{brief(condition)} joins tables by more than equality")
-            self._equalities.append(((held[0][0], sides[0]), (held[1][0], sides[1])))
-        for members in self._classes():
-            variable = self.new_variable(brief(members[0][1]))
-            for table, cell in members:
-                first = table.cells.setdefault(variable, cell)
-                table.filters.append(
-                    sql.not_null(cell.copy())
-                    if first is cell
-                    else sql.equal(first.copy(), cell.copy())
-                )
+            touched = [cells for cells in classes if not set(cells).isdisjoint(term.sides)]
+            classes = [cells for cells in classes if cells not in touched]
+            classes.append(
+                [*dict.fromkeys([*(c for cells in touched for c in cells), *term.sides])]
+            )
+        return classes, others
 
-    def _classes(self) -> list[list[tuple[Table, Expr]]]:
-        """Equal cells. Across types equality is not transitive, so such a pair stays on its own."""
-        pairs, classes = [], list[dict[tuple[Table, str], Expr]]()
-        for pair in self._equalities:
-            kinds = {self.type_of(*side) for side in pair}
-            if len(kinds) > 1 and types.common_type(kinds) != "BIGINT":
-                # Each side is grouped first, by an equality that may be looser: citext's, say.
-                if any(isinstance(kind, sql.Native) for kind in kinds):
-                    raise Unchanged(f"it joins columns of the types {' and '.join(sorted(kinds))}")
-                self.casts_keys |= not types.compare_safely(kinds)
-                pairs.append(list(pair))
-                continue
-            members = {(table, self.identity(cell)): cell for table, cell in pair}
-            for other in [other for other in classes if other.keys() & members.keys()]:
-                classes.remove(other)
-                members = other | members
-            classes.append(members)
-        return [[(table, cell) for (table, _), cell in c.items()] for c in classes] + pairs
+
+def is_key_equality(term: Term, type_of: TypeOf) -> bool:
+    """Of cells of two tables. Across types equality is not transitive, so that is left out."""
+    if term.kind is not exp.EQ or len(term.tables) != 2:
+        return False
+    if any(len(side.tables) != 1 or not is_value(side) for side in term.sides):
+        return False
+    kinds = set(map(type_of, term.sides))
+    return len(kinds) == 1 or types.common_type(kinds) == "BIGINT"
+
+
+def is_value(term: Term) -> bool:
+    """As an operand of a comparison, rather than ANY (...) or a row of several."""
+    is_quantifier = term.is_a(exp.Any, exp.All) or term.function in ("ALL", "SOME", "ROW")
+    return not (is_quantifier or term.is_a(exp.Tuple, exp.Query))
+
+
+def _nested(first: Outer, second: Outer, type_of: TypeOf) -> Outer | None:
+    """(a LEFT JOIN b) LEFT JOIN c as a LEFT JOIN (b LEFT JOIN c), so that c is summed into b.
+
+    That holds if c's condition reads only b, and finds nothing where b is missing.
+    """
+    tables = first.join.tables
+    if not any(fails_without(term, tables) for term in second.on):
+        return None
+    # Where b is there, its keys are as good as a's.
+    pairs = (term.sides for term in first.on if is_key_equality(term, type_of))
+    equal = {a: b for pair in pairs for a, b in (pair, pair[::-1]) if b.tables <= tables}
+    on = tuple(
+        binary(exp.EQ, *(equal.get(side, side) for side in term.sides))
+        if is_key_equality(term, type_of)
+        else term
+        for term in second.on
+    )
+    moved = Outer(second.join, on)
+    if not moved.reads <= tables:
+        return None
+    return Outer(replace(first.join, outers=(*first.join.outers, moved)), first.on)

@@ -1,170 +1,151 @@
-"""Aggregates as sums of products, with one factor from each table."""
+"""Sums over a join as sums of products, with at most one factor for each set of tables."""
 
 import itertools
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import reduce
 
 from sqlglot import exp
 
-from bjt_sql import sql
 from bjt_sql.model import types
-from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.joins import Join, Table, Unchanged, bare, brief, conjuncts
+from bjt_sql.tasks.query import terms
+from bjt_sql.tasks.query.comparisons import as_difference
+from bjt_sql.tasks.query.terms import Table, Tables, Term, Unchanged
+from bjt_sql.tasks.query.whole_statement import Statement
 
-AGGREGATES = {"COUNT", "SUM", "AVG", "MEAN", "MIN", "MAX"}
 _MOST_TERMS = 64
+_ONE = terms.cast(terms.ONE, types.DOUBLE)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Factor:
-    """One table's part in a measure."""
+    """It enters its measure at the first step that has all its tables."""
 
-    table: Table
-    cell: Expr
-    aggregate: str
+    term: Term
+    tables: Tables
+    aggregate: str = "SUM"
     type: str | None = None
-    """To which its sum is widened."""
+    """To which its sum is widened. An aggregate that ignores repeats, such as MIN, has none."""
 
 
 Measure = frozenset[Factor]
-"""The sum over the join of the factors' product, or one MIN or MAX. With no factors, the count."""
+"""The sum over the join of the factors' product, or one MIN or the like. With none, the count."""
 COUNT: Measure = frozenset()
-Term = tuple[int, tuple[Expr, ...]]
+Product = tuple[int, tuple[Term, ...]]
+"""A sign, and the expressions that are multiplied."""
 
 
-def function_name(node: Expr) -> str | None:
-    return node.name.upper() if isinstance(node, exp.Anonymous) else None
+def aggregate_of(measure: Measure) -> str:
+    return next((factor.aggregate for factor in measure if factor.aggregate != "SUM"), "SUM")
 
 
-def is_aggregate(node: Expr) -> bool:
-    return isinstance(node, exp.Filter | exp.AggFunc) or function_name(node) in AGGREGATES
+def is_sum(measure: Measure) -> bool:
+    return all(factor.type for factor in measure)
 
 
-@dataclass
-class Aggregate:
-    """COUNT reads `count`, AVG both, and the others `terms`."""
+def is_exact(measure: Measure) -> bool:
+    """Whether a part can be taken out of it again by subtraction."""
+    return all(factor.type and factor.type != types.DOUBLE for factor in measure)
 
-    function: str
-    type: str
-    terms: list[tuple[int, Measure]] = field(default_factory=list)
-    count: Measure | None = None
+
+def within(measure: Measure, tables: Tables) -> Measure:
+    return frozenset(factor for factor in measure if factor.tables <= tables)
 
 
 class Measures:
-    def __init__(self, join: Join) -> None:
-        self._join = join
-        self._factors: dict[tuple[Table, str, str], Factor] = {}
-        self.floats: list[tuple[Table, Expr]] = []
+    def __init__(self, statement: Statement, anchor: Table) -> None:
+        """`anchor` is a table of every joined row, which takes the constants."""
+        self._statement, self._anchor = statement, frozenset([anchor])
+        self._type_of = statement.type_of
+        self.floats: dict[Term, None] = {}
         """The cells that must be finite, for a product to distribute over a sum."""
 
-    def aggregate(self, node: Expr, kind: str) -> Aggregate:
-        """`kind` is the type that the database gives it."""
-        conditions = list(conjuncts(node.expression.this)) if isinstance(node, exp.Filter) else []
-        call = node.this if isinstance(node, exp.Filter) else node
-        name, arguments = function_name(call), call.expressions
-        if (
-            name not in AGGREGATES
-            or len(arguments) > 1
-            or any(isinstance(a, exp.Distinct | exp.Order) for a in arguments)
-        ):
-            raise Unchanged(f"{brief(node)} cannot be built from sums, minima and maxima")
-        present: dict[Table, list[Expr]] = {}
-        for condition in conditions:
-            present.setdefault(self._owner(condition), []).append(condition)
-        if name == "COUNT" and (not arguments or isinstance(arguments[0], exp.Star)):
-            return Aggregate(name, kind, count=self._product(present, ()))
-        argument = bare(arguments[0])
-        if name in ("MIN", "MAX"):
-            table = self._owner(argument)
-            if set(present) - {table}:
-                raise Unchanged(f"{brief(node)} is filtered by another table")
-            cell = _only_if(present.get(table, []), argument)
-            return Aggregate(name, kind, [(1, frozenset([self._factor(table, cell, name)]))])
+    def single(self, aggregate: str, term: Term) -> Measure:
+        return frozenset([Factor(term, term.tables or self._anchor, aggregate)])
 
-        terms = self._expand(argument)
-        # The whole is NULL as soon as any part is, so every term counts only the rows that count.
-        atoms = {self._join.identity(atom): atom for _, product in terms for atom in product}
-        for atom in atoms.values():
-            present.setdefault(self._owner(atom), []).append(sql.not_null(atom.copy()))
-        count = None if name == "SUM" else self._product(present, ())
-        if name == "COUNT":
-            return Aggregate(name, kind, count=count)
-        kinds = {self._join.type_of(self._owner(atom), atom) for atom in atoms.values()}
-        if not all(map(types.is_number, kinds - {"BOOLEAN"})) or (
-            len(atoms) > 1 and "FLOAT" in kinds
-        ):
-            raise Unchanged(f"{brief(node)} is not of a type whose sums can be regrouped exactly")
-        inexact = any(map(types.is_float, kinds))
-        if inexact and len(atoms) > 1:
-            self.floats += [(self._owner(atom), atom) for atom in atoms.values()]
-        sums = [(sign, self._product(present, product, inexact=inexact)) for sign, product in terms]
-        return Aggregate("SUM" if name == "SUM" else "AVG", kind, sums, count)
+    def count(self, conditions: Iterable[Term]) -> Measure:
+        return self.product(conditions, ())
 
-    def _owner(self, node: Expr) -> Table:
-        if len(owners := self._join.owners(node)) > 1:
-            raise Unchanged(f"{brief(node)} is not a sum or product of one-table expressions")
-        return (owners or self._join.tables)[0]
-
-    def _expand(self, node: Expr) -> list[Term]:
-        node = bare(node)
-        if len(self._join.owners(node)) <= 1:
-            return [(1, (node,))]
-        if isinstance(node, exp.Neg):
-            return [(-sign, product) for sign, product in self._expand(node.this)]
-        if isinstance(node, exp.Add | exp.Sub):
-            flip = -1 if isinstance(node, exp.Sub) else 1
-            return self._expand(node.this) + [
-                (flip * s, p) for s, p in self._expand(node.expression)
-            ]
-        if (
-            isinstance(node, exp.Div)
-            and not node.args.get("typed")
-            and self._join.engine.division == "double"
-        ):
-            self._owner(node.expression)
-            right: list[Term] = [(1, (sql.divide(1.0, node.expression.copy()),))]
-        elif isinstance(node, exp.Mul):
-            right = self._expand(node.expression)
-        else:
-            raise Unchanged(f"{brief(node)} is not a sum or product of one-table expressions")
-        terms = [
-            (a * b, p + q) for (a, p), (b, q) in itertools.product(self._expand(node.this), right)
-        ]
-        if len(terms) > _MOST_TERMS:
-            raise Unchanged(f"{brief(node)} has over {_MOST_TERMS} terms when multiplied out")
-        return terms
-
-    def _product(
-        self, present: dict[Table, list[Expr]], atoms: tuple[Expr, ...], *, inexact: bool = False
-    ) -> Measure:
-        factors = []
-        for table, conditions in present.items():
-            cells, digits = [], 0
-            for atom in (atom for atom in atoms if self._owner(atom) is table):
-                kind = self._join.type_of(table, atom)
-                digits += types.scale(kind) or 0
-                cell = sql.cast(atom.copy(), "INTEGER") if kind == "BOOLEAN" else atom.copy()
-                cells.append(
-                    (cell, types.DOUBLE if inexact else self._exact(types.scale(kind) or 0))
-                )
-            if len(cells) == 1 and not inexact:
-                value = cells[0][0]
+    def expanded(self, term: Term) -> tuple[list[Product], list[Term]]:
+        """Its products, and the conditions under which it is not NULL."""
+        products = self._expand(term)
+        atoms = list(dict.fromkeys(atom for _, product in products for atom in product))
+        if len(atoms) > 1 and any(types.is_float(self._type_of(atom)) for atom in atoms):
+            if any(len(atom.tables) > 1 for atom in atoms):
+                products, atoms = [(1, (term,))], [term]
             else:
-                value = reduce(
-                    sql.multiply, [sql.cast(*cell) for cell in cells] or [sql.literal(1)]
-                )
-            wide = types.DOUBLE if inexact and cells else self._exact(digits)
-            factors.append(self._factor(table, _only_if(conditions, value), "SUM", wide))
+                self.floats |= dict.fromkeys(a for a in atoms if types.is_float(self._type_of(a)))
+        return products, [terms.not_null(atom) for atom in atoms if atom.kind is not exp.Literal]
+
+    def _expand(self, term: Term) -> list[Product]:
+        """What cannot be multiplied out stays whole, and its parts are carried until they meet."""
+        whole: list[Product] = [(1, (term,))]
+        if len(term.tables) <= 1:
+            return whole
+        term = as_difference(term, self._type_of)
+        if not term.is_a(exp.Neg, exp.Add, exp.Sub, exp.Mul, exp.Div):
+            return whole
+        # A product of FLOATs is rounded in each row.
+        kinds = {self._type_of(part) for part in term.children}
+        if not all(map(types.is_number, kinds)) or "FLOAT" in kinds:
+            return whole
+        left = self._expand(term["this"])
+        if term.kind is exp.Neg:
+            return [(-sign, product) for sign, product in left]
+        if term.kind is exp.Div:
+            if term["typed"] or self._statement.engine.division != "double":
+                return whole
+            right: list[Product] = [(1, (terms.binary(exp.Div, _ONE, term["expression"]),))]
+        else:
+            right = self._expand(term["expression"])
+        if term.is_a(exp.Add, exp.Sub):
+            flip = -1 if term.kind is exp.Sub else 1
+            return left + [(flip * sign, product) for sign, product in right]
+        found = [(a * b, p + q) for (a, p), (b, q) in itertools.product(left, right)]
+        return found if len(found) <= _MOST_TERMS else whole
+
+    def product(
+        self,
+        conditions: Iterable[Term],
+        atoms: Sequence[Term],
+        *,
+        inexact: bool = False,
+        aggregate: str = "SUM",
+    ) -> Measure:
+        """The sum of the atoms' product, over the joined rows that meet the conditions."""
+        by_tables: dict[Tables, tuple[list[Term], list[Term]]] = {}
+        # A NULL factor leaves its row out by itself.
+        implied = set(map(terms.not_null, atoms))
+        for side, some in enumerate(
+            [dict.fromkeys(c for c in conditions if c not in implied), atoms]
+        ):
+            for term in some:
+                by_tables.setdefault(term.tables or self._anchor, ([], []))[side].append(term)
+        factors = []
+        for tables, (own, cells) in by_tables.items():
+            value, kind = self._multiplied(cells, inexact=inexact)
+            factors.append(
+                Factor(terms.only_if(own, value), tables, aggregate if cells else "SUM", kind)
+            )
         return frozenset(factors)
 
+    def _multiplied(self, atoms: list[Term], *, inexact: bool) -> tuple[Term, str]:
+        """Their product, and the type of its sum."""
+        cells, digits = [], 0
+        for atom in atoms:
+            if (kind := self._type_of(atom)) == "BOOLEAN":
+                atom = terms.cast(atom, "INTEGER")
+            elif not types.is_number(kind):
+                raise Unchanged(f"{atom} is not of a type whose sums can be regrouped exactly")
+            digits += (scale := types.scale(kind) or 0)
+            is_alone = len(atoms) == 1 and not inexact
+            cells.append(
+                atom
+                if is_alone
+                else terms.cast(atom, types.DOUBLE if inexact else self._exact(scale))
+            )
+        value = reduce(lambda a, b: terms.binary(exp.Mul, a, b), cells or [terms.ONE])
+        return value, types.DOUBLE if inexact and cells else self._exact(digits)
+
     def _exact(self, digits: int) -> str:
-        return types.exact(digits) if digits else self._join.engine.widest_integer
-
-    def _factor(self, table: Table, cell: Expr, aggregate: str, kind: str | None = None) -> Factor:
-        key = table, self._join.identity(cell), aggregate
-        return self._factors.setdefault(key, Factor(table, cell, aggregate, kind))
-
-
-def _only_if(conditions: list[Expr], value: Expr) -> Expr:
-    branch = sql.all_of(condition.copy() for condition in conditions), value.copy()
-    return sql.case([branch]) if conditions else value.copy()
+        return types.exact(digits) if digits else self._statement.engine.widest_integer

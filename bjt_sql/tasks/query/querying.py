@@ -1,69 +1,91 @@
 """`query`: an ordinary SELECT, run as steps of the planner."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, overload
+from types import FrameType
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
-from bjt_sql.display.text import printable
-from bjt_sql.display.trees import domain, draw_tree
-from bjt_sql.engines.base import Engine
+from bjt_sql import sql
+from bjt_sql.engines.base import Engine, Parameters, Rejected, Scratch
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
+from bjt_sql.errors import InputError, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.folders import add_folder
 from bjt_sql.io.tables.frames import narrowed_table, to_frame
+from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.query.answering import UserQuery
+from bjt_sql.tasks.query.explaining import explanation
+from bjt_sql.tasks.query.parameters import with_literals
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @contextmanager
-def prepared(
-    database: Any, text: str, limits: Limits, options: TextOptions
-) -> Iterator[tuple[Engine, UserQuery]]:
+def opened_for(
+    database: Any,
+    text: str,
+    limits: Limits,
+    options: TextOptions,
+    *,
+    writing: bool = False,
+    caller: FrameType | None = None,
+) -> Iterator[Engine]:
+    """`caller`'s variables can be read as tables, as in DuckDB's own calls."""
     with ExitStack() as held:
         engine: Engine
         if isinstance(database, str | os.PathLike) and Path(database).is_dir():
+            if writing:
+                raise InputError(
+                    f"{database}: a folder is only read; use -o, or --into with a database"
+                )
             engine = held.enter_context(DuckDB.in_memory(limits))
             add_folder(engine, Path(database), str(text), options)
         else:
-            engine = held.enter_context(open_database(database, limits))
+            engine = held.enter_context(open_database(database, limits, writing=writing))
         held.enter_context(engine.working())
-        yield engine, UserQuery(engine, text)
+        if caller is not None and isinstance(engine, DuckDB):
+            held.enter_context(engine.seeing(caller))
+        yield engine
 
 
-def explanation(query: UserQuery) -> str:
-    """One statement that can be run or pasted, under comments that say how it works."""
-    statement, rewriting = query.statement(), query.rewriting
-    if rewriting is None:
-        return f"-- Runs unchanged: {printable(query.reason)}.\n{statement}\n"
-    tree, join = rewriting.planned.tree, rewriting.select.join
-
-    def label(number: int) -> str:
-        node = tree.nodes[number]
-        table = "" if node.valuation is None else f"  {printable(join.tables[node.valuation].name)}"
-        return domain(join.names[variable] for variable in sorted(node.domain)) + table
-
-    lines = [
-        "Rewritten as messages in this join tree:",
-        *draw_tree(len(tree.nodes), tree.edges(), label),
-    ]
-    return "".join(f"-- {line}\n" for line in lines) + statement + "\n"
+def leave_in(user_query: UserQuery, into: str) -> None:
+    """All rows are computed before the table is touched."""
+    engine = user_query.engine
+    destination = Into(engine, into)
+    place = destination.table()
+    with within("the query", Rejected):
+        destination.check_query(place, with_literals(engine, user_query.text))
+    with Scratch.on(engine) as scratch:
+        rows = user_query.run(scratch.create_from)
+        destination.replace({place: sql.star(rows.reference())})
 
 
 def _frame(engine: Engine, statement: str) -> "pd.DataFrame":
     """As the driver would give it, except that no exact number becomes a float."""
     found, table = engine.fetch_frame(statement)
-    frame: pd.DataFrame | None = found
+    frame: pd.DataFrame = found
+    if table is None:
+        return frame
     converted = to_frame(narrowed_table(table), documents=True)
-    if frame is None:
+    if found is None:
         return converted
     for position, column in converted.items():
         frame.isetitem(int(str(position)), column.array)
     return frame
+
+
+class _Options(TypedDict, total=False):
+    once: bool
+    parameters: Parameters | None
+    memory_limit: str | None
+    threads: int | None
+    encoding: str | None
+    decimal: str | None
 
 
 @overload
@@ -72,10 +94,8 @@ def query(
     sql: str,
     *,
     explain: Literal[False] = False,
-    memory_limit: str | None = None,
-    threads: int | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
+    into: None = None,
+    **options: Unpack[_Options],
 ) -> "pd.DataFrame": ...
 @overload
 def query(
@@ -83,28 +103,45 @@ def query(
     sql: str,
     *,
     explain: Literal[True],
-    memory_limit: str | None = None,
-    threads: int | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
+    into: str | None = None,
+    **options: Unpack[_Options],
 ) -> str: ...
+@overload
+def query(
+    database: Any,
+    sql: str,
+    *,
+    explain: Literal[False] = False,
+    into: str,
+    **options: Unpack[_Options],
+) -> None: ...
 def query(
     database: Any,
     sql: str,
     *,
     explain: bool = False,
+    into: str | None = None,
+    once: bool = False,
+    parameters: Parameters | None = None,
     memory_limit: str | None = None,
     threads: int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> "pd.DataFrame | str":
-    """Run one SELECT, without building its join where that is safe and helps.
+) -> "pd.DataFrame | str | None":
+    """Run one query that only reads, without building its joins where that is safe and helps.
 
-    `database` is a connection, a `.duckdb` file, a folder of tables or a database's URL. With
-    `explain`, the result is the statement that would run, under comments that say why.
+    `database` is a connection, a `.duckdb` file, a folder of tables or a database's URL.
+    `parameters` are values for `?`, `$1` and `$name`. With `once`, an aggregate takes each row
+    once, however often a join repeats it. With `into`, the result replaces that table of the
+    database. With `explain`, it is the statement that would run, under comments that say why.
     """
     limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal)
-    with prepared(database, sql, limits, text) as (engine, checked):
+    writing, caller = into is not None and not explain, sys._getframe(1)
+    with opened_for(database, sql, limits, text, writing=writing, caller=caller) as engine:
+        checked = UserQuery(engine, sql, parameters, once=once)
         if explain:
             return explanation(checked)
+        if into is not None:
+            leave_in(checked, into)
+            return None
         return checked.run(lambda statement: _frame(engine, statement))

@@ -1,130 +1,112 @@
 """A SELECT as groupings and aggregates over a join, with an outer query that finishes it."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine
-from bjt_sql.sql import Expr, unquoted
-from bjt_sql.tasks.query.joins import Join, Unchanged, bare, brief, conjuncts
-from bjt_sql.tasks.query.measures import function_name, is_aggregate
+from bjt_sql.sql import Expr
+from bjt_sql.tasks.query import functions
+from bjt_sql.tasks.query.from_clauses import Sources, has_aggregate_or_window
+from bjt_sql.tasks.query.scopes import bare, brief, is_windows_own
+from bjt_sql.tasks.query.terms import Needless, Term, Unchanged
+from bjt_sql.tasks.query.whole_statement import Statement
 
-_CLAUSES = "with_ distinct expressions from_ joins where group having order limit offset".split()
+_CLAUSES = """with_ distinct expressions from_ joins where group having windows qualify order limit
+offset""".split()
 _MOST_SETS = 4096
-Grouping = frozenset[int]
+UNGROUPED = "it neither aggregates nor is DISTINCT, so it needs every row"
+NO_JOIN = "it joins no tables, so rewriting would not help"
+Grouping = frozenset[Term]
 
 
-def group_column(variable: int) -> str:
-    return unquoted(f"bjt_group_{variable}")
+def own_nodes(query: exp.Select) -> Iterator[Expr]:
+    """Those of the clauses that follow GROUP BY, outside subqueries."""
+    later = filter(None, map(query.args.get, ["having", "qualify", "order"]))
+    for clause in *query.expressions, *later:
+        yield from clause.walk(prune=lambda part: isinstance(part, exp.Query))
 
 
-def absent_column(variable: int) -> str:
-    """1 where the variable is not part of the row's grouping set."""
-    return unquoted(f"bjt_absent_{variable}")
+def own_calls(query: exp.Select) -> list[exp.Anonymous]:
+    return [node for node in own_nodes(query) if isinstance(node, exp.Anonymous)]
 
 
-def aggregate_column(index: int) -> str:
-    return unquoted(f"bjt_aggregate_{index}")
-
-
-def _outside_subqueries(node: Expr) -> Iterator[Expr]:
-    return node.walk(prune=lambda part: isinstance(part, exp.Query))
-
-
-def _has_aggregate(node: Expr) -> bool:
-    return any(is_aggregate(p) or function_name(p) == "GROUPING" for p in _outside_subqueries(node))
+def groups_rows(query: exp.Select) -> bool:
+    """As far as the syntax tells: a function that is not known may be an aggregate too."""
+    calls = (call for call in own_calls(query) if not is_windows_own(call))
+    has_clause = any(map(query.args.get, ["group", "having", "distinct"]))
+    return has_clause or any(call.name.upper() in functions.AGGREGATES for call in calls)
 
 
 class Select:
-    def __init__(self, engine: Engine, query: exp.Query, names: list[str]) -> None:
-        """`names` are those that the database gives the result's columns."""
-        if not isinstance(query, exp.Select) or not query.args.get("from_"):
-            raise Unchanged("it is not one plain SELECT over tables")
-        parts = [*query.expressions, *filter(None, map(query.args.get, ["order", "qualify"]))]
-        if any(isinstance(p, exp.Window) for part in parts for p in _outside_subqueries(part)):
-            raise Unchanged("it has a window function")
-        if other := sorted(
-            key for key, value in query.args.items() if value and key not in _CLAUSES
-        ):
-            raise Unchanged(f"it has a {other[0].rstrip('s_').upper()} clause")
+    def __init__(self, statement: Statement, query: exp.Select) -> None:
+        self.statement, self.query = statement, query
+        self._check_clauses()
+        self.sources = Sources(statement, is_nested=_is_nested(query))
+        join, scope = self.sources.joined(query.args["from_"].this, query.args.get("joins") or [])
+        if len(join.tables) < 2:
+            raise Needless(
+                "its aggregates read a single table or subquery, so rewriting would not help"
+            )
+        if (columns := statement.describe(query)) is None:
+            raise Unchanged("it reads the query around it")
+        self.columns = columns
+        self._items, self._aliases = self.sources.items(query, scope, columns)
+        self._early = self.sources.binder(scope, self._aliases)
+        where = query.args.get("where")
+        join = join.where(self.sources.conditions(where and where.this, self._early))
+        self.groups: dict[Term, None] = {}
+        self.sets = self._grouping_sets()
+        self._late = self.sources.binder(scope, self._after_grouping)
+        self._clauses = self._later_clauses()
+        finishing = [*self._items, *(term for some in self._clauses.values() for term in some)]
+        self.sources.check_functions([*finishing, *self.groups, *join.all_conditions()], join)
+        if not self.sets:
+            raise Needless(UNGROUPED)
+        self.aggregates = list(dict.fromkeys(a for term in finishing for a in _aggregates(term)))
+        self.join = join.simplified(statement.type_of)
+
+    def _check_clauses(self) -> None:
+        query = self.query
+        if not query.args.get("from_") or not self.statement.holds(query, exp.Join):
+            raise Needless(NO_JOIN)
+        calls = (call.name.upper() for call in own_calls(query) if not is_windows_own(call))
+        if not groups_rows(query) and functions.PURE.issuperset(calls):
+            raise Needless(UNGROUPED)
+        for key in (key for key, value in query.args.items() if value and key not in _CLAUSES):
+            raise Unchanged(f"it has a {key.rstrip('s_').upper()} clause")
         if (distinct := query.args.get("distinct")) and distinct.args.get("on"):
             raise Unchanged("it has DISTINCT ON")
-        if len(names) != len(query.expressions) or query.is_star:
-            raise Unchanged("it selects all of a table's columns")
-        self.query, self.join = query, Join(engine, query)
-        self.groups: dict[str, int] = {}
-        self.aggregates: dict[str, Expr] = {}
-        self._aliases: dict[str, list[int]] = {}
-        self._items: list[Expr] = []
-        for index, item in enumerate(query.expressions):
-            self._items.append(self._expanded(item.unalias()))
-            if item.alias:
-                self._aliases.setdefault(item.alias.lower(), []).append(index)
-        where = query.args.get("where")
-        conditions = [*self.join.conditions, *conjuncts(where.this if where else None)]
-        self.join.connect([self._expanded(condition) for condition in conditions])
-        self.sets = self._grouping_sets()
-        self.outer = self._outer(names)
 
-    def _aliased(self, node: Expr) -> int | None:
-        """The select item that a bare name may stand for."""
-        is_bare = isinstance(node, exp.Column) and not node.table
-        found = self._aliases.get(node.name.lower(), []) if is_bare else []
-        if len(found) > 1:
-            raise Unchanged(f"two of its columns are called {node.name}")
-        return found[0] if found else None
-
-    def _expanded(self, node: Expr) -> Expr:
-        """With each name that is no table's column replaced by the select item that has it."""
-        root = exp.Paren(this=node.copy())
-        for part in list(root.walk(prune=lambda p: isinstance(p, exp.Query | exp.Lambda))):
-            if (
-                isinstance(part, exp.Column)
-                and not self.join.holders(part)
-                and (index := self._aliased(part)) is not None
-            ):
-                part.replace(exp.Paren(this=self._items[index].copy()))
-        return bare(root)
-
-    def _group(self, node: Expr) -> int:
-        if (identity := self.join.identity(node)) not in self.groups:
-            if len(owners := self.join.owners(node)) > 1:
-                raise Unchanged(f"it groups by {brief(node)}, which reads several tables")
-            self.groups[identity] = self.join.new_variable(brief(node))
-            (owners or self.join.tables)[0].cells[self.groups[identity]] = bare(node)
-        return self.groups[identity]
+    def _group(self, term: Term) -> Term:
+        self.groups.setdefault(term)
+        return term
 
     def _grouping_sets(self) -> list[Grouping]:
-        group, having = self.query.args.get("group"), self.query.args.get("having")
-        plain = [item for item in self._items if not _has_aggregate(item)]
+        """None at all if it does not aggregate."""
+        group = self.query.args.get("group")
+        plain = [item for item in self._items if item.tables and not has_aggregate_or_window(item)]
+        aggregates = any(True for item in self._items for _ in _aggregates(item))
         if group is None:
-            if len(plain) < len(self._items) or having:
+            if aggregates or self.query.args.get("having"):
                 return [frozenset()]
-            if not self.query.args.get("distinct"):
-                raise Unchanged("it neither aggregates nor is DISTINCT, so it needs every row")
-            if not (cells := [cell for item in plain for cell in self._one_table_parts(item)]):
-                raise Unchanged("it selects only constants")
-            return [frozenset(map(self._group, cells))]
-        if group.args.get("all") is False:
+            if not self.query.args.get("distinct") or any(
+                isinstance(node, exp.Window) for node in own_nodes(self.query)
+            ):
+                return []
+        elif group.args.get("all") is False:
             raise Unchanged("it has GROUP BY DISTINCT")
-        if group.args.get("all"):
-            chosen = frozenset(self._group(item) for item in plain if self.join.owners(item))
-            if not chosen and len(plain) == len(self._items):
-                raise Unchanged("it selects only constants")
-            return [chosen]
-        if any(value for key, value in group.args.items() if key != "expressions"):
+        elif any(value for key, value in group.args.items() if key not in ("expressions", "all")):
             raise Unchanged(f"{brief(group)} is not standard SQL")
-        return self._crossed(group.expressions)
-
-    def _one_table_parts(self, node: Expr) -> Iterator[Expr]:
-        if len(owners := self.join.owners(node)) == 1:
-            yield node
-        elif owners and not isinstance(node, exp.Query | exp.Lambda | exp.Column):
-            for part in node.iter_expressions():
-                if part.find(exp.Column):
-                    yield from self._one_table_parts(part)
+        elif group.expressions:
+            sets = self._crossed(group.expressions)
+            if len(sets) > 1 and (constant := next((t for t in self.groups if not t.tables), None)):
+                raise Unchanged(f"it has the constant {constant} in a grouping set")
+            return sets
+        if not plain and not aggregates:
+            raise Unchanged("it selects only constants")
+        return [frozenset(map(self._group, plain))]
 
     def _crossed(self, elements: list[Expr]) -> list[Grouping]:
         sets: list[Grouping] = [frozenset()]
@@ -154,90 +136,118 @@ class Select:
             return [frozenset().union(*some) for some in chosen]
         if isinstance(element, exp.Literal) and element.is_int:
             return [frozenset([self._group(self._items[int(element.name) - 1])])]
-        if isinstance(element, exp.PositionalColumn):
-            raise Unchanged(f"it groups by {brief(element)}")
-        return [frozenset([self._group(self._expanded(element))])]
+        term = self._early.bind(element)
+        if term.function == "ROW":
+            raise Unchanged(f"{term} may be one group or several")
+        return [frozenset([self._group(term)])]
 
-    def _outer(self, names: list[str]) -> exp.Select:
-        """The query over one row for each group. It still lacks its FROM clause."""
-        items = zip(self._items, names, strict=True)
-        outer = sql.select([sql.named(self._grouped(item), n) for item, n in items])
-        if having := self.query.args.get("having"):
-            outer.set("where", exp.Where(this=self._grouped(having.this, late=True)))
-        for clause in "distinct", "order", "limit", "offset":
+    def _after_grouping(self, name: str, column: Term | None) -> Term | None:
+        """Databases differ on a name that is both a select item's and a grouped column's."""
+        alias = self._aliases(name, None)
+        if alias is None or column is None or alias == column:
+            return alias or column
+        if any(column in group.walk() for group in self.groups):
+            raise Unchanged(f"{name} is both a column and an alias")
+        return alias
+
+    def _later_clauses(self) -> dict[str, list[Term]]:
+        args, bind = self.query.args, self._late.bind
+        clauses = {key: [bind(args[key].this)] for key in ("having", "qualify") if args.get(key)}
+        clauses["windows"] = list(map(bind, args.get("windows") or []))
+        clauses["order"] = list(
+            map(self._sort_key, args["order"].expressions if args.get("order") else [])
+        )
+        return clauses
+
+    def _sort_key(self, ordered: exp.Ordered) -> Term:
+        """By position where it can be, as SELECT DISTINCT demands."""
+        key, fold = bare(ordered.this), self.statement.fold
+        named = []
+        if isinstance(key, exp.Column) and not key.table:
+            pairs = zip(self._items, self.columns, strict=True)
+            named = [item for item, (name, _) in pairs if fold(name) == fold(key.this)]
+        if len(set(named)) > 1:
+            raise Unchanged(f"two of its columns are called {key.name}")
+        term = named[0] if named else self._late.bind(key)
+        if term in self._items and not isinstance(key, exp.Literal):
+            term = Term(exp.Literal, this=str(self._items.index(term) + 1), is_string=False)
+        elif self.query.args.get("distinct") and term.kind not in (exp.Literal, exp.Var):
+            raise Unchanged(f"it is DISTINCT, and sorted by {term}, which it does not select")
+        return Term(exp.Ordered, **{**ordered.args, "this": term})
+
+    def finished(
+        self, value_of: Callable[[Term], Expr], absent: Callable[[Term], Expr]
+    ) -> exp.Select:
+        """The query over a row for each group. It still lacks its FROM clause.
+
+        `value_of` is asked for groups and aggregates. `absent` is 1 where a group is rolled up.
+        """
+
+        def change(term: Term) -> Expr | None:
+            if (term.tables and term in self.groups) or functions.is_aggregate(term):
+                return value_of(term)
+            if term.function in functions.GROUPING:
+                return self._grouping(term, absent)
+            if term.is_a(exp.Query):
+                if term.tables:
+                    return term.sql(lambda part: change(part) if part["of"] else None)
+                return term.sql()
+            if term["of"]:
+                raise Unchanged(
+                    f"{term} is neither grouped nor in an aggregate that can be rewritten"
+                )
+            if term.kind is exp.Window and term["this"]:
+                own = _windows_own(term)
+                return term.sql(
+                    lambda part: None if any(part is one for one in own) else change(part)
+                )
+            return None
+
+        items = zip(self._items, self.columns, strict=True)
+        outer = sql.select([sql.named(item.sql(change), name) for item, (name, _) in items])
+        clauses = {key: [term.sql(change) for term in some] for key, some in self._clauses.items()}
+        for having in clauses.get("having", []):
+            outer.set("where", exp.Where(this=having))
+        for qualify in clauses.get("qualify", []):
+            outer.set("qualify", exp.Qualify(this=qualify))
+        outer.set("windows", clauses["windows"])
+        outer.set("order", exp.Order(expressions=clauses["order"]) if clauses["order"] else None)
+        for clause in "distinct", "limit", "offset":
             outer.set(clause, part.copy() if (part := self.query.args.get(clause)) else None)
-        for ordered in order.expressions if (order := outer.args.get("order")) else []:
-            ordered.set("this", self._sort_key(ordered.this))
         return outer
 
-    def _sort_key(self, key: Expr) -> Expr:
-        key = bare(key)
-        if isinstance(key, exp.Literal | exp.Var):
-            return key
-        if (index := self._aliased(key)) is None:
-            # By position where it can be, as SELECT DISTINCT demands.
-            identities = [self.join.identity(item) for item in self._items]
-            if (identity := self.join.identity(key)) not in identities:
-                return self._grouped(key, late=True)
-            index = identities.index(identity)
-        return sql.literal(index + 1)
+    def _grouping(self, call: Term, absent: Callable[[Term], Expr]) -> Expr:
+        if not call.arguments or not all(one in self.groups for one in call.arguments):
+            raise Unchanged(f"{call} does not name its groups")
+        bits = [sql.multiply(absent(one), 1 << at) for at, one in enumerate(call.arguments[::-1])]
+        return sql.cast(sql.balanced(sql.add, bits), self.statement.engine.grouping_type)
 
-    def _grouped(self, node: Expr, *, late: bool = False) -> Expr:
-        """In terms of groups and aggregates. `late` clauses may use the select items' names."""
-        if late:
-            self._check_unambiguous(node)
-        if isinstance(node, exp.Paren):
-            return exp.Paren(this=self._grouped(node.this, late=late))
-        if is_aggregate(node):
-            node = self._expanded(node)
-            self.aggregates.setdefault(identity := self.join.identity(node), node)
-            return sql.column(aggregate_column(list(self.aggregates).index(identity)))
-        if function_name(node) in ("GROUPING", "GROUPING_ID"):
-            return self._grouping(node)
-        if (
-            node.find(exp.Column)
-            and (variable := self.groups.get(self.join.identity(node))) is not None
-        ):
-            return sql.column(group_column(variable))
-        if late and (index := self._aliased(node)) is not None:
-            return exp.Paren(this=self._grouped(self._items[index]))
-        if isinstance(node, exp.Column | exp.Query | exp.Lambda | exp.PositionalColumn):
-            if isinstance(node, exp.Query) and not self.join.owners(
-                exp.Exists(this=node.unnest().copy())
-            ):
-                return node.copy()
-            raise Unchanged(
-                f"{brief(node)} is neither grouped nor in an aggregate that can be rewritten"
-            )
-        if (
-            not node.find(exp.Column)
-            and (variable := self.groups.get(self.join.identity(node))) is not None
-            and len(self.sets) > 1
-        ):
-            raise Unchanged(f"it has the constant {brief(node)} in a grouping set")
-        copy = node.copy()
-        for part in list(copy.iter_expressions()):
-            part.replace(self._grouped(part, late=late))
-        return copy
 
-    def _check_unambiguous(self, node: Expr) -> None:
-        """Databases differ on a name that is both a select item's and a grouped column's."""
-        if (index := self._aliased(node)) is None or not isinstance(node, exp.Column):
-            return
-        identity = self.join.identity(node)
-        if (
-            self.join.holders(node)
-            and identity != self.join.identity(self._items[index])
-            and any(identity in g for g in self.groups)
-        ):
-            raise Unchanged(f"{node.name} is both a column and an alias")
+def _windows_own(window: Term) -> list[Term]:
+    """It, its function, and that one's FILTER or the like."""
+    own = [window, window["this"]]
+    while own[-1] is not functions.call_of(own[-1]):
+        own.append(own[-1]["this"])
+    return own
 
-    def _grouping(self, call: Expr) -> Expr:
-        bits = []
-        for place, argument in enumerate(reversed(call.expressions)):
-            if (variable := self.groups.get(self.join.identity(self._expanded(argument)))) is None:
-                raise Unchanged(f"{brief(argument)} is not among its groups")
-            bits.append(sql.multiply(sql.column(absent_column(variable)), 1 << place))
-        if not bits:
-            raise Unchanged("it has GROUPING() without arguments")
-        return sql.cast(sql.balanced(sql.add, bits), self.join.engine.grouping_type)
+
+def _aggregates(term: Term) -> Iterator[Term]:
+    if functions.is_aggregate(term):
+        yield term
+    elif not term.is_a(exp.Query):
+        own = _windows_own(term) if term.kind is exp.Window and term["this"] else [term]
+        for child in (child for part in own for child in part.children):
+            if not any(child is part for part in own):
+                yield from _aggregates(child)
+
+
+def _is_nested(query: Expr) -> bool:
+    """Whether it stands in an expression, or after another table, and so may see other columns."""
+    node: Expr = query
+    while (parent := node.parent) is not None and parent.parent is not None:
+        if not isinstance(parent, exp.Query | exp.From | exp.CTE | exp.With) or (
+            isinstance(parent, exp.Select) and node.arg_key == "expressions"
+        ):
+            return True
+        node = parent
+    return False

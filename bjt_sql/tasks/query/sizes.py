@@ -1,105 +1,142 @@
-"""What the data says: whether the join fans out, and how large its tables are."""
+"""What the data says: the rows of each table, and the distinct values of its variables."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model.types import DOUBLE
-from bjt_sql.planner.problem import Domain, Problem, Shape
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.joins import Join, Table, Unchanged, brief
+from bjt_sql.tasks.query.scans import Scans, table_of
+from bjt_sql.tasks.query.terms import Table, Term, Unchanged, parts
+from bjt_sql.tasks.query.whole_statement import Statement
 
-_EXACT_ROWS = 20_000
-# An approximate count of distinct keys can be a quarter too low.
-_LEAST_FAN_OUT = 1.5
-
-
-def _one_row(join: Join, parts: Sequence[exp.Select]) -> list[list[Any]]:
-    """The only row of each query, in one statement."""
-    sources = [sql.aliased(part, f"part{index}") for index, part in enumerate(parts)]
-    cells = [(index, name) for index, part in enumerate(parts) for name in part.named_selects]
-    columns = {f"p{index}_{name}": sql.column(name, f"part{index}") for index, name in cells}
-    query = sql.select(columns, sources[0], *map(sql.join, sources[1:]))
-    row = join.engine.first(join.scoped(query))
-    return [
-        [row[f"p{index}_{name}"] for name in part.named_selects] for index, part in enumerate(parts)
-    ]
+# A filter is passed on to the other tables if it keeps no more than this share of its own.
+_SELECTIVE = 0.25
+# An approximate count of distinct values can be a quarter too low.
+_NEARLY_ALL = 0.6
+# What is assumed of a table that is not measured.
+_ROWS, _REPEATS = 1e6, 10
 
 
-def check_fans_out(join: Join) -> None:
-    """Where each row of one table meets at most one row of every other, a plain join is as good."""
-    root = max(
-        join.tables,
-        key=lambda t: join.engine.estimated_rows(join.scoped(sql.star(t.source.copy()))),
-    )
-    repeating = _with_repeated_keys(join, root)
-    if len(repeating) == 1:  # The facts need not be the largest table.
-        repeating = _with_repeated_keys(join, repeating[0])
-    if not repeating:
-        raise Unchanged("its joins follow keys, so rewriting would not help")
+class Sizes:
+    def __init__(self, statement: Statement, scans: Scans) -> None:
+        self._statement, self._scans = statement, scans
+        self.rows: dict[Table, float] = dict.fromkeys(scans.filters, _ROWS)
+        self._distinct: dict[Term, float] = {}
+        self.is_complete = False
+        """Whether every table has been measured."""
 
-
-def _with_repeated_keys(join: Join, root: Table) -> list[Table]:
-    """Going out from the root, the tables that hold several rows for what is known of them."""
-    known, keys = set(root.cells), {}
-    rest = [table for table in join.tables if table is not root]
-    while rest:
-        table = max(rest, key=lambda one: len(known & one.cells.keys()))
-        rest.remove(table)
-        keys[table] = {f"k{v}": cell.copy() for v, cell in table.cells.items() if v in known}
-        known |= table.cells.keys()
-
-    def exact(table: Table) -> exp.Select:
-        first = sql.aliased(
-            table.select(keys[table] or {"k": sql.literal(1)}, _EXACT_ROWS), "first"
-        )
-        counts = sql.select({"n": sql.count()}, first, group=keys[table])
-        summary = {"n": exp.Sum(this=sql.column("n")), "most": exp.Max(this=sql.column("n"))}
-        return sql.select(summary, counts)
-
-    def approximate(table: Table) -> exp.Select:
-        key = sql.call("HASH", *(cell.copy() for cell in keys[table].values()))
-        return table.select({"n": sql.count(), "keys": exp.ApproxDistinct(this=key)})
-
-    found = dict(zip(keys, _one_row(join, list(map(exact, keys))), strict=True))
-    repeating = [table for table, (_, most) in found.items() if (most or 0) > 1]
-    large = [t for t, (rows, _) in found.items() if rows == _EXACT_ROWS and t not in repeating]
-    if large and len(repeating) < 2:
-        counted = zip(large, _one_row(join, list(map(approximate, large))), strict=True)
-        repeating += [table for table, (rows, count) in counted if rows > _LEAST_FAN_OUT * count]
-    return repeating
-
-
-def measure(
-    join: Join, targets: Sequence[Domain], floats: Sequence[tuple[Table, Expr]]
-) -> tuple[Problem, list[int]]:
-    """The planner's problem, and the rows of each table."""
-    parts = []
-    for table in join.tables:
-        columns = {"n": sql.count()}
-        columns |= {
-            f"d{v}": exp.ApproxDistinct(this=cell.copy()) for v, cell in table.cells.items()
+    def _ask(self, queries: Sequence[exp.Select]) -> list[list[Any]]:
+        """The only row of each query, in one statement."""
+        sources = [sql.aliased(part, f"part{index}") for index, part in enumerate(queries)]
+        cells = [
+            [(f"part{at}", name) for name in part.named_selects] for at, part in enumerate(queries)
+        ]
+        columns = {
+            f"{part}_{name}": sql.column(name, part) for some in cells for part, name in some
         }
-        for index, (owner, cell) in enumerate(floats):
-            if owner is table:
-                size = sql.call("ABS", sql.cast(cell.copy(), DOUBLE))
-                odd = sql.at_most(float("inf"), size)
-                columns[f"f{index}"] = exp.Count(this=sql.when(odd, 1))
-        parts.append(table.select(columns))
-    sizes, counts = [1] * len(join.names), []
-    for table, (rows, *rest) in zip(join.tables, _one_row(join, parts), strict=True):
-        counts.append(rows)
-        for variable, distinct in zip(table.cells, rest, strict=False):
-            sizes[variable] = max(sizes[variable], min(distinct, rows))
-        cells = [cell for owner, cell in floats if owner is table]
-        for cell, odd in zip(cells, rest[len(table.cells) :], strict=True):
-            if odd:
-                raise Unchanged(f"{brief(cell)} is infinite or NaN in some row")
-    bare = Problem(sizes, [], [])
-    shapes = [
-        Shape(frozenset(table.cells), min(rows, bare.configurations(table.cells)))
-        for table, rows in zip(join.tables, counts, strict=True)
-    ]
-    return Problem(sizes, shapes, targets), counts
+        query = self._scans.whole(sql.select(columns, sources[0], *map(sql.join, sources[1:])))
+        row = iter(self._statement.fetch_row(query))
+        return [[next(row) for _ in some] for some in cells]
+
+    def find_selective(self) -> None:
+        scans = self._scans
+        tables = [
+            table for table, filters in scans.filters.items() if filters and not table.is_costly
+        ]
+        counts = [scans.select(t, {"n": sql.count()}, some) for t in tables for some in (None, ())]
+        found = [rows for (rows,) in self._ask(counts)] if tables else []
+        shares = zip(tables, found[::2], found[1::2], strict=True)
+        scans.selective = frozenset(t for t, kept, rows in shares if kept <= _SELECTIVE * rows)
+
+    def measure(
+        self, expressions: Sequence[Term], floats: Iterable[Term], *, everything: bool
+    ) -> None:
+        """Unless `everything` is asked for, a costly subquery is not run just to be measured."""
+        floats = list(floats)
+        tables = [
+            t
+            for t in self.rows
+            if everything or not t.is_costly or any(f.tables == {t} for f in floats)
+        ]
+        cells = {
+            table: [
+                cell
+                for cell in parts([*self._scans.keys[table], *expressions], frozenset([table]))
+                if self._fixed(cell) is None
+            ]
+            for table in tables
+        }
+        # A constant is checked along with the first table.
+        own = {
+            t: [f for f in floats if f.tables == {t} or (not f.tables and t is tables[0])]
+            for t in tables
+        }
+        queries = [self._scans.select(t, _summaries(cells[t], own[t])) for t in tables]
+        found = self._ask(queries) if tables else []
+        for table, (rows, *rest) in zip(tables, found, strict=True):
+            self.rows[table] = rows
+            self._distinct |= {
+                c: max(min(n, rows), 1) for c, n in zip(cells[table], rest, strict=False)
+            }
+            for cell, odd in zip(own[table], rest[len(cells[table]) :], strict=True):
+                if odd:
+                    raise Unchanged(f"{cell} is infinite or NaN in some row")
+        self.is_complete = len(tables) == len(self.rows)
+
+    def _fixed(self, cell: Term) -> float | None:
+        if cell.kind is exp.RowNumber:
+            return self.rows[table_of(cell)]
+        return 3 if self._statement.known_type(cell) == "BOOLEAN" else None
+
+    def distinct(self, cell: Term) -> float:
+        """Of an expression that reads one table."""
+        return (
+            self._distinct.get(cell)
+            or self._fixed(cell)
+            or max(self.rows[table_of(cell)] / _REPEATS, 1)
+        )
+
+    def configurations(self, terms: Iterable[Term]) -> float:
+        """At most how many combinations of values these take."""
+        terms = list(terms)
+        each = ((table, parts(terms, frozenset([table]))) for table in self.rows)
+        return math.prod(
+            min(math.prod(map(self.distinct, cells)), self.rows[t] or 1)
+            for t, cells in each
+            if cells
+        )
+
+    def is_nearly_unique(self, term: Term) -> bool:
+        return (
+            len(term.tables) == 1 and self.distinct(term) >= _NEARLY_ALL * self.rows[table_of(term)]
+        )
+
+    def keys_repeat(self) -> bool:
+        """Whether two tables have no unique key, without which no join can fan out."""
+        keys = self._scans.keys
+        return (
+            sum(all(self.distinct(k) < rows for k in keys[t]) for t, rows in self.rows.items()) > 1
+        )
+
+    def most_rows(self) -> float:
+        return math.prod(max(rows, 1) for rows in self.rows.values())
+
+    def joined_rows(self) -> float:
+        """The size of the join if all keys were equally common. A hot key makes it larger."""
+        size = sum(math.log(rows or 1) for rows in self.rows.values())
+        for cells in self._scans.classes:
+            size -= sum(sorted(math.log(self.distinct(cell)) for cell in cells)[1:])
+        return math.exp(min(size, 700))
+
+
+def _summaries(cells: Sequence[Term], floats: Sequence[Term]) -> Mapping[str, Expr]:
+    columns = {"n": sql.count()}
+    columns |= {f"d{at}": exp.ApproxDistinct(this=cell.sql()) for at, cell in enumerate(cells)}
+    for at, cell in enumerate(floats):
+        odd = sql.at_most(math.inf, sql.call("ABS", sql.cast(cell.sql(), DOUBLE)))
+        columns[f"f{at}"] = exp.Count(this=sql.when(odd, 1))
+    return columns

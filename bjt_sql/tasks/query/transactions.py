@@ -15,88 +15,134 @@ from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.probes import first_failing
 from bjt_sql.model import types
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.joins import Join, Table, Unchanged, brief
+from bjt_sql.tasks.query import terms
+from bjt_sql.tasks.query.joins import is_value
 from bjt_sql.tasks.query.measures import Factor, Measure
+from bjt_sql.tasks.query.scans import Scans
+from bjt_sql.tasks.query.selects import Select
+from bjt_sql.tasks.query.terms import Table, Term, Unchanged
+from bjt_sql.tasks.query.whole_statement import Statement
 
 # Of 38, with room for adding up an aggregate's terms.
 _DIGITS = 36
+_LOGIC = (exp.And, exp.Or, exp.Not, exp.Is, exp.If, exp.Case, exp.Null, exp.Boolean, exp.Literal)
+_COMPARING = (*terms.COMPARISONS, exp.NullSafeEQ, exp.NullSafeNEQ, exp.Between)
 
 
 def _risk(what: str) -> Unchanged:
     return Unchanged(f"{what}, which would abort the open transaction")
 
 
-def check_tables(join: Join) -> None:
-    """Before anything reads their filters and keys."""
-    if join.casts_keys:
-        raise _risk("it joins columns of different types, and a cast might fail")
-    for table in join.tables:
-        _check_cells(join, table, table.cells.values())
+def check_cells(select: Select, scans: Scans, expressions: Sequence[Term]) -> None:
+    """Before anything reads the tables' filters, keys and other cells."""
+    statement, join = select.statement, select.join
+    for table in join.ordered:
+        own = frozenset([table])
+        cells = terms.parts([*expressions, *join.all_conditions()], own)
+        cells = [c for c in cells if c.kind is not exp.RowNumber and c not in scans.filters[table]]
+        _check_table(statement, table, scans.filters[table], cells)
+        if table not in join.inner:
+            padded = (
+                terms.without_rows(c, own) for c in cells if not terms.is_null_without(c, own)
+            )
+            _check_tried(statement, table, list(padded), None, [])
 
 
-def check_measures(
-    join: Join, measures: Sequence[Measure], floats: Iterable[tuple[Table, Expr]]
-) -> None:
-    factors = dict.fromkeys(factor for measure in measures for factor in measure)
-    sums: dict[Factor | Table, float] = {}
-    floats = list(floats)
-    for table in join.tables:
-        own = [factor for factor in factors if factor.table is table]
-        cells = [*(factor.cell for factor in own), *(c for t, c in floats if t is table)]
-        _check_cells(join, table, cells)
-        sums |= _sums(join, table, [f for f in own if types.scale(f.type or "") is not None])
-    for measure in measures:
-        if all(factor in sums for factor in measure):
-            parts: dict[Table, Factor | Table] = {table: table for table in join.tables}
-            parts |= {factor.table: factor for factor in measure}
-            digits = sum(math.log10(max(sums[part], 1)) for part in parts.values())
-            if digits + sum(types.scale(factor.type or "") or 0 for factor in measure) > _DIGITS:
-                raise _risk("a partial sum might overflow")
+def check_across(statement: Statement, expressions: Iterable[Term]) -> None:
+    """An expression of several tables cannot be tried on all pairs. Its form must vouch for it."""
+    for whole in expressions:
+        for term in whole.walk(stop=lambda part: len(part.tables) < 2):
+            if len(term.tables) < 2:
+                continue
+            cells = term.children
+            if term.kind is exp.Case:
+                cells = [*(one["true"] for one in term["ifs"]), *filter(None, [term["default"]])]
+            elif term.is_a(*_LOGIC):
+                cells = [] if term.is_a(exp.Is, exp.If) else [*cells, terms.TRUE]
+            is_total = term.is_a(*_LOGIC, *_COMPARING) and not (
+                term.kind is exp.Case and term["this"]
+            )
+            if not all(map(is_value, cells)) or not (
+                is_total or term.function in ("GREATEST", "LEAST", "COALESCE")
+            ):
+                raise _risk(f"{term} might fail")
+            kinds = {statement.type_of(cell) for cell in cells}
+            if len(kinds) > 1 and not types.compare_safely(kinds):
+                raise _risk(f"{term} has values of different types, and a cast might fail")
 
 
-def _sums(join: Join, table: Table, factors: list[Factor]) -> dict[Factor | Table, float]:
-    """The table's rows, and the most that each factor can come to."""
-    columns = {"n": sql.count()}
-    for index, factor in enumerate(factors):
-        size = sql.call("ABS", sql.cast(factor.cell.copy(), types.DOUBLE))
-        columns[f"s{index}"] = exp.Sum(this=size)
-    found = join.engine.first(join.scoped(table.select(columns))).values()
-    parts: list[Factor | Table] = [table, *factors]
-    return {part: total or 0 for part, total in zip(parts, found, strict=True)}
-
-
-def _check_cells(join: Join, table: Table, cells: Iterable[Expr]) -> None:
-    engine, cells = join.engine, list(cells)
-
-    def named(some: Iterable[Expr]) -> dict[str, Expr]:
-        return {f"c{index}": cell.copy() for index, cell in enumerate(some)} or {
-            "c": sql.literal(1)
+def check_sums(statement: Statement, scans: Scans, measures: Sequence[Measure]) -> None:
+    """A table's factor is bounded by the sum of its absolute values, and any other by its type."""
+    exact = [m for m in measures if all(types.scale(f.type or "") is not None for f in m)]
+    factors = list(dict.fromkeys(factor for measure in exact for factor in measure))
+    rows: dict[Table, float] = {}
+    sums: dict[Factor, float] = {}
+    for table in scans.filters:
+        own = [factor for factor in factors if factor.tables == {table}]
+        columns = {"n": sql.count()}
+        for index, factor in enumerate(own):
+            columns[f"s{index}"] = exp.Sum(
+                this=sql.call("ABS", sql.cast(factor.term.sql(), types.DOUBLE))
+            )
+        count, *found = statement.fetch_row(scans.whole(scans.select(table, columns)))
+        rows[table] = max(count, 1)
+        sums |= {
+            factor: (total or 0) / rows[table] for factor, total in zip(own, found, strict=True)
         }
+    for measure in exact:
+        digits = sum(map(math.log10, rows.values()))
+        for factor in measure:
+            digits += types.scale(factor.type or "") or 0
+            if factor in sums:
+                digits += math.log10(max(sums[factor], 1))
+            else:
+                digits += types.whole_digits(statement.type_of(factor.term))
+        if digits > _DIGITS:
+            raise _risk("a partial sum might overflow")
 
-    def of_all_rows(columns: Mapping[str, Expr]) -> exp.Query:
-        return join.scoped(sql.select(columns, table.source.copy()))
 
-    def of_kept_rows(columns: Mapping[str, Expr]) -> exp.Query:
-        return join.scoped(table.select(columns))
+def _rows(
+    statement: Statement, columns: Mapping[str, Expr], table: Table | None, filters: Sequence[Term]
+) -> exp.Query:
+    source = table.source.copy() if table else None
+    query = statement.scoped(sql.select(columns, source, where=[term.sql() for term in filters]))
+    assert isinstance(query, exp.Query)
+    return query
 
-    def doubtful(some: Iterable[Expr]) -> list[Expr]:
-        """A subquery cannot be tried, so its plan must vouch for it."""
-        return [
-            one
-            for one in some
-            if not (one.find(exp.Query) and engine.cannot_fail(of_all_rows(named([one]))))
-        ]
 
-    if engine.cannot_fail(of_kept_rows(named(cells))):
+def _named(cells: Iterable[Term]) -> dict[str, Expr]:
+    return {f"c{index}": cell.sql() for index, cell in enumerate(cells)} or {"c": sql.literal(1)}
+
+
+def _check_table(
+    statement: Statement, table: Table, filters: list[Term], cells: list[Term]
+) -> None:
+    engine = statement.engine
+    if engine.cannot_fail(_rows(statement, _named(cells), table, filters)):
         return
-    read = {c.name.lower() for e in (*cells, *table.filters) for c in e.find_all(exp.Column)}
-    columns = [sql.column(name) for name in table.columns if name in read]
-    if not engine.cannot_fail(of_all_rows(named(columns))):
+    read = dict.fromkeys(part for term in (*cells, *filters) for part in term.walk() if part["of"])
+    if not engine.cannot_fail(_rows(statement, _named(read), table, [])):
         raise _risk(f"{table.name} computes something that might fail")
+    _check_tried(statement, table, filters, table, [])
+    _check_tried(statement, table, cells, table, filters)
+
+
+def _check_tried(
+    statement: Statement, table: Table, cells: list[Term], source: Table | None, filters: list[Term]
+) -> None:
+    engine = statement.engine
+    # A subquery cannot be tried, so its plan must vouch for it.
+    doubtful = [
+        (cell, cell.sql())
+        for cell in cells
+        if not any(part.is_a(exp.Query) for part in cell.walk())
+        or not engine.cannot_fail(_rows(statement, _named([cell]), source, []))
+    ]
     try:
-        failing = first_failing(engine, doubtful(table.filters), of_all_rows)
-        failing = failing or first_failing(engine, doubtful(cells), of_kept_rows)
+        failing = first_failing(
+            engine, [node for _, node in doubtful], lambda c: _rows(statement, c, source, filters)
+        )
     except Rejected:
         raise _risk(f"an expression on {table.name} might fail") from None
-    if failing is not None:
-        raise _risk(f"{brief(failing)} fails on some row of {table.name}")
+    for cell in (cell for cell, node in doubtful if node is failing):
+        raise _risk(f"{cell} fails on some row of {table.name}")

@@ -71,6 +71,29 @@ JOIN = "FROM t0 a JOIN t1 b ON a.k = b.k"
         "SELECT count(*) FROM t0 a, t1 b WHERE a.j = b.j AND a.x = b.j + 1 AND a.k = b.j",
         f"SELECT a.g, a.j, count(*) {JOIN} GROUP BY a.g, GROUPING SETS (a.j, a.j, ()) ORDER BY ALL",
         f'SELECT count(*) AS "bjt_rows; --", count(*) AS "a""b" {JOIN} WHERE len(a.g) = 1 -- end',
+        "SELECT count(*) FROM t0 a LEFT JOIN t1 b ON a.k = b.k",
+        "SELECT count(*), sum(x) FROM t0 NATURAL JOIN (SELECT j, 1 AS one FROM t1)",
+        "SELECT j, count(*) FROM t0 RIGHT JOIN t1 USING (j) GROUP BY j ORDER BY j",
+        "SELECT count(*), sum(c.x) FROM t0 a LEFT JOIN (t1 b JOIN t2 c ON b.j = c.j) ON a.k = b.k",
+        f"SELECT a.g, sum(count(*)) OVER () {JOIN} GROUP BY 1 ORDER BY 1",
+        f"SELECT a.g, count(*) n {JOIN} GROUP BY 1 QUALIFY rank() OVER (ORDER BY n) = 1 ORDER BY 1",
+        f"SELECT a.g, lag(sum(a.x)) OVER w {JOIN} GROUP BY 1 WINDOW w AS (ORDER BY a.g) ORDER BY 1",
+        f"SELECT a.* EXCLUDE (f), count(*) {JOIN} GROUP BY ALL ORDER BY ALL",
+        f"SELECT ((a.x) + (1)), count(*) {JOIN} GROUP BY (A.x + 1) ORDER BY 1",
+        f"SELECT a.x - (b.x - 1), a.x - b.x - 1, count(*) {JOIN} GROUP BY ALL ORDER BY ALL",
+        f"SELECT count(*), max(main.t2.x) {JOIN} JOIN main.t2 ON t2.j = b.j",
+        f"SELECT max(a.x + b.x), sum(a.f::FLOAT * b.x), count(DISTINCT a.x), median(b.d) {JOIN}",
+        f"SELECT a.j, (SELECT count(*) FROM t2 WHERE t2.j = a.j) {JOIN} GROUP BY 1 ORDER BY 1",
+        f"SELECT 1 + 1, a.x NOT IN (1, 2) FROM t0 a, (SELECT count(*) {JOIN}) ORDER BY ALL",
+        f"WITH t0 AS (SELECT a.x, b.j {JOIN}), t1 AS (FROM t0) SELECT sum(x) FROM t1",
+        f"WITH p(u, v) AS (SELECT a.x, b.x {JOIN}) SELECT u, sum(v) FROM p GROUP BY 1 ORDER BY 1",
+        f"WITH p AS (SELECT * {JOIN}) SELECT sum(x * x_1) FROM p",
+        (
+            "WITH RECURSIVE r(j) AS (SELECT 0 UNION ALL SELECT j + 1 FROM r WHERE j < 3) "
+            f"SELECT count(*) {JOIN} JOIN r ON r.j >= a.j"
+        ),
+        "FROM t0 a JOIN t1 b USING (j) SELECT j, count(*) GROUP BY ALL ORDER BY ALL",
+        f"(SELECT count(*) {JOIN}) UNION ALL (SELECT sum(a.x) {JOIN}) ORDER BY 1",
         f"SELECT count(*) {JOIN} WHERE list_any_value(list_filter([a.x], lambda v: v > 0)) > 1;",
     ],
 )
@@ -81,31 +104,37 @@ def test_forms_that_are_rewritten(con, text):
 @pytest.mark.parametrize(
     ("text", "reason"),
     [
-        ("SELECT count(*) FROM t0 a LEFT JOIN t1 b ON a.k = b.k", "outer join"),
-        ("SELECT count(*) FROM t0 a SEMI JOIN t1 b ON a.k = b.k", "SEMI"),
-        (f"SELECT a.g, sum(count(*)) OVER () {JOIN} GROUP BY 1", "window"),
-        (f"SELECT count(*) {JOIN} AND a.x < b.x", "more than equality"),
+        ("SELECT count(*) FROM t0 a FULL JOIN t1 b ON a.k = b.k", "FULL join"),
+        ("SELECT count(*) FROM t0 a ASOF JOIN t1 b ON a.j = b.j AND a.x > b.x", "ASOF join"),
+        ("SELECT count(*) FROM t0 a POSITIONAL JOIN t1 b", "POSITIONAL join"),
+        (
+            "SELECT count(*) FROM t0 a JOIN t1 b NEAREST 1 BY DISTANCE abs(a.x - b.x)",
+            "NEAREST|sqlglot",
+        ),
+        ("SELECT count(*) FROM t0 a SEMI JOIN t1 b ON a.k = b.k", "single table"),
         (f"SELECT count(*) {JOIN} WHERE random() < 2", "volatile"),
+        (f"SELECT count(*) {JOIN} WHERE a.x < (SELECT 9 + random())", "volatile"),
         (f"SELECT count(*) {JOIN} WHERE coin(a.x)", "macro"),
-        (f"SELECT count(DISTINCT a.x) {JOIN}", "cannot be built"),
-        (f"SELECT a.x, median(a.x), count(*) {JOIN} GROUP BY 1", "aggregate"),
-        (f"SELECT max(a.x + b.x) {JOIN}", "one-table"),
-        (f"SELECT sum(a.f::FLOAT * b.x) {JOIN}", "type"),
+        (f"SELECT bit_xor(a.x) {JOIN}", "cannot be built"),
+        (f"SELECT a.x, skewness(a.x), count(*) {JOIN} GROUP BY 1", "an aggregate"),
+        (f"SELECT DISTINCT weighted_avg(a.x, b.x) {JOIN}", "an aggregate"),
+        (f"SELECT to_json(struct_pack(a.x)), count(*) {JOIN} GROUP BY a.x", "not known to be safe"),
         (f"SELECT sum((1 / (a.x - a.x)) * b.x) IS NULL {JOIN}", "infinite"),
         (f"SELECT a.x {JOIN}", "every row"),
+        (f"SELECT sum(a.x) OVER () {JOIN}", "every row"),
         (f"SELECT DISTINCT unnest([a.x, 1]), unnest([b.x, 2]) {JOIN}", "set-returning"),
-        (f"SELECT a.g, median(b.x) {JOIN} GROUP BY ALL", "aggregate"),
+        (f"SELECT (DATE '2024-01-02'::TIMESTAMP_S)::VARCHAR, count(*) {JOIN}", "same meaning"),
         ("SELECT count(*) FROM t0 a, (SELECT a.x AS y FROM t1) b", "refers to another"),
         ("SELECT count(*) FROM t0 JOIN (SELECT DISTINCT j FROM t1) USING (j)", "follow keys"),
-        ("SELECT count(*) FROM t0", "no tables"),
-        ("SELECT 1 UNION ALL SELECT 2", "plain SELECT"),
+        ("SELECT stddev(x) FROM t0", "no tables"),
+        ("SELECT 1 UNION ALL SELECT 2", "no tables"),
     ],
 )
 def test_what_runs_unchanged_says_why(con, text, reason):
     con.execute("CREATE MACRO coin(x) AS random() < 2")
     first, rest = bjt.query(con, text, explain=True).split("\n", 1)
     assert re.match(f"-- Runs unchanged: .*{reason}", first)
-    assert rest.strip() == text
+    assert re.sub(r"-- The join repeats.*\n", "", rest).strip() == text
     assert len(bjt.query(con, text)) == len(con.sql(text).fetchall())
 
 

@@ -1,0 +1,344 @@
+"""Each aggregate of a SELECT in terms of totals over marginals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.model import types
+from bjt_sql.sql import Expr
+from bjt_sql.tasks.query import functions, once, terms
+from bjt_sql.tasks.query.comparisons import FLIPPED, separated
+from bjt_sql.tasks.query.joins import is_value
+from bjt_sql.tasks.query.measures import Measure, Measures
+from bjt_sql.tasks.query.moments import Moments
+from bjt_sql.tasks.query.quantiles import Quantiles
+from bjt_sql.tasks.query.requests import Request, Requests
+from bjt_sql.tasks.query.selects import Select
+from bjt_sql.tasks.query.terms import Term, Unchanged
+
+_SKIP_NULLS = ("COUNT", "SUM", "AVG", "MEAN")
+# The functions that we write ourselves, which a macro must not have replaced.
+_OURS = ("SUM", "MIN", "MAX", "COUNT")
+Signed = list[tuple[int, Request, Measure]]
+
+
+@dataclass
+class _Sum:
+    values: Signed = field(default_factory=list)
+    counts: Signed = field(default_factory=list)
+    """Of the joined rows that have a value."""
+
+
+class Aggregates:
+    def __init__(self, select: Select, *, count_once: bool) -> None:
+        self._select, self._statement = select, select.statement
+        self._engine, self._type_of = select.statement.engine, select.statement.type_of
+        self.requests = Requests(select.statement)
+        self.measures = Measures(select.statement, select.join.inner[0])
+        self._moments = Moments(select.statement, self.requests, self.measures)
+        self._types = self._described()
+        self._true_averages: bool | None = None
+        across = (term for term in select.join.all_conditions() if len(term.tables) > 1)
+        self._may_subtract = any(term.kind in FLIPPED for term in across)
+        self._values = {
+            a: self._once(a) if count_once else self._value(a) for a in select.aggregates
+        }
+
+    def value(self, aggregate: Term, *, most_rows: float) -> Expr:
+        """A count that may not fit its own type gets the widest."""
+        value, kind = self._values[aggregate].copy(), self._types[aggregate]
+        name = functions.call_of(aggregate).function
+        if name not in ("COUNT", "COUNT_STAR", "REGR_COUNT", "COUNT_IF", "COUNTIF"):
+            return value
+        fits = most_rows < (2**32 if kind == "UINTEGER" else 2**62)
+        return sql.cast(value, kind if fits else self._engine.widest_integer)
+
+    def _described(self) -> dict[Term, str]:
+        aggregates = self._select.aggregates
+        calls = [aggregate.sql() for aggregate in aggregates]
+        if self._engine.is_embedded:  # A macro takes no FILTER, so one of the same name shows up.
+            calls += [sql.call(name, 1) for name in _OURS]
+            every = exp.Where(this=sql.literal(True))
+            calls = [
+                call
+                if isinstance(call, exp.Filter)
+                else exp.Filter(this=call, expression=every.copy())
+                for call in calls
+            ]
+        cells = [sql.named(call, f"c{at}") for at, call in enumerate(calls)]
+        query = self._statement.over(self._select.join.ordered, cells)
+        if (described := self._statement.describe(query) if calls else []) is None:
+            raise Unchanged(
+                "its aggregates mean nothing apart from it, or a macro has the name of one"
+            )
+        return dict(zip(aggregates, (kind for _, kind in described), strict=False))
+
+    def _once(self, aggregate: Term) -> Expr:
+        if not once.is_repeatable(aggregate):
+            return self._value(aggregate)
+        once.check_rows_are_known(self._statement, aggregate)
+        others = once.unweighted(self._select, aggregate.tables)
+        floats = dict(self.measures.floats)
+        try:
+            if others is not None:
+                return self._value(aggregate, Request(unweighted=others))
+        except Unchanged:
+            self.measures.floats = floats
+        numbers = [terms.row_number(t) for t in self._select.join.ordered if t in aggregate.tables]
+        return self._as_written(aggregate, Request(tuple(numbers), is_merged=True))
+
+    def _as_written(self, aggregate: Term, request: Request) -> Expr:
+        """The user's own call, over the marginal for its arguments."""
+        call = functions.call_of(aggregate)
+        own = [aggregate]
+        while own[-1] is not call:
+            own.append(own[-1]["this"])
+        outside = [c for part in own for c in part.children if not any(c is one for one in own)]
+        cells = [cell for part in outside for cell in _values_in(part)]
+        request = replace(request, variables=tuple(dict.fromkeys([*request.variables, *cells])))
+        cell = self.requests.cell
+        return self.requests.written(
+            request, aggregate.sql(lambda t: cell(t) if t in cells else None)
+        )
+
+    def _value(self, aggregate: Term, request: Request = Request()) -> Expr:  # noqa: B008
+        kind, call = self._types[aggregate], functions.call_of(aggregate)
+        name, arguments, inner = call.function or "", call.arguments, aggregate
+        conditions: list[Term] = []
+        if inner.kind is exp.Filter:
+            conditions, inner = self._conditions(inner["expression"]["this"]), inner["this"]
+        is_plain = inner is call and not any(a.is_a(exp.Order, exp.Distinct) for a in arguments)
+        if name in functions.IDEMPOTENT and is_plain and len(arguments) == 1:
+            cell = terms.only_if(conditions, arguments[0])
+            return self.requests.sum(request, self.measures.single(name, cell))
+        if functions.ignores_repeats(aggregate):
+            is_one = inner is call and len(arguments) == 1 and len(arguments[0].arguments) == 1
+            if name in _SKIP_NULLS and is_one and arguments[0].kind is exp.Distinct:
+                return self._distinct(name, arguments[0].arguments[0], conditions)
+            return self._as_written(aggregate, Request())
+        if name in functions.SUMS and is_plain and len(arguments) <= 1:
+            return self._summed(aggregate, request, conditions)
+        if name in functions.VARIANCES | functions.COVARIANCES and is_plain:
+            return self._moments.value(call, kind, request, conditions)
+        if name in functions.QUANTILES or name == "MODE":
+            request, conditions = self._divided(request, conditions)
+            quantiles = Quantiles(
+                self._statement, self.requests, request, self.measures.count(conditions)
+            )
+            return quantiles.value(inner, kind)
+        raise Unchanged(f"{aggregate} is an aggregate that cannot be built from sums and weights")
+
+    def _conditions(self, term: Term) -> list[Term]:
+        return [one for part in terms.conjuncts(term) for one in separated(part, self._type_of)]
+
+    def _divided(self, request: Request, conditions: Sequence[Term]) -> tuple[Request, list[Term]]:
+        """A comparison across tables gets a marginal of its own, where it can be a running sum."""
+        own = [term for term in conditions if len(term.tables) > 1 and term.kind in FLIPPED]
+        request = replace(request, conditions=tuple(dict.fromkeys([*request.conditions, *own])))
+        return request, [term for term in conditions if term not in own]
+
+    def _distinct(self, name: str, value: Term, conditions: list[Term]) -> Expr:
+        while (
+            len(branches := self._branches(value)) == 1 and branches[0][0] and branches[0][1].tables
+        ):
+            conditions, value = conditions + branches[0][0], branches[0][1]
+        own = [
+            term for term in conditions if term.tables <= value.tables and len(value.tables) == 1
+        ]
+        others = [term for term in conditions if term not in own]
+        value = terms.only_if(own, value)
+        outers = self._select.join.tables - set(self._select.join.inner)
+        if terms.is_null_without(value, outers):  # The outer join can then be an inner one.
+            others.append(terms.not_null(value))
+        request = Request((value,), tuple(others))
+        cell = exp.Distinct(expressions=[self.requests.cell(value)])
+        total = self.requests.total(request, sql.call(name, cell))
+        return sql.call("COALESCE", total, 0) if name == "COUNT" else total
+
+    def _branches(self, value: Term) -> list[tuple[list[Term], Term]]:
+        """A CASE across tables as the values that it takes, each with its conditions."""
+        if value.function == "IF" and len(value.arguments) == 3:
+            pairs, default = [value.arguments[:2]], value.arguments[2]
+        elif value.kind is exp.Case and not value["this"]:
+            pairs, default = [(one["this"], one["true"]) for one in value["ifs"]], value["default"]
+        else:
+            pairs, default = [], None
+        if not pairs or len(value.tables) < 2:
+            return [([], value)]
+        found, earlier = [], list[Term]()
+        for condition, result in *pairs, (None, default):
+            if result is not None and result != terms.NULL:
+                found.append((earlier + (self._conditions(condition) if condition else []), result))
+            if condition is not None:
+                earlier = [*earlier, _is_not_true(condition)]
+        return found or [([], value)]
+
+    def _sum(
+        self, request: Request, conditions: list[Term], value: Term | None, *, inexact: bool | None
+    ) -> _Sum:
+        """With no value it counts rows, and with `inexact` None only those that have the value."""
+        result = _Sum()
+        branches: Sequence[tuple[list[Term], Term | None]] = [([], value)]
+        if value:
+            branches = self._branches(value)
+        if value and any(self._is_rounded_by(value, branch) for _, branch in branches if branch):
+            branches = [([], value)]
+        for own, branch in branches:
+            for sign, some in self._without_negations([*conditions, *own], branch):
+                marginal, rest = self._divided(request, some)
+                products, present = self.measures.expanded(branch) if branch else ([], [])
+                result.counts.append((sign, marginal, self.measures.count(rest + present)))
+                for factor, atoms in products if inexact is not None else ():
+                    measure = self.measures.product(rest + present, atoms, inexact=bool(inexact))
+                    result.values.append((sign * factor, marginal, measure))
+        return result
+
+    def _is_rounded_by(self, case: Term, branch: Term) -> bool:
+        """Whether casting a branch to the type of its CASE may change it."""
+        if branch is case:
+            return False
+        kinds = {self._type_of(case), self._type_of(branch)}
+        is_text = branch.kind is exp.Literal and branch["is_string"]
+        return is_text or (len(kinds) > 1 and ("FLOAT" in kinds or not types.compare_safely(kinds)))
+
+    def _without_negations(
+        self, conditions: list[Term], value: Term | None
+    ) -> list[tuple[int, list[Term]]]:
+        """The rows that fail a comparison are all rows less those that pass. That is exact for a
+        constant, such as the ELSE 0 of a funnel."""
+        for term in conditions if value is None or value.kind is exp.Literal else ():
+            if (negated := _negated(term)) is not None:
+                passing, rest = (
+                    self._conditions(negated),
+                    [one for one in conditions if one != term],
+                )
+                if self._divided(Request(), passing)[0].conditions and len(conditions) < 6:
+                    fewer = self._without_negations(rest + passing, value)
+                    return self._without_negations(rest, value) + [(-s, some) for s, some in fewer]
+        return [(1, conditions)]
+
+    def _added(self, parts: Signed, *, or_zero: bool) -> Expr:
+        value: Expr | None = None
+        for sign, request, measure in parts:
+            total = self.requests.sum(request, measure)
+            total = sql.call("COALESCE", total, 0) if or_zero else total
+            if value is None:
+                value = total if sign > 0 else exp.Neg(this=total)
+            else:
+                value = (sql.add if sign > 0 else sql.subtract)(value, total)
+        assert value is not None
+        return value
+
+    def _summed(self, aggregate: Term, request: Request, conditions: list[Term]) -> Expr:
+        call, kind = functions.call_of(aggregate), self._types[aggregate]
+        name = call.function
+        value = next((one for one in call.arguments if one.kind is not exp.Star), None)
+        if name in ("COUNT_IF", "COUNTIF") and value:
+            return self._count_if(request, conditions, value)
+        if value is None or name == "COUNT":
+            floats = dict(self.measures.floats)
+            counts = self._sum(request, conditions, value, inexact=None).counts
+            self.measures.floats = floats
+            return self._added(counts, or_zero=True)
+        if (types.scale(kind) or 0) > (most := self._engine.exact_digits):
+            raise Unchanged(f"{aggregate} has over {most} digits after the point")
+        of = self._type_of(value)
+        if not (types.is_number(of) or of == "BOOLEAN"):
+            raise Unchanged(f"{aggregate} is not of a type whose sums can be regrouped exactly")
+        found = self._sum(request, conditions, value, inexact=types.is_float(of))
+        # A difference cannot tell a sum of nothing from a sum of zero.
+        is_counted = (
+            self._may_subtract or len(found.counts) > 1 or bool(found.counts[0][1].conditions)
+        )
+        total = self._added(found.values, or_zero=is_counted)
+        if name != "SUM":
+            count = self._added(found.counts, or_zero=True)
+            total = self._average(aggregate, of, total, count.copy())
+        elif is_counted:
+            count = self._added(found.counts, or_zero=True)
+        return sql.cast(
+            sql.when(sql.less(0, count), total) if is_counted or name != "SUM" else total, kind
+        )
+
+    def _count_if(self, request: Request, conditions: list[Term], test: Term) -> Expr:
+        passing = self._sum(request, conditions + self._conditions(test), None, inexact=None)
+        count = self._added(passing.counts, or_zero=True)
+        if not self._engine.is_embedded:
+            return count
+        # DuckDB's is NULL unless the test is true or false in some row.
+        is_comparison = test.kind in FLIPPED and all(map(is_value, test.sides))
+        known = list(test.sides) if is_comparison and len(test.tables) > 1 else [test]
+        tested = self._sum(
+            request, conditions + list(map(terms.not_null, known)), None, inexact=None
+        )
+        return sql.when(sql.less(0, self._added(tested.counts, or_zero=True)), count)
+
+    def _average(self, aggregate: Term, of: str, total: Expr, count: Expr) -> Expr:
+        engine, digits = self._engine, types.scale(of)
+        if not types.is_float(self._types[aggregate]):
+            return exp.Div(
+                this=sql.wrapped(total),
+                expression=sql.wrapped(count),
+                typed=engine.division == "typed",
+            )
+        quotient = exp.Div(
+            this=sql.cast(total.copy(), types.DOUBLE),
+            expression=sql.cast(count.copy(), types.DOUBLE),
+            typed=engine.division == "typed",
+        )
+        if (
+            not isinstance(engine, DuckDB)
+            or digits is None
+            or not self._has_true_average(engine, aggregate)
+        ):
+            return quotient
+        # DuckDB divides in extended precision, so it is handed the sum and count to finish itself.
+        unscaled = total
+        if digits:
+            spelt = sql.cast(sql.cast(total, types.exact(digits)), types.TEXT)
+            unscaled = sql.call("REPLACE", spelt, sql.literal("."), sql.literal(""))
+        cells = {
+            "count": sql.cast(count.copy(), "UBIGINT", lenient=True),
+            "value": sql.cast(unscaled, "HUGEINT"),
+        }
+        state = exp.Struct(
+            expressions=[
+                exp.PropertyEQ(this=sql.identifier(k), expression=v) for k, v in cells.items()
+            ]
+        )
+        signature = exp.Array(
+            expressions=[sql.literal(types.exact(digits) if digits else "HUGEINT")]
+        )
+        exact = sql.call(
+            "FINALIZE", sql.call("TO_AGGREGATE_STATE", state, sql.literal("avg"), signature)
+        )
+        return sql.when(sql.less(count, 2**63), exact, quotient)
+
+    def _has_true_average(self, engine: DuckDB, aggregate: Term) -> bool:
+        if aggregate.kind is exp.Filter or len(self._select.sets) > 1:
+            return True
+        if self._true_averages is None:
+            query = self._statement.scoped(self._select.query).copy()
+            assert isinstance(query, exp.Query)
+            self._true_averages = engine.has_true_averages(query)
+        return self._true_averages
+
+
+def _values_in(term: Term) -> list[Term]:
+    """Under the DISTINCT, ORDER BY or WHERE of an aggregate."""
+    if term.is_a(exp.Distinct, exp.Order, exp.Ordered, exp.Where):
+        return [value for child in term.children for value in _values_in(child)]
+    return [term] if term.tables else []
+
+
+def _is_not_true(condition: Term) -> Term:
+    return Term(exp.Not, this=terms.binary(exp.Is, condition, terms.TRUE))
+
+
+def _negated(term: Term) -> Term | None:
+    inner = term["this"] if term.kind is exp.Not else None
+    is_true = inner is not None and inner.kind is exp.Is and inner.sides[1] == terms.TRUE
+    return inner["this"] if inner and is_true and not inner["negate"] else None

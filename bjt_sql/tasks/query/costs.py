@@ -1,0 +1,110 @@
+"""Whether a rewritten SELECT does less work than the plain one, and which rows its join repeats."""
+
+from functools import cache
+
+from bjt_sql import sql
+from bjt_sql.model import types
+from bjt_sql.tasks.query import once
+from bjt_sql.tasks.query.branches import Arranger, Branch, Leaf, Pair, on_keys
+from bjt_sql.tasks.query.measures import COUNT
+from bjt_sql.tasks.query.messages import Messages
+from bjt_sql.tasks.query.requests import Names
+from bjt_sql.tasks.query.scans import Scans
+from bjt_sql.tasks.query.selects import Select
+from bjt_sql.tasks.query.sizes import Sizes
+from bjt_sql.tasks.query.terms import Tables, Term, Unchanged, parts
+
+# Passing messages takes about as long for a row of a table as a plain join for this many rows.
+_GAIN = 3
+# Where one side of a key has no more configurations than this, its pairs are not counted.
+_FEW_PAIRS = 1000
+
+
+class Costs:
+    def __init__(self, select: Select, scans: Scans, sizes: Sizes) -> None:
+        self._select, self._scans, self._sizes = select, scans, sizes
+        self._statement = select.statement
+        self._joined: float | None = None
+
+    @property
+    def input_rows(self) -> float:
+        return sum(self._sizes.rows.values())
+
+    def joined_rows(self) -> float:
+        """Counted by passing messages, so that a hot key is seen wherever it lies."""
+        if self._joined is None:
+            arranger = Arranger(self._sizes, self._statement.type_of)
+            self._joined = self._count(
+                on_keys(arranger.arrange(self._select.join, [[]])[0]), [], "SUM"
+            )
+        return self._joined
+
+    def _count(self, branch: Branch, variables: list[Term], aggregate: str) -> float:
+        names = Names(self._statement)
+        messages = Messages(self._statement, self._scans, self._sizes, names, types.DOUBLE)
+        message = messages.ask(branch, variables, [COUNT])
+        message.is_last, message.must_be_merged = True, bool(variables)
+        total = sql.select(
+            [sql.call(aggregate, sql.column(names.measure(COUNT)))], sql.table(message.name)
+        )
+        return float(
+            self._statement.fetch_row(self._scans.whole(total, messages.queries()))[0] or 0
+        )
+
+    def is_surely_large(self) -> bool:
+        return self._sizes.joined_rows() > 4 * _GAIN * self.input_rows
+
+    def check_join_is_large(self) -> None:
+        if (joined := self.joined_rows()) > _GAIN * self.input_rows:
+            return
+        sizes = f"{joined:,.0f} joined rows from {self.input_rows:,.0f}"
+        why = "its join is small" if self._sizes.keys_repeat() else "its joins follow keys"
+        raise Unchanged(f"{why} ({sizes}), so rewriting would not help")
+
+    def check_pairs_are_few(self, pairings: list[tuple[Pair, float, float]]) -> None:
+        """A step that pairs nearly as many rows as the whole join has saves nothing."""
+        for pair, left, right in pairings:
+            # The pairs are as many as the join's rows only if nothing was summed out before.
+            is_first = isinstance(pair.left, Leaf) and isinstance(pair.right, Leaf)
+            if min(left, right) <= _FEW_PAIRS or not is_first:
+                continue
+            keys = self._sizes.configurations(cells[0] for cells in pair.keys.values())
+            is_whole = pair.tables == self._select.join.tables
+            counted = self.joined_rows() if is_whole else self._count(on_keys(pair), [], "SUM")
+            pairs = min(keys * left * right, counted)
+            if pairs > self.input_rows and _GAIN * pairs > self.joined_rows():
+                raise Unchanged(
+                    f"its groups or expressions need about {pairs:,.0f} pairs of rows, "
+                    "so rewriting would not help"
+                )
+
+    def repeated(self) -> list[Term]:
+        """The aggregates that take some row more than once in a group."""
+        aggregates = list(filter(once.is_repeatable, self._select.aggregates))
+        repeats = cache(self._repeats)
+        return [aggregate for aggregate in aggregates if repeats(aggregate.tables)]
+
+    def _repeats(self, read: Tables) -> bool:
+        select, type_of = self._select, self._statement.type_of
+        if read == select.join.tables:
+            return False
+        join = select.join.simplified(type_of, present=read if len(read) == 1 else frozenset())
+        sets = [
+            s for s in dict.fromkeys(select.sets) if not any(other < s for other in select.sets)
+        ]
+        across = [term for term in join.all_conditions() if len(term.tables) > 1]
+        for grouping in sets:
+            # Rows that agree in all that the join sees of them are repeated alike.
+            groups = [term for term in select.groups if term in grouping]
+            seen = [*across, *groups, *(c for c in join.all_conditions() if c.tables <= read)]
+            cells = [
+                cell
+                for table in join.ordered
+                if table in read
+                for cell in parts(seen, frozenset([table]))
+            ]
+            variables = list(dict.fromkeys([*groups, *cells]))
+            (branch,) = Arranger(self._sizes, type_of, read).arrange(join, [variables])
+            if self._count(branch, variables, "MAX") > 1:
+                return True
+        return False

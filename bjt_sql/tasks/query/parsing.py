@@ -1,0 +1,103 @@
+"""Parsing a whole query so that it can be written out again as the user meant it.
+
+sqlglot is made to translate, and so it normalises. Here functions, types, intervals and JSON paths
+are kept as they were written. What still changes is caught by `Engine.mean_the_same`. Each operand
+gets brackets, so that the same check catches a difference in precedence.
+"""
+
+from functools import cache
+from typing import Any
+
+from sqlglot import TokenType, exp
+from sqlglot.dialects.dialect import Dialect
+from sqlglot.errors import SqlglotError
+
+from bjt_sql import sql
+from bjt_sql.sql import Expr
+from bjt_sql.tasks.query.terms import Unchanged, needs_brackets
+
+# These have keywords between their arguments.
+_SPECIAL = "CAST TRY_CAST EXTRACT OVERLAY POSITION SUBSTRING TRIM".split()
+_ROLLUPS = {TokenType.ROLLUP: exp.Rollup, TokenType.CUBE: exp.Cube}
+
+
+@cache
+def _parser(dialect: str) -> Any:
+    base: Any = Dialect.get_or_raise(dialect).parser_class
+
+    class Verbatim(base):  # type: ignore[misc]
+        FUNCTIONS: Any = {}  # noqa: RUF012
+        EXTRACT_FUNCTIONS: Any = {}  # noqa: RUF012
+        JOINS_HAVE_EQUAL_PRECEDENCE = False  # Or a comma would become CROSS JOIN.
+        FUNCTION_PARSERS = {name: base.FUNCTION_PARSERS[name] for name in _SPECIAL}  # noqa: RUF012
+        NO_PAREN_FUNCTION_PARSERS = {  # noqa: RUF012
+            name: parse for name, parse in base.NO_PAREN_FUNCTION_PARSERS.items() if name != "IF"
+        }
+
+        def _parse_types(self, *arguments: Any, **options: Any) -> Any:
+            start, node = self._curr, super()._parse_types(*arguments, **options)
+            if isinstance(node, exp.DataType):
+                node.meta["written"] = self._find_sql(start, self._prev)
+            return node
+
+        def _parse_interval(self, *arguments: Any, **options: Any) -> Any:
+            start, node = self._curr, super()._parse_interval(*arguments, **options)
+            if isinstance(node, exp.Interval) and isinstance(node.this, exp.Literal):
+                return exp.Var(this=self._find_sql(start, self._prev))
+            return node
+
+        def _parse_primary(self) -> Any:
+            start, node = self._curr, super()._parse_primary()
+            if isinstance(node, exp.Literal) and not node.is_string and start.text == ".":
+                node.set("this", node.name[1:])  # DuckDB gives .5 fewer digits than 0.5.
+            return node
+
+        def _parse_cube_or_rollup(self, with_prefix: bool = False) -> Any:
+            """sqlglot's own takes no comparison as a group."""
+            kind = None if with_prefix else _ROLLUPS.get(self._curr.token_type)
+            if kind is None:
+                return super()._parse_cube_or_rollup(with_prefix)
+            self._advance()
+            return kind(expressions=self._parse_wrapped_csv(self._parse_disjunction))
+
+        def _parse_grouping_set(self) -> Any:
+            nested = self._parse_grouping_sets() or self._parse_cube_or_rollup()
+            return nested or self._parse_disjunction()
+
+        def _parse_placeholder(self) -> Any:
+            start, node = self._curr, super()._parse_placeholder()
+            if isinstance(node, exp.Placeholder):
+                node.meta["start"] = start.start
+            return node
+
+    return Verbatim
+
+
+def parse(text: str, dialect: str) -> Expr:
+    language: Any = Dialect.get_or_raise(dialect)
+    language.NORMALIZE_NOT_NULL = False
+    if dialect == "duckdb":
+        language.to_json_path = lambda path: path
+    try:
+        found = _parser(dialect)(dialect=language).parse(language.tokenize(text), text)
+    except SqlglotError:
+        raise Unchanged("it has syntax that sqlglot does not read") from None
+    tree: Expr = next(one for one in found if one and not isinstance(one, exp.Semicolon))
+    unnumbered = []
+    for node in list(tree.walk()):
+        node.comments = None
+        parent, key, index = node.parent, node.arg_key, node.index
+        if (
+            parent
+            and key
+            and type(parent) is not exp.Dot
+            and needs_brackets(type(parent), key, node)
+        ):
+            parent.set(key, exp.Paren(this=node), index)
+        if isinstance(node, exp.Cast) and (written := node.to.meta_get("written")):
+            node.set("to", sql.data_type(sql.Native.of(dialect, written)))
+        elif isinstance(node, exp.Placeholder) and not node.this:
+            unnumbered.append(node)
+    for number, node in enumerate(sorted(unnumbered, key=lambda one: one.meta["start"]), 1):
+        node.set("this", str(number))
+    return tree

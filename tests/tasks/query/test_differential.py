@@ -1,0 +1,101 @@
+"""Random queries against DuckDB's own answers. BJT_SEEDS=2000 makes a long campaign of it."""
+
+import os
+import random
+from collections import Counter
+
+import duckdb
+import pytest
+
+import bjt_sql as bjt
+from bjt_sql.tasks.query import deciding, messages, sizes
+from tests.analyst_queries import Analyst, analyst_schema
+from tests.queries import assert_same_rows
+
+SEEDS = int(os.environ.get("BJT_SEEDS", "10"))
+MECHANISMS = [
+    "outer join",
+    "running sums",
+    "ASOF LEFT JOIN",
+    " IN (\n",
+    "OVER (",
+    "FINALIZE",
+    "FSUM",
+]
+
+
+@pytest.fixture(autouse=True)
+def without_notes(monkeypatch):
+    monkeypatch.setattr(deciding.Decisions, "_find_repeated", lambda *_: None)
+
+
+def campaign(monkeypatch, first):
+    """Each turn has other thresholds, so that small tables take every path."""
+    for seed in range(first, first + SEEDS):
+        rng = random.Random(seed)
+        with duckdb.connect(config={"threads": 1}) as con:
+            con.execute(";".join(analyst_schema(rng)))
+            for _ in range(8):
+                monkeypatch.setattr(messages, "_FEW_VALUES", rng.choice([0, 0, 50]))
+                monkeypatch.setattr(deciding, "_SMALL", rng.choice([0, 1e6]))
+                monkeypatch.setattr(sizes, "_SELECTIVE", 1)
+                monkeypatch.setattr(sizes, "_NEARLY_ALL", rng.choice([0, 0.6, 2]))
+                yield con, rng
+
+
+def assert_alike(con, text, explained, expected):
+    ours, theirs = con.sql(explained), con.sql(text)
+    try:
+        assert (ours.columns, ours.types) == (theirs.columns, theirs.types)
+        assert_same_rows(ours.fetchall(), expected, ordered=False)
+    except AssertionError as error:
+        error.add_note(text)
+        raise
+
+
+def test_queries(monkeypatch):
+    seen = Counter()
+    for con, rng in campaign(monkeypatch, 0):
+        text = Analyst(rng).query()
+        explained = bjt.query(con, text, explain=True)
+        assert "does not take" not in explained and "change the type" not in explained, explained
+        if explained.startswith("-- Rewritten"):
+            seen.update(["all", *(word for word in MECHANISMS if word in explained)])
+            assert_alike(con, text, explained, con.sql(text).fetchall())
+    assert seen["all"] > 5 * SEEDS
+    assert all(seen[word] for word in MECHANISMS), seen
+
+
+def test_queries_in_a_transaction(monkeypatch):
+    rewritten = 0
+    for turn, (con, rng) in enumerate(campaign(monkeypatch, 100_000)):
+        if turn % 2:
+            continue
+        text = Analyst(rng, plain=True).query()
+        explained = bjt.query(con.execute("BEGIN"), text, explain=True)
+        rewritten += explained.startswith("-- Rewritten")
+        assert_alike(con, text, explained, con.sql(text).fetchall())
+        con.execute("COMMIT")
+    assert rewritten > SEEDS // 3
+
+
+def test_once_against_numbered_rows(monkeypatch):
+    seen = Counter()
+    for con, rng in campaign(monkeypatch, 200_000):
+        analyst = Analyst(rng, plain=True)
+        if any(one.call.startswith("total") for one in analyst.aggregates):
+            continue
+        count, rolls_up = len(analyst.groups), rng.random() < 0.3
+        text = analyst.select("GROUP BY ROLLUP ({})" if rolls_up else "GROUP BY {}")
+        try:
+            explained = bjt.query(con, text, explain=True, once=True)
+        except bjt.InputError as error:
+            assert "cannot count each row once" in str(error)
+            continue
+        seen["numbered" if "ROW_NUMBER" in explained else "unweighted"] += 1
+        sets = range(count + 1) if rolls_up else [count]
+        oracles = (analyst.once_by_numbered_rows(range(kept)) for kept in sets)
+        assert_alike(
+            con, text, explained, [row for one in oracles for row in con.sql(one).fetchall()]
+        )
+    assert min(seen["numbered"], seen["unweighted"]) > SEEDS

@@ -1,0 +1,87 @@
+"""Exact types give DuckDB's exact digits, and moments survive a large mean."""
+
+import random
+import statistics
+from decimal import Decimal
+
+import pytest
+
+import bjt_sql as bjt
+
+JOIN = "FROM o JOIN v USING (k)"
+
+
+@pytest.fixture
+def prices(db):
+    return db.execute("""
+        CREATE TABLE o AS SELECT i % 3000 k, (hash(i) % 99999 / 100)::DECIMAL(10,2) p,
+            (hash(i, 1) % 1000000007)::BIGINT n, (hash(i, 2) % 97)::SMALLINT s
+            FROM range(9000) t(i);
+        CREATE TABLE v AS SELECT hash(i) % 3000 k, i % 2 g FROM range(9000) t(i);
+        ALTER TABLE v ALTER k TYPE BIGINT""")
+
+
+def rewritten(con, text):
+    explained = bjt.query(con, text, explain=True)
+    assert explained.startswith("-- Rewritten"), explained
+    return con.sql(explained).fetchall()
+
+
+@pytest.mark.parametrize(
+    "calls",
+    [
+        "avg(p)",
+        "avg(n)",
+        "avg(s)",
+        "avg(p), avg(n), count(*)",
+        "avg(p * g), round(avg(p), 2), sum(p)",
+        "avg(p) FILTER (g = 1), avg(n)",
+        "median(p), median(n), quantile_disc(p, 0.3), mode(k)",
+        "quantile_cont(p, [0.1, 0.35, 0.9]), quantile_cont(n, 0.7), quantile_cont(s, 0.99)",
+    ],
+)
+def test_digits(prices, calls):
+    text = f"SELECT k, {calls} {JOIN} GROUP BY k ORDER BY k"
+    assert rewritten(prices, text) == prices.sql(text).fetchall()
+
+
+def test_an_average_of_prices(db):
+    db.execute("""CREATE TABLE v AS FROM (VALUES (1), (1), (1)) t(k);
+        CREATE TABLE o (k INT, p DECIMAL(10,2)); INSERT INTO o VALUES (1, 1.22), (1, 1.23)""")
+    text = f"SELECT round(avg(p), 2), avg(p), median(p) {JOIN} GROUP BY k"
+    assert rewritten(db, text) == [(1.23, 1.225, Decimal("1.22"))]
+
+
+def test_moments_with_a_large_mean(db):
+    rng = random.Random(0)
+    xs = [(rng.randrange(5), 1.7e9 + rng.random()) for _ in range(60)]
+    ys = [(k, 4e9 + k + rng.random()) for k in rng.choices(range(5), k=60)]
+    xs = [(k, x + k) for k, x in xs]
+    db.execute("CREATE TABLE o (k INT, x DOUBLE); CREATE TABLE v (k INT, y DOUBLE)")
+    db.executemany("INSERT INTO o VALUES (?, ?)", xs)
+    db.executemany("INSERT INTO v VALUES (?, ?)", ys)
+    x, y = zip(*((x - 1.7e9, y - 4e9) for k, x in xs for j, y in ys if j == k), strict=True)
+    expected = statistics.variance(x), statistics.correlation(x, y), statistics.covariance(x, y)
+    (found,) = rewritten(db, f"SELECT var_samp(x), corr(x, y), covar_samp(x, y) {JOIN}")
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+def test_values_that_are_equal_but_differ_are_not_merged(db):
+    db.execute("""CREATE TABLE o AS FROM (VALUES (1, INTERVAL 1 MONTH, 0::DOUBLE),
+            (1, INTERVAL 30 DAY, '-0'::DOUBLE)) t(k, i, z);
+        CREATE TABLE v AS SELECT 1 k, DATE '2023-02-01' d, 1 x FROM range(2)""")
+    for call in "count(DISTINCT d + i)", "count(DISTINCT atan2(z, -x))":
+        assert rewritten(db, f"SELECT {call} {JOIN}") == [(2,)]
+
+
+def test_infinite_times_in_a_funnel(db, running_sums):
+    times = "unnest(['infinity', '-infinity', '2020-01-01', '2020-01-02', NULL])::TIMESTAMP t"
+    db.execute(f"CREATE TABLE o AS SELECT 1 k, {times}; CREATE TABLE v AS FROM o")
+    for condition in [
+        *(f"o.t {sign} v.t" for sign in ("<", "<=", ">", ">=", "<>")),
+        "o.t BETWEEN v.t AND v.t + INTERVAL 1 DAY",
+        "date_diff('day', o.t, v.t) <= 1",
+    ]:
+        text = f"SELECT count(*) {JOIN} WHERE {condition}"
+        assert "running sums" in bjt.query(db, text, explain=True)
+        assert rewritten(db, text) == db.sql(text).fetchall(), condition
