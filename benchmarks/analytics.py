@@ -1,6 +1,7 @@
 """Aggregates over joins, beside the fastest of several ways to put the same question to DuckDB."""
 
 import re
+import statistics
 import tempfile
 import threading
 from contextlib import suppress
@@ -31,14 +32,37 @@ FROM facts JOIN customers a ON a.id = customer JOIN products b ON b.id = product
 FAN = "SELECT a.g, b.g, count(*), sum(a.x * b.x) FROM t a JOIN u b USING (k) GROUP BY ALL"
 
 
-def corpus_queries(folder):
-    return dict(re.findall(r"-- (\w+):[^\n]*\n(.*?);", (folder / "queries.sql").read_text(), re.S))
+SHOP = """
+    CREATE TABLE orders AS SELECT i // 4 cust, (hash(i) % 10000)::INT amt FROM range(8000000) t(i);
+    CREATE TABLE visits AS SELECT i // 3 cust, (i % 5)::INT ch FROM range(6000000) t(i);
+    CREATE TABLE cust AS
+        SELECT i cust, 'c' || i AS name, (i % 1000)::INT seg FROM range(2000000) t(i)"""
+BY_CHANNEL = """SELECT ch, count(*), sum(amt)
+FROM orders JOIN visits USING (cust) JOIN cust USING (cust) WHERE {} GROUP BY 1"""
+# A quarter of the later rows have one key, which makes 10^10 pairs.
+EVENTS = """CREATE TABLE ev AS SELECT if(i >= 400000 AND i % 4 = 0, 0, i + 1) u, i % 7 g, i % 11 v
+FROM range(800000) t(i)"""
+HOT = "SELECT a.g, sum(a.v * b.v) FROM ev a JOIN ev b USING (u) GROUP BY 1"
+KEYS = "Id OwnerUserId LastEditorUserId UserId PostId RelatedPostId ExcerptPostId".split()
 
 
-def stack_exchange(folder):
+def corpus_queries(file):
+    return dict(re.findall(r"-- (\w+):[^\n]*\n(.*?);", file.read_text(), re.S))
+
+
+def made_by(statements):
+    return duckdb.connect().execute(statements)
+
+
+def stack_exchange(folder, copies=1):
+    """Each copy has users and posts of its own, so that the join grows as the tables do."""
     con = duckdb.connect()
     for file in folder.glob("*.parquet"):
-        con.read_parquet(str(file)).create(file.stem)
+        rows = con.read_parquet(str(file))
+        if copies > 1:
+            keys = ", ".join(f"({k} + 1000000 * n)::INT AS {k}" for k in rows.columns if k in KEYS)
+            rows = con.sql(f"SELECT t.* REPLACE ({keys}) FROM rows t, range({copies}) c(n)")
+        rows.create(file.stem)
     return con
 
 
@@ -69,6 +93,40 @@ def compare(build, argument, text, apart):
     return {"ours": ours, "theirs": best}
 
 
+def first_calls(folder, turn):
+    """Each query once by each, in a new process. Who goes first alternates."""
+    con, times = stack_exchange(folder), []
+    bjt.query(con, "SELECT 1")
+    for at, text in enumerate((folder / "stats_ceb.sql").read_text().splitlines()):
+        calls = {"ours": lambda q=text: bjt.query(con, q), "theirs": lambda q=text: con.sql(q).df()}
+        times.append({who: timed(calls[who])[0] for who in sorted(calls, reverse=(at + turn) % 2)})
+    return {"times": times}
+
+
+def overhead(name, times):
+    pairs = [(one["ours"], one["theirs"]) for one in times]
+
+    def within(factor, seconds):
+        return f"{statistics.mean(a <= factor * b + seconds for a, b in pairs):.0%}"
+
+    extra = 1000 * statistics.median(a - b for a, b in pairs)
+    row(name, within(1.2, 0.005), within(2, 0.02), extra, *map(sum, zip(*pairs, strict=True)))
+
+
+def shape(folder, text, by_hand):
+    found = {}
+    for copies in 1, 10:
+        con = stack_exchange(folder, copies)
+        bjt.query(con, "SELECT 1")
+        found[copies] = medians(
+            lambda con=con: {
+                "ours": timed(bjt.query, con, text)[0],
+                "hand": timed(lambda: con.sql(by_hand).df())[0],
+            }
+        )
+    return {**found[1], "growth": found[10]["ours"] / found[1]["ours"]}
+
+
 def large(folder):
     return {"s": timed(bjt.query, folder, FAN, memory_limit="1GB")[0]}
 
@@ -76,13 +134,35 @@ def large(folder):
 def main():
     header("query", "ours, s", "DuckDB, s", "times faster")
     work = {f"star of {rows:,} facts": (star, rows, STAR, []) for rows in (100_000, 20_000_000)}
-    if root := corpus():
-        for name, text in corpus_queries(root / "stackexchange").items():
-            work[name] = stack_exchange, root / "stackexchange", text, APART.get(name, [])
+    for name, condition in [("point", "name = 'c777'"), ("segment", "seg = 7"), ("mild", "true")]:
+        work[name] = made_by, SHOP, BY_CHANNEL.format(condition), []
+    work["hot key"] = made_by, EVENTS, HOT, []
+    if folder := (root := corpus()) and root / "stackexchange":
+        for name, text in corpus_queries(folder / "queries.sql").items():
+            work[name] = stack_exchange, folder, text, APART.get(name, [])
     for name, arguments in work.items():
         found = isolated(compare, *arguments)
         row(name, found["ours"], found["theirs"], found["theirs"] / found["ours"])
     print()
+    if folder:
+        header(
+            "STATS-CEB",
+            "in 1.2x + 5 ms",
+            "in 2x + 20 ms",
+            "median extra, ms",
+            "ours, s",
+            "DuckDB, s",
+        )
+        for turn in range(3):
+            overhead(f"run {turn + 1}", isolated(first_calls, folder, turn)["times"])
+        print()
+        header("shape", "ours, ms", "by hand, ms", "share of 3x + 60 ms", "at 10x the rows")
+        by_hand = corpus_queries(folder / "shapes.by_hand.sql")
+        for name, text in corpus_queries(folder / "shapes.sql").items():
+            found = isolated(shape, folder, text, by_hand[name])
+            ours, hand = 1000 * found["ours"], 1000 * found["hand"]
+            row(name, ours, hand, ours / (3 * hand + 60), found["growth"])
+        print()
     header("input rows, under 1GB", "seconds", "peak MB")
     for rows in 10_000_000, 100_000_000:
         with tempfile.TemporaryDirectory() as folder:
