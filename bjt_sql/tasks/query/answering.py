@@ -6,8 +6,8 @@ about as long as a rewritten one would take. Only one that overruns is analysed 
 
 import logging
 import math
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
@@ -23,9 +23,15 @@ from bjt_sql.engines.base import (
     UserText,
 )
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import BjtError, InputError, within
+from bjt_sql.errors import BjtError, InputError, TooLarge, within
 from bjt_sql.tasks.query.arrow_readers import copy_streams
-from bjt_sql.tasks.query.deciding import Decisions, Situation, check_any_can_be_rewritten
+from bjt_sql.tasks.query.deciding import (
+    FAULTS,
+    Decisions,
+    Situation,
+    as_reason,
+    check_any_can_be_rewritten,
+)
 from bjt_sql.tasks.query.once import not_once
 from bjt_sql.tasks.query.parameters import bound
 from bjt_sql.tasks.query.terms import Unchanged
@@ -46,6 +52,17 @@ def _may_gain(outlook: Outlook) -> bool:
 def _patience(engine: Engine, rows: float) -> float:
     least, each = engine.rewriting_seconds
     return max(least, each * rows)
+
+
+@contextmanager
+def _trial() -> Iterator[None]:
+    """Of the plain query, which may run out of memory sooner than out of time."""
+    try:
+        yield
+    except Overflow:
+        raise
+    except (TimedOut, TooLarge):
+        pass
 
 
 class UserQuery:
@@ -83,24 +100,20 @@ class UserQuery:
             raise Unchanged("it calls a volatile function that uses up a sequence")
         try:
             return Statement(self.engine, text)
-        except RecursionError:
-            raise Unchanged("it is nested too deeply") from None
+        except FAULTS as error:
+            raise as_reason(error) from error
 
     def decisions(self) -> Decisions:
         """Those of `run` if the plain query overruns, but by counting rather than by the clock."""
         with within("the query", Rejected):
             try:
                 if self._outlook.streams:
-                    raise Unchanged(
-                        "it reads a stream, which is copied and planned only when it runs"
-                    )
+                    raise Unchanged("it reads a stream, which is copied and planned when it runs")
                 situation = Situation(self._rows, self._once, explains=True)
-                try:
-                    return self._decided(self._statement(self.text), situation)
-                except (Rejected, Overflow):
-                    return self._decided(
-                        self._statement(self.text), replace(situation, is_careful=True)
-                    )
+                with suppress(Rejected, Overflow):
+                    return Decisions(self._statement(self.text), situation).decide()
+                careful = replace(situation, is_careful=True)
+                return Decisions(self._statement(self.text), careful).decide()
             except Unchanged as reason:
                 self._give_up(reason)
                 raise
@@ -110,25 +123,33 @@ class UserQuery:
             raise not_once(reason) from None
         _LOG.debug("runs unchanged: %s", reason)
 
-    def _decided(self, statement: Statement, situation: Situation) -> Decisions:
-        decisions = Decisions(statement, situation)
-        decisions.decide()
-        return decisions
-
     def run(self, read: Callable[[UserText], _T]) -> _T:
         """`read` runs a statement."""
         with within("the query", Rejected):
             if self._is_pivot and not self._once:
                 return read(self.text)
             tries = not self._once and self.engine.can_time_out()
-            with (
-                self.engine.twin(self.text) if tries else nullcontext() as twin,
-                suppress(TimedOut),
-            ):
-                if twin is not None:
-                    return read(UserText.of(self.text, self.text.parameters, self._waits(twin)))
+            with nullcontext() if self._once else self.engine.twin(self.text) as twin:
+                if twin is not None and tries:
+                    with _trial():
+                        return read(self._limited(self._waits(twin)))
+                elif twin is not None and self._is_quick_on(twin):
+                    return read(self.text)
             with Scratch.on(self.engine) as scratch:
                 return self._planned(read, scratch, tries=tries)
+
+    def _limited(self, waits: Iterable[float]) -> UserText:
+        return UserText.of(self.text, self.text.parameters, waits)
+
+    def _is_quick_on(self, twin: Engine) -> bool:
+        """The caller's transaction cannot be stopped, but a trial outside it can."""
+        if not _may_gain(self._outlook):
+            return True
+        with suppress(BjtError):
+            if twin.outlook(self.text) == self._outlook:  # Or the transaction has added rows.
+                twin.fetch(self._limited([_patience(twin, self._rows)]))
+                return True
+        return False
 
     def _waits(self, twin: Engine) -> Iterator[float]:
         """Even its plan would cost a quick query a third of its time. So that is asked for only of
@@ -143,7 +164,7 @@ class UserQuery:
             if seconds > _MUCH_TO_LOSE * least:
                 with twin.working():
                     check_any_can_be_rewritten(Statement(twin, self.text))
-        except (Unchanged, RecursionError) as reason:
+        except (Unchanged, *FAULTS) as reason:
             _LOG.debug("runs unchanged: %s", reason)
             yield math.inf
         except BjtError:  # It may read a temporary table.
@@ -160,7 +181,7 @@ class UserQuery:
             if self._outlook.streams:
                 raise Unchanged("it reads a stream that has no name")
             if tries and not self._has_overrun:
-                with suppress(TimedOut):
+                with _trial():
                     return read(UserText.of(text, text.parameters, [self.patience()]))
             statement = self._statement(text)
         except Unchanged as reason:
@@ -179,7 +200,7 @@ class UserQuery:
                 _LOG.debug("rewritten: %d of its SELECTs", len(decisions.rewritings))
                 return read(statement.text())
             reason = decisions.reason()
-        except (Rejected, Overflow) as error:
+        except (Rejected, TooLarge) as error:
             # Perhaps on a row that the join would have dropped before evaluating it.
             if not (situation.is_careful or self.engine.aborts_on_error()):
                 careful = replace(situation, is_careful=True)

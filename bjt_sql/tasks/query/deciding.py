@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Self
 
 from sqlglot import exp
+from sqlglot.errors import SqlglotError
 
 from bjt_sql.engines.base import Overflow, Rejected
 from bjt_sql.model.types import TEXT
@@ -24,6 +26,8 @@ _SMALL = 1_000_000
 _TINY = 20_000
 # From here on, some count may not fit its type.
 _WIDE = 2**32
+# A tree of a form that nobody foresaw must not keep the database from answering.
+FAULTS = (RecursionError, SqlglotError, AttributeError, LookupError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
@@ -51,18 +55,18 @@ class Decisions:
     counts_once: bool = False
     """Whether the plain query would give another answer."""
 
-    def decide(self) -> None:
+    def decide(self) -> Self:
         statement, root = self.statement, self.statement.tree
         if self.situation.count_once:
-            once.check_has_no_pivot(root)
+            once.check_nothing_is_hidden(statement)
         for query in list(_selects(root)):
             is_required = self.situation.count_once and once.is_required(statement, query)
             try:
                 self._rewrite(query)
-            except (Unchanged, Rejected, Overflow, RecursionError) as error:
+            except (Unchanged, Rejected, Overflow, *FAULTS) as error:
                 if isinstance(error, Rejected | Overflow) and not self.situation.is_careful:
                     raise
-                self.reasons.append(reason := _as_reason(error))
+                self.reasons.append(reason := as_reason(error))
                 if is_required:
                     once.refuse(query, reason)
         if self.rewritings and (statement.tree is root or statement.has_parameters):
@@ -72,6 +76,7 @@ class Decisions:
                 if self.counts_once:
                     raise once.not_once(reason) from None
                 self.rewritings, self.reasons = [], [reason]
+        return self
 
     def obstacles(self) -> list[str]:
         """What keeps an aggregate over a join from being rewritten."""
@@ -202,11 +207,13 @@ def _check_cannot_fail(rewriting: Rewriting, *, across: bool) -> None:
     transactions.check_sums(select.statement, rewriting.scans, measures)
 
 
-def _as_reason(error: Exception) -> Unchanged:
+def as_reason(error: Exception) -> Unchanged:
     if isinstance(error, Unchanged):
         return error
     if isinstance(error, RecursionError):
         return Unchanged("it is nested too deeply")
+    if isinstance(error, FAULTS):
+        return Unchanged(f"its analysis failed, which is a fault of bjt-sql ({error!r})")
     return Unchanged(f"a part of it fails on its own ({error})")
 
 

@@ -37,6 +37,22 @@ def test_a_hot_key_is_found(hot, choices, setup):
     hot.execute("COMMIT" if setup == "BEGIN" else "SELECT 1")
 
 
+def test_in_a_transaction_the_trial_is_outside_it(db, choices, monkeypatch):
+    monkeypatch.setattr(DuckDB, "rewriting_seconds", (60, 0))
+    db.execute("CREATE TABLE ev AS SELECT 0 u, 1 v FROM range(9); BEGIN")
+    assert bjt.query(db, HOT).iloc[0, 0] == 81 and choices() == []
+    db.execute("INSERT INTO ev SELECT 0, 1 FROM range(99991)")
+    assert bjt.query(db, HOT).iloc[0, 0] == 10**10
+
+
+def test_a_plain_query_that_runs_out_of_memory(monkeypatch):
+    monkeypatch.setattr(DuckDB, "rewriting_seconds", (60, 0))
+    with duckdb.connect(config={"memory_limit": "60MB", "temp_directory": ""}) as con:
+        con.execute("CREATE TABLE t AS SELECT 0 k, i FROM range(50000) r(i)")
+        text = "SELECT median(a.i + 0 * b.k) FROM t a JOIN t b USING (k)"
+        assert bjt.query(con, text).iloc[0, 0] == 24999.5
+
+
 def test_a_temporary_table_hides_a_stored_one(hot):
     hot.execute("CREATE TEMP TABLE ev AS SELECT 0 u, 3 v FROM range(100000)")
     assert bjt.query(hot, HOT).iloc[0].tolist() == [10**10, 9 * 10**10]
@@ -66,6 +82,7 @@ def test_an_error_on_a_row_without_a_match_does_not_stop_the_rewriting(hot, choi
 
 def test_an_error_that_another_tables_filter_avoids(db, choices, monkeypatch):
     monkeypatch.setattr(DuckDB, "can_time_out", lambda _: False)
+    monkeypatch.setattr(DuckDB, "_is_shared", lambda *_: False)
     db.execute("""CREATE TABLE r AS SELECT 1 k, i, if(i = 0, 'x', '1') t FROM range(50) t(i)""")
     text = "SELECT sum(a.t::INT) FROM r a JOIN r b USING (k) WHERE a.i > b.i"
     assert bjt.query(db, text).iloc[0, 0] == 1225

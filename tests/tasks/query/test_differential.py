@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 from collections import Counter
 
 import duckdb
@@ -58,7 +59,7 @@ def test_queries(monkeypatch):
     for con, rng in campaign(monkeypatch, 0):
         text = Analyst(rng).query()
         explained = bjt.query(con, text, explain=True)
-        assert "does not take" not in explained and "change the type" not in explained, explained
+        assert not re.search("does not take|change the type|a fault of", explained), explained
         if explained.startswith("-- Rewritten"):
             seen.update(["all", *(word for word in MECHANISMS if word in explained)])
             assert_alike(con, text, explained, con.sql(text).fetchall())
@@ -68,15 +69,13 @@ def test_queries(monkeypatch):
 
 def test_queries_in_a_transaction(monkeypatch):
     rewritten = 0
-    for turn, (con, rng) in enumerate(campaign(monkeypatch, 100_000)):
-        if turn % 2:
-            continue
+    for con, rng in campaign(monkeypatch, 100_000):
         text = Analyst(rng, plain=True).query()
         explained = bjt.query(con.execute("BEGIN"), text, explain=True)
         rewritten += explained.startswith("-- Rewritten")
         assert_alike(con, text, explained, con.sql(text).fetchall())
         con.execute("COMMIT")
-    assert rewritten > SEEDS // 3
+    assert rewritten > 2 * SEEDS // 3
 
 
 def test_once_against_numbered_rows(monkeypatch):
