@@ -3,7 +3,7 @@
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import UserText
+from bjt_sql.engines.base import Outlook, UserText
 from bjt_sql.errors import InputError
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
@@ -11,7 +11,7 @@ from bjt_sql.tasks.query.joins import is_key_equality
 from bjt_sql.tasks.query.scopes import brief, is_windows_own, sources, stands_for_columns
 from bjt_sql.tasks.query.selects import UNGROUPED, Select, groups_rows, own_calls
 from bjt_sql.tasks.query.terms import Needless, Tables, Term, Unchanged, tables_of
-from bjt_sql.tasks.query.whole_statement import Statement
+from bjt_sql.tasks.query.whole_statement import Statement, unaliased
 
 
 def is_repeatable(aggregate: Term) -> bool:
@@ -60,9 +60,25 @@ def not_once(reason: object) -> InputError:
     )
 
 
-def check_has_no_pivot(tree: Expr) -> None:
-    if any(not pivot.args.get("unpivot") for pivot in tree.find_all(exp.Pivot)):
+def check_nothing_is_hidden(statement: Statement) -> None:
+    """Of aggregates that stand in no SELECT of the statement."""
+    if any(not pivot.args.get("unpivot") for pivot in statement.tree.find_all(exp.Pivot)):
         raise not_once("it has a PIVOT")
+    for table in statement.tree.find_all(exp.Table):
+        if (
+            not statement.cte(table)
+            and (found := _outlook(statement, table)).joins
+            and found.aggregates
+        ):
+            raise not_once(f"{brief(unaliased(table))} aggregates over a join that is out of sight")
+
+
+def _outlook(statement: Statement, table: exp.Table) -> Outlook:
+    """Of a view that was not opened, or of a table macro."""
+    query = sql.star(unaliased(table))
+    if statement.engine.is_stored(table) or statement.describe(query.copy()) is None:
+        return Outlook(joins=False, aggregates=False)
+    return statement.engine.outlook(UserText(statement.render(statement.scoped(query))))
 
 
 def is_required(statement: Statement, query: exp.Select) -> bool:
@@ -132,9 +148,8 @@ def hides_a_join(statement: Statement, source: Expr, seen: tuple[Expr, ...] = ()
         inner = [] if source.args.get("distinct") else [source.this, source.expression]
     elif isinstance(source, exp.Subquery):
         inner = [source.this]
-    elif isinstance(source, exp.Table) and not statement.engine.is_stored(source):
-        text = statement.render(statement.scoped(sql.star(source.copy())))
-        return statement.engine.outlook(UserText(text)).joins
+    elif isinstance(source, exp.Table) and _outlook(statement, source).joins:
+        return True
     else:
         inner = []
     has_joins = bool(source.args.get("joins")) and not isinstance(source, exp.Select)

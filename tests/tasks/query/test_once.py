@@ -15,6 +15,7 @@ def con(db):
         CREATE TABLE tickets AS SELECT 1 customer, unnest([1, 2, 3]) AS hours;
         CREATE TABLE customers AS SELECT 1 customer, 'east' region;
         CREATE VIEW pairs AS FROM orders JOIN tickets USING (customer);
+        CREATE MACRO totals() AS TABLE SELECT sum(amount) FROM pairs;
         CREATE MACRO total(v) AS sum(v)""")
 
 
@@ -84,6 +85,7 @@ def test_where_nothing_is_repeated(con, text):
         ),
         ("SELECT sum(amount) FROM (FROM pairs UNION ALL FROM pairs)", "own join"),
         ("SELECT sum(COLUMNS('amount')) FROM pairs", "not known to be safe|several columns"),
+        ("FROM totals()", "out of sight"),
         ("PIVOT pairs ON customer USING sum(amount)", "PIVOT"),
         (
             f"SELECT (SELECT sum(amount) {JOIN} WHERE customer = c.customer) FROM customers c",
