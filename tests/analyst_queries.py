@@ -244,7 +244,13 @@ class Analyst:
             f"CASE WHEN {self.comparison()} THEN 1 ELSE 0 END",
             f"CASE WHEN {self.comparison()} THEN $1.x END",
         ]
-        duckdb = ["$1.e - $2.e", "date_diff('hour', $1.t, $2.t)", "$1.d / (abs($2.x) + 1)"]
+        duckdb = [
+            "$1.e - $2.e",
+            "epoch($1.t - $2.t) / 3600",
+            "($1.x - $2.d)::DOUBLE",
+            "date_diff('hour', $1.t, $2.t)",
+            "$1.d / (abs($2.x) + 1)",
+        ]
         duckdb += [
             "twice($1.d)",
             "$1.s.x * len($2.l)",
@@ -293,6 +299,7 @@ class Analyst:
                 (f"quantile_disc({{}}, {rng.choice(['0', '0.35', '1', '[0.2, 0.6]'])})", x),
                 ("string_agg(DISTINCT {0}, ',' ORDER BY {0})", self.pick(["$1.g", "$1.g || $2.g"])),
                 ("count(DISTINCT ({}, {}))", cell, whole),
+                ("avg({})", self.pick(["$1.t - $2.t", "$1.i * $2.x"])),
                 rng.choice(
                     [("total({})", whole), ("bit_xor({})", whole), ("sum({})", self.pick(["$1.b"]))]
                 ),

@@ -1,6 +1,6 @@
 """Each aggregate of a SELECT in terms of totals over marginals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
@@ -10,7 +10,8 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.model import types
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions, once, terms
-from bjt_sql.tasks.query.comparisons import FLIPPED, separated
+from bjt_sql.tasks.query.averages import average, average_interval, interval_parts
+from bjt_sql.tasks.query.comparisons import FLIPPED, separated, without_scale
 from bjt_sql.tasks.query.joins import is_value
 from bjt_sql.tasks.query.measures import Measure, Measures
 from bjt_sql.tasks.query.moments import Moments
@@ -245,23 +246,36 @@ class Aggregates:
             return self._added(counts, or_zero=True)
         if (types.scale(kind) or 0) > (most := self._engine.exact_digits):
             raise Unchanged(f"{aggregate} has over {most} digits after the point")
-        of = self._type_of(value)
+        if self._engine.is_embedded and self._type_of(value) == "INTERVAL" and name != "SUM":
+            parts = [self._total(request, conditions, part) for part in interval_parts(value)]
+            count = self.requests.let(parts[0][1]())
+            return average_interval(self.requests, [total for total, _ in parts], count)
+        of, divisors = self._type_of(value), list[Term]()
+        if self._engine.is_embedded:
+            value, divisors = without_scale(value, self._type_of)
         if not (types.is_number(of) or of == "BOOLEAN"):
             raise Unchanged(f"{aggregate} is not of a type whose sums can be regrouped exactly")
-        found = self._sum(request, conditions, value, inexact=types.is_float(of))
-        # A difference cannot tell a sum of nothing from a sum of zero.
-        is_counted = (
-            self._may_subtract or len(found.counts) > 1 or bool(found.counts[0][1].conditions)
-        )
-        total = self._added(found.values, or_zero=is_counted)
+        total, counted = self._total(request, conditions, value)
+        for divisor in divisors:
+            total = sql.divide(sql.cast(total, types.DOUBLE), divisor.sql())
         if name != "SUM":
-            count = self._added(found.counts, or_zero=True)
-            total = self._average(aggregate, of, total, count.copy())
-        elif is_counted:
-            count = self._added(found.counts, or_zero=True)
-        return sql.cast(
-            sql.when(sql.less(0, count), total) if is_counted or name != "SUM" else total, kind
-        )
+            is_exact = types.scale(of) is not None and self._has_true_average(aggregate)
+            total = average(self._engine, total, counted(), kind, of if is_exact else None)
+        return sql.cast(total, kind)
+
+    def _total(
+        self, request: Request, conditions: list[Term], value: Term
+    ) -> tuple[Expr, Callable[[], Expr]]:
+        """The sum, and how to ask for the count of its values."""
+        found = self._sum(request, conditions, value, inexact=types.is_float(self._type_of(value)))
+
+        def count() -> Expr:
+            return self._added(found.counts, or_zero=True)
+
+        # A difference cannot tell a sum of nothing from a sum of zero.
+        if self._may_subtract or len(found.counts) > 1 or found.counts[0][1].conditions:
+            return sql.when(sql.less(0, count()), self._added(found.values, or_zero=True)), count
+        return self._added(found.values, or_zero=False), count
 
     def _count_if(self, request: Request, conditions: list[Term], test: Term) -> Expr:
         passing = self._sum(request, conditions + self._conditions(test), None, inexact=None)
@@ -276,48 +290,10 @@ class Aggregates:
         )
         return sql.when(sql.less(0, self._added(tested.counts, or_zero=True)), count)
 
-    def _average(self, aggregate: Term, of: str, total: Expr, count: Expr) -> Expr:
-        engine, digits = self._engine, types.scale(of)
-        if not types.is_float(self._types[aggregate]):
-            return exp.Div(
-                this=sql.wrapped(total),
-                expression=sql.wrapped(count),
-                typed=engine.division == "typed",
-            )
-        quotient = exp.Div(
-            this=sql.cast(total.copy(), types.DOUBLE),
-            expression=sql.cast(count.copy(), types.DOUBLE),
-            typed=engine.division == "typed",
-        )
-        if (
-            not isinstance(engine, DuckDB)
-            or digits is None
-            or not self._has_true_average(engine, aggregate)
-        ):
-            return quotient
-        # DuckDB divides in extended precision, so it is handed the sum and count to finish itself.
-        unscaled = total
-        if digits:
-            spelt = sql.cast(sql.cast(total, types.exact(digits)), types.TEXT)
-            unscaled = sql.call("REPLACE", spelt, sql.literal("."), sql.literal(""))
-        cells = {
-            "count": sql.cast(count.copy(), "UBIGINT", lenient=True),
-            "value": sql.cast(unscaled, "HUGEINT"),
-        }
-        state = exp.Struct(
-            expressions=[
-                exp.PropertyEQ(this=sql.identifier(k), expression=v) for k, v in cells.items()
-            ]
-        )
-        signature = exp.Array(
-            expressions=[sql.literal(types.exact(digits) if digits else "HUGEINT")]
-        )
-        exact = sql.call(
-            "FINALIZE", sql.call("TO_AGGREGATE_STATE", state, sql.literal("avg"), signature)
-        )
-        return sql.when(sql.less(count, 2**63), exact, quotient)
-
-    def _has_true_average(self, engine: DuckDB, aggregate: Term) -> bool:
+    def _has_true_average(self, aggregate: Term) -> bool:
+        """Whether DuckDB would call its AVG. Its optimiser makes some a quotient of doubles."""
+        if not isinstance(engine := self._engine, DuckDB):
+            return False
         if aggregate.kind is exp.Filter or len(self._select.sets) > 1:
             return True
         if self._true_averages is None:

@@ -18,6 +18,7 @@ from bjt_sql.tasks.query.terms import (
     binary,
     call,
     cast,
+    number,
     text,
 )
 
@@ -134,3 +135,38 @@ def as_difference(term: Term, type_of: TypeOf) -> Term:
     if is_across and set(map(type_of, term.sides)) == {"DATE"}:
         return binary(exp.Sub, *(binary(exp.Sub, side, _EPOCH) for side in term.sides))
     return term
+
+
+def without_scale(term: Term, type_of: TypeOf) -> tuple[Term, list[Term]]:
+    """A double of several tables as a number that may be exact, and the constants that divide it.
+
+    Summed as doubles, the times of two tables would cancel to a few digits.
+    """
+    if len(term.tables) < 2 or type_of(term) != types.DOUBLE:
+        return term, []
+    if term.kind is exp.Div and (by := term["expression"]).kind is exp.Literal:
+        if not by["is_string"] and float(by["this"]):
+            inner, divisors = without_scale(term["this"], type_of)
+            return inner, [*divisors, by]
+    elif term.kind is exp.Cast and types.scale(type_of(term["this"])) is not None:
+        return term["this"], []
+    times = list[Term]()
+    if term.kind is exp.Sub:
+        times += filter(None, map(_seconds_of, term.sides))
+    elif (span := _seconds_of(term)) and span.kind is exp.Sub:
+        times += span.sides
+    if len(times) == 2 and set(map(type_of, times)) == {"TIMESTAMP"}:
+        return binary(exp.Sub, *(call("EPOCH_US", time) for time in times)), [number(10**6)]
+    return term, []
+
+
+def _seconds_of(term: Term) -> Term | None:
+    """The argument of DuckDB's epoch(), however that is spelt."""
+    unit, value = term["this"], term["expression"]
+    if term.function == "EPOCH" and len(term.arguments) == 1:
+        return term.arguments[0]
+    if term.function == "DATE_PART" and len(term.arguments) == 2:
+        unit, value = term.arguments
+    elif term.kind is not exp.Extract:
+        return None
+    return value if str(unit["this"]).strip("'").lower() == "epoch" else None

@@ -46,6 +46,12 @@ def _parser(dialect: str) -> Any:
                 return exp.Var(this=self._find_sql(start, self._prev))
             return node
 
+        def _parse_extract(self) -> Any:
+            unit, node = self._curr, super()._parse_extract()
+            if isinstance(node.this, exp.Var | exp.Literal):
+                node.set("this", exp.Var(this=self._find_sql(unit, unit)))
+            return node
+
         def _parse_primary(self) -> Any:
             start, node = self._curr, super()._parse_primary()
             if isinstance(node, exp.Literal) and not node.is_string and start.text == ".":

@@ -36,6 +36,8 @@ def rewritten(con, text):
         "avg(p), avg(n), count(*)",
         "avg(p * g), round(avg(p), 2), sum(p)",
         "avg(p) FILTER (g = 1), avg(n)",
+        "sum(extract(day FROM to_days(s)) * extract('Hour' FROM to_hours(g)))",
+        "avg(to_months(s - 40) + to_days(g - s) + to_microseconds(n * 99 - 4e10::BIGINT))::VARCHAR",
         "median(p), median(n), quantile_disc(p, 0.3), mode(k)",
         "quantile_cont(p, [0.1, 0.35, 0.9]), quantile_cont(n, 0.7), quantile_cont(s, 0.99)",
     ],
@@ -64,6 +66,15 @@ def test_moments_with_a_large_mean(db):
     expected = statistics.variance(x), statistics.correlation(x, y), statistics.covariance(x, y)
     (found,) = rewritten(db, f"SELECT var_samp(x), corr(x, y), covar_samp(x, y) {JOIN}")
     assert found == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_short_time_between_two_late_ones(db):
+    db.execute("""CREATE TABLE o AS
+            SELECT 1 k, TIMESTAMP '2025-01-01' + to_microseconds(i) t FROM range(999) r(i);
+        CREATE TABLE v AS SELECT k, t + to_microseconds(7) t FROM o""")
+    calls = ["epoch(v.t - o.t)", "extract(epoch FROM v.t - o.t)", "epoch(v.t) - epoch(o.t)"]
+    text = f"SELECT {', '.join(f'avg({call})' for call in calls)} {JOIN}"
+    assert rewritten(db, text) == [pytest.approx([7e-6] * 3, rel=1e-12, abs=0)]
 
 
 def test_values_that_are_equal_but_differ_are_not_merged(db):
