@@ -1,5 +1,6 @@
 """The commands. Each parses its words, calls the library, and prints a report."""
 
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -228,7 +229,14 @@ def save(destination: Path, **source: Any) -> None:
         net.save(destination)
 
 
-@bjt.command()
+class _TakingSql(click.Command):
+    def parse_args(self, context: click.Context, arguments: list[str]) -> list[str]:
+        """A query that starts with a comment is no option."""
+        marked = [f" {one}" if re.match(r"--(\s|[\w-]*\n)", one) else one for one in arguments]
+        return super().parse_args(context, marked)
+
+
+@bjt.command(cls=_TakingSql)
 @click.argument("database")
 @click.argument("sql")
 @click.option("--explain", is_flag=True, help="Print the join tree and the SQL that would run.")
