@@ -32,6 +32,7 @@ DUCKDB_COLUMNS = {
     "i": ("INTERVAL", ["INTERVAL 1 MONTH", "INTERVAL 30 DAY", "INTERVAL 1 DAY"]),
     "n": ("JSON", ['\'{{"a": 1, "A": 2}}\'', "'{{\"a\": 3}}'"]),
 }
+TIMES = ["TIMESTAMP", "TIMESTAMP_NS", "TIMESTAMP_S", "TIMESTAMPTZ"]
 OF_PAIRS = ["covar_pop", "covar_samp", "regr_count", "regr_sxy", "regr_avgy"]
 MACROS = [
     "CREATE MACRO twice(v) AS v + v",
@@ -169,14 +170,25 @@ class Analyst:
         portable = [f"$1.{column} {sign} $2.{column}" for column in "xxtdfg"]
         portable += [
             f"$1.x {sign} $2.d",
+            f"$1.f {sign} $2.d",
             "$1.x BETWEEN $2.x AND $2.x + 2",
             "$2.x BETWEEN $1.k AND $1.x",
             f"$1.x {other} $2.x AND $2.x {self.rng.choice(['<', '<='])} $1.k",
             "$1.t BETWEEN $2.t AND $2.t + INTERVAL '1' DAY",
             f"$1.x - $2.x {sign} 2",
             f"abs($1.x - $2.x) {other} 2",
+            f"$1.x + $2.d - 1 {sign} {self.rng.choice(['1.5', '-2', '$2.k'])}",
+            f"($1.x {sign} $2.x OR $2.d IS NULL)",
+            f"NOT ($1.t {sign} $2.t)",
+            f"$1.d <> $2.d AND $1.x {sign} $2.x",
+            "$1.r <> $2.r AND $1.x BETWEEN $2.x - 3 AND $2.x + 1",
+            f"$1.x {sign} $2.x AND $1.x + 1 {other} $2.k AND $1.x >= $2.d",
+            f"least($1.x, $2.x) {sign} 1",
         ]
-        unit = self.rng.choice(["day", "month", "year", "hour", "minute"])
+        unit = self.rng.choice(["day", "month", "quarter", "year", "hour", "minute"])
+        time = self.rng.choice(TIMES)
+        early, late = f"$1.t::{time}", f"$2.t::{time}"
+        span = self.rng.choice(["'2 days'", "INTERVAL 1 MONTH", "INTERVAL '1 day -1 hour'", "$1.i"])
         duckdb = [
             f"$1.t - $2.t {sign} INTERVAL 2 DAY",
             f"$1.e - $2.e {sign} 1",
@@ -184,6 +196,10 @@ class Analyst:
             f"date_diff('{unit}', $1.e, $2.e) BETWEEN 0 AND 1",
             f"$1.t + $2.i {sign} $3.t",
             f"$1.e {sign} $2.t",
+            f"{late} > {early} AND {late} - {early} {sign} {span}",
+            f"$2.t >= $1.t AND epoch($2.t - $1.t) / 3600 {sign} 23",
+            f"abs(date_diff('{unit}', {early}, {late})) {other} 1",
+            f"date_diff('{unit}', {early}, {late}) = 1",
         ]
         return self.pick(portable, duckdb, names)
 
@@ -208,6 +224,8 @@ class Analyst:
                 "$1.j IN (SELECT j FROM u0 WHERE x > 0)",
                 "NOT EXISTS (SELECT 1 FROM u1 y WHERE y.x = $1.x AND k = $2.k)",
                 "$1.x < (SELECT max(a.x) FROM u2 a)",
+                "EXISTS (SELECT * FROM u2 y WHERE y.k = $1.k AND x > $1.x AND y.d <> 7)",
+                "NOT EXISTS (SELECT 1 FROM u3 WHERE j = $1.j AND $1.x BETWEEN x AND x + 1)",
             ]
         duckdb = [
             "$1.user NOT IN ('duckdb')",
@@ -230,6 +248,10 @@ class Analyst:
     def group(self):
         portable = ["$1.g", "$1.k", "$1.j", "$1.b", "abs($1.x)", "coalesce($1.g, 'none')"]
         portable += ["$1.x - $2.x", "CASE WHEN $1.x > $2.x THEN $1.g ELSE $3.g END", "$1.r IS NULL"]
+        portable += [
+            self.comparison(),
+            f"CASE WHEN {self.comparison()} THEN 1 WHEN {self.comparison()} THEN $1.k ELSE 9 END",
+        ]
         duckdb = ["$1.user", "$1.s", "$1.s.a", "$1.l", "year($1.t) - year($2.t)", "$1.e + $2.i"]
         duckdb += ["date_diff('day', $1.t, $2.t)", "struct_pack($1.x)", "{'v': $1.k, 'w': $2.j}"]
         duckdb += ["(DATE '2024-01-02'::TIMESTAMP_S)::VARCHAR || $1.g", "$1.x // 2", "$1.n ->> 'A'"]
@@ -243,6 +265,15 @@ class Analyst:
             "CASE WHEN $1.b THEN $2.x WHEN $3.x > 1 THEN $1.x * $3.x END",
             f"CASE WHEN {self.comparison()} THEN 1 ELSE 0 END",
             f"CASE WHEN {self.comparison()} THEN $1.x END",
+            f"CASE WHEN {self.comparison()} THEN $1.f ELSE $2.x END",
+            self.rng.choice(
+                [
+                    "abs($1.x - $2.d)",
+                    "least($1.x - $2.x, 0)",
+                    "coalesce($1.x, $2.d, 0)",
+                    "($1.f + 100) - ($2.x + 100)",
+                ]
+            ),
         ]
         duckdb = [
             "$1.e - $2.e",
@@ -265,6 +296,7 @@ class Analyst:
         cell = self.pick(["$1.g", "$1.r", "$1.t", "$1.d"], ["$1.s", "$1.l"])
         order = rng.choice(["", " DESC"])
         whole = self.pick(["$1.x", "$1.x + $2.k"])
+        spans = ["$1.t - $2.t", "epoch($1.t - $2.t) / 60", "date_diff('day', $1.t, $2.e)"]
         choices = [
             ("count(*)",),
             *(
@@ -273,7 +305,8 @@ class Analyst:
             ),
             *((f"{name}(DISTINCT {{}})", x) for name in ("count", "sum", "avg")),
             *((call, cell) for call in ("count({})", "count(DISTINCT {})", "max({})")),
-            (rng.choice(["bool_and({})", "bool_or({})"]), self.pick(["$1.b", "$1.x > $2.x"])),
+            (rng.choice(["bool_and({})", "bool_or({})"]), self.pick(["$1.b", self.comparison()])),
+            (rng.choice(["min({})", "max({})"]), self.pick(["$1.f - $2.x", "$1.d + $2.x"], spans)),
             (
                 f"{rng.choice(['var_samp', 'var_pop', 'stddev', 'stddev_pop'])}({{}})",
                 self.pick(["$1.f"], [x]),
@@ -299,6 +332,7 @@ class Analyst:
                 (f"quantile_disc({{}}, {rng.choice(['0', '0.35', '1', '[0.2, 0.6]'])})", x),
                 ("string_agg(DISTINCT {0}, ',' ORDER BY {0})", self.pick(["$1.g", "$1.g || $2.g"])),
                 ("count(DISTINCT ({}, {}))", cell, whole),
+                rng.choice([("max({}, 3)", whole), ("arg_min({0}, {0})", whole)]),
                 ("avg({})", self.pick(["$1.t - $2.t", "$1.i * $2.x"])),
                 rng.choice(
                     [("total({})", whole), ("bit_xor({})", whole), ("sum({})", self.pick(["$1.b"]))]

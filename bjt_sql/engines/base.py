@@ -71,6 +71,8 @@ class Outlook:
     """Whether it scans something that may be readable only once."""
     has_effects: bool = False
     """Whether a second run would differ because of the first, as by using up a sequence."""
+    joined: float = 0.0
+    """An estimate of the rows of its largest join."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,8 +281,11 @@ class Engine(ABC):
         names = {node.name.upper() for node in call.find_all(exp.Anonymous)}
         return next(iter(self.unusual_functions(names).values()), None)
 
-    def unusual_comparisons(self, *, text: bool) -> str | None:
-        """A setting under which equality or order is not what the SQL seems to say."""
+    def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
+        """A setting under which equality or order is not what the SQL seems to say.
+
+        `text` is whether any is read, and `tables` are the bare names of all that are, if known.
+        """
         return None
 
     @abstractmethod

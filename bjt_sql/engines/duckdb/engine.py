@@ -246,7 +246,7 @@ class DuckDB(Session):
             return next(found, "no plain function of one row")
         return None
 
-    def unusual_comparisons(self, *, text: bool) -> str | None:
+    def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
         usual = {"default_order": "ASCENDING", "default_null_order": "NULLS_LAST"}
         usual |= {"default_collation": "", "integer_division": "false"}
         for (name, value), found in zip(usual.items(), self._settings(usual), strict=True):
@@ -255,12 +255,16 @@ class DuckDB(Session):
         collated = sql.call(
             "CONTAINS", sql.call("UPPER", sql.column("sql")), sql.literal(" COLLATE ")
         )
-        for what in ("tables", "views") if text else ():
-            if self.listing(
-                what, "sql", where=[sql.negate(sql.column("internal")), collated.copy()]
-            ):
-                return "it compares text, and a table of the database has a collation"
+        for what in ("table", "view") if text else ():
+            where = [sql.negate(sql.column("internal")), collated.copy()]
+            for (name,) in self.listing(f"{what}s", f"{what}_name", where=where):
+                if tables is None or ascii_lower(name) in map(ascii_lower, tables):
+                    return f"it reads text, and the {what} {name} has a collation"
         return None
+
+    def is_in_utc(self) -> bool:
+        zone, calendar = self._settings(["TimeZone", "Calendar"])
+        return zone.removeprefix("Etc/") in ("UTC", "GMT") and calendar == "gregorian"
 
     def _statement_types(self, text: str) -> list[str]:
         return [statement.type.name for statement in self._parse(text)]

@@ -36,11 +36,12 @@ def outlook(plan: str) -> Outlook:
         nodes = json.loads(plan)
     except RecursionError:
         return Outlook(has_effects=True)
-    rows, streams, filtered = 0.0, False, []
+    rows, joined, streams, filtered = 0.0, 0.0, False, []
     for node in nodes:
         nodes += node["children"]
         about, name = node.get("extra_info", {}), node["name"]
         count = float(about.get("Estimated Cardinality", 0))
+        joined = max(joined, count) if "JOIN" in name else joined
         if node["children"] or re.search("CTE|DELIM", name):
             continue
         rows += count * (_PARSED if re.search("CSV|JSON", name) else 1)
@@ -54,6 +55,7 @@ def outlook(plan: str) -> Outlook:
         joins=bool(re.search("JOIN|CROSS_PRODUCT", names)),
         aggregates=bool(re.search("AGGREGATE|GROUP_BY", names)),
         filtered=tuple(filtered),
+        joined=joined,
         streams=streams,
         has_effects=bool(re.search(r"\b(next|set)val\(", plan)),
     )

@@ -309,6 +309,10 @@ class Session(Engine):
             return result, None
         try:
             frame = result.df()
+        except duckdb.NotImplementedException:  # Such as TIMETZ, which Arrow would spoil too.
+            import pandas as pd
+
+            return pd.DataFrame(result.fetchall(), columns=result.columns), None
         except duckdb.ConversionException:  # Such as the date 'infinity'.
             self.expect_arrow()
             return None, result.to_arrow_table()

@@ -320,7 +320,7 @@ class Postgres(Engine):
         name = ".".join(part.sql(self.dialect) for part in table.parts)
         return next(((text, ()) for (text,) in self.session.ask(_VIEW, name=name)), None)
 
-    def unusual_comparisons(self, *, text: bool) -> str | None:
+    def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
         if self.session.state.settings["standard_conforming_strings"] != "on":
             return "the connection has changed standard_conforming_strings"
         loose = sql.negate(sql.column("collisdeterministic"))

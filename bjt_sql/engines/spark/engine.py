@@ -239,7 +239,7 @@ class Spark(Engine):
                 unusual[name] = "volatile, or may be"
         return unusual
 
-    def unusual_comparisons(self, *, text: bool) -> str | None:
+    def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
         return self.inexactness()
 
     def inexactness(self) -> str | None:

@@ -1,6 +1,6 @@
 """Each aggregate of a SELECT in terms of totals over marginals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
@@ -10,14 +10,16 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.model import types
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions, once, terms
-from bjt_sql.tasks.query.averages import average, average_interval, interval_parts
-from bjt_sql.tasks.query.comparisons import FLIPPED, separated, without_scale
-from bjt_sql.tasks.query.joins import is_value
+from bjt_sql.tasks.query.averages import average, average_interval
+from bjt_sql.tasks.query.comparisons import FLIPPED
+from bjt_sql.tasks.query.differences import interval_parts, without_scale
+from bjt_sql.tasks.query.extremes import Extremes
 from bjt_sql.tasks.query.measures import Measure, Measures
 from bjt_sql.tasks.query.moments import Moments
 from bjt_sql.tasks.query.quantiles import Quantiles
 from bjt_sql.tasks.query.requests import Request, Requests
 from bjt_sql.tasks.query.selects import Select
+from bjt_sql.tasks.query.splitting import Splitter, negated, null_with
 from bjt_sql.tasks.query.terms import Term, Unchanged
 
 _SKIP_NULLS = ("COUNT", "SUM", "AVG", "MEAN")
@@ -34,16 +36,18 @@ class _Sum:
 
 
 class Aggregates:
-    def __init__(self, select: Select, *, count_once: bool) -> None:
+    def __init__(self, select: Select, centres: Mapping[Term, float], *, count_once: bool) -> None:
         self._select, self._statement = select, select.statement
         self._engine, self._type_of = select.statement.engine, select.statement.type_of
         self.requests = Requests(select.statement)
-        self.measures = Measures(select.statement, select.join.inner[0])
+        self.measures = Measures(select.statement, select.join.inner[0], centres)
         self._moments = Moments(select.statement, self.requests, self.measures)
+        self._extremes = Extremes(select, self.requests, self.measures)
+        self._splitter = Splitter(select.statement)
         self._types = self._described()
         self._true_averages: bool | None = None
         across = (term for term in select.join.all_conditions() if len(term.tables) > 1)
-        self._may_subtract = any(term.kind in FLIPPED for term in across)
+        self._may_subtract = any(part.kind in FLIPPED for term in across for part in term.walk())
         self._values = {
             a: self._once(a) if count_once else self._value(a) for a in select.aggregates
         }
@@ -110,11 +114,13 @@ class Aggregates:
         name, arguments, inner = call.function or "", call.arguments, aggregate
         conditions: list[Term] = []
         if inner.kind is exp.Filter:
-            conditions, inner = self._conditions(inner["expression"]["this"]), inner["this"]
+            conditions, inner = (
+                self._splitter.conditions(inner["expression"]["this"]),
+                inner["this"],
+            )
         is_plain = inner is call and not any(a.is_a(exp.Order, exp.Distinct) for a in arguments)
         if name in functions.IDEMPOTENT and is_plain and len(arguments) == 1:
-            cell = terms.only_if(conditions, arguments[0])
-            return self.requests.sum(request, self.measures.single(name, cell))
+            return self._extremes.value(name, arguments[0], conditions)
         if functions.ignores_repeats(aggregate):
             is_one = inner is call and len(arguments) == 1 and len(arguments[0].arguments) == 1
             if name in _SKIP_NULLS and is_one and arguments[0].kind is exp.Distinct:
@@ -132,18 +138,21 @@ class Aggregates:
             return quantiles.value(inner, kind)
         raise Unchanged(f"{aggregate} is an aggregate that cannot be built from sums and weights")
 
-    def _conditions(self, term: Term) -> list[Term]:
-        return [one for part in terms.conjuncts(term) for one in separated(part, self._type_of)]
-
     def _divided(self, request: Request, conditions: Sequence[Term]) -> tuple[Request, list[Term]]:
         """A comparison across tables gets a marginal of its own, where it can be a running sum."""
-        own = [term for term in conditions if len(term.tables) > 1 and term.kind in FLIPPED]
+        own = [
+            t
+            for t in conditions
+            if self._splitter.is_separate(t) or len(self._splitter.cases([t])) > 1
+        ]
         request = replace(request, conditions=tuple(dict.fromkeys([*request.conditions, *own])))
         return request, [term for term in conditions if term not in own]
 
     def _distinct(self, name: str, value: Term, conditions: list[Term]) -> Expr:
         while (
-            len(branches := self._branches(value)) == 1 and branches[0][0] and branches[0][1].tables
+            len(branches := self._splitter.alternatives(value)) == 1
+            and branches[0][0]
+            and branches[0][1].tables
         ):
             conditions, value = conditions + branches[0][0], branches[0][1]
         own = [
@@ -159,24 +168,6 @@ class Aggregates:
         total = self.requests.total(request, sql.call(name, cell))
         return sql.call("COALESCE", total, 0) if name == "COUNT" else total
 
-    def _branches(self, value: Term) -> list[tuple[list[Term], Term]]:
-        """A CASE across tables as the values that it takes, each with its conditions."""
-        if value.function == "IF" and len(value.arguments) == 3:
-            pairs, default = [value.arguments[:2]], value.arguments[2]
-        elif value.kind is exp.Case and not value["this"]:
-            pairs, default = [(one["this"], one["true"]) for one in value["ifs"]], value["default"]
-        else:
-            pairs, default = [], None
-        if not pairs or len(value.tables) < 2:
-            return [([], value)]
-        found, earlier = [], list[Term]()
-        for condition, result in *pairs, (None, default):
-            if result is not None and result != terms.NULL:
-                found.append((earlier + (self._conditions(condition) if condition else []), result))
-            if condition is not None:
-                earlier = [*earlier, _is_not_true(condition)]
-        return found or [([], value)]
-
     def _sum(
         self, request: Request, conditions: list[Term], value: Term | None, *, inexact: bool | None
     ) -> _Sum:
@@ -184,11 +175,14 @@ class Aggregates:
         result = _Sum()
         branches: Sequence[tuple[list[Term], Term | None]] = [([], value)]
         if value:
-            branches = self._branches(value)
+            branches = self._splitter.alternatives(value)
         if value and any(self._is_rounded_by(value, branch) for _, branch in branches if branch):
             branches = [([], value)]
         for own, branch in branches:
-            for sign, some in self._without_negations([*conditions, *own], branch):
+            signed = self._without_negations([*conditions, *own], branch)
+            for sign, some in (
+                (s, case) for s, one in signed for case in self._splitter.cases(one)
+            ):
                 marginal, rest = self._divided(request, some)
                 products, present = self.measures.expanded(branch) if branch else ([], [])
                 result.counts.append((sign, marginal, self.measures.count(rest + present)))
@@ -211,9 +205,9 @@ class Aggregates:
         """The rows that fail a comparison are all rows less those that pass. That is exact for a
         constant, such as the ELSE 0 of a funnel."""
         for term in conditions if value is None or value.kind is exp.Literal else ():
-            if (negated := _negated(term)) is not None:
+            if (inner := negated(term)) is not None:
                 passing, rest = (
-                    self._conditions(negated),
+                    self._splitter.conditions(inner),
                     [one for one in conditions if one != term],
                 )
                 if self._divided(Request(), passing)[0].conditions and len(conditions) < 6:
@@ -248,11 +242,10 @@ class Aggregates:
             raise Unchanged(f"{aggregate} has over {most} digits after the point")
         if self._engine.is_embedded and self._type_of(value) == "INTERVAL" and name != "SUM":
             parts = [self._total(request, conditions, part) for part in interval_parts(value)]
-            count = self.requests.let(parts[0][1]())
-            return average_interval(self.requests, [total for total, _ in parts], count)
-        of, divisors = self._type_of(value), list[Term]()
-        if self._engine.is_embedded:
-            value, divisors = without_scale(value, self._type_of)
+            months, days, time = (total for total, _ in parts)
+            return average_interval(months, days, time, parts[0][1]())
+        of = self._type_of(value)
+        value, divisors = without_scale(value, self._statement, is_summed=True)
         if not (types.is_number(of) or of == "BOOLEAN"):
             raise Unchanged(f"{aggregate} is not of a type whose sums can be regrouped exactly")
         total, counted = self._total(request, conditions, value)
@@ -278,13 +271,19 @@ class Aggregates:
         return self._added(found.values, or_zero=False), count
 
     def _count_if(self, request: Request, conditions: list[Term], test: Term) -> Expr:
-        passing = self._sum(request, conditions + self._conditions(test), None, inexact=None)
+        passing = self._sum(
+            request, conditions + self._splitter.conditions(test), None, inexact=None
+        )
         count = self._added(passing.counts, or_zero=True)
         if not self._engine.is_embedded:
             return count
         # DuckDB's is NULL unless the test is true or false in some row.
-        is_comparison = test.kind in FLIPPED and all(map(is_value, test.sides))
-        known = list(test.sides) if is_comparison and len(test.tables) > 1 else [test]
+        parts = self._splitter.conditions(test)
+        cells = {
+            frozenset(map(null_with, t.sides)) if self._splitter.is_separate(t) else None
+            for t in parts
+        }
+        known = sorted(next(iter(cells)) or [test], key=str) if len(cells) == 1 else [test]
         tested = self._sum(
             request, conditions + list(map(terms.not_null, known)), None, inexact=None
         )
@@ -308,13 +307,3 @@ def _values_in(term: Term) -> list[Term]:
     if term.is_a(exp.Distinct, exp.Order, exp.Ordered, exp.Where):
         return [value for child in term.children for value in _values_in(child)]
     return [term] if term.tables else []
-
-
-def _is_not_true(condition: Term) -> Term:
-    return Term(exp.Not, this=terms.binary(exp.Is, condition, terms.TRUE))
-
-
-def _negated(term: Term) -> Term | None:
-    inner = term["this"] if term.kind is exp.Not else None
-    is_true = inner is not None and inner.kind is exp.Is and inner.sides[1] == terms.TRUE
-    return inner["this"] if inner and is_true and not inner["negate"] else None

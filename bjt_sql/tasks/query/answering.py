@@ -6,6 +6,7 @@ about as long as a rewritten one would take. Only one that overruns is analysed 
 
 import logging
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
@@ -43,6 +44,13 @@ _LOG = logging.getLogger("bjt_sql.query")
 _HOPELESS_ROWS = 1e15
 # A run that has had this many times the least patience is worth a look before it is thrown away.
 _MUCH_TO_LOSE = 3
+# A stopped run would use up numbers that a seed was meant to fix.
+_RANDOM = re.compile(r"(?i)\brandom\s*\(")
+# Only a hint, of a query whose plan is worth asking for at once.
+_COMPARES_COLUMNS = re.compile(
+    r'(?i)([<>]=?|\bbetween\s)\s*"?[a-z_]\w*"?\.|\.\w+\s*-\s*[a-z_]\w*\.'
+)
+_SURELY_LARGE, _FEW_ROWS = 100, 100_000
 
 
 def _may_gain(outlook: Outlook) -> bool:
@@ -91,7 +99,17 @@ class UserQuery:
 
     def patience(self) -> float:
         """The seconds that the plain query is given, where it can be stopped."""
-        return _patience(self.engine, self._rows) if self.engine.can_time_out() else 0
+        return _patience(self.engine, self._rows) if self._may_stop() else 0
+
+    def _may_stop(self) -> bool:
+        is_seeded = bool(_RANDOM.search(self.text))
+        return self.engine.can_time_out() and not (is_seeded or self._is_large())
+
+    def _is_large(self) -> bool:
+        """DuckDB hears no interrupt while it compares one chunk's pairs, which can take seconds."""
+        if not (self.engine.is_embedded and _COMPARES_COLUMNS.search(self.text)):
+            return False
+        return self._outlook.joined > _SURELY_LARGE * max(self._outlook.rows, _FEW_ROWS)
 
     def _statement(self, text: UserText) -> Statement:
         if self._is_pivot:
@@ -128,12 +146,12 @@ class UserQuery:
         with within("the query", Rejected):
             if self._is_pivot and not self._once:
                 return read(self.text)
-            tries = not self._once and self.engine.can_time_out()
+            tries = not self._once and self._may_stop()
             with nullcontext() if self._once else self.engine.twin(self.text) as twin:
                 if twin is not None and tries:
                     with _trial():
                         return read(self._limited(self._waits(twin)))
-                elif twin is not None and self._is_quick_on(twin):
+                elif twin is not None and not self._is_large() and self._is_quick_on(twin):
                     return read(self.text)
             with Scratch.on(self.engine) as scratch:
                 return self._planned(read, scratch, tries=tries)
@@ -142,7 +160,7 @@ class UserQuery:
         return UserText.of(self.text, self.text.parameters, waits)
 
     def _is_quick_on(self, twin: Engine) -> bool:
-        """The caller's transaction cannot be stopped, but a trial outside it can."""
+        """Where the query itself must not be stopped, a trial on another connection can be."""
         if not _may_gain(self._outlook):
             return True
         with suppress(BjtError):
@@ -187,7 +205,7 @@ class UserQuery:
         except Unchanged as reason:
             self._give_up(reason)
             return read(text)
-        situation = Situation(self._rows, self._once, overran=tries)
+        situation = Situation(self._rows, self._once, overran=tries or self._is_large())
         return self._rewritten(text, Decisions(statement, situation), read)
 
     def _rewritten(

@@ -40,6 +40,8 @@ class Pair:
     is_outer: bool = False
     after: tuple[Term, ...] = ()
     """Conditions that also see the rows for which an outer join found no match."""
+    must_match: bool | None = None
+    """Of an outer join that is a semi join if True, and an anti join if False."""
 
     @cached_property
     def tables(self) -> Tables:
@@ -194,5 +196,5 @@ class _Builder:
                 wanted = parts([*self.target, *self.conditions, *ons], tables)
                 (right,) = self.arranger.arrange(outer.join, [wanted], parts(self.factors, tables))
                 after = self._new(branch.tables | tables, branch.tables)
-                branch = Pair(branch, right, outer.on, is_outer=True, after=tuple(after))
+                branch = Pair(branch, right, outer.on, True, tuple(after), outer.must_match)
         return branch

@@ -1,68 +1,205 @@
-"""Comparisons and differences across tables, recast so that each side reads one table.
+"""Comparisons across tables, recast so that each side reads one table.
 
 `b.t - a.t < INTERVAL 1 DAY` needs every pair of times, but `b.t < a.t + INTERVAL 1 DAY` is answered
 by a running sum. Each step here keeps the exact value, NULLs included.
 """
 
+import math
 import re
+from collections.abc import Sequence
+from fractions import Fraction
 
 from sqlglot import exp
 
 from bjt_sql.model import types
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.joins import TypeOf, is_value
+from bjt_sql.tasks.query import differences
+from bjt_sql.tasks.query.differences import EPOCH, are_apart
+from bjt_sql.tasks.query.joins import is_value
 from bjt_sql.tasks.query.terms import (
-    ONE,
+    COMPARISONS,
     ORDERINGS,
     Term,
     binary,
     call,
     cast,
+    conjuncts,
     number,
-    text,
+    tables_of,
 )
+from bjt_sql.tasks.query.whole_statement import Statement
 
-FLIPPED: dict[type[Expr], type[Expr]] = {
-    exp.LT: exp.GT,
-    exp.LTE: exp.GTE,
-    exp.GT: exp.LT,
-    exp.GTE: exp.LTE,
+_Kinds = dict[type[Expr], type[Expr]]
+FLIPPED: _Kinds = {
+    **dict(zip(ORDERINGS, (exp.GT, exp.GTE, exp.LT, exp.LTE), strict=True)),
     exp.NEQ: exp.NEQ,
 }
+"""With the sides swapped. These are the comparisons that a running sum can take."""
+OPPOSITE: _Kinds = dict(
+    zip(COMPARISONS, (exp.NEQ, exp.EQ, exp.GTE, exp.GT, exp.LTE, exp.LT), strict=True)
+)
 # Months differ in length, so an interval of them compares unlike it adds.
 _FIXED_INTERVAL = re.compile(r"(?i)INTERVAL\s+'?\d+'?\s*(week|day|hour|minute|second)s?'?")
-_UNITS = ("year", "month", "day", "hour", "minute", "second")
-_EPOCH = cast(text("1970-01-01"), "DATE")
+# Up to here, dividing two neighbouring whole numbers a few times gives different doubles.
+_DISTINCT_QUOTIENTS = 2**48
+_Signed = list[tuple[int, Term]]
 
 
-def separated(condition: Term, type_of: TypeOf) -> list[Term]:
-    """Conditions that are all true exactly where this one is."""
+def all_separated(term: Term | None, statement: Statement) -> list[Term]:
+    """Conditions that are all true exactly where this one is, and one false where it is false."""
+    return [one for part in conjuncts(term) for one in _separated(part, statement)]
+
+
+def is_separate(term: Term, statement: Statement) -> bool:
+    """Whether it is a comparison that a running sum can take."""
+    if not (term.kind in FLIPPED and are_apart(*term.sides) and all(map(is_value, term.sides))):
+        return False
+    return sort_alike(set(map(statement.type_of, term.sides)))
+
+
+def _separated(condition: Term, statement: Statement) -> list[Term]:
     if len(condition.tables) < 2:
         return [condition]
+    if condition.kind is exp.Not:
+        inner, *more = _separated(condition["this"], statement)
+        if not more and is_separate(inner, statement):
+            return [binary(OPPOSITE[inner.kind], *inner.sides)]
     if condition.kind is exp.Between and not condition["symmetric"]:
-        value, low, high = condition["this"], condition["low"], condition["high"]
+        value, low, high = _alike([condition[key] for key in ("this", "low", "high")], statement)
         # BETWEEN casts all three to one type, and a pair of comparisons may not.
-        kinds = {type_of(one) for one in (value, low, high) if not _is_small_number(one)}
+        kinds = {statement.type_of(one) for one in (value, low, high) if not _is_small(one)}
         if is_value(value) and are_ordered_alike(kinds):
             halves = binary(exp.GTE, value, low), binary(exp.LTE, value, high)
-            return [one for half in halves for one in separated(half, type_of)]
-    if not condition.is_a(*ORDERINGS):
+            return [one for half in halves for one in _separated(half, statement)]
+    if not condition.is_a(*COMPARISONS) or not all(map(is_value, condition.sides)):
         return [condition]
     (value, bound), kind = condition.sides, condition.kind
-    if not value.tables:
-        value, bound, kind = bound, value, FLIPPED[kind]
-    if bound.tables or not is_value(bound):
-        return [condition]
+    if len(value.tables) < len(bound.tables):
+        value, bound, kind = bound, value, FLIPPED.get(kind, kind)
+    if len(value.tables) < 2:
+        is_compared = condition.kind in FLIPPED
+        return [
+            binary(condition.kind, *_alike(condition.sides, statement))
+            if is_compared
+            else condition
+        ]
+    is_extreme = value.function in ("GREATEST", "LEAST") and kind in ORDERINGS and not bound.tables
+    if is_extreme and len(set(map(statement.type_of, value.arguments))) == 1:
+        needs_one = (value.function == "GREATEST") == (kind in (exp.GT, exp.GTE))
+        tests = (binary(kind, one, bound) for one in value.arguments)
+        return [call("GREATEST" if needs_one else "LEAST", *tests)]  # They skip NULLs as before.
+    return _moved(value, kind, bound, statement) or [condition]
+
+
+def _alike(cells: Sequence[Term], statement: Statement) -> Sequence[Term]:
+    """Numbers that are compared with a double are cast to one."""
+    if not all(map(is_value, cells)):
+        return cells
+    kinds = ["INTEGER" if _is_small(cell) else statement.type_of(cell) for cell in cells]
+    if types.DOUBLE not in kinds or not all(map(types.is_number, kinds)):
+        return cells
+    pairs = zip(cells, kinds, strict=True)
+    return [cell if kind == types.DOUBLE else cast(cell, types.DOUBLE) for cell, kind in pairs]
+
+
+def _moved(value: Term, kind: type[Expr], bound: Term, statement: Statement) -> list[Term] | None:
+    """A sum or difference and its bound, as a comparison between its two tables."""
     if value.function == "ABS" and kind in (exp.LT, exp.LTE):
-        if (inner := value.arguments[0]).kind is exp.Sub:
-            sides = inner, binary(exp.Sub, *inner.sides[::-1])
-            found = [_moved(side, kind, bound, type_of) for side in sides]
-            if found[0] and found[1]:  # Both as bounds on one cell, which makes them a band.
-                later, earlier = inner.sides
-                low = binary(exp.Sub, _widened(earlier, type_of), bound)
-                return [*found[0], binary(FLIPPED[kind], later, low)]
-        return [condition]
-    return _moved(value, kind, bound, type_of) or [condition]
+        inner, low = value.arguments[0], Term(exp.Neg, this=bound)
+        # An unsigned bound cannot be negated.
+        if _is_small(bound) or statement.type_of(bound)[0] not in "UV":
+            below = _moved(inner, kind, bound, statement)
+            above = below and _moved(inner, FLIPPED[kind], low, statement)
+            return below + above if below and above else None
+    if _is_fixed(bound) and differences.types_subtracted(value, statement) == {"TIMESTAMP"}:
+        return [binary(kind, value["this"], binary(exp.Add, value["expression"], bound))]
+    if span := differences.microseconds_between(value, statement):
+        is_text = bound.kind is exp.Literal and bound["is_string"]
+        if not is_text and statement.type_of(bound) != "INTERVAL":
+            return None
+        value, bound = span, differences.microseconds_in(cast(bound, "INTERVAL"))
+    else:
+        value, bound = _unscaled(value, bound, statement)
+    signed = _addends(value, 1, statement) + _addends(bound, -1, statement)
+    return _balanced(signed, kind, statement)
+
+
+def _unscaled(value: Term, bound: Term, statement: Statement) -> tuple[Term, Term]:
+    """A quotient of a whole number, such as hours between times, as that number and its bound."""
+    if (limit := _number_in(bound)) is None:
+        return value, bound
+    whole, divisors = differences.without_scale(value, statement, is_summed=False)
+    scales = [Fraction(divisor["this"]) for divisor in divisors]
+    scaled = limit * math.prod(scales)
+    # A double must hold the limit exactly, as it does 1.5.
+    is_exact = all(n.denominator == 1 for n in (2**10 * limit, scaled, *scales))
+    is_exact &= whole is not value and abs(scaled) < _DISTINCT_QUOTIENTS
+    if is_exact and types.is_whole(statement.type_of(whole)):
+        return whole, number(int(scaled))
+    return value, bound
+
+
+def _addends(term: Term, sign: int, statement: Statement) -> _Signed:
+    if len(term.tables) > 1:
+        term = differences.as_difference(term, statement)
+        if term.kind is exp.Neg:
+            return _addends(term["this"], -sign, statement)
+        if term.is_a(exp.Add, exp.Sub):
+            second = -sign if term.kind is exp.Sub else sign
+            return _addends(term["this"], sign, statement) + _addends(
+                term["expression"], second, statement
+            )
+    return [(sign, term)]
+
+
+def _balanced(signed: _Signed, kind: type[Expr], statement: Statement) -> list[Term] | None:
+    """A sum compared with zero, with one table's addends on the left and the rest on the right."""
+    cells = [cell for _, cell in signed]
+    if len(tables_of(cells)) != 2 or any(len(c.tables) > 1 or not is_value(c) for c in cells):
+        return None
+    kinds = {statement.type_of(cell) for cell in cells if not _is_small(cell)}
+    if any(types.scale(one) is None or one[0] == "U" for one in kinds):
+        return None
+    if not types.compare_safely({*kinds, "INTEGER"}):
+        return None
+    own = next((cell.tables for sign, cell in signed if sign > 0 and cell.tables), None)
+    if own is None:
+        return _balanced([(-s, cell) for s, cell in signed], FLIPPED.get(kind, kind), statement)
+    left = [(sign, cell) for sign, cell in signed if cell.tables == own]
+    right = [(-sign, cell) for sign, cell in signed if cell.tables != own]
+    return [binary(kind, _total(left, statement), _total(right, statement))]
+
+
+def _total(signed: _Signed, statement: Statement) -> Term:
+    addends = (one for one in signed if one[1] != number(0))
+    (sign, total), *rest = sorted(addends, key=lambda one: not one[1].tables)
+    if (rest or sign < 0) and statement.type_of(total) in ("TINYINT", "SMALLINT", "INTEGER"):
+        total = cast(total, "BIGINT")
+    total = total if sign > 0 else Term(exp.Neg, this=total)
+    for sign, cell in rest:
+        total = binary(exp.Add if sign > 0 else exp.Sub, total, cell)
+    return total
+
+
+def _unsigned(term: Term) -> str:
+    """The digits of a number that is written out. Any other term has none."""
+    term = term["this"] if term.kind is exp.Neg else term
+    return term["this"] if term.kind is exp.Literal and not term["is_string"] else ""
+
+
+def _number_in(term: Term) -> Fraction | None:
+    if not re.fullmatch(r"[\d.]+", digits := _unsigned(term)):
+        return None
+    return -Fraction(digits) if term.kind is exp.Neg else Fraction(digits)
+
+
+def _is_small(term: Term) -> bool:
+    """Of a whole number, whose type need not be asked for."""
+    return bool(re.fullmatch(r"\d{1,7}", _unsigned(term)))
+
+
+def _is_fixed(term: Term) -> bool:
+    return term.kind is exp.Var and bool(_FIXED_INTERVAL.fullmatch(term["this"]))
 
 
 def are_ordered_alike(kinds: set[str]) -> bool:
@@ -71,102 +208,35 @@ def are_ordered_alike(kinds: set[str]) -> bool:
     return len(kinds) <= 1 or is_exact or kinds == {"DATE", "TIMESTAMP"}
 
 
-def _is_small_number(term: Term) -> bool:
-    return (
-        term.kind is exp.Literal
-        and bool(re.fullmatch(r"\d{1,7}", term["this"]))
-        and not term["is_string"]
+def sort_alike(kinds: set[str]) -> bool:
+    """And sorted in that order too, which is not sure of a nested type."""
+    is_plain = all(
+        types.is_state_type(kind) or types.is_number(kind) or kind.startswith("TIME")
+        for kind in kinds
     )
+    return is_plain and are_ordered_alike(kinds)
 
 
-def _widened(term: Term, type_of: TypeOf) -> Term:
-    return cast(term, "BIGINT") if type_of(term) in ("TINYINT", "SMALLINT", "INTEGER") else term
-
-
-def _moved(value: Term, kind: type[Expr], bound: Term, type_of: TypeOf) -> list[Term] | None:
-    """A difference compared with a constant, as a comparison of its two ends."""
-    if (found := _date_diff(value, type_of)) and _is_count(bound, type_of):
-        unit, start, end = found
-        steps = binary(exp.Add, bound, ONE) if kind in (exp.GT, exp.LTE) else bound
-        span = binary(exp.Mul, Term(exp.Var, this=f"INTERVAL '1 {unit}'"), steps)
-        edge = binary(exp.Add, call("DATE_TRUNC", text(unit), start), span)
-        reached = binary(exp.GTE if kind in (exp.GT, exp.GTE) else exp.LT, end, edge)
-        return [reached, call("ISFINITE", start), call("ISFINITE", end)]
-    if value.kind is not exp.Sub:
-        return None
-    later, earlier = value.sides
-    if not (later.tables and earlier.tables and later.tables.isdisjoint(earlier.tables)):
-        return None
-    kinds = {type_of(later), type_of(earlier)}
-    if kinds == {"TIMESTAMP"}:
-        is_exact = bound.kind is exp.Var and bool(_FIXED_INTERVAL.fullmatch(bound["this"]))
-    else:
-        is_signed = all(types.scale(one) is not None and one[0] != "U" for one in kinds)
-        is_exact = is_signed and _is_count(bound, type_of)
-        is_exact |= kinds == {"DATE"} and _is_small_number(bound)
-    if not is_exact:
-        return None
-    return [binary(kind, later, binary(exp.Add, _widened(earlier, type_of), bound))]
-
-
-def _is_count(term: Term, type_of: TypeOf) -> bool:
-    return _is_small_number(term) or (term.kind is not exp.Literal and type_of(term) == "INTEGER")
-
-
-def _date_diff(term: Term, type_of: TypeOf) -> tuple[str, Term, Term] | None:
-    """DuckDB's, which counts the boundaries between two times of different tables."""
-    if term.function not in ("DATE_DIFF", "DATEDIFF") or len(term.arguments) != 3:
-        return None
-    unit, start, end = term.arguments
-    name = unit["this"].lower().removesuffix("s") if unit.kind is exp.Literal else ""
-    if name not in _UNITS or not (start.tables and end.tables) or start.tables & end.tables:
-        return None
-    return (name, start, end) if {type_of(start), type_of(end)} <= {"DATE", "TIMESTAMP"} else None
-
-
-def as_difference(term: Term, type_of: TypeOf) -> Term:
-    """A difference of dates as one of two numbers, each of which reads its own table."""
-    if found := _date_diff(term, type_of):
-        unit, start, end = found
-        return binary(
-            exp.Sub, *(call("DATE_DIFF", text(unit), _EPOCH, one) for one in (end, start))
-        )
-    is_across = term.kind is exp.Sub and len(term.tables) > 1 and all(s.tables for s in term.sides)
-    if is_across and set(map(type_of, term.sides)) == {"DATE"}:
-        return binary(exp.Sub, *(binary(exp.Sub, side, _EPOCH) for side in term.sides))
-    return term
-
-
-def without_scale(term: Term, type_of: TypeOf) -> tuple[Term, list[Term]]:
-    """A double of several tables as a number that may be exact, and the constants that divide it.
-
-    Summed as doubles, the times of two tables would cancel to a few digits.
-    """
-    if len(term.tables) < 2 or type_of(term) != types.DOUBLE:
-        return term, []
-    if term.kind is exp.Div and (by := term["expression"]).kind is exp.Literal:
-        if not by["is_string"] and float(by["this"]):
-            inner, divisors = without_scale(term["this"], type_of)
-            return inner, [*divisors, by]
-    elif term.kind is exp.Cast and types.scale(type_of(term["this"])) is not None:
-        return term["this"], []
-    times = list[Term]()
-    if term.kind is exp.Sub:
-        times += filter(None, map(_seconds_of, term.sides))
-    elif (span := _seconds_of(term)) and span.kind is exp.Sub:
-        times += span.sides
-    if len(times) == 2 and set(map(type_of, times)) == {"TIMESTAMP"}:
-        return binary(exp.Sub, *(call("EPOCH_US", time) for time in times)), [number(10**6)]
-    return term, []
-
-
-def _seconds_of(term: Term) -> Term | None:
-    """The argument of DuckDB's epoch(), however that is spelt."""
-    unit, value = term["this"], term["expression"]
-    if term.function == "EPOCH" and len(term.arguments) == 1:
-        return term.arguments[0]
-    if term.function == "DATE_PART" and len(term.arguments) == 2:
-        unit, value = term.arguments
-    elif term.kind is not exp.Extract:
-        return None
-    return value if str(unit["this"]).strip("'").lower() == "epoch" else None
+def ordered_by(cell: Term, statement: Statement) -> Term:
+    """The innermost expression of which it is a function that never decreases."""
+    inner = None
+    if cell.is_a(exp.Add, exp.Sub) and not (by := cell["expression"]).tables:
+        kind = statement.type_of(cell["this"])
+        if _is_fixed(by) or by == EPOCH:
+            inner = cell["this"] if statement.is_plain_time(kind) else None
+        elif (kind == "DATE" or types.scale(kind) is not None) and (
+            _is_small(by) or types.scale(statement.type_of(by)) is not None
+        ):
+            inner = cell["this"]
+    elif cell.kind is exp.Cast:
+        kinds = statement.type_of(cell["this"]), cell["to"]["name"]
+        is_whole = types.scale(kinds[0]) is not None and kinds[1] == "BIGINT"
+        is_time = kinds[1] in ("DATE", "TIMESTAMP") and statement.is_plain_time(kinds[0])
+        inner = cell["this"] if is_whole or is_time else None
+    elif cell.function in ("EPOCH_US", "DATE_TRUNC", "YEAR") or (
+        cell.function == "DATE_DIFF" and cell.arguments[1] == EPOCH
+    ):
+        *constants, time = cell.arguments
+        is_time = not tables_of(constants) and statement.is_plain_time(statement.type_of(time))
+        inner = time if is_time else None
+    return ordered_by(inner, statement) if inner else cell

@@ -7,7 +7,7 @@ from bjt_sql.model import types
 from bjt_sql.tasks.query import once
 from bjt_sql.tasks.query.branches import Arranger, Branch, Leaf, Pair, on_keys
 from bjt_sql.tasks.query.measures import COUNT
-from bjt_sql.tasks.query.messages import Messages
+from bjt_sql.tasks.query.messages import JoinMessage, Messages
 from bjt_sql.tasks.query.requests import Names
 from bjt_sql.tasks.query.scans import Scans
 from bjt_sql.tasks.query.selects import Select
@@ -16,6 +16,12 @@ from bjt_sql.tasks.query.terms import Tables, Term, Unchanged, parts
 
 # Passing messages takes about as long for a row of a table as a plain join for this many rows.
 _GAIN = 3
+# And each sort for a running sum takes as long as for this many.
+_SORT = 40
+# A plain join does this many aggregates in the time that it takes to find a row.
+_FREE_AGGREGATES = 3
+# Counting the join takes about as long as messages that are worth this many rows.
+_WORTH_COUNTING = 3_000_000
 # Where one side of a key has no more configurations than this, its pairs are not counted.
 _FEW_PAIRS = 1000
 
@@ -51,14 +57,30 @@ class Costs:
             self._statement.fetch_row(self._scans.whole(total, messages.queries()))[0] or 0
         )
 
-    def is_surely_large(self) -> bool:
-        return self._sizes.joined_rows() > 4 * _GAIN * self.input_rows
+    def break_even(self, messages: Messages) -> float:
+        """The rows of a join that the plain query gets through while these messages are passed."""
+        work = 0.0
+        for message in messages.all():
+            if isinstance(message.branch, Leaf):
+                work += _GAIN * self._sizes.rows[message.branch.table]
+            work += _SORT * message.sorts * sum(map(self._rows_of, message.operands))
+        slowness = max(len(self._select.aggregates) / _FREE_AGGREGATES, 1)
+        return max(work / slowness, _GAIN * self.input_rows)
 
-    def check_join_is_large(self) -> None:
-        if (joined := self.joined_rows()) > _GAIN * self.input_rows:
+    def _rows_of(self, message: JoinMessage) -> float:
+        most = max(self._sizes.rows[table] for table in message.branch.tables)
+        return min(self._sizes.configurations(message.variables), most)
+
+    def is_worth_counting(self, break_even: float) -> bool:
+        """Unless rewriting costs little, or pays even if no key is more common than another."""
+        return break_even > _WORTH_COUNTING and self._sizes.joined_rows() <= 4 * break_even
+
+    def check_join_is_larger(self, break_even: float) -> None:
+        if (joined := self.joined_rows()) > break_even:
             return
         sizes = f"{joined:,.0f} joined rows from {self.input_rows:,.0f}"
-        why = "its join is small" if self._sizes.keys_repeat() else "its joins follow keys"
+        is_small = self._sizes.keys_repeat() or not joined
+        why = "its join is small" if is_small else "its joins follow keys"
         raise Unchanged(f"{why} ({sizes}), so rewriting would not help")
 
     def check_pairs_are_few(self, pairings: list[tuple[Pair, float, float]]) -> None:

@@ -36,7 +36,7 @@ class Situation:
     """That the plain query scans, by the database's estimate."""
     count_once: bool = False
     overran: bool = False
-    """Whether the plain query has already taken as long as a rewritten one should."""
+    """Whether the plain query has taken as long as a rewritten one should, or plainly would."""
     is_careful: bool = False
     """After a failure: no expression is to see a row without a match, and no count to overflow."""
     explains: bool = False
@@ -50,17 +50,24 @@ class Decisions:
     reasons: list[Unchanged] = field(default_factory=list)
     repeated: list[Term] = field(default_factory=list)
     """When explaining, the aggregates whose rows a join repeats."""
+    is_checked: bool = True
+    """Whether that could be found out for every SELECT."""
     most_rows: float = 0.0
     """Of the joins that were counted."""
     counts_once: bool = False
     """Whether the plain query would give another answer."""
+    _has_checked: bool = False
 
     def decide(self) -> Self:
         statement, root = self.statement, self.statement.tree
+        # An expression's column is named after its spelling, which the round trip may change.
+        items = root.expressions if isinstance(root, exp.Select) else [root]
+        is_named = all(isinstance(i, exp.Alias | exp.Column) and not i.is_star for i in items)
         if self.situation.count_once:
             once.check_nothing_is_hidden(statement)
         for query in list(_selects(root)):
             is_required = self.situation.count_once and once.is_required(statement, query)
+            self._has_checked = False
             try:
                 self._rewrite(query)
             except (Unchanged, Rejected, Overflow, *FAULTS) as error:
@@ -69,7 +76,9 @@ class Decisions:
                 self.reasons.append(reason := as_reason(error))
                 if is_required:
                     once.refuse(query, reason)
-        if self.rewritings and (statement.tree is root or statement.has_parameters):
+                if self.situation.explains and not (self._has_checked or self.situation.count_once):
+                    self.is_checked &= not once.may_repeat(statement, query, reason)
+        if self.rewritings and (statement.tree is root or not is_named):
             try:
                 statement.keep_names()
             except Unchanged as reason:
@@ -84,7 +93,7 @@ class Decisions:
 
     def reason(self) -> str:
         """Why nothing is rewritten."""
-        joining = (str(reason) for reason in self.reasons if str(reason) != NO_JOIN)
+        joining = (str(reason) for reason in reversed(self.reasons) if str(reason) != NO_JOIN)
         return "; ".join(self.obstacles()) or next(joining, NO_JOIN)
 
     def _rewrite(self, query: exp.Select) -> None:
@@ -120,8 +129,14 @@ class Decisions:
             if not isinstance(reason, Needless):
                 self.statement.check_spelling()  # That may be the true reason.
             raise
-        has_text = any(TEXT in kind for t in select.join.ordered for kind in t.columns.values())
-        if oddity := self.statement.engine.unusual_comparisons(text=has_text):
+        read = [part for term in select.expressions for part in term.walk()]
+        has_text = any(TEXT in self.statement.type_of(part) for part in read if part["of"])
+        tables: list[str] | None = [table.source.name for table in select.join.ordered]
+        if any(part.is_a(exp.Query) for part in read):
+            has_text, tables = True, None
+        elif not all(table.is_stored for table in select.join.ordered):
+            tables = None
+        if oddity := self.statement.engine.unusual_comparisons(text=has_text, tables=tables):
             raise Unchanged(oddity)
         if self.statement.holds(query, exp.Collate):
             raise Unchanged("it has a collation")
@@ -134,8 +149,7 @@ class Decisions:
         elif situation.rows >= _SMALL:
             sizes.find_selective()
         everything |= situation.explains and situation.rows < _SMALL
-        floats = rewriting.aggregates.measures.floats
-        sizes.measure(rewriting.variables(), floats, everything=everything)
+        rewriting.measure(everything=everything)
         return Costs(rewriting.select, rewriting.scans, sizes)
 
     def _plan_if_it_pays(self, rewriting: Rewriting, costs: Costs) -> None:
@@ -143,11 +157,11 @@ class Decisions:
         rows = max(costs.input_rows, situation.rows)
         is_tiny = situation.explains and rows < _TINY and sizes.keys_repeat()
         is_counted = sizes.is_complete and not is_tiny
-        is_clear = situation.overran and (rows < _SMALL or costs.is_surely_large())
-        if is_counted and not is_clear:
-            costs.check_join_is_large()
         rewriting.plan()
         if is_counted:
+            break_even = costs.break_even(rewriting.messages)
+            if not situation.overran or costs.is_worth_counting(break_even):
+                costs.check_join_is_larger(break_even)
             costs.check_pairs_are_few(rewriting.messages.pairings)
 
     def _check_types(self, select: Select, rewritten: Expr, *, is_wide: bool) -> None:
@@ -162,6 +176,7 @@ class Decisions:
 
     def _find_repeated(self, select: Select) -> None:
         if not any(map(once.is_repeatable, select.aggregates)):
+            self._has_checked = True
             return
         with suppress(Unchanged, Rejected, Overflow):
             self.statement.check_spelling()
@@ -171,8 +186,9 @@ class Decisions:
                 transactions.check_cells(select, scans, list(select.groups))
                 transactions.check_across(self.statement, [*across, *select.groups])
             sizes = Sizes(self.statement, scans)
-            sizes.measure([*select.groups, *across], [], everything=False)
+            sizes.measure([*select.groups, *across], everything=False)
             self.repeated += Costs(select, scans, sizes).repeated()
+            self._has_checked = True
 
 
 def check_any_can_be_rewritten(statement: Statement) -> None:
@@ -190,12 +206,12 @@ def check_any_can_be_rewritten(statement: Statement) -> None:
 
 def _check_cannot_fail(rewriting: Rewriting, *, across: bool) -> None:
     select, requests = rewriting.select, rewriting.aggregates.requests.totals
-    conditions = [term for request in requests for term in request.conditions]
     cells = [
         *rewriting.variables(),
         *rewriting.factors(),
-        *conditions,
+        *rewriting.conditions(),
         *rewriting.aggregates.measures.floats,
+        *rewriting.aggregates.measures.cancelling,
     ]
     transactions.check_cells(select, rewriting.scans, cells)
     if across:

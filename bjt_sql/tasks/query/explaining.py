@@ -10,6 +10,8 @@ from bjt_sql.tasks.query.messages import JoinMessage
 from bjt_sql.tasks.query.parameters import with_literals
 from bjt_sql.tasks.query.terms import Unchanged
 
+_JOINS = {None: "outer join", True: "semi join", False: "anti join"}
+
 
 def explanation(query: UserQuery) -> str:
     try:
@@ -20,12 +22,15 @@ def explanation(query: UserQuery) -> str:
         f"The join repeats the rows that {aggregate} reads. With --once, each would count once."
         for aggregate in decisions.repeated
     ]
+    if not decisions.is_checked:
+        notes.append("A join may repeat the rows of an aggregate that could not be checked.")
     if not decisions.rewritings:
         return _commented(
             [f"Runs unchanged: {decisions.reason()}.", *notes],
             with_literals(query.engine, query.text),
         )
-    roots = dict.fromkeys(m for one in decisions.rewritings for m in one.marginals.values())
+    marginals = (cases for one in decisions.rewritings for cases in one.marginals.values())
+    roots = dict.fromkeys(message for cases in marginals for _, message in cases)
     lines = [
         f"Rewritten as messages in {'this join tree' if len(roots) == 1 else 'these join trees'}:"
     ]
@@ -54,7 +59,8 @@ def _drawn(root: JoinMessage) -> Iterator[str]:
         if isinstance(branch := message.branch, Leaf):
             notes.append(branch.table.name)
         else:
-            notes += ["outer join"] * branch.is_outer + ["running sums"] * message.has_running_sums
+            notes += [_JOINS[branch.must_match]] * branch.is_outer
+            notes += ["running sums"] * message.has_running_sums
         return f"{domain(map(str, message.variables))}  {', '.join(notes)}".rstrip()
 
     return draw_tree(len(messages), edges, label)

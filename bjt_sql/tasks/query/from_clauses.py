@@ -8,13 +8,14 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions, terms
-from bjt_sql.tasks.query.comparisons import separated
+from bjt_sql.tasks.query.comparisons import all_separated, is_separate
 from bjt_sql.tasks.query.joins import Join
 from bjt_sql.tasks.query.scopes import (
     Binder,
     Named,
     Otherwise,
     Scope,
+    bare,
     brief,
     find,
     name_of,
@@ -24,6 +25,7 @@ from bjt_sql.tasks.query.terms import Table, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Columns, Statement, is_in_recursion
 
 _PLAIN_CLAUSES = {"with_", "expressions", "from_", "joins", "where"}
+_EXISTS_CLAUSES = {"expressions", "from_", "where"}
 _JOIN_PARTS = {"this", "on", "using", "side", "kind", "method"}
 _SOURCE_PARTS = {"this", "alias", "db", "catalog", "expressions", "joins"}
 _COSTLY = (exp.Join, exp.Group, exp.Window, exp.Distinct)
@@ -32,6 +34,11 @@ _MOST_TABLES = 64
 
 def _has_only(node: Expr, parts: set[str]) -> bool:
     return all(key in parts for key, value in node.args.items() if value)
+
+
+def _conjuncts(condition: Expr) -> list[Expr]:
+    nodes = condition.dfs(prune=lambda node: not isinstance(node, exp.And | exp.Paren))
+    return [node for node in nodes if not isinstance(node, exp.And | exp.Paren)]
 
 
 class Sources:
@@ -47,8 +54,7 @@ class Sources:
         return Binder(self._statement, scope, self._is_nested, otherwise)
 
     def conditions(self, node: Expr | None, binder: Binder) -> list[Term]:
-        found = terms.conjuncts(binder.bind(node) if node else None)
-        return [one for term in found for one in separated(term, self._statement.type_of)]
+        return all_separated(binder.bind(node) if node else None, self._statement)
 
     def joined(self, first: Expr, clauses: list[exp.Join]) -> tuple[Join, Scope]:
         """A comma binds less tightly than JOIN."""
@@ -88,7 +94,7 @@ class Sources:
             name = method or side or "NEAREST" * ("NEAREST" in clause.sql("duckdb"))
             raise Unchanged(f"it has a {name} join" if name else f"it has the join {brief(clause)}")
         if kind in ("SEMI", "ANTI") and side != "RIGHT":
-            return join.where([self._exists(scope, clause)]), scope
+            return self._semi_joined(join, scope, clause), scope
         if kind not in ("", "INNER", "CROSS", "OUTER"):
             raise Unchanged(f"it has a {side} {kind} join".replace("  ", " "))
         other, theirs = self._source(clause.this, may_lack=may_lack)
@@ -119,8 +125,44 @@ class Sources:
             return [name for name, _ in theirs if name in ours]
         return [self._statement.fold(name) for name in clause.args.get("using") or []]
 
-    def _exists(self, scope: Scope, clause: exp.Join) -> Term:
-        """A semi or anti join is a filter."""
+    def filtered(self, join: Join, query: exp.Select, binder: Binder) -> Join:
+        """By the query's WHERE clause."""
+        where = query.args.get("where")
+        for node in _conjuncts(where.this) if where else ():
+            found = None
+            with suppress(Unchanged):
+                found = self._exists(join, binder.scope, node)
+            join = found or join.where(self.conditions(node, binder))
+        return join
+
+    def _exists(self, join: Join, scope: Scope, node: Expr) -> Join | None:
+        """A semi or anti join in place of [NOT] EXISTS, if that makes a running sum of it."""
+        test = bare(node.this) if isinstance(node, exp.Not) else node
+        rows = test.this if isinstance(test, exp.Exists) else None
+        if not isinstance(rows, exp.Select) or not _has_only(rows, _EXISTS_CLAUSES):
+            return None
+        is_plain = all(isinstance(one, exp.Literal | exp.Star | exp.Column) for one in rows.selects)
+        if not (is_plain and rows.args.get("from_") and rows.find(*terms.ORDERINGS, exp.Between)):
+            return None
+        if not isinstance(source := rows.args["from_"].this, exp.Table) or not _has_only(
+            source, _SOURCE_PARTS - {"joins"}
+        ):
+            return None
+        other, theirs = self._table(source)
+        binder = self.binder(theirs.within(scope))
+        on = self.conditions((where := rows.args.get("where")) and where.this, binder)
+        return join.left_join(other, on, test is node) if self._compares(on, other) else None
+
+    def _compares(self, on: list[Term], other: Join) -> bool:
+        """Otherwise the database's own semi join forms no pairs, or ours would too."""
+        ordered = (
+            term for term in on if term.is_a(*terms.ORDERINGS) and term.tables & other.tables
+        )
+        return self._statement.engine.has_asof_join and any(
+            is_separate(term, self._statement) for term in ordered
+        )
+
+    def _semi_joined(self, join: Join, scope: Scope, clause: exp.Join) -> Join:
         if clause.this.args.get("joins"):
             raise Unchanged(f"it has the join {brief(clause)}")
         (table,), theirs = (found := self._table(clause.this))[0].inner, found[1]
@@ -130,6 +172,8 @@ class Sources:
             if left is None or right is None:
                 raise Unchanged(f"USING ({name}) is ambiguous")
             on.append(terms.binary(exp.EQ, left, right))
+        if self._compares(on, found[0]):
+            return join.left_join(found[0], on, clause.kind == "SEMI")
         binder = self.binder(Scope())
 
         def unbound(term: Term) -> Term | None:
@@ -142,7 +186,7 @@ class Sources:
         )
         rows = Term(exp.Select, expressions=(terms.ONE,), from_=source, where=where)
         exists = Term(exp.Exists, this=rows)
-        return exists if clause.kind == "SEMI" else Term(exp.Not, this=exists)
+        return join.where([exists if clause.kind == "SEMI" else Term(exp.Not, this=exists)])
 
     def _source(self, source: Expr, *, may_lack: bool) -> tuple[Join, Scope]:
         """`may_lack` says that an outer join may find no row in it."""
@@ -225,8 +269,7 @@ class Sources:
         columns = own if own and is_unique and not is_renamed else self._described(source)
         join, scope = self.joined(body.args["from_"].this, body.args.get("joins") or [])
         items, aliases = self.items(body, scope, own or [])
-        where = body.args.get("where")
-        join = join.where(self.conditions(where and where.this, self.binder(scope, aliases)))
+        join = self.filtered(join, body, self.binder(scope, aliases))
         if len(items) != len(columns) or any(map(has_aggregate_or_window, items)):
             return None
         self.check_functions([*items, *join.all_conditions()], join)

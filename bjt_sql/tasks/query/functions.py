@@ -6,6 +6,11 @@ from bjt_sql.tasks.query.terms import Term
 
 # Repeating a row changes nothing, and the aggregate of partial results is the whole's.
 IDEMPOTENT = set("MIN MAX BOOL_AND BOOL_OR EVERY BIT_AND BIT_OR ANY_VALUE".split())
+# Repeats change none of these with so many arguments. With one more, MAX lists the largest rows.
+_BLIND = {
+    **dict.fromkeys([*IDEMPOTENT, "APPROX_COUNT_DISTINCT"], 1),
+    **dict.fromkeys("ARG_MAX ARG_MIN ARGMAX ARGMIN MAX_BY MIN_BY".split(), 2),
+}
 VARIANCES = set("VARIANCE VAR_SAMP VAR_POP STDDEV STDDEV_SAMP STDDEV_POP".split())
 COVARIANCES = set(
     """CORR COVAR_POP COVAR_SAMP REGR_AVGX REGR_AVGY REGR_COUNT REGR_INTERCEPT REGR_R2 REGR_SLOPE
@@ -25,8 +30,8 @@ GROUPING = ("GROUPING", "GROUPING_ID")
 # Pure functions of one row wherever they exist, which saves the time of asking.
 PURE = set(
     """ABS ALL CEIL CEILING COALESCE CONCAT CONCAT_WS CONTAINS DATE DATE_ADD DATE_DIFF DATE_PART
-    DATE_SUB DATE_TRUNC DATEDIFF DAY DAYOFWEEK EPOCH EXP FLOOR GREATEST HOUR IF IFNULL ISFINITE
-    LEAST LEFT LEN LENGTH LN LOG LOWER LTRIM MINUTE MOD MONTH NULLIF POW POWER QUARTER
+    DATE_SUB DATE_TRUNC DATEDIFF DAY DAYOFWEEK EPOCH EPOCH_US EXP FLOOR GREATEST HOUR IF IFNULL
+    ISFINITE LEAST LEFT LEN LENGTH LN LOG LOWER LTRIM MINUTE MOD MONTH NULLIF POW POWER QUARTER
     REGEXP_EXTRACT REGEXP_MATCHES REGEXP_REPLACE REPLACE RIGHT ROUND RTRIM SIGN SOME SPLIT_PART
     SQRT STARTS_WITH STRFTIME SUBSTR TO_CHAR UPPER WEEK YEAR""".split()
 )
@@ -52,9 +57,13 @@ def is_aggregate(term: Term) -> bool:
     return term.is_a(exp.Filter, exp.WithinGroup) or call_of(term).function in AGGREGATES
 
 
+def is_blind(name: str, arguments: int) -> bool:
+    return _BLIND.get(name) == arguments
+
+
 def ignores_repeats(aggregate: Term) -> bool:
     call = call_of(aggregate)
-    return call.function in IDEMPOTENT or any(
+    return is_blind(call.function or "", len(call.arguments)) or any(
         part.kind is exp.Distinct
         or (part.kind is exp.Order and part["this"] and part["this"].kind is exp.Distinct)
         for part in call.arguments

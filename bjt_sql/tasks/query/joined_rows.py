@@ -52,7 +52,8 @@ class JoinedRow:
 
     def product(self, measure: Measure) -> Expr:
         values = [_widened(factor).sql(self.padded) for factor in new_factors(measure, self.pair)]
-        for at, branch in enumerate([self.pair.left, self.pair.right]):
+        weighted = [self.pair.left, self.pair.right][: 2 if self.pair.must_match is None else 1]
+        for at, branch in enumerate(weighted):
             if (share := within(measure, branch.tables)) or is_sum(measure):
                 value = self._measure(share, at)
                 if at and share:

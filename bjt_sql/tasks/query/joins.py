@@ -26,6 +26,8 @@ class Outer:
 
     join: "Join"
     on: tuple[Term, ...]
+    must_match: bool | None = None
+    """True makes it a semi join, and False an anti join."""
 
     @property
     def reads(self) -> Tables:
@@ -57,10 +59,12 @@ class Join:
     def where(self, conditions: Iterable[Term]) -> "Join":
         return replace(self, conditions=tuple(dict.fromkeys((*self.conditions, *conditions))))
 
-    def left_join(self, other: "Join", on: Iterable[Term]) -> "Join":
+    def left_join(
+        self, other: "Join", on: Iterable[Term], must_match: bool | None = None
+    ) -> "Join":
         """What the condition says of the other side alone is that side's filter."""
         own = [term for term in on if term.tables <= other.tables]
-        outer = Outer(other.where(own), tuple(term for term in on if term not in own))
+        outer = Outer(other.where(own), tuple(term for term in on if term not in own), must_match)
         return replace(self, outers=(*self.outers, outer))
 
     def all_conditions(self) -> Iterator[Term]:
@@ -84,7 +88,7 @@ class Join:
                     break
             else:
                 outers.append(outer)
-        simple = (Outer(outer.join.simplified(type_of), outer.on) for outer in outers)
+        simple = (replace(outer, join=outer.join.simplified(type_of)) for outer in outers)
         return replace(self, outers=tuple(simple))
 
     def pruned(self, read: Tables) -> "Join":
@@ -92,9 +96,9 @@ class Join:
         read |= tables_of(self.conditions)
         kept: list[Outer] = []
         for outer in reversed(self.outers):
-            if outer.join.tables & read:
+            if outer.join.tables & read or outer.must_match is not None:
                 read |= tables_of(outer.on)
-                kept.insert(0, Outer(outer.join.pruned(read), outer.on))
+                kept.insert(0, replace(outer, join=outer.join.pruned(read)))
         return replace(self, outers=tuple(kept))
 
     def keys(self, type_of: TypeOf) -> tuple[list[list[Term]], list[Term]]:
@@ -135,7 +139,7 @@ def _nested(first: Outer, second: Outer, type_of: TypeOf) -> Outer | None:
     That holds if c's condition reads only b, and finds nothing where b is missing.
     """
     tables = first.join.tables
-    if not any(fails_without(term, tables) for term in second.on):
+    if second.must_match is not None or not any(fails_without(t, tables) for t in second.on):
         return None
     # Where b is there, its keys are as good as a's.
     pairs = (term.sides for term in first.on if is_key_equality(term, type_of))

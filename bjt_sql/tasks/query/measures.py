@@ -1,7 +1,7 @@
 """Sums over a join as sums of products, with at most one factor for each set of tables."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from bjt_sql.model import types
 from bjt_sql.tasks.query import terms
-from bjt_sql.tasks.query.comparisons import as_difference
+from bjt_sql.tasks.query.differences import as_difference
 from bjt_sql.tasks.query.terms import Table, Tables, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
@@ -53,8 +53,12 @@ def within(measure: Measure, tables: Tables) -> Measure:
 
 
 class Measures:
-    def __init__(self, statement: Statement, anchor: Table) -> None:
-        """`anchor` is a table of every joined row, which takes the constants."""
+    def __init__(self, statement: Statement, anchor: Table, centres: Mapping[Term, float]) -> None:
+        """`anchor` is a table of every joined row, which takes the constants. `centres` has a
+        typical value for each of `cancelling` that is large beside its spread."""
+        self._centres = centres
+        self.cancelling: dict[Term, None] = {}
+        """The cells whose sums of doubles are subtracted from others."""
         self._statement, self._anchor = statement, frozenset([anchor])
         self._type_of = statement.type_of
         self.floats: dict[Term, None] = {}
@@ -68,7 +72,8 @@ class Measures:
 
     def expanded(self, term: Term) -> tuple[list[Product], list[Term]]:
         """Its products, and the conditions under which it is not NULL."""
-        products = self._expand(term)
+        is_inexact = len(term.tables) > 1 and types.is_float(self._type_of(term))
+        products = self._expand(term, is_inexact)
         atoms = list(dict.fromkeys(atom for _, product in products for atom in product))
         if len(atoms) > 1 and any(types.is_float(self._type_of(atom)) for atom in atoms):
             if any(len(atom.tables) > 1 for atom in atoms):
@@ -77,19 +82,21 @@ class Measures:
                 self.floats |= dict.fromkeys(a for a in atoms if types.is_float(self._type_of(a)))
         return products, [terms.not_null(atom) for atom in atoms if atom.kind is not exp.Literal]
 
-    def _expand(self, term: Term) -> list[Product]:
+    def _expand(self, term: Term, is_inexact: bool) -> list[Product]:
         """What cannot be multiplied out stays whole, and its parts are carried until they meet."""
         whole: list[Product] = [(1, (term,))]
         if len(term.tables) <= 1:
             return whole
-        term = as_difference(term, self._type_of)
+        term = as_difference(term, self._statement)
         if not term.is_a(exp.Neg, exp.Add, exp.Sub, exp.Mul, exp.Div):
             return whole
         # A product of FLOATs is rounded in each row.
         kinds = {self._type_of(part) for part in term.children}
         if not all(map(types.is_number, kinds)) or "FLOAT" in kinds:
             return whole
-        left = self._expand(term["this"])
+        if is_inexact and term.kind is exp.Sub and all(len(s.tables) == 1 for s in term.sides):
+            term = terms.binary(exp.Sub, *self.centred(*term.sides))
+        left = self._expand(term["this"], is_inexact)
         if term.kind is exp.Neg:
             return [(-sign, product) for sign, product in left]
         if term.kind is exp.Div:
@@ -97,12 +104,24 @@ class Measures:
                 return whole
             right: list[Product] = [(1, (terms.binary(exp.Div, _ONE, term["expression"]),))]
         else:
-            right = self._expand(term["expression"])
+            right = self._expand(term["expression"], is_inexact)
         if term.is_a(exp.Add, exp.Sub):
             flip = -1 if term.kind is exp.Sub else 1
             return left + [(flip * sign, product) for sign, product in right]
+        if is_inexact and min(len(left), len(right)) > 1:
+            return whole  # Multiplied out, the square of a small difference has no digit left.
         found = [(a * b, p + q) for (a, p), (b, q) in itertools.product(left, right)]
         return found if len(found) <= _MOST_TERMS else whole
+
+    def centred(self, *cells: Term) -> Sequence[Term]:
+        """Each less one constant, so that their sums keep the digits in which they differ."""
+        self.cancelling[cells[0]] = None
+        if not (centre := self._centres.get(cells[0])):
+            return cells
+        shift = terms.number(int(centre))
+        if all(types.is_float(self._type_of(cell)) for cell in cells):
+            shift = terms.cast(terms.text(repr(centre)), types.DOUBLE)
+        return [terms.binary(exp.Sub, cell, shift) for cell in cells]
 
     def product(
         self,

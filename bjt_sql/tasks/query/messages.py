@@ -29,7 +29,7 @@ from bjt_sql.tasks.query.measures import (
     within,
 )
 from bjt_sql.tasks.query.requests import Names
-from bjt_sql.tasks.query.running_sums import Comparison, RunningSums, choices
+from bjt_sql.tasks.query.running_sums import Comparison, RunningSums, choices, is_band
 from bjt_sql.tasks.query.scans import Scans
 from bjt_sql.tasks.query.sizes import Sizes
 from bjt_sql.tasks.query.terms import Term, parts
@@ -50,6 +50,8 @@ class JoinMessage:
     """Whether a configuration may have only one row, lest a join multiply them."""
     is_last: bool = False
     operands: list["JoinMessage"] = field(default_factory=list)
+    sorts: int = 0
+    """How often its operands are sorted for running sums."""
     has_running_sums: bool = False
 
 
@@ -80,6 +82,9 @@ class Messages:
         message.measures |= dict.fromkeys(measures)
         message.readers += 1
         return message
+
+    def all(self) -> list[JoinMessage]:
+        return list(self._known.values())
 
     def queries(self) -> dict[str, exp.Query]:
         """Each after those that it reads. They are made the other way, so all needs are known."""
@@ -150,6 +155,8 @@ class Messages:
         aliases, renamed, links = list(self._aliases), list[dict[str, str]]([{}, {}]), []
         if comparisons:
             message.has_running_sums = True
+            bounds = sum(one.kind is not exp.NEQ for one in comparisons)
+            message.sorts = bounds if bounds == len(comparisons) else 2 * bounds
             passed = None
             if (
                 not pair.is_outer
@@ -173,8 +180,12 @@ class Messages:
         }
         first, *second = map(sql.aliased, map(sql.table, sources), aliases)
         matched = [*(term.sql(row.cell) for term in on), *links]
-        joins = [sql.join(one, matched, "LEFT" if pair.is_outer else None) for one in second]
-        where = [term.sql(row.padded) for term in pair.after] if joins else matched
+        if pair.must_match is None:
+            joins = [sql.join(one, matched, "LEFT" if pair.is_outer else None) for one in second]
+            where = [term.sql(row.padded) for term in pair.after] if joins else matched
+        else:
+            exists = exp.Exists(this=sql.select([sql.literal(1)], second[0], where=matched))
+            joins, where = [], [exists if pair.must_match else sql.negate(exists)]
         rows = sql.select(keys | values, first, *joins, where=where)
         if not self._is_merged(message, is_bounded=is_bounded):
             return rows
@@ -229,22 +240,17 @@ class Messages:
         """The side to sum and its comparisons, where that leaves it the fewest configurations."""
         options = []
         for side, branch in list(enumerate([pair.left, pair.right]))[pair.is_outer :]:
-            found = choices(
-                pair,
-                self._statement.type_of,
-                side=side,
-                may_subtract=all(map(is_exact, shares[side])),
-                may_sort=self._statement.engine.has_asof_join,
-            )
-            for comparisons in found:
+            may_subtract = all(map(is_exact, shares[side]))
+            for comparisons in choices(pair, self._statement, side=side, may_subtract=may_subtract):
                 rest = [term for term in pair.on if term not in {one.term for one in comparisons}]
                 kept = parts([*rest, *later], branch.tables)
                 cells = [one.summed for one in comparisons]
                 left = self._sizes.configurations(self._beyond_keys(pair, side, kept))
                 before = self._sizes.configurations(self._beyond_keys(pair, side, [*kept, *cells]))
                 if set(cells).isdisjoint(kept) and before >= _FEW_VALUES * left:
-                    options.append((left, -before, side, comparisons))
-        return min(options, key=lambda option: option[:2])[2:] if options else (0, ())
+                    is_framed = is_band(comparisons) and not may_subtract
+                    options.append((left, is_framed, -before, side, comparisons))
+        return min(options, key=lambda option: option[:3])[3:] if options else (0, ())
 
     def _running_sums(
         self,
@@ -262,7 +268,7 @@ class Messages:
         keys = [(cells[side], cells[1 - side], term.kind) for term, cells in pair.keys.items()]
         return RunningSums(
             self._names,
-            self._statement.type_of,
+            self._statement,
             comparisons,
             summed.name,
             kept,

@@ -124,7 +124,8 @@ class Moments:
     def _products(self, x: _Spread, y: _Spread, other: Term, conditions: list[Term]) -> Expr:
         """Each value of x comes with the sum of y, so no pair of them is ever formed."""
         adder = "FSUM" if self._statement.engine.is_embedded else "SUM"
-        measure = self._measures.product(conditions, [other], inexact=True, aggregate=adder)
+        cells = self._measures.centred(other) if len(other.tables) == 1 else [other]
+        measure = self._measures.product(conditions, cells, inexact=True, aggregate=adder)
         total = self._requests.weight(x.request, measure)
         expected = sql.multiply(x.weight.copy(), self._mean(x.request, total, x.weight))
         excess = self._requests.each(x.request, sql.subtract(total, expected))

@@ -84,7 +84,7 @@ def _outlook(statement: Statement, table: exp.Table) -> Outlook:
 def is_required(statement: Statement, query: exp.Select) -> bool:
     """Whether the SELECT, as it stands, might count a row twice. This goes by its syntax alone."""
     calls = [call for call in own_calls(query) if _reads_rows(call)]
-    names = {call.name.upper() for call in calls} - functions.IDEMPOTENT - functions.PURE
+    names = {call.name.upper() for call in calls} - functions.PURE
     if not names or not (_joins(query) or any(hides_a_join(statement, s) for s in sources(query))):
         return False
     for call in calls if not _is_grouped(query) else ():
@@ -106,7 +106,9 @@ def _reads_rows(call: exp.Anonymous) -> bool:
     has_columns = isinstance(call.parent, exp.WithinGroup) or any(
         isinstance(node, exp.Column) or stands_for_columns(node) for node in call.walk()
     )
-    return has_columns and not any(isinstance(one, exp.Distinct) for one in call.expressions)
+    is_blind = functions.is_blind(call.name.upper(), len(call.expressions))
+    is_distinct = any(isinstance(one, exp.Distinct) for one in call.expressions)
+    return has_columns and not (is_blind or is_distinct)
 
 
 def _joins(query: Expr) -> bool:
@@ -119,6 +121,16 @@ def refuse(query: exp.Select, reason: Unchanged) -> None:
         raise not_once(reason)
     if not _joins(query) and str(reason) != UNGROUPED:
         raise not_once(_hidden(sources(query)[0].alias_or_name or "a subquery"))
+
+
+def may_repeat(statement: Statement, query: exp.Select, reason: Unchanged) -> bool:
+    """Of a SELECT that was not analysed: whether `once` would refuse it."""
+    try:
+        if is_required(statement, query):
+            refuse(query, reason)
+    except InputError:
+        return True
+    return False
 
 
 def _hidden(name: str) -> str:

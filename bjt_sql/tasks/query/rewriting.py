@@ -1,6 +1,7 @@
 """One SELECT as a query that passes messages, and then finishes its groups from the marginals."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from sqlglot import exp
 
@@ -8,26 +9,42 @@ from bjt_sql import sql
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query.aggregates import Aggregates
 from bjt_sql.tasks.query.branches import Arranger
+from bjt_sql.tasks.query.differences import with_differences
+from bjt_sql.tasks.query.measures import is_sum
 from bjt_sql.tasks.query.messages import JoinMessage, Messages, merged
 from bjt_sql.tasks.query.requests import Request
 from bjt_sql.tasks.query.scans import Scans
 from bjt_sql.tasks.query.selects import Grouping, Select
 from bjt_sql.tasks.query.sizes import Sizes
+from bjt_sql.tasks.query.splitting import Case, Splitter
 from bjt_sql.tasks.query.terms import Term, Unchanged, tables_of
 
 
 class Rewriting:
     def __init__(self, select: Select, *, count_once: bool) -> None:
         self.select, self._statement = select, select.statement
-        self.aggregates = Aggregates(select, count_once=count_once)
-        self._requests = self.aggregates.requests
+        self._count_once = count_once
         self.scans = Scans(self._statement, select.join)
         self.sizes = Sizes(self._statement, self.scans)
+        self._request()
+
+    def measure(self, *, everything: bool) -> None:
+        measures = self.aggregates.measures
+        self.sizes.measure(
+            self.variables(), measures.floats, measures.cancelling, everything=everything
+        )
+        if self.sizes.centres:
+            self._request()
+
+    def _request(self) -> None:
+        self.aggregates = Aggregates(self.select, self.sizes.centres, count_once=self._count_once)
+        self._requests = self.aggregates.requests
         totals = self._requests.totals
         self._base = next((request for request in totals if not request.conditions), Request())
         """Its marginal has every group."""
         self._requests.of(self._base)
-        self.marginals: dict[tuple[Request, Grouping], JoinMessage] = {}
+        self._cases = {request: self._cases_of(request) for request in totals}
+        self.marginals: dict[tuple[Request, Grouping], list[tuple[Case, JoinMessage]]] = {}
         self.messages = Messages(
             self._statement,
             self.scans,
@@ -42,12 +59,39 @@ class Rewriting:
         for totals in self._requests.totals.values():
             yield from (factor.term for measure in totals.measures for factor in measure)
 
+    def _variables_of(self, request: Request) -> list[Term]:
+        return list(dict.fromkeys([*self.select.groups, *request.variables]))
+
+    def _cases_of(self, request: Request) -> list[Case]:
+        """Each with a value for every variable."""
+        statement, variables = self._statement, self._variables_of(request)
+        conditions = [*self.select.join.conditions, *request.conditions]
+        # Each case would scan a table anew, and number its rows in its own way.
+        is_numbered = any(variable.kind is exp.RowNumber for variable in variables)
+        cases = (
+            [Case(conditions, {})]
+            if is_numbered
+            else Splitter(statement).by_value(conditions, variables)
+        )
+        return [
+            replace(
+                case,
+                values={v: with_differences(case.values.get(v, v), statement) for v in variables},
+            )
+            for case in cases
+        ]
+
     def variables(self) -> list[Term]:
         """The expressions whose one-table parts a message may have to carry."""
-        requests, join = self._requests.totals, self.select.join
-        conditions = [*join.all_conditions(), *(c for one in requests for c in one.conditions)]
+        cases = [case for some in self._cases.values() for case in some]
+        conditions = [*self.select.join.all_conditions(), *(c for o in cases for c in o.conditions)]
         across = [term for term in (*conditions, *self.factors()) if len(term.tables) > 1]
-        return [*self.select.groups, *(v for one in requests for v in one.variables), *across]
+        return list(dict.fromkeys([*(v for case in cases for v in case.values.values()), *across]))
+
+    def conditions(self) -> list[Term]:
+        """Beyond those of the query."""
+        found = (term for some in self._cases.values() for case in some for term in case.conditions)
+        return [term for term in dict.fromkeys(found) if term not in self.select.join.conditions]
 
     def _ordered(self, grouping: Grouping) -> list[Term]:
         return [term for term in self.select.groups if term in grouping]
@@ -59,36 +103,54 @@ class Rewriting:
                     raise Unchanged(
                         f"Spark takes no subquery of two tables in a join, as in {term}"
                     )
-        sets = list(dict.fromkeys(self.select.sets))
-        for request, totals in self._requests.totals.items():
-            # A grouping within another is summed from the other's marginal, if rows have weights.
-            largest = [
-                s for s in sets if request.unweighted or not any(s < other for other in sets)
-            ]
-            targets = [[*self._ordered(grouping), *request.variables] for grouping in largest]
-            join = self.select.join.where(request.conditions).simplified(self._statement.type_of)
-            factors = [factor for measure in totals.measures for factor in measure]
-            if not any(not m or all(f.type for f in m) for m in totals.measures):
-                read = tables_of(term for target in targets for term in target)
-                join = join.pruned(read.union(*(factor.tables for factor in factors)))
-            across = list(dict.fromkeys(f.term for f in factors if len(f.tables) > 1))
-            arranger = Arranger(self.sizes, self._statement.type_of, request.unweighted)
-            branches = dict(
-                zip(
-                    largest,
-                    zip(arranger.arrange(join, targets, across), targets, strict=True),
-                    strict=True,
-                )
-            )
-            for grouping in sets:
-                fitting = (one for one in largest if grouping <= one)
-                branch, target = branches[
-                    min(fitting, key=lambda one: (len(one), self.sizes.configurations(one)))
-                ]
-                message = self.messages.ask(branch, target, totals.measures)
-                message.is_last = True
-                self.marginals[request, grouping] = message
+        for request, cases in self._cases.items():
+            for case in cases:
+                self._ask(request, case)
         self._queries = self.messages.queries()
+
+    def _ask(self, request: Request, case: Case) -> None:
+        type_of, measures = self._statement.type_of, self._requests.totals[request].measures
+        sets = list(dict.fromkeys(self.select.sets))
+        # A grouping within another is summed from the other's marginal, if rows have weights.
+        largest = [s for s in sets if request.unweighted or not any(s < other for other in sets)]
+        targets = [
+            list(filter(None, (case.carried(v) for v in (*self._ordered(s), *request.variables))))
+            for s in largest
+        ]
+        join = replace(self.select.join, conditions=tuple(case.conditions)).simplified(type_of)
+        factors = [factor for measure in measures for factor in measure]
+        if not any(map(is_sum, measures)):
+            read = tables_of(term for target in targets for term in target)
+            join = join.pruned(read.union(*(factor.tables for factor in factors)))
+        across = list(dict.fromkeys(f.term for f in factors if len(f.tables) > 1))
+        branches = Arranger(self.sizes, type_of, request.unweighted).arrange(join, targets, across)
+        for grouping in sets:
+            fitting = (at for at, one in enumerate(largest) if grouping <= one)
+            at = min(
+                fitting, key=lambda i: (len(largest[i]), self.sizes.configurations(targets[i]))
+            )
+            message = self.messages.ask(branches[at], targets[at], measures)
+            message.is_last = True
+            self.marginals.setdefault((request, grouping), []).append((case, message))
+
+    def _marginal(self, request: Request, grouping: Grouping) -> Expr:
+        """The rows of all its cases."""
+        names, found = self._requests.names, self.marginals[request, grouping]
+        variables = list(dict.fromkeys([*self._ordered(grouping), *request.variables]))
+        if len(found) == 1 and all(found[0][0].carried(v) == v for v in variables):
+            return sql.table(found[0][1].name)
+        measures = list(map(names.measure, self._requests.totals[request].measures))
+        selects = []
+        for case, message in found:
+            cells = {
+                names.cell(v): self._requests.cell(c)
+                if (c := case.carried(v))
+                else case.values[v].sql()
+                for v in variables
+            }
+            columns = cells | sql.columns(measures) or {"one": sql.literal(1)}
+            selects.append(sql.select(columns, sql.table(message.name)))
+        return sql.aliased(sql.union_all(selects), "cases")
 
     def query(self, most_rows: float) -> exp.Query:
         """`most_rows` bounds the size of the join, if that was measured."""
@@ -154,7 +216,7 @@ class Rewriting:
 
     def _totals(self, request: Request, grouping: Grouping, keys: Sequence[str]) -> exp.Select:
         names, totals = self._requests.names, self._requests.totals[request]
-        source: Expr = sql.table(self.marginals[request, grouping].name)
+        source = self._marginal(request, grouping)
         if request.is_merged:
             kept = dict.fromkeys([*keys, *names.cells(request.variables)])
             source = merged(sql.star(source), kept, {names.measure(m): m for m in totals.measures})

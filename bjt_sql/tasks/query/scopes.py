@@ -66,6 +66,12 @@ class Scope:
             raise Unchanged(f"two of its tables are called {min(clash)}")
         return Scope(self.tables | other.tables, self.columns + other.columns)
 
+    def within(self, outer: "Scope") -> "Scope":
+        """As a subquery's own, which hides the names of the query around it."""
+        own = {name for name, _ in self.columns}
+        seen = [column for column in outer.columns if column[0] not in own]
+        return Scope(outer.tables | self.tables, self.columns + seen)
+
 
 def find(columns: Named, name: str) -> Term | None:
     found = [term for one, term in columns if one == name]

@@ -18,6 +18,7 @@ offset""".split()
 _MOST_SETS = 4096
 UNGROUPED = "it neither aggregates nor is DISTINCT, so it needs every row"
 NO_JOIN = "it joins no tables, so rewriting would not help"
+_ONE_TABLE = "its aggregates read a single table or subquery, so rewriting would not help"
 Grouping = frozenset[Term]
 
 
@@ -45,23 +46,23 @@ class Select:
         self._check_clauses()
         self.sources = Sources(statement, is_nested=_is_nested(query))
         join, scope = self.sources.joined(query.args["from_"].this, query.args.get("joins") or [])
-        if len(join.tables) < 2:
-            raise Needless(
-                "its aggregates read a single table or subquery, so rewriting would not help"
-            )
+        if len(join.tables) < 2 and not query.find(exp.Exists):
+            raise Needless(_ONE_TABLE)
         if (columns := statement.describe(query)) is None:
             raise Unchanged("it reads the query around it")
         self.columns = columns
         self._items, self._aliases = self.sources.items(query, scope, columns)
         self._early = self.sources.binder(scope, self._aliases)
-        where = query.args.get("where")
-        join = join.where(self.sources.conditions(where and where.this, self._early))
+        join = self.sources.filtered(join, query, self._early)
+        if len(join.tables) < 2:
+            raise Needless(_ONE_TABLE)
         self.groups: dict[Term, None] = {}
         self.sets = self._grouping_sets()
         self._late = self.sources.binder(scope, self._after_grouping)
         self._clauses = self._later_clauses()
         finishing = [*self._items, *(term for some in self._clauses.values() for term in some)]
-        self.sources.check_functions([*finishing, *self.groups, *join.all_conditions()], join)
+        self.expressions = [*finishing, *self.groups, *join.all_conditions()]
+        self.sources.check_functions(self.expressions, join)
         if not self.sets:
             raise Needless(UNGROUPED)
         self.aggregates = list(dict.fromkeys(a for term in finishing for a in _aggregates(term)))
@@ -69,7 +70,7 @@ class Select:
 
     def _check_clauses(self) -> None:
         query = self.query
-        if not query.args.get("from_") or not self.statement.holds(query, exp.Join):
+        if not query.args.get("from_") or not self.statement.holds(query, exp.Join, exp.Exists):
             raise Needless(NO_JOIN)
         calls = (call.name.upper() for call in own_calls(query) if not is_windows_own(call))
         if not groups_rows(query) and functions.PURE.issuperset(calls):

@@ -1,7 +1,7 @@
 """What the data says: the rows of each table, and the distinct values of its variables."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from sqlglot import exp
@@ -19,6 +19,8 @@ _SELECTIVE = 0.25
 _NEARLY_ALL = 0.6
 # What is assumed of a table that is not measured.
 _ROWS, _REPEATS = 1e6, 10
+# It is written as a whole number.
+_LARGEST_CENTRE = 2.0**62
 
 
 class Sizes:
@@ -26,6 +28,8 @@ class Sizes:
         self._statement, self._scans = statement, scans
         self.rows: dict[Table, float] = dict.fromkeys(scans.filters, _ROWS)
         self._distinct: dict[Term, float] = {}
+        self.centres: dict[Term, float] = {}
+        """For a cell whose values are all further from zero than from each other, the nearest."""
         self.is_complete = False
         """Whether every table has been measured."""
 
@@ -53,14 +57,18 @@ class Sizes:
         scans.selective = frozenset(t for t, kept, rows in shares if kept <= _SELECTIVE * rows)
 
     def measure(
-        self, expressions: Sequence[Term], floats: Iterable[Term], *, everything: bool
+        self,
+        expressions: Sequence[Term],
+        floats: Collection[Term] = (),
+        cancelling: Collection[Term] = (),
+        *,
+        everything: bool,
     ) -> None:
         """Unless `everything` is asked for, a costly subquery is not run just to be measured."""
-        floats = list(floats)
         tables = [
             t
             for t in self.rows
-            if everything or not t.is_costly or any(f.tables == {t} for f in floats)
+            if everything or not t.is_costly or any(f.tables == {t} for f in (*floats, *cancelling))
         ]
         cells = {
             table: [
@@ -75,16 +83,18 @@ class Sizes:
             t: [f for f in floats if f.tables == {t} or (not f.tables and t is tables[0])]
             for t in tables
         }
-        queries = [self._scans.select(t, _summaries(cells[t], own[t])) for t in tables]
-        found = self._ask(queries) if tables else []
-        for table, (rows, *rest) in zip(tables, found, strict=True):
-            self.rows[table] = rows
-            self._distinct |= {
-                c: max(min(n, rows), 1) for c, n in zip(cells[table], rest, strict=False)
-            }
-            for cell, odd in zip(own[table], rest[len(cells[table]) :], strict=True):
-                if odd:
+        spread = {t: [cell for cell in cancelling if cell.tables == {t}] for t in tables}
+        queries = [self._scans.select(t, _summaries(cells[t], own[t], spread[t])) for t in tables]
+        for table, row in zip(tables, map(iter, self._ask(queries) if tables else []), strict=True):
+            self.rows[table] = rows = next(row)
+            self._distinct |= {cell: max(min(next(row), rows), 1) for cell in cells[table]}
+            for cell in own[table]:
+                if next(row):
                     raise Unchanged(f"{cell} is infinite or NaN in some row")
+            for cell in spread[table]:
+                low, high = next(row) or 0, next(row) or 0
+                if high - low < abs(centre := min(low, high, key=abs)) < _LARGEST_CENTRE:
+                    self.centres[cell] = centre
         self.is_complete = len(tables) == len(self.rows)
 
     def _fixed(self, cell: Term) -> float | None:
@@ -133,10 +143,15 @@ class Sizes:
         return math.exp(min(size, 700))
 
 
-def _summaries(cells: Sequence[Term], floats: Sequence[Term]) -> Mapping[str, Expr]:
+def _summaries(
+    cells: Sequence[Term], floats: Sequence[Term], spread: Sequence[Term]
+) -> Mapping[str, Expr]:
     columns = {"n": sql.count()}
     columns |= {f"d{at}": exp.ApproxDistinct(this=cell.sql()) for at, cell in enumerate(cells)}
     for at, cell in enumerate(floats):
         odd = sql.at_most(math.inf, sql.call("ABS", sql.cast(cell.sql(), DOUBLE)))
         columns[f"f{at}"] = exp.Count(this=sql.when(odd, 1))
+    for at, cell in enumerate(spread):
+        for end in "min", "max":
+            columns[f"{end}{at}"] = sql.call(end.upper(), sql.cast(cell.sql(), DOUBLE))
     return columns

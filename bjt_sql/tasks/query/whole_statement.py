@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 from sqlglot import exp
@@ -10,6 +11,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected, UserText
 from bjt_sql.engines.dialects import DIALECTS
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.query.parameters import literals
 from bjt_sql.tasks.query.parsing import parse
@@ -19,6 +21,7 @@ from bjt_sql.user_sql import ascii_lower
 Columns = list[tuple[str, str]]
 _TRUTHS = (*COMPARISONS, exp.Connector, exp.Not, exp.Is, exp.In, exp.Between, exp.Exists)
 _MOST_VIEWS = 200
+_PLAIN_TIMES = ("DATE", "TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS", "TIMESTAMP_NS")
 
 
 class Statement:
@@ -40,7 +43,6 @@ class Statement:
         self._ctes: dict[str, exp.CTE] = {}
         self._taken: set[str] = set()
         """The names of tables, which no CTE of a view may hide."""
-        self.has_parameters = text.parameters is not None
         if text.parameters is not None:
             values = literals(engine, text.parameters)
             for node in list(self.tree.find_all(exp.Placeholder)):
@@ -281,6 +283,14 @@ class Statement:
         if term["of"]:
             return term["of"].columns[term["name"]] if term["name"] else "BIGINT"
         return "BOOLEAN" if term.is_a(*_TRUTHS) else self._types.get(term)
+
+    def is_plain_time(self, kind: str) -> bool:
+        """Whether it is a date or time whose days all have 24 hours."""
+        return self._is_in_utc if kind == "TIMESTAMP WITH TIME ZONE" else kind in _PLAIN_TIMES
+
+    @cached_property
+    def _is_in_utc(self) -> bool:
+        return isinstance(self.engine, DuckDB) and self.engine.is_in_utc()
 
     def type_of(self, term: Term) -> str:
         self.learn_types([term], sorted(term.tables, key=lambda table: table.alias))

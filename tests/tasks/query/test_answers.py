@@ -79,6 +79,7 @@ JOIN = "FROM t0 a JOIN t1 b ON a.k = b.k"
         f"SELECT a.g, count(*) n {JOIN} GROUP BY 1 QUALIFY rank() OVER (ORDER BY n) = 1 ORDER BY 1",
         f"SELECT a.g, lag(sum(a.x)) OVER w {JOIN} GROUP BY 1 WINDOW w AS (ORDER BY a.g) ORDER BY 1",
         f"SELECT a.* EXCLUDE (f), count(*) {JOIN} GROUP BY ALL ORDER BY ALL",
+        f"SELECT sum(a.x ^ 2), arg_max(a.x, a.x), approx_count_distinct(b.x) {JOIN}",
         f"SELECT ((a.x) + (1)), count(*) {JOIN} GROUP BY (A.x + 1) ORDER BY 1",
         f"SELECT a.x - (b.x - 1), a.x - b.x - 1, count(*) {JOIN} GROUP BY ALL ORDER BY ALL",
         f"SELECT count(*), max(main.t2.x) {JOIN} JOIN main.t2 ON t2.j = b.j",
@@ -116,6 +117,8 @@ def test_forms_that_are_rewritten(con, text):
         (f"SELECT count(*) {JOIN} WHERE a.x < (SELECT 9 + random())", "volatile"),
         (f"SELECT count(*) {JOIN} WHERE coin(a.x)", "macro"),
         (f"SELECT bit_xor(a.x) {JOIN}", "cannot be built"),
+        (f"SELECT max(a.x, 3) {JOIN}", "cannot be built"),
+        (f"SELECT sum(x) FROM (SELECT a.x {JOIN} QUALIFY rank() OVER () = 1)", "single table"),
         (f"SELECT a.x, skewness(a.x), count(*) {JOIN} GROUP BY 1", "an aggregate"),
         (f"SELECT DISTINCT weighted_avg(a.x, b.x) {JOIN}", "an aggregate"),
         (f"SELECT to_json(struct_pack(a.x)), count(*) {JOIN} GROUP BY a.x", "not known to be safe"),
@@ -134,7 +137,7 @@ def test_what_runs_unchanged_says_why(con, text, reason):
     con.execute("CREATE MACRO coin(x) AS random() < 2")
     first, rest = bjt.query(con, text, explain=True).split("\n", 1)
     assert re.match(f"-- Runs unchanged: .*{reason}", first)
-    assert re.sub(r"-- The join repeats.*\n", "", rest).strip() == text
+    assert re.sub(r"-- (The|A) join (may )?repeat.*\n", "", rest).strip() == text
     assert len(bjt.query(con, text)) == len(con.sql(text).fetchall())
 
 
@@ -146,6 +149,13 @@ def test_a_collation_is_respected(con):
         "SELECT count(*) FROM n, t0 a, (SELECT upper(g) g FROM t1) b WHERE n.g = a.g AND a.g = b.g"
     )
     assert bjt.query(con, text).iloc[0, 0] == con.sql(text).fetchall()[0][0]
+
+
+def test_a_collation_that_the_query_does_not_meet(con):
+    con.execute("CREATE TABLE m (g VARCHAR COLLATE NOCASE, k INT)")
+    con.execute("INSERT INTO m SELECT g, k FROM t0")
+    assert_rewritten_alike(con, f"SELECT a.g, count(*) {JOIN} GROUP BY 1")
+    assert_rewritten_alike(con, "SELECT count(*) FROM m a JOIN m b USING (k)")
 
 
 def test_an_expression_may_fail_on_a_row_that_the_join_drops(con):

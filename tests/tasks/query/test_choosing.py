@@ -71,6 +71,29 @@ def test_a_sequence_is_used_once(db, monkeypatch):
     assert bjt.query(db, "SELECT max(next()) FROM range(900) a, range(900) b").iloc[0, 0] == 810_000
 
 
+def test_a_seed_gives_the_same_numbers(db, monkeypatch):
+    monkeypatch.setattr(DuckDB, "rewriting_seconds", (1e-3, 0))
+    text = "SELECT count(*) FROM range(1500) a, range(1500) b WHERE random() < 0.5 + 0 * a.range"
+    db.execute("SET threads = 1")
+    expected = db.execute("SELECT setseed(0.5)").execute(text).fetchall()
+    assert [(bjt.query(db.execute("SELECT setseed(0.5)"), text).iloc[0, 0],)] == expected
+
+
+def test_a_large_join_with_a_comparison_gets_no_trial(db, choices, monkeypatch):
+    monkeypatch.setattr(DuckDB, "rewriting_seconds", (60, 0))
+    db.execute("CREATE TABLE ev AS SELECT i % 2 u, i t FROM range(40000) r(i)")
+    text = "SELECT count(*) FROM ev a JOIN ev b ON a.u = b.u AND a.t < b.t"
+    assert bjt.query(db, text).iloc[0, 0] == 20000 * 19999
+    assert choices() == ["rewritten: 1 of its SELECTs"]
+
+
+def test_sorting_does_not_pay_for_a_few_rows_a_key(db):
+    db.execute("CREATE TABLE ev AS SELECT i // 10 u, i t FROM range(50000) r(i)")
+    text = "SELECT count(*) FROM ev a JOIN ev b USING (u)"
+    assert bjt.query(db, text, explain=True).startswith("-- Rewritten")
+    assert "its join is small" in bjt.query(db, f"{text} WHERE a.t < b.t", explain=True)
+
+
 @pytest.mark.parametrize("value", ["p * p", "t::INT", "(SELECT 1) * p * p"])
 def test_an_error_on_a_row_without_a_match_does_not_stop_the_rewriting(hot, choices, value):
     hot.execute("""CREATE TABLE r AS
@@ -83,9 +106,9 @@ def test_an_error_on_a_row_without_a_match_does_not_stop_the_rewriting(hot, choi
 def test_an_error_that_another_tables_filter_avoids(db, choices, monkeypatch):
     monkeypatch.setattr(DuckDB, "can_time_out", lambda _: False)
     monkeypatch.setattr(DuckDB, "_is_shared", lambda *_: False)
-    db.execute("""CREATE TABLE r AS SELECT 1 k, i, if(i = 0, 'x', '1') t FROM range(50) t(i)""")
+    db.execute("""CREATE TABLE r AS SELECT 1 k, i, if(i = 0, 'x', '1') t FROM range(500) t(i)""")
     text = "SELECT sum(a.t::INT) FROM r a JOIN r b USING (k) WHERE a.i > b.i"
-    assert bjt.query(db, text).iloc[0, 0] == 1225
+    assert bjt.query(db, text).iloc[0, 0] == 500 * 499 // 2
     assert choices()[-1].startswith("runs unchanged: rewritten, it failed")
 
 

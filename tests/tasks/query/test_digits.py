@@ -38,6 +38,7 @@ def rewritten(con, text):
         "avg(p) FILTER (g = 1), avg(n)",
         "sum(extract(day FROM to_days(s)) * extract('Hour' FROM to_hours(g)))",
         "avg(to_months(s - 40) + to_days(g - s) + to_microseconds(n * 99 - 4e10::BIGINT))::VARCHAR",
+        "avg(to_microseconds(s * 1001::INT))::VARCHAR",
         "median(p), median(n), quantile_disc(p, 0.3), mode(k)",
         "quantile_cont(p, [0.1, 0.35, 0.9]), quantile_cont(n, 0.7), quantile_cont(s, 0.99)",
     ],
@@ -75,6 +76,14 @@ def test_a_short_time_between_two_late_ones(db):
     calls = ["epoch(v.t - o.t)", "extract(epoch FROM v.t - o.t)", "epoch(v.t) - epoch(o.t)"]
     text = f"SELECT {', '.join(f'avg({call})' for call in calls)} {JOIN}"
     assert rewritten(db, text) == [pytest.approx([7e-6] * 3, rel=1e-12, abs=0)]
+
+
+def test_differences_of_large_doubles(db):
+    db.execute("""CREATE TABLE o AS SELECT 1 k, 1.7e15::DOUBLE + i % 13 f FROM range(999) r(i);
+        CREATE TABLE v AS SELECT k, f + 1 f FROM o WHERE f % 3 > 0""")
+    for call in "sum(v.f - o.f)", "avg((v.f - o.f) * (v.f - o.f))":
+        text = f"SELECT {call} {JOIN}"
+        assert rewritten(db, text) == [pytest.approx(db.sql(text).fetchall()[0], rel=1e-12)]
 
 
 def test_values_that_are_equal_but_differ_are_not_merged(db):

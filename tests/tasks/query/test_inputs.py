@@ -60,6 +60,11 @@ def test_nothing_that_writes(con, text):
     assert con.sql("FROM a, (SHOW TABLES)").fetchall() == before
 
 
+def test_types_that_duckdbs_own_frame_lacks(con):
+    text = f"SELECT TIMETZ '01:00:00+02', {2**128 - 1}::UHUGEINT, 1::BIGNUM"
+    assert [tuple(bjt.query(con, text).iloc[0])] == con.sql(text).fetchall()
+
+
 def test_a_column_called_user(con):
     text = "SELECT count(*) FROM (SELECT k FROM a) JOIN a USING (k) WHERE user IN (SELECT 'ann')"
     assert con.sql(explained := bjt.query(con, text, explain=True)).fetchall() == [(9,)]
@@ -170,7 +175,7 @@ def test_the_commands_options(cli, tmp_path):
             "query", file, text, "--param", "low=0.5", "--param", f"code={code}", "--format", "json"
         )
         assert found.json == {"columns": ["s", "s"], "rows": [[total, total]]}
-    cli("query", file, "SELECT ? + 1 AS two", "--param", "1=1", "--into", "kept")
+    cli("query", file, "-- A model.\nSELECT ? + 1 AS two", "--param", "1=1", "--into", "kept")
     assert bjt.query(file, "FROM kept").iloc[0, 0] == 2
     with pytest.raises(bjt.InputError, match="folder is only read"):
         bjt.query(tmp_path, "SELECT 1", into="kept")

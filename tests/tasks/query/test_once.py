@@ -117,6 +117,17 @@ def test_explain_names_the_aggregates_whose_rows_are_repeated(con):
     assert named("SELECT sum(amount) FROM tickets LEFT JOIN orders ON false") == []
 
 
+def test_explain_says_where_it_could_not_check(con):
+    text = "SELECT sum(amount) FROM orders FULL JOIN tickets USING (customer)"
+    assert "could not be checked" in bjt.query(con, text, explain=True)
+    assert "checked" not in bjt.query(con, text.replace("FULL", ""), explain=True)
+
+
+def test_the_largest_few_are_counted_once(con):
+    found = bjt.query(con, f"SELECT max(amount, 3) {JOIN}", once=True)
+    assert list(found.iloc[0, 0]) == [20, 20, 10]
+
+
 def test_the_command(cli, write, tmp_path):
     write("f/orders.csv", "customer,amount\n1,10\n1,10\n")
     write("f/tickets.csv", "customer\n1\n1\n")
