@@ -96,6 +96,9 @@ class Analyst:
     def pick(self, portable, duckdb=(), names=None):
         """A template, with a table's name for each of $1, $2 and $3."""
         template = self.rng.choice([*portable, *(duckdb if self.is_duckdb else ())])
+        if self.engine == "spark":  # In a subquery, it would take the table b for the column.
+            pattern = r"FROM (u\d)(?: y)? WHERE"
+            template = re.sub(pattern, r"FROM (SELECT k, j, x, d FROM \1) y WHERE", template)
         names = names or self.rng.sample(self.names, len(self.names))
         text = re.sub(r"\$(\d)", lambda found: names[(int(found[1]) - 1) % len(names)], template)
         return (

@@ -129,7 +129,11 @@ def test_analysts_queries(server, analyst_tables, monkeypatch, once):
         analyst = Analyst(random.Random(seed), server.name, plain=once, portable=True)
         text = analyst.select() if once else analyst.query()
         oracle = analyst.once_by_numbered_rows(range(len(analyst.groups))) if once else text
-        explained = bjt.query(server.connection, text, explain=True, once=once)
+        try:
+            explained = bjt.query(server.connection, text, explain=True, once=once)
+        except bjt.InputError as error:
+            assert "Spark takes no subquery of two tables" in str(error)
+            continue
         if explained.startswith("-- Rewritten"):
             rewritten += 1
             found, expected = (comparable(server.rows(one)) for one in (explained, oracle))

@@ -30,7 +30,9 @@ class Extremes:
         self._type_of, self._splitter = select.statement.type_of, Splitter(select.statement)
 
     def value(self, name: str, cell: Term, conditions: list[Term]) -> Expr:
-        if name not in _IS_LARGEST or len(terms.tables_of([cell, *conditions])) < 2:
+        is_across = len(terms.tables_of([cell, *conditions])) > 1
+        # A server's type has no exact name here, for a cast.
+        if not (is_across and name in _IS_LARGEST and self._select.statement.engine.is_embedded):
             return self._whole(name, cell, Request(), conditions)
         kind, found = self._type_of(cell), list[Expr]()
         for own, value in self._splitter.alternatives(cell):
@@ -88,9 +90,7 @@ class Extremes:
             self._measures.floats |= dict.fromkeys(floats)
             return term
         statement = self._select.statement
-        kinds = (
-            differences.types_subtracted(term, statement) if statement.engine.is_embedded else ()
-        )
+        kinds = differences.types_subtracted(term, statement)
         return term if kinds and all(map(statement.is_plain_time, kinds)) else None
 
     def _is_number(self, term: Term) -> bool:

@@ -104,6 +104,13 @@ class Select:
             sets = self._crossed(group.expressions)
             if len(sets) > 1 and (constant := next((t for t in self.groups if not t.tables), None)):
                 raise Unchanged(f"it has the constant {constant} in a grouping set")
+            is_spark = self.statement.engine.dialect == "spark"
+            if (
+                len(sets) > 1
+                and is_spark
+                and len(set(map(_operands, self.groups))) < len(self.groups)
+            ):
+                raise Unchanged("Spark may take two of its groups for one")
             return sets
         if not plain and not aggregates:
             raise Unchanged("it selects only constants")
@@ -222,6 +229,12 @@ class Select:
             raise Unchanged(f"{call} does not name its groups")
         bits = [sql.multiply(absent(one), 1 << at) for at, one in enumerate(call.arguments[::-1])]
         return sql.cast(sql.balanced(sql.add, bits), self.statement.engine.grouping_type)
+
+
+def _operands(term: Term) -> object:
+    """Equal for expressions that differ only in the order of their parts, as a + b and b + a do."""
+    named = (part for part in term.walk() if part.function or not part.children)
+    return frozenset(part.function or part for part in named) if term.children else term
 
 
 def _windows_own(window: Term) -> list[Term]:

@@ -76,7 +76,8 @@ class Splitter:
         return all_separated(term, self._statement)
 
     def is_separate(self, term: Term) -> bool:
-        return is_separate(term, self._statement)
+        may_sum = self._statement.engine.has_asof_join or term.kind is exp.NEQ
+        return may_sum and is_separate(term, self._statement)
 
     def cases(self, conditions: Sequence[Term]) -> list[list[Term]]:
         """The cases in which all these hold. There is at least one."""
@@ -173,7 +174,7 @@ class Splitter:
 
     def _outcomes(self, variable: Term) -> Alternatives:
         """All of them, NULL included, if it compares across tables."""
-        if len(variable.tables) < 2:
+        if len(variable.tables) < 2 or not self._statement.engine.has_asof_join:
             return []
         truths = (Term(exp.Boolean, this=value) for value in (True, False))
         found = self._alternatives(variable) or self._either(variable, *truths)
