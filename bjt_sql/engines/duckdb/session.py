@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from types import FrameType, ModuleType
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import duckdb
 import pyarrow as pa
@@ -46,9 +46,9 @@ _PLAIN_TYPES = set("BOOLEAN TINYINT SMALLINT INTEGER BIGINT FLOAT DOUBLE VARCHAR
 _NO_TABLES = (type(None), str, int, float, list, tuple, Path, ModuleType, duckdb.DuckDBPyConnection)
 _CALL = compile("_bjt_call()", "<bjt-sql>", "eval")
 _TRANSACTION = "SELECT txid_current()"
-_VISIT = """SELECT txid_current(), epoch_us(now()),
-        current_setting('search_path') <> '' OR count(*) > 0
-    FROM duckdb_views() WHERE database_name = 'temp' AND NOT internal"""
+# It is most of what a quick query pays, so it is parsed only once and has no aggregate.
+_VISIT = """SELECT txid_current(), epoch_us(now()), current_setting('search_path') <> ''
+    UNION ALL SELECT NULL, NULL, true FROM duckdb_views() WHERE database_name = 'temp'"""
 _ABORTED = "DuckDB has aborted your transaction, so roll it back and do its work again"
 
 
@@ -65,6 +65,8 @@ class _Visit:
 
 
 class Session(Engine):
+    _parsed_visit: ClassVar[Any] = None
+
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         super().__init__(connection)
         self.connection = connection
@@ -113,11 +115,14 @@ class Session(Engine):
             self._visit = _Visit(None)
             # Like any execute(), it ends a result that was not read to its end.
             with suppress(duckdb.Error):
+                if Session._parsed_visit is None:
+                    (Session._parsed_visit,) = self.connection.extract_statements(_VISIT)
                 before = time.time_ns() // 1000
-                ((number, began, is_private),) = self.connection.execute(_VISIT).fetchall()
+                rows = self.connection.execute(Session._parsed_visit).fetchall()
+                number, began, _ = next(row for row in rows if row[0] is not None)
                 # A transaction that began with this very statement is not the caller's.
                 is_new = before <= began <= time.time_ns() // 1000
-                self._visit = _Visit(number, False if is_new else None, is_private)
+                self._visit = _Visit(number, False if is_new else None, any(r[2] for r in rows))
 
     def _end_call(self) -> None:
         visit, self._visit, self._bound = self._visit, None, None
@@ -285,7 +290,7 @@ class Session(Engine):
                     return read(self._call(self.connection.sql, text, params=parameters))
                 # A rewritten query is described and then run, and binding it takes time.
                 if self._bound is None or self._bound[0] != text:
-                    given = self._parsed[1][0] if self._parsed[0] == text else text
+                    given = parsed[0] if len(parsed := self._parse(text)) == 1 else text
                     self._bound = text, self._call(self.connection.sql, given)
                 return read(self._bound[1])
 
@@ -302,8 +307,13 @@ class Session(Engine):
 
     def fetch_frame(self, query: str) -> tuple[Any, pa.Table | None]:
         def read(relation: Any) -> Any:
-            is_plain = _PLAIN_TYPES.issuperset(map(str, relation.types))
-            return relation.df() if is_plain else relation.materialize()
+            if not _PLAIN_TYPES.issuperset(map(str, relation.types)):
+                return relation.materialize()
+            # A relation would parse the text again. One that has run already has other text.
+            is_lazy = self._parsed[0] == query and relation.sql_query() == query.strip("; \n")
+            if is_lazy and getattr(query, "parameters", None) is None:
+                return self._call(self.connection.execute, self._parsed[1][0]).df()
+            return relation.df()
 
         if not isinstance(result := self.relation(query, read), duckdb.DuckDBPyRelation):
             return result, None
