@@ -121,10 +121,13 @@ class Arranger:
             sizes.append(max(int(size), 2))
             return len(sizes) - 1
 
+        # Where values must meet, a few common keys make most pairs. So keys are taken to be few.
+        power = 0.5 if any(len(term.tables) > 1 for term in expressions) else 1
         numbers: dict[Term, int] = {}
         for cells in classes:
             holders = NO_TABLES.union(*(cell.tables for cell in cells))
-            numbers |= dict.fromkeys(cells, variable(holders, max(map(self.sizes.distinct, cells))))
+            size = max(map(self.sizes.distinct, cells)) ** power
+            numbers |= dict.fromkeys(cells, variable(holders, size))
         wanted = list(dict.fromkeys(term for target in targets for term in target))
         meetings = [(term.tables, [term]) for term in dict.fromkeys([*expressions, *wanted])]
         for tables, some in [*meetings, *((outer.reads, list(outer.on)) for outer in join.outers)]:
