@@ -116,7 +116,7 @@ def overhead(name, times):
 def shape(folder, text, by_hand):
     found = {}
     for copies in 1, 10:
-        con = stack_exchange(folder, copies)
+        con = stack_exchange(folder, copies).execute("SET enable_progress_bar = false")
         bjt.query(con, "SELECT 1")
         found[copies] = medians(
             lambda con=con: {

@@ -71,7 +71,7 @@ class Outlook:
     """Whether it scans something that may be readable only once."""
     has_effects: bool = False
     """Whether a second run would differ because of the first, as by using up a sequence."""
-    joined: float = 0.0
+    joined: float | None = None
     """An estimate of the rows of its largest join."""
 
 

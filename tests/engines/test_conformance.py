@@ -122,7 +122,7 @@ def comparable(rows):
 @pytest.mark.parametrize("once", [False, True])
 def test_analysts_queries(server, analyst_tables, monkeypatch, once):
     """BJT_SEEDS makes a long campaign of it."""
-    monkeypatch.setattr(messages, "_FEW_VALUES", 0)
+    monkeypatch.setattr(messages, "FEW_VALUES", 0)
     monkeypatch.setattr(deciding.Decisions, "_find_repeated", lambda *_: None)
     rewritten, count = 0, int(os.environ.get("BJT_SEEDS", 2 if server.name == "spark" else 25))
     for seed in range(count):

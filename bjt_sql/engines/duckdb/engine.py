@@ -52,7 +52,7 @@ class DuckDB(Session):
     widest_integer = "HUGEINT"
     most_gates = 55_000
     binds_parameters = has_asof_join = True
-    rewriting_seconds = 0.022, 25e-9
+    rewriting_seconds = 0.022, 40e-9
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
         super().__init__(connection)
@@ -61,6 +61,7 @@ class DuckDB(Session):
         """The name of the database file that this engine reads or writes."""
         self.folder: Path | None = None
         self._named: list[tuple[Any, ...]] | None = None
+        self._ordering: list[str] | None = None
 
     @classmethod
     def in_memory(cls, limits: Limits) -> Self:
@@ -249,7 +250,8 @@ class DuckDB(Session):
     def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
         usual = {"default_order": "ASCENDING", "default_null_order": "NULLS_LAST"}
         usual |= {"default_collation": "", "integer_division": "false"}
-        for (name, value), found in zip(usual.items(), self._settings(usual), strict=True):
+        self._ordering = self._ordering or self._settings(usual)
+        for (name, value), found in zip(usual.items(), self._ordering, strict=True):
             if found != value and not (name == "default_order" and found == "ASC"):
                 return f"the connection has changed {name}"
         collated = sql.call(
@@ -316,7 +318,7 @@ class DuckDB(Session):
         return syntax.are_alike(*trees[0])
 
     def _end_call(self) -> None:
-        self._named = None
+        self._named = self._ordering = None
         super()._end_call()
 
     def _names(self) -> list[tuple[Any, ...]]:

@@ -36,14 +36,16 @@ class _Sum:
 
 
 class Aggregates:
-    def __init__(self, select: Select, centres: Mapping[Term, float], *, count_once: bool) -> None:
+    def __init__(
+        self, select: Select, centres: Mapping[Term, float], splitter: Splitter, *, count_once: bool
+    ) -> None:
         self._select, self._statement = select, select.statement
         self._engine, self._type_of = select.statement.engine, select.statement.type_of
         self.requests = Requests(select.statement)
         self.measures = Measures(select.statement, select.join.inner[0], centres)
         self._moments = Moments(select.statement, self.requests, self.measures)
-        self._extremes = Extremes(select, self.requests, self.measures)
-        self._splitter = Splitter(select.statement)
+        self._extremes = Extremes(select, self.requests, self.measures, splitter)
+        self._splitter = splitter
         self._types = self._described()
         self._true_averages: bool | None = None
         across = (term for term in select.join.all_conditions() if len(term.tables) > 1)

@@ -31,7 +31,6 @@ from bjt_sql.tasks.query.deciding import (
     Decisions,
     Situation,
     as_reason,
-    check_any_can_be_rewritten,
 )
 from bjt_sql.tasks.query.once import not_once
 from bjt_sql.tasks.query.parameters import bound
@@ -42,13 +41,14 @@ _T = TypeVar("_T")
 _LOG = logging.getLogger("bjt_sql.query")
 # No plain plan gets through a join of this many rows.
 _HOPELESS_ROWS = 1e15
-# A run that has had this many times the least patience is worth a look before it is thrown away.
-_MUCH_TO_LOSE = 3
+# A run that has had this many times the least patience goes on while it is analysed.
+_MUCH_TO_LOSE = 9
+_IF_GROWING, _IF_SHRINKING = 0.55, 3
 # A stopped run would use up numbers that a seed was meant to fix.
 _RANDOM = re.compile(r"(?i)\brandom\s*\(")
 # Only a hint, of a query whose plan is worth asking for at once.
 _COMPARES_COLUMNS = re.compile(
-    r'(?i)([<>]=?|\bbetween\s)\s*"?[a-z_]\w*"?\.|\.\w+\s*-\s*[a-z_]\w*\.'
+    r'(?i)((?<!<)[<>]=?|\bbetween\s)\s*"?[a-z_]\w*"?\.|\.\w+\s*-\s*[a-z_]\w*\.'
 )
 _SURELY_LARGE, _FEW_ROWS = 100, 100_000
 
@@ -57,8 +57,13 @@ def _may_gain(outlook: Outlook) -> bool:
     return outlook.joins and outlook.aggregates and not outlook.has_effects
 
 
-def _patience(engine: Engine, rows: float) -> float:
+def _patience(engine: Engine, outlook: Outlook, rows: float) -> float:
+    """Estimates prove nothing, but a join that is expected to shrink is likely to end soon."""
     least, each = engine.rewriting_seconds
+    if outlook.joined is not None and outlook.joined > 2 * outlook.rows:
+        least *= _IF_GROWING
+    elif outlook.joined is not None and 2 * outlook.joined < outlook.rows:
+        least *= _IF_SHRINKING
     return max(least, each * rows)
 
 
@@ -82,7 +87,7 @@ class UserQuery:
         if not isinstance(text, str):
             raise InputError("the query must be text, and comes after the database")
         self.engine, self._once = engine, once
-        self._has_overrun = False
+        self._has_overrun = self._pays = False
         self.text = bound(engine, text, parameters)
         with within("the query", Rejected):
             engine.check_only_reads(self.text)
@@ -99,7 +104,7 @@ class UserQuery:
 
     def patience(self) -> float:
         """The seconds that the plain query is given, where it can be stopped."""
-        return _patience(self.engine, self._rows) if self._may_stop() else 0
+        return _patience(self.engine, self._outlook, self._rows) if self._may_stop() else 0
 
     def _may_stop(self) -> bool:
         is_seeded = bool(_RANDOM.search(self.text))
@@ -109,7 +114,7 @@ class UserQuery:
         """DuckDB hears no interrupt while it compares one chunk's pairs, which can take seconds."""
         if not (self.engine.is_embedded and _COMPARES_COLUMNS.search(self.text)):
             return False
-        return self._outlook.joined > _SURELY_LARGE * max(self._outlook.rows, _FEW_ROWS)
+        return (self._outlook.joined or 0) > _SURELY_LARGE * max(self._outlook.rows, _FEW_ROWS)
 
     def _statement(self, text: UserText) -> Statement:
         if self._is_pivot:
@@ -165,23 +170,32 @@ class UserQuery:
             return True
         with suppress(BjtError):
             if twin.outlook(self.text) == self._outlook:  # Or the transaction has added rows.
-                twin.fetch(self._limited([_patience(twin, self._rows)]))
+                twin.fetch(self._limited([_patience(twin, self._outlook, self._rows)]))
                 return True
         return False
 
     def _waits(self, twin: Engine) -> Iterator[float]:
         """Even its plan would cost a quick query a third of its time. So that is asked for only of
         one that is still running, which is stopped only if there is something to gain."""
-        yield (least := twin.rewriting_seconds[0])
+        least = twin.rewriting_seconds[0]
+        yield _IF_GROWING * least
         try:
             with twin.working():
                 self._outlook = outlook = twin.outlook(self.text)
                 self._rows = twin.scanned_rows(outlook)
-            yield (seconds := _patience(twin, self._rows) if _may_gain(outlook) else math.inf)
+            yield (
+                seconds := _patience(twin, self._outlook, self._rows)
+                if _may_gain(outlook)
+                else math.inf
+            )
             self._has_overrun = True
             if seconds > _MUCH_TO_LOSE * least:
                 with twin.working():
-                    check_any_can_be_rewritten(Statement(twin, self.text))
+                    situation = Situation(self._rows, overran=True)
+                    found = Decisions(Statement(twin, self.text), situation).decide()
+                if not found.rewritings:
+                    raise Unchanged(found.reason())
+                self._pays = len(found.rewritings) == 1 and not found.obstacles()
         except (Unchanged, *FAULTS) as reason:
             _LOG.debug("runs unchanged: %s", reason)
             yield math.inf
@@ -205,7 +219,9 @@ class UserQuery:
         except Unchanged as reason:
             self._give_up(reason)
             return read(text)
-        situation = Situation(self._rows, self._once, overran=tries or self._is_large())
+        situation = Situation(
+            self._rows, self._once, overran=tries or self._is_large(), pays=self._pays
+        )
         return self._rewritten(text, Decisions(statement, situation), read)
 
     def _rewritten(

@@ -16,14 +16,12 @@ from bjt_sql.tasks.query.costs import Costs
 from bjt_sql.tasks.query.rewriting import Rewriting
 from bjt_sql.tasks.query.scans import Scans
 from bjt_sql.tasks.query.selects import NO_JOIN, Select
-from bjt_sql.tasks.query.sizes import Sizes
+from bjt_sql.tasks.query.sizes import TINY, Sizes
 from bjt_sql.tasks.query.terms import Needless, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
 # Below this many rows, measuring more takes as long as rewriting without need.
 _SMALL = 1_000_000
-# Below this many, either way takes no time, and what matters is how the query would grow.
-_TINY = 20_000
 # From here on, some count may not fit its type.
 _WIDE = 2**32
 # A tree of a form that nobody foresaw must not keep the database from answering.
@@ -37,6 +35,8 @@ class Situation:
     count_once: bool = False
     overran: bool = False
     """Whether the plain query has taken as long as a rewritten one should, or plainly would."""
+    pays: bool = False
+    """Whether another connection has already found that rewriting does."""
     is_careful: bool = False
     """After a failure: no expression is to see a row without a match, and no count to overflow."""
     explains: bool = False
@@ -101,10 +101,11 @@ class Decisions:
         select = self._bound(query)
         if situation.explains and not situation.count_once:
             self._find_repeated(select)
-        rewriting = Rewriting(select, count_once=situation.count_once)
+        is_only_try = statement.engine.aborts_on_error()
+        rewriting = Rewriting(select, count_once=situation.count_once, splits=is_only_try)
         statement.check_spelling()
         is_required = situation.count_once and any(map(once.is_repeatable, select.aggregates))
-        if is_only_try := statement.engine.aborts_on_error():
+        if is_only_try:
             _check_cannot_fail(rewriting, across=not is_required)
         must_count = situation.is_careful or is_only_try
         costs = self._measured(rewriting, everything=must_count)
@@ -155,10 +156,10 @@ class Decisions:
     def _plan_if_it_pays(self, rewriting: Rewriting, costs: Costs) -> None:
         situation, sizes = self.situation, rewriting.sizes
         rows = max(costs.input_rows, situation.rows)
-        is_tiny = situation.explains and rows < _TINY and sizes.keys_repeat()
+        is_tiny = situation.explains and rows < TINY and sizes.keys_repeat()
         is_counted = sizes.is_complete and not is_tiny
         rewriting.plan()
-        if is_counted:
+        if is_counted and not situation.pays:
             break_even = costs.break_even(rewriting.messages)
             if not situation.overran or costs.is_worth_counting(break_even):
                 costs.check_join_is_larger(break_even)
@@ -189,19 +190,6 @@ class Decisions:
             sizes.measure([*select.groups, *across], everything=False)
             self.repeated += Costs(select, scans, sizes).repeated()
             self._has_checked = True
-
-
-def check_any_can_be_rewritten(statement: Statement) -> None:
-    """By its syntax and types, without reading a row."""
-    reason = Unchanged(NO_JOIN)
-    for query in _selects(statement.tree):
-        try:
-            Rewriting(Select(statement, query), count_once=False)
-        except Unchanged as found:
-            reason = found
-        else:
-            return statement.check_spelling()
-    raise reason
 
 
 def _check_cannot_fail(rewriting: Rewriting, *, across: bool) -> None:

@@ -25,9 +25,11 @@ _RISES: dict[type[Expr], tuple[bool, bool]] = {
 
 
 class Extremes:
-    def __init__(self, select: Select, requests: Requests, measures: Measures) -> None:
+    def __init__(
+        self, select: Select, requests: Requests, measures: Measures, splitter: Splitter
+    ) -> None:
         self._select, self._requests, self._measures = select, requests, measures
-        self._type_of, self._splitter = select.statement.type_of, Splitter(select.statement)
+        self._type_of, self._splitter = select.statement.type_of, splitter
 
     def value(self, name: str, cell: Term, conditions: list[Term]) -> Expr:
         is_across = len(terms.tables_of([cell, *conditions])) > 1

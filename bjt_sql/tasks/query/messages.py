@@ -36,7 +36,7 @@ from bjt_sql.tasks.query.terms import Term, parts
 from bjt_sql.tasks.query.whole_statement import Statement
 
 # A variable with fewer values than this is carried, which is cheaper than sorting by it.
-_FEW_VALUES = 50
+FEW_VALUES = 50
 
 
 @dataclass(eq=False)
@@ -247,7 +247,7 @@ class Messages:
                 cells = [one.summed for one in comparisons]
                 left = self._sizes.configurations(self._beyond_keys(pair, side, kept))
                 before = self._sizes.configurations(self._beyond_keys(pair, side, [*kept, *cells]))
-                if set(cells).isdisjoint(kept) and before >= _FEW_VALUES * left:
+                if set(cells).isdisjoint(kept) and before >= FEW_VALUES * left:
                     is_framed = is_band(comparisons) and not may_subtract
                     options.append((left, is_framed, -before, side, comparisons))
         return min(options, key=lambda option: option[:3])[3:] if options else (0, ())

@@ -7,23 +7,29 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.sql import Expr
+from bjt_sql.tasks.query import messages
 from bjt_sql.tasks.query.aggregates import Aggregates
 from bjt_sql.tasks.query.branches import Arranger
+from bjt_sql.tasks.query.comparisons import is_separate
 from bjt_sql.tasks.query.differences import with_differences
 from bjt_sql.tasks.query.measures import is_sum
 from bjt_sql.tasks.query.messages import JoinMessage, Messages, merged
 from bjt_sql.tasks.query.requests import Request
 from bjt_sql.tasks.query.scans import Scans
 from bjt_sql.tasks.query.selects import Grouping, Select
-from bjt_sql.tasks.query.sizes import Sizes
+from bjt_sql.tasks.query.sizes import TINY, Sizes
 from bjt_sql.tasks.query.splitting import Case, Splitter
-from bjt_sql.tasks.query.terms import Term, Unchanged, tables_of
+from bjt_sql.tasks.query.terms import Term, Unchanged, parts, tables_of
+
+# Each case costs a statement some 20 ms, in which it could form this many pairs.
+_FEW_PAIRS = 3e7
 
 
 class Rewriting:
-    def __init__(self, select: Select, *, count_once: bool) -> None:
+    def __init__(self, select: Select, *, count_once: bool, splits: bool) -> None:
+        """Unless it `splits` the rows into cases at once, it does so if their sizes call for it."""
         self.select, self._statement = select, select.statement
-        self._count_once = count_once
+        self._count_once, self._splits = count_once, splits
         self.scans = Scans(self._statement, select.join)
         self.sizes = Sizes(self._statement, self.scans)
         self._request()
@@ -33,11 +39,26 @@ class Rewriting:
         self.sizes.measure(
             self.variables(), measures.floats, measures.cancelling, everything=everything
         )
-        if self.sizes.centres:
+        must_split = not self._splits and any(map(self._has_many_pairs, self.variables()))
+        self._splits |= must_split
+        if self.sizes.centres or must_split:
             self._request()
 
+    def _has_many_pairs(self, term: Term) -> bool:
+        if len(term.tables) < 2 or term.kind is exp.EQ or is_separate(term, self._statement):
+            return False
+        sizes = self.sizes
+        values = sorted(sizes.configurations(parts([term], frozenset([t]))) for t in term.tables)[
+            -2
+        ]
+        rows = max(sizes.rows[table] for table in term.tables)
+        return values >= messages.FEW_VALUES and (rows < TINY or values * rows > _FEW_PAIRS)
+
     def _request(self) -> None:
-        self.aggregates = Aggregates(self.select, self.sizes.centres, count_once=self._count_once)
+        self._splitter = Splitter(self._statement, is_wanted=self._splits)
+        self.aggregates = Aggregates(
+            self.select, self.sizes.centres, self._splitter, count_once=self._count_once
+        )
         self._requests = self.aggregates.requests
         totals = self._requests.totals
         self._base = next((request for request in totals if not request.conditions), Request())
@@ -71,7 +92,7 @@ class Rewriting:
         cases = (
             [Case(conditions, {})]
             if is_numbered
-            else Splitter(statement).by_value(conditions, variables)
+            else self._splitter.by_value(conditions, variables)
         )
         return [
             replace(

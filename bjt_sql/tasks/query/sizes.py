@@ -13,6 +13,8 @@ from bjt_sql.tasks.query.scans import Scans, table_of
 from bjt_sql.tasks.query.terms import Table, Term, Unchanged, parts
 from bjt_sql.tasks.query.whole_statement import Statement
 
+# Below this many rows any plan takes no time, and what matters is how the query would grow.
+TINY = 20_000
 # A filter is passed on to the other tables if it keeps no more than this share of its own.
 _SELECTIVE = 0.25
 # An approximate count of distinct values can be a quarter too low.
@@ -104,11 +106,11 @@ class Sizes:
 
     def distinct(self, cell: Term) -> float:
         """Of an expression that reads one table."""
-        return (
-            self._distinct.get(cell)
-            or self._fixed(cell)
-            or max(self.rows[table_of(cell)] / _REPEATS, 1)
-        )
+        if fixed := self._fixed(cell):
+            return fixed
+        # One that was not measured is taken to have as many values as a part that was.
+        known = (self._distinct[part] for part in cell.walk() if part in self._distinct)
+        return next(known, max(self.rows[table_of(cell)] / _REPEATS, 1))
 
     def configurations(self, terms: Iterable[Term]) -> float:
         """At most how many combinations of values these take."""

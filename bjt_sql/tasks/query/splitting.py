@@ -69,8 +69,9 @@ def _is_null(cell: Term) -> Term:
 
 
 class Splitter:
-    def __init__(self, statement: Statement) -> None:
-        self._statement = statement
+    def __init__(self, statement: Statement, *, is_wanted: bool) -> None:
+        """Unless it `is_wanted`, only a CASE is divided, into the values that are summed."""
+        self._statement, self._splits = statement, is_wanted and statement.engine.has_asof_join
 
     def conditions(self, term: Term) -> list[Term]:
         return all_separated(term, self._statement)
@@ -93,7 +94,7 @@ class Splitter:
         return [list(dict.fromkeys(case)) for case in found]
 
     def _options(self, term: Term) -> list[list[Term]]:
-        if len(term.tables) < 2:
+        if len(term.tables) < 2 or not self._splits:
             return [[term]]
         if (inner := negated(term)) is not None:
             return list(self._failing(self.conditions(inner))) or [[term]]
@@ -130,6 +131,8 @@ class Splitter:
         if value.kind is exp.Case and not value["this"]:
             pairs = [(one["this"], one["true"]) for one in value["ifs"]]
             return self._first_of(pairs, value["default"] or NULL)
+        if not self._splits:
+            return []
         if name in ("COALESCE", "IFNULL"):
             return self._first_of([(terms.not_null(cell), cell) for cell in cells[:-1]], cells[-1])
         if name == "ABS" and types.scale(self._statement.type_of(cells[0])) is not None:
@@ -174,7 +177,7 @@ class Splitter:
 
     def _outcomes(self, variable: Term) -> Alternatives:
         """All of them, NULL included, if it compares across tables."""
-        if len(variable.tables) < 2 or not self._statement.engine.has_asof_join:
+        if len(variable.tables) < 2 or not self._splits:
             return []
         truths = (Term(exp.Boolean, this=value) for value in (True, False))
         found = self._alternatives(variable) or self._either(variable, *truths)

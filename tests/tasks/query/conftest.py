@@ -22,4 +22,4 @@ def choices(caplog):
 @pytest.fixture
 def running_sums(monkeypatch):
     """Even for variables with few values."""
-    monkeypatch.setattr(messages, "_FEW_VALUES", 0)
+    monkeypatch.setattr(messages, "FEW_VALUES", 0)

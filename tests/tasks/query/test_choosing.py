@@ -3,13 +3,14 @@
 import json
 import re
 import threading
+import time
 
 import duckdb
 import pytest
 
 import bjt_sql as bjt
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.tasks.query import deciding
+from bjt_sql.tasks.query import costs, deciding
 from tests.queries import assert_same_rows
 
 HOT = "SELECT count(*) n, sum(a.v * b.v) s FROM ev a JOIN ev b USING (u)"
@@ -152,6 +153,32 @@ def test_a_funnel_forms_no_pairs(db):
     assert bjt.query(db, f"SELECT count(*) {steps.format('JOIN')}").iloc[0, 0] == triples
     text = f"SELECT count(*), count(DISTINCT b.t), count(DISTINCT c.t) {steps.format('LEFT JOIN')}"
     assert bjt.query(db, text).iloc[0].tolist() == [triples + rows, rows - 1, rows - 2]
+
+
+def test_the_steps_of_a_funnel_meet_in_order_although_most_keys_are_rare(db):
+    db.execute("CREATE TABLE ev AS SELECT if(i % 50 = 0, 0, i) u, i t FROM range(900000) r(i)")
+    text = """SELECT b.t % 7, count(*) FROM ev a JOIN ev b USING (u) JOIN ev c USING (u)
+        WHERE a.t < b.t AND b.t < c.t GROUP BY 1"""
+    assert bjt.query(db, text, explain=True).count("running sums") == 2
+
+
+def test_a_long_run_goes_on_if_rewriting_would_not_help(shop, choices, monkeypatch):
+    """It ends only once the other connection has decided."""
+    monkeypatch.setattr(DuckDB, "rewriting_seconds", (1e-4, 1e-6))
+    monkeypatch.setattr(costs, "_WORTH_COUNTING", 0)
+    calls = []
+
+    def slowly(value):
+        calls.append(value)
+        for _ in range(2000):
+            if not choices():
+                time.sleep(0.01)
+        return value
+
+    shop.create_function("slowly", slowly, ["HUGEINT"], "HUGEINT")
+    text = "SELECT slowly(sum(amount)) FROM o JOIN c USING (cust)"
+    assert bjt.query(shop, text).iloc[0, 0] == sum(range(40000)) + sum(range(3000))
+    assert len(calls) == 1 and choices()[0].startswith("runs unchanged")
 
 
 def test_a_view_and_a_dbt_model_are_rewritten_inside(hot):

@@ -37,7 +37,7 @@ def campaign(monkeypatch, first):
         with duckdb.connect(config={"threads": 1}) as con:
             con.execute(";".join(analyst_schema(rng)))
             for _ in range(8):
-                monkeypatch.setattr(messages, "_FEW_VALUES", rng.choice([0, 0, 50]))
+                monkeypatch.setattr(messages, "FEW_VALUES", rng.choice([0, 0, 50]))
                 monkeypatch.setattr(deciding, "_SMALL", rng.choice([0, 1e6]))
                 monkeypatch.setattr(sizes, "_SELECTIVE", 1)
                 monkeypatch.setattr(sizes, "_NEARLY_ALL", rng.choice([0, 0.6, 2]))
