@@ -1,6 +1,6 @@
 """From a SELECT's FROM and WHERE clauses to a join, into which plain subqueries are merged."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 
 from sqlglot import exp
@@ -10,6 +10,7 @@ from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions, terms
 from bjt_sql.tasks.query.comparisons import all_separated, is_separate
 from bjt_sql.tasks.query.joins import Join
+from bjt_sql.tasks.query.purity import check_functions, has_aggregate_or_window
 from bjt_sql.tasks.query.scopes import (
     Binder,
     Named,
@@ -272,7 +273,7 @@ class Sources:
         join = self.filtered(join, body, self.binder(scope, aliases))
         if len(items) != len(columns) or any(map(has_aggregate_or_window, items)):
             return None
-        self.check_functions([*items, *join.all_conditions()], join)
+        check_functions(statement, [*items, *join.all_conditions()], join)
         # A literal takes the type that it meets, but a column does not.
         typed = (
             t if t.tables else terms.cast(t, k) for t, (_, k) in zip(items, columns, strict=True)
@@ -335,43 +336,3 @@ class Sources:
             if term is None:
                 raise Unchanged(f"the name {name} is ambiguous")
             yield term
-
-    def check_functions(self, expressions: Iterable[Term], join: Join) -> None:
-        """Rewritten, an expression is evaluated once for a table's row, not for each joined row."""
-        statement = self._statement
-        for call in dict.fromkeys(call for term in expressions for call in _unknown_calls(term)):
-            if call.is_a(exp.Query):
-                inner = (t.function for t in call.walk(stop=lambda t: t.kind is exp.Table))
-                names = {name for name in inner if name} - functions.PURE - functions.AGGREGATES
-                found = statement.engine.unusual_functions(names) if names else {}
-                oddities = [
-                    (n, what) for n, what in sorted(found.items()) if what != "an aggregate"
-                ]
-            else:
-                tables = (table for table in join.ordered if table in call.tables)
-                rows = statement.scoped(statement.over(tables, [sql.literal(1)]))
-                assert isinstance(rows, exp.Select)
-                what = statement.engine.oddity_of(call.sql(), rows)
-                oddities = [(call.function or "", what)] if what else []
-            for name, what in oddities:
-                why = " that cannot be built from sums and weights" * (what == "an aggregate")
-                raise Unchanged(f"{name.lower()}() is {what}{why}")
-
-
-def has_aggregate_or_window(term: Term) -> bool:
-    return any(
-        functions.is_aggregate(one) or one.kind is exp.Window or one.function in functions.GROUPING
-        for one in term.walk(stop=lambda part: part.is_a(exp.Query))
-    )
-
-
-def _unknown_calls(term: Term) -> Iterator[Term]:
-    """The outermost ones, and subqueries. A function of an aggregate is called as often as ever."""
-    is_known = term.function is None or term.function in functions.PURE
-    if term.is_a(exp.Query) or not (is_known or has_aggregate_or_window(term)):
-        yield term
-        return
-    own = functions.call_of(term["this"]) if term.kind is exp.Window and term["this"] else None
-    for child in term.children:
-        for part in own.children if child is own and own else [child]:
-            yield from _unknown_calls(part)

@@ -8,7 +8,8 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
-from bjt_sql.tasks.query.from_clauses import Sources, has_aggregate_or_window
+from bjt_sql.tasks.query.from_clauses import Sources
+from bjt_sql.tasks.query.purity import check_functions, has_aggregate_or_window
 from bjt_sql.tasks.query.scopes import bare, brief, is_windows_own
 from bjt_sql.tasks.query.terms import Needless, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
@@ -62,7 +63,7 @@ class Select:
         self._clauses = self._later_clauses()
         finishing = [*self._items, *(term for some in self._clauses.values() for term in some)]
         self.expressions = [*finishing, *self.groups, *join.all_conditions()]
-        self.sources.check_functions(self.expressions, join)
+        check_functions(statement, self.expressions, join)
         if not self.sets:
             raise Needless(UNGROUPED)
         self.aggregates = list(dict.fromkeys(a for term in finishing for a in _aggregates(term)))
