@@ -22,7 +22,11 @@ MECHANISMS = [
     "OVER (",
     "FINALIZE",
     "FSUM",
+    "AS cases",
+    "upto1",
 ]
+# Only a long campaign is sure to meet these. test_comparisons.py has each of them too.
+RARE = ["semi join", "anti join", "AS placed", "upto_equal", "less1"] * (SEEDS >= 100)
 
 
 @pytest.fixture(autouse=True)
@@ -61,10 +65,10 @@ def test_queries(monkeypatch):
         explained = bjt.query(con, text, explain=True)
         assert not re.search("does not take|change the type|a fault of", explained), explained
         if explained.startswith("-- Rewritten"):
-            seen.update(["all", *(word for word in MECHANISMS if word in explained)])
+            seen.update(["all", *(word for word in MECHANISMS + RARE if word in explained)])
             assert_alike(con, text, explained, con.sql(text).fetchall())
     assert seen["all"] > 5 * SEEDS
-    assert all(seen[word] for word in MECHANISMS), seen
+    assert all(seen[word] for word in MECHANISMS + RARE), seen
 
 
 def test_queries_in_a_transaction(monkeypatch):
