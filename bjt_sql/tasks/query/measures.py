@@ -119,7 +119,8 @@ class Measures:
         if not (centre := self._centres.get(cells[0])):
             return cells
         shift = terms.number(int(centre))
-        if all(types.is_float(self._type_of(cell)) for cell in cells):
+        if any(types.is_float(self._type_of(cell)) for cell in cells):
+            # So an exact number is rounded first, as it is when it meets a double.
             shift = terms.cast(terms.text(repr(centre)), types.DOUBLE)
         return [terms.binary(exp.Sub, cell, shift) for cell in cells]
 

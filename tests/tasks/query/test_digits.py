@@ -86,6 +86,13 @@ def test_differences_of_large_doubles(db):
         assert rewritten(db, text) == [pytest.approx(db.sql(text).fetchall()[0], rel=1e-12)]
 
 
+def test_a_large_whole_number_is_rounded_before_a_double_is_taken_from_it(db):
+    db.execute("""CREATE TABLE o AS SELECT 1 k, 17e17::BIGINT + i * 37 n FROM range(99) r(i);
+        CREATE TABLE v AS SELECT k, n::DOUBLE f FROM o WHERE n % 3 > 0""")
+    text = f"SELECT sum(o.n - v.f), sum(v.f - o.n) {JOIN}"
+    assert rewritten(db, text) == db.sql(text).fetchall()
+
+
 def test_values_that_are_equal_but_differ_are_not_merged(db):
     db.execute("""CREATE TABLE o AS FROM (VALUES (1, INTERVAL 1 MONTH, 0::DOUBLE),
             (1, INTERVAL 30 DAY, '-0'::DOUBLE)) t(k, i, z);
