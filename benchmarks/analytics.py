@@ -43,6 +43,8 @@ FROM orders JOIN visits USING (cust) JOIN cust USING (cust) WHERE {} GROUP BY 1"
 EVENTS = """CREATE TABLE ev AS SELECT if(i >= 400000 AND i % 4 = 0, 0, i + 1) u, i % 7 g, i % 11 v
 FROM range(800000) t(i)"""
 HOT = "SELECT a.g, sum(a.v * b.v) FROM ev a JOIN ev b USING (u) GROUP BY 1"
+FEW = "CREATE TABLE ev AS SELECT i // 10 u, (hash(i) % 9999)::INT t FROM range(400000) r(i)"
+BAND = "SELECT count(*) FROM ev a JOIN ev b USING (u) WHERE b.t BETWEEN a.t AND a.t + 500"
 KEYS = "Id OwnerUserId LastEditorUserId UserId PostId RelatedPostId ExcerptPostId".split()
 
 
@@ -137,11 +139,13 @@ def main():
     for name, condition in [("point", "name = 'c777'"), ("segment", "seg = 7"), ("mild", "true")]:
         work[name] = made_by, SHOP, BY_CHANNEL.format(condition), []
     work["hot key"] = made_by, EVENTS, HOT, []
+    work["band, 10 rows a key"] = made_by, FEW, BAND, []
     if folder := (root := corpus()) and root / "stackexchange":
         for name, text in corpus_queries(folder / "queries.sql").items():
             work[name] = stack_exchange, folder, text, APART.get(name, [])
+    results = {}
     for name, arguments in work.items():
-        found = isolated(compare, *arguments)
+        results[name] = found = isolated(compare, *arguments)
         row(name, found["ours"], found["theirs"], found["theirs"] / found["ours"])
     print()
     if folder:
@@ -154,7 +158,9 @@ def main():
             "DuckDB, s",
         )
         for turn in range(3):
-            overhead(f"run {turn + 1}", isolated(first_calls, folder, turn)["times"])
+            overhead(f"run {turn + 1}", times := isolated(first_calls, folder, turn)["times"])
+        joins = [results[name] for name in ("point", "mild", "hot key")]
+        overhead("run 3, with point, mild and hot key", times + joins)
         print()
         header("shape", "ours, ms", "by hand, ms", "share of 3x + 60 ms", "at 10x the rows")
         by_hand = corpus_queries(folder / "shapes.by_hand.sql")
