@@ -110,7 +110,7 @@ class RunningSums:
             return self._in_band() if is_band(self.comparisons) else self._under(self._bounds)
         if not self.may_subtract:
             return sql.union_all([self._under([replace(first, kind=k)]) for k in (exp.LT, exp.GT)])
-        everything, equal = self._totals(first, []), self._totals(first, [first.summed])
+        everything, equal = self._totals([]), self._totals([first.summed])
         on = [*self._same(_SECOND), self._compare(first, exp.EQ, _SECOND)]
         joins = [
             sql.join(sql.aliased(everything, _FIRST), self._same(_FIRST)),
@@ -163,16 +163,16 @@ class RunningSums:
         names = {self.names.measure(measure): measure for measure in self.measures}
         return {name: sql.call(aggregate_of(m), sql.column(name)) for name, m in names.items()}
 
-    def _totals(self, comparison: Comparison, more: list[Term]) -> exp.Select:
+    def _totals(self, more: list[Term]) -> exp.Select:
         keys = self.names.cells([*self.kept, *more])
         columns = sql.columns(keys) | self._each()
-        where = [sql.not_null(self._cell(comparison.summed))]
-        return sql.select(columns, sql.table(self.summed), where=where, group=keys)
+        return sql.select(columns, sql.table(self.summed), where=self._rows(), group=keys)
 
     def _rows(self) -> list[Expr]:
-        """Those that may be within all the bounds."""
+        """Those that may have a match, and be within all the bounds."""
         cells = list(dict.fromkeys(one.summed for one in self._bounds))
-        present = dict.fromkeys(one.summed for one in self.comparisons)
+        keys = (cell for cell, _, kind in self.keys if kind is exp.EQ)
+        present = dict.fromkeys([*(one.summed for one in self.comparisons), *keys])
         where = [sql.not_null(self._cell(cell)) for cell in present]
         if len(cells) > 1 and len({ordered_by(cell, self.statement) for cell in cells}) > 1:
             # Spans around a point. One that ends before it starts must not be subtracted.
