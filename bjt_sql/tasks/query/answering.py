@@ -43,7 +43,7 @@ _LOG = logging.getLogger("bjt_sql.query")
 _HOPELESS_ROWS = 1e15
 # A run that has had this many times the least patience goes on while it is analysed.
 _MUCH_TO_LOSE = 9
-_IF_GROWING, _IF_SHRINKING = 0.55, 3
+_IF_GROWING, _IF_SHRINKING = 0.45, 3
 # A stopped run would use up numbers that a seed was meant to fix.
 _RANDOM = re.compile(r"(?i)\brandom\s*\(")
 # Only a hint, of a query whose plan is worth asking for at once.
