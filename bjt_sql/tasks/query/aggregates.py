@@ -273,14 +273,12 @@ class Aggregates:
         return self._added(found.values, or_zero=False), count
 
     def _count_if(self, request: Request, conditions: list[Term], test: Term) -> Expr:
-        passing = self._sum(
-            request, conditions + self._splitter.conditions(test), None, inexact=None
-        )
+        parts = self._splitter.conditions(test)
+        passing = self._sum(request, conditions + parts, None, inexact=None)
         count = self._added(passing.counts, or_zero=True)
         if not self._engine.is_embedded:
             return count
         # DuckDB's is NULL unless the test is true or false in some row.
-        parts = self._splitter.conditions(test)
         cells = {
             frozenset(map(null_with, t.sides)) if self._splitter.is_separate(t) else None
             for t in parts

@@ -67,6 +67,10 @@ def _patience(engine: Engine, outlook: Outlook, rows: float) -> float:
     return max(least, each * rows)
 
 
+def _limited(text: UserText, waits: Iterable[float]) -> UserText:
+    return UserText.of(text, text.parameters, waits)
+
+
 @contextmanager
 def _trial() -> Iterator[None]:
     """Of the plain query, which may run out of memory sooner than out of time."""
@@ -155,14 +159,11 @@ class UserQuery:
             with nullcontext() if self._once else self.engine.twin(self.text) as twin:
                 if twin is not None and tries:
                     with _trial():
-                        return read(self._limited(self._waits(twin)))
+                        return read(_limited(self.text, self._waits(twin)))
                 elif twin is not None and not self._is_large() and self._is_quick_on(twin):
                     return read(self.text)
             with Scratch.on(self.engine) as scratch:
                 return self._planned(read, scratch, tries=tries)
-
-    def _limited(self, waits: Iterable[float]) -> UserText:
-        return UserText.of(self.text, self.text.parameters, waits)
 
     def _is_quick_on(self, twin: Engine) -> bool:
         """Where the query itself must not be stopped, a trial on another connection can be."""
@@ -170,7 +171,7 @@ class UserQuery:
             return True
         with suppress(BjtError):
             if twin.outlook(self.text) == self._outlook:  # Or the transaction has added rows.
-                twin.fetch(self._limited([_patience(twin, self._outlook, self._rows)]))
+                twin.fetch(_limited(self.text, [_patience(twin, self._outlook, self._rows)]))
                 return True
         return False
 
@@ -183,11 +184,8 @@ class UserQuery:
             with twin.working():
                 self._outlook = outlook = twin.outlook(self.text)
                 self._rows = twin.scanned_rows(outlook)
-            yield (
-                seconds := _patience(twin, self._outlook, self._rows)
-                if _may_gain(outlook)
-                else math.inf
-            )
+            seconds = _patience(twin, outlook, self._rows) if _may_gain(outlook) else math.inf
+            yield seconds
             self._has_overrun = True
             if seconds > _MUCH_TO_LOSE * least:
                 with twin.working():
@@ -214,7 +212,7 @@ class UserQuery:
                 raise Unchanged("it reads a stream that has no name")
             if tries and not self._has_overrun:
                 with _trial():
-                    return read(UserText.of(text, text.parameters, [self.patience()]))
+                    return read(_limited(text, [self.patience()]))
             statement = self._statement(text)
         except Unchanged as reason:
             self._give_up(reason)

@@ -31,13 +31,20 @@ from bjt_sql.tasks.query.whole_statement import Statement
 
 _Kinds = dict[type[Expr], type[Expr]]
 FLIPPED: _Kinds = {
-    **dict(zip(ORDERINGS, (exp.GT, exp.GTE, exp.LT, exp.LTE), strict=True)),
+    exp.LT: exp.GT,
+    exp.LTE: exp.GTE,
+    exp.GT: exp.LT,
+    exp.GTE: exp.LTE,
     exp.NEQ: exp.NEQ,
 }
 """With the sides swapped. These are the comparisons that a running sum can take."""
-OPPOSITE: _Kinds = dict(
-    zip(COMPARISONS, (exp.NEQ, exp.EQ, exp.GTE, exp.GT, exp.LTE, exp.LT), strict=True)
-)
+OPPOSITE: _Kinds = {
+    exp.LT: exp.GTE,
+    exp.LTE: exp.GT,
+    exp.GT: exp.LTE,
+    exp.GTE: exp.LT,
+    exp.NEQ: exp.EQ,
+}
 # Months differ in length, so an interval of them compares unlike it adds.
 _FIXED_INTERVAL = re.compile(r"(?i)INTERVAL\s+'?\d+'?\s*(week|day|hour|minute|second)s?'?")
 # Up to here, dividing two neighbouring whole numbers a few times gives different doubles.
@@ -77,12 +84,9 @@ def _separated(condition: Term, statement: Statement) -> list[Term]:
     if len(value.tables) < len(bound.tables):
         value, bound, kind = bound, value, FLIPPED.get(kind, kind)
     if len(value.tables) < 2:
-        is_compared = condition.kind in FLIPPED
-        return [
-            binary(condition.kind, *_alike(condition.sides, statement))
-            if is_compared
-            else condition
-        ]
+        if condition.kind not in FLIPPED:
+            return [condition]
+        return [binary(condition.kind, *_alike(condition.sides, statement))]
     is_extreme = value.function in ("GREATEST", "LEAST") and kind in ORDERINGS and not bound.tables
     if is_extreme and len(set(map(statement.type_of, value.arguments))) == 1:
         needs_one = (value.function == "GREATEST") == (kind in (exp.GT, exp.GTE))

@@ -166,16 +166,16 @@ class Sources:
     def _semi_joined(self, join: Join, scope: Scope, clause: exp.Join) -> Join:
         if clause.this.args.get("joins"):
             raise Unchanged(f"it has the join {brief(clause)}")
-        (table,), theirs = (found := self._table(clause.this))[0].inner, found[1]
+        other, theirs = self._table(clause.this)
         on = self.conditions(clause.args.get("on"), self.binder(scope.beside(theirs)))
         for name in self._shared(clause, scope, theirs.columns):
             left, right = find(scope.columns, name), find(theirs.columns, name)
             if left is None or right is None:
                 raise Unchanged(f"USING ({name}) is ambiguous")
             on.append(terms.binary(exp.EQ, left, right))
-        if self._compares(on, found[0]):
-            return join.left_join(found[0], on, clause.kind == "SEMI")
-        binder = self.binder(Scope())
+        if self._compares(on, other):
+            return join.left_join(other, on, clause.kind == "SEMI")
+        (table,), binder = other.inner, self.binder(Scope())
 
         def unbound(term: Term) -> Term | None:
             return binder.opaque(term.sql()) if term["of"] is table else None

@@ -48,9 +48,8 @@ class Rewriting:
         if len(term.tables) < 2 or term.kind is exp.EQ or is_separate(term, self._statement):
             return False
         sizes = self.sizes
-        values = sorted(sizes.configurations(parts([term], frozenset([t]))) for t in term.tables)[
-            -2
-        ]
+        each = (sizes.configurations(parts([term], frozenset([t]))) for t in term.tables)
+        values = sorted(each)[-2]
         rows = max(sizes.rows[table] for table in term.tables)
         return values >= messages.FEW_VALUES and (rows < TINY or values * rows > _FEW_PAIRS)
 
@@ -80,12 +79,10 @@ class Rewriting:
         for totals in self._requests.totals.values():
             yield from (factor.term for measure in totals.measures for factor in measure)
 
-    def _variables_of(self, request: Request) -> list[Term]:
-        return list(dict.fromkeys([*self.select.groups, *request.variables]))
-
     def _cases_of(self, request: Request) -> list[Case]:
         """Each with a value for every variable."""
-        statement, variables = self._statement, self._variables_of(request)
+        statement = self._statement
+        variables = list(dict.fromkeys([*self.select.groups, *request.variables]))
         conditions = [*self.select.join.conditions, *request.conditions]
         # Each case would scan a table anew, and number its rows in its own way.
         is_numbered = any(variable.kind is exp.RowNumber for variable in variables)
