@@ -5,6 +5,8 @@ from decimal import Decimal
 
 import pytest
 
+import bjt_sql as bjt
+
 KEY_TYPES = ["INTEGER", "INTEGER", "BIGINT", "SMALLINT", "DOUBLE PRECISION", "DECIMAL(4,1)"]
 
 
@@ -158,3 +160,19 @@ def assert_same_rows(found, expected, *, ordered):
                 continue
             inexact = isinstance(b, float) and math.isfinite(b)
             assert a == (pytest.approx(b, rel=1e-11, abs=1e-11) if inexact else b), (ours, theirs)
+
+
+def assert_alike(con, text, explained, expected, *, ordered=False):
+    ours, theirs = con.sql(explained), con.sql(text)
+    try:
+        assert (ours.columns, ours.types) == (theirs.columns, theirs.types)
+        assert_same_rows(ours.fetchall(), expected, ordered=ordered)
+    except AssertionError as error:
+        error.add_note(text)
+        raise
+
+
+def assert_rewritten_alike(con, text, *, ordered=False):
+    explained = bjt.query(con, text, explain=True)
+    assert explained.startswith("-- Rewritten"), explained
+    assert_alike(con, text, explained, con.sql(text).fetchall(), ordered=ordered)

@@ -132,6 +132,7 @@ def test_analysts_queries(server, analyst_tables, monkeypatch, once):
         try:
             explained = bjt.query(server.connection, text, explain=True, once=once)
         except bjt.InputError as error:
+            assert once and server.name == "spark"
             assert "Spark takes no subquery of two tables" in str(error)
             continue
         if explained.startswith("-- Rewritten"):

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from tests.queries import assert_same_rows, random_query, random_schema
+from tests.queries import assert_rewritten_alike, assert_same_rows, random_query, random_schema
 
 
 @pytest.fixture
@@ -19,14 +19,6 @@ def con():
         for statement in random_schema(random.Random(1)):
             connection.execute(statement)
         yield connection
-
-
-def assert_rewritten_alike(con, text, *, ordered=False):
-    explained = bjt.query(con, text, explain=True)
-    assert explained.startswith("-- Rewritten"), explained
-    ours, theirs = con.sql(explained), con.sql(text)
-    assert (ours.columns, ours.types) == (theirs.columns, theirs.types)
-    assert_same_rows(ours.fetchall(), theirs.fetchall(), ordered=ordered)
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -137,7 +129,8 @@ def test_what_runs_unchanged_says_why(con, text, reason):
     con.execute("CREATE MACRO coin(x) AS random() < 2")
     first, rest = bjt.query(con, text, explain=True).split("\n", 1)
     assert re.match(f"-- Runs unchanged: .*{reason}", first)
-    assert re.sub(r"-- (The|A) join (may )?repeat.*\n", "", rest).strip() == text
+    unchecked = "-- A join may repeat the rows of an aggregate that could not be checked.\n"
+    assert re.sub(r"-- The join repeats.*\n", "", rest).removeprefix(unchecked).strip() == text
     assert len(bjt.query(con, text)) == len(con.sql(text).fetchall())
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.tasks.query.messages import Messages
-from tests.queries import assert_same_rows
+from tests.queries import assert_rewritten_alike
 
 JOIN = "FROM a JOIN b USING (k)"
 WEEK = "b.t > a.t AND b.t <= a.t + INTERVAL 7 DAY"
@@ -39,14 +39,6 @@ def steps(monkeypatch):
     return found
 
 
-def assert_alike(con, text):
-    explained = bjt.query(con, text, explain=True)
-    assert explained.startswith("-- Rewritten"), explained
-    ours, theirs = con.sql(explained), con.sql(text)
-    assert (ours.columns, ours.types) == (theirs.columns, theirs.types)
-    assert_same_rows(ours.fetchall(), theirs.fetchall(), ordered=False)
-
-
 @pytest.mark.parametrize(
     "condition",
     [
@@ -60,10 +52,11 @@ def assert_alike(con, text):
         "NOT (b.t < a.t)",
         "b.t > a.t OR b.x IS NULL",
         f"a.id <> b.id AND {WEEK}",
+        f"{WEEK} AND b.t >= a.t + INTERVAL 1 DAY AND b.t < a.t + INTERVAL 7 DAY",
     ],
 )
 def test_conditions(con, steps, condition):
-    assert_alike(con, f"SELECT count(*), sum(b.p) {JOIN} WHERE {condition}")
+    assert_rewritten_alike(con, f"SELECT count(*), sum(b.p) {JOIN} WHERE {condition}")
     assert max(steps, default=0) < 10
 
 
@@ -84,14 +77,14 @@ def test_conditions(con, steps, condition):
     ],
 )
 def test_aggregates_and_groups(con, steps, text):
-    assert_alike(con, text)
+    assert_rewritten_alike(con, text)
     assert max(steps, default=0) < 10
 
 
 def test_a_day_is_not_24_hours_in_every_zone(con):
     with con.cursor() as other:
         other.execute("SET TimeZone = 'America/New_York'")
-        assert_alike(other, f"SELECT count(*) {JOIN} WHERE b.z - a.z = INTERVAL 100 DAY")
+        assert_rewritten_alike(other, f"SELECT count(*) {JOIN} WHERE b.z - a.z = INTERVAL 100 DAY")
 
 
 def test_once_takes_a_row_that_meets_both_sides_of_an_or_once(con):

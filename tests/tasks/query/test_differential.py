@@ -11,7 +11,7 @@ import pytest
 import bjt_sql as bjt
 from bjt_sql.tasks.query import deciding, messages, sizes
 from tests.analyst_queries import Analyst, analyst_schema
-from tests.queries import assert_same_rows
+from tests.queries import assert_alike
 
 SEEDS = int(os.environ.get("BJT_SEEDS", "10"))
 MECHANISMS = [
@@ -46,16 +46,6 @@ def campaign(monkeypatch, first):
                 monkeypatch.setattr(sizes, "_SELECTIVE", 1)
                 monkeypatch.setattr(sizes, "_NEARLY_ALL", rng.choice([0, 0.6, 2]))
                 yield con, rng
-
-
-def assert_alike(con, text, explained, expected):
-    ours, theirs = con.sql(explained), con.sql(text)
-    try:
-        assert (ours.columns, ours.types) == (theirs.columns, theirs.types)
-        assert_same_rows(ours.fetchall(), expected, ordered=False)
-    except AssertionError as error:
-        error.add_note(text)
-        raise
 
 
 def test_queries(monkeypatch):
