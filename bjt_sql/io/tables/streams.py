@@ -1,6 +1,7 @@
 """Writing a stream of rows to a CSV or Parquet file."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -8,13 +9,14 @@ import pyarrow.compute as pc
 import pyarrow.csv as pacsv
 import pyarrow.parquet as pq
 
+from bjt_sql.engines.background import in_background
 from bjt_sql.errors import InputError
 from bjt_sql.io.atomic import check_destination, replacing
 from bjt_sql.io.tables.formulas import neutralise, neutralise_all
 from bjt_sql.io.tables.frames import spelt_out, spelt_type
 from bjt_sql.io.tables.writing import as_texts, for_parquet
 
-_ROW_GROUP = 100_000
+_ROW_GROUP, _MOST_CELLS = 100_000, 5_000_000
 
 
 def check_stream_output(path: Path) -> None:
@@ -33,27 +35,29 @@ def write_stream(
     Only Parquet needs them `typed`: in CSV, a server's own text is the best there is.
     """
     as_csv = path.suffix.lower() == ".csv"
+    parts = map(_for_csv, tables) if as_csv else _row_groups(typed(tables))
     with replacing(path) as draft:
-        writer = None
-        try:
-            for table in map(_for_csv, tables) if as_csv else _row_groups(typed(tables)):
-                if writer is None and as_csv:
-                    writer = pacsv.CSVWriter(draft, table.schema)
-                elif writer is None:
-                    # Probabilities do not repeat, and trying a dictionary on them is slow.
-                    texts = [f.name for f in table.schema if not pa.types.is_floating(f.type)]
-                    writer = pq.ParquetWriter(draft, table.schema, use_dictionary=texts)
-                writer.write_table(table)
-        finally:
-            if writer is not None:
-                writer.close()
+        schema = (first := next(parts)).schema
+        # Probabilities do not repeat, and trying a dictionary on them is slow.
+        texts = [field.name for field in schema if not pa.types.is_floating(field.type)]
+        with (
+            pacsv.CSVWriter(draft, schema)
+            if as_csv
+            else pq.ParquetWriter(draft, schema, use_dictionary=texts) as writer,
+            in_background() as submit,
+        ):
+            submit(partial(writer.write_table, first))
+            del first
+            for table in parts:
+                submit(partial(writer.write_table, table))
 
 
 def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     waiting = []
     for table in tables:
         waiting.append(for_parquet(table))
-        if sum(map(len, waiting)) >= _ROW_GROUP:
+        cells = sum(map(len, waiting)) * table.num_columns
+        if cells >= min(_ROW_GROUP * table.num_columns, _MOST_CELLS):
             yield pa.concat_tables(waiting)
             waiting.clear()
     if waiting:
