@@ -1,12 +1,15 @@
 """What a task asks of inference, whichever form the messages take."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import deepcopy
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 from sqlglot import exp
 
 from bjt_sql import sql
@@ -15,13 +18,14 @@ from bjt_sql.algebra.arithmetic import Arithmetic
 from bjt_sql.algebra.combination import Operand, combination
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.base import Engine
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.io.export import Export
 from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model import types
 from bjt_sql.model.names import working_name
 from bjt_sql.planner.search import Planned
-from bjt_sql.planner.steps import Step
+from bjt_sql.planner.steps import Schedule, Step
 from bjt_sql.sql import Expr
 
 
@@ -87,6 +91,27 @@ class Propagation(ABC):
         typed = {f"s{index}": state(name) for index, name in enumerate(labels)}
         found = rows_of(self.engine.fetch(sql.select(typed)))[0] if typed else ()
         return dict(zip(labels, found, strict=True))
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """The rows of a message. Each has the value mantissa * 2^exponent."""
+
+    codes: Mapping[int, NDArray[np.int64]]
+    mantissas: NDArray[np.float64]
+    exponents: NDArray[np.int64]
+
+
+class Evaluator(Protocol):
+    """Runs a schedule that was planned elsewhere, over coded tables."""
+
+    @property
+    def engine(self) -> DuckDB: ...
+
+    def evaluate(
+        self, conditioned: Conditioned, schedule: Schedule, *, force: bool
+    ) -> list[Evaluated]:
+        """Its results, with no factor left out."""
 
 
 class Backend(ABC):

@@ -32,7 +32,7 @@ class Finding(Measured):
         weights, is_set = query.likelihoods[name], name in query.sets
         values = list(weights.values()) or [1.0]
         # Written out in full, a weight such as 0.1 keeps an exact sum exact.
-        texts = list(map(label_of, values))
+        texts = list(map(label_of, set(values)))
         digits = max(len(text.partition(".")[2]) for text in texts)
         fits = digits <= 9 and all(as_number(t) is not None and len(t) < 28 for t in texts)
         kind = algebra.value_type(types.exact(digits) if fits else types.DOUBLE)
@@ -65,7 +65,7 @@ class Conditioned:
         return [one.statistics for one in self.inputs]
 
     def arithmetic(self) -> Arithmetic:
-        return self.algebra.arithmetic(self.statistics, self.problem.sizes)
+        return self.algebra.arithmetic(self.statistics, list(map(int, self.problem.sizes)))
 
     def input(self, step: Step) -> Measured:
         assert step.valuation is not None

@@ -111,7 +111,7 @@ def _combine_in_pairs(problem: Problem, holders: list[Node]) -> Node:
     queue = [(problem.configurations(d), -i, node) for i, (d, node) in enumerate(distinct.items())]
     heapq.heapify(queue)
     window: dict[int, Node] = {}
-    pairs: list[tuple[int, int, int]] = []
+    pairs: list[tuple[float, int, int]] = []
     admitted = 0
     while len(queue) + len(window) > 1:
         while queue and len(window) < PAIR_WINDOW:

@@ -25,7 +25,7 @@ class _FillGraph:
     would make each deletion cost as much as the whole.
     """
 
-    def __init__(self, neighbours: dict[int, set[int]], weights: Sequence[int]) -> None:
+    def __init__(self, neighbours: dict[int, set[int]], weights: Sequence[float]) -> None:
         self.neighbours = neighbours
         self._weights = weights
         weight = weights.__getitem__
@@ -67,7 +67,7 @@ class _FillGraph:
             self.neighbours[one].add(other)
         return common
 
-    def weight_around(self, vertex: int) -> int:
+    def weight_around(self, vertex: int) -> float:
         return self._around[vertex]
 
 
@@ -99,7 +99,7 @@ def min_fill(
     last = problem.maximized or ()
     height = dict.fromkeys(graph.neighbours, 0)
 
-    def score(v: int) -> tuple[bool, float, float, int, int, int]:
+    def score(v: int) -> tuple[bool, float, float, float, int, int]:
         near = graph.neighbours[v]
         small = shallow and len(near) < 8 and problem.configurations([v, *near]) <= _SMALL_TABLE
         level = height[v] if small else math.inf

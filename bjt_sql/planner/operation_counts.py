@@ -16,7 +16,7 @@ class Work:
 
     @classmethod
     def of(cls, problem: Problem, counts: Iterable[tuple[Domain, int]]) -> "Work":
-        sized = [(problem.configurations(domain), count) for domain, count in counts]
+        sized = [(int(problem.configurations(domain)), count) for domain, count in counts]
         return cls(sum(count for _, count in sized), sum(size * count for size, count in sized))
 
 

@@ -21,8 +21,8 @@ class Shape:
 
 @dataclass(frozen=True)
 class Problem:
-    sizes: Sequence[int]
-    """The number of states of each variable."""
+    sizes: Sequence[float]
+    """The number of states of each variable, or the mean of those that cases leave open."""
     valuations: Sequence[Shape]
     targets: Sequence[Domain]
     normalised: bool = False
@@ -30,7 +30,7 @@ class Problem:
     maximized: Domain | None = None
     """For a best configuration, its variables. All others are summed out first."""
 
-    def configurations(self, domain: Iterable[int]) -> int:
+    def configurations(self, domain: Iterable[int]) -> float:
         """The size of a domain's state space, which the paper writes ||s||."""
         return math.prod(map(self.sizes.__getitem__, domain))
 

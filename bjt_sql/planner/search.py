@@ -66,7 +66,7 @@ def plan(problem: Problem, start: Sequence[int] | None) -> Planned:
 @collector_paused()
 def plan_from(problem: Problem, start: Sequence[int], *, absorb: bool = False) -> Planned:
     """Delete these variables first, and any others by weighted min-fill."""
-    return _planned(problem, min_fill(problem, first=start), absorb=absorb)
+    return planned_with(problem, min_fill(problem, first=start), absorb=absorb)
 
 
 @collector_paused()
@@ -87,14 +87,14 @@ def search(problem: Problem, cost_of: Callable[[Schedule], float] = Schedule.cos
             break
         if (sequence := tuple(heuristic(problem))) not in seen:
             seen.add(sequence)
-            other = _planned(problem, sequence, absorb=absorb)
+            other = planned_with(problem, sequence, absorb=absorb)
             if (other_cost := cost_of(other.schedule)) < cost:
                 fruitless = 0 if other_cost < 0.95 * cost else fruitless
                 best, cost = other, other_cost
     return best
 
 
-def _planned(problem: Problem, sequence: Sequence[int], *, absorb: bool) -> Planned:
+def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool) -> Planned:
     if problem.maximized is not None:
         sequence = sorted(sequence, key=problem.maximized.__contains__)
     tree = binary_join_tree(problem, sequence, absorb=absorb)

@@ -108,7 +108,7 @@ def _maximizes(problem: Problem, scope: Domain) -> bool:
     return problem.maximized is not None and scope <= problem.maximized
 
 
-def _size(problem: Problem, domain: Domain) -> int:
+def _size(problem: Problem, domain: Domain) -> float:
     return min(problem.configurations(domain), _HUGE) or 1
 
 

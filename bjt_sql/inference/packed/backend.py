@@ -8,12 +8,13 @@ from bjt_sql.algebra.ranges import RANGE_BITS
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.coded import CodedSnapshot
 from bjt_sql.catalog.export import CodedExport
-from bjt_sql.inference.backend import Backend, Propagation
+from bjt_sql.inference.backend import Backend, Evaluated, Propagation
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.packed.batching import LARGE_ROWS
 from bjt_sql.inference.packed.cache import MessageCache
 from bjt_sql.inference.packed.compiler import PackedCompiler
+from bjt_sql.inference.packed.evaluating import evaluate
 from bjt_sql.inference.packed.keys import KeyLayout, lay_out
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.unpacking import PackedPropagation
@@ -21,7 +22,7 @@ from bjt_sql.io.export import Export
 from bjt_sql.planner.deletion_sequences import extended
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.search import Planned, collector_paused, plan, plan_from, search
-from bjt_sql.planner.steps import cost_of
+from bjt_sql.planner.steps import Schedule, cost_of
 
 _KEPT_SHARE_OF_MEMORY = 0.125
 _MOST_KEPT_BYTES = 1 << 30
@@ -31,9 +32,9 @@ class PackedBackend(Backend):
     """It lasts as long as the network, and works on coded copies of the tables."""
 
     def __init__(self, catalog: Catalog) -> None:
-        self._catalog, self._engine, self.algebra = catalog, catalog.work, catalog.algebra
-        budget = min(_KEPT_SHARE_OF_MEMORY * self._engine.memory_bytes(), _MOST_KEPT_BYTES)
-        self._cache = MessageCache(self._engine, budget)
+        self._catalog, self.engine, self.algebra = catalog, catalog.work, catalog.algebra
+        budget = min(_KEPT_SHARE_OF_MEMORY * self.engine.memory_bytes(), _MOST_KEPT_BYTES)
+        self._cache = MessageCache(self.engine, budget)
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
         self._sequence: list[str] = []
         self._offsets: dict[str, int] = {}
@@ -46,7 +47,14 @@ class PackedBackend(Backend):
         return self._catalog.snapshot()
 
     def export(self) -> Export:
-        return CodedExport(self._engine, self.snapshot(), self.algebra)
+        return CodedExport(self.engine, self.snapshot(), self.algebra)
+
+    def evaluate(
+        self, conditioned: Conditioned, schedule: Schedule, *, force: bool
+    ) -> list[Evaluated]:
+        if not force:
+            check_capacity(self.engine, conditioned, schedule.steps)
+        return evaluate(self.engine, conditioned, schedule)
 
     @contextmanager
     def propagate(
@@ -58,12 +66,12 @@ class PackedBackend(Backend):
         else:
             planned, run = self._choose(conditioned)
         if not force:
-            check_capacity(self._engine, conditioned, run.steps)
+            check_capacity(self.engine, conditioned, run.steps)
         if not keep_all:
             self._remember(conditioned, planned, run.packed.layout)
         try:
             run.compute()
-            while not (found := PackedPropagation(self._engine, planned, run)).is_in_range:
+            while not (found := PackedPropagation(self.engine, planned, run)).is_in_range:
                 self._cache.discard(run.tables)
                 self._cache.release_all()
                 del self._arithmetics[0]
@@ -114,7 +122,7 @@ class PackedBackend(Backend):
             {numbers[name]: offset for name, offset in offsets.items() if name in numbers},
         )
         packed = PackedCompiler(layout, self._arithmetics[0])
-        return Run(self._engine, self._cache, conditioned, schedule, packed, keep_all=keep_all)
+        return Run(self.engine, self._cache, conditioned, schedule, packed, keep_all=keep_all)
 
     def _remember(self, conditioned: Conditioned, planned: Planned, layout: KeyLayout) -> None:
         names = conditioned.names

@@ -33,8 +33,9 @@ class Run:
         packed: PackedCompiler,
         *,
         keep_all: bool = False,
+        pivots: bool = True,
     ) -> None:
-        self._engine, self._cache = engine, cache
+        self._engine, self._cache, self._pivots = engine, cache, pivots
         self.conditioned, self.schedule, self.packed = conditioned, schedule, packed
         self._masks = {s: packed.layout.mask(s.domain) for s in (*schedule.inputs, *schedule.steps)}
         self._digests = self._digest_all()
@@ -144,7 +145,7 @@ class Run:
 
     def _run_alone(self, step: Step) -> None:
         kept, layout = self._masks[step], self.packed.layout
-        pivot = best_pivot(self.conditioned.problem, step, self._rows)
+        pivot = best_pivot(self.conditioned.problem, step, self._rows) if self._pivots else None
         if pivot is None or len(self.packed.arithmetic.columns) > 1:
             query = self._compiler([step]).step(
                 [self.read(o) for o in self._larger_first(step)], kept
