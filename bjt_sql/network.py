@@ -268,6 +268,7 @@ class Network:
         """
         return score(
             self._open_catalog(),
+            self._packed,
             Cases.of(cases, self._text),
             targets,
             output=None if output is None else Path(output),
@@ -288,7 +289,9 @@ class Network:
     ) -> str:
         """The scoring of a table or file as one SELECT that needs nothing else."""
         found = Cases.of(cases, self._text)
-        return score_sql(self._open_catalog(), found, targets, impute=impute, dialect=dialect)
+        return score_sql(
+            self._open_catalog(), self._packed, found, targets, impute=impute, dialect=dialect
+        )
 
     @_locked
     def fit(
@@ -309,7 +312,9 @@ class Network:
         """
         settings = Settings(pseudo_count, seed, tolerance, max_iterations)
         found = Cases.of(cases, self._text)
-        contents, history = fit(self._open_catalog(), found, edges, weight, settings, self._text)
+        contents, history = fit(
+            self._open_catalog(), self._packed, found, edges, weight, settings, self._text
+        )
         # The command line's engine is closed with this network.
         options = dict(self._options)
         if isinstance(options["connection"], Engine):

@@ -241,12 +241,13 @@ def over(aggregate: Expr, partition: Iterable[Key] = (), order: Iterable[Key] = 
     )
 
 
-def _ordering(keys: Iterable[Key]) -> exp.Order | None:
+def ascending(key: Expr) -> exp.Ordered:
     """With ASC spelt out, since a DuckDB session may sort the other way by default."""
-    ordered = [
-        k if isinstance(k, exp.Ordered) else exp.Ordered(this=k, desc=False, nulls_first=False)
-        for k in map(_key, keys)
-    ]
+    return exp.Ordered(this=key, desc=False, nulls_first=False)
+
+
+def _ordering(keys: Iterable[Key]) -> exp.Order | None:
+    ordered = [k if isinstance(k, exp.Ordered) else ascending(k) for k in map(_key, keys)]
     return exp.Order(expressions=ordered) if ordered else None
 
 

@@ -202,3 +202,46 @@ def grid_text(side, cells):
 def chain_tables():
     sizes = dict.fromkeys("ABCD", 3)
     return {s: random_table(random.Random(0), sizes, list(s)) for s in ["AB", "BC", "CD"]}
+
+
+def tree_text(sizes, parents, seed=0):
+    """A Bayesian network in which each variable has at most one parent. States are s0, s1, ..."""
+    rng, lines = random.Random(seed), ["network tree {}"]
+
+    def row(name):
+        weights = [rng.uniform(0.1, 1) for _ in range(sizes[name])]
+        total = sum(weights)
+        return ", ".join(repr(weight / total) for weight in weights)
+
+    for name, size in sizes.items():
+        states = ", ".join(f"s{at}" for at in range(size))
+        lines.append(f"variable {name} {{ type discrete [{size}] {{ {states} }}; }}")
+    for name in sizes:
+        if (parent := parents.get(name)) is None:
+            lines.append(f"probability ({name}) {{ table {row(name)}; }}")
+        else:
+            rows = " ".join(f"(s{at}) {row(name)};" for at in range(sizes[parent]))
+            lines.append(f"probability ({name} | {parent}) {{ {rows} }}")
+    return "\n".join(lines)
+
+
+def chain_text(steps):
+    """A hidden Markov model, with h0, h1, ... hidden and o0, o1, ... observed."""
+    sizes = {f"{kind}{n}": size for kind, size in (("h", 2), ("o", 3)) for n in range(steps)}
+    parents = {f"h{n + 1}": f"h{n}" for n in range(steps)}
+    return tree_text(sizes, parents | {f"o{n}": f"h{n}" for n in range(steps)})
+
+
+def naive_bayes_text(classes, features):
+    """With the class y, and the features o0, o1, ..."""
+    names = [f"o{n}" for n in range(features)]
+    return tree_text({"y": classes} | dict.fromkeys(names, 3), dict.fromkeys(names, "y"))
+
+
+def random_cases(net, names, count, blank=0.3, seed=0):
+    rng, states = random.Random(seed), net.variables
+    columns = {
+        name: [None if rng.random() < blank else rng.choice(states[name]) for _ in range(count)]
+        for name in names
+    }
+    return pa.table({name: pa.array(cells, pa.string()) for name, cells in columns.items()})

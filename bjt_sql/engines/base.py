@@ -101,7 +101,8 @@ class Engine(ABC):
     """Whether bare NULLs in a union take the type of the column that they meet."""
     most_gates: ClassVar[int] = 12_000
     """Of a circuit in one statement, whose memory grows with them however few the rows."""
-    most_columns: ClassVar[float] = math.inf
+    slowness: ClassVar[tuple[float, float]] = (1.0, 1.0)
+    """Roughly how many times as long as DuckDB it takes for a statement, and for a row."""
     shuffles: ClassVar[bool] = False
     """Whether every join moves its rows between machines."""
 
@@ -268,6 +269,15 @@ class Engine(ABC):
     def room(self) -> float | None:
         """The bytes of memory and disk that its tables may take, if that is known."""
         return None
+
+    @contextmanager
+    def joining_as_written(self) -> Iterator[None]:
+        """For statements whose joins we have ordered, with sizes that the database cannot know."""
+        yield
+
+    def share_of_memory(self) -> tuple[float, int]:
+        """The bytes that one kind of work may plan to fill, and the threads that share them."""
+        return math.inf, 1
 
     @abstractmethod
     def estimated_rows(self, query: exp.Query) -> float: ...

@@ -1,5 +1,6 @@
 """How each database spells our statements. This needs no driver, so scripts can be for any."""
 
+import math
 import re
 import unicodedata
 
@@ -37,6 +38,10 @@ class Dialect:
     """Whether its SQL can name a store, or a file of this machine."""
     has_sets = True
     """Whether it can group by a sorted list of structs."""
+    most_columns = most_stored_columns = math.inf
+    """In one SELECT, and in a table."""
+    most_layers = 400
+    """Of CTEs, each of which reads the one before."""
     quote, folds_names = '"', False
 
     def parse_name(self, text: str) -> list[str] | None:
@@ -109,6 +114,7 @@ def postgres_text(text: str) -> str:
 class PostgresDialect(Dialect):
     name = "postgres"
     reads_files = has_sets = False
+    most_columns, most_stored_columns = 1_664, 1_600
     folds_names = True
 
     def __init__(self, codec: str = "utf-8") -> None:

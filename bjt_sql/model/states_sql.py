@@ -14,6 +14,7 @@ from bjt_sql.sql import Expr
 
 # A state's code is its position. These two are no states.
 BLANK, UNKNOWN = -1, -2
+_USUAL_BLANKS = "", "NA", "?"
 # Where letters have capitals or other forms. Scanning all of Unicode would take a second.
 _FOLDED_BLOCKS = (0x80, 0x590), (0x1E00, 0x2190), (0x3000, 0x3001), (0xFB00, 0xFFF0)
 
@@ -60,6 +61,30 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
         exact = [(sql.literal(label), position) for label, position in codes.items()]
         code = sql.case(exact, sql.call("COALESCE", *tries, code), of=text.copy())
     return sql.when(sql.is_null(cell.copy()), BLANK, code)
+
+
+def exact_codes(variable: Variable) -> dict[str | None, int]:
+    """Those of the states' own labels, and of the usual blanks."""
+    blanks = [None, *(word for word in _USUAL_BLANKS if variable.matcher.match(word) is None)]
+    return dict([*variable.positions.items(), *((blank, BLANK) for blank in blanks)])
+
+
+def exact_code_of(text: Expr, variable: Variable) -> Expr:
+    """One of `exact_codes`, or NULL. DuckDB only.
+
+    Unlike a CASE, these functions look at each entry of a Parquet dictionary once.
+    """
+    codes = exact_codes(variable)
+    texts, numbers = (
+        exp.Array(expressions=[*map(sql.literal, s)]) for s in (codes, codes.values())
+    )
+    typed = sql.cast(numbers, f"{code_type(variable)}[]")
+    return sql.call("LIST_EXTRACT", typed, sql.call("LIST_POSITION", texts, sql.bytewise(text)))
+
+
+def code_type(variable: Variable) -> str:
+    count = len(variable.states)
+    return "TINYINT" if count < 1 << 7 else "SMALLINT" if count < 1 << 15 else "INTEGER"
 
 
 def _by_number(cell: Expr, kind: str, variable: Variable) -> Expr:

@@ -11,14 +11,16 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql import sql
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
+from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.tasks.query import deciding, messages
-from tests import networks, spellings
+from tests import forms, networks, spellings
 from tests.algebras import EACH, assert_best, assert_right, drawn
 from tests.analyst_queries import Analyst, analyst_schema
-from tests.networks import N_BIF, Table, as_dict, values
+from tests.networks import DATASETS, N_BIF, Table, as_dict, random_cases, values
 from tests.queries import assert_same_rows, random_query, random_schema
 
 
@@ -193,6 +195,24 @@ def test_scoring(server, tables, n_bif, monkeypatch, circuit):
     assert sorted(row[0] for row in server.rows("SELECT * FROM filled")) == ["b0", "b1"]
     if server.name == "spark":
         assert "Exchange" not in server.rows(f"EXPLAIN {select}")[0][0]
+
+
+@pytest.mark.parametrize("form", ["look-ups", "mixed", "batches"])
+def test_scoring_in_working_tables(server, monkeypatch, form):
+    monkeypatch.setattr(Engine, "most_gates", 0)
+    monkeypatch.setattr(Prices, "most_gates", 500)
+    ran, targets = forms.force(monkeypatch, form, seed=2), ["smoker", "cancer"]
+    with bjt.open(DATASETS / "chest_clinic") as local:
+        cases = random_cases(local, ["asia", "bronchitis", "either", "xray", "tuberculosis"], 8)
+        rows = sql.values([(n, *row.values()) for n, row in enumerate(cases.to_pylist())])
+        columns = ", ".join(f"{name} {server.text}" for name in cases.column_names)
+        server.run(f"CREATE TABLE visits (id INT, {columns})", f"INSERT INTO visits {rows}")
+        with bjt.open(DATASETS / "chest_clinic", connection=server.connection) as net:
+            scored = net.score("visits", targets).sort_values("id")
+        server.run("DROP TABLE visits")
+        forms.assert_equal_to_marginals(local, cases, scored, targets)
+    assert ran == [form]
+    assert not server.working_tables()
 
 
 @pytest.mark.parametrize("likelihood", [1, 1e-300])

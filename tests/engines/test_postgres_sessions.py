@@ -10,8 +10,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.engines.base import Engine
-from bjt_sql.inference.columnar import case_keyed
-from tests import networks
+from tests import forms, networks
 from tests.algebras import EACH, assert_right, drawn
 from tests.engines.servers import postgres_server
 from tests.networks import DATASETS, N_BIF, as_dict, values
@@ -50,8 +49,9 @@ def assert_serves_all_but_into(con, monkeypatch, tmp_path):
         expected = pytest.approx([27 / 41, 3 / 59] * 3 + [27 / 41])
         assert net.score("cases", ["a"])["a_a0"].tolist() == expected
         monkeypatch.setattr(Engine, "most_gates", -1)
-        monkeypatch.setattr(case_keyed, "_ROWS_IN_A_CHUNK", 30)
+        ran = forms.force(monkeypatch, "rows", chunk_bytes=400)
         assert net.score("cases", ["a"])["a_a0"].tolist() == expected
+        assert set(ran) == {"rows"}
         with pytest.raises(bjt.InputError, match=r"read-only|right to CREATE"):
             net.score("cases", ["a"], into="scores")
         with pytest.raises(bjt.InputError, match=r"read-only|right to CREATE"):

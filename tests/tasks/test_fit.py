@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.engines.duckdb import DuckDB
+from tests import forms
 from tests.networks import DATASETS, as_dict, values
 
 COMPLETE = pd.DataFrame({"A": ["a0", "a0", "a1"], "B": ["b1", "b0", "b0"], "w": [3, 1, 4]})
@@ -66,9 +66,9 @@ def em_by_enumeration(rows, pseudo_count):
     return p
 
 
-@pytest.mark.parametrize(("most", "pseudo_count"), [(55_000, 0), (55_000, 2), (-1, 0.5)])
-def test_em_finds_the_optimum_and_never_falls(monkeypatch, most, pseudo_count):
-    monkeypatch.setattr(DuckDB, "most_gates", most)
+@pytest.mark.parametrize(("form", "pseudo_count"), [("columns", 0), ("batches", 2), ("rows", 0.5)])
+def test_em_finds_the_optimum_and_never_falls(monkeypatch, form, pseudo_count):
+    ran = forms.force(monkeypatch, form)
     rng = random.Random(0)
     rows = [[rng.choice([None, "0", "0", "1", "1"]) for _ in range(3)] for _ in range(60)]
     with bjt.Network() as empty:
@@ -80,6 +80,7 @@ def test_em_finds_the_optimum_and_never_falls(monkeypatch, most, pseudo_count):
         )
     found = as_dict(fitted.marginals([tuple("ABC")])[tuple("ABC")])
     assert found == pytest.approx(em_by_enumeration(rows, pseudo_count), abs=2e-5)
+    assert set(ran) == {form}
     assert all(b >= a - 1e-10 for a, b in itertools.pairwise(fitted.log_likelihoods))
 
 

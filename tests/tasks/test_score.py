@@ -1,4 +1,4 @@
-"""Scoring, in both forms, against `marginals` and enumeration."""
+"""What `score` reads and writes. Its forms are compared with enumeration in test_score_forms.py."""
 
 import math
 import random
@@ -7,53 +7,20 @@ import sys
 
 import duckdb
 import pandas as pd
-import pyarrow as pa
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.columnar import case_keyed
-from bjt_sql.tasks.score import forms
-from tests import networks
+from tests import forms
 from tests.networks import DATASETS, N_BIF, grid_text, uai_text, values
 
 A0 = [27 / 41, 0.3, 3 / 59]
 
 
-@pytest.fixture(params=["circuit", "case-keyed"])
+@pytest.fixture(params=["columns", "rows", "batches"])
 def form(request, monkeypatch):
-    if request.param == "case-keyed":
-        monkeypatch.setattr(DuckDB, "most_gates", -1)
-        monkeypatch.setattr(case_keyed, "_ROWS_IN_A_CHUNK", 300)
-    else:
-        monkeypatch.setattr(forms, "_STATEMENT", 1e12)
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_each_row_equals_the_enumerated_marginals(form, seed):
-    rng, states = random.Random(seed), {}
-    while len(states) < 3:
-        states = networks.states_of(tables := networks.random_tables(rng, most=6))
-    names = rng.sample(list(states), len(states))
-    targets, observed = names[: rng.randint(1, 2)], names[2 : rng.randint(3, len(names))]
-    rows = [{v: rng.choice([None, *states[v]]) for v in observed} for _ in range(12)]
-    with networks.network_of(tables) as net:
-        scored = net.score(
-            pa.Table.from_pylist([{"id": n, **r} for n, r in enumerate(rows)]), targets
-        )
-    assert scored["id"].tolist() == list(range(12))
-    for row, found in zip(rows, scored.to_dict("records"), strict=True):
-        evidence = {v: s for v, s in row.items() if s is not None}
-        expected = networks.enumerate_marginals(tables, [(t,) for t in targets], evidence)
-        assert found["status"] == ("ok" if expected else "impossible")
-        if expected is None:
-            assert all(pd.isna(value) for value in list(found.values())[1:-1])
-            continue
-        assert found["log_likelihood"] == pytest.approx(expected[1], abs=1e-10)
-        for target in targets:
-            shares = {s: expected[0][target,].get((s,), 0) for s in states[target]}
-            assert {s: found[f"{target}_{s}"] for s in shares} == pytest.approx(shares)
-            assert shares[found[f"predicted_{target}"]] == pytest.approx(max(shares.values()))
+    ran = forms.force(monkeypatch, request.param)
+    yield
+    assert request.param in ran
 
 
 def test_a_blank_line_is_a_case(form, n, write):
@@ -165,6 +132,19 @@ def test_tables_in_and_out_and_one_select(form, cli, n_bif, tmp_path):
         assert con.sql("FROM live").columns == con.sql("FROM nightly.scores").columns
 
 
+def test_without_targets_it_gives_the_log_likelihood(cli, n_bif, write, tmp_path):
+    cases, out = write("c.csv", "id,A,B\n1,a0,b1\n2,,b0\n3,,\n4,a2,\n"), tmp_path / "out.csv"
+    assert cli("score", n_bif, cases, "-o", out).status == 0
+    with bjt.open(n_bif) as net:
+        printed = duckdb.sql(net.score_sql(cases)).df()
+        with pytest.raises(bjt.InputError, match="single variables"):
+            net.score(cases, [("A", "B")])
+    for scored in pd.read_csv(out), printed:
+        assert list(scored) == ["id", "log_likelihood", "status"]
+        expected = [math.log(0.27), math.log(0.59), 0, math.nan]
+        assert scored["log_likelihood"].tolist() == pytest.approx(expected, nan_ok=True)
+
+
 def test_a_column_named_like_a_result_is_kept(n):
     with pytest.warns(bjt.InputWarning, match="status_2"):
         scored = n.score(pd.DataFrame({"status": ["new"], "B": ["b1"]}), "A")
@@ -177,7 +157,6 @@ def test_a_column_named_like_a_result_is_kept(n):
         (["c.csv", "-t", "B", "-o", "o.csv"], "no evidence"),
         (["c.csv", "-t", "A", "-o", "./c.csv"], "also an input"),
         (["c.csv", "-t", "Z", "-o", "o.csv"], "no variable 'Z'"),
-        (["c.csv", "-o", "o.csv"], "-t VAR"),
         (["c.csv", "-t", "A"], "exactly one"),
         (["d*.csv", "-t", "A", "-o", "o.csv"], "names no file"),
         (["cases", "-t", "A", "-o", "o.csv"], "--database"),

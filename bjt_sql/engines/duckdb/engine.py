@@ -35,7 +35,7 @@ class DuckDB(Inspector):
     dialect = "duckdb"
     is_embedded = True
     widest_integer = "HUGEINT"
-    most_gates = 55_000
+    most_gates = 16_000
     binds_parameters = has_asof_join = True
     rewriting_seconds = 0.022, 40e-9
 
@@ -198,6 +198,9 @@ class DuckDB(Inspector):
     def memory_bytes(self) -> float:
         number, _, unit = self._setting("memory_limit").partition(" ")
         return float(number) * _UNITS[unit] if unit in _UNITS else float(1 << 50)
+
+    def share_of_memory(self) -> tuple[float, int]:
+        return self.memory_bytes() / 3, self._threads or int(self._setting("threads"))
 
     def room(self) -> float:
         if not (setting := self._setting("temp_directory")):

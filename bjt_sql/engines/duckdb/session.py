@@ -102,7 +102,7 @@ class Session(Engine):
         """Stop the call that another thread is making, and close the connection."""
         self._is_abandoned = True
         while not self._lock.acquire(timeout=_POLL_SECONDS):
-            self._interrupt()
+            self.interrupt()
         try:
             with suppress(duckdb.Error):
                 self.connection.close()
@@ -177,6 +177,7 @@ class Session(Engine):
         if earlier and locked == "true":
             return None
         for name in earlier:
+            self._bound = None  # It would keep what it found under the earlier setting.
             self.run(sql.setting(name, settings[name], "SESSION"))
         return earlier
 
@@ -217,7 +218,7 @@ class Session(Engine):
             self._is_serial = self._serial
             self.run(sql.setting("threads", 1 if self._serial else self._threads))
 
-    def _interrupt(self) -> None:
+    def interrupt(self) -> None:
         for engine in (self, *self._suppliers):
             with suppress(duckdb.Error):
                 if isinstance(engine, Session):
@@ -229,7 +230,7 @@ class Session(Engine):
         self.begin_visit()
         self._set_threads()
         try:
-            with cancelling(self._interrupt), translated():
+            with cancelling(self.interrupt), translated():
                 return work()
         except BjtError as error:
             if self._visit and self._visit.in_transaction is not False and self._is_aborted():
@@ -248,7 +249,7 @@ class Session(Engine):
         if waits is None:
             yield
             return
-        with cancelling_after(waits, self._interrupt) as is_up:
+        with cancelling_after(waits, self.interrupt) as is_up:
             try:
                 yield
             except duckdb.Error as error:

@@ -3,8 +3,8 @@
 import io
 import json
 import re
-from collections.abc import Collection, Generator, Iterable, Sequence
-from contextlib import closing
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import Any, Self
 
 import psycopg
@@ -33,6 +33,7 @@ _TYPE = """SELECT format_type(oid, {modifier}), typcollation <> 0
 _VIEW = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
     WHERE oid = to_regclass({name}) AND relkind = 'v' AND reloptions IS NULL
     AND NOT EXISTS (SELECT FROM pg_catalog.pg_class WHERE relrowsecurity)"""
+_AS_WRITTEN = {"enable_nestloop": "off", "join_collapse_limit": "1", "jit": "off"}
 
 
 class Postgres(Engine):
@@ -41,7 +42,7 @@ class Postgres(Engine):
     exact_digits = 16_383
     division = "typed"
     infers_null_types = False
-    most_columns = 1_664
+    slowness = 2.0, 10.0
     rewriting_seconds = 0.05, 500e-9
 
     def __init__(self, connection: Connection, *, owned: bool = False) -> None:
@@ -86,6 +87,15 @@ class Postgres(Engine):
         with self.session.within(getattr(query, "waits", None)):
             texts = self._as_the_session_would(str(query)) if is_styled else self._texts(query)
         return self.typed(values.partly_typed(texts))
+
+    @contextmanager
+    def joining_as_written(self) -> Iterator[None]:
+        # Keys that go together make it expect one row, and so join cases to cases in a loop.
+        earlier, self.session.hints = self.session.hints, _AS_WRITTEN
+        try:
+            yield
+        finally:
+            self.session.hints = earlier
 
     def can_time_out(self) -> bool:
         return True

@@ -36,8 +36,8 @@ _TEXT_SETTINGS = {
     "array_nulls": ("on", "on"),
     "xmloption": ("content", "content"),
 }
-_OTHER_SETTINGS = """client_encoding jit server_encoding standard_conforming_strings
-statement_timeout transaction_read_only""".split()
+_OTHER_SETTINGS = """client_encoding enable_nestloop jit join_collapse_limit server_encoding
+standard_conforming_strings statement_timeout transaction_read_only""".split()
 # Compiling a longer statement to machine code takes far longer than running it.
 _MOST_COMPILED_CHARACTERS = 10_000
 _REJECTIONS = (psycopg.ProgrammingError, psycopg.DataError, psycopg.NotSupportedError)
@@ -118,6 +118,8 @@ class Session:
         self.connection = connection
         self._state: State | None = None
         self._changed: dict[str, str] = {}
+        self.hints: Mapping[str, str] = {}
+        """Settings of the planner, for the statements that come next."""
 
     @property
     def state(self) -> State:
@@ -174,7 +176,7 @@ class Session:
         With `fresh`, each sees what others have committed, unless the transaction is the caller's.
         """
         state = self.state
-        settings = dict(state.styles) if styled else {}
+        settings = {**self.hints, **(state.styles if styled else {})}
         if state.converts:
             settings["client_encoding"] = "UTF8"
         if size > _MOST_COMPILED_CHARACTERS:

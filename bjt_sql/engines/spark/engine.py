@@ -48,6 +48,7 @@ class Spark(Engine):
     exact_digits = 6
     division = "decimal"
     shuffles = True
+    slowness = 150.0, 3.0
     rolls_up_no_rows = False
 
     def __init__(self, session: SparkSession, release: Callable[[], None] | None = None) -> None:

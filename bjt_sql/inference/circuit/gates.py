@@ -14,7 +14,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.sql import Expr
 
-_RANGE = 660.0
+RANGE = 660.0
 # Not -inf, which some databases refuse, and which turns differences into NaN.
 LOG_ZERO = -1e280
 
@@ -53,22 +53,50 @@ class Circuit:
 
     def constant(self, mantissa: float, exponent: int = 0) -> Gate:
         logarithm = math.log(mantissa) + exponent * math.log(2)
-        is_log = abs(logarithm) >= _RANGE
+        is_log = abs(logarithm) >= RANGE
         value = logarithm if is_log else math.ldexp(mantissa, exponent)
         gate = Gate(lambda: sql.literal(value), (), logarithm, logarithm, is_log, is_constant=True)
         gate.is_one = not is_log and value == 1
         return self._gate((value, is_log), lambda: gate)
 
-    def indicator(self, key: object, holds: Callable[[], Expr]) -> Gate:
-        def build() -> Expr:
-            return sql.cast(sql.cast(holds(), "INTEGER"), "DOUBLE")
+    def column(
+        self, table: str, name: str, low: float = 0.0, high: float = 0.0, *, is_log: bool = False
+    ) -> Gate:
+        return self._gate(
+            (table, name), lambda: Gate(lambda: sql.column(name, table), (), low, high, is_log)
+        )
 
-        return self._gate(("indicator", key), lambda: Gate(build, (), 0.0, 0.0))
+    def extended(self, mantissa: Gate, exponent: Gate, *, low: float, high: float) -> Gate:
+        """The logarithm of mantissa * 2^exponent."""
+
+        def build(logarithm: Expr, power: Expr) -> Expr:
+            return sql.add(logarithm, sql.multiply(power, math.log(2)))
+
+        return Gate(build, (self.logarithm(mantissa), exponent), low, high, True)
+
+    def indicator(self, code: Gate, position: int, *, or_blank: bool = False) -> Gate:
+        def build(cell: Expr) -> Expr:
+            blank = [sql.less(cell.copy(), 0)] if or_blank else []
+            holds = sql.any_of([*blank, sql.equal(cell, position)])
+            return sql.cast(sql.cast(holds, "INTEGER"), "DOUBLE")
+
+        return self._gate((code, position, or_blank), lambda: Gate(build, (code,), 0.0, 0.0))
 
     def derived(self, build: Callable[..., Expr], *operands: Gate) -> Gate:
         """A result, which may use each operand several times."""
         self.reread.update(operands)
         return Gate(build, operands, 0.0, 0.0)
+
+    def nothing(self, value: float | None) -> Gate:
+        """A result that is zero or NULL for every case."""
+        gate = Gate(lambda: sql.cast(value, "DOUBLE"), (), 0.0, 0.0, is_constant=True)
+        return self._gate(("nothing", value), lambda: gate)
+
+    def log_likelihood(self, total: Gate | None) -> Gate:
+        """NULL where the total is zero."""
+        if total is None:
+            return self.nothing(None)
+        return self.derived(lambda x: sql.when(is_possible(x), x.copy()), self.logarithm(total))
 
     def logarithm(self, gate: Gate) -> Gate:
         def build(value: Expr) -> Expr:
@@ -84,7 +112,7 @@ class Circuit:
         if a.is_one or b.is_one:
             return b if a.is_one else a
         low, high = a.low + b.low, a.high + b.high
-        is_log = a.is_log or b.is_log or max(-low, high) >= _RANGE
+        is_log = a.is_log or b.is_log or max(-low, high) >= RANGE
         operands = (self.logarithm(a), self.logarithm(b)) if is_log else (a, b)
         build = sql.add if is_log else sql.multiply
         return self._gate(
@@ -108,7 +136,10 @@ class Circuit:
         if whole.is_log or whole.high - part.low > 700:
             logs = self.logarithm(part), self.logarithm(whole)
             return self.derived(lambda a, b: exponential(sql.subtract(a, b)), *logs)
-        return self.derived(lambda a, b: sql.divide(a, sql.call("NULLIF", b, 0)), part, whole)
+        divisor = self._gate(
+            ("divisor", whole), lambda: self.derived(lambda x: sql.call("NULLIF", x, 0), whole)
+        )
+        return Gate(sql.divide, (part, divisor), 0.0, 0.0)
 
     def sum(self, terms: Sequence[Gate]) -> Gate:
         if len(terms) == 1:
@@ -124,7 +155,7 @@ class Circuit:
             self.reread.update([top, *logs])
             return Gate(_log_of_sum, (top, *logs), low, high, True)
 
-        safe = high < _RANGE and not any(term.is_log for term in terms)
+        safe = high < RANGE and not any(term.is_log for term in terms)
         return self._gate(("sum", frozenset(Counter(terms).items())), plain if safe else in_logs)
 
 

@@ -1,9 +1,8 @@
-"""Counts and expected counts of families, and the conditional tables that follow from them.
+"""Counts of families, and the conditional tables that follow from them.
 
 Counts have the columns `family`, `cell` and `n`. A cell's number has the child changing fastest.
 """
 
-import itertools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -13,16 +12,9 @@ from numpy.typing import NDArray
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.marginalization import marginalization, marginalization_of
-from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
+from bjt_sql.engines.base import Scratch
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.cases import CASE, LOG_LIKELIHOOD, share_column
-from bjt_sql.inference.circuit.layers import SCORED
-from bjt_sql.inference.circuit.unrolling import Unrolled
-from bjt_sql.inference.columnar.case_keyed import CaseKeyed
-from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.planner.steps import Schedule
 from bjt_sql.sql import Expr, unquoted
 
 WEIGHT, FAMILY, CELL, N = unquoted("weight"), unquoted("family"), unquoted("cell"), unquoted("n")
@@ -39,55 +31,12 @@ def _counted(rows: exp.Select, family: int, sizes: Mapping[str, int], weight: Ex
 
 
 def observed_counts(
-    cases: WorkTable, family: int, codes: Sequence[str], sizes: Sequence[int]
+    cases: Expr, family: int, codes: Sequence[str], sizes: Sequence[int]
 ) -> exp.Query:
     """From the cases in which the whole family is observed."""
     complete = [sql.at_most(0, sql.column(code)) for code in codes]
-    rows = sql.select([], cases.reference(), where=complete)
+    rows = sql.select([], cases, where=complete)
     return _counted(rows, family, dict(zip(codes, sizes, strict=True)), sql.column(WEIGHT))
-
-
-def _log_likelihood() -> Expr:
-    return exp.Sum(this=sql.multiply(sql.column(WEIGHT), sql.column(LOG_LIKELIHOOD)))
-
-
-def expected_by_circuit(
-    work: DuckDB, conditioned: Conditioned, schedule: Schedule, cases: WorkTable
-) -> tuple[pa.Table, float]:
-    circuit = Unrolled(work, conditioned, schedule)
-    named = circuit.over(cases.reference(), [WEIGHT])
-    cells = {}
-    for family, target in enumerate(conditioned.query.targets):
-        positions = (range(len(conditioned.variables[name].states)) for name in target)
-        for cell, configuration in enumerate(itertools.product(*positions)):
-            if (name := share_column(family, configuration)) in circuit.results:
-                cells[name] = family, cell
-    sums = [exp.Sum(this=sql.multiply(sql.column(WEIGHT), sql.column(name))) for name in cells]
-    query = sql.select([*sums, _log_likelihood()], sql.table(SCORED))
-    *found, total = work.run(sql.with_tables(query, named))[0]
-    rows = [(*at, n) for at, n in zip(cells.values(), found, strict=True)]
-    return arrow_table(rows, COUNTS), total
-
-
-def expected_by_case(
-    work: DuckDB, conditioned: Conditioned, schedule: Schedule, cases: WorkTable
-) -> tuple[pa.Table, float]:
-    counts, totals = [], list[float]()
-    with Scratch.on(work) as scratch:
-        case_keyed = CaseKeyed(scratch, work, conditioned, schedule)
-        for chunk, logs, marginals in case_keyed.chunks(cases):
-            on = sql.matching([CASE], "cases", "found")
-            weights = sql.join(sql.aliased(chunk.reference(), "cases"), on)
-            rows = (
-                sql.select([], sql.aliased(m, "found"), weights.copy()) for m in (logs, *marginals)
-            )
-            totals += work.run(sql.project(next(rows), [_log_likelihood()]))[0]
-            for family, target in enumerate(conditioned.query.targets):
-                states = (len(conditioned.variables[name].states) for name in target)
-                sizes = dict(zip(case_keyed.keys_of(target), states, strict=True))
-                share = sql.multiply(sql.column(WEIGHT), sql.column(VALUE))
-                counts.append(work.fetch(_counted(next(rows), family, sizes, share)))
-    return pa.concat_tables(counts), math.fsum(totals)
 
 
 class Normaliser:

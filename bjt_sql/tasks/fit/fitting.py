@@ -11,7 +11,7 @@ from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
 from bjt_sql.engines.base import Rejected, Scratch
 from bjt_sql.errors import InputError, listing, warn, within
-from bjt_sql.inference.cases import code_column
+from bjt_sql.inference.backend import Evaluator
 from bjt_sql.io.contents import Contents
 from bjt_sql.io.tables.binding import ColumnName, TableValuation, bind
 from bjt_sql.io.tables.csv_files import TextOptions
@@ -22,8 +22,8 @@ from bjt_sql.tasks.fit.counts import WEIGHT
 from bjt_sql.tasks.fit.learning import Learner, Settings
 from bjt_sql.tasks.fit.structure import families_from_edges, families_of, variables_from_data
 from bjt_sql.tasks.score.case_tables import Cases
+from bjt_sql.tasks.score.coded_cases import numbered
 from bjt_sql.tasks.score.columns import FAULT, ScoreColumns
-from bjt_sql.tasks.score.queries import numbered
 from bjt_sql.tasks.score.scoring import reading_cases, require_probability
 
 _log = logging.getLogger("bjt_sql")
@@ -31,6 +31,7 @@ _log = logging.getLogger("bjt_sql")
 
 def fit(
     catalog: Catalog,
+    evaluator: Evaluator,
     cases: Cases,
     edges: object,
     weight: str | None,
@@ -62,7 +63,7 @@ def fit(
         if hidden := [name for name in variables if name not in evidence]:
             warn(f"{cases.place}: has no column for {listing(hidden)}, so EM takes that as hidden")
 
-        codes = [code_column(index) for index in range(len(evidence))]
+        codes = columns.codes
         with within(cases.place, Rejected):
             coded = columns.coded(scan.rows(), {WEIGHT: _weights(cases, scan, weight)})
             distinct = sql.select(
@@ -81,7 +82,7 @@ def fit(
             )
         if least is None:
             raise InputError(f"{cases.place}: has no cases to learn from; give it at least one")
-        learner = Learner(scratch, work, variables, families, evidence, table, settings)
+        learner = Learner(scratch, evaluator, variables, families, evidence, table, settings)
         valuations, history = learner.learn(complete=least >= 0 and not hidden)
     return Contents(variables, valuations), history
 

@@ -14,16 +14,16 @@ from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.catalog.coded import Codebook, CodedSnapshot
 from bjt_sql.catalog.dense import load_dense
 from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
-from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError, TooLarge, warn
-from bjt_sql.inference.cases import code_column, condition_on_cases
+from bjt_sql.inference.backend import Evaluator
+from bjt_sql.inference.cases import Job, code_column
 from bjt_sql.io.formats.builder import MAX_CELLS, describe_row
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
-from bjt_sql.planner.steps import Schedule
 from bjt_sql.tasks.fit import counts
+from bjt_sql.tasks.fit.expectation import expected_counts
 from bjt_sql.tasks.fit.structure import Families
-from bjt_sql.tasks.score.forms import choose_form
+from bjt_sql.tasks.score.parts import CodedCases, Divider, Part
 
 _log = logging.getLogger("bjt_sql")
 Tables = Sequence[NDArray[np.float64]]
@@ -50,22 +50,23 @@ class Learner:
     def __init__(
         self,
         scratch: Scratch,
-        work: DuckDB,
+        evaluator: Evaluator,
         variables: Mapping[str, Variable],
         families: Families,
         evidence: Sequence[str],
         cases: WorkTable,
         settings: Settings,
     ) -> None:
-        self._work, self._variables, self._families = work, variables, families
+        self._evaluator, self._work = evaluator, evaluator.engine
+        self._variables, self._families = variables, families
         self._evidence, self._cases, self._settings = evidence, cases, settings
         self._shapes = [[len(variables[name].states) for name in f] for f in families.values()]
         if sum(map(math.prod, self._shapes)) > MAX_CELLS:
             raise TooLarge(
                 f"the tables would have over {MAX_CELLS:,} cells; use fewer parents or states"
             )
-        self._normaliser = counts.Normaliser(scratch, work, self._shapes, settings.seed)
-        self._form: tuple[Schedule, bool] | None = None
+        self._normaliser = counts.Normaliser(scratch, self._work, self._shapes, settings.seed)
+        self._parts: list[Part] = []
 
     def learn(self, *, complete: bool) -> tuple[list[DenseValuation], list[float]]:
         """The tables and, after EM, the log likelihood of each iteration."""
@@ -107,7 +108,9 @@ class Learner:
     def _observed(self) -> pa.Table:
         codes = {name: code_column(index) for index, name in enumerate(self._evidence)}
         parts = [
-            counts.observed_counts(self._cases, number, [codes[name] for name in family], shape)
+            counts.observed_counts(
+                self._cases.reference(), number, [codes[name] for name in family], shape
+            )
             for number, (family, shape) in enumerate(
                 zip(self._families.values(), self._shapes, strict=True)
             )
@@ -122,12 +125,9 @@ class Learner:
             sizes = {name: len(variable.states) for name, variable in variables.items()}
             books = {name: Codebook(variable.states) for name, variable in variables.items()}
             snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
-            conditioned = condition_on_cases(snapshot, self._evidence, self._families.values())
-            if self._form is None:
-                rows = sql.star(self._cases.reference())
-                self._form = choose_form(conditioned, work, self._cases.rows, work, rows)
-            schedule, is_circuit = self._form
-            expect = counts.expected_by_circuit if is_circuit else counts.expected_by_case
-            return expect(work, conditioned, schedule, self._cases)
+            job = Job(snapshot, self._evidence, list(self._families.values()), adds_up=True)
+            cases = CodedCases(self._cases.reference())
+            self._parts = self._parts or Divider(job, work).parts(cases)
+            return expected_counts(self._evaluator, job, cases, self._parts)
         finally:
             work.drop(coded[0].table)

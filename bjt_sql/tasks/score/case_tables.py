@@ -8,6 +8,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from sqlglot import exp
+
 from bjt_sql import sql
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, listing, within
@@ -52,6 +54,12 @@ class Cases:
     @property
     def is_on_spark(self) -> bool:
         return isinstance(self.relations[0], SparkFrame)
+
+    def is_rereadable(self, scan: Scan) -> bool:
+        """A view may read a stream, which a second reading would find empty."""
+        if not isinstance(self.relations[0], DatabaseTable):
+            return not self.is_on_spark
+        return isinstance(scan.source, exp.Table) and scan.engine.is_stored(scan.source)
 
     def scan(self, reading: Reading) -> Scan:
         """Several files follow each other in the order of their names."""

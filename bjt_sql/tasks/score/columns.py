@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
+import pyarrow as pa
+import pyarrow.compute as pc
 from sqlglot import exp
 
 from bjt_sql import sql
@@ -11,13 +13,14 @@ from bjt_sql.io.tables.relations import Column, Scan
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import as_number
-from bjt_sql.model.states_sql import BLANK, UNKNOWN, code_of
+from bjt_sql.model.states_sql import BLANK, UNKNOWN, code_of, code_type, exact_code_of, exact_codes
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.score.case_tables import variable_columns
 
 STATUS, OK, IMPOSSIBLE, UNKNOWN_STATE = unquoted("status"), "ok", "impossible", "unknown state: "
-FAULT = unquoted("fault")
+FAULT, SCORED = unquoted("fault"), "scored"
+_ARROW_TYPES = {"TINYINT": pa.int8(), "SMALLINT": pa.int16(), "INTEGER": pa.int32()}
 
 
 class ScoreColumns:
@@ -40,14 +43,16 @@ class ScoreColumns:
                 f"{place}: no column ({listing(found)}) is named after a variable that is not a "
                 f"target, so there is no evidence; {hint}"
             )
-        self.carried = [c for c in scan.columns if c not in self.evidence.values()]
+        read = set(self.evidence.values())
+        self.carried = [c for c in scan.columns if c not in read]
         self._kept = {
-            c: unquoted(f"k{n}") for n, c in enumerate(scan.columns) if impute or c in self.carried
+            c: unquoted(f"k{n}") for n, c in enumerate(scan.columns) if impute or c not in read
         }
         self.asked = [*targets, *(self.evidence if impute else [])]
         """The variables whose marginals are needed."""
-        self.passed = [*self._kept.values(), FAULT]
-        """What goes through the tree untouched, beside the codes."""
+        self.codes = [code_column(index) for index in range(len(self.evidence))]
+        self.passed = [*self._kept.values(), FAULT, *(self.codes if impute else [])]
+        """What goes through the tree untouched."""
         ours = []
         for name in targets:
             ours += [*(f"{name}_{state}" for state in variables[name].states), f"predicted_{name}"]
@@ -58,66 +63,116 @@ class ScoreColumns:
             c.name: n for c, n in zip(self._kept, self.names, strict=False) if c.name != n
         }
 
-    def coded(self, rows: Expr, more: Mapping[str, Expr] | None = None) -> exp.Select:
-        """The kept columns, the code of each evidence cell, and the first unknown state."""
-        codes, texts, faults = {}, {}, []
-        for index, (name, column) in enumerate(self.evidence.items()):
-            cell = texts[text := unquoted(f"t{index}")] = sql.column(column.alias)
-            codes[code_column(index)] = code_of(cell, column.type, self._variables[name])
+    def coded(
+        self,
+        rows: Expr,
+        more: Mapping[str, Expr] | None = None,
+        *,
+        exact: Collection[str] = (),
+        as_text: bool = False,
+    ) -> exp.Select:
+        """The kept columns, the code of each evidence cell, and the first unknown state.
+
+        The codes in `exact` are NULL for a cell that is not spelt as its state is, which needs
+        DuckDB. With `as_text`, they are left to `looked_up`. An unknown state's code is BLANK.
+        """
+        inner = {name: sql.column(column.alias) for column, name in self._kept.items()}
+        inner |= more or {}
+        outer, faults, exact = sql.columns(inner), [], set(exact)
+        for code, (name, column) in zip(self.codes, self.evidence.items(), strict=True):
+            cell, variable = sql.column(column.alias), self._variables[name]
+            if code in exact and (as_text or not types.is_number(column.type)):
+                text = cell if column.type == types.TEXT else sql.cast(cell, types.TEXT)
+                inner[code] = text if as_text else exact_code_of(text, variable)
+                outer[code] = sql.column(code)
+                continue
+            inner[code] = code_of(cell, column.type, variable)
+            inner[original := unquoted(f"t_{code}")] = cell.copy()
+            known = sql.call("GREATEST", sql.column(code), BLANK)
+            outer[code] = sql.cast(known, code_type(variable))
             start = sql.literal(f"{UNKNOWN_STATE}{name}=")
-            message = sql.call("CONCAT", start, sql.cast(sql.column(text), types.TEXT))
-            faults.append((sql.equal(sql.column(code_column(index)), UNKNOWN), message))
-        kept = {name: sql.column(column.alias) for column, name in self._kept.items()}
-        kept |= more or {}
-        inner = sql.aliased(sql.fenced(sql.select(kept | codes | texts, rows)), "coded")
-        return sql.fenced(
-            sql.select(sql.columns([*kept, *codes]) | {FAULT: sql.case(faults)}, inner)
-        )
+            message = sql.call("CONCAT", start, sql.cast(sql.column(original), types.TEXT))
+            faults.append((sql.equal(sql.column(code, "coded"), UNKNOWN), message))
+        fault = {FAULT: sql.case(faults, sql.cast(None, types.TEXT))}
+        if not faults:
+            return sql.select(inner | fault, rows)
+        source = sql.aliased(sql.fenced(sql.select(inner, rows)), "coded")
+        return sql.fenced(sql.select(outer | fault, source))
+
+    def looked_up(self, batch: pa.Table, exact: Collection[str]) -> pa.Table:
+        """The codes of cells that `coded` has left as text."""
+        found, exact = dict(zip(batch.column_names, batch.columns, strict=True)), set(exact)
+        for code, name in zip(self.codes, self.evidence, strict=True):
+            if code in exact:
+                codes = exact_codes(variable := self._variables[name])
+                numbers = pa.array(codes.values(), _ARROW_TYPES[code_type(variable)])
+                found[code] = numbers.take(pc.index_in(found[code], pa.array(codes, pa.string())))
+        return pa.table(found)
+
+    @property
+    def width(self) -> int:
+        """The most columns that coding or finishing selects at a time."""
+        shares = sum(len(self._variables[name].states) + 1 for name in self.asked)
+        return max(len(self._kept) + 2 * len(self.codes), len(self.passed) + shares + 2)
 
     def shape(self, rows: Expr) -> exp.Select:
         """A query with the output's columns, which needs no plan."""
-        unknown = sql.named(sql.cast(None, types.DOUBLE), LOG_LIKELIHOOD)
-        scored = sql.select([exp.Star(), unknown], self.coded(rows))
-        return self.finished(scored, ())
+        cells = {column: sql.column(column.alias, "source") for column in self._kept}
+        for name, column in self.evidence.items() if self._impute else ():
+            cells[column] = sql.cast(cells[column], _filled_type(column, self._variables[name]))
+        kinds = []
+        for name in self._targets:
+            kinds += [
+                *[types.DOUBLE] * len(self._variables[name].states),
+                self._variables[name].type,
+            ]
+        nulls = [sql.cast(None, kind) for kind in (*kinds, types.DOUBLE, types.TEXT)]
+        return sql.select(dict(zip(self.names, [*cells.values(), *nulls], strict=True)), rows)
 
-    def finished(self, scored: Expr, available: Collection[str]) -> exp.Select:
-        """The output. `available` names the shares that are not always zero."""
-        status = sql.when(
-            sql.is_null(sql.column(LOG_LIKELIHOOD)), sql.literal(IMPOSSIBLE), sql.literal(OK)
-        )
+    def finished(self, scored: Expr) -> exp.Select:
+        """The output, from rows that have the passed columns, the shares and the log likelihood."""
+
+        # DuckDB would take a bare name for an earlier output column, which the user has named.
+        def column_of(name: str) -> Expr:
+            return sql.column(name, SCORED)
 
         def if_ok(value: Expr) -> Expr:
-            good = [sql.is_null(sql.column(FAULT)), sql.not_null(sql.column(LOG_LIKELIHOOD))]
+            good = [sql.is_null(column_of(FAULT)), sql.not_null(column_of(LOG_LIKELIHOOD))]
             return sql.when(sql.all_of(good), value)
 
-        def shares(name: str) -> list[Expr]:
-            index, count = self.asked.index(name), len(self._variables[name].states)
-            columns = (share_column(index, (position,)) for position in range(count))
-            return [sql.column(c) if c in available else sql.literal(0.0) for c in columns]
+        shares = {
+            name: [share_column(index, (at,)) for at in range(len(self._variables[name].states))]
+            for index, name in enumerate(self.asked)
+        }
+        tops = {name: unquoted(f"top{index}") for index, name in enumerate(self.asked)}
 
-        def likeliest(name: str) -> Expr:
+        def likeliest(name: str, kind: str) -> Expr:
             """The first state among equals."""
-            states = zip(shares(name), map(sql.literal, self._variables[name].states), strict=True)
-            return sql.case(states, of=sql.call("GREATEST", *shares(name), 0.0))
+            labels = map(sql.literal, self._variables[name].states)
+            states = zip(map(column_of, shares[name]), labels, strict=True)
+            return if_ok(sql.cast(sql.case(states, of=column_of(tops[name])), kind))
 
-        cells = {column: sql.column(name) for column, name in self._kept.items()}
-        for index, (name, column) in enumerate(self.evidence.items() if self._impute else ()):
+        cells = {column: column_of(name) for column, name in self._kept.items()}
+        imputed = zip(self.codes, self.evidence.items(), strict=True) if self._impute else ()
+        for code, (name, column) in imputed:
             kind = _filled_type(column, self._variables[name])
-            blank = sql.equal(sql.column(code_column(index)), BLANK)
-            filled = sql.when(blank, if_ok(sql.cast(likeliest(name), kind)))
+            filled = sql.when(sql.equal(column_of(code), BLANK), likeliest(name, kind))
             cells[column] = sql.call("COALESCE", filled, sql.cast(cells[column], kind))
         values = list(cells.values())
         for name in self._targets:
-            values += map(if_ok, shares(name))
-            values.append(if_ok(sql.cast(likeliest(name), self._variables[name].type)))
-        values.append(if_ok(sql.column(LOG_LIKELIHOOD)))
-        values.append(sql.call("COALESCE", sql.column(FAULT), status))
-        source = sql.aliased(scored, "scored")
-        # DuckDB would take a bare name for an earlier output column, which the user has named.
-        for value in values:
-            for column_node in value.find_all(exp.Column):
-                column_node.set("table", sql.identifier(unquoted("scored")))
-        return sql.select(dict(zip(self.names, values, strict=True)), source)
+            values += (if_ok(column_of(share)) for share in shares[name])
+            values.append(likeliest(name, self._variables[name].type))
+        values.append(if_ok(column_of(LOG_LIKELIHOOD)))
+        status = sql.when(
+            sql.is_null(column_of(LOG_LIKELIHOOD)), sql.literal(IMPOSSIBLE), sql.literal(OK)
+        )
+        values.append(sql.call("COALESCE", column_of(FAULT), status))
+        largest = [
+            sql.named(sql.call("GREATEST", *map(sql.column, shares[name]), 0.0), top)
+            for name, top in tops.items()
+        ]
+        rows = sql.fenced(sql.select([exp.Star(), *largest], scored))
+        return sql.select(dict(zip(self.names, values, strict=True)), sql.aliased(rows, SCORED))
 
 
 def _filled_type(column: Column, variable: Variable) -> str:

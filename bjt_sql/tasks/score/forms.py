@@ -1,68 +1,146 @@
-"""Choosing between a circuit and case-keyed tables, by their cost."""
+"""Choosing, by cost, how the marginals of some cases are computed."""
 
 import dataclasses
 import math
+from dataclasses import dataclass
 
-from sqlglot import exp
-
-from bjt_sql import sql
-from bjt_sql.engines.base import Engine
-from bjt_sql.inference.cases import code_columns_of
-from bjt_sql.inference.circuit.unrolling import operations
-from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.planner.problem import Problem, Shape
-from bjt_sql.planner.search import search
-from bjt_sql.planner.steps import Schedule
+from bjt_sql.inference.cases import CaseProblem
+from bjt_sql.inference.circuit.layouts import (
+    CaseLayout,
+    Estimates,
+    Prices,
+    improved,
+    with_keys,
+    without_joins,
+)
+from bjt_sql.inference.conditioning import Finding
+from bjt_sql.planner.deletion_sequences import min_fill
+from bjt_sql.planner.problem import EMPTY, Problem
+from bjt_sql.planner.search import Planned, collector_paused, planned_with, search
+from bjt_sql.planner.steps import Schedule, marginalize, needed
 
 # Nanoseconds.
-_OPERATION, _COMPILING_AN_OPERATION = 0.6, 120_000.0
-_CASE_KEYED_ROW, _STATEMENT = 120.0, 5e6
-# A layer of a circuit holds about this many messages at a time.
-_MESSAGES_IN_A_LAYER = 3.3
-_SAMPLE = 2000
+_BATCH, _STEP, _ROW, _CUT_CELL = 40e6, 80_000.0, 250.0, 12.0
+# What a better schedule may save, for each row and of a layout's cost. It sets the search's length.
+_SAVED_ROW, _SAVED_SHARE = 10.0, 0.12
+_MOST_JOINT_CELLS = 64
+_LEAST_FOR_A_VALUATION = 300_000.0
+# Cases stay on their server, unless fetching their codes saves this much.
+_FETCHING = 10e9
+_ROWS_IN_A_BATCH = 2_000_000
+# A search for a schedule of columns seldom closes a wider gap than this.
+_WITHIN_REACH = 30
 
 
-def circuit_plan(conditioned: Conditioned, cases: float) -> tuple[Schedule, float]:
-    """A schedule, and its operations for each case."""
-    unit = _OPERATION * cases + _COMPILING_AN_OPERATION
+@dataclass(frozen=True)
+class Batches:
+    """The cases are one more variable, and go to the evaluator some at a time.
+
+    Nothing is compiled for a step, so this is for few cases.
+    """
+
+    planned: Planned
+    size: int
+    cost: float
+
+
+def in_batches(problem: CaseProblem, cases: float) -> Batches:
+    def rows(schedule: Schedule) -> float:
+        return sum(step.joined for step in schedule.steps) + 1
+
     planned = search(
-        conditioned.problem, lambda schedule: unit * min(operations(conditioned, schedule), 1e6)
+        _without_findings(problem), lambda found: found.cost() + _SAVED_ROW * cases * rows(found)
     )
-    return planned.schedule, operations(conditioned, planned.schedule)
+    schedule, cells = planned.schedule, sum(s.rows for s in problem.conditioned.statistics)
+    size = max(int(_ROWS_IN_A_BATCH / (rows(schedule) + len(schedule.inputs))), 1)
+    fixed = math.ceil(cases / size) * (_BATCH + _STEP * len(schedule.steps))
+    return Batches(planned, size, fixed + cases * (_ROW * rows(schedule) + _CUT_CELL * cells))
 
 
-def choose_form(
-    conditioned: Conditioned, engine: Engine, count: float, holder: Engine, coded: exp.Query
-) -> tuple[Schedule, bool]:
-    """For about `count` coded cases on `holder`: a schedule, and whether it is for a circuit."""
-
-    def case_keyed_cost(schedule: Schedule) -> float:
-        return sum(_STATEMENT + _CASE_KEYED_ROW * count * step.joined for step in schedule.steps)
-
-    schedule, gates = circuit_plan(conditioned, count)
-    cost = gates * (_OPERATION * count + _COMPILING_AN_OPERATION)
-    widest = max((step.rows for step in schedule.steps), default=0)
-    fits = gates <= engine.most_gates and _MESSAGES_IN_A_LAYER * widest <= engine.most_columns
-    least = len(schedule.steps) * (_STATEMENT + _CASE_KEYED_ROW * count)
-    if fits and (cost <= least or engine.shuffles):
-        return schedule, True
-    other = search(_typical_problem(conditioned, holder, coded), case_keyed_cost).schedule
-    return (schedule, True) if fits and cost <= case_keyed_cost(other) else (other, False)
+def _without_findings(problem: CaseProblem) -> Problem:
+    """Each valuation is cut by the evidence instead, and then no longer sums to one."""
+    shapes = [
+        dataclasses.replace(shape, child=None) if shape.child in problem.findings else shape
+        for shape, one in zip(problem.typical.valuations, problem.conditioned.inputs, strict=True)
+        if not isinstance(one, Finding)
+    ]
+    return dataclasses.replace(problem.typical, valuations=shapes)
 
 
-def _typical_problem(conditioned: Conditioned, holder: Engine, coded: exp.Query) -> Problem:
-    """That of one case, which leaves each column blank as often as the first cases do."""
-    codes, problem = code_columns_of(conditioned), conditioned.problem
-    blanks = {
-        c: exp.Avg(this=sql.when(sql.less(sql.column(c), 0), 1.0, 0.0)) for c in codes.values()
-    }
-    rates = holder.first(sql.select(blanks, sql.star(coded.copy(), limit=_SAMPLE)))
-    sizes = list(problem.sizes)
-    for variable, code in codes.items():
-        sizes[variable] = math.ceil(1 + (rates[code] or 0) * (sizes[variable] - 1))
+@collector_paused()
+def choose_form(problem: CaseProblem, prices: Prices) -> CaseLayout | Batches:
+    batches = in_batches(problem, max(prices.cases, 1))
+    if not prices.engine.is_embedded:
+        batches = dataclasses.replace(batches, cost=batches.cost + _FETCHING)
+    least = prices.statement + _LEAST_FOR_A_VALUATION * len(problem.conditioned.inputs)
+    if batches.cost <= least + _BATCH:
+        return batches
+    layout = best_layout(problem, prices, batches.planned)
+    return batches if batches.cost < layout.cost else layout
 
-    def typical(shape: Shape) -> Shape:
-        kept = math.prod(sizes[v] / problem.sizes[v] for v in shape.domain)
-        return dataclasses.replace(shape, rows=shape.rows * kept)
 
-    return dataclasses.replace(problem, sizes=sizes, valuations=[*map(typical, problem.valuations)])
+def best_layout(problem: CaseProblem, prices: Prices, typical: Planned) -> CaseLayout:
+    """Rows favour a tree for a typical case, and columns one for a case that is all blank."""
+
+    def estimates(planned: Problem, schedule: Schedule) -> Estimates:
+        return Estimates(problem, planned, _for_each_target(problem, schedule), prices)
+
+    def first(planned: Problem) -> Estimates:
+        return estimates(planned, planned_with(planned, min_fill(planned), absorb=True).schedule)
+
+    schedule = planned_with(problem.typical, typical.sequence, absorb=True).schedule
+    in_rows = estimates(problem.typical, schedule)
+    best = improved(in_rows, range(len(problem.typical.sizes)))
+    if (
+        with_keys(in_rows, EMPTY).gates * (prices.work(1, 1, 0) + prices.compiling(1))
+        > _WITHIN_REACH * best.cost
+    ):
+        return best
+    whole = min(_alternatives(problem), key=lambda one: _in_columns(first(one)))
+
+    def cost_of(schedule: Schedule) -> float:
+        return _SAVED_SHARE * _in_columns(estimates(whole, schedule))
+
+    scale = min(best.cost / _in_columns(first(whole)), 1)
+    found = search(whole, lambda schedule: scale * cost_of(schedule)).schedule
+    return min(best, improved(estimates(whole, found), ()), key=lambda layout: layout.cost)
+
+
+def _in_columns(estimates: Estimates) -> float:
+    layout, prices = with_keys(estimates, EMPTY), estimates.prices
+    # Where it does not fit, its gates tell which schedule comes nearest.
+    return min(layout.cost, 2 * layout.gates * (prices.work(1, 1, 0) + prices.compiling(1)) + 1)
+
+
+def _alternatives(problem: CaseProblem) -> list[Problem]:
+    """The joint marginal of a few targets needs no messages outward, and gives each of theirs."""
+    whole = problem.conditioned.problem
+    joint = EMPTY.union(*whole.targets)
+    if len(whole.targets) < 2 or whole.configurations(joint) > _MOST_JOINT_CELLS:
+        return [whole]
+    return [whole, dataclasses.replace(whole, targets=[joint])]
+
+
+def _for_each_target(problem: CaseProblem, schedule: Schedule) -> Schedule:
+    whole = problem.conditioned.problem
+    if len(schedule.marginals) == len(whole.targets):
+        return schedule
+    (joint,) = schedule.marginals
+    if joint is not None:
+        joint.child = None  # Each marginal is wanted, even one that is surely all ones.
+    marginals = [marginalize(whole, joint, target, -1) for target in whole.targets]
+    steps = needed(step for step in (*marginals, schedule.total) if step)
+    return Schedule(schedule.inputs, [s for s in steps if s.operands], marginals, schedule.total)
+
+
+def one_statement(problem: CaseProblem, prices: Prices, *, shallow: bool = False) -> CaseLayout:
+    """With `shallow`, a chain is folded in halves, which takes more gates but fewer layers."""
+    whole = problem.conditioned.problem
+
+    def layout(schedule: Schedule) -> CaseLayout:
+        return without_joins(Estimates(problem, whole, schedule, prices))
+
+    if shallow:
+        return layout(planned_with(whole, min_fill(whole, shallow=True), absorb=True).schedule)
+    unit = prices.work(1, 1, 0) + prices.compiling(1)
+    return layout(search(whole, lambda schedule: unit * min(layout(schedule).gates, 1e6)).schedule)

@@ -21,8 +21,9 @@ from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, warn, within
-from bjt_sql.inference.cases import condition_on_cases
-from bjt_sql.inference.conditioning import Conditioned
+from bjt_sql.inference.backend import Evaluator
+from bjt_sql.inference.cases import Job
+from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.io.atomic import check_is_no_input
 from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.io.tables.relations import DatabaseTable, Scan
@@ -31,11 +32,10 @@ from bjt_sql.model.questions import Question, Targets
 from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.score.case_tables import Cases
 from bjt_sql.tasks.score.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
-from bjt_sql.tasks.score.forms import circuit_plan
-from bjt_sql.tasks.score.queries import circuit_query, scoring_queries
+from bjt_sql.tasks.score.routes import Route, one_select
 
 _log = logging.getLogger("bjt_sql")
-_MOST_OPERATIONS_IN_SQL = 200_000
+_MOST_GATES_IN_SQL = 200_000
 _USUAL_CASES = 1e6
 
 
@@ -64,32 +64,32 @@ def reading_cases(
             scan = cases.scan(reading)
             yield scan.engine, scan, reading
             return
-        if in_database or isinstance(cases.relations[0], DatabaseTable):
-            if catalog.borrowed is None:
-                what = "leave a table in" if in_database else f"hold {cases.place}"
-                raise InputError(f"there is no database to {what}; give one with --database")
+        is_table = isinstance(cases.relations[0], DatabaseTable)
+        if (in_database or is_table) and catalog.borrowed is None:
+            what = "leave a table in" if in_database else f"hold {cases.place}"
+            raise InputError(f"there is no database to {what}; give one with --database")
+        home = catalog.borrowed if in_database else catalog.work
+        if is_table or (in_database and isinstance(home, DuckDB)):
             reading = held.enter_context(catalog.reading())
             home = reading.work_in_place(None, writing=in_database)
         else:
             # Read on an engine of their own, the cases arrive in small batches that all threads
             # share, however a file is divided. And the caller's settings might not keep order.
-            limits, home = catalog.work.limits, catalog.work
-            if catalog.borrowed is not None:
-                home = held.enter_context(DuckDB.in_memory(limits))
-            reader = held.enter_context(DuckDB.in_memory(limits))
+            reader = held.enter_context(DuckDB.in_memory(catalog.work.limits))
             reading = held.enter_context(Reading(reader, catalog.borrowed))
+        assert home is not None
         held.enter_context(home.working())
         yield home, cases.scan(reading), reading
 
 
-def _condition(
-    catalog: Catalog, cases: Cases, scan: Scan, targets: Targets, *, impute: bool
-) -> tuple[Conditioned, ScoreColumns]:
+def _job(
+    catalog: Catalog, cases: Cases, scan: Scan, targets: Targets, *, impute: bool, force: bool
+) -> tuple[Job, ScoreColumns]:
     snapshot = catalog.snapshot()
     question = Question([] if targets is None else targets, None)
     asked = question.resolve(snapshot.variables, PROBABILITY).targets
-    if any(len(target) > 1 for target in asked) or not (asked or impute):
-        raise InputError("give one or more single variables as targets (-t VAR), or --impute")
+    if any(len(target) > 1 for target in asked):
+        raise InputError("give single variables as targets (-t VAR); score has no joint marginals")
     columns = ScoreColumns(
         cases.place, scan, snapshot.variables, [t[0] for t in asked], impute=impute
     )
@@ -103,11 +103,17 @@ def _condition(
         if any(one.columns[name].has_null for one in snapshot.valuations if name in one.columns):
             warn(f"{name!r} is NULL in some of the model's rows, whose share the scores leave out")
     wanted = [(name,) for name in columns.asked]
-    return condition_on_cases(snapshot, list(columns.evidence), wanted), columns
+    return Job(snapshot, list(columns.evidence), wanted, force=force), columns
 
 
 def score_sql(
-    catalog: Catalog, cases: Cases, targets: Targets, *, impute: bool, dialect: str | None
+    catalog: Catalog,
+    evaluator: Evaluator,
+    cases: Cases,
+    targets: Targets,
+    *,
+    impute: bool,
+    dialect: str | None,
 ) -> str:
     require_probability(catalog, "score")
     with reading_cases(catalog, cases, in_database=False) as (home, scan, _):
@@ -120,16 +126,9 @@ def score_sql(
                 f"{cases.place}: SQL alone cannot read it; give a table of --database, "
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
-        conditioned, columns = _condition(catalog, cases, scan, targets, impute=impute)
-        schedule, count = circuit_plan(conditioned, _USUAL_CASES)
-        if count > _MOST_OPERATIONS_IN_SQL:
-            raise TooLarge(
-                f"one SELECT would need about {count:.1e} operations for each case; "
-                "score without --sql, or use fewer targets and evidence columns"
-            )
-        query = circuit_query(
-            catalog.work, conditioned, schedule, columns, columns.coded(scan.rows())
-        )
+        job, columns = _job(catalog, cases, scan, targets, impute=impute, force=False)
+        prices, coded = Prices(_USUAL_CASES, catalog.work), columns.coded(scan.rows())
+        query = one_select(evaluator, job, columns, coded, (prices, language, _MOST_GATES_IN_SQL))
         return language.render(query, pretty=True) + "\n"
 
 
@@ -160,6 +159,7 @@ class _Tally:
 
 def score(
     catalog: Catalog,
+    evaluator: Evaluator,
     cases: Cases,
     targets: Targets,
     *,
@@ -181,60 +181,49 @@ def score(
         reading_cases(catalog, cases, in_database=into is not None) as (home, scan, reading),
         Scratch.on(home) as scratch,
     ):
-        conditioned, columns = _condition(catalog, cases, scan, targets, impute=impute)
+        job, columns = _job(catalog, cases, scan, targets, impute=impute, force=force)
+        # Counting a Spark DataFrame would compute it, which is for its owner to ask.
+        count = (
+            _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(sql.star(scan.rows()))
+        )
+        route = Route(scratch, evaluator, job, columns, scan, count, cases.is_rereadable(scan))
         if into is not None:
             destination = Into(home, into)
             place = destination.table()
             for name in columns.names:
                 home.check_name(name)
+            if len(columns.names) > home.language().most_stored_columns:
+                raise TooLarge(
+                    f"the scores have {len(columns.names):,} columns, too many for a table of "
+                    f"{home.dialect}; write them to a file with -o, or use fewer targets"
+                )
             with within(cases.place, Rejected):
-                rows = scan.rows()
-                if scan.engine is not home:
-                    rows = scratch.copy(scan.engine, sql.star(rows, limit=0)).reference()
-                shape = columns.shape(rows)
-            destination.check({place: shape}, catalog, reading, cases.relations)
-        # Counting a Spark DataFrame would compute it, which is for its owner to ask.
-        count = (
-            _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(sql.star(scan.rows()))
-        )
-        queries = closing(
-            scoring_queries(scratch, catalog.work, conditioned, columns, scan, count, force=force)
-        )
-        with (
-            within(cases.place, Rejected),
-            progress_bar("Scoring", count, rows=True) as advance,
-            queries as statements,
-        ):
-            if stays_on_spark:
-                return _spark_frame(scratch, statements, tally if strict else None)
-            if into is not None:
-                stored = _stored(scratch, statements, tally, advance)
-            else:
-                # Closed here, since an open result holds its connection.
-                with closing(_tables(home, statements, columns.names, tally, advance)) as tables:
+                shape = route.shape
+            destination.check({place: shape.copy()}, catalog, reading, cases.relations)
+        # The generators are closed here, since an open result holds its connection.
+        with within(cases.place, Rejected), progress_bar("Scoring", count, rows=True) as advance:
+            if into is None and not stays_on_spark:
+                with closing(_tables(route, tally, advance)) as tables:
                     if output is not None:
                         write_stream(output, tables, home.typed_for_file)
                         return tally.report()
                     frame = to_frame(home.typed(pa.concat_tables(tables)))
                 tally.report()
                 return frame
+            with closing(route.queries()) as queries:
+                if stays_on_spark:
+                    return _spark_frame(scratch, queries, tally if strict else None)
+                stored = _stored(scratch, queries, tally, advance)
         destination.replace({place: stored})
     return tally.report()
 
 
-def _tables(
-    engine: Engine,
-    queries: Iterable[exp.Query],
-    names: list[str],
-    tally: _Tally,
-    advance: Callable[[int], None],
-) -> Generator[pa.Table]:
-    for query in queries:
-        with closing(engine.batches(query)) as tables:
-            for table in tables:
-                tally.add_rows(table)
-                advance(table.num_rows)
-                yield table.rename_columns(names)
+def _tables(route: Route, tally: _Tally, advance: Callable[[int], None]) -> Generator[pa.Table]:
+    with closing(route.tables()) as tables:
+        for table in tables:
+            tally.add_rows(table)
+            advance(table.num_rows)
+            yield table.rename_columns(route.columns.names)
 
 
 def _count(engine: Engine, table: exp.Table, tally: _Tally) -> int:

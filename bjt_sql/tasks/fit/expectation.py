@@ -1,0 +1,140 @@
+"""EM's expectation step: each family's marginal, weighted and summed over the cases."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import EXPONENT, VALUE
+from bjt_sql.algebra.marginalization import marginalization
+from bjt_sql.engines.base import Scratch
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.inference.backend import Evaluator
+from bjt_sql.inference.cases import CASE, LOG_LIKELIHOOD, Job, share_column
+from bjt_sql.inference.circuit.joining import key_column
+from bjt_sql.inference.circuit.layouts import CaseLayout
+from bjt_sql.inference.circuit.program import Final, Program
+from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated, by_pattern
+from bjt_sql.sql import Expr
+from bjt_sql.tasks.fit.counts import CELL, FAMILY, WEIGHT, N, observed_counts
+from bjt_sql.tasks.score.parts import Chunk, CodedCases, Part, chunk_bytes, chunks, evaluated_chunks
+
+_Found = Iterator[pa.Table | float]
+"""Counts, and terms of the log likelihood."""
+
+
+def expected_counts(
+    evaluator: Evaluator, job: Job, cases: CodedCases, parts: Sequence[Part]
+) -> tuple[pa.Table, float]:
+    """The counts, in which a cell may come several times, and the log likelihood."""
+    found: list[pa.Table | float] = []
+    for part in parts:
+        with Scratch.on(evaluator.engine) as scratch:
+            if isinstance(part.form, CaseLayout):
+                found += _by_layout(scratch, evaluator, job, cases, part, part.form)
+                continue
+            for chunk, _, results in evaluated_chunks(scratch, evaluator, job, cases, part):
+                found += _of_results(evaluator.engine, job, chunk, results)
+    counts = [one for one in found if isinstance(one, pa.Table)]
+    return pa.concat_tables(counts), math.fsum(one for one in found if isinstance(one, float))
+
+
+def _weighted(value: Expr) -> Expr:
+    return exp.Sum(this=sql.multiply(sql.column(WEIGHT), value))
+
+
+def _cells(job: Job, family: int, positions: Mapping[str, Numbers | int], count: int) -> Numbers:
+    cells = np.zeros(count, np.int64)
+    for name in job.targets[family]:
+        cells = cells * job.snapshot.sizes[name] + positions[name]
+    return cells
+
+
+def _by_layout(
+    scratch: Scratch,
+    evaluator: Evaluator,
+    job: Job,
+    cases: CodedCases,
+    part: Part,
+    layout: CaseLayout,
+) -> _Found:
+    engine, problem = scratch.engine, part.problem.of(job)
+    program = Program(scratch, layout, by_pattern(evaluator, problem, layout.looked_up))
+    if complete := [
+        observed_counts(
+            Chunk((), part.where, cases.source).rows(),
+            number,
+            [job.codes[name] for name in family],
+            [job.snapshot.sizes[name] for name in family],
+        )
+        for number, family in enumerate(job.targets)
+        if problem.conditioned.query.observed.keys() >= set(family)
+    ]:
+        yield engine.fetch(sql.union_all(complete))
+    most = chunk_bytes(engine) / max(program.blocks.bytes_for_a_case(), 1)
+    for chunk in chunks(engine, cases, part, most):
+        with Scratch.on(engine) as messages:
+            for final in program.run(messages, chunk.rows()):
+                yield from _of_final(messages, job, part, final)
+
+
+def _of_final(scratch: Scratch, job: Job, part: Part, final: Final) -> _Found:
+    """A row of sums for each configuration of the variables that are keyed or observed."""
+    conditioned, total = part.problem.conditioned, final.total.gates[()]
+    names, families = conditioned.names, [job.targets[number] for number in final.marginals]
+    observed = {n: job.codes[n] for f in families for n in f if n in conditioned.query.observed}
+    keys = observed | {names[variable]: key_column(variable) for variable in sorted(final.keys)}
+    results = {
+        share_column(number, key): final.circuit.share(gate, total)
+        for number, entries in final.marginals.items()
+        for key, gate in entries.gates.items()
+    }
+    if final.is_first:
+        results[LOG_LIKELIHOOD] = final.circuit.log_likelihood(total)
+    found = final.layers(results, [WEIGHT, *observed.values()])
+    sums = {name: _weighted(value) for name, value in found.values.items()}
+    table = scratch.engine.fetch(found.select(sql.columns(keys.values()) | sums, [*keys.values()]))
+    if final.is_first:
+        yield float(table[LOG_LIKELIHOOD][0].as_py())
+    positions = {name: table[column].to_numpy() for name, column in keys.items()}
+    for number, entries in final.marginals.items():
+        spread = [names[variable] for variable in entries.variables]
+        cells = [
+            _cells(job, number, positions | dict(zip(spread, key, strict=True)), len(table))
+            for key in entries.gates
+        ]
+        counts = np.concatenate([table[share_column(number, key)] for key in entries.gates])
+        family = np.full(len(counts), number)
+        yield pa.table({FAMILY: family, CELL: np.concatenate(cells), N: counts})
+
+
+def _of_results(engine: DuckDB, job: Job, chunk: Chunk, results: Sequence[Tabulated]) -> _Found:
+    def rows(one: Tabulated, more: Mapping[str, Numbers]) -> pa.Table:
+        return pa.table({**one.cells, VALUE: one.mantissas, EXPONENT: one.exponents, **more})
+
+    def cell(name: str, table: str) -> Expr:
+        return sql.column(name, table)
+
+    *marginals, total = results
+    parts = pa.concat_tables(
+        rows(one, {FAMILY: np.full(len(one), n), CELL: _cells(job, n, one.positions, len(one))})
+        for n, one in enumerate(marginals)
+    )
+    with engine.register(parts) as shares, engine.register(rows(total, {})) as totals:
+        on = sql.matching([CASE], "cases", "total")
+        joined = sql.select(
+            [], sql.aliased(chunk.rows(), "cases"), sql.join(sql.aliased(totals, "total"), on)
+        )
+        powers = sql.multiply(cell(EXPONENT, "total"), math.log(2))
+        logarithm = sql.add(exp.Ln(this=cell(VALUE, "total")), powers)
+        yield float(engine.run(sql.project(joined.copy(), [_weighted(logarithm)]))[0][0])
+        joined.append(
+            "joins", sql.join(sql.aliased(shares, "part"), sql.matching([CASE], "cases", "part"))
+        )
+        gap = sql.call("POWER", 2.0, sql.subtract(cell(EXPONENT, "part"), cell(EXPONENT, "total")))
+        share = sql.multiply(sql.divide(cell(VALUE, "part"), cell(VALUE, "total")), gap)
+        keys = sql.columns([FAMILY, CELL])
+        yield engine.fetch(marginalization(joined, keys, {N: _weighted(share)}))

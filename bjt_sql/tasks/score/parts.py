@@ -1,0 +1,244 @@
+"""Dividing coded cases into parts, each with the form that suits its blanks.
+
+A sample may suggest a division, but what a plan relies on is counted over every case.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.base import Engine, Scratch
+from bjt_sql.inference.backend import Evaluator
+from bjt_sql.inference.cases import CASE, CaseProblem, Job
+from bjt_sql.inference.circuit.layouts import CaseLayout, Prices
+from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated, by_case
+from bjt_sql.model.states_sql import BLANK
+from bjt_sql.planner.problem import Domain
+from bjt_sql.sql import Expr
+from bjt_sql.tasks.score.forms import Batches, choose_form, in_batches
+
+# Nanoseconds. Below this, a second plan would cost more than it could save.
+_WORTH_DIVIDING, _LEAST_DIVIDED = 4e8, 500
+# A case that would have more rows in one step is planned for by itself, as `marginals` would.
+_MOST_ROWS_OF_A_CASE = 2e6
+_WATCHED_STEPS = 12
+_TRIED_CASES = 10_000
+_SINGLE_CASES_AT_A_TIME = 500
+_MOST_CHUNK_BYTES = 700e6
+
+
+@dataclass(frozen=True)
+class CodedCases:
+    """A table with the number and the codes of each case."""
+
+    source: Expr
+    held: pa.Table | None = None
+    """Its rows, if they are at hand. For a wide table, that saves long statements."""
+
+
+@dataclass(frozen=True)
+class Part:
+    where: Sequence[Expr]
+    count: int
+    problem: CaseProblem
+    form: CaseLayout | Batches | None
+    """None if each case gets a plan of its own."""
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """The cases of a part whose numbers lie in a range."""
+
+    numbers: Sequence[Expr]
+    """The conditions of that range."""
+    where: Sequence[Expr]
+    source: Expr
+
+    def rows(self, columns: Sequence[str] = ()) -> Expr:
+        if not self.where and not columns:
+            return self.source.copy()
+        where = [condition.copy() for condition in self.where]
+        return sql.select(columns or [exp.Star()], self.source.copy(), where=where)
+
+
+class Divider:
+    """It remembers its plans, since the next cases are likely to have the same blanks."""
+
+    def __init__(self, job: Job, engine: Engine) -> None:
+        self._job, self._engine, self._times = job, engine, 1.0
+        self._forms: list[tuple[float, CaseProblem, CaseLayout | Batches]] = []
+
+    def parts(self, cases: CodedCases, times: float = 1) -> list[Part]:
+        """The largest comes first. There is one even if there are no cases.
+
+        The forms suit `times` as many cases.
+        """
+        self._times = times
+        parts = [whole := self._part(cases, [])]
+        is_worth = _cost(whole) > _WORTH_DIVIDING and whole.count >= _LEAST_DIVIDED
+        if is_worth and (usual := self._usually_observed(cases, whole)):
+            halves = [self._part(cases, [test]) for test in (usual, sql.negate(usual.copy()))]
+            parts = halves if sum(map(_cost, halves)) < _cost(whole) else parts
+        parts = [one for part in parts for one in self._without_heavy(cases, part)]
+        return sorted(parts, key=lambda part: -part.count)
+
+    def _counts(self, cases: Expr, where: Sequence[Expr], tests: Sequence[Expr]) -> list[int]:
+        sums = [exp.Sum(this=sql.cast(test, "INTEGER")) for test in tests]
+        query = sql.select([sql.count(), *sums], cases.copy(), where=[w.copy() for w in where])
+        return [int(count or 0) for count in self._engine.run(query)[0]]
+
+    def _part(self, cases: CodedCases, where: Sequence[Expr]) -> Part:
+        codes = self._job.codes
+        if cases.held is None or where:
+            count, *blank = self._counts(cases.source, where, list(map(_is_blank, codes.values())))
+        else:
+            columns = (cases.held[code].to_numpy() for code in codes.values())
+            count, blank = len(cases.held), [int(np.count_nonzero(c == BLANK)) for c in columns]
+        blanks = {name: n / max(count, 1) for name, n in zip(codes, blank, strict=True)}
+        expected = max(count * self._times, 1)
+        for planned_for, problem, form in self._forms:
+            if 1 / 4 < expected / planned_for < 4 and _are_alike(blanks, problem.blanks):
+                return Part(where, count, problem, form)
+        problem = self._job.given(blanks)
+        self._forms.append(
+            (expected, problem, choose_form(problem, Prices(expected, self._engine)))
+        )
+        return Part(where, count, *self._forms[-1][1:])
+
+    def _usually_observed(self, cases: CodedCases, whole: Part) -> Expr | None:
+        """That a case has all of some columns, which most cases do though not all."""
+        blanks = whole.problem.blanks
+        names = sorted((n for n, share in blanks.items() if 0 < share < 1), key=blanks.__getitem__)
+        rare = sum(total <= 0.2 for total in itertools.accumulate(blanks[n] for n in names))
+        ends = {rare, *(len(names) * quarter // 4 for quarter in range(1, 5))}
+        tests = [
+            sql.all_of(sql.at_most(0, sql.column(self._job.codes[name])) for name in names[:end])
+            for end in sorted(ends, reverse=True)
+            if end and 4 * end > len(names) - 4
+        ]
+        first = sql.star(cases.source.copy(), limit=_TRIED_CASES)
+        count, *found = self._counts(first, [], [test.copy() for test in tests])
+        return next((t for t, n in zip(tests, found, strict=True) if count / 2 < n), None)
+
+    def _without_heavy(self, cases: CodedCases, part: Part) -> list[Part]:
+        if (is_heavy := heaviness(part)) is None:
+            return [part]
+        _, count = self._counts(cases.source, part.where, [is_heavy.copy()])
+        if not count:
+            return [part]
+        light = [*part.where, sql.negate(is_heavy.copy())]
+        heavy = Part([*part.where, is_heavy], count, part.problem, None)
+        if count == part.count:
+            return [heavy]
+        rest = self._part(cases, light)
+        return [*self._without_heavy(cases, rest), heavy]
+
+
+def _are_alike(blanks: Mapping[str, float], planned: Mapping[str, float]) -> bool:
+    """Whether a plan is right for these blanks, and about as good as a new one."""
+    pairs = [(blanks[name], share) for name, share in planned.items()]
+    is_right = all(now == then for now, then in pairs if then in (0, 1))
+    gaps = (1 if now != then and now in (0, 1) else abs(now - then) for now, then in pairs)
+    return is_right and sum(gaps) < 0.05 * len(pairs)
+
+
+def _cost(part: Part) -> float:
+    return part.form.cost if part.form else math.inf
+
+
+def _is_blank(column: str) -> Expr:
+    return sql.less(sql.column(column), 0)
+
+
+def heaviness(part: Part) -> Expr | None:
+    """That a case leaves too much open in one of the widest steps. None if none can."""
+    problem, form = part.problem, part.form
+    sizes, limit = problem.conditioned.problem.sizes, math.log(_MOST_ROWS_OF_A_CASE)
+    scopes: set[Domain] = set()
+    if isinstance(form, CaseLayout):
+        scopes = {step.scope & form.keyed for step in form.steps}
+    elif form is not None:
+        scopes = {step.scope for step in form.planned.schedule.steps}
+    logs = {scope: math.fsum(math.log(sizes[v] or 1) for v in scope) for scope in scopes}
+    widest: list[Domain] = []
+    for scope in sorted(scopes, key=lambda scope: (-logs[scope], sorted(scope))):
+        is_new = not any(scope <= other for other in widest)
+        if logs[scope] > limit and is_new and not scope.isdisjoint(problem.findings):
+            widest.append(scope)
+        if len(widest) == _WATCHED_STEPS:
+            break
+
+    def exceeds(scope: Domain) -> Expr:
+        hidden = math.fsum(math.log(sizes[v] or 1) for v in scope - problem.findings.keys())
+        terms = [
+            sql.when(_is_blank(problem.findings[v]), math.log(sizes[v] or 1), 0.0)
+            for v in sorted(scope & problem.findings.keys())
+        ]
+        return sql.less(limit - hidden, sql.balanced(sql.add, terms))
+
+    return sql.any_of(map(exceeds, widest)) if widest else None
+
+
+def chunk_bytes(engine: Engine) -> float:
+    """For the cases that are worked on at one time."""
+    return math.inf if engine.shuffles else min(engine.share_of_memory()[0], _MOST_CHUNK_BYTES)
+
+
+def chunks(engine: Engine, cases: CodedCases, part: Part, most: float) -> Iterator[Chunk]:
+    """Of equal sizes. Their ranges leave out no number."""
+    size = math.ceil(part.count / max(math.ceil(part.count / max(most, 1)), 1))
+    ends: list[int] = []
+    if size < part.count:
+        rank = sql.over(exp.RowNumber(), order=[CASE])
+        where = [condition.copy() for condition in part.where]
+        ranked = sql.select(sql.columns([CASE]) | {"at": rank}, cases.source.copy(), where=where)
+        is_end = sql.equal(sql.remainder(sql.column("at"), size), 0)
+        found = sql.select([CASE], ranked, where=[is_end, sql.less(sql.column("at"), part.count)])
+        ends = sorted(number for (number,) in engine.run(found))
+    for low, high in itertools.pairwise([None, *ends, None]):
+        numbers = [] if low is None else [sql.less(low, sql.column(CASE))]
+        numbers += [] if high is None else [sql.at_most(sql.column(CASE), high)]
+        yield Chunk(numbers, [*numbers, *part.where], cases.source)
+
+
+def evaluated_chunks(
+    scratch: Scratch, evaluator: Evaluator, job: Job, cases: CodedCases, part: Part
+) -> Iterator[tuple[Chunk, range, list[Tabulated]]]:
+    """For a part without a layout: chunks, their cases' numbers, and their marginals and total."""
+    form = part.form
+    assert not isinstance(form, CaseLayout)
+    cells = sum(math.prod(job.snapshot.sizes[name] for name in t) for t in job.targets) + 1
+    most = min(
+        form.size if form else _SINGLE_CASES_AT_A_TIME, chunk_bytes(evaluator.engine) / 64 / cells
+    )
+    for chunk in chunks(scratch.engine, cases, part, most):
+        rows = chunk.rows([CASE, *job.codes.values()])
+        assert isinstance(rows, exp.Query)
+        table = scratch.engine.fetch(rows) if cases.held is None or chunk.where else cases.held
+        coded = {n: table[n].to_numpy().astype(np.int64) for n in (CASE, *job.codes.values())}
+        if not table.num_rows:
+            none = coded[CASE]
+            found = [
+                Tabulated.ones({CASE: none}, dict.fromkeys(t, none)) for t in (*job.targets, ())
+            ]
+        elif form is not None:
+            found = by_case(evaluator, part.problem.of(job), form.planned.schedule, coded)
+        else:
+            each = (_alone(evaluator, job, coded, row) for row in range(table.num_rows))
+            found = list(map(Tabulated.concatenated, zip(*each, strict=True)))
+        numbers = range(coded[CASE].min(), coded[CASE].max() + 1) if table.num_rows else range(0)
+        yield chunk, numbers, found
+
+
+def _alone(
+    evaluator: Evaluator, job: Job, coded: Mapping[str, Numbers], row: int
+) -> list[Tabulated]:
+    problem = job.given({n: float(coded[column][row] == BLANK) for n, column in job.codes.items()})
+    case = {name: cells[row : row + 1] for name, cells in coded.items()}
+    return by_case(evaluator, problem, in_batches(problem, 1).planned.schedule, case)

@@ -1,0 +1,241 @@
+"""Where the cases are scored: in one SELECT, in working tables where they lie, or here."""
+
+import dataclasses
+import itertools
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, suppress
+from functools import cached_property
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.background import Feed
+from bjt_sql.engines.base import Engine, Scratch
+from bjt_sql.engines.dialects import Dialect
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.duckdb.workbench import Workbench
+from bjt_sql.errors import TooLarge
+from bjt_sql.inference.backend import Evaluator
+from bjt_sql.inference.cases import CASE, Job
+from bjt_sql.inference.circuit.layouts import Prices
+from bjt_sql.inference.circuit.program import Program
+from bjt_sql.inference.circuit.tabulating import by_pattern
+from bjt_sql.io.tables.relations import Scan
+from bjt_sql.model.states_sql import BLANK
+from bjt_sql.tasks.score.coded_cases import coded_batches, coded_table, in_order
+from bjt_sql.tasks.score.columns import SCORED, ScoreColumns
+from bjt_sql.tasks.score.forms import one_statement
+from bjt_sql.tasks.score.parts import CodedCases, Part, chunk_bytes
+from bjt_sql.tasks.score.queries import Scorer, scores_of
+
+# A result's cell may take a mantissa, an exponent, a logarithm and a share.
+_COLUMNS_FOR_A_RESULT = 4
+_PORTIONS_IN_A_CHUNK, _PORTIONS_PLANNED_FOR = 4, 3
+# With fewer cases than this many batches, there is no time to gain by planning from the first.
+_LEAST_SAMPLES = 4
+Queries = Generator[tuple[Engine, exp.Query]]
+
+
+class _Unfit(TooLarge):
+    def __init__(self, excess: str) -> None:
+        super().__init__(
+            f"one SELECT would need {excess}; "
+            "score without --sql, or use fewer targets and evidence columns"
+        )
+
+
+def one_select(
+    evaluator: Evaluator,
+    job: Job,
+    columns: ScoreColumns,
+    coded: exp.Query,
+    limits: tuple[Prices, Dialect, float],
+) -> exp.Query:
+    """It holds the whole network, and is right for any cases. `limits` ends with the most gates."""
+    (prices, language, most), problem = limits, job.given()
+
+    def check_width(*widths: int) -> None:
+        if max(widths) > language.most_columns:
+            raise _Unfit(
+                f"{max(widths):,} columns, and {language.name} allows {language.most_columns:,}"
+            )
+
+    check_width(columns.width)
+    for shallow in False, True:
+        layout = one_statement(problem, prices, shallow=shallow)
+        if layout.gates > most:
+            raise _Unfit(f"about {layout.gates:.1e} operations for each case")
+        if layout.depth > 2 * language.most_layers and not shallow:
+            continue
+        with Scratch.on(evaluator.engine) as unused:
+            tabulated = by_pattern(evaluator, problem, layout.looked_up)
+            (final,) = Program(unused, layout, tabulated, whole=True).run(unused, coded)
+        found = scores_of(job, final, columns.passed)
+        check_width(*(len(table.selects) for table in found.tables.values()))
+        if len(found.tables) <= language.most_layers:
+            last = found.last(sql.columns(columns.passed) | found.values)
+            return sql.with_tables(columns.finished(sql.fenced(last)), found.tables)
+    raise _Unfit(f"{len(found.tables):,} subqueries, each inside the next")
+
+
+@dataclasses.dataclass(frozen=True)
+class Route:
+    scratch: Scratch
+    """On the engine that is home to the call."""
+    evaluator: Evaluator
+    job: Job
+    columns: ScoreColumns
+    scan: Scan
+
+    count: float
+    """An estimate of the cases."""
+    rereadable: bool
+
+    @cached_property
+    def shape(self) -> exp.Select:
+        """A query on the home engine with the columns of the scores. It needs no plan."""
+        rows = self.scan.rows()
+        if self.scan.engine is not self.scratch.engine:
+            empty = self.scratch.copy(self.scan.engine, sql.star(rows, limit=0))
+            rows = sql.aliased(empty.reference(), "source")
+        return self.columns.shape(rows)
+
+    def queries(self) -> Generator[exp.Query]:
+        """On the home engine. Each has the next cases in order, and lasts until the next comes."""
+        home = self.scratch.engine
+        if (whole := self._one_select()) is not None:
+            yield whole
+            return
+        with closing(self._queries()) as queries:
+            for engine, query in queries:
+                with home.receive(engine, _sorted(query)) as received:
+                    yield received if engine is home else self._retyped(received)
+
+    def _retyped(self, received: exp.Query) -> exp.Query:
+        """With the types that only the server has, whose values have come here as text."""
+        kinds = self.scratch.engine.describe(self.shape.copy())
+        cells = sql.columns(self.columns.names, SCORED)
+        for name, (_, kind) in zip(self.columns.names, kinds, strict=True):
+            cells[name] = (
+                sql.cast(cells[name], kind) if isinstance(kind, sql.Native) else cells[name]
+            )
+        return sql.select(cells, sql.aliased(received, SCORED))
+
+    def tables(self) -> Generator[pa.Table]:
+        """The scores in order, in at least one table."""
+        if (whole := self._one_select()) is not None:
+            yield from self.scratch.engine.batches(whole)
+            return
+        done = 0
+        with closing(self._queries()) as queries:
+            for engine, query in queries:
+                if is_ours := isinstance(engine, Workbench):
+                    query.select(sql.column(CASE, SCORED), copy=False)
+                with closing(engine.batches(query if is_ours else _sorted(query))) as tables:
+                    for table in in_order(tables, done) if is_ours else tables:
+                        done += table.num_rows
+                        yield table
+
+    def _one_select(self) -> exp.Query | None:
+        """Working tables cost a server more than they save, and Spark can leave this lazy."""
+        home, columns = self.scratch.engine, self.columns
+        if self.scan.engine is home and not home.is_embedded:
+            limits = Prices(self.count, home), home.language(), home.most_gates
+            with suppress(_Unfit):
+                coded = columns.coded(self.scan.rows())
+                return one_select(self.evaluator, self.job, columns, coded, limits)
+        return None
+
+    def _queries(self) -> Queries:
+        home, columns, scan = self.scratch.engine, self.columns, self.scan
+        if scan.engine is not home:
+            yield from self._here(scan)
+            return
+        shares = sum(self.job.snapshot.sizes[name] for name in columns.asked)
+        width = max(columns.width, len(columns.passed) + _COLUMNS_FOR_A_RESULT * (shares + 1))
+        if width >= home.language().most_stored_columns:
+            yield from self._fetched()
+            return
+        table = coded_table(self.scratch, columns, scan, twice=self.rereadable)
+        with home.joining_as_written():
+            yield from self._finished(
+                home, self._scorer(self.scratch).queries(CodedCases(table.reference()))
+            )
+
+    def _scorer(self, scratch: Scratch) -> Scorer:
+        return Scorer(scratch, self.evaluator, self.job, self.columns.passed)
+
+    def _finished(self, engine: Engine, scored: Generator[exp.Query]) -> Queries:
+        with closing(scored):
+            for query in scored:
+                yield engine, self.columns.finished(query)
+
+    def _here(self, scan: Scan) -> Queries:
+        """Cases that one DuckDB reads, and another scores a portion at a time."""
+        with ExitStack() as held:
+            engine = held.enter_context(Workbench.in_memory(self.evaluator.engine.limits))
+            scorer = self._scorer(held.enter_context(Scratch.on(engine)))
+            size = chunk_bytes(engine) / _PORTIONS_IN_A_CHUNK
+            feed = Feed(coded_batches(self.columns, scan, self.count), size / 2)
+            assert isinstance(scan.engine, DuckDB)
+            held.callback(feed.close, scan.engine.interrupt)
+            if (sample := feed.peek()) and self.count > _LEAST_SAMPLES * len(sample):
+                with engine.register(sample) as registered:
+                    times = min(
+                        self.count / len(sample), _PORTIONS_PLANNED_FOR * size / sample.nbytes
+                    )
+                    part = scorer.streaming(CodedCases(registered, sample), times)
+                if part is not None:
+                    with engine.register(self._stream(feed, sample.schema, part)) as stream:
+                        yield engine, self.columns.finished(scorer.streamed(stream, part))
+            for portion in _portions(feed, size):
+                with Scratch.on(engine) as scratch:
+                    cases = CodedCases(scratch.upload(portion).reference(), portion)
+                    yield from self._finished(engine, scorer.queries(cases))
+
+    def _stream(self, feed: Feed, schema: pa.Schema, part: Part) -> pa.RecordBatchReader:
+        """It ends before the first batch for which the part's plan would be wrong."""
+        blanks = {self.job.codes[n]: share for n, share in part.problem.blanks.items()}
+
+        def is_alike(table: pa.Table) -> bool:
+            has_none = (pc.min(table[c]).as_py() > BLANK for c, n in blanks.items() if n == 0)
+            has_only = (pc.max(table[c]).as_py() == BLANK for c, n in blanks.items() if n == 1)
+            return all(has_none) and all(has_only)
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            while (table := feed.peek()) is not None and is_alike(table):
+                yield from next(feed).to_batches()
+
+        return pa.RecordBatchReader.from_batches(schema, batches())
+
+    def _fetched(self) -> Queries:
+        """For a job with more columns than the server allows."""
+        home, scan = self.scratch.engine, self.scan
+        with (
+            DuckDB.in_memory(self.evaluator.engine.limits) as reader,
+            closing(home.batches(sql.star(scan.rows()))) as batches,
+        ):
+            tables = iter(home.typed_for_file(batches))
+            parts = itertools.chain([first := next(tables)], tables)
+            stream = (batch for table in parts for batch in table.to_batches())
+            table = reader.upload(pa.RecordBatchReader.from_batches(first.schema, stream))
+            yield from self._here(
+                dataclasses.replace(scan, engine=reader, source=table.reference())
+            )
+
+
+def _portions(tables: Iterable[pa.Table], size: float) -> Iterator[pa.Table]:
+    waiting, held = [], 0
+    for table in tables:
+        waiting.append(table)
+        if (held := held + table.get_total_buffer_size()) >= size:
+            yield pa.concat_tables(waiting)
+            waiting, held = [], 0
+    if waiting:
+        yield pa.concat_tables(waiting)
+
+
+def _sorted(finished: exp.Query) -> exp.Query:
+    return finished.order_by(sql.ascending(sql.column(CASE, SCORED)), copy=False)
