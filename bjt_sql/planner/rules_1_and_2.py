@@ -101,16 +101,20 @@ class _Messages:
                 return found
             return [lowest[min(target)] if len(target) == 1 else self.tree.homes[index]]
 
-        options = [candidates(index) for index in range(len(self.problem.targets))]
-        self.sites = [nodes[0] for nodes in options]
+        # Many targets are alike once their observed variables have left them.
+        distinct = {target: index for index, target in enumerate(self.problem.targets)}
+        options = {target: candidates(index) for target, index in distinct.items()}
+        sites: dict[Domain, Node] = {}
         reached: set[Node] = set()
         # Deep targets choose first: the messages sent down to them serve those on the way.
-        for index in sorted(range(len(options)), key=lambda i: -options[i][0].id):
-            self.sites[index] = node = self._cheapest(options[index], reached)
+        for target in sorted(options, key=lambda target: -options[target][0].id):
+            sites[target] = node = self._cheapest(options[target], reached)
             while node not in reached and node in self.parent:
                 reached.add(node)
                 node = self.parent[node]
-        return list(map(self._marginal, self.sites, self.problem.targets))
+        self.sites = [sites[target] for target in self.problem.targets]
+        found = {target: self._marginal(sites[target], target) for target in options}
+        return [found[target] for target in self.problem.targets]
 
     def _cheapest(self, nodes: list[Node], reached: set[Node]) -> Node:
         if len(nodes) == 1:
