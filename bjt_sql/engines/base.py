@@ -195,6 +195,10 @@ class Engine(ABC):
     @abstractmethod
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable: ...
 
+    def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+        """For sorted rows, of which each scan wants a small range."""
+        return self.upload(data)
+
     @abstractmethod
     def drop(self, table: WorkTable) -> None: ...
 
@@ -362,6 +366,9 @@ class Scratch:
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
         return self._keep(self.engine.upload(data))
+
+    def upload_indexed(self, data: pa.Table) -> WorkTable:
+        return self._keep(self.engine.upload_indexed(data))
 
     def copy(self, origin: Engine, query: exp.Query) -> WorkTable:
         """The rows of a query on any engine."""

@@ -14,6 +14,8 @@ import bjt_sql as bjt
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.duckdb.workbench import Workbench
+from bjt_sql.inference.circuit import lookups
+from bjt_sql.inference.circuit.program import Program
 from bjt_sql.tasks.score import parts
 from bjt_sql.tasks.score.queries import Scorer
 from tests import forms, networks
@@ -140,6 +142,35 @@ def test_a_case_that_leaves_too_much_open_gets_a_plan_of_its_own(clinic, monkeyp
     assert set(ran) == {"rows", "alone"}
 
 
+@pytest.mark.parametrize(("form", "size"), [("rows", 12), ("batches", 24)])
+def test_the_cases_of_a_sparse_table_of_many_columns_stay_together(monkeypatch, form, size):
+    ran, rng = forms.force(monkeypatch, form), random.Random(0)
+    table = {f"v{n}": [rng.choice("abcd") for _ in range(12)] for n in range(size)}
+    cases = pa.table({v: [rng.choice([None, None, s]) for s in c] for v, c in table.items()})
+    with bjt.Network() as net:
+        net.add("t", pa.table(table | {"value": [rng.random() for _ in range(12)]}))
+        many = pa.concat_tables([cases := cases.drop_columns("v0")] * 3)
+        assert_equal_to_marginals(net, cases, net.score(many, ["v0"]), ["v0"], range(3))
+    assert ran == [form]
+
+
+def test_a_sparse_table_is_not_made_dense(monkeypatch):
+    cells, upload = [], lookups.upload
+
+    def counted(scratch, tables):
+        cells.extend(one.rows * len(one.columns) for one in tables)
+        upload(scratch, tables)
+
+    monkeypatch.setattr(lookups, "upload", counted)
+    users, places = [f"u{n}" for n in range(4000)], [f"z{n}" for n in range(800)]
+    with bjt.Network() as net:
+        net.add("lives", pa.table({"user": users, "place": places * 5, "value": [0.5] * 4000}))
+        net.add("lies", pa.table({"place": places, "area": list("ab") * 400, "value": [1.0] * 800}))
+        scored = net.score(pa.table({"user": users}), ["area"])
+    assert scored["predicted_area"].tolist() == list("ab") * 2000
+    assert 0 < max(cells) < 50_000
+
+
 def test_messages_beyond_their_share_of_memory_become_tables_that_can_spill(clinic, monkeypatch):
     ran, made, create = forms.force(monkeypatch, "rows"), [], DuckDB.create
     monkeypatch.setattr(Workbench, "_room", lambda _: 0)
@@ -148,6 +179,20 @@ def test_messages_beyond_their_share_of_memory_become_tables_that_can_spill(clin
     assert_equal_to_marginals(clinic, cases, clinic.score(cases, TARGETS), TARGETS)
     assert ran == ["rows"]
     assert made.count(Workbench) > 3
+
+
+def test_a_table_keeps_its_types_and_its_database_joins_no_look_up(monkeypatch):
+    ran, engines, run = forms.force(monkeypatch, "rows", chunk_bytes=300), [], Program.run
+    monkeypatch.setattr(Program, "run", lambda *a: engines.append(type(a[1].engine)) or run(*a))
+    with duckdb.connect() as con, bjt.open(DATASETS / "chest_clinic", connection=con) as net:
+        cases = random_cases(net, EVIDENCE, 6)
+        con.from_arrow(cases).select("*, TIMETZ '12:00:00+05' AS t, '101'::BIT AS b").create("c")
+        assert_equal_to_marginals(net, cases, net.score("c", TARGETS), TARGETS)
+        net.score("c", TARGETS, into="scores")
+        carried = "SELECT t::VARCHAR, b, typeof(b) FROM "
+        assert con.sql(carried + "scores").fetchall() == con.sql(carried + "c").fetchall()
+    assert len(ran) > 2
+    assert set(engines) == {Workbench}
 
 
 def test_a_fault_late_in_a_file_is_reported_and_no_thread_is_left(clinic, tmp_path):

@@ -1,5 +1,7 @@
 """A DuckDB of our own, set up for statements that we have planned to the last join."""
 
+import itertools
+from collections.abc import Iterable
 from contextlib import closing, suppress
 from typing import Self
 
@@ -12,13 +14,21 @@ from bjt_sql.engines.base import WorkTable
 from bjt_sql.engines.duckdb.engine import DuckDB, Limits
 from bjt_sql.engines.duckdb.exceptions import translated
 
-_UNWANTED = "join_order,build_side_probe_side"
+# The others have nothing to gain here, and some take gigabytes over a circuit.
+_OPTIMIZERS = (
+    "column_lifetime",
+    "cte_inlining",
+    "filter_pushdown",
+    "materialized_cte",
+    "unused_columns",
+)
 _BATCH_ROWS = 4096
 _LEAST_BATCHES = 8
 
 
 class Workbench(DuckDB):
-    """It joins tables in the order in which they are written.
+    """It joins tables in the order in which they are written. Left to itself, DuckDB would
+    multiply small look-ups with each other before it joined them to the cases.
 
     Its working tables are Arrow's while they fit its share of memory. Threads share a scan of
     DuckDB's own only by 122,880 rows, and filling one costs more than many a step.
@@ -32,32 +42,50 @@ class Workbench(DuckDB):
     @classmethod
     def in_memory(cls, limits: Limits) -> Self:
         engine = super().in_memory(limits)
-        engine.run(sql.setting("disabled_optimizers", _UNWANTED))
+        others = [
+            name for (name,) in engine.listing("optimizers", "name") if name not in _OPTIMIZERS
+        ]
+        engine.run(sql.setting("disabled_optimizers", ",".join(others)))
         engine._budget = engine.share_of_memory()[0]
         return engine
+
+    def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+        with self.register(data) as registered:
+            return super().create(sql.star(registered))
 
     def _room(self) -> float:
         return self._budget - sum(self._held.values())
 
-    def create(self, query: exp.Query) -> WorkTable:
+    def _gathered(self, tables: Iterable[pa.Table]) -> tuple[pa.Table, bool]:
+        """As many as there is room for, and whether that is all."""
         parts, room = [], self._room()
+        for part in tables:
+            parts.append(part)
+            if (room := room - part.get_total_buffer_size()) < 0:
+                break
+        return pa.concat_tables(parts), room >= 0
+
+    def create(self, query: exp.Query) -> WorkTable:
         with closing(self.batches(query)) as batches:
-            for part in batches:
-                parts.append(part)
-                if (room := room - part.get_total_buffer_size()) < 0:
-                    break
-            else:
-                return self.upload(pa.concat_tables(parts))
+            table, is_all = self._gathered(batches)
+        if is_all:
+            return self.upload(table)
+        del table
         return super().create(query)
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+        if not isinstance(reader := data, pa.Table):
+            rest = (pa.Table.from_batches([batch]) for batch in reader)
+            data, is_all = self._gathered(itertools.chain([reader.schema.empty_table()], rest))
+            if not is_all:
+                batches = itertools.chain(data.to_batches(), reader)
+                data = pa.RecordBatchReader.from_batches(reader.schema, batches)
         if not isinstance(data, pa.Table) or (size := data.get_total_buffer_size()) > self._room():
-            with self.register(data) as registered:
-                return super().create(sql.star(registered))
+            return self.upload_indexed(data)
         table = WorkTable(self.new_name(), data.num_rows)
-        batches = data.to_batches(max(data.num_rows // _LEAST_BATCHES, _BATCH_ROWS))
+        parts = data.to_batches(max(data.num_rows // _LEAST_BATCHES, _BATCH_ROWS))
         with translated():
-            self.connection.register(table.name, pa.Table.from_batches(batches, data.schema))
+            self.connection.register(table.name, pa.Table.from_batches(parts, data.schema))
         self._held[table] = size
         return table
 

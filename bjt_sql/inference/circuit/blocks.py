@@ -13,7 +13,7 @@ from bjt_sql.planner.problem import EMPTY, Domain
 from bjt_sql.planner.steps import Step
 
 # Planners slow down with more joins than this, and a step may take four layers.
-MOST_JOINS, _MOST_DEPTH = 40, 60
+_MOST_JOINS, _MOST_SERVER_JOINS, _MOST_DEPTH = 100, 40, 60
 _MOST_KEYED_JOINS = 16
 _ROW_BYTES, _CELL_BYTES = 24, 9
 
@@ -101,7 +101,8 @@ class Blocks:
         return estimates.gates(step, keyed) + columns
 
     def _has_room(self, block: Block, step: Step, depth: int) -> bool:
-        most = _MOST_KEYED_JOINS if block.scope else MOST_JOINS
+        most = _MOST_JOINS if self._estimates.prices.engine.is_embedded else _MOST_SERVER_JOINS
+        most = _MOST_KEYED_JOINS if block.scope else most
         return self._is_whole or (
             block.gates + self._gates(step) <= self._estimates.prices.most_gates
             and block.joins + self._joins(step) <= most

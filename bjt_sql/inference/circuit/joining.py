@@ -20,6 +20,8 @@ from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr, unquoted
 
 CASES = "cases"
+# Each doubles the rows of a look-up.
+_MOST_CUTS = 6
 
 
 def key_column(variable: int) -> str:
@@ -73,6 +75,7 @@ class BlockInputs:
         self._of_step: dict[Step, Lookup] = {}
         self._order: list[Block | Lookup] = []
         self._bound: set[int] = set()
+        self._filtered: list[int] = []
         self._arrange([*self.blocks, *looked_up])
 
     def _arrange(self, waiting: list[Block | Step]) -> None:
@@ -101,16 +104,24 @@ class BlockInputs:
 
     def _look_up(self, message: Tabulated, keys: Domain) -> Lookup:
         """A keyed variable meets its evidence in the join that first gives it."""
-        problem, cuts = self._problem, 0
-        for variable in sorted((keys - self._bound) & problem.findings.keys()):
-            name, column = self._names[variable], problem.findings[variable]
-            if column in message.cells:
-                continue
-            if cuts < 2 or 2 * len(message) <= MOST_TABULATED_ROWS:
-                states = len(problem.conditioned.variables[name].states)
-                message, cuts = message.cut_by(column, name, states), cuts + 1
-            else:
-                self._look_up(finding_of(problem, name), frozenset([variable]))
+        problem, estimates, cuts = self._problem, self._layout.estimates, 0
+        uncut = [
+            variable
+            for variable in sorted((keys - self._bound) & problem.findings.keys())
+            if problem.findings[variable] not in message.cells
+        ]
+        while uncut and (
+            cuts < 2 or (cuts < _MOST_CUTS and 2 * len(message) <= MOST_TABULATED_ROWS)
+        ):
+            name, cuts = self._names[variable := uncut.pop()], cuts + 1
+            states = len(problem.conditioned.variables[name].states)
+            message = message.cut_by(problem.findings[variable], name, states)
+        # The rest multiply the cases before the join. But a sparse table has fewer rows to try.
+        if len(message) >> cuts > estimates.rows(frozenset(uncut), 1):
+            for variable in uncut:
+                self._look_up(finding_of(problem, self._names[variable]), frozenset([variable]))
+        else:
+            self._filtered += uncut
         bound = {self._names[variable] for variable in self._bound}
         lookup = Lookup(message, self._ranges, self._keyed, bound, keeps_all=not self._block.scope)
         self.lookups.append(lookup)
@@ -144,6 +155,12 @@ class BlockInputs:
             joins.append(sql.join(table, on, side))
             found.places = {v: (alias, key_column(v)) for v in source.keys} | found.places
         found.rows.set("joins", joins)
+        allowed = []
+        for variable in self._filtered:
+            cell = sql.column(self._problem.findings[variable], CASES)
+            allows = sql.less(cell, 0), sql.equal(cell.copy(), key(self._names[variable]))
+            allowed.append(sql.any_of(allows))
+        found.rows.set("where", exp.Where(this=sql.all_of(allowed)) if allowed else None)
         return found
 
     def entries(self, circuit: Circuit, joined: Joined) -> dict[Step, Mapping[Configuration, Gate]]:

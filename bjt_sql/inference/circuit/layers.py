@@ -43,14 +43,16 @@ def layers(
         return gate.build(*map(operand, gate.operands))
 
     def operand(gate: Gate) -> Expr:
-        return sql.column(names[gate]) if gate in names else expression(gate)
+        return exp.Var(this=names[gate]) if gate in names else expression(gate)
 
     tables: dict[str, exp.Select] = {}
     live: list[Gate] = []
     for layer, new in enumerate(born):
         live = [gate for gate in live if last_use[gate] > layer]
-        columns = sql.columns([*carried, *map(names.__getitem__, live)]) if layer else {**carried}
-        columns |= {names[gate]: expression(gate) for gate in new}
+        # Most of a circuit's text only passes columns on, and a Var is half of a Column's nodes.
+        columns = [*sql.columns(carried).values(), *map(operand, live)] if layer else []
+        values = ({} if layer else {**carried}) | {names[gate]: expression(gate) for gate in new}
+        columns += map(sql.named, values.values(), values)
         query = sql.select([], sql.table(next(reversed(tables)))) if layer else rows
         tables[unquoted(f"layer_{layer}")] = sql.fenced(sql.project(query, columns))
         live += new

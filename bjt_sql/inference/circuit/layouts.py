@@ -28,6 +28,10 @@ MOST_TABULATED_ROWS = 400_000
 _GATE_BYTES = 1 << 15
 # Logarithms take further columns.
 _COLUMNS_FOR_A_GATE = 2.5
+_FEW_TARGETS, _PASSES_OUTWARD = 8, 5
+# So large that any layout which fits is preferred. Times the columns, it leaves a slope to follow.
+_UNFIT = 1e18
+_LOOKUP_CELL_BYTES = 32
 _LOG_HUGE = 200.0
 
 
@@ -53,6 +57,11 @@ class Prices:
         memory, threads = self.engine.share_of_memory()
         columns = self.engine.language().most_columns / _COLUMNS_FOR_A_GATE
         return min(self.engine.most_gates, columns, memory / _GATE_BYTES / threads)
+
+    @cached_property
+    def most_cells(self) -> float:
+        """Of one look-up."""
+        return min(self.engine.share_of_memory()[0], 1e9) / _LOOKUP_CELL_BYTES
 
     def work(self, rows: float, gates: float, joins: float) -> float:
         return self.row * rows * (_GATE * gates + _JOINED * joins)
@@ -103,7 +112,21 @@ class Estimates:
             step: (power(step.joined, step.scope), power(step.rows, step.domain))
             for step in self.order
         }
+        self._observed = self._count_observed()
         self.patterns = self._count_patterns()
+
+    def _count_observed(self) -> dict[Step, float]:
+        """The logarithm of the configurations of the observed variables below each step."""
+        problem, counts = self.problem, dict[Step, float]()
+        for step in self.order:
+            own = () if step.operands or problem.is_finding(step) else problem.columns_read(step)
+            logs = [math.log(problem.job.snapshot.sizes[name] or 1) for name in own]
+            counts[step] = min(sum([*logs, *(counts[o] for o in step.operands)]), _LOG_HUGE)
+        return counts
+
+    def _whole(self, domain: Domain, power: float) -> float:
+        """The rows of a case that is all blank."""
+        return math.exp(min(power * sum(map(self.logs.__getitem__, domain)), _LOG_HUGE))
 
     def _count_patterns(self) -> dict[Step, float]:
         """For each step that may be tabulated, those of the cells that it depends on."""
@@ -118,7 +141,7 @@ class Estimates:
                 continue
             counts = (len(states[n].states) + bool(problem.blanks[n]) for n in columns[step])
             count = math.exp(min(math.fsum(math.log(c or 1) for c in counts), _LOG_HUGE))
-            rows = count * self.message(step, EMPTY).cells
+            rows = count * self._whole(step.domain, self._powers[step][1])
             if not step.operands or not columns[step] or rows <= MOST_TABULATED_ROWS:
                 patterns[step] = count
         return patterns
@@ -128,20 +151,26 @@ class Estimates:
         is_spread = step in self._is_finish and not self.problem.job.adds_up
         return EMPTY if is_spread else step.domain & keyed
 
-    def _size(self, domain: Domain, keys: Domain, power: float) -> Size:
-        rows = cells = 0.0
+    def _size(self, domain: Domain, keys: Domain, power: float, observed: float = 0) -> Size:
+        """A row or a column is needed unless all its cells are zeros; a column, for all cases."""
+        rows = keyed = cells = 0.0
         for variable in domain:
             if variable in keys:
                 rows += self._open[variable]
+                keyed += self.logs[variable]
             else:
                 cells += self.logs[variable]
-        return Size(math.exp(min(power * rows, _LOG_HUGE)), math.exp(min(power * cells, _LOG_HUGE)))
+        return Size(
+            math.exp(min(rows, power * (rows + cells), _LOG_HUGE)),
+            math.exp(min(cells, power * (keyed + cells) + observed, _LOG_HUGE)),
+        )
 
     def combination(self, step: Step, keyed: Domain) -> Size:
-        return self._size(step.scope, keyed, self._powers[step][0])
+        return self._size(step.scope, keyed, self._powers[step][0], self._observed[step])
 
     def message(self, step: Step, keyed: Domain) -> Size:
-        return self._size(step.domain, self.keys(step, keyed), self._powers[step][1])
+        keys = self.keys(step, keyed)
+        return self._size(step.domain, keys, self._powers[step][1], self._observed[step])
 
     def power(self, step: Step) -> float:
         return self._powers[step][0]
@@ -167,11 +196,10 @@ class Estimates:
         ) + prices.compiling(gates)
         if scope and (step in self._is_stored or not scope <= step.domain):
             cost += prices.storing(joined.rows, message.rows, message.cells)
-        # So large that any layout which fits is preferred, and yet with a slope to follow.
-        return cost + (1e18 * gates if gates > prices.most_gates > 0 else 0)
+        return cost + (_UNFIT * gates if gates > prices.most_gates > 0 else 0)
 
     def tabulating(self, step: Step) -> float:
-        cells = self.combination(step, EMPTY).cells if step.operands else 0
+        cells = self._whole(step.scope, self.power(step)) if step.operands else 0
         return _TABULATED_ROW * self.patterns[step] * cells
 
     def looking_up(self, step: Step, keyed: Domain) -> float:
@@ -180,10 +208,18 @@ class Estimates:
             return 0 if is_keyed else size.cells * (self.prices.work(1, 4, 0) + 3 * _COMPILED_GATE)
         if self.patterns[step] == 1 and not is_keyed:
             return 0
-        uploading = _TABULATED_ROW * self.patterns[step] * self.message(step, EMPTY).cells
-        compiling = self.prices.compiling(size.cells, 1)
-        cost = self.prices.work(size.rows, size.cells / 2, 0.5) + compiling + uploading
-        return cost + (1e18 * size.cells if size.cells > self.prices.most_gates > 0 else 0)
+        keys = min(
+            self._whole(step.domain & keyed, 1), self._whole(step.domain, self._powers[step][1])
+        )
+        stored = self.patterns[step] * keys * size.cells
+        if not step.operands:  # Most patterns of a sparse table's observed columns have no row.
+            stored = min(stored, self.problem.conditioned.input(step).statistics.rows * size.cells)
+        # With many targets, its columns pass through all the layers, for the messages outward.
+        passes = _PASSES_OUTWARD if len(self.finishes) > _FEW_TARGETS else 1
+        compiling = self.prices.compiling(passes * size.cells, 1)
+        cost = self.prices.work(size.rows, size.cells / 2, 0.5) + compiling
+        excess = size.cells > self.prices.most_gates > 0 or stored > self.prices.most_cells
+        return cost + _TABULATED_ROW * stored + (_UNFIT * size.cells if excess else 0)
 
 
 @dataclass(frozen=True)

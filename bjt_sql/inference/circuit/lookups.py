@@ -137,7 +137,7 @@ def upload(scratch: Scratch, lookups: Sequence[Lookup]) -> None:
     for group in alike.values():
         numbers = np.repeat(np.arange(len(group), dtype=np.int32), [one.rows for one in group])
         columns = {n: np.concatenate([one.columns[n] for one in group]) for n in group[0].columns}
-        table = scratch.upload(pa.table({_LOOKUP: numbers, **columns}))
+        table = scratch.upload_indexed(pa.table({_LOOKUP: numbers, **columns}))
         for number, lookup in enumerate(group):
             lookup.table, lookup.number, lookup.columns = table.reference(), number, {}
 

@@ -11,7 +11,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import EXPONENT, VALUE
 from bjt_sql.algebra.marginalization import marginalization
 from bjt_sql.engines.base import Scratch
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.duckdb.workbench import Workbench
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.cases import CASE, LOG_LIKELIHOOD, Job, share_column
 from bjt_sql.inference.circuit.joining import key_column
@@ -27,17 +27,17 @@ _Found = Iterator[pa.Table | float]
 
 
 def expected_counts(
-    evaluator: Evaluator, job: Job, cases: CodedCases, parts: Sequence[Part]
+    engine: Workbench, evaluator: Evaluator, job: Job, cases: CodedCases, parts: Sequence[Part]
 ) -> tuple[pa.Table, float]:
     """The counts, in which a cell may come several times, and the log likelihood."""
     found: list[pa.Table | float] = []
     for part in parts:
-        with Scratch.on(evaluator.engine) as scratch:
+        with Scratch.on(engine) as scratch:
             if isinstance(part.form, CaseLayout):
                 found += _by_layout(scratch, evaluator, job, cases, part, part.form)
                 continue
             for chunk, _, results in evaluated_chunks(scratch, evaluator, job, cases, part):
-                found += _of_results(evaluator.engine, job, chunk, results)
+                found += _of_results(engine, job, chunk, results)
     counts = [one for one in found if isinstance(one, pa.Table)]
     return pa.concat_tables(counts), math.fsum(one for one in found if isinstance(one, float))
 
@@ -96,14 +96,16 @@ def _of_final(scratch: Scratch, job: Job, part: Part, final: Final) -> _Found:
         results[LOG_LIKELIHOOD] = final.circuit.log_likelihood(total)
     found = final.layers(results, [WEIGHT, *observed.values()])
     sums = {name: _weighted(value) for name, value in found.values.items()}
-    table = scratch.engine.fetch(found.select(sql.columns(keys.values()) | sums, [*keys.values()]))
+    # Not `fetch`, which has DuckDB bind the circuit twice.
+    rows = scratch.engine.run(found.select(sql.columns(keys.values()) | sums, [*keys.values()]))
+    table = dict(zip([*keys.values(), *sums], np.array(rows, float).T, strict=True))
     if final.is_first:
-        yield float(table[LOG_LIKELIHOOD][0].as_py())
-    positions = {name: table[column].to_numpy() for name, column in keys.items()}
+        yield float(table[LOG_LIKELIHOOD][0])
+    positions = {name: table[column].astype(np.int64) for name, column in keys.items()}
     for number, entries in final.marginals.items():
         spread = [names[variable] for variable in entries.variables]
         cells = [
-            _cells(job, number, positions | dict(zip(spread, key, strict=True)), len(table))
+            _cells(job, number, positions | dict(zip(spread, key, strict=True)), len(rows))
             for key in entries.gates
         ]
         counts = np.concatenate([table[share_column(number, key)] for key in entries.gates])
@@ -111,7 +113,7 @@ def _of_final(scratch: Scratch, job: Job, part: Part, final: Final) -> _Found:
         yield pa.table({FAMILY: family, CELL: np.concatenate(cells), N: counts})
 
 
-def _of_results(engine: DuckDB, job: Job, chunk: Chunk, results: Sequence[Tabulated]) -> _Found:
+def _of_results(engine: Workbench, job: Job, chunk: Chunk, results: Sequence[Tabulated]) -> _Found:
     def rows(one: Tabulated, more: Mapping[str, Numbers]) -> pa.Table:
         return pa.table({**one.cells, VALUE: one.mantissas, EXPONENT: one.exponents, **more})
 

@@ -1,7 +1,7 @@
 """`fit`: a network's tables from a table of cases."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from sqlglot import exp
 
@@ -22,7 +22,7 @@ from bjt_sql.tasks.fit.counts import WEIGHT
 from bjt_sql.tasks.fit.learning import Learner, Settings
 from bjt_sql.tasks.fit.structure import families_from_edges, families_of, variables_from_data
 from bjt_sql.tasks.score.case_tables import Cases
-from bjt_sql.tasks.score.coded_cases import numbered
+from bjt_sql.tasks.score.coded_cases import coded_table
 from bjt_sql.tasks.score.columns import FAULT, ScoreColumns
 from bjt_sql.tasks.score.scoring import reading_cases, require_probability
 
@@ -64,15 +64,18 @@ def fit(
             warn(f"{cases.place}: has no column for {listing(hidden)}, so EM takes that as hidden")
 
         codes = columns.codes
-        with within(cases.place, Rejected):
-            coded = columns.coded(scan.rows(), {WEIGHT: _weights(cases, scan, weight)})
-            distinct = sql.select(
+
+        def distinct(exact: Collection[str]) -> exp.Select:
+            return sql.select(
                 sql.columns([*codes, FAULT]) | {WEIGHT: exp.Sum(this=sql.column(WEIGHT))},
-                coded,
+                columns.coded(scan.rows(), {WEIGHT: weights.copy()}, exact=exact),
                 where=[sql.less(0, sql.column(WEIGHT))],
                 group=[*codes, FAULT],
             )
-            table = scratch.copy(scan.engine, numbered(distinct))
+
+        with within(cases.place, Rejected):
+            weights = _weights(cases, scan, weight)
+            table = coded_table(scratch, scan, codes, distinct, twice=cases.is_rereadable(scan))
         lowest = sql.call("LEAST", *map(sql.column, codes))
         summary = [exp.Min(this=sql.column(FAULT)), exp.Min(this=lowest)]
         ((fault, least),) = work.run(sql.select(summary, table.reference()))

@@ -2,7 +2,8 @@
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.catalog.coded import Codebook, CodedSnapshot
 from bjt_sql.catalog.dense import load_dense
 from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
+from bjt_sql.engines.duckdb.workbench import Workbench
 from bjt_sql.errors import InputError, TooLarge, warn
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.cases import Job, code_column
@@ -27,6 +29,7 @@ from bjt_sql.tasks.score.parts import CodedCases, Divider, Part
 
 _log = logging.getLogger("bjt_sql")
 Tables = Sequence[NDArray[np.float64]]
+_Expectation = Callable[[Tables], tuple[pa.Table, float]]
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,6 @@ class Learner:
                 f"the tables would have over {MAX_CELLS:,} cells; use fewer parents or states"
             )
         self._normaliser = counts.Normaliser(scratch, self._work, self._shapes, settings.seed)
-        self._parts: list[Part] = []
 
     def learn(self, *, complete: bool) -> tuple[list[DenseValuation], list[float]]:
         """The tables and, after EM, the log likelihood of each iteration."""
@@ -74,20 +76,9 @@ class Learner:
         tables, unseen, prior = self._normaliser.tables(
             self._observed(), settings.pseudo_count, perturbed=not complete
         )
-        while not complete:
-            expected, likelihood = self._expected(tables)
-            history.append(likelihood + prior)
-            _log.info("iteration %d: log likelihood %.6f", len(history), history[-1])
-            tables, unseen, prior = self._normaliser.tables(expected, settings.pseudo_count)
-            if len(history) > 1 and history[-1] - history[-2] <= settings.tolerance * max(
-                abs(history[-1]), 1
-            ):
-                break
-            if len(history) == settings.max_iterations:
-                warn(
-                    f"EM had not converged after {len(history)} iterations; raise --max-iterations"
-                )
-                break
+        if not complete:
+            with self._expectation() as expect:
+                tables, unseen = self._iterate(expect, tables, prior, history)
         for family, missing in zip(self._families.values(), unseen, strict=True):
             if missing.any():
                 *parents, child = (self._variables[name] for name in family)
@@ -98,6 +89,24 @@ class Learner:
                     f"{child.name!r}; it was made uniform"
                 )
         return self._valuations(tables), history
+
+    def _iterate(
+        self, expect: _Expectation, tables: Tables, prior: float, history: list[float]
+    ) -> tuple[list[NDArray[np.float64]], list[NDArray[np.bool_]]]:
+        settings = self._settings
+        while True:
+            expected, likelihood = expect(tables)
+            history.append(likelihood + prior)
+            _log.info("iteration %d: log likelihood %.6f", len(history), history[-1])
+            tables, unseen, prior = self._normaliser.tables(expected, settings.pseudo_count)
+            gain = history[-1] - history[-2] if len(history) > 1 else math.inf
+            if gain <= settings.tolerance * max(abs(history[-1]), 1):
+                return tables, unseen
+            if len(history) == settings.max_iterations:
+                warn(
+                    f"EM had not converged after {len(history)} iterations; raise --max-iterations"
+                )
+                return tables, unseen
 
     def _valuations(self, tables: Tables) -> list[DenseValuation]:
         return [
@@ -118,16 +127,28 @@ class Learner:
         ]
         return self._work.fetch(sql.union_all(parts)) if parts else arrow_table([], counts.COUNTS)
 
-    def _expected(self, tables: Tables) -> tuple[pa.Table, float]:
+    @contextmanager
+    def _expectation(self) -> Iterator[_Expectation]:
+        """The plans of the first iteration serve all."""
+        work, parts = self._work, list[Part]()
+        with Workbench.in_memory(work.limits) as engine, Scratch.on(engine) as scratch:
+            cases = CodedCases(scratch.copy(work, sql.star(self._cases.reference())).reference())
+
+            def expect(tables: Tables) -> tuple[pa.Table, float]:
+                with self._job(tables) as job:
+                    parts.extend([] if parts else Divider(job, engine).parts(cases))
+                    return expected_counts(engine, self._evaluator, job, cases, parts)
+
+            yield expect
+
+    @contextmanager
+    def _job(self, tables: Tables) -> Iterator[Job]:
         work, variables = self._work, self._variables
         coded = load_dense(work, PROBABILITY, variables, dict(enumerate(self._valuations(tables))))
         try:
             sizes = {name: len(variable.states) for name, variable in variables.items()}
             books = {name: Codebook(variable.states) for name, variable in variables.items()}
             snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
-            job = Job(snapshot, self._evidence, list(self._families.values()), adds_up=True)
-            cases = CodedCases(self._cases.reference())
-            self._parts = self._parts or Divider(job, work).parts(cases)
-            return expected_counts(self._evaluator, job, cases, self._parts)
+            yield Job(snapshot, self._evidence, list(self._families.values()), adds_up=True)
         finally:
             work.drop(coded[0].table)

@@ -5,7 +5,7 @@ is first read with exact spellings alone, and again if a cell turns out to need 
 """
 
 import itertools
-from collections.abc import Collection, Generator, Iterable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 
 import numpy as np
@@ -23,23 +23,30 @@ _FEW_CASES = 10_000
 _SORTED_CELLS = 1_000_000
 
 
-def numbered(coded: exp.Select) -> exp.Select:
+def _numbered(coded: exp.Select) -> exp.Select:
     number = sql.named(sql.over(exp.RowNumber()), CASE)
     return sql.select([number, exp.Star()], coded)
 
 
-def coded_table(scratch: Scratch, columns: ScoreColumns, scan: Scan, *, twice: bool) -> WorkTable:
-    """On the engine that holds the cases. `twice` allows a second reading."""
-    if twice and scan.engine.is_embedded:
-        table = scratch.create(numbered(columns.coded(scan.rows(), exact=columns.codes)))
-        counts = [exp.Count(this=sql.column(code)) for code in columns.codes]
+def coded_table(
+    scratch: Scratch,
+    scan: Scan,
+    codes: Sequence[str],
+    coded: Callable[[Collection[str]], exp.Select],
+    *,
+    twice: bool,
+) -> WorkTable:
+    """`coded` is given the codes for which exact spellings do. `twice` allows a second reading."""
+    exact = codes if twice and scan.engine.is_embedded else []
+    table = scratch.copy(scan.engine, _numbered(coded(exact)))
+    if exact:
+        counts = [exp.Count(this=sql.column(code)) for code in codes]
         (found,) = scratch.engine.run(sql.select(counts, table.reference()))
-        exact = [code for code, n in zip(columns.codes, found, strict=True) if n == table.rows]
-        if len(exact) == len(found):
-            return table
-        scratch.drop(table)
-        return scratch.create(numbered(columns.coded(scan.rows(), exact=exact)))
-    return scratch.create(numbered(columns.coded(scan.rows())))
+        exact = [code for code, count in zip(codes, found, strict=True) if count == table.rows]
+        if len(exact) < len(codes):
+            scratch.drop(table)
+            return scratch.copy(scan.engine, _numbered(coded(exact)))
+    return table
 
 
 def coded_batches(columns: ScoreColumns, scan: Scan, count: float) -> Generator[pa.Table]:

@@ -20,6 +20,7 @@ from bjt_sql.tasks.score.case_tables import variable_columns
 
 STATUS, OK, IMPOSSIBLE, UNKNOWN_STATE = unquoted("status"), "ok", "impossible", "unknown state: "
 FAULT, SCORED = unquoted("fault"), "scored"
+_ONE_IF_OK = unquoted("one_if_ok")
 _ARROW_TYPES = {"TINYINT": pa.int8(), "SMALLINT": pa.int16(), "INTEGER": pa.int32()}
 
 
@@ -113,7 +114,7 @@ class ScoreColumns:
     def width(self) -> int:
         """The most columns that coding or finishing selects at a time."""
         shares = sum(len(self._variables[name].states) + 1 for name in self.asked)
-        return max(len(self._kept) + 2 * len(self.codes), len(self.passed) + shares + 2)
+        return max(len(self._kept) + 2 * len(self.codes), len(self.passed) + shares + 3)
 
     def shape(self, rows: Expr) -> exp.Select:
         """A query with the output's columns, which needs no plan."""
@@ -137,8 +138,7 @@ class ScoreColumns:
             return sql.column(name, SCORED)
 
         def if_ok(value: Expr) -> Expr:
-            good = [sql.is_null(column_of(FAULT)), sql.not_null(column_of(LOG_LIKELIHOOD))]
-            return sql.when(sql.all_of(good), value)
+            return sql.multiply(value, column_of(_ONE_IF_OK))
 
         shares = {
             name: [share_column(index, (at,)) for at in range(len(self._variables[name].states))]
@@ -150,7 +150,7 @@ class ScoreColumns:
             """The first state among equals."""
             labels = map(sql.literal, self._variables[name].states)
             states = zip(map(column_of, shares[name]), labels, strict=True)
-            return if_ok(sql.cast(sql.case(states, of=column_of(tops[name])), kind))
+            return sql.cast(sql.case(states, of=column_of(tops[name])), kind)
 
         cells = {column: column_of(name) for column, name in self._kept.items()}
         imputed = zip(self.codes, self.evidence.items(), strict=True) if self._impute else ()
@@ -167,11 +167,14 @@ class ScoreColumns:
             sql.is_null(column_of(LOG_LIKELIHOOD)), sql.literal(IMPOSSIBLE), sql.literal(OK)
         )
         values.append(sql.call("COALESCE", column_of(FAULT), status))
-        largest = [
-            sql.named(sql.call("GREATEST", *map(sql.column, shares[name]), 0.0), top)
-            for name, top in tops.items()
-        ]
-        rows = sql.fenced(sql.select([exp.Star(), *largest], scored))
+        good = sql.all_of(
+            [sql.is_null(sql.column(FAULT)), sql.not_null(sql.column(LOG_LIKELIHOOD))]
+        )
+        more = [sql.named(sql.when(good, 1.0), _ONE_IF_OK)]
+        for name, top in tops.items():
+            largest = sql.call("GREATEST", *map(sql.column, shares[name]), 0.0)
+            more.append(sql.named(sql.when(good.copy(), largest), top))
+        rows = sql.fenced(sql.select([exp.Star(), *more], scored))
         return sql.select(dict(zip(self.names, values, strict=True)), sql.aliased(rows, SCORED))
 
 

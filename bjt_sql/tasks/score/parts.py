@@ -19,7 +19,8 @@ from bjt_sql.inference.cases import CASE, CaseProblem, Job
 from bjt_sql.inference.circuit.layouts import CaseLayout, Prices
 from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated, by_case
 from bjt_sql.model.states_sql import BLANK
-from bjt_sql.planner.problem import Domain
+from bjt_sql.planner.problem import Domain, Problem
+from bjt_sql.planner.steps import Step, needed
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.score.forms import Batches, choose_form, in_batches
 
@@ -29,7 +30,7 @@ _WORTH_DIVIDING, _LEAST_DIVIDED = 4e8, 500
 _MOST_ROWS_OF_A_CASE = 2e6
 _WATCHED_STEPS = 12
 _TRIED_CASES = 10_000
-_SINGLE_CASES_AT_A_TIME = 500
+_BATCHES_IN_A_CHUNK, _RESULT_CELL_BYTES = 100, 150
 _MOST_CHUNK_BYTES = 700e6
 
 
@@ -159,30 +160,46 @@ def _is_blank(column: str) -> Expr:
 def heaviness(part: Part) -> Expr | None:
     """That a case leaves too much open in one of the widest steps. None if none can."""
     problem, form = part.problem, part.form
-    sizes, limit = problem.conditioned.problem.sizes, math.log(_MOST_ROWS_OF_A_CASE)
-    scopes: set[Domain] = set()
-    if isinstance(form, CaseLayout):
-        scopes = {step.scope & form.keyed for step in form.steps}
-    elif form is not None:
-        scopes = {step.scope for step in form.planned.schedule.steps}
-    logs = {scope: math.fsum(math.log(sizes[v] or 1) for v in scope) for scope in scopes}
-    widest: list[Domain] = []
-    for scope in sorted(scopes, key=lambda scope: (-logs[scope], sorted(scope))):
-        is_new = not any(scope <= other for other in widest)
-        if logs[scope] > limit and is_new and not scope.isdisjoint(problem.findings):
-            widest.append(scope)
-        if len(widest) == _WATCHED_STEPS:
+    assert form is not None
+    logs = [math.log(size or 1) for size in problem.conditioned.problem.sizes]
+    limit, limits = math.log(_MOST_ROWS_OF_A_CASE), dict[Domain, float]()
+    steps = form.steps if isinstance(form, CaseLayout) else form.planned.schedule.steps
+    joined = _when_all_blank(problem.conditioned.problem, steps)
+    for step in sorted(steps, key=joined.__getitem__, reverse=True):
+        if joined[step] <= limit or len(limits) == _WATCHED_STEPS:
             break
+        keys = step.scope & form.keyed if isinstance(form, CaseLayout) else step.scope
+        # Where there are zeros, the rows are some power of the configurations.
+        allowed = limit * math.fsum(logs[v] for v in step.scope) / joined[step]
+        is_new = not keys.isdisjoint(problem.findings) and not any(keys <= one for one in limits)
+        if is_new and math.fsum(logs[v] for v in keys) > allowed:
+            limits[keys] = allowed
 
-    def exceeds(scope: Domain) -> Expr:
-        hidden = math.fsum(math.log(sizes[v] or 1) for v in scope - problem.findings.keys())
-        terms = [
-            sql.when(_is_blank(problem.findings[v]), math.log(sizes[v] or 1), 0.0)
-            for v in sorted(scope & problem.findings.keys())
-        ]
-        return sql.less(limit - hidden, sql.balanced(sql.add, terms))
+    def exceeds(keys: Domain, allowed: float) -> Expr:
+        hidden = math.fsum(logs[v] for v in keys - problem.findings.keys())
+        blank = sorted(keys & problem.findings.keys())
+        terms = [sql.when(_is_blank(problem.findings[v]), logs[v], 0.0) for v in blank]
+        return sql.less(allowed - hidden, sql.balanced(sql.add, terms))
 
-    return sql.any_of(map(exceeds, widest)) if widest else None
+    return sql.any_of(itertools.starmap(exceeds, limits.items())) if limits else None
+
+
+def _when_all_blank(problem: Problem, steps: Sequence[Step]) -> dict[Step, float]:
+    """The logarithm of the rows that each step would then join."""
+
+    def size(domain: Domain) -> float:
+        return math.fsum(math.log(problem.sizes[v] or 1) for v in domain)
+
+    rows, joined = dict[Step, float](), {}
+    for step in needed(steps):
+        if step.valuation is not None:
+            joined[step] = math.log(max(problem.valuations[step.valuation].rows, 1))
+        else:
+            a, *b = step.operands
+            shared = size(a.domain & b[0].domain) if b else 0
+            joined[step] = max(sum(rows[one] for one in step.operands) - shared, 0)
+        rows[step] = min(joined[step], size(step.domain))
+    return joined
 
 
 def chunk_bytes(engine: Engine) -> float:
@@ -211,34 +228,33 @@ def evaluated_chunks(
     scratch: Scratch, evaluator: Evaluator, job: Job, cases: CodedCases, part: Part
 ) -> Iterator[tuple[Chunk, range, list[Tabulated]]]:
     """For a part without a layout: chunks, their cases' numbers, and their marginals and total."""
-    form = part.form
+    problem, form = part.problem.of(job), part.form
     assert not isinstance(form, CaseLayout)
-    cells = sum(math.prod(job.snapshot.sizes[name] for name in t) for t in job.targets) + 1
-    most = min(
-        form.size if form else _SINGLE_CASES_AT_A_TIME, chunk_bytes(evaluator.engine) / 64 / cells
-    )
+    cells = sum(math.prod(job.snapshot.sizes[name] for name in t) for t in job.targets)
+    size = _RESULT_CELL_BYTES * (cells + 1) + 16 * len(job.codes)
+    batch = form.size if form else 1
+    most = min(chunk_bytes(evaluator.engine) / size, _BATCHES_IN_A_CHUNK * batch)
     for chunk in chunks(scratch.engine, cases, part, most):
         rows = chunk.rows([CASE, *job.codes.values()])
         assert isinstance(rows, exp.Query)
         table = scratch.engine.fetch(rows) if cases.held is None or chunk.where else cases.held
         coded = {n: table[n].to_numpy().astype(np.int64) for n in (CASE, *job.codes.values())}
-        if not table.num_rows:
-            none = coded[CASE]
-            found = [
-                Tabulated.ones({CASE: none}, dict.fromkeys(t, none)) for t in (*job.targets, ())
-            ]
-        elif form is not None:
-            found = by_case(evaluator, part.problem.of(job), form.planned.schedule, coded)
-        else:
-            each = (_alone(evaluator, job, coded, row) for row in range(table.num_rows))
-            found = list(map(Tabulated.concatenated, zip(*each, strict=True)))
+        each = [
+            _results(evaluator, problem, form, {n: c[at : at + batch] for n, c in coded.items()})
+            for at in range(0, table.num_rows, batch)
+        ]
+        none = coded[CASE][:0]
+        empty = [Tabulated.ones({CASE: none}, dict.fromkeys(t, none)) for t in (*job.targets, ())]
+        found = list(map(Tabulated.concatenated, zip(empty, *each, strict=True)))
         numbers = range(coded[CASE].min(), coded[CASE].max() + 1) if table.num_rows else range(0)
         yield chunk, numbers, found
 
 
-def _alone(
-    evaluator: Evaluator, job: Job, coded: Mapping[str, Numbers], row: int
+def _results(
+    evaluator: Evaluator, problem: CaseProblem, form: Batches | None, cases: Mapping[str, Numbers]
 ) -> list[Tabulated]:
-    problem = job.given({n: float(coded[column][row] == BLANK) for n, column in job.codes.items()})
-    case = {name: cells[row : row + 1] for name, cells in coded.items()}
-    return by_case(evaluator, problem, in_batches(problem, 1).planned.schedule, case)
+    if form is None:
+        job = problem.job
+        problem = job.given({n: float(cases[code][0] == BLANK) for n, code in job.codes.items()})
+        form = in_batches(problem, 1)
+    return by_case(evaluator, problem, form.planned.schedule, cases)

@@ -2,8 +2,9 @@
 
 import dataclasses
 import itertools
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack, closing, suppress
+import math
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 
 import pyarrow as pa
@@ -12,7 +13,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.background import Feed
-from bjt_sql.engines.base import Engine, Scratch
+from bjt_sql.engines.base import Engine, Scratch, WorkTable
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.duckdb.workbench import Workbench
@@ -158,14 +159,54 @@ class Route:
         if width >= home.language().most_stored_columns:
             yield from self._fetched()
             return
-        table = coded_table(self.scratch, columns, scan, twice=self.rereadable)
+        table = coded_table(
+            self.scratch,
+            scan,
+            columns.codes,
+            lambda exact: columns.coded(scan.rows(), exact=exact),
+            twice=self.rereadable,
+        )
+        if home.is_embedded:
+            yield from self._finished(home, self._beside(table))
+            return
+        scorer = Scorer(self.scratch, self.evaluator, self.job, columns.passed)
         with home.joining_as_written():
-            yield from self._finished(
-                home, self._scorer(self.scratch).queries(CodedCases(table.reference()))
-            )
+            yield from self._finished(home, scorer.queries(CodedCases(table.reference())))
 
-    def _scorer(self, scratch: Scratch) -> Scorer:
-        return Scorer(scratch, self.evaluator, self.job, self.columns.passed)
+    @contextmanager
+    def _workbench(self, carried: Sequence[str]) -> Iterator[tuple[Workbench, Scorer]]:
+        with (
+            Workbench.in_memory(self.evaluator.engine.limits) as engine,
+            Scratch.on(engine) as scratch,
+        ):
+            yield engine, Scorer(scratch, self.evaluator, self.job, carried)
+
+    def _beside(self, table: WorkTable) -> Generator[exp.Query]:
+        """For the caller's DuckDB, whose settings are not ours to change. Only the codes leave it,
+        since Arrow lacks some of the types that the other columns may have.
+        """
+        home, columns = self.scratch.engine, self.columns
+        with self._workbench([]) as (engine, scorer):
+            bytes_for_a_case = 2 * len(columns.codes) + 8
+            size = math.ceil(chunk_bytes(engine) / _PORTIONS_IN_A_CHUNK / bytes_for_a_case)
+            for start in range(0, max(table.rows, 1), size):
+                rows = sql.star(
+                    table.reference(),
+                    [
+                        sql.less(start, sql.column(CASE)),
+                        sql.at_most(sql.column(CASE), start + size),
+                    ],
+                )
+                codes = home.fetch(sql.select([CASE, *columns.codes], rows.copy()))
+                for query in _scored(engine, scorer, codes):
+                    with home.receive(engine, query) as scores:
+                        on = sql.matching([CASE], "cases", "scores")
+                        selected = [
+                            *sql.columns(columns.passed, "cases").values(),
+                            exp.Column(this=exp.Star(), table=exp.to_identifier("scores")),
+                        ]
+                        joined = sql.join(sql.aliased(scores, "scores"), on)
+                        yield sql.select(selected, sql.aliased(rows.copy(), "cases"), joined)
 
     def _finished(self, engine: Engine, scored: Generator[exp.Query]) -> Queries:
         with closing(scored):
@@ -175,8 +216,7 @@ class Route:
     def _here(self, scan: Scan) -> Queries:
         """Cases that one DuckDB reads, and another scores a portion at a time."""
         with ExitStack() as held:
-            engine = held.enter_context(Workbench.in_memory(self.evaluator.engine.limits))
-            scorer = self._scorer(held.enter_context(Scratch.on(engine)))
+            engine, scorer = held.enter_context(self._workbench(self.columns.passed))
             size = chunk_bytes(engine) / _PORTIONS_IN_A_CHUNK
             feed = Feed(coded_batches(self.columns, scan, self.count), size / 2)
             assert isinstance(scan.engine, DuckDB)
@@ -191,9 +231,7 @@ class Route:
                     with engine.register(self._stream(feed, sample.schema, part)) as stream:
                         yield engine, self.columns.finished(scorer.streamed(stream, part))
             for portion in _portions(feed, size):
-                with Scratch.on(engine) as scratch:
-                    cases = CodedCases(scratch.upload(portion).reference(), portion)
-                    yield from self._finished(engine, scorer.queries(cases))
+                yield from self._finished(engine, _scored(engine, scorer, portion))
 
     def _stream(self, feed: Feed, schema: pa.Schema, part: Part) -> pa.RecordBatchReader:
         """It ends before the first batch for which the part's plan would be wrong."""
@@ -224,6 +262,11 @@ class Route:
             yield from self._here(
                 dataclasses.replace(scan, engine=reader, source=table.reference())
             )
+
+
+def _scored(engine: Workbench, scorer: Scorer, portion: pa.Table) -> Generator[exp.Query]:
+    with Scratch.on(engine) as scratch:
+        yield from scorer.queries(CodedCases(scratch.upload(portion).reference(), portion))
 
 
 def _portions(tables: Iterable[pa.Table], size: float) -> Iterator[pa.Table]:
