@@ -51,7 +51,7 @@ def force(monkeypatch, form, *, chunk_bytes=None, seed=0):
             return forms.in_batches(problem, max(prices.cases, 1))
         whole, rng = problem.conditioned.problem, random.Random(seed)
         if seed % 2:
-            whole = forms._alternatives(problem)[-1]
+            whole = forms._alternatives(problem, whole)[-1]
         schedule = forms._for_each_target(problem, search(whole).schedule)
         prices = layouts.Prices(1e9 if form == "look-ups" else prices.cases, prices.engine)
         estimates = layouts.Estimates(problem, whole, schedule, prices)

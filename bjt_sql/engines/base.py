@@ -279,9 +279,12 @@ class Engine(ABC):
         """For statements whose joins we have ordered, with sizes that the database cannot know."""
         yield
 
-    def share_of_memory(self) -> tuple[float, int]:
-        """The bytes that one kind of work may plan to fill, and the threads that share them."""
-        return math.inf, 1
+    def share_of_memory(self) -> float:
+        """The bytes that one kind of work may plan to fill: a circuit, say, or its messages."""
+        return math.inf
+
+    def fit_threads(self, size: float) -> None:  # noqa: B027
+        """Use no more threads than that share holds, if each takes these bytes."""
 
     @abstractmethod
     def estimated_rows(self, query: exp.Query) -> float: ...

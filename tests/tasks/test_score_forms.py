@@ -181,6 +181,21 @@ def test_messages_beyond_their_share_of_memory_become_tables_that_can_spill(clin
     assert made.count(Workbench) > 3
 
 
+def test_a_memory_limit_takes_threads_away(write, monkeypatch):
+    ran, threads, fit = forms.force(monkeypatch, "columns"), [], Workbench.fit_threads
+
+    def watched(engine, size):
+        fit(engine, size)
+        threads.append(engine.ask("SELECT current_setting('threads')")[0][0])
+
+    monkeypatch.setattr(Workbench, "fit_threads", watched)
+    model = write("g.uai", networks.grid_text(5, [1, 2, 3, 4]))
+    with bjt.open(model, memory_limit="120MB", threads=8) as net:
+        cases = random_cases(net, list(map(str, range(1, 25))), 20)
+        assert_equal_to_marginals(net, cases, net.score(cases, ["0"]), ["0"], [0, 19])
+    assert (ran, min(threads)) == (["columns"], 1)
+
+
 def test_a_table_keeps_its_types_and_its_database_joins_no_look_up(monkeypatch):
     ran, engines, run = forms.force(monkeypatch, "rows", chunk_bytes=300), [], Program.run
     monkeypatch.setattr(Program, "run", lambda *a: engines.append(type(a[1].engine)) or run(*a))

@@ -199,9 +199,6 @@ class DuckDB(Inspector):
         number, _, unit = self._setting("memory_limit").partition(" ")
         return float(number) * _UNITS[unit] if unit in _UNITS else float(1 << 50)
 
-    def share_of_memory(self) -> tuple[float, int]:
-        return self.memory_bytes() / 3, self._threads or int(self._setting("threads"))
-
     def room(self) -> float:
         if not (setting := self._setting("temp_directory")):
             return self.memory_bytes()

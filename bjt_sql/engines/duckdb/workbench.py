@@ -37,7 +37,7 @@ class Workbench(DuckDB):
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
         super().__init__(connection, limits)
         self._held: dict[WorkTable, int] = {}
-        self._budget = 0.0
+        self._budget, self._all_threads = 0.0, 1
 
     @classmethod
     def in_memory(cls, limits: Limits) -> Self:
@@ -46,12 +46,21 @@ class Workbench(DuckDB):
             name for (name,) in engine.listing("optimizers", "name") if name not in _OPTIMIZERS
         ]
         engine.run(sql.setting("disabled_optimizers", ",".join(others)))
-        engine._budget = engine.share_of_memory()[0]
+        engine._budget, engine._all_threads = engine.memory_bytes() / 3, engine._threads or 1
         return engine
 
     def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
         with self.register(data) as registered:
             return super().create(sql.star(registered))
+
+    def share_of_memory(self) -> float:
+        return self._budget
+
+    def fit_threads(self, size: float) -> None:
+        threads = max(min(int(self._budget / max(size, 1)), self._all_threads), 1)
+        if threads != self._threads:
+            self._threads = threads
+            self.run(sql.setting("threads", threads))
 
     def _room(self) -> float:
         return self._budget - sum(self._held.values())

@@ -5,6 +5,7 @@ circuit over its rows, and a GROUP BY if it deletes keyed variables. Steps share
 that is cheaper, and the deletions of all but the last wait for that GROUP BY.
 """
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 
@@ -94,11 +95,13 @@ class Blocks:
         )
 
     def _gates(self, step: Step) -> float:
+        """With the columns that it may read from a join, which take as much room."""
         keyed, estimates = self._layout.keyed, self._estimates
-        read = (o for o in step.operands if estimates.patterns.get(o) != 1 or o.domain & keyed)
-        is_narrow = estimates.prices.most_gates < estimates.prices.engine.most_gates
-        columns = sum(estimates.message(o, keyed).cells for o in read) if is_narrow else 0
-        return estimates.gates(step, keyed) + columns
+        read = (o for o in step.operands if o.domain & keyed or estimates.patterns.get(o) != 1)
+        # Where columns are few, even a message that the block itself may compute is counted.
+        if math.isinf(estimates.prices.engine.language().most_columns):
+            read = (o for o in read if o in self._tabulated or o.scope & keyed)
+        return estimates.gates(step, keyed) + sum(estimates.message(o, keyed).cells for o in read)
 
     def _has_room(self, block: Block, step: Step, depth: int) -> bool:
         most = _MOST_JOINS if self._estimates.prices.engine.is_embedded else _MOST_SERVER_JOINS

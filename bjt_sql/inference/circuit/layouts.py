@@ -25,7 +25,7 @@ _COMPILED_GATE, _STATEMENT, _JOINS_IN_A_STATEMENT = 120_000.0, 5e6, 5
 _TABULATED_ROW = 150.0
 MOST_TABULATED_ROWS = 400_000
 # Each gate has a vector of 2,048 doubles in each thread, and as much again in its projection.
-_GATE_BYTES = 1 << 15
+GATE_BYTES = 1 << 15
 # Logarithms take further columns.
 _COLUMNS_FOR_A_GATE = 2.5
 _FEW_TARGETS, _PASSES_OUTWARD = 8, 5
@@ -54,14 +54,13 @@ class Prices:
     @cached_property
     def most_gates(self) -> float:
         """In one statement."""
-        memory, threads = self.engine.share_of_memory()
         columns = self.engine.language().most_columns / _COLUMNS_FOR_A_GATE
-        return min(self.engine.most_gates, columns, memory / _GATE_BYTES / threads)
+        return min(self.engine.most_gates, columns, self.engine.share_of_memory() / GATE_BYTES)
 
     @cached_property
     def most_cells(self) -> float:
         """Of one look-up."""
-        return min(self.engine.share_of_memory()[0], 1e9) / _LOOKUP_CELL_BYTES
+        return min(self.engine.share_of_memory(), 1e9) / _LOOKUP_CELL_BYTES
 
     def work(self, rows: float, gates: float, joins: float) -> float:
         return self.row * rows * (_GATE * gates + _JOINED * joins)

@@ -63,11 +63,11 @@ class Lookup:
         self.table: exp.Table | None = None
         self.number = 0
         names = [*(f"word{n}" for n in range(len(keys))), *map(self.key_column, self.given)]
-        kinds = [np.int32 if size < 1 << 31 else np.int64] * len(keys) + [np.int32] * len(
-            self.given
-        )
+        kinds = [np.int32 if size < 1 << 31 else np.int64] * len(keys)
+        narrow = (np.int16 if len(keyed[name]) < 1 << 15 else np.int32 for name in self.given)
         self.columns: dict[str, NDArray[np.generic]] = {
-            name: cells.astype(kind) for name, cells, kind in zip(names, rows, kinds, strict=True)
+            name: cells.astype(kind)
+            for name, cells, kind in zip(names, rows, [*kinds, *narrow], strict=True)
         }
         self._kind, self.rows = "INTEGER" if size < 1 << 31 else "BIGINT", rows.shape[1]
         self._cells: dict[Configuration, Callable[[Circuit, str], Gate]] = {}

@@ -21,7 +21,7 @@ from bjt_sql.inference.circuit.blocks import Block, Blocks
 from bjt_sql.inference.circuit.gates import RANGE, Circuit, Gate
 from bjt_sql.inference.circuit.joining import CASES, BlockInputs, Joined
 from bjt_sql.inference.circuit.layers import Layers, layers
-from bjt_sql.inference.circuit.layouts import CaseLayout
+from bjt_sql.inference.circuit.layouts import GATE_BYTES, CaseLayout
 from bjt_sql.inference.circuit.tabulating import Tabulated
 from bjt_sql.inference.circuit.unrolling import Entries, identity, unrolled
 from bjt_sql.planner.problem import Domain
@@ -90,6 +90,7 @@ class Program:
         stored: dict[Block, _Stored] = {}
         readers = Counter(one for found in self._sources.values() for one in found.blocks)
         for block in self.blocks.in_order:
+            scratch.engine.fit_threads(GATE_BYTES * block.gates)
             if block.is_final:
                 yield self._final(block, cases, stored)
             else:

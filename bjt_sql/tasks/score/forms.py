@@ -23,7 +23,8 @@ from bjt_sql.planner.steps import Schedule, marginalize, needed
 _BATCH, _STEP, _ROW, _CUT_CELL = 40e6, 80_000.0, 250.0, 12.0
 # What a better schedule may save, for each row and of a layout's cost. It sets the search's length.
 _SAVED_ROW, _SAVED_SHARE = 10.0, 0.12
-_MOST_JOINT_CELLS = 64
+_LAYING_OUT = 1e6  # For each step.
+_MOST_JOINT_CELLS = 200
 _LEAST_FOR_A_VALUATION = 300_000.0
 # Cases stay on their server, unless fetching their codes saves this much.
 _FETCHING = 10e9
@@ -88,22 +89,28 @@ def best_layout(problem: CaseProblem, prices: Prices, typical: Planned) -> CaseL
     def first(planned: Problem) -> Estimates:
         return estimates(planned, planned_with(planned, min_fill(planned), absorb=True).schedule)
 
+    everything, unit = range(len(problem.typical.sizes)), prices.work(1, 1, 0) + prices.compiling(1)
     schedule = planned_with(problem.typical, typical.sequence, absorb=True).schedule
-    in_rows = estimates(problem.typical, schedule)
-    best = improved(in_rows, range(len(problem.typical.sizes)))
-    if (
-        with_keys(in_rows, EMPTY).gates * (prices.work(1, 1, 0) + prices.compiling(1))
-        > _WITHIN_REACH * best.cost
-    ):
+    best = improved(in_rows := estimates(problem.typical, schedule), everything)
+    for joint in _alternatives(problem, problem.typical)[1:]:
+        if _SAVED_SHARE * best.cost > _LAYING_OUT * len(schedule.steps):
+            best = min(best, improved(first(joint), everything), key=_cost)
+    if with_keys(in_rows, EMPTY).gates * unit > _WITHIN_REACH * best.cost:
         return best
-    whole = min(_alternatives(problem), key=lambda one: _in_columns(first(one)))
+    whole = min(
+        _alternatives(problem, problem.conditioned.problem), key=lambda one: _in_columns(first(one))
+    )
 
     def cost_of(schedule: Schedule) -> float:
         return _SAVED_SHARE * _in_columns(estimates(whole, schedule))
 
     scale = min(best.cost / _in_columns(first(whole)), 1)
     found = search(whole, lambda schedule: scale * cost_of(schedule)).schedule
-    return min(best, improved(estimates(whole, found), ()), key=lambda layout: layout.cost)
+    return min(best, improved(estimates(whole, found), ()), key=_cost)
+
+
+def _cost(layout: CaseLayout) -> float:
+    return layout.cost
 
 
 def _in_columns(estimates: Estimates) -> float:
@@ -112,13 +119,13 @@ def _in_columns(estimates: Estimates) -> float:
     return min(layout.cost, 2 * layout.gates * (prices.work(1, 1, 0) + prices.compiling(1)) + 1)
 
 
-def _alternatives(problem: CaseProblem) -> list[Problem]:
+def _alternatives(problem: CaseProblem, planned: Problem) -> list[Problem]:
     """The joint marginal of a few targets needs no messages outward, and gives each of theirs."""
-    whole = problem.conditioned.problem
-    joint = EMPTY.union(*whole.targets)
-    if len(whole.targets) < 2 or whole.configurations(joint) > _MOST_JOINT_CELLS:
-        return [whole]
-    return [whole, dataclasses.replace(whole, targets=[joint])]
+    joint = EMPTY.union(*planned.targets)
+    is_small = problem.conditioned.problem.configurations(joint) <= _MOST_JOINT_CELLS
+    if len(planned.targets) < 2 or not is_small:
+        return [planned]
+    return [planned, dataclasses.replace(planned, targets=[joint])]
 
 
 def _for_each_target(problem: CaseProblem, schedule: Schedule) -> Schedule:

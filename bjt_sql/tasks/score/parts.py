@@ -204,7 +204,7 @@ def _when_all_blank(problem: Problem, steps: Sequence[Step]) -> dict[Step, float
 
 def chunk_bytes(engine: Engine) -> float:
     """For the cases that are worked on at one time."""
-    return math.inf if engine.shuffles else min(engine.share_of_memory()[0], _MOST_CHUNK_BYTES)
+    return math.inf if engine.shuffles else min(engine.share_of_memory(), _MOST_CHUNK_BYTES)
 
 
 def chunks(engine: Engine, cases: CodedCases, part: Part, most: float) -> Iterator[Chunk]:
@@ -233,7 +233,9 @@ def evaluated_chunks(
     cells = sum(math.prod(job.snapshot.sizes[name] for name in t) for t in job.targets)
     size = _RESULT_CELL_BYTES * (cells + 1) + 16 * len(job.codes)
     batch = form.size if form else 1
-    most = min(chunk_bytes(evaluator.engine) / size, _BATCHES_IN_A_CHUNK * batch)
+    most = min(
+        min(chunk_bytes(scratch.engine), _MOST_CHUNK_BYTES) / size, _BATCHES_IN_A_CHUNK * batch
+    )
     for chunk in chunks(scratch.engine, cases, part, most):
         rows = chunk.rows([CASE, *job.codes.values()])
         assert isinstance(rows, exp.Query)
