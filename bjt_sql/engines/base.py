@@ -353,10 +353,6 @@ class Scratch:
         self.engine = engine
         self._tables: dict[WorkTable, None] = {}
 
-    @property
-    def is_empty(self) -> bool:
-        return not self._tables
-
     def _keep(self, table: WorkTable) -> WorkTable:
         self._tables[table] = None
         return table

@@ -115,6 +115,7 @@ class PostgresDialect(Dialect):
     name = "postgres"
     reads_files = has_sets = False
     most_columns, most_stored_columns = 1_664, 1_600
+    most_layers = 80  # Its planner copies all that lies below each, which at 400 takes gigabytes.
     folds_names = True
 
     def __init__(self, codec: str = "utf-8") -> None:
@@ -206,6 +207,7 @@ class PostgresDialect(Dialect):
 class SparkDialect(Dialect):
     name = "spark"
     reads_files = has_sets = False
+    most_layers = 80
     quote = "`"
 
     def adapt(self, node: Expr) -> Expr:

@@ -11,8 +11,9 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.engines.base import Engine
+from tests import forms
 from tests.engines.conftest import require
-from tests.networks import as_dict
+from tests.networks import as_dict, naive_bayes_text, random_cases
 
 ROWS = (
     "SELECT * FROM VALUES (1, 'b1', array(1)), (2, NULL, array()), (3, 'b7', NULL) v(id, B, `x y`)"
@@ -50,6 +51,15 @@ def test_a_frame_gives_a_frame_and_stays_off_the_driver(
         [27 / 41, 0.3, math.nan], nan_ok=True
     )
     assert rows[2].status == "unknown state: B=b7"
+
+
+def test_a_wide_frame_of_few_cases_is_scored_here(session, write, monkeypatch):
+    ran = forms.watch(monkeypatch)
+    with bjt.open(write("m.bif", naive_bayes_text(2, 300))) as net:
+        cases = random_cases(net, [f"o{n}" for n in range(300)], 2)
+        scored = net.score(session.createDataFrame(cases), ["y"]).toArrow().to_pandas()
+        forms.assert_equal_to_marginals(net, cases, scored, ["y"])
+    assert ran == ["batches"]
 
 
 def test_a_frame_is_not_computed_unless_it_is_strict(session, n):

@@ -18,7 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Outlook, Overflow, Rejected, Scratch, UserText, WorkTable
+from bjt_sql.engines.base import Engine, Outlook, Overflow, Rejected, UserText, WorkTable
 from bjt_sql.engines.interrupts import cancelling
 from bjt_sql.engines.sharing import closer
 from bjt_sql.engines.spark.sessions import acquire
@@ -113,9 +113,9 @@ class Spark(Engine):
             with suppress(BjtError), translated():  # The public way would also uncache the frame.
                 self.catalog().dropTempView(name)
 
-    def frame_of(self, queries: Iterable[exp.Query], scratch: Scratch) -> DataFrame:
-        """Their union. It is lazy, unless it rests on working tables, which end with the call."""
-        parts = [self.frame(q) if scratch.is_empty else self._lasting(q) for q in queries]
+    def frame_of(self, queries: Iterable[exp.Query], *, lazy: bool) -> DataFrame:
+        """Their union. It cannot be lazy if it rests on working tables, which end with the call."""
+        parts = [self.frame(query) if lazy else self._lasting(query) for query in queries]
         return sql.balanced(lambda a, b: a.union(b), parts)
 
     def _lasting(self, query: exp.Query) -> DataFrame:

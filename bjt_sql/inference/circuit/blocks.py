@@ -13,8 +13,9 @@ from bjt_sql.inference.circuit.layouts import CaseLayout
 from bjt_sql.planner.problem import EMPTY, Domain
 from bjt_sql.planner.steps import Step
 
-# Planners slow down with more joins than this, and a step may take four layers.
-_MOST_JOINS, _MOST_SERVER_JOINS, _MOST_DEPTH = 100, 40, 60
+# Planners slow down with more joins than this.
+_MOST_JOINS, _MOST_SERVER_JOINS = 100, 40
+_LAYERS_FOR_A_STEP = 5
 _MOST_KEYED_JOINS = 16
 _ROW_BYTES, _CELL_BYTES = 24, 9
 
@@ -109,7 +110,7 @@ class Blocks:
         return self._is_whole or (
             block.gates + self._gates(step) <= self._estimates.prices.most_gates
             and block.joins + self._joins(step) <= most
-            and depth < _MOST_DEPTH
+            and _LAYERS_FOR_A_STEP * depth < self._estimates.prices.engine.language().most_layers
         )
 
     def _add(self, block: Block, step: Step, depth: int) -> None:

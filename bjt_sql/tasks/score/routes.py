@@ -36,6 +36,7 @@ _COLUMNS_FOR_A_RESULT = 4
 _PORTIONS_IN_A_CHUNK, _PORTIONS_PLANNED_FOR = 4, 3
 # With fewer cases than this many batches, there is no time to gain by planning from the first.
 _LEAST_SAMPLES = 4
+_WIDE, _MOST_FETCHED_CELLS = 500, 50_000_000
 Queries = Generator[tuple[Engine, exp.Query]]
 
 
@@ -68,7 +69,7 @@ def one_select(
         layout = one_statement(problem, prices, shallow=shallow)
         if layout.gates > most:
             raise _Unfit(f"about {layout.gates:.1e} operations for each case")
-        if layout.depth > 2 * language.most_layers and not shallow:
+        if layout.depth > 3 * language.most_layers and not shallow:
             continue
         with Scratch.on(evaluator.engine) as unused:
             tabulated = by_pattern(evaluator, problem, layout.looked_up)
@@ -106,7 +107,7 @@ class Route:
     def queries(self) -> Generator[exp.Query]:
         """On the home engine. Each has the next cases in order, and lasts until the next comes."""
         home = self.scratch.engine
-        if (whole := self._one_select()) is not None:
+        if (whole := self.whole) is not None:
             yield whole
             return
         with closing(self._queries()) as queries:
@@ -126,7 +127,7 @@ class Route:
 
     def tables(self) -> Generator[pa.Table]:
         """The scores in order, in at least one table."""
-        if (whole := self._one_select()) is not None:
+        if (whole := self.whole) is not None:
             yield from self.scratch.engine.batches(whole)
             return
         done = 0
@@ -139,10 +140,21 @@ class Route:
                         done += table.num_rows
                         yield table
 
-    def _one_select(self) -> exp.Query | None:
-        """Working tables cost a server more than they save, and Spark can leave this lazy."""
+    @cached_property
+    def _is_wide_and_short(self) -> bool:
+        """Spark takes minutes to plan over hundreds of columns, which few cases do not repay."""
+        engine, width = self.scan.engine, self.columns.width
+        if not engine.shuffles or width <= _WIDE:
+            return False
+        most = _MOST_FETCHED_CELLS // width
+        first = sql.select([sql.literal(1)], self.scan.rows(), limit=most)
+        return bool(engine.run(sql.select([sql.count()], first))[0][0] < most)
+
+    @cached_property
+    def whole(self) -> exp.Query | None:
+        """One SELECT, where that is best: working tables cost a server more than they save."""
         home, columns = self.scratch.engine, self.columns
-        if self.scan.engine is home and not home.is_embedded:
+        if self.scan.engine is home and not home.is_embedded and not self._is_wide_and_short:
             limits = Prices(self.count, home), home.language(), home.most_gates
             with suppress(_Unfit):
                 coded = columns.coded(self.scan.rows())
@@ -156,7 +168,7 @@ class Route:
             return
         shares = sum(self.job.snapshot.sizes[name] for name in columns.asked)
         width = max(columns.width, len(columns.passed) + _COLUMNS_FOR_A_RESULT * (shares + 1))
-        if width >= home.language().most_stored_columns:
+        if width >= home.language().most_stored_columns or self._is_wide_and_short:
             yield from self._fetched()
             return
         table = coded_table(
@@ -249,7 +261,7 @@ class Route:
         return pa.RecordBatchReader.from_batches(schema, batches())
 
     def _fetched(self) -> Queries:
-        """For a job with more columns than the server allows."""
+        """For a job with too many columns for the server."""
         home, scan = self.scratch.engine, self.scan
         with (
             DuckDB.in_memory(self.evaluator.engine.limits) as reader,

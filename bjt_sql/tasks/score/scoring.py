@@ -212,7 +212,7 @@ def score(
                 return frame
             with closing(route.queries()) as queries:
                 if stays_on_spark:
-                    return _spark_frame(scratch, queries, tally if strict else None)
+                    return _spark_frame(route, queries, tally if strict else None)
                 stored = _stored(scratch, queries, tally, advance)
         destination.replace({place: stored})
     return tally.report()
@@ -249,9 +249,9 @@ def _stored(
     return sql.union_all(parts)
 
 
-def _spark_frame(scratch: Scratch, queries: Iterable[exp.Query], tally: _Tally | None) -> Any:
-    engine: Any = scratch.engine
-    frame = engine.frame_of(queries, scratch)
+def _spark_frame(route: Route, queries: Iterable[exp.Query], tally: _Tally | None) -> Any:
+    engine: Any = route.scratch.engine
+    frame = engine.frame_of(queries, lazy=route.whole is not None)
     if tally is not None:
         with engine.register(frame) as table:
             _count(engine, table, tally)
