@@ -1,9 +1,12 @@
-"""Scoring a million cases, Parquet to Parquet, beside a pyAgrum loop and batched NumPy einsum."""
+"""Scoring, Parquet to Parquet, beside a pyAgrum loop, batched NumPy einsum, and no inference."""
 
 import math
+import statistics
 import tempfile
+import time
 from pathlib import Path
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -12,27 +15,56 @@ import bjt_sql as bjt
 from benchmarks.harness import corpus, header, isolated, row, timed
 from benchmarks.networks import warm_up
 from benchmarks.sampling import roots, sample
+from bjt_sql import sql
 from bjt_sql.io.formats.bif import read_bif
+from bjt_sql.model.states_sql import exact_code_of
 from bjt_sql.planner.problem import Problem, Shape
 from bjt_sql.planner.search import search
 
-CASES, LOOPED, BATCHED, BATCH = 1_000_000, 3000, 40_000, 2000
+CASES, BATCHED, BATCH = 1_000_000, 40_000, 2000
+LOOPED, LOOPED_SECONDS = 3000, 4
 
 
-def write_cases(model, file, count):
-    first = sample(model, CASES, without=roots(model))
+def write_cases(model, file, count, blank=0.3):
+    first = sample(model, min(count, CASES), blank=blank, without=roots(model))
     with pq.ParquetWriter(file, first.schema) as writer:
-        for _ in range(count // CASES):
+        for _ in range(max(count // CASES, 1)):
             writer.write_table(first)
 
 
 def ours(path, file):
     warm_up()
+    targets = roots(read_bif(path))
     with bjt.open(path) as net:
-        seconds, scored = timed(
-            net.score, file, roots(read_bif(path)), output=file.with_name("out.parquet")
-        )
-    return {"rate": scored.ok / seconds}
+        seconds, scored = timed(net.score, file, targets, output=file.with_name("out.parquet"))
+    return {"rate": scored.ok / seconds, "seconds": seconds}
+
+
+def one_by_one(path, file):
+    warm_up()
+    targets, cases = roots(read_bif(path)), pq.read_table(file).to_pylist()
+    rows = [{name: state for name, state in case.items() if state is not None} for case in cases]
+    with bjt.open(path) as net:
+        seconds, _ = timed(list, (net.marginals(targets, row)[targets[0]] for row in rows))
+    return {"seconds": seconds}
+
+
+def without_inference(path, file):
+    """It reads, codes the states in the quickest way that we know, and writes as many columns."""
+    model, written = read_bif(path), pq.read_schema(file.with_name("out.parquet"))
+    codes = [
+        exact_code_of(sql.column(name), model.variables[name])
+        for name in pq.read_schema(file).names
+    ]
+    total = sql.balanced(sql.add, [sql.cast(code, "INTEGER") for code in codes])
+    columns = [
+        f"total / {number + 2}" if pa.types.is_floating(kind) else "['yes', 'no'][1 + total % 2]"
+        for number, kind in enumerate(written.types)
+    ]
+    rows = f"SELECT {sql.render(total)} AS total FROM '{file}'"
+    copy = f"COPY (SELECT {', '.join(columns)} FROM ({rows})) TO '{file.with_name('bare.parquet')}'"
+    with duckdb.connect() as connection:
+        return {"seconds": timed(connection.execute, copy)[0]}
 
 
 def first_rows(file, count):
@@ -44,7 +76,7 @@ def check(file, target, found):
     np.testing.assert_allclose(scores[f"{target.name}_{target.states[0]}"], found, atol=1e-9)
 
 
-def loop(path, file):
+def loop(path, file, with_total=False):
     """On the first rows only, and with no time for reading or writing."""
     from benchmarks import peers
 
@@ -54,7 +86,10 @@ def loop(path, file):
         {v: model.variables[v].positions[s] for v, s in case.items() if s is not None}
         for case in first_rows(file, LOOPED).to_pylist()
     ]
-    for kind in "LazyPropagation", "ShaferShenoyInference", "VariableElimination":
+    # The last cannot give the probability of the evidence.
+    for kind in ["LazyPropagation", "ShaferShenoyInference", "VariableElimination"][
+        : 3 - with_total
+    ]:
         engine = getattr(peers.gum, kind)(network)
         engine.setTargets(set(targets))
         engine.setNumberOfThreads(1)  # Threads slow such small tables down.
@@ -62,11 +97,14 @@ def loop(path, file):
         def one(evidence, engine=engine):
             engine.setEvidence(evidence)
             engine.makeInference()
+            if with_total:
+                engine.evidenceProbability()
             return [engine.posterior(target)[0] for target in targets][0]  # noqa: RUF015
 
-        seconds, found = timed(list, map(one, rows))
+        end = time.perf_counter() + LOOPED_SECONDS
+        seconds, found = timed(list, (one(r) for r in rows if time.perf_counter() < end))
         check(file, model.variables[targets[0]], found)
-        rates.append(LOOPED / seconds)
+        rates.append(len(found) / seconds)
     return {"rate": max(rates)}
 
 
@@ -114,19 +152,54 @@ def einsum(path, file):
     return {"rate": BATCHED / seconds}
 
 
+def prepared(root, file, names, count, blank=0.3):
+    for name in names:
+        write_cases(read_bif(path := root / "networks" / f"{name}.bif.gz"), file, count, blank)
+        yield name, path
+
+
+def small_networks(root, file):
+    header("a million, 30% blank", "ours, cases/s", "pyAgrum", "ratio", "einsum", "ratio", "our MB")
+    for name, path in prepared(root, file, ["alarm", "hepar2", "win95pts", "insurance"], CASES):
+        we, agrum, numpy = (isolated(work, path, file) for work in (ours, loop, einsum))
+        peers = [x for peer in (agrum, numpy) for x in (peer["rate"], we["rate"] / peer["rate"])]
+        row(name, we["rate"], *peers, we["peak_mb"])
+    for _, path in prepared(root, file, ["alarm"], 10 * CASES):
+        we = isolated(ours, path, file)
+        row("alarm, ten million", we["rate"], None, None, None, None, we["peak_mb"])
+
+
+def large_networks(root, file):
+    header("20,000, 30% blank", "ours, cases/s", "pyAgrum", "ratio", "our MB")
+    names, ratios = ["andes", "pathfinder", "pigs", "barley", "munin1", "water"], []
+    for name, path in prepared(root, file, names, 20_000):
+        we, agrum = isolated(ours, path, file), isolated(loop, path, file, True)
+        ratios.append(we["rate"] / agrum["rate"])
+        row(name, we["rate"], agrum["rate"], ratios[-1], we["peak_mb"])
+    row("geometric mean", None, None, statistics.geometric_mean(ratios), None)
+
+
+def complete_cases(root, file):
+    header("a million, complete", "ours, s", "no inference, s", "times as long", "our MB")
+    for name, path in prepared(
+        root, file, ["alarm", "insurance", "hepar2", "hailfinder"], CASES, 0
+    ):
+        we, bare = (isolated(work, path, file) for work in (ours, without_inference))
+        row(name, we["seconds"], bare["seconds"], we["seconds"] / bare["seconds"], we["peak_mb"])
+
+
+def ten_cases(root, file):
+    header("ten, 30% blank", "score, s", "ten marginals, s", "times as long")
+    names = sorted(path.name.split(".")[0] for path in root.glob("networks/*.bif.gz"))
+    for name, path in prepared(root, file, names, 10):
+        we, each = (isolated(work, path, file)["seconds"] for work in (ours, one_by_one))
+        row(name, we, each, we / each)
+
+
 def main():
     if (root := corpus()) is None:
         return
-    header("network", "ours, cases/s", "pyAgrum", "ratio", "einsum", "ratio", "our MB")
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder) / "cases.parquet"
-        for name in "alarm", "hepar2", "win95pts", "insurance":
-            write_cases(read_bif(path := root / "networks" / f"{name}.bif.gz"), file, CASES)
-            we, agrum, numpy = (isolated(work, path, file) for work in (ours, loop, einsum))
-            peers = [
-                x for peer in (agrum, numpy) for x in (peer["rate"], we["rate"] / peer["rate"])
-            ]
-            row(name, we["rate"], *peers, we["peak_mb"])
-        write_cases(read_bif(path := root / "networks" / "alarm.bif.gz"), file, 10 * CASES)
-        we = isolated(ours, path, file)
-        row("alarm, ten million", we["rate"], None, None, None, None, we["peak_mb"])
+        for suite in small_networks, large_networks, complete_cases, ten_cases:
+            suite(root, Path(folder) / "cases.parquet")
+            print()
