@@ -1,7 +1,6 @@
 """Learning alarm's tables from a CSV file, beside pyAgrum's BNLearner, and checked against it."""
 
 import tempfile
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +12,7 @@ from benchmarks.sampling import sample
 from bjt_sql.io.formats.bif import read_bif
 
 
-def compare(path, count, blank, iterations):
+def compare(path, count, blank):
     import pyagrum as gum
 
     from benchmarks.peers import labelled_network
@@ -23,8 +22,7 @@ def compare(path, count, blank, iterations):
     with tempfile.TemporaryDirectory() as folder, bjt.open(path) as net:
         file = Path(folder) / "cases.csv"
         sample(model, count, blank=blank).to_pandas().to_csv(file, index=False, na_rep="?")
-        warnings.simplefilter("ignore", bjt.InputWarning)
-        ours, fitted = timed(net.fit, file, pseudo_count=1, max_iterations=iterations or 200)
+        ours, fitted = timed(net.fit, file, pseudo_count=1)
         fitted.save(Path(folder) / "fitted.bif")
 
         def learn(template):
@@ -32,8 +30,6 @@ def compare(path, count, blank, iterations):
             learner.useSmoothingPrior(1)
             if blank:
                 learner.useEMWithRateCriterion(1e-6)
-            if iterations:
-                learner.EMsetMaxIter(iterations)
             return learner.learnParameters(template.dag())
 
         theirs, learnt = timed(learn, labelled_network(model))
@@ -41,16 +37,14 @@ def compare(path, count, blank, iterations):
         for table in read_bif(Path(folder) / "fitted.bif").valuations:
             cells = learnt.cpt(table.name).reorganize(list(table.variables[::-1])).toarray()
             gap = max(gap, np.abs(cells.ravel() - table.values).max())
-    return {"ours": ours, "theirs": theirs, "gap": None if iterations else float(gap)}
+    return {"ours": ours, "theirs": theirs, "gap": float(gap)}
 
 
 def main():
     if (root := corpus()) is None:
         return
     header("cases", "ours, s", "pyAgrum, s", "ratio", "largest difference in a cell")
-    # pyAgrum would take a quarter of an hour or more to converge on the last, so both are stopped.
-    for count, blank, iterations in (1_000_000, 0, None), (5000, 0.1, None), (100_000, 0.1, 1):
-        found = isolated(compare, root / "networks" / "alarm.bif.gz", count, blank, iterations)
+    for count, blank in (1_000_000, 0), (5000, 0.1):
+        found = isolated(compare, root / "networks" / "alarm.bif.gz", count, blank)
         name = f"{count:,}, " + (f"{blank:.0%} blank (EM)" if blank else "complete")
-        name += f", {iterations} iteration" if iterations else ""
         row(name, found["ours"], found["theirs"], found["ours"] / found["theirs"], found["gap"])

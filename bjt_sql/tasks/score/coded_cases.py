@@ -107,3 +107,4 @@ def in_order(tables: Iterable[pa.Table], start: int) -> Iterator[pa.Table]:
         yield rows.remove_column(rows.num_columns - 1).take(order[:ready])
         waiting, start, count = [rows.take(order[ready:])], start + ready, count - ready
         due = 2 * count + _SORTED_CELLS // rows.num_columns
+    assert not count, f"case {start} was not scored"

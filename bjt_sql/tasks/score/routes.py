@@ -14,22 +14,18 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.background import Feed
 from bjt_sql.engines.base import Engine, Scratch, WorkTable
-from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.duckdb.workbench import Workbench
-from bjt_sql.errors import TooLarge
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.cases import CASE, Job
 from bjt_sql.inference.circuit.layouts import Prices
-from bjt_sql.inference.circuit.program import Program
-from bjt_sql.inference.circuit.tabulating import by_pattern
 from bjt_sql.io.tables.relations import Scan
 from bjt_sql.model.states_sql import BLANK
 from bjt_sql.tasks.score.coded_cases import coded_batches, coded_table, in_order
 from bjt_sql.tasks.score.columns import SCORED, ScoreColumns
-from bjt_sql.tasks.score.forms import one_statement
+from bjt_sql.tasks.score.one_select import Unfit, one_select
 from bjt_sql.tasks.score.parts import CodedCases, Part, chunk_bytes
-from bjt_sql.tasks.score.queries import Scorer, scores_of
+from bjt_sql.tasks.score.queries import Scorer
 
 # A result's cell may take a mantissa, an exponent, a logarithm and a share.
 _COLUMNS_FOR_A_RESULT = 4
@@ -40,48 +36,6 @@ _WIDE, _MOST_FETCHED_CELLS = 500, 50_000_000
 Queries = Generator[tuple[Engine, exp.Query]]
 
 
-class _Unfit(TooLarge):
-    def __init__(self, excess: str) -> None:
-        super().__init__(
-            f"one SELECT would need {excess}; "
-            "score without --sql, or use fewer targets and evidence columns"
-        )
-
-
-def one_select(
-    evaluator: Evaluator,
-    job: Job,
-    columns: ScoreColumns,
-    coded: exp.Query,
-    limits: tuple[Prices, Dialect, float],
-) -> exp.Query:
-    """It holds the whole network, and is right for any cases. `limits` ends with the most gates."""
-    (prices, language, most), problem = limits, job.given()
-
-    def check_width(*widths: int) -> None:
-        if max(widths) > language.most_columns:
-            raise _Unfit(
-                f"{max(widths):,} columns, and {language.name} allows {language.most_columns:,}"
-            )
-
-    check_width(columns.width)
-    for shallow in False, True:
-        layout = one_statement(problem, prices, shallow=shallow)
-        if layout.gates > most:
-            raise _Unfit(f"about {layout.gates:.1e} operations for each case")
-        if layout.depth > 3 * language.most_layers and not shallow:
-            continue
-        with Scratch.on(evaluator.engine) as unused:
-            tabulated = by_pattern(evaluator, problem, layout.looked_up)
-            (final,) = Program(unused, layout, tabulated, whole=True).run(unused, coded)
-        found = scores_of(job, final, columns.passed)
-        check_width(*(len(table.selects) for table in found.tables.values()))
-        if len(found.tables) <= language.most_layers:
-            last = found.last(sql.columns(columns.passed) | found.values)
-            return sql.with_tables(columns.finished(sql.fenced(last)), found.tables)
-    raise _Unfit(f"{len(found.tables):,} subqueries, each inside the next")
-
-
 @dataclasses.dataclass(frozen=True)
 class Route:
     scratch: Scratch
@@ -90,7 +44,6 @@ class Route:
     job: Job
     columns: ScoreColumns
     scan: Scan
-
     count: float
     """An estimate of the cases."""
     rereadable: bool
@@ -156,15 +109,14 @@ class Route:
         home, columns = self.scratch.engine, self.columns
         if self.scan.engine is home and not home.is_embedded and not self._is_wide_and_short:
             limits = Prices(self.count, home), home.language(), home.most_gates
-            with suppress(_Unfit):
-                coded = columns.coded(self.scan.rows())
-                return one_select(self.evaluator, self.job, columns, coded, limits)
+            with suppress(Unfit):
+                return one_select(self.evaluator, self.job, columns, self.scan, *limits)
         return None
 
     def _queries(self) -> Queries:
         home, columns, scan = self.scratch.engine, self.columns, self.scan
         if scan.engine is not home:
-            yield from self._here(scan)
+            yield from self._here(scan, self.count)
             return
         shares = sum(self.job.snapshot.sizes[name] for name in columns.asked)
         width = max(columns.width, len(columns.passed) + _COLUMNS_FOR_A_RESULT * (shares + 1))
@@ -225,19 +177,17 @@ class Route:
             for query in scored:
                 yield engine, self.columns.finished(query)
 
-    def _here(self, scan: Scan) -> Queries:
+    def _here(self, scan: Scan, count: float) -> Queries:
         """Cases that one DuckDB reads, and another scores a portion at a time."""
         with ExitStack() as held:
             engine, scorer = held.enter_context(self._workbench(self.columns.passed))
             size = chunk_bytes(engine) / _PORTIONS_IN_A_CHUNK
-            feed = Feed(coded_batches(self.columns, scan, self.count), size / 2)
+            feed = Feed(coded_batches(self.columns, scan, count), size / 2)
             assert isinstance(scan.engine, DuckDB)
             held.callback(feed.close, scan.engine.interrupt)
-            if (sample := feed.peek()) and self.count > _LEAST_SAMPLES * len(sample):
+            if (sample := feed.peek()) and count > _LEAST_SAMPLES * len(sample):
                 with engine.register(sample) as registered:
-                    times = min(
-                        self.count / len(sample), _PORTIONS_PLANNED_FOR * size / sample.nbytes
-                    )
+                    times = min(count / len(sample), _PORTIONS_PLANNED_FOR * size / sample.nbytes)
                     part = scorer.streaming(CodedCases(registered, sample), times)
                 if part is not None:
                     with engine.register(self._stream(feed, sample.schema, part)) as stream:
@@ -271,9 +221,8 @@ class Route:
             parts = itertools.chain([first := next(tables)], tables)
             stream = (batch for table in parts for batch in table.to_batches())
             table = reader.upload(pa.RecordBatchReader.from_batches(first.schema, stream))
-            yield from self._here(
-                dataclasses.replace(scan, engine=reader, source=table.reference())
-            )
+            copied = dataclasses.replace(scan, engine=reader, source=table.reference())
+            yield from self._here(copied, table.rows)
 
 
 def _scored(engine: Workbench, scorer: Scorer, portion: pa.Table) -> Generator[exp.Query]:

@@ -32,7 +32,8 @@ from bjt_sql.model.questions import Question, Targets
 from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.score.case_tables import Cases
 from bjt_sql.tasks.score.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
-from bjt_sql.tasks.score.routes import Route, one_select
+from bjt_sql.tasks.score.one_select import one_select
+from bjt_sql.tasks.score.routes import Route
 
 _log = logging.getLogger("bjt_sql")
 _MOST_GATES_IN_SQL = 200_000
@@ -127,8 +128,8 @@ def score_sql(
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
         job, columns = _job(catalog, cases, scan, targets, impute=impute, force=False)
-        prices, coded = Prices(_USUAL_CASES, catalog.work), columns.coded(scan.rows())
-        query = one_select(evaluator, job, columns, coded, (prices, language, _MOST_GATES_IN_SQL))
+        prices = Prices(_USUAL_CASES, catalog.work)
+        query = one_select(evaluator, job, columns, scan, prices, language, _MOST_GATES_IN_SQL)
         return language.render(query, pretty=True) + "\n"
 
 
