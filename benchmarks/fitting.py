@@ -11,6 +11,9 @@ from benchmarks.networks import warm_up
 from benchmarks.sampling import sample
 from bjt_sql.io.formats.bif import read_bif
 
+# pyAgrum takes minutes for this many, and its time grows with the cases.
+MOST_FOR_THEIR_EM = 5000
+
 
 def compare(path, count, blank):
     import pyagrum as gum
@@ -23,6 +26,8 @@ def compare(path, count, blank):
         file = Path(folder) / "cases.csv"
         sample(model, count, blank=blank).to_pandas().to_csv(file, index=False, na_rep="?")
         ours, fitted = timed(net.fit, file, pseudo_count=1)
+        if blank and count > MOST_FOR_THEIR_EM:
+            return {"ours": ours}
         fitted.save(Path(folder) / "fitted.bif")
 
         def learn(template):
@@ -44,7 +49,8 @@ def main():
     if (root := corpus()) is None:
         return
     header("cases", "ours, s", "pyAgrum, s", "ratio", "largest difference in a cell")
-    for count, blank in (1_000_000, 0), (5000, 0.1):
+    for count, blank in (1_000_000, 0), (5000, 0.1), (100_000, 0.1):
         found = isolated(compare, root / "networks" / "alarm.bif.gz", count, blank)
         name = f"{count:,}, " + (f"{blank:.0%} blank (EM)" if blank else "complete")
-        row(name, found["ours"], found["theirs"], found["ours"] / found["theirs"], found["gap"])
+        ratio = found["ours"] / found["theirs"] if "theirs" in found else None
+        row(name, found["ours"], found.get("theirs"), ratio, found.get("gap"))
