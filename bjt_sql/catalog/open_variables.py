@@ -104,7 +104,9 @@ def in_place_variable(
     order = None
     if kind == types.TEXT or (as_text and not types.is_state_type(kind)):
         order = types.DOUBLE if all(holder.is_numeric for holder in holders) else types.TEXT
-    return OpenVariable(name, (), False, kind, False, order, engine, columns), cells
+    return OpenVariable(
+        name, (), False, kind, sorted_as=order, engine=engine, columns=columns
+    ), cells
 
 
 def _labels_by_table(

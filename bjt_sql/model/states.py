@@ -8,7 +8,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import cached_property
@@ -17,6 +17,7 @@ from typing import TypeVar
 import numpy as np
 
 from bjt_sql.model import types
+from bjt_sql.model.intervals import Interval, read_intervals
 
 NUMBER = "^ *[+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,3})? *$"
 # pandas writes 1.0 for 1 in a column that has blanks. But 1,000 may be a thousand.
@@ -56,23 +57,42 @@ def value_of_text(text: str, kind: str) -> object:
 
 
 class Matcher:
-    """A value names the state that has its label, or else the only one that is spelt like it."""
+    """A value names the state that has its label, or else the only one that is spelt like it.
 
-    def __init__(self, labels: Collection[str], kind: str) -> None:
-        self.labels, self.kind = labels, kind
+    Any other number names the interval that holds it.
+    """
+
+    def __init__(
+        self, labels: Collection[str], kind: str, intervals: Sequence[Interval] = ()
+    ) -> None:
+        self.labels, self.kind, self._given = labels, kind, intervals
 
     def match(self, value: object) -> str | None:
         if (label := label_of(value)) in self.labels:
             return label
         number = as_number(label)
         if number is not None and not isinstance(value, str):
-            return self.by_number.get(number)
+            return self._of_number(number)
         found = self.by_spelling.get(loose(label))
         if found is None and isinstance(value, datetime.datetime | datetime.time):
             return next((one for one in self.labels if _is_moment(one, value)), None)
-        if found is None and number is not None and types.is_number(self.kind):
-            return self.by_number.get(number)
+        if found is None and number is not None and self.is_numeric:
+            return self._of_number(number)
         return found
+
+    def _of_number(self, number: Decimal) -> str | None:
+        holders = (label for label, one in self.intervals.items() if float(number) in one)
+        return self.by_number.get(number) or next(holders, None)
+
+    @cached_property
+    def intervals(self) -> dict[str, Interval]:
+        found = self._given or read_intervals(list(self.labels))
+        return dict(zip(self.labels, found, strict=False))
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether text that spells a number is matched by its value."""
+        return types.is_number(self.kind) or bool(self.intervals)
 
     @cached_property
     def by_spelling(self) -> dict[str, str]:

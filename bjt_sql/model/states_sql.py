@@ -51,7 +51,7 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
     else:
         # A collation might take two states for one, or refuse a regular expression.
         text = sql.bytewise(cell if kind == types.TEXT else sql.cast(cell.copy(), types.TEXT))
-        if types.is_number(variable.type):
+        if matcher.is_numeric:
             code = sql.when(spells_number(text), _by_digits(text.copy(), variable), UNKNOWN)
         spelt = {key: codes[label] for key, label in matcher.by_spelling.items()}
         states = set(map(loose, variable.states))
@@ -99,7 +99,29 @@ def _by_number(cell: Expr, kind: str, variable: Variable) -> Expr:
         found = {word: matcher.by_spelling.get(word.lower()) for word in ("Infinity", "-Infinity")}
         pairs += [(sql.literal(word), codes[label]) for word, label in found.items() if label]
         pairs = [(sql.cast(key, kind), code) for key, code in [*pairs, (sql.literal("NaN"), BLANK)]]
-    return sql.case(pairs, UNKNOWN, of=cell.copy())
+    return sql.case(pairs, _by_interval(double_of(cell, kind), variable), of=cell.copy())
+
+
+def double_of(cell: Expr, kind: str) -> Expr:
+    """The one nearest to what a cell shows, so that a FLOAT of 0.1 is not above a cut at 0.1."""
+    is_direct = kind == types.DOUBLE or types.is_whole(kind)
+    return sql.cast(cell.copy() if is_direct else sql.cast(cell.copy(), types.TEXT), types.DOUBLE)
+
+
+def _by_interval(value: Expr, variable: Variable) -> Expr:
+    """From below, so that a gap between two intervals is the only other test."""
+    branches: list[tuple[Expr, int]] = []
+    reached = None
+    for label, one in sorted(
+        variable.matcher.intervals.items(), key=lambda pair: (pair[1].low, pair[1].high)
+    ):
+        if reached != (one.low, not one.has_low):
+            is_under = sql.less if one.has_low else sql.at_most
+            branches.append((is_under(value.copy(), float(one.low)), UNKNOWN))
+        is_within = sql.at_most if one.has_high else sql.less
+        branches.append((is_within(value.copy(), float(one.high)), variable.positions[label]))
+        reached = one.high, one.has_high
+    return sql.case(branches, UNKNOWN)
 
 
 def _by_digits(text: Expr, variable: Variable) -> Expr:
@@ -111,7 +133,7 @@ def _by_digits(text: Expr, variable: Variable) -> Expr:
         wanted = sql.literal("".join(map(str, number.as_tuple().digits)).strip("0"))
         same = [sql.equal(value.copy(), float(number)), sql.equal(significant.copy(), wanted)]
         branches.append((sql.all_of(same), variable.positions[label]))
-    return sql.case(branches, UNKNOWN)
+    return sql.case(branches, _by_interval(value, variable))
 
 
 def _lookup(text: Expr, codes: Mapping[str, int]) -> Expr:

@@ -7,6 +7,7 @@ from functools import cached_property
 import pyarrow as pa
 
 from bjt_sql.errors import InputError, nearest
+from bjt_sql.model.intervals import Interval
 from bjt_sql.model.states import Matcher, label_of
 from bjt_sql.model.types import TEXT, arrow_type
 
@@ -23,6 +24,8 @@ class Variable:
     """Whether it only breaks up a large table, and is left out unless asked for."""
     sorted_as: str | None = None
     """For states that are not declared, DOUBLE or TEXT if they are sorted by their text."""
+    given_intervals: tuple[Interval, ...] = ()
+    """One for each state, where a model file gives intervals that the labels do not spell."""
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -41,7 +44,7 @@ class Variable:
 
     @cached_property
     def matcher(self) -> Matcher:
-        return Matcher(self.positions, self.type)
+        return Matcher(self.positions, self.type, self.given_intervals)
 
     def label(self, value: object) -> str:
         """The state that a user's value names."""

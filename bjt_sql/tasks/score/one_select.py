@@ -1,6 +1,5 @@
 """One SELECT that holds the whole network, and is right for any cases."""
 
-
 from sqlglot import exp
 
 from bjt_sql import sql
