@@ -25,14 +25,8 @@ from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, within
 from bjt_sql.io.contents import Source, variables_of
 from bjt_sql.io.tables.binding import TableValuation
-from bjt_sql.io.tables.relations import (
-    READ_FAULTS,
-    DatabaseTable,
-    Relation,
-    SparkFrame,
-    StoredTable,
-    TableFile,
-)
+from bjt_sql.io.tables.data_frames import SparkFrame
+from bjt_sql.io.tables.relations import READ_FAULTS, DatabaseTable, Relation, StoredTable, TableFile
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 

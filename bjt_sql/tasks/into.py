@@ -16,7 +16,8 @@ from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError
 from bjt_sql.io.formats.store import CATALOG
 from bjt_sql.io.tables.binding import TableValuation, bind
-from bjt_sql.io.tables.relations import DatabaseTable, Frame, Relation, StoredTable, TableFile
+from bjt_sql.io.tables.data_frames import Frame
+from bjt_sql.io.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
 from bjt_sql.model.names import distinct_names
 from bjt_sql.user_sql import ascii_lower, named_tables
 

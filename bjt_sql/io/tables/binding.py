@@ -15,12 +15,12 @@ from bjt_sql.engines.probes import first_failing
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.data_frames import Frame
 from bjt_sql.io.tables.numbers import number_column
 from bjt_sql.io.tables.relations import (
     TABLE_SUFFIXES,
     Column,
     DatabaseTable,
-    Frame,
     Relation,
     Scan,
     StoredTable,

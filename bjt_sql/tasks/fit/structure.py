@@ -13,7 +13,8 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, nearest, warn, within
 from bjt_sql.io.tables.csv_files import TextOptions
-from bjt_sql.io.tables.relations import READ_FAULTS, Frame, Scan, TableFile
+from bjt_sql.io.tables.data_frames import Frame
+from bjt_sql.io.tables.relations import READ_FAULTS, Scan, TableFile
 from bjt_sql.model.states import fold, is_surely_blank, label_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable

@@ -14,15 +14,14 @@ from bjt_sql import sql
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, listing, within
 from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.data_frames import Frame, SparkFrame
 from bjt_sql.io.tables.relations import (
     READ_FAULTS,
     TABLE_SUFFIXES,
     Column,
     DatabaseTable,
-    Frame,
     Relation,
     Scan,
-    SparkFrame,
     TableFile,
 )
 from bjt_sql.model.states import variables_named
