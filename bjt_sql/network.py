@@ -76,14 +76,20 @@ class Network:
         threads: int | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
+        sheet: str | None = None,
     ) -> None:
         self._options: dict[str, Any] = {
             "connection": connection,
             "algebra": algebra,
             "memory_limit": memory_limit,
         }
-        self._options |= {"threads": threads, "encoding": encoding, "decimal": decimal}
-        self._text = TextOptions(encoding, decimal)
+        self._options |= {
+            "threads": threads,
+            "encoding": encoding,
+            "decimal": decimal,
+            "sheet": sheet,
+        }
+        self._text = TextOptions(encoding, decimal, sheet)
         self._algebra = find_algebra(algebra)
         self._work, self._borrowed = connect(connection, Limits(memory_limit, threads))
         self._catalog = Catalog(self._work, self._borrowed, self._algebra)
@@ -121,6 +127,7 @@ class Network:
         value: str | None = None,
         query: str | None = None,
         cache: bool = False,
+        sheet: str | None = None,
     ) -> None:
         """Add a valuation. Its table is read, and checked, by the next query.
 
@@ -132,7 +139,9 @@ class Network:
         if name in self._catalog.sources:
             raise InputError(f"there is a valuation {name!r} already; use replace() to change it")
         self._catalog.put(
-            table_valuation(name, data, query, variables, value, cache=cache, text=self._text)
+            table_valuation(
+                name, data, query, variables, value, cache=cache, text=self._reading(sheet)
+            )
         )
 
     @_locked
@@ -145,11 +154,12 @@ class Network:
         value: str | None = None,
         query: str | None = None,
         cache: bool | None = None,
+        sheet: str | None = None,
     ) -> None:
         """Give a valuation another table. What `add` was told still holds, unless given anew."""
         earlier = self._source(name)
         new = table_valuation(
-            name, data, query, variables, value, cache=bool(cache), text=self._text
+            name, data, query, variables, value, cache=bool(cache), text=self._reading(sheet)
         )
         if isinstance(earlier, TableValuation):
             new = new.succeeding(earlier, keep_cache=cache is None)
@@ -258,6 +268,7 @@ class Network:
         impute: bool = False,
         strict: bool = False,
         force: bool = False,
+        sheet: str | None = None,
     ) -> "pd.DataFrame | Scored | Any":
         """The marginals of the targets for each case, as a DataFrame.
 
@@ -269,7 +280,7 @@ class Network:
         return score(
             self._open_catalog(),
             self._packed,
-            Cases.of(cases, self._text),
+            Cases.of(cases, self._reading(sheet)),
             targets,
             output=None if output is None else Path(output),
             into=into,
@@ -286,9 +297,10 @@ class Network:
         *,
         impute: bool = False,
         dialect: str | None = None,
+        sheet: str | None = None,
     ) -> str:
         """The scoring of a table or file as one SELECT that needs nothing else."""
-        found = Cases.of(cases, self._text)
+        found = Cases.of(cases, self._reading(sheet))
         return score_sql(
             self._open_catalog(), self._packed, found, targets, impute=impute, dialect=dialect
         )
@@ -304,6 +316,7 @@ class Network:
         seed: int = 0,
         tolerance: float = 1e-6,
         max_iterations: int = 200,
+        sheet: str | None = None,
     ) -> "Network":
         """A new network with this one's structure, or that of `edges`, and tables from the cases.
 
@@ -311,7 +324,7 @@ class Network:
         until the log likelihood gains less than `tolerance` of itself.
         """
         settings = Settings(pseudo_count, seed, tolerance, max_iterations)
-        found = Cases.of(cases, self._text)
+        found = Cases.of(cases, self._reading(sheet))
         contents, history = fit(
             self._open_catalog(), self._packed, found, edges, weight, settings, self._text
         )
@@ -374,6 +387,9 @@ class Network:
         rows = [[escape(source.name), escape(held(source))] for source in sources]
         return f"<p>{escape(repr(self)[1:-1])}</p>{table_html(['valuation', 'over'], rows)}"
 
+    def _reading(self, sheet: str | None) -> TextOptions:
+        return self._text if sheet is None else dataclasses.replace(self._text, sheet=sheet)
+
     def _source(self, name: str) -> Source:
         if name not in self._catalog.sources:
             hint = nearest(str(name), self._catalog.sources)
@@ -411,13 +427,15 @@ def open(
     value_column: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
 ) -> Network:
     """Open a model file, a folder of tables, a manifest or a store.
 
     `algebra` overrides the source's own. `value_column` names the column that holds the value
-    in a folder's tables. `encoding` and `decimal` settle how text files are read.
+    in a folder's tables. `encoding` and `decimal` settle how text files are read, and `sheet`
+    chooses among a workbook's.
     """
-    limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal)
+    limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal, sheet)
     contents = read_source(Path(source), limits, value_column, text, connection)
     algebra = algebra or contents.algebra or "probability"
     network = Network(
@@ -427,6 +445,7 @@ def open(
         threads=threads,
         encoding=encoding,
         decimal=decimal,
+        sheet=sheet,
     )
     try:
         fill(network._catalog, contents, value_column)

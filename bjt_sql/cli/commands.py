@@ -261,6 +261,7 @@ def query(
     given: Words,
     encoding: str | None,
     decimal: str | None,
+    sheet: str | None,
     memory_limit: str | None,
     threads: int | None,
     form: str | None,
@@ -291,7 +292,7 @@ def query(
     folder, writing = Path(database), into is not None and not explain
     files = mentioned_files(folder, text).values() if output and folder.is_dir() else ()
     with opened_for(
-        database, text, limits, TextOptions(encoding, decimal), writing=writing
+        database, text, limits, TextOptions(encoding, decimal, sheet), writing=writing
     ) as engine:
         checked = UserQuery(engine, text, values, once=once)
         if explain:

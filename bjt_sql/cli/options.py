@@ -29,6 +29,7 @@ text = _together(
     click.option(
         "--decimal", type=click.Choice([".", ","]), help="The decimal mark in text files."
     ),
+    click.option("--sheet", metavar="NAME", help="Of a workbook. Default: the largest."),
 )
 
 opening = _together(

@@ -32,6 +32,7 @@ _PADDING = " \t\xa0"
 class TextOptions:
     encoding: str | None = None
     decimal: str | None = None
+    sheet: str | None = None
     trim: bool = True
     """Whether padding is dropped, and a cell of nothing else is NULL."""
     cases: bool = False

@@ -86,6 +86,7 @@ class _Options(TypedDict, total=False):
     threads: int | None
     encoding: str | None
     decimal: str | None
+    sheet: str | None
 
 
 @overload
@@ -127,6 +128,7 @@ def query(
     threads: int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
 ) -> "pd.DataFrame | str | None":
     """Run one query that only reads, without building its joins where that is safe and helps.
 
@@ -135,7 +137,7 @@ def query(
     once, however often a join repeats it. With `into`, the result replaces that table of the
     database. With `explain`, it is the statement that would run, under comments that say why.
     """
-    limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal)
+    limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal, sheet)
     writing, caller = into is not None and not explain, sys._getframe(1)
     with opened_for(database, sql, limits, text, writing=writing, caller=caller) as engine:
         checked = UserQuery(engine, sql, parameters, once=once)

@@ -43,7 +43,7 @@ class Cases:
         paths = [name] if Path(name).is_file() else sorted(glob.glob(name, recursive=True))  # noqa: PTH207
         if not paths or not all(Path(path).is_file() for path in paths):
             raise InputError(f"{name}: names no file; give a file, or a pattern such as 'in/*.csv'")
-        options = TextOptions(text.encoding, text.decimal, trim=False, cases=True)
+        options = dataclasses.replace(text, trim=False, cases=True)
         return cls(name, [TableFile(Path(path).absolute(), options) for path in paths])
 
     @property
