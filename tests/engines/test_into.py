@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks.score import scoring
+from bjt_sql.tasks.score.routes import Route
 
 CASES = "SELECT * FROM (VALUES (1, 'b1'), (2, 'b0')) v(id, b)"
 
@@ -33,7 +33,7 @@ def net(db, n_bif):
 
 @pytest.fixture
 def computes_nothing(monkeypatch):
-    return lambda: monkeypatch.setattr(scoring, "scoring_queries", None)
+    return lambda: monkeypatch.setattr(Route, "queries", None)
 
 
 def in_full(db, name):
