@@ -20,7 +20,9 @@ from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.cases import CASE, Job
 from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.io.tables.relations import Scan
+from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states_sql import BLANK
+from bjt_sql.sql import unquoted
 from bjt_sql.tasks.score.coded_cases import coded_batches, coded_table, in_order
 from bjt_sql.tasks.score.columns import SCORED, ScoreColumns
 from bjt_sql.tasks.score.one_select import Unfit, one_select
@@ -65,10 +67,16 @@ class Route:
             return
         with closing(self._queries()) as queries:
             for engine, query in queries:
-                with home.receive(engine, _sorted(query)) as received:
-                    yield received if engine is home else self._retyped(received)
+                if engine is home:
+                    yield _sorted(query)
+                    continue
+                # Spark does not keep the order of what it is sent.
+                number = unquoted(distinct_names([*self.columns.names, CASE])[-1])
+                query.select(sql.named(sql.column(CASE, SCORED), number), copy=False)
+                with home.receive(engine, query) as received:
+                    yield self._retyped(received, number)
 
-    def _retyped(self, received: exp.Query) -> exp.Query:
+    def _retyped(self, received: exp.Query, number: str) -> exp.Query:
         """With the types that only the server has, whose values have come here as text."""
         kinds = self.scratch.engine.describe(self.shape.copy())
         cells = sql.columns(self.columns.names, SCORED)
@@ -76,7 +84,7 @@ class Route:
             cells[name] = (
                 sql.cast(cells[name], kind) if isinstance(kind, sql.Native) else cells[name]
             )
-        return sql.select(cells, sql.aliased(received, SCORED))
+        return sql.select(cells, sql.aliased(received, SCORED), order=[sql.column(number, SCORED)])
 
     def tables(self) -> Generator[pa.Table]:
         """The scores in order, in at least one table."""
