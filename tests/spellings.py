@@ -22,6 +22,12 @@ POOLS = {
     "DOUBLE": ["0.5", "1", "2.5", "inf", "100"],
     "BOOLEAN": ["false", "true"],
 }
+MORE_TEXTS = [
+    ["<-2", "-2 - 0.5", "0.5 - 1", "(1, 2.5]", "9", "[10, 100)", "100+"],
+    ["(0, 1]", "(1.0, 9.0]", "(9,1000]"],
+    ["2024-02-29 09:30:00+00", "2024-02-29 10:30:00+01:00", "2024-03-01T00:00:00.5-05:30"],
+    ["2023-02-29 09:30:00+00", "1 day", "26:00:00", "0 days 05:30:00", "05:30", "1 days 02:00:00"],
+]
 RESPELLINGS = [
     str,
     str.upper,
@@ -45,7 +51,9 @@ RESPELLINGS = [
 
 
 def assert_matched_alike(engine, rng, count):
-    texts = [rng.choice(RESPELLINGS)(s) for pool in POOLS.values() for s in pool for _ in range(6)]
+    pools = [*POOLS.items(), *(("VARCHAR", pool) for pool in MORE_TEXTS)]
+    texts = [rng.choice(RESPELLINGS)(s) for _, pool in pools for s in pool for _ in range(6)]
+    texts += [text for pool in MORE_TEXTS for text in pool]
     numbers = [0.0, 1.0, 2.5, 0.5, 100.0, -2.0, 7.0, float("inf"), 1234567890123456789.0]
     cells = {
         "VARCHAR": texts,
@@ -57,8 +65,9 @@ def assert_matched_alike(engine, rng, count):
     table = pa.table({"n": range(len(texts)), **{names[kind]: cells[kind] for kind in cells}})
     with Scratch.on(engine) as scratch:
         source = scratch.upload(table).reference()
-        for kind in rng.choices([*POOLS, "VARCHAR", "VARCHAR"], k=count):
-            states = rng.sample(POOLS[kind], min(len(POOLS[kind]), rng.randint(2, 12)))
+        usual = rng.choices([*POOLS.items(), *[("VARCHAR", POOLS["VARCHAR"])] * 2], k=count)
+        for kind, pool in [*usual, *pools[len(POOLS) :]]:
+            states = rng.sample(pool, min(len(pool), rng.randint(2, 12)))
             variable = Variable("X", tuple(states), type=kind)
             codes = [states_sql.code_of(sql.column(names[k]), k, variable) for k in cells]
             rows = engine.run(sql.select(codes, source.copy(), order=["n"]))

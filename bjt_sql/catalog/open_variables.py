@@ -61,8 +61,10 @@ class OpenVariable(Variable):
         alone = Variable(self.name, (label,), type=types.DOUBLE if is_number else types.TEXT)
         like = equal or self._labels(lambda cell: sql.equal(code_of(cell, kind, alone), 0), _SAMPLE)
         if (found := Matcher(like, kind).match(value)) is None:
-            hint = nearest(label, self._labels(sql.not_null, _SAMPLE))
-            raise InputError(f"{self.name!r} has no state {label!r}; {hint}")
+            some = self._labels(sql.not_null, _SAMPLE)
+            # Only all the labels together show whether they are intervals.
+            if len(some) >= _SAMPLE or (found := Matcher(some, kind).match(value)) is None:
+                raise InputError(f"{self.name!r} has no state {label!r}; {nearest(label, some)}")
         return found
 
     def _labels(self, condition: Callable[[Expr], Expr], limit: int) -> list[str]:

@@ -18,15 +18,20 @@ import numpy as np
 
 from bjt_sql.model import types
 from bjt_sql.model.intervals import Interval, read_intervals
+from bjt_sql.model.other_spellings import other_spellings
 
 NUMBER = "^ *[+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,3})? *$"
 # pandas writes 1.0 for 1 in a column that has blanks. But 1,000 may be a thousand.
 WHOLE_NUMBER = "^(-?[0-9]+)([.]0+|,00?)$"
 NOT_OBSERVED = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "*", "\\n")
 _K = TypeVar("_K")
-_MOMENT = r"(\d{4}-\d\d-\d\d)(?:[ t](\d\d:\d\d)(?::(\d\d)(?:[.](\d+))?)?([+-]\d\d)?)?"
-_TRUTH_WORDS = {"true": ["t", "y", "yes", "1"], "false": ["f", "n", "no", "0"]}
-_INFINITIES = {"inf": "infinity", "-inf": "-infinity", "infinity": "inf", "-infinity": "-inf"}
+# No other text is cast, since PostgreSQL would fail on a day that its month lacks.
+ZONED_MOMENT = (
+    "^([12][0-9]{3}-((0[1-9]|1[0-2])-(0[1-9]|1[0-9]|2[0-8])|(0[13-9]|1[0-2])-(29|30)"
+    "|(0[13578]|1[02])-31)|(19|20)([02468][48]|[2468]0|[13579][26])-02-29|2000-02-29)"
+    "[ T]([01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]([.][0-9]{1,6})?"
+    "(Z|[+-](0[0-9]|1[0-4])(:[0-5][0-9])?)$"
+)
 
 
 def label_of(value: object) -> str:
@@ -76,6 +81,8 @@ class Matcher:
         found = self.by_spelling.get(loose(label))
         if found is None and isinstance(value, datetime.datetime | datetime.time):
             return next((one for one in self.labels if _is_moment(one, value)), None)
+        if found is None and re.fullmatch(ZONED_MOMENT, label):
+            return self.by_instant.get(datetime.datetime.fromisoformat(label))
         if found is None and number is not None and self.is_numeric:
             return self._of_number(number)
         return found
@@ -97,11 +104,17 @@ class Matcher:
     @cached_property
     def by_spelling(self) -> dict[str, str]:
         keys = {label: loose(label) for label in self.labels}
-        others = _unique((o, s) for s, key in keys.items() for o in _spellings(key, self.kind))
+        others = _unique((o, s) for s, key in keys.items() for o in other_spellings(key, self.kind))
         taken = set(keys.values())
         return {o: s for o, s in others.items() if o not in taken} | _unique(
             (key, label) for label, key in keys.items()
         )
+
+    @cached_property
+    def by_instant(self) -> dict[datetime.datetime, str]:
+        """The moments that have a time zone."""
+        zoned = (label for label in self.labels if re.fullmatch(ZONED_MOMENT, label))
+        return _unique((datetime.datetime.fromisoformat(label), label) for label in zoned)
 
     @cached_property
     def by_number(self) -> dict[Decimal, str]:
@@ -114,21 +127,6 @@ class Matcher:
 def loose(text: str) -> str:
     """Equal for texts that are spelt alike. İ becomes a plain i, as databases have it."""
     return re.sub(WHOLE_NUMBER, r"\1", fold(text).replace("i\u0307", "i"))
-
-
-def _spellings(key: str, kind: str) -> Collection[str]:
-    """Other ways to write a truth value, an infinity or a moment."""
-    if kind == "BOOLEAN":
-        return _TRUTH_WORDS.get(key, [])
-    if not (moment := re.fullmatch(_MOMENT, key)):
-        return [_INFINITIES[key]] if key in _INFINITIES else []
-    day, minute, second, part = moment[1], moment[2] or "00:00", moment[3] or "00", moment[4] or ""
-    part = part.rstrip("0")
-    seconds = [f":{second}.{part:0<{digits}}".rstrip(".") for digits in (0, 3, 6, 9)]
-    seconds += [""] if second == "00" and not part else []
-    zones = [zone, f"{zone}:00", *(["z"] if zone == "+00" else [])] if (zone := moment[5]) else [""]
-    times = {f"{day}{mark}{minute}{end}{z}" for mark in " t" for end in seconds for z in zones}
-    return sorted(times | {day} if f"{day} 00:00" in times else times)
 
 
 def _is_moment(label: str, value: datetime.datetime | datetime.time) -> bool:

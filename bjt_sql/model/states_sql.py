@@ -8,7 +8,15 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model import types
-from bjt_sql.model.states import NOT_OBSERVED, NUMBER, WHOLE_NUMBER, as_number, label_of, loose
+from bjt_sql.model.states import (
+    NOT_OBSERVED,
+    NUMBER,
+    WHOLE_NUMBER,
+    ZONED_MOMENT,
+    as_number,
+    label_of,
+    loose,
+)
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
@@ -51,8 +59,12 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
     else:
         # A collation might take two states for one, or refuse a regular expression.
         text = sql.bytewise(cell if kind == types.TEXT else sql.cast(cell.copy(), types.TEXT))
-        if matcher.is_numeric:
+        # Then a number can name nothing but an interval, and need not be tried as a word.
+        is_direct = bool(matcher.intervals) and {None} >= set(map(as_number, matcher.by_spelling))
+        if matcher.is_numeric and not is_direct:
             code = sql.when(spells_number(text), _by_digits(text.copy(), variable), UNKNOWN)
+        if matcher.by_instant:
+            code = sql.when(_matches(text, ZONED_MOMENT), _by_instant(text, variable), code)
         spelt = {key: codes[label] for key, label in matcher.by_spelling.items()}
         states = set(map(loose, variable.states))
         spelt |= {word: BLANK for word in NOT_OBSERVED if word not in states}
@@ -60,6 +72,8 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
         tries = [_lookup(key, spelt) for key in (_plain(text), _cut(_plain(folded), WHOLE_NUMBER))]
         exact = [(sql.literal(label), position) for label, position in codes.items()]
         code = sql.case(exact, sql.call("COALESCE", *tries, code), of=text.copy())
+        if is_direct:
+            code = sql.when(spells_number(text), _by_digits(text.copy(), variable), code)
     return sql.when(sql.is_null(cell.copy()), BLANK, code)
 
 
@@ -134,6 +148,14 @@ def _by_digits(text: Expr, variable: Variable) -> Expr:
         same = [sql.equal(value.copy(), float(number)), sql.equal(significant.copy(), wanted)]
         branches.append((sql.all_of(same), variable.positions[label]))
     return sql.case(branches, _by_interval(value, variable))
+
+
+def _by_instant(text: Expr, variable: Variable) -> Expr:
+    branches = [
+        (sql.cast(sql.literal(label), "TIMESTAMPTZ"), variable.positions[label])
+        for label in variable.matcher.by_instant.values()
+    ]
+    return sql.case(branches, UNKNOWN, of=sql.cast(text.copy(), "TIMESTAMPTZ", lenient=True))
 
 
 def _lookup(text: Expr, codes: Mapping[str, int]) -> Expr:

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Collection
 from contextlib import suppress
+from decimal import Decimal
+from fractions import Fraction
 
 import pyarrow as pa
 
@@ -47,6 +49,18 @@ def whole_digits(kind: str) -> int:
     if decimal := re.fullmatch(r"DECIMAL\((\d+),(\d+)\)", kind):
         return int(decimal[1]) - int(decimal[2])
     return 39 if "HUGE" in kind else 20
+
+
+def holds(kind: str, number: Decimal) -> bool:
+    """Whether a number type has room for it."""
+    if is_float(kind):
+        return kind == DOUBLE or abs(number) <= 1 << 24
+    if (Fraction(number) * 10 ** (scale(kind) or 0)).denominator > 1:
+        return False
+    if (bits := _INTEGER_BITS.get(kind.removeprefix("U"))) is None:
+        return number.adjusted() < whole_digits(kind)
+    least = 0 if kind.startswith("U") else -(1 << bits - 1)
+    return least <= number < least + (1 << bits)
 
 
 def compare_safely(kinds: Collection[str]) -> bool:
