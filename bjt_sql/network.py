@@ -287,6 +287,7 @@ class Network:
             impute=impute,
             strict=strict,
             force=force,
+            decimal=self._text.decimal,
         )
 
     @_locked
@@ -302,7 +303,13 @@ class Network:
         """The scoring of a table or file as one SELECT that needs nothing else."""
         found = Cases.of(cases, self._reading(sheet))
         return score_sql(
-            self._open_catalog(), self._packed, found, targets, impute=impute, dialect=dialect
+            self._open_catalog(),
+            self._packed,
+            found,
+            targets,
+            impute=impute,
+            dialect=dialect,
+            decimal=self._text.decimal,
         )
 
     @_locked

@@ -231,6 +231,11 @@ def when(condition: Expr, value: Value, otherwise: Value | None = None) -> Expr:
     return case([(condition, value)], otherwise)
 
 
+def stacked(values: Iterable[Expr]) -> Expr:
+    """A column of a SELECT that gives each row once for each of these values."""
+    return exp.Explode(this=exp.Array(expressions=list(values)))
+
+
 def count() -> Expr:
     return exp.Count(this=exp.Star())
 

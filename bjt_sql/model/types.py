@@ -40,6 +40,12 @@ def is_number(kind: str) -> bool:
     return is_float(kind) or scale(kind) is not None
 
 
+def enum_labels(kind: str) -> tuple[str, ...]:
+    """Empty for any other type."""
+    quoted = re.findall("'((?:[^']|'')*)'", kind) if re.fullmatch(r"(?s)ENUM\(.*\)", kind) else []
+    return tuple(label.replace("''", "'") for label in quoted)
+
+
 def exact(digits: int) -> str:
     return f"DECIMAL(38,{digits})"
 

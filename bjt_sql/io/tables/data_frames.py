@@ -1,5 +1,6 @@
 """Tables that a program holds: pandas, Polars, Arrow and Spark, and DuckDB relations."""
 
+import dataclasses
 import hashlib
 import sys
 from collections.abc import Hashable
@@ -11,9 +12,9 @@ import pyarrow as pa
 
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError
+from bjt_sql.io.tables.pandas_types import from_pandas, levels_of, readable
 from bjt_sql.io.tables.relations import Relation, Scan, described
 from bjt_sql.model.names import distinct_names
-from bjt_sql.model.states import label_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +49,15 @@ class Frame(Relation):
         data = self.data
         if isinstance(data, duckdb.DuckDBPyRelation):
             reading.make_way()
-        if (pandas := sys.modules.get("pandas")) and isinstance(data, pandas.DataFrame):
-            if any(name is not None for name in data.index.names):
-                data = data.reset_index(allow_duplicates=True)
-            arrays = [_from_pandas(series) for _, series in data.items()]
+        if is_pandas(data):
+            data = with_index_columns(data)
+            arrays = [from_pandas(series) for _, series in data.items()]
             return pa.table(arrays, names=[str(name) for name in data.columns])
-        return pa.table(data.collect() if hasattr(type(data), "collect") else data)
+        try:
+            table = pa.table(data.collect() if hasattr(type(data), "collect") else data)
+        except pa.ArrowInvalid as error:
+            raise InputError(f"{error}; cast that column to a type that Arrow has") from error
+        return pa.table(list(map(readable, table.columns)), names=table.column_names)
 
     def scan(self, reading: Reading) -> Scan:
         table = self._arrow(reading)
@@ -61,7 +65,15 @@ class Frame(Relation):
             raise InputError("the table has no columns; give it at least one")
         renamed = table.rename_columns(distinct_names(table.column_names))
         source = reading.enter_context(reading.work.register(renamed))
-        return described(reading.work, source, table.column_names)
+        scan = described(reading.work, source, table.column_names)
+        # Any other dictionary only saves space, and may hold what the column never did.
+        columns = [
+            dataclasses.replace(column, levels=levels_of(cells))
+            if getattr(cells.type, "ordered", False)
+            else column
+            for column, cells in zip(scan.columns, table.columns, strict=True)
+        ]
+        return dataclasses.replace(scan, columns=columns)
 
     def stamp(self, reading: Reading) -> Hashable:
         table, sink = self._arrow(reading), _Digest()
@@ -95,8 +107,15 @@ class _Digest:
         self.write = self.hash.update
 
 
-def _from_pandas(series: Any) -> pa.Array:
-    try:
-        return pa.array(series, from_pandas=True)
-    except (pa.ArrowInvalid, pa.ArrowTypeError, OverflowError):  # Such as 1, 2, "3+".
-        return pa.array(series.astype(object).map(label_of, na_action="ignore"), from_pandas=True)
+def is_pandas(data: object) -> bool:
+    return isinstance(data, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+
+
+def with_index_columns(frame: Any) -> Any:
+    """A named index counts as columns, unless the frame has those too."""
+    names = list(frame.index.names)
+    if all(name is None or name in frame.columns for name in names):
+        return frame
+    if repeated := [name for name in names if name is not None and name in frame.columns]:
+        frame = frame.droplevel(repeated)
+    return frame.reset_index(allow_duplicates=True)

@@ -20,7 +20,7 @@ from bjt_sql.errors import InputError
 from bjt_sql.io.tables.csv_files import TextOptions, clean_file, file_function
 from bjt_sql.io.text_files import unreadable
 from bjt_sql.model.names import distinct_names
-from bjt_sql.model.types import TEXT
+from bjt_sql.model.types import TEXT, enum_labels
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import parse_select
 
@@ -38,6 +38,8 @@ class Column:
     alias: str
     """As SQL knows it, which differs where two names differ only by case."""
     type: str
+    levels: tuple[str, ...] = ()
+    """Of a categorical column, in their order, whether or not a row has them."""
 
 
 @dataclass(frozen=True)
@@ -158,4 +160,5 @@ def described(engine: Engine, source: Expr, names: Sequence[str] | None = None) 
 
 
 def _columns(names: Sequence[str], types: Sequence[str]) -> list[Column]:
-    return [Column(*parts) for parts in zip(names, distinct_names(names), types, strict=True)]
+    parts = zip(names, distinct_names(names), types, map(enum_labels, types), strict=True)
+    return [Column(*part) for part in parts]

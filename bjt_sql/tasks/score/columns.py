@@ -17,6 +17,7 @@ from bjt_sql.model.states_sql import BLANK, UNKNOWN, code_of, code_type, exact_c
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.score.case_tables import variable_columns
+from bjt_sql.tasks.score.decimal_marks import has_marks, without_marks
 
 STATUS, OK, IMPOSSIBLE, UNKNOWN_STATE = unquoted("status"), "ok", "impossible", "unknown state: "
 FAULT, SCORED = unquoted("fault"), "scored"
@@ -33,7 +34,10 @@ class ScoreColumns:
         targets: Sequence[str],
         *,
         impute: bool,
+        mark: str | None = None,
     ) -> None:
+        """`mark` is the decimal mark of numbers that are written as text."""
+        self._mark = mark
         self._variables, self._targets, self._impute = variables, targets, impute
         named = variable_columns(scan.columns, variables)
         self.evidence = {name: column for name, column in named.items() if name not in targets}
@@ -49,6 +53,8 @@ class ScoreColumns:
         self._kept = {
             c: unquoted(f"k{n}") for n, c in enumerate(scan.columns) if impute or c not in read
         }
+        self.untouched = {at: column for at, column in enumerate(self._kept) if column not in read}
+        """The carried columns, by their places in the output."""
         self.asked = [*targets, *(self.evidence if impute else [])]
         """The variables whose marginals are needed."""
         self.codes = [code_column(index) for index in range(len(self.evidence))]
@@ -80,6 +86,7 @@ class ScoreColumns:
         inner = {name: sql.column(column.alias) for column, name in self._kept.items()}
         inner |= more or {}
         outer, faults, exact = sql.columns(inner), [], set(exact)
+        plain: dict[str, Expr] = {}
         for code, (name, column) in zip(self.codes, self.evidence.items(), strict=True):
             cell, variable = sql.column(column.alias), self._variables[name]
             if code in exact and (as_text or not types.is_number(column.type)):
@@ -87,7 +94,14 @@ class ScoreColumns:
                 inner[code] = text if as_text else exact_code_of(text, variable)
                 outer[code] = sql.column(code)
                 continue
-            inner[code] = code_of(cell, column.type, variable)
+            read = cell
+            if self._mark and column.type == types.TEXT and has_marks(variable):
+                name_of_plain = unquoted(f"bjt_plain_{code}")
+                is_label = sql.is_in(sql.bytewise(cell), variable.states)
+                number = without_marks(sql.bytewise(cell), self._mark)
+                plain[name_of_plain] = sql.when(is_label, sql.bytewise(cell), number)
+                read = sql.column(name_of_plain)
+            inner[code] = code_of(read, column.type, variable)
             inner[original := unquoted(f"t_{code}")] = cell.copy()
             known = sql.call("GREATEST", sql.column(code), BLANK)
             outer[code] = sql.cast(known, code_type(variable))
@@ -95,6 +109,9 @@ class ScoreColumns:
             message = sql.call("CONCAT", start, sql.cast(sql.column(original), types.TEXT))
             faults.append((sql.equal(sql.column(code, "coded"), UNKNOWN), message))
         fault = {FAULT: sql.case(faults, sql.cast(None, types.TEXT))}
+        if plain:
+            more_columns = map(sql.named, plain.values(), plain)
+            rows = sql.fenced(sql.select([exp.Star(), *more_columns], rows))
         if not faults:
             return sql.select(inner | fault, rows)
         source = sql.aliased(sql.fenced(sql.select(inner, rows)), "coded")
@@ -180,11 +197,12 @@ class ScoreColumns:
 
 def _filled_type(column: Column, variable: Variable) -> str:
     """The column's own, if it can hold every state."""
-    numbers = [as_number(label) for label in variable.states]
-    if types.is_number(column.type) and all(
-        n is not None and (types.is_float(column.type) or n == int(n)) for n in numbers
-    ):
-        return column.type
+    if types.is_number(column.type):
+        numbers = [as_number(label) for label in variable.states]
+        wider = "BIGINT" if types.is_whole(column.type) else types.DOUBLE
+        for kind in column.type, wider:
+            if all(number is not None and types.holds(kind, number) for number in numbers):
+                return kind
     words = {state.lower() for state in variable.states}
     is_truth = column.type == "BOOLEAN" and words <= {"true", "false"}
     return column.type if is_truth or column.type == variable.type else types.TEXT

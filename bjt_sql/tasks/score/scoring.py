@@ -25,14 +25,17 @@ from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.cases import Job
 from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.io.atomic import check_is_no_input
+from bjt_sql.io.tables.data_frames import is_pandas
 from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.io.tables.relations import DatabaseTable, Scan
 from bjt_sql.io.tables.streams import check_stream_output, write_stream
 from bjt_sql.model.questions import Question, Targets
 from bjt_sql.tasks.into import Into
-from bjt_sql.tasks.score.case_tables import Cases
+from bjt_sql.tasks.score.case_tables import Cases, variable_columns
 from bjt_sql.tasks.score.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
+from bjt_sql.tasks.score.decimal_marks import decimal_mark, has_marks
 from bjt_sql.tasks.score.one_select import one_select
+from bjt_sql.tasks.score.pandas_scores import aligned
 from bjt_sql.tasks.score.routes import Route
 
 _log = logging.getLogger("bjt_sql")
@@ -84,16 +87,26 @@ def reading_cases(
 
 
 def _job(
-    catalog: Catalog, cases: Cases, scan: Scan, targets: Targets, *, impute: bool, force: bool
+    catalog: Catalog,
+    cases: Cases,
+    scan: Scan,
+    targets: Targets,
+    decimal: str | None,
+    *,
+    impute: bool,
+    force: bool,
 ) -> tuple[Job, ScoreColumns]:
     snapshot = catalog.snapshot()
     question = Question([] if targets is None else targets, None)
     asked = question.resolve(snapshot.variables, PROBABILITY).targets
     if any(len(target) > 1 for target in asked):
         raise InputError("give single variables as targets (-t VAR); score has no joint marginals")
-    columns = ScoreColumns(
-        cases.place, scan, snapshot.variables, [t[0] for t in asked], impute=impute
-    )
+    variables, names = snapshot.variables, [name for (name,) in asked]
+    named = variable_columns(scan.columns, variables).items()
+    marked = [column for name, column in named if name not in names and has_marks(variables[name])]
+    with within(cases.place, Rejected):
+        mark = decimal or decimal_mark(cases.place, scan, marked, cases.is_rereadable(scan))
+    columns = ScoreColumns(cases.place, scan, variables, names, impute=impute, mark=mark)
     _log.info("evidence: %s", listing([c.name for c in columns.evidence.values()], 1000))
     _log.info("carried through: %s", listing([c.name for c in columns.carried], 1000) or "nothing")
     for name, instead in columns.renamed.items():
@@ -115,6 +128,7 @@ def score_sql(
     *,
     impute: bool,
     dialect: str | None,
+    decimal: str | None,
 ) -> str:
     require_probability(catalog, "score")
     with reading_cases(catalog, cases, in_database=False) as (home, scan, _):
@@ -127,7 +141,7 @@ def score_sql(
                 f"{cases.place}: SQL alone cannot read it; give a table of --database, "
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
-        job, columns = _job(catalog, cases, scan, targets, impute=impute, force=False)
+        job, columns = _job(catalog, cases, scan, targets, decimal, impute=impute, force=False)
         prices = Prices(_USUAL_CASES, catalog.work)
         query = one_select(evaluator, job, columns, scan, prices, language, _MOST_GATES_IN_SQL)
         return language.render(query, pretty=True) + "\n"
@@ -169,6 +183,7 @@ def score(
     impute: bool,
     strict: bool,
     force: bool,
+    decimal: str | None,
 ) -> Any:
     require_probability(catalog, "score")
     if output is not None:
@@ -182,7 +197,7 @@ def score(
         reading_cases(catalog, cases, in_database=into is not None) as (home, scan, reading),
         Scratch.on(home) as scratch,
     ):
-        job, columns = _job(catalog, cases, scan, targets, impute=impute, force=force)
+        job, columns = _job(catalog, cases, scan, targets, decimal, impute=impute, force=force)
         # Counting a Spark DataFrame would compute it, which is for its owner to ask.
         count = (
             _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(sql.star(scan.rows()))
@@ -210,7 +225,8 @@ def score(
                         return tally.report()
                     frame = to_frame(home.typed(pa.concat_tables(tables)))
                 tally.report()
-                return frame
+                given: Any = getattr(cases.relations[0], "data", None)
+                return aligned(frame, given, scan, columns) if is_pandas(given) else frame
             with closing(route.queries()) as queries:
                 if stays_on_spark:
                     return _spark_frame(route, queries, tally if strict else None)
