@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from html import escape
 from pathlib import Path
@@ -31,7 +31,7 @@ from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.model.questions import Evidence, Question, Targets
 from bjt_sql.tasks.best import Best, best
 from bjt_sql.tasks.fit.fitting import fit
-from bjt_sql.tasks.fit.learning import Settings
+from bjt_sql.tasks.fit.settings import Design, Settings
 from bjt_sql.tasks.marginals import marginals, write_tables
 from bjt_sql.tasks.pages import write_page
 from bjt_sql.tasks.plan import Plan, make_plan, timed_plan, with_queries
@@ -318,22 +318,33 @@ class Network:
         cases: Any,
         *,
         edges: Any = None,
+        structure: str | None = None,
+        target: str | None = None,
+        ignore: Iterable[str] | None = None,
+        hidden: Mapping[str, int] | None = None,
+        bins: Mapping[str, int | Iterable[float]] | None = None,
         weight: str | None = None,
         pseudo_count: float = 0.0,
+        prior_weight: float | None = None,
         seed: int = 0,
         tolerance: float = 1e-6,
         max_iterations: int = 200,
         sheet: str | None = None,
     ) -> "Network":
-        """A new network with this one's structure, or that of `edges`, and tables from the cases.
+        """A new network with tables from the cases.
 
-        `weight` names a column of row weights. With blank cells or a hidden variable, EM runs
-        until the log likelihood gains less than `tolerance` of itself.
+        Its edges are this one's, or `edges`, or are learnt as a `structure`: "tree", or "naive" or
+        "tan" for a `target`, over all columns but those to `ignore`. `hidden` gives the number of
+        states of variables without a column, and `bins` a count of intervals or a list of cuts for
+        columns of numbers. `weight` names a column of row weights. With `prior_weight`, this
+        network counts as so many earlier cases. With blank cells or a hidden variable, EM runs
+        until it has converged to within `tolerance`.
         """
-        settings = Settings(pseudo_count, seed, tolerance, max_iterations)
+        design = Design.of(edges, structure, target, ignore, hidden, bins)
+        settings = Settings.of(pseudo_count, prior_weight, seed, tolerance, max_iterations)
         found = Cases.of(cases, self._reading(sheet))
         contents, history = fit(
-            self._open_catalog(), self._packed, found, edges, weight, settings, self._text
+            self._open_catalog(), self._packed, found, weight, design, settings, self._text
         )
         # The command line's engine is closed with this network.
         options = dict(self._options)

@@ -70,6 +70,23 @@ def parameters(words: Sequence[str]) -> dict[str, Any]:
     return found
 
 
+def counts_or_cuts(option: str, words: Sequence[str]) -> dict[str, int | list[float]]:
+    """Digits alone are a count. So one cut is written 10.0, or with a comma after it."""
+    found: dict[str, int | list[float]] = {}
+    for word in words:
+        name, _, value = word.rpartition("=")
+        if name in found:
+            raise InputError(f"--{option} is given twice for {name!r}; give it once")
+        try:
+            cuts = [float(cut) for cut in value.removesuffix(",").split(",")]
+            found[name] = int(value) if value.strip().isdecimal() else cuts
+        except ValueError:
+            name = ""
+        if not name:
+            raise InputError(f"--{option} {word}: write a name, = and a number, as in age=5")
+    return found
+
+
 def names(word: str, net: network.Network) -> tuple[str, ...]:
     """Split at commas, unless the whole is a variable's name."""
     parts = tuple(word.split(","))

@@ -185,30 +185,55 @@ def score(
 @click.argument("inputs", nargs=-1, metavar="[SOURCE] CASES")
 @click.option("-o", "--output", type=options.PATH, required=True, help="As DEST of `bjt save`.")
 @click.option("--edges", type=options.PATH, help="A table of parent, child, in place of SOURCE.")
+@click.option(
+    "--structure",
+    type=click.Choice(["tree", "naive", "tan"]),
+    help="Learn the edges, in place of SOURCE: a Chow-Liu tree, naive Bayes, or that with a tree.",
+)
+@click.option("-t", "--target", metavar="VAR", help="The class of that structure.")
+@click.option(
+    "--ignore", multiple=True, metavar="COLUMN", help="Leave it out of that structure. Repeatable."
+)
+@click.option(
+    "--bins",
+    multiple=True,
+    metavar="VAR=N|CUT,...",
+    help="N intervals of about equal counts, or intervals at these cuts. Repeatable.",
+)
+@click.option(
+    "--hidden", multiple=True, metavar="VAR=N", help="It has N states and no column. Repeatable."
+)
 @click.option("--weight", metavar="COLUMN", help="The weight of each row.")
 @click.option("--pseudo-count", default=0.0, help="Added to every cell's count. Default: 0.")
-@click.option("--seed", default=0, help="Of EM's starting point. Default: 0.")
-@click.option("--tolerance", default=1e-6, help="EM stops below this relative gain. Default: 1e-6.")
+@click.option(
+    "--prior-weight", type=float, metavar="N", help="SOURCE's tables count as N earlier cases."
+)
+@click.option("--seed", default=0, help="Of EM's start for hidden variables. Default: 0.")
+@click.option("--tolerance", default=1e-6, help="EM stops within this. Default: 1e-6.")
 @click.option("--max-iterations", default=200, help="Of EM. Default: 200.")
 @options.opening
-def fit(inputs: Words, output: Path, edges: Path | None, **given: Any) -> None:
-    """Learn a Bayesian network's tables from CASES, which may have blank cells.
+def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **given: Any) -> None:
+    """Learn a Bayesian network from CASES, which may have blank cells.
+
+    Its edges are those of SOURCE or of --edges, or are learnt as --structure says.
 
     \b
     Example:
-      bjt fit datasets/chest_clinic datasets/patients.csv --pseudo-count 1 -o fitted.duckdb
+      bjt fit datasets/patients.csv --structure tan -t cancer --ignore patient -o fitted.duckdb
     """
-    from bjt_sql.cli.arguments import opened
+    from bjt_sql.cli.arguments import counts_or_cuts, opened
     from bjt_sql.io.sources import check_saving
 
-    if len(inputs) != (1 if edges else 2):
-        raise click.UsageError("give SOURCE and CASES, or --edges FILE and CASES")
+    has_source = not (given["edges"] or given["structure"])
+    if len(inputs) != 1 + has_source:
+        raise click.UsageError("give SOURCE and CASES, or CASES with --edges FILE or --structure")
     check_saving(output)
-    names = "weight", "pseudo_count", "seed", "tolerance", "max_iterations"
-    settings = {name: given.pop(name) for name in names}
+    names = "edges structure target ignore weight pseudo_count prior_weight seed tolerance"
+    settings = {name: given.pop(name) for name in [*names.split(), "max_iterations"]}
+    settings |= {"bins": counts_or_cuts("bins", bins), "hidden": counts_or_cuts("hidden", hidden)}
     with (
-        opened(None if edges else Path(inputs[0]), **given) as net,
-        net.fit(inputs[-1], edges=edges, **settings) as fitted,
+        opened(Path(inputs[0]) if has_source else None, **given) as net,
+        net.fit(inputs[-1], **settings) as fitted,
     ):
         fitted.save(output)
 

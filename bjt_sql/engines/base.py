@@ -143,6 +143,10 @@ class Engine(ABC):
         """Whether a statement that fails would abort a transaction of the caller's."""
         return False
 
+    def keeps_tables(self) -> bool:
+        """Whether a working table stays in the database, rather than in the client's memory."""
+        return True
+
     def can_time_out(self) -> bool:
         """Whether a query can be stopped without harm to the caller's transaction."""
         return False

@@ -16,6 +16,7 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.inference.circuit.layouts import Prices
+from bjt_sql.network import catalog_of
 from bjt_sql.tasks.query import deciding, messages
 from tests import forms, networks, spellings
 from tests.algebras import EACH, assert_best, assert_right, drawn
@@ -242,11 +243,38 @@ def test_what_an_engine_cannot_do_is_refused_by_name(server, n_bif):
         return
     with pytest.raises(bjt.InputError, match=f"belief.*{server.name}"):
         bjt.open(n_bif, connection=server.connection, algebra="belief")
-    with (
-        bjt.open(n_bif, connection=server.connection) as net,
-        pytest.raises(bjt.InputError, match="fit"),
-    ):
-        net.fit("cases")
+
+
+def test_fit_counts_where_the_table_lies(server, monkeypatch):
+    rows = [
+        (n, f"y{n % 2}", n * 37 % 100 / 4, f"s{n % 2 + n % 3}", n % 5 > n % 3, 1 + n % 4)
+        for n in range(120)
+    ]
+    rows += [(120, "y0", None, "s1", True, 2), (121, None, 3.0, None, False, 1)]
+    names = ["id", "y", "x", "s", "b", "w"]
+    listed = ", ".join(map(str, rows)).replace("None", "NULL")
+    server.run(f"CREATE TABLE taught AS SELECT * FROM (VALUES {listed}) v({', '.join(names)})")
+    options = {"structure": "tan", "target": "y", "ignore": ["id"], "bins": {"x": 3}}
+    options |= {"weight": "w", "pseudo_count": 1}
+    with bjt.Network() as empty:
+        expected = empty.fit(pd.DataFrame(rows, columns=names), **options)
+    fetched = []
+    with bjt.Network(server.connection) as net:
+        batches = (engine := catalog_of(net).borrowed).batches
+        monkeypatch.setattr(
+            engine, "batches", lambda q: (fetched.append(len(b)) or b for b in batches(q))
+        )
+        fitted = net.fit("taught", **options)
+    with fitted:
+        assert (fitted.variables, fitted.valuations) == (expected.variables, expected.valuations)
+        assert fitted.log_likelihoods == pytest.approx(expected.log_likelihoods)
+        query = fitted.score_sql("taught", ["y"])
+        found = sorted((row[0], row[3]) for row in server.rows(query))
+    scores = expected.score(pd.DataFrame(rows, columns=names), ["y"])
+    assert [share for _, share in found] == pytest.approx(scores["y_y0"].tolist())
+    assert sum(fetched) == 2
+    assert not server.working_tables()
+    server.run("DROP TABLE taught")
 
 
 def test_a_max_marginal_far_below_the_best(server):

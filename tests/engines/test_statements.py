@@ -119,9 +119,10 @@ def test_every_command(server, recorded, monkeypatch, tmp_path):
         monkeypatch.setattr(Engine, "most_gates", -1)
         monkeypatch.setattr(DuckDB, "most_gates", -1)
         net.score("st_cases", ["a"])
-        if server.name == "duckdb":
-            with pytest.warns(bjt.InputWarning, match="hidden"):
-                net.fit("st_cases", edges=[("id", "b")]).fit(pd.DataFrame({"b": ["b0"]}))
+        with pytest.warns(bjt.InputWarning, match="uniform"):
+            fitted = net.fit("st_cases", edges=[("id", "b")])
+        with fitted, pytest.warns(bjt.InputWarning, match="hidden"):
+            fitted.fit(pd.DataFrame({"b": ["b0"]}), prior_weight=1)
     text = "SELECT x.b, count(*) FROM st_given x JOIN st_given y USING (a) GROUP BY 1"
     assert len(bjt.query(server.connection, text)) == 2
     assert bjt.query(server.connection, text, explain=True).startswith("-- Rewritten")

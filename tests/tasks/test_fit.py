@@ -4,6 +4,7 @@ import itertools
 import math
 import random
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -22,7 +23,7 @@ def test_complete_rows_are_counted(n):
     assert joint(n.fit(COMPLETE)) == pytest.approx(
         dict.fromkeys([("a0", "b0"), ("a0", "b1"), ("a1", "b0")], 1 / 3)
     )
-    fitted = n.fit(COMPLETE, weight="w", pseudo_count=1)
+    fitted = n.fit(COMPLETE, weight="w", pseudo_count=np.int64(1))
     assert joint(fitted) == pytest.approx(
         {("a0", "b0"): 1 / 6, ("a0", "b1"): 2 / 6, ("a1", "b0"): 5 / 12, ("a1", "b1"): 1 / 12}
     )
@@ -128,7 +129,28 @@ def test_the_command_takes_edges(cli, write, tmp_path, edges):
         (COMPLETE, {"weight": "x"}, "no column 'x'"),
         (COMPLETE, {"pseudo_count": -1}, "pseudo_count"),
         (COMPLETE, {"edges": [("A", "B"), ("B", "A")]}, "cycle"),
-        (COMPLETE, {"edges": [("A", "Z")]}, "no column 'Z'"),
+        (COMPLETE, {"edges": [("A", "Z")]}, "no column 'Z'.*--hidden Z=N"),
+        (COMPLETE, {"edges": ["AB"]}, "not an edge"),
+        (COMPLETE, {"edges": [(None, None)]}, "at least one row"),
+        (COMPLETE.assign(w=float("nan")), {"weight": "w"}, "column 'w', row 1"),
+        (COMPLETE.assign(w=1e307), {"weight": "w"}, "column 'w'.*scale"),
+        (COMPLETE, {"pseudo_count": 1e308}, "pseudo_count"),
+        (COMPLETE, {"prior_weight": -1}, "prior_weight"),
+        (COMPLETE, {"prior_weight": 1, "structure": "tree"}, "its own edges"),
+        (COMPLETE, {"structure": "forest"}, "choose from 'tree'"),
+        (COMPLETE, {"structure": "tan"}, "needs a target"),
+        (COMPLETE, {"structure": "tan", "target": "Z"}, "no column 'Z'"),
+        (COMPLETE, {"structure": "tan", "target": "A", "ignore": "A"}, "is the target"),
+        (COMPLETE, {"structure": "tree", "ignore": ["id"]}, "no column 'id'"),
+        (COMPLETE, {"structure": "tree", "edges": [("A", "B")]}, "not both"),
+        (COMPLETE, {"target": "A"}, "for --structure"),
+        (COMPLETE, {"edges": [("A", "B")], "hidden": {"A": 2}}, "has a column for 'A'"),
+        (COMPLETE, {"edges": [("A", "B")], "hidden": {"H": 2}}, "no 'H' to hide"),
+        (COMPLETE, {"edges": [("H", "B")], "hidden": {"H": 0}}, "1 or more"),
+        (COMPLETE, {"bins": {"w": 2}}, "no variable 'w'"),
+        (COMPLETE, {"bins": {"A": 2}}, "no numbers"),
+        (COMPLETE, {"bins": {"A": [1]}}, "unknown state: A=a0"),
+        (COMPLETE, {"bins": {"A": [2, 1]}}, "rising order"),
     ],
 )
 def test_bad_input(n, cases, options, message):

@@ -179,8 +179,11 @@ class Postgres(Engine):
     def label(self, value: object) -> str:
         return value_text(value) if isinstance(value, bytes) else super().label(value)
 
+    def keeps_tables(self) -> bool:
+        return self.session.state.makes_tables
+
     def create(self, query: exp.Query) -> WorkTable:
-        if not self.session.state.makes_tables:
+        if not self.keeps_tables():
             return self._hold(query)
         name = self.new_name()
         text = self.render(sql.create_table(sql.table(name), query, temporary=True))
@@ -190,7 +193,7 @@ class Postgres(Engine):
         return WorkTable(name, rows)
 
     def create_from(self, query: UserText) -> WorkTable:
-        if not self.session.state.makes_tables:
+        if not self.keeps_tables():
             return super().create_from(query)
         name = self.new_name()
         statement = sql.create_table(
@@ -231,7 +234,7 @@ class Postgres(Engine):
             pa.table(list(map(values.server_texts, batch.columns)), names=names)
             for batch in (data.to_batches(_BATCH_ROWS) if isinstance(data, pa.Table) else data)
         )
-        if not self.session.state.makes_tables:
+        if not self.keeps_tables():
             empty = pa.schema([(name, pa.string()) for name in names]).empty_table()
             return self._keep(Held(pa.concat_tables([empty, *parts]), kinds, {}))
         nulls = (sql.cast(None, sql.Native.of(self.dialect, kind)) for kind in kinds)

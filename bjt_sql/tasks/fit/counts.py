@@ -1,88 +1,57 @@
-"""Counts of families, and the conditional tables that follow from them.
+"""Counts of families, made where the cases lie.
 
 Counts have the columns `family`, `cell` and `n`. A cell's number has the child changing fastest.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 
-import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.marginalization import marginalization, marginalization_of
-from bjt_sql.engines.base import Scratch
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.algebra.marginalization import marginalization
 from bjt_sql.sql import Expr, unquoted
 
 WEIGHT, FAMILY, CELL, N = unquoted("weight"), unquoted("family"), unquoted("cell"), unquoted("n")
 COUNTS = {FAMILY: pa.int64(), CELL: pa.int64(), N: pa.float64()}
+Sizes = Mapping[str, int]
+"""The number of states in each of a family's columns of codes."""
+_KEY = unquoted("cell_and_family")
 
 
-def _counted(rows: exp.Select, family: int, sizes: Mapping[str, int], weight: Expr) -> exp.Query:
-    """`sizes` has the number of states in each of the family's columns."""
+def is_observed(codes: Sequence[str]) -> Expr:
+    return sql.all_of(sql.at_most(0, sql.column(code)) for code in codes)
+
+
+def _cell(sizes: Sizes) -> Expr:
     cell: Expr = sql.cast(0, "BIGINT")
-    for key, size in sizes.items():
-        cell = sql.add(sql.multiply(cell, size), sql.column(key))
-    counts = marginalization(rows, {CELL: cell}, {N: exp.Sum(this=weight)})
-    return sql.project(counts, [sql.named(sql.cast(family, "BIGINT"), FAMILY), *counts.selects])
+    for code, size in sizes.items():
+        cell = sql.add(sql.multiply(cell, size), sql.column(code))
+    return cell
 
 
-def observed_counts(
-    cases: Expr, family: int, codes: Sequence[str], sizes: Sequence[int]
-) -> exp.Query:
-    """From the cases in which the whole family is observed."""
-    complete = [sql.at_most(0, sql.column(code)) for code in codes]
-    rows = sql.select([], cases, where=complete)
-    return _counted(rows, family, dict(zip(codes, sizes, strict=True)), sql.column(WEIGHT))
+def observed_counts(cases: Expr, families: Mapping[int, Sizes], *, stacked: bool) -> exp.Query:
+    """From the cases in which the whole family is observed.
 
-
-class Normaliser:
-    """Turns counts into conditional tables, in the database."""
-
-    def __init__(
-        self, scratch: Scratch, work: DuckDB, shapes: Sequence[Sequence[int]], seed: int
-    ) -> None:
-        self._work, self._sizes = work, [math.prod(shape) for shape in shapes]
-        cell = np.concatenate([np.arange(size) for size in self._sizes])
-        width = np.repeat([shape[-1] for shape in shapes], self._sizes)
-        family = np.repeat(np.arange(len(shapes)), self._sizes)
-        noise = np.random.default_rng(seed).uniform(0.1, 1, len(cell))
-        self._cells = scratch.upload(
-            pa.table({FAMILY: family, CELL: cell, "width": width, "noise": noise})
-        )
-
-    def tables(
-        self, counts: pa.Table, pseudo_count: float, *, perturbed: bool = False
-    ) -> tuple[list[NDArray[np.float64]], list[NDArray[np.bool_]], float]:
-        """The tables, which of their cells lie in rows without counts, and the log prior."""
-        keys = [FAMILY, CELL]
-        with self._work.register(counts) as registered:
-            added = marginalization_of(sql.star(registered), keys, {N: exp.Sum(this=sql.column(N))})
-            on = sql.matching(keys, "cells", "counts")
-            parents = sql.quotient(sql.column(CELL, "cells"), sql.column("width"))
-            row, seen = (
-                [sql.column(FAMILY, "cells"), parents],
-                sql.call("COALESCE", sql.column(N), 0.0),
-            )
-            smoothed = sql.add(
-                seen.copy(), sql.column("noise") if perturbed else float(pseudo_count)
-            )
-            total = sql.over(exp.Sum(this=smoothed.copy()), row)
-            uniform = sql.divide(1.0, sql.column("width"))
-            columns = sql.columns(keys, "cells") | {
-                "p": sql.when(sql.less(0, total), sql.divide(smoothed, total.copy()), uniform),
-                "unseen": sql.equal(sql.over(exp.Sum(this=seen), [key.copy() for key in row]), 0),
-            }
-            counted = sql.join(sql.aliased(added, "counts"), on, "LEFT")
-            rows = sql.select(columns, sql.aliased(self._cells.reference(), "cells"), counted)
-            prior = sql.multiply(
-                float(pseudo_count), exp.Ln(this=sql.column("p")) if pseudo_count else 0.0
-            )
-            selected = sql.columns(["p", "unseen"]) | {"prior": sql.over(exp.Sum(this=prior))}
-            found = self._work.fetch(sql.select(selected, rows, order=keys))
-        ends = np.cumsum(self._sizes)[:-1]
-        tables, unseen = (np.split(found[name].to_numpy(), ends) for name in ("p", "unseen"))
-        return tables, unseen, found["prior"][0].as_py()
+    `stacked` gives each case a row for each family. That is one scan and one short plan, but
+    over a large table DuckDB is quicker with a scan for each.
+    """
+    total = {N: exp.Sum(this=sql.column(WEIGHT))}
+    if not stacked:
+        parts = []
+        for number, sizes in families.items():
+            rows = sql.select([], cases.copy(), where=[is_observed(list(sizes))])
+            part = marginalization(rows, {CELL: _cell(sizes)}, {N: total[N].copy()})
+            family = sql.named(sql.cast(number, "BIGINT"), FAMILY)
+            parts.append(sql.project(part, [family, *part.selects]))
+        return sql.union_all(parts)
+    span = max(families) + 1
+    keys = (
+        sql.when(is_observed(list(sizes)), sql.add(sql.multiply(_cell(sizes), span), number))
+        for number, sizes in families.items()
+    )
+    rows = sql.select({_KEY: sql.stacked(keys), WEIGHT: sql.column(WEIGHT)}, cases.copy())
+    key = sql.column(_KEY)
+    columns = {FAMILY: sql.remainder(key.copy(), span), CELL: sql.quotient(key.copy(), span)}
+    typed = {name: sql.cast(value, "BIGINT") for name, value in columns.items()}
+    return sql.select(typed | total, rows, where=[sql.not_null(key)], group=[_KEY])

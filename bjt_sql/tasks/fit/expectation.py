@@ -18,7 +18,7 @@ from bjt_sql.inference.circuit.joining import key_column
 from bjt_sql.inference.circuit.layouts import CaseLayout
 from bjt_sql.inference.circuit.program import Final, Program
 from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated, by_pattern
-from bjt_sql.sql import Expr
+from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.fit.counts import CELL, FAMILY, WEIGHT, N, observed_counts
 from bjt_sql.tasks.score.parts import Chunk, CodedCases, Part, chunk_bytes, chunks, evaluated_chunks
 
@@ -26,24 +26,36 @@ _Found = Iterator[pa.Table | float]
 """Counts, and terms of the log likelihood."""
 
 
+def weight_column(family: int) -> str:
+    return unquoted(f"w{family}")
+
+
 def expected_counts(
-    engine: Workbench, evaluator: Evaluator, job: Job, cases: CodedCases, parts: Sequence[Part]
+    engine: Workbench,
+    evaluator: Evaluator,
+    job: Job,
+    cases: CodedCases,
+    parts: Sequence[Part],
+    weights: Sequence[str],
 ) -> tuple[pa.Table, float]:
-    """The counts, in which a cell may come several times, and the log likelihood."""
+    """The counts, in which a cell may come several times, and the log likelihood.
+
+    `weights` names the column that each family counts the cases by.
+    """
     found: list[pa.Table | float] = []
     for part in parts:
         with Scratch.on(engine) as scratch:
             if isinstance(part.form, CaseLayout):
-                found += _by_layout(scratch, evaluator, job, cases, part, part.form)
+                found += _by_layout(scratch, evaluator, job, cases, part, part.form, weights)
                 continue
             for chunk, _, results in evaluated_chunks(scratch, evaluator, job, cases, part):
-                found += _of_results(engine, job, chunk, results)
+                found += _of_results(engine, job, chunk, results, weights)
     counts = [one for one in found if isinstance(one, pa.Table)]
     return pa.concat_tables(counts), math.fsum(one for one in found if isinstance(one, float))
 
 
-def _weighted(value: Expr) -> Expr:
-    return exp.Sum(this=sql.multiply(sql.column(WEIGHT), value))
+def _weighted(value: Expr, weight: str = WEIGHT) -> Expr:
+    return exp.Sum(this=sql.multiply(sql.column(weight), value))
 
 
 def _cells(job: Job, family: int, positions: Mapping[str, Numbers | int], count: int) -> Numbers:
@@ -60,28 +72,27 @@ def _by_layout(
     cases: CodedCases,
     part: Part,
     layout: CaseLayout,
+    weights: Sequence[str],
 ) -> _Found:
     engine, problem = scratch.engine, part.problem.of(job)
     program = Program(scratch, layout, by_pattern(evaluator, problem, layout.looked_up))
-    if complete := [
-        observed_counts(
-            Chunk((), part.where, cases.source).rows(),
-            number,
-            [job.codes[name] for name in family],
-            [job.snapshot.sizes[name] for name in family],
-        )
+    if complete := {
+        number: {job.codes[name]: job.snapshot.sizes[name] for name in family}
         for number, family in enumerate(job.targets)
         if problem.conditioned.query.observed.keys() >= set(family)
-    ]:
-        yield engine.fetch(sql.union_all(complete))
+    }:
+        rows = Chunk((), part.where, cases.source).rows()
+        yield engine.fetch(observed_counts(rows, complete, stacked=True))
     most = chunk_bytes(engine) / max(program.blocks.bytes_for_a_case(), 1)
     for chunk in chunks(engine, cases, part, most):
         with Scratch.on(engine) as messages:
             for final in program.run(messages, chunk.rows()):
-                yield from _of_final(messages, job, part, final)
+                yield from _of_final(messages, job, part, final, weights)
 
 
-def _of_final(scratch: Scratch, job: Job, part: Part, final: Final) -> _Found:
+def _of_final(
+    scratch: Scratch, job: Job, part: Part, final: Final, weights: Sequence[str]
+) -> _Found:
     """A row of sums for each configuration of the variables that are keyed or observed."""
     conditioned, total = part.problem.conditioned, final.total.gates[()]
     names, families = conditioned.names, [job.targets[number] for number in final.marginals]
@@ -92,10 +103,15 @@ def _of_final(scratch: Scratch, job: Job, part: Part, final: Final) -> _Found:
         for number, entries in final.marginals.items()
         for key, gate in entries.gates.items()
     }
+    weight_of = {
+        share_column(number, key): weights[number]
+        for number, entries in final.marginals.items()
+        for key in entries.gates
+    }
     if final.is_first:
         results[LOG_LIKELIHOOD] = final.circuit.log_likelihood(total)
-    found = final.layers(results, [WEIGHT, *observed.values()])
-    sums = {name: _weighted(value) for name, value in found.values.items()}
+    found = final.layers(results, [*sorted({WEIGHT, *weight_of.values()}), *observed.values()])
+    sums = {n: _weighted(value, weight_of.get(n, WEIGHT)) for n, value in found.values.items()}
     # Not `fetch`, which has DuckDB bind the circuit twice.
     rows = scratch.engine.run(found.select(sql.columns(keys.values()) | sums, [*keys.values()]))
     table = dict(zip([*keys.values(), *sums], np.array(rows, float).T, strict=True))
@@ -113,7 +129,9 @@ def _of_final(scratch: Scratch, job: Job, part: Part, final: Final) -> _Found:
         yield pa.table({FAMILY: family, CELL: np.concatenate(cells), N: counts})
 
 
-def _of_results(engine: Workbench, job: Job, chunk: Chunk, results: Sequence[Tabulated]) -> _Found:
+def _of_results(
+    engine: Workbench, job: Job, chunk: Chunk, results: Sequence[Tabulated], weights: Sequence[str]
+) -> _Found:
     def rows(one: Tabulated, more: Mapping[str, Numbers]) -> pa.Table:
         return pa.table({**one.cells, VALUE: one.mantissas, EXPONENT: one.exponents, **more})
 
@@ -139,4 +157,7 @@ def _of_results(engine: Workbench, job: Job, chunk: Chunk, results: Sequence[Tab
         gap = sql.call("POWER", 2.0, sql.subtract(cell(EXPONENT, "part"), cell(EXPONENT, "total")))
         share = sql.multiply(sql.divide(cell(VALUE, "part"), cell(VALUE, "total")), gap)
         keys = sql.columns([FAMILY, CELL])
-        yield engine.fetch(marginalization(joined, keys, {N: _weighted(share)}))
+        own = [(number, sql.column(name)) for number, name in enumerate(weights) if name != WEIGHT]
+        weight = sql.case(own, sql.column(WEIGHT), of=sql.column(FAMILY))
+        count = exp.Sum(this=sql.multiply(weight, share))
+        yield engine.fetch(marginalization(joined, keys, {N: count}))

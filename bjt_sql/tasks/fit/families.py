@@ -1,24 +1,20 @@
 """Which variables are whose parents: from a network, or from a list of edges."""
 
 import graphlib
+import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 
 from bjt_sql import sql
-from bjt_sql.catalog.labels import column_states, observed_variable
-from bjt_sql.catalog.mismatches import near_miss
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
-from bjt_sql.errors import InputError, nearest, warn, within
+from bjt_sql.errors import InputError, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.data_frames import Frame
-from bjt_sql.io.tables.relations import READ_FAULTS, Scan, TableFile
-from bjt_sql.model.states import fold, is_surely_blank, label_of
-from bjt_sql.model.types import TEXT
-from bjt_sql.model.variables import Variable
-from bjt_sql.tasks.score.case_tables import variable_columns
+from bjt_sql.io.tables.relations import READ_FAULTS, TableFile
+from bjt_sql.model.states import fold, label_of
 
 Families = dict[str, tuple[str, ...]]
 """For each table's name, its parents and then its child."""
@@ -53,12 +49,28 @@ def families_of(snapshot: Snapshot) -> Families:
     return _check_acyclic(families, "the network")
 
 
+def _is_table(edges: object) -> bool:
+    is_frame = any(hasattr(type(edges), name) for name in ("__arrow_c_stream__", "collect"))
+    return is_frame or isinstance(edges, str)
+
+
+def _edge(edge: object) -> tuple[object, ...]:
+    names = tuple(edge) if isinstance(edge, Iterable) and not isinstance(edge, str) else (edge,)
+    if len(names) != 2 or any(isinstance(name, list | tuple | set) for name in names):
+        raise InputError(f"{edge!r} is not an edge; give (parent, child), or (name, None)")
+    return names
+
+
+def _is_named(name: object) -> bool:
+    return name is not None and not (isinstance(name, float) and math.isnan(name))
+
+
 def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Families:
     """A row with one name gives a variable that has no edges."""
     place = os.fspath(edges) if isinstance(edges, str | os.PathLike) else "the edges"
     with within(place, *READ_FAULTS), Reading(work) as reading:
-        if isinstance(edges, list | tuple | set):
-            rows = [tuple(edge) for edge in edges]
+        if isinstance(edges, Iterable) and not _is_table(edges):
+            rows = list(map(_edge, edges))
         else:
             relation = (
                 TableFile(Path(edges), text)
@@ -74,43 +86,13 @@ def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Famil
                 rows = [row[::-1] for row in rows]
             elif header not in _HEADERS and isinstance(relation, TableFile):
                 rows.insert(0, tuple(column.name for column in scan.columns))
+        rows = [row for row in rows if any(map(_is_named, row))]
         if not rows or any(len(row) != 2 for row in rows):
             raise InputError("expected two columns, parent and child, and at least one row")
     parents: dict[str, dict[str, None]] = {}
     for row in rows:
-        *before, child = (label_of(name) for name in row if name is not None)
+        *before, child = (label_of(name) for name in row if _is_named(name))
         for name in (*before, child):
             parents.setdefault(name, {})
         parents[child].update(dict.fromkeys(before))
     return _check_acyclic({child: (*held, child) for child, held in parents.items()}, place)
-
-
-def variables_from_data(place: str, scan: Scan, names: Iterable[str]) -> Mapping[str, Variable]:
-    """Their states are those that the cases hold, but for the words that mean "not observed"."""
-    names = list(names)
-    columns, variables = variable_columns(scan.columns, names), {}
-    for name in names:
-        if name not in columns:
-            hint = nearest(name, [column.name for column in scan.columns])
-            raise InputError(f"{place}: has no column {name!r} to take its states from; {hint}")
-        cell = scan.cell(columns[name])
-        query = sql.select({"text": sql.cast(cell, TEXT)}, scan.rows(), group=[cell.copy()])
-        texts = {text.strip() for text in scan.engine.fetch(query)["text"].to_pylist() if text}
-        blanks = set(filter(is_surely_blank, texts))
-        if blanks - {"", "nan"}:
-            warn(
-                f"{place}: in {name!r}, {min(blanks - {'', 'nan'})!r} was taken to "
-                "mean not observed"
-            )
-        states = column_states(dict.fromkeys(texts - blanks, True), columns[name].type, None)
-        found = observed_variable(name, [states])
-        if not found.states:
-            raise InputError(f"{place}: column {name!r} is all blank, so its states are not known")
-        for index, label in enumerate(found.states[:200]):
-            if pair := near_miss([label], list(found.states[index + 1 : 200]), exact=True):
-                warn(
-                    f"{place}: {name!r} has both {pair[0]!r} and {pair[1]!r} as "
-                    "states; is one misspelt?"
-                )
-        variables[name] = Variable(name, found.states, type=found.type)
-    return variables

@@ -2,153 +2,166 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
-import pyarrow as pa
-from numpy.typing import NDArray
+from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.algebras import PROBABILITY
-from bjt_sql.catalog.coded import Codebook, CodedSnapshot
-from bjt_sql.catalog.dense import load_dense
-from bjt_sql.engines.base import Scratch, WorkTable, arrow_table
-from bjt_sql.engines.duckdb.workbench import Workbench
-from bjt_sql.errors import InputError, TooLarge, warn
+from bjt_sql.errors import TooLarge, warn
 from bjt_sql.inference.backend import Evaluator
-from bjt_sql.inference.cases import Job, code_column
 from bjt_sql.io.formats.builder import MAX_CELLS, describe_row
 from bjt_sql.model.valuations import DenseValuation
-from bjt_sql.model.variables import Variable
-from bjt_sql.tasks.fit import counts
-from bjt_sql.tasks.fit.expectation import expected_counts
-from bjt_sql.tasks.fit.structure import Families
-from bjt_sql.tasks.score.parts import CodedCases, Divider, Part
+from bjt_sql.sql import Expr
+from bjt_sql.tasks.fit.acceleration import Accelerator, Iterate
+from bjt_sql.tasks.fit.families import Families
+from bjt_sql.tasks.fit.incomplete import Expectation, blank_case, incomplete_cases
+from bjt_sql.tasks.fit.maximization import Cells, Maximizer, Maximum, in_row
+from bjt_sql.tasks.fit.settings import Settings
+from bjt_sql.tasks.fit.training import TrainingCases
 
 _log = logging.getLogger("bjt_sql")
-Tables = Sequence[NDArray[np.float64]]
-_Expectation = Callable[[Tables], tuple[pa.Table, float]]
+# As shares of one case: what a row has that no case informs, and a cell that none needs.
+_NEGLIGIBLE, _VANISHED = 1e-2, 1e-5
 
 
-@dataclass(frozen=True)
-class Settings:
-    pseudo_count: float = 0.0
-    seed: int = 0
-    tolerance: float = 1e-6
-    max_iterations: int = 200
-
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            kind = int if name in ("seed", "max_iterations") else int | float
-            least = int(name == "max_iterations")
-            if not isinstance(value, kind) or not least <= value < math.inf:
-                raise InputError(f"{name} is {value!r}; give a number, {least} or more")
+def _sum(*names: str) -> Expr:
+    return sql.balanced(sql.add, list(map(sql.column, names)))
 
 
 class Learner:
-    """`cases` holds each distinct case once, with its number, its weight and its codes."""
-
     def __init__(
-        self,
-        scratch: Scratch,
-        evaluator: Evaluator,
-        variables: Mapping[str, Variable],
-        families: Families,
-        evidence: Sequence[str],
-        cases: WorkTable,
-        settings: Settings,
+        self, evaluator: Evaluator, cases: TrainingCases, families: Families, settings: Settings
     ) -> None:
-        self._evaluator, self._work = evaluator, evaluator.engine
-        self._variables, self._families = variables, families
-        self._evidence, self._cases, self._settings = evidence, cases, settings
-        self._shapes = [[len(variables[name].states) for name in f] for f in families.values()]
+        self._evaluator, self._cases = evaluator, cases
+        self._families, self._settings = families, settings
+        self._shapes = [[len(cases.variables[n].states) for n in f] for f in families.values()]
         if sum(map(math.prod, self._shapes)) > MAX_CELLS:
+            _, largest = max(zip(map(math.prod, self._shapes), families, strict=True))
             raise TooLarge(
-                f"the tables would have over {MAX_CELLS:,} cells; use fewer parents or states"
+                f"the tables would have over {MAX_CELLS:,} cells, most of them in that of "
+                f"{largest!r}; use fewer parents, or fewer states with --bins"
             )
-        self._normaliser = counts.Normaliser(scratch, self._work, self._shapes, settings.seed)
+        self._cells = Maximizer(evaluator.engine, self._shapes)
 
-    def learn(self, *, complete: bool) -> tuple[list[DenseValuation], list[float]]:
+    def learn(
+        self, source: Mapping[str, DenseValuation] | None
+    ) -> tuple[list[DenseValuation], list[float]]:
         """The tables and, after EM, the log likelihood of each iteration."""
-        settings, history = self._settings, list[float]()
-        tables, unseen, prior = self._normaliser.tables(
-            self._observed(), settings.pseudo_count, perturbed=not complete
-        )
-        if not complete:
-            with self._expectation() as expect:
-                tables, unseen = self._iterate(expect, tables, prior, history)
-        for family, missing in zip(self._families.values(), unseen, strict=True):
-            if missing.any():
-                *parents, child = (self._variables[name] for name in family)
-                rows = np.flatnonzero(missing[:: len(child.states)])
-                others = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
-                warn(
-                    f"no case has {describe_row(parents, int(rows[0]))}{others} of "
-                    f"{child.name!r}; it was made uniform"
-                )
-        return self._valuations(tables), history
+        cases, cells, history = self._cases, self._cells, list[float]()
+        families = list(self._families.values())
+        earlier = None if source is None else self._conditionals(source)
+        prior, counted = self._prior(earlier), cells.by_cell(cases.counts(families))
+        observed = counted
+        if cases.incomplete:
+            complete = cells.by_cell(cases.counts(families, cases.is_complete()))
+            with incomplete_cases(self._evaluator, cases, self._families) as expectation:
+                start = self._start(observed, prior, earlier)
+                counted = self._iterate(expectation, start, complete, prior, history)
+        tables = self._tables(counted, observed, prior, earlier)
+        named = zip(self._families.items(), cells.split(tables), strict=True)
+        return [DenseValuation(*family, table) for family, table in named], history
+
+    def _conditionals(self, source: Mapping[str, DenseValuation]) -> Cells:
+        parts = []
+        for name, family in self._families.items():
+            held = source[name].variables
+            table = source[name].values.reshape(
+                [len(self._cases.variables[v].states) for v in held]
+            )
+            parts.append(table.transpose([held.index(v) for v in family]).ravel())
+        return self._cells.maximum(sql.column("n"), n=np.concatenate(parts)).tables
+
+    def _prior(self, earlier: Cells | None) -> Cells:
+        """The counts that the earlier cases would have had, on average."""
+        if earlier is None or not (weight := self._settings.prior_weight):
+            return np.zeros(len(self._cells.family))
+        with blank_case(self._evaluator, self._cases.variables, self._families, weight) as one:
+            return self._cells.by_cell(one.given(self._cells.split(earlier))[0])
+
+    def _smoothed(self, *counts: str) -> Expr:
+        return sql.add(_sum(*counts), self._settings.pseudo_count)
+
+    def _start(self, observed: Cells, prior: Cells, earlier: Cells | None) -> Cells:
+        """Chance has a part only in the tables of hidden variables, whose states are alike."""
+        cells = self._cells
+        if earlier is not None:
+            # EM never leaves a zero, and a new case may fall on one.
+            return cells.floored(earlier, zeros_too=True)
+        hidden = np.array([not self._cases.codes.keys() >= set(f) for f in self._families.values()])
+        drawn = np.random.default_rng(self._settings.seed).uniform(0.1, 1, len(cells.family))
+        noise = np.where(hidden[cells.family], drawn, 0.0)
+        # Those tables have no counts, so the pseudo-count would only drown the noise.
+        smoothed = sql.add(self._smoothed("n"), self._cases.unit / 2)
+        count = sql.when(sql.less(0, sql.column("noise")), sql.column("noise"), smoothed)
+        return cells.maximum(count, n=observed, noise=noise).tables
 
     def _iterate(
-        self, expect: _Expectation, tables: Tables, prior: float, history: list[float]
-    ) -> tuple[list[NDArray[np.float64]], list[NDArray[np.bool_]]]:
-        settings = self._settings
+        self,
+        expectation: Expectation,
+        tables: Cells,
+        complete: Cells,
+        prior: Cells,
+        history: list[float],
+    ) -> Cells:
+        """The expected counts of all the cases, in the end."""
+        cells, settings, unit = self._cells, self._settings, self._cases.unit
+        fixed = {"complete": complete, "prior": prior}
+
+        def evaluate(tables: Cells) -> Iterate:
+            counts, likelihood = expectation.given(cells.split(tables))
+            expected, count = cells.by_cell(counts), self._smoothed(*fixed)
+            term = sql.when(sql.less(0, count), sql.multiply(count.copy(), exp.Ln(this=_sum("p"))))
+            (known,) = cells.overall([exp.Sum(this=term)], p=tables, **fixed)
+            found = cells.maximum(self._smoothed("n", *fixed), n=expected, **fixed)
+            floored = Maximum(cells.floored(found.tables), found.totals)
+            return Iterate(tables, likelihood + known, expected, floored)
+
+        accelerator = Accelerator(cells, evaluate, unit, _NEGLIGIBLE * unit)
+        now = evaluate(tables)
         while True:
-            expected, likelihood = expect(tables)
-            history.append(likelihood + prior)
+            history.append(now.objective)
             _log.info("iteration %d: log likelihood %.6f", len(history), history[-1])
-            tables, unseen, prior = self._normaliser.tables(expected, settings.pseudo_count)
             gain = history[-1] - history[-2] if len(history) > 1 else math.inf
-            if gain <= settings.tolerance * max(abs(history[-1]), 1):
-                return tables, unseen
+            is_flat = gain <= settings.tolerance * max(abs(history[-1]), unit)
+            if is_flat and accelerator.has_settled(now, settings.tolerance):
+                break
             if len(history) == settings.max_iterations:
                 warn(
                     f"EM had not converged after {len(history)} iterations; raise --max-iterations"
                 )
-                return tables, unseen
+                break
+            now = accelerator.after(now)
+        return cells.each([_sum("n", "complete")], n=now.expected, complete=complete)[0]
 
-    def _valuations(self, tables: Tables) -> list[DenseValuation]:
-        return [
-            DenseValuation(*named, t)
-            for named, t in zip(self._families.items(), tables, strict=True)
-        ]
-
-    def _observed(self) -> pa.Table:
-        codes = {name: code_column(index) for index, name in enumerate(self._evidence)}
-        parts = [
-            counts.observed_counts(
-                self._cases.reference(), number, [codes[name] for name in family], shape
-            )
-            for number, (family, shape) in enumerate(
-                zip(self._families.values(), self._shapes, strict=True)
-            )
-            if codes.keys() >= set(family)
-        ]
-        return self._work.fetch(sql.union_all(parts)) if parts else arrow_table([], counts.COUNTS)
-
-    @contextmanager
-    def _expectation(self) -> Iterator[_Expectation]:
-        """The plans of the first iteration serve all."""
-        work, parts = self._work, list[Part]()
-        with Workbench.in_memory(work.limits) as engine, Scratch.on(engine) as scratch:
-            cases = CodedCases(scratch.copy(work, sql.star(self._cases.reference())).reference())
-
-            def expect(tables: Tables) -> tuple[pa.Table, float]:
-                with self._job(tables) as job:
-                    parts.extend([] if parts else Divider(job, engine).parts(cases))
-                    return expected_counts(engine, self._evaluator, job, cases, parts)
-
-            yield expect
-
-    @contextmanager
-    def _job(self, tables: Tables) -> Iterator[Job]:
-        work, variables = self._work, self._variables
-        coded = load_dense(work, PROBABILITY, variables, dict(enumerate(self._valuations(tables))))
-        try:
-            sizes = {name: len(variable.states) for name, variable in variables.items()}
-            books = {name: Codebook(variable.states) for name, variable in variables.items()}
-            snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
-            yield Job(snapshot, self._evidence, list(self._families.values()), adds_up=True)
-        finally:
-            work.drop(coded[0].table)
+    def _tables(
+        self, counted: Cells, observed: Cells, prior: Cells, earlier: Cells | None
+    ) -> Cells:
+        """EM only comes near a count of zero, so what is left of one must not shape a row."""
+        cells = self._cells
+        is_informed = sql.any_of(
+            [
+                sql.less(0, in_row(sql.column("observed"))),
+                sql.less(_NEGLIGIBLE * self._cases.unit, in_row(sql.column("n"))),
+            ]
+        )
+        is_kept = sql.all_of(
+            [is_informed.copy(), sql.less(_VANISHED * self._cases.unit, _sum("n"))]
+        )
+        kept, informed = cells.each(
+            [sql.when(is_kept, sql.column("n"), 0.0), sql.when(is_informed, 1.0, 0.0)],
+            n=counted,
+            observed=observed,
+        )
+        found = cells.maximum(self._smoothed("n", "prior"), n=kept, prior=prior)
+        if earlier is not None and self._settings.prior_weight:
+            return np.where(found.totals > 0, found.tables, earlier)
+        for family, rows in zip(self._families.values(), cells.split(informed), strict=True):
+            *parents, child = (self._cases.variables[name] for name in family)
+            if len(unseen := np.flatnonzero(rows[:: len(child.states)] == 0)):
+                others = f" and {len(unseen) - 1:,} more" if len(unseen) > 1 else ""
+                warn(
+                    f"no case informs {describe_row(parents, int(unseen[0]))}{others} of "
+                    f"{child.name!r}; it was made uniform"
+                )
+        return found.tables
