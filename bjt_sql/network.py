@@ -436,7 +436,7 @@ def catalog_of(network: Network) -> Catalog:
 
 
 def open(
-    source: str | os.PathLike[str],
+    source: str | os.PathLike[str] | Any,
     *,
     connection: Any = None,
     algebra: str | Semiring | None = None,
@@ -447,14 +447,14 @@ def open(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Network:
-    """Open a model file, a folder of tables, a manifest or a store.
+    """Open a model file, a folder of tables, a manifest, a store, or a pgmpy or pyAgrum network.
 
     `algebra` overrides the source's own. `value_column` names the column that holds the value
     in a folder's tables. `encoding` and `decimal` settle how text files are read, and `sheet`
     chooses among a workbook's.
     """
     limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal, sheet)
-    contents = read_source(Path(source), limits, value_column, text, connection)
+    contents = read_source(source, limits, value_column, text, connection)
     algebra = algebra or contents.algebra or "probability"
     network = Network(
         contents.url if connection is None else connection,

@@ -1,4 +1,5 @@
--- The catalog of a bjt-sql store, format version 1.
+-- The catalog of a bjt-sql store, format version 2. Version 1 lacks the table of intervals,
+-- and is written wherever that would be empty.
 -- Each valuation is a plain table in the main schema: a column for each variable and one for
 -- the value, with no row for a zero. Positions count from 0.
 
@@ -24,6 +25,14 @@ CREATE TABLE bjt_catalog.states (
     variable VARCHAR NOT NULL,
     position INTEGER NOT NULL,
     state VARCHAR NOT NULL
+);
+
+-- The numbers that each state stands for, where its label does not say: '[0, 30)', or '[2, 2]'
+-- for one number. A variable has a row for each of its declared states, or none.
+CREATE TABLE bjt_catalog.intervals (
+    variable VARCHAR NOT NULL,
+    position INTEGER NOT NULL,
+    bounds VARCHAR NOT NULL
 );
 
 -- Tables and columns are named after their valuations and variables, and are numbered where

@@ -48,6 +48,11 @@ class Export(ABC):
         self.limits, self.algebra, self.variables = limits, algebra, variables
         self.domains, self.focal, self.names = domains, focal, stored_names(domains, focal)
 
+    @property
+    def format_version(self) -> int:
+        """The oldest that holds the network, so that earlier releases open all that they can."""
+        return 2 if any(variable.given_intervals for variable in self.variables.values()) else 1
+
     def header(self, name: str) -> list[str]:
         stored = self.names[name]
         return [*stored.columns, *(["focal"] if name in self.focal else []), stored.value]

@@ -1,6 +1,7 @@
 """Which reader a SOURCE needs, and which writer a DEST."""
 
 import json
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,9 @@ from bjt_sql.io.contents import Contents
 from bjt_sql.io.export import Export
 from bjt_sql.io.formats.bif import read_bif, write_bif
 from bjt_sql.io.formats.hugin import read_net
+from bjt_sql.io.formats.in_memory import read_object
 from bjt_sql.io.formats.manifest import MANIFEST_NAME, read_manifest, write_folder
+from bjt_sql.io.formats.netica import read_dnet
 from bjt_sql.io.formats.store import read_store, write_store
 from bjt_sql.io.formats.uai import read_uai, read_uai_evidence, write_uai
 from bjt_sql.io.formats.xdsl import read_xdsl
@@ -34,13 +37,19 @@ MODEL_READERS = {
     ".net": read_net,
     ".oobn": read_net,
     ".xdsl": read_xdsl,
+    ".dne": read_dnet,
+    ".dnet": read_dnet,
 }
 _MODEL_WRITERS = {".bif": write_bif, ".uai": write_uai}
 
 
 def read_source(
-    path: Path, limits: Limits, value_column: str | None, text: TextOptions, connection: object
+    source: object, limits: Limits, value_column: str | None, text: TextOptions, connection: object
 ) -> Contents:
+    if not isinstance(source, str | os.PathLike):
+        model = read_object(source)
+        return Contents(model.variables, model.valuations)
+    path = Path(source)
     try:
         path.stat()
     except OSError as error:
@@ -64,6 +73,8 @@ def read_source(
         if isinstance(connection, duckdb.DuckDBPyConnection):  # It may have the file attached.
             return read_store(path, limits, DuckDB(connection, limits))
         return read_store(path, limits)
+    if format_suffix(path) == ".neta":
+        raise InputError(f"{path}: Netica's binary .neta cannot be read; save it there as .dne")
     raise InputError(
         f"{path}: is not a source; give a model file ({', '.join(MODEL_READERS)}), "
         "a folder of tables, a .toml manifest or a .duckdb store"

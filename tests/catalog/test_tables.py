@@ -243,7 +243,7 @@ def test_a_manifest_reads_a_database_without_changing_or_locking_it(write, tmp_p
     ("text", "message"),
     [
         ("[valuations.t\n", r"not TOML.*line 1"),
-        ("format_version = 2", "upgrade"),
+        ("format_version = 3", "upgrade"),
         ("algebra = 'fuzzy'", "no algebra 'fuzzy'"),
         ("[valuations.t]\nfiel = 't.csv'", r"valuations\.t.*no key 'fiel'.*'file'"),
         ("[valuations.t]\nfile = 't.csv'\ntable = 't'", "exactly one"),

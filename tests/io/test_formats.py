@@ -2,9 +2,11 @@
 
 import contextlib
 import gzip
+import itertools
 import json
 import math
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -48,7 +50,18 @@ XDSL = """<smile version="1.0"><nodes>
 <cpt id="B"><state id="b0"/><state id="b1"/><parents>C</parents>
 <probabilities>0.8 0.2 0.1 0.9</probabilities></cpt>
 </nodes></smile>"""
+DNET = """// ~->[DNET-1]->~
+bnet n {
+visual V1 { nodefont = font {shape= "Arial"; size= 9;}; link 1 { path = ((1, 2), (3, 4)); }; };
+node A { kind = NATURE; discrete = TRUE; states = (a0, a1); parents = (); probs = (0.3, 0.7); };
+node B { states = (b0, b1); parents = (A); title = "a \\"; // \\
+    b";
+    probs = // b0 b1
+    ((0.1, 0.9), /* a1 */ (0.8, 0.2)); // a1 ;
+    };
+};"""
 FILES = {
+    "n.dne": DNET,
     "n.xml": XMLBIF,
     "old.bifxml": OLD_XMLBIF,
     "n.net": NET,
@@ -58,9 +71,45 @@ FILES = {
 }
 
 
-@pytest.mark.parametrize("name", ["n.xml", "old.bifxml", "n.net", "n.xdsl"])
+@pytest.mark.parametrize("name", ["n.xml", "old.bifxml", "n.net", "n.xdsl", "n.dne"])
 def test_the_same_network_in_each_format(write, name):
     with bjt.open(write(name, FILES[name])) as net:
+        assert values(net.marginals(["A"], {"B": "b1"}), "A")[0] == pytest.approx(27 / 41)
+
+
+TETRAD = """<bayesNet><bnVariables>
+<discreteVariable name="A"><category name="a0"/><category name="a1"/></discreteVariable>
+<discreteVariable name="B"><category name="b0"/><category name="b1"/></discreteVariable>
+</bnVariables><parents><parentsFor name="A"/><parentsFor name="B"><parent name="A"/></parentsFor>
+</parents><cpts><cpt variable="A"><row>0.3 0.7</row></cpt>
+<cpt variable="B"><row>0.1 0.9</row><row>0.8 0.2</row></cpt></cpts></bayesNet>"""
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("n.xml", XMLBIF.replace("<BIF ", '<BIF xmlns="urn:example:bif" ')),
+        (
+            "n.xml",
+            re.sub(r"<(/?)(?=[A-Z])", r"<\1b:", XMLBIF).replace(":BIF ", ':BIF xmlns:b="b" '),
+        ),
+        ("n.xml", re.sub(r"</?[A-Z]+( [A-Z]+)?", lambda tag: tag[0].lower(), XMLBIF)),
+        ("n.xml", "\n\n" + re.sub(r">(\w+)<", r">\n \1\t<", XMLBIF).replace("nature", " Nature")),
+        ("n.xml", re.sub(r"(0\.\d) ", r"\1,", XMLBIF)),
+        ("n.xml", re.sub(r"0\.(\d[ <])", r"0,\1", XMLBIF)),
+        ("n.xml", XMLBIF.replace("0.1 0.9", "(0.1, 0.9);").replace('"nature"', '""')),
+        ("n.xml", XMLBIF.replace("<!-- a1 -->", "</TABLE><TABLE>")),
+        ("n.xml", XMLBIF.replace("0.3 0.7", "<![CDATA[0.3 0.7]]>")),
+        ("n.xml", XMLBIF.replace("[ <!ELEMENT BIF (NETWORK)*> ]", 'SYSTEM "bif.dtd"')),
+        ("n.xml", re.sub("</?BIF[^>]*>", "", XMLBIF)),
+        ("n.bif", XMLBIF),
+        ("n.xml", TETRAD),
+        ("n.xdsl", XDSL.replace("<smile ", '<smile xmlns="urn:example:smile" ')),
+    ],
+    ids=itertools.count(),
+)
+def test_xml_as_editors_save_it(write, name, text):
+    with bjt.open(write(name, text)) as net:
         assert values(net.marginals(["A"], {"B": "b1"}), "A")[0] == pytest.approx(27 / 41)
 
 
@@ -87,6 +136,7 @@ def test_hugin_states_without_labels(write, attributes, states):
         ("n.xml", '"nature"', '"decision"', "'A' is a decision node"),
         ("n.xml", "0.3 0.7", "0.3", "'A' has 1 numbers; give 2"),
         ("n.xml", "<GIVEN>A", "<GIVEN>Z", "'Z' is not declared"),
+        ("n.xml", "0.3 0.7", "<ROW>0.3 0.7</ROW>", "'A' is split into elements"),
         ("n.xml", "</NETWORK>", "", r"line 8, column \d"),
         ("n.xml", "<!ELEMENT BIF (NETWORK)*>", '<!ENTITY a "aa"><!ENTITY b "&a;&a;">', "entities"),
         ("n.net", "discrete node", "continuous node", "'B' is a continuous node"),
@@ -182,7 +232,7 @@ def test_a_truncated_file_is_never_read_in_part(write, name):
 
 
 @pytest.mark.parametrize("junk", ["probability ( ", "variable x ", "\n", "(", '"\\', "/*", "<a>"])
-@pytest.mark.parametrize("name", ["n.bif", "n.net", "n.xml", "n.uai"])
+@pytest.mark.parametrize("name", ["n.bif", "n.net", "n.xml", "n.uai", "n.dne"])
 def test_a_long_run_of_junk_is_refused(write, name, junk):
     with pytest.raises(bjt.InputError):
         bjt.open(write(name, junk * 100_000))

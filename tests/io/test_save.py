@@ -101,7 +101,7 @@ def test_a_store_is_plain_tables_that_can_be_edited(store):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("UPDATE bjt_catalog.network SET format_version = 2", "version 2; upgrade"),
+        ("UPDATE bjt_catalog.network SET format_version = 3", "version 3; upgrade"),
         ("DROP SCHEMA bjt_catalog CASCADE", "not a store"),
         ("DROP TABLE B", "damaged"),
         ("DROP TABLE B; CREATE VIEW B AS SELECT error('ran') AS A", "not a plain table"),

@@ -12,7 +12,10 @@ from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.io.export import Export
-from bjt_sql.io.formats.builder import Builder, describe_row
+from bjt_sql.io.formats.blank_rows import describe_row
+from bjt_sql.io.formats.builder import Builder, parse_numbers
+from bjt_sql.io.formats.numeric_states import with_intervals, with_written_intervals
+from bjt_sql.io.formats.xmlbif import read_xmlbif
 from bjt_sql.io.text_files import Locator, read_text, unescaped, write_lines
 from bjt_sql.model.valuations import Model
 from bjt_sql.model.variables import Variable, declare
@@ -38,6 +41,10 @@ _PLAIN_ROW = re.compile(r'\s*+\(([^"();{}]*+)\)([^;(){}]*+);')
 _NETWORK_ENTRY = re.compile(rf"\s*+{_PROPERTY}")
 _END = re.compile(r"\s*+\}")
 _NAME = re.compile(rf'{_QUOTED}|[^\s,"]++')
+_INTERVAL = r"[(\[][^,()\[\]]{1,40}+,[^,()\[\]]{1,40}+[)\]]"
+# pgmpy leaves a label such as (0, 5] bare, with its comma.
+_BARE_NAME = re.compile(rf"\s*+({_INTERVAL}(?=\s*+(?:,|\Z))|[^,]++)")
+_INTERVALS = re.compile(rf'\s*+property\s++"?intervals\s*+=\s*+"?((?:{_INTERVAL}[\s,]*+)++)"?\s*+;')
 _HEADER_NAME = re.compile(rf'{_QUOTED}|[^\s,|"]++')
 
 
@@ -52,13 +59,18 @@ class _Block:
 
 
 def read_bif(path: Path, encoding: str | None = None) -> Model:
-    return _BifReader(path, encoding).read()
+    text = read_text(path, encoding)
+    if re.match(r"(?i)\s*+<(\?xml|!doctype|!--|bif\b)", text):  # Weka calls XMLBIF .bif too.
+        return read_xmlbif(path, encoding)
+    return _BifReader(path, text).read()
 
 
 def _names(text: str, count: int) -> list[str]:
     """Commas are optional, yet where they give the right count a bare name may hold spaces."""
     if '"' not in text:
         names = [name.strip() for name in text.split(",")]
+        if len(names) > count:
+            names = [name.strip() for name in _BARE_NAME.findall(text)]
         if len(names) == count and all(names):
             return names
     return [unescaped(name) for name in _NAME.findall(text)]
@@ -70,8 +82,8 @@ def _blank_comment(match: re.Match[str]) -> str:
 
 
 class _BifReader:
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        self.text = read_text(path, encoding)
+    def __init__(self, path: Path, text: str) -> None:
+        self.text = text
         if "//" in self.text or "/*" in self.text:
             self.text = _COMMENT.sub(_blank_comment, self.text)
         self.builder, self.locate = Builder(path), Locator(path, self.text)
@@ -123,6 +135,7 @@ class _BifReader:
         # Not `Builder.declare`: here a name may be empty, and the last `type` holds.
         if name in variables:
             raise self.error(header.start(), f"variable {name!r} is declared twice; remove one")
+        intervals: list[str] = []
         while entry := _TYPE.match(self.text, offset):
             if entry[1]:
                 count = int(entry[1])
@@ -132,11 +145,16 @@ class _BifReader:
                         offset, f"{name!r} lists {len(states)} states, not {count}; correct either"
                     )
                 with within(self.where(offset)):
-                    variables[name] = declare(name, states)
+                    variables[name] = with_intervals(declare(name, states))
+            elif written := _INTERVALS.fullmatch(entry[0]):
+                intervals = re.findall(_INTERVAL, written[1])
             offset = entry.end()
         expected = f"`type discrete [ N ] {{ STATES }};` for {name!r}"
         if name not in variables:
             raise self.error(offset, f"expected {expected}")
+        if intervals:
+            with within(self.where(header.start())):
+                variables[name] = with_written_intervals(variables[name], intervals)
         return self._close(offset, expected)
 
     def _entries(self, block: _Block, offset: int) -> int:
@@ -167,7 +185,7 @@ class _BifReader:
         width, height = len(child.states), math.prod(len(parent.states) for parent in parents)
         self.builder.reserve(place, width * height)
         rows = np.zeros((height, width))
-        given = np.full(height, bool(block.whole))
+        given = np.full(height, bool(block.whole) or not block.rows)
         if "default" in block.whole:
             rows[:] = self._numbers([block.whole["default"]], width)
         if "table" in block.whole:  # Here alone, the child changes slowest.
@@ -206,16 +224,16 @@ class _BifReader:
         return list(index)
 
     def _numbers(self, entries: list[tuple[int, str]], count: int) -> NDArray[np.float64]:
-        """A row of `count` numbers for each entry."""
+        """A row of `count` numbers for each entry. An entry without any is undefined."""
         numbers: list[float] = []
         for offset, text in entries:
             words = text.replace(",", " ").split()
             try:
-                numbers += map(float, words)
+                numbers += parse_numbers(words) or [math.nan] * count
             except ValueError as error:
                 word = str(error).partition(": ")[2]
                 raise self.error(offset, f"{word} is not a number; is a `;` missing?") from error
-            if len(words) != count:
+            if words and len(words) != count:
                 raise self.error(offset, f"found {len(words):,} numbers; give {count:,}")
         return np.array(numbers).reshape(-1, count)
 
@@ -244,7 +262,10 @@ def _lines(model: Model, conditional: Collection[str]) -> Iterator[str]:
     for variable in model.variables.values():
         yield f"variable {_spelt(variable.name)} {{"
         states = ", ".join(map(_spelt, variable.states))
-        yield f"  type discrete [ {len(variable.states)} ] {{ {states} }};\n}}"
+        yield f"  type discrete [ {len(variable.states)} ] {{ {states} }};"
+        if variable.given_intervals:
+            yield f'  property intervals = "{" ".join(map(str, variable.given_intervals))}";'
+        yield "}"
     for table in model.valuations:
         *parents, child = (model.variables[name] for name in table.variables)
         given = " | " + ", ".join(_spelt(parent.name) for parent in parents) if parents else ""

@@ -2,6 +2,7 @@
 
 import graphlib
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,19 +10,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, nearest, warn, within
+from bjt_sql.io.formats.blank_rows import BlankRows, warn_of_blank_rows
+from bjt_sql.io.formats.blank_rows import describe_row as describe_row
+from bjt_sql.io.formats.numeric_states import with_intervals
+from bjt_sql.model.intervals import Interval
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable, declare
 
 MAX_CELLS = 100_000_000
+MAX_STATES = 10_000_000
 ROW_TOLERANCE = 0.01
+# As C, R and Netica write a number that is not there.
+_UNDEFINED = re.compile(r"[+-]?nan(\(ind\))?|na|[*?]|@undef|@imposs", re.IGNORECASE)
 
 
-def describe_row(parents: Sequence[Variable], row: int) -> str:
-    if not parents:
-        return "the table"
-    codes = np.unravel_index(row, [len(parent.states) for parent in parents])
-    states = (parent.states[int(code)] for parent, code in zip(parents, codes, strict=True))
-    return f"the row ({', '.join(states)})"
+def is_undefined(word: str) -> bool:
+    return _UNDEFINED.fullmatch(word) is not None
+
+
+def parse_numbers(words: Sequence[str]) -> list[float]:
+    """With NaN for an undefined one. A ValueError holds the word that is no number."""
+    try:
+        return list(map(float, words))
+    except ValueError:
+        return [math.nan if is_undefined(word) else float(word) for word in words]
+
+
+def is_blank(rows: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """For each row, whether it has only zeros and undefined numbers."""
+    return np.asarray(((rows == 0) | np.isnan(rows)).all(axis=1))
 
 
 def conditional(
@@ -50,10 +67,11 @@ def conditional(
 class Builder:
     """`place` is how an error names the part of the file that is being read."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, origin: Path | str) -> None:
+        self.origin = str(origin)
         self.variables: dict[str, Variable] = {}
         self._tables: dict[str, DenseValuation] = {}
+        self._blanks: list[BlankRows] = []
         self._cells = 0
 
     def refuse(self, place: str, name: str, kind: str) -> InputError:
@@ -63,11 +81,13 @@ class Builder:
             "only networks of discrete chance nodes can"
         )
 
-    def declare(self, place: str, name: str, states: Sequence[str]) -> None:
+    def declare(
+        self, place: str, name: str, states: Sequence[object], intervals: Sequence[Interval] = ()
+    ) -> None:
         with within(place):
             if not name or name in self.variables:
                 raise InputError(f"node {name!r} needs a name of its own; give it one")
-            self.variables[name] = declare(name, states)
+            self.variables[name] = with_intervals(declare(name, states), intervals)
 
     def family(self, place: str, names: Sequence[str]) -> list[Variable]:
         for name in names:
@@ -87,7 +107,7 @@ class Builder:
                 f"{place}: the table of {name!r} has {len(words):,} numbers; give {count:,}"
             )
         try:
-            return np.fromiter(map(float, words), np.float64, count)
+            return np.array(parse_numbers(words), np.float64)
         except ValueError as error:
             word = str(error).partition(": ")[2]
             raise InputError(
@@ -99,10 +119,19 @@ class Builder:
     ) -> None:
         """`names` are the child and then its parents, of which the last changes fastest."""
         child, *parents = family = self.family(place, names)
+        if not words:
+            self.add_blank(place, child, parents)
+            return
         cells = self.numbers(place, child.name, words, math.prod(len(v.states) for v in family))
         width = len(child.states)
         rows = cells.reshape(width, -1).T if child_slowest else cells.reshape(-1, width)
         self.add(place, child, parents, rows)
+
+    def add_blank(self, place: str, child: Variable, parents: Sequence[Variable]) -> None:
+        """For a node that has only its place in the structure."""
+        height = math.prod(len(parent.states) for parent in parents)
+        self.reserve(place, height * len(child.states))
+        self.add(place, child, parents, np.zeros((height, len(child.states))))
 
     def reserve(self, place: str, cells: int) -> None:
         self._cells += cells
@@ -116,19 +145,30 @@ class Builder:
     ) -> None:
         if child.name in self._tables:
             raise InputError(f"{place}: {child.name!r} has a second table; remove one")
-        self._tables[child.name] = conditional(place, child, parents, rows)
+        if (blank := is_blank(rows)).any():
+            rows = np.where(blank[:, None], 1 / len(child.states), rows)
+        table = self._tables[child.name] = conditional(place, child, parents, rows)
+        if blank.any():
+            self._blanks.append(BlankRows(place, table, blank))
 
-    def model(self) -> Model:
-        path, variables, tables = self.path, self.variables, self._tables
+    def model(self, *, is_whole: bool = False) -> Model:
+        """With `is_whole`, the file was not cut off, so a node without a table is a blank root."""
+        path, variables, tables = self.origin, self.variables, self._tables
         if not variables:
-            raise InputError(f"{path}: declares no variables; check that it is a model file")
-        if bare := [name for name in variables if name not in tables]:
-            raise InputError(
-                f"{path}: variable {bare[0]!r} has no table; add one (is the file cut off?)"
-            )
+            raise InputError(f"{path}: declares no variables; check that it is a model")
+        # A structure without any numbers has no reason to list its roots' tables.
+        is_structure = sum(blank.rows.all() for blank in self._blanks) == len(tables)
+        roots = {name for table in tables.values() for name in table.variables if is_structure}
+        for name in [name for name in variables if name not in tables]:
+            if not (is_whole or name in roots):
+                raise InputError(
+                    f"{path}: variable {name!r} has no table; add one (is the file cut off?)"
+                )
+            self.add_blank(path, variables[name], [])
         try:
             graphlib.TopologicalSorter({n: t.variables[:-1] for n, t in tables.items()}).prepare()
         except graphlib.CycleError as error:
             cycle = " -> ".join(error.args[1])
             raise InputError(f"{path}: the parents form a cycle, {cycle}; remove an arc") from error
+        warn_of_blank_rows(variables, tables.values(), self._blanks, "was taken as uniform")
         return Model(variables, [tables[name] for name in variables])

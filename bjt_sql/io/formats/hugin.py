@@ -1,16 +1,19 @@
 """Hugin's NET language, as Hugin, SamIam and aGrUM write it."""
 
 import itertools
-import math
 import re
 from pathlib import Path
 
 from bjt_sql.errors import InputError, warn
 from bjt_sql.io.formats.builder import Builder
+from bjt_sql.io.formats.numeric_states import AGRUM_LABEL, from_ends, from_points
 from bjt_sql.io.text_files import Locator, read_text, unescaped
+from bjt_sql.model.intervals import Interval
 from bjt_sql.model.valuations import Model
 
-_TOKEN = re.compile(r'%[^\n]*|("(?:[^"\\]|\\.)*+"|[{}()=;|"]|[^\s{}()=;|"%]++)', re.DOTALL)
+_TOKEN = re.compile(
+    rf'%[^\n]*|("(?:[^"\\]|\\.)*+"|{AGRUM_LABEL}|[{{}}()=;|"]|[^\s{{}}()=;|"%]++)', re.DOTALL
+)
 _OTHER_KINDS = ("continuous", "decision", "utility", "function", "instance", "temporal")
 Attributes = dict[str, list[str]]
 """The words of each, without the parentheses that group them."""
@@ -56,7 +59,10 @@ class _NetReader:
                 name = self._name()
                 raise self._builder.refuse(place, self._name() if name == "node" else name, word)
             if word == "node":
-                self._builder.declare(place, self._name(), self._states(self._block()))
+                name, attributes = self._name(), self._block()
+                states = self._states(attributes)
+                intervals = self._intervals(place, name, attributes, len(states))
+                self._builder.declare(place, name, states, intervals)
             elif word == "potential":
                 potentials.append((place, self._family(), self._block()))
             elif word == "net":
@@ -74,19 +80,12 @@ class _NetReader:
         if in_class:
             raise self._unexpected("", "`}`")
         for place, family, attributes in potentials:
-            if "data" in attributes:
-                self._builder.add_words(place, family, attributes["data"])
-            elif attributes.get("model_data"):
+            if attributes.get("model_data") and not attributes.get("data"):
                 raise InputError(
                     f"{place}: {family[0]!r} has no `data`, and expressions are not evaluated; "
                     "have Hugin generate the table and save it"
                 )
-            else:
-                warn(f"{place}: {family[0]!r} has no `data`, so it is uniform, as in Hugin")
-                cells = math.prod(len(v.states) for v in self._builder.family(place, family))
-                self._builder.reserve(place, cells)
-                share = 1 / len(self._builder.variables[family[0]].states)
-                self._builder.add_words(place, family, [repr(share)] * cells)
+            self._builder.add_words(place, family, attributes.get("data", []))
         return self._builder.model()
 
     def _block(self) -> Attributes:
@@ -118,6 +117,21 @@ class _NetReader:
         if token != ")":
             raise self._unexpected(token, "one child, its parents after `|`, and `)`")
         return names
+
+    def _intervals(
+        self, place: str, name: str, attributes: Attributes, count: int
+    ) -> tuple[Interval, ...]:
+        subtype, values = attributes.get("subtype"), attributes.get("state_values")
+        if not values or subtype not in (["interval"], ["number"]):
+            return ()
+        intervals = from_ends(values) if subtype == ["interval"] else from_points(values)
+        if len(intervals) != count:
+            warn(
+                f"{place}: the `state_values` of {name!r} do not fit its {count} states, so "
+                "numbers will not name them; correct the values"
+            )
+            return ()
+        return intervals
 
     def _states(self, attributes: Attributes) -> list[str]:
         """Labels may all be empty, and then values, intervals or positions stand in."""

@@ -14,6 +14,7 @@ from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.io.atomic import replacing
 from bjt_sql.io.contents import Contents
 from bjt_sql.io.export import Export
+from bjt_sql.io.formats.numeric_states import with_written_intervals
 from bjt_sql.io.tables.binding import TableValuation, variable_columns
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.relations import DatabaseTable, Relation, TableFile
@@ -24,7 +25,7 @@ from bjt_sql.model.variables import Variable, declare, find_variable
 from bjt_sql.resources import schema_text
 
 MANIFEST_NAME = "network.toml"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # By this line, a later save knows that the files are its own to replace.
 _SIGNATURE = "# Written by `bjt save`, which may replace this file and the tables that it names.\n"
 
@@ -38,13 +39,20 @@ def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Co
         variables = {v: declare(v, states) for v, states in document.get("variables", {}).items()}
         for name in document.get("auxiliary", []):
             variables[name] = dataclasses.replace(find_variable(variables, name), auxiliary=True)
+    with within(f"{path}, at intervals"):
+        for name, written in document.get("intervals", {}).items():
+            if name not in variables:
+                raise InputError(f"{name!r} has no declared states; list them under [variables]")
+            variables[name] = with_written_intervals(variables[name], written)
     valuations = []
     for name, entry in document.get("valuations", {}).items():
         place = f"{path}, valuation {name!r}"
         relation: Relation
         if "file" in entry:
             place = str(path.parent / entry["file"])
-            own = {key: entry[key] for key in ("encoding", "decimal", "trim") if key in entry}
+            own = {
+                key: entry[key] for key in entry.keys() & {"encoding", "decimal", "sheet", "trim"}
+            }
             relation = TableFile(Path(place).absolute(), dataclasses.replace(text, **own))
         else:
             relation = DatabaseTable(
@@ -106,11 +114,13 @@ def write_folder(export: Export, path: Path) -> None:
             ):
                 write_csv(file, export.header(name), rows)
         document = {
-            "format_version": FORMAT_VERSION,
+            "format_version": export.format_version,
             "algebra": export.algebra,
             "variables": {v.name: _states(v) for v in export.variables.values() if v.declared},
             "valuations": entries,
         }
+        if ranged := [v for v in export.variables.values() if v.given_intervals]:
+            document["intervals"] = {v.name: list(map(str, v.given_intervals)) for v in ranged}
         if auxiliary := [v.name for v in export.variables.values() if v.auxiliary]:
             document["auxiliary"] = auxiliary
         (draft / MANIFEST_NAME).write_text(_SIGNATURE + tomli_w.dumps(document), encoding="utf-8")

@@ -22,7 +22,7 @@ def read_xml(path: Path, encoding: str | None) -> Element:
         decode(path, data, encoding),
     )
     try:
-        return ElementTree.fromstring(text)
+        root = ElementTree.fromstring(text)
     except ParseError as error:
         line, column = error.position
         reason = str(error).partition(":")[0]
@@ -33,10 +33,19 @@ def read_xml(path: Path, encoding: str | None) -> Element:
         raise InputError(
             f"{path}: declares XML entities, which are not read; spell them out"
         ) from error
+    # Editors differ in their namespaces and their letter case, and mean nothing by either.
+    for element in root.iter():
+        element.tag = _plain(element.tag)
+        element.attrib = {_plain(key): value for key, value in element.attrib.items()}
+    return root
+
+
+def _plain(name: str) -> str:
+    return name.rpartition("}")[2].lower()
 
 
 def children(element: Element, *tags: str) -> list[Element]:
-    return [child for child in element if child.tag.lower() in tags]
+    return [child for child in element if child.tag in tags]
 
 
 def texts(element: Element, *tags: str) -> list[str]:
@@ -45,3 +54,12 @@ def texts(element: Element, *tags: str) -> list[str]:
 
 def words(element: Element, tag: str) -> list[str]:
     return " ".join(texts(element, tag)).split()
+
+
+def number_words(element: Element, tag: str, count: int) -> list[str]:
+    """Commas may part the numbers or be their decimal marks. The count tells which."""
+    text = re.sub(r"[;|()\[\]{}]", " ", " ".join(texts(element, tag)))
+    parted = text.replace(",", " ").split()
+    if len(parted) != count == len(text.split()):
+        return text.replace(",", ".").split()
+    return parted

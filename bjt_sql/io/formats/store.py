@@ -13,25 +13,31 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.duckdb import DuckDB, Limits, open_file
-from bjt_sql.errors import InputError, listing
+from bjt_sql.errors import InputError, listing, within
 from bjt_sql.io.atomic import replacing
 from bjt_sql.io.contents import Contents
 from bjt_sql.io.export import Export
+from bjt_sql.io.formats.numeric_states import with_written_intervals
 from bjt_sql.io.tables.binding import ColumnName, TableValuation
 from bjt_sql.io.tables.relations import StoredTable
 from bjt_sql.model.types import is_state_type
 from bjt_sql.model.variables import Variable
 from bjt_sql.resources import schema_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CATALOG = "bjt_catalog"
 # An older file format than DuckDB's default, so that older tools can read a store too.
 _STORAGE_VERSION = "v1.2.0"
 
 
-def _catalog_statements() -> list[exp.Create]:
+def _catalog_statements(version: int = FORMAT_VERSION) -> list[exp.Create]:
     statements = sqlglot.parse(schema_text("store.sql"), dialect="duckdb")
-    return [statement for statement in statements if isinstance(statement, exp.Create)]
+    created = [statement for statement in statements if isinstance(statement, exp.Create)]
+    return [one for one in created if version > 1 or not _creates(one, "intervals")]
+
+
+def _creates(statement: exp.Create, name: str) -> bool:
+    return any(table.name == name for table in statement.find_all(exp.Table))
 
 
 def read_store(path: Path, limits: Limits, host: DuckDB | None = None) -> Contents:
@@ -105,6 +111,11 @@ def _contents(path: Path, engine: DuckDB) -> Contents:
         if not is_state_type(kind) or len(set(states[name])) < len(states[name]):
             raise _damaged(path, f"the states of {name!r}")
         variables[name] = Variable(name, tuple(states[name]), bool(states[name]), kind, auxiliary)
+    intervals = defaultdict(list)
+    for name, text in rows("intervals", "variable", "bounds") if version > 1 else ():
+        intervals[name].append(text)
+    with within(f"{path}, table {CATALOG}.intervals"):
+        variables |= {v: with_written_intervals(variables[v], own) for v, own in intervals.items()}
     valuations = []
     for name, table, value in rows("valuations", "valuation", "table_name", "value_column"):
         if ("main", table) not in tables:
@@ -120,11 +131,11 @@ def _contents(path: Path, engine: DuckDB) -> Contents:
 def write_store(export: Export, path: Path) -> None:
     if path.exists():
         _check_replaceable(export, path)
-    names = export.names
+    names, version = export.names, export.format_version
     with replacing(path) as draft, DuckDB.in_memory(export.limits) as store:
         store.attach(draft, ("STORAGE_VERSION", _STORAGE_VERSION))
         store.using_file().run(exp.Transaction())
-        for statement in _catalog_statements():
+        for statement in _catalog_statements(version):
             store.run(statement)
 
         def fill(table: str, rows: Sequence[Sequence[object]]) -> None:
@@ -134,9 +145,13 @@ def write_store(export: Export, path: Path) -> None:
                     store.run(sql.insert(sql.table(CATALOG, table), sql.star(registered)))
 
         variables = list(export.variables.values())
-        fill("network", [(FORMAT_VERSION, export.algebra)])
+        fill("network", [(version, export.algebra)])
         fill("variables", [(i, v.name, v.type, v.auxiliary) for i, v in enumerate(variables)])
         fill("states", [(v.name, *s) for v in variables if v.declared for s in enumerate(v.states)])
+        bounds = [
+            (v.name, i, str(one)) for v in variables for i, one in enumerate(v.given_intervals)
+        ]
+        fill("intervals", bounds)
         fill("valuations", [(i, v, n.table, n.value) for i, (v, n) in enumerate(names.items())])
         domains = [
             (name, position, variable, names[name].columns[position])

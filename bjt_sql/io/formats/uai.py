@@ -9,13 +9,14 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, warn
+from bjt_sql.errors import InputError, listing, warn
 from bjt_sql.io.export import Export
+from bjt_sql.io.formats.blank_rows import BlankRows, warn_of_blank_rows
+from bjt_sql.io.formats.builder import MAX_CELLS, MAX_STATES, is_blank, is_undefined
+from bjt_sql.io.formats.orders import in_uai_order
 from bjt_sql.io.text_files import Locator, read_text, write_lines
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable
-
-MAX_STATES = 10_000_000
 
 
 class _Words:
@@ -23,7 +24,8 @@ class _Words:
 
     def __init__(self, path: Path, encoding: str | None = None) -> None:
         self.path = path
-        self.text = re.sub(r"#.*", "", read_text(path, encoding))
+        self.commented = read_text(path, encoding)
+        self.text = re.sub(r"#.*", "", self.commented)
         self.words = self.text.split()
         self.taken = 0
 
@@ -47,8 +49,10 @@ class _Words:
             raise self.error(f"expected {what}, a whole number {limits}, but found {word!r}")
         return int(word)
 
-    def values(self, count: int, what: str) -> NDArray[np.float64]:
+    def values(self, count: int, what: str, *, may_be_blank: bool) -> NDArray[np.float64]:
         words = self.take(count, f"the end of {what}")
+        if may_be_blank and all(map(is_undefined, words)):
+            return np.zeros(count)
         values = np.fromiter(map(_number, words), np.float64, count)
         if not (good := np.isfinite(values) & (values >= 0)).all():
             at = int(good.argmin())
@@ -87,24 +91,42 @@ def read_uai(path: Path, encoding: str | None = None) -> Model:
         )
         if len(set(scopes[-1])) < count:
             raise words.error(f"table {index} names a variable twice; name it once")
-    tables = []
+    variables = {str(v): Variable(str(v), tuple(map(str, range(n)))) for v, n in enumerate(sizes)}
+    tables, is_bayesian, room = [], kind.upper() == "BAYES", MAX_CELLS
     for index, scope in enumerate(scopes):
         count = words.integer(f"the length of table {index}")
-        if count != math.prod(sizes[variable] for variable in scope):
+        needed = math.prod(sizes[variable] for variable in scope)
+        if is_bayesian and count == 0 and needed <= room:
+            values, room = np.zeros(needed), room - needed
+        elif count == needed:
+            values = words.values(count, f"table {index}", may_be_blank=is_bayesian)
+        else:
             shape = " x ".join(str(sizes[variable]) for variable in scope) or "1"
             raise words.error(
                 f"table {index} declares {count:,} entries; its variables need {shape}"
             )
-        tables.append(words.values(count, f"table {index}"))
+        tables.append(DenseValuation(f"table_{index}", tuple(map(str, scope)), values))
     words.finish()
+    model = in_uai_order(path, words.commented, Model(variables, tables), is_bayesian)
+    if is_bayesian:
+        _settle_blank_rows(path, model)
+    return model
 
-    return Model(
-        {str(v): Variable(str(v), tuple(map(str, range(size)))) for v, size in enumerate(sizes)},
-        [
-            DenseValuation(f"table_{index}", tuple(map(str, scope)), values)
-            for index, (scope, values) in enumerate(zip(scopes, tables, strict=True))
-        ],
-    )
+
+def _settle_blank_rows(path: Path, model: Model) -> None:
+    """A table of zeros is a placeholder. Rows of zeros stay, since they may encode evidence."""
+    placeholders, zeros = list[BlankRows](), list[BlankRows]()
+    for table in (table for table in model.valuations if table.variables):
+        width = len(model.variables[table.variables[-1]].states)
+        if (rows := is_blank(table.values.reshape(-1, width))).all():
+            table.values[:] = 1 / width
+        if rows.any():
+            (placeholders if rows.all() else zeros).append(BlankRows(str(path), table, rows))
+    for blanks, assumption in (
+        (placeholders, "was taken as uniform"),
+        (zeros, "was taken to rule out those states of its parents"),
+    ):
+        warn_of_blank_rows(model.variables, model.valuations, blanks, assumption)
 
 
 def read_uai_evidence(path: Path) -> dict[str, str]:
@@ -131,8 +153,13 @@ def _lines(model: Model, conditional: Collection[str]) -> Iterator[str]:
     variables, tables = list(model.variables.values()), list(model.valuations)
     numbers = {variable.name: number for number, variable in enumerate(variables)}
     labels = [(v.name, *v.states) for v in variables]
-    if labels != [(str(n), *map(str, range(len(v.states)))) for n, v in enumerate(variables)]:
-        warn("UAI has no names: variables and states were numbered from 0, in their order")
+    numbered = [(str(n), *map(str, range(len(v.states)))) for n, v in enumerate(variables)]
+    ranged = [variable.name for variable in variables if variable.matcher.intervals]
+    if labels != numbered or ranged:
+        warn(
+            "UAI has no names: variables and states were numbered from 0, in their order"
+            + (f", and the intervals of {listing(ranged)} were lost" if ranged else "")
+        )
     if bayesian := len(conditional) == len(tables):
         tables.sort(key=lambda table: numbers[table.variables[-1]])  # As some readers expect.
     yield "BAYES" if bayesian else "MARKOV"

@@ -1,15 +1,19 @@
 """GeNIe's XDSL, with its deterministic and noisy-MAX nodes."""
 
 import math
+import re
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, nearest
+from bjt_sql.errors import InputError, listing, nearest, warn
 from bjt_sql.io.formats.builder import Builder, conditional
-from bjt_sql.io.formats.markup import children, read_xml, words
+from bjt_sql.io.formats.markup import children, number_words, read_xml, words
+from bjt_sql.io.formats.numeric_states import from_ends, from_points
+from bjt_sql.io.formats.orders import agrum_order
+from bjt_sql.model.states import label_of
 from bjt_sql.model.valuations import Model
 from bjt_sql.model.variables import Variable
 
@@ -30,23 +34,44 @@ def xdsl_model(path: Path, root: Element) -> Model:
         name, kind = node.get("id", ""), "temporal" if node.get("dynamic") else node.tag
         if kind not in ("cpt", "deterministic", "noisymax"):
             raise builder.refuse(place, name, "continuous" if kind == "equation" else kind)
-        builder.declare(place, name, [state.get("id", "") for state in children(node, "state")])
+        _declare(builder, node)
+    # aGrUM names itself here, and writes the first parent fastest.
+    is_agrums = any(re.match("(?i)(py)?agrum", one.get("app", "")) for one in root.iter("genie"))
+    reordered = []
     for node in nodes:
         names = [node.get("id", ""), *words(node, "parents")]
-        if node.tag == "cpt":
-            builder.add_words(place, names, words(node, "probabilities"))
-        else:
-            child, *parents = builder.family(place, names)
+        child, *parents = family = builder.family(place, names)
+        if node.tag != "cpt":
             (_deterministic if node.tag == "deterministic" else _noisy_max)(
                 builder, node, child, parents
             )
+            continue
+        if is_agrums and len(parents) > 1:
+            names[1:] = names[:0:-1]
+            reordered.append(child.name)
+        count = math.prod(len(variable.states) for variable in family)
+        builder.add_words(place, names, number_words(node, "probabilities", count))
+    if reordered:
+        warn(f"{path}: {agrum_order(listing(reordered))}")
     return builder.model()
+
+
+def _declare(builder: Builder, node: Element) -> None:
+    """States that have intervals or point values need no ids."""
+    intervals = from_ends(words(node, "intervals")) or from_points(words(node, "pointvalues"))
+    labels = [state.get("id", "") for state in children(node, "state")]
+    if intervals and not any(labels):
+        labels = [label_of(one.low) if one.low == one.high else str(one) for one in intervals]
+    builder.declare(builder.origin, node.get("id", ""), labels, intervals)
 
 
 def _deterministic(
     builder: Builder, node: Element, child: Variable, parents: list[Variable]
 ) -> None:
-    place, states = str(builder.path), words(node, "resultingstates")
+    place, states = builder.origin, words(node, "resultingstates")
+    if not states:
+        builder.add_blank(place, child, parents)
+        return
     count = math.prod(len(parent.states) for parent in parents)
     if len(states) != count:
         raise InputError(
@@ -64,7 +89,7 @@ def _deterministic(
 
 def _noisy_max(builder: Builder, node: Element, child: Variable, parents: list[Variable]) -> None:
     """The child's first state is the strongest, so the child is the least index of all effects."""
-    place, width = str(builder.path), len(child.states)
+    place, width = builder.origin, len(child.states)
     count = sum(len(parent.states) for parent in parents)
     cells = builder.numbers(place, child.name, words(node, "parameters"), (count + 1) * width)
     numbered = Variable("", tuple(f"parameters {n + 1}" for n in range(count + 1)))
