@@ -10,6 +10,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, ColumnStates, code_columns
+from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.labels import column_states
 from bjt_sql.catalog.staging import check_values, stage, width_of
 from bjt_sql.catalog.statistics import measure
@@ -43,6 +44,8 @@ def load_tables(
         staged = _stage_or_blame(work, algebra, valuations, bindings)
         held.callback(work.drop, staged)
         check_values(work, algebra, staged, valuations, bindings)
+        bound = [(valuations[number], binding) for number, binding in bindings.items()]
+        warn_of_fractions(algebra, bound, declared, codebooks)
 
         cells = _distinct_cells(work, algebra, staged, width_of(bindings))
         columns: dict[int, dict[str, ColumnStates]] = {number: {} for number in bindings}

@@ -15,6 +15,7 @@ from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.coded import VALUATION, code_columns
 from bjt_sql.catalog.dense import dense_rows, load_dense
 from bjt_sql.catalog.focal_sets import check_focal_sets
+from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.open_variables import Holder, in_place_variable
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
@@ -93,10 +94,15 @@ def measure_in_place(
     drafts = _uploaded(
         scratch, reading, algebra, listed, [s for s in sources if isinstance(s, DenseValuation)]
     )
+    bound = []
     for source in sources:
         if isinstance(source, TableValuation):
             with within(source.place, *READ_FAULTS):
-                drafts[source.name] = _measured(scratch, reading, algebra, listed, source)
+                scan = source.relation.scan(reading)
+                binding = bind(source, scan, listed, focal=algebra.has_focal_sets)
+                drafts[source.name] = _measured(scratch, algebra, source, binding)
+            bound.append((source, binding))
+    warn_of_fractions(algebra, bound, listed)
 
     holders: dict[str, list[Holder]] = {name: [] for name in listed}
     for source in sources:
@@ -152,15 +158,8 @@ def _uploaded(
 
 
 def _measured(
-    scratch: Scratch,
-    reading: Reading,
-    algebra: Algebra,
-    listed: Mapping[str, Variable],
-    valuation: TableValuation,
+    scratch: Scratch, algebra: Algebra, valuation: TableValuation, binding: Binding
 ) -> _Draft:
-    binding = bind(
-        valuation, valuation.relation.scan(reading), listed, focal=algebra.has_focal_sets
-    )
     engine = binding.scan.engine
     scan, cells, kinds = binding.scan, {}, {}
     for name, column in binding.variables.items():
