@@ -18,7 +18,9 @@ import pytest
 import bjt_sql as bjt
 from bjt_sql.io import text_files
 from bjt_sql.io.formats import xdsl
+from bjt_sql.io.formats.manifest import read_manifest
 from bjt_sql.io.sources import MODEL_READERS
+from bjt_sql.io.tables.csv_files import TextOptions
 from tests import networks
 from tests.io.test_model_files import N_UAI
 from tests.networks import N_BIF, ROOT, as_dict, values
@@ -292,6 +294,12 @@ bjt_sql.open({str(networks.DATASETS / "chest_clinic")!r}).save({str(tmp_path / n
     )
     with bjt.open(tmp_path / name) as saved:
         assert values(saved.marginals(), "B")[1] == pytest.approx(0.41)
+
+
+def test_a_manifest_names_a_files_sheet(write):
+    path = write("m.toml", "[valuations.t]\nfile = 't.xlsx'\nsheet = 'June'")
+    (valuation,) = read_manifest(path, None, TextOptions(sheet="May")).valuations
+    assert valuation.relation.options.sheet == "June"
 
 
 def test_a_version_1_store_always_opens(write):

@@ -48,6 +48,7 @@ def test_gzip_and_code_pages(write):
         ("states = (x, y); inputs = (); probs = ((#0), (0.5, 0.5));", 0.65),
         ("states = (x, y); probs = ((1, @imposs), (*, 1));", 0.3),
         ("states = (x, y); functable = (y, x);", 0.7),
+        ("states = (NA, y); functable = (NA, NA);", 1),
         ('states = (x, y); functable = (#1, #0); equation = "B (A) = !A";', 0.7),
         ("states = (x, y); levels = (1, 0); functable = (0, 1.0);", 0.7),
         ("numstates = 2; functable = (state1, 0);", 0.7),

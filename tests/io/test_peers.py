@@ -149,7 +149,7 @@ def test_its_markov_networks_and_factor_graphs(pgmpy):
     graph = pgmpy.models.FactorGraph()
     graph.add_edges_from((name, one) for one in model.factors for name in one.variables)
     graph.add_factors(*model.factors)
-    for one in model, graph:
+    for one in model, graph, model.to_junction_tree():
         with bjt.open(one) as net:
             assert float(net.total()) == pytest.approx(model.get_partition_function())
             assert values(net.marginals(), "a") == pytest.approx([12 / 54, 18 / 54, 24 / 54])

@@ -58,7 +58,8 @@ def _kind(node: DnetBlock) -> str:
 
 
 def _is_given(fields: Fields, key: str) -> bool:
-    return not all(not word or is_undefined(word) for word in fields.get(key, []))
+    states = set(fields.get("states", []))  # One may be called NA.
+    return any(word and (word in states or not is_undefined(word)) for word in fields.get(key, []))
 
 
 def _nodes(path: Path, blocks: list[DnetBlock]) -> list[DnetBlock]:
@@ -186,7 +187,7 @@ def _function_rows(
 
 def _position(node: DnetBlock, child: Variable, word: str) -> int | None:
     """Of the state that an entry gives: by its name, as #2, or by a real value."""
-    if word in node.fields.get("states", []):
+    if word and word in node.fields.get("states", []):
         return child.positions[word]
     if not word or is_undefined(word):
         return None

@@ -47,7 +47,7 @@ def in_uai_order(path: Path, text: str, model: Model, is_bayesian: bool) -> Mode
 
 
 def _in_pgmpy_order(path: Path, model: Model) -> Model:
-    """pgmpy writes the child slowest. That shows where only so the rows sum to one."""
+    """pgmpy writes the child slowest. It shows if the rows sum to one (or zero) only that way."""
 
     def sizes(table: DenseValuation) -> list[int]:
         return [n for v in table.variables if (n := len(model.variables[v].states)) > 1]
@@ -56,7 +56,7 @@ def _in_pgmpy_order(path: Path, model: Model) -> Model:
         width = len(model.variables[table.variables[-1]].states) if table.variables else 1
         with np.errstate(over="ignore"):
             sums = table.values.reshape(-1, width).sum(axis=1)
-        return bool((abs(sums - 1) <= ROW_TOLERANCE / 10).all())
+        return bool(((abs(sums - 1) <= ROW_TOLERANCE / 10) | (sums == 0)).all())
 
     if all(map(is_conditional, model.valuations)):
         return model
