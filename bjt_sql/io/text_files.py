@@ -59,6 +59,27 @@ class Locator:
         return f"{self._path}, line {line}, column {offset - start + 1}"
 
 
+class TokenReader:
+    """The base of a parser. A token is the pattern's first group, which a comment leaves empty."""
+
+    def __init__(self, path: Path, text: str, pattern: re.Pattern[str]) -> None:
+        self._locate, self._offset, self._end = Locator(path, text), 0, len(text)
+        self._tokens = (match for match in pattern.finditer(text) if match[1])
+
+    def _next(self) -> str:
+        """Empty at the end of the file."""
+        match = next(self._tokens, None)
+        self._offset = match.start() if match else self._end
+        return match[1] if match else ""
+
+    def _place(self) -> str:
+        return self._locate(self._offset)
+
+    def _unexpected(self, token: str, expected: str) -> InputError:
+        found = f"found {token[:20]!r}" if token else "the file ends"
+        return InputError(f"{self._place()}: expected {expected}, but {found}; correct it")
+
+
 def unescaped(token: str) -> str:
     """A name, without any double quotes around it and the backslashes that they called for."""
     return re.sub(r'\\(["\\])', r"\1", token[1:-1]) if token.startswith('"') else token

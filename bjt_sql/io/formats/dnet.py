@@ -4,8 +4,7 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bjt_sql.errors import InputError
-from bjt_sql.io.text_files import Locator
+from bjt_sql.io.text_files import TokenReader
 
 # A string or comment that is left open takes the rest of the file, so that it is scanned once.
 _TOKEN = re.compile(
@@ -32,7 +31,7 @@ class DnetBlock:
 
 
 def parse_dnet(path: Path, text: str) -> list[DnetBlock]:
-    return _DnetParser(path, text).parse()
+    return _DnetParser(path, text, _TOKEN).parse()
 
 
 def _entry(token: str) -> str:
@@ -41,21 +40,7 @@ def _entry(token: str) -> str:
     return _ESCAPE.sub(lambda m: " " if m[1] in ("n", "r", "t") else m[1] or "", token[1:-1])
 
 
-class _DnetParser:
-    def __init__(self, path: Path, text: str) -> None:
-        self._locate, self._offset, self._end = Locator(path, text), 0, len(text)
-        self._tokens = (match for match in _TOKEN.finditer(text) if match[1])
-
-    def _next(self) -> str:
-        """Empty at the end of the file."""
-        match = next(self._tokens, None)
-        self._offset = match.start() if match else self._end
-        return match[1] if match else ""
-
-    def _unexpected(self, token: str, expected: str) -> InputError:
-        fault = f"found {token[:20]!r}; correct it" if token else "the file ends; copy it again"
-        return InputError(f"{self._locate(self._offset)}: expected {expected}, but {fault}")
-
+class _DnetParser(TokenReader):
     def parse(self) -> list[DnetBlock]:
         stack = [DnetBlock("")]
         while (word := self._next()) or len(stack) > 1:
@@ -70,7 +55,7 @@ class _DnetParser:
 
     def _statement(self, word: str, within: DnetBlock) -> DnetBlock | None:
         """Read a field, or the head of a block."""
-        place, token = self._locate(self._offset), self._next()
+        place, token = self._place(), self._next()
         if token == "=":
             within.fields[word.lower()], end = self._entries(";{")
             return DnetBlock(place) if end == "{" else None  # Such as a font.

@@ -7,7 +7,7 @@ from pathlib import Path
 from bjt_sql.errors import InputError, warn
 from bjt_sql.io.formats.builder import Builder
 from bjt_sql.io.formats.numeric_states import AGRUM_LABEL, from_ends, from_points
-from bjt_sql.io.text_files import Locator, read_text, unescaped
+from bjt_sql.io.text_files import TokenReader, read_text, unescaped
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.valuations import Model
 
@@ -23,23 +23,10 @@ def read_net(path: Path, encoding: str | None = None) -> Model:
     return _NetReader(path, read_text(path, encoding)).read()
 
 
-class _NetReader:
+class _NetReader(TokenReader):
     def __init__(self, path: Path, text: str) -> None:
-        self._locate, self._builder = Locator(path, text), Builder(path)
-        self._tokens = (match for match in _TOKEN.finditer(text) if match[1])
-        self._offset, self._end = 0, len(text)
-
-    def _next(self) -> str:
-        """Empty at the end of the file."""
-        match = next(self._tokens, None)
-        self._offset = match.start() if match else self._end
-        return match[1] if match else ""
-
-    def _unexpected(self, token: str, expected: str) -> InputError:
-        found = f"found {token[:20]!r}" if token else "the file ends"
-        return InputError(
-            f"{self._locate(self._offset)}: expected {expected}, but {found}; correct it"
-        )
+        super().__init__(path, text, _TOKEN)
+        self._builder = Builder(path)
 
     def _expect(self, expected: str) -> None:
         if (token := self._next()) != expected:
@@ -53,7 +40,7 @@ class _NetReader:
     def read(self) -> Model:
         potentials, in_class = [], False
         while word := self._next():
-            place = self._locate(self._offset)
+            place = self._place()
             word = self._next() if word == "discrete" else word
             if word in _OTHER_KINDS:
                 name = self._name()
