@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, nearest, warn, within
-from bjt_sql.io.formats.blank_rows import BlankRows, warn_of_blank_rows
-from bjt_sql.io.formats.blank_rows import describe_row as describe_row
+from bjt_sql.io.formats.blank_rows import BlankRows, describe_row, warn_of_blank_rows
 from bjt_sql.io.formats.numeric_states import with_intervals
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.valuations import DenseValuation, Model

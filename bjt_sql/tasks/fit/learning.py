@@ -10,7 +10,8 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.errors import TooLarge, warn
 from bjt_sql.inference.backend import Evaluator
-from bjt_sql.io.formats.builder import MAX_CELLS, describe_row
+from bjt_sql.io.formats.blank_rows import describe_row
+from bjt_sql.io.formats.builder import MAX_CELLS
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.fit.acceleration import Accelerator, Iterate
