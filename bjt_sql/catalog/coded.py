@@ -54,6 +54,8 @@ class ColumnStates:
     """Those whose every row has the value zero."""
     respelt: Mapping[str, str]
     """The label for each cell whose text is not its label."""
+    levels: Sequence[str] = ()
+    """Of a categorical column: its labels, in their own order."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import warn, within
 from bjt_sql.io.tables.binding import VALUE_NAMES, Binding, TableValuation, bind
 from bjt_sql.io.tables.relations import READ_FAULTS
+from bjt_sql.model.types import enum_labels
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import unquoted
 
@@ -53,15 +54,19 @@ def load_tables(
         for number, binding in bindings.items():
             for position, (name, column) in enumerate(binding.variables.items()):
                 texts = cells[number, position]
+                # A database's enum is sorted as text, as it is where tables stay in place.
+                levels = () if enum_labels(column.type) else column.levels
                 with within(f"{valuations[number].place}, column {column.name!r}"):
                     states = columns[number][name] = column_states(
-                        texts, column.type, declared.get(name)
+                        texts, column.type, declared.get(name), levels
                     )
                 code = codebooks[name].code
                 mapping += [
                     (number, position, text, code(text and states.respelt.get(text, text)))
                     for text in texts
                 ]
+                for level in states.levels:
+                    code(level)
         table = _encode(work, algebra, staged, width_of(bindings), mapping)
 
     sizes = {

@@ -9,18 +9,26 @@ from bjt_sql.model.variables import Variable
 
 
 def column_states(
-    cells: Mapping[str | None, bool], kind: str, variable: Variable | None
+    cells: Mapping[str | None, bool],
+    kind: str,
+    variable: Variable | None,
+    levels: Sequence[str] = (),
 ) -> ColumnStates:
     """`cells` maps each distinct text to whether it has a row that is not zero."""
     label = variable.label if variable is not None and variable.declared else label_of
+    levels = [] if label is not label_of else [label(value_of_text(one, kind)) for one in levels]
     labels = {text: label(value_of_text(text, kind)) for text in cells if text is not None}
     live = {label for text, label in labels.items() if cells[text]}
+    # The database may spell a level otherwise, such as a moment with a zone.
+    levels = levels if set(labels.values()) <= set(levels) else []
+    held = list(dict.fromkeys([*levels, *labels.values()]))
     return ColumnStates(
         kind,
-        list(dict.fromkeys(labels.values())),
+        held,
         None in cells,
-        frozenset(labels.values()) - live,
+        frozenset(held) - live,
         {text: label for text, label in labels.items() if text != label},
+        held if levels else (),
     )
 
 
@@ -30,7 +38,11 @@ def observed_variable(name: str, columns: Sequence[ColumnStates]) -> Variable:
     kind = common_type({column.type for column in columns if column.labels})
     numeric = is_number(kind) or all(as_number(label) is not None for label in labels)
     states = tuple(sorted_labels(labels, as_numbers=numeric))
-    if kind != TEXT and is_state_type(kind) and all(_fits(label, kind) for label in labels):
+    is_typed = kind != TEXT and is_state_type(kind) and all(_fits(label, kind) for label in labels)
+    for column in columns:
+        if column.levels and len(column.levels) == len(labels):
+            return Variable(name, tuple(column.levels), type=kind if is_typed else TEXT)
+    if is_typed:
         return Variable(name, states, declared=False, type=kind)
     return Variable(name, states, declared=False, sorted_as=DOUBLE if numeric else TEXT)
 

@@ -32,7 +32,7 @@ def variables_from_data(
     """An `optional` one is left out if it could not tell anything about another case."""
     variables = {}
     for (name, column), cells in zip(columns.items(), _cells(sample, columns), strict=True):
-        blanks = set(filter(is_surely_blank, cells))
+        blanks = {""} if column.levels else set(filter(is_surely_blank, cells))
         if words := {text for text in blanks if loose(text) not in ("", "nan")}:
             warn(f"{sample.place}: in {name!r}, {min(words)!r} was taken to mean not observed")
         texts = {text: rows for text, rows in cells.items() if text not in blanks}
@@ -41,7 +41,7 @@ def variables_from_data(
         if name in optional and (not texts or (is_key and not sample.is_weighted)):
             _warn_of_leaving(sample.place, name, texts)
             continue
-        if not texts and not column.levels:
+        if not texts and not "".join(column.levels).strip():
             raise InputError(
                 f"column {name!r} is all blank, so its states are not known; "
                 "take it out of the edges, or drop the column and give it with --hidden"
@@ -80,12 +80,12 @@ def _cells(sample: Sample, columns: Mapping[str, Column]) -> list[dict[str, int]
 def _variable(name: str, column: Column, texts: Collection[str]) -> Variable:
     # The shortest of 1 and 1.0, or of a day and its midnight, stands for both.
     spellings = {_shortened(text): text for text in sorted(texts, key=lambda t: (-len(t), t))}
-    states = column_states(
-        dict.fromkeys(column.levels or spellings.values(), True), column.type, None
+    cells: dict[str | None, bool] = dict.fromkeys(
+        texts if column.levels else spellings.values(), True
     )
-    found = observed_variable(name, [states])
-    labels = tuple(states.labels) if column.levels else found.states
-    return Variable(name, labels, type=found.type, given_intervals=_points(labels))
+    levels = [level.strip() for level in column.levels if level.strip()]
+    found = observed_variable(name, [column_states(cells, column.type, None, levels)])
+    return Variable(name, found.states, type=found.type, given_intervals=_points(found.states))
 
 
 def _shortened(text: str) -> str:
