@@ -21,6 +21,10 @@ def _is_written(text: Expr, mark: str) -> Expr:
     return exp.RegexpLike(this=text.copy(), expression=sql.literal(pattern))
 
 
+def _holds(text: Expr, mark: str) -> Expr:
+    return sql.call("CONTAINS", text.copy(), sql.literal(mark))
+
+
 def without_marks(text: Expr, mark: str) -> Expr:
     """A number as SQL spells it, and any other text as it is."""
     plain = sql.call("TRANSLATE", text.copy(), sql.literal(mark + _OTHER[mark]), sql.literal("."))
@@ -42,21 +46,22 @@ def decimal_mark(
     texts = [sql.bytewise(sql.column(c.alias)) for c in columns if c.type == types.TEXT]
     if not (texts and is_rereadable and scan.engine.is_embedded):
         return None
+    # Most tables have no comma, which is far quicker to see than what each cell could be.
+    commas = sql.any_of(_holds(text, ",") for text in texts)
+    first = sql.select([sql.literal(1)], scan.rows(), where=[commas], limit=1)
+    if not scan.semicolons and not scan.engine.run(first):
+        return None
     cell = sql.column("cell")
-
-    def holds(mark: str) -> Expr:
-        return sql.less(0, sql.call("STRPOS", cell.copy(), sql.literal(mark)))
-
     point, comma = _is_written(cell, "."), _is_written(cell, ",")
     kinds = {
         ".": [point.copy(), sql.negate(comma.copy())],
         ",": [comma.copy(), sql.negate(point.copy())],
-        "grouped": [point.copy(), holds(",")],
+        "grouped": [point.copy(), _holds(cell, ",")],
         "either": [point, comma],
     }
     examples = {k: exp.Min(this=sql.when(sql.all_of(c), cell.copy())) for k, c in kinds.items()}
     cells = sql.select({"cell": sql.stacked(texts)}, scan.rows())
-    marked = [sql.any_of([holds(","), holds(".")])]
+    marked = [sql.any_of([_holds(cell, ","), _holds(cell, ".")])]
     seen = scan.engine.first(sql.select(examples, cells, where=marked))
     if seen[","] and not seen["."]:
         return ","
