@@ -113,7 +113,11 @@ def _by_number(cell: Expr, kind: str, variable: Variable) -> Expr:
         found = {word: matcher.by_spelling.get(word.lower()) for word in ("Infinity", "-Infinity")}
         pairs += [(sql.literal(word), codes[label]) for word, label in found.items() if label]
         pairs = [(sql.cast(key, kind), code) for key, code in [*pairs, (sql.literal("NaN"), BLANK)]]
-    return sql.case(pairs, _by_interval(double_of(cell, kind), variable), of=cell.copy())
+    other = _by_interval(double_of(cell, kind), variable)
+    if kind.startswith("DECIMAL"):  # PostgreSQL's may be NaN.
+        is_nan = sql.equal(sql.cast(cell.copy(), types.TEXT), sql.literal("NaN"))
+        other = sql.when(is_nan, BLANK, other)
+    return sql.case(pairs, other, of=cell.copy())
 
 
 def double_of(cell: Expr, kind: str) -> Expr:
