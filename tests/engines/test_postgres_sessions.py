@@ -95,6 +95,18 @@ def test_every_semiring_without_working_tables(database, algebra):
         assert_right(net, algebra, tables, [("C", "A")], {"B": ["s0", "s2"], "D": "s1"})
 
 
+def test_fit_without_working_tables(database, monkeypatch):
+    database().execute("""CREATE TYPE side AS ENUM ('l', 'r');
+        CREATE TABLE t AS SELECT n::numeric / 2 AS x, (ARRAY['l', 'r'])[1 + n / 3]::side AS y
+        FROM generate_series(0, 5) n; INSERT INTO t VALUES (NULL, 'l'), ('NaN', 'l')""")
+    monkeypatch.setattr("bjt_sql.engines.postgres.engine.Postgres._hold", None)
+    with bjt.Network(database(options="-c default_transaction_read_only=on")) as net:
+        fitted = net.fit("t", structure="naive", target="y", bins={"x": 2})
+        monkeypatch.undo()
+        assert fitted.variables == {"x": ("(-inf, 1.5)", "[1.5, inf)"), "y": ("l", "r")}
+        assert fitted.total({"x": 1}).total == pytest.approx(5 / 8)
+
+
 def test_a_held_table_keeps_its_collation(database):
     database().execute("""CREATE COLLATION loose
         (provider = icu, locale = 'und-u-ks-level2', deterministic = false);

@@ -62,6 +62,13 @@ def test_a_wide_frame_of_few_cases_is_scored_here(session, write, monkeypatch):
     assert ran == ["batches"]
 
 
+def test_a_frame_is_fitted(session, n):
+    cases = session.sql("SELECT * FROM VALUES ('a0', 'b1'), ('a1', 'b0'), ('a1', NULL) v(A, B)")
+    with n.fit(cases) as fitted:
+        joint = as_dict(fitted.marginals([("A", "B")])["A", "B"])
+    assert joint == pytest.approx({("a0", "b1"): 1 / 3, ("a1", "b0"): 2 / 3})
+
+
 def test_a_frame_is_not_computed_unless_it_is_strict(session, n):
     n.score(session.sql("SELECT raise_error('computed') || 'b1' AS B FROM range(1)"), ["A"])
     with pytest.raises(bjt.InputError, match="B=b7"):

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks.fit import training
+from bjt_sql.tasks.fit import counts, training
 
 NAMES = "ABCDE"
 
@@ -30,10 +30,10 @@ def information(rows, a, b, given):
     rows = [row for row in rows if None not in (row[name] for name in (a, b, *given))]
 
     def entropy(*names):
-        counts = Counter()
+        seen = Counter()
         for row in rows:
-            counts[tuple(row[name] for name in (*names, *given))] += row["w"]
-        return -sum(n / counts.total() * math.log(n / counts.total()) for n in counts.values())
+            seen[tuple(row[name] for name in (*names, *given))] += row["w"]
+        return -sum(n / seen.total() * math.log(n / seen.total()) for n in seen.values())
 
     return entropy(a) + entropy(b) - entropy(a, b) - entropy()
 
@@ -48,7 +48,7 @@ def is_tree(edges, names):
 @pytest.mark.parametrize(("seed", "structure"), list(enumerate(["tree", "tan"] * 2)))
 def test_the_tree_is_the_best_of_all(monkeypatch, seed, structure):
     if seed > 1:  # As for large tables.
-        monkeypatch.setattr(training, "_MOST_STACKED_CASES", 0)
+        monkeypatch.setattr(counts, "_MOST_STACKED_ROWS", -1)
         monkeypatch.setattr(training, "_FAMILIES_IN_A_STATEMENT", 4)
     rows = sample(seed, blank=0.1 * (seed > 1))
     given, names = (("y",), NAMES) if structure == "tan" else ((), f"{NAMES}y")
@@ -70,6 +70,20 @@ def test_the_tree_is_the_best_of_all(monkeypatch, seed, structure):
     assert sorted(tuple(sorted(f)) for f in families if len(f) > 1) == sorted(best)
     assert fitted.valuations["y"] == ("y",)
     assert all(set(given) <= set(held) for held in fitted.valuations.values())
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("ours", "theirs", "root"), [("tree", "chow-liu", "y"), ("tan", "tan", "A")]
+)
+def test_the_edges_are_pgmpys(ours, theirs, root):
+    from pgmpy.estimators import TreeSearch
+
+    cases = pd.DataFrame(sample(7)).drop(columns="w")
+    search = TreeSearch(cases.astype(object), root_node=root, n_jobs=1)
+    expected = search.estimate(theirs, "y" if ours == "tan" else None, show_progress=False).edges
+    found = bjt.Network().fit(cases, structure=ours, target="y").valuations.values()
+    assert {(parent, held[-1]) for held in found for parent in held[:-1]} == set(expected)
 
 
 def test_naive_bayes_from_the_command_line(cli, write, tmp_path):

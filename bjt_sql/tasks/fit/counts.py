@@ -10,17 +10,27 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.marginalization import marginalization
+from bjt_sql.engines.base import Engine
 from bjt_sql.sql import Expr, unquoted
 
 WEIGHT, FAMILY, CELL, N = unquoted("weight"), unquoted("family"), unquoted("cell"), unquoted("n")
 COUNTS = {FAMILY: pa.int64(), CELL: pa.int64(), N: pa.float64()}
 Sizes = Mapping[str, int]
 """The number of states in each of a family's columns of codes."""
+_MOST_STACKED_ROWS = 20_000
 _KEY = unquoted("cell_and_family")
 
 
 def is_observed(codes: Sequence[str]) -> Expr:
     return sql.all_of(sql.at_most(0, sql.column(code)) for code in codes)
+
+
+def is_stacked(engine: Engine, rows: float) -> bool:
+    """Whether to count many things in one scan, which gives each row once for each of them.
+
+    That takes one short plan, but over a large table DuckDB is quicker with a scan for each.
+    """
+    return not engine.is_embedded or rows <= _MOST_STACKED_ROWS
 
 
 def _cell(sizes: Sizes) -> Expr:
@@ -31,11 +41,7 @@ def _cell(sizes: Sizes) -> Expr:
 
 
 def observed_counts(cases: Expr, families: Mapping[int, Sizes], *, stacked: bool) -> exp.Query:
-    """From the cases in which the whole family is observed.
-
-    `stacked` gives each case a row for each family. That is one scan and one short plan, but
-    over a large table DuckDB is quicker with a scan for each.
-    """
+    """From the cases in which the whole family is observed."""
     total = {N: exp.Sum(this=sql.column(WEIGHT))}
     if not stacked:
         parts = []

@@ -5,8 +5,6 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
-from sqlglot import exp
-
 from bjt_sql import sql
 from bjt_sql.catalog.labels import column_states, observed_variable
 from bjt_sql.catalog.mismatches import near_miss
@@ -17,6 +15,7 @@ from bjt_sql.model.states import as_number, is_surely_blank, loose
 from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.tasks.fit.counts import is_stacked
 from bjt_sql.tasks.fit.sample import Sample
 
 _TAGGED, _ROWS = unquoted("tagged"), unquoted("times")
@@ -60,14 +59,15 @@ def _cells(sample: Sample, columns: Mapping[str, Column]) -> list[dict[str, int]
         return sql.call("CONCAT", sql.literal(f"{index}:"), sql.cast(cell.copy(), TEXT))
 
     cells = list(enumerate(map(scan.cell, columns.values())))
-    queries: list[exp.Query] = [
-        sql.select({_TAGGED: tagged(n, cell), _ROWS: sql.count()}, scan.rows(), group=[cell])
-        for n, cell in cells
-    ]
-    if cells and not scan.engine.is_embedded:  # One scan, where each would read whole rows.
+    if cells and is_stacked(scan.engine, scan.engine.estimated_rows(sql.star(scan.rows()))):
         stack = sql.stacked(sql.bytewise(tagged(*pair)) for pair in cells)
         counted = {_TAGGED: sql.column(_TAGGED), _ROWS: sql.count()}
         queries = [sql.select(counted, sql.select({_TAGGED: stack}, scan.rows()), group=[_TAGGED])]
+    else:
+        queries = [
+            sql.select({_TAGGED: tagged(n, cell), _ROWS: sql.count()}, scan.rows(), group=[cell])
+            for n, cell in cells
+        ]
     found: list[dict[str, int]] = [defaultdict(int) for _ in cells]
     for query in queries:
         for text, rows in scan.engine.run(query):

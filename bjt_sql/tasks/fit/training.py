@@ -12,13 +12,13 @@ from bjt_sql.engines.base import Engine, Scratch, arrow_table
 from bjt_sql.errors import InputError
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
-from bjt_sql.tasks.fit.counts import COUNTS, WEIGHT, is_observed, observed_counts
+from bjt_sql.tasks.fit.counts import COUNTS, WEIGHT, is_observed, is_stacked, observed_counts
 from bjt_sql.tasks.fit.sample import Sample
 from bjt_sql.tasks.score.coded_cases import coded_table
 from bjt_sql.tasks.score.columns import FAULT, ScoreColumns
 
 _LIGHTEST = unquoted("lightest")
-_FAMILIES_IN_A_STATEMENT, _MOST_STACKED_CASES = 1000, 20_000
+_FAMILIES_IN_A_STATEMENT = 1000
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class TrainingCases:
             if all(name in self.codes for name in family)
         )
         rows = self.source if where is None else sql.star(self.source.copy(), [where])
-        stacked = not self.engine.is_embedded or self.count <= _MOST_STACKED_CASES
+        stacked = is_stacked(self.engine, self.count)
         while part := dict(itertools.islice(countable, _FAMILIES_IN_A_STATEMENT)):
             found = self.engine.fetch(observed_counts(rows, part, stacked=stacked))
             yield found.cast(pa.schema(COUNTS))
