@@ -91,6 +91,20 @@ def test_a_hidden_variable_is_found(seed, design):
     assert sorted(shares) == pytest.approx([0.2, 0.9], abs=1e-4)
 
 
+def test_a_variable_that_is_only_ever_seen_alone_is_as_good_as_hidden():
+    cases = pd.concat([mixture(), pd.DataFrame({"kind": ["u", "v"], "w": [30, 70]})])
+    fitted = bjt.Network().fit(cases, structure="naive", target="kind", weight="w", seed=1)
+    shares = [row(fitted, "C", kind=kind)[1] for kind in "uv"]
+    assert sorted(shares) == pytest.approx([0.2, 0.9], abs=0.05)
+    assert list(fitted.log_likelihoods) == sorted(fitted.log_likelihoods)
+
+
+def test_no_dependence_is_invented_between_variables_that_never_meet(n):
+    cases = counted(("a0", None, 1), ("a1", None, 1), (None, "b0", 3), (None, "b1", 1))
+    fitted = n.fit(cases, weight="w", seed=5)
+    assert row(fitted, "B", A="a0") + row(fitted, "B", A="a1") == pytest.approx([0.75, 0.25] * 2)
+
+
 def test_two_nights_are_as_one(cli, write, tmp_path):
     first = counted(("a0", "b0", 3), ("a1", "b0", 1), ("a1", "b1", 4))
     second = counted(("a0", "b1", 2), ("a1", "b0", 5))

@@ -1,8 +1,9 @@
 """Counting complete cases, and expectation maximization for the rest."""
 
+import functools
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 
 import numpy as np
 from sqlglot import exp
@@ -24,6 +25,7 @@ from bjt_sql.tasks.fit.training import TrainingCases
 _log = logging.getLogger("bjt_sql")
 # As shares of one case: what a row has that no case informs, and a cell that none needs.
 _NEGLIGIBLE, _VANISHED = 1e-2, 1e-5
+_ALIKE = 1e-6
 
 
 def _sum(*names: str) -> Expr:
@@ -57,8 +59,15 @@ class Learner:
         if cases.incomplete:
             complete = cells.by_cell(cases.counts(families, cases.is_complete()))
             with incomplete_cases(self._evaluator, cases, self._families) as expectation:
-                start = self._start(observed, prior, earlier)
-                counted = self._iterate(expectation, start, complete, prior, history)
+                iterate = functools.partial(self._iterate, expectation, complete, prior)
+                last = iterate(self._start(observed, prior, earlier), history)
+                if (start := self._off_saddle(last.tables)) is not None:
+                    _log.info("a variable with blanks explains nothing; trying it as hidden")
+                    other = iterate(start, again := list[float]())
+                    if self._gains(last.objective, other.objective):
+                        history += [value for value in again if value > last.objective]
+                        last = other
+            (counted,) = cells.each([_sum("n", "complete")], n=last.expected, complete=complete)
         tables = self._tables(counted, observed, prior, earlier)
         named = zip(self._families.items(), cells.split(tables), strict=True)
         return [DenseValuation(*family, table) for family, table in named], history
@@ -89,23 +98,44 @@ class Learner:
         if earlier is not None:
             # EM never leaves a zero, and a new case may fall on one.
             return cells.floored(earlier, zeros_too=True)
-        hidden = np.array([not self._cases.codes.keys() >= set(f) for f in self._families.values()])
-        drawn = np.random.default_rng(self._settings.seed).uniform(0.1, 1, len(cells.family))
-        noise = np.where(hidden[cells.family], drawn, 0.0)
+        noise = self._noise(self._cases.variables.keys() - self._cases.codes.keys())
         # Those tables have no counts, so the pseudo-count would only drown the noise.
         smoothed = sql.add(self._smoothed("n"), self._cases.unit / 2)
         count = sql.when(sql.less(0, sql.column("noise")), sql.column("noise"), smoothed)
         return cells.maximum(count, n=observed, noise=noise).tables
 
+    def _noise(self, names: Set[str]) -> Cells:
+        """Zero outside the tables that hold one of these."""
+        cells, is_held = self._cells, [not names.isdisjoint(f) for f in self._families.values()]
+        drawn = np.random.default_rng(self._settings.seed).uniform(0.1, 1, len(cells.family))
+        return np.where(np.array(is_held)[cells.family], drawn, 0.0)
+
+    def _off_saddle(self, tables: Cells) -> Cells | None:
+        """Another start, if a variable with blanks has states that all its children find alike.
+
+        It may be as good as hidden, and EM cannot break that symmetry.
+        """
+        parents, telling = set[str](), set[str]()
+        parts = zip(self._families.values(), self._shapes, self._cells.split(tables), strict=True)
+        for family, shape, table in parts:
+            for axis, name in enumerate(family[:-1]):
+                parents.update([name] if shape[axis] > 1 else [])
+                if np.ptp(table.reshape(shape), axis).max() > _ALIKE:
+                    telling.add(name)
+        if not (alike := (parents - telling).intersection(self._cases.sometimes_blank)):
+            return None
+        noise = sql.column("noise")
+        count = sql.multiply(sql.column("p"), sql.when(sql.less(0, noise), noise.copy(), 1.0))
+        return self._cells.maximum(count, p=tables, noise=self._noise(alike)).tables
+
     def _iterate(
         self,
         expectation: Expectation,
-        tables: Cells,
         complete: Cells,
         prior: Cells,
+        tables: Cells,
         history: list[float],
-    ) -> Cells:
-        """The expected counts of all the cases, in the end."""
+    ) -> Iterate:
         cells, settings, unit = self._cells, self._settings, self._cases.unit
         fixed = {"complete": complete, "prior": prior}
 
@@ -123,8 +153,7 @@ class Learner:
         while True:
             history.append(now.objective)
             _log.info("iteration %d: log likelihood %.6f", len(history), history[-1])
-            gain = history[-1] - history[-2] if len(history) > 1 else math.inf
-            is_flat = gain <= settings.tolerance * max(abs(history[-1]), unit)
+            is_flat = len(history) > 1 and not self._gains(*history[-2:])
             if is_flat and accelerator.has_settled(now, settings.tolerance):
                 break
             if len(history) == settings.max_iterations:
@@ -133,7 +162,10 @@ class Learner:
                 )
                 break
             now = accelerator.after(now)
-        return cells.each([_sum("n", "complete")], n=now.expected, complete=complete)[0]
+        return now
+
+    def _gains(self, before: float, after: float) -> bool:
+        return after - before > self._settings.tolerance * max(abs(after), self._cases.unit)
 
     def _tables(
         self, counted: Cells, observed: Cells, prior: Cells, earlier: Cells | None

@@ -34,6 +34,9 @@ class TrainingCases:
     """How many of them lack a variable."""
     unit: float
     """The least weight of a row."""
+    weight: float
+    """That of all."""
+    sometimes_blank: Collection[str]
 
     def is_complete(self) -> Expr:
         has_all = self.codes.keys() == self.variables.keys()
@@ -82,13 +85,18 @@ def training_cases(
         sql.count(),
         exp.Count(this=sql.when(is_observed(columns.codes), 1)),
         exp.Min(this=sql.column(_LIGHTEST)),
-        *(exp.Max(this=sql.column(code)) for code in codes.values()),
+        exp.Sum(this=sql.column(WEIGHT)),
+        *(exp.Count(this=sql.when(is_observed([code]), 1)) for code in codes.values()),
     ]
-    ((fault, count, complete, unit, *highest),) = engine.run(sql.select(summary, source.copy()))
+    ((fault, count, complete, unit, weight, *filled),) = engine.run(
+        sql.select(summary, source.copy())
+    )
     if fault is not None:
-        raise InputError(f"{fault}; correct or blank the cell, or declare the state")
+        raise InputError(f"{fault}; correct or blank that cell")
     if not count:
         raise InputError("has no cases to learn from; give it at least one")
-    seen = {n: code for (n, code), top in zip(codes.items(), highest, strict=True) if top >= 0}
+    times = dict(zip(codes, filled, strict=True))
+    seen = {name: code for name, code in codes.items() if times[name]}
     incomplete = count - complete if len(seen) == len(variables) else count
-    return TrainingCases(engine, source, variables, seen, count, incomplete, unit)
+    blank = {name for name in variables if times.get(name) != count}
+    return TrainingCases(engine, source, variables, seen, count, incomplete, unit, weight, blank)
