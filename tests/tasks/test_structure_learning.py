@@ -5,6 +5,7 @@ import math
 import random
 import warnings
 from collections import Counter
+from operator import ne
 
 import pandas as pd
 import pytest
@@ -27,7 +28,10 @@ def sample(seed, blank=0.0):
 
 
 def information(rows, a, b, given):
+    cells = math.prod(len({row[name] for row in rows} - {None}) for name in (a, b, *given))
+    wanted = min(10 * cells, sum(row["w"] for row in rows))
     rows = [row for row in rows if None not in (row[name] for name in (a, b, *given))]
+    trust = min(sum(row["w"] for row in rows) / wanted, 1)
 
     def entropy(*names):
         seen = Counter()
@@ -35,7 +39,7 @@ def information(rows, a, b, given):
             seen[tuple(row[name] for name in (*names, *given))] += row["w"]
         return -sum(n / seen.total() * math.log(n / seen.total()) for n in seen.values())
 
-    return entropy(a) + entropy(b) - entropy(a, b) - entropy()
+    return trust * (entropy(a) + entropy(b) - entropy(a, b) - entropy())
 
 
 def is_tree(edges, names):
@@ -100,6 +104,14 @@ def test_a_column_that_tells_nothing_of_other_cases_is_left_out():
     with pytest.warns(bjt.InputWarning, match="left out.*--ignore") as caught:
         assert bjt.Network().fit(cases, structure="tree").valuations == {"x": ("x",)}
     assert ["--bins id=" in str(one.message) for one in caught] == [True, False]
+
+
+def test_a_nearly_empty_column_is_no_hub():
+    rng = random.Random(0)
+    rows = [itertools.accumulate((rng.random() < 0.25 for _ in NAMES), ne) for _ in range(2000)]
+    cases = pd.DataFrame(rows, columns=list(NAMES)).assign(note=pd.Series(list("uvwxuvwx")))
+    fitted = bjt.Network().fit(cases, structure="tree", pseudo_count=1, tolerance=1)
+    assert [fitted.valuations[name] for name in NAMES[1:]] == list(itertools.pairwise(NAMES))
 
 
 def test_one_column_is_a_tree():

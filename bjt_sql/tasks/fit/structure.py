@@ -17,6 +17,7 @@ from bjt_sql.tasks.fit.training import TrainingCases
 STRUCTURES = ("tree", "naive", "tan")
 # Sums differ in their last digits between engines, which must not decide a tie.
 _DIGITS = 12
+_CASES_FOR_A_CELL = 10
 
 
 def learnt_families(
@@ -47,18 +48,21 @@ def _information(
         }
     )
     found = dict.fromkeys(pairs, 0.0)
+    enough = _CASES_FOR_A_CELL * cases.unit * math.prod(sizes[name] for name in given)
     for counts in cases.counts_in_parts([(*given, *pair) for pair in pairs]):
         with work.register(counts) as counted, work.register(shapes) as shaped:
-            rows = work.run(_information_query(counted, shaped))
+            rows = work.run(_information_query(counted, shaped, enough, cases.weight))
         found.update({pairs[number]: round(value, _DIGITS) for number, value in rows})
     return found
 
 
-def _information_query(counts: Expr, shapes: Expr) -> exp.Select:
+def _information_query(counts: Expr, shapes: Expr, enough: float, weight: float) -> exp.Select:
+    """A few cases always seem dependent, so a pair that blanks leave with too few counts less."""
     cell, a, b = sql.column(CELL), sql.column("a"), sql.column("b")
     positions = {
         FAMILY: sql.column(FAMILY, "counts"),
         N: sql.column(N),
+        "wanted": sql.call("LEAST", sql.multiply(sql.multiply(a.copy(), b.copy()), enough), weight),
         "c": sql.quotient(cell.copy(), sql.multiply(a.copy(), b.copy())),
         "x": sql.remainder(sql.quotient(cell.copy(), b.copy()), a),
         "y": sql.remainder(cell, b),
@@ -72,7 +76,8 @@ def _information_query(counts: Expr, shapes: Expr) -> exp.Select:
     ratio = sql.divide(
         sql.divide(sql.column(N), total("c", "x")), sql.divide(total("c", "y"), total("c"))
     )
-    term = sql.multiply(sql.divide(sql.column(N), total()), exp.Ln(this=ratio))
+    share = sql.divide(sql.column(N), sql.call("GREATEST", total(), sql.column("wanted")))
+    term = sql.multiply(share, exp.Ln(this=ratio))
     terms = sql.select({FAMILY: sql.column(FAMILY), "term": term}, cells)
     return sql.select([FAMILY, exp.Sum(this=sql.column("term"))], terms, group=[FAMILY])
 
