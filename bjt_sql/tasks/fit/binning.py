@@ -23,7 +23,7 @@ from bjt_sql.tasks.score.decimal_marks import without_marks
 
 Bins = int | Sequence[float]
 """How many intervals, or where to cut."""
-_MOST_BINS = 10_000
+_MOST_BINS, _ROUNDING = 10_000, 1e-9
 _NUMBER, _BIN = unquoted("number"), unquoted("bin")
 
 
@@ -73,10 +73,11 @@ def _equal_counts(sample: Sample, name: str, column: Column, count: int) -> list
         where=[sql.less(exp.Abs(this=number.copy()), math.inf)],
         group=[_NUMBER],
     )
+    distinct = _capped(distinct, count)
     so_far = sql.over(exp.Sum(this=weight.copy()), order=[_NUMBER])
     middle = sql.subtract(so_far, sql.divide(weight.copy(), 2.0))
     rank = sql.divide(sql.multiply(middle, float(count)), sql.over(exp.Sum(this=weight)))
-    place = sql.call("LEAST", exp.Floor(this=rank), count - 1)
+    place = sql.call("LEAST", exp.Floor(this=sql.add(rank, _ROUNDING)), count - 1)
     ranked = sql.select({_NUMBER: number.copy(), _BIN: place}, distinct)
     ends = [exp.Min(this=number.copy()), exp.Max(this=number.copy())]
     found = sorted(sample.scan.engine.run(sql.select(ends, ranked, group=[_BIN])))
@@ -84,10 +85,26 @@ def _equal_counts(sample: Sample, name: str, column: Column, count: int) -> list
         raise InputError(f"column {name!r} has no numbers to cut; take it out of --bins")
     if len(found) < count:
         warn(
-            f"{sample.place}: {name!r} has too few distinct numbers for {count} intervals of "
-            f"equal counts, and got {len(found)}"
+            f"{sample.place}: {name!r} has too few distinct numbers for {count} intervals, "
+            f"and got {len(found)}"
         )
     return [_roundest(below, above) for (_, below), (above, _) in itertools.pairwise(found)]
+
+
+def _capped(distinct: exp.Select, count: int) -> exp.Select:
+    """So that a frequent number fills one interval only, and the rest share the others."""
+    weight = sql.column(WEIGHT)
+    left = sql.subtract(count + 1, sql.over(exp.RowNumber(), order=[_falling(WEIGHT), _NUMBER]))
+    rest = sql.over(exp.Sum(this=weight.copy()), order=[WEIGHT, _falling(_NUMBER)])
+    ranked = sql.select(sql.columns([_NUMBER, WEIGHT]) | {"left": left, "rest": rest}, distinct)
+    has_room = sql.less(0, sql.column("left"))
+    each = sql.when(has_room, sql.divide(sql.column("rest"), sql.column("left")))
+    capped = sql.call("LEAST", weight, sql.over(exp.Min(this=each)))
+    return sql.select({_NUMBER: sql.column(_NUMBER), WEIGHT: capped}, ranked)
+
+
+def _falling(name: str) -> exp.Ordered:
+    return exp.Ordered(this=sql.column(name), desc=True, nulls_first=False)
 
 
 def _roundest(below: float, above: float) -> float:
