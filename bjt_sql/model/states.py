@@ -24,6 +24,7 @@ NUMBER = "^ *[+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,3})? *$"
 # pandas writes 1.0 for 1 in a column that has blanks. But 1,000 may be a thousand.
 WHOLE_NUMBER = "^(-?[0-9]+)([.]0+|,00?)$"
 NOT_OBSERVED = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "*", "\\n")
+PADDING = " \t\r\n"
 _K = TypeVar("_K")
 # No other text is cast, since PostgreSQL would fail on a day that its month lacks.
 ZONED_MOMENT = (
@@ -79,6 +80,8 @@ class Matcher:
         if number is not None and not isinstance(value, str):
             return self._of_number(number)
         found = self.by_spelling.get(loose(label))
+        if found is None and label.strip(PADDING) in self.twins:
+            return label.strip(PADDING)
         if found is None and isinstance(value, datetime.datetime | datetime.time):
             return next((one for one in self.labels if _is_moment(one, value)), None)
         if found is None and re.fullmatch(ZONED_MOMENT, label):
@@ -109,6 +112,11 @@ class Matcher:
         return {o: s for o, s in others.items() if o not in taken} | _unique(
             (key, label) for label, key in keys.items()
         )
+
+    @cached_property
+    def twins(self) -> list[str]:
+        """The labels that are spelt like another."""
+        return [label for label in self.labels if loose(label) not in self.by_spelling]
 
     @cached_property
     def by_instant(self) -> dict[datetime.datetime, str]:

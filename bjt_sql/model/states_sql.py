@@ -11,6 +11,7 @@ from bjt_sql.model import types
 from bjt_sql.model.states import (
     NOT_OBSERVED,
     NUMBER,
+    PADDING,
     WHOLE_NUMBER,
     ZONED_MOMENT,
     as_number,
@@ -59,8 +60,9 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
     else:
         # A collation might take two states for one, or refuse a regular expression.
         text = sql.bytewise(cell if kind == types.TEXT else sql.cast(cell.copy(), types.TEXT))
+        words = [*matcher.by_spelling, *matcher.twins]
         # Then a number can name nothing but an interval, and need not be tried as a word.
-        is_direct = bool(matcher.intervals) and {None} >= set(map(as_number, matcher.by_spelling))
+        is_direct = bool(matcher.intervals) and {None} >= set(map(as_number, words))
         if matcher.is_numeric and not is_direct:
             code = sql.when(spells_number(text), _by_digits(text.copy(), variable), UNKNOWN)
         if matcher.by_instant:
@@ -70,6 +72,8 @@ def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
         spelt |= {word: BLANK for word in NOT_OBSERVED if word not in states}
         folded = sql.when(_matches(text, "[^ -~]"), _folded(text.copy(), spelt), text.copy())
         tries = [_lookup(key, spelt) for key in (_plain(text), _cut(_plain(folded), WHOLE_NUMBER))]
+        if twins := {label: codes[label] for label in matcher.twins}:
+            tries.append(_lookup(_trimmed(text.copy()), twins))
         exact = [(sql.literal(label), position) for label, position in codes.items()]
         code = sql.case(exact, sql.call("COALESCE", *tries, code), of=text.copy())
         if is_direct:
@@ -180,7 +184,11 @@ def _cut(text: Expr, pattern: str) -> Expr:
 
 
 def _plain(text: Expr) -> Expr:
-    return exp.Lower(this=exp.Trim(this=text, expression=sql.literal(" \t\r\n")))
+    return exp.Lower(this=_trimmed(text))
+
+
+def _trimmed(text: Expr) -> Expr:
+    return exp.Trim(this=text, expression=sql.literal(PADDING))
 
 
 def _folded(text: Expr, keys: Collection[str]) -> Expr:

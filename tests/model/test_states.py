@@ -28,6 +28,7 @@ def test_python_and_sql_agree(seed):
     [
         (["True", "False"], "VARCHAR", True, "True"),
         (["Yes", "yes"], "VARCHAR", "YES", None),
+        (["Yes", "yes"], "VARCHAR", " yes", "yes"),
         (["1", "2"], "VARCHAR", " 1.0", "1"),
         (["1", "2"], "VARCHAR", "1,000", None),
         (["1.0", "2.5"], "VARCHAR", "1", "1.0"),
