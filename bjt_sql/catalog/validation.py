@@ -43,8 +43,9 @@ def bad_value(algebra: Algebra, place: str, binding: Binding) -> InputError:
     )
     for found in binding.scan.engine.fetch(query).to_pylist():
         row, *states, text = found.values()
+        cells_of_row = f" ({describe_states(binding, states)})" if states else ""
         return InputError(
-            f"{place}, row {row:,} ({describe_states(binding, states)}): the value is "
+            f"{place}, row {row:,}{cells_of_row}: the value is "
             f"{'missing' if text is None else repr(text)}; give {algebra.requirement}"
         )
     return InputError(f"{place}: the rows of one configuration add up to too much; scale them down")

@@ -29,7 +29,8 @@ class Frame(Relation):
             return SparkFrame(data)
         if isinstance(data, pa.RecordBatchReader):  # It can be read only once.
             return cls(data.read_all())
-        if not any(hasattr(type(data), name) for name in ("__arrow_c_stream__", "collect")):
+        is_table = any(hasattr(type(data), name) for name in ("__arrow_c_stream__", "collect"))
+        if not is_table or type(data).__name__ in ("Series", "ChunkedArray"):
             raise InputError(
                 f"a {type(data).__name__} is not a table; "
                 "give a pandas, Polars or Arrow table, a DuckDB relation, a path or a table's name"

@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from shlex import quote
 
 from bjt_sql import sql
 from bjt_sql.catalog.labels import column_states, observed_variable
@@ -113,8 +114,8 @@ def _are_numbers(texts: Collection[str]) -> bool:
 
 def _warn_of_leaving(place: str, name: str, texts: Collection[str]) -> None:
     what = "has another value in nearly every row" if texts else "is all blank"
-    cut = f"cut it with --bins {name}=5, or " if _are_numbers(texts) else ""
-    warn(f"{place}: {name!r} {what}, and was left out; {cut}say so with --ignore {name}")
+    cut = f"cut it with --bins {quote(name)}=5, or " if _are_numbers(texts) else ""
+    warn(f"{place}: {name!r} {what}, and was left out; {cut}say so with --ignore {quote(name)}")
 
 
 def _warn_of_odd_states(place: str, variable: Variable, rows: int) -> None:
@@ -124,7 +125,7 @@ def _warn_of_odd_states(place: str, variable: Variable, rows: int) -> None:
         if len(states) > (_MANY_FRACTIONS if has_fractions else _MANY):
             warn(
                 f"{place}: {name!r} seems continuous, and each of its {len(states):,} numbers "
-                f"became a state; cut it with --bins {name}=5 (in Python, bins=)"
+                f"became a state; cut it with --bins {quote(name)}=5 (in Python, bins=)"
             )
             return
     elif len(states) > max(_MANY, rows / 2):

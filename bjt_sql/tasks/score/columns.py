@@ -37,7 +37,7 @@ class ScoreColumns:
         mark: str | None = None,
     ) -> None:
         """`mark` is the decimal mark of numbers that are written as text."""
-        self._mark = mark
+        self.mark = mark
         self._variables, self._targets, self._impute = variables, targets, impute
         named = variable_columns(scan.columns, variables)
         self.evidence = {name: column for name, column in named.items() if name not in targets}
@@ -50,24 +50,23 @@ class ScoreColumns:
             )
         read = set(self.evidence.values())
         self.carried = [c for c in scan.columns if c not in read]
-        self._kept = {
+        self.kept = {
             c: unquoted(f"k{n}") for n, c in enumerate(scan.columns) if impute or c not in read
         }
-        self.untouched = {at: column for at, column in enumerate(self._kept) if column not in read}
-        """The carried columns, by their places in the output."""
+        """The cases' own columns, with which the output starts."""
         self.asked = [*targets, *(self.evidence if impute else [])]
         """The variables whose marginals are needed."""
         self.codes = [code_column(index) for index in range(len(self.evidence))]
-        self.passed = [*self._kept.values(), FAULT, *(self.codes if impute else [])]
+        self.passed = [*self.kept.values(), FAULT, *(self.codes if impute else [])]
         """What goes through the tree untouched."""
         ours = []
         for name in targets:
             ours += [*(f"{name}_{state}" for state in variables[name].states), f"predicted_{name}"]
         last = [LOG_LIKELIHOOD, STATUS]
-        unique = distinct_names([*last, *ours, *(column.name for column in self._kept)])
+        unique = distinct_names([*last, *ours, *(column.name for column in self.kept)])
         self.names = [*unique[2 + len(ours) :], *unique[2 : 2 + len(ours)], *map(str, last)]
         self.renamed = {
-            c.name: n for c, n in zip(self._kept, self.names, strict=False) if c.name != n
+            c.name: n for c, n in zip(self.kept, self.names, strict=False) if c.name != n
         }
 
     def coded(
@@ -83,7 +82,7 @@ class ScoreColumns:
         The codes in `exact` are NULL for a cell that is not spelt as its state is, which needs
         DuckDB. With `as_text`, they are left to `looked_up`. An unknown state's code is BLANK.
         """
-        inner = {name: sql.column(column.alias) for column, name in self._kept.items()}
+        inner = {name: sql.column(column.alias) for column, name in self.kept.items()}
         inner |= more or {}
         outer, faults, exact = sql.columns(inner), [], set(exact)
         plain: dict[str, Expr] = {}
@@ -95,10 +94,10 @@ class ScoreColumns:
                 outer[code] = sql.column(code)
                 continue
             read = cell
-            if self._mark and column.type == types.TEXT and has_marks(variable):
+            if self.mark and column.type == types.TEXT and has_marks(variable):
                 name_of_plain = unquoted(f"bjt_plain_{code}")
                 is_label = sql.is_in(sql.bytewise(cell), variable.states)
-                number = without_marks(sql.bytewise(cell), self._mark)
+                number = without_marks(sql.bytewise(cell), self.mark)
                 plain[name_of_plain] = sql.when(is_label, sql.bytewise(cell), number)
                 read = sql.column(name_of_plain)
             inner[code] = code_of(read, column.type, variable)
@@ -131,11 +130,11 @@ class ScoreColumns:
     def width(self) -> int:
         """The most columns that coding or finishing selects at a time."""
         shares = sum(len(self._variables[name].states) + 1 for name in self.asked)
-        return max(len(self._kept) + 2 * len(self.codes), len(self.passed) + shares + 3)
+        return max(len(self.kept) + 2 * len(self.codes), len(self.passed) + shares + 3)
 
     def shape(self, rows: Expr) -> exp.Select:
         """A query with the output's columns, which needs no plan."""
-        cells = {column: sql.column(column.alias, "source") for column in self._kept}
+        cells = {column: sql.column(column.alias, "source") for column in self.kept}
         for name, column in self.evidence.items() if self._impute else ():
             cells[column] = sql.cast(cells[column], _filled_type(column, self._variables[name]))
         kinds = []
@@ -169,7 +168,7 @@ class ScoreColumns:
             states = zip(map(column_of, shares[name]), labels, strict=True)
             return sql.cast(sql.case(states, of=column_of(tops[name])), kind)
 
-        cells = {column: column_of(name) for column, name in self._kept.items()}
+        cells = {column: column_of(name) for column, name in self.kept.items()}
         imputed = zip(self.codes, self.evidence.items(), strict=True) if self._impute else ()
         for code, (name, column) in imputed:
             kind = _filled_type(column, self._variables[name])

@@ -1,9 +1,12 @@
 """The scores of a pandas frame, made to fit it."""
 
-from typing import TYPE_CHECKING
+import functools
+from typing import TYPE_CHECKING, Any
 
 from bjt_sql.io.tables.data_frames import with_index_columns
-from bjt_sql.io.tables.relations import Scan
+from bjt_sql.io.tables.relations import Column, Scan
+from bjt_sql.model.states import Matcher, label_of
+from bjt_sql.model.types import TEXT
 from bjt_sql.tasks.score.columns import ScoreColumns
 
 if TYPE_CHECKING:
@@ -15,9 +18,27 @@ def aligned(
 ) -> "pd.DataFrame":
     """With the cases' index, and their own columns in their own types."""
     given, positions = with_index_columns(cases), {c: n for n, c in enumerate(scan.columns)}
-    for position, column in columns.untouched.items():
-        scores.isetitem(position, given.iloc[:, positions[column]].array.copy())
+    carried = set(columns.carried)
+    for position, column in enumerate(columns.kept):
+        own = given.iloc[:, positions[column]].reset_index(drop=True)
+        cells = own if column in carried else _imputed(own, scores.iloc[:, position], column)
+        scores.isetitem(position, cells.array.copy())
     # pandas refuses to sort, group or merge by a name that is both a column's and an index's.
     names = [None if name in scores.columns else name for name in cases.index.names]
     scores.index = cases.index.set_names(names)
     return scores
+
+
+def _imputed(own: Any, filled: Any, column: Column) -> Any:
+    """In the column's own type, if that can hold what was filled in."""
+    if own.dtype == "category":
+        levels = {label_of(level): level for level in own.cat.categories}
+        match = functools.cache(Matcher(levels, TEXT).match)
+        found = filled.astype(object).map(match, na_action="ignore")
+        # A level such as "?" is a blank too, so every cell is looked up.
+        is_held = found.isna().equals(filled.isna())
+        return found.map(levels.get, na_action="ignore").astype(own.dtype) if is_held else filled
+    if column.type != TEXT and not own.isna().any():
+        return own
+    is_nullable = str(getattr(own.dtype, "numpy_dtype", "")) == str(filled.dtype)
+    return filled.astype(own.dtype) if is_nullable else filled

@@ -142,6 +142,11 @@ def score_sql(
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
         job, columns = _job(catalog, cases, scan, targets, decimal, impute=impute, force=False)
+        if columns.mark and not decimal:
+            warn(
+                f"{cases.place}: the SQL takes {columns.mark!r} for the decimal mark of all later "
+                "rows too; say so with --decimal"
+            )
         prices = Prices(_USUAL_CASES, catalog.work)
         query = one_select(evaluator, job, columns, scan, prices, language, _MOST_GATES_IN_SQL)
         return language.render(query, pretty=True) + "\n"
