@@ -18,8 +18,11 @@ def check_destination(path: Path) -> None:
 
 
 def check_is_no_input(path: Path, inputs: Iterable[Path]) -> None:
-    if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
-        raise InputError(f"{path}: is also an input; choose another name for the output")
+    for file in inputs:
+        if path.exists() and file.exists() and path.samefile(file):
+            raise InputError(f"{path}: is also an input; choose another name for the output")
+        if file.is_dir() and path.resolve().is_relative_to(file.resolve()):
+            raise InputError(f"{path}: would become a part of the input {file}; put it elsewhere")
 
 
 @contextmanager

@@ -39,6 +39,14 @@ def _code_page(path: Path, sample: bytes) -> str:
     return name
 
 
+def _is_text(chunks: Iterable[bytes], encoding: str) -> bool:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    try:
+        return not any("\0" in decoder.decode(chunk, final=not chunk) for chunk in chunks)
+    except UnicodeError:
+        return False
+
+
 def _first_fault(chunks: Iterable[bytes], encoding: str) -> tuple[int, bytes] | None:
     """The line and the surroundings of the first bytes that the encoding cannot hold."""
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
@@ -56,10 +64,13 @@ def _first_fault(chunks: Iterable[bytes], encoding: str) -> tuple[int, bytes] | 
     return None
 
 
-def _is_mostly_utf8(chunks: Callable[[], Iterable[bytes]]) -> bool:
+def _is_mostly_utf8(chunks: Iterable[bytes]) -> bool:
     """Then a bad byte is damage, and reading the file in a code page would garble the rest."""
-    text = next(iter(chunks()))[: 1 << 20].decode(errors="replace")
-    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd") > 0
+    foreign = bad = 0
+    for text in codecs.iterdecode(chunks, "utf-8", "replace"):
+        foreign += len(text) - len(text.encode("ascii", "ignore"))
+        bad += text.count("\ufffd")
+    return foreign > 2 * bad > 0
 
 
 def choose_encoding(path: Path, chunks: Callable[[], Iterable[bytes]], given: str | None) -> str:
@@ -70,29 +81,12 @@ def choose_encoding(path: Path, chunks: Callable[[], Iterable[bytes]], given: st
         except LookupError as error:
             raise InputError(f"there is no encoding {given!r}; give one such as cp1252") from error
     declared = _marked(next(iter(chunks()))) or given
-    fault = _first_fault(chunks(), encoding := declared or "utf-8-sig")
-    if fault and fault[1] and b"\0" not in fault[1] and not (declared or _is_mostly_utf8(chunks)):
+    encoding = declared or "utf-8-sig"
+    # Counting lines would take longer than decoding them.
+    fault = None if _is_text(chunks(), encoding) else _first_fault(chunks(), encoding)
+    if fault and fault[1] and b"\0" not in fault[1] and not (declared or _is_mostly_utf8(chunks())):
         fault = _first_fault(chunks(), encoding := _code_page(path, fault[1]))
     if fault:
         name = encoding.removesuffix("-sig")
         raise InputError(f"{path}, line {fault[0]}: is not {name} text; save the file as UTF-8")
     return "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
-
-
-def file_encoding(path: Path, given: str | None) -> tuple[str, bool]:
-    """Its encoding, and whether all its lines end alike, with LF or with CR LF."""
-    ends = set()
-
-    def chunks() -> Iterable[bytes]:
-        with path.open("rb") as file:
-            while chunk := file.read(1 << 22):
-                chunk += file.read(1) if chunk.endswith(b"\r") else b""
-                if b"\r" not in chunk:
-                    ends.update(["lf"] if b"\n" in chunk else [])
-                else:
-                    paired = chunk.count(b"\r\n") * 2 == chunk.count(b"\r") + chunk.count(b"\n")
-                    ends.update(["crlf"] if paired else ["cr", "lf"])
-                yield chunk
-        yield b""
-
-    return choose_encoding(path, chunks, given), len(ends) <= 1

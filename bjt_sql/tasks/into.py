@@ -108,8 +108,11 @@ class Into:
                 own = key((name, "main", relation.name)), key((name, CATALOG))
                 yield from (p for p in places if key(p) in own or key(p[:-1]) in own)
         elif isinstance(relation, TableFile):
-            file = f"file:{relation.path.resolve()}"
-            yield from (p for p in filled if file.startswith(f"{self._destinations.folder(p)}/"))
+            files = [f"file:{file.resolve()}" for file in relation.files]
+            for place in filled:
+                folder = f"{self._destinations.folder(place)}/"
+                if any(file.startswith(folder) for file in files):
+                    yield place
         elif isinstance(relation, Frame):
             yield from self._read_by_relation(relation.query(), filled)
         else:

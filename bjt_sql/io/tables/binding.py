@@ -18,13 +18,13 @@ from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.data_frames import Frame
 from bjt_sql.io.tables.numbers import number_column
 from bjt_sql.io.tables.relations import (
-    TABLE_SUFFIXES,
     Column,
     DatabaseTable,
     Relation,
     Scan,
     StoredTable,
     TableFile,
+    is_path,
 )
 from bjt_sql.model.states import fold, variables_named
 from bjt_sql.model.types import TEXT
@@ -118,9 +118,7 @@ def table_valuation(
             if data is not None:
                 raise InputError("give a table or a query, not both")
             relation = DatabaseTable(query, is_query=True)
-        elif isinstance(data, os.PathLike) or (
-            isinstance(data, str) and data.lower().endswith(TABLE_SUFFIXES)
-        ):
+        elif isinstance(data, os.PathLike) or (isinstance(data, str) and is_path(data)):
             place, relation = os.fspath(data), TableFile(Path(data).absolute(), text)
         elif isinstance(data, str | None):
             relation = DatabaseTable(name if data is None else data)
@@ -182,7 +180,7 @@ def _typed(scan: Scan, written: Expr) -> tuple[Expr, str]:
     """The value with a text file's numbers read as numbers, and its type."""
     value, types = exp.Paren(this=written.copy()), {c.alias.lower(): c.type for c in scan.columns}
     for column in list(value.find_all(exp.Column)):
-        if scan.text is not None and column.name.lower() in types:
+        if scan.text is not None and types.get(column.name.lower()) == TEXT:
             with within(f"column {column.name!r}"):
                 found = number_column(scan, scan.rows(), column)
             if isinstance(written, exp.Column):

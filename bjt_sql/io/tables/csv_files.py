@@ -1,31 +1,42 @@
 """CSV files and workbooks as DuckDB scans, with every cell as text.
 
-DuckDB reads a clean file where it lies. Any other is first written again as a clean one.
+The first rows only suggest how to read a file, and DuckDB's strict reader tries that on all of it.
+What it refuses is split here, row by row, which gives a clean copy or names the line at fault.
 """
 
 import csv
 import io
 import itertools
-import re
-import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.errors import EngineError, InputError, warn
-from bjt_sql.io.encodings import file_encoding
-from bjt_sql.io.tables.formulas import restore, restored
-from bjt_sql.io.tables.headers import Layout, Row, find_delimiter, find_layout
-from bjt_sql.io.tables.workbooks import workbook_rows
-from bjt_sql.model.types import TEXT
-from bjt_sql.sql import Expr, unquoted
+from bjt_sql.engines.base import Rejected
+from bjt_sql.engines.reading import Reading
+from bjt_sql.errors import InputError, warn
+from bjt_sql.io.tables.compression import duckdb_unpacks
+from bjt_sql.io.tables.delimiters import (
+    Record,
+    Row,
+    Splitting,
+    first_lines,
+    is_comment,
+    is_rule,
+    long_cells,
+    splittings,
+)
+from bjt_sql.io.tables.file_readers import PADDING, CleanFile
+from bjt_sql.io.tables.footers import find_footer
+from bjt_sql.io.tables.headers import find_layout
+from bjt_sql.io.tables.surveys import UTF8, Survey, in_utf8, working_copy, working_file
+from bjt_sql.io.tables.workbooks import WORKBOOK_SUFFIXES, workbook_rows
 
-_START_CHARACTERS, _START_ROWS = 1 << 18, 2000
-_PADDING = " \t\xa0"
+INDEX = "index"
 
 
 @dataclass(frozen=True)
@@ -36,7 +47,9 @@ class TextOptions:
     trim: bool = True
     """Whether padding is dropped, and a cell of nothing else is NULL."""
     cases: bool = False
-    """Whether a row of blank cells is a row."""
+    """Whether a row of blank cells is a row, and an index in any other order is a column."""
+    row_names: bool = False
+    """Whether an unnamed first column that is no index is kept, as it is among cases."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -44,160 +57,199 @@ class TextOptions:
 
 
 @dataclass(frozen=True)
-class CleanFile:
-    path: Path
+class TextTable:
+    rows: exp.Select
+    names: list[str]
     delimiter: str
-    width: int
-    names: dict[int, str]
-    semicolons: bool = False
-    """Whether the original had them, as files with decimal commas do."""
-
-    def scan(self, options: TextOptions) -> exp.Select:
-        fields = [
-            exp.PropertyEQ(this=sql.identifier(f"c{index}"), expression=sql.literal(TEXT))
-            for index in range(self.width)
-        ]
-        fixed: dict[str, str | bool] = {
-            "header": True,
-            "delim": self.delimiter,
-            "quote": '"',
-            "escape": '"',
-            "auto_detect": False,
-            "allow_quoted_nulls": False,
-        }
-        named = {name: sql.literal(value) for name, value in fixed.items()}
-        reader = file_function(
-            "READ_CSV", self.path, columns=exp.Struct(expressions=fields), **named
-        )
-
-        def cell(position: int) -> Expr:
-            text = sql.column(f"c{position}")
-            if options.trim:
-                trimmed = sql.call("TRIM", text, sql.literal(_PADDING))
-                text = sql.call("NULLIF", trimmed, sql.literal(""))
-            return text
-
-        filled = sql.any_of(sql.not_null(cell(position)) for position in self.names)
-        return sql.select(
-            {f"t{position}": restored(cell(position)) for position in self.names},
-            exp.Table(this=reader),
-            where=[] if options.cases else [filled],
-        )
+    is_in_place: bool
 
 
-def file_function(name: str, path: Path, **options: Expr) -> Expr:
-    # DuckDB would take these characters for a pattern, and a folder's name for a column.
-    pattern = "".join(f"[{c}]" if c in "*?[" else c for c in str(path.absolute()))
-    options["hive_partitioning"] = sql.literal(False)
-    named = [sql.equal(sql.column(unquoted(key)), value) for key, value in options.items()]
-    return sql.call(name, sql.literal(pattern), *named)
+def text_table(path: Path, options: TextOptions, reading: Reading, *, check: bool) -> TextTable:
+    """Without `check`, reading its rows may be `Rejected`, and then it takes a call with one."""
+    with long_cells():
+        if path.suffix.lower() in WORKBOOK_SUFFIXES:
+            with working_file(path, reading) as (copy, file):
+                csv.writer(file, lineterminator="\r\n").writerows(
+                    workbook_rows(path, options.sheet)
+                )
+            survey = in_utf8(copy, UTF8, reading, name=path)
+            lines, choices = first_lines(survey), [Splitting(",")]
+        else:
+            survey = in_utf8(path, options.encoding, reading, name=path)
+            lines = first_lines(survey)
+            choices = splittings(path, survey, lines)
+        faults = []
+        for splitting in choices:
+            try:
+                attempt = _Attempt(path, options, reading, survey, splitting, lines)
+                return attempt.table(check=check or len(choices) > 1)
+            except InputError as fault:
+                faults.append(fault)
+        raise faults[0]
 
 
-def clean_file(path: Path, options: TextOptions, held: ExitStack) -> CleanFile:
-    if path.suffix.lower() == ".xlsx":
-        sheet = workbook_rows(path)
-        start = list(itertools.islice(sheet, _START_ROWS))
-        width = max(map(len, start), default=0)
-        layout = _layout(path, [_padded(row, width) for row in start], options)
-        rows = (_padded(row, width) if row else [] for row in itertools.chain(start, sheet))
-        return _rewritten(path, enumerate(rows, 1), layout, options, held, semicolons=False)
+class _Attempt:
+    """At reading a file with one delimiter."""
 
-    encoding, even = file_encoding(path, options.encoding)
-    with path.open(encoding=encoding, newline="") as file:
-        text = file.read(_START_CHARACTERS)
-        whole = len(text) < _START_CHARACTERS
-        delimiter = find_delimiter(path, text)
-        records = _records(path, io.StringIO(text, newline=""), delimiter, strict=whole)
-        start = [row for _, row in records][: None if whole else -1]
-        layout = _layout(path, start[:_START_ROWS], options)
+    def __init__(
+        self,
+        path: Path,
+        options: TextOptions,
+        reading: Reading,
+        survey: Survey,
+        splitting: Splitting,
+        lines: list[str],
+    ) -> None:
+        self._path, self._options, self._reading = path, options, reading
+        self._survey, self._splitting = survey, splitting
+        records = list(splitting.records(path, lines, is_whole=False))
+        if not records:  # It starts with a quote that is never closed, or is empty.
+            records = list(splitting.records(path, lines))
+        self._layout = layout = find_layout(path, records, splitting, lines)
+        self._above = lines[: layout.last_line - 1]
+        tail = list(io.StringIO(survey.tail.decode(errors="replace"), newline=""))
+        tail = tail[layout.last_line if len(survey.tail) == survey.size else 1 :]
+        count, notes = find_footer(tail, splitting, layout)
+        self._footer, self._notes = tail[len(tail) - count :], layout.notes + notes
+
+    def table(self, *, check: bool) -> TextTable:
+        options, layout, names = self._options, self._layout, None
+        if clean := self._as_it_is():
+            is_plain = not layout.nameless or (layout.nameless == [0] and not options.row_names)
+            if check and not layout.nameless and self._survey.ends_lines_alike:
+                check = not self._survey.is_rectangular(clean.delimiter, clean.width)
+            with suppress(Rejected):
+                names = self._names(clean) if check or not is_plain else layout.names
+        if clean is None or names is None:
+            names = self._names(clean := self._rewritten())
+        for note in self._notes:
+            warn(f"{self._path}: {note}")
+        rows = clean.rows(list(names), trim=options.trim, keep_blank=options.cases)
+        is_in_place = clean.path == self._path
+        return TextTable(rows, list(names.values()), self._splitting.delimiter, is_in_place)
+
+    def _as_it_is(self) -> CleanFile | None:
+        """The file, or the lines of its table, unless DuckDB would misread them in silence."""
+        survey, splitting, layout = self._survey, self._splitting, self._layout
+        # Only DuckDB tells empty text from NULL, as what `save` wrote needs. It refuses uneven
+        # line ends outside quotes, provided that it has learnt the right ones from the header.
+        is_exact = not (self._options.trim or self._options.cases)
+        is_exact = is_exact and "\r" not in "".join(layout.header) and not self._above
+        is_exact = is_exact and not (survey.has_crlf and "\n" in "".join(layout.header))
+        is_even = survey.ends_lines_alike and not survey.has_padded_quotes
+        is_spaced = splitting.delimiter == " "
+        has_dividers = survey.repeats_first_line or survey.has_rules
         if (
-            encoding == "utf-8-sig"
-            and even
-            and layout.header == 0
-            and len(layout.names) + len(layout.index) == layout.width
-            and all(len(row) == layout.width for row in start if row)
-            and not re.search(rf'(^|[{delimiter}]) +"|" +([{delimiter}]|\r?$)', text, re.MULTILINE)
+            not (is_even or is_exact)
+            or (is_spaced and survey.has_runs)
+            or splitting.has_backslashes
+            or (has_dividers and len(layout.names) > 1 and not is_exact)
         ):
-            return CleanFile(path, delimiter, layout.width, layout.names, delimiter == ";")
-        file.seek(0)
-        records = _records(path, file, delimiter, strict=True)
-        return _rewritten(path, records, layout, options, held, semicolons=delimiter == ";")
-
-
-def _padded(row: Row, width: int) -> Row:
-    return row + [""] * (width - len(row))
-
-
-def _layout(path: Path, start: list[Row], options: TextOptions) -> Layout:
-    layout = find_layout(path, start, name_index=options.cases)
-    if layout.title is not None:
-        warn(
-            f"{path}: {layout.title[:40]!r} was taken for a title; the header is row "
-            f"{layout.header + 1}"
+            return None
+        path, skipped = survey.path, len(self._above)
+        if self._footer or '"' in "".join(self._above) or not duckdb_unpacks(path):
+            path, skipped = self._excerpt(), 0
+        has_tabs = survey.has_tabs and (splitting.delimiter != "\t" or survey.has_quotes)
+        return CleanFile(
+            path,
+            splitting.delimiter,
+            layout.width,
+            skipped,
+            2 * survey.longest_chunk,
+            has_padding=survey.has_padding or has_tabs,
+            has_empty_quotes=survey.has_empty_quotes,
+            has_apostrophes=survey.has_apostrophes,
+            has_blank_rows=survey.has_blank_rows or layout.width == 1 or bool(layout.nameless),
         )
-    last = next(([c.strip() for c in row] for row in reversed(start) if "".join(row).strip()), [])
-    label = next(filter(None, last), "").rstrip(":")
-    if (
-        label.lower() in ("total", "totals", "grand total", "sum")
-        and label not in layout.names.values()
-    ):
-        warn(
-            f"{path}: the last row, {label!r}, is read as data; remove it if it adds up the others"
+
+    def _excerpt(self) -> Path:
+        with self._survey.lines() as file:
+            for _ in self._above:
+                file.readline()
+            copy = working_copy(self._path, iter(lambda: file.read(1 << 20), ""), self._reading)
+        os.truncate(copy, copy.stat().st_size - len("".join(self._footer).encode()))
+        return copy
+
+    def _records(self) -> Iterator[Record]:
+        """Those of the table's body."""
+        with self._survey.lines() as file:
+            lines, ahead = itertools.tee(file)
+            ahead = itertools.islice(ahead, len(self._footer), None)
+            kept = (line for line, _ in zip(lines, ahead, strict=False))
+            records = self._splitting.records(self._path, kept)
+            yield from itertools.dropwhile(lambda one: one[0] <= self._layout.last_line, records)
+
+    def _rewritten(self) -> CleanFile:
+        width, longest = self._layout.width, 0
+        header = self._layout.header if len(self._layout.names) > 1 else None
+        with working_file(self._path, self._reading) as (path, file):
+            write = csv.writer(file, lineterminator="\r\n").writerow
+            write(range(width))
+            for line, row in self._records():
+                if len(row) != width or row == header or row[0].startswith(("---", "===")):
+                    if (fitted := self._fitted(line, row)) is None:
+                        continue
+                    row = fitted
+                if (length := write(row)) > longest:
+                    longest = length
+        return CleanFile(path, ",", width, longest_line=4 * longest)
+
+    def _fitted(self, line: int, row: Row) -> Row | None:
+        """A row at the width of the header, or None if it holds no data."""
+        layout, cells = self._layout, [cell.strip(PADDING + "\x1a") for cell in row]
+        if not any(cells):
+            is_row = len(row) >= layout.width or len(layout.names) == 1
+            return [""] * layout.width if is_row else None
+        if len(layout.names) > 1 and is_rule(row):
+            return None
+        if row == layout.header and len(layout.names) > 1:
+            if not any("repeats the header" in note for note in self._notes):
+                self._notes.append(f"line {line} repeats the header; such lines were skipped")
+            return None
+        if len(row) >= layout.width and not any(cells[layout.width :]):
+            return row[: layout.width]
+        # With several cells, it may be a short row with a label such as #12.
+        is_title = self._splitting.delimiter.join(row) in (one.strip() for one in self._above)
+        if is_title or (is_comment(row) and (len(row) == 1 or not cells[0][1:2].isalnum())):
+            return None
+        if len(layout.header) >= len(row) > layout.width:
+            raise self._nameless(line, max(at for at, cell in enumerate(cells) if cell))
+        raise InputError(
+            f"{self._path}, line {line}: has {len(row)} cells that do not fit the "
+            f"{len(layout.names)} names of the header; correct or remove the line"
         )
-    layout.names.update({position: restore(name) for position, name in layout.names.items()})
-    return layout
 
+    def _nameless(self, line: int, position: int) -> InputError:
+        return InputError(
+            f"{self._path}, line {line}: column {position + 1} has no name; name or remove it"
+        )
 
-def _records(
-    path: Path, lines: Iterable[str], delimiter: str, *, strict: bool
-) -> Iterator[tuple[int, Row]]:
-    """Each row with its line."""
-    # Strict reading refuses padding after a closing quote, so an open quote is found by a sentinel.
-    end = "\0end"
-    reader = csv.reader(itertools.chain(lines, [end]), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for row in reader:
-            if row == [end]:
-                return
-            if row and row[-1].endswith(end) and strict:
-                raise InputError(f"{path}, line {line}: a quote is never closed; close it")
-            yield line, row
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: {error}; is a quote left open?") from error
+    def _names(self, clean: CleanFile) -> dict[int, str]:
+        """Of the columns that are kept. This reads the whole file."""
+        layout, engine, options = self._layout, self._reading.work, self._options
+        counts = [exp.Count(this=clean.cell(at, trim=True)) for at in layout.nameless]
+        ((_, *found),) = engine.run(sql.select([sql.count(), *counts], clean.table()))
+        names = dict(layout.names)
+        for position in itertools.compress(layout.nameless, found):
+            is_first = position < min(names)
+            if is_first and self._is_index(clean, position):
+                continue
+            if not (is_first and (options.cases or options.row_names)):
+                lines = (n for n, row in self._records() if "".join(row[position:][:1]).strip())
+                raise self._nameless(next(lines, layout.last_line), position)
+            names = {position: INDEX, **names}
+        return names
 
-
-def _rewritten(
-    path: Path,
-    records: Iterable[tuple[int, Row]],
-    layout: Layout,
-    options: TextOptions,
-    held: ExitStack,
-    *,
-    semicolons: bool,
-) -> CleanFile:
-    known = {*layout.names, *layout.index}
-    try:
-        clean = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="bjt-"))) / "clean.csv"
-        with clean.open("w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file, lineterminator="\r\n")
-            writer.writerow(layout.names.values())
-            for line, row in itertools.islice(records, layout.header + 1, None):
-                cells = [cell.strip(_PADDING + "\x1a") for cell in row]
-                if not any(cells):
-                    if options.cases and (len(row) >= layout.width or len(layout.names) == 1):
-                        file.write("," * (len(layout.names) - 1) + "\r\n")
-                    continue
-                stray = any(cell and position not in known for position, cell in enumerate(cells))
-                if stray or len(row) <= max(known):
-                    raise InputError(
-                        f"{path}, line {line}: has {len(row)} cells that do not fit the "
-                        f"{len(layout.names)} names of the header; correct or remove the line"
-                    )
-                kept = cells if options.trim else row
-                writer.writerow([kept[position] for position in layout.names])
-    except OSError as error:
-        raise EngineError(f"{path}: no room for a working copy ({error}); set TMPDIR") from error
-    names = dict(enumerate(layout.names.values()))
-    return CleanFile(clean, ",", len(names), names, semicolons)
+    def _is_index(self, clean: CleanFile, position: int) -> bool:
+        """Whether a column only numbers the rows."""
+        cell, engine = sql.column("cell"), self._reading.work
+        filled = sql.any_of(sql.not_null(clean.cell(at, trim=True)) for at in range(clean.width))
+        cells = {"cell": clean.cell(position, trim=True), "row": sql.over(sql.call("ROW_NUMBER"))}
+        rows = sql.select(cells, clean.table(), where=[filled])
+        digits = sql.call("REGEXP_FULL_MATCH", cell.copy(), sql.literal("[0-9]+"))
+        number = sql.when(digits, sql.cast(cell.copy(), "BIGINT", lenient=True))
+        if not self._options.cases:
+            distinct = exp.Count(this=exp.Distinct(expressions=[number]))
+            return bool(engine.run(sql.select([sql.equal(distinct, sql.count())], rows))[0][0])
+        lag = sql.subtract(sql.column("row"), number)
+        return engine.run(sql.select([lag], rows, limit=2).distinct()) in ([(0,)], [(1,)])

@@ -1,108 +1,172 @@
-"""Finding the table in the first rows of a text file or a sheet."""
+"""Finding the header of a text file or a sheet, below its titles and comments."""
 
-import csv
-import io
 import itertools
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bjt_sql.errors import InputError
+from bjt_sql.io.tables.delimiters import Record, Row, Splitting, extent, is_comment, is_rule
+from bjt_sql.io.tables.formulas import restore
+from bjt_sql.model.states import NOT_OBSERVED
 
-Row = list[str]
-_DELIMITERS = "\t;,|"
 _NAMELESS = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
+NUMERIC = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
 class Layout:
-    header: int
-    """How many rows come before the header."""
-    width: int
+    header: Row
+    last_line: int
+    """Where the last row before the data starts: the header, or a rule under it."""
     names: dict[int, str]
-    """Of the columns that are read, by position."""
-    index: frozenset[int]
-    """Columns that only number the rows."""
-    title: str | None
+    """By position. Columns without a name are left out."""
+    notes: list[str]
+    """The guesses that were made."""
+
+    @property
+    def width(self) -> int:
+        return max(self.names) + 1
+
+    @property
+    def nameless(self) -> list[int]:
+        return [position for position in range(self.width) if position not in self.names]
 
 
-def find_delimiter(path: Path, start: str) -> str:
-    """The one that gives most rows the same number of cells."""
-    if declared := re.match(r'"?sep=(.)"?\s', start):
-        return declared[1]
-
-    def agreement(delimiter: str) -> int:
-        text = io.StringIO(start, newline="")
-        try:
-            widths = [len(row) for row in csv.reader(text, delimiter=delimiter) if row]
-        except csv.Error:
-            return 0
-        width, rows = max(Counter(widths).items(), key=lambda pair: pair[::-1], default=(1, 0))
-        # Cells of a single column may hold any mark; then its header does not.
-        return rows if width > 1 and (delimiter == "," or widths[0] > 1 or rows > 1) else 0
-
-    best = max(_DELIMITERS, key=agreement)
-    return best if agreement(best) else "\t" if path.suffix.lower() == ".tsv" else ","
-
-
-def _filled(row: Row) -> list[int]:
+def filled(row: Row) -> list[int]:
     return [position for position, cell in enumerate(row) if cell.strip()]
 
 
-def find_layout(path: Path, rows: Sequence[Row], *, name_index: bool) -> Layout:
-    """With `name_index`, an unnamed first column that does more than count is kept as "index"."""
-    numbers = [number for number, row in enumerate(rows) if _filled(row)]
-    if not numbers:
+def find_layout(
+    path: Path, records: Sequence[Record], splitting: Splitting, lines: Sequence[str]
+) -> Layout:
+    rows = [[] if is_rule(row) else row for _, row in records]
+    if not any(map(extent, rows)):
         raise InputError(f"{path}: is empty; give it a header and rows")
-    start = _header(rows, numbers)
-    header, body = (
-        [cell.strip() for cell in rows[start]],
-        [r for r in rows[start + 1 :] if _filled(r)],
+    _drop_comments(rows, splitting)
+    start = header_row(rows)
+    line, header = records[start][0], [cell.strip() for cell in rows[start]]
+    body = [row for row in rows[start + 1 :] if extent(row) > 1 and not is_comment(row)]
+    # A comment with a cell for each column might have been the header.
+    titles = (
+        " ".join(row).strip()
+        for _, row in records[:start]
+        if not (
+            is_rule(row) or (is_comment(row) and extent(_unmarked(row, splitting)) != len(header))
+        )
     )
-    if body and all(len(row) == len(header) + 1 for row in body) and _is_index(body, 0):
-        header.insert(0, "")  # As R writes it.
-    names, index = {}, set()
-    for position, name in enumerate(header):
-        if not _NAMELESS.fullmatch(name):
-            names[position] = name
-        elif any(position in _filled(row) for row in body):
-            if not names and _is_index(body, position, consecutive=name_index):
-                index.add(position)
-            elif name_index and not names:
-                names[position] = "index"
-            else:
-                raise InputError(
-                    f"{path}, row {start + 1}: column {position + 1} has no name; name or remove it"
+    notes = []
+    if title := next((text for text in titles if text and not text.startswith("sep=")), None):
+        notes.append(f"{title[:40]!r} was taken for a title; the header is row {start + 1}")
+    if _has_row_names(header, body):
+        # Unquoted commas within cells also make rows too long.
+        is_clear = splitting.delimiter != "," or lines[records[-1][0] - 1].startswith('"')
+        if is_clear or _is_index(body, 0):
+            header.insert(0, "")
+            if not is_clear:
+                notes.append(
+                    "the header is one name short; the first column was taken for an index"
                 )
-    skipped = [" ".join(rows[number]).strip() for number in numbers if number < start]
-    title = next((text for text in skipped if not text.startswith("sep=")), None)
-    return Layout(start, len(header), names, frozenset(index), title)
+    names = {at: restore(name) for at, name in enumerate(header) if not _NAMELESS.fullmatch(name)}
+    if not names:
+        raise InputError(f"{path}, line {line}: no column has a name; name them")
+    if start + 1 < len(records) and is_rule(records[start + 1][1]):
+        line = records[start + 1][0]
+    return Layout(records[start][1], line, names, notes)
 
 
-def _header(rows: Sequence[Row], numbers: list[int]) -> int:
+def _has_row_names(header: Row, body: Sequence[Row]) -> bool:
+    """R gives them no place in the header. A trailing delimiter adds only a blank cell."""
+    width = extent(header) + 1
+    is_longer = all(len(row) > len(header) and extent(row) <= width for row in body)
+    full = sum(extent(row) == width for row in body)
+    labels = [row[0].strip() for row in body]
+    is_counted = labels == [str(number + 1) for number in range(len(body))]
+    is_used = full * 2 > len(body) or (is_counted and full > 1)
+    return bool(header[0]) and is_longer and is_used and len(set(labels) - {""}) == len(body)
+
+
+def _could_head(row: Row, below: Sequence[Row]) -> bool:
+    """Names are no numbers, and do not recur in their columns."""
+    cells = {(at, row[at]) for at in filled(row)}
+    recurs = any(cell in cells for other in below for cell in enumerate(other))
+    return not recurs and not any(NUMERIC.fullmatch(cell) for _, cell in cells)
+
+
+def _unmarked(comment: Row, splitting: Splitting) -> Row:
+    """NumPy writes its header as a comment."""
+    return comment[1:] if splitting.delimiter == " " and comment[0] == "#" else comment
+
+
+def _drop_comments(rows: list[Row], splitting: Splitting) -> None:
+    """Those above the table. But one that fits it may be its header, as `# of rooms` is."""
+    numbers = [number for number, row in enumerate(rows) if extent(row)]
+    comments = list(itertools.takewhile(lambda number: is_comment(rows[number]), numbers))
+    rest = [rows[number] for number in numbers[len(comments) :]]
+    if not comments or not rest:
+        return
+    names = {number: _unmarked(rows[number], splitting) for number in comments}
+    fitting = [n for n in comments if extent(rest[0]) <= extent(names[n]) <= max(map(len, rest))]
+    is_commented = splitting.delimiter == " " or len(fitting) < len(comments)
+    is_headed = _surely_heads(rest) or (is_commented and _could_head(rest[0], rest[1:]))
+    for number in comments:
+        if number in fitting and not is_headed:
+            rows[number] = names[number]
+            return
+        rows[number] = []
+
+
+def header_row(rows: Sequence[Row]) -> int:
     """The first row that is no title: a title has one cell, or is short and stands apart."""
-    widest = max(len(_filled(rows[number])) for number in numbers)
-    for number, following in itertools.pairwise(numbers):
-        filled, below = _filled(rows[number]), _filled(rows[following])
-        body = [rows[later] for later in numbers if later > number]
+    numbers = [number for number, row in enumerate(rows) if extent(row)]
+    widest = max(len(filled(rows[number])) for number in numbers)
+    full = next(number for number in numbers if len(filled(rows[number])) == widest)
+    if full > numbers[0] and widest > 2 and _ends_a_preamble(rows, full):
+        return full
+    for index, (number, following) in enumerate(itertools.pairwise(numbers)):
+        row, body = rows[number], [rows[later] for later in numbers[index + 1 :]]
+        cells, below = filled(row), filled(rows[following])
         if widest == 1:
-            is_title = rows[number][0].startswith("sep=") or len(rows[number]) < len(body[0])
-        elif len(filled) == 1:
+            # Longer rows show a title, unless they only end in a delimiter.
+            is_longer = len(body[0]) > len(row) and (below[0] > 0 or len(body[0]) > len(row) + 1)
+            is_title = row[0].startswith("sep=") or is_longer
+        elif len(cells) == 1:
             # Over two columns, a lone name on the right heads a table with an unnamed index.
-            is_title = filled[0] <= below[0] and not (widest == 2 and _is_index(body, below[0]))
+            is_title = cells[0] <= below[0] and not (widest == 2 and _is_index(body, below[0]))
+            # A stray cell far down a single column starts no table.
+            is_title = is_title and any(len(filled(later)) > 1 for later in body[:30])
         else:
-            apart = any(not _filled(row) for row in rows[number : number + 6])
-            is_title = apart and len(filled) < widest and not _is_index(body, below[0])
-            is_title = is_title and filled[0] <= below[0] and len(rows[number]) != len(body[-1])
+            apart = not all(map(extent, rows[number : number + 6]))
+            is_title = apart and len(cells) < widest and not _is_index(body, below[0])
+            is_title = is_title and cells[0] <= below[0] and len(row) != len(body[-1])
+            is_title = is_title and not _has_row_names(row, body)
+            is_title = is_title or (following > number + 1 and _surely_heads(body))
         if not is_title:
             return number
     return numbers[-1]
 
 
-def _is_index(body: Sequence[Row], position: int, *, consecutive: bool = False) -> bool:
+def _surely_heads(rows: Sequence[Row]) -> bool:
+    """Whether the first row is all names: over some numbers, or over columns of few states."""
+    header, *body = rows
+    names = [at for at in filled(header) if header[at].strip().lower() not in NOT_OBSERVED]
+    columns = [[row[at] if at < len(row) else "" for row in body[:50]] for at in names]
+    has_numbers = any(all(map(NUMERIC.fullmatch, column)) for column in columns)
+    repeating = sum(len(set(column)) * 3 <= len(column) for column in columns)
+    is_evident = (has_numbers and len(body) > 1) or (repeating > 1 and bool(body))
+    return is_evident and len(names) == extent(header) and _could_head(header, body)
+
+
+def _ends_a_preamble(rows: Sequence[Row], number: int) -> bool:
+    """Whether it is a header under lines such as `Period,2024`."""
+    row, above = rows[number], [other for other in rows[:number] if extent(other)]
+    is_apart = not extent(rows[number - 1]) and number + 1 < len(rows) and extent(rows[number + 1])
+    is_longer = all(len(other) + 1 < extent(row) for other in above)
+    is_wider = all(extent(other) < extent(row) for other in above)
+    return bool(is_longer or (is_apart and is_wider)) and _could_head(row, rows[number + 1 :])
+
+
+def _is_index(body: Sequence[Row], position: int) -> bool:
     cells = [row[position].strip() if position < len(row) else "" for row in body]
-    if consecutive:
-        return any(cells == [str(n + first) for n in range(len(cells))] for first in (0, 1))
     return all(cell.isdecimal() for cell in cells) and len(set(cells)) == len(cells)

@@ -7,23 +7,23 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine
 from bjt_sql.errors import InputError
-from bjt_sql.io.tables.relations import Scan
+from bjt_sql.io.tables.table_scans import Scan
 from bjt_sql.model.types import DOUBLE, TEXT, exact
 from bjt_sql.sql import Expr
 
 # With more digits after the point, a product of a few tables would leave no room before it.
-_MOST_EXACT_DIGITS = 9
+MOST_EXACT_DIGITS = 9
 _GAP = "[ '\u2019\xa0\u202f]"
 
 
-def _pattern(mark: str) -> str:
+def number_pattern(mark: str) -> str:
     group = f"([{',' if mark == '.' else '.'}]|{_GAP})"
     whole = f"([1-9][0-9]{{0,2}}({group}[0-9]{{3}})+|[0-9]+)"
     digits = f"({whole}([{mark}][0-9]*)?|[{mark}][0-9]+)"
     return f"[+\u2212-]?{digits}([eE][+-]?[0-9]+)?({_GAP}?%)?"
 
 
-def _matches(text: Expr, pattern: str) -> Expr:
+def matches(text: Expr, pattern: str) -> Expr:
     return sql.call("REGEXP_FULL_MATCH", text.copy(), sql.literal(pattern))
 
 
@@ -44,11 +44,11 @@ def number_column(scan: Scan, rows: Expr, text: Expr) -> NumberColumn:
     if plain.complete and decimal != "," and (decimal or not scan.semicolons):
         return plain
     if decimal is None:
-        point, comma = _matches(text, _pattern(".")), _matches(text, _pattern(","))
+        point, comma = matches(text, number_pattern(".")), matches(text, number_pattern(","))
         kinds = {
             "point": [point.copy(), sql.negate(comma.copy())],
             "comma": [comma.copy(), sql.negate(point.copy())],
-            "either": [point, comma, _matches(text, ".*[.,].*")],
+            "either": [point, comma, matches(text, ".*[.,].*")],
         }
         examples = {k: exp.Min(this=sql.when(sql.all_of(c), text.copy())) for k, c in kinds.items()}
         seen = engine.first(sql.select(examples, rows.copy()))
@@ -70,8 +70,8 @@ def number_column(scan: Scan, rows: Expr, text: Expr) -> NumberColumn:
     )
     percent = sql.call("ENDS_WITH", text.copy(), sql.literal("%"))
     shifted = sql.when(percent, sql.call("CONCAT", bare.copy(), sql.literal("e-2")), bare)
-    word = _matches(text, "[+-]?[A-Za-z]+")  # Such as inf and true.
-    cleaned = sql.case([(_matches(text, _pattern(decimal)), shifted), (word, text.copy())])
+    word = matches(text, "[+-]?[A-Za-z]+")  # Such as inf and true.
+    cleaned = sql.case([(matches(text, number_pattern(decimal)), shifted), (word, text.copy())])
     return _survey(engine, rows, cleaned, text)
 
 
@@ -79,7 +79,7 @@ def _survey(engine: Engine, rows: Expr, cleaned: Expr, text: Expr) -> NumberColu
     cell = sql.column("cell")
     number = sql.cast(cell.copy(), DOUBLE, lenient=True)
     point = sql.call("STRPOS", cell.copy(), sql.literal("."))
-    is_plain = _matches(cell, r"[+-]?[0-9]{0,28}(\.[0-9]*)?")
+    is_plain = matches(cell, r"[+-]?[0-9]{0,28}(\.[0-9]*)?")
     places = sql.subtract(sql.call("LENGTH", cell), point.copy())
     digits = sql.case([(sql.negate(is_plain), 99), (sql.less(0, point), places)], 0)
     summary = {
@@ -88,5 +88,5 @@ def _survey(engine: Engine, rows: Expr, cleaned: Expr, text: Expr) -> NumberColu
     }
     cells = sql.select({"cell": cleaned.copy(), "text": sql.cast(text.copy(), TEXT)}, rows.copy())
     faults, most = engine.first(sql.select(summary, sql.aliased(cells, "cells"))).values()
-    kind = exact(most or 0) if (most or 0) <= _MOST_EXACT_DIGITS else DOUBLE
+    kind = exact(most or 0) if (most or 0) <= MOST_EXACT_DIGITS else DOUBLE
     return NumberColumn(sql.cast(cleaned, kind, lenient=True), kind, not faults)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import glob
+import itertools
 import os
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -10,19 +11,19 @@ from pathlib import Path
 
 from sqlglot import exp
 
-from bjt_sql import sql
 from bjt_sql.engines.reading import Reading
-from bjt_sql.errors import InputError, listing, within
+from bjt_sql.errors import InputError, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.data_frames import Frame, SparkFrame
+from bjt_sql.io.tables.partitions import matched_parts, parts_of, table_root
 from bjt_sql.io.tables.relations import (
     READ_FAULTS,
-    TABLE_SUFFIXES,
     Column,
     DatabaseTable,
     Relation,
     Scan,
     TableFile,
+    is_path,
 )
 from bjt_sql.model.states import variables_named
 
@@ -37,18 +38,26 @@ class Cases:
         if not isinstance(cases, str | os.PathLike):
             return cls("the cases", [Frame.of(cases)])
         name = os.fspath(cases)
-        is_file = name.lower().endswith(TABLE_SUFFIXES) or os.sep in name or "*" in name
-        if isinstance(cases, str) and not is_file:
+        if isinstance(cases, str) and not (os.sep in name or "*" in name or is_path(name)):
             return cls(f"table {name!r}", [DatabaseTable(name)])
-        paths = [name] if Path(name).is_file() else sorted(glob.glob(name, recursive=True))  # noqa: PTH207
-        if not paths or not all(Path(path).is_file() for path in paths):
+        path = Path(name).absolute()
+        if path.is_file():
+            root, files = path.parent, [path]
+        elif path.is_dir():
+            root, files = path, parts_of(path)
+        else:
+            fixed = itertools.takewhile(lambda part: not glob.has_magic(part), Path(name).parts)
+            root = Path(*fixed).absolute()
+            matches = sorted(glob.glob(name, recursive=True))  # noqa: PTH207
+            files = matched_parts([Path(match).absolute() for match in matches], root)
+        if not files:
             raise InputError(f"{name}: names no file; give a file, or a pattern such as 'in/*.csv'")
         options = dataclasses.replace(text, trim=False, cases=True)
-        return cls(name, [TableFile(Path(path).absolute(), options) for path in paths])
+        return cls(name, [TableFile(table_root(root, files), options, tuple(files))])
 
     @property
     def files(self) -> list[Path]:
-        return [relation.path for relation in self.relations if isinstance(relation, TableFile)]
+        return [file for one in self.relations if isinstance(one, TableFile) for file in one.files]
 
     @property
     def is_on_spark(self) -> bool:
@@ -62,35 +71,14 @@ class Cases:
 
     def scan(self, reading: Reading) -> Scan:
         """Several files follow each other in the order of their names."""
-        scans = []
-        for relation in self.relations:
-            place = str(relation.path) if isinstance(relation, TableFile) else self.place
-            with within(place, *READ_FAULTS):
-                scans.append(scan := relation.scan(reading))
-                names = Counter(column.name for column in scan.columns)
-                if max(names.values()) > 1:
-                    raise InputError(
-                        f"two columns are named {names.most_common(1)[0][0]!r}; rename one"
-                    )
-                if odd := names.keys() ^ {column.name for column in scans[0].columns}:
-                    raise InputError(
-                        f"differs from the first file in {listing(sorted(odd))}; make them alike"
-                    )
-        if len(scans) == 1:
-            return scans[0]
-        first = scans[0]
-        parts = [
-            sql.select({c.alias: sql.column(aliases[c.name]) for c in first.columns}, scan.rows())
-            for scan in scans
-            for aliases in [{column.name: column.alias for column in scan.columns}]
-        ]
-        whole = sql.union_all(parts)
-        kinds = [kind for _, kind in first.engine.describe(whole.copy())]
-        columns = [
-            Column(c.name, c.alias, kind) for c, kind in zip(first.columns, kinds, strict=True)
-        ]
-        is_in_place = all(scan.is_in_place for scan in scans)
-        return dataclasses.replace(first, source=whole, columns=columns, is_in_place=is_in_place)
+        with within(self.place, *READ_FAULTS):
+            scan = self.relations[0].scan(reading)
+            names = Counter(column.name for column in scan.columns)
+            if max(names.values()) > 1:
+                raise InputError(
+                    f"two columns are named {names.most_common(1)[0][0]!r}; rename one"
+                )
+        return scan
 
 
 def variable_columns(columns: Iterable[Column], variables: Collection[str]) -> dict[str, Column]:
