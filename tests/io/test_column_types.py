@@ -132,6 +132,15 @@ def test_the_last_row_counts(typed, usual, last, kind, expected):
     assert (found, cells[-1]) == (kind, expected)
 
 
+def test_a_late_cell_changes_only_its_own_column(write):
+    rows = "a,b,c,d\n" + "1,2.5,3,4\n" * MANY + "NA,.,-,\n"
+    text = "SELECT typeof(max(COLUMNS(*))), count(COLUMNS(*)) FROM t"
+    found = bjt.query(write("d/t.csv", rows).parent, text).iloc[0].tolist()
+    assert found == ["BIGINT", "DECIMAL(38,1)", "BIGINT", "BIGINT", *[MANY] * 4]
+    found = bjt.query(write("d/t.csv", rows + "1,2.5,03,4.5\n").parent, text).iloc[0].tolist()
+    assert found[:4] == ["BIGINT", "DECIMAL(38,1)", "VARCHAR", "DECIMAL(38,1)"]
+
+
 def test_a_late_word_among_numbers_is_named(typed):
     with pytest.warns(bjt.InputWarning, match="'many'"):
         assert typed(["1"] * (MANY // 10) + ["many"])[0] == "VARCHAR"

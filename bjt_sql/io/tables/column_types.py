@@ -5,8 +5,9 @@ does not fit, the cells are loaded as text and the type is chosen from them all.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from sqlglot import exp
 
@@ -15,14 +16,15 @@ from bjt_sql.engines.base import Rejected, Scratch
 from bjt_sql.errors import warn, within
 from bjt_sql.io.tables.dates import Spelling, cast_to, date_spellings
 from bjt_sql.io.tables.numbers import matches
-from bjt_sql.io.tables.quantities import NUMBER, WHOLE, plain_spelling, spelt_numbers
+from bjt_sql.io.tables.quantities import INTEGERS, NUMBER, plain_spelling, spelt_numbers
 from bjt_sql.io.tables.table_scans import Column, Scan
 from bjt_sql.model.states import NOT_OBSERVED
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 2000, 20_000
-_MISSING = re.compile("(?i)" + "|".join(map(re.escape, [*NOT_OBSERVED, "nat", "(null)"])))
+_MISSING = re.compile(f"(?i:{'|'.join(map(re.escape, [*NOT_OBSERVED, 'nat', '(null)']))})")
+_CELLS_PER_MATCH = 16
 _MISFIT = "a cell does not fit its type"
 _TRUTH = Spelling("(?i:true|false)", cast_to("BOOLEAN"))
 _MONEY = r"[-(]?([$€£¥] ?-?[0-9][0-9., ]*|[0-9][0-9., ]*\s?[$€£¥])\)?"
@@ -39,16 +41,16 @@ def load_typed(scan: Scan, columns: Sequence[Column], table: exp.Table, place: s
         for column, cells in zip(columns, sample.columns, strict=True)
         if column.type == TEXT
     ]
-    guesses = {text.column.alias: text.guess() for text in texts}
+    typed = [text for text in texts if not text.is_text]
+    guesses = {text.column.alias: guess for text in typed if (guess := text.guess())}
     try:
-        _load(scan, names, table, texts, guesses)
+        _load(scan, names, table, typed, guesses)
     except Rejected as error:
         if _MISFIT not in str(error):
             raise
-        guesses = {n: g if isinstance(g, exp.Column) else None for n, g in guesses.items()}
-        _load(scan, names, table, texts, guesses)
+        _load(scan, names, table, typed, {})
     for text in texts:
-        if isinstance(guesses[text.column.alias], exp.Column):
+        if text.is_text:
             text.explain(text.sample)
 
 
@@ -57,17 +59,41 @@ def _load(
     names: Sequence[str],
     table: exp.Table,
     texts: Sequence["_Texts"],
-    guesses: dict[str, Expr | None],
+    guesses: Mapping[str, Spelling],
 ) -> None:
-    rows = sql.select({name: guesses.get(name) or sql.column(name) for name in names}, scan.rows())
-    if unsettled := [text for text in texts if guesses[text.column.alias] is None]:
-        with Scratch.on(scan.engine) as scratch:
+    """Of `texts`, those without a guess are settled once they are loaded."""
+    rows = _checked(scan, names, guesses)
+    with Scratch.on(scan.engine) as scratch:
+        if unsettled := [text for text in texts if text.column.alias not in guesses]:
             cells = scratch.create(rows).reference()
             settled = {text.column.alias: text.settle(cells) for text in unsettled}
             rows = sql.select({**sql.columns(names), **settled}, cells)
-            scan.engine.run(sql.create_table(table.copy(), rows))
-    else:
         scan.engine.run(sql.create_table(table.copy(), rows))
+
+
+def _checked(scan: Scan, names: Sequence[str], guesses: Mapping[str, Spelling]) -> exp.Select:
+    """The rows with their guessed types, or an error at the first cell that does not fit."""
+    misfit, columns = sql.call("ERROR", sql.literal(_MISFIT)), sql.columns(names)
+    for name, guess in guesses.items():
+        cell, columns[name] = columns[name], guess.read(sql.column(name))
+        if not guess.is_sure:
+            value = exp.Coalesce(this=columns[name], expressions=[misfit.copy()])
+            tests = [guess.quick_test(cell.copy())] if guess.quick_test else []
+            branches = [(test, value.copy()) for test in (*tests, matches(cell, guess.pattern))]
+            columns[name] = sql.case([*branches, (_is_present(cell), misfit.copy())])
+    # Starting a match costs more than going on with it, so cells are matched several at a time.
+    sure, checks = [name for name, guess in guesses.items() if guess.is_sure], []
+    for start in range(0, len(sure), _CELLS_PER_MATCH):
+        batch = sure[start : start + _CELLS_PER_MATCH]
+        cells = [part for name in batch for part in (sql.literal("|"), sql.column(name))][1:]
+        pattern = r"\|".join(f"({guesses[name].pattern}|{_MISSING.pattern})" for name in batch)
+        fits = matches(sql.call("CONCAT", *cells) if batch[1:] else cells[0], pattern)
+        checks.append(sql.when(sql.negate(fits), misfit.copy(), sql.literal(True)))
+    return sql.select(columns, scan.rows(), where=checks)
+
+
+def _is_present(cell: Expr) -> Expr:
+    return sql.negate(matches(cell, _MISSING.pattern))
 
 
 def _present(cells: Collection[str | None]) -> list[str]:
@@ -92,38 +118,34 @@ class _Texts:
         return sql.column(self.column.alias)
 
     @property
-    def _is_present(self) -> Expr:
-        return sql.negate(matches(self._cell, _MISSING.pattern))
-
-    @property
     def _may_be_numbers(self) -> bool:
         return self.column.name not in self.scan.strings
 
     def _spellings(self, cells: Collection[str]) -> list[Spelling]:
-        known = [*([WHOLE, _TRUTH] if self._may_be_numbers else []), *date_spellings()]
+        known = [*([*INTEGERS, _TRUTH] if self._may_be_numbers else []), *date_spellings()]
         return [spelling for spelling in known if spelling.fits(cells)]
 
-    def guess(self) -> Expr | None:
-        """Its values, or None if the first rows do not tell. One cell of text is proof enough."""
-        fitting = self._spellings(self.sample)
-        if not self.sample or len({spelling.order for spelling in fitting} - {None}) > 1:
+    @cached_property
+    def _fitting(self) -> list[Spelling]:
+        return self._spellings(self.sample)
+
+    @cached_property
+    def is_text(self) -> bool:
+        """One cell of text is proof enough."""
+        return not (self._fitting or (self._may_be_numbers and _all_match(NUMBER, self.sample)))
+
+    def guess(self) -> Spelling | None:
+        """None if the first rows do not tell."""
+        if not self.sample or len({spelling.order for spelling in self._fitting} - {None}) > 1:
             return None
-        if not fitting and self._may_be_numbers and _all_match(NUMBER, self.sample):
-            if not (plain := plain_spelling(self.scan, self.sample)):
-                return None
-            fitting = [plain]
-        if not fitting:
-            return self._cell
-        misfit = sql.call("ERROR", sql.literal(_MISFIT))
-        value = exp.Coalesce(this=fitting[0].read(self._cell), expressions=[misfit.copy()])
-        tests = [test(self._cell)] if (test := fitting[0].quick_test) else []
-        tests.append(matches(self._cell, fitting[0].pattern))
-        return sql.case([*((fits, value.copy()) for fits in tests), (self._is_present, misfit)])
+        return self._fitting[0] if self._fitting else plain_spelling(self.scan, self.sample)
 
     def settle(self, rows: exp.Table) -> Expr:
         """Its values, judging by all the rows."""
-        engine, present = self.scan.engine, sql.when(self._is_present, self._cell)
-        some = sql.select([self._cell], rows.copy(), where=[self._is_present], limit=_SAMPLE_ROWS)
+        engine, present = self.scan.engine, sql.when(_is_present(self._cell), self._cell)
+        some = sql.select(
+            [self._cell], rows.copy(), where=[_is_present(self._cell)], limit=_SAMPLE_ROWS
+        )
         if not (sample := _present([cell for (cell,) in engine.run(some)])):
             return self._cell
         fitting: list[Spelling] = []
@@ -154,7 +176,7 @@ class _Texts:
         return self._cell
 
     def _misfit(self, rows: exp.Table, fits: Expr) -> str | None:
-        where = [sql.negate(fits), self._is_present]
+        where = [sql.negate(fits), _is_present(self._cell)]
         found = self.scan.engine.run(sql.select([self._cell], rows.copy(), where=where, limit=1))
         return found[0][0] if found else None
 

@@ -24,6 +24,9 @@ class Spelling:
     quick_test: Callable[[Expr], Expr] | None = None
     """Spares most cells the pattern, which costs as much as reading the file."""
 
+    is_sure: bool = False
+    """Whether `read` gives a value for all that match, and none for a word such as NA."""
+
     def fits(self, cells: Iterable[str]) -> bool:
         return all(map(re.compile(self.pattern).fullmatch, cells))
 

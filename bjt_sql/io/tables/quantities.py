@@ -14,7 +14,10 @@ from bjt_sql.sql import Expr
 
 _INTEGER = "-?(0|[1-9][0-9]{0,18})"
 _INFINITE = "[+-]?(?i:inf|infinity)"
-WHOLE = Spelling(_INTEGER, cast_to("BIGINT"))
+INTEGERS = (
+    Spelling("-?(0|[1-9][0-9]{0,17})", cast_to("BIGINT"), is_sure=True),
+    Spelling(_INTEGER, cast_to("BIGINT")),
+)
 NUMBER = f"{number_pattern('.')}|{number_pattern(',')}|{_INFINITE}"
 # A leading zero, a phone number, or more digits than any count has.
 _CODE = r"[+-]?0[0-9].*|\+[0-9 ]{8,}|[0-9]{19,}"
@@ -50,7 +53,7 @@ def plain_spelling(scan: Scan, cells: Sequence[str]) -> Spelling | None:
     else:
         fixed, shortest = f"[0-9]{{{digits}}}", f"(0|[0-9]{{0,{digits - 1}}}[1-9])"
         choices = [
-            Spelling(f"{_INTEGER}([{mark}]{fraction})?", reader(exact(digits)))
+            Spelling(f"{_INTEGER}([{mark}]{fraction})?", reader(exact(digits)), is_sure=True)
             for fraction in (fixed, shortest)
         ]
     return next((choice for choice in choices if choice.fits(cells)), None)
