@@ -12,6 +12,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, listing, within
+from bjt_sql.io.tables.arrow_schemas import readable_file, with_levels
 from bjt_sql.io.tables.compression import open_bytes, packing, table_suffix
 from bjt_sql.io.tables.csv_files import TextOptions, text_table
 from bjt_sql.io.tables.file_readers import file_function
@@ -81,6 +82,9 @@ def _json_scan(reading: Reading, file: Path, options: TextOptions) -> Scan:
 
 def _parquet_scan(reading: Reading, files: Mapping[Path, Partition]) -> Scan:
     schemas = {file: _parquet_schema(file) for file in files}
+    copies = {readable_file(file, schemas[file], reading): keys for file, keys in files.items()}
+    if copies.keys() != files.keys():
+        return dataclasses.replace(_parquet_scan(reading, copies), is_in_place=False)
     # pandas stores an unnamed index as a last column.
     names = {
         file: [name for name in schema.names if not re.fullmatch(r"__index_level_\d+__", name)]
@@ -100,6 +104,7 @@ def _parquet_scan(reading: Reading, files: Mapping[Path, Partition]) -> Scan:
     for key in _new_keys(files[first], names[first]):
         cells.append((key, *_partition_cell([partition[key] for partition in files.values()])))
     columns = columns_named([name for name, _, _ in cells], [kind for _, _, kind in cells])
+    columns = with_levels(columns, first)
     if [name for name, _, _ in cells] == schemas[first].names and is_alike:
         return Scan(reading.work, reader, columns)
     kept = {column.alias: cell for column, (_, cell, _) in zip(columns, cells, strict=True)}
