@@ -140,7 +140,14 @@ class Network:
             raise InputError(f"there is a valuation {name!r} already; use replace() to change it")
         self._catalog.put(
             table_valuation(
-                name, data, query, variables, value, cache=cache, text=self._reading(sheet)
+                name,
+                data,
+                query,
+                variables,
+                value,
+                cache=cache,
+                text=self._reading(sheet),
+                has_table=self._catalog.has_table,
             )
         )
 
@@ -159,7 +166,14 @@ class Network:
         """Give a valuation another table. What `add` was told still holds, unless given anew."""
         earlier = self._source(name)
         new = table_valuation(
-            name, data, query, variables, value, cache=bool(cache), text=self._reading(sheet)
+            name,
+            data,
+            query,
+            variables,
+            value,
+            cache=bool(cache),
+            text=self._reading(sheet),
+            has_table=self._catalog.has_table,
         )
         if isinstance(earlier, TableValuation):
             new = new.succeeding(earlier, keep_cache=cache is None)
@@ -280,7 +294,7 @@ class Network:
         return score(
             self._open_catalog(),
             self._packed,
-            Cases.of(cases, self._reading(sheet)),
+            self._cases(cases, sheet),
             targets,
             output=None if output is None else Path(output),
             into=into,
@@ -301,7 +315,7 @@ class Network:
         sheet: str | None = None,
     ) -> str:
         """The scoring of a table or file as one SELECT that needs nothing else."""
-        found = Cases.of(cases, self._reading(sheet))
+        found = self._cases(cases, sheet)
         return score_sql(
             self._open_catalog(),
             self._packed,
@@ -342,7 +356,7 @@ class Network:
         """
         design = Design.of(edges, structure, target, ignore, hidden, bins)
         settings = Settings.of(pseudo_count, prior_weight, seed, tolerance, max_iterations)
-        found = Cases.of(cases, self._reading(sheet))
+        found = self._cases(cases, sheet)
         contents, history = fit(
             self._open_catalog(), self._packed, found, weight, design, settings, self._text
         )
@@ -407,6 +421,9 @@ class Network:
 
     def _reading(self, sheet: str | None) -> TextOptions:
         return self._text if sheet is None else dataclasses.replace(self._text, sheet=sheet)
+
+    def _cases(self, cases: Any, sheet: str | None) -> Cases:
+        return Cases.of(cases, self._reading(sheet), self._open_catalog().has_table)
 
     def _source(self, name: str) -> Source:
         if name not in self._catalog.sources:

@@ -7,7 +7,7 @@ import os
 import threading
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 import pyarrow as pa
@@ -19,14 +19,15 @@ from bjt_sql.catalog.coding import load_tables
 from bjt_sql.catalog.dense import load_dense
 from bjt_sql.catalog.labels import observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
-from bjt_sql.engines.base import Engine, WorkTable
+from bjt_sql.engines.base import Engine, Rejected, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, within
 from bjt_sql.io.contents import Source, variables_of
 from bjt_sql.io.tables.binding import TableValuation
 from bjt_sql.io.tables.data_frames import SparkFrame
-from bjt_sql.io.tables.relations import READ_FAULTS, DatabaseTable, Relation, StoredTable, TableFile
+from bjt_sql.io.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
+from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 
@@ -120,6 +121,12 @@ class Catalog:
         table = next((table for table in self._database_tables() if table.database), None)
         use = isinstance(table, DatabaseTable)
         return reading.work_in_place(table.database if table else None, use=use, writing=writing)
+
+    def has_table(self, name: str) -> bool:
+        """Whether the caller's database has one."""
+        with self.reading() as reading, suppress(Rejected):
+            return self.borrowed is not None and bool(DatabaseTable(name).scan(reading))
+        return False
 
     def variable_names(self) -> set[str]:
         """Without scanning tables that stay in place, which may be huge."""

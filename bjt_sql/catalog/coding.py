@@ -19,7 +19,7 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import warn, within
 from bjt_sql.io.tables.binding import VALUE_NAMES, Binding, TableValuation, bind
-from bjt_sql.io.tables.relations import READ_FAULTS
+from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model.types import enum_labels
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import unquoted

@@ -24,7 +24,8 @@ from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import within
 from bjt_sql.io.contents import Source
 from bjt_sql.io.tables.binding import Binding, TableValuation, bind
-from bjt_sql.io.tables.relations import READ_FAULTS, DatabaseTable, StoredTable
+from bjt_sql.io.tables.relations import DatabaseTable, StoredTable
+from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model import types
 from bjt_sql.model.states_sql import label_of_cell, spells_number
 from bjt_sql.model.valuations import DenseValuation

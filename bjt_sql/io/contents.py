@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import within
 from bjt_sql.io.tables.binding import TableValuation, bind
-from bjt_sql.io.tables.relations import READ_FAULTS
+from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 

@@ -2,6 +2,7 @@
 
 import gzip
 
+import duckdb
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -152,3 +153,13 @@ def test_beside_plain_tables(write):
     assert len(caught) == 2
     assert len(bjt.query(file.parent, "FROM t, u, v WHERE X = Z")) == 1
     assert len(bjt.query(file.parent, "DESCRIBE v")) == 2
+
+
+def test_a_table_comes_before_a_folder_that_has_its_name(n_bif, write, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in "cases", "others":
+        write(f"{name}/part-0.csv", "B\nb0\n")
+    con = duckdb.connect().execute("CREATE TABLE cases AS SELECT 'b1' AS B").begin()
+    with bjt.open(n_bif, connection=con) as net:
+        found = [net.score(name, ["A"])["A_a0"][0] for name in ("others", "cases")]
+    assert found == pytest.approx([3 / 59, 27 / 41])

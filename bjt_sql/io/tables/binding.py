@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,15 +17,8 @@ from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.data_frames import Frame
 from bjt_sql.io.tables.numbers import number_column
-from bjt_sql.io.tables.relations import (
-    Column,
-    DatabaseTable,
-    Relation,
-    Scan,
-    StoredTable,
-    TableFile,
-    is_path,
-)
+from bjt_sql.io.tables.relations import DatabaseTable, Relation, StoredTable, TableFile, is_path
+from bjt_sql.io.tables.table_scans import Column, Scan
 from bjt_sql.model.states import fold, variables_named
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
@@ -105,6 +98,7 @@ def table_valuation(
     *,
     cache: bool,
     text: TextOptions,
+    has_table: Callable[[str], bool],
 ) -> TableValuation:
     """A valuation from the arguments of `Network.add`."""
     if not isinstance(name, str):
@@ -118,7 +112,7 @@ def table_valuation(
             if data is not None:
                 raise InputError("give a table or a query, not both")
             relation = DatabaseTable(query, is_query=True)
-        elif isinstance(data, os.PathLike) or (isinstance(data, str) and is_path(data)):
+        elif isinstance(data, os.PathLike) or (isinstance(data, str) and is_path(data, has_table)):
             place, relation = os.fspath(data), TableFile(Path(data).absolute(), text)
         elif isinstance(data, str | None):
             relation = DatabaseTable(name if data is None else data)

@@ -13,7 +13,8 @@ import pyarrow as pa
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError
 from bjt_sql.io.tables.pandas_types import from_pandas, levels_of, readable
-from bjt_sql.io.tables.relations import Relation, Scan, described
+from bjt_sql.io.tables.relations import Relation
+from bjt_sql.io.tables.table_scans import Scan, described
 from bjt_sql.model.names import distinct_names
 
 

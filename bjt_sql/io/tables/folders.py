@@ -22,7 +22,8 @@ from bjt_sql.io.tables.partitions import (
     VAGUE_SUFFIXES,
     is_written_in_parts,
 )
-from bjt_sql.io.tables.relations import READ_FAULTS, Scan, TableFile
+from bjt_sql.io.tables.relations import TableFile
+from bjt_sql.io.tables.table_scans import READ_FAULTS, Scan
 from bjt_sql.io.text_files import unreadable
 from bjt_sql.model.names import distinct_names
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -16,10 +16,7 @@ from bjt_sql.io.tables.compression import packing, table_suffix
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.file_scans import files_scan
 from bjt_sql.io.tables.partitions import PLAIN_SUFFIXES, partitions, parts_of
-from bjt_sql.io.tables.table_scans import READ_FAULTS as READ_FAULTS
-from bjt_sql.io.tables.table_scans import Column as Column
-from bjt_sql.io.tables.table_scans import Scan as Scan
-from bjt_sql.io.tables.table_scans import described as described
+from bjt_sql.io.tables.table_scans import Scan, described
 from bjt_sql.io.text_files import unreadable
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import parse_select
@@ -111,12 +108,13 @@ def _stamp(file: Path) -> Hashable:
     return stat.st_size, stat.st_ino, stat.st_mtime_ns, stat.st_ctime_ns
 
 
-def is_path(name: str) -> bool:
+def is_path(name: str, has_table: Callable[[str], bool]) -> bool:
     """Whether a name means a file or a folder of them, rather than a table of the database."""
     path = Path(name)
     if name.lower().endswith(PLAIN_SUFFIXES) or (packing(path) and table_suffix(path)):
         return True
     try:
-        return path.is_file() or (bool(name) and path.is_dir() and bool(parts_of(path)))
+        exists = path.is_file() or (bool(name) and path.is_dir() and bool(parts_of(path)))
     except (OSError, ValueError):
         return False
+    return exists and not has_table(name)

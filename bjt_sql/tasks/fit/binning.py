@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.errors import InputError, warn
-from bjt_sql.io.tables.relations import Column
+from bjt_sql.io.tables.table_scans import Column
 from bjt_sql.model import types
 from bjt_sql.model.intervals import between
 from bjt_sql.model.states import label_of

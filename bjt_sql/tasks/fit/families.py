@@ -13,7 +13,8 @@ from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.data_frames import Frame
-from bjt_sql.io.tables.relations import READ_FAULTS, TableFile
+from bjt_sql.io.tables.relations import TableFile
+from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model.states import fold, label_of
 
 Families = dict[str, tuple[str, ...]]

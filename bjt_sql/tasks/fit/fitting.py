@@ -11,7 +11,7 @@ from bjt_sql.errors import InputError, listing, nearest, warn, within
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.io.contents import Contents
 from bjt_sql.io.tables.csv_files import TextOptions
-from bjt_sql.io.tables.relations import Column, Scan
+from bjt_sql.io.tables.table_scans import Column, Scan
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.tasks.fit.binning import binned_variable
@@ -23,7 +23,7 @@ from bjt_sql.tasks.fit.state_spaces import variables_from_data
 from bjt_sql.tasks.fit.structure import learnt_families
 from bjt_sql.tasks.fit.training import training_cases
 from bjt_sql.tasks.score.case_tables import Cases, variable_columns
-from bjt_sql.tasks.score.decimal_marks import decimal_mark, has_marks
+from bjt_sql.tasks.score.decimal_marks import decimal_mark, given_mark, has_marks
 from bjt_sql.tasks.score.scoring import reading_cases, require_probability
 
 _log = logging.getLogger("bjt_sql")
@@ -61,7 +61,9 @@ def fit(
         columns = {name: _column(scan, one.name, "read") for name, one in columns.items()}
         numeric = [*design.bins, *(name for name, v in declared.items() if has_marks(v))]
         marked = [column for name, column in columns.items() if name in numeric]
-        mark = text.decimal or decimal_mark(cases.place, scan, marked, is_rereadable)
+        mark = given_mark(scan, text.decimal) or decimal_mark(
+            cases.place, scan, marked, is_rereadable
+        )
         sample = Sample(cases.place, scan, is_rereadable, sql.literal(1.0), mark=mark)
         if weights is not None:
             sample = weighted(sample, cases, weights.name)

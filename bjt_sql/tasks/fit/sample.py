@@ -12,7 +12,7 @@ from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
 from bjt_sql.engines.base import Scratch
 from bjt_sql.errors import InputError
 from bjt_sql.io.tables.binding import ColumnName, TableValuation, bind
-from bjt_sql.io.tables.relations import Column, Scan
+from bjt_sql.io.tables.table_scans import Column, Scan
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.score.case_tables import Cases
 

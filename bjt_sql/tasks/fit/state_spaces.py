@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.catalog.labels import column_states, observed_variable
 from bjt_sql.catalog.mismatches import near_miss
 from bjt_sql.errors import InputError, warn
-from bjt_sql.io.tables.relations import Column
+from bjt_sql.io.tables.table_scans import Column
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.states import as_number, is_surely_blank, loose
 from bjt_sql.model.types import TEXT

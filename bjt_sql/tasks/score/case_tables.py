@@ -5,7 +5,7 @@ import glob
 import itertools
 import os
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,15 +16,8 @@ from bjt_sql.errors import InputError, within
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.data_frames import Frame, SparkFrame
 from bjt_sql.io.tables.partitions import matched_parts, parts_of, table_root
-from bjt_sql.io.tables.relations import (
-    READ_FAULTS,
-    Column,
-    DatabaseTable,
-    Relation,
-    Scan,
-    TableFile,
-    is_path,
-)
+from bjt_sql.io.tables.relations import DatabaseTable, Relation, TableFile, is_path
+from bjt_sql.io.tables.table_scans import READ_FAULTS, Column, Scan
 from bjt_sql.model.states import variables_named
 
 
@@ -34,11 +27,12 @@ class Cases:
     relations: list[Relation]
 
     @classmethod
-    def of(cls, cases: object, text: TextOptions) -> "Cases":
+    def of(cls, cases: object, text: TextOptions, has_table: Callable[[str], bool]) -> "Cases":
         if not isinstance(cases, str | os.PathLike):
             return cls("the cases", [Frame.of(cases)])
         name = os.fspath(cases)
-        if isinstance(cases, str) and not (os.sep in name or "*" in name or is_path(name)):
+        is_bare = isinstance(cases, str) and os.sep not in name and "*" not in name
+        if is_bare and not is_path(name, has_table):
             return cls(f"table {name!r}", [DatabaseTable(name)])
         path = Path(name).absolute()
         if path.is_file():

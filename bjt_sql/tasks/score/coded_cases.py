@@ -15,7 +15,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Scratch, WorkTable
 from bjt_sql.inference.cases import CASE
-from bjt_sql.io.tables.relations import Scan
+from bjt_sql.io.tables.table_scans import Scan
 from bjt_sql.tasks.score.columns import ScoreColumns
 
 # With fewer, compiling even the exact spellings takes longer than fetching the cells' text.

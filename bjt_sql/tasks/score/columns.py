@@ -9,7 +9,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.errors import InputError, listing, nearest
 from bjt_sql.inference.cases import LOG_LIKELIHOOD, code_column, share_column
-from bjt_sql.io.tables.relations import Column, Scan
+from bjt_sql.io.tables.table_scans import Column, Scan
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import as_number

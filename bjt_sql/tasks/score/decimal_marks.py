@@ -6,7 +6,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.errors import warn
-from bjt_sql.io.tables.relations import Column, Scan
+from bjt_sql.io.tables.table_scans import Column, Scan
 from bjt_sql.model import types
 from bjt_sql.model.states import as_number
 from bjt_sql.model.variables import Variable
@@ -37,6 +37,11 @@ def has_marks(variable: Variable) -> bool:
     return bool(variable.matcher.intervals) or (
         variable.matcher.is_numeric and any(abs(n) >= 1000 or n % 1 for n in numbers)
     )
+
+
+def given_mark(scan: Scan, decimal: str | None) -> str | None:
+    """A file's format may overrule the option, as JSON does."""
+    return scan.text.decimal if scan.text else decimal
 
 
 def decimal_mark(

@@ -11,7 +11,7 @@ from bjt_sql.inference.cases import Job
 from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.inference.circuit.program import Program
 from bjt_sql.inference.circuit.tabulating import by_pattern
-from bjt_sql.io.tables.relations import Scan
+from bjt_sql.io.tables.table_scans import Scan
 from bjt_sql.tasks.score.columns import ScoreColumns
 from bjt_sql.tasks.score.forms import one_statement
 from bjt_sql.tasks.score.queries import scores_of

@@ -4,7 +4,7 @@ import functools
 from typing import TYPE_CHECKING, Any
 
 from bjt_sql.io.tables.data_frames import with_index_columns
-from bjt_sql.io.tables.relations import Column, Scan
+from bjt_sql.io.tables.table_scans import Column, Scan
 from bjt_sql.model.states import Matcher, label_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.tasks.score.columns import ScoreColumns

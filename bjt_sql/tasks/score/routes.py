@@ -19,7 +19,7 @@ from bjt_sql.engines.duckdb.workbench import Workbench
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.cases import CASE, Job
 from bjt_sql.inference.circuit.layouts import Prices
-from bjt_sql.io.tables.relations import Scan
+from bjt_sql.io.tables.table_scans import Scan
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states_sql import BLANK
 from bjt_sql.sql import unquoted

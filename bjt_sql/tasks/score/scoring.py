@@ -27,13 +27,14 @@ from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.io.atomic import check_is_no_input
 from bjt_sql.io.tables.data_frames import is_pandas
 from bjt_sql.io.tables.frames import to_frame
-from bjt_sql.io.tables.relations import DatabaseTable, Scan
+from bjt_sql.io.tables.relations import DatabaseTable
 from bjt_sql.io.tables.streams import check_stream_output, write_stream
+from bjt_sql.io.tables.table_scans import Scan
 from bjt_sql.model.questions import Question, Targets
 from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.score.case_tables import Cases, variable_columns
 from bjt_sql.tasks.score.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
-from bjt_sql.tasks.score.decimal_marks import decimal_mark, has_marks
+from bjt_sql.tasks.score.decimal_marks import decimal_mark, given_mark, has_marks
 from bjt_sql.tasks.score.one_select import one_select
 from bjt_sql.tasks.score.pandas_scores import aligned
 from bjt_sql.tasks.score.routes import Route
@@ -105,7 +106,8 @@ def _job(
     named = variable_columns(scan.columns, variables).items()
     marked = [column for name, column in named if name not in names and has_marks(variables[name])]
     with within(cases.place, Rejected):
-        mark = decimal or decimal_mark(cases.place, scan, marked, cases.is_rereadable(scan))
+        mark = given_mark(scan, decimal)
+        mark = mark or decimal_mark(cases.place, scan, marked, cases.is_rereadable(scan))
     columns = ScoreColumns(cases.place, scan, variables, names, impute=impute, mark=mark)
     _log.info("evidence: %s", listing([c.name for c in columns.evidence.values()], 1000))
     _log.info("carried through: %s", listing([c.name for c in columns.carried], 1000) or "nothing")
@@ -142,7 +144,7 @@ def score_sql(
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
         job, columns = _job(catalog, cases, scan, targets, decimal, impute=impute, force=False)
-        if columns.mark and not decimal:
+        if columns.mark and not given_mark(scan, decimal):
             warn(
                 f"{cases.place}: the SQL takes {columns.mark!r} for the decimal mark of all later "
                 "rows too; say so with --decimal"
