@@ -129,7 +129,7 @@ CLUTTER = {
         ("t.csv", "X,p\na,1\n"),
         ("t.txt", "X p\na 1\n"),
         ("t.json", '[{"X": "a", "p": 1}]'),
-        ("t.tsv.gz", gzip.compress(b"X\tp\na\t1\n")),
+        ("t.tsv.gz", gzip.compress(b"X\tp\na\t1\n", mtime=0)),
     ],
 )
 def test_what_lies_among_the_tables_is_left_alone(write, name, content):

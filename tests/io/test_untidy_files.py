@@ -214,7 +214,7 @@ def test_an_archive_of_one_file(tmp_path):
 @pytest.mark.parametrize(
     ("name", "content"),
     [
-        ("c.csv.gz", gzip.compress(b"id,B\n1,b1\n")),
+        ("c.csv.gz", gzip.compress(b"id,B\n1,b1\n", mtime=0)),
         ("c.csv", 'id,B\n"1","b1  "\n'),
         ("c.txt", "# today\nid B\n1 b1\n"),
         ("c.jsonl", '{"id": 1, "B": "b1"}\n'),
@@ -237,7 +237,7 @@ def test_a_bare_name_is_a_file_that_sql_reads_in_place(
         ("t.json", '\ufeff[{"id": 101, "qty": 2, "price": 5},\n{"id": 102, "qty": 3, "price": 6}]'),
         (
             "t.ndjson.gz",
-            gzip.compress(b'{"id":101,"qty":2,"price":5}\n{"id":102,"qty":3,"price":6}'),
+            gzip.compress(b'{"id":101,"qty":2,"price":5}\n{"id":102,"qty":3,"price":6}', mtime=0),
         ),
     ],
 )
