@@ -130,6 +130,11 @@ def test_what_was_fitted_on_can_be_scored_from_any_format(tmp_path, kind):
                 assert net.score(cases, ["Y"])["predicted_Y"][known].equals(frame["Y"][known])
 
 
+def test_query_reads_periods_from_parquet(tmp_path):
+    labelled(KINDS["periods"]).to_parquet(tmp_path / "t.parquet")
+    assert bjt.query(tmp_path, "FROM t")["X"].tolist() == ["2020-01", "2020-02"]
+
+
 LEVELS = ["low", "mid", "high"]
 
 

@@ -163,8 +163,9 @@ def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -
 
 def _add(name: str, scan: Scan, mentions: Mentions, file: Path) -> None:
     if scan.text is None:
-        view = sql.star(scan.rows())
-        scan.engine.run(exp.Create(this=sql.table(name), kind="VIEW", expression=view))
+        kind = "VIEW" if scan.is_in_place else "TABLE"  # A copy is gone before the query runs.
+        rows = sql.star(scan.rows())
+        scan.engine.run(exp.Create(this=sql.table(name), kind=kind, expression=rows))
     elif columns := [column for column in scan.columns if mentions.has_column(column.alias)]:
         load_typed(scan, columns, sql.table(name), str(file))
     else:  # Its rows are only counted.
