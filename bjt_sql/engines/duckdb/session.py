@@ -327,19 +327,22 @@ class Session(Engine):
         except duckdb.ConversionException:  # Such as the date 'infinity'.
             self.expect_arrow()
             return None, result.to_arrow_table()
-        whole = {}
-        for at, (name, kind) in enumerate(zip(result.columns, map(str, result.types), strict=True)):
+        whole, exact, names = {}, {}, result.columns
+        for at, kind in enumerate(map(str, result.types)):
             if kind == "HUGEINT" and not (abs(cells := frame.iloc[:, at].array) >= 2**53).any():
                 # Doubles hold these exactly.
                 frame.isetitem(at, cells.astype("Int64" if cells.isna().any() else "int64"))
             elif kind.startswith(("HUGEINT", "DECIMAL(")):
-                if not kind.startswith("DECIMAL(38"):
-                    self.expect_arrow()
-                values = result.select(duckdb.ColumnExpression(name)).to_arrow_table().column(0)
-                if kind == "HUGEINT":
-                    whole[str(at)] = values
-                else:
-                    frame.isetitem(at, values.to_pandas())
+                exact[at] = kind
+        if not all(kind.startswith("DECIMAL(38") for kind in exact.values()):
+            self.expect_arrow()
+        wanted = [duckdb.ColumnExpression(names[at]) for at in exact]
+        found = result.select(*wanted).to_arrow_table().columns if wanted else []
+        for (at, kind), values in zip(exact.items(), found, strict=True):
+            if kind == "HUGEINT":
+                whole[str(at)] = values
+            else:
+                frame.isetitem(at, values.to_pandas())
         return frame, pa.table(whole) if whole else None
 
     @contextmanager
