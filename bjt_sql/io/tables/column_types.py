@@ -177,8 +177,11 @@ class _Texts:
 
     def _misfit(self, rows: exp.Table, fits: Expr) -> str | None:
         where = [sql.negate(fits), _is_present(self._cell)]
-        found = self.scan.engine.run(sql.select([self._cell], rows.copy(), where=where, limit=1))
-        return found[0][0] if found else None
+        # Dates repeat, and parsing one costs far more than hashing it.
+        cells = sql.select([self._cell], rows.copy(), group=[self._cell])
+        failing = exp.Min(this=sql.when(sql.all_of(where), self._cell))
+        odd: str | None = self.scan.engine.run(sql.select([failing], cells))[0][0]
+        return odd
 
     def explain(self, cells: Sequence[str], odd: str | None = None) -> None:
         """Warn where text would be a surprise, since it sorts otherwise than numbers and dates."""
