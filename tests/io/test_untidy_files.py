@@ -43,6 +43,7 @@ LONG = "id,a,note\n" + "1,yes,something\n" * MANY
         "id,qty,price\n---,---,-----\n101,2,5\n102,3,6\n",
         "id   qty  price\n---  ---  -----\n101  2    5\n102  3    6\n",
         "| id | qty | price |\n|---|--:|---|\n| 101 | 2 | 5 |\n| 102 | 3 | 6 |\n",
+        "| id | qty | price |\n|:--|--:|:-:|\n| 101 | 2 | 5 |\n| 102 | 3 | 6 |\n",
         "+-----+---+-----+\n|id |qty|price|\n+-----+---+\n|101|2|5|\n|102|3|6|\n+-----+---+\n",
         CLEAN.replace("\n", "\r\r\n"),
         CLEAN.replace("102", "===,===,===\n102"),
@@ -58,6 +59,8 @@ def test_forms_of_one_table(write, content):
     ("content", "message"),
     [
         ("Sales of May\n\n" + CLEAN, "title"),
+        ("Report: sales, 2024\n" + CLEAN, "title"),
+        ("\ufeff" + CLEAN.replace("102", "\ufeffid,qty,price\n102"), "repeats the header"),
         ("# Made by Ann, on Monday, twice\n" + CLEAN, "title"),
         ('"Big" sales\n' + CLEAN, "title"),
         ("Report,Sales,\nPeriod,May,\n,,\n" + CLEAN, "title"),
@@ -96,6 +99,9 @@ def test_what_is_left_out_gets_a_warning(write, content, message):
         ("t.csv", "#id,b\n#fff,1\n--,-\n", [("#id", "b"), ("#fff", "1"), ("--", "-")]),
         ("t.csv", 'a,b\n1,"x\n\nSource: y"\n', [("a", "b"), ("1", "x\n\nSource: y")]),
         ("t.csv", '"a\nb",c\r\n1,2\r\n', [("a\nb", "c"), ("1", "2")]),
+        ("t.csv", "Betrag\n1,5\n2,5\n", [("Betrag",), ("1,5",), ("2,5",)]),
+        ("t.csv", "2023,2024,2025\n1,2,3\n", [("2023", "2024", "2025"), ("1", "2", "3")]),
+        ("t.csv", 'a,b\n"x\ny" ,1\n', [("a", "b"), ("x\ny", "1")]),
         ("t.csv", "a\nx,\ny,\n", [("a",), ("x",), ("y",)]),
         ("t.csv", "a,b\n1,x\nAnn B Lee,\n", [("a", "b"), ("1", "x"), ("Ann B Lee", None)]),
     ],
@@ -133,6 +139,27 @@ def test_late_untidiness_is_read(write, ending):
     assert cells(file)[MANY + 1 :] == [("2", "no", "x")]
     found = bjt.query(file.parent, "SELECT count(*), max(id), min(a) FROM t")
     assert found.values.tolist() == [[MANY + 1, 2, "no"]]
+
+
+def test_stray_quotes_swallow_no_rows(write):
+    file = write("t.tsv", 'a\tb\n"5 x\t1\nfoo\t2\n6" y\t3\n')
+    with pytest.raises(bjt.InputError, match=r"line 2: a quote.*line 4"):
+        cells(file)
+    with pytest.raises(bjt.InputError, match=r"line 2: a quote.*line 4"):
+        bjt.query(file.parent, "SELECT count(*) FROM t")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("5.1,3.5,setosa\n4.9,3.0,setosa\n", "look like data"),
+        ("39, Private, Male\n50, Private, Male\n", "look like data"),
+        ("Report of January 31, 2024\n\nname,city\nAnn,Rome\n", "if it is a title"),
+    ],
+)
+def test_a_doubtful_header_gets_a_warning(write, content, message):
+    with pytest.warns(bjt.InputWarning, match=message):
+        cells(write("t.csv", content))
 
 
 def test_late_rows_settle_the_delimiter(write):

@@ -186,6 +186,8 @@ class _Attempt:
             write = csv.writer(file, lineterminator="\r\n").writerow
             write(range(width))
             for line, row in self._records():
+                if row and row[0].startswith("\ufeff"):
+                    row[0] = row[0][1:].strip('"')
                 if len(row) != width or row == header or row[0].startswith(("---", "===")):
                     if (fitted := self._fitted(line, row)) is None:
                         continue

@@ -24,6 +24,8 @@ Record = tuple[int, Row]
 _MARKS = "\t;,|"
 _START_CHARACTERS, _START_LINES, _MOST_CHARACTERS = 1 << 15, 50, 1 << 26
 _RULE = re.compile(r"[-=_+:|~*,;\s─-╿]*")
+# One column under its name. Nothing in such a file is quoted, since its delimiter is a semicolon.
+_DECIMAL_COMMAS = re.compile(r'[^,;|\t"\r\n]+(?:[\r\n]+(?:-?[0-9.]+(?:,[0-9]+)?|NA|""))+[\r\n]*')
 _LIMIT_LOCK = threading.RLock()
 
 
@@ -58,15 +60,35 @@ class Splitting:
         self, path: Path, lines: Iterable[str], *, is_whole: bool = True
     ) -> Iterator[Record]:
         # Strict reading refuses padding after a closing quote, so a sentinel finds an open quote.
-        end, line = "\0end", 1
-        reader = self.reader(itertools.chain(lines, [end]))
+        end, line, held = "\0end", 1, list[str]()
+
+        def watched() -> Iterator[str]:
+            for text in lines:
+                held.append(text)
+                yield text
+
+        reader = self.reader(itertools.chain(watched(), [end]))
         for row in reader:
             if row and end in row[-1]:
                 if [cell.strip() for cell in row] != [end] and is_whole:
                     raise InputError(f"{path}, line {line}: a quote is never closed; close it")
                 return
+            if len(held) > 1 and is_whole and not self._is_well_quoted(held):
+                raise InputError(
+                    f"{path}, line {line}: a quote opens a cell that would take in all up to "
+                    f"line {reader.line_num}; close it, or remove it"
+                )
             yield line, row
             line = reader.line_num + 1
+            held.clear()
+
+    def _is_well_quoted(self, lines: list[str]) -> bool:
+        """Text after the closing quote shows two stray ones, such as inch marks."""
+        padding = "" if self.delimiter == " " else " "
+        try:
+            return bool(list(self.reader((t.replace(padding, "") for t in lines), strict=True)))
+        except csv.Error:
+            return False
 
 
 def _unescaped(match: re.Match[str]) -> str:
@@ -92,7 +114,7 @@ def first_lines(survey: Survey) -> list[str]:
 def is_rule(row: Row) -> bool:
     """A line such as `----+----`. But `-` and `--` may be states."""
     text = " ".join(row)
-    return bool(_RULE.fullmatch(text) and re.search(r"[-=_~*─━═]{3}", text))
+    return bool(_RULE.fullmatch(text) and re.search(r"[-=_~*─━═]{3}|:--|--:", text))
 
 
 def is_comment(row: Row) -> bool:
@@ -109,6 +131,8 @@ def splittings(path: Path, survey: Survey, lines: list[str]) -> list[Splitting]:
     text = "".join(lines)
     if declared := re.match(r'"?sep=(.)"?\s', text):
         found = [Splitting(declared[1])]
+    elif _DECIMAL_COMMAS.fullmatch(text) and "," in text:
+        found = [Splitting(";")]
     else:
         found = _likeliest(path, lines, [Splitting(mark) for mark in _MARKS if mark in text])
     if not survey.has_escaped_quotes:

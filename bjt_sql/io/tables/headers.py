@@ -59,6 +59,12 @@ def find_layout(
     notes = []
     if title := next((text for text in titles if text and not text.startswith("sep=")), None):
         notes.append(f"{title[:40]!r} was taken for a title; the header is row {start + 1}")
+    if _looks_like_data(header, body):
+        notes.append(f"the names of line {line} look like data; if they are, add a header")
+    elif [bool(extent(row)) for row in rows[start + 1 : start + 4]] == [False, True, True] and (
+        not is_rule(records[start + 1][1]) and _could_head(rows[start + 2], rows[start + 3 :])
+    ):
+        notes.append(f"line {line} was taken for the header; if it is a title, remove it")
     if _has_row_names(header, body):
         # Unquoted commas within cells also make rows too long.
         is_clear = splitting.delimiter != "," or lines[records[-1][0] - 1].startswith('"')
@@ -74,6 +80,24 @@ def find_layout(
     if start + 1 < len(records) and is_rule(records[start + 1][1]):
         line = records[start + 1][0]
     return Layout(records[start][1], line, names, notes)
+
+
+def _looks_like_data(header: Row, body: Sequence[Row]) -> bool:
+    """Names may be years or positions, but seldom fractions or values of their own columns."""
+    if len(header) < 3 or not body or header == list(map(str, range(len(header)))):
+        return False
+    columns = [{row[at].strip() for row in body if at < len(row)} for at in range(len(header))]
+    numbers = [bool(NUMERIC.fullmatch(name)) for name in header]
+    for is_number, cells in zip(numbers, columns, strict=True):
+        if not is_number and any(cells) and all(map(NUMERIC.fullmatch, filter(None, cells))):
+            return False
+    if any(row == header for row in body) and not any(numbers):  # It is repeated.
+        return False
+    recurring = sum(
+        bool(name) and name in cells for name, cells in zip(header, columns, strict=True)
+    )
+    fractions = sum(bool(re.fullmatch(r"-?\d*\.\d+", name)) for name in header)
+    return recurring + fractions >= (2 if any(numbers) else 3)
 
 
 def _has_row_names(header: Row, body: Sequence[Row]) -> bool:
@@ -164,7 +188,8 @@ def _ends_a_preamble(rows: Sequence[Row], number: int) -> bool:
     is_apart = not extent(rows[number - 1]) and number + 1 < len(rows) and extent(rows[number + 1])
     is_longer = all(len(other) + 1 < extent(row) for other in above)
     is_wider = all(extent(other) < extent(row) for other in above)
-    return bool(is_longer or (is_apart and is_wider)) and _could_head(row, rows[number + 1 :])
+    is_clear = is_apart or _surely_heads(rows[number:])
+    return bool(is_longer or (is_clear and is_wider)) and _could_head(row, rows[number + 1 :])
 
 
 def _is_index(body: Sequence[Row], position: int) -> bool:

@@ -71,7 +71,9 @@ class Survey:
                 first = first or b"\n" + chunk[: chunk.find(b"\n") + 1].lstrip(b"\xef\xbb\xbf")
                 self._look(lines := b"\n" + chunk)
                 if len(first) > 3 and not self.repeats_first_line:
-                    self.repeats_first_line = lines.find(first, 0 if self.size else 4) >= 0
+                    # Files that were joined may each have had a byte-order mark.
+                    bare = lines.replace(b"\n\xef\xbb\xbf", b"\n") if b"\xef" in lines else lines
+                    self.repeats_first_line = bare.find(first, 0 if self.size else 1) >= 0
                 self.size += len(chunk)
                 self.longest_chunk = max(self.longest_chunk, len(chunk))
                 last.append(chunk)
