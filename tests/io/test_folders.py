@@ -163,3 +163,9 @@ def test_a_table_comes_before_a_folder_that_has_its_name(n_bif, write, tmp_path,
     with bjt.open(n_bif, connection=con) as net:
         found = [net.score(name, ["A"])["A_a0"][0] for name in ("others", "cases")]
     assert found == pytest.approx([3 / 59, 27 / 41])
+
+
+def test_a_named_index_that_parquet_holds_only_as_a_range(tmp_path):
+    frame = pd.DataFrame({"v": [1, 2]}, index=pd.RangeIndex(2020, 2030, 5, name="year"))
+    frame.to_parquet(tmp_path / "t.parquet")
+    assert bjt.query(tmp_path, "SELECT v FROM t WHERE year = 2025").values.tolist() == [[2]]

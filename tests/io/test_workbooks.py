@@ -88,3 +88,9 @@ def test_the_sheet_with_most_cells_is_read_unless_another_is_named(file, write_o
 def test_a_late_cell_beside_the_table_names_its_row(file):
     with pytest.raises(bjt.InputError, match="line 2102"):
         cells(save(file, [["a", "b"], *[[1, 2]] * 2100, [1, 2, 3]]))
+
+
+def test_formulas_that_were_never_calculated_get_a_warning(tmp_path):
+    pd.DataFrame({"a": [1], "b": ["=A2*2"]}).to_excel(file := tmp_path / "t.xlsx", index=False)
+    with pytest.warns(bjt.InputWarning, match="formulas without values"):
+        cells(file)

@@ -9,9 +9,13 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from bjt_sql import sql
 from bjt_sql.errors import EngineError
 from bjt_sql.io.tables.pandas_types import is_pandas_type, levels_of, readable
 from bjt_sql.io.tables.table_scans import Column
+from bjt_sql.sql import Expr
+
+_ROW = "file_row_number"
 
 
 def _is_misread(field: pa.Field) -> bool:
@@ -27,7 +31,8 @@ def readable_file(file: Path, schema: pa.Schema, held: ExitStack) -> Path:
     pa.array(pd.PeriodIndex([], freq="D").array)  # Only now does pandas tell Arrow of its types.
 
     def converted(table: pa.Table) -> pa.Table:
-        return pa.table(list(map(_as_text, table.columns)), names=table.column_names)
+        columns = list(map(_as_text, table.columns))
+        return pa.table(columns, names=table.column_names, metadata=schema.metadata)
 
     try:
         copy = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="bjt-"))) / file.name
@@ -46,6 +51,18 @@ def _as_text(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
         texts = column.to_pandas().map(str, na_action="ignore").astype(object)
         return pa.array(texts, pa.string(), from_pandas=True)
     return readable(column) if isinstance(column.type, pa.BaseExtensionType) else column
+
+
+def counted_index(file: Path, schema: pa.Schema) -> tuple[str, Expr] | None:
+    """A named index of evenly spaced numbers, of which pandas stores only the ends."""
+    for index in (schema.pandas_metadata or {}).get("index_columns", []):
+        if isinstance(index, dict) and index.get("name") not in (None, *schema.names):
+            numbers = range(index["start"], index["stop"], index["step"])
+            # A partition repeats the metadata of its whole table.
+            if len(numbers) == pq.read_metadata(file).num_rows and _ROW not in schema.names:
+                steps = sql.multiply(sql.column(_ROW), numbers.step)
+                return str(index["name"]), sql.add(steps, numbers.start)
+    return None
 
 
 def with_levels(columns: Collection[Column], file: Path) -> list[Column]:

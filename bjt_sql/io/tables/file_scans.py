@@ -12,7 +12,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, listing, within
-from bjt_sql.io.tables.arrow_schemas import readable_file, with_levels
+from bjt_sql.io.tables.arrow_schemas import counted_index, readable_file, with_levels
 from bjt_sql.io.tables.compression import open_bytes, packing, table_suffix
 from bjt_sql.io.tables.csv_files import TextOptions, text_table
 from bjt_sql.io.tables.file_readers import file_function
@@ -101,6 +101,8 @@ def _parquet_scan(reading: Reading, files: Mapping[Path, Partition]) -> Scan:
     scan = described(reading.work, reader)
     stored = list(zip(schemas[first].names, scan.columns, strict=False))
     cells = [(name, sql.column(c.name), c.type) for name, c in stored if name in names[first]]
+    if len(files) == 1 and (index := counted_index(first, schemas[first])):
+        cells.append((*index, "BIGINT"))
     for key in _new_keys(files[first], names[first]):
         cells.append((key, *_partition_cell([partition[key] for partition in files.values()])))
     columns = columns_named([name for name, _, _ in cells], [kind for _, _, kind in cells])

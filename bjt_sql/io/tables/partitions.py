@@ -34,7 +34,8 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _files(folder: Path) -> Iterator[Path]:
-    if (folder / "_delta_log").is_dir() or (folder / ".hoodie").is_dir():
+    logs = "_delta_log", ".hoodie", "metadata/*.metadata.json"
+    if any(any(folder.glob(log)) for log in logs):
         raise InputError(f"{folder}: may hold files of earlier versions; export it as Parquet")
     for entry in _entries(folder):
         if not entry.is_dir():

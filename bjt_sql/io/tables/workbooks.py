@@ -18,6 +18,7 @@ from bjt_sql.model.states import fold, label_of
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 _START_ROWS = 2000
 _VALUE = re.compile(rb"[<:](?:v|t|t xml:space=\"preserve\")>[^<\s]")
+_UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
 _MERGE = re.compile(rb"[<:]mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 
 
@@ -38,6 +39,9 @@ def workbook_rows(path: Path, name: str | None) -> Iterator[Row]:
         book = openpyxl.load_workbook(path, read_only=True, data_only=True)
         try:
             sheet, merges = _chosen(path, book.worksheets, name)
+            with sheet._get_source() as source:
+                if any(map(_UNCALCULATED.search, iter(lambda: source.read(1 << 22), b""))):
+                    warn(f"{path}: has formulas without values; save it from a spreadsheet first")
             sheet.reset_dimensions()  # Some programs record them wrongly.
             cells = sheet.iter_rows(values_only=True)
             rows = (["" if cell is None else label_of(cell) for cell in row] for row in cells)
