@@ -23,7 +23,8 @@ NUMBER = f"{number_pattern('.')}|{number_pattern(',')}|{_INFINITE}"
 _CODE = r"[+-]?0[0-9].*|\+[0-9 ]{8,}|[0-9]{19,}"
 _THOUSAND = r"-?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _LABELS = (
-    r"(?i)(.*[\W_])?(id|code|version|release|section|(tele)?phone|tel|mobile|fax|ip)s?([\W_].*)?"
+    r"(?i)(.*[\W_])?(id|code|version|release|section|(tele)?phone|tel|tel[eé]fono?|mobile|fax"
+    r"|contact|ip|host)s?([\W_].*)?"
 )
 
 
@@ -77,12 +78,13 @@ def spelt_numbers(
     tests["uneven"] = sql.negate(matches(text, ".*,[0-9]{2}"))
     examples = {name: exp.Min(this=sql.when(test, text.copy())) for name, test in tests.items()}
     seen = scan.engine.first(sql.select(examples, rows.copy()))
-    is_label = re.fullmatch(_LABELS, column.name)
+    is_label = re.fullmatch(_LABELS, re.sub("(?<=[a-z])(?=[A-Z])", "_", column.name))
     is_told = scan.text.decimal or scan.semicolons
     is_address = seen["grouped"] and "." in seen["grouped"] and not (is_told or seen["comma"])
     if seen["code"] or (seen["short"] and not seen["fraction"]):
         return None, None
-    if is_address or (is_label and seen["grouped"]):
+    is_listed = seen["comma"] and not is_told and column.name.lower().endswith(("ids", "codes"))
+    if is_address or is_listed or (is_label and seen["grouped"]):
         return None, None
     may_be_list = seen["list"] and seen["uneven"] and not (is_told or seen["decimal"])
     doubt = f"{seen['list']!r} could be a list or a number; --decimal , makes it a number"
