@@ -11,7 +11,7 @@ from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, ColumnStates, code_columns
 from bjt_sql.catalog.fractions import warn_of_fractions
-from bjt_sql.catalog.labels import column_states
+from bjt_sql.catalog.labels import column_states, spelt_as
 from bjt_sql.catalog.staging import check_values, stage, width_of
 from bjt_sql.catalog.statistics import measure
 from bjt_sql.engines.base import Rejected, WorkTable, arrow_table
@@ -51,7 +51,8 @@ def load_tables(
         cells = _distinct_cells(work, algebra, staged, width_of(bindings))
         columns: dict[int, dict[str, ColumnStates]] = {number: {} for number in bindings}
         mapping = []
-        for number, binding in bindings.items():
+        # Typed tables first, so that text files take their spellings.
+        for number, binding in sorted(bindings.items(), key=lambda pair: bool(pair[1].scan.text)):
             for position, (name, column) in enumerate(binding.variables.items()):
                 texts = cells[number, position]
                 # A database's enum is sorted as text, as it is where tables stay in place.
@@ -60,6 +61,8 @@ def load_tables(
                     states = columns[number][name] = column_states(
                         texts, column.type, declared.get(name), levels
                     )
+                if binding.scan.text and binding.scan.text.trim and name not in declared:
+                    states = columns[number][name] = spelt_as(states, codebooks[name].codes)
                 code = codebooks[name].code
                 mapping += [
                     (number, position, text, code(text and states.respelt.get(text, text)))

@@ -1,9 +1,11 @@
 """From the text of a column's cells to the states of its variable."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 
 from bjt_sql.catalog.coded import ColumnStates
-from bjt_sql.model.states import as_number, label_of, sorted_labels, value_of_text
+from bjt_sql.model.states import as_number, label_of, shortened, sorted_labels, value_of_text
 from bjt_sql.model.types import DOUBLE, TEXT, common_type, is_number, is_state_type, scale
 from bjt_sql.model.variables import Variable
 
@@ -29,6 +31,21 @@ def column_states(
         frozenset(held) - live,
         {text: label for text, label in labels.items() if text != label},
         held if levels else (),
+    )
+
+
+def spelt_as(column: ColumnStates, known: Collection[str]) -> ColumnStates:
+    """A text file's 1.0, TRUE or midnight as the 1, true or day of another table."""
+    if not known or not (new := [label for label in column.labels if label not in known]):
+        return column
+    theirs = {shortened(label): label for label in known}
+    ours = Counter(map(shortened, column.labels))
+    same = {old: theirs[key] for old in new if ours[key := shortened(old)] == 1 and key in theirs}
+    return dataclasses.replace(
+        column,
+        labels=[same.get(label, label) for label in column.labels],
+        only_zero=frozenset(same.get(label, label) for label in column.only_zero),
+        respelt={**column.respelt, **same},
     )
 
 

@@ -31,7 +31,7 @@ ZONED_MOMENT = (
     "^([12][0-9]{3}-((0[1-9]|1[0-2])-(0[1-9]|1[0-9]|2[0-8])|(0[13-9]|1[0-2])-(29|30)"
     "|(0[13578]|1[02])-31)|(19|20)([02468][48]|[2468]0|[13579][26])-02-29|2000-02-29)"
     "[ T]([01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]([.][0-9]{1,6})?"
-    "(Z|[+-](0[0-9]|1[0-4])(:[0-5][0-9])?)$"
+    "(Z|[+-](0[0-9]|1[0-4])(:?[0-5][0-9])?)$"
 )
 
 
@@ -150,6 +150,13 @@ def _unique(pairs: Iterable[tuple[_K, str]]) -> dict[_K, str]:
     for key, text in pairs:
         found[key] = text if found.get(key, text) == text else None
     return {key: text for key, text in found.items() if text is not None}
+
+
+def shortened(text: str) -> str:
+    """Without what programs add to a whole number, a day or a truth value when they write it."""
+    if found := re.fullmatch(r"(-?[0-9]+)[.]00?|([0-9-]{10})[ T]00:00(:00([.]0+)?)?", text):
+        return found[1] or found[2]
+    return text.lower() if text in ("True", "TRUE", "False", "FALSE") else text
 
 
 def fold(text: str) -> str:

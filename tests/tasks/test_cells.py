@@ -102,6 +102,22 @@ def test_two_spellings_in_one_column_are_one_state():
     assert states(["2024-01-31", "2024-01-31 00:00:00"]).variables["X"] == ("2024-01-31",)
 
 
+@pytest.mark.parametrize(
+    ("texts", "cells"),
+    [(["1.0", "2.0"], [1, 2]), (["FALSE", "TRUE"], [False, True]), (["1", "2"], ["1.0", "2.0"])],
+)
+def test_valuations_meet_however_their_files_spell_a_state(write, texts, cells):
+    folder = write("d/a.csv", f"X,p\n{texts[0]},0.25\n{texts[1]},0.75\n").parent
+    labelled(cells).to_parquet(folder / "b.parquet")
+    with bjt.open(folder) as net:
+        assert values(net.marginals(), "Y") == [0.25, 0.75]
+
+
+def test_whole_numbers_with_decimal_commas(write):
+    fitted = bjt.Network().fit(write("c.csv", "X;Y\n1,0;y0\n2,0;y1\n"), edges=YX)
+    assert fitted.score(labelled([1.0, 2.0]), ["Y"])["predicted_Y"].tolist() == ["y0", "y1"]
+
+
 KINDS = {
     "blanks among integers": [1, 100_000, None],
     "floats": [1.5, 1e-5, 2.0],

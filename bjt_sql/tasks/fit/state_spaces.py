@@ -12,7 +12,7 @@ from bjt_sql.catalog.mismatches import near_miss
 from bjt_sql.errors import InputError, warn
 from bjt_sql.io.tables.table_scans import Column
 from bjt_sql.model.intervals import Interval
-from bjt_sql.model.states import as_number, is_surely_blank, loose
+from bjt_sql.model.states import as_number, is_surely_blank, loose, shortened
 from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
@@ -80,7 +80,7 @@ def _cells(sample: Sample, columns: Mapping[str, Column]) -> list[dict[str, int]
 
 def _variable(name: str, column: Column, texts: Collection[str]) -> Variable:
     # The shortest of 1 and 1.0, or of a day and its midnight, stands for both.
-    spellings = {_shortened(text): text for text in sorted(texts, key=lambda t: (-len(t), t))}
+    spellings = {shortened(text): text for text in sorted(texts, key=lambda t: (-len(t), t))}
     cells: dict[str | None, bool] = dict.fromkeys(
         texts if column.levels else spellings.values(), True
     )
@@ -89,20 +89,16 @@ def _variable(name: str, column: Column, texts: Collection[str]) -> Variable:
     return Variable(name, found.states, type=found.type, given_intervals=_points(found.states))
 
 
-def _shortened(text: str) -> str:
-    found = re.fullmatch(r"(-?[0-9]+)[.]00?|([0-9-]{10})[ T]00:00(:00([.]0+)?)?", text)
-    return (found[1] or found[2]) if found else text
-
-
 def _points(labels: Collection[str]) -> tuple[Interval, ...]:
     """Files spell 1.5 and 100000 in many ways, and a model file keeps no type to match them by."""
-    if any(re.fullmatch("-?[0-9]+,([0-9]{1,2}|[0-9]{4,})", label) for label in labels):
+    has_commas = any(re.fullmatch("-?[0-9]+,([0-9]{1,2}|[0-9]{4,})", label) for label in labels)
+    if has_commas:
         labels = [label.replace(".", "").replace(",", ".") for label in labels]
     is_code = any(re.match("[+]|-?0[0-9]|[0-9]{16}", label) for label in labels)
     if is_code or len(labels) > _MOST_POINTS or None in map(as_number, labels):
         return ()
     values = list(map(float, labels))
-    has_spellings = any(value % 1 or abs(value) >= 1000 for value in values)
+    has_spellings = has_commas or any(value % 1 or abs(value) >= 1000 for value in values)
     is_clear = len(set(values)) == len(values) and all(map(math.isfinite, values))
     return tuple(Interval(v, v, True, True) for v in values) if has_spellings and is_clear else ()
 
