@@ -1,6 +1,7 @@
-"""Learning alarm's tables from a CSV file, beside pyAgrum's BNLearner, and checked against it."""
+"""Learning alarm's tables from a CSV file, beside pyAgrum, and its edges, beside pgmpy."""
 
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,23 @@ def compare(path, count, blank):
     return {"ours": ours, "theirs": theirs, "gap": float(gap)}
 
 
+def compare_edges(path, count, structure):
+    """Ours also learns the tables."""
+    from pgmpy.estimators import TreeSearch
+
+    warm_up()
+    cases = sample(read_bif(path), count, blank=0).to_pandas().astype("category")
+    target, is_tan = "HR", structure == "tan"
+    with bjt.Network() as empty, warnings.catch_warnings(action="ignore"):
+        ours, fitted = timed(empty.fit, cases, structure=structure, target=target)
+        codes = cases.apply(lambda column: column.cat.codes)
+        search = TreeSearch(codes, root_node=cases.columns[0] if is_tan else target)
+        arguments = ("tan", target) if is_tan else ("chow-liu",)
+        theirs, graph = timed(search.estimate, *arguments, show_progress=False)
+    edges = {(parent, held[-1]) for held in fitted.valuations.values() for parent in held[:-1]}
+    return {"ours": ours, "theirs": theirs, "others": len(edges ^ set(graph.edges))}
+
+
 def main():
     if (root := corpus()) is None:
         return
@@ -54,3 +72,9 @@ def main():
         name = f"{count:,}, " + (f"{blank:.0%} blank (EM)" if blank else "complete")
         ratio = found["ours"] / found["theirs"] if "theirs" in found else None
         row(name, found["ours"], found.get("theirs"), ratio, found.get("gap"))
+    print()
+    header("edges from 100,000 cases", "ours, s", "pgmpy, s", "ratio", "edges that differ")
+    for structure in "tree", "tan":
+        found = isolated(compare_edges, root / "networks" / "alarm.bif.gz", 100_000, structure)
+        ours, theirs = found["ours"], found["theirs"]
+        row(structure, ours, theirs, ours / theirs, found["others"])
