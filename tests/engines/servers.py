@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 PASSWORD = "s3cret-Pa55"
+# On short jobs, the optimising compiler takes more time than it saves.
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 
 
 @contextmanager
@@ -60,6 +62,8 @@ def start_spark(master, folder):
         "spark.driver.host": "127.0.0.1",
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.memory": "3g",
+        "spark.driver.extraJavaOptions": QUICK_JVM,
+        "spark.executor.extraJavaOptions": QUICK_JVM,
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "OFF",
