@@ -51,7 +51,7 @@ def copied(scratch: Scratch, scan: Scan, columns: Collection[Column]) -> Scan:
 
 def weighted(sample: Sample, cases: Cases, name: str) -> Sample:
     scan, place = sample.scan, f"column {name!r}"
-    binding = bind(TableValuation("", place, cases.relations[0], {}, ColumnName(name)), scan, {})
+    binding = bind(TableValuation("", place, cases.relation, {}, ColumnName(name)), scan, {})
     weight = value_of(PROBABILITY, binding)
     is_bad = sql.negate(is_valid_row(PROBABILITY, binding))
     summary = [exp.Count(this=sql.when(is_bad, 1)), exp.Max(this=weight.copy())]

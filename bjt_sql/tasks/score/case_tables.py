@@ -24,16 +24,16 @@ from bjt_sql.model.states import variables_named
 @dataclass(frozen=True)
 class Cases:
     place: str
-    relations: list[Relation]
+    relation: Relation
 
     @classmethod
     def of(cls, cases: object, text: TextOptions, has_table: Callable[[str], bool]) -> "Cases":
         if not isinstance(cases, str | os.PathLike):
-            return cls("the cases", [Frame.of(cases)])
+            return cls("the cases", Frame.of(cases))
         name = os.fspath(cases)
         is_bare = isinstance(cases, str) and os.sep not in name and "*" not in name
         if is_bare and not is_path(name, has_table):
-            return cls(f"table {name!r}", [DatabaseTable(name)])
+            return cls(f"table {name!r}", DatabaseTable(name))
         path = Path(name).absolute()
         if path.is_file():
             root, files = path.parent, [path]
@@ -47,26 +47,26 @@ class Cases:
         if not files:
             raise InputError(f"{name}: names no file; give a file, or a pattern such as 'in/*.csv'")
         options = dataclasses.replace(text, trim=False, cases=True)
-        return cls(name, [TableFile(table_root(root, files), options, tuple(files))])
+        return cls(name, TableFile(table_root(root, files), options, tuple(files)))
 
     @property
     def files(self) -> list[Path]:
-        return [file for one in self.relations if isinstance(one, TableFile) for file in one.files]
+        return self.relation.files if isinstance(self.relation, TableFile) else []
 
     @property
     def is_on_spark(self) -> bool:
-        return isinstance(self.relations[0], SparkFrame)
+        return isinstance(self.relation, SparkFrame)
 
     def is_rereadable(self, scan: Scan) -> bool:
         """A view may read a stream, which a second reading would find empty."""
-        if not isinstance(self.relations[0], DatabaseTable):
+        if not isinstance(self.relation, DatabaseTable):
             return not self.is_on_spark
         return isinstance(scan.source, exp.Table) and scan.engine.is_stored(scan.source)
 
     def scan(self, reading: Reading) -> Scan:
         """Several files follow each other in the order of their names."""
         with within(self.place, *READ_FAULTS):
-            scan = self.relations[0].scan(reading)
+            scan = self.relation.scan(reading)
             names = Counter(column.name for column in scan.columns)
             if max(names.values()) > 1:
                 raise InputError(

@@ -69,7 +69,7 @@ def reading_cases(
             scan = cases.scan(reading)
             yield scan.engine, scan, reading
             return
-        is_table = isinstance(cases.relations[0], DatabaseTable)
+        is_table = isinstance(cases.relation, DatabaseTable)
         if (in_database or is_table) and catalog.borrowed is None:
             what = "leave a table in" if in_database else f"hold {cases.place}"
             raise InputError(f"there is no database to {what}; give one with --database")
@@ -135,7 +135,7 @@ def score_sql(
     require_probability(catalog, "score")
     with reading_cases(catalog, cases, in_database=False) as (home, scan, _):
         language = home.language() if dialect in (None, home.dialect) else find_dialect(dialect)
-        lasting = isinstance(cases.relations[0], DatabaseTable) or (
+        lasting = isinstance(cases.relation, DatabaseTable) or (
             language.reads_files and cases.files and scan.is_in_place
         )
         if not lasting:
@@ -222,7 +222,7 @@ def score(
                 )
             with within(cases.place, Rejected):
                 shape = route.shape
-            destination.check({place: shape.copy()}, catalog, reading, cases.relations)
+            destination.check({place: shape.copy()}, catalog, reading, [cases.relation])
         # The generators are closed here, since an open result holds its connection.
         with within(cases.place, Rejected), progress_bar("Scoring", count, rows=True) as advance:
             if into is None and not stays_on_spark:
@@ -232,7 +232,7 @@ def score(
                         return tally.report()
                     frame = to_frame(home.typed(pa.concat_tables(tables)))
                 tally.report()
-                given: Any = getattr(cases.relations[0], "data", None)
+                given: Any = getattr(cases.relation, "data", None)
                 return aligned(frame, given, scan, columns) if is_pandas(given) else frame
             with closing(route.queries()) as queries:
                 if stays_on_spark:
