@@ -1,7 +1,6 @@
 """What only the Arrow schema in a Parquet file knows: pandas' types, and a factor's levels."""
 
 import dataclasses
-import tempfile
 from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,8 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bjt_sql import sql
-from bjt_sql.errors import EngineError
 from bjt_sql.io.tables.pandas_types import is_pandas_type, levels_of, readable
+from bjt_sql.io.tables.surveys import working_path
 from bjt_sql.io.tables.table_scans import Column
 from bjt_sql.sql import Expr
 
@@ -34,15 +33,11 @@ def readable_file(file: Path, schema: pa.Schema, held: ExitStack) -> Path:
         columns = list(map(_as_text, table.columns))
         return pa.table(columns, names=table.column_names, metadata=schema.metadata)
 
-    try:
-        copy = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="bjt-"))) / file.name
-        with pq.ParquetFile(file) as source:
-            shape = converted(source.schema_arrow.empty_table()).schema
-            with pq.ParquetWriter(copy, shape) as writer:
-                for batch in source.iter_batches():
-                    writer.write_table(converted(pa.Table.from_batches([batch])))
-    except OSError as error:
-        raise EngineError(f"{file}: no room for a working copy ({error}); set TMPDIR") from error
+    with working_path(file, held) as copy, pq.ParquetFile(file) as source:
+        shape = converted(source.schema_arrow.empty_table()).schema
+        with pq.ParquetWriter(copy, shape) as writer:
+            for batch in source.iter_batches():
+                writer.write_table(converted(pa.Table.from_batches([batch])))
     return copy
 
 

@@ -151,10 +151,15 @@ def working_copy(name: Path, texts: Iterable[str], held: ExitStack) -> Path:
 
 
 @contextmanager
-def working_file(name: Path, held: ExitStack) -> Iterator[tuple[Path, TextIO]]:
+def working_path(name: Path, held: ExitStack) -> Iterator[Path]:
+    """Where to write a copy that lasts as long as `held`."""
     try:
-        path = Path(held.enter_context(tempfile.TemporaryDirectory(prefix="bjt-"))) / "copy"
-        with path.open("w", encoding="utf-8", newline="") as file:
-            yield path, file
+        yield Path(held.enter_context(tempfile.TemporaryDirectory(prefix="bjt-"))) / "copy"
     except OSError as error:
         raise EngineError(f"{name}: no room for a working copy ({error}); set TMPDIR") from error
+
+
+@contextmanager
+def working_file(name: Path, held: ExitStack) -> Iterator[tuple[Path, TextIO]]:
+    with working_path(name, held) as path, path.open("w", encoding="utf-8", newline="") as file:
+        yield path, file
