@@ -30,8 +30,7 @@ class Frame(Relation):
             return SparkFrame(data)
         if isinstance(data, pa.RecordBatchReader):  # It can be read only once.
             return cls(data.read_all())
-        is_table = any(hasattr(type(data), name) for name in ("__arrow_c_stream__", "collect"))
-        if not is_table or type(data).__name__ in ("Series", "ChunkedArray"):
+        if not is_frame(data) or type(data).__name__ in ("Series", "ChunkedArray"):
             raise InputError(
                 f"a {type(data).__name__} is not a table; "
                 "give a pandas, Polars or Arrow table, a DuckDB relation, a path or a table's name"
@@ -107,6 +106,10 @@ class _Digest:
     def __init__(self) -> None:
         self.hash = hashlib.sha256()
         self.write = self.hash.update
+
+
+def is_frame(data: object) -> bool:
+    return any(hasattr(type(data), name) for name in ("__arrow_c_stream__", "collect"))
 
 
 def is_pandas(data: object) -> bool:

@@ -12,7 +12,7 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, within
 from bjt_sql.io.tables.csv_files import TextOptions
-from bjt_sql.io.tables.data_frames import Frame
+from bjt_sql.io.tables.data_frames import Frame, is_frame
 from bjt_sql.io.tables.relations import TableFile
 from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model.states import fold, label_of
@@ -50,11 +50,6 @@ def families_of(snapshot: Snapshot) -> Families:
     return _check_acyclic(families, "the network")
 
 
-def _is_table(edges: object) -> bool:
-    is_frame = any(hasattr(type(edges), name) for name in ("__arrow_c_stream__", "collect"))
-    return is_frame or isinstance(edges, str)
-
-
 def _edge(edge: object) -> tuple[object, ...]:
     names = tuple(edge) if isinstance(edge, Iterable) and not isinstance(edge, str) else (edge,)
     if len(names) != 2 or any(isinstance(name, list | tuple | set) for name in names):
@@ -70,7 +65,7 @@ def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Famil
     """A row with one name gives a variable that has no edges."""
     place = os.fspath(edges) if isinstance(edges, str | os.PathLike) else "the edges"
     with within(place, *READ_FAULTS), Reading(work) as reading:
-        if isinstance(edges, Iterable) and not _is_table(edges):
+        if isinstance(edges, Iterable) and not (is_frame(edges) or isinstance(edges, str)):
             rows = list(map(_edge, edges))
         else:
             relation = (

@@ -58,7 +58,8 @@ def fit(
             scan, scratch, is_rereadable = copied(local, scan, used), local, True
         elif is_read_often and scan.engine.is_embedded and (scan.text or not is_rereadable):
             scan, is_rereadable = copied(scratch, scan, used), True
-        columns = {name: _column(scan, one.name, "read") for name, one in columns.items()}
+        by_alias = {column.alias: column for column in scan.columns}  # A copy may retype them.
+        columns = {name: by_alias[column.alias] for name, column in columns.items()}
         numeric = [*design.bins, *(name for name, v in declared.items() if has_marks(v))]
         marked = [column for name, column in columns.items() if name in numeric]
         mark = given_mark(scan, text.decimal) or decimal_mark(
@@ -116,7 +117,7 @@ def _column(scan: Scan, name: str, purpose: str, remedy: str = "") -> Column:
     if not (found := variable_columns(scan.columns, [name])):
         hint = nearest(name, [column.name for column in scan.columns])
         raise InputError(f"has no column {name!r} to {purpose}; {hint}{remedy}")
-    return found[name] if len(found) == 1 else next(iter(found.values()))
+    return found[name]
 
 
 def _columns(

@@ -1,15 +1,15 @@
 """Variables whose states are whatever the cases hold."""
 
-import math
 import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from shlex import quote
 
 from bjt_sql import sql
 from bjt_sql.catalog.labels import column_states, observed_variable
 from bjt_sql.catalog.mismatches import near_miss
 from bjt_sql.errors import InputError, warn
+from bjt_sql.io.formats.numeric_states import from_points
 from bjt_sql.io.tables.table_scans import Column
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.states import as_number, is_surely_blank, loose, shortened
@@ -89,7 +89,7 @@ def _variable(name: str, column: Column, texts: Collection[str]) -> Variable:
     return Variable(name, found.states, type=found.type, given_intervals=_points(found.states))
 
 
-def _points(labels: Collection[str]) -> tuple[Interval, ...]:
+def _points(labels: Sequence[str]) -> tuple[Interval, ...]:
     """Files spell 1.5 and 100000 in many ways, and a model file keeps no type to match them by."""
     has_commas = any(re.fullmatch("-?[0-9]+,([0-9]{1,2}|[0-9]{4,})", label) for label in labels)
     if has_commas:
@@ -97,10 +97,8 @@ def _points(labels: Collection[str]) -> tuple[Interval, ...]:
     is_code = any(re.match("[+]|-?0[0-9]|[0-9]{16}", label) for label in labels)
     if is_code or len(labels) > _MOST_POINTS or None in map(as_number, labels):
         return ()
-    values = list(map(float, labels))
-    has_spellings = has_commas or any(value % 1 or abs(value) >= 1000 for value in values)
-    is_clear = len(set(values)) == len(values) and all(map(math.isfinite, values))
-    return tuple(Interval(v, v, True, True) for v in values) if has_spellings and is_clear else ()
+    has_spellings = has_commas or any(n % 1 or abs(n) >= 1000 for n in map(float, labels))
+    return from_points(labels) if has_spellings else ()
 
 
 def _are_numbers(texts: Collection[str]) -> bool:
