@@ -71,7 +71,7 @@ def join_tree(
         root = Node(EMPTY, children=parts)
     else:  # The empty domain is needed only where separate parts meet.
         root = parts[0].children[0] if parts[0].children else parts[0]
-    return _numbered(root, [by_domain[target] for target in problem.targets])
+    return numbered(root, [by_domain[target] for target in problem.targets])
 
 
 def _absorb_singletons(problem: Problem, subsets: list[Node]) -> list[Node]:
@@ -162,10 +162,10 @@ def make_binary(problem: Problem, tree: JoinTree) -> JoinTree:
             height[node.id] = 1 + max(entry[1] for entry in inputs)
         elif node.children:
             height[node.id] = 1 + max(height[child.id] for child in node.children)
-    return _numbered(tree.nodes[0], tree.homes)
+    return numbered(tree.nodes[0], tree.homes)
 
 
-def _numbered(root: Node, homes: Sequence[Node]) -> JoinTree:
+def numbered(root: Node, homes: Sequence[Node]) -> JoinTree:
     nodes = [root]
     for index, node in enumerate(nodes):
         node.id = index

@@ -118,18 +118,6 @@ def min_fill(
     return sequence
 
 
-def extended(problem: Problem, earlier: Sequence[int]) -> list[int]:
-    """An earlier sequence, with each new variable just after the last of its neighbours.
-
-    That changes the tree only around the new variables.
-    """
-    turns: dict[int, float] = {variable: turn for turn, variable in enumerate(earlier)}
-    for variable, near in problem.graph().items():
-        if variable not in turns and (known := [turns[v] for v in near if v in turns]):
-            turns[variable] = max(known) + 0.5
-    return sorted(turns, key=turns.__getitem__)
-
-
 def decomposition(problem: Problem, order: str, **options: Any) -> list[int]:
     """The sequence that peels one of goatd's tree decompositions from its leaves."""
     graph = problem.graph()

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from bjt_sql.planner.costs import CostModel, columnar_cost
+
 # Variables are numbers here, so that sets of them iterate alike on every run.
 Domain = frozenset[int]
 EMPTY: Domain = frozenset()
@@ -29,6 +31,7 @@ class Problem:
     """Whether marginals are wanted only up to a constant factor."""
     maximized: Domain | None = None
     """For a best configuration, its variables. All others are summed out first."""
+    cost_model: CostModel = columnar_cost
 
     def configurations(self, domain: Iterable[int]) -> float:
         """The size of a domain's state space, which the paper writes ||s||."""

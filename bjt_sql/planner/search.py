@@ -5,13 +5,13 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 from bjt_sql.planner.construction import JoinTree, binary_join_tree
 from bjt_sql.planner.deletion_sequences import HAS_GOATD, decomposition, min_fill
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.rules_1_and_2 import schedule
-from bjt_sql.planner.steps import Schedule
+from bjt_sql.planner.steps import Schedule, cost_of
 
 # The search is timed by estimate, not by a clock, so that it always ends with the same plan.
 _EFFORT_PER_STEP = 20_000.0
@@ -22,18 +22,22 @@ _MOST_EFFORT = 4e9
 # The search also ends once it has gone this many tries without a clear gain.
 _PATIENCE = 16
 # A plan of years will be refused, and the user should hear so soon.
-_HOPELESS_COST = 1e17
+HOPELESS_COST = 1e17
+_FEW_VARIABLES = 16
 
 Heuristic = Callable[[Problem], Sequence[int]]
 
 
 @dataclass(frozen=True)
 class Planned:
+    problem: Problem
     sequence: Sequence[int]
     tree: JoinTree
     schedule: Schedule
-    absorb: bool
-    """Whether valuations of one variable were joined to others before any deletion."""
+
+    @cached_property
+    def cost(self) -> float:
+        return cost_of(self.schedule.steps, self.problem)
 
     def effort(self) -> float:
         """Roughly the nanoseconds that it takes to plan with one sequence."""
@@ -59,46 +63,51 @@ def collector_paused() -> Iterator[None]:
         gc.enable()
 
 
-def plan(problem: Problem, start: Sequence[int] | None) -> Planned:
-    return search(problem) if start is None else plan_from(problem, start)
-
-
 @collector_paused()
-def plan_from(problem: Problem, start: Sequence[int], *, absorb: bool = False) -> Planned:
+def plan_from(problem: Problem, start: Sequence[int]) -> Planned:
     """Delete these variables first, and any others by weighted min-fill."""
-    return planned_with(problem, min_fill(problem, first=start), absorb=absorb)
+    return planned_with(problem, min_fill(problem, first=start))
 
 
 @collector_paused()
-def search(problem: Problem, cost_of: Callable[[Schedule], float] = Schedule.cost) -> Planned:
-    best = plan_from(problem, ())
-    cost = cost_of(best.schedule)
+def search(
+    problem: Problem,
+    judge: Callable[[Schedule], float] = Schedule.cost,
+    limits: tuple[float, float] = (_SHARE_OF_COST, _MOST_EFFORT),
+) -> Planned:
+    """`judge` gives a schedule's cost. The search takes a share of that, up to a limit."""
+    (share, most), best = limits, plan_from(problem, ())
+    cost = judge(best.schedule)
     effort = best.effort()
     spent, fruitless = 0.0, 0
-    # Absorbing valuations of one variable into larger ones matters only where there are many.
-    absorb = 4 * sum(len(shape.domain) == 1 for shape in problem.valuations) > len(best.sequence)
-    seen = set() if absorb else {tuple(best.sequence)}
+    seen = {tuple(best.sequence)}
     for heuristic, weight in _heuristics(best):
         spent += weight * effort
         fruitless += 1
-        hopeless = cost > _HOPELESS_COST and spent > _MOST_EFFORT / 2
-        budget = min(_SHARE_OF_COST * cost, _MOST_EFFORT)
-        if spent >= budget or fruitless > _PATIENCE * max(cost / _MOST_EFFORT, 1) or hopeless:
+        hopeless = cost > HOPELESS_COST and spent > most / 2
+        budget = min(share * cost, most)
+        if spent >= budget or fruitless > _PATIENCE * max(cost / most, 1) or hopeless:
             break
         if (sequence := tuple(heuristic(problem))) not in seen:
             seen.add(sequence)
-            other = planned_with(problem, sequence, absorb=absorb)
-            if (other_cost := cost_of(other.schedule)) < cost:
+            other = planned_with(problem, sequence)
+            if (other_cost := judge(other.schedule)) < cost:
                 fruitless = 0 if other_cost < 0.95 * cost else fruitless
                 best, cost = other, other_cost
     return best
 
 
-def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool) -> Planned:
+def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool = False) -> Planned:
+    """With `absorb`, valuations of one variable are joined to others before any deletion.
+
+    So they are in any network that has many of them, unless it is small.
+    """
+    singletons = sum(len(shape.domain) == 1 for shape in problem.valuations)
+    absorb = absorb or 4 * singletons > len(sequence) > _FEW_VARIABLES
     if problem.maximized is not None:
         sequence = sorted(sequence, key=problem.maximized.__contains__)
     tree = binary_join_tree(problem, sequence, absorb=absorb)
-    return Planned(sequence, tree, schedule(problem, tree), absorb)
+    return Planned(problem, sequence, tree, schedule(problem, tree))
 
 
 def _heuristics(first: Planned) -> Iterator[tuple[Heuristic, float]]:

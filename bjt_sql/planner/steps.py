@@ -1,20 +1,11 @@
 """Steps and schedules, with estimates of their rows and their cost."""
 
-import math
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self, TypeVar
 
+from bjt_sql.planner.costs import HASHED_ROW, HUGE, JOINED_ROW, ROUND, columnar_cost, groups_hit
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
-
-# Costs are nanoseconds of DuckDB on two cores. Only their ratios matter.
-JOINED_ROW = 15.0
-HASHED_ROW = 55.0
-STEP = 50_000.0
-ROUND = 300_000.0
-
-# Sizes are capped where floats would overflow; nothing near the cap can be run anyway.
-_HUGE = 10**100
 
 
 @dataclass(eq=False, repr=False, slots=True)
@@ -39,12 +30,20 @@ class Step:
 
     @property
     def cost(self) -> float:
-        hashed = self.rows if self.domain != self.scope else 0.0
-        read = self.operands[0].rows if self.operands else 0.0
-        if len(self.operands) == 2:
-            hashed += min(read, other := self.operands[1].rows)
-            read = max(read, other)
-        return STEP + JOINED_ROW * max(self.joined, read) + HASHED_ROW * hashed
+        return self.cost_in(None)
+
+    def cost_in(self, problem: Problem | None) -> float:
+        """By the problem's model of costs, or without one by that of the paper's form."""
+        operands, groups = self.operands, self.domain != self.scope
+        a = operands[0].rows if operands else 0.0
+        b = operands[1].rows if len(operands) == 2 else 0.0
+        if problem is None:
+            return columnar_cost(a, b, self.joined, self.rows, groups)
+        own_a = own_b = 1.0
+        if b and groups:
+            own_a = _size(problem, self.scope - operands[1].domain)
+            own_b = _size(problem, self.scope - operands[0].domain)
+        return problem.cost_model(a, b, self.joined, self.rows, groups, own_a, own_b)
 
 
 class _HasOperands(Protocol):
@@ -85,7 +84,7 @@ def combine(
     if child == EMPTY:
         return None
     scope = a.domain | b.domain
-    joined = min(max(a.rows * b.rows / _size(problem, a.domain & b.domain), 1.0), _HUGE)
+    joined = min(max(a.rows * b.rows / _size(problem, a.domain & b.domain), 1.0), HUGE)
     domain = scope & keep
     rows = distinct_rows(problem, joined, scope, domain)
     return Step(domain, rows, None, (a, b), scope, joined, node, child, _maximizes(problem, scope))
@@ -109,18 +108,14 @@ def _maximizes(problem: Problem, scope: Domain) -> bool:
 
 
 def _size(problem: Problem, domain: Domain) -> float:
-    return min(problem.configurations(domain), _HUGE) or 1
+    return min(problem.configurations(domain), HUGE) or 1
 
 
 def distinct_rows(problem: Problem, rows: float, scope: Domain, domain: Domain) -> float:
     """How many configurations of `domain` are hit by rows spread evenly over `scope`."""
     if len(domain) == len(scope):
         return rows
-    kept, deleted = _size(problem, domain), _size(problem, scope - domain)
-    density = rows / kept / deleted
-    if density >= 1:
-        return kept
-    return max(-kept * math.expm1(deleted * math.log1p(-density)), 1.0)
+    return groups_hit(rows, _size(problem, domain), _size(problem, scope - domain))
 
 
 def meeting_cost(a: Step | None, b: Step | None) -> float:
@@ -148,9 +143,9 @@ class Schedule:
         return cost_of(self.steps)
 
 
-def cost_of(steps: Iterable[Step]) -> float:
+def cost_of(steps: Iterable[Step], problem: Problem | None = None) -> float:
     """The steps' own costs, and that of the rounds in which they must wait for each other."""
     depth: dict[Step, int] = {}
     for step in steps:
         depth[step] = 1 + max(depth.get(operand, 0) for operand in step.operands)
-    return sum(step.cost for step in depth) + ROUND * max(depth.values(), default=0)
+    return sum(step.cost_in(problem) for step in depth) + ROUND * max(depth.values(), default=0)

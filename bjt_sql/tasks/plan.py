@@ -14,8 +14,9 @@ from bjt_sql.inference.columnar.script import Script
 from bjt_sql.inference.conditioning import Conditioned, Finding, condition
 from bjt_sql.model.questions import Question
 from bjt_sql.planner.operation_counts import Work, binary_combinations, non_binary_combinations
+from bjt_sql.planner.planning import plan
 from bjt_sql.planner.problem import Domain
-from bjt_sql.planner.search import Planned, plan
+from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
 
 

@@ -16,7 +16,13 @@ import pytest
 import bjt_sql as bjt
 from tests.networks import grid_text, uai_text, values
 
-BJT = [sys.executable, "-m", "bjt_sql"]
+# Annealing would find a way round the large messages that these tests need.
+UNANNEALED = [
+    sys.executable,
+    "-c",
+    "from bjt_sql import cli; from bjt_sql.planner import annealing as a; "
+    "a.MOST_VARIABLES = 0; cli.main()",
+]
 
 
 def test_a_dense_grid_is_refused(cli, write):
@@ -38,7 +44,8 @@ def test_work_beyond_the_memory_limit_spills_and_is_cleaned_up(write, tmp_path, 
     (spill := tmp_path / "spill").mkdir()
     words = ["total", model, "--algebra", algebra, "--memory-limit", "120MB", "--format", "json"]
     environment, spilled = {**os.environ, "TMPDIR": str(spill)}, False
-    with subprocess.Popen([*BJT, *words], env=environment, stdout=subprocess.PIPE) as process:
+    words = [*UNANNEALED, *words]
+    with subprocess.Popen(words, env=environment, stdout=subprocess.PIPE) as process:
         while process.poll() is None and not spilled:
             spilled = any("duckdb_temp" in file for *_, files in os.walk(spill) for file in files)
             time.sleep(0.005)
@@ -57,7 +64,16 @@ def test_work_beyond_the_memory_limit_spills_and_is_cleaned_up(write, tmp_path, 
 def test_a_long_run_shows_progress_and_stops_cleanly(write, tmp_path, number):
     (spill := tmp_path / "spill").mkdir()
     model = write("g.uai", grid_text(21, [1, 2, 3, 4]))
-    words = [*BJT, "marginals", model, "--order", "0,1", "--force", "-o", tmp_path / "out.csv"]
+    words = [
+        *UNANNEALED,
+        "marginals",
+        model,
+        "--order",
+        "0,1",
+        "--force",
+        "-o",
+        tmp_path / "out.csv",
+    ]
     screen, terminal = pty.openpty()
     environment = {**os.environ, "TMPDIR": str(spill), "TERM": "xterm"}
     with subprocess.Popen(words, stderr=terminal, env=environment) as process:

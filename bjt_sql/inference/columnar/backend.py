@@ -26,7 +26,8 @@ from bjt_sql.io.export import Export
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
-from bjt_sql.planner.search import Planned, plan
+from bjt_sql.planner.planning import plan
+from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr
 

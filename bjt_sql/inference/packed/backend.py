@@ -1,7 +1,8 @@
 """One network's queries in the packed form, with what earlier ones have left that is valid."""
 
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 
 from bjt_sql.algebra.ranges import RANGE_BITS
@@ -19,13 +20,23 @@ from bjt_sql.inference.packed.keys import KeyLayout, lay_out
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.unpacking import PackedPropagation
 from bjt_sql.io.export import Export
-from bjt_sql.planner.deletion_sequences import extended
-from bjt_sql.planner.problem import Problem
-from bjt_sql.planner.search import Planned, collector_paused, plan, plan_from, search
+from bjt_sql.planner.contraction import grafted, leaves_of, pairs_of
+from bjt_sql.planner.costs import packed_cost
+from bjt_sql.planner.planning import plan, plan_of
+from bjt_sql.planner.search import Planned, collector_paused
 from bjt_sql.planner.steps import Schedule, cost_of
 
 _KEPT_SHARE_OF_MEMORY = 0.125
 _MOST_KEPT_BYTES = 1 << 30
+
+
+@dataclasses.dataclass(frozen=True)
+class _Earlier:
+    """The plan of an earlier query, with names for what it numbers."""
+
+    planned: Planned
+    variables: list[str]
+    leaves: list[Hashable]
 
 
 class PackedBackend(Backend):
@@ -36,10 +47,8 @@ class PackedBackend(Backend):
         budget = min(_KEPT_SHARE_OF_MEMORY * self.engine.memory_bytes(), _MOST_KEPT_BYTES)
         self._cache = MessageCache(self.engine, budget)
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
-        self._sequence: list[str] = []
+        self._last: _Earlier | None = None
         self._offsets: dict[str, int] = {}
-        self._last: Planned | None = None
-        self._last_posed: tuple[list[str], Problem] | None = None
         # A network that has left the range of one arithmetic is likely to again.
         self._arithmetics = self.algebra.attempts()
 
@@ -60,6 +69,8 @@ class PackedBackend(Backend):
     def propagate(
         self, conditioned: Conditioned, *, force: bool, keep_all: bool = False
     ) -> Iterator[Propagation]:
+        problem = dataclasses.replace(conditioned.problem, cost_model=packed_cost)
+        conditioned = dataclasses.replace(conditioned, problem=problem)
         if keep_all:  # Planned afresh, since the tree and the keys decide what a trace finds.
             planned = plan(conditioned.problem, conditioned.start)
             run = self._prepare(conditioned, planned, keep_all=True)
@@ -87,23 +98,19 @@ class PackedBackend(Backend):
 
     @collector_paused()
     def _choose(self, conditioned: Conditioned) -> tuple[Planned, Run]:
-        problem = conditioned.problem
-        if conditioned.query.order is not None:
-            planned = plan_from(problem, conditioned.numbered(conditioned.query.order))
-        elif self._last is None:
-            planned = search(problem)
-        elif self._last_posed == (conditioned.names, problem):
-            planned = self._last
+        """The last tree, if it will do for what is left to compute."""
+        problem, last = conditioned.problem, self._last
+        if last is None or conditioned.start is not None:
+            planned = plan(problem, conditioned.start)
+        elif (last.variables, last.planned.problem) == (conditioned.names, problem):
+            planned = last.planned
         else:
-            sequence = extended(problem, conditioned.numbered(self._sequence))
-            planned = plan_from(problem, sequence, absorb=self._last.absorb)
+            planned = _adapted(last, conditioned)
             run = self._prepare(conditioned, planned)
-            remaining = cost_of(run.steps)
-            if not planned.worth_improving(remaining):
+            remaining = cost_of(run.steps, problem)
+            if not planned.worth_improving(remaining) or (fresh := plan(problem)).cost >= remaining:
                 return planned, run
-            if (fresh := search(problem)).schedule.cost() >= remaining:
-                return planned, run
-            planned, self._sequence = fresh, []
+            planned = fresh
         return planned, self._prepare(conditioned, planned)
 
     def _prepare(
@@ -128,9 +135,7 @@ class PackedBackend(Backend):
         names = conditioned.names
         self._offsets.update({names[number]: at for number, at in layout.offsets.items()})
         if conditioned.query.order is None:
-            # Observed variables keep their places, for when they are retracted.
-            self._sequence = _merged(self._sequence, [names[v] for v in planned.sequence])
-            self._last, self._last_posed = planned, (names, conditioned.problem)
+            self._last = _Earlier(planned, names, _leaf_names(conditioned))
 
 
 def _looks_out_of_range(conditioned: Conditioned) -> bool:
@@ -144,10 +149,22 @@ def _looks_out_of_range(conditioned: Conditioned) -> bool:
     return abs(magnitude) > RANGE_BITS
 
 
-def _merged(earlier: list[str], latest: list[str]) -> list[str]:
-    """The latest sequence, with what it lacks of the earlier one put back where it was."""
-    turns = {name: (turn, 0) for turn, name in enumerate(latest)}
-    turn = -1
-    for index, name in enumerate(earlier, 1):
-        turn, _ = turns.setdefault(name, (turn, index))
-    return sorted(turns, key=turns.__getitem__)
+def _leaf_names(conditioned: Conditioned) -> list[Hashable]:
+    names, inputs = conditioned.names, conditioned.inputs
+    joint = leaves_of(conditioned.problem)[len(inputs) :]
+    return [
+        *((type(one), one.name) for one in inputs),
+        *(frozenset(names[variable] for variable in target) for target in joint),
+    ]
+
+
+def _adapted(earlier: _Earlier, conditioned: Conditioned) -> Planned:
+    problem, before = conditioned.problem, earlier.planned
+    pairs = grafted(
+        pairs_of(before.problem, before.tree),
+        earlier.leaves,
+        _leaf_names(conditioned),
+        leaves_of(problem),
+    )
+    sequence = dict.fromkeys([*(earlier.variables[v] for v in before.sequence), *conditioned.names])
+    return plan_of(problem, pairs, conditioned.numbered(list(sequence)))

@@ -1,0 +1,63 @@
+"""What a step takes, from its sizes alone, in nanoseconds of DuckDB on two cores."""
+
+import math
+from collections.abc import Callable
+
+JOINED_ROW = 15.0
+HASHED_ROW = 55.0
+STEP = 50_000.0
+ROUND = 300_000.0
+
+# Sizes are capped where floats would overflow; nothing near the cap can be run anyway.
+HUGE = 10**100
+
+# The packed form's, fitted to the steps of public networks.
+MOST_COLUMNS = 32
+_STATEMENT, _BATCHED_ROW = 3e6, 20.0
+
+CostModel = Callable[[float, float, float, float, bool, float, float], float]
+"""Its arguments are the rows of each operand, of their combination and of the result; whether the
+step groups; and, for each operand, the configurations of the variables that it alone holds."""
+
+
+def columnar_cost(a: float, b: float, joined: float, rows: float, groups: bool, *_: float) -> float:
+    hashed = min(a, b) + (rows if groups else 0.0)
+    return STEP + JOINED_ROW * max(joined, a, b) + HASHED_ROW * hashed
+
+
+def packed_cost(
+    a: float, b: float, joined: float, rows: float, groups: bool, own_a: float, own_b: float
+) -> float:
+    """The least of three ways: in a batch, in a statement of its own, and pivoted."""
+    work = unpivoted_cost(a, b, joined, rows, groups)
+    batched = _BATCHED_ROW * (a + b + joined)
+    if batched < _STATEMENT:
+        return STEP + work + batched
+    if groups:
+        for pivoted, other, own in (a, b, own_a), (b, a, own_b):
+            columns = min(own, MOST_COLUMNS)
+            work = min(work, pivoted_cost(pivoted, other, joined / columns, columns, rows))
+    return _STATEMENT + work
+
+
+def unpivoted_cost(a: float, b: float, joined: float, rows: float, groups: bool) -> float:
+    built, probed = (b, a) if a > b else (a, b)
+    if joined > probed:
+        probed = joined
+    if groups:
+        return 25 * probed + 45 * built + 60 * rows
+    return 10 * probed + 25 * built + 5 * rows
+
+
+def pivoted_cost(pivoted: float, other: float, joined: float, columns: float, rows: float) -> float:
+    """`joined` counts the rows that are left to join once `pivoted` has that many columns."""
+    planning = 4e6 + 4e5 * columns
+    return planning + 85 * pivoted + 10 * other + joined * (10 + 1.2 * columns) + 40 * rows
+
+
+def groups_hit(rows: float, groups: float, cells: float) -> float:
+    """How many groups of so many cells each are hit by rows that are spread evenly over them."""
+    density = rows / groups / cells
+    if density >= 1:
+        return groups
+    return max(-groups * math.expm1(cells * math.log1p(-density)), 1.0)

@@ -1,0 +1,99 @@
+"""The plan for one query: search for a deletion sequence, and then anneal its tree.
+
+A plan is a function of its sequence, so the sequence pins it. Only the search for a sequence may
+look at a clock, and only for a plan that is still estimated at over `REPEATS_UP_TO`.
+"""
+
+import itertools
+import time
+from collections.abc import Sequence
+
+from bjt_sql.planner import annealing
+from bjt_sql.planner.contraction import Pairs, pairs_of, tree_of
+from bjt_sql.planner.deletion_sequences import HAS_GOATD, decomposition, min_fill
+from bjt_sql.planner.problem import Problem
+from bjt_sql.planner.rules_1_and_2 import schedule
+from bjt_sql.planner.search import (
+    HOPELESS_COST,
+    Planned,
+    collector_paused,
+    plan_from,
+    planned_with,
+    search,
+)
+from bjt_sql.planner.steps import Schedule, cost_of
+
+# Times are nanoseconds. Each part of the work may take a share of the plan's cost, up to a limit.
+REPEATS_UP_TO = 10e9
+_SEARCH = 0.06, 0.6e9
+_ANNEALING = 0.12, 2.5e9
+_RESTARTS = 0.3, 60e9
+_PORTFOLIO = 0.02, 2e9
+# Annealing saves about a third, and the schedule must be made again.
+_LEAST_COST_PER_EFFORT = 6
+# Restarts also end after this many without a clear gain.
+_PATIENCE = 5
+
+
+@collector_paused()
+def plan(problem: Problem, start: Sequence[int] | None = None) -> Planned:
+    """`start` begins the deletion sequence, in place of a search."""
+    if start is not None:
+        return _annealed(plan_from(problem, start))[0]
+
+    def cost(found: Schedule) -> float:
+        return cost_of(found.steps, problem)
+
+    began = time.perf_counter_ns()
+    best, effort = _annealed(search(problem, cost, _SEARCH))
+    spent, fruitless = effort, 0
+    for seed in itertools.count(1):
+        # The tree decides which of several best configurations is found.
+        by_clock = best.cost > REPEATS_UP_TO and problem.maximized is None
+        spent = time.perf_counter_ns() - began if by_clock else spent + best.effort()
+        is_hopeless = best.cost > HOPELESS_COST and seed > 1
+        if spent + effort > _part(_RESTARTS, best) or fruitless >= _PATIENCE or is_hopeless:
+            break
+        sequence = _proposal(problem, seed, _part(_PORTFOLIO, best) if by_clock else None)
+        other, effort = _annealed(planned_with(problem, sequence))
+        spent += effort + 2.5 * other.effort()
+        fruitless = 0 if other.cost < 0.9 * best.cost else fruitless + 1
+        best = min(best, other, key=lambda planned: planned.cost)
+    return best
+
+
+def _part(limits: tuple[float, float], planned: Planned) -> float:
+    share, most = limits
+    return min(share * planned.cost, most)
+
+
+def _proposal(problem: Problem, seed: int, budget: float | None) -> Sequence[int]:
+    # goatd takes no account of the numbers of states, so min-fill has its turns too.
+    if not HAS_GOATD or not seed % 3:
+        return min_fill(problem, seed=seed)
+    clock = {} if budget is None else {"budget_ms": int(budget / 1e6) + 1}
+    return decomposition(problem, "portfolio", seed=seed, **clock)
+
+
+def _annealed(planned: Planned) -> tuple[Planned, float]:
+    """The plan or a better one, and the effort that it took."""
+    problem = planned.problem
+    # A rotation could move a maximization in front of a sum.
+    is_mixed = problem.maximized is not None and not problem.maximized.issuperset(planned.sequence)
+    if (
+        is_mixed
+        or len(problem.valuations) < 3
+        or len(problem.sizes) > annealing.MOST_VARIABLES
+        or not _LEAST_COST_PER_EFFORT * planned.effort() < planned.cost < 100 * HOPELESS_COST
+    ):
+        return planned, 0.0
+    pairs, effort = annealing.annealed(problem, pairs_of(problem, planned.tree), *_ANNEALING)
+    other = plan_of(problem, pairs, planned.sequence)
+    return min(planned, other, key=lambda one: one.cost), effort + other.effort()
+
+
+@collector_paused()
+def plan_of(problem: Problem, pairs: Pairs, sequence: Sequence[int]) -> Planned:
+    """The plan on this contraction tree, which has come from that sequence."""
+    tree = tree_of(problem, pairs)
+    return Planned(problem, sequence, tree, schedule(problem, tree))
