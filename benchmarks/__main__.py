@@ -6,7 +6,17 @@ import platform
 import sys
 from importlib.metadata import version
 
-SUITES = ["networks", "uai", "scaling", "analytics", "scoring", "fitting", "reading", "algebras"]
+SUITES = [
+    "networks",
+    "uai",
+    "best",
+    "scaling",
+    "analytics",
+    "scoring",
+    "fitting",
+    "reading",
+    "algebras",
+]
 
 if __name__ == "__main__":
     chosen = sys.argv[1:] or SUITES

@@ -1,23 +1,10 @@
-"""The most probable explanation beside all marginals, and a long chain of belief functions."""
-
-import json
+"""A long chain of belief functions."""
 
 import pandas as pd
 
 import bjt_sql as bjt
-from benchmarks.harness import corpus, header, isolated, medians, row, timed
-from benchmarks.networks import HARD, warm_up
-
-
-def both(stem):
-    warm_up()
-    evidence = json.loads(stem.with_suffix(".evidence.json").read_text())
-
-    def first(call):
-        with bjt.open(stem.with_suffix(".bif.gz")) as net:
-            return timed(getattr(net, call), evidence=evidence)[0]
-
-    return medians(lambda: {call: first(call) for call in ("best", "marginals")})
+from benchmarks.harness import isolated, timed
+from benchmarks.networks import warm_up
 
 
 def belief_chain(length):
@@ -34,13 +21,8 @@ def belief_chain(length):
 
 
 def main():
-    if root := corpus():
-        header("network", "best, s", "all marginals, s", "ratio")
-        for name in ["alarm", *HARD]:
-            found = isolated(both, root / "networks" / name)
-            row(name, found["best"], found["marginals"], found["best"] / found["marginals"])
     found = isolated(belief_chain, 200)
     print(
-        f"\nA chain of 200 belief valuations: {found['last']:.1f} s for the last marginal, ", end=""
+        f"A chain of 200 belief valuations: {found['last']:.1f} s for the last marginal, ", end=""
     )
     print(f"{found['every']:.1f} s for all")

@@ -10,7 +10,7 @@ from pathlib import Path
 import duckdb
 
 import bjt_sql as bjt
-from benchmarks.harness import corpus, header, isolated, medians, row, timed
+from benchmarks.harness import corpus, geometric_means, header, isolated, medians, row, timed
 
 THREE = (
     "FROM posts a, posts e, badges b WHERE a.OwnerUserId = b.UserId AND "
@@ -147,6 +147,7 @@ def main():
     for name, arguments in work.items():
         results[name] = found = isolated(compare, *arguments)
         row(name, found["ours"], found["theirs"], found["theirs"] / found["ours"])
+    geometric_means("times faster")
     print()
     if folder:
         header(
@@ -168,6 +169,7 @@ def main():
             found = isolated(shape, folder, text, by_hand[name])
             ours, hand = 1000 * found["ours"], 1000 * found["hand"]
             row(name, ours, hand, ours / (3 * hand + 60), found["growth"])
+        geometric_means("share of 3x + 60 ms", "at 10x the rows")
         print()
     header("input rows, under 1GB", "seconds", "peak MB")
     for rows in 10_000_000, 100_000_000:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import bjt_sql as bjt
-from benchmarks.harness import corpus, header, isolated, row, timed
+from benchmarks.harness import corpus, geometric_means, header, isolated, row, timed
 from benchmarks.networks import warm_up
 from benchmarks.sampling import sample
 from bjt_sql.io.formats.bif import read_bif
@@ -72,9 +72,11 @@ def main():
         name = f"{count:,}, " + (f"{blank:.0%} blank (EM)" if blank else "complete")
         ratio = found["ours"] / found["theirs"] if "theirs" in found else None
         row(name, found["ours"], found.get("theirs"), ratio, found.get("gap"))
+    geometric_means("ratio")
     print()
     header("edges from 100,000 cases", "ours, s", "pgmpy, s", "ratio", "edges that differ")
     for structure in "tree", "tan":
         found = isolated(compare_edges, root / "networks" / "alarm.bif.gz", 100_000, structure)
         ours, theirs = found["ours"], found["theirs"]
         row(structure, ours, theirs, ours / theirs, found["others"])
+    geometric_means("ratio")

@@ -8,6 +8,8 @@ import sys
 import time
 from pathlib import Path
 
+# For every side of a comparison, opening included.
+TIME_LIMIT = 120
 REPEATS = 5
 SECONDS_TO_REPEAT = 3
 
@@ -65,12 +67,29 @@ def isolated(work, *arguments, seconds=600, memory=None):
         process.kill()
 
 
+_table = []
+
+
 def header(*names):
+    _table.clear()
     row(*names)
     row("---", *["--:"] * (len(names) - 1))
 
 
+def geometric_means(*columns, label="geometric mean", skip=0):
+    """A last row for the table, with those of these columns. `skip` leaves out its first rows."""
+    names, _, *rows = _table
+
+    def mean(at):
+        cells = [cells[at] for cells in rows[skip:] if isinstance(cells[at], float)]
+        return statistics.geometric_mean(cells) if names[at] in columns and cells else None
+
+    row(label, *map(mean, range(1, len(names))))
+
+
 def row(*cells):
+    _table.append(cells)
+
     def show(cell):
         if isinstance(cell, float):
             return f"{cell:,.0f}" if cell >= 100 else f"{cell:.3g}"

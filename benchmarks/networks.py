@@ -2,55 +2,81 @@
 
 import gzip
 import json
-import statistics
+import os
 import tempfile
 from pathlib import Path
 
 import bjt_sql as bjt
-from benchmarks.harness import corpus, header, isolated, medians, row, timed
+from benchmarks.harness import (
+    TIME_LIMIT,
+    corpus,
+    geometric_means,
+    header,
+    isolated,
+    medians,
+    row,
+    timed,
+)
 from bjt_sql.io.formats.bif import read_bif
 
 CLINIC = Path(__file__).parent.parent / "datasets" / "chest_clinic"
 HARD = ["water", "barley", "mildew", "pigs", "diabetes", "munin", "munin1", "link"]
 
 
+def held(net, evidence=None):
+    """The work that is timed: until the user holds each marginal's DataFrame."""
+    return dict(net.marginals(evidence=evidence))
+
+
 def warm_up():
     """Imports are not part of any figure."""
     with bjt.open(CLINIC) as net:
-        net.marginals()
+        held(net)
 
 
-def other_evidence(net, evidence):
-    """As many observations, of which the first has another possible state."""
+def changed_evidence(path, evidence):
+    """Another possible state for the first observation."""
     first, *rest = evidence
-    frame = net.marginals([first], {name: evidence[name] for name in rest})[first]
-    return {
-        **evidence,
-        first: frame[frame[first] != evidence[first]].nlargest(1, "value").iloc[0, 0],
-    }
+    with bjt.open(path) as net:
+        frame = net.marginals([first], {name: evidence[name] for name in rest})[first]
+    return {first: frame[frame[first] != evidence[first]].nlargest(1, "value").iloc[0, 0]}
 
 
-def ours(path, evidence, memory_limit=None):
+def ours(path, evidence, changed, memory_limit=None):
     warm_up()
-    with bjt.open(path, memory_limit=memory_limit) as net:
-        other = other_evidence(net, evidence)
 
     def measure():
         opening, net = timed(bjt.open, path, memory_limit=memory_limit)
         with net:
-            first, second = (timed(net.marginals, evidence=one)[0] for one in (evidence, other))
+            first, second = (timed(held, net, one)[0] for one in (evidence, evidence | changed))
         return {"open": opening, "first": first, "second": second}
 
     return medians(measure)
 
 
-def theirs(path, evidence, engine):
+def theirs(path, evidence, changed, engine, threads):
     from benchmarks import peers
 
     model = read_bif(path)
-    network = peers.bayesian_network(model)
-    work = peers.all_marginals, getattr(peers.gum, engine), network, model, evidence
-    return medians(lambda: {"first": timed(*work)[0]})
+    network, kind = peers.bayesian_network(model), getattr(peers.gum, engine)
+
+    def measure():
+        first, inference = timed(peers.first_query, kind, threads, network, model, evidence)
+        second, _ = timed(peers.second_query, inference, network, model, changed)
+        return {"first": first, "second": second}
+
+    return medians(measure)
+
+
+def their_runs(work, *arguments):
+    """With every core and, unless that takes seconds, with one: threads slow small tables down."""
+    from benchmarks.peers import MEMORY
+
+    for threads in dict.fromkeys([os.cpu_count(), 1]):
+        run = isolated(work, *arguments, threads, seconds=TIME_LIMIT, memory=MEMORY)
+        yield from [run] if run else []
+        if run is None or run["first"] > 3:
+            return
 
 
 def their_reading(path):
@@ -62,20 +88,37 @@ def their_reading(path):
 
 
 def compare(name, path, evidence):
-    from benchmarks.peers import MEMORY
-
-    we = isolated(ours, path, evidence)
+    asked = path, evidence, changed_evidence(path, evidence)
+    we = isolated(ours, *asked, seconds=TIME_LIMIT)
     engines = ["LazyPropagation", "ShaferShenoyInference"]
-    runs = [isolated(theirs, path, evidence, engine, memory=MEMORY) for engine in engines]
-    they = min(filter(None, runs), key=lambda run: run["first"])
-    ratios = we["first"] / they["first"], we["second"] / they["first"]
-    row(name, we["first"], they["first"], *ratios, we["peak_mb"], they["peak_mb"])
-    return we, ratios[0]
+    runs = [run for engine in engines for run in their_runs(theirs, *asked, engine)]
+    they = min(runs, key=lambda run: run["first"])
+    first, second = we["first"] / they["first"], we["second"] / min(r["second"] for r in runs)
+    row(
+        name,
+        we["first"],
+        they["first"],
+        first,
+        we["second"],
+        second,
+        we["peak_mb"],
+        they["peak_mb"],
+    )
+    return we
 
 
 def main():
     root = corpus()
-    header("network", "ours, s", "pyAgrum, s", "ratio", "second query", "our MB", "their MB")
+    header(
+        "network",
+        "ours, s",
+        "pyAgrum, s",
+        "ratio",
+        "second query, s",
+        "its ratio",
+        "our MB",
+        "their MB",
+    )
     with tempfile.TemporaryDirectory() as folder, bjt.open(CLINIC) as net:
         net.save(path := Path(folder) / "clinic.bif")
         compare("chest clinic", path, {"xray": "abnormal"})
@@ -89,9 +132,8 @@ def main():
         )
 
     found = {name: compare(name, *inputs(name)) for name in ["alarm", *HARD]}
-    mean = statistics.geometric_mean(found[name][1] for name in HARD)
-    print(f"\nGeometric mean of the ratios from water on: {mean:.2f}")
-    we, they = found["munin"][0]["open"], isolated(their_reading, inputs("munin")[0])["open"]
-    print(f"Opening munin: {we:.3f} s against {they:.3f} s, a ratio of {we / they:.2f}")
-    limited = isolated(ours, *inputs("munin1"), "500MB")
+    geometric_means("ratio", "its ratio", label="geometric mean from water on", skip=2)
+    we, they = found["munin"]["open"], isolated(their_reading, inputs("munin")[0])["open"]
+    print(f"\nOpening munin: {we:.3f} s against {they:.3f} s, a ratio of {we / they:.2f}")
+    limited = isolated(ours, *inputs("munin1"), {}, "500MB")
     print(f"munin1 under 500MB: {limited['first']:.1f} s, peak {limited['peak_mb']:.0f} MB")

@@ -39,16 +39,28 @@ def markov_network(model):
     return network
 
 
-def all_marginals(engine, network, model, evidence):
-    inference = engine(network)
-    inference.setEvidence({v: model.variables[v].positions[s] for v, s in evidence.items()})
+def posteriors(inference, nodes):
     try:
         inference.makeInference()
-        return [inference.posterior(node) for node in network.nodes()]
+        return [inference.posterior(node) for node in nodes]
     except Exception as error:
         if "bad_alloc" in str(error):
             raise MemoryError from error
         raise
+
+
+def first_query(engine, threads, network, model, evidence):
+    inference = engine(network)
+    inference.setNumberOfThreads(threads)
+    inference.setEvidence({v: model.variables[v].positions[s] for v, s in evidence.items()})
+    posteriors(inference, network.nodes())
+    return inference
+
+
+def second_query(inference, network, model, changed):
+    for name, state in changed.items():
+        inference.chgEvidence(name, model.variables[name].positions[state])
+    posteriors(inference, network.nodes())
 
 
 def labelled_network(model):

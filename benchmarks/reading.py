@@ -8,7 +8,7 @@ from pathlib import Path
 import duckdb
 
 import bjt_sql as bjt
-from benchmarks.harness import header, medians, row
+from benchmarks.harness import geometric_means, header, medians, row
 
 ROWS = 2_000_000
 NARROW = """i AS id, 'Ann Lee' AS name, ['yes', 'no'][i % 2 + 1] AS a, i % 9973 + 0.25 AS amount,
@@ -60,6 +60,7 @@ def clean(folder):
 
         found = medians(measure)
         row(label, found["ours"], found["peer"], found["ours"] / found["peer"])
+    geometric_means("ratio")
 
 
 def untidy(folder):
@@ -75,6 +76,7 @@ def untidy(folder):
                 text = "SELECT a, sum(amount) FROM report GROUP BY 1"
                 seconds.append(cpu_seconds(bjt.query, folder, text))
         row(label, *seconds, seconds[1] / seconds[0])
+    geometric_means("ratio")
 
 
 def main():

@@ -6,8 +6,8 @@ from pathlib import Path
 import duckdb
 
 import bjt_sql as bjt
-from benchmarks.harness import header, isolated, medians, row, timed
-from benchmarks.networks import warm_up
+from benchmarks.harness import geometric_means, header, isolated, medians, row, timed
+from benchmarks.networks import held, warm_up
 
 
 def pairwise(folder, count, neighbour):
@@ -38,7 +38,7 @@ def rows(folder, count):
 def measure(build, count):
     def answer(source):
         with bjt.open(source) as net:
-            net.marginals()
+            held(net)
 
     warm_up()
     with tempfile.TemporaryDirectory() as folder:
@@ -51,3 +51,4 @@ def main():
     for build, count in [(chain, 1000), (star, 1000), (rows, 1_000_000)]:
         small, large = (isolated(measure, build, n)["seconds"] for n in (count, 10 * count))
         row(build.__name__, f"{count:,}", small, large, large / small)
+    geometric_means("ratio")

@@ -1,7 +1,6 @@
 """Scoring, Parquet to Parquet, beside a pyAgrum loop, batched NumPy einsum, and no inference."""
 
 import math
-import statistics
 import tempfile
 import time
 from pathlib import Path
@@ -12,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import bjt_sql as bjt
-from benchmarks.harness import corpus, header, isolated, row, timed
+from benchmarks.harness import corpus, geometric_means, header, isolated, row, timed
 from benchmarks.networks import warm_up
 from benchmarks.sampling import roots, sample
 from bjt_sql import sql
@@ -164,6 +163,7 @@ def small_networks(root, file):
         we, agrum, numpy = (isolated(work, path, file) for work in (ours, loop, einsum))
         peers = [x for peer in (agrum, numpy) for x in (peer["rate"], we["rate"] / peer["rate"])]
         row(name, we["rate"], *peers, we["peak_mb"])
+    geometric_means("ratio")
     for _, path in prepared(root, file, ["alarm"], 10 * CASES):
         we = isolated(ours, path, file)
         row("alarm, ten million", we["rate"], None, None, None, None, we["peak_mb"])
@@ -171,12 +171,11 @@ def small_networks(root, file):
 
 def large_networks(root, file):
     header("20,000, 30% blank", "ours, cases/s", "pyAgrum", "ratio", "our MB")
-    names, ratios = ["andes", "pathfinder", "pigs", "barley", "munin1", "water"], []
+    names = ["andes", "pathfinder", "pigs", "barley", "munin1", "water"]
     for name, path in prepared(root, file, names, 20_000):
         we, agrum = isolated(ours, path, file), isolated(loop, path, file, True)
-        ratios.append(we["rate"] / agrum["rate"])
-        row(name, we["rate"], agrum["rate"], ratios[-1], we["peak_mb"])
-    row("geometric mean", None, None, statistics.geometric_mean(ratios), None)
+        row(name, we["rate"], agrum["rate"], we["rate"] / agrum["rate"], we["peak_mb"])
+    geometric_means("ratio")
 
 
 def complete_cases(root, file):
@@ -186,6 +185,7 @@ def complete_cases(root, file):
     ):
         we, bare = (isolated(work, path, file) for work in (ours, without_inference))
         row(name, we["seconds"], bare["seconds"], we["seconds"] / bare["seconds"], we["peak_mb"])
+    geometric_means("times as long")
 
 
 def ten_cases(root, file):
@@ -194,6 +194,7 @@ def ten_cases(root, file):
     for name, path in prepared(root, file, names, 10):
         we, each = (isolated(work, path, file)["seconds"] for work in (ours, one_by_one))
         row(name, we, each, we / each)
+    geometric_means("times as long")
 
 
 def main():

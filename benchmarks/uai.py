@@ -1,49 +1,63 @@
-"""The UAI 2014 instances under a limit of 2GB, beside pyAgrum with 12 GB and 30 seconds."""
+"""The UAI 2014 instances under a limit of 2GB, beside pyAgrum with 12 GB."""
 
 import bjt_sql as bjt
-from benchmarks.harness import corpus, header, isolated, medians, row, timed
-from benchmarks.networks import warm_up
+from benchmarks.harness import (
+    TIME_LIMIT,
+    corpus,
+    geometric_means,
+    header,
+    isolated,
+    medians,
+    row,
+    timed,
+)
+from benchmarks.networks import held, their_runs, warm_up
 from bjt_sql.io.formats.uai import read_uai, read_uai_evidence
 
 
-def ours(path, evidence):
+def instances(root, folder):
+    """Each with its name and its evidence."""
+    for published in sorted((root / folder).glob("*.uai.MAR")):
+        plain = published.with_suffix("")
+        path = plain if plain.exists() else published.with_suffix(".gz")
+        yield plain.stem, path, read_uai_evidence(published.with_suffix(".evid"))
+
+
+def ours(name, path, evidence):
     warm_up()
 
     def measure():
         with bjt.open(path, memory_limit="2GB") as net:
-            seconds, result = timed(net.marginals, evidence=evidence)
-        words = iter(path.with_suffix(".uai.MAR").read_text().split()[2:])
+            seconds, frames = timed(held, net, evidence)
+        words = iter(path.with_name(f"{name}.uai.MAR").read_text().split()[2:])
         error = 0.0
-        for variable in result:
+        for frame in frames.values():
             published = [float(next(words)) for _ in range(int(next(words)))]
-            error = max(error, (result[variable]["value"] - published).abs().max())
-        assert error < 1e-6, f"{path.name} is off by {error}"
-        return {"seconds": seconds}
+            error = max(error, (frame["value"] - published).abs().max())
+        assert error < 1e-6, f"{name} is off by {error}"
+        return {"first": seconds}
 
     return medians(measure)
 
 
-def theirs(path, evidence):
+def theirs(path, evidence, threads):
     from benchmarks import peers
 
     model = read_uai(path)
-    work = peers.gum.ShaferShenoyMRFInference, peers.markov_network(model), model, evidence
-    return medians(lambda: {"seconds": timed(peers.all_marginals, *work)[0]})
+    engine, network = peers.gum.ShaferShenoyMRFInference, peers.markov_network(model)
+    work = peers.first_query, engine, threads, network, model, evidence
+    return medians(lambda: {"first": timed(*work)[0]})
 
 
 def main():
-    from benchmarks.peers import MEMORY
-
     if (root := corpus()) is None:
         return
-    header("instance", "ours, s", "pyAgrum, s", "ratio", "our MB")
-    both = []
-    for path in sorted((root / "uai2014").glob("*.uai")):
-        evidence = read_uai_evidence(path.with_suffix(".uai.evid"))
-        we = isolated(ours, path, evidence)
-        they = isolated(theirs, path, evidence, seconds=30, memory=MEMORY)
-        seconds = they and they["seconds"]
-        row(path.stem, we["seconds"], seconds, they and we["seconds"] / seconds, we["peak_mb"])
-        both += [(we["seconds"], seconds)] if they else []
-    we, they = map(sum, zip(*both, strict=True))
-    row(f"the {len(both)} that both answer", we, they, we / they, None)
+    for folder in "uai2014", "uai2014_hard":
+        header("instance", "ours, s", "pyAgrum, s", "ratio", "our MB")
+        for name, path, evidence in instances(root, folder):
+            we = isolated(ours, name, path, evidence, seconds=TIME_LIMIT) or {}
+            they = min((run["first"] for run in their_runs(theirs, path, evidence)), default=None)
+            ratio = we["first"] / they if we and they else None
+            row(name, we.get("first"), they, ratio, we.get("peak_mb"))
+        geometric_means("ratio")
+        print()
