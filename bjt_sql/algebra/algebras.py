@@ -19,7 +19,6 @@ from bjt_sql.algebra.arithmetic import (
     Arithmetic,
     Exact,
     ExtendedRange,
-    Guarded,
     Weights,
 )
 from bjt_sql.algebra.belief import FocalSets
@@ -104,14 +103,6 @@ class Algebra(Operations):
     def check_dialect(self, dialect: Dialect) -> None:
         if self.has_focal_sets and not dialect.has_sets:
             raise InputError(f"the {self.name} algebra does not run on {dialect.name}; use DuckDB")
-
-    def attempts(self) -> list[Arithmetic]:
-        """For work that can be done again: each to try in turn, until the totals are finite."""
-        return [Arithmetic(self)]
-
-    def scale(self, found: Statistics) -> int:
-        """The power of two by which to divide a valuation, for those attempts."""
-        return 0
 
     def shown(self, value: Expr) -> Expr:
         return value
@@ -218,13 +209,6 @@ class Product(Algebra):
     def arithmetic(self, inputs: Sequence[Statistics], sizes: Sequence[int]) -> Arithmetic:
         kind = Weights if is_surely_in_range(inputs, sizes) else ExtendedRange
         return kind(self, self.is_normalised)
-
-    def attempts(self) -> list[Arithmetic]:
-        return [kind(self, self.is_normalised) for kind in (Guarded, ExtendedRange)]
-
-    def scale(self, found: Statistics) -> int:
-        # A table that may be conditional stays as it is, since a pruned message is taken to be 1.
-        return 0 if found.children else min(round(math.log2(found.largest)), 1023)
 
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
         if not row:

@@ -17,7 +17,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.combination import Combination, Operand, combination
 from bjt_sql.algebra.marginalization import marginalization, marginalization_of
-from bjt_sql.algebra.ranges import FLOOR, LOG_RANGE, Statistics
+from bjt_sql.algebra.ranges import LOG_RANGE, Statistics
 from bjt_sql.algebra.semirings import Operations, Semiring
 from bjt_sql.model import types
 from bjt_sql.sql import Expr, unquoted
@@ -38,9 +38,13 @@ class Arithmetic:
     sets: ClassVar[tuple[str, ...]] = ()
     """The columns of a result that number its sets of rows."""
 
-    def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
-        """The columns for a table's value, divided by two to the power of `scale`."""
-        return {VALUE: value if scale is None else sql.divide(value, _power_of_two(scale))}
+    def lift(self, value: Expr) -> dict[str, Expr]:
+        """The columns for a table's value."""
+        return {VALUE: value}
+
+    def converted(self, value: Expr, exponent: Expr | None) -> dict[str, Expr]:
+        """The columns for a value times two to the power of an exponent."""
+        return {VALUE: value if exponent is None else sql.multiply(value, _power_of_two(exponent))}
 
     def identity(self) -> exp.Select:
         return sql.select(self.lift(sql.literal(self.operations.one)))
@@ -78,9 +82,7 @@ class Arithmetic:
         descending = bool(self.operations.prefers_larger)
         return [exp.Ordered(this=sql.column(name), desc=descending) for name in self.columns[::-1]]
 
-    def finalize(
-        self, source: Expr, keys: Sequence[str], by: Sequence[str] = (), scale: int = 0
-    ) -> exp.Select:
+    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[str] = ()) -> exp.Select:
         """The rows that users see, of a message for each value of `by`."""
         where = [sql.unequal(sql.column(VALUE), self.operations.zero)]
         return sql.select([*keys, VALUE], source, where=where)
@@ -113,9 +115,7 @@ class Exact(Arithmetic):
     def guarded(self, value: Expr) -> Expr:
         return sql.ieee(value) if self.digits is None else value
 
-    def finalize(
-        self, source: Expr, keys: Sequence[str], by: Sequence[str] = (), scale: int = 0
-    ) -> exp.Select:
+    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[str] = ()) -> exp.Select:
         return sql.select([*keys, VALUE], source)
 
     def overflow_bound(self, query: exp.Query) -> exp.Query | None:
@@ -136,12 +136,9 @@ class Weights(Arithmetic):
     def guarded(self, value: Expr) -> Expr:
         return value
 
-    def finalize(
-        self, source: Expr, keys: Sequence[str], by: Sequence[str] = (), scale: int = 0
-    ) -> exp.Select:
-        """Also LOG_TOTAL. The values are still to be multiplied by two to the power of `scale`."""
-        power = sql.literal(scale) if scale else None
-        return self._final(source, keys, by, power, _scaled(sql.column(VALUE), power))
+    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[str] = ()) -> exp.Select:
+        """Also LOG_TOTAL."""
+        return self._final(source, keys, by, None, sql.column(VALUE))
 
     def _final(
         self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: Expr | None, whole: Expr
@@ -155,22 +152,6 @@ class Weights(Arithmetic):
         if not self.normalised:
             value = sql.when(sql.less(sql.call("ABS", logarithm.copy()), LOG_RANGE), whole, value)
         return sql.select({**sql.columns(keys), VALUE: value, LOG_TOTAL: logarithm}, source)
-
-
-class Guarded(Weights):
-    """Plain doubles, except that a value that may have lost digits becomes infinite.
-
-        CASE WHEN SUM(a.value * b.value) < 1e-289 THEN 'inf' ELSE SUM(a.value * b.value) END
-
-    No stored value is zero or negative, so an infinity reaches every result that depends on it.
-    A finite result is therefore right.
-    """
-
-    def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
-        return {VALUE: self.guarded(super().lift(value, scale)[VALUE])}
-
-    def guarded(self, value: Expr) -> Expr:
-        return sql.when(sql.less(value, FLOOR), math.inf, value.copy())
 
 
 class ExtendedRange(Weights):
@@ -189,13 +170,16 @@ class ExtendedRange(Weights):
     def product(self, joined: Combination) -> dict[str, Expr]:
         return {**super().product(joined), EXPONENT: joined.product(sql.add, EXPONENT)}
 
-    def lift(self, value: Expr, scale: Expr | None = None) -> dict[str, Expr]:
+    def lift(self, value: Expr) -> dict[str, Expr]:
         # At either end of the range, the logarithm may round to a power that is out of it.
         shift = sql.call("GREATEST", sql.call("LEAST", _magnitude(value), 1023), -1074)
-        return {
-            VALUE: sql.divide(value.copy(), _power_of_two(shift)),
-            EXPONENT: shift.copy() if scale is None else sql.subtract(shift.copy(), scale),
-        }
+        return {VALUE: sql.divide(value.copy(), _power_of_two(shift)), EXPONENT: shift.copy()}
+
+    def converted(self, value: Expr, exponent: Expr | None) -> dict[str, Expr]:
+        lifted = self.lift(value)
+        if exponent is not None:
+            lifted[EXPONENT] = sql.add(lifted[EXPONENT], exponent)
+        return lifted
 
     def valuation(self, cells: exp.Select, keys: Sequence[str], found: Statistics) -> exp.Query:
         if found.rows * found.largest <= 1e308:
@@ -219,10 +203,8 @@ class ExtendedRange(Weights):
         }
         return sql.select(sql.columns(keys) | normal, sql.aliased(rows, "unnormalised"))
 
-    def finalize(
-        self, source: Expr, keys: Sequence[str], by: Sequence[str] = (), scale: int = 0
-    ) -> exp.Select:
-        exponent = sql.add(sql.column(EXPONENT), scale)
+    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[str] = ()) -> exp.Select:
+        exponent = sql.column(EXPONENT)
         top = sql.over(exp.Max(this=sql.column(EXPONENT)), by)
         columns = {VALUE: _as_double(sql.subtract(sql.column(EXPONENT), top)), EXPONENT: top.copy()}
         if not self.normalised:  # Beside the largest, a value that fits may come to 0.
@@ -238,16 +220,6 @@ def _aligned(rows: exp.Select, keys: Sequence[str]) -> exp.Select:
     gap = sql.call("GREATEST", sql.subtract(sql.column(EXPONENT), top.copy()), -1020)
     shifted = {VALUE: sql.multiply(sql.column(VALUE), _power_of_two(gap)), EXPONENT: top}
     return sql.select(sql.columns(keys) | shifted, sql.aliased(rows, "combined"))
-
-
-def _scaled(value: Expr, exponent: Expr | None) -> Expr:
-    """In two halves, since the whole factor may not fit a double when the product does."""
-    if exponent is None:
-        return value
-    half = exp.Floor(this=sql.divide(exponent.copy(), 2.0))
-    for part in half, sql.subtract(exponent.copy(), half.copy()):
-        value = sql.multiply(value, _power_of_two(part))
-    return value
 
 
 def _as_double(exponent: Expr) -> Expr:

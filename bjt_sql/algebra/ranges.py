@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 
 from bjt_sql.model import types
 
-# Above this, whatever the terms of a sum lost to underflow is far below its rounding error.
-FLOOR = 2.0**-960
-RANGE_BITS = -math.log2(FLOOR)
+# Above two to the minus this, what the terms of a sum lost to underflow is far below its rounding.
+RANGE_BITS = 960
 # A number whose logarithm is smaller than this fits a double with all its digits.
 LOG_RANGE = 690
 

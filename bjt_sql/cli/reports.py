@@ -121,8 +121,8 @@ class MarginalsReport:
                 f"--measure {measure} belongs to the belief algebra; add --algebra belief"
             )
         self._tables = {
-            target: table() if measure == "mass" else self._measure(target, measure)
-            for target, table in outcome.tables.items()
+            target: listing.table() if measure == "mass" else self._measure(target, measure)
+            for target, listing in outcome.tables.items()
         }
 
     def _pictures(self, table: pa.Table) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """What a task asks of inference, whichever form the messages take."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import deepcopy
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned
+from bjt_sql.inference.listing import Listing
 from bjt_sql.io.export import Export
 from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model import types
@@ -44,8 +45,7 @@ class Propagation(ABC):
         """It raises ImpossibleEvidence if nothing is possible."""
 
     @abstractmethod
-    def marginal(self, index: int) -> Callable[[], pa.Table]:
-        """A function that lists a target's marginal, even once the messages are gone."""
+    def marginal(self, index: int) -> Listing: ...
 
     def measures(self, index: int) -> pa.Table | None:
         """Under `belief`, the belief and the plausibility of a target's configurations."""
@@ -68,7 +68,7 @@ class Propagation(ABC):
         states chosen so far, and chooses the first in `order`. That may name the columns of
         `self.arithmetic`: the value, and in extended range its exponent.
         """
-        names, labels = self.conditioned.names, dict(self.conditioned.query.observed)
+        names, labels = self.conditioned.names, self.conditioned.certain
         columns = [working_name(name, number) for number, name in enumerate(names)]
 
         def state(name: str) -> Expr:

@@ -3,7 +3,8 @@
 import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from bjt_sql.algebra.algebras import Algebra, Total
@@ -51,6 +52,8 @@ class Conditioned:
     inputs: Sequence[Measured]
     """In the order of the problem's valuations."""
     problem: Problem
+    possible: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """The codes left to variables that have lost some. With one left, it is in no domain."""
 
     @property
     def names(self) -> list[str]:
@@ -89,6 +92,27 @@ class Conditioned:
     def codebooks(self) -> Mapping[str, Codebook]:
         assert isinstance(self.snapshot, CodedSnapshot)
         return self.snapshot.codebooks
+
+    @property
+    def certain(self) -> dict[str, str | None]:
+        """The state of each variable that is observed or can have no other."""
+        left = {n: self.codebooks[n].labels[c[0]] for n, c in self.possible.items() if len(c) == 1}
+        return {**self.query.observed, **left}
+
+    @cached_property
+    def fixed(self) -> dict[str, int]:
+        """The same, as codes."""
+        observed = {n: self.codebooks[n].codes[label] for n, label in self.query.observed.items()}
+        return observed | {n: codes[0] for n, codes in self.possible.items() if len(codes) == 1}
+
+    def codes(self, name: str) -> Sequence[int]:
+        """Those of a variable's states, less any that are known to be impossible."""
+        if name in self.possible:
+            return self.possible[name]
+        book, variable = self.codebooks[name], self.variables[name]
+        if len(book.labels) == self.snapshot.sizes[name]:
+            return range(len(book.labels))
+        return [code for code, position in enumerate(book.positions(variable)) if position >= 0]
 
     @property
     def start(self) -> list[int] | None:

@@ -4,7 +4,10 @@ They come in the order of their states, with NULL last. One variable with declar
 of them, zeros included. A focal set has no order of its own, so its rows are simply sorted.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -12,10 +15,13 @@ from numpy.typing import NDArray
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.algebras import Algebra
+from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.model.states_sql import sort_keys
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 STATE, POSITION = unquoted("state"), unquoted("position")
 
@@ -59,21 +65,34 @@ def listed_query(
     return sql.select(columns | position, rows, *joins)
 
 
-def listed_table(
+class Listing(ABC):
+    """One marginal, which outlasts the messages."""
+
+    @abstractmethod
+    def table(self) -> pa.Table: ...
+
+    def frame(self) -> "pd.DataFrame":
+        return to_frame(self.table())
+
+
+@dataclass(frozen=True)
+class Fetched(Listing):
+    rows: pa.Table
+
+    def table(self) -> pa.Table:
+        return self.rows
+
+
+def listed_rows(
     variables: Sequence[Variable],
     positions: Sequence[NDArray[np.int64]],
     values: NDArray[np.float64],
-    algebra: Algebra,
-) -> pa.Table:
+    zero: float,
+) -> tuple[list[NDArray[np.int64]], NDArray[np.float64]]:
     """`positions` has those of each variable's states, and one past the last for NULL."""
     if len(variables) == 1 and variables[0].declared:
-        every = np.full(max(len(variables[0].states), positions[0].max() + 1), algebra.zero)
+        every = np.full(max(len(variables[0].states), positions[0].max() + 1), zero)
         every[positions[0]] = values
-        positions, values = [np.arange(len(every))], every
+        return [np.arange(len(every))], every
     order = np.lexsort(positions[::-1])
-    columns = [
-        variable.typed([*variable.states, None]).take(at[order])
-        for variable, at in zip(variables, positions, strict=True)
-    ]
-    shown = algebra.checked(pa.chunked_array([values[order]]))
-    return pa.table([*columns, shown], names=[*(variable.name for variable in variables), "value"])
+    return [at[order] for at in positions], values[order]

@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterable
 
 from bjt_sql.planner.contraction import Pairs, leaves_of
-from bjt_sql.planner.costs import HUGE, STEP, groups_hit
+from bjt_sql.planner.cost_models import HUGE, STEP, groups_hit
 from bjt_sql.planner.problem import Problem
 
 # The masks of all edges together grow with the square of the variables.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from bjt_sql.planner.costs import CostModel, columnar_cost
+from bjt_sql.planner.cost_models import CostModel, columnar_cost
 
 # Variables are numbers here, so that sets of them iterate alike on every run.
 Domain = frozenset[int]

@@ -4,7 +4,14 @@ from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol, Self, TypeVar
 
-from bjt_sql.planner.costs import HASHED_ROW, HUGE, JOINED_ROW, ROUND, columnar_cost, groups_hit
+from bjt_sql.planner.cost_models import (
+    HASHED_ROW,
+    HUGE,
+    JOINED_ROW,
+    ROUND,
+    columnar_cost,
+    groups_hit,
+)
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
 
 

@@ -17,9 +17,9 @@ def write_page(
 ) -> None:
     cards = []
     if posterior is not None:
-        for target, table in posterior.tables.items():
-            before = None if prior is None else prior.tables[target]()
-            cards.append(marginal_html(table(), posterior.observed, before))
+        for target, listing in posterior.tables.items():
+            before = None if prior is None else prior.tables[target].table()
+            cards.append(marginal_html(listing.table(), posterior.observed, before))
     text = page(plan, cards)
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")

@@ -1,6 +1,6 @@
 """Marginals as users receive them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING
@@ -10,6 +10,7 @@ import pyarrow as pa
 from bjt_sql.algebra.algebras import Total
 from bjt_sql.display.html import marginal_html
 from bjt_sql.errors import InputError, nearest
+from bjt_sql.inference.listing import Listing
 from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
@@ -29,7 +30,7 @@ class Outcome:
     """All that is known of a query's marginals. `left` names the tables of `into`."""
 
     total: Total
-    tables: Mapping[Target, Callable[[], pa.Table]]
+    tables: Mapping[Target, Listing]
     computed: int
     reused: int = 0
     measures: Mapping[Target, pa.Table] = field(default_factory=dict)
@@ -52,11 +53,11 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
         """After `into`, where each marginal was left."""
 
     def __getitem__(self, target: str | tuple[str, ...]) -> "pd.DataFrame":
-        return to_frame(self.to_arrow(target))
+        return self._outcome.tables[self._known(target)].frame()
 
     def to_arrow(self, target: str | tuple[str, ...]) -> pa.Table:
         """One marginal as an Arrow table."""
-        return self._outcome.tables[self._known(target)]()
+        return self._outcome.tables[self._known(target)].table()
 
     def bel(self, target: str | tuple[str, ...]) -> "pd.DataFrame":
         """Under `belief`, the mass that is committed to each state alone."""
@@ -96,7 +97,7 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
 
     def _repr_html_(self) -> str:
         shown = list(self._outcome.tables.values())[:_MOST_SHOWN]
-        parts = [marginal_html(table(), self._outcome.observed) for table in shown]
+        parts = [marginal_html(one.table(), self._outcome.observed) for one in shown]
         more = f", the first {_MOST_SHOWN} shown" if len(self) > _MOST_SHOWN else ""
         return f"<p>{escape(repr(self)[1:-1])}{more}</p>{''.join(parts)}"
 

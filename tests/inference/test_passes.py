@@ -10,7 +10,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql import sql
-from bjt_sql.inference.packed import batching, compiler, keys, pivoting, run
+from bjt_sql.inference.packed import batching, compiler, jobs, keys, pivoting
 from bjt_sql.planner import passes, rules_1_and_2
 from tests import networks
 from tests.algebras import (
@@ -21,6 +21,7 @@ from tests.algebras import (
     assert_right,
     without_zeros,
 )
+from tests.inference.passes import ALWAYS_PIVOT
 from tests.networks import Table, as_dict, network_of
 
 SIZES = {"A": 3, "B": 3, "C": 2, "K": 4, "L": 3}
@@ -75,7 +76,7 @@ def plain(monkeypatch):
 
 # The settings that turn each on, and what only its statements hold.
 FORMS = {
-    "pivoting": ([(pivoting, "MOST_COLUMNS", 32), (pivoting, "_LEAST_GAIN", -1e12)], "cell0"),
+    "pivoting": ([(pivoting, "MOST_COLUMNS", 32), ALWAYS_PIVOT], "cell0"),
     "array joins": ([(compiler, "_ARRAY_BITS", range(21))], " % "),
     "batches": ([(batching, "LARGE_ROWS", 1000)], "RECURSIVE"),
     "one round": ([(batching, "LARGE_ROWS", 1000), (batching, "SCANNED_ROWS", 0)], "shared0"),
@@ -172,8 +173,8 @@ def test_messages_of_ones_are_skipped_only_where_no_row_is_missing():
 @pytest.mark.parametrize("algebra", ["boolean", "possibility"])
 def test_a_large_step_keeps_what_is_impossible_out(monkeypatch, algebra):
     """An even A meets only even K, and B = 7 only odd K."""
-    chosen, choose = [], run.best_pivot
-    monkeypatch.setattr(run, "best_pivot", lambda *a: chosen.append(choose(*a)) or chosen[-1])
+    chosen, choose = [], jobs.best_pivot
+    monkeypatch.setattr(jobs, "best_pivot", lambda *a: chosen.append(choose(*a)) or chosen[-1])
     f = [(a, k) for k in range(2000) for a in range(100) if a % 2 == k % 2]
     g = [(k, b) for k in range(2000) for b in range(8) if b < 7 or k % 2]
     with bjt.Network(algebra=algebra) as net:

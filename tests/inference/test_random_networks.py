@@ -5,9 +5,10 @@ import random
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.inference.packed import batching, compiler, pivoting
+from bjt_sql.inference.packed import batching, compiler
 from bjt_sql.planner import rules_1_and_2
 from tests import networks
+from tests.inference.passes import ALWAYS_PIVOT
 from tests.networks import Table, assert_matches_enumeration, network_of
 
 FORMS = {
@@ -15,7 +16,7 @@ FORMS = {
     "a statement for each step": [(batching, "LARGE_ROWS", -1)],
     "a statement for each round": [(batching, "SCANNED_ROWS", 0)],
     "large and small steps": [(batching, "LARGE_ROWS", 6), (batching, "BATCH_ROWS", 10)],
-    "pivot": [(batching, "LARGE_ROWS", -1), (pivoting, "_LEAST_GAIN", -1e12)],
+    "pivot": [(batching, "LARGE_ROWS", -1), ALWAYS_PIVOT],
     "array joins": [(batching, "LARGE_ROWS", -1), (compiler, "_ARRAY_BITS", range(21))],
     "no passes": [(rules_1_and_2, "PASSES", ())],
 }
@@ -74,7 +75,7 @@ def test_the_reference_script_equals_the_packed_form(tmp_path, seed):
 @pytest.mark.parametrize("large", [-1, 100])
 def test_configurations_wider_than_one_integer(monkeypatch, large):
     monkeypatch.setattr(batching, "LARGE_ROWS", large)
-    monkeypatch.setattr(pivoting, "_LEAST_GAIN", -1e12)
+    monkeypatch.setattr(*ALWAYS_PIVOT)
     rng = random.Random(0)
     names = [f"V{i}" for i in range(90)]
     rows = [tuple(rng.choice("abc") for _ in names) for _ in range(30)]

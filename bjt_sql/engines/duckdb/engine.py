@@ -31,6 +31,11 @@ class Limits:
     threads: int | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class _SharedTable(WorkTable):
+    catalog: str
+
+
 class DuckDB(Inspector):
     dialect = "duckdb"
     is_embedded = True
@@ -45,6 +50,8 @@ class DuckDB(Inspector):
         self.catalog: str = ATTACHED
         """The name of the database file that this engine reads or writes."""
         self.folder: Path | None = None
+        self.own_catalog: str | None = None
+        """The name of the database, if it is our own: then nobody else sees its tables."""
 
     @classmethod
     def in_memory(cls, limits: Limits) -> Self:
@@ -72,7 +79,7 @@ class DuckDB(Inspector):
                 f"the memory limit {limits.memory!r} cannot be used; give one such as 500MB or 4GB"
             ) from error
         engine = cls(connection, limits).owned(lambda: shutil.rmtree(folder, ignore_errors=True))
-        engine.folder = Path(folder)
+        engine.folder, engine.own_catalog = Path(folder), "memory"
         engine._threads = int(engine._setting("threads"))
         return engine
 
@@ -159,6 +166,19 @@ class DuckDB(Inspector):
         ((rows,),) = self.run(sql.create_table(sql.table(name), query, temporary=True))
         return WorkTable(name, rows)
 
+    def create_shared(self, query: exp.Query) -> WorkTable:
+        """In a database of our own, a table that all its connections can read."""
+        if self.own_catalog is None:
+            return self.create(query)
+        name = self.new_name()
+        ((rows,),) = self.run(sql.create_table(sql.table(self.own_catalog, "main", name), query))
+        return _SharedTable(name, rows, self.own_catalog)
+
+    @property
+    def own_threads(self) -> int | None:
+        """How many a database of our own may use."""
+        return self._threads
+
     def create_from(self, query: UserText) -> WorkTable:
         name = self.new_name()
         statement = sql.create_table(
@@ -176,8 +196,9 @@ class DuckDB(Inspector):
             return self.create(sql.star(registered))
 
     def drop(self, table: WorkTable) -> None:
+        catalog = table.catalog if isinstance(table, _SharedTable) else unquoted("temp")
         with self.working_on(0 if self._is_serial else math.inf):
-            self.run(sql.drop_table(sql.table(unquoted("temp"), unquoted("main"), table.name)))
+            self.run(sql.drop_table(sql.table(catalog, unquoted("main"), table.name)))
 
     @contextmanager
     def register(self, data: Any) -> Iterator[exp.Table]:

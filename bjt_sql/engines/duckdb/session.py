@@ -213,7 +213,7 @@ class Session(Engine):
         finally:
             self._serial = earlier
 
-    def _set_threads(self) -> None:
+    def set_threads(self) -> None:
         if self._threads is not None and self._is_serial != self._serial:
             self._is_serial = self._serial
             self.run(sql.setting("threads", 1 if self._serial else self._threads))
@@ -228,7 +228,7 @@ class Session(Engine):
         if self._is_abandoned:
             raise TimedOut("its work is no longer needed")
         self.begin_visit()
-        self._set_threads()
+        self.set_threads()
         try:
             with cancelling(self.interrupt), translated():
                 return work()

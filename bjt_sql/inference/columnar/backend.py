@@ -1,6 +1,6 @@
 """Passing messages where the tables lie, on any engine, with a working table for each message."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import pyarrow as pa
@@ -21,7 +21,7 @@ from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.columnar.statements import Statements
 from bjt_sql.inference.columnar.walker import WorkingTables
 from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.inference.listing import POSITION
+from bjt_sql.inference.listing import POSITION, Fetched, Listing
 from bjt_sql.io.export import Export
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
@@ -132,13 +132,13 @@ class ColumnarPropagation(Propagation):
         )
         return table.rename_columns([*target, *names[len(target) :]])
 
-    def marginal(self, index: int) -> Callable[[], pa.Table]:
+    def marginal(self, index: int) -> Listing:
         target, step = self._wanted(index)
         table = self._fetch(target, self._statements.marginal(target, step))
         values = self.conditioned.algebra.checked(table.columns[-1])
         field = table.field(-1).with_type(values.type)
         table = table.set_column(table.num_columns - 1, field, values)
-        return lambda: table
+        return Fetched(table)
 
     def measures(self, index: int) -> pa.Table | None:
         target, step = self._wanted(index)

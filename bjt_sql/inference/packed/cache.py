@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from bjt_sql.engines.base import WorkTable
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.inference.packed.scaling import Magnitudes
 
 _BYTES_PER_ROW = 24
 _BYTES_PER_TABLE = 1 << 16
@@ -13,7 +14,7 @@ _BYTES_PER_TABLE = 1 << 16
 _BYTES_PER_MESSAGE = 400
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class Message:
     table: WorkTable
     number: int
@@ -21,13 +22,18 @@ class Message:
     """Whether it has the table to itself, which then has no column of message numbers."""
     rows: float
     """The number of its rows, or an upper bound."""
+    magnitudes: Magnitudes
+    is_extended: bool = False
+    """Whether its table has an exponent for each row."""
 
 
 class MessageCache:
     """Holds what a running schedule still needs and, within a budget, what was used last."""
 
-    def __init__(self, engine: DuckDB, budget: float) -> None:
+    def __init__(self, engine: DuckDB, budget: float, memory: float) -> None:
         self._engine, self._budget = engine, budget
+        self.memory = memory
+        """The database's limit, in bytes."""
         self._messages: dict[bytes, Message] = {}
         self._digests: dict[WorkTable, list[bytes]] = {}
         self._readers: Counter[WorkTable] = Counter()

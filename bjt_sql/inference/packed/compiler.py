@@ -1,15 +1,19 @@
 """Steps over tables with packed keys: one large step to a statement, or many small ones."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
+import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.arithmetic import VALUE, Arithmetic
+from bjt_sql.algebra.arithmetic import EXPONENT, VALUE, Arithmetic
 from bjt_sql.algebra.combination import OPERANDS, Combination
 from bjt_sql.algebra.marginalization import marginalization
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.inference.packed.cache import Message
 from bjt_sql.inference.packed.keys import KeyLayout
 from bjt_sql.sql import Expr, unquoted
 
@@ -18,6 +22,7 @@ MESSAGE, ROUND = unquoted("message"), unquoted("round")
 IDENTITY = 0
 _ARRAY_BITS = range(16, 21)
 STEPS, _DUE, _POOL = unquoted("steps"), unquoted("due"), unquoted("pool")
+_WANTED, _POWER = unquoted("wanted"), unquoted("power")
 
 
 @dataclass(frozen=True)
@@ -44,20 +49,53 @@ class PackedCompiler:
         """Those of the table that describes a batch."""
         return [ROUND, MESSAGE, *OPERANDS, *self.per_word("shared"), *self.per_word("kept")]
 
-    def identity(self) -> exp.Select:
+    @property
+    def is_extended(self) -> bool:
+        return EXPONENT in self.arithmetic.columns
+
+    def _converted(self, is_extended: bool, power: Expr | None) -> dict[str, Expr]:
+        """Our columns, from those of a stored row. Its value is multiplied by 2^power."""
+        if is_extended:
+            power = sql.column(EXPONENT) if power is None else sql.add(sql.column(EXPONENT), power)
+        values = self.arithmetic.converted(sql.column(VALUE), power)
+        return sql.columns(self.layout.columns) | values
+
+    def read(self, message: Message, mask: int, shift: int = 0) -> PackedRows:
+        """One message, divided by two to the power of `shift`."""
+        columns = self._converted(message.is_extended, sql.literal(-shift) if shift else None)
+        where = [] if message.alone else [sql.equal(sql.column(MESSAGE), message.number)]
+        return PackedRows(mask, sql.select(columns, message.table.reference(), where=where))
+
+    @contextmanager
+    def gathered(self, engine: DuckDB, shifts: Mapping[Message, int]) -> Iterator[exp.Select]:
+        """The identity and these messages, with their numbers. Each is divided by 2^shift."""
+        is_extended = any(message.is_extended for message in shifts)
+
+        def stored(number: Expr, cells: Mapping[str, Expr], table: exp.Table | None) -> exp.Query:
+            exponent = {EXPONENT: sql.literal(0)} if is_extended else {}
+            return sql.select({MESSAGE: number, **exponent, **cells}, table)
+
         keys = {name: sql.cast(0, "BIGINT") for name in self.layout.columns}
-        one = self.arithmetic.lift(sql.literal(self.arithmetic.operations.one))
-        return sql.select({MESSAGE: sql.literal(IDENTITY), **keys, **one})
+        one = sql.literal(self.arithmetic.operations.one)
+        parts = [stored(sql.literal(IDENTITY), keys | {VALUE: one}, None)]
+        for table, message in {message.table: message for message in shifts}.items():
+            number = sql.literal(message.number) if message.alone else sql.column(MESSAGE)
+            names = [*self.layout.columns, VALUE, *[EXPONENT] * message.is_extended]
+            parts.append(stored(number, sql.columns(names), table.reference()))
+        power = sql.column(_POWER) if any(shifts.values()) else None
+        powers = {IDENTITY: 0} | {message.number: -shift for message, shift in shifts.items()}
+        with engine.register(pa.table({_WANTED: list(powers), _POWER: list(powers.values())})) as t:
+            yield sql.select(
+                {MESSAGE: sql.column(MESSAGE), **self._converted(is_extended, power)},
+                sql.aliased(sql.union_all(parts), "sources"),
+                sql.join(t, [sql.equal(sql.column(MESSAGE), sql.column(_WANTED))]),
+            )
 
-    def read(self, table: exp.Table, message: int | None) -> exp.Select:
-        """One message, from a table of its own or from a batch's."""
-        where = [] if message is None else [sql.equal(sql.column(MESSAGE), sql.literal(message))]
-        return sql.select(sql.columns(self.columns), table, where=where)
-
-    def gather(self, table: exp.Table, message: int | None) -> exp.Select:
-        """A table with its messages' numbers, which a table of one message does not store."""
-        number = sql.column(MESSAGE) if message is None else sql.literal(message)
-        return sql.select({MESSAGE: number, **sql.columns(self.columns)}, table)
+    def sorted_by(self, operand: PackedRows, kept: int) -> PackedRows:
+        """With the rows that go to the same groups together."""
+        words = zip(self.layout.columns, self.layout.split(operand.mask & kept), strict=True)
+        order = [sql.bit_and(sql.column(name), mask) for name, mask in words]
+        return PackedRows(operand.mask, sql.select(self.columns, operand.rows, order=order))
 
     def step(self, operands: Sequence[PackedRows], kept: int) -> exp.Select:
         """Combine one or two operands, and marginalize to the mask `kept`.
@@ -109,11 +147,7 @@ class PackedCompiler:
             for word, name in enumerate(layout.columns)
         }
         unpivoted[VALUE] = _unnest(map(sql.column, cells))
-        return sql.select(
-            sql.columns(layout.columns) | {VALUE: self.arithmetic.guarded(sql.column(VALUE))},
-            sql.select(unpivoted, rows),
-            where=[sql.not_null(sql.column(VALUE))],
-        )
+        return sql.star(sql.select(unpivoted, rows), where=[sql.not_null(sql.column(VALUE))])
 
     def _joined(self, operands: Sequence[PackedRows], kept: int) -> Combination:
         first, *rest = map(sql.aliased, (operand.rows for operand in operands), OPERANDS)
@@ -133,13 +167,7 @@ class PackedCompiler:
         rows = sql.select([], first, *(sql.join(source, on) for source in rest))
         return Combination(rows, keys, OPERANDS[: len(operands)])
 
-    def operands(self, sources: Sequence[exp.Query]) -> exp.Select:
-        """The messages among these that the table STEPS names as operands."""
-        wanted = sql.union_all([sql.select([name], sql.table(STEPS)) for name in OPERANDS])
-        stored = sql.aliased(sql.union_all([self.identity(), *sources]), "sources")
-        return sql.star(stored, where=[sql.is_in(sql.column(MESSAGE), wanted)])
-
-    def batch(self, steps: exp.Table, sources: Sequence[exp.Query], rounds: int) -> exp.Query:
+    def batch(self, steps: exp.Table, operands: exp.Select, rounds: int) -> exp.Query:
         """Do the steps that a table describes, each round reading the rounds before it.
 
             WITH RECURSIVE pool AS (<the operands> UNION ALL
@@ -151,7 +179,7 @@ class PackedCompiler:
         """
         stored = [MESSAGE, *self.columns]
         start = {ROUND: sql.cast(0, "BIGINT"), **sql.columns(stored)}
-        inputs = sql.project(self.operands(sources), start)
+        inputs = sql.select(start, operands)
         if rounds == 1:
             body: exp.Query = inputs
             result = self._round(sql.table(STEPS), sql.table(_POOL), [MESSAGE])

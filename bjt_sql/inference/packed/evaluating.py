@@ -1,12 +1,9 @@
 """The results of a schedule as they stand, for scoring to look up."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-import pyarrow as pa
 
-from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import EXPONENT, VALUE
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.backend import Evaluated
@@ -15,6 +12,7 @@ from bjt_sql.inference.packed.cache import MessageCache
 from bjt_sql.inference.packed.compiler import MESSAGE, PackedCompiler
 from bjt_sql.inference.packed.keys import lay_out
 from bjt_sql.inference.packed.run import Run
+from bjt_sql.inference.packed.scaling import holding
 from bjt_sql.planner.steps import Schedule, Step
 
 
@@ -27,33 +25,27 @@ def evaluate(engine: DuckDB, conditioned: Conditioned, schedule: Schedule) -> li
         [len(conditioned.codebooks[name].labels) for name in conditioned.numbers],
         {},
     )
-    scales: dict[Step, int] = {}
-    for step in steps:
-        own = 0 if step.operands else conditioned.algebra.scale(conditioned.input(step).statistics)
-        scales[step] = own + sum(scales[operand] for operand in step.operands)
-    for arithmetic in conditioned.algebra.attempts():
-        packed, cache = PackedCompiler(layout, arithmetic), MessageCache(engine, 0)
-        # The problem's sizes may be estimates, and a pivot's columns would be the real ones.
-        run = Run(engine, cache, conditioned, schedule, packed, pivots=False)
-        try:
-            run.compute()
-            found = _fetched(engine, run, schedule.results)
-        finally:
-            cache.discard(run.tables)
-        if all(np.isfinite(one.mantissas).all() for one in found):
-            break
-    return [
-        dataclasses.replace(one, exponents=one.exponents + scales[step])
-        for step, one in zip(schedule.results, found, strict=True)
-    ]
+    # The problem's sizes may be estimates, and a pivot's columns would be the real ones.
+    cache = MessageCache(engine, 0, engine.memory_bytes())
+    run = Run(engine, cache, conditioned, schedule, layout, pivots=False)
+    try:
+        run.compute()
+        return _fetched(engine, run, schedule.results)
+    finally:
+        cache.discard(run.tables)
 
 
 def _fetched(engine: DuckDB, run: Run, steps: Sequence[Step]) -> list[Evaluated]:
-    numbers = [run.messages[step].number for step in steps]
-    stored = sql.aliased(sql.union_all(run.gather(steps)), "results")
-    size = sum(run.messages[step].table.rows for step in steps[:1])
-    with engine.working_on(size), engine.register(pa.table({MESSAGE: numbers})) as wanted:
-        table = engine.fetch(sql.star(stored, [sql.is_in(sql.column(MESSAGE), sql.star(wanted))]))
+    messages = [run.messages[step] for step in steps]
+    numbers = [message.number for message in messages]
+    arithmetic = holding(run.conditioned.algebra, (message.magnitudes for message in messages))
+    with (
+        engine.working_on(sum(message.table.rows for message in messages[:1])),
+        PackedCompiler(run.layout, arithmetic).gathered(
+            engine, dict.fromkeys(messages, 0)
+        ) as query,
+    ):
+        table = engine.fetch(query)
     order = np.argsort(table[MESSAGE].to_numpy(), kind="stable")
     columns = {name: table[name].to_numpy()[order] for name in table.column_names}
     exponents = columns.get(EXPONENT, np.zeros(len(order))).astype(np.int64)
@@ -62,7 +54,8 @@ def _fetched(engine: DuckDB, run: Run, steps: Sequence[Step]) -> list[Evaluated]
     for step, rows in zip(steps, map(slice, *ends), strict=True):
         codes = {}
         for variable in step.domain:
-            key, shift, mask = run.packed.layout.place(variable)
+            key, shift, mask = run.layout.place(variable)
             codes[variable] = columns[key][rows] >> shift & mask
-        found.append(Evaluated(codes, columns[VALUE][rows], exponents[rows]))
+        exponent = run.messages[step].magnitudes.exponent
+        found.append(Evaluated(codes, columns[VALUE][rows], exponents[rows] + exponent))
     return found

@@ -1,8 +1,10 @@
-"""A query's valuations as its first messages: evidence applied, keys packed, values scaled."""
+"""A query's valuations as its first messages, with the evidence applied and the keys packed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import pyarrow as pa
+from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
@@ -11,92 +13,113 @@ from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.engines.base import WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned, Finding
-from bjt_sql.inference.packed.compiler import MESSAGE, PackedCompiler
-from bjt_sql.inference.packed.keys import WORD_BITS
+from bjt_sql.inference.packed.compiler import MESSAGE
+from bjt_sql.inference.packed.keys import WORD_BITS, KeyLayout
 from bjt_sql.sql import Expr, unquoted
 
-_SCALE = unquoted("scale")
-_CELLS, _HOW = unquoted("cells"), unquoted("how")
+_CELLS, _HOW, _NUMBER, _POSSIBLE = map(unquoted, ["cells", "how", "number", "possible"])
 
 
-def placement(
-    conditioned: Conditioned, packed: PackedCompiler, one: Measured
-) -> list[tuple[int | None, int | None]]:
-    """For each variable of a valuation, its observed code or else its offset in the key."""
-    observed, offsets = conditioned.query.observed, packed.layout.offsets
+def placement(conditioned: Conditioned, layout: KeyLayout, one: Measured) -> list[object]:
+    """For each variable of a valuation, its place in the key and the codes that it is held to."""
+    fixed, possible, numbers = conditioned.fixed, conditioned.possible, conditioned.numbers
     return [
-        (conditioned.codebooks[name].codes[observed[name]], None)
-        if name in observed
-        else (None, offsets[conditioned.numbers[name]])
+        fixed[name] if name in fixed else (layout.offsets[numbers[name]], possible.get(name))
         for name in one.variables
     ]
+
+
+def _at(one: Coded, position: int) -> str | None:
+    return one.variables[position] if position < len(one.variables) else None
+
+
+@contextmanager
+def possible_rows(
+    engine: DuckDB,
+    conditioned: Conditioned,
+    valuations: Sequence[Coded],
+    more: Mapping[str, Sequence[int]],
+) -> Iterator[exp.Select]:
+    """A query, which selects nothing yet, for the rows that hold no impossible state.
+
+    The valuations must lie in one coded table. `more` has further columns, with a cell for each.
+    """
+    how: dict[str, Sequence[int | None]] = {_NUMBER: [one.id for one in valuations], **more}
+    where: list[Expr] = []
+    codes = dict[str | None, int](conditioned.fixed.items())
+    # One string has a bit for each state of each variable that has lost some.
+    bits, starts = bytearray(), dict[str | None, int]()
+    for name in dict.fromkeys(name for one in valuations for name in one.variables):
+        if name in conditioned.possible and name not in conditioned.fixed:
+            starts[name] = len(bits)
+            bits += b"0" * len(conditioned.codebooks[name].labels)
+            for code in conditioned.possible[name]:
+                bits[starts[name] + code] = ord("1")
+    for position, column in enumerate(code_columns(max(len(v.variables) for v in valuations))):
+        names = [_at(one, position) for one in valuations]
+        if not codes.keys().isdisjoint(names):
+            how[fixed := unquoted(f"fixed{position}")] = list(map(codes.get, names))
+            wanted = sql.call("COALESCE", sql.column(fixed), sql.column(column))
+            where.append(sql.equal(sql.column(column), wanted))
+        if not starts.keys().isdisjoint(names):
+            how[start := unquoted(f"start{position}")] = list(map(starts.get, names))
+            at = sql.cast(sql.add(sql.column(start), sql.column(column)), "INTEGER")
+            where.append(sql.negate(sql.same(sql.call("GET_BIT", sql.column(_POSSIBLE), at), 0)))
+    table = valuations[0].table
+    data = pa.table({name: pa.array(cells, pa.int64()) for name, cells in how.items()})
+    with engine.working_on(table.rows), engine.register(data) as registered:
+        on = [sql.equal(sql.column(VALUATION), sql.column(_NUMBER))]
+        joins = [sql.join(sql.aliased(registered, _HOW), on)]
+        if bits:
+            string = sql.select({_POSSIBLE: sql.cast(sql.literal(bits.decode()), "BIT")})
+            joins.append(sql.join(sql.aliased(string, "states")))
+        yield sql.select([], sql.aliased(table.reference(), _CELLS), *joins, where=where)
 
 
 def pack_valuations(
     engine: DuckDB,
     conditioned: Conditioned,
-    packed: PackedCompiler,
+    layout: KeyLayout,
     valuations: Mapping[int, Coded],
     *,
     alone: bool,
 ) -> WorkTable:
     """The valuations, by their message numbers, must lie in one coded table."""
-    width = max(len(coded.variables) for coded in valuations.values())
-    names = code_columns(width)
-    places = [placement(conditioned, packed, coded) for coded in valuations.values()]
-    how: dict[str, Sequence[int | None]] = {
-        MESSAGE: list(valuations),
-        VALUATION: [coded.id for coded in valuations.values()],
-        _SCALE: [conditioned.algebra.scale(coded.statistics) for coded in valuations.values()],
-    }
-    where: list[Expr] = []
-    terms: list[list[Expr]] = [[] for _ in packed.layout.columns]
-    for position, name in enumerate(names):
-        codes, offsets = zip(
-            *(place[position] if position < len(place) else (None, None) for place in places),
-            strict=True,
-        )
-        if any(code is not None for code in codes):
-            how[observed := unquoted(f"observed{position}")] = codes
-            wanted = sql.call("COALESCE", sql.column(observed), sql.column(name))
-            where.append(sql.equal(sql.column(name), wanted))
+    coded, placed = list(valuations.values()), dict[str | None, int]()
+    for name, number in conditioned.numbers.items():
+        if number in layout.offsets:
+            placed[name] = layout.offsets[number]
+    more: dict[str, Sequence[int]] = {MESSAGE: list(valuations)}
+    terms: list[list[Expr]] = [[] for _ in layout.columns]
+    for position, column in enumerate(code_columns(max(len(one.variables) for one in coded))):
+        offsets = [placed.get(_at(one, position)) for one in coded]
         for word in sorted({offset // WORD_BITS for offset in offsets if offset is not None}):
             # A factor shifts the code into place, or is 0 where it has no place in this word.
-            how[factor := unquoted(f"factor{position}_{word}")] = [
+            more[factor := unquoted(f"factor{position}_{word}")] = [
                 1 << offset % WORD_BITS if offset is not None and offset // WORD_BITS == word else 0
                 for offset in offsets
             ]
-            terms[word].append(sql.multiply(sql.column(name), sql.column(factor)))
+            terms[word].append(sql.multiply(sql.column(column), sql.column(factor)))
     keys = {
         key: sql.balanced(sql.add, word or [sql.cast(0, "BIGINT")])
-        for key, word in zip(packed.layout.columns, terms, strict=True)
+        for key, word in zip(layout.columns, terms, strict=True)
     }
-    number = {} if alone else {MESSAGE: sql.column(MESSAGE)}
-    value = packed.arithmetic.lift(sql.column(VALUE), sql.column(_SCALE))
-    table = next(iter(valuations.values())).table
-    cells = sql.aliased(table.reference(), _CELLS)
-    data = pa.table({name: pa.array(column, pa.int64()) for name, column in how.items()})
-    with engine.working_on(table.rows), engine.register(data) as registered:
-        on = [sql.equal(sql.column(VALUATION, _CELLS), sql.column(VALUATION, _HOW))]
-        joined = sql.join(sql.aliased(registered, _HOW), on)
-        return engine.create(sql.select(number | keys | value, cells, joined, where=where))
+    columns = sql.columns([] if alone else [MESSAGE]) | keys | sql.columns([VALUE])
+    with possible_rows(engine, conditioned, coded, more) as rows:
+        return engine.create_shared(sql.project(rows, columns))
 
 
 def pack_findings(
-    engine: DuckDB,
-    conditioned: Conditioned,
-    packed: PackedCompiler,
-    findings: Mapping[int, Finding],
+    engine: DuckDB, conditioned: Conditioned, layout: KeyLayout, findings: Mapping[int, Finding]
 ) -> WorkTable:
     rows = []
     for number, finding in findings.items():
-        codes = conditioned.codebooks[finding.name].codes
-        offset = packed.layout.offsets[conditioned.numbers[finding.name]]
-        scale = conditioned.algebra.scale(finding.statistics)
+        codes, name = conditioned.codebooks[finding.name].codes, finding.name
+        possible = set(conditioned.codes(name))
+        place = 0 if name in conditioned.fixed else 1 << layout.offsets[conditioned.numbers[name]]
         for label, weight in finding.weights:
-            rows.append((number, *packed.layout.split(codes[label] << offset), scale, weight))
-    keys = [MESSAGE, *packed.layout.columns]
-    data = arrow_table(rows, {**dict.fromkeys([*keys, _SCALE], pa.int64()), VALUE: pa.float64()})
-    value = packed.arithmetic.lift(sql.column(VALUE), sql.column(_SCALE))
-    with engine.register(data) as registered:
-        return engine.create(sql.select(sql.columns(keys) | value, registered))
+            if codes[label] in possible:
+                rows.append((number, *layout.split(codes[label] * place), weight))
+    kinds = {**dict.fromkeys([MESSAGE, *layout.columns], pa.int64()), VALUE: pa.float64()}
+    with engine.register(arrow_table(rows, kinds)) as registered:
+        return engine.create_shared(sql.star(registered))

@@ -5,32 +5,40 @@ their configurations. The join and the GROUP BY then see that many times fewer r
 products and sums, which DuckDB does far faster than hashing, run across the columns.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+from bjt_sql.planner.cost_models import MOST_COLUMNS, pivoted_cost, unpivoted_cost
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.steps import Step, distinct_rows
 
-MOST_COLUMNS = 32
-_GROUPED_ROW, _CELL, _COLUMN, _UNNESTED_ROW = 25.0, 2.0, 250_000.0, 8.0
-# The statement is longer, and takes longer to plan.
-_LEAST_GAIN = 1e6
+# DuckDB keeps about this many groups at hand. Past that, it writes out those that it has and
+# starts again, so rows that come in no order are all written out, which can take gigabytes.
+_GROUPS_AT_HAND = 16_000
+_SORTED_ROWS_SAVED = 4
 
 
 @dataclass(frozen=True)
 class Pivot:
     operand: Step
     variables: tuple[int, ...]
-    cost: float
+    joined: float
+    """The rows that are left to join."""
 
 
-def best_pivot(problem: Problem, step: Step, rows: dict[Step, float]) -> Pivot | None:
+def _joined(problem: Problem, step: Step, rows: Mapping[Step, float]) -> float:
+    a, b = step.operands
+    shared = problem.configurations(a.domain & b.domain)
+    return rows[a] * rows[b] / min(shared, max(rows[a], rows[b], 1))
+
+
+def best_pivot(problem: Problem, step: Step, rows: Mapping[Step, float]) -> Pivot | None:
     """None if the plain form is cheaper. `rows` gives the operands' real sizes."""
     if len(step.operands) < 2 or step.domain == step.scope:
         return None
-    a, b = step.operands
-    size = problem.configurations
-    joined = rows[a] * rows[b] / min(size(a.domain & b.domain), max(rows[a], rows[b], 1))
-    best = Pivot(a, (), _GROUPED_ROW * joined - _LEAST_GAIN)
+    (a, b), size, joined = step.operands, problem.configurations, _joined(problem, step, rows)
+    made = distinct_rows(problem, joined, step.scope, step.domain)
+    best, least = None, unpivoted_cost(rows[a], rows[b], joined, made, True)
     for operand, other in (a, b), (b, a):
         own = sorted((operand.domain - other.domain) & step.domain, key=lambda v: (-size([v]), v))
         chosen: tuple[int, ...] = ()
@@ -40,8 +48,17 @@ def best_pivot(problem: Problem, step: Step, rows: dict[Step, float]) -> Pivot |
             chosen += (variable,)
             left = distinct_rows(problem, rows[operand], operand.domain, operand.domain - {*chosen})
             hashed = joined * left / rows[operand]
-            cost = (_GROUPED_ROW + _CELL * columns) * (rows[operand] + hashed) + _COLUMN * columns
-            cost += _UNNESTED_ROW * min(hashed * columns, size(step.domain))
-            if cost < best.cost:
-                best = Pivot(operand, chosen, cost)
-    return best if best.variables else None
+            if (cost := pivoted_cost(rows[operand], rows[other], hashed, columns, made)) < least:
+                best, least = Pivot(operand, chosen, hashed), cost
+    return best
+
+
+def should_sort(
+    problem: Problem, step: Step, operand: Step, rows: Mapping[Step, float], pivot: Pivot | None
+) -> bool:
+    """Whether to sort the operand by the variables that are kept, so that few groups are open."""
+    if len(step.operands) < 2 or not operand.domain & step.domain:
+        return False
+    joined = _joined(problem, step, rows) if pivot is None else pivot.joined
+    groups = rows[step] / problem.configurations(() if pivot is None else pivot.variables)
+    return groups > _GROUPS_AT_HAND and joined > _SORTED_ROWS_SAVED * max(rows[operand], groups)

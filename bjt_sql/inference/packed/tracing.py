@@ -6,12 +6,14 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import Arithmetic
 from bjt_sql.algebra.combination import OPERANDS, Combination
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.packed.batching import Batcher, steps_of
+from bjt_sql.inference.packed.batching import Batcher
 from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, STEPS, PackedCompiler
 from bjt_sql.inference.packed.run import Run
+from bjt_sql.inference.packed.scaling import holding, unshifted_product
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr, unquoted
 
@@ -24,9 +26,9 @@ def trace(engine: DuckDB, run: Run) -> dict[int, int]:
     The statements of the run are taken in reverse. Each step is given the states of its domain,
     and picks the best row of its combination that agrees with them.
     """
-    steps, layout = run.schedule.steps, run.packed.layout
+    steps, layout = run.schedule.steps, run.layout
     rows = {step: message.rows for step, message in run.messages.items()}
-    statements = list(map(steps_of, Batcher(run.conditioned.problem, steps, rows)))
+    statements = [work.steps for work in Batcher(run.conditioned.problem, steps, rows)]
     codes: dict[int, int] = {}
     for batch in reversed(statements):
         if any(step.maximizes and step.scope != step.domain for step in batch):
@@ -39,7 +41,7 @@ def trace(engine: DuckDB, run: Run) -> dict[int, int]:
 def _choose(
     engine: DuckDB, run: Run, batch: Sequence[Step], codes: dict[int, int]
 ) -> list[tuple[Step, int]]:
-    layout = run.packed.layout
+    layout, packed = run.layout, PackedCompiler(run.layout, _arithmetic(run, batch))
     readers = {operand: index for index, step in enumerate(batch) for operand in step.operands}
     described = []
     for index, step in enumerate(batch):
@@ -51,24 +53,33 @@ def _choose(
         described.append((index, readers.get(step, -1), *numbers, *words))
     names = [_STEP, _READER, *OPERANDS]
     for prefix in "given", "kept", "mask_a", "mask_b":
-        names += run.packed.per_word(prefix)
-    operands = [operand for step in batch for operand in step.operands]
-    size = max(run.messages[operand].rows for operand in operands)
+        names += packed.per_word(prefix)
+    operands = {run.messages[operand]: 0 for step in batch for operand in step.operands}
+    size = max(operand.rows for operand in operands)
     with (
         engine.working_on(size),
         engine.register(arrow_table(described, dict.fromkeys(names, pa.int64()))) as registered,
+        packed.gathered(engine, operands) as pool,
     ):
-        query = _tracing(run.packed, registered, run.gather(operands), recursive=len(batch) > 1)
+        query = _tracing(packed, registered, pool, recursive=len(batch) > 1)
         return [(batch[index], layout.join(words)) for index, *words in engine.run(query)]
 
 
+def _arithmetic(run: Run, batch: Sequence[Step]) -> Arithmetic:
+    """One that holds the operands and the best of their products. The others may underflow."""
+    held = []
+    for step in batch:
+        operands = [run.messages[operand].magnitudes for operand in step.operands]
+        held += [*operands, unshifted_product(run.messages[step].magnitudes, operands)]
+    return holding(run.conditioned.algebra, held)
+
+
 def _tracing(
-    packed: PackedCompiler, steps: exp.Table, sources: list[exp.Query], *, recursive: bool
+    packed: PackedCompiler, steps: exp.Table, pool: exp.Select, *, recursive: bool
 ) -> exp.Query:
     keys, given, kept = packed.layout.columns, packed.per_word("given"), packed.per_word("kept")
     described = [_STEP, *OPERANDS, *kept, *packed.per_word("mask_a"), *packed.per_word("mask_b")]
     named: dict[str, exp.Query] = {STEPS: sql.star(steps)}
-    pool = packed.operands(sources)
     first = sql.select(
         [*described, *given], sql.table(STEPS), where=[sql.less(sql.column(_READER), 0)]
     )

@@ -1,0 +1,60 @@
+"""Statements side by side.
+
+One thread plans a statement, and threads share a scan only by 122,880 rows. So a statement on
+fewer than a million rows leaves cores idle, which other statements can use.
+"""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Generic, Self, TypeVar
+
+from bjt_sql.engines.duckdb.engine import DuckDB
+
+# Python builds the statements, under one lock, so more would only wait.
+MOST_AT_ONCE = 4
+_POLL_SECONDS = 0.01
+_T = TypeVar("_T")
+
+
+class Connections(Generic[_T]):
+    """Further connections to a database of our own, each with a thread.
+
+    At the end of the `with` block, what still runs is interrupted. The outcome of any work that
+    was finished but not collected goes to `undo`.
+    """
+
+    def __init__(self, engine: DuckDB, undo: Callable[[_T], object]) -> None:
+        self._engine, self._undo = engine, undo
+        self.most = min(engine.own_threads or 1, MOST_AT_ONCE)
+        self._threads = ThreadPoolExecutor(self.most, "bjt-sql-statement")
+        self._idle: list[DuckDB] = []
+        self._running: dict[Future[_T], DuckDB] = {}
+
+    def start(self, work: Callable[[DuckDB], _T]) -> None:
+        with self._engine.working_on(math.inf):
+            self._engine.set_threads()
+        connection = self._idle.pop() if self._idle else self._engine.sibling()
+        connection.own_catalog = self._engine.own_catalog
+        self._idle.append(connection)  # So that it is closed even if no thread can be started.
+        self._running[self._threads.submit(work, connection)] = self._idle.pop()
+
+    def collect(self) -> _T:
+        """The outcome of whichever ends first."""
+        future = wait(self._running, return_when=FIRST_COMPLETED).done.pop()
+        self._idle.append(self._running.pop(future))
+        return future.result()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        while wait(self._running, _POLL_SECONDS).not_done:
+            for connection in self._running.values():
+                connection.interrupt()
+        self._threads.shutdown()
+        for future in self._running:
+            if future.exception() is None:
+                self._undo(future.result())
+        for connection in *self._idle, *self._running.values():
+            connection.close()

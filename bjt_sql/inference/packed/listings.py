@@ -1,0 +1,82 @@
+"""A run's marginals, from packed keys to tables of states."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from bjt_sql.algebra.arithmetic import VALUE
+from bjt_sql.inference.conditioning import Conditioned
+from bjt_sql.inference.listing import Listing, listed_rows
+from bjt_sql.inference.packed.keys import KeyLayout
+from bjt_sql.io.tables.small_frames import SmallFrames
+from bjt_sql.model import types
+from bjt_sql.model.variables import Variable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True)
+class PackedResults:
+    """The final rows of all targets, as they were fetched."""
+
+    conditioned: Conditioned
+    layout: KeyLayout
+    columns: Mapping[str, NDArray[Any]]
+    rows: Sequence[slice]
+    """Those of each target."""
+
+    def positions(self, variable: Variable, rows: slice) -> NDArray[np.int64]:
+        """Of the variable's state in each of these rows."""
+        conditioned, book = self.conditioned, self.conditioned.codebooks[variable.name]
+        if (code := conditioned.fixed.get(variable.name)) is not None:
+            codes = np.full(rows.stop - rows.start, code)
+        else:
+            key, shift, mask = self.layout.place(conditioned.numbers[variable.name])
+            codes = self.columns[key][rows] >> shift & mask
+        if variable.declared and len(book.labels) == len(variable.states):
+            return codes
+        return np.minimum(book.positions(variable), len(variable.states))[codes]
+
+    @cached_property
+    def frames(self) -> SmallFrames:
+        """For the targets of one variable whose states need no special care in pandas."""
+        variables = self.conditioned.variables
+        single = [variables[t[0]] for t in self.conditioned.query.targets if len(t) == 1]
+        return SmallFrames([v for v in single if v.type in (types.TEXT, "BIGINT")], "value")
+
+
+@dataclass(frozen=True)
+class Unpacked(Listing):
+    results: PackedResults
+    index: int
+
+    def _rows(self) -> tuple[list[Variable], list[NDArray[np.int64]], NDArray[np.float64]]:
+        results, conditioned = self.results, self.results.conditioned
+        variables = [conditioned.variables[name] for name in conditioned.query.targets[self.index]]
+        rows, zero = results.rows[self.index], conditioned.algebra.zero
+        positions = [results.positions(variable, rows) for variable in variables]
+        return variables, *listed_rows(variables, positions, results.columns[VALUE][rows], zero)
+
+    def table(self) -> pa.Table:
+        variables, positions, values = self._rows()
+        columns = [
+            variable.typed([*variable.states, None]).take(at)
+            for variable, at in zip(variables, positions, strict=True)
+        ]
+        shown = self.results.conditioned.algebra.checked(pa.chunked_array([values]))
+        return pa.table([*columns, shown], names=[*(v.name for v in variables), "value"])
+
+    def frame(self) -> "pd.DataFrame":
+        results, (name, *rest) = self.results, self.results.conditioned.query.targets[self.index]
+        if not rest and name in results.frames:
+            (variable,), (positions,), values = self._rows()
+            is_double = results.conditioned.algebra.shown_type == types.DOUBLE
+            if is_double and positions[-1] < len(variable.states):
+                return results.frames.frame(name, positions, values)
+        return super().frame()
