@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterable
 
 from bjt_sql.planner.contraction import Pairs, leaves_of
-from bjt_sql.planner.cost_models import HUGE, STEP, groups_hit
+from bjt_sql.planner.cost_models import HUGE, LEAST_PIVOTED_ROWS, STEP, groups_hit
 from bjt_sql.planner.problem import Problem
 
 # The masks of all edges together grow with the square of the variables.
@@ -25,6 +25,7 @@ _SWEEPS_TO_COOL = 30
 # Nodes that hold less of the cost than this are left as they are.
 _LEAST_SHARE = 1e-4
 _SWEEPS_TO_REFRESH = 8
+_MOST_ROWS = float(HUGE)
 
 _Message = tuple[int, float, int | None] | None
 """Its domain, its rows, and its child variables if it is conditional. None is the identity."""
@@ -65,8 +66,10 @@ class _Sizes(dict[int, float]):
         self._alike = [(math.log2(size), mask) for size, mask in alike.items()]
 
     def __missing__(self, mask: int) -> float:
-        bits = sum([each * (alike & mask).bit_count() for each, alike in self._alike])
-        self[mask] = size = 2.0**bits if bits < 332 else float(HUGE)
+        bits = 0.0
+        for each, alike in self._alike:
+            bits += each * (alike & mask).bit_count()
+        self[mask] = size = 2.0**bits if bits < 332 else _MOST_ROWS
         return size
 
 
@@ -177,21 +180,23 @@ class _Tree:
         if a is None or b is None:
             return self._marginal(a or b, keep)
         (in_a, rows_a, child_a), (in_b, rows_b, child_b) = a, b
-        if in_b & ~(keep | in_a):
-            a, b, in_a, in_b = b, a, in_b, in_a
-        if in_a & ~(keep | in_b):
+        if (own := in_a ^ in_b) & keep != own:  # What only one holds is summed out first.
             a, first = self._marginal(a, keep | in_b)
-            message, second = self._sent(a, b, keep)
-            return message, first + second
+            b, second = self._marginal(b, keep | in_a)
+            message, third = self._sent(a, b, keep)
+            return message, first + second + third
         child = None if child_a is None or child_b is None else (child_a | child_b) & keep
         if child == 0:
             return None, 0.0
         sizes, both, scope = self._sizes, in_a & in_b, in_a | in_b
-        joined = min(max(rows_a * rows_b / sizes[both], 1.0), HUGE)
+        if not 1 <= (joined := rows_a * rows_b / sizes[both]) <= _MOST_ROWS:
+            joined = min(max(joined, 1.0), _MOST_ROWS)
         domain = scope & keep
         groups = domain != scope
         rows = groups_hit(joined, sizes[domain], sizes[scope ^ domain]) if groups else joined
-        own_a, own_b = sizes[in_a ^ both], sizes[in_b ^ both]
+        own_a = own_b = 1.0
+        if groups and joined > LEAST_PIVOTED_ROWS:
+            own_a, own_b = sizes[in_a ^ both], sizes[in_b ^ both]
         return (domain, rows, child), self._cost(rows_a, rows_b, joined, rows, groups, own_a, own_b)
 
     def _marginal(self, message: _Message, keep: int) -> tuple[_Message, float]:

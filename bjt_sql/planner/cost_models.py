@@ -1,4 +1,7 @@
-"""What a step takes, from its sizes alone, in nanoseconds of DuckDB on two cores."""
+"""What a step takes, from its sizes alone, in nanoseconds of DuckDB on two cores.
+
+A search calls these millions of times, so they compare where `min` and `max` would read better.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,6 +17,7 @@ HUGE = 10**100
 # The packed form's, fitted to the steps of public networks.
 MOST_COLUMNS = 32
 _STATEMENT, _BATCHED_ROW = 3e6, 20.0
+LEAST_PIVOTED_ROWS = 100_000
 
 CostModel = Callable[[float, float, float, float, bool, float, float], float]
 """Its arguments are the rows of each operand, of their combination and of the result; whether the
@@ -33,10 +37,11 @@ def packed_cost(
     batched = _BATCHED_ROW * (a + b + joined)
     if batched < _STATEMENT:
         return STEP + work + batched
-    if groups:
+    if groups and joined > LEAST_PIVOTED_ROWS:
         for pivoted, other, own in (a, b, own_a), (b, a, own_b):
-            columns = min(own, MOST_COLUMNS)
-            work = min(work, pivoted_cost(pivoted, other, joined / columns, columns, rows))
+            columns = own if own < MOST_COLUMNS else MOST_COLUMNS
+            if (cost := pivoted_cost(pivoted, other, joined / columns, columns, rows)) < work:
+                work = cost
     return _STATEMENT + work
 
 
@@ -60,4 +65,5 @@ def groups_hit(rows: float, groups: float, cells: float) -> float:
     density = rows / groups / cells
     if density >= 1:
         return groups
-    return max(-groups * math.expm1(cells * math.log1p(-density)), 1.0)
+    hit = -groups * math.expm1(cells * math.log1p(-density))
+    return hit if hit > 1 else 1.0

@@ -21,7 +21,6 @@ from bjt_sql.planner.search import (
     planned_with,
     search,
 )
-from bjt_sql.planner.steps import Schedule, cost_of
 
 # Times are nanoseconds. Each part of the work may take a share of the plan's cost, up to a limit.
 REPEATS_UP_TO = 10e9
@@ -40,12 +39,8 @@ def plan(problem: Problem, start: Sequence[int] | None = None) -> Planned:
     """`start` begins the deletion sequence, in place of a search."""
     if start is not None:
         return _annealed(plan_from(problem, start))[0]
-
-    def cost(found: Schedule) -> float:
-        return cost_of(found.steps, problem)
-
     began = time.perf_counter_ns()
-    best, effort = _annealed(search(problem, cost, _SEARCH))
+    best, effort = _annealed(search(problem, limits=_SEARCH))
     spent, fruitless = effort, 0
     for seed in itertools.count(1):
         # The tree decides which of several best configurations is found.

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 from bjt_sql.planner.construction import JoinTree, binary_join_tree
+from bjt_sql.planner.cost_models import ROUND
 from bjt_sql.planner.deletion_sequences import HAS_GOATD, decomposition, min_fill
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.rules_1_and_2 import schedule
-from bjt_sql.planner.steps import Schedule, cost_of
+from bjt_sql.planner.steps import Schedule, cost_of, rounds_of
 
 # The search is timed by estimate, not by a clock, so that it always ends with the same plan.
 _EFFORT_PER_STEP = 20_000.0
@@ -72,12 +73,16 @@ def plan_from(problem: Problem, start: Sequence[int]) -> Planned:
 @collector_paused()
 def search(
     problem: Problem,
-    judge: Callable[[Schedule], float] = Schedule.cost,
+    judge: Callable[[Schedule], float] | None = None,
     limits: tuple[float, float] = (_SHARE_OF_COST, _MOST_EFFORT),
 ) -> Planned:
-    """`judge` gives a schedule's cost. The search takes a share of that, up to a limit."""
+    """`judge` replaces the model of costs. The search takes a share of the cost, up to a limit."""
+
+    def judged(planned: Planned) -> float:
+        return planned.cost if judge is None else judge(planned.schedule)
+
     (share, most), best = limits, plan_from(problem, ())
-    cost = judge(best.schedule)
+    cost = judged(best)
     effort = best.effort()
     spent, fruitless = 0.0, 0
     seen = {tuple(best.sequence)}
@@ -91,7 +96,7 @@ def search(
         if (sequence := tuple(heuristic(problem))) not in seen:
             seen.add(sequence)
             other = planned_with(problem, sequence)
-            if (other_cost := judge(other.schedule)) < cost:
+            if (other_cost := judged(other)) < cost:
                 fruitless = 0 if other_cost < 0.95 * cost else fruitless
                 best, cost = other, other_cost
     return best
@@ -112,7 +117,7 @@ def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool = Fa
 
 def _heuristics(first: Planned) -> Iterator[tuple[Heuristic, float]]:
     """Each with its effort, as a multiple of min-fill's."""
-    if first.schedule.cost() > 2 * sum(step.cost for step in first.schedule.steps):
+    if 2 * ROUND * rounds_of(first.schedule.steps) > first.cost:
         yield partial(min_fill, shallow=True), 0.5
     if HAS_GOATD:
         # On a smaller graph, FlowCutter takes most of a second whatever its budget.

@@ -1,13 +1,15 @@
 """Steps and schedules, with estimates of their rows and their cost."""
 
+import math
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 from bjt_sql.planner.cost_models import (
     HASHED_ROW,
     HUGE,
     JOINED_ROW,
+    LEAST_PIVOTED_ROWS,
     ROUND,
     columnar_cost,
     groups_hit,
@@ -47,7 +49,7 @@ class Step:
         if problem is None:
             return columnar_cost(a, b, self.joined, self.rows, groups)
         own_a = own_b = 1.0
-        if b and groups:
+        if b and groups and self.joined > LEAST_PIVOTED_ROWS:
             own_a = _size(problem, self.scope - operands[1].domain)
             own_b = _size(problem, self.scope - operands[0].domain)
         return problem.cost_model(a, b, self.joined, self.rows, groups, own_a, own_b)
@@ -64,14 +66,12 @@ _N = TypeVar("_N", bound=_HasOperands)
 def needed(results: Iterable[_N], known: Container[_N] = ()) -> list[_N]:
     """All that the results rest on, each after its operands, stopping short of what is known."""
     ordered: dict[_N, None] = {}
-    stack = [(step, False) for step in reversed(list(results))]
+    stack: list[Any] = list(results)[::-1]
     while stack:
-        step, ready = stack.pop()
-        if ready:
-            ordered[step] = None
+        if (step := stack.pop()) is None:  # The operands of the one below are done.
+            ordered[stack.pop()] = None
         elif step not in ordered and step not in known:
-            stack.append((step, True))
-            stack += [(operand, False) for operand in step.operands]
+            stack += step, None, *step.operands
     return list(ordered)
 
 
@@ -115,7 +115,8 @@ def _maximizes(problem: Problem, scope: Domain) -> bool:
 
 
 def _size(problem: Problem, domain: Domain) -> float:
-    return min(problem.configurations(domain), HUGE) or 1
+    size = math.prod(map(problem.sizes.__getitem__, domain))
+    return HUGE if size > HUGE else size or 1
 
 
 def distinct_rows(problem: Problem, rows: float, scope: Domain, domain: Domain) -> float:
@@ -150,9 +151,14 @@ class Schedule:
         return cost_of(self.steps)
 
 
-def cost_of(steps: Iterable[Step], problem: Problem | None = None) -> float:
+def cost_of(steps: Sequence[Step], problem: Problem | None = None) -> float:
     """The steps' own costs, and that of the rounds in which they must wait for each other."""
+    return sum([step.cost_in(problem) for step in steps]) + ROUND * rounds_of(steps)
+
+
+def rounds_of(steps: Iterable[Step]) -> int:
     depth: dict[Step, int] = {}
     for step in steps:
-        depth[step] = 1 + max(depth.get(operand, 0) for operand in step.operands)
-    return sum(step.cost_in(problem) for step in depth) + ROUND * max(depth.values(), default=0)
+        first, last = depth.get(step.operands[0], 0), depth.get(step.operands[-1], 0)
+        depth[step] = 1 + (first if first > last else last)
+    return max(depth.values(), default=0)

@@ -14,6 +14,8 @@ from bjt_sql.engines.duckdb.engine import DuckDB
 # Python builds the statements, under one lock, so more would only wait.
 MOST_AT_ONCE = 4
 _POLL_SECONDS = 0.01
+# Up to about this many rows, statements do better with a thread each than by sharing them.
+_ROWS_FOR_ONE_THREAD = 4e6
 _T = TypeVar("_T")
 
 
@@ -31,8 +33,9 @@ class Connections(Generic[_T]):
         self._idle: list[DuckDB] = []
         self._running: dict[Future[_T], DuckDB] = {}
 
-    def start(self, work: Callable[[DuckDB], _T]) -> None:
-        with self._engine.working_on(math.inf):
+    def start(self, work: Callable[[DuckDB], _T], rows: float) -> None:
+        """`rows` are those of the largest work that is then running."""
+        with self._engine.working_on(math.inf if rows > _ROWS_FOR_ONE_THREAD else 0):
             self._engine.set_threads()
         connection = self._idle.pop() if self._idle else self._engine.sibling()
         connection.own_catalog = self._engine.own_catalog

@@ -8,8 +8,8 @@ from functools import cached_property
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.steps import Step
 
-# A step that may touch more rows than this runs faster in a statement of its own.
-LARGE_ROWS = 120_000
+# A step that may handle more rows than this runs faster in a statement of its own.
+LARGE_ROWS = 180_000
 # Each round of a batch scans all the batch's rows; past this many, a new statement is cheaper.
 SCANNED_ROWS = 1_500_000
 BATCH_ROWS = 2_000_000
@@ -28,7 +28,10 @@ class Workload:
     """Whether it is one large step."""
     rows: Mapping[Step, float]
     """Upper bounds for its steps and their operands."""
-    joined: float
+
+    @cached_property
+    def size(self) -> float:
+        return sum(self.rows.values())
 
     @cached_property
     def steps(self) -> list[Step]:
@@ -104,7 +107,7 @@ class Batcher:
         for step in steps:
             del self._awaited[step]
         rows = {one: self.rows[one] for step in steps for one in (step, *step.operands)}
-        return Workload(rounds, is_alone, rows, sum(map(self._joined.__getitem__, steps)))
+        return Workload(rounds, is_alone, rows)
 
     def finish(self, work: Workload) -> None:
         freed = []
@@ -120,7 +123,7 @@ class Batcher:
             (self._large if self._bound(step) > LARGE_ROWS else self._small).append(step)
 
     def _bound(self, step: Step) -> float:
-        """The most rows that a step can touch. It also notes the most that it can give."""
+        """The most rows that a step can join, plus twice its own, which a batch would copy."""
         size = self._problem.configurations
         a, b = step.operands[0], step.operands[-1]
         rows_a, rows_b = self.rows[a], self.rows[b]
@@ -130,7 +133,7 @@ class Batcher:
         )
         self.rows[step] = min(joined, size(step.domain))
         self._joined[step] = max(joined, rows_a, rows_b)
-        return self._joined[step]
+        return self._joined[step] + 2 * self.rows[step]
 
     def _rounds(self) -> Rounds:
         """As many rounds of small steps as suit one statement."""

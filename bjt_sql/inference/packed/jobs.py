@@ -132,7 +132,7 @@ class PackedJob:
         described = arrow_table(rows, dict.fromkeys(compiler.step_columns, pa.int64()))
         read = {message: shifts.get(step, 0) for step, message in self.operands.items()}
         with (
-            engine.working_on(sum(self.work.rows.values()) / len(rounds)),
+            engine.working_on(self.work.size / len(rounds)),
             engine.register(described) as steps,
             compiler.gathered(engine, read) as pool,
         ):

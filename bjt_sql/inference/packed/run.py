@@ -101,15 +101,16 @@ class Run:
                 work, held = held, None
                 yield self._job(work).run(self._engine)
             elif held and self._fits([*running, held]):
-                others.start(self._job(held).run)
-                running, held = [*running, held], None
+                running.append(held)
+                others.start(self._job(held).run, max(work.size for work in running))
+                held = None
             else:
                 done = others.collect()
                 running = [work for work in running if work is not done.work]
                 yield done
 
     def _fits(self, works: list[Workload]) -> bool:
-        rows = sum(sum(work.rows.values()) for work in works)
+        rows = sum(work.size for work in works)
         need = _BYTES_PER_STATEMENT * len(works) + _BYTES_PER_ROW * rows
         return need < _SHARE_OF_MEMORY * self._cache.memory
 
