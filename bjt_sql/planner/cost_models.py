@@ -18,6 +18,8 @@ HUGE = 10**100
 MOST_COLUMNS = 32
 _STATEMENT, _BATCHED_ROW = 3e6, 20.0
 LEAST_PIVOTED_ROWS = 100_000
+# A larger hash table misses the cache, and DuckDB does not make it an array.
+_CACHED_ROWS = 1 << 20
 
 CostModel = Callable[[float, float, float, float, bool, float, float], float]
 """Its arguments are the rows of each operand, of their combination and of the result; whether the
@@ -49,6 +51,8 @@ def unpivoted_cost(a: float, b: float, joined: float, rows: float, groups: bool)
     built, probed = (b, a) if a > b else (a, b)
     if joined > probed:
         probed = joined
+    if built > _CACHED_ROWS:
+        built *= 3
     if groups:
         return 25 * probed + 45 * built + 60 * rows
     return 10 * probed + 25 * built + 5 * rows

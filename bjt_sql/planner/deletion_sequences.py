@@ -6,7 +6,7 @@ import random
 from collections.abc import Sequence
 from typing import Any
 
-from bjt_sql.planner.problem import Domain, Problem
+from bjt_sql.planner.problem import Problem
 
 try:
     import goatd
@@ -15,7 +15,7 @@ except ImportError:  # It has no wheel for some platforms.
 else:
     HAS_GOATD = True
 
-_SMALL_TABLE, _LARGE_SIZE = 512, 1e10
+_SMALL_TABLE = 512
 
 
 class _FillGraph:
@@ -116,27 +116,6 @@ def min_fill(
                 height[other] = max(height[other], height[variable] + 1)
                 heapq.heappush(heap, score(other))
     return sequence
-
-
-def rough_size(problem: Problem) -> float:
-    """The configurations of the cliques that no valuation covers, by min-degree, which is quick."""
-    graph, total = problem.graph(), 0.0
-    holders: dict[int, list[Domain]] = {variable: [] for variable in graph}
-    for shape in problem.valuations:
-        for variable in shape.domain:
-            holders[variable].append(shape.domain)
-    heap = sorted((len(near), variable) for variable, near in graph.items())
-    while heap and total < _LARGE_SIZE:
-        degree, variable = heapq.heappop(heap)
-        if variable in graph and degree == len(near := graph[variable]):
-            del graph[variable]
-            if not any(map(near.issubset, holders[variable])):
-                total += min(problem.configurations([variable, *near]), _LARGE_SIZE)
-            for other in near:
-                graph[other] |= near
-                graph[other] -= {other, variable}
-                heapq.heappush(heap, (len(graph[other]), other))
-    return total
 
 
 def decomposition(problem: Problem, order: str, **options: Any) -> list[int]:

@@ -24,14 +24,16 @@ from bjt_sql.planner.search import (
 
 # Times are nanoseconds. Each part of the work may take a share of the plan's cost, up to a limit.
 REPEATS_UP_TO = 10e9
-_SEARCH = 0.06, 0.6e9
-_ANNEALING = 0.12, 2.5e9
-_RESTARTS = 0.3, 60e9
+_SEARCH = 0.03, 0.6e9
+_ANNEALING = 0.1, 2.5e9
+_RESTARTS = 0.25, 60e9
 _PORTFOLIO = 0.02, 2e9
 # Annealing saves about a third, and the schedule must be made again.
 _LEAST_COST_PER_EFFORT = 6
 # Restarts also end after this many without a clear gain.
 _PATIENCE = 5
+# Below this, the rounds take longer than the rows.
+_SMALL_SIZE = 5e4
 
 
 @collector_paused()
@@ -40,7 +42,8 @@ def plan(problem: Problem, start: Sequence[int] | None = None) -> Planned:
     if start is not None:
         return _annealed(plan_from(problem, start))[0]
     began = time.perf_counter_ns()
-    best, effort = _annealed(search(problem, limits=_SEARCH))
+    shallow = problem.rough_size < _SMALL_SIZE
+    best, effort = _annealed(search(problem, limits=_SEARCH, shallow=shallow))
     spent, fruitless = effort, 0
     for seed in itertools.count(1):
         # The tree decides which of several best configurations is found.

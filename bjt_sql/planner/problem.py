@@ -1,14 +1,17 @@
 """What the planner is told: the shapes of the valuations and the domains that are wanted."""
 
+import heapq
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from bjt_sql.planner.cost_models import CostModel, columnar_cost
 
 # Variables are numbers here, so that sets of them iterate alike on every run.
 Domain = frozenset[int]
 EMPTY: Domain = frozenset()
+_LARGE_SIZE = 1e10
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,3 +47,24 @@ class Problem:
             for variable in domain:
                 neighbours.setdefault(variable, set()).update(domain)
         return {variable: neighbours[variable] - {variable} for variable in sorted(neighbours)}
+
+    @cached_property
+    def rough_size(self) -> float:
+        """The configurations of min-degree's cliques, less those that a valuation covers."""
+        graph, total = self.graph(), 0.0
+        holders: dict[int, list[Domain]] = {variable: [] for variable in graph}
+        for shape in self.valuations:
+            for variable in shape.domain:
+                holders[variable].append(shape.domain)
+        heap = sorted((len(near), variable) for variable, near in graph.items())
+        while heap and total < _LARGE_SIZE:
+            degree, variable = heapq.heappop(heap)
+            if variable in graph and degree == len(near := graph[variable]):
+                del graph[variable]
+                if not any(map(near.issubset, holders[variable])):
+                    total += min(self.configurations([variable, *near]), _LARGE_SIZE)
+                for other in near:
+                    graph[other] |= near
+                    graph[other] -= {other, variable}
+                    heapq.heappush(heap, (len(graph[other]), other))
+        return total

@@ -75,18 +75,23 @@ def search(
     problem: Problem,
     judge: Callable[[Schedule], float] | None = None,
     limits: tuple[float, float] = (_SHARE_OF_COST, _MOST_EFFORT),
+    *,
+    shallow: bool = False,
 ) -> Planned:
-    """`judge` replaces the model of costs. The search takes a share of the cost, up to a limit."""
+    """`judge` replaces the model of costs. The search takes a share of the cost, up to a limit.
+
+    With `shallow`, it starts from a sequence of few rounds.
+    """
 
     def judged(planned: Planned) -> float:
         return planned.cost if judge is None else judge(planned.schedule)
 
-    (share, most), best = limits, plan_from(problem, ())
+    (share, most), best = limits, planned_with(problem, min_fill(problem, shallow=shallow))
     cost = judged(best)
     effort = best.effort()
     spent, fruitless = 0.0, 0
     seen = {tuple(best.sequence)}
-    for heuristic, weight in _heuristics(best):
+    for heuristic, weight in _heuristics(best, shallow):
         spent += weight * effort
         fruitless += 1
         hopeless = cost > HOPELESS_COST and spent > most / 2
@@ -115,9 +120,9 @@ def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool = Fa
     return Planned(problem, sequence, tree, schedule(problem, tree))
 
 
-def _heuristics(first: Planned) -> Iterator[tuple[Heuristic, float]]:
+def _heuristics(first: Planned, was_shallow: bool) -> Iterator[tuple[Heuristic, float]]:
     """Each with its effort, as a multiple of min-fill's."""
-    if 2 * ROUND * rounds_of(first.schedule.steps) > first.cost:
+    if not was_shallow and 2 * ROUND * rounds_of(first.schedule.steps) > first.cost:
         yield partial(min_fill, shallow=True), 0.5
     if HAS_GOATD:
         # On a smaller graph, FlowCutter takes most of a second whatever its budget.

@@ -4,7 +4,7 @@ import math
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,6 +22,8 @@ from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import Expr, unquoted
 
 ATTACHED = unquoted("bjt_file")
+# Up to here, reading numbers from the statement is quicker than registering them.
+_MOST_LISTED_ROWS = 400
 _UNITS = {"bytes": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40}
 
 
@@ -212,6 +214,31 @@ class DuckDB(Inspector):
         finally:
             with suppress(duckdb.Error):
                 self.connection.unregister(name)
+
+    @contextmanager
+    def numbers(self, columns: Mapping[str, Sequence[int | None]]) -> Iterator[Expr]:
+        """A source for statements, with these columns of BIGINT."""
+        if len(next(iter(columns.values()))) > _MOST_LISTED_ROWS:
+            data = pa.table({name: pa.array(cells, pa.int64()) for name, cells in columns.items()})
+            with self.register(data) as registered:
+                yield registered
+            return
+        texts = {name: str(list(cells)).replace("None", "NULL") for name, cells in columns.items()}
+        lists = {name: sql.cast(sql.literal(text), "BIGINT[]") for name, text in texts.items()}
+        yield sql.select({name: sql.call("UNNEST", cells) for name, cells in lists.items()})
+
+    @contextmanager
+    def as_written(self, when: bool = True) -> Iterator[None]:
+        """Skip the optimizer, which takes longer than a small statement. Only in our own database.
+
+        Tables are then joined from left to right, and the one on the right is hashed.
+        """
+        earlier = self._wants_optimizer
+        self._wants_optimizer = not when or self.own_catalog is None
+        try:
+            yield
+        finally:
+            self._wants_optimizer = earlier
 
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
         return sql.render(statement, pretty=pretty)

@@ -73,6 +73,7 @@ class Session(Engine):
         self._suppliers: list[Engine] = []
         self._threads: int | None = None
         self._serial = self._is_serial = self._is_abandoned = False
+        self._wants_optimizer = self._has_optimizer = True
         self._release: Callable[[], object] | None = None
         self._visit: _Visit | None = None
         self._bound: tuple[str, Any] | None = None
@@ -218,6 +219,13 @@ class Session(Engine):
             self._is_serial = self._serial
             self.run(sql.setting("threads", 1 if self._serial else self._threads))
 
+    def _set_optimizer(self) -> None:
+        if self._has_optimizer != self._wants_optimizer:
+            switch = "enable_optimizer" if self._wants_optimizer else "disable_optimizer"
+            with translated():
+                self.connection.execute(sql.render(exp.Pragma(this=exp.Var(this=switch))))
+            self._has_optimizer = self._wants_optimizer
+
     def interrupt(self) -> None:
         for engine in (self, *self._suppliers):
             with suppress(duckdb.Error):
@@ -229,6 +237,7 @@ class Session(Engine):
             raise TimedOut("its work is no longer needed")
         self.begin_visit()
         self.set_threads()
+        self._set_optimizer()
         try:
             with cancelling(self.interrupt), translated():
                 return work()

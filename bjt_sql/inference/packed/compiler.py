@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
@@ -84,11 +83,15 @@ class PackedCompiler:
             parts.append(stored(number, sql.columns(names), table.reference()))
         power = sql.column(_POWER) if any(shifts.values()) else None
         powers = {IDENTITY: 0} | {message.number: -shift for message, shift in shifts.items()}
-        with engine.register(pa.table({_WANTED: list(powers), _POWER: list(powers.values())})) as t:
+        wanted = {_WANTED: list(powers)} | ({_POWER: list(powers.values())} if power else {})
+        with engine.numbers(wanted) as listed:
             yield sql.select(
                 {MESSAGE: sql.column(MESSAGE), **self._converted(is_extended, power)},
                 sql.aliased(sql.union_all(parts), "sources"),
-                sql.join(t, [sql.equal(sql.column(MESSAGE), sql.column(_WANTED))]),
+                sql.join(
+                    sql.aliased(listed, "listed"),
+                    [sql.equal(sql.column(MESSAGE), sql.column(_WANTED))],
+                ),
             )
 
     def sorted_by(self, operand: PackedRows, kept: int) -> PackedRows:
@@ -167,7 +170,7 @@ class PackedCompiler:
         rows = sql.select([], first, *(sql.join(source, on) for source in rest))
         return Combination(rows, keys, OPERANDS[: len(operands)])
 
-    def batch(self, steps: exp.Table, operands: exp.Select, rounds: int) -> exp.Query:
+    def batch(self, steps: Expr, operands: exp.Select, rounds: int) -> exp.Query:
         """Do the steps that a table describes, each round reading the rounds before it.
 
             WITH RECURSIVE pool AS (<the operands> UNION ALL

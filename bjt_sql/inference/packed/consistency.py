@@ -16,7 +16,6 @@ from bjt_sql.engines.base import WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.packed.inputs import possible_rows
-from bjt_sql.planner.deletion_sequences import rough_size
 from bjt_sql.planner.problem import Shape
 from bjt_sql.sql import unquoted
 
@@ -29,7 +28,7 @@ _POSITION, _CODE = unquoted("position"), unquoted("code")
 
 def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Conditioned:
     """Each round is a statement, so they stop when they would cost more than they can save."""
-    budget = _BUDGET_PER_CONFIGURATION * rough_size(conditioned.problem)
+    budget = _BUDGET_PER_CONFIGURATION * conditioned.problem.rough_size
     if budget < _ROUND:
         return conditioned
     sizes, numbers = conditioned.snapshot.sizes, conditioned.numbers
@@ -63,7 +62,7 @@ def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Condi
                 possible[name].intersection_update(counts)
                 changed.add(name)
         due = [one for one in sparse if not changed.isdisjoint(one.variables)]
-    return _reduced(held(), rows)
+    return _reduced(reduced, rows) if (reduced := held()).possible or rows else conditioned
 
 
 def _supported(

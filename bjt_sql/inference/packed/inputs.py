@@ -18,6 +18,8 @@ from bjt_sql.inference.packed.keys import WORD_BITS, KeyLayout
 from bjt_sql.sql import Expr, unquoted
 
 _CELLS, _HOW, _NUMBER, _POSSIBLE = map(unquoted, ["cells", "how", "number", "possible"])
+# Past this, the optimizer pays: it skips the rows of other valuations.
+_MOST_SCANNED_ROWS = 200_000
 
 
 def placement(conditioned: Conditioned, layout: KeyLayout, one: Measured) -> list[object]:
@@ -66,8 +68,11 @@ def possible_rows(
             at = sql.cast(sql.add(sql.column(start), sql.column(column)), "INTEGER")
             where.append(sql.negate(sql.same(sql.call("GET_BIT", sql.column(_POSSIBLE), at), 0)))
     table = valuations[0].table
-    data = pa.table({name: pa.array(cells, pa.int64()) for name, cells in how.items()})
-    with engine.working_on(table.rows), engine.register(data) as registered:
+    with (
+        engine.working_on(table.rows),
+        engine.as_written(table.rows < _MOST_SCANNED_ROWS),
+        engine.numbers(how) as registered,
+    ):
         on = [sql.equal(sql.column(VALUATION), sql.column(_NUMBER))]
         joins = [sql.join(sql.aliased(registered, _HOW), on)]
         if bits:

@@ -5,14 +5,13 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import EXPONENT, VALUE, Arithmetic, Weights
 from bjt_sql.algebra.ranges import RANGE_BITS
-from bjt_sql.engines.base import WorkTable, arrow_table
+from bjt_sql.engines.base import WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.packed import batching
 from bjt_sql.inference.packed.bands import bands_for, merged
@@ -129,11 +128,11 @@ class PackedJob:
                 shared = masks[a] & masks[b[0]] if b else 0
                 operands = known[a], known[b[0]] if b else IDENTITY
                 rows.append((number, known[step], *operands, *split(shared), *split(masks[step])))
-        described = arrow_table(rows, dict.fromkeys(compiler.step_columns, pa.int64()))
+        described = dict(zip(compiler.step_columns, zip(*rows, strict=True), strict=True))
         read = {message: shifts.get(step, 0) for step, message in self.operands.items()}
         with (
             engine.working_on(self.work.size / len(rounds)),
-            engine.register(described) as steps,
+            engine.numbers(described) as steps,
             compiler.gathered(engine, read) as pool,
         ):
             return engine.create_shared(compiler.batch(steps, pool, len(rounds)))
@@ -148,7 +147,7 @@ class PackedJob:
         # Loose bounds on the rows would send later steps to statements of their own.
         are_loose = len(rows) > 1 and sum(rows.values()) > 2 * table.rows + batching.LARGE_ROWS / 10
         if attempt.is_measured or are_loose:
-            with engine.working_on(table.rows / 10):
+            with engine.working_on(table.rows / 10), engine.as_written():
                 found = engine.run(self._measuring(table, attempt.arithmetic))
             by_number = {number: figures for number, *figures in found if figures[0]}
             for step, number in self.numbers.items():

@@ -74,9 +74,19 @@ class Unpacked(Listing):
 
     def frame(self) -> "pd.DataFrame":
         results, (name, *rest) = self.results, self.results.conditioned.query.targets[self.index]
-        if not rest and name in results.frames:
-            (variable,), (positions,), values = self._rows()
-            is_double = results.conditioned.algebra.shown_type == types.DOUBLE
-            if is_double and positions[-1] < len(variable.states):
+        conditioned = results.conditioned
+        if not rest and name in results.frames and conditioned.algebra.shown_type == types.DOUBLE:
+            variable, rows = conditioned.variables[name], results.rows[self.index]
+            positions, values = results.positions(variable, rows), results.columns[VALUE][rows]
+            if variable.declared and len(conditioned.codebooks[name].labels) == len(
+                variable.states
+            ):
+                every = np.full(len(variable.states), conditioned.algebra.zero)  # It has no NULL.
+                every[positions] = values
+                return results.frames.frame(name, None, every)
+            (positions,), values = listed_rows(
+                [variable], [positions], values, conditioned.algebra.zero
+            )
+            if positions[-1] < len(variable.states):
                 return results.frames.frame(name, positions, values)
         return super().frame()

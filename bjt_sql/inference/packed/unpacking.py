@@ -53,6 +53,7 @@ class PackedPropagation(Propagation):
         )
         with (
             self.engine.working_on(sum(message.rows for message in messages)),
+            self.engine.as_written(),
             PackedCompiler(self._layout, arithmetic).gathered(self.engine, shifts) as rows,
         ):
             keys = [MESSAGE, *self._layout.columns]

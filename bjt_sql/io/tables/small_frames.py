@@ -39,15 +39,14 @@ class SmallFrames:
         return name in self._places
 
     def frame(
-        self, name: str, positions: NDArray[np.int64], values: NDArray[np.float64]
+        self, name: str, positions: NDArray[np.int64] | None, values: NDArray[np.float64]
     ) -> "pd.DataFrame":
-        """`positions` are those of its states, in rising order. The frame takes over `values`."""
+        """`positions` are those of its states, or None for all. The frame takes over `values`."""
         import pandas as pd
 
         at, kind, own = self._places[name]
         states, names = self._states[kind][own], self._names[at : at + 2]
-        if len(positions) < len(states) or isinstance(states, np.ndarray):
-            states = states.take(positions)
+        states = states.copy() if positions is None else states.take(positions)
         if not hasattr(pd.api, "internals"):  # Before pandas 3.
             return pd.DataFrame({0: states, 1: values}).set_axis(names, axis="columns")
         first = states.reshape(1, -1) if isinstance(states, np.ndarray) else states
