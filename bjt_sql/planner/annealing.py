@@ -18,8 +18,9 @@ MOST_VARIABLES = 10_000
 
 # Effort is counted in estimated nanoseconds, not by a clock, so that the outcome repeats.
 _EFFORT_PER_ROTATION, _EFFORT_PER_NODE = 15_000.0, 300.0
-# A rotation may cost about this share more than what it replaces, at first.
-_HEAT = 0.3
+# A rotation may cost about this share more than what it replaces, at first. Any hotter, and
+# a dense network loses what was good in its tree.
+_HEAT = 0.2
 # With effort for fewer sweeps than this, there would be no time to cool from that.
 _SWEEPS_TO_COOL = 30
 # Nodes that hold less of the cost than this are left as they are.
@@ -37,9 +38,11 @@ def annealed(problem: Problem, pairs: Pairs, share: float, most: float) -> tuple
     spent, sweeps, last, heat = 0.0, 0, 0.0, 0.0
     least = cost = sum(tree.costs)
     while spent < (budget := min(share * least, most)):
-        if sweeps:
-            heat = _HEAT * min(budget / last / _SWEEPS_TO_COOL, 1) * (1 - 1.2 * spent / budget)
-        if not (tried := tree.sweep(cost, max(heat, 0), draw)):
+        if sweeps:  # The first sweep, and the last few, only go downhill.
+            heat = (
+                _HEAT * min(budget / last / _SWEEPS_TO_COOL, 1) * max(1 - 1.1 * spent / budget, 0)
+            )
+        if not (tried := tree.sweep(cost, heat, draw)):
             break
         last = _EFFORT_PER_ROTATION * tried + _EFFORT_PER_NODE * len(pairs)
         spent, sweeps = spent + last, sweeps + 1
