@@ -17,6 +17,7 @@ from bjt_sql.algebra.algebras import Algebra, Total
 from bjt_sql.algebra.arithmetic import Arithmetic
 from bjt_sql.algebra.combination import Operand, combination
 from bjt_sql.catalog.snapshot import Snapshot
+from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned
@@ -25,9 +26,15 @@ from bjt_sql.io.export import Export
 from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model import types
 from bjt_sql.model.names import working_name
+from bjt_sql.planner.planning import plan
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Schedule, Step
 from bjt_sql.sql import Expr
+
+
+def plan_for(conditioned: Conditioned) -> Planned:
+    with progress_bar("Searching for a plan", 1):
+        return plan(conditioned.problem, conditioned.start)
 
 
 class Propagation(ABC):

@@ -26,7 +26,7 @@ from bjt_sql.planner.search import (
 REPEATS_UP_TO = 10e9
 _SEARCH = 0.03, 0.6e9
 _ANNEALING = 0.1, 2.5e9
-_RESTARTS = 0.25, 60e9
+_RESTARTS = 0.25, 30e9
 _PORTFOLIO = 0.02, 2e9
 # Annealing saves about a third, and the schedule must be made again.
 _LEAST_COST_PER_EFFORT = 6

@@ -8,13 +8,12 @@ from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.script_tables import ScriptTables
 from bjt_sql.display.html import plan_html
 from bjt_sql.engines.dialects import find_dialect
-from bjt_sql.inference.backend import Backend
+from bjt_sql.inference.backend import Backend, plan_for
 from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.columnar.script import Script
 from bjt_sql.inference.conditioning import Conditioned, Finding, condition
 from bjt_sql.model.questions import Question
 from bjt_sql.planner.operation_counts import Work, binary_combinations, non_binary_combinations
-from bjt_sql.planner.planning import plan
 from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
@@ -122,7 +121,7 @@ def _condition(
 
 def make_plan(catalog: Catalog, backend: Backend, question: Question) -> Plan:
     conditioned, tables = _condition(catalog, backend, question)
-    return Plan(conditioned, plan(conditioned.problem, conditioned.start), tables)
+    return Plan(conditioned, plan_for(conditioned), tables)
 
 
 def timed_plan(catalog: Catalog, question: Question) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from bjt_sql.catalog.in_place import InPlaceSnapshot, matches_text, measure_in_p
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Overflow, Scratch
 from bjt_sql.engines.reading import Reading
-from bjt_sql.inference.backend import Backend, Propagation
+from bjt_sql.inference.backend import Backend, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.columnar.statements import Statements
 from bjt_sql.inference.columnar.walker import WorkingTables
@@ -26,7 +26,6 @@ from bjt_sql.io.export import Export
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
-from bjt_sql.planner.planning import plan
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr
@@ -77,7 +76,7 @@ class ColumnarBackend(Backend):
             conditioned, tables, bytewise=matches_text(self.engine, self.algebra)
         )
         self.algebra.check_engine(self.engine, conditioned.statistics)
-        planned = plan(conditioned.problem, conditioned.start)
+        planned = plan_for(conditioned)
         if not force:
             check_capacity(self.engine, conditioned, planned.schedule.steps)
         with Scratch.on(self.engine) as scratch:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.coded import CodedSnapshot
 from bjt_sql.catalog.export import CodedExport
-from bjt_sql.inference.backend import Backend, Evaluated, Propagation
+from bjt_sql.inference.backend import Backend, Evaluated, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.packed.cache import MessageCache
@@ -19,7 +19,7 @@ from bjt_sql.inference.packed.unpacking import PackedPropagation
 from bjt_sql.io.export import Export
 from bjt_sql.planner.contraction import grafted, leaves_of, pairs_of
 from bjt_sql.planner.cost_models import packed_cost
-from bjt_sql.planner.planning import plan, plan_of
+from bjt_sql.planner.planning import plan_of
 from bjt_sql.planner.search import Planned, collector_paused
 from bjt_sql.planner.steps import Schedule, cost_of
 
@@ -71,7 +71,7 @@ class PackedBackend(Backend):
         conditioned = dataclasses.replace(conditioned, problem=problem)
         conditioned = without_impossible_states(self.engine, conditioned)
         if keep_all:  # Planned afresh, since the tree and the keys decide what a trace finds.
-            planned = plan(conditioned.problem, conditioned.start)
+            planned = plan_for(conditioned)
             run = self._prepare(conditioned, planned, keep_all=True)
         else:
             planned, run, cost = self._choose(conditioned)
@@ -83,7 +83,8 @@ class PackedBackend(Backend):
             if conditioned.start is None:
                 self._last = _Earlier(planned, names, _leaf_names(conditioned), cost)
         try:
-            run.compute()
+            # A tie between two sums must be broken in the same way on every run.
+            run.compute(side_by_side=not keep_all or all(step.maximizes for step in run.steps))
             yield PackedPropagation(self.engine, planned, run)
         except BaseException:
             # An empty round ends a batch early, so after impossible evidence, too, messages
@@ -98,7 +99,7 @@ class PackedBackend(Backend):
         """The last tree, if it will do for what is left to compute. Also `_Earlier.cost`."""
         problem, last = conditioned.problem, self._last
         if last is None or conditioned.start is not None:
-            planned = plan(problem, conditioned.start)
+            planned = plan_for(conditioned)
         elif (last.variables, last.planned.problem) == (conditioned.names, problem):
             return last.planned, self._prepare(conditioned, last.planned), last.cost
         else:
@@ -109,7 +110,7 @@ class PackedBackend(Backend):
             is_alike = last.variables == conditioned.names and planned.cost < 2 * last.cost
             if is_alike or not planned.worth_improving(remaining):
                 return planned, run, last.cost
-            if (fresh := plan(problem)).cost >= remaining:
+            if (fresh := plan_for(conditioned)).cost >= remaining:
                 return planned, run, fresh.cost
             planned = fresh
         return planned, self._prepare(conditioned, planned), planned.cost

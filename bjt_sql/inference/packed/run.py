@@ -72,8 +72,11 @@ class Run:
             digests[step] = hashlib.blake2b(recipe, digest_size=16).digest()
         return digests
 
-    def compute(self) -> None:
-        """Leave every result in `messages`, held until the cache releases all."""
+    def compute(self, *, side_by_side: bool = False) -> None:
+        """Leave every result in `messages`, held until the cache releases all.
+
+        Statements that run side by side add up in an order that varies, and so do the last digits.
+        """
         for step, message in self.messages.items():
             self._cache.hold(message, self._readers[step])
             self._rows[step] = message.rows
@@ -83,21 +86,21 @@ class Run:
             progress_bar("Passing messages", sum(step.cost for step in self.steps)) as advance,
             Connections[Done](self._engine, lambda done: self._engine.drop(done.table)) as others,
         ):
-            for done in self._done(batcher, others):
+            for done in self._done(batcher, others, others.most if side_by_side else 1):
                 steps = done.work.steps
                 self._keep(done.table, done.messages)
                 batcher.finish(done.work)
                 self._cache.release(self.messages[one] for step in steps for one in step.operands)
                 advance(sum(step.cost for step in steps))
 
-    def _done(self, batcher: Batcher, others: Connections[Done]) -> Iterator[Done]:
+    def _done(self, batcher: Batcher, others: Connections[Done], most: int) -> Iterator[Done]:
         """Do all the work, and as much of it at once as there are threads and memory for."""
         running: list[Workload] = []
         held: Workload | None = None
         while held or batcher or running:
-            if len(running) < others.most:
-                held = held or batcher.take(split=len(running) + 1 < others.most)
-            if held and not running and not (batcher and others.most > 1 and self._fits([held])):
+            if len(running) < most:
+                held = held or batcher.take(split=len(running) + 1 < most)
+            if held and not running and not (batcher and most > 1 and self._fits([held])):
                 work, held = held, None
                 yield self._job(work).run(self._engine)
             elif held and self._fits([*running, held]):
