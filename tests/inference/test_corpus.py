@@ -62,10 +62,18 @@ def test_the_reference_script(corpus, tmp_path, name):
 
 @pytest.mark.parametrize("name", INSTANCES)
 def test_uai_instance(corpus, name):
-    stem = corpus / "uai2014" / name
-    with bjt.open(stem.with_suffix(".uai"), memory_limit="2GB") as net:
+    assert_published(corpus / "uai2014" / name, ".uai")
+
+
+def assert_published(stem, suffix):
+    with bjt.open(stem.with_suffix(suffix), memory_limit="2GB") as net:
         result = net.marginals(evidence=read_evidence(stem.with_suffix(".uai.evid")))
     words = iter(stem.with_suffix(".uai.MAR").read_text().split()[1:])
     for variable in range(int(next(words))):
         published = [float(next(words)) for _ in range(int(next(words)))]
         assert values(result, str(variable)) == pytest.approx(published, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", ["CSP_13", "Grids_17"])
+def test_uai_instance_beyond_the_range_of_a_double(corpus, name):
+    assert_published(corpus / "uai2014_hard" / name, ".uai.gz")

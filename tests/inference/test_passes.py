@@ -21,7 +21,7 @@ from tests.algebras import (
     assert_right,
     without_zeros,
 )
-from tests.inference.passes import ALWAYS_PIVOT
+from tests.inference.passes import ALWAYS_PIVOT, ALWAYS_SORT
 from tests.networks import Table, as_dict, network_of
 
 SIZES = {"A": 3, "B": 3, "C": 2, "K": 4, "L": 3}
@@ -77,6 +77,7 @@ def plain(monkeypatch):
 # The settings that turn each on, and what only its statements hold.
 FORMS = {
     "pivoting": ([(pivoting, "MOST_COLUMNS", 32), ALWAYS_PIVOT], "cell0"),
+    "sorting": ([(pivoting, "MOST_COLUMNS", 32), ALWAYS_PIVOT, *ALWAYS_SORT], "ORDER BY key0 &"),
     "array joins": ([(compiler, "_ARRAY_BITS", range(21))], " % "),
     "batches": ([(batching, "LARGE_ROWS", 1000)], "RECURSIVE"),
     "one round": ([(batching, "LARGE_ROWS", 1000), (batching, "SCANNED_ROWS", 0)], "shared0"),

@@ -8,7 +8,7 @@ import bjt_sql as bjt
 from bjt_sql.inference.packed import batching, compiler
 from bjt_sql.planner import rules_1_and_2
 from tests import networks
-from tests.inference.passes import ALWAYS_PIVOT
+from tests.inference.passes import ALONE, ALWAYS_ANNEAL, ALWAYS_DROP_STATES, ALWAYS_PIVOT
 from tests.networks import Table, assert_matches_enumeration, network_of
 
 FORMS = {
@@ -18,6 +18,7 @@ FORMS = {
     "large and small steps": [(batching, "LARGE_ROWS", 6), (batching, "BATCH_ROWS", 10)],
     "pivot": [(batching, "LARGE_ROWS", -1), ALWAYS_PIVOT],
     "array joins": [(batching, "LARGE_ROWS", -1), (compiler, "_ARRAY_BITS", range(21))],
+    "annealed, on possible states": [*ALWAYS_ANNEAL, *ALWAYS_DROP_STATES, ALONE, ALWAYS_PIVOT],
     "no passes": [(rules_1_and_2, "PASSES", ())],
 }
 

@@ -9,6 +9,7 @@ import pytest
 import bjt_sql as bjt
 from bjt_sql.inference.packed import backend, batching
 from tests import networks
+from tests.inference import passes
 from tests.networks import uai_text, values
 
 
@@ -17,6 +18,7 @@ def test_random_changes_and_queries(monkeypatch, seed):
     rng = random.Random(seed)
     monkeypatch.setattr(batching, "LARGE_ROWS", rng.choice([6, 1000]))
     monkeypatch.setattr(backend, "_MOST_KEPT_BYTES", rng.choice([0, 300_000, 1 << 30, 1 << 30]))
+    passes.apply(monkeypatch, *(passes.ALWAYS_DROP_STATES if seed % 2 else ()))
     tables, evidence = networks.random_tables(rng, most=6), {}
     with networks.network_of(tables) as net:
         for turn in range(12):

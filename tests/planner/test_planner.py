@@ -68,17 +68,20 @@ def test_the_tree_is_a_binary_join_tree(seed):
     problem = random_problem(rng)
     variables = list(problem.graph())
     planned = plan_from(problem, rng.sample(variables, rng.randint(0, len(variables))))
-    nodes, edges = planned.tree.nodes, planned.tree.edges()
+    assert_binary_join_tree(problem, planned.tree)
 
+
+def assert_binary_join_tree(problem, tree):
+    nodes, edges = tree.nodes, tree.edges()
     assert sorted(child for _, child in edges) == list(range(1, len(nodes)))
     assert max(Counter(end for edge in edges for end in edge).values(), default=0) <= 3
     assert all(len(node.children) + (node.valuation is not None) <= 2 for node in nodes)
-    for variable in variables:  # In a tree, n nodes with n - 1 edges are connected.
+    for variable in problem.graph():  # In a tree, n nodes with n - 1 edges are connected.
         holders = {node.id for node in nodes if variable in node.domain}
         assert sum(set(edge) <= holders for edge in edges) == len(holders) - 1
     placed = sorted((n.valuation, n.domain) for n in nodes if n.valuation is not None)
     assert placed == list(enumerate(shape.domain for shape in problem.valuations))
-    assert [home.domain for home in planned.tree.homes] == problem.targets
+    assert [home.domain for home in tree.homes] == problem.targets
 
 
 @pytest.mark.parametrize("seed", range(200))
