@@ -54,9 +54,13 @@ class _Watcher:
         finally:
             signal.set_wakeup_fd(earlier)
             with self._lock:
-                self._cancels.pop()
+                self._cancels = [other for other in self._cancels if other is not cancel]
                 self._listen()
                 heard, self._heard = self._heard, b""
+                # The descriptor may be ours already, even if a Ctrl-C only cut this clean-up
+                # short. A signal passed on to it would be heard again, by a later statement.
+                if earlier == self._writer.fileno():
+                    heard, self._heard = b"", heard
             if heard and earlier != -1:  # An event loop was listening before us.
                 with suppress(OSError):
                     os.write(earlier, heard)

@@ -8,12 +8,15 @@ import pty
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import duckdb
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.engines import interrupts
+from bjt_sql.engines.duckdb import DuckDB, Limits
 from tests.networks import grid_text, uai_text, values
 
 # Annealing would find a way round the large messages that these tests need.
@@ -101,3 +104,27 @@ def test_ctrl_c_stops_a_statement_that_would_never_end():
         signal.signal(signal.SIGINT, earlier)
         net.replace("endless", query="SELECT 1 AS X")
         assert values(net.marginals(), "X") == [1]
+
+
+def test_ctrl_c_while_duckdb_reads_a_python_object_is_no_fault_of_the_input():
+    class Interrupted:
+        def __arrow_c_stream__(self, requested_schema=None):
+            raise KeyboardInterrupt
+
+    with DuckDB.in_memory(Limits()) as engine, pytest.raises(KeyboardInterrupt):
+        engine.upload(Interrupted())
+
+
+def test_a_signal_is_not_heard_twice_after_a_clean_up_that_was_cut_short():
+    watcher, cancelled = interrupts._watcher(os.getpid()), threading.Event()
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    earlier = signal.set_wakeup_fd(watcher._writer.fileno())
+    try:
+        with pytest.raises(KeyboardInterrupt), interrupts.cancelling(lambda: None):
+            signal.raise_signal(signal.SIGINT)
+        with interrupts.cancelling(cancelled.set):
+            assert not cancelled.wait(0.05)
+    finally:
+        signal.set_wakeup_fd(earlier)
+        signal.signal(signal.SIGINT, handler)
+        watcher._heard = b""

@@ -22,6 +22,8 @@ def translated() -> Iterator[None]:
     try:
         yield
     except duckdb.Error as error:
+        if re.search(r"registered as '\w+' failed: KeyboardInterrupt", str(error)):
+            raise KeyboardInterrupt from None  # It came while DuckDB was calling Python.
         raise _translate(error) from error
     except RuntimeError as error:
         if str(error) == "Query interrupted":  # DuckDB has swallowed the KeyboardInterrupt.
