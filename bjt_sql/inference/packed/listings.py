@@ -31,6 +31,11 @@ class PackedResults:
     rows: Sequence[slice]
     """Those of each target."""
 
+    def is_as_declared(self, variable: Variable) -> bool:
+        """Whether its codes are the positions of declared states, with none for NULL."""
+        labels = self.conditioned.codebooks[variable.name].labels
+        return variable.declared and tuple(labels) == variable.states
+
     def positions(self, variable: Variable, rows: slice) -> NDArray[np.int64]:
         """Of the variable's state in each of these rows."""
         conditioned, book = self.conditioned, self.conditioned.codebooks[variable.name]
@@ -39,7 +44,7 @@ class PackedResults:
         else:
             key, shift, mask = self.layout.place(conditioned.numbers[variable.name])
             codes = self.columns[key][rows] >> shift & mask
-        if variable.declared and len(book.labels) == len(variable.states):
+        if self.is_as_declared(variable):
             return codes
         return np.minimum(book.positions(variable), len(variable.states))[codes]
 
@@ -73,20 +78,15 @@ class Unpacked(Listing):
         return pa.table([*columns, shown], names=[*(v.name for v in variables), "value"])
 
     def frame(self) -> "pd.DataFrame":
-        results, (name, *rest) = self.results, self.results.conditioned.query.targets[self.index]
-        conditioned = results.conditioned
-        if not rest and name in results.frames and conditioned.algebra.shown_type == types.DOUBLE:
-            variable, rows = conditioned.variables[name], results.rows[self.index]
-            positions, values = results.positions(variable, rows), results.columns[VALUE][rows]
-            if variable.declared and len(conditioned.codebooks[name].labels) == len(
-                variable.states
-            ):
-                every = np.full(len(variable.states), conditioned.algebra.zero)  # It has no NULL.
-                every[positions] = values
-                return results.frames.frame(name, None, every)
-            (positions,), values = listed_rows(
-                [variable], [positions], values, conditioned.algebra.zero
-            )
-            if positions[-1] < len(variable.states):
-                return results.frames.frame(name, positions, values)
-        return super().frame()
+        results, algebra = self.results, self.results.conditioned.algebra
+        name, *rest = results.conditioned.query.targets[self.index]
+        if rest or name not in results.frames or algebra.shown_type != types.DOUBLE:
+            return super().frame()
+        variable, rows = results.conditioned.variables[name], results.rows[self.index]
+        if results.is_as_declared(variable):
+            values = np.full(len(variable.states), algebra.zero)
+            values[results.positions(variable, rows)] = results.columns[VALUE][rows]
+            return results.frames.frame(name, None, values)
+        _, (positions,), values = self._rows()
+        has_null = positions[-1] == len(variable.states)
+        return super().frame() if has_null else results.frames.frame(name, positions, values)
