@@ -48,7 +48,14 @@ def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Condi
         fewer = {n: tuple(sorted(c)) for n, c in possible.items() if len(c) < max(sizes[n], 2)}
         return dataclasses.replace(conditioned, possible=fewer)
 
-    due, rows = sparse, dict[str, int]()
+    # A conditional table has rows for all states of its parents, and seldom rules out one of its
+    # child's before they have lost some.
+    known, rows = {*conditioned.query.observed, *conditioned.query.likelihoods}, dict[str, int]()
+    due = [
+        one
+        for one in sparse
+        if not (one.statistics.children and one.variables[1:] and known.isdisjoint(one.variables))
+    ]
     for _ in range(_MOST_ROUNDS):
         budget -= _ROUND + sum(
             _CELL * one.statistics.rows + _STATE * sizes[v] for one in due for v in one.variables
