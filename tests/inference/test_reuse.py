@@ -77,6 +77,15 @@ def test_only_the_path_from_a_replaced_table_is_recomputed(write):
         assert net.marginals([]).computed == 1 + 6
 
 
+def test_a_tree_for_few_tables_is_not_kept_for_many(monkeypatch, write):
+    done = passes.statements(monkeypatch)
+    tables = [([0], [0.5, 0.5]), *(([0, v], [0.25, 0.75, 0.5, 0.5]) for v in range(1, 201))]
+    with bjt.open(write("star.uai", uai_text([2] * 201, tables))) as net:
+        net.marginals(["1"])
+        net.marginals(evidence={str(v): {"0": 1, "1": 2} for v in range(1, 201)})
+    assert sum(len(one.work.rounds) for one in done) < 40
+
+
 @pytest.mark.parametrize("cache", [False, True])
 @pytest.mark.parametrize("kind", ["table", "frame", "file"])
 def test_a_users_table_is_read_afresh_unless_cached(write, kind, cache):

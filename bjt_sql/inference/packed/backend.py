@@ -25,6 +25,7 @@ from bjt_sql.planner.steps import Schedule, cost_of
 
 _KEPT_SHARE_OF_MEMORY = 0.125
 _MOST_KEPT_BYTES = 1 << 30
+_FEW_LEAVES = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +99,7 @@ class PackedBackend(Backend):
     def _choose(self, conditioned: Conditioned) -> tuple[Planned, Run, float]:
         """The last tree, if it will do for what is left to compute. Also `_Earlier.cost`."""
         problem, last = conditioned.problem, self._last
-        if last is None or conditioned.start is not None:
+        if last is None or conditioned.start is not None or _has_outgrown(last, conditioned):
             planned = plan_for(conditioned)
         elif (last.variables, last.planned.problem) == (conditioned.names, problem):
             return last.planned, self._prepare(conditioned, last.planned), last.cost
@@ -136,6 +137,12 @@ def _leaf_names(conditioned: Conditioned) -> list[Hashable]:
         *((type(one), one.name) for one in inputs),
         *(frozenset(names[variable] for variable in target) for target in joint),
     ]
+
+
+def _has_outgrown(earlier: _Earlier, conditioned: Conditioned) -> bool:
+    """With many new leaves there is little to reuse, and they would hang in long chains."""
+    new = len(set(_leaf_names(conditioned)).difference(earlier.leaves))
+    return new > max(_FEW_LEAVES, len(earlier.leaves) / 4)
 
 
 def _adapted(earlier: _Earlier, conditioned: Conditioned) -> Planned:
