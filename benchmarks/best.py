@@ -4,6 +4,7 @@ import gzip
 import json
 import math
 import tempfile
+import warnings
 from pathlib import Path
 
 import bjt_sql as bjt
@@ -64,7 +65,7 @@ def as_uai(path, evidence, folder):
         contents = path.read_bytes()
         plain.write_bytes(gzip.decompress(contents) if path.suffix == ".gz" else contents)
         return plain, evidence
-    with bjt.open(path) as net:
+    with bjt.open(path) as net, warnings.catch_warnings(action="ignore"):  # That names are lost.
         net.save(plain)
         variables = net.variables
     numbers = {name: str(number) for number, name in enumerate(variables)}

@@ -8,8 +8,8 @@ import sys
 import time
 from pathlib import Path
 
-# For every side of a comparison, opening included.
-TIME_LIMIT = 120
+# Seconds for each side on a competition's instance, opening included.
+TIME_LIMIT = 30
 REPEATS = 5
 SECONDS_TO_REPEAT = 3
 

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import bjt_sql as bjt
 from benchmarks.harness import (
-    TIME_LIMIT,
     corpus,
     geometric_means,
     header,
@@ -68,12 +67,12 @@ def theirs(path, evidence, changed, engine, threads):
     return medians(measure)
 
 
-def their_runs(work, *arguments):
+def their_runs(work, *arguments, seconds=600):
     """With every core and, unless that takes seconds, with one: threads slow small tables down."""
     from benchmarks.peers import MEMORY
 
     for threads in dict.fromkeys([os.cpu_count(), 1]):
-        run = isolated(work, *arguments, threads, seconds=TIME_LIMIT, memory=MEMORY)
+        run = isolated(work, *arguments, threads, seconds=seconds, memory=MEMORY)
         yield from [run] if run else []
         if run is None or run["first"] > 3:
             return
@@ -89,7 +88,7 @@ def their_reading(path):
 
 def compare(name, path, evidence):
     asked = path, evidence, changed_evidence(path, evidence)
-    we = isolated(ours, *asked, seconds=TIME_LIMIT)
+    we = isolated(ours, *asked)
     engines = ["LazyPropagation", "ShaferShenoyInference"]
     runs = [run for engine in engines for run in their_runs(theirs, *asked, engine)]
     they = min(runs, key=lambda run: run["first"])

@@ -1,5 +1,7 @@
 """What ten times the variables, or ten times the rows, costs. Opening and planning count."""
 
+import math
+import random
 import tempfile
 from pathlib import Path
 
@@ -35,6 +37,20 @@ def rows(folder, count):
     return folder
 
 
+def grid(folder, strength, side=18):
+    """An Ising model, whose weights are e to the power of at most `strength`, or its negative."""
+    count, rng = side * side, random.Random(0)
+    edges = [(v, v + 1) for v in range(count) if (v + 1) % side]
+    edges += [(v, v + side) for v in range(count - side)]
+    text = f"MARKOV {count} {'2 ' * count} {len(edges)}\n"
+    text += "".join(f"2 {a} {b}\n" for a, b in edges)
+    for _ in edges:
+        weight = math.exp(strength * rng.uniform(-1, 1))
+        text += f"4 {weight} {1 / weight} {1 / weight} {weight}\n"
+    (path := folder / "m.uai").write_text(text)
+    return path
+
+
 def measure(build, count):
     def answer(source):
         with bjt.open(source) as net:
@@ -51,4 +67,13 @@ def main():
     for build, count in [(chain, 1000), (star, 1000), (rows, 1_000_000)]:
         small, large = (isolated(measure, build, n)["seconds"] for n in (count, 10 * count))
         row(build.__name__, f"{count:,}", small, large, large / small)
+    geometric_means("ratio")
+
+    print()
+    header("weights of an 18 by 18 grid, up to", "seconds", "ratio")
+    plain = isolated(measure, grid, 1)["seconds"]
+    row("e", plain, None)
+    for strength in 15, 40, 150:
+        seconds = isolated(measure, grid, strength)["seconds"]
+        row(f"e^{strength}", seconds, seconds / plain)
     geometric_means("ratio")

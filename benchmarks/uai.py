@@ -56,7 +56,10 @@ def main():
         header("instance", "ours, s", "pyAgrum, s", "ratio", "our MB")
         for name, path, evidence in instances(root, folder):
             we = isolated(ours, name, path, evidence, seconds=TIME_LIMIT) or {}
-            they = min((run["first"] for run in their_runs(theirs, path, evidence)), default=None)
+            they = min(
+                (run["first"] for run in their_runs(theirs, path, evidence, seconds=TIME_LIMIT)),
+                default=None,
+            )
             ratio = we["first"] / they if we and they else None
             row(name, we.get("first"), they, ratio, we.get("peak_mb"))
         geometric_means("ratio")
