@@ -24,7 +24,7 @@ from bjt_sql.planner.search import (
 
 # Times are nanoseconds. Each part of the work may take a share of the plan's cost, up to a limit.
 REPEATS_UP_TO = 10e9
-_SEARCH = 0.03, 0.6e9
+_SEARCH = 0.06, 0.6e9
 _ANNEALING = 0.1, 2.5e9
 _RESTARTS = 0.25, 30e9
 _PORTFOLIO = 0.02, 2e9
