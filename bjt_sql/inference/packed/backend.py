@@ -44,9 +44,9 @@ class PackedBackend(Backend):
 
     def __init__(self, catalog: Catalog) -> None:
         self._catalog, self.engine, self.algebra = catalog, catalog.work, catalog.algebra
-        memory = self.engine.memory_bytes()
-        budget = min(_KEPT_SHARE_OF_MEMORY * memory, _MOST_KEPT_BYTES)
-        self._cache = MessageCache(self.engine, budget, memory)
+        self._memory = self.engine.memory_bytes()
+        budget = min(_KEPT_SHARE_OF_MEMORY * self._memory, _MOST_KEPT_BYTES)
+        self._cache = MessageCache(self.engine, budget)
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
         self._last: _Earlier | None = None
         self._offsets: dict[str, int] = {}
@@ -85,7 +85,8 @@ class PackedBackend(Backend):
                 self._last = _Earlier(planned, names, _leaf_names(conditioned), cost)
         try:
             # A tie between two sums must be broken in the same way on every run.
-            run.compute(side_by_side=not keep_all or all(step.maximizes for step in run.steps))
+            may_vary = not keep_all or all(step.maximizes for step in run.steps)
+            run.compute(memory=self._memory if may_vary else 0)
             yield PackedPropagation(self.engine, planned, run)
         except BaseException:
             # An empty round ends a batch early, so after impossible evidence, too, messages

@@ -30,10 +30,8 @@ class Message:
 class MessageCache:
     """Holds what a running schedule still needs and, within a budget, what was used last."""
 
-    def __init__(self, engine: DuckDB, budget: float, memory: float) -> None:
+    def __init__(self, engine: DuckDB, budget: float) -> None:
         self._engine, self._budget = engine, budget
-        self.memory = memory
-        """The database's limit, in bytes."""
         self._messages: dict[bytes, Message] = {}
         self._digests: dict[WorkTable, list[bytes]] = {}
         self._readers: Counter[WorkTable] = Counter()

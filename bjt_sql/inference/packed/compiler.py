@@ -1,7 +1,7 @@
 """Steps over tables with packed keys: one large step to a statement, or many small ones."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -145,11 +145,11 @@ class PackedCompiler:
         rows = marginalization(joined.rows, joined.keys, sums)
         unpivoted = {
             name: sql.bit_or(
-                sql.column(name), _unnest(sql.literal(k[word]) for k in cells.values())
+                sql.column(name), sql.stacked(sql.literal(k[word]) for k in cells.values())
             )
             for word, name in enumerate(layout.columns)
         }
-        unpivoted[VALUE] = _unnest(map(sql.column, cells))
+        unpivoted[VALUE] = sql.stacked(map(sql.column, cells))
         return sql.star(sql.select(unpivoted, rows), where=[sql.not_null(sql.column(VALUE))])
 
     def _joined(self, operands: Sequence[PackedRows], kept: int) -> Combination:
@@ -254,10 +254,6 @@ def _match(key: Expr, mask: int, unique: bool) -> Expr:
         terms.append(sql.multiply(digit, stride))
         stride <<= len(run[0])
     return sql.balanced(sql.add, terms)
-
-
-def _unnest(items: Iterable[Expr]) -> Expr:
-    return sql.call("UNNEST", exp.Array(expressions=list(items)))
 
 
 def _masked(key: Expr, mask: int, present: int) -> Expr:

@@ -26,7 +26,7 @@ def evaluate(engine: DuckDB, conditioned: Conditioned, schedule: Schedule) -> li
         {},
     )
     # The problem's sizes may be estimates, and a pivot's columns would be the real ones.
-    cache = MessageCache(engine, 0, engine.memory_bytes())
+    cache = MessageCache(engine, 0)
     run = Run(engine, cache, conditioned, schedule, layout, pivots=False)
     try:
         run.compute()

@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
-from bjt_sql.algebra.arithmetic import EXPONENT, VALUE, Arithmetic, Weights
+from bjt_sql.algebra.arithmetic import EXPONENT, VALUE, Weights
 from bjt_sql.algebra.ranges import RANGE_BITS
 from bjt_sql.engines.base import WorkTable
 from bjt_sql.engines.duckdb import DuckDB
@@ -69,7 +69,9 @@ class PackedJob:
             table = create(engine, compiler, attempt.shifts)
             messages = None
             try:
-                if (messages := self._described(engine, table, attempt)) is not None:
+                if (
+                    messages := self._described(engine, table, attempt, compiler.is_extended)
+                ) is not None:
                     return Done(work, table, messages)
             finally:
                 if messages is None:
@@ -138,17 +140,16 @@ class PackedJob:
             return engine.create_shared(compiler.batch(steps, pool, len(rounds)))
 
     def _described(
-        self, engine: DuckDB, table: WorkTable, attempt: Attempt
+        self, engine: DuckDB, table: WorkTable, attempt: Attempt, is_extended: bool
     ) -> dict[Step, Message] | None:
         """The messages in a new table, or None if some value may have lost digits."""
-        alone, is_extended = self.work.is_alone, EXPONENT in attempt.arithmetic.columns
         rows = {step: self.work.rows[step] for step in self.numbers}
         magnitudes = dict(attempt.expected)
         # Loose bounds on the rows would send later steps to statements of their own.
         are_loose = len(rows) > 1 and sum(rows.values()) > 2 * table.rows + batching.LARGE_ROWS / 10
         if attempt.is_measured or are_loose:
             with engine.working_on(table.rows / 10), engine.as_written():
-                found = engine.run(self._measuring(table, attempt.arithmetic))
+                found = engine.run(self._measuring(table, EXPONENT if is_extended else VALUE))
             by_number = {number: figures for number, *figures in found if figures[0]}
             for step, number in self.numbers.items():
                 rows[step], low, high = by_number.get(number, (0, 1, 1))
@@ -164,12 +165,14 @@ class PackedJob:
         elif len(rows) == 1:
             rows = dict.fromkeys(rows, table.rows)
         return {
-            step: Message(table, number, alone, rows[step], magnitudes[step], is_extended)
+            step: Message(
+                table, number, self.work.is_alone, rows[step], magnitudes[step], is_extended
+            )
             for step, number in self.numbers.items()
         }
 
-    def _measuring(self, table: WorkTable, arithmetic: Arithmetic) -> exp.Select:
-        size = sql.column(EXPONENT if EXPONENT in arithmetic.columns else VALUE)
+    def _measuring(self, table: WorkTable, column: str) -> exp.Select:
+        size = sql.column(column)
         figures = [sql.count(), exp.Min(this=size), exp.Max(this=size.copy())]
         if self.work.is_alone:
             return sql.select(

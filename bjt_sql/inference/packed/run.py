@@ -72,10 +72,11 @@ class Run:
             digests[step] = hashlib.blake2b(recipe, digest_size=16).digest()
         return digests
 
-    def compute(self, *, side_by_side: bool = False) -> None:
+    def compute(self, *, memory: float = 0) -> None:
         """Leave every result in `messages`, held until the cache releases all.
 
-        Statements that run side by side add up in an order that varies, and so do the last digits.
+        Given the database's `memory`, statements run side by side. They then add up in an order
+        that varies, and so do the last digits.
         """
         for step, message in self.messages.items():
             self._cache.hold(message, self._readers[step])
@@ -86,24 +87,25 @@ class Run:
             progress_bar("Passing messages", sum(step.cost for step in self.steps)) as advance,
             Connections[Done](self._engine, lambda done: self._engine.drop(done.table)) as others,
         ):
-            for done in self._done(batcher, others, others.most if side_by_side else 1):
+            for done in self._done(batcher, others, memory):
                 steps = done.work.steps
                 self._keep(done.table, done.messages)
                 batcher.finish(done.work)
                 self._cache.release(self.messages[one] for step in steps for one in step.operands)
                 advance(sum(step.cost for step in steps))
 
-    def _done(self, batcher: Batcher, others: Connections[Done], most: int) -> Iterator[Done]:
+    def _done(self, batcher: Batcher, others: Connections[Done], memory: float) -> Iterator[Done]:
         """Do all the work, and as much of it at once as there are threads and memory for."""
+        most = others.most if memory else 1
         running: list[Workload] = []
         held: Workload | None = None
         while held or batcher or running:
             if len(running) < most:
                 held = held or batcher.take(split=len(running) + 1 < most)
-            if held and not running and not (batcher and most > 1 and self._fits([held])):
+            if held and not running and not (batcher and most > 1 and _fits([held], memory)):
                 work, held = held, None
                 yield self._job(work).run(self._engine)
-            elif held and self._fits([*running, held]):
+            elif held and _fits([*running, held], memory):
                 running.append(held)
                 others.start(self._job(held).run, max(work.size for work in running))
                 held = None
@@ -111,11 +113,6 @@ class Run:
                 done = others.collect()
                 running = [work for work in running if work is not done.work]
                 yield done
-
-    def _fits(self, works: list[Workload]) -> bool:
-        rows = sum(work.size for work in works)
-        need = _BYTES_PER_STATEMENT * len(works) + _BYTES_PER_ROW * rows
-        return need < _SHARE_OF_MEMORY * self._cache.memory
 
     def _job(self, work: Workload) -> PackedJob:
         numbers = {step: self._cache.new_number() for step in work.steps}
@@ -162,3 +159,8 @@ class Run:
                 rows = min(self._rows[step], table.rows)
                 made[step] = Message(table, number, alone, rows, magnitudes)
             self._keep(table, made)
+
+
+def _fits(works: list[Workload], memory: float) -> bool:
+    need = _BYTES_PER_STATEMENT * len(works) + _BYTES_PER_ROW * sum(work.size for work in works)
+    return need < _SHARE_OF_MEMORY * memory
