@@ -134,6 +134,18 @@ def test_pivoting_over_keys_of_several_words(plain, monkeypatch, algebra):
     assert any("cell0" in statement and "key1" in statement for statement in plain)
 
 
+@pytest.mark.parametrize("bits", [21, 31, 40])
+def test_a_batch_with_or_without_room_for_its_tags(plain, monkeypatch, bits):
+    tables = sparse_tables("probability", 3, ["AK", "KB", "BL"])
+    asked = "probability", tables, {}, [("A",), ("B",)]
+    expected, place = answers(*asked), keys._place
+    monkeypatch.setattr(keys, "_place", lambda o, m, c, p: place(o, m, [2**bits] * len(c), p))
+    monkeypatch.setattr(batching, "LARGE_ROWS", 1000)
+    assert answers(*asked) == pytest.approx(expected)
+    batches = [statement for statement in plain if "RECURSIVE" in statement]
+    assert batches and any(", tag AS part" in one for one in batches) == (bits == 31)
+
+
 @PACKED
 def test_reused_messages(algebra):
     tables = sparse_tables(algebra, 4)

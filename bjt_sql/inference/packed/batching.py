@@ -11,7 +11,7 @@ from bjt_sql.planner.steps import Step
 # A step that may handle more rows than this runs faster in a statement of its own.
 LARGE_ROWS = 180_000
 # Each round of a batch scans all the batch's rows; past this many, a new statement is cheaper.
-SCANNED_ROWS = 1_500_000
+SCANNED_ROWS = 3_000_000
 BATCH_ROWS = 2_000_000
 # With fewer rows to join, part of a batch takes less time than planning another statement.
 SPLIT_ROWS = 100_000

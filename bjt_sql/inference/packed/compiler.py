@@ -1,4 +1,4 @@
-"""Steps over tables with packed keys: one large step to a statement, or many small ones."""
+"""Reading messages with packed keys, and the statement for one large step."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,11 +16,10 @@ from bjt_sql.inference.packed.cache import Message
 from bjt_sql.inference.packed.keys import KeyLayout
 from bjt_sql.sql import Expr, unquoted
 
-MESSAGE, ROUND = unquoted("message"), unquoted("round")
+MESSAGE = unquoted("message")
 # The operand of a batched step that only marginalizes.
 IDENTITY = 0
 _ARRAY_BITS = range(16, 21)
-STEPS, _DUE, _POOL = unquoted("steps"), unquoted("due"), unquoted("pool")
 _WANTED, _POWER = unquoted("wanted"), unquoted("power")
 
 
@@ -42,11 +41,6 @@ class PackedCompiler:
 
     def per_word(self, prefix: str) -> list[str]:
         return [unquoted(f"{prefix}{word}") for word in range(self.layout.words)]
-
-    @property
-    def step_columns(self) -> list[str]:
-        """Those of the table that describes a batch."""
-        return [ROUND, MESSAGE, *OPERANDS, *self.per_word("shared"), *self.per_word("kept")]
 
     @property
     def is_extended(self) -> bool:
@@ -169,73 +163,6 @@ class PackedCompiler:
                 keys[name] = _masked(sql.bit_or(left, right), keep, a | b)
         rows = sql.select([], first, *(sql.join(source, on) for source in rest))
         return Combination(rows, keys, OPERANDS[: len(operands)])
-
-    def batch(self, steps: Expr, operands: exp.Select, rounds: int) -> exp.Query:
-        """Do the steps that a table describes, each round reading the rounds before it.
-
-            WITH RECURSIVE pool AS (<the operands> UNION ALL
-              SELECT a.round, a.message, (a.key0 | b.key0) & a.kept0, SUM(a.value * b.value)
-              FROM (<steps that are due> JOIN recurring.pool ON message = a) AS a
-              JOIN (<the same for b>) AS b USING (message, match0) GROUP BY ALL)
-
-        A round of a recursive query costs a twentieth of a statement.
-        """
-        stored = [MESSAGE, *self.columns]
-        start = {ROUND: sql.cast(0, "BIGINT"), **sql.columns(stored)}
-        inputs = sql.select(start, operands)
-        if rounds == 1:
-            body: exp.Query = inputs
-            result = self._round(sql.table(STEPS), sql.table(_POOL), [MESSAGE])
-        else:
-            done = sql.select({ROUND: exp.Max(this=sql.column(ROUND))}, sql.table(_POOL))
-            next_round = sql.add(sql.column(ROUND, "done"), 1)
-            due = sql.select(
-                sql.columns(self.step_columns, STEPS),
-                sql.table(STEPS),
-                sql.join(
-                    sql.aliased(done, "done"), [sql.equal(sql.column(ROUND, STEPS), next_round)]
-                ),
-            )
-            everything = sql.table(unquoted("recurring"), _POOL)
-            one_round = self._round(sql.table(_DUE), everything, [ROUND, MESSAGE])
-            sql.with_tables(one_round, {_DUE: due}, materialized=True)
-            body = sql.union_all([inputs, exp.Subquery(this=one_round)])
-            computed = sql.less(0, sql.column(ROUND))
-            result = sql.select(sql.columns(stored), sql.table(_POOL), where=[computed])
-        named = {STEPS: sql.star(steps), _POOL: body}
-        return sql.with_tables(result, named, recursive=rounds > 1, materialized=True)
-
-    def _round(self, steps: exp.Table, pool: exp.Table, carried: list[str]) -> exp.Select:
-        matches, kept = self.per_word("match"), self.per_word("kept")
-
-        def side(operand: str) -> Expr:
-            match = {
-                name: sql.bit_and(sql.column(key, _POOL), sql.column(shared, STEPS))
-                for name, key, shared in zip(
-                    matches, self.layout.columns, self.per_word("shared"), strict=True
-                )
-            }
-            columns = {
-                **sql.columns([*carried, *kept], STEPS),
-                **match,
-                **sql.columns(self.columns, _POOL),
-            }
-            on = [sql.equal(sql.column(MESSAGE, _POOL), sql.column(operand, STEPS))]
-            joined = sql.join(sql.aliased(steps.copy(), STEPS), on)
-            return sql.aliased(
-                sql.select(columns, sql.aliased(pool.copy(), _POOL), joined), operand
-            )
-
-        a, b = OPERANDS
-        on = sql.matching([MESSAGE, *matches], a, b)
-        keys = sql.columns(carried, a) | {
-            key: sql.bit_and(
-                sql.bit_or(sql.column(key, a), sql.column(key, b)), sql.column(mask, a)
-            )
-            for key, mask in zip(self.layout.columns, kept, strict=True)
-        }
-        rows = sql.select([], side(a), sql.join(side(b), on))
-        return self.arithmetic.finish(Combination(rows, keys, OPERANDS), group=True)
 
 
 def _match(key: Expr, mask: int, unique: bool) -> Expr:

@@ -18,8 +18,8 @@ from bjt_sql.inference.packed.keys import WORD_BITS, KeyLayout
 from bjt_sql.sql import Expr, unquoted
 
 _CELLS, _HOW, _NUMBER, _POSSIBLE = map(unquoted, ["cells", "how", "number", "possible"])
-# Past this, the optimizer pays: it skips the rows of other valuations.
-_MOST_SCANNED_ROWS = 200_000
+# Past this, the optimizer pays: it skips the rows that are not wanted.
+MOST_SCANNED_ROWS = 200_000
 
 
 def placement(conditioned: Conditioned, layout: KeyLayout, one: Measured) -> list[object]:
@@ -70,7 +70,7 @@ def possible_rows(
     table = valuations[0].table
     with (
         engine.working_on(table.rows),
-        engine.as_written(table.rows < _MOST_SCANNED_ROWS),
+        engine.as_written(table.rows < MOST_SCANNED_ROWS),
         engine.numbers(how) as registered,
     ):
         on = [sql.equal(sql.column(VALUATION), sql.column(_NUMBER))]

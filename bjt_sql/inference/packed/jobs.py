@@ -18,8 +18,10 @@ from bjt_sql.inference.packed.bands import bands_for, merged
 from bjt_sql.inference.packed.batching import Workload
 from bjt_sql.inference.packed.cache import Message
 from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, PackedCompiler, PackedRows
+from bjt_sql.inference.packed.inputs import MOST_SCANNED_ROWS
 from bjt_sql.inference.packed.keys import KeyLayout
 from bjt_sql.inference.packed.pivoting import best_pivot, should_sort
+from bjt_sql.inference.packed.rounds import BatchedStep, BatchQuery
 from bjt_sql.inference.packed.scaling import Attempt, Magnitudes, attempts
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.steps import Step
@@ -122,22 +124,24 @@ class PackedJob:
     ) -> WorkTable:
         known = {step: message.number for step, message in self.operands.items()}
         known |= self.numbers
-        masks, split, rounds = self.setting.masks, self.setting.layout.split, self.work.rounds
-        rows = []
+        masks, rounds, steps = self.setting.masks, self.work.rounds, []
         for number, due in enumerate(rounds, 1):
             for step in due:
                 a, *b = self._larger_first(step)
-                shared = masks[a] & masks[b[0]] if b else 0
-                operands = known[a], known[b[0]] if b else IDENTITY
-                rows.append((number, known[step], *operands, *split(shared), *split(masks[step])))
-        described = dict(zip(compiler.step_columns, zip(*rows, strict=True), strict=True))
+                second, shared = (known[b[0]], masks[a] & masks[b[0]]) if b else (IDENTITY, 0)
+                steps.append(
+                    BatchedStep(number, known[step], known[a], second, shared, masks[step])
+                )
+        batch = BatchQuery(compiler, steps)
+        stored = sum(table.rows for table in {message.table for message in self.operands.values()})
         read = {message: shifts.get(step, 0) for step, message in self.operands.items()}
         with (
             engine.working_on(self.work.size / len(rounds)),
-            engine.numbers(described) as steps,
+            engine.as_written(stored < MOST_SCANNED_ROWS),
+            engine.numbers(batch.described()) as described,
             compiler.gathered(engine, read) as pool,
         ):
-            return engine.create_shared(compiler.batch(steps, pool, len(rounds)))
+            return engine.create_shared(batch.query(described, pool))
 
     def _described(
         self, engine: DuckDB, table: WorkTable, attempt: Attempt, is_extended: bool

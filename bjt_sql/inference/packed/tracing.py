@@ -11,13 +11,14 @@ from bjt_sql.algebra.combination import OPERANDS, Combination
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.packed.batching import Batcher
-from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, STEPS, PackedCompiler
+from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, PackedCompiler
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.scaling import holding, unshifted_product
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr, unquoted
 
 _STEP, _CHOSEN, _READER, _DUE = map(unquoted, ["step", "chosen", "reader", "due"])
+_STEPS = unquoted("steps")
 
 
 def trace(engine: DuckDB, run: Run) -> dict[int, int]:
@@ -79,9 +80,9 @@ def _tracing(
 ) -> exp.Query:
     keys, given, kept = packed.layout.columns, packed.per_word("given"), packed.per_word("kept")
     described = [_STEP, *OPERANDS, *kept, *packed.per_word("mask_a"), *packed.per_word("mask_b")]
-    named: dict[str, exp.Query] = {STEPS: sql.star(steps)}
+    named: dict[str, exp.Query] = {_STEPS: sql.star(steps)}
     first = sql.select(
-        [*described, *given], sql.table(STEPS), where=[sql.less(sql.column(_READER), 0)]
+        [*described, *given], sql.table(_STEPS), where=[sql.less(sql.column(_READER), 0)]
     )
     if not recursive:
         return sql.with_tables(_best_rows(packed, first, pool), named, materialized=True)
@@ -91,8 +92,8 @@ def _tracing(
         for g, k, m in zip(given, keys, kept, strict=True)
     }
     following = sql.select(
-        sql.columns(described, STEPS) | handed,
-        sql.table(STEPS),
+        sql.columns(described, _STEPS) | handed,
+        sql.table(_STEPS),
         sql.join(sql.table(_CHOSEN), [sql.equal(sql.column(_READER), sql.column(_STEP, _CHOSEN))]),
     )
     parts = [exp.Subquery(this=_best_rows(packed, due, pool)) for due in (first, following)]
