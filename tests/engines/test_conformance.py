@@ -16,11 +16,15 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.inference.circuit.layouts import Prices
+from bjt_sql.inference.columnar import rescaling
+from bjt_sql.model.questions import Question
 from bjt_sql.network import catalog_of
+from bjt_sql.tasks.marginals import marginals
 from bjt_sql.tasks.query import deciding, messages
 from tests import forms, networks, spellings
 from tests.algebras import EACH, assert_best, assert_right, drawn
 from tests.analyst_queries import Analyst, analyst_schema
+from tests.inference import passes
 from tests.networks import DATASETS, N_BIF, Table, as_dict, random_cases, values
 from tests.queries import assert_same_rows, random_query, random_schema
 
@@ -79,6 +83,18 @@ def test_no_underflow_and_impossible_evidence(server):
         assert result.log_total == pytest.approx(-639 * math.log(10))
         with pytest.raises(bjt.ImpossibleEvidence):
             net.total({"X": []})
+
+
+def test_large_steps_in_extended_range_run_on_plain_doubles(server, monkeypatch):
+    monkeypatch.setattr(rescaling, "LEAST_PRODUCTS", 0)
+    shifts = passes.outcomes(monkeypatch, rescaling, "_shifts")
+    far = {("a", "a"): 1e-300, ("a", "b"): 3e-290, ("b", "a"): 2e-295}
+    tables = {scope: Table(tuple(scope), far) for scope in ("XY", "YZ")}
+    net = networks.network_of(tables, connection=server.connection)
+    with net, net._backend(in_place=True) as backend:
+        net.marginals = lambda *asked: bjt.Marginals(marginals(backend, Question(*asked)))
+        networks.assert_matches_enumeration(net, tables, [("X", "Z")], {})
+    assert shifts and all(shifts)
 
 
 def test_sums_over_tables_that_are_there(server, tables):

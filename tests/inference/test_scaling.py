@@ -7,7 +7,10 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.inference.columnar import rescaling
 from bjt_sql.inference.packed import jobs
+from bjt_sql.model.questions import Question
+from bjt_sql.tasks.marginals import marginals
 from tests import networks
 from tests.inference import passes
 from tests.networks import Table, grid_text, network_of, values
@@ -36,6 +39,20 @@ def test_bands_of_magnitude_in_a_large_step(monkeypatch, seed):
 
     optimum = max(map(log, networks.configurations(tables)))
     assert [best.log_value, log(best.configuration)] == pytest.approx([optimum] * 2, abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_papers_form_rescales_only_the_steps_that_fit(monkeypatch, seed):
+    monkeypatch.setattr(rescaling, "LEAST_PRODUCTS", 0)
+    shifts = passes.outcomes(monkeypatch, rescaling, "_shifts")
+    tables = wide_tables(random.Random(seed))
+    tables |= {
+        s: networks.random_table(random.Random(0), dict.fromkeys(s, 3), s) for s in ("AX", "XY")
+    }
+    with network_of(tables) as net, net._backend(in_place=True) as backend:
+        net.marginals = lambda *asked: bjt.Marginals(marginals(backend, Question(*asked)))
+        networks.assert_matches_enumeration(net, tables, [("Y",), ("K",), ("C",)], {})
+    assert any(shifts) and None in shifts
 
 
 @pytest.mark.parametrize("factor", [1e-250, 1e250])

@@ -12,12 +12,13 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.export import InPlaceExport
-from bjt_sql.catalog.in_place import InPlaceSnapshot, matches_text, measure_in_place
+from bjt_sql.catalog.in_place import InPlaceSnapshot, measure_in_place
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Overflow, Scratch
 from bjt_sql.engines.reading import Reading
 from bjt_sql.inference.backend import Backend, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
+from bjt_sql.inference.columnar.rescaling import RescaledStatements
 from bjt_sql.inference.columnar.statements import Statements
 from bjt_sql.inference.columnar.walker import WorkingTables
 from bjt_sql.inference.conditioning import Conditioned
@@ -72,9 +73,7 @@ class ColumnarBackend(Backend):
         self, conditioned: Conditioned, *, force: bool, keep_all: bool = False
     ) -> Iterator["ColumnarPropagation"]:
         tables = {table.name: table.readable for table in self._snapshot.valuations}
-        statements = Statements(
-            conditioned, tables, bytewise=matches_text(self.engine, self.algebra)
-        )
+        statements = RescaledStatements(self.engine, conditioned, tables)
         self.algebra.check_engine(self.engine, conditioned.statistics)
         planned = plan_for(conditioned)
         if not force:
