@@ -9,6 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from bjt_sql.display.pictures import Picture
 from bjt_sql.display.svg import tree_svg
 from bjt_sql.display.text import count, full_scale, printable, show
 from bjt_sql.model.states import label_of
@@ -81,6 +82,17 @@ def plan_html(plan: Mapping[str, Any]) -> str:
     if len(plan["nodes"]) > _MOST_NODES_IN_A_NOTEBOOK:
         return f"<p>{plan_summary(plan)} To see so large a tree, pass html=FILE.</p>"
     return f'<p>{plan_summary(plan)}</p><div style="overflow:auto">{tree_svg(plan)}</div>'
+
+
+def picture_html(picture: Picture) -> str:
+    """It shrinks to fit the notebook for as long as it stays legible, and then scrolls."""
+    note = f"<p>{picture.note}</p>" if picture.note else ""
+    if not picture.svg:
+        return note
+    svg = picture.svg.replace("<svg ", '<svg style="display:block;width:100%;height:auto" ', 1)
+    limits = f"max-width:{picture.width}px;min-width:{picture.width * 2 // 3}px"
+    frame = f'<div style="overflow:auto;max-height:1200px"><div style="{limits}">{svg}</div></div>'
+    return note + frame
 
 
 def page(plan: Mapping[str, Any], marginals: Sequence[str] = ()) -> str:

@@ -4,6 +4,8 @@ import dataclasses
 
 from bjt_sql import sql
 from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.coded import CodedSnapshot
+from bjt_sql.display.pictures import Subject
 from bjt_sql.errors import warn
 from bjt_sql.inference.backend import Backend, Propagation
 from bjt_sql.inference.columnar.backend import ColumnarBackend
@@ -24,7 +26,11 @@ def _outcome(found: Propagation) -> Outcome:
     if query.targets and found.conditioned.algebra.is_relative(total):
         warn("the values do not fit a double, so they are relative to the best; see log_total")
     reused = len(found.planned.schedule.steps) - found.computed
-    return Outcome(total, {}, found.computed, reused, observed=query.observed)
+    snapshot = found.conditioned.snapshot
+    if not isinstance(snapshot, CodedSnapshot):  # Only a coded one holds no connection.
+        snapshot = snapshot.detached()
+    subject = Subject(snapshot, query, found.conditioned.algebra)
+    return Outcome(total, {}, found.computed, reused, observed=query.observed, subject=subject)
 
 
 def marginals(backend: Backend, question: Question) -> Outcome:

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from bjt_sql.algebra.algebras import Total
-from bjt_sql.display.html import marginal_html
+from bjt_sql.display.cards import MOST_STATES
+from bjt_sql.display.html import marginal_html, picture_html
+from bjt_sql.display.pictures import IN_A_NOTEBOOK, Picture, Subject, draw
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.inference.listing import Listing
 from bjt_sql.io.tables.frames import to_frame
@@ -36,6 +38,24 @@ class Outcome:
     measures: Mapping[Target, pa.Table] = field(default_factory=dict)
     left: Mapping[Target, str] = field(default_factory=dict)
     observed: Mapping[str, str] = field(default_factory=dict)
+    intervened: frozenset[str] = frozenset()
+    """Those of the observed variables that were set, and so have no table of their own."""
+    subject: Subject = field(kw_only=True)
+
+    def picture(self, most: int) -> Picture:
+        return draw(self.subject, most, self._by_state, self.intervened)
+
+    def fits_a_card(self, name: str) -> bool:
+        """Whether the variable's card says all that its table does."""
+        table = None if self.measures else self._by_state(name)
+        return table is not None and len(table) <= MOST_STATES
+
+    def _by_state(self, name: str) -> pa.Table | None:
+        """None unless the variable is a target, with one row for each state."""
+        if (table := self.measures.get((name,))) is not None:
+            return table if table.num_columns == 3 else None
+        table = self.tables[name,].table() if (name,) in self.tables else None
+        return table if table is not None and table.num_columns == 2 else None
 
 
 class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
@@ -96,10 +116,17 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
         return len(self._outcome.tables)
 
     def _repr_html_(self) -> str:
-        shown = list(self._outcome.tables.values())[:_MOST_SHOWN]
-        parts = [marginal_html(one.table(), self._outcome.observed) for one in shown]
-        more = f", the first {_MOST_SHOWN} shown" if len(self) > _MOST_SHOWN else ""
-        return f"<p>{escape(repr(self)[1:-1])}{more}</p>{''.join(parts)}"
+        outcome = self._outcome
+        picture = outcome.picture(IN_A_NOTEBOOK)
+        drawn = {(card.name,) for card in picture.cards if outcome.fits_a_card(card.name)}
+        # Joint targets come first, since no card can stand for them.
+        rest = sorted((t for t in outcome.tables if t not in drawn), key=lambda t: len(t) == 1)
+        parts = [f"<p>{escape(repr(self)[1:-1])}</p>", picture_html(picture)]
+        for target in rest[:_MOST_SHOWN]:
+            parts.append(marginal_html(outcome.tables[target].table(), outcome.observed))
+        if len(rest) > _MOST_SHOWN:
+            parts.append(f"<p>and {len(rest) - _MOST_SHOWN:,} more tables</p>")
+        return "".join(parts)
 
     def __repr__(self) -> str:
         return f"<Marginals: {len(self) or len(self.tables):,} targets, {self.algebra}>"
