@@ -33,8 +33,8 @@ from bjt_sql.tasks.best import Best, best
 from bjt_sql.tasks.fit.fitting import fit
 from bjt_sql.tasks.fit.settings import Design, Settings
 from bjt_sql.tasks.marginals import marginals, write_tables
-from bjt_sql.tasks.pages import write_page
-from bjt_sql.tasks.plan import Plan, make_plan, timed_plan, with_queries
+from bjt_sql.tasks.pages import write_marginals_page, write_plan_page
+from bjt_sql.tasks.plan import Plan, make_plan, timed_plan
 from bjt_sql.tasks.results import Marginals, Outcome, outcome_of
 from bjt_sql.tasks.score.case_tables import Cases
 from bjt_sql.tasks.score.scoring import Scored, score, score_sql
@@ -218,7 +218,8 @@ class Network:
                 outcome = marginals(backend, question)
         if html is not None:
             question = dataclasses.replace(question, targets=[*outcome.tables, *outcome.left])
-            write_page(Path(html), timed_plan(catalog, question), outcome, self._prior(question))
+            timed = timed_plan(catalog, question)
+            write_marginals_page(Path(html), timed, outcome, self._prior(question))
         return Marginals(outcome)
 
     def _prior(self, question: Question) -> Outcome | None:
@@ -268,7 +269,7 @@ class Network:
             plan = make_plan(self._catalog, backend, Question(targets, evidence, order))
         if html is not None:
             check_is_no_input(Path(html), self._catalog.files)
-            write_page(Path(html), with_queries(plan, {}))
+            write_plan_page(Path(html), plan)
         return plan
 
     @_locked

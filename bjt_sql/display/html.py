@@ -15,7 +15,7 @@ from bjt_sql.display.text import count, full_scale, printable, show
 from bjt_sql.model.states import label_of
 
 MOST_ROWS = 50
-_MOST_NODES_IN_A_NOTEBOOK = 150
+_MOST_NODES_IN_A_NOTEBOOK, _MOST_NODES_ON_A_PAGE = 150, 15_000
 
 
 def table_html(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -95,18 +95,20 @@ def picture_html(picture: Picture) -> str:
     return note + frame
 
 
-def page(plan: Mapping[str, Any], marginals: Sequence[str] = ()) -> str:
+def page(picture: Picture, plan: Mapping[str, Any], marginals: Sequence[str] = ()) -> str:
     """One page that needs nothing else. Each of the plan's steps must have its `sql`."""
-    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    data = json.dumps({key: plan[key] for key in ("nodes", "edges", "steps")}).replace(
-        "<", "\\u003c"
-    )
-    cards = "".join(f"<div>{one}</div>" for one in marginals)
-    section = f'<h2>Marginals</h2><div id="marginals">{cards}</div>' if cards else ""
+    files, fits = resources.files(__package__), len(plan["nodes"]) <= _MOST_NODES_ON_A_PAGE
+    data = json.dumps({key: plan[key] for key in ("nodes", "edges", "steps") if fits})
+    tables = "".join(f"<div>{one}</div>" for one in marginals)
+    section = f'<h2>Marginals</h2><div id="marginals">{tables}</div>' if tables else ""
     parts = {
-        "summary": plan_summary(plan),
+        "note": picture.note,
+        "network": picture.svg,
+        "summary": plan_summary(plan) + ("" if fits else " The tree is too large to draw."),
+        "tree": tree_svg(plan) if fits else "",
         "marginals": section,
-        "tree": tree_svg(plan),
-        "data": data,
+        "data": data.replace("<", "\\u003c"),
+        "script": files.joinpath("page.js").read_text(encoding="utf-8"),
     }
+    template = files.joinpath("page.html").read_text(encoding="utf-8")
     return string.Template(template).substitute(parts)

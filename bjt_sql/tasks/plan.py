@@ -7,6 +7,7 @@ from typing import Any
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.script_tables import ScriptTables
 from bjt_sql.display.html import plan_html
+from bjt_sql.display.pictures import Subject
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.inference.backend import Backend, plan_for
 from bjt_sql.inference.columnar.backend import ColumnarBackend
@@ -130,6 +131,11 @@ def timed_plan(catalog: Catalog, question: Question) -> dict[str, Any]:
         conditioned, tables = _condition(catalog, backend, question)
         with backend.propagate(conditioned, force=question.force) as found:
             return with_queries(Plan(conditioned, found.planned, tables), found.timings)
+
+
+def subject_of(planned: Plan) -> Subject:
+    conditioned = planned._conditioned
+    return Subject(conditioned.snapshot, conditioned.query, conditioned.algebra)
 
 
 def with_queries(planned: Plan, timings: Mapping[Step, tuple[int, float]]) -> dict[str, Any]:

@@ -9,7 +9,8 @@ import pyarrow as pa
 import pytest
 
 import bjt_sql as bjt
-from tests.networks import DATASETS, uai_text
+from bjt_sql.display import html as pages
+from tests.networks import DATASETS, tree_text, uai_text
 
 AWKWARD = [
     "</script><script>window.ran = 1</script>",
@@ -103,3 +104,60 @@ def test_a_page_of_marginals_with_awkward_names(visit, awkward, tmp_path):
     assert "rows in" in page.inner_text("#detail")
     assert page.evaluate("window.ran") is None
     assert page.evaluate("document.body.scrollWidth <= innerWidth")
+
+
+IN_VIEW = """(shapes) => shapes.filter((shape) => {
+  const box = shape.getBoundingClientRect(), pane = shape.closest(".pane").getBoundingClientRect();
+  return box.left >= pane.left && box.right <= pane.right && box.top >= pane.top
+    && box.bottom <= pane.bottom && pane.height <= innerHeight && pane.right <= innerWidth;
+}).length"""
+SPILLING = """(texts) => texts.filter((text) => {
+  const box = text.getBBox();
+  const card = text.closest("[data-variable]").querySelector("rect").getBBox();
+  const next = text.nextElementSibling?.localName === "text" && text.nextElementSibling.getBBox();
+  return box.x + box.width > (next?.width ? next.x : card.width);
+}).map((text) => text.textContent)"""
+
+
+def test_a_large_page_opens_whole_and_can_be_searched_dragged_and_zoomed(visit, write, tmp_path):
+    names = [f"a_variable_with_number_{n}" for n in range(90)]
+    parents = {name: names[n // 3] for n, name in enumerate(names[1:])}
+    with bjt.open(write("m.bif", tree_text(dict.fromkeys(names, 2), parents))) as net:
+        nodes = len(net.plan(html=tmp_path / "p.html").to_dict()["nodes"])
+    page = visit(tmp_path / "p.html")
+
+    def in_view(selector):
+        return page.locator(selector).evaluate_all(IN_VIEW)
+
+    assert (in_view("[data-variable]"), in_view("[data-node]")) == (90, nodes)
+    assert page.locator("#network").bounding_box()["y"] < page.locator("#tree").bounding_box()["y"]
+    page.fill("#find-card", "NUMBER_7")
+    card = page.locator("#network g.chosen")
+    assert card.get_attribute("data-variable") == names[7]
+    assert in_view("#network g.chosen") == 1 < in_view("[data-variable]") < 90
+    assert page.locator("#network path.chosen").count() == 4
+    before = card.bounding_box()
+    page.mouse.move(before["x"] + 9, before["y"] + 9)
+    page.mouse.down()
+    page.mouse.move(before["x"] + 49, before["y"] + 9)
+    page.mouse.up()
+    assert card.bounding_box()["x"] == pytest.approx(before["x"] + 40, abs=1)
+    page.click("text=Whole network")
+    assert in_view("[data-variable]") == 90
+
+
+def test_a_small_page_has_both_pictures_on_its_first_screen(visit, awkward, tmp_path):
+    awkward.marginals(evidence={AWKWARD[0]: AWKWARD[1]}, html=tmp_path / "m.html")
+    page = visit(tmp_path / "m.html")
+    assert page.evaluate("byId('tree').getBoundingClientRect().bottom <= innerHeight")
+    assert page.locator("#network text").evaluate_all(SPILLING) == []
+    assert page.inner_text("#evidence") == f"{AWKWARD[0]} = {AWKWARD[1]}"
+    assert page.evaluate("window.ran") is None
+
+
+def test_a_page_says_that_a_tree_is_too_large(visit, awkward, tmp_path, monkeypatch):
+    monkeypatch.setattr(pages, "_MOST_NODES_ON_A_PAGE", 1)
+    awkward.plan(html=tmp_path / "p.html")
+    page = visit(tmp_path / "p.html")
+    assert "too large to draw" in page.inner_text("body")
+    assert (page.locator("[data-variable]").count(), page.locator("#find").count()) == (3, 0)
