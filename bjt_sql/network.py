@@ -196,6 +196,8 @@ class Network:
         targets: Targets = None,
         evidence: Evidence = None,
         *,
+        do: Evidence = None,
+        given: str | Iterable[str] | None = None,
         order: Iterable[str] | None = None,
         into: str | None = None,
         html: str | os.PathLike[str] | None = None,
@@ -203,11 +205,15 @@ class Network:
     ) -> Marginals:
         """The marginal for each target: a variable, or a tuple of them. By default, every variable.
 
-        `evidence` maps a variable to a state, a list of states, or `{state: likelihood}`.
+        `evidence` maps a variable to a state, a list of states, or `{state: likelihood}`. `do` sets
+        variables by intervention. With `given`, each table is conditional on those variables.
         `order` starts the deletion sequence. `into` names a schema in which to leave the marginals
         as tables. `html` names a page to write. `force` runs a plan that seems too large.
         """
-        catalog, question = self._open_catalog(), Question(targets, evidence, order, force)
+        catalog, question = (
+            self._open_catalog(),
+            Question(targets, evidence, order, force, do, given),
+        )
         if html is not None:
             check_destination(Path(html))
             check_is_no_input(Path(html), catalog.files)
@@ -217,26 +223,34 @@ class Network:
             with self._backend() as backend:
                 outcome = marginals(backend, question)
         if html is not None:
-            question = dataclasses.replace(question, targets=[*outcome.tables, *outcome.left])
+            query = outcome.subject.query  # The user's iterators are used up.
+            question = dataclasses.replace(
+                question, targets=query.asked, given=query.given, order=query.order
+            )
             timed = timed_plan(catalog, question)
             write_marginals_page(Path(html), timed, outcome, self._prior(question))
         return Marginals(outcome)
 
     def _prior(self, question: Question) -> Outcome | None:
         # Focal sets are numbered anew in each result, so their rows could not be paired.
-        if not question.evidence or self._algebra.has_focal_sets:
+        if not (question.evidence or question.do) or self._algebra.has_focal_sets:
             return None
         try:
-            return outcome_of(self.marginals(question.targets))
+            return outcome_of(self.marginals(question.targets, given=question.given))
         except TooLarge:
             warn("without the evidence the network is too large, so the page shows no priors")
             return None
 
     def total(
-        self, evidence: Evidence = None, *, order: Iterable[str] | None = None, force: bool = False
+        self,
+        evidence: Evidence = None,
+        *,
+        do: Evidence = None,
+        order: Iterable[str] | None = None,
+        force: bool = False,
     ) -> Total:
         """The marginal for the empty set."""
-        return outcome_of(self.marginals([], evidence, order=order, force=force)).total
+        return outcome_of(self.marginals([], evidence, do=do, order=order, force=force)).total
 
     @_locked
     def best(
@@ -244,6 +258,7 @@ class Network:
         variables: Targets = None,
         evidence: Evidence = None,
         *,
+        do: Evidence = None,
         order: Iterable[str] | None = None,
         force: bool = False,
     ) -> Best:
@@ -252,7 +267,7 @@ class Network:
         Under `probability`, the others are summed out first.
         """
         with self._backend() as backend:
-            return best(backend, Question(variables, evidence, order, force))
+            return best(backend, Question(variables, evidence, order, force, do))
 
     @_locked
     def plan(

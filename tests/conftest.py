@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.cli import main
 from tests.networks import N_BIF
 
@@ -59,3 +60,10 @@ def cli(capsys):
         return Outcome(stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(params=["packed", "columnar"])
+def either_form(request, monkeypatch):
+    """Runs a test on each back end."""
+    if request.param == "columnar":
+        monkeypatch.setattr(Catalog, "is_coded", False)

@@ -268,6 +268,11 @@ _BUILT_IN = [
 ALGEBRAS = {algebra.name: algebra for algebra in _BUILT_IN}
 
 
+def require_probability(algebra: Algebra, task: str) -> None:
+    if algebra is not PROBABILITY:
+        raise InputError(f"{task} needs the probability algebra, not {algebra.name!r}")
+
+
 def find_algebra(algebra: str | Semiring) -> Algebra:
     if isinstance(algebra, Semiring):
         if algebra.name in ALGEBRAS:

@@ -20,7 +20,7 @@ from bjt_sql.algebra.marginalization import marginalization, marginalization_of
 from bjt_sql.algebra.ranges import LOG_RANGE, Statistics
 from bjt_sql.algebra.semirings import Operations, Semiring
 from bjt_sql.model import types
-from bjt_sql.sql import Expr, unquoted
+from bjt_sql.sql import Expr, Key, unquoted
 
 VALUE, EXPONENT = unquoted("value"), unquoted("exponent")
 LOG_TOTAL, _WHOLE = unquoted("log_total"), unquoted("whole")
@@ -82,7 +82,7 @@ class Arithmetic:
         descending = bool(self.operations.prefers_larger)
         return [exp.Ordered(this=sql.column(name), desc=descending) for name in self.columns[::-1]]
 
-    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[str] = ()) -> exp.Select:
+    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
         """The rows that users see, of a message for each value of `by`."""
         where = [sql.unequal(sql.column(VALUE), self.operations.zero)]
         return sql.select([*keys, VALUE], source, where=where)
@@ -115,7 +115,7 @@ class Exact(Arithmetic):
     def guarded(self, value: Expr) -> Expr:
         return sql.ieee(value) if self.digits is None else value
 
-    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[str] = ()) -> exp.Select:
+    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
         return sql.select([*keys, VALUE], source)
 
     def overflow_bound(self, query: exp.Query) -> exp.Query | None:
@@ -136,12 +136,12 @@ class Weights(Arithmetic):
     def guarded(self, value: Expr) -> Expr:
         return value
 
-    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[str] = ()) -> exp.Select:
+    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
         """Also LOG_TOTAL."""
         return self._final(source, keys, by, None, sql.column(VALUE))
 
     def _final(
-        self, source: Expr, keys: Sequence[str], by: Sequence[str], scale: Expr | None, whole: Expr
+        self, source: Expr, keys: Sequence[str], by: Sequence[Key], scale: Expr | None, whole: Expr
     ) -> exp.Select:
         """`whole` is a row's value in full, which is used only where the total fits a double."""
         total = sql.over(self.operations.marginalize(sql.column(VALUE)), by)
@@ -203,7 +203,7 @@ class ExtendedRange(Weights):
         }
         return sql.select(sql.columns(keys) | normal, sql.aliased(rows, "unnormalised"))
 
-    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[str] = ()) -> exp.Select:
+    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
         exponent = sql.column(EXPONENT)
         top = sql.over(exp.Max(this=sql.column(EXPONENT)), by)
         columns = {VALUE: _as_double(sql.subtract(sql.column(EXPONENT), top)), EXPONENT: top.copy()}

@@ -51,7 +51,7 @@ class FocalSets(Arithmetic):
     def _merged(self, sets: exp.Select) -> exp.Query:
         return self.masses.finish(combination([Operand(sets, [_SET])]), group=True)
 
-    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[str] = ()) -> exp.Select:
+    def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[sql.Key] = ()) -> exp.Select:
         """The smaller sets are numbered first."""
         sets = sql.aliased(self.masses.finalize(source, [_SET]), "final")
         rank = sql.over(exp.RowNumber(), order=[sql.call("LEN", sql.column(_SET)), _SET])

@@ -1,7 +1,7 @@
 """A network as it stood when its tables were read: all that planning needs to know."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -49,17 +49,22 @@ class Snapshot:
             ]
             for table in self.valuations
         }
+        defined = {v for table in self.valuations if not possible[table] for v in table.variables}
+        defined -= {child for candidates in possible.values() for child in candidates}
+        return self.defining(lambda table, child: child in possible[table], defined)
+
+    def defining(
+        self, could_define: Callable[[Measured, str], bool], known: Iterable[str] = ()
+    ) -> dict[Measured, str]:
+        """In turn, each table that has just one variable left that no earlier one has defined."""
         holders: dict[str, list[Measured]] = {}
         for table in self.valuations:
             for variable in table.variables:
                 holders.setdefault(variable, []).append(table)
-        defined = {v for table in self.valuations if not possible[table] for v in table.variables}
-        defined -= {child for candidates in possible.values() for child in candidates}
-        children: dict[Measured, str] = {}
-        queue = list(self.valuations)
+        children, defined, queue = {}, set(known), list(self.valuations)
         for table in queue:
             undefined = [variable for variable in table.variables if variable not in defined]
-            if len(undefined) == 1 and (child := undefined[0]) in possible[table]:
+            if len(undefined) == 1 and could_define(table, child := undefined[0]):
                 children[table] = child
                 defined.add(child)
                 queue += holders[child]

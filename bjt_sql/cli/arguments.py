@@ -39,18 +39,20 @@ def opened(
             yield held.enter_context(network.Network(**given))
 
 
-def evidence(observations: Sequence[str], file: Path | None) -> dict[str, Any]:
-    found = read_evidence(file) if file else {}
-    for observation in observations:
-        name, sign, state = observation.partition("=")
+def _states(words: Sequence[str], found: dict[str, Any], kind: str, remedy: str) -> dict[str, Any]:
+    for word in words:
+        name, sign, state = word.partition("=")
         if not sign:
-            raise InputError(f"the observation {observation!r} has no state; write it as VAR=STATE")
+            raise InputError(f"the {kind} {word!r} has no state; write it as VAR=STATE")
         if found.setdefault(name, state) != state:
-            raise InputError(
-                f"{name!r} is observed as both {found[name]!r} and {state!r}; give one, "
-                "or list the possible states in --evidence-file"
-            )
+            verb = "observed as" if kind == "observation" else "set to"
+            raise InputError(f"{name!r} is {verb} both {found[name]!r} and {state!r}; {remedy}")
     return found
+
+
+def evidence(observations: Sequence[str], file: Path | None) -> dict[str, Any]:
+    remedy = "give one, or list the possible states in --evidence-file"
+    return _states(observations, read_evidence(file) if file else {}, "observation", remedy)
 
 
 def parameters(words: Sequence[str]) -> dict[str, Any]:
@@ -100,9 +102,11 @@ def asking(
     targets: Sequence[str],
     observations: Sequence[str],
     evidence_file: Path | None,
-    order: str | None,
-    form: str | None,
-    output: Path | None,
+    order: str | None = None,
+    form: str | None = None,
+    output: Path | None = None,
+    do: Sequence[str] = (),
+    given: Sequence[str] = (),
     **source: Any,
 ) -> Iterator[tuple[network.Network, dict[str, Any], Callable[[Report], None]]]:
     """The network, the arguments of its call, and a function to send the result to."""
@@ -111,6 +115,10 @@ def asking(
         asked: dict[str, Any] = {"evidence": evidence(observations, evidence_file)}
         if targets:
             asked["targets"] = [names(target, net) for target in targets]
+        if do:
+            asked["do"] = _states(do, {}, "intervention", "give one")
+        if given:
+            asked["given"] = [name for word in given for name in names(word, net)]
         if order:
             asked["order"] = names(order, net)
         yield net, asked, lambda report: destination.send(report, catalog_of(net).files)

@@ -30,6 +30,10 @@ def bjt() -> None:
 @options.source
 @click.argument("targets", nargs=-1, metavar="[TARGET]...")
 @options.question
+@options.do
+@click.option(
+    "--given", multiple=True, metavar="VAR", help="List each marginal for each of its states."
+)
 @click.option("--into", metavar="SCHEMA", help="Leave each marginal as a table in the database.")
 @click.option(
     "--measure",
@@ -63,6 +67,7 @@ def marginals(
 @bjt.command()
 @options.source
 @options.question
+@options.do
 @options.force
 @options.output
 def total(force: bool, **given: Any) -> None:
@@ -83,6 +88,7 @@ def total(force: bool, **given: Any) -> None:
 @options.source
 @click.argument("variables", nargs=-1, metavar="[VAR]...")
 @options.question
+@options.do
 @options.force
 @options.output
 def best(variables: Words, force: bool, **given: Any) -> None:

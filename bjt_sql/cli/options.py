@@ -44,7 +44,7 @@ opening = _together(
 
 source = _together(click.argument("source", type=PATH), opening)
 
-question = _together(
+evidence = _together(
     click.option(
         "-e",
         "--evidence",
@@ -54,10 +54,20 @@ question = _together(
         help="An observation. Repeatable.",
     ),
     click.option("--evidence-file", type=PATH, help="Evidence as JSON, or a UAI .evid file."),
+)
+
+question = _together(
+    evidence,
     click.option("--order", metavar="VAR,VAR,...", help="The start of the deletion sequence."),
 )
 
-html = click.option("--html", type=PATH, metavar="FILE", help="Also write a page with the tree.")
+do = click.option(
+    "--do", multiple=True, metavar="VAR=STATE", help="Set it by intervention. Repeatable."
+)
+
+html = click.option(
+    "--html", type=PATH, metavar="FILE", help="Also write a page with the network and the tree."
+)
 
 force = click.option("--force", is_flag=True, help="Run a plan that seems too large.")
 

@@ -120,19 +120,24 @@ class MarginalsReport:
             raise InputError(
                 f"--measure {measure} belongs to the belief algebra; add --algebra belief"
             )
+        self._given = outcome.subject.query.given
         self._tables = {
-            target: listing.table() if measure == "mass" else self._measure(target, measure)
+            self._given + target: listing.table()
+            if measure == "mass"
+            else self._measure(target, measure)
             for target, listing in outcome.tables.items()
         }
 
     def _pictures(self, table: pa.Table) -> Iterator[str]:
         """What a terminal shows after each row."""
-        scale, seen = full_scale(table.columns[-1].to_pylist()), self._outcome.observed
+        scale, marks = full_scale(table.columns[-1].to_pylist()), self._outcome.marks
         for *states, value in rows_of(table):
-            pairs = zip(table.column_names, states, strict=False)
-            marked = [name for name, state in pairs if name in seen and seen[name] == _label(state)]
-            which = "" if len(states) == 1 else f" {printable(', '.join(marked))}"
-            yield f"  {bar(value, scale)}{f'{which} observed' if marked else ''}".rstrip()
+            marked: dict[str, list[str]] = {}
+            for name, state in zip(table.column_names, states, strict=False):
+                if name in marks and marks[name][0] == _label(state):
+                    marked.setdefault(marks[name][1], []).append(printable(name))
+            notes = (f"{', '.join(n)} {word}" if states[1:] else word for word, n in marked.items())
+            yield f"  {bar(value, scale)} {'; '.join(notes)}".rstrip()
 
     def _measure(self, target: Target, measure: str) -> pa.Table:
         table = self._outcome.measures[target]
@@ -180,8 +185,10 @@ class MarginalsReport:
             measures = ("bel", "pl") if self._outcome.measures else ()
             others = {name: rows_of(self._measure(target, name)) for name in measures}
             marginals.append({"variables": target, "rows": rows_of(table), **others})
-        marginals += [{"variables": t, "table": name} for t, name in self._outcome.left.items()]
-        return {**self._total.document(), "marginals": marginals}
+        for target, name in self._outcome.left.items():
+            marginals.append({"variables": self._given + target, "table": name})
+        given = {"given": self._given} if self._given else {}
+        return {**self._total.document(), **given, "marginals": marginals}
 
 
 def _origin(origin: dict[str, Any]) -> str:

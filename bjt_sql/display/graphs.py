@@ -21,9 +21,9 @@ class Graph:
 
     @classmethod
     def of(cls, snapshot: Snapshot, intervened: Collection[str], *, mixed: bool) -> "Graph":
-        """Unless `mixed`, only a wholly Bayesian network has arcs."""
-        children = _likely_children(snapshot, intervened)
-        if len({*children.values(), *intervened}) < len(snapshot.variables):
+        """Unless `mixed`, only a wholly Bayesian network has arcs. None leads to `intervened`."""
+        children = snapshot.defining(lambda *_: True) if intervened else _likely_children(snapshot)
+        if len(children) < len(snapshot.variables):
             children = snapshot.children if mixed else {}
         others = (t for t in snapshot.valuations if t not in children and t.variables[1:])
         factors = [(table.name, table.variables) for table in others]
@@ -36,7 +36,7 @@ class Graph:
             parents[child] = list(dict.fromkeys(itertools.chain(*given)))
         variables = [name for name in snapshot.variables if name not in hidden]
         arcs = [(parent, child) for child in variables for parent in parents.get(child, ())]
-        return cls(variables, arcs, factors)
+        return cls(variables, [arc for arc in arcs if arc[1] not in intervened], factors)
 
     def around(self, seeds: Iterable[str], most: int) -> "Graph":
         """The part that lies nearest to these variables."""
@@ -65,22 +65,11 @@ class Graph:
         )
 
 
-def _likely_children(snapshot: Snapshot, intervened: Collection[str]) -> dict[Measured, str]:
+def _likely_children(snapshot: Snapshot) -> dict[Measured, str]:
     """As `Snapshot.children`, but judged by totals, which are known for tables in place too."""
 
     def could_define(table: Measured, child: str) -> bool:
         given = math.prod(float(snapshot.sizes[v]) for v in table.variables if v != child)
         return math.isclose(table.statistics.total, given, rel_tol=_ROUNDING)
 
-    holders: dict[str, list[Measured]] = {}
-    for table in snapshot.valuations:
-        for name in table.variables:
-            holders.setdefault(name, []).append(table)
-    children, defined, queue = {}, set(intervened), list(snapshot.valuations)
-    for table in queue:
-        undefined = [name for name in table.variables if name not in defined]
-        if len(undefined) == 1 and could_define(table, child := undefined[0]):
-            children[table] = child
-            defined.add(child)
-            queue += holders[child]
-    return children
+    return snapshot.defining(could_define)

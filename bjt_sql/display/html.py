@@ -36,8 +36,10 @@ def _bar(value: Any, scale: float, colour: str) -> str:
 
 
 def marginal_html(
-    table: pa.Table, observed: Mapping[str, str], prior: pa.Table | None = None
+    table: pa.Table, marks: Mapping[str, tuple[str, str]], prior: pa.Table | None = None
 ) -> str:
+    """`marks` has a state of some variables, and a word for how it is known."""
+
     def entries(one: pa.Table) -> dict[tuple[str, ...], Any]:
         columns = [column.to_pylist() for column in one.slice(0, 100 * MOST_ROWS).columns]
         return {
@@ -50,8 +52,8 @@ def marginal_html(
     rows = []
     for states, value in found.items():
         cells = [
-            f"<b>{escape(state)}</b> (observed)"
-            if name in observed and printable(observed[name]) == state
+            f"<b>{escape(state)}</b> ({marks[name][1]})"
+            if name in marks and printable(marks[name][0]) == state
             else escape(state)
             for name, state in zip(names, states, strict=True)
         ]

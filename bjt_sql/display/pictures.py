@@ -42,9 +42,9 @@ def draw(
     subject: Subject,
     most: int,
     values: Callable[[str], pa.Table | None] = lambda _: None,
-    intervened: Collection[str] = (),
 ) -> Picture:
     """`values` gives a variable's states and their values, if they are known."""
+    intervened = subject.query.intervened
     graph = Graph.of(subject.snapshot, intervened, mixed=subject.algebra.has_conditionals)
     count, note = len(graph.variables), ""
     if not count:
@@ -52,7 +52,7 @@ def draw(
     if count > most:
         graph = graph.around(_seeds(subject.query, most), most)
         note = f"Only {most:,} of the {count:,} variables are drawn."
-    drawn = [_card(subject, name, values(name), name in intervened) for name in graph.variables]
+    drawn = [_card(subject, name, values(name)) for name in graph.variables]
     try:
         return Picture(*network_svg(graph, drawn, _LINKS_FOR_EACH * most), note, drawn)
     except TooTangled:
@@ -66,11 +66,12 @@ def _seeds(query: Query, most: int) -> list[str]:
     return targets + evidence if len(targets) <= most else evidence or targets[:1]
 
 
-def _card(subject: Subject, name: str, table: pa.Table | None, is_intervened: bool) -> Card:
+def _card(subject: Subject, name: str, table: pa.Table | None) -> Card:
     query = subject.query
     lines = [] if table is None else cards.state_lines(table, subject.algebra)
     if name in query.observed:
-        mark, state = cards.INTERVENED if is_intervened else cards.OBSERVED, query.observed[name]
+        mark = cards.INTERVENED if name in query.intervened else cards.OBSERVED
+        state = query.observed[name]
         # Of many states, all but one are now beside the point.
         if table is not None and len(table) > cards.MOST_STATES:
             lines = [line for line in lines if line.label == state]

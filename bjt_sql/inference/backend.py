@@ -1,7 +1,7 @@
 """What a task asks of inference, whichever form the messages take."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from copy import deepcopy
 from dataclasses import dataclass
@@ -16,16 +16,18 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra, Total
 from bjt_sql.algebra.arithmetic import Arithmetic
 from bjt_sql.algebra.combination import Operand, combination
-from bjt_sql.catalog.snapshot import Snapshot
+from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import Listing
+from bjt_sql.io.contents import Source
 from bjt_sql.io.export import Export
 from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model import types
 from bjt_sql.model.names import working_name
+from bjt_sql.model.variables import Variable
 from bjt_sql.planner.planning import plan
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Schedule, Step
@@ -61,6 +63,10 @@ class Propagation(ABC):
     @abstractmethod
     def message(self, step: Step) -> Operand:
         """After `keep_all`, any valuation or message in the paper's form, up to a factor."""
+
+    def with_stand_ins(self, step: Step) -> Operand:
+        """The same with the stand-ins of `Backend.cells`, which are quicker to join."""
+        return self.message(step)
 
     def trace_back(self) -> dict[str, Any]:
         """A best state for each target, after `keep_all`. The packed form has a faster way."""
@@ -125,6 +131,11 @@ class Backend(ABC):
     """One network's tables, and a way of passing messages over them."""
 
     algebra: Algebra
+    engine: Engine
+
+    @property
+    @abstractmethod
+    def sources(self) -> Collection[Source]: ...
 
     @abstractmethod
     def snapshot(self) -> Snapshot:
@@ -132,6 +143,20 @@ class Backend(ABC):
 
     @abstractmethod
     def export(self) -> Export: ...
+
+    @abstractmethod
+    def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
+        """The rows of a table of the snapshot: under these names its stand-ins, and then its value.
+
+        A *stand-in* is the cell in which this back end holds a state. They sort alike on each run.
+        """
+
+    @abstractmethod
+    def stand_in(self, variable: Variable, label: str | None) -> Expr: ...
+
+    @abstractmethod
+    def states(self, variable: Variable) -> pa.Array | None:
+        """As users get them, by their stand-ins. None if each stands for itself."""
 
     @abstractmethod
     def propagate(

@@ -55,7 +55,7 @@ class Conditioned:
     possible: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     """The codes left to variables that have lost some. With one left, it is in no domain."""
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return list(self.numbers)
 
@@ -93,7 +93,7 @@ class Conditioned:
         assert isinstance(self.snapshot, CodedSnapshot)
         return self.snapshot.codebooks
 
-    @property
+    @cached_property
     def certain(self) -> dict[str, str | None]:
         """The state of each variable that is observed or can have no other."""
         left = {n: self.codebooks[n].labels[c[0]] for n, c in self.possible.items() if len(c) == 1}
@@ -118,6 +118,12 @@ class Conditioned:
     def start(self) -> list[int] | None:
         """Of the deletion sequence, if the caller chose it."""
         return None if self.query.order is None else self.numbered(self.query.order)
+
+    @property
+    def given(self) -> list[int]:
+        """The variables that the marginals are conditional on, less those that are certain."""
+        names = [name for name in self.query.given if name not in self.certain]
+        return self.numbered(names) if self.query.targets else []
 
     def numbered(self, names: Sequence[str]) -> list[int]:
         return [self.numbers[name] for name in names if name in self.numbers]
@@ -153,7 +159,8 @@ def condition(
         )
 
     findings = [Finding.of(name, query, algebra) for name in query.likelihoods]
-    inputs = _without_barren([*snapshot.valuations, *findings], children, query)
+    tables = (table for table in snapshot.valuations if table.name not in query.cut)
+    inputs = _without_barren([*tables, *findings], children, query)
     problem = Problem(
         [snapshot.sizes[name] for name in free],
         [shape(one) for one in inputs],

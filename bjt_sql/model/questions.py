@@ -28,6 +28,17 @@ class Query:
     """Those of them that were given as a list of states."""
     order: tuple[str, ...] | None
     """The start of the deletion sequence, if the caller chose it."""
+    intervened: frozenset[str] = frozenset()
+    """Those of the observed variables that were set."""
+    cut: frozenset[str] = frozenset()
+    """The names of their own tables, which are left out."""
+    given: Target = ()
+    """Each target starts with these variables, and sums to one for each of their configurations."""
+
+    @property
+    def asked(self) -> list[Target]:
+        """The targets as the user named them."""
+        return [target[len(self.given) :] for target in self.targets]
 
 
 class Values(Protocol):
@@ -50,10 +61,14 @@ class Question:
     evidence: Evidence
     order: Iterable[str] | None = None
     force: bool = False
+    do: Evidence = None
+    given: str | Iterable[str] | None = None
 
     def resolve(self, variables: Mapping[str, Variable], algebra: Values) -> Query:
         if not isinstance(self.evidence, Mapping | None):
             raise InputError("evidence must map variables to states, as in {'smoker': 'yes'}")
+        if not isinstance(self.do, Mapping | None):
+            raise InputError("do must map variables to states, as in {'smoker': 'no'}")
 
         def names(group: object, what: str) -> tuple[str, ...]:
             return _distinct([find_variable(variables, name).name for name in _items(group)], what)
@@ -67,15 +82,40 @@ class Question:
             else:
                 likelihoods[name] = weights
                 sets.update([] if hasattr(finding, "items") else [name])
-        everything = [name for name, variable in variables.items() if not variable.auxiliary]
+        do = self.do or {}
+        intervened = dict(zip(names(do, "the intervention"), do.values(), strict=True))
+        for name, state in intervened.items():
+            label = _set_state(variables[name], state)
+            if name in likelihoods or observed.setdefault(name, label) != label:
+                raise InputError(
+                    f"{name!r} is set to {label!r}, and has other evidence too; give one of them"
+                )
+        given = () if self.given is None else names(self.given, "given")
+        everything = [n for n, one in variables.items() if not (one.auxiliary or n in given)]
         targets = everything if self.targets is None else _items(self.targets)
         wanted = tuple(dict.fromkeys(names(target, "a target") for target in targets))
+        for name in (name for target in wanted for name in target if name in given):
+            raise InputError(f"{name!r} is both a target and given; make it one of them")
         if () in wanted:
             raise InputError(
                 "a target names no variable; `total` is the marginal for the empty set"
             )
         order = None if self.order is None else names(self.order, "the deletion sequence")
-        return Query(wanted, observed, likelihoods, frozenset(sets), order)
+        return Query(
+            tuple(given + target for target in wanted),
+            observed,
+            likelihoods,
+            frozenset(sets),
+            order,
+            frozenset(intervened),
+            given=given,
+        )
+
+
+def _set_state(variable: Variable, state: object) -> str:
+    if isinstance(state, Iterable) and not isinstance(state, str | bytes):
+        raise InputError(f"an intervention sets {variable.name!r} to one state; give just one")
+    return variable.label(state)
 
 
 def _items(value: object) -> list[object]:

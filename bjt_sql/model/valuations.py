@@ -16,6 +16,8 @@ class DenseValuation:
     """For a conditional table, the parents and then the child."""
     values: NDArray[np.float64]
     """One for each configuration, flat, with the last variable changing fastest."""
+    assumed: NDArray[np.bool_] | None = None
+    """For each configuration of the parents, whether its row was blank and was made uniform."""
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.conditioning import condition
+from bjt_sql.inference.interventions import resolved
 from bjt_sql.model.questions import Question
 
 
@@ -19,8 +20,7 @@ class Best:
 
 
 def best(backend: Backend, question: Question) -> Best:
-    snapshot, algebra = backend.snapshot(), backend.algebra
-    query = question.resolve(snapshot.variables, algebra)
+    (snapshot, query), algebra = resolved(backend, question), backend.algebra
     named = [name for target in query.targets for name in target]
     maximized = algebra.maximized(named, snapshot.variables)
     conditioned = condition(snapshot, query, algebra, maximized=maximized)

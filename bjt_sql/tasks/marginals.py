@@ -10,6 +10,7 @@ from bjt_sql.errors import warn
 from bjt_sql.inference.backend import Backend, Propagation
 from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.conditioning import Conditioned, condition
+from bjt_sql.inference.interventions import resolved
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Question
 from bjt_sql.tasks.into import Into
@@ -17,8 +18,7 @@ from bjt_sql.tasks.results import Outcome
 
 
 def _condition(backend: Backend, question: Question) -> Conditioned:
-    snapshot, algebra = backend.snapshot(), backend.algebra
-    return condition(snapshot, question.resolve(snapshot.variables, algebra), algebra)
+    return condition(*resolved(backend, question), backend.algebra)
 
 
 def _outcome(found: Propagation) -> Outcome:
@@ -30,12 +30,12 @@ def _outcome(found: Propagation) -> Outcome:
     if not isinstance(snapshot, CodedSnapshot):  # Only a coded one holds no connection.
         snapshot = snapshot.detached()
     subject = Subject(snapshot, query, found.conditioned.algebra)
-    return Outcome(total, {}, found.computed, reused, observed=query.observed, subject=subject)
+    return Outcome(total, {}, found.computed, reused, subject=subject)
 
 
 def marginals(backend: Backend, question: Question) -> Outcome:
     conditioned = _condition(backend, question)
-    targets = list(enumerate(conditioned.query.targets))
+    targets = list(enumerate(conditioned.query.asked))
     with backend.propagate(conditioned, force=question.force) as found:
         return dataclasses.replace(
             _outcome(found),
@@ -48,11 +48,12 @@ def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:
     """Leave the marginals in a schema. Only the paper's form works in the user's database."""
     with ColumnarBackend.open(catalog, writing=True) as backend:
         conditioned, destination = _condition(backend, question), Into(backend.engine, into)
-        targets, schema = conditioned.query.targets, destination.schema()
-        names = distinct_names(backend.engine.fit_name("_".join(target)) for target in targets)
+        query, schema = conditioned.query, destination.schema()
+        ending = ("given", *query.given) if query.given else ()
+        names = distinct_names(backend.engine.fit_name("_".join(t + ending)) for t in query.asked)
         columns = {
             (*schema, name): backend.columns(conditioned, target)
-            for name, target in zip(names, targets, strict=True)
+            for name, target in zip(names, query.targets, strict=True)
         }
         shapes = {
             place: sql.select({name: sql.cast(None, kind) for name, kind in kinds.items()})
@@ -62,5 +63,5 @@ def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:
         with backend.propagate(conditioned, force=question.force) as found:
             outcome = _outcome(found)
             destination.replace({p: found.query(i, columns[p]) for i, p in enumerate(columns)})
-    left = {target: f"{into}.{name}" for target, name in zip(targets, names, strict=True)}
+    left = {target: f"{into}.{name}" for target, name in zip(query.asked, names, strict=True)}
     return dataclasses.replace(outcome, left=left)

@@ -21,7 +21,7 @@ def write_marginals_page(
     tables = []
     for target, listing in posterior.tables.items():
         before = None if prior is None else prior.tables[target].table()
-        tables.append(marginal_html(listing.table(), posterior.observed, before))
+        tables.append(marginal_html(listing.table(), posterior.marks, before))
     _write(path, page(posterior.picture(ON_A_PAGE), plan, tables))
 
 

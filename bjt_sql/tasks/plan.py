@@ -13,6 +13,7 @@ from bjt_sql.inference.backend import Backend, plan_for
 from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.columnar.script import Script
 from bjt_sql.inference.conditioning import Conditioned, Finding, condition
+from bjt_sql.inference.interventions import resolved
 from bjt_sql.model.questions import Question
 from bjt_sql.planner.operation_counts import Work, binary_combinations, non_binary_combinations
 from bjt_sql.planner.problem import Domain
@@ -114,8 +115,7 @@ class Plan:
 def _condition(
     catalog: Catalog, backend: Backend, question: Question
 ) -> tuple[Conditioned, ScriptTables]:
-    snapshot, algebra = backend.snapshot(), backend.algebra
-    query = question.resolve(snapshot.variables, algebra)
+    (snapshot, query), algebra = resolved(backend, question), backend.algebra
     conditioned = condition(snapshot.detached(), query, algebra, prune_barren=False)
     return conditioned, ScriptTables(catalog, snapshot, backend.export())
 

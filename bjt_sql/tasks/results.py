@@ -37,13 +37,19 @@ class Outcome:
     reused: int = 0
     measures: Mapping[Target, pa.Table] = field(default_factory=dict)
     left: Mapping[Target, str] = field(default_factory=dict)
-    observed: Mapping[str, str] = field(default_factory=dict)
-    intervened: frozenset[str] = frozenset()
-    """Those of the observed variables that were set, and so have no table of their own."""
     subject: Subject = field(kw_only=True)
 
+    @property
+    def marks(self) -> dict[str, tuple[str, str]]:
+        """The state of each variable that is known, and "observed" or "set"."""
+        query = self.subject.query
+        return {
+            name: (state, "set" if name in query.intervened else "observed")
+            for name, state in query.observed.items()
+        }
+
     def picture(self, most: int) -> Picture:
-        return draw(self.subject, most, self._by_state, self.intervened)
+        return draw(self.subject, most, self._by_state)
 
     def fits_a_card(self, name: str) -> bool:
         """Whether the variable's card says all that its table does."""
@@ -123,7 +129,7 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
         rest = sorted((t for t in outcome.tables if t not in drawn), key=lambda t: len(t) == 1)
         parts = [f"<p>{escape(repr(self)[1:-1])}</p>", picture_html(picture)]
         for target in rest[:_MOST_SHOWN]:
-            parts.append(marginal_html(outcome.tables[target].table(), outcome.observed))
+            parts.append(marginal_html(outcome.tables[target].table(), outcome.marks))
         if len(rest) > _MOST_SHOWN:
             parts.append(f"<p>and {len(rest) - _MOST_SHOWN:,} more tables</p>")
         return "".join(parts)

@@ -78,14 +78,7 @@ def test_only_targets_have_bars_and_a_joint_target_is_a_table(clinic):
 
 
 def test_an_intervention_has_its_own_mark_and_no_parents(clinic):
-    outcome = outcome_of(clinic.marginals(evidence={"cancer": "yes", "asia": "no"}))
-    snapshot = outcome.subject.snapshot
-    cut = [table for table in snapshot.valuations if table.name != "cancer"]
-    subject = dataclasses.replace(
-        outcome.subject, snapshot=dataclasses.replace(snapshot, valuations=cut)
-    )
-    outcome = dataclasses.replace(outcome, subject=subject, intervened=frozenset(["cancer"]))
-    seen = Seen(Marginals(outcome))
+    seen = Seen(clinic.marginals(evidence={"asia": "no"}, do={"cancer": "yes"}))
     assert seen.marks == {"cancer": "do", "asia": "observed"}
     assert (seen.links, seen.arrowheads) == (arcs_of(clinic) - {("smoker", "cancer")}, 7)
 

@@ -1,6 +1,6 @@
 """Passing messages where the tables lie, on any engine, with a working table for each message."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import pyarrow as pa
@@ -12,21 +12,24 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.export import InPlaceExport
-from bjt_sql.catalog.in_place import InPlaceSnapshot, measure_in_place
+from bjt_sql.catalog.in_place import InPlaceSnapshot, InPlaceTable, matches_text, measure_in_place
+from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Overflow, Scratch
 from bjt_sql.engines.reading import Reading
 from bjt_sql.inference.backend import Backend, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.columnar.rescaling import RescaledStatements
-from bjt_sql.inference.columnar.statements import Statements
+from bjt_sql.inference.columnar.statements import Statements, exactly
 from bjt_sql.inference.columnar.walker import WorkingTables
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import POSITION, Fetched, Listing
+from bjt_sql.io.contents import Source
 from bjt_sql.io.export import Export
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
+from bjt_sql.model.variables import Variable
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr
@@ -37,8 +40,10 @@ class ColumnarBackend(Backend):
 
     def __init__(self, catalog: Catalog, reading: Reading, scratch: Scratch) -> None:
         self.algebra, self.reading, self.engine = catalog.algebra, reading, scratch.engine
-        self._scratch, sources = scratch, catalog.sources.values()
-        self._snapshot = measure_in_place(scratch, reading, self.algebra, catalog.listed, sources)
+        self._scratch, self._catalog = scratch, catalog
+        self._snapshot = measure_in_place(
+            scratch, reading, self.algebra, catalog.listed, self.sources
+        )
 
     @classmethod
     @contextmanager
@@ -49,11 +54,30 @@ class ColumnarBackend(Backend):
         ):
             yield cls(catalog, reading, scratch)
 
+    @property
+    def sources(self) -> Collection[Source]:
+        return self._catalog.sources.values()
+
     def snapshot(self) -> InPlaceSnapshot:
         return self._snapshot
 
     def export(self) -> Export:
         return InPlaceExport(self.engine, self.reading.work.limits, self._snapshot, self.algebra)
+
+    def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
+        assert isinstance(table, InPlaceTable)
+        rows, bytewise = table.readable, matches_text(self.engine, self.algebra)
+        cells = [
+            exactly(cell, self._snapshot.variables[name], bytewise=bytewise)
+            for name, cell in rows.cells.items()
+        ]
+        return rows.select(dict(zip(keys, cells, strict=True)), self.algebra.nonzero(rows.value))
+
+    def stand_in(self, variable: Variable, label: str | None) -> Expr:
+        return sql.cast(sql.literal(label), variable.type)
+
+    def states(self, variable: Variable) -> None:
+        return None
 
     def columns(self, conditioned: Conditioned, target: Target) -> dict[str, str]:
         """The names and types in a table for a marginal, which do not depend on the plan."""

@@ -22,6 +22,10 @@ from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr
 
 
+def exactly(cell: Expr, variable: Variable, *, bytewise: bool) -> Expr:
+    return sql.bytewise(cell) if bytewise and variable.type == types.TEXT else cell.copy()
+
+
 class Statements(Walker):
     def __init__(
         self, conditioned: Conditioned, tables: Mapping[str, Readable], *, bytewise: bool = False
@@ -32,7 +36,7 @@ class Statements(Walker):
         self.arithmetic, self.bytewise = conditioned.arithmetic(), bytewise
 
     def _exactly(self, cell: Expr, variable: Variable) -> Expr:
-        return sql.bytewise(cell) if self.bytewise and variable.type == types.TEXT else cell.copy()
+        return exactly(cell, variable, bytewise=self.bytewise)
 
     def _observed(self, name: str) -> Expr:
         label = sql.literal(self.conditioned.query.observed[name])
@@ -70,7 +74,8 @@ class Statements(Walker):
     def final(self, step: Step | None) -> exp.Select:
         """A message, or the identity, with its values as users see them."""
         message = self.messages[step] if step else Operand(self.arithmetic.identity(), [])
-        return self.arithmetic.finalize(message.source.copy(), message.keys)
+        given = [key for key in self.keys(self.conditioned.given) if key in message.keys]
+        return self.arithmetic.finalize(message.source.copy(), message.keys, given)
 
     def _rows(self, target: Target, step: Step | None, value: Expr) -> exp.Select:
         numbers = self.conditioned.numbers

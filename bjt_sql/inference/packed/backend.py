@@ -1,27 +1,39 @@
 """One network's queries in the packed form, with what earlier ones have left that is valid."""
 
 import dataclasses
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.catalog.coded import CodedSnapshot
+from bjt_sql.catalog.coded import VALUATION, Coded, CodedSnapshot, code_columns
 from bjt_sql.catalog.export import CodedExport
+from bjt_sql.catalog.snapshot import Measured
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.backend import Backend, Evaluated, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.conditioning import Conditioned
+from bjt_sql.inference.packed import stand_ins
 from bjt_sql.inference.packed.cache import MessageCache
 from bjt_sql.inference.packed.consistency import without_impossible_states
 from bjt_sql.inference.packed.evaluating import evaluate
 from bjt_sql.inference.packed.keys import lay_out
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.unpacking import PackedPropagation
+from bjt_sql.io.contents import Source
 from bjt_sql.io.export import Export
+from bjt_sql.model.variables import Variable
 from bjt_sql.planner.contraction import grafted, leaves_of, pairs_of
 from bjt_sql.planner.cost_models import packed_cost
 from bjt_sql.planner.planning import plan_of
 from bjt_sql.planner.search import Planned, collector_paused
 from bjt_sql.planner.steps import Schedule, cost_of
+from bjt_sql.sql import Expr
 
 _KEPT_SHARE_OF_MEMORY = 0.125
 _MOST_KEPT_BYTES = 1 << 30
@@ -42,6 +54,9 @@ class _Earlier:
 class PackedBackend(Backend):
     """It lasts as long as the network, and works on coded copies of the tables."""
 
+    engine: DuckDB
+    _snapshot: CodedSnapshot
+
     def __init__(self, catalog: Catalog) -> None:
         self._catalog, self.engine, self.algebra = catalog, catalog.work, catalog.algebra
         self._memory = self.engine.memory_bytes()
@@ -51,8 +66,29 @@ class PackedBackend(Backend):
         self._last: _Earlier | None = None
         self._offsets: dict[str, int] = {}
 
+    @property
+    def sources(self) -> Collection[Source]:
+        return self._catalog.sources.values()
+
     def snapshot(self) -> CodedSnapshot:
-        return self._catalog.snapshot()
+        self._snapshot = self._catalog.snapshot()
+        return self._snapshot
+
+    def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
+        assert isinstance(table, Coded)
+        codes = map(sql.column, code_columns(len(keys)))
+        cells = map(partial(stand_ins.of_code, self._snapshot), table.variables, codes)
+        return sql.select(
+            {**dict(zip(keys, cells, strict=True)), VALUE: sql.column(VALUE)},
+            table.table.reference(),
+            where=[sql.equal(sql.column(VALUATION), table.id)],
+        )
+
+    def stand_in(self, variable: Variable, label: str | None) -> Expr:
+        return sql.literal(len(variable.states) if label is None else variable.positions[label])
+
+    def states(self, variable: Variable) -> pa.Array:
+        return stand_ins.states(self._snapshot, variable)
 
     def export(self) -> Export:
         return CodedExport(self.engine, self.snapshot(), self.algebra)

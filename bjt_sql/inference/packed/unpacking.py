@@ -1,5 +1,7 @@
 """The results of a run, fetched in one query, and their keys turned back into states."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +12,11 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Total
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.algebra.ranges import RANGE_BITS
+from bjt_sql.catalog.coded import CodedSnapshot
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.backend import Propagation
 from bjt_sql.inference.listing import Listing
+from bjt_sql.inference.packed import stand_ins
 from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, PackedCompiler
 from bjt_sql.inference.packed.listings import PackedResults, Unpacked
 from bjt_sql.inference.packed.run import Run
@@ -21,6 +25,7 @@ from bjt_sql.inference.packed.tracing import trace
 from bjt_sql.model.names import working_name
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
+from bjt_sql.sql import Expr
 
 
 class PackedPropagation(Propagation):
@@ -57,9 +62,14 @@ class PackedPropagation(Propagation):
             PackedCompiler(self._layout, arithmetic).gathered(self.engine, shifts) as rows,
         ):
             keys = [MESSAGE, *self._layout.columns]
-            return self.engine.fetch(
-                arithmetic.finalize(sql.aliased(rows, "results"), keys, [MESSAGE])
-            )
+            given = self._layout.split(self._layout.mask(self.conditioned.given))
+            by = [
+                sql.bit_and(sql.column(key), mask)
+                for key, mask in zip(self._layout.columns, given, strict=True)
+                if mask
+            ]
+            final = arithmetic.finalize(sql.aliased(rows, "results"), keys, [MESSAGE, *by])
+            return self.engine.fetch(final)
 
     def total(self) -> Total:
         at = self._rows[-1].start
@@ -69,15 +79,23 @@ class PackedPropagation(Propagation):
         return Unpacked(self._results, index)
 
     def message(self, step: Step) -> Operand:
-        columns = {}
-        for variable in sorted(step.domain):
-            name = self.conditioned.names[variable]
-            key, shift, mask = self._layout.place(variable)
-            code = sql.bit_and(sql.shift_right(sql.column(key), shift), mask)
+        def state(name: str, code: Expr) -> Expr:
             labels = list(map(sql.literal, self.conditioned.codebooks[name].labels))
             label = sql.call("LIST_EXTRACT", exp.Array(expressions=labels), sql.add(code, 1))
-            kind = self.conditioned.variables[name].type
-            columns[working_name(name, variable)] = sql.cast(label, kind)
+            return sql.cast(label, self.conditioned.variables[name].type)
+
+        return self._unpacked(step, state)
+
+    def with_stand_ins(self, step: Step) -> Operand:
+        assert isinstance(self.conditioned.snapshot, CodedSnapshot)
+        return self._unpacked(step, partial(stand_ins.of_code, self.conditioned.snapshot))
+
+    def _unpacked(self, step: Step, cell: Callable[[str, Expr], Expr]) -> Operand:
+        columns, names = {}, self.conditioned.names
+        for variable in sorted(step.domain):
+            key, shift, mask = self._layout.place(variable)
+            code = sql.bit_and(sql.shift_right(sql.column(key), shift), mask)
+            columns[working_name(names[variable], variable)] = cell(names[variable], code)
         compiler = PackedCompiler(self._layout, self.arithmetic)
         rows = sql.aliased(compiler.read(self._run.messages[step], 0).rows, "packed")
         return Operand(sql.select(columns | sql.columns(self.arithmetic.columns), rows), [*columns])

@@ -43,7 +43,7 @@ def warn_of_blank_rows(
     assumption: str,
 ) -> None:
     """One warning for all rows whose parents can occur. The others change no answer."""
-    with_zeros = {t.variables[-1]: t for t in tables if t.variables and not t.values.all()}
+    with_zeros = _with_zeros(tables)
     found = []
     for blank in blanks:
         rows = blank.rows
@@ -64,6 +64,31 @@ def warn_of_blank_rows(
         + (f", as were other rows of {listing(others)}" if others else "")
         + "; give the probabilities, or learn them with `fit`"
     )
+
+
+def warn_of_reached_rows(
+    variables: Mapping[str, Variable], tables: Sequence[DenseValuation], do: Mapping[str, str]
+) -> None:
+    """Of blank rows that could not occur, and so had no warning, but can under an intervention."""
+    blanks = [(t, t.assumed) for t in tables if t.assumed is not None and t.variables[-1] not in do]
+    if not blanks:
+        return
+    before, certain = _with_zeros(tables), []
+    for name, state in do.items():
+        states = np.array([one == state for one in variables[name].states], np.float64)
+        certain.append(DenseValuation(name, (name,), states))
+    reached = [
+        BlankRows(
+            "under this intervention", t, rows & ~_possible(variables, before, t.variables[:-1])
+        )
+        for t, rows in blanks
+    ]
+    kept = [table for table in tables if table.variables[-1] not in do]
+    warn_of_blank_rows(variables, [*kept, *certain], reached, "was taken as uniform")
+
+
+def _with_zeros(tables: Iterable[DenseValuation]) -> dict[str, DenseValuation]:
+    return {t.variables[-1]: t for t in tables if t.variables and not t.values.all()}
 
 
 def _possible(

@@ -1,5 +1,6 @@
 """Putting a Bayesian network together from the nodes and tables that a reader has parsed."""
 
+import dataclasses
 import graphlib
 import math
 import re
@@ -148,6 +149,7 @@ class Builder:
             rows = np.where(blank[:, None], 1 / len(child.states), rows)
         table = self._tables[child.name] = conditional(place, child, parents, rows)
         if blank.any():
+            table = self._tables[child.name] = dataclasses.replace(table, assumed=blank)
             self._blanks.append(BlankRows(place, table, blank))
 
     def model(self, *, is_whole: bool = False) -> Model:

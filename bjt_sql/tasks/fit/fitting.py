@@ -4,6 +4,7 @@ import logging
 from collections.abc import Collection, Mapping
 
 from bjt_sql import sql
+from bjt_sql.algebra.algebras import require_probability
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.export import CodedExport
 from bjt_sql.engines.base import Rejected, Scratch
@@ -24,7 +25,7 @@ from bjt_sql.tasks.fit.structure import learnt_families
 from bjt_sql.tasks.fit.training import training_cases
 from bjt_sql.tasks.score.case_tables import Cases, variable_columns
 from bjt_sql.tasks.score.decimal_marks import decimal_mark, given_mark, has_marks
-from bjt_sql.tasks.score.scoring import reading_cases, require_probability
+from bjt_sql.tasks.score.scoring import reading_cases
 
 _log = logging.getLogger("bjt_sql")
 
@@ -38,7 +39,7 @@ def fit(
     settings: Settings,
     text: TextOptions,
 ) -> tuple[Contents, list[float]]:
-    require_probability(catalog, "fit")
+    require_probability(catalog.algebra, "fit")
     work, earlier = catalog.work, _earlier_tables(catalog, design, settings)
     families, declared = _given(catalog, design, text)
     with (

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.algebras import PROBABILITY
+from bjt_sql.algebra.algebras import PROBABILITY, require_probability
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine, Rejected, Scratch
@@ -51,11 +51,6 @@ class Scored:
     ok: int
     impossible: int
     unknown_state: int
-
-
-def require_probability(catalog: Catalog, task: str) -> None:
-    if catalog.algebra is not PROBABILITY:
-        raise InputError(f"{task} needs the probability algebra, not {catalog.algebra.name!r}")
 
 
 @contextmanager
@@ -132,7 +127,7 @@ def score_sql(
     dialect: str | None,
     decimal: str | None,
 ) -> str:
-    require_probability(catalog, "score")
+    require_probability(catalog.algebra, "score")
     with reading_cases(catalog, cases, in_database=False) as (home, scan, _):
         language = home.language() if dialect in (None, home.dialect) else find_dialect(dialect)
         lasting = isinstance(cases.relation, DatabaseTable) or (
@@ -192,7 +187,7 @@ def score(
     force: bool,
     decimal: str | None,
 ) -> Any:
-    require_probability(catalog, "score")
+    require_probability(catalog.algebra, "score")
     if output is not None:
         if into is not None:
             raise InputError("give an output file or a table to leave the scores in, not both")

@@ -1,0 +1,111 @@
+"""Interventions: a variable that is set is as if observed, and its own table is cut out.
+
+That has a meaning only in a Bayesian network, so this is also where a network is shown to be one.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.algebras import require_probability
+from bjt_sql.algebra.arithmetic import VALUE
+from bjt_sql.catalog.coded import code_columns
+from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.errors import ImpossibleEvidence, InputError, listing
+from bjt_sql.inference.backend import Backend
+from bjt_sql.inference.conditioning import condition
+from bjt_sql.io.formats.blank_rows import warn_of_reached_rows
+from bjt_sql.io.formats.builder import ROW_TOLERANCE
+from bjt_sql.model.questions import Query, Question
+from bjt_sql.model.valuations import DenseValuation
+
+_TABLES_PER_STATEMENT = 64
+_ROUNDING = 1e-9
+_NEEDS = "an intervention needs a Bayesian network, with one conditional table for each variable"
+
+
+def resolved(backend: Backend, question: Question) -> tuple[Snapshot, Query]:
+    """The tables as they stand, and the question in their terms, with any tables to cut out."""
+    snapshot, algebra = backend.snapshot(), backend.algebra
+    query = question.resolve(snapshot.variables, algebra)
+    if query.given:
+        require_probability(algebra, "a conditional table")
+    if not query.intervened:
+        return snapshot, query
+    require_probability(algebra, "an intervention")
+    children = _children(snapshot)
+    cut = frozenset(table.name for table, child in children.items() if child in query.intervened)
+    query = dataclasses.replace(query, cut=cut)
+    states = {name: query.observed[name] for name in query.intervened}
+    if unproved := {t: child for t, child in children.items() if snapshot.children.get(t) != child}:
+        alone = Query((), states, {}, frozenset(), None, query.intervened, cut)
+        _check_distributions(backend, snapshot, alone, unproved, force=question.force)
+    dense = [source for source in backend.sources if isinstance(source, DenseValuation)]
+    warn_of_reached_rows(snapshot.variables, dense, states)
+    return snapshot, query
+
+
+def _children(snapshot: Snapshot) -> dict[Measured, str]:
+    """If the tables are those of a Bayesian network, their variables alone say whose each is."""
+    children = snapshot.defining(lambda *_: True)
+    if rest := [table.name for table in snapshot.valuations if table not in children]:
+        raise InputError(
+            f"{_NEEDS} and no cycle, which leaves no place for {listing(rest)}; "
+            "observe the variable instead (-e, or evidence=), or `fit` a Bayesian network"
+        )
+    return children
+
+
+def _check_distributions(
+    backend: Backend,
+    snapshot: Snapshot,
+    intervention: Query,
+    children: Mapping[Measured, str],
+    *,
+    force: bool,
+) -> None:
+    """Tables may be rounded. They may also lack rows, but only such as cannot be reached."""
+    tables, slack, gaps = list(children), _ROUNDING, []
+    for start in range(0, len(tables), _TABLES_PER_STATEMENT):
+        chunk = list(enumerate(tables))[start : start + _TABLES_PER_STATEMENT]
+        sums = [_sums(backend, number, table, children[table]) for number, table in chunk]
+        for number, count, low, high in sorted(backend.engine.run(sql.union_all(sums))):
+            table, worst = tables[number], max(low or 1, high or 1, key=lambda sum: abs(sum - 1))
+            if abs(worst - 1) > ROW_TOLERANCE + _ROUNDING:
+                raise InputError(
+                    f"{_NEEDS}, but over {children[table]!r} the values of {table.name!r} sum to "
+                    f"{worst:.6g} and not to 1; correct them, or observe the variable instead"
+                )
+            slack += abs(math.log(worst))
+            parents = (name for name in table.variables if name != children[table])
+            gaps += [table.name] if count < math.prod(snapshot.sizes[v] for v in parents) else []
+    try:
+        conditioned = condition(snapshot, intervention, backend.algebra)
+        with backend.propagate(conditioned, force=force) as found:
+            log_total = found.total().log_total or 0.0
+    except ImpossibleEvidence:
+        log_total = -math.inf
+    if log_total < -slack:
+        raise InputError(
+            f"under this intervention, with probability {-math.expm1(log_total):.3g}, some "
+            f"variable's parents are in states for which its table has no rows; add them to "
+            f"{listing(gaps or [table.name for table in tables])}"
+        )
+
+
+def _sums(backend: Backend, number: int, table: Measured, child: str) -> exp.Select:
+    """How many configurations of the parents have rows, and their least and greatest sums."""
+    keys = dict(zip(table.variables, code_columns(len(table.variables)), strict=True))
+    value = sql.column(VALUE)
+    # Capped, since an overflow is an error on PostgreSQL.
+    total = exp.Sum(this=sql.call("LEAST", value, 1e100))
+    sums = sql.select(
+        {VALUE: total},
+        backend.cells(table, list(keys.values())),
+        group=[key for name, key in keys.items() if name != child],
+    )
+    ends = (kind(this=value.copy()) for kind in (exp.Min, exp.Max))
+    return sql.select([sql.literal(number), exp.Count(this=value.copy()), *ends], sums)
