@@ -218,7 +218,7 @@ def _sites(problem: Problem) -> list[bool]:
     is_site = [leaf >= len(problem.valuations) for leaf in range(len(leaves))]
     left = {min(target) for target in problem.targets if len(target) == 1}
     for leaf, shape in enumerate(problem.valuations):
-        is_site[leaf] = shape.child in left
+        is_site[leaf] = shape.child in left or shape.retracted is not None
     left.difference_update(*(domain for domain, has in zip(leaves, is_site, strict=True) if has))
     for leaf in sorted(range(len(leaves)), key=lambda leaf: -len(leaves[leaf])):
         if leaves[leaf] & left:

@@ -46,7 +46,7 @@ def join_tree(
     Without `pairwise`, all subsets that hold the variable meet in a single node, as in the
     paper's Figures 2 and 4.
     """
-    subsets = [Node(shape.domain, index) for index, shape in enumerate(problem.valuations)]
+    subsets = [Node(shape.reach, index) for index, shape in enumerate(problem.valuations)]
     by_domain = {node.domain: node for node in subsets}
     for target in problem.targets:
         if target not in by_domain:

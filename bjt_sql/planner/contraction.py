@@ -16,7 +16,7 @@ Pairs = list[tuple[int, int]]
 def leaves_of(problem: Problem) -> list[Domain]:
     """The valuations, and then the targets of several variables, which must meet somewhere."""
     joint = dict.fromkeys(target for target in problem.targets if len(target) > 1)
-    return [*(shape.domain for shape in problem.valuations), *joint]
+    return [*(shape.reach for shape in problem.valuations), *joint]
 
 
 def pairs_of(problem: Problem, tree: JoinTree) -> Pairs:

@@ -47,7 +47,9 @@ def plan(problem: Problem, start: Sequence[int] | None = None) -> Planned:
     spent, fruitless = effort, 0
     for seed in itertools.count(1):
         # The tree decides which of several best configurations is found.
-        by_clock = best.cost > REPEATS_UP_TO and problem.maximized is None
+        by_clock = (
+            best.cost > REPEATS_UP_TO and problem.maximized is None and not problem.must_repeat
+        )
         spent = time.perf_counter_ns() - began if by_clock else spent + best.effort()
         is_hopeless = best.cost > HOPELESS_COST and seed > 1
         if spent + effort > _part(_RESTARTS, best) or fruitless >= _PATIENCE or is_hopeless:

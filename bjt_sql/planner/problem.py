@@ -22,6 +22,13 @@ class Shape:
     rows: float
     child: int | None = None
     """For a conditional table, the variable over which it sums to one."""
+    retracted: Domain | None = None
+    """A domain whose marginal is also wanted without this valuation."""
+
+    @property
+    def reach(self) -> Domain:
+        """The variables that must come together at its node."""
+        return self.domain if self.retracted is None else self.domain | self.retracted
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,8 @@ class Problem:
     maximized: Domain | None = None
     """For a best configuration, its variables. All others are summed out first."""
     cost_model: CostModel = columnar_cost
+    must_repeat: bool = False
+    """Whether the answer depends on the plan, which no clock may then decide."""
 
     def configurations(self, domain: Iterable[int]) -> float:
         """The size of a domain's state space, which the paper writes ||s||."""
@@ -43,7 +52,7 @@ class Problem:
     def graph(self) -> dict[int, set[int]]:
         """Each variable with those that share a valuation or a target with it."""
         neighbours: dict[int, set[int]] = {}
-        for domain in (*(shape.domain for shape in self.valuations), *self.targets):
+        for domain in (*(shape.reach for shape in self.valuations), *self.targets):
             for variable in domain:
                 neighbours.setdefault(variable, set()).update(domain)
         return {variable: neighbours[variable] - {variable} for variable in sorted(neighbours)}

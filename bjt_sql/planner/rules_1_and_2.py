@@ -12,7 +12,9 @@ from bjt_sql.planner.steps import Schedule, Step, combine, marginalize, meeting_
 def schedule(problem: Problem, tree: JoinTree) -> Schedule:
     messages = _Messages(problem, tree)
     marginals = messages.marginals()
+    retractions = messages.retractions()
     total = messages.total(marginals)
+    marginals += retractions
     results = [step for step in (*marginals, total) if step is not None]
     for rewrite in PASSES:
         rewrite(problem, results)
@@ -27,7 +29,7 @@ def separators(problem: Problem, tree: JoinTree) -> list[Domain]:
     That is the intersection of Rule 1, less the variables that nothing further on holds.
     """
     held = [
-        EMPTY if node.valuation is None else problem.valuations[node.valuation].domain
+        EMPTY if node.valuation is None else problem.valuations[node.valuation].reach
         for node in tree.nodes
     ]
     for target, home in zip(problem.targets, tree.homes, strict=True):
@@ -139,6 +141,18 @@ class _Messages:
         above = self.parent.get(node, node)
         end = above if inward is self.up[node.id] and above.domain < node.domain else node
         return combine(self.problem, inward, self.down[node.id], target, end.id)
+
+    def retractions(self) -> list[Step | None]:
+        """Rule 2 at a valuation's node, with the valuation itself left out."""
+        nodes, found = {node.valuation: node for node in self.tree.nodes}, []
+        for index, shape in enumerate(self.problem.valuations):
+            if shape.retracted is not None:
+                node = nodes[index]
+                below = self.up[node.children[0].id] if node.children else None
+                found.append(
+                    combine(self.problem, below, self.down[node.id], shape.retracted, node.id)
+                )
+        return found
 
     def total(self, marginals: Sequence[Step | None]) -> Step | None:
         """The marginal for the empty domain, summed from a target's wherever there is one."""

@@ -139,7 +139,7 @@ class Schedule:
     steps: Sequence[Step]
     """Each after its operands."""
     marginals: Sequence[Step | None]
-    """One for each target. None is the identity."""
+    """One for each target, and then for each retraction. None is the identity."""
     total: Step | None
     """The marginal for the empty domain."""
 

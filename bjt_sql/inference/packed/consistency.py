@@ -34,7 +34,9 @@ def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Condi
     sizes, numbers = conditioned.snapshot.sizes, conditioned.numbers
     possible = {name: set(conditioned.codes(name)) for name in numbers}
     sparse = []
-    for one in conditioned.inputs:
+    for one, shape in zip(conditioned.inputs, conditioned.problem.valuations, strict=True):
+        if shape.retracted is not None:  # Some marginal needs the states that it rules out.
+            continue
         if isinstance(one, Finding):
             codes = conditioned.codebooks[one.name].codes
             possible[one.name] &= {codes[label] for label, _ in one.weights}
@@ -109,7 +111,8 @@ def _reduced(conditioned: Conditioned, rows: dict[str, int]) -> Conditioned:
         counted = shape.rows if isinstance(one, Finding) else rows.get(one.name, shape.rows)
         most = math.prod(map(sizes.__getitem__, shape.domain))
         child = None if shape.child in gone else shape.child
-        shapes.append(Shape(shape.domain - gone, min(counted, most), child))
+        retracted = shape.retracted and shape.retracted - gone
+        shapes.append(Shape(shape.domain - gone, min(counted, most), child, retracted))
     problem = dataclasses.replace(
         problem,
         sizes=sizes,
