@@ -236,6 +236,11 @@ def stacked(values: Iterable[Expr]) -> Expr:
     return exp.Explode(this=exp.Array(expressions=list(values)))
 
 
+def series(first: Value, last: Value) -> Expr:
+    """A column of a SELECT that gives each row once for each of these whole numbers."""
+    return exp.Explode(this=call("GENERATE_SERIES", first, last))
+
+
 def count() -> Expr:
     return exp.Count(this=exp.Star())
 

@@ -87,6 +87,13 @@ class Arithmetic:
         where = [sql.unequal(sql.column(VALUE), self.operations.zero)]
         return sql.select([*keys, VALUE], source, where=where)
 
+    def shares(self, rows: exp.Select, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
+        """The rows above zero, each with its share, as a double, of those alike in `by`."""
+        value = sql.cast(sql.column(VALUE), types.DOUBLE)
+        share = sql.ieee(sql.divide(value, sql.over(exp.Sum(this=value.copy()), by)))
+        where = [sql.less(0, sql.column(VALUE))]
+        return sql.select(sql.columns(keys) | {VALUE: share}, rows, where=where)
+
     @property
     def digits(self) -> int | None:
         """Those of a result after the point, unless it is a double."""
@@ -195,7 +202,7 @@ class ExtendedRange(Weights):
         if group:
             total = self.operations.marginalize(sql.column(VALUE))
             totals = {VALUE: total, EXPONENT: exp.Max(this=sql.column(EXPONENT))}
-            rows = marginalization_of(_aligned(rows, keys), keys, totals)
+            rows = marginalization_of(_aligned(rows, keys, keys), keys, totals)
         shift = _magnitude(sql.column(VALUE))
         normal = {
             VALUE: sql.divide(sql.column(VALUE), _power_of_two(shift)),
@@ -212,10 +219,13 @@ class ExtendedRange(Weights):
         aligned = sql.aliased(sql.select(sql.columns(keys) | columns, source), "aligned")
         return self._final(aligned, keys, by, exponent, sql.column(_WHOLE))
 
+    def shares(self, rows: exp.Select, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
+        return super().shares(_aligned(rows, keys, by), keys, by)
 
-def _aligned(rows: exp.Select, keys: Sequence[str]) -> exp.Select:
+
+def _aligned(rows: exp.Select, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
     """Give the rows of each group its largest exponent, so that their mantissas can be added."""
-    top = sql.over(exp.Max(this=sql.column(EXPONENT)), keys)
+    top = sql.over(exp.Max(this=sql.column(EXPONENT)), by)
     # Bounded, since a product that underflows is an error in PostgreSQL.
     gap = sql.call("GREATEST", sql.subtract(sql.column(EXPONENT), top.copy()), -1020)
     shifted = {VALUE: sql.multiply(sql.column(VALUE), _power_of_two(gap)), EXPONENT: top}

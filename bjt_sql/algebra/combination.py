@@ -3,7 +3,7 @@
 SELECT a.x, a.y, b.z, a.value * b.value FROM ... AS a JOIN ... AS b ON a.y = b.y
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -38,10 +38,14 @@ class Combination:
         return reduce(operator, [sql.column(column, alias) for alias in self.aliases])
 
 
-def combination(operands: Sequence[Operand]) -> Combination:
-    """Of two operands, or of one with nothing."""
+def combination(operands: Sequence[Operand], *, nullable: Container[str] = ()) -> Combination:
+    """Of two operands, or of one with nothing. NULL matches itself only in `nullable` keys."""
     aliases, a, b = OPERANDS[: len(operands)], operands[0].keys, operands[-1].keys
     first, *rest = map(sql.aliased, (operand.source.copy() for operand in operands), aliases)
-    on = sql.matching([key for key in a if key in b], *OPERANDS)
+    on = [
+        (sql.same_key if key in nullable else sql.equal)(*(sql.column(key, o) for o in OPERANDS))
+        for key in a
+        if key in b
+    ]
     rows = sql.select([], first, *(sql.join(source, on) for source in rest))
     return Combination(rows, sql.columns(b, aliases[-1]) | sql.columns(a, aliases[0]), aliases)

@@ -283,6 +283,11 @@ class Engine(ABC):
         """For statements whose joins we have ordered, with sizes that the database cannot know."""
         yield
 
+    @contextmanager
+    def on_few_rows(self, when: bool = True) -> Iterator[None]:
+        """For statements that take longer to optimize, or to share among threads, than to run."""
+        yield
+
     def share_of_memory(self) -> float:
         """The bytes that one kind of work may plan to fill: a circuit, say, or its messages."""
         return math.inf

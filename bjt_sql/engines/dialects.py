@@ -13,6 +13,7 @@ from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import ascii_lower, without_semicolon
 
+RANDOM_BITS = 52
 _NUMBER = (
     r"^\s*[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,3})?|[iI]nf(inity)?|[nN]a[nN])\s*$"
 )
@@ -87,6 +88,14 @@ class Dialect:
         """A number that stops the statement with this message if it is ever needed."""
         return sql.call("ERROR", sql.literal(message))
 
+    def random_bits(self, number: Expr, key: tuple[int, int]) -> Expr:
+        """A hash that passes for uniform below 2^RANDOM_BITS, and independent under each key."""
+        for word in key:
+            number = sql.call(
+                "HASH", sql.call("XOR", sql.cast(number, "UBIGINT"), sql.cast(word, "UBIGINT"))
+            )
+        return sql.cast(sql.shift_right(number, 64 - RANDOM_BITS), "BIGINT")
+
 
 def _our_function(node: Expr) -> str | None:
     return node.name if isinstance(node, exp.Anonymous) and sql.is_ours(node.this) else None
@@ -137,6 +146,8 @@ class PostgresDialect(Dialect):
         if isinstance(node, exp.NullSafeEQ) and node.meta_get("hashed"):
             # IS NOT DISTINCT FROM would take a nested loop. In arrays, NULLs are equal.
             return sql.equal(*(exp.Array(expressions=[side]) for side in (node.left, node.right)))
+        if isinstance(node, exp.Explode) and _our_function(node.this) == "GENERATE_SERIES":
+            return node.this  # type: ignore[no-any-return]
         if isinstance(node, exp.ApproxDistinct):
             return exp.Count(this=exp.Distinct(expressions=[node.this]))
         if isinstance(node, exp.Select) and node.meta_get("fenced"):
@@ -203,6 +214,12 @@ class PostgresDialect(Dialect):
         # CONCAT is not immutable, so the cast is not tried while planning.
         return sql.cast(sql.call("CONCAT", sql.literal(message)), DOUBLE)
 
+    def random_bits(self, number: Expr, key: tuple[int, int]) -> Expr:
+        # Its hashes of integers first fold them to 32 bits.
+        digest = sql.call("MD5", sql.call("CONCAT", sql.literal("{:x}:{:x}:".format(*key)), number))
+        text = sql.call("CONCAT", sql.literal("x"), digest)
+        return sql.cast(sql.cast(text, sql.Native.of(self.name, f"BIT({RANDOM_BITS})")), "BIGINT")
+
 
 class SparkDialect(Dialect):
     name = "spark"
@@ -243,6 +260,8 @@ class SparkDialect(Dialect):
             return node.expressions[0]  # type: ignore[no-any-return]
         if isinstance(node, exp.Collate) and node.meta_get("ours"):
             return exp.Collate(this=node.this, expression=exp.Var(this="UTF8_BINARY"))
+        if function == "GENERATE_SERIES":
+            return sql.call("SEQUENCE", *node.expressions)
         if function == "HASH":
             return sql.call("XXHASH64", *node.expressions)
         return super().adapt(node)
@@ -255,6 +274,9 @@ class SparkDialect(Dialect):
 
     def refusal(self, message: str) -> Expr:
         return sql.call("RAISE_ERROR", sql.literal(message))
+
+    def random_bits(self, number: Expr, key: tuple[int, int]) -> Expr:
+        return sql.bit_and(sql.call("XXHASH64", key[0], number, key[1]), 2**RANDOM_BITS - 1)
 
 
 DIALECTS = {dialect.name: dialect for dialect in [Dialect(), PostgresDialect(), SparkDialect()]}

@@ -240,6 +240,11 @@ class DuckDB(Inspector):
         finally:
             self._wants_optimizer = earlier
 
+    @contextmanager
+    def on_few_rows(self, when: bool = True) -> Iterator[None]:
+        with self.working_on(0 if when else math.inf), self.as_written(when):
+            yield
+
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
         return sql.render(statement, pretty=pretty)
 

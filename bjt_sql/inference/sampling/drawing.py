@@ -1,0 +1,110 @@
+"""Drawing some rows at a time. Each draw is a row, and each choice a join that gives it more cells.
+
+A draw's random numbers are hashes of its number and the seed, so they depend neither on threads
+nor on how the rows are divided.
+"""
+
+import hashlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.display.progress import progress_bar
+from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.inference.sampling.choices import Choice
+from bjt_sql.inference.sampling.cutpoints import Cutpoints
+from bjt_sql.sql import Expr, unquoted
+
+DRAW = unquoted("draw")
+# The time to plan a statement grows faster than its joins.
+MOST_JOINS = 12
+# A larger choice is laid out only for the groups that draws have reached, unless each part of
+# the draws might reach most of them again.
+MOST_EAGER_ROWS = 10_000
+_CELLS_AT_A_TIME, _LEAST_AT_A_TIME, _MOST_AT_A_TIME = 40_000_000, 20_000, 1_000_000
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Some draws. Each table has DRAW, and some of their columns."""
+
+    count: int
+    first: WorkTable
+    homes: Mapping[str, WorkTable]
+
+    def source(self, columns: Collection[str]) -> tuple[exp.Select, dict[str, Expr]]:
+        """A query for the draws that selects nothing yet, and its cells for DRAW and these."""
+        tables = list(dict.fromkeys(self.homes[name] for name in columns)) or [self.first]
+        aliases = {table: f"drawn{number}" for number, table in enumerate(tables)}
+        first, *rest = (sql.aliased(table.reference(), name) for table, name in aliases.items())
+        joins = [sql.join(one, sql.matching([DRAW], first.alias, one.alias)) for one in rest]
+        cells = {name: sql.column(name, aliases[self.homes[name]]) for name in columns}
+        return sql.select([], first, *joins), {DRAW: sql.column(DRAW, first.alias), **cells}
+
+
+class Sampler:
+    def __init__(self, scratch: Scratch, choices: Sequence[Choice], count: int, seed: int) -> None:
+        self._scratch, self._count, self._seed = scratch, count, seed
+        columns = max(sum(len(choice.new) for choice in choices), 1)
+        self._at_a_time = max(min(_CELLS_AT_A_TIME // columns, _MOST_AT_A_TIME), _LEAST_AT_A_TIME)
+        self._stages: list[list[Choice]] = []
+        for choice in choices:
+            if not self._stages or len(self._stages[-1]) == MOST_JOINS or self._is_late(choice):
+                self._stages.append([])
+            self._stages[-1].append(choice)
+        self._cutpoints: dict[Choice, Cutpoints] = {}
+        eager = [choice for choice in choices if not self._is_late(choice)]
+        with progress_bar("Preparing to draw", len(eager)) as advance:
+            for choice in eager:
+                with scratch.engine.on_few_rows(choice.rows <= MOST_EAGER_ROWS):
+                    self._cutpoints[choice] = Cutpoints.of(scratch, choice)
+                advance(1)
+
+    def _is_late(self, choice: Choice) -> bool:
+        is_repeated = len(self.starts()) > 1 and choice.groups < self._count
+        return choice.rows > MOST_EAGER_ROWS and bool(choice.given) and not is_repeated
+
+    def starts(self) -> range:
+        """The number of the first draw of each part. Even without draws there is one part."""
+        return range(0, max(self._count, 1), self._at_a_time)
+
+    @contextmanager
+    def part(self, start: int) -> Iterator[Drawn]:
+        count, homes = min(self._at_a_time, self._count - start), dict[str, WorkTable]()
+        ends = (sql.cast(end, "BIGINT") for end in (start, start + max(count - 1, 0)))
+        numbers = sql.select({DRAW: sql.series(*ends)}, limit=None if count else 0)
+        with Scratch.on(self._scratch.engine) as scratch:
+            # Stored, since threads do not share a series.
+            drawn = Drawn(count, scratch.create(numbers), homes)
+            for stage in self._stages:
+                query = self._stage(scratch, drawn, stage)
+                with scratch.engine.joining_as_written():
+                    table = scratch.create(query)
+                homes.update({name: table for choice in stage for name in choice.new})
+            yield drawn
+
+    def _stage(self, scratch: Scratch, drawn: Drawn, stage: Sequence[Choice]) -> exp.Select:
+        given = dict.fromkeys(name for one in stage for name in one.given if name in drawn.homes)
+        query, known = drawn.source(given)
+        language, made = scratch.engine.language(), {DRAW: known[DRAW].copy()}
+        for number, choice in enumerate(stage):
+            alias, random = f"choice{number}", language.random_bits(known[DRAW], self._key(choice))
+            for join in self._laid_out(scratch, drawn, choice).joins(alias, known, random):
+                query.append("joins", join)
+            known |= sql.columns(choice.new, alias)
+            made |= sql.columns(choice.new, alias)
+        return sql.project(query, made)
+
+    def _laid_out(self, scratch: Scratch, drawn: Drawn, choice: Choice) -> Cutpoints:
+        if choice in self._cutpoints:
+            return self._cutpoints[choice]
+        query, cells = drawn.source(choice.given)
+        reached = sql.project(query, {name: cells[name] for name in choice.given})
+        return Cutpoints.of(scratch, choice, reached.distinct(copy=False))
+
+    def _key(self, choice: Choice) -> tuple[int, int]:
+        digest = hashlib.blake2b(f"{self._seed}:{choice.new[0]}".encode(), digest_size=16).digest()
+        return int.from_bytes(digest[:8]) >> 1, int.from_bytes(digest[8:]) >> 1
