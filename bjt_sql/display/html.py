@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from bjt_sql.display.pictures import Picture
 from bjt_sql.display.svg import tree_svg
-from bjt_sql.display.text import count, full_scale, printable, show
+from bjt_sql.display.text import count, full_scale, largest, printable, show
 from bjt_sql.model.states import label_of
 
 MOST_ROWS = 50
@@ -66,15 +66,30 @@ def marginal_html(
     )
 
 
+def influence_html(frame: Any) -> str | None:
+    """Bars against the largest. A frame whose columns have been changed shows as any other."""
+    if list(frame.columns) != ["variable", "observed", "information"]:
+        return type(frame)._repr_html_(frame)  # type: ignore[no-any-return]
+    shown = list(frame.head(MOST_ROWS).itertuples(index=False))
+    scale = largest(bits for *_, bits in shown)
+    rows = [
+        [
+            escape(show(name)),
+            "yes" * bool(seen),
+            _bar(bits, scale, "#b4500c" if seen else "#2563b0"),
+        ]
+        for name, seen, bits in shown
+    ]
+    more = f"<p>and {len(frame) - MOST_ROWS:,} more rows</p>" if len(frame) > MOST_ROWS else ""
+    return table_html(["variable", "observed", "information, bits"], rows) + more
+
+
 def plan_summary(plan: Mapping[str, Any]) -> str:
-    other, largest = (
-        plan["non_binary"],
-        max((step["estimated_rows"] for step in plan["steps"]), default=0),
-    )
+    other, rows = plan["non_binary"], max((s["estimated_rows"] for s in plan["steps"]), default=0)
     return (
         f"{len(plan['nodes']):,} nodes and {len(plan['steps']):,} steps; the largest "
         "table has about "
-        f"{count(largest)} rows. {count(plan['combinations'])} combinations on "
+        f"{count(rows)} rows. {count(plan['combinations'])} combinations on "
         f"{count(plan['configurations'])} configurations, where a non-binary tree does "
         f"{count(other['combinations'])} on {count(other['configurations'])}."
     )

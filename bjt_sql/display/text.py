@@ -25,10 +25,15 @@ def show(value: object) -> str:
     return printable(str(value))
 
 
+def largest(values: Iterable[Any]) -> float:
+    """The largest finite size, or 1 if there is none but 0."""
+    sizes = [abs(float(value)) for value in values if value is not None]
+    return max(filter(math.isfinite, sizes), default=0) or 1.0
+
+
 def full_scale(values: Iterable[Any]) -> float:
     """The value of a whole bar: 1, or else the largest finite one."""
-    sizes = [abs(float(value)) for value in values if value is not None]
-    return max([1.0, *filter(math.isfinite, sizes)])
+    return max(largest(values), 1.0)
 
 
 def bar(value: Any, scale: float, width: int = 20) -> str:
