@@ -10,6 +10,7 @@ SUITES = [
     "networks",
     "uai",
     "best",
+    "questions",
     "scaling",
     "analytics",
     "scoring",

@@ -30,8 +30,10 @@ from bjt_sql.io.tables.binding import TableValuation, Variables, table_valuation
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.model.questions import Evidence, Question, Targets
 from bjt_sql.tasks.best import Best, best
+from bjt_sql.tasks.draws import Wish, sample
 from bjt_sql.tasks.fit.fitting import fit
 from bjt_sql.tasks.fit.settings import Design, Settings
+from bjt_sql.tasks.influence import influence
 from bjt_sql.tasks.marginals import marginals, write_tables
 from bjt_sql.tasks.pages import write_marginals_page, write_plan_page
 from bjt_sql.tasks.plan import Plan, make_plan, timed_plan
@@ -270,6 +272,41 @@ class Network:
             return best(backend, Question(variables, evidence, order, force, do))
 
     @_locked
+    def sample(
+        self,
+        n: int,
+        variables: Targets = None,
+        evidence: Evidence = None,
+        *,
+        seed: int | None = None,
+        do: Evidence = None,
+        output: str | os.PathLike[str] | None = None,
+        into: str | None = None,
+        force: bool = False,
+    ) -> "pd.DataFrame | None":
+        """Exact, independent draws of these variables, or of all: a row for each, in a DataFrame.
+
+        With `output` (a file) or `into` (a table), they stream there. A `seed` repeats them.
+        Under `sum`, they are rows of the join, in proportion to their values.
+        """
+        wish = Wish.of(n, seed, None if output is None else Path(output), into)
+        with self._backend(writing=into is not None) as backend:
+            question = Question(variables, evidence, None, force, do)
+            return sample(self._catalog, backend, question, wish)
+
+    @_locked
+    def influence(
+        self, target: str, evidence: Evidence = None, *, force: bool = False
+    ) -> "pd.DataFrame":
+        """The bits of `information` that each `variable` has on the target, largest first.
+
+        For one that is not `observed`, it is their mutual information given the evidence. For one
+        that is, it is the divergence of the target's posterior from what it would be without it.
+        """
+        with self._backend() as backend:
+            return influence(self._work, backend, Question([target], evidence, None, force))
+
+    @_locked
     def plan(
         self,
         targets: Targets = None,
@@ -452,10 +489,12 @@ class Network:
             raise InputError("the network is closed; open it again")
         return self._catalog
 
-    def _backend(self, *, in_place: bool = False) -> AbstractContextManager[Backend]:
+    def _backend(
+        self, *, in_place: bool = False, writing: bool = False
+    ) -> AbstractContextManager[Backend]:
         if self._open_catalog().is_coded and not in_place:
             return nullcontext(self._packed)
-        return ColumnarBackend.open(self._catalog)
+        return ColumnarBackend.open(self._catalog, writing=writing)
 
     @_locked
     def _snapshot(self) -> Snapshot:

@@ -107,6 +107,66 @@ def best(variables: Words, force: bool, **given: Any) -> None:
 
 @bjt.command()
 @options.source
+@click.argument("variables", nargs=-1, metavar="[VAR]...")
+@click.option("-n", "count", type=click.IntRange(0), required=True, help="How many draws.")
+@options.evidence
+@options.do
+@click.option("--seed", type=click.IntRange(0), help="Repeat the draws of this seed.")
+@click.option("-o", "--output", "path", type=options.PATH, help="Write a .csv or .parquet file.")
+@click.option("--into", metavar="TABLE", help="Leave the draws as a table in the database.")
+@options.force
+def sample(
+    variables: Words,
+    count: int,
+    seed: int | None,
+    path: Path | None,
+    into: str | None,
+    force: bool,
+    **given: Any,
+) -> None:
+    """Exact, independent draws of all variables, or of these, given any evidence.
+
+    Under the sum algebra they are rows of the join, in proportion to their values.
+
+    \b
+    Example:
+      bjt sample datasets/chest_clinic -n 1000 -e xray=abnormal --seed 1 -o draws.csv
+    """
+    from bjt_sql.cli.arguments import asking
+    from bjt_sql.cli.reports import QueryReport, table_of
+
+    with asking(variables, **given, writing=into is not None) as (net, asked, send):
+        wanted = asked.pop("targets", None)
+        frame = net.sample(count, wanted, **asked, seed=seed, output=path, into=into, force=force)
+        if frame is not None:
+            send(QueryReport(table_of(frame)))
+
+
+@bjt.command()
+@options.source
+@click.argument("target")
+@options.evidence
+@options.force
+@options.output
+def influence(target: str, force: bool, **given: Any) -> None:
+    """What to observe next to learn of TARGET, and which observations drive it now.
+
+    Information is in bits: for a variable that is not observed, the mutual information with
+    TARGET; for one that is, how far it has moved TARGET's posterior.
+
+    \b
+    Example:
+      bjt influence datasets/chest_clinic cancer -e dyspnoea=yes -e smoker=yes
+    """
+    from bjt_sql.cli.arguments import asking
+    from bjt_sql.cli.reports import InfluenceReport, table_of
+
+    with asking((), **given) as (net, asked, send):
+        send(InfluenceReport(table_of(net.influence(target, **asked, force=force))))
+
+
+@bjt.command()
+@options.source
 @click.argument("targets", nargs=-1, metavar="[TARGET]...")
 @options.question
 @click.option("--sql", "as_sql", is_flag=True, help="Print the steps as a SQL script.")

@@ -7,7 +7,16 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from bjt_sql.algebra.algebras import Total
-from bjt_sql.display.text import aligned, bar, count, from_logarithm, full_scale, printable, show
+from bjt_sql.display.text import (
+    aligned,
+    bar,
+    count,
+    from_logarithm,
+    full_scale,
+    largest,
+    printable,
+    show,
+)
 from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.errors import InputError
@@ -110,6 +119,21 @@ class QueryReport:
 
     def document(self) -> dict[str, Any]:
         return {"columns": self._table.column_names, "rows": rows_of(self._table, documents=True)}
+
+
+def table_of(frame: Any) -> pa.Table:
+    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+
+
+class InfluenceReport(QueryReport):
+    def lines(self, *, terminal: bool = False) -> Iterator[str]:
+        rows, table = rows_of(self._table), self._table
+        cells = [list(map(show, row)) for row in rows]
+        head, *body = aligned(table.column_names, cells, [False, False, True])
+        yield head
+        scale = largest(bits for *_, bits in rows)
+        for line, (*_, bits) in zip(body, rows, strict=True):
+            yield f"{line}  {bar(bits, scale)}".rstrip() if terminal else line
 
 
 class MarginalsReport:

@@ -17,11 +17,12 @@ from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.inference.columnar import rescaling
+from bjt_sql.inference.sampling import cutpoints, drawing, merging
 from bjt_sql.model.questions import Question
 from bjt_sql.network import catalog_of
 from bjt_sql.tasks.marginals import marginals
 from bjt_sql.tasks.query import deciding, messages
-from tests import forms, networks, spellings
+from tests import forms, networks, questions, spellings
 from tests.algebras import EACH, assert_best, assert_right, drawn
 from tests.analyst_queries import Analyst, analyst_schema
 from tests.inference import passes
@@ -95,6 +96,25 @@ def test_large_steps_in_extended_range_run_on_plain_doubles(server, monkeypatch)
         net.marginals = lambda *asked: bjt.Marginals(marginals(backend, Question(*asked)))
         networks.assert_matches_enumeration(net, tables, [("X", "Z")], {})
     assert shifts and all(shifts)
+
+
+def test_interventions_conditionals_draws_and_influence(server, monkeypatch):
+    """In one test, and on two tables, since each statement takes Spark a while."""
+    rng, sizes = random.Random(0), {"A": 3, "B": 3}
+    tables = {s[-1]: networks.random_table(rng, sizes, s, conditional=True) for s in ("A", "AB")}
+    passes.apply(
+        monkeypatch,
+        (cutpoints, "MOST_BUCKETS_PER_ROW", 0),
+        (drawing, "MOST_EAGER_ROWS", 0),
+        (merging, "MOST_MERGED_ROWS", 0),
+    )
+    with networks.network_of(tables, connection=server.connection) as net:
+        table = net.marginals(["A"], given=["B"], do={"B": "s0"})["A"]
+        questions.assert_conditional(table, questions.mutilated(tables, {"B": "s0"}), "A", "B", {})
+        questions.assert_information(net, tables, "A", {"B": "s1"})
+        net.sample(5000, seed=0, into="drawn")
+        frame = pd.DataFrame(server.rows("SELECT * FROM drawn"))
+        assert questions.misfit(frame, questions.distribution(tables, "AB", {})) < questions.LIMIT
 
 
 def test_sums_over_tables_that_are_there(server, tables):
