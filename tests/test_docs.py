@@ -17,7 +17,7 @@ REFERENCE = (ROOT / "docs" / "reference.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_and_links(page, cli, tmp_path, monkeypatch):
+def test_examples(page, cli, tmp_path, monkeypatch):
     shutil.copytree(DATASETS, tmp_path / "datasets")
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(), {}
@@ -30,18 +30,41 @@ def test_examples_and_links(page, cli, tmp_path, monkeypatch):
             )
             names = test.globs
             continue
-        for command, expected in re.findall(
-            r"^\$ bjt ((?:.*\\\n)*.*)\n((?:[^$].*\n?)*)", block, re.M
+        for program, command, expected in re.findall(
+            r"^\$ (bjt|cat) ((?:.*\\\n)*.*)\n((?:[^$].*\n?)*)", block, re.M
         ):
-            outcome = cli(*shlex.split(command.replace("\\\n", " ")))
-            shown = outcome.err + outcome.out
-            assert bool(outcome.status) == bool(re.search("^error: ", expected, re.M)), (
-                command,
-                shown,
-            )
+            if program == "cat":
+                shown = written_if_new(tmp_path / command, expected)
+            else:
+                outcome = cli(*shlex.split(command.replace("\\\n", " ")))
+                shown = outcome.err + outcome.out
+                assert bool(outcome.status) == bool(re.search("^error: ", expected, re.M)), (
+                    command,
+                    shown,
+                )
             assert doctest.OutputChecker().check_output(expected, shown, FLAGS), shown
-    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (page.parent / link).exists()
+
+
+def written_if_new(file, text):
+    """`cat` shows either a command's output, or a file that the reader is to make."""
+    if not file.exists():
+        file.parent.mkdir(exist_ok=True)
+        file.write_text(text)
+    return file.read_text()
+
+
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
+    headings = re.findall(r"^#+ (.*)", prose, re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    for link, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
+        target = page.parent / link if link else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), f"{link}#{anchor}"
 
 
 @pytest.mark.parametrize("name", commands.commands)
