@@ -88,6 +88,12 @@ class Dialect:
         """A number that stops the statement with this message if it is ever needed."""
         return sql.call("ERROR", sql.literal(message))
 
+    def counting(self, column: str, start: int, stop: int) -> exp.Select:
+        """A row for each whole number in that range."""
+        return sql.select(
+            [column], sql.aliased(sql.call("RANGE", start, stop), "counted", [column])
+        )
+
     def random_bits(self, number: Expr, key: tuple[int, int]) -> Expr:
         """A hash that passes for uniform below 2^RANDOM_BITS, and independent under each key."""
         for word in key:
@@ -213,6 +219,9 @@ class PostgresDialect(Dialect):
     def refusal(self, message: str) -> Expr:
         # CONCAT is not immutable, so the cast is not tried while planning.
         return sql.cast(sql.call("CONCAT", sql.literal(message)), DOUBLE)
+
+    def counting(self, column: str, start: int, stop: int) -> exp.Select:
+        return sql.select({column: sql.series(sql.cast(start, "BIGINT"), stop - 1)})
 
     def random_bits(self, number: Expr, key: tuple[int, int]) -> Expr:
         # Its hashes of integers first fold them to 32 bits.

@@ -98,7 +98,9 @@ def sample(
         chosen = list(merged(choices(backend, found, names), sizes))
         sampler = Sampler(scratch, chosen, wish.count, wish.seed)
         advance = held.enter_context(progress_bar("Drawing", wish.count, rows=True))
-        draws = _Draws(backend, found.conditioned, variables, sampler, advance)
+        draws = _Draws(
+            backend, found.conditioned, variables, sampler, advance, not (wish.output or table)
+        )
         # The generator is closed here, since it holds working tables.
         tables = held.enter_context(closing(draws.tables()))
         if table is not None:
@@ -129,6 +131,7 @@ class _Draws:
     variables: Sequence[Variable]
     sampler: Sampler
     advance: Callable[[float], None]
+    is_for_pandas: bool
 
     def query(self, drawn: Drawn, positions: Sequence[int]) -> exp.Select:
         """The stand-ins of these of the variables, in the order of the draws."""
@@ -148,6 +151,11 @@ class _Draws:
         """All draws as users get them. There is at least one table."""
         height = max(_CELLS_IN_A_BATCH // len(self.variables), 1)
         labels = list(map(self.backend.states, self.variables))
+        if self.is_for_pandas:  # It would copy any other text.
+            labels = [
+                one.cast(pa.large_string()) if one and one.type == pa.string() else one
+                for one in labels
+            ]
         for start in self.sampler.starts():
             with self.sampler.part(start) as drawn:
                 columns = self._fetched(drawn)

@@ -74,10 +74,9 @@ class Sampler:
     @contextmanager
     def part(self, start: int) -> Iterator[Drawn]:
         count, homes = min(self._at_a_time, self._count - start), dict[str, WorkTable]()
-        ends = (sql.cast(end, "BIGINT") for end in (start, start + max(count - 1, 0)))
-        numbers = sql.select({DRAW: sql.series(*ends)}, limit=None if count else 0)
+        numbers = self._scratch.engine.language().counting(DRAW, start, start + count)
         with Scratch.on(self._scratch.engine) as scratch:
-            # Stored, since threads do not share a series.
+            # Stored, since threads do not share the counting.
             drawn = Drawn(count, scratch.create(numbers), homes)
             for stage in self._stages:
                 query = self._stage(scratch, drawn, stage)
