@@ -38,7 +38,7 @@ class Cutpoints:
 
     @classmethod
     def of(cls, scratch: Scratch, choice: Choice, reached: exp.Query | None = None) -> "Cutpoints":
-        bits = math.ceil(math.log2(max(choice.widest, 1)))
+        bits = min(math.ceil(math.log2(max(choice.widest, 1))), RANDOM_BITS)
         spare = int(math.log2(max(_CACHED_ROWS / choice.groups / 2.0**bits, 1)))
         is_even = choice.groups * 2.0**bits <= MOST_BUCKETS_PER_ROW * max(choice.rows, _CACHED_ROWS)
         shift = RANDOM_BITS - bits - min(spare, _MOST_SPARE_BITS) if is_even else None
