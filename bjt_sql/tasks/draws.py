@@ -96,7 +96,7 @@ def sample(
         scratch = held.enter_context(Scratch.on(backend.engine))
         sizes = {column_of(conditioned, name): snapshot.sizes[name] for name in conditioned.names}
         chosen = list(merged(choices(backend, found, names), sizes))
-        sampler = Sampler(scratch, chosen, wish.count, wish.seed)
+        sampler = Sampler(scratch, chosen, wish.count, wish.seed, catalog.work.memory_bytes())
         advance = held.enter_context(progress_bar("Drawing", wish.count, rows=True))
         draws = _Draws(
             backend, found.conditioned, variables, sampler, advance, not (wish.output or table)

@@ -3,6 +3,7 @@ import threading
 import pytest
 
 import bjt_sql as bjt
+from tests import questions
 from tests.engines.servers import PASSWORD
 from tests.networks import DATASETS, values
 
@@ -92,3 +93,16 @@ def test_a_name_that_would_be_cut_is_refused(connect, n_bif):
         pytest.raises(bjt.InputError, match="63"),
     ):
         net.marginals(into="s" * 64)
+
+
+def test_draws_from_a_join_of_two_types_of_text(database):
+    connection = database()
+    connection.execute("""CREATE TABLE a AS
+        SELECT chr(97 + i % 2)::varchar(5) AS k, i AS x FROM generate_series(0, 2) i""")
+    connection.execute("CREATE TABLE b AS SELECT k::text, x AS y FROM a")
+    with bjt.Network(connection, algebra="sum") as net:
+        net.add("a")
+        net.add("b")
+        frame = net.sample(2000, ["x", "y"], seed=0)
+    rows = connection.execute("SELECT x, y FROM a JOIN b USING (k)").fetchall()
+    assert questions.misfit(frame, dict.fromkeys(rows, 0.2)) < questions.LIMIT

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 
 import pyarrow as pa
 from sqlglot import exp
@@ -15,7 +16,7 @@ from bjt_sql.catalog.export import InPlaceExport
 from bjt_sql.catalog.in_place import InPlaceSnapshot, InPlaceTable, matches_text, measure_in_place
 from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.display.progress import progress_bar
-from bjt_sql.engines.base import Overflow, Scratch
+from bjt_sql.engines.base import Overflow, Scratch, WorkTable
 from bjt_sql.engines.reading import Reading
 from bjt_sql.inference.backend import Backend, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
@@ -111,6 +112,7 @@ class ColumnarPropagation(Propagation):
         self, scratch: Scratch, statements: Statements, planned: Planned, *, keep_all: bool
     ) -> None:
         self.engine, self.planned, self._statements = scratch.engine, planned, statements
+        self._scratch = scratch
         self.conditioned, self.arithmetic = statements.conditioned, statements.arithmetic
         schedule, tables = planned.schedule, WorkingTables(scratch)
         self.computed, self.timings = len(schedule.steps), tables.timings
@@ -139,6 +141,35 @@ class ColumnarPropagation(Propagation):
 
     def message(self, step: Step) -> Operand:
         return self._statements.messages[step]
+
+    def with_stand_ins(self, step: Step) -> Operand:
+        """Text in one type and collation, so that it groups as it joins, whichever table had it."""
+        message, cells = self.message(step), {}
+        for variable in step.domain:
+            key = self._statements.columns[variable]
+            if (alike := self._common.get(variable)) is not None:
+                nothing = exp.Subquery(this=sql.star(alike.reference()))
+                cells[key] = sql.call("COALESCE", nothing, sql.column(key))
+        if not cells:
+            return message
+        columns = sql.columns([*message.keys, *self.arithmetic.columns]) | cells
+        return Operand(sql.select(columns, message.source.copy()), message.keys)
+
+    @cached_property
+    def _common(self) -> dict[int, WorkTable]:
+        """For each variable whose text comes from several tables, an empty union of those."""
+        columns: dict[int, list[exp.Query]] = {}
+        for step in self.planned.schedule.inputs:
+            for number in step.domain:
+                variable = self.conditioned.variables[self.conditioned.names[number]]
+                if variable.type == types.TEXT and not variable.declared:
+                    key, source = self._statements.columns[number], self.message(step).source
+                    columns.setdefault(number, []).append(sql.select([key], source.copy()))
+        return {
+            number: self._scratch.create(sql.star(sql.union_all(parts), limit=0))
+            for number, parts in columns.items()
+            if parts[1:]
+        }
 
     def total(self) -> Total:
         final = self._statements.final(self.planned.schedule.total)

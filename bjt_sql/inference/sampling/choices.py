@@ -46,15 +46,12 @@ class Choice(ABC):
 class _Combined(Choice):
     operands: Sequence[Operand]
     arithmetic: Arithmetic
-    is_conditional: bool = False
 
     def shares(self, reached: exp.Query | None = None) -> exp.Select:
         if reached is None:
             rows = self.arithmetic.finish(combination(self.operands), group=False)
         else:
             rows = self._within(reached)
-        if self.is_conditional:
-            return rows
         return self.arithmetic.shares(rows, [*self.given, *self.new], self.given)
 
     def _within(self, reached: exp.Query) -> exp.Select:
@@ -72,6 +69,18 @@ class _Combined(Choice):
         combined = self.arithmetic.finish(joined, group=False)
         sql.with_tables(combined, {_REACHED: rows}, materialized=True)
         return combined
+
+
+@dataclass(frozen=True, eq=False)
+class _Conditional(Choice):
+    table: exp.Select
+
+    def shares(self, reached: exp.Query | None = None) -> exp.Select:
+        if reached is None:
+            return self.table.copy()
+        own = Operand(self.table, [*self.given, *self.new])
+        joined = combination([own, Operand(reached, self.given)])
+        return sql.project(joined.rows, {**joined.keys, **sql.columns([VALUE], OPERANDS[0])})
 
 
 def for_sampling(snapshot: Snapshot, query: Query, backend: Backend) -> Conditioned:
@@ -124,14 +133,12 @@ def _of_barren_tables(backend: Backend, conditioned: Conditioned) -> Iterator[Ch
                 keys[name] = column_of(conditioned, name)
                 groups *= 1 if name == child else snapshot.sizes[name]
         free = [key for name, key in keys.items() if name not in certain]
-        rows = sql.select([*free, VALUE], backend.cells(table, [*keys.values()]), where=where)
-        yield _Combined(
+        rows = backend.cells(table, [*keys.values()])
+        yield _Conditional(
             [key for key in free if key != keys[child]],
             [keys[child]],
             groups,
             min(groups * snapshot.sizes[child], table.statistics.rows),
             snapshot.sizes[child],
-            [Operand(rows, free)],
-            Arithmetic(conditioned.algebra),
-            is_conditional=True,
+            sql.select([*free, VALUE], rows, where=where) if where else rows,
         )

@@ -73,11 +73,13 @@ def _cuts(choice: Choice, shares: exp.Select, shift: int | None) -> exp.Select:
     width = sql.cast(exp.Floor(this=sql.multiply(sql.column(VALUE), float(_ALL))), "BIGINT")
     widths = sql.select(sql.columns(keys) | {_WIDTH: width}, shares)
 
-    def summed(*order: str) -> Expr:
-        window = sql.over(exp.Sum(this=sql.column(_WIDTH)), choice.given, order)
-        return sql.cast(window, "BIGINT")
-
-    sums = {_HIGH: summed(*choice.new), _WHOLE: summed()}
+    high, whole = (
+        sql.over(exp.Sum(this=sql.column(_WIDTH)), choice.given, order)
+        for order in (choice.new, ())
+    )
+    # By rows, since a collation may take two of them for equal.
+    high.set("spec", exp.WindowSpec(kind="ROWS", start="UNBOUNDED", start_side="PRECEDING"))
+    sums = {_HIGH: sql.cast(high, "BIGINT"), _WHOLE: sql.cast(whole, "BIGINT")}
     if shift is None:
         sums[_COUNT] = sql.over(sql.count(), choice.given)
     running = sql.select(

@@ -14,6 +14,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.errors import InputError
 from bjt_sql.inference.sampling.choices import Choice
 from bjt_sql.inference.sampling.cutpoints import Cutpoints
 from bjt_sql.sql import Expr, unquoted
@@ -25,6 +26,7 @@ MOST_JOINS = 12
 # the draws might reach most of them again.
 MOST_EAGER_ROWS = 10_000
 _CELLS_AT_A_TIME, _LEAST_AT_A_TIME, _MOST_AT_A_TIME = 40_000_000, 20_000, 1_000_000
+_BYTES_PER_CELL = 25
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,13 @@ class Drawn:
 
 
 class Sampler:
-    def __init__(self, scratch: Scratch, choices: Sequence[Choice], count: int, seed: int) -> None:
+    def __init__(
+        self, scratch: Scratch, choices: Sequence[Choice], count: int, seed: int, memory: float
+    ) -> None:
         self._scratch, self._count, self._seed = scratch, count, seed
         columns = max(sum(len(choice.new) for choice in choices), 1)
-        self._at_a_time = max(min(_CELLS_AT_A_TIME // columns, _MOST_AT_A_TIME), _LEAST_AT_A_TIME)
+        cells = int(min(_CELLS_AT_A_TIME, memory / _BYTES_PER_CELL))
+        self._at_a_time = max(min(cells // columns, _MOST_AT_A_TIME), _LEAST_AT_A_TIME)
         self._stages: list[list[Choice]] = []
         for choice in choices:
             if not self._stages or len(self._stages[-1]) == MOST_JOINS or self._is_late(choice):
@@ -82,6 +87,11 @@ class Sampler:
                 query = self._stage(scratch, drawn, stage)
                 with scratch.engine.joining_as_written():
                     table = scratch.create(query)
+                if table.rows not in (count, -1):
+                    raise InputError(
+                        "a key matches otherwise in one table than in another, so draws cannot "
+                        "follow it; give its columns one type and one collation"
+                    )
                 homes.update({name: table for choice in stage for name in choice.new})
             yield drawn
 
