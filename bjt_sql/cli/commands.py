@@ -113,6 +113,7 @@ def best(variables: Words, force: bool, **given: Any) -> None:
 @options.do
 @click.option("--seed", type=click.IntRange(0), help="Repeat the draws of this seed.")
 @click.option("-o", "--output", "path", type=options.PATH, help="Write a .csv or .parquet file.")
+@options.form
 @click.option("--into", metavar="TABLE", help="Leave the draws as a table in the database.")
 @options.force
 def sample(
@@ -135,6 +136,8 @@ def sample(
     from bjt_sql.cli.arguments import asking
     from bjt_sql.cli.reports import QueryReport, table_of
 
+    if given["form"] and (path or into):
+        raise click.UsageError("--format prints the draws, so it takes neither -o nor --into")
     with asking(variables, **given, writing=into is not None) as (net, asked, send):
         wanted = asked.pop("targets", None)
         frame = net.sample(count, wanted, **asked, seed=seed, output=path, into=into, force=force)

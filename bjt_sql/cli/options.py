@@ -71,12 +71,14 @@ html = click.option(
 
 force = click.option("--force", is_flag=True, help="Run a plan that seems too large.")
 
+form = click.option(
+    "--format",
+    "form",
+    type=click.Choice(["table", "csv", "json"]),
+    help="What goes to standard output. Default: table.",
+)
+
 output = _together(
-    click.option(
-        "--format",
-        "form",
-        type=click.Choice(["table", "csv", "json"]),
-        help="What goes to standard output. Default: table.",
-    ),
+    form,
     click.option("-o", "--output", type=PATH, help="Write a .csv, .parquet or .json file."),
 )

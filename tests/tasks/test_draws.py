@@ -94,7 +94,7 @@ WAYS = {
 def test_a_seed_gives_the_same_rows_however_they_are_computed(monkeypatch, way):
     def drawn(count, threads):
         with bjt.open(CLINIC, threads=threads) as net:
-            return net.sample(count, None, {"dyspnoea": "yes"}, seed=7)
+            return net.sample(count, None, {"either": "yes"}, seed=7)
 
     passes.apply(monkeypatch, APART)
     made = passes.outcomes(monkeypatch, drawing.Scratch, "create")
@@ -159,6 +159,24 @@ def test_rows_of_a_join_in_proportion_to_their_value(monkeypatch, late):
         assert con.sql("SHOW TABLES").fetchall() == [("drawn",), ("orders",), ("visits",)]
 
 
+@pytest.mark.parametrize("collations", [("NOCASE", "C"), ("C", "NOCASE"), ("NOCASE", "NOCASE")])
+def test_keys_match_as_they_do_in_the_join(collations):
+    with duckdb.connect() as con, bjt.Network(con, algebra="sum") as net:
+        for name, collation, keys in zip("xy", collations, ["aAb", "AaB"], strict=True):
+            clause = f"COLLATE {collation}" * (collation != "C")
+            con.execute(f"CREATE TABLE {name} (k VARCHAR {clause}, {name} INT)")
+            con.executemany(
+                f"INSERT INTO {name} VALUES (?, ?)", list(zip(keys, range(3), strict=True))
+            )
+            net.add(name)
+        frame, rows = (
+            net.sample(COUNT, ["x", "y"], seed=0),
+            con.sql("SELECT x.x, y.y FROM x JOIN y USING (k)").fetchall(),
+        )
+    assert len(frame) == COUNT and len(rows) == 5
+    assert misfit(frame, dict.fromkeys(rows, 0.2)) < LIMIT
+
+
 def test_every_destination_gets_the_same_rows(cli, tmp_path):
     with bjt.open(CLINIC) as net:
         expected = net.sample(30, ["xray", "cancer"], {"cancer": "yes"}, seed=3)
@@ -166,6 +184,7 @@ def test_every_destination_gets_the_same_rows(cli, tmp_path):
         net.save(store := tmp_path / "clinic.duckdb")
     words = "sample", store, "xray", "cancer", "-n", 30, "-e", "cancer=yes", "--seed", 3
     assert cli(*words).out.split() == [*expected.columns, *expected.to_numpy().ravel()]
+    assert cli(*words, "--format", "json").json["rows"] == expected.to_numpy().tolist()
     for name, read in ("x.csv", pd.read_csv), ("x.parquet", pd.read_parquet):
         assert cli(*words, "-o", tmp_path / name).err == "30 draws, with the seed 3\n"
         pd.testing.assert_frame_equal(read(tmp_path / name), expected)
