@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 
 _NUMBER, _TARGET, _STATE, _TERM = map(unquoted, ["number", "target", "state", "term"])
 _INFORMATION = unquoted("information")
-# A query of its own takes about as long as this many configurations.
-_QUERY_SIZE = 2e5
+# Whatever its tables hold, a query takes about as long as this many configurations.
+_SIZE_PER_QUERY, _SIZE_PER_VARIABLE = 2e5, 5e3
 # Fewer bits than this are rounding.
 _NOISE = 1e-14
 
@@ -80,18 +80,21 @@ def _runs(
 ) -> Iterator[tuple[Conditioned, list[str]]]:
     """Each with the variables that its marginals are about, after the first."""
     run = partial(_retracting, backend, snapshot, query)
-    together = run(unseen, query.observed, query.likelihoods)
-    size = together[0].problem.rough_size
-    if size <= len(query.observed) * _QUERY_SIZE or not query.observed:
-        yield together
-        return
-    # The observations may have been what kept the tree narrow. Then they go back one at a time.
-    first = run(unseen, (), query.likelihoods)
-    if size <= len(query.observed) * (first[0].problem.rough_size + _QUERY_SIZE):
-        yield together
-    else:
-        yield first
-        yield from (run((), [name], ()) for name in query.observed)
+    observed, count = list(query.observed), 1
+    best = run(unseen, observed, query.likelihoods)
+    fixed = _SIZE_PER_QUERY + _SIZE_PER_VARIABLE * len(snapshot.variables)
+    least = best[0].problem.rough_size + fixed
+    # The observations may be what keeps the tree narrow. Then they go back in several groups.
+    for groups in (
+        min(2**power, len(observed)) for power in range(1, len(observed).bit_length() + 1)
+    ):
+        if groups * fixed >= least:
+            break
+        other = run(unseen, observed[::groups], query.likelihoods)
+        if (size := groups * (other[0].problem.rough_size + fixed)) < least:
+            best, least, count = other, size, groups
+    yield best
+    yield from (run((), observed[start::count], ()) for start in range(1, count))
 
 
 def _retracting(

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.inference.packed import run
 from bjt_sql.tasks import influence
 from tests import networks, questions
 from tests.inference import passes
@@ -48,15 +49,17 @@ def test_with_annealing_and_impossible_states_dropped(monkeypatch, seed):
         networks.assert_matches_enumeration(net, tables, [(asked[0],)], asked[1])
 
 
-def test_observations_that_keep_the_tree_narrow_go_back_one_at_a_time(monkeypatch):
-    monkeypatch.setattr(influence, "_QUERY_SIZE", 0)
-    runs, rng = passes.outcomes(monkeypatch, influence, "condition"), random.Random(0)
+def test_observations_that_keep_the_tree_narrow_go_back_in_groups(monkeypatch):
+    passes.apply(
+        monkeypatch, (influence, "_SIZE_PER_QUERY", 0), (influence, "_SIZE_PER_VARIABLE", 0)
+    )
+    runs, rng = passes.outcomes(monkeypatch, run.Run, "compute"), random.Random(0)
     sizes = dict.fromkeys("ABCDEF", 2)
     pairs = [a + b for a in sizes for b in sizes if a < b]
     tables = {pair: networks.random_table(rng, sizes, pair, zeros=0) for pair in pairs}
     with network_of(tables) as net:
         questions.assert_information(net, tables, "A", dict.fromkeys("CDEF", "s1"))
-    assert len(runs) > 4
+    assert len(runs) > 1
 
 
 def test_states_that_are_numbers_and_a_network_of_one_variable():
