@@ -52,8 +52,11 @@ def _children(snapshot: Snapshot) -> dict[Measured, str]:
     """If the tables are those of a Bayesian network, their variables alone say whose each is."""
     children = snapshot.defining(lambda *_: True)
     if rest := [table.name for table in snapshot.valuations if table not in children]:
+        defined = set(children.values())
+        lacking = [name for name in snapshot.variables if name not in defined]
+        also = f" and no table for {listing(lacking)}" if lacking else ""
         raise InputError(
-            f"{_NEEDS} and no cycle, which leaves no place for {listing(rest)}; "
+            f"{_NEEDS} and no cycle, which leaves no place for {listing(rest)}{also}; "
             "observe the variable instead (-e, or evidence=), or `fit` a Bayesian network"
         )
     return children

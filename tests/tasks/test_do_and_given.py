@@ -79,7 +79,10 @@ def test_rounded_tables_and_rows_that_cannot_be_reached(either_form):
     ("more", "words"),
     [
         ({"again": CONFOUNDED["Z"]}, "no place for 'again'"),
-        ({"Z": Table(("Y", "Z"), {("ill", "a"): 1, ("well", "b"): 1})}, "no cycle"),
+        (
+            {"Z": Table(("Y", "Z"), {("ill", "a"): 1, ("well", "b"): 1})},
+            "no cycle, .* no table for 'Y', 'Z', 'X'",
+        ),
         ({"Z": Table(("Z",), {("a",): 2, ("b",): 1})}, "over 'Z' the values of 'Z' sum to 3"),
     ],
 )
