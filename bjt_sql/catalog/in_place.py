@@ -201,6 +201,7 @@ def _survey(
         return exp.Count(this=sql.when(sql.negate(condition), 1))
 
     summary = {"faults": count_unless(is_valid_row(algebra, binding)), "rows": sql.count()}
+    summary["live"] = exp.Count(this=sql.when(sql.all_of(algebra.nonzero(table.value)), 1))
     for at, (name, cell) in enumerate(table.cells.items()):
         summary[f"distinct{at}"] = exp.ApproxDistinct(this=cell.copy())
         if kinds[name] == types.TEXT or not types.is_state_type(kinds[name]):
@@ -221,7 +222,7 @@ def _survey(
         )
         for at, name in enumerate(table.cells)
     }
-    return bool(found["faults"]), Statistics(found["rows"], low, high, total), columns
+    return bool(found["faults"]), Statistics(found["live"], low, high, total), columns
 
 
 def _copied(scratch: Scratch, origin: Engine, table: Readable) -> Readable:

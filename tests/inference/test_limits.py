@@ -17,7 +17,7 @@ import pytest
 import bjt_sql as bjt
 from bjt_sql.engines import interrupts
 from bjt_sql.engines.duckdb import DuckDB, Limits
-from tests.networks import grid_text, uai_text, values
+from tests.networks import Table, grid_text, network_of, uai_text, values
 
 # Annealing would find a way round the large messages that these tests need.
 UNANNEALED = [
@@ -128,3 +128,9 @@ def test_a_signal_is_not_heard_twice_after_a_clean_up_that_was_cut_short():
         signal.set_wakeup_fd(earlier)
         signal.signal(signal.SIGINT, handler)
         watcher._heard = b""
+
+
+def test_rows_of_zeros_do_not_count_where_tables_stay_in_place():
+    equal = Table(("X", "Y"), {(a, b): float(a == b) for a in range(5) for b in range(5)})
+    with network_of({"equal": equal}) as net, net._backend(in_place=True) as backend:
+        assert backend.snapshot().valuations[0].statistics.rows == 5
