@@ -5,6 +5,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 
 import pyarrow as pa
 
@@ -18,10 +19,12 @@ _ARROW_NAMES = {"VARCHAR": "string", "BOOLEAN": "bool", "DATE": "date32"}
 _INTEGER_BITS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64}
 
 
+@lru_cache
 def is_state_type(kind: str) -> bool:
     return bool(_STATE_TYPE.fullmatch(kind))
 
 
+@lru_cache
 def is_whole(kind: str) -> bool:
     return bool(re.fullmatch(r"U?(TINYINT|SMALLINT|INTEGER|BIGINT|HUGEINT)", kind))
 
@@ -30,6 +33,7 @@ def is_float(kind: str) -> bool:
     return kind in ("FLOAT", DOUBLE)
 
 
+@lru_cache
 def scale(kind: str) -> int | None:
     """The digits after the point of an exact number type, and None for any other type."""
     decimal = re.fullmatch(r"DECIMAL\(\d+,(\d+)\)", kind)
