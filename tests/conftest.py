@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from dataclasses import dataclass
@@ -9,6 +10,12 @@ import bjt_sql as bjt
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.cli import main
 from tests.networks import N_BIF
+
+
+def pytest_collection_finish():
+    # Statements are many small objects, and collecting them often took a tenth of the time.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture
