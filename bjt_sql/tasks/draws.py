@@ -4,6 +4,7 @@ import logging
 import numbers
 import secrets
 from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -98,11 +99,9 @@ def sample(
         chosen = list(merged(choices(backend, found, names), sizes))
         sampler = Sampler(scratch, chosen, wish.count, wish.seed, catalog.work.memory_bytes())
         advance = held.enter_context(progress_bar("Drawing", wish.count, rows=True))
-        draws = _Draws(
-            backend, found.conditioned, variables, sampler, advance, not (wish.output or table)
-        )
-        # The generator is closed here, since it holds working tables.
-        tables = held.enter_context(closing(draws.tables()))
+        draws = _Draws(backend, found.conditioned, variables, sampler, advance)
+        tables = draws.tables(catalog.work.own_threads or 1, for_pandas=not (wish.output or table))
+        held.callback(tables.close)  # It holds working tables.
         if table is not None:
             table.fill(draws, tables)
         elif wish.output is not None:
@@ -131,7 +130,6 @@ class _Draws:
     variables: Sequence[Variable]
     sampler: Sampler
     advance: Callable[[float], None]
-    is_for_pandas: bool
 
     def query(self, drawn: Drawn, positions: Sequence[int]) -> exp.Select:
         """The stand-ins of these of the variables, in the order of the draws."""
@@ -147,28 +145,24 @@ class _Draws:
         rows.set("order", exp.Order(expressions=[sql.ascending(cells[DRAW])]))
         return sql.project(rows, dict(zip(code_columns(len(chosen)), chosen, strict=True)))
 
-    def tables(self) -> Generator[pa.Table]:
+    def tables(self, threads: int, *, for_pandas: bool) -> Generator[pa.Table]:
         """All draws as users get them. There is at least one table."""
         height = max(_CELLS_IN_A_BATCH // len(self.variables), 1)
-        labels = list(map(self.backend.states, self.variables))
-        if self.is_for_pandas:  # It would copy any other text.
-            labels = [
-                one.cast(pa.large_string()) if one and one.type == pa.string() else one
-                for one in labels
-            ]
-        for start in self.sampler.starts():
-            with self.sampler.part(start) as drawn:
-                columns = self._fetched(drawn)
-            for offset in range(0, max(drawn.count, 1), height):
-                fields, states = [], []
-                for variable, own, (field, column) in zip(
-                    self.variables, labels, columns, strict=True
-                ):
-                    cells = column.slice(offset, height)
-                    states.append(cells if own is None else own.take(cells))
-                    fields.append(field.with_name(variable.name).with_type(states[-1].type))
-                yield pa.table(states, schema=pa.schema(fields))
-                self.advance(len(states[0]))
+        states = list(map(self.backend.states, self.variables))
+        for at, own in enumerate(states):
+            if for_pandas and own and own.type == pa.string():  # It would copy such text.
+                states[at] = own.cast(pa.large_string())
+        with ThreadPoolExecutor(threads, "bjt-sql-states") as pool:
+            for start in self.sampler.starts():
+                with self.sampler.part(start) as drawn:
+                    fields, columns = zip(*self._fetched(drawn), strict=True)
+                for offset in range(0, max(drawn.count, 1), height):
+                    slices = (column.slice(offset, height) for column in columns)
+                    cells = list(pool.map(_states_of, slices, states))
+                    named = zip(fields, self.variables, cells, strict=True)
+                    schema = pa.schema(f.with_name(v.name).with_type(c.type) for f, v, c in named)
+                    yield pa.table(cells, schema=schema)
+                    self.advance(len(cells[0]))
 
     def _fetched(self, drawn: Drawn) -> list[tuple[pa.Field, pa.ChunkedArray]]:
         """Table by table, since sorted alike they need no join."""
@@ -183,6 +177,10 @@ class _Draws:
                 table = pa.concat_tables(batches)
             found.update(zip(positions, zip(table.schema, table.columns, strict=True), strict=True))
         return [found[at] for at in range(len(self.variables))]
+
+
+def _states_of(stand_ins: pa.ChunkedArray, states: pa.Array | None) -> pa.ChunkedArray:
+    return stand_ins if states is None else states.take(stand_ins)
 
 
 class _Table:
@@ -206,10 +204,8 @@ class _Table:
                 f"{len(variables):,} columns are too many for a table of {home.dialect}; "
                 "write the draws to a file with -o, or name fewer variables"
             )
-        self._scratch, self._is_in_place = (
-            held.enter_context(Scratch.on(home)),
-            home is backend.engine,
-        )
+        self._scratch = held.enter_context(Scratch.on(home))
+        self._is_in_place = home is backend.engine
         self._destination = Into(home, into)
         self._place = self._destination.table()
         names = distinct_names(home.fit_name(variable.name) for variable in variables)
