@@ -9,6 +9,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.inference.sampling import cutpoints, drawing, merging
+from bjt_sql.planner import planning
 from tests import networks, questions
 from tests.inference import passes
 from tests.networks import DATASETS, Table, network_of
@@ -213,3 +214,19 @@ def test_bad_wishes_leave_nothing(n, n_bif, tmp_path):
     with bjt.open(n_bif, algebra="min-sum") as net, pytest.raises(bjt.InputError, match="sum alg"):
         net.sample(1)
     assert list(tmp_path.iterdir()) == [n_bif]
+
+
+def test_no_clock_decides_the_plan(monkeypatch, write):
+    budgets, proposal = [], planning._proposal
+
+    def watched(problem, seed, budget):
+        budgets.append(budget)
+        return proposal(problem, seed, None)
+
+    settings = {"_proposal": watched, "REPEATS_UP_TO": 0, "_RESTARTS": (1e9, 1e12), "_PATIENCE": 1}
+    passes.apply(monkeypatch, *((planning, *setting) for setting in settings.items()))
+    with bjt.open(write("grid.uai", networks.grid_text(3, [1, 2, 3, 4]))) as net:
+        net.sample(1, seed=0)
+        assert set(budgets) == {None}
+        net.total()
+        assert budgets[-1] is not None
