@@ -1,6 +1,7 @@
 """The errors and the warning that the package raises."""
 
 import difflib
+import numbers
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -43,6 +44,13 @@ def within(place: str, *faults: type[Exception]) -> Iterator[None]:
     except caught as error:
         message = str(error).partition("\n")[0]
         raise InputError(message if place in message else f"{place}: {message}") from error
+
+
+def whole_number(name: str, value: object, least: int, *, or_bool: bool = True) -> int:
+    is_refused = isinstance(value, bool) and not or_bool
+    if isinstance(value, numbers.Integral) and not is_refused and int(value) >= least:
+        return int(value)
+    raise InputError(f"{name} is {value!r}; give a whole number, {least} or more")
 
 
 def listing(names: Collection[str], most: int = 8) -> str:

@@ -1,7 +1,6 @@
 """`sample`: exact, independent draws, as a DataFrame, a file or a table."""
 
 import logging
-import numbers
 import secrets
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -20,7 +19,7 @@ from bjt_sql.catalog.coded import code_columns
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Scratch, WorkTable
-from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge
+from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, whole_number
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.conditioning import Conditioned
@@ -54,17 +53,13 @@ class Wish:
 
     @classmethod
     def of(cls, count: object, seed: object, output: Path | None, into: str | None) -> "Wish":
-        def whole(name: str, value: object) -> int:
-            if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 0:
-                raise InputError(f"{name} is {value!r}; give a whole number, 0 or more")
-            return int(value)
-
         if output is not None:
             if into is not None:
                 raise InputError("give an output file or a table to leave the draws in, not both")
             check_stream_output(output)
         seed = secrets.randbits(32) if seed is None else seed
-        return cls(whole("n", count), whole("the seed", seed), output, into)
+        count = whole_number("n", count, 0, or_bool=False)
+        return cls(count, whole_number("the seed", seed, 0, or_bool=False), output, into)
 
 
 def sample(

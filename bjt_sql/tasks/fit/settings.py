@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from bjt_sql.errors import InputError, nearest
+from bjt_sql.errors import InputError, nearest, whole_number
 from bjt_sql.model.states import label_of
 from bjt_sql.tasks.fit.binning import Bins, checked_bins
 from bjt_sql.tasks.fit.sample import MOST_WEIGHT
@@ -32,16 +32,10 @@ class Settings:
         return cls(
             _amount("pseudo_count", pseudo_count),
             None if prior_weight is None else _amount("prior_weight", prior_weight),
-            _whole("seed", seed, 0),
+            whole_number("seed", seed, 0),
             _amount("tolerance", tolerance),
-            _whole("max_iterations", max_iterations, 1),
+            whole_number("max_iterations", max_iterations, 1),
         )
-
-
-def _whole(name: str, value: Any, least: int) -> int:
-    if isinstance(value, numbers.Integral) and int(value) >= least:
-        return int(value)
-    raise InputError(f"{name} is {value!r}; give a whole number, {least} or more")
 
 
 def _amount(name: str, value: Any) -> float:
@@ -68,7 +62,9 @@ class Design:
     ) -> "Design":
         if not isinstance(hidden, Mapping | None):
             raise InputError("hidden must map variables to counts of states, as in {'kind': 3}")
-        sizes = {label_of(v): _whole(f"hidden {v!r}", n, 1) for v, n in (hidden or {}).items()}
+        sizes = {
+            label_of(v): whole_number(f"hidden {v!r}", n, 1) for v, n in (hidden or {}).items()
+        }
         if max(sizes.values(), default=0) > _MOST_HIDDEN_STATES:
             raise InputError(f"a hidden variable may have {_MOST_HIDDEN_STATES:,} states at most")
         targets = _names(target)
