@@ -16,6 +16,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra, Total
 from bjt_sql.algebra.arithmetic import Arithmetic
 from bjt_sql.algebra.combination import Operand, combination
+from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine
@@ -132,10 +133,11 @@ class Backend(ABC):
 
     algebra: Algebra
     engine: Engine
+    _catalog: Catalog
 
     @property
-    @abstractmethod
-    def sources(self) -> Collection[Source]: ...
+    def sources(self) -> Collection[Source]:
+        return self._catalog.sources.values()
 
     @abstractmethod
     def snapshot(self) -> Snapshot:

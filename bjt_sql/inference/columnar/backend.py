@@ -1,6 +1,6 @@
 """Passing messages where the tables lie, on any engine, with a working table for each message."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 
@@ -25,7 +25,6 @@ from bjt_sql.inference.columnar.statements import Statements, exactly
 from bjt_sql.inference.columnar.walker import WorkingTables
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import POSITION, Fetched, Listing
-from bjt_sql.io.contents import Source
 from bjt_sql.io.export import Export
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
@@ -41,7 +40,7 @@ class ColumnarBackend(Backend):
 
     def __init__(self, catalog: Catalog, reading: Reading, scratch: Scratch) -> None:
         self.algebra, self.reading, self.engine = catalog.algebra, reading, scratch.engine
-        self._scratch, self._catalog = scratch, catalog
+        self._catalog = catalog
         self._snapshot = measure_in_place(
             scratch, reading, self.algebra, catalog.listed, self.sources
         )
@@ -54,10 +53,6 @@ class ColumnarBackend(Backend):
             Scratch.on(catalog.home(reading, writing=writing)) as scratch,
         ):
             yield cls(catalog, reading, scratch)
-
-    @property
-    def sources(self) -> Collection[Source]:
-        return self._catalog.sources.values()
 
     def snapshot(self) -> InPlaceSnapshot:
         return self._snapshot

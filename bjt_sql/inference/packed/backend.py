@@ -1,7 +1,7 @@
 """One network's queries in the packed form, with what earlier ones have left that is valid."""
 
 import dataclasses
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
@@ -25,7 +25,6 @@ from bjt_sql.inference.packed.evaluating import evaluate
 from bjt_sql.inference.packed.keys import lay_out
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.unpacking import PackedPropagation
-from bjt_sql.io.contents import Source
 from bjt_sql.io.export import Export
 from bjt_sql.model.variables import Variable
 from bjt_sql.planner.contraction import grafted, leaves_of, pairs_of
@@ -65,10 +64,6 @@ class PackedBackend(Backend):
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
         self._last: _Earlier | None = None
         self._offsets: dict[str, int] = {}
-
-    @property
-    def sources(self) -> Collection[Source]:
-        return self._catalog.sources.values()
 
     def snapshot(self) -> CodedSnapshot:
         self._snapshot = self._catalog.snapshot()
