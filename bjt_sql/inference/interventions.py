@@ -73,7 +73,7 @@ def _check_distributions(
     """Tables may be rounded. They may also lack rows, but only such as cannot be reached."""
     tables, slack, gaps = list(children), _ROUNDING, []
     for start in range(0, len(tables), _TABLES_PER_STATEMENT):
-        chunk = list(enumerate(tables))[start : start + _TABLES_PER_STATEMENT]
+        chunk = enumerate(tables[start : start + _TABLES_PER_STATEMENT], start)
         sums = [_sums(backend, number, table, children[table]) for number, table in chunk]
         for number, count, low, high in sorted(backend.engine.run(sql.union_all(sums))):
             table, worst = tables[number], max(low or 1, high or 1, key=lambda sum: abs(sum - 1))

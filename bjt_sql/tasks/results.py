@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -39,7 +40,7 @@ class Outcome:
     left: Mapping[Target, str] = field(default_factory=dict)
     subject: Subject = field(kw_only=True)
 
-    @property
+    @cached_property
     def marks(self) -> dict[str, tuple[str, str]]:
         """The state of each variable that is known, and "observed" or "set"."""
         query = self.subject.query
