@@ -60,10 +60,12 @@ def marginal_html(
         if prior is not None:
             cells.append(_bar(before[states], scale, "#98a2b0") if states in before else "")
         rows.append([*cells, _bar(value, scale, "#2563b0")])
-    more = f"<p>and {len(table) - MOST_ROWS:,} more rows</p>" if len(table) > MOST_ROWS else ""
-    return (
-        table_html([*names, *(["value"] if prior is None else ["prior", "posterior"])], rows) + more
-    )
+    header = [*names, *(["value"] if prior is None else ["prior", "posterior"])]
+    return table_html(header, rows) + _rest_of(len(table))
+
+
+def _rest_of(rows: int) -> str:
+    return f"<p>and {rows - MOST_ROWS:,} more rows</p>" if rows > MOST_ROWS else ""
 
 
 def influence_html(frame: Any) -> str | None:
@@ -80,8 +82,7 @@ def influence_html(frame: Any) -> str | None:
         ]
         for name, seen, bits in shown
     ]
-    more = f"<p>and {len(frame) - MOST_ROWS:,} more rows</p>" if len(frame) > MOST_ROWS else ""
-    return table_html(["variable", "observed", "information, bits"], rows) + more
+    return table_html(["variable", "observed", "information, bits"], rows) + _rest_of(len(frame))
 
 
 def plan_summary(plan: Mapping[str, Any]) -> str:
