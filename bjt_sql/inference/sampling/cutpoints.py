@@ -1,4 +1,4 @@
-"""Making a choice by a hash join: the cutpoint method of Chen and Asau (1974).
+"""Making a choice by a hash join: the cutpoint method.
 
 The rows of a group divide the integers below 2^52 among them, and a draw takes the row that holds
 its random number. Those integers are also cut into equal buckets, at least one for each row, and
