@@ -8,8 +8,8 @@ from tests.networks import ROOT
 
 PACKAGE = ROOT / "bjt_sql"
 FILES = {file: ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py")}
-LAYERS = """errors resources sql user_sql model planner engines algebra io catalog display inference
-tasks network cli""".split()
+LAYERS = """errors resources sql user_sql model planner engines algebra io catalog relational
+display inference tasks network cli""".split()
 # Each implements an interface, or a part of one, for its own folder.
 PARALLEL = {"backend", "engine", "session", "destinations", "export", "Session"}
 

@@ -20,8 +20,9 @@ from bjt_sql.inference.columnar import rescaling
 from bjt_sql.inference.sampling import cutpoints, drawing, merging
 from bjt_sql.model.questions import Question
 from bjt_sql.network import catalog_of
+from bjt_sql.relational import messages
 from bjt_sql.tasks.marginals import marginals
-from bjt_sql.tasks.query import deciding, messages
+from bjt_sql.tasks.query import deciding
 from tests import forms, networks, questions, spellings
 from tests.algebras import EACH, assert_best, assert_right, drawn
 from tests.analyst_queries import Analyst, analyst_schema

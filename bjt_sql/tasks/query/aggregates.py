@@ -8,19 +8,21 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.model import types
+from bjt_sql.relational import terms
+from bjt_sql.relational.measures import Measure
+from bjt_sql.relational.orderings import FLIPPED
+from bjt_sql.relational.terms import Term, Unchanged
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query import functions, once, terms
+from bjt_sql.tasks.query import functions, once
 from bjt_sql.tasks.query.averages import average, average_interval
-from bjt_sql.tasks.query.comparisons import FLIPPED
 from bjt_sql.tasks.query.differences import interval_parts, without_scale
 from bjt_sql.tasks.query.extremes import Extremes
-from bjt_sql.tasks.query.measures import Measure, Measures
 from bjt_sql.tasks.query.moments import Moments
+from bjt_sql.tasks.query.products import Measures
 from bjt_sql.tasks.query.quantiles import Quantiles
 from bjt_sql.tasks.query.requests import Request, Requests
 from bjt_sql.tasks.query.selects import Select
 from bjt_sql.tasks.query.splitting import Splitter, negated, null_with
-from bjt_sql.tasks.query.terms import Term, Unchanged
 
 _SKIP_NULLS = ("COUNT", "SUM", "AVG", "MEAN")
 # The functions that we write ourselves, which a macro must not have replaced.

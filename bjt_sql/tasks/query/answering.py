@@ -25,6 +25,7 @@ from bjt_sql.engines.base import (
 )
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import BjtError, InputError, TooLarge, within
+from bjt_sql.relational.terms import Unchanged
 from bjt_sql.tasks.query.arrow_readers import copy_streams
 from bjt_sql.tasks.query.deciding import (
     FAULTS,
@@ -34,7 +35,6 @@ from bjt_sql.tasks.query.deciding import (
 )
 from bjt_sql.tasks.query.once import not_once
 from bjt_sql.tasks.query.parameters import bound
-from bjt_sql.tasks.query.terms import Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
 _T = TypeVar("_T")

@@ -12,11 +12,17 @@ from fractions import Fraction
 from sqlglot import exp
 
 from bjt_sql.model import types
-from bjt_sql.sql import Expr
-from bjt_sql.tasks.query import differences
-from bjt_sql.tasks.query.differences import EPOCH, are_apart
-from bjt_sql.tasks.query.joins import is_value
-from bjt_sql.tasks.query.terms import (
+from bjt_sql.relational.joins import is_value
+from bjt_sql.relational.orderings import (
+    FLIPPED,
+    OPPOSITE,
+    are_ordered_alike,
+    digits_of,
+    is_fixed_interval,
+    is_small_integer,
+    sort_alike,
+)
+from bjt_sql.relational.terms import (
     COMPARISONS,
     ORDERINGS,
     Term,
@@ -27,26 +33,11 @@ from bjt_sql.tasks.query.terms import (
     number,
     tables_of,
 )
+from bjt_sql.sql import Expr
+from bjt_sql.tasks.query import differences
+from bjt_sql.tasks.query.differences import are_apart
 from bjt_sql.tasks.query.whole_statement import Statement
 
-_Kinds = dict[type[Expr], type[Expr]]
-FLIPPED: _Kinds = {
-    exp.LT: exp.GT,
-    exp.LTE: exp.GTE,
-    exp.GT: exp.LT,
-    exp.GTE: exp.LTE,
-    exp.NEQ: exp.NEQ,
-}
-"""With the sides swapped. These are the comparisons that a running sum can take."""
-OPPOSITE: _Kinds = {
-    exp.LT: exp.GTE,
-    exp.LTE: exp.GT,
-    exp.GT: exp.LTE,
-    exp.GTE: exp.LT,
-    exp.NEQ: exp.EQ,
-}
-# Months differ in length, so an interval of them compares unlike it adds.
-_FIXED_INTERVAL = re.compile(r"(?i)INTERVAL\s+'?\d+'?\s*(week|day|hour|minute|second)s?'?")
 # Up to here, dividing two neighbouring whole numbers a few times gives different doubles.
 _DISTINCT_QUOTIENTS = 2**48
 _Signed = list[tuple[int, Term]]
@@ -74,7 +65,7 @@ def _separated(condition: Term, statement: Statement) -> list[Term]:
     if condition.kind is exp.Between and not condition["symmetric"]:
         value, low, high = _alike([condition[key] for key in ("this", "low", "high")], statement)
         # BETWEEN casts all three to one type, and a pair of comparisons may not.
-        kinds = {statement.type_of(one) for one in (value, low, high) if not _is_small(one)}
+        kinds = {statement.type_of(one) for one in (value, low, high) if not is_small_integer(one)}
         if is_value(value) and are_ordered_alike(kinds):
             halves = binary(exp.GTE, value, low), binary(exp.LTE, value, high)
             return [one for half in halves for one in _separated(half, statement)]
@@ -99,7 +90,7 @@ def _alike(cells: Sequence[Term], statement: Statement) -> Sequence[Term]:
     """Numbers that are compared with a double are cast to one."""
     if not all(map(is_value, cells)):
         return cells
-    kinds = ["INTEGER" if _is_small(cell) else statement.type_of(cell) for cell in cells]
+    kinds = ["INTEGER" if is_small_integer(cell) else statement.type_of(cell) for cell in cells]
     if types.DOUBLE not in kinds or not all(map(types.is_number, kinds)):
         return cells
     pairs = zip(cells, kinds, strict=True)
@@ -111,11 +102,11 @@ def _moved(value: Term, kind: type[Expr], bound: Term, statement: Statement) -> 
     if value.function == "ABS" and kind in (exp.LT, exp.LTE):
         inner, low = value.arguments[0], Term(exp.Neg, this=bound)
         # An unsigned bound cannot be negated.
-        if _is_small(bound) or statement.type_of(bound)[0] not in "UV":
+        if is_small_integer(bound) or statement.type_of(bound)[0] not in "UV":
             below = _moved(inner, kind, bound, statement)
             above = below and _moved(inner, FLIPPED[kind], low, statement)
             return below + above if below and above else None
-    if _is_fixed(bound) and differences.types_subtracted(value, statement) == {"TIMESTAMP"}:
+    if is_fixed_interval(bound) and differences.types_subtracted(value, statement) == {"TIMESTAMP"}:
         return [binary(kind, value["this"], binary(exp.Add, value["expression"], bound))]
     if span := differences.microseconds_between(value, statement):
         is_text = bound.kind is exp.Literal and bound["is_string"]
@@ -161,7 +152,7 @@ def _balanced(signed: _Signed, kind: type[Expr], statement: Statement) -> list[T
     cells = [cell for _, cell in signed]
     if len(tables_of(cells)) != 2 or any(len(c.tables) > 1 or not is_value(c) for c in cells):
         return None
-    kinds = {statement.type_of(cell) for cell in cells if not _is_small(cell)}
+    kinds = {statement.type_of(cell) for cell in cells if not is_small_integer(cell)}
     if any(types.scale(one) is None or one[0] == "U" for one in kinds):
         return None
     if not types.compare_safely({*kinds, "INTEGER"}):
@@ -185,62 +176,7 @@ def _total(signed: _Signed, statement: Statement) -> Term:
     return total
 
 
-def _unsigned(term: Term) -> str:
-    """The digits of a number that is written out. Any other term has none."""
-    term = term["this"] if term.kind is exp.Neg else term
-    return term["this"] if term.kind is exp.Literal and not term["is_string"] else ""
-
-
 def _number_in(term: Term) -> Fraction | None:
-    if not re.fullmatch(r"[\d.]+", digits := _unsigned(term)):
+    if not re.fullmatch(r"[\d.]+", digits := digits_of(term)):
         return None
     return -Fraction(digits) if term.kind is exp.Neg else Fraction(digits)
-
-
-def _is_small(term: Term) -> bool:
-    """Of a whole number, whose type need not be asked for."""
-    return bool(re.fullmatch(r"\d{1,7}", _unsigned(term)))
-
-
-def _is_fixed(term: Term) -> bool:
-    return term.kind is exp.Var and bool(_FIXED_INTERVAL.fullmatch(term["this"]))
-
-
-def are_ordered_alike(kinds: set[str]) -> bool:
-    """Whether their values can be compared in any of these types with the same outcome."""
-    is_exact = all(types.scale(kind) is not None for kind in kinds) and types.compare_safely(kinds)
-    return len(kinds) <= 1 or is_exact or kinds == {"DATE", "TIMESTAMP"}
-
-
-def sort_alike(kinds: set[str]) -> bool:
-    """And sorted in that order too, which is not sure of a nested type."""
-    is_plain = all(
-        types.is_state_type(kind) or types.is_number(kind) or kind.startswith("TIME")
-        for kind in kinds
-    )
-    return is_plain and are_ordered_alike(kinds)
-
-
-def ordered_by(cell: Term, statement: Statement) -> Term:
-    """The innermost expression of which it is a function that never decreases."""
-    inner = None
-    if cell.is_a(exp.Add, exp.Sub) and not (by := cell["expression"]).tables:
-        kind = statement.type_of(cell["this"])
-        if _is_fixed(by) or by == EPOCH:
-            inner = cell["this"] if statement.is_plain_time(kind) else None
-        elif (kind == "DATE" or types.scale(kind) is not None) and (
-            _is_small(by) or types.scale(statement.type_of(by)) is not None
-        ):
-            inner = cell["this"]
-    elif cell.kind is exp.Cast:
-        kinds = statement.type_of(cell["this"]), cell["to"]["name"]
-        is_whole = types.scale(kinds[0]) is not None and kinds[1] == "BIGINT"
-        is_time = kinds[1] in ("DATE", "TIMESTAMP") and statement.is_plain_time(kinds[0])
-        inner = cell["this"] if is_whole or is_time else None
-    elif cell.function in ("EPOCH_US", "DATE_TRUNC", "YEAR") or (
-        cell.function == "DATE_DIFF" and cell.arguments[1] == EPOCH
-    ):
-        *constants, time = cell.arguments
-        is_time = not tables_of(constants) and statement.is_plain_time(statement.type_of(time))
-        inner = time if is_time else None
-    return ordered_by(inner, statement) if inner else cell

@@ -4,15 +4,15 @@ from functools import cache
 
 from bjt_sql import sql
 from bjt_sql.model import types
+from bjt_sql.relational.branches import Arranger, Branch, Leaf, Pair, on_keys
+from bjt_sql.relational.context import Names
+from bjt_sql.relational.measures import COUNT
+from bjt_sql.relational.messages import JoinMessage, Messages
+from bjt_sql.relational.scans import Scans
+from bjt_sql.relational.sizes import Sizes
+from bjt_sql.relational.terms import Tables, Term, Unchanged, parts
 from bjt_sql.tasks.query import once
-from bjt_sql.tasks.query.branches import Arranger, Branch, Leaf, Pair, on_keys
-from bjt_sql.tasks.query.measures import COUNT
-from bjt_sql.tasks.query.messages import JoinMessage, Messages
-from bjt_sql.tasks.query.requests import Names
-from bjt_sql.tasks.query.scans import Scans
 from bjt_sql.tasks.query.selects import Select
-from bjt_sql.tasks.query.sizes import Sizes
-from bjt_sql.tasks.query.terms import Tables, Term, Unchanged, parts
 
 # Passing messages takes about as long for a row of a table as a plain join for this many rows.
 _GAIN = 3

@@ -10,14 +10,14 @@ from sqlglot.errors import SqlglotError
 
 from bjt_sql.engines.base import Overflow, Rejected
 from bjt_sql.model.types import TEXT
+from bjt_sql.relational.scans import Scans
+from bjt_sql.relational.sizes import TINY, Sizes
+from bjt_sql.relational.terms import Needless, Term, Unchanged
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import once, transactions
 from bjt_sql.tasks.query.costs import Costs
 from bjt_sql.tasks.query.rewriting import Rewriting
-from bjt_sql.tasks.query.scans import Scans
 from bjt_sql.tasks.query.selects import NO_JOIN, Select
-from bjt_sql.tasks.query.sizes import TINY, Sizes
-from bjt_sql.tasks.query.terms import Needless, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
 # Below this many rows, measuring more takes as long as rewriting without need.

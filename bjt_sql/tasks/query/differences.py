@@ -5,10 +5,9 @@ from functools import reduce
 from sqlglot import exp
 
 from bjt_sql.model import types
-from bjt_sql.tasks.query.terms import Term, binary, call, cast, number, text
+from bjt_sql.relational.terms import EPOCH, Term, binary, call, cast, number, text
 from bjt_sql.tasks.query.whole_statement import Statement
 
-EPOCH = cast(text("1970-01-01"), "DATE")
 # Not weeks, which DuckDB counts from the first date rather than between Mondays.
 _UNITS = ("year", "quarter", "month", "day", "hour", "minute", "second")
 _DAY = 86_400 * 10**6

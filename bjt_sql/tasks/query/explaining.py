@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from bjt_sql.display.text import printable
 from bjt_sql.display.trees import domain, draw_tree
+from bjt_sql.relational.branches import Leaf
+from bjt_sql.relational.messages import JoinMessage
+from bjt_sql.relational.terms import Unchanged
 from bjt_sql.tasks.query.answering import UserQuery
-from bjt_sql.tasks.query.branches import Leaf
-from bjt_sql.tasks.query.messages import JoinMessage
 from bjt_sql.tasks.query.parameters import with_literals
-from bjt_sql.tasks.query.terms import Unchanged
 
 _JOINS = {None: "outer join", True: "semi join", False: "anti join"}
 

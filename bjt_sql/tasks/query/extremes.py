@@ -7,13 +7,14 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model import types
+from bjt_sql.relational import terms
+from bjt_sql.relational.terms import Term
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query import differences, terms
-from bjt_sql.tasks.query.measures import Measures
+from bjt_sql.tasks.query import differences
+from bjt_sql.tasks.query.products import Measures
 from bjt_sql.tasks.query.requests import Request, Requests
 from bjt_sql.tasks.query.selects import Select
 from bjt_sql.tasks.query.splitting import Splitter
-from bjt_sql.tasks.query.terms import Term
 
 _IS_LARGEST = {"MAX": True, "BOOL_OR": True, "MIN": False, "BOOL_AND": False, "EVERY": False}
 # Whether each rises with its left operand, and with its right one.

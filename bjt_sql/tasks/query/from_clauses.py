@@ -6,10 +6,12 @@ from contextlib import suppress
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.relational import terms
+from bjt_sql.relational.joins import Join
+from bjt_sql.relational.terms import Table, Term, Unchanged
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query import functions, terms
+from bjt_sql.tasks.query import functions
 from bjt_sql.tasks.query.comparisons import all_separated, is_separate
-from bjt_sql.tasks.query.joins import Join
 from bjt_sql.tasks.query.purity import check_functions, has_aggregate_or_window
 from bjt_sql.tasks.query.scopes import (
     Binder,
@@ -22,7 +24,6 @@ from bjt_sql.tasks.query.scopes import (
     name_of,
     sources,
 )
-from bjt_sql.tasks.query.terms import Table, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Columns, Statement, is_in_recursion
 
 _PLAIN_CLAUSES = {"with_", "expressions", "from_", "joins", "where"}

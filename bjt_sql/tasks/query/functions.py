@@ -2,7 +2,7 @@
 
 from sqlglot import exp
 
-from bjt_sql.tasks.query.terms import Term
+from bjt_sql.relational.terms import Term
 
 # Repeating a row changes nothing, and the aggregate of partial results is the whole's.
 IDEMPOTENT = set("MIN MAX BOOL_AND BOOL_OR EVERY BIT_AND BIT_OR ANY_VALUE".split())

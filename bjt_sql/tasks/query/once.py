@@ -5,12 +5,12 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Outlook, UserText
 from bjt_sql.errors import InputError
+from bjt_sql.relational.joins import is_key_equality
+from bjt_sql.relational.terms import Needless, Tables, Term, Unchanged, tables_of
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
-from bjt_sql.tasks.query.joins import is_key_equality
 from bjt_sql.tasks.query.scopes import brief, is_windows_own, sources, stands_for_columns
 from bjt_sql.tasks.query.selects import UNGROUPED, Select, groups_rows, own_calls
-from bjt_sql.tasks.query.terms import Needless, Tables, Term, Unchanged, tables_of
 from bjt_sql.tasks.query.whole_statement import Statement, unaliased
 
 

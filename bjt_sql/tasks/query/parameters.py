@@ -14,8 +14,8 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Parameters, UserText
 from bjt_sql.errors import InputError, listing
+from bjt_sql.relational.terms import Unchanged
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.terms import Unchanged
 
 _MARK = re.compile(r"\?|\$\w+")
 

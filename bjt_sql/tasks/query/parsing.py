@@ -13,8 +13,8 @@ from sqlglot.dialects.dialect import Dialect
 from sqlglot.errors import SqlglotError
 
 from bjt_sql import sql
+from bjt_sql.relational.terms import Unchanged, needs_brackets
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.terms import Unchanged, needs_brackets
 
 # These have keywords between their arguments.
 _SPECIAL = "CAST TRY_CAST EXTRACT OVERLAY POSITION SUBSTRING TRIM".split()

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.relational.joins import Join
+from bjt_sql.relational.terms import Term, Unchanged
 from bjt_sql.tasks.query import functions
-from bjt_sql.tasks.query.joins import Join
-from bjt_sql.tasks.query.terms import Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
 

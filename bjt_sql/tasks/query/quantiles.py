@@ -7,11 +7,11 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model import types
+from bjt_sql.relational.measures import Measure
+from bjt_sql.relational.terms import Term, Unchanged
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
-from bjt_sql.tasks.query.measures import Measure
 from bjt_sql.tasks.query.requests import Request, Requests
-from bjt_sql.tasks.query.terms import Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
 _HALF = Term(exp.Literal, this="0.5", is_string=False)

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.relational.context import Names
+from bjt_sql.relational.measures import Measure, aggregate_of
+from bjt_sql.relational.terms import NO_TABLES, Tables, Term
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.measures import COUNT, Measure, aggregate_of
-from bjt_sql.tasks.query.terms import NO_TABLES, Tables, Term
 from bjt_sql.tasks.query.whole_statement import Statement
 
 
@@ -35,30 +36,6 @@ class Totals:
     cells: dict[Expr, str] = field(default_factory=dict)
     """Computed in each row, once it has the windows."""
     columns: dict[str, Expr] = field(default_factory=dict)
-
-
-class Names:
-    """The column for each variable and measure, which is the same in every message."""
-
-    def __init__(self, statement: Statement) -> None:
-        self._statement = statement
-        self._cells: dict[Term, str] = {}
-        self._measures: dict[Measure, str] = {COUNT: sql.unquoted(f"{statement.prefix}rows")}
-
-    def cell(self, term: Term) -> str:
-        if term not in self._cells:
-            named = (part["name"] or "row" for part in term.walk() if part["of"])
-            stem = next(named, "value")
-            self._cells[term] = self._statement.new_name(f"{term.function or ''} {stem}")
-        return self._cells[term]
-
-    def cells(self, terms: Iterable[Term]) -> list[str]:
-        return list(map(self.cell, terms))
-
-    def measure(self, measure: Measure) -> str:
-        if measure not in self._measures:
-            self._measures[measure] = self._statement.new_name(aggregate_of(measure))
-        return self._measures[measure]
 
 
 class Requests:

@@ -6,20 +6,20 @@ from dataclasses import replace
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.relational import messages
+from bjt_sql.relational.branches import Arranger
+from bjt_sql.relational.measures import is_sum
+from bjt_sql.relational.messages import JoinMessage, Messages, merged
+from bjt_sql.relational.scans import Scans
+from bjt_sql.relational.sizes import TINY, Sizes
+from bjt_sql.relational.terms import Term, Unchanged, parts, tables_of
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query import messages
 from bjt_sql.tasks.query.aggregates import Aggregates
-from bjt_sql.tasks.query.branches import Arranger
 from bjt_sql.tasks.query.comparisons import is_separate
 from bjt_sql.tasks.query.differences import with_differences
-from bjt_sql.tasks.query.measures import is_sum
-from bjt_sql.tasks.query.messages import JoinMessage, Messages, merged
 from bjt_sql.tasks.query.requests import Request
-from bjt_sql.tasks.query.scans import Scans
 from bjt_sql.tasks.query.selects import Grouping, Select
-from bjt_sql.tasks.query.sizes import TINY, Sizes
 from bjt_sql.tasks.query.splitting import Case, Splitter
-from bjt_sql.tasks.query.terms import Term, Unchanged, parts, tables_of
 
 # Each case costs a statement some 20 ms, in which it could form this many pairs.
 _FEW_PAIRS = 3e7

@@ -11,9 +11,9 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model import types
+from bjt_sql.relational.terms import COMPARISONS, Term, Unchanged
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
-from bjt_sql.tasks.query.terms import COMPARISONS, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
 _KNOWN = {

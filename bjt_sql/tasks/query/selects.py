@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterator
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.relational.terms import Needless, Term, Unchanged
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
 from bjt_sql.tasks.query.from_clauses import Sources
 from bjt_sql.tasks.query.purity import check_functions, has_aggregate_or_window
 from bjt_sql.tasks.query.scopes import bare, brief, is_windows_own
-from bjt_sql.tasks.query.terms import Needless, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
 _CLAUSES = """with_ distinct expressions from_ joins where group having windows qualify order limit

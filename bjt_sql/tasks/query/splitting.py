@@ -11,14 +11,10 @@ from functools import reduce
 from sqlglot import exp
 
 from bjt_sql.model import types
-from bjt_sql.tasks.query import terms
-from bjt_sql.tasks.query.comparisons import (
-    OPPOSITE,
-    all_separated,
-    are_ordered_alike,
-    is_separate,
-)
-from bjt_sql.tasks.query.terms import NULL, Term, binary
+from bjt_sql.relational import terms
+from bjt_sql.relational.orderings import OPPOSITE, are_ordered_alike
+from bjt_sql.relational.terms import NULL, Term, binary
+from bjt_sql.tasks.query.comparisons import all_separated, is_separate
 from bjt_sql.tasks.query.whole_statement import Statement
 
 _MOST_CASES = 16

@@ -14,13 +14,13 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.probes import first_failing
 from bjt_sql.model import types
+from bjt_sql.relational import terms
+from bjt_sql.relational.joins import is_value
+from bjt_sql.relational.measures import Factor, Measure
+from bjt_sql.relational.scans import Scans
+from bjt_sql.relational.terms import Table, Term, Unchanged
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query import terms
-from bjt_sql.tasks.query.joins import is_value
-from bjt_sql.tasks.query.measures import Factor, Measure
-from bjt_sql.tasks.query.scans import Scans
 from bjt_sql.tasks.query.selects import Select
-from bjt_sql.tasks.query.terms import Table, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
 # Of 38, with room for adding up an aggregate's terms.

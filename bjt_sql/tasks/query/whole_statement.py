@@ -1,9 +1,7 @@
 """A user's whole statement as a tree: its CTEs, its views, and the types of its parts."""
 
-import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import Any
 
 from sqlglot import exp
@@ -11,30 +9,22 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected, UserText
 from bjt_sql.engines.dialects import DIALECTS
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.relational.context import Context
+from bjt_sql.relational.terms import Table, Term, Unchanged
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.query.parameters import literals
 from bjt_sql.tasks.query.parsing import parse
-from bjt_sql.tasks.query.terms import COMPARISONS, Table, Term, Unchanged
 from bjt_sql.user_sql import ascii_lower
 
 Columns = list[tuple[str, str]]
-_TRUTHS = (*COMPARISONS, exp.Connector, exp.Not, exp.Is, exp.In, exp.Between, exp.Exists)
 _MOST_VIEWS = 200
-_PLAIN_TIMES = ("DATE", "TIMESTAMP", "TIMESTAMP_S", "TIMESTAMP_MS", "TIMESTAMP_NS")
 
 
-class Statement:
+class Statement(Context):
     def __init__(self, engine: Engine, text: UserText) -> None:
-        self.engine, self._text = engine, text
+        super().__init__(engine, text)
+        self._text = text
         self._root = exp.Paren(this=parse(text, engine.dialect))
-        self.prefix = next(
-            prefix
-            for prefix in (f"bjt{number or ''}_" for number in itertools.count())
-            if prefix not in text.lower()
-        )
-        """Of the names that we make up. The query may be one that we wrote."""
-        self._numbers = itertools.count(1)
         self._spelling = str(text), self.render(self.tree)
         self._is_faithful: bool | None = None
         self._last_rendered: tuple[Expr | None, str] = None, ""
@@ -54,10 +44,6 @@ class Statement:
     def tree(self) -> Expr:
         tree: Expr = self._root.this
         return tree
-
-    def new_name(self, stem: str) -> str:
-        stem = re.sub(r"[^a-z0-9]+", "_", stem.lower()).strip("_")[:24]
-        return unquoted(f"{self.prefix}{stem}_{next(self._numbers)}")
 
     def fold(self, name: Expr | str) -> str:
         """Equal for two spellings of one name. Text is a name as the database gave it."""
@@ -280,23 +266,11 @@ class Statement:
             self._types.update(zip(new, (kind for _, kind in found), strict=True))
 
     def known_type(self, term: Term) -> str | None:
-        if term["of"]:
-            return term["of"].columns[term["name"]] if term["name"] else "BIGINT"
-        return "BOOLEAN" if term.is_a(*_TRUTHS) else self._types.get(term)
-
-    def is_plain_time(self, kind: str) -> bool:
-        """Whether it is a date or time whose days all have 24 hours."""
-        return self._is_in_utc if kind == "TIMESTAMP WITH TIME ZONE" else kind in _PLAIN_TIMES
-
-    @cached_property
-    def _is_in_utc(self) -> bool:
-        return isinstance(self.engine, DuckDB) and self.engine.is_in_utc()
+        return super().known_type(term) or self._types.get(term)
 
     def type_of(self, term: Term) -> str:
         self.learn_types([term], sorted(term.tables, key=lambda table: table.alias))
-        if (kind := self.known_type(term)) is None:
-            raise Unchanged(f"{term} means nothing apart from the rest of the query")
-        return kind
+        return super().type_of(term)
 
 
 def is_in_recursion(cte: exp.CTE) -> bool:

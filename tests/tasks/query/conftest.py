@@ -3,7 +3,7 @@ import logging
 import duckdb
 import pytest
 
-from bjt_sql.tasks.query import messages
+from bjt_sql.relational import messages
 
 
 @pytest.fixture

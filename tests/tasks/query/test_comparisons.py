@@ -4,7 +4,7 @@ import duckdb
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks.query.messages import Messages
+from bjt_sql.relational.messages import Messages
 from tests.queries import assert_rewritten_alike
 
 JOIN = "FROM a JOIN b USING (k)"

@@ -9,7 +9,8 @@ import duckdb
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks.query import deciding, messages, sizes
+from bjt_sql.relational import messages, sizes
+from bjt_sql.tasks.query import deciding
 from tests.analyst_queries import Analyst, analyst_schema
 from tests.queries import assert_alike
 

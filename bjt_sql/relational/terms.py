@@ -207,6 +207,7 @@ def binary(kind: type[Expr], a: Term, b: Term) -> Term:
 
 
 NULL, TRUE, ONE = Term(exp.Null), Term(exp.Boolean, this=True), number(1)
+EPOCH = cast(text("1970-01-01"), "DATE")
 
 
 def not_null(term: Term) -> Term:

@@ -12,13 +12,12 @@ from dataclasses import dataclass, replace
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.relational.branches import Pair
+from bjt_sql.relational.context import Context, Names
+from bjt_sql.relational.measures import COUNT, Measure, aggregate_of
+from bjt_sql.relational.orderings import FLIPPED, OPPOSITE, ordered_by, sort_alike
+from bjt_sql.relational.terms import Term
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.branches import Pair
-from bjt_sql.tasks.query.comparisons import FLIPPED, OPPOSITE, ordered_by, sort_alike
-from bjt_sql.tasks.query.measures import COUNT, Measure, aggregate_of
-from bjt_sql.tasks.query.requests import Names
-from bjt_sql.tasks.query.terms import Term
-from bjt_sql.tasks.query.whole_statement import Statement
 
 _BELOW = (exp.LT, exp.LTE)
 _POINTS, _FIRST, _SECOND = "points", "upto", "less"
@@ -36,38 +35,38 @@ class Comparison:
 
 
 def choices(
-    pair: Pair, statement: Statement, *, side: int, may_subtract: bool
+    pair: Pair, context: Context, *, side: int, may_subtract: bool
 ) -> Iterator[tuple[Comparison, ...]]:
     """The comparisons under which the branch on this side could be summed."""
     found = []
     for term in (term for term in pair.on if term.kind in FLIPPED):
-        if (cells := pair.split(term)) and sort_alike(set(map(statement.type_of, cells))):
+        if (cells := pair.split(term)) and sort_alike(set(map(context.type_of, cells))):
             summed, probe = cells[side], cells[1 - side]
             kind = term.kind if summed is term["this"] else FLIPPED[term.kind]
             found.append(Comparison(term, summed, kind, probe))
-    if not statement.engine.has_asof_join:
+    if not context.engine.has_asof_join:
         yield from ((one,) for one in found if one.kind is exp.NEQ and may_subtract)
         return
     unequal = [one for one in found if one.kind is exp.NEQ]
     yield from ((one,) for one in unequal)
     bounds = [one for one in found if one not in unequal]
-    for some in _bounds(bounds, statement, may_subtract=may_subtract):
+    for some in _bounds(bounds, context, may_subtract=may_subtract):
         yield some
         yield from ((*some, one) for one in unequal if may_subtract)
 
 
 def _bounds(
-    bounds: list[Comparison], statement: Statement, *, may_subtract: bool
+    bounds: list[Comparison], context: Context, *, may_subtract: bool
 ) -> Iterator[tuple[Comparison, ...]]:
     """Each alone, those that sort the rows alike, and spans that must hold one point."""
     yield from ((one,) for one in bounds)
-    orders = {one: ordered_by(one.summed, statement) for one in bounds if len(bounds) > 1}
+    orders = {one: ordered_by(one.summed, context) for one in bounds if len(bounds) > 1}
     for order in dict.fromkeys(orders.values()):
         if len(alike := tuple(one for one in orders if orders[one] == order)) > 1:
             yield alike
     for upper, lower in itertools.permutations(orders if may_subtract else [], 2):
         is_around = upper.kind in _BELOW and lower.kind not in _BELOW and upper.probe == lower.probe
-        kinds = map(statement.type_of, [upper.summed, lower.summed, upper.probe])
+        kinds = map(context.type_of, [upper.summed, lower.summed, upper.probe])
         if is_around and orders[upper] != orders[lower] and sort_alike(set(kinds)):
             yield upper, lower
 
@@ -79,7 +78,7 @@ def is_band(comparisons: Sequence[Comparison]) -> bool:
 @dataclass(frozen=True)
 class RunningSums:
     names: Names
-    statement: Statement
+    context: Context
     comparisons: tuple[Comparison, ...]
     summed: str
     """The name of the message that is summed."""
@@ -131,7 +130,7 @@ class RunningSums:
         partners = {
             a: b
             for a, b, kind in self.keys
-            if kind is exp.EQ and self.statement.type_of(a) == self.statement.type_of(b)
+            if kind is exp.EQ and self.context.type_of(a) == self.context.type_of(b)
         }
         if len(partners) == len(self.keys) == len(self.kept):
             columns |= {self.names.cell(a): self._cell(b, "other") for a, b in partners.items()}
@@ -174,7 +173,7 @@ class RunningSums:
         keys = (cell for cell, _, kind in self.keys if kind is exp.EQ)
         present = dict.fromkeys([*(one.summed for one in self.comparisons), *keys])
         where = [sql.not_null(self._cell(cell)) for cell in present]
-        if len(cells) > 1 and len({ordered_by(cell, self.statement) for cell in cells}) > 1:
+        if len(cells) > 1 and len({ordered_by(cell, self.context) for cell in cells}) > 1:
             # Spans around a point. One that ends before it starts must not be subtracted.
             is_closed = all(one.kind in (exp.LTE, exp.GTE) for one in self._bounds)
             where.append((sql.at_most if is_closed else sql.less)(*map(self._cell, cells)))

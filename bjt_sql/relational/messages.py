@@ -17,10 +17,11 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.marginalization import marginalization_of
 from bjt_sql.model import types
-from bjt_sql.tasks.query import terms
-from bjt_sql.tasks.query.branches import Branch, Leaf, Pair
-from bjt_sql.tasks.query.joined_rows import JoinedRow, new_factors
-from bjt_sql.tasks.query.measures import (
+from bjt_sql.relational import terms
+from bjt_sql.relational.branches import Branch, Leaf, Pair
+from bjt_sql.relational.context import Context, Names
+from bjt_sql.relational.joined_rows import JoinedRow, new_factors
+from bjt_sql.relational.measures import (
     COUNT,
     Measure,
     aggregate_of,
@@ -28,12 +29,10 @@ from bjt_sql.tasks.query.measures import (
     is_sum,
     within,
 )
-from bjt_sql.tasks.query.requests import Names
-from bjt_sql.tasks.query.running_sums import Comparison, RunningSums, choices, is_band
-from bjt_sql.tasks.query.scans import Scans
-from bjt_sql.tasks.query.sizes import Sizes
-from bjt_sql.tasks.query.terms import Term, parts
-from bjt_sql.tasks.query.whole_statement import Statement
+from bjt_sql.relational.running_sums import Comparison, RunningSums, choices, is_band
+from bjt_sql.relational.scans import Scans
+from bjt_sql.relational.sizes import Sizes
+from bjt_sql.relational.terms import Term, parts
 
 # A variable with fewer values than this is carried, which is cheaper than sorting by it.
 FEW_VALUES = 50
@@ -57,11 +56,11 @@ class JoinMessage:
 
 class Messages:
     def __init__(
-        self, statement: Statement, scans: Scans, sizes: Sizes, names: Names, count_type: str
+        self, context: Context, scans: Scans, sizes: Sizes, names: Names, count_type: str
     ) -> None:
-        self._statement, self._scans, self._sizes, self._names = statement, scans, sizes, names
+        self._context, self._scans, self._sizes, self._names = context, scans, sizes, names
         self._count_type = count_type
-        self._aliases = [sql.unquoted(f"{statement.prefix}{side}") for side in "ab"]
+        self._aliases = [sql.unquoted(f"{context.prefix}{side}") for side in "ab"]
         self._known: dict[tuple[Branch, frozenset[Term]], JoinMessage] = {}
         self._waiting: list[tuple[int, int, JoinMessage]] = []
         self._order = itertools.count()
@@ -76,7 +75,7 @@ class Messages:
         if (message := self._known.get(key := (branch, frozenset(variables)))) is None:
             stem = branch.table.name if isinstance(branch, Leaf) else "step"
             message = self._known[key] = JoinMessage(
-                self._statement.new_name(stem), branch, variables
+                self._context.new_name(stem), branch, variables
             )
             heapq.heappush(self._waiting, (-len(branch.tables), next(self._order), message))
         message.measures |= dict.fromkeys(measures)
@@ -169,7 +168,7 @@ class Messages:
             sums = self._running_sums(
                 message, side, comparisons, carried[side], shares[side], passed
             )
-            self._queries[name := self._statement.new_name("running")] = sums.query()
+            self._queries[name := self._context.new_name("running")] = sums.query()
             sources = [sources[0], name] if pair.is_outer else [name]
             links = sql.matching(self._names.cells(sums.probes), *aliases) if pair.is_outer else []
         is_bounded = self._look_up(message, pair, carried, side if comparisons else None)
@@ -199,15 +198,15 @@ class Messages:
             if term.tables <= branch.tables:
                 continue
             is_compared = term.is_a(*terms.COMPARISONS, exp.NullSafeEQ) and pair.split(term)
-            if is_compared and len(set(map(self._statement.type_of, term.sides))) == 1:
+            if is_compared and len(set(map(self._context.type_of, term.sides))) == 1:
                 continue
             for part in parts([term], branch.tables):
-                kind, spelt = self._statement.type_of(part), terms.cast(part, types.TEXT)
+                kind, spelt = self._context.type_of(part), terms.cast(part, types.TEXT)
                 if types.is_float(kind) and not is_compared:
                     found.append(
                         terms.only_if([terms.binary(exp.EQ, part, terms.number(0))], spelt)
                     )
-                elif self._statement.engine.merges_unlike_values(kind):
+                elif self._context.engine.merges_unlike_values(kind):
                     found.append(spelt)
         return list(dict.fromkeys(found))
 
@@ -241,7 +240,7 @@ class Messages:
         options = []
         for side, branch in list(enumerate([pair.left, pair.right]))[pair.is_outer :]:
             may_subtract = all(map(is_exact, shares[side]))
-            for comparisons in choices(pair, self._statement, side=side, may_subtract=may_subtract):
+            for comparisons in choices(pair, self._context, side=side, may_subtract=may_subtract):
                 rest = [term for term in pair.on if term not in {one.term for one in comparisons}]
                 kept = parts([*rest, *later], branch.tables)
                 cells = [one.summed for one in comparisons]
@@ -268,7 +267,7 @@ class Messages:
         keys = [(cells[side], cells[1 - side], term.kind) for term, cells in pair.keys.items()]
         return RunningSums(
             self._names,
-            self._statement,
+            self._context,
             comparisons,
             summed.name,
             kept,

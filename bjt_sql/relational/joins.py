@@ -7,7 +7,7 @@ from functools import cached_property
 from sqlglot import exp
 
 from bjt_sql.model import types
-from bjt_sql.tasks.query.terms import (
+from bjt_sql.relational.terms import (
     NO_TABLES,
     Table,
     Tables,

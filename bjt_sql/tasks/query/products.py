@@ -2,54 +2,21 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import reduce
 
 from sqlglot import exp
 
 from bjt_sql.model import types
-from bjt_sql.tasks.query import terms
+from bjt_sql.relational import terms
+from bjt_sql.relational.measures import Factor, Measure
+from bjt_sql.relational.terms import Table, Tables, Term, Unchanged
 from bjt_sql.tasks.query.differences import as_difference
-from bjt_sql.tasks.query.terms import Table, Tables, Term, Unchanged
 from bjt_sql.tasks.query.whole_statement import Statement
 
 _MOST_TERMS = 64
 _ONE = terms.cast(terms.ONE, types.DOUBLE)
-
-
-@dataclass(frozen=True)
-class Factor:
-    """It enters its measure at the first step that has all its tables."""
-
-    term: Term
-    tables: Tables
-    aggregate: str = "SUM"
-    type: str | None = None
-    """To which its sum is widened. An aggregate that ignores repeats, such as MIN, has none."""
-
-
-Measure = frozenset[Factor]
-"""The sum over the join of the factors' product, or one MIN or the like. With none, the count."""
-COUNT: Measure = frozenset()
 Product = tuple[int, tuple[Term, ...]]
 """A sign, and the expressions that are multiplied."""
-
-
-def aggregate_of(measure: Measure) -> str:
-    return next((factor.aggregate for factor in measure if factor.aggregate != "SUM"), "SUM")
-
-
-def is_sum(measure: Measure) -> bool:
-    return all(factor.type for factor in measure)
-
-
-def is_exact(measure: Measure) -> bool:
-    """Whether a part can be taken out of it again by subtraction."""
-    return all(factor.type and factor.type != types.DOUBLE for factor in measure)
-
-
-def within(measure: Measure, tables: Tables) -> Measure:
-    return frozenset(factor for factor in measure if factor.tables <= tables)
 
 
 class Measures:

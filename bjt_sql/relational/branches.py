@@ -13,9 +13,9 @@ from sqlglot import exp
 from bjt_sql.planner.problem import Problem, Shape
 from bjt_sql.planner.search import search
 from bjt_sql.planner.steps import Step
-from bjt_sql.tasks.query.joins import Join, TypeOf, is_value
-from bjt_sql.tasks.query.sizes import Sizes
-from bjt_sql.tasks.query.terms import NO_TABLES, Table, Tables, Term, binary, parts
+from bjt_sql.relational.joins import Join, TypeOf, is_value
+from bjt_sql.relational.sizes import Sizes
+from bjt_sql.relational.terms import NO_TABLES, Table, Tables, Term, binary, parts
 
 # The planner takes a table's variables to be independent, and would search for longer than it pays.
 _OVERESTIMATE = 30

@@ -7,12 +7,12 @@ from functools import reduce
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.relational import terms
+from bjt_sql.relational.branches import Pair
+from bjt_sql.relational.context import Names
+from bjt_sql.relational.measures import COUNT, Factor, Measure, is_sum, within
+from bjt_sql.relational.terms import Term
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query import terms
-from bjt_sql.tasks.query.branches import Pair
-from bjt_sql.tasks.query.measures import COUNT, Factor, Measure, is_sum, within
-from bjt_sql.tasks.query.requests import Names
-from bjt_sql.tasks.query.terms import Term
 
 
 def new_factors(measure: Measure, pair: Pair) -> list[Factor]:

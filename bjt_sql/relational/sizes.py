@@ -8,10 +8,10 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model.types import DOUBLE
+from bjt_sql.relational.context import Context
+from bjt_sql.relational.scans import Scans, table_of
+from bjt_sql.relational.terms import Table, Term, Unchanged, parts
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.scans import Scans, table_of
-from bjt_sql.tasks.query.terms import Table, Term, Unchanged, parts
-from bjt_sql.tasks.query.whole_statement import Statement
 
 # Below this many rows any plan takes no time, and what matters is how the query would grow.
 TINY = 20_000
@@ -26,8 +26,8 @@ _LARGEST_CENTRE = 2.0**62
 
 
 class Sizes:
-    def __init__(self, statement: Statement, scans: Scans) -> None:
-        self._statement, self._scans = statement, scans
+    def __init__(self, context: Context, scans: Scans) -> None:
+        self._context, self._scans = context, scans
         self.rows: dict[Table, float] = dict.fromkeys(scans.filters, _ROWS)
         self._distinct: dict[Term, float] = {}
         self.centres: dict[Term, float] = {}
@@ -45,7 +45,7 @@ class Sizes:
             f"{part}_{name}": sql.column(name, part) for some in cells for part, name in some
         }
         query = self._scans.whole(sql.select(columns, sources[0], *map(sql.join, sources[1:])))
-        row = iter(self._statement.fetch_row(query))
+        row = iter(self._context.fetch_row(query))
         return [[next(row) for _ in some] for some in cells]
 
     def find_selective(self) -> None:
@@ -102,7 +102,7 @@ class Sizes:
     def _fixed(self, cell: Term) -> float | None:
         if cell.kind is exp.RowNumber:
             return self.rows[table_of(cell)]
-        return 3 if self._statement.known_type(cell) == "BOOLEAN" else None
+        return 3 if self._context.known_type(cell) == "BOOLEAN" else None
 
     def distinct(self, cell: Term) -> float:
         """Of an expression that reads one table."""

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.relational.context import Context
+from bjt_sql.relational.joins import Join, is_key_equality
+from bjt_sql.relational.terms import NO_TABLES, Table, Tables, Term
 from bjt_sql.sql import Expr
-from bjt_sql.tasks.query.joins import Join, is_key_equality
-from bjt_sql.tasks.query.terms import NO_TABLES, Table, Tables, Term
-from bjt_sql.tasks.query.whole_statement import Statement
 
 
 class Scans:
-    def __init__(self, statement: Statement, join: Join) -> None:
-        self._statement = statement
+    def __init__(self, context: Context, join: Join) -> None:
+        self._context = context
         self.filters: dict[Table, list[Term]] = {table: [] for table in join.ordered}
         self.keys: dict[Table, list[Term]] = {table: [] for table in join.ordered}
         """The cells that each table is joined on."""
@@ -27,16 +27,14 @@ class Scans:
         self._names: dict[tuple[Table, tuple[Term, ...]], str] = {}
 
     def _add(self, join: Join) -> None:
-        classes, conditions = join.keys(self._statement.type_of)
+        classes, conditions = join.keys(self._context.type_of)
         for term in conditions:
             if len(term.tables) == 1 and (table := table_of(term)) in join.inner:
                 self.filters[table].append(term)
         pairs = [(a, b) for cells in classes for a in cells for b in cells if a.tables != b.tables]
         for outer in join.outers:
             self._add(outer.join)
-            for term in (
-                term for term in outer.on if is_key_equality(term, self._statement.type_of)
-            ):
+            for term in (term for term in outer.on if is_key_equality(term, self._context.type_of)):
                 classes.append(list(term.sides))
                 both = term.sides, term.sides[::-1]
                 own = set(outer.join.inner)
@@ -72,10 +70,10 @@ class Scans:
 
     def _source(self, table: Table, nested: tuple[Term, ...]) -> Expr:
         """A view or subquery may give other rows each time, so a CTE holds them for all readers."""
-        if not nested and (table.is_stored or self._statement.cte(table.source)):
+        if not nested and (table.is_stored or self._context.cte(table.source)):
             return table.source.copy()
         if (table, nested) not in self._names:
-            name = self._names[table, nested] = self._statement.new_name(f"{table.name} rows")
+            name = self._names[table, nested] = self._context.new_name(f"{table.name} rows")
             self.ctes[name] = sql.star(table.source.copy(), [term.sql() for term in nested])
         return sql.aliased(sql.table(self._names[table, nested]), table.alias)
 
