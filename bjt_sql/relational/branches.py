@@ -1,24 +1,19 @@
-"""The order in which a join's tables are combined, as the planner chooses it.
+"""The tree in which a join's tables are combined, with each condition at its place.
 
-An expression that reads several tables is a variable that they share, and that can be deleted only
-where they have all met. An outer join follows the tables that its condition reads.
+The planner orders the inner tables. An expression that reads several tables keeps their parts of
+it until they have all met. An outer join follows the tables that its condition reads.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from sqlglot import exp
 
-from bjt_sql.planner.problem import Problem, Shape
-from bjt_sql.planner.search import search
-from bjt_sql.planner.steps import Step
+from bjt_sql.planner.join_orders import Meeting, Order, join_order
 from bjt_sql.relational.joins import Join, TypeOf, is_value
 from bjt_sql.relational.sizes import Sizes
 from bjt_sql.relational.terms import NO_TABLES, Table, Tables, Term, binary, parts
-
-# The planner takes a table's variables to be independent, and would search for longer than it pays.
-_OVERESTIMATE = 30
 
 
 @dataclass(frozen=True)
@@ -63,7 +58,6 @@ class Pair:
 
 
 Branch = Leaf | Pair
-_Order = Table | tuple["_Order", "_Order"]
 
 
 def on_keys(branch: Branch) -> Branch:
@@ -79,6 +73,8 @@ class Arranger:
     sizes: Sizes
     type_of: TypeOf
     unweighted: Tables = NO_TABLES
+    start: Sequence[Term] = ()
+    """Cells whose variables are to be deleted first, in this order."""
 
     def arrange(
         self, join: Join, targets: Sequence[Sequence[Term]], factors: Sequence[Term] = ()
@@ -100,59 +96,45 @@ class Arranger:
         classes: list[list[Term]],
         expressions: list[Term],
         targets: Sequence[Sequence[Term]],
-    ) -> list[_Order]:
+    ) -> list[Order]:
+        """Describe the join to the planner, for which each class of equal cells is one variable."""
         if len(join.inner) <= 2:
-            return [
-                join.inner[0] if len(join.inner) == 1 else (join.inner[0], join.inner[1])
-            ] * len(targets)
-        owners = {table: frozenset([table]) for table in join.inner}
+            return [0 if len(join.inner) == 1 else (0, 1)] * len(targets)
+        # The table of an outer join belongs to the inner tables that its condition reads.
+        owners = {table: frozenset([at]) for at, table in enumerate(join.inner)}
 
-        def owning(tables: Tables) -> Tables:
-            return NO_TABLES.union(*(owners[table] for table in tables)) or owners[join.inner[0]]
+        def owning(tables: Tables) -> frozenset[int]:
+            return frozenset().union(*(owners[table] for table in tables)) or frozenset([0])
 
         for outer in join.outers:
             owners |= dict.fromkeys(outer.join.tables, owning(outer.reads))
-        sizes: list[int] = []
-        domains: dict[Table, set[int]] = {table: set() for table in join.inner}
+        variable_of = {cell: cells[0] for cells in classes for cell in cells}
+        held: list[dict[Hashable, Term]] = [{} for _ in join.inner]
 
-        def variable(tables: Tables, size: float) -> int:
-            for table in tables:
-                domains[table].add(len(sizes))
-            sizes.append(max(int(size), 2))
-            return len(sizes) - 1
+        def variables(terms: Sequence[Term], tables: Tables) -> frozenset[Hashable]:
+            """Give each table its parts of the terms as variables, and return all of those."""
+            found = []
+            for table in (table for table in join.ordered if table in tables):
+                for cell in parts(terms, frozenset([table])):
+                    found.append(variable_of.get(cell, cell))
+                    held[min(owners[table])].setdefault(found[-1], cell)
+            return frozenset(found)
 
-        # Where values must meet, a few common keys make most pairs. So keys are taken to be few.
-        power = 0.5 if any(len(term.tables) > 1 for term in expressions) else 1
-        numbers: dict[Term, int] = {}
-        for cells in classes:
-            holders = NO_TABLES.union(*(cell.tables for cell in cells))
-            size = max(map(self.sizes.distinct, cells)) ** power
-            numbers |= dict.fromkeys(cells, variable(holders, size))
-        wanted = list(dict.fromkeys(term for target in targets for term in target))
-        meetings = [(term.tables, [term]) for term in dict.fromkeys([*expressions, *wanted])]
-        for tables, some in [*meetings, *((outer.reads, list(outer.on)) for outer in join.outers)]:
-            if len(holders := owning(tables)) > 1:
-                carried = (parts(some, frozenset([table])) for table in tables)
-                variable(holders, max(map(self.sizes.configurations, carried)))
-        for term in (term for term in wanted if term not in numbers):
-            first = next(table for table in join.inner if table in owning(term.tables))
-            numbers[term] = variable(frozenset([first]), self.sizes.configurations([term]))
-        bare = Problem(sizes, [], [])
-        shapes = [
-            Shape(frozenset(domain), min(self.sizes.rows[table], bare.configurations(domain)))
-            for table, domain in domains.items()
+        variables(list(variable_of), join.tables)
+        read = [([term], term.tables) for term in expressions]
+        read += [(list(outer.on), outer.reads) for outer in join.outers]
+        meetings = [
+            Meeting(owning(tables), variables(terms, tables))
+            for terms, tables in read
+            if len(owning(tables)) > 1
         ]
-        problem = Problem(sizes, shapes, [frozenset(map(numbers.__getitem__, t)) for t in targets])
-
-        def order(step: Step | None) -> _Order:
-            assert step is not None
-            if step.valuation is not None:
-                return join.inner[step.valuation]
-            first, *rest = map(order, step.operands)
-            return (first, rest[0]) if rest else first
-
-        planned = search(problem, lambda schedule: schedule.cost() / _OVERESTIMATE)
-        return list(map(order, planned.schedule.marginals))
+        kept = [variables(target, join.tables) for target in targets]
+        estimates = [
+            self.sizes.estimate(table, cells.values()).renamed(cells)
+            for table, cells in zip(join.inner, held, strict=True)
+        ]
+        start = [variable_of.get(cell, cell) for cell in self.start]
+        return [join_order(estimates, target, meetings, start) for target in kept]
 
 
 @dataclass(frozen=True)
@@ -175,13 +157,14 @@ class _Builder:
             if reads <= tables and not any(reads <= some for some in earlier):
                 yield term
 
-    def build(self, order: _Order) -> Branch:
+    def build(self, order: Order) -> Branch:
         branch: Branch
-        if isinstance(order, Table):
-            tables = frozenset([order])
+        if isinstance(order, int):
+            table = self.join.inner[order]
+            tables = frozenset([table])
             own = ([cell for cell in cells if cell.tables == tables] for cells in self.classes)
             equal = [binary(exp.EQ, cells[0], cell) for cells in own for cell in cells[1:]]
-            branch = Leaf(order, (*self._new(tables), *equal), order in self.arranger.unweighted)
+            branch = Leaf(table, (*self._new(tables), *equal), table in self.arranger.unweighted)
         else:
             left, right = map(self.build, order)
             on = list(self._new(left.tables | right.tables, left.tables, right.tables))

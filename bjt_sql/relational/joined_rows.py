@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.relational import terms
 from bjt_sql.relational.branches import Pair
 from bjt_sql.relational.context import Names
-from bjt_sql.relational.measures import COUNT, Factor, Measure, is_sum, within
+from bjt_sql.relational.measures import COUNT, Factor, Measure, combined, is_sum, within
 from bjt_sql.relational.terms import Term
 from bjt_sql.sql import Expr
 
@@ -38,6 +38,9 @@ class JoinedRow:
     aliases: Sequence[str]
     renamed: Sequence[Mapping[str, str]]
     """The measures that do not have their usual names."""
+    counts_one: Sequence[bool]
+    """Whether each of the operand's rows stands for exactly one row of its join."""
+    count_type: str
 
     def cell(self, term: Term) -> Expr | None:
         """As the join's own condition sees it."""
@@ -54,7 +57,8 @@ class JoinedRow:
         values = [_widened(factor).sql(self.padded) for factor in new_factors(measure, self.pair)]
         weighted = [self.pair.left, self.pair.right][: 2 if self.pair.must_match is None else 1]
         for at, branch in enumerate(weighted):
-            if (share := within(measure, branch.tables)) or is_sum(measure):
+            share = within(measure, branch.tables)
+            if share or (is_sum(measure) and not self.counts_one[at]):
                 value = self._measure(share, at)
                 if at and share:
                     factors = map(_widened, _sorted(share))
@@ -63,7 +67,7 @@ class JoinedRow:
                 elif at and self.pair.is_outer:
                     value = sql.call("COALESCE", value, 1)
                 values.append(value)
-        return reduce(sql.multiply, values)
+        return combined(measure, values) if values else sql.cast(1, self.count_type)
 
     def _measure(self, measure: Measure, at: int) -> Expr:
         name = self.names.measure(measure)

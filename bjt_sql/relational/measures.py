@@ -1,9 +1,14 @@
 """Measures: the values that messages carry, each an aggregate of a product of factors."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import reduce
 
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import Arithmetic
 from bjt_sql.model import types
 from bjt_sql.relational.terms import Tables, Term
+from bjt_sql.sql import Expr
 
 
 @dataclass(frozen=True)
@@ -15,6 +20,8 @@ class Factor:
     aggregate: str = "SUM"
     type: str | None = None
     """To which its sum is widened. An aggregate that ignores repeats, such as MIN, has none."""
+    arithmetic: Arithmetic | None = field(default=None, compare=False)
+    """That of a valuation, whose two operations replace the product and the aggregate."""
 
 
 Measure = frozenset[Factor]
@@ -24,6 +31,24 @@ COUNT: Measure = frozenset()
 
 def aggregate_of(measure: Measure) -> str:
     return next((factor.aggregate for factor in measure if factor.aggregate != "SUM"), "SUM")
+
+
+def _arithmetic_of(measure: Measure) -> Arithmetic | None:
+    return next((factor.arithmetic for factor in measure), None)
+
+
+def combined(measure: Measure, values: Sequence[Expr]) -> Expr:
+    """Return the product of several parts of a measure."""
+    if (arithmetic := _arithmetic_of(measure)) is None or len(values) == 1:
+        return reduce(sql.multiply, values)
+    return arithmetic.guarded(reduce(arithmetic.operations.combine, values))
+
+
+def aggregated(measure: Measure, value: Expr) -> Expr:
+    """Return the aggregate that merges a measure's values over the rows of a group."""
+    if (arithmetic := _arithmetic_of(measure)) is None:
+        return sql.call(aggregate_of(measure), value)
+    return arithmetic.guarded(arithmetic.operations.marginalize(value))
 
 
 def is_sum(measure: Measure) -> bool:

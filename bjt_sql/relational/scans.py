@@ -10,6 +10,9 @@ from bjt_sql.relational.joins import Join, is_key_equality
 from bjt_sql.relational.terms import NO_TABLES, Table, Tables, Term
 from bjt_sql.sql import Expr
 
+Key = tuple[Term, ...]
+"""The cells of one table on which it is joined to another."""
+
 
 class Scans:
     def __init__(self, context: Context, join: Join) -> None:
@@ -48,6 +51,15 @@ class Scans:
             self.keys[table_of(cell)].append(cell)
         for a, b in pairs:
             self._matches[table_of(a)].append((a, b))
+
+    def links(self, table: Table) -> dict[Table, Key]:
+        """For each table that this one is joined to, the cells of its own that it is joined on."""
+        found: dict[Table, dict[Term, None]] = {}
+        for cells in self.classes:
+            if own := [cell for cell in cells if table in cell.tables]:
+                for other in (table_of(cell) for cell in cells if cell not in own):
+                    found.setdefault(other, {})[own[0]] = None
+        return {other: tuple(cells) for other, cells in found.items()}
 
     def select(
         self, table: Table, columns: Mapping[str, Expr], filters: Sequence[Term] | None = None

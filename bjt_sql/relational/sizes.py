@@ -1,15 +1,16 @@
 """What the data says: the rows of each table, and the distinct values of its variables."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model.types import DOUBLE
+from bjt_sql.planner.estimates import Estimate, Variables
 from bjt_sql.relational.context import Context
-from bjt_sql.relational.scans import Scans, table_of
+from bjt_sql.relational.scans import Key, Scans, table_of
 from bjt_sql.relational.terms import Table, Term, Unchanged, parts
 from bjt_sql.sql import Expr
 
@@ -17,8 +18,6 @@ from bjt_sql.sql import Expr
 TINY = 20_000
 # A filter is passed on to the other tables if it keeps no more than this share of its own.
 _SELECTIVE = 0.25
-# An approximate count of distinct values can be a quarter too low.
-_NEARLY_ALL = 0.6
 # What is assumed of a table that is not measured.
 _ROWS, _REPEATS = 1e6, 10
 # It is written as a whole number.
@@ -30,6 +29,9 @@ class Sizes:
         self._context, self._scans = context, scans
         self.rows: dict[Table, float] = dict.fromkeys(scans.filters, _ROWS)
         self._distinct: dict[Term, float] = {}
+        self._together: dict[Variables, float] = {}
+        """The distinct values of some composite keys."""
+        self._keys: set[Variables] = set()
         self.centres: dict[Term, float] = {}
         """For a cell whose values are all further from zero than from each other, the nearest."""
         self.is_complete = False
@@ -86,10 +88,17 @@ class Sizes:
             for t in tables
         }
         spread = {t: [cell for cell in cancelling if cell.tables == {t}] for t in tables}
-        queries = [self._scans.select(t, _summaries(cells[t], own[t], spread[t])) for t in tables]
+        # With two tables there is no order to choose.
+        links = {t: self._scans.links(t).values() if len(self.rows) > 2 else () for t in tables}
+        composite = {t: list(dict.fromkeys(key for key in links[t] if key[1:])) for t in tables}
+        queries = [
+            self._scans.select(t, _summaries(cells[t], composite[t], own[t], spread[t]))
+            for t in tables
+        ]
         for table, row in zip(tables, map(iter, self._ask(queries) if tables else []), strict=True):
             self.rows[table] = rows = next(row)
             self._distinct |= {cell: max(min(next(row), rows), 1) for cell in cells[table]}
+            self._together |= {frozenset(key): max(next(row), 1) for key in composite[table]}
             for cell in own[table]:
                 if next(row):
                     raise Unchanged(f"{cell} is infinite or NaN in some row")
@@ -122,10 +131,12 @@ class Sizes:
             if cells
         )
 
-    def is_nearly_unique(self, term: Term) -> bool:
-        return (
-            len(term.tables) == 1 and self.distinct(term) >= _NEARLY_ALL * self.rows[table_of(term)]
-        )
+    def estimate(self, table: Table, cells: Iterable[Term]) -> Estimate:
+        """What the planner is told of a table, with these cells as its variables."""
+        distinct: dict[Hashable, float] = {cell: self.configurations([cell]) for cell in cells}
+        together = {key: count for key, count in self._together.items() if key <= distinct.keys()}
+        keys = frozenset(key for key in self._keys if key <= distinct.keys())
+        return Estimate(max(self.rows[table], 1), distinct, together, keys)
 
     def keys_repeat(self) -> bool:
         """Whether two tables have no unique key, without which no join can fan out."""
@@ -146,10 +157,12 @@ class Sizes:
 
 
 def _summaries(
-    cells: Sequence[Term], floats: Sequence[Term], spread: Sequence[Term]
+    cells: Sequence[Term], keys: Sequence[Key], floats: Sequence[Term], spread: Sequence[Term]
 ) -> Mapping[str, Expr]:
     columns = {"n": sql.count()}
     columns |= {f"d{at}": exp.ApproxDistinct(this=cell.sql()) for at, cell in enumerate(cells)}
+    for at, key in enumerate(keys):
+        columns[f"k{at}"] = exp.ApproxDistinct(this=sql.call("HASH", *(c.sql() for c in key)))
     for at, cell in enumerate(floats):
         odd = sql.at_most(math.inf, sql.call("ABS", sql.cast(cell.sql(), DOUBLE)))
         columns[f"f{at}"] = exp.Count(this=sql.when(odd, 1))

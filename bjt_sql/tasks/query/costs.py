@@ -7,7 +7,8 @@ from bjt_sql.model import types
 from bjt_sql.relational.branches import Arranger, Branch, Leaf, Pair, on_keys
 from bjt_sql.relational.context import Names
 from bjt_sql.relational.measures import COUNT
-from bjt_sql.relational.messages import JoinMessage, Messages
+from bjt_sql.relational.message_queries import message_queries
+from bjt_sql.relational.messages import FEW_PAIRS, JoinMessage, Messages
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import Sizes
 from bjt_sql.relational.terms import Tables, Term, Unchanged, parts
@@ -22,8 +23,6 @@ _SORT = 40
 _FREE_AGGREGATES = 3
 # Counting the join takes about as long as messages that are worth this many rows.
 _WORTH_COUNTING = 3_000_000
-# Where one side of a key has no more configurations than this, its pairs are not counted.
-_FEW_PAIRS = 1000
 
 
 class Costs:
@@ -47,20 +46,21 @@ class Costs:
 
     def _count(self, branch: Branch, variables: list[Term], aggregate: str) -> float:
         names = Names(self._statement)
-        messages = Messages(self._statement, self._scans, self._sizes, names, types.DOUBLE)
+        messages = Messages(self._statement, self._sizes)
         message = messages.ask(branch, variables, [COUNT])
-        message.is_last, message.must_be_merged = True, bool(variables)
+        message.is_last, message.is_grouped = True, bool(variables)
+        queries = message_queries(
+            messages.plan(), self._statement, self._scans, names, types.DOUBLE
+        )
         total = sql.select(
             [sql.call(aggregate, sql.column(names.measure(COUNT)))], sql.table(message.name)
         )
-        return float(
-            self._statement.fetch_row(self._scans.whole(total, messages.queries()))[0] or 0
-        )
+        return float(self._statement.fetch_row(self._scans.whole(total, queries))[0] or 0)
 
-    def break_even(self, messages: Messages) -> float:
+    def break_even(self, messages: list[JoinMessage]) -> float:
         """The rows of a join that the plain query gets through while these messages are passed."""
         work = 0.0
-        for message in messages.all():
+        for message in messages:
             if isinstance(message.branch, Leaf):
                 work += _GAIN * self._sizes.rows[message.branch.table]
             work += _SORT * message.sorts * sum(map(self._rows_of, message.operands))
@@ -83,12 +83,15 @@ class Costs:
         why = "its join is small" if is_small else "its joins follow keys"
         raise Unchanged(f"{why} ({sizes}), so rewriting would not help")
 
-    def check_pairs_are_few(self, pairings: list[tuple[Pair, float, float]]) -> None:
+    def check_pairs_are_few(self, messages: list[JoinMessage]) -> None:
         """A step that pairs nearly as many rows as the whole join has saves nothing."""
-        for pair, left, right in pairings:
+        for message in messages:
+            if not (message.pairs and isinstance(pair := message.branch, Pair)):
+                continue
+            left, right = message.pairs
             # The pairs are as many as the join's rows only if nothing was summed out before.
             is_first = isinstance(pair.left, Leaf) and isinstance(pair.right, Leaf)
-            if min(left, right) <= _FEW_PAIRS or not is_first:
+            if min(left, right) <= FEW_PAIRS or not is_first:
                 continue
             keys = self._sizes.configurations(cells[0] for cells in pair.keys.values())
             is_whole = pair.tables == self._select.join.tables

@@ -163,7 +163,7 @@ class Decisions:
             break_even = costs.break_even(rewriting.messages)
             if not situation.overran or costs.is_worth_counting(break_even):
                 costs.check_join_is_larger(break_even)
-            costs.check_pairs_are_few(rewriting.messages.pairings)
+            costs.check_pairs_are_few(rewriting.messages)
 
     def _check_types(self, select: Select, rewritten: Expr, *, is_wide: bool) -> None:
         # It is written out once if it is the whole statement, and otherwise must be kept intact.

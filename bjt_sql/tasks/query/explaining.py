@@ -60,7 +60,7 @@ def _drawn(root: JoinMessage) -> Iterator[str]:
             notes.append(branch.table.name)
         else:
             notes += [_JOINS[branch.must_match]] * branch.is_outer
-            notes += ["running sums"] * message.has_running_sums
+            notes += ["running sums"] * bool(message.comparisons)
         return f"{domain(map(str, message.variables))}  {', '.join(notes)}".rstrip()
 
     return draw_tree(len(messages), edges, label)

@@ -9,7 +9,8 @@ from bjt_sql import sql
 from bjt_sql.relational import messages
 from bjt_sql.relational.branches import Arranger
 from bjt_sql.relational.measures import is_sum
-from bjt_sql.relational.messages import JoinMessage, Messages, merged
+from bjt_sql.relational.message_queries import merged, message_queries
+from bjt_sql.relational.messages import JoinMessage, Messages
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import TINY, Sizes
 from bjt_sql.relational.terms import Term, Unchanged, parts, tables_of
@@ -65,13 +66,8 @@ class Rewriting:
         self._requests.of(self._base)
         self._cases = {request: self._cases_of(request) for request in totals}
         self.marginals: dict[tuple[Request, Grouping], list[tuple[Case, JoinMessage]]] = {}
-        self.messages = Messages(
-            self._statement,
-            self.scans,
-            self.sizes,
-            self._requests.names,
-            self._statement.engine.widest_integer,
-        )
+        self._messages = Messages(self._statement, self.sizes)
+        self.messages: list[JoinMessage] = []
         self._queries: dict[str, exp.Query] = {}
         self._absent: dict[Term, str] = {}
 
@@ -124,7 +120,10 @@ class Rewriting:
         for request, cases in self._cases.items():
             for case in cases:
                 self._ask(request, case)
-        self._queries = self.messages.queries()
+        self.messages, context = self._messages.plan(), self._statement
+        self._queries = message_queries(
+            self.messages, context, self.scans, self._requests.names, context.engine.widest_integer
+        )
 
     def _ask(self, request: Request, case: Case) -> None:
         type_of, measures = self._statement.type_of, self._requests.totals[request].measures
@@ -147,7 +146,7 @@ class Rewriting:
             at = min(
                 fitting, key=lambda i: (len(largest[i]), self.sizes.configurations(targets[i]))
             )
-            message = self.messages.ask(branches[at], targets[at], measures)
+            message = self._messages.ask(branches[at], targets[at], measures)
             message.is_last = True
             self.marginals.setdefault((request, grouping), []).append((case, message))
 

@@ -27,14 +27,14 @@ def con():
 @pytest.fixture
 def steps(monkeypatch):
     """For each step where many rows meet many, the fewer of the configurations in one key."""
-    found, queries = [], Messages.queries
+    found, plan = [], Messages.plan
 
     def noted(messages):
-        result = queries(messages)
-        found.extend(min(left, right) for _, left, right in messages.pairings)
+        result = plan(messages)
+        found.extend(min(message.pairs) for message in result if message.pairs)
         return result
 
-    monkeypatch.setattr(Messages, "queries", noted)
+    monkeypatch.setattr(Messages, "plan", noted)
     monkeypatch.setattr("bjt_sql.tasks.query.deciding.Decisions._find_repeated", lambda *_: None)
     return found
 

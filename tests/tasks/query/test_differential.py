@@ -9,6 +9,7 @@ import duckdb
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.planner import estimates
 from bjt_sql.relational import messages, sizes
 from bjt_sql.tasks.query import deciding
 from tests.analyst_queries import Analyst, analyst_schema
@@ -45,7 +46,7 @@ def campaign(monkeypatch, first):
                 monkeypatch.setattr(messages, "FEW_VALUES", rng.choice([0, 0, 50]))
                 monkeypatch.setattr(deciding, "_SMALL", rng.choice([0, 1e6]))
                 monkeypatch.setattr(sizes, "_SELECTIVE", 1)
-                monkeypatch.setattr(sizes, "_NEARLY_ALL", rng.choice([0, 0.6, 2]))
+                monkeypatch.setattr(estimates, "NEARLY_ALL", rng.choice([0, 0.6, 2]))
                 yield con, rng
 
 
