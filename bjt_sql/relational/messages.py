@@ -227,8 +227,10 @@ def _estimate_join(message: JoinMessage, pair: Pair) -> Estimate:
 def _is_worth_grouping(message: JoinMessage) -> bool:
     """Whether to group a message although no join needs that.
 
-    With a single reader, rows that were only looked up cost less to pass on than to group.
+    With a single reader, rows cost less to pass on than to group, unless many rows have met many
+    and grouping will merge them.
     """
+    would_shrink = not message.joined.is_nearly_unique(message.variables)
     if message.readers == 1:
-        return message.pairs is not None and not message.is_last
-    return message.pairs is not None or not message.joined.is_nearly_unique(message.variables)
+        return message.pairs is not None and would_shrink and not message.is_last
+    return message.pairs is not None or would_shrink
