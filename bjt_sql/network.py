@@ -23,6 +23,7 @@ from bjt_sql.errors import InputError, TooLarge, nearest, warn
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.packed.backend import PackedBackend
+from bjt_sql.inference.relational.backend import RelationalBackend
 from bjt_sql.io.atomic import check_destination, check_is_no_input
 from bjt_sql.io.contents import Source
 from bjt_sql.io.sources import read_source, write_network
@@ -222,7 +223,7 @@ class Network:
         if into is not None:
             outcome = write_tables(catalog, question, into)
         else:
-            with self._backend() as backend:
+            with self._marginals_backend() as backend:
                 outcome = marginals(backend, question)
         if html is not None:
             query = outcome.subject.query  # The user's iterators are used up.
@@ -290,7 +291,7 @@ class Network:
         Under `sum`, they are rows of the join, in proportion to their values.
         """
         wish = Wish.of(n, seed, None if output is None else Path(output), into)
-        with self._backend(writing=into is not None) as backend:
+        with self._marginals_backend(writing=into is not None) as backend:
             question = Question(variables, evidence, None, force, do)
             return sample(self._catalog, backend, question, wish)
 
@@ -317,7 +318,7 @@ class Network:
     ) -> Plan:
         """The binary join tree and the pairwise steps for these marginals, also as a page."""
         # A script reads a database's tables where they lie.
-        with self._backend(in_place=self._catalog.is_in_database) as backend:
+        with self._marginals_backend(in_place=self._catalog.is_in_database) as backend:
             plan = make_plan(self._catalog, backend, Question(targets, evidence, order))
         if html is not None:
             check_is_no_input(Path(html), self._catalog.files)
@@ -489,12 +490,21 @@ class Network:
             raise InputError("the network is closed; open it again")
         return self._catalog
 
-    def _backend(
-        self, *, in_place: bool = False, writing: bool = False
-    ) -> AbstractContextManager[Backend]:
+    def _backend(self, *, in_place: bool = False) -> AbstractContextManager[Backend]:
+        """The back end for a task that passes messages in one binary join tree."""
         if self._open_catalog().is_coded and not in_place:
             return nullcontext(self._packed)
-        return ColumnarBackend.open(self._catalog, writing=writing)
+        return ColumnarBackend.open(self._catalog)
+
+    def _marginals_backend(
+        self, *, in_place: bool = False, writing: bool = False
+    ) -> AbstractContextManager[Backend]:
+        """The back end for marginals and draws, which over stored tables is the relational core."""
+        catalog = self._open_catalog()
+        as_copied = catalog.is_coded and not in_place
+        if as_copied and catalog.answers_from_copies():
+            return nullcontext(self._packed)
+        return RelationalBackend.open(catalog, writing=writing, as_copied=as_copied)
 
     @_locked
     def _snapshot(self) -> Snapshot:

@@ -61,6 +61,8 @@ class Algebra(Operations):
     """Whether a table that sums to one over a variable is the identity once that is deleted."""
     is_sum_product = False
     has_focal_sets = False
+    takes_any_number = False
+    """Whether every finite number is a value, and NULL too."""
     needs_bounds = False
     """Whether its arithmetic depends on how large and how small the values are."""
     shown_type = types.DOUBLE
@@ -158,6 +160,7 @@ class Sum(Algebra):
     """SQL's own sums: values keep their types, NULL is skipped, and a zero is a row."""
 
     is_codable, is_sum_product, impossibility = False, True, None
+    takes_any_number = True
 
     def __init__(self, semiring: Semiring, requirement: str) -> None:
         super().__init__(semiring, requirement)

@@ -99,6 +99,11 @@ class Arithmetic:
         """Those of a result after the point, unless it is a double."""
         return None
 
+    @property
+    def may_overflow(self) -> bool:
+        """Whether some step may fail because its numbers have too many digits."""
+        return False
+
     def overflow_bound(self, query: exp.Query) -> exp.Query | None:
         """If a step may fail by overflow, a query for a bound on its partial sums."""
         return None
@@ -115,9 +120,10 @@ class Exact(Arithmetic):
         scales = [types.scale(one.value_type) for one in self.inputs]
         return None if None in scales else sum(filter(None, scales))
 
-    @cached_property
-    def _whole_digits(self) -> float:
-        return sum(math.log10(max(one.total, one.rows * one.largest, 1)) for one in self.inputs)
+    @property
+    def may_overflow(self) -> bool:
+        sums = (max(one.total, one.rows * one.largest, 1) for one in self.inputs)
+        return self.digits is not None and self.digits + sum(map(math.log10, sums)) > 37
 
     def guarded(self, value: Expr) -> Expr:
         return sql.ieee(value) if self.digits is None else value
@@ -126,7 +132,7 @@ class Exact(Arithmetic):
         return sql.select([*keys, VALUE], source)
 
     def overflow_bound(self, query: exp.Query) -> exp.Query | None:
-        if self.digits is None or self.digits + self._whole_digits <= 37:
+        if not self.may_overflow:
             return None
         doubles = query.copy()
         for cell in list(doubles.selects[-1].find_all(exp.Column)):

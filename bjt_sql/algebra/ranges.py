@@ -23,10 +23,17 @@ class Statistics:
     children: Mapping[str, int] = field(default_factory=dict)
     """The variables over which it sums to one, and for how many configurations of the others."""
     value_type: str = types.DOUBLE
+    only_ones: bool = False
+    """Whether each row is known to have the algebra's one for its value."""
+    distinct: Mapping[str, float] = field(default_factory=dict)
+    """For a table in place, an estimate of the number of values of each of its variables."""
 
 
 def is_surely_in_range(inputs: Sequence[Statistics], sizes: Iterable[int]) -> bool:
     """A proof for every message. `sizes` counts the states of each variable."""
     low = sum(math.log2(min(one.smallest, 1)) for one in inputs)
     high = sum(math.log2(max(one.largest, 1)) for one in inputs)
-    return max(-low, high + sum(math.log2(size or 1) for size in sizes)) < RANGE_BITS
+    # A sum has at most a term for each configuration, and for each combination of rows.
+    configurations = sum(math.log2(size or 1) for size in sizes)
+    terms = min(configurations, sum(math.log2(one.rows or 1) for one in inputs))
+    return max(-low, high + terms) < RANGE_BITS

@@ -19,6 +19,7 @@ from bjt_sql.catalog.coding import load_tables
 from bjt_sql.catalog.dense import load_dense
 from bjt_sql.catalog.labels import observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
+from bjt_sql.catalog.schemas import is_large_schema, may_be_schema
 from bjt_sql.engines.base import Engine, Rejected, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
@@ -60,6 +61,8 @@ class Catalog:
         self._snapshot: CodedSnapshot | None = None
         self._carried: set[str] = set()
         """Valuations whose rows came in a pickle. Their files may not be on this machine."""
+        self._suits_copies = False
+        """Whether these sources were found to be no large schema, which is not asked again."""
         self._lock, self._process = threading.RLock(), os.getpid()
 
     @property
@@ -91,6 +94,20 @@ class Catalog:
     def is_coded(self) -> bool:
         """Whether queries take the packed form, on coded copies of the tables."""
         return self.server is None and self.algebra.is_codable
+
+    def answers_from_copies(self) -> bool:
+        """Whether marginals use the coded copies. A large schema is left in place if it can be."""
+        tables = self.table_valuations()
+        if not self.is_coded:
+            return False
+        if self._carried or any(table.cache for table in tables):  # These must be read only once.
+            return True
+        if not may_be_schema(self.sources.values(), self.algebra):
+            return True
+        if not self._suits_copies:
+            with self.reading() as reading:
+                self._suits_copies = not is_large_schema(reading, self.algebra, self.listed, tables)
+        return self._suits_copies
 
     @property
     def files(self) -> list[Path]:
@@ -130,7 +147,7 @@ class Catalog:
 
     def variable_names(self) -> set[str]:
         """Without scanning tables that stay in place, which may be huge."""
-        if self.is_coded:
+        if self.answers_from_copies():
             return set(self.snapshot().variables)
         with self.reading() as reading:
             return {v for s in self.sources.values() for v in variables_of(s, reading, self.listed)}
@@ -141,11 +158,13 @@ class Catalog:
 
     def put(self, source: Source) -> None:
         self.sources[source.name] = source
+        self._suits_copies = False
         self._carried.discard(source.name)
         self._coded.pop(source.name, None)
 
     def remove(self, name: str) -> None:
         del self.sources[name]
+        self._suits_copies = False
         self._coded.pop(name, None)
         self._stamps.pop(name, None)
 

@@ -1,8 +1,10 @@
 """Measuring and checking valuations where they lie."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -11,28 +13,30 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.coded import VALUATION, code_columns
 from bjt_sql.catalog.dense import dense_rows, load_dense
 from bjt_sql.catalog.focal_sets import check_focal_sets
 from bjt_sql.catalog.fractions import warn_of_fractions
-from bjt_sql.catalog.open_variables import Holder, in_place_variable
+from bjt_sql.catalog.open_variables import (
+    Holder,
+    OpenVariable,
+    categorical_variable,
+    in_place_variable,
+)
+from bjt_sql.catalog.profiles import Cells, sampled_profile, whole_profile
 from bjt_sql.catalog.snapshot import Measured, Snapshot
-from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
+from bjt_sql.catalog.validation import value_of
 from bjt_sql.engines.base import Engine, Scratch
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import within
 from bjt_sql.io.contents import Source
 from bjt_sql.io.tables.binding import Binding, TableValuation, bind
-from bjt_sql.io.tables.relations import DatabaseTable, StoredTable
+from bjt_sql.io.tables.relations import DatabaseTable, StoredTable, TableFile
 from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model import types
-from bjt_sql.model.states_sql import label_of_cell, spells_number
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
-
-_LARGEST_SUMMED = 1e295
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Readable:
     value: Expr
     focal: Expr | None = None
     where: tuple[Expr, ...] = ()
+    narrow_value: Expr | None = None
+    """An exact value in its own type, if SUM would widen it. A cast would cost time in each row."""
 
     @classmethod
     def of_texts(
@@ -72,8 +78,19 @@ class InPlaceTable(Measured):
 @dataclass(frozen=True)
 class InPlaceSnapshot(Snapshot):
     valuations: list[InPlaceTable]
+    is_sampled: bool = False
+    """Whether the tables' distinct values were estimated from their first rows."""
+
+    def listing(self, names: Collection[str]) -> Self:
+        if not self.is_sampled:
+            return self
+        listed = (self.variables[name] for name in names)
+        checked = {v.name: v.with_checked_order() for v in listed if isinstance(v, OpenVariable)}
+        return dataclasses.replace(self, variables={**self.variables, **checked})
 
 
+Bound = Sequence[tuple[TableValuation, Binding]]
+"""Valuations, each with the columns that hold its variables and its value."""
 _Draft = tuple[InPlaceTable, dict[str, Holder]]
 """A table whose cells are not yet in their variables' types, and its column for each variable."""
 
@@ -83,26 +100,48 @@ def matches_text(engine: Engine, algebra: Algebra) -> bool:
     return engine.is_embedded and algebra.is_codable
 
 
+def bind_in_place(
+    reading: Reading, algebra: Algebra, listed: Mapping[str, Variable], sources: Iterable[Source]
+) -> Bound:
+    """Find the columns of each valuation that is a table."""
+    bound = []
+    for source in sources:
+        if isinstance(source, TableValuation):
+            with within(source.place, *READ_FAULTS):
+                scan = source.relation.scan(reading)
+                bound.append((source, bind(source, scan, listed, focal=algebra.has_focal_sets)))
+    return bound
+
+
+def check_values(algebra: Algebra, bound: Bound) -> None:
+    """Read every cell, and raise the error that names the first table with a fault."""
+    for valuation, binding in bound:
+        with within(valuation.place, *READ_FAULTS):
+            whole_profile(algebra, valuation.place, binding, _cells(algebra, binding))
+
+
 def measure_in_place(
     scratch: Scratch,
     reading: Reading,
     algebra: Algebra,
     listed: Mapping[str, Variable],
     sources: Iterable[Source],
+    bound: Bound,
+    *,
+    is_sampled: bool,
+    as_copied: bool,
 ) -> InPlaceSnapshot:
-    """Tables that the scratch's engine cannot reach are first copied to it."""
+    """Tables that the scratch's engine cannot reach are first copied to it.
+
+    With `as_copied`, variables get the states that they would have in coded copies of the tables.
+    """
     sources = list(sources)
     drafts = _uploaded(
         scratch, reading, algebra, listed, [s for s in sources if isinstance(s, DenseValuation)]
     )
-    bound = []
-    for source in sources:
-        if isinstance(source, TableValuation):
-            with within(source.place, *READ_FAULTS):
-                scan = source.relation.scan(reading)
-                binding = bind(source, scan, listed, focal=algebra.has_focal_sets)
-                drafts[source.name] = _measured(scratch, algebra, source, binding)
-            bound.append((source, binding))
+    for valuation, binding in bound:
+        with within(valuation.place, *READ_FAULTS):
+            drafts[valuation.name] = _measured(scratch, algebra, valuation, binding, is_sampled)
     warn_of_fractions(algebra, bound, listed)
 
     holders: dict[str, list[Holder]] = {name: [] for name in listed}
@@ -112,17 +151,24 @@ def measure_in_place(
     variables, sizes, cells = {}, {}, dict[tuple[str, str], Expr]()
     as_text = matches_text(scratch.engine, algebra)
     for name, held in ((name, held) for name, held in holders.items() if held):
+        known = listed.get(name)
+        if as_copied and not (known and known.declared):
+            known = categorical_variable(scratch.engine, name, held)
         variables[name], typed = in_place_variable(
-            scratch.engine, name, listed.get(name), held, as_text=as_text
+            scratch.engine, name, known, held, as_text=as_text
         )
         cells |= {(one.valuation, name): cell for one, cell in zip(held, typed, strict=True)}
-        sizes[name] = max(len(variables[name].states), *(one.distinct for one in held))
+        sizes[name] = max(
+            len(variables[name].states), *(math.ceil(h.profile.distinct) for h in held)
+        )
 
     def finished(table: InPlaceTable) -> InPlaceTable:
         typed = {name: cells[table.name, name] for name in table.variables}
         return dataclasses.replace(table, readable=dataclasses.replace(table.readable, cells=typed))
 
-    return InPlaceSnapshot([finished(drafts[s.name][0]) for s in sources], variables, sizes)
+    return InPlaceSnapshot(
+        [finished(drafts[s.name][0]) for s in sources], variables, sizes, is_sampled
+    )
 
 
 def _uploaded(
@@ -158,77 +204,79 @@ def _uploaded(
     return drafts
 
 
+def _cells(algebra: Algebra, binding: Binding) -> Cells:
+    scan, columns = binding.scan, binding.variables.items()
+    if matches_text(scan.engine, algebra):
+        return {name: (scan.cell(column), column.type) for name, column in columns}
+    return {name: scan.key(column) for name, column in columns}
+
+
 def _measured(
-    scratch: Scratch, algebra: Algebra, valuation: TableValuation, binding: Binding
+    scratch: Scratch,
+    algebra: Algebra,
+    valuation: TableValuation,
+    binding: Binding,
+    is_sampled: bool,
 ) -> _Draft:
-    engine = binding.scan.engine
-    scan, cells, kinds = binding.scan, {}, {}
-    for name, column in binding.variables.items():
-        as_text = matches_text(engine, algebra)
-        cells[name], kinds[name] = (scan.cell(column), column.type) if as_text else scan.key(column)
+    engine, typed = binding.scan.engine, _cells(algebra, binding)
+    cells = {name: cell for name, (cell, _) in typed.items()}
     focal = sql.column(binding.focal.alias) if binding.focal else None
-    readable = Readable(scan.rows(), cells, value_of(algebra, binding), focal)
-    faults, statistics, surveyed = _survey(algebra, binding, readable, kinds)
-    if faults:
-        raise bad_value(algebra, valuation.place, binding)
+    value, narrow = value_of(algebra, binding), _narrow_value(algebra, binding)
+    readable = Readable(binding.scan.rows(), cells, value, focal, narrow_value=narrow)
+    # The relational core may read a table several times.
+    is_run_once = is_sampled and _is_costly_or_random(binding.scan.source)
+    profile = sampled_profile if is_sampled and not is_run_once else whole_profile
+    statistics, columns = profile(algebra, valuation.place, binding, typed)
     if algebra.has_focal_sets:
         statistics = check_focal_sets(engine, valuation.place, binding, readable.value, statistics)
 
-    lasting: Expr | None = None
-    if isinstance(valuation.relation, StoredTable):
-        lasting = sql.table(valuation.relation.name)
-    elif isinstance(valuation.relation, DatabaseTable):
-        lasting = binding.scan.rows()
-    if engine is not scratch.engine:
-        readable, lasting = _copied(scratch, engine, readable), None
-    statistics = dataclasses.replace(statistics, value_type=algebra.value_type(binding.value_type))
+    lasting = _lasting(valuation, binding) if engine is scratch.engine else None
+    if engine is not scratch.engine or is_run_once:
+        rows, readable = _copied(scratch, engine, readable)
+        lasting = lasting and sql.aliased(rows, "source")
     table = InPlaceTable(valuation.name, tuple(binding.variables), statistics, readable, lasting)
     return table, {
         name: Holder(
-            table.name, valuation.place, readable.source, cell, kinds[name], *surveyed[name]
+            table.name,
+            valuation.place,
+            readable.source,
+            cell,
+            typed[name][1],
+            columns[name],
+            binding.variables[name].levels,
         )
         for name, cell in readable.cells.items()
     }
 
 
-def _survey(
-    algebra: Algebra, binding: Binding, table: Readable, kinds: Mapping[str, str]
-) -> tuple[bool, Statistics, dict[str, tuple[int, bool]]]:
-    """In one scan: whether a value is bad, the statistics, and each Holder's last two fields."""
-    engine = binding.scan.engine
-
-    def count_unless(condition: Expr) -> Expr:
-        return exp.Count(this=sql.when(sql.negate(condition), 1))
-
-    summary = {"faults": count_unless(is_valid_row(algebra, binding)), "rows": sql.count()}
-    summary["live"] = exp.Count(this=sql.when(sql.all_of(algebra.nonzero(table.value)), 1))
-    for at, (name, cell) in enumerate(table.cells.items()):
-        summary[f"distinct{at}"] = exp.ApproxDistinct(this=cell.copy())
-        if kinds[name] == types.TEXT or not types.is_state_type(kinds[name]):
-            number = spells_number(label_of_cell(cell, kinds[name]))
-            summary[f"words{at}"] = count_unless(sql.any_of([sql.is_null(cell.copy()), number]))
-    if algebra.needs_bounds or engine.aborts_on_error():
-        size = sql.call("NULLIF", sql.call("ABS", sql.cast(table.value.copy(), types.DOUBLE)), 0)
-        # Only its magnitude matters past this, and an overflow is an error on PostgreSQL.
-        capped = sql.when(sql.less(_LARGEST_SUMMED, size.copy()), _LARGEST_SUMMED, size.copy())
-        summary |= {"smallest": exp.Min(this=size), "largest": exp.Max(this=size.copy())}
-        summary["total"] = exp.Sum(this=capped)
-    found = engine.first(sql.select(summary, table.source.copy()))
-    low, high, total = (found.get(name) or 1.0 for name in ("smallest", "largest", "total"))
-    columns = {
-        name: (
-            max(min(found[f"distinct{at}"], found["rows"]), 1),
-            not found.get(f"words{at}", not types.is_number(kinds[name])),
-        )
-        for at, name in enumerate(table.cells)
-    }
-    return bool(found["faults"]), Statistics(found["live"], low, high, total), columns
+def _narrow_value(algebra: Algebra, binding: Binding) -> Expr | None:
+    kind = binding.value_type or ""
+    is_narrow = types.scale(kind) is not None and "HUGE" not in kind
+    widens = algebra.takes_any_number and binding.scan.engine.widens_sums
+    return binding.value if is_narrow and widens else None
 
 
-def _copied(scratch: Scratch, origin: Engine, table: Readable) -> Readable:
+def _is_costly_or_random(source: Expr) -> bool:
+    """Whether a valuation's `query` would be slow to run again, or might give other rows."""
+    calls = {call.name.upper() for call in source.find_all(exp.Anonymous)}
+    clauses = exp.Group, exp.Distinct, exp.Window, exp.Limit, exp.TableSample
+    return bool(source.find(*clauses) or calls & {"RANDOM", "RAND"})
+
+
+def _lasting(valuation: TableValuation, binding: Binding) -> Expr | None:
+    """Return the source from which a script can read a table after this call, if there is one."""
+    if isinstance(valuation.relation, StoredTable):
+        return sql.table(valuation.relation.name)
+    is_file = isinstance(valuation.relation, TableFile) and binding.scan.is_in_place
+    return binding.scan.rows() if is_file or isinstance(valuation.relation, DatabaseTable) else None
+
+
+def _copied(scratch: Scratch, origin: Engine, table: Readable) -> tuple[exp.Select, Readable]:
+    """Copy the cells that are used to a working table. Returns the query for them, and the copy."""
     names = dict(zip(table.cells, code_columns(len(table.cells)), strict=True))
     columns = {names[name]: cell.copy() for name, cell in table.cells.items()}
     columns |= {VALUE: table.value.copy()} | ({"focal": table.focal.copy()} if table.focal else {})
-    copy = scratch.copy(origin, sql.select(columns, table.source.copy()))
+    rows = sql.select(columns, table.source.copy())
+    copy = scratch.copy(origin, rows.copy()).reference()
     cells = {name: sql.column(column) for name, column in names.items()}
-    return Readable(copy.reference(), cells, sql.column(VALUE), table.focal and sql.column("focal"))
+    return rows, Readable(copy, cells, sql.column(VALUE), table.focal and sql.column("focal"))

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.catalog.labels import column_states
+from bjt_sql.catalog.labels import column_states, observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches
+from bjt_sql.catalog.profiles import ColumnProfile
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.model import types
 from bjt_sql.model.states import Matcher, label_of, loose, value_of_text
-from bjt_sql.model.states_sql import code_of, label_of_cell
+from bjt_sql.model.states_sql import code_of, is_word, label_of_cell
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
@@ -31,9 +32,9 @@ class Holder:
     source: Expr
     cell: Expr
     type: str
-    distinct: int = 1
-    is_numeric: bool = False
-    """Whether the text of every cell is a number."""
+    profile: ColumnProfile = field(default_factory=ColumnProfile)
+    levels: Sequence[str] = ()
+    """Of a categorical column."""
 
 
 @dataclass(frozen=True)
@@ -43,14 +44,28 @@ class OpenVariable(Variable):
     engine: Engine | None = field(default=None, compare=False)
     columns: Sequence[tuple[Expr, Expr]] = field(default=(), compare=False)
     """The table and the cell of each of its columns."""
+    known: frozenset[str] = field(default=frozenset(), compare=False)
+    """Some of its states, which need not be looked up."""
 
     def detached(self) -> Variable:
         return Variable(self.name, (), False, self.type, sorted_as=self.sorted_as)
+
+    def with_checked_order(self) -> Variable:
+        """Make sure that states which are to be sorted as numbers all are numbers."""
+        assert self.engine is not None
+        for source, cell in self.columns if self.sorted_as == types.DOUBLE else ():
+            distinct = sql.select({"state": cell.copy()}, source.copy()).distinct(copy=False)
+            where = [is_word(sql.column("state"), self.type)]
+            if self.engine.run(sql.select([sql.literal(1)], distinct, where=where, limit=1)):
+                return replace(self, sorted_as=types.TEXT)
+        return self
 
     def label(self, value: object) -> str:
         """The database finds the cells that might be meant, and the matcher chooses."""
         assert self.engine is not None
         label, kind = self.engine.label(value), self.type
+        if label in self.known:
+            return label
         label = loose(label) if types.is_number(kind) or kind == "BOOLEAN" else label
         state = sql.cast(sql.literal(label), kind, lenient=True)
         equal = self._labels(lambda cell: sql.equal(cell, state.copy()), 1)
@@ -92,6 +107,20 @@ def _texts(
     return list(engine.fetch(query)["text"].to_pylist())
 
 
+def categorical_variable(engine: Engine, name: str, holders: Sequence[Holder]) -> Variable | None:
+    """Return the variable whose states are a categorical's levels, if there are no others."""
+    # A database's enum is sorted as text.
+    own = [() if types.enum_labels(holder.type) else holder.levels for holder in holders]
+    if not any(own):
+        return None
+    most, columns = max(map(len, own)) + 1, []
+    for holder, levels in zip(holders, own, strict=True):
+        texts = _texts(engine, holder.source, holder.cell, most)
+        columns.append(column_states(dict.fromkeys(texts, True), holder.type, None, levels))
+    variable = observed_variable(name, columns)
+    return variable if variable.declared else None
+
+
 def in_place_variable(
     engine: Engine, name: str, listed: Variable | None, holders: Sequence[Holder], *, as_text: bool
 ) -> tuple[Variable, list[Expr]]:
@@ -101,13 +130,18 @@ def in_place_variable(
     kind = types.common_type([holder.type for holder in holders])
     cells = [_converted(holder.cell, holder.type, kind) for holder in holders]
     columns = [(holder.source, cell) for holder, cell in zip(holders, cells, strict=True)]
-    if kind == types.TEXT and len(holders) > 1 and max(h.distinct for h in holders) < _SAMPLE:
+    if (
+        kind == types.TEXT
+        and len(holders) > 1
+        and max(h.profile.distinct for h in holders) < _SAMPLE
+    ):
         warn_of_mismatches(name, _labels_by_table(engine, holders, cells))
     order = None
     if kind == types.TEXT or (as_text and not types.is_state_type(kind)):
-        order = types.DOUBLE if all(holder.is_numeric for holder in holders) else types.TEXT
+        order = types.DOUBLE if all(holder.profile.is_numeric for holder in holders) else types.TEXT
+    known = frozenset().union(*(h.profile.labels for h in holders if h.type == types.TEXT))
     return OpenVariable(
-        name, (), False, kind, sorted_as=order, engine=engine, columns=columns
+        name, (), False, kind, sorted_as=order, engine=engine, columns=columns, known=known
     ), cells
 
 

@@ -8,6 +8,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.belief import FOCAL
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.in_place import InPlaceTable, Readable
+from bjt_sql.catalog.schemas import has_large_table
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.errors import TooLarge
@@ -24,10 +25,12 @@ class ScriptTables:
         self.dialect = catalog.borrowed.dialect if catalog.borrowed else Dialect.name
         self._algebra, self._snapshot = catalog.algebra, snapshot.detached()
         self._stored, self._focal = export.names, export.focal
+        # Small files are read from a store, so that the script does not depend on their paths.
+        may_last = catalog.is_in_database or has_large_table(snapshot)
         self._lasting = {
             table.name: dataclasses.replace(table.readable, source=table.lasting)
             for table in snapshot.valuations
-            if isinstance(table, InPlaceTable) and table.lasting is not None
+            if may_last and isinstance(table, InPlaceTable) and table.lasting is not None
         }
         sources = catalog.sources.items()
         self._dense = {name: one for name, one in sources if isinstance(one, DenseValuation)}
@@ -35,10 +38,15 @@ class ScriptTables:
         fits = sum(table.statistics.rows for table in tables) <= MOST_LISTED_ROWS
         self._rows = {table.name: export.texts(table.name) for table in tables if fits}
 
+    def are_in_place(self, dialect: Dialect) -> bool:
+        """Whether a script in this dialect reads the user's own tables."""
+        has_all = len(self._lasting) == len(self._snapshot.valuations)
+        return has_all and dialect.name == self.dialect
+
     def readable_in(self, dialect: Dialect) -> tuple[Mapping[str, Readable], str]:
         """The tables, and in words the database that has them."""
         tables = self._snapshot.valuations
-        if dialect.name == self.dialect and len(self._lasting) == len(tables):
+        if self.are_in_place(dialect):
             return self._lasting, "the database that holds its tables"
         if dialect.reads_files:
             return {t.name: self._in_store(t) for t in tables}, "the store that `bjt save` writes"

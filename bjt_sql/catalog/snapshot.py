@@ -1,9 +1,10 @@
 """A network as it stood when its tables were read: all that planning needs to know."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.model.variables import Variable
@@ -33,6 +34,10 @@ class Snapshot:
         """Without any tie to a database."""
         tables = [Measured(one.name, one.variables, one.statistics) for one in self.valuations]
         return Snapshot(tables, {n: v.detached() for n, v in self.variables.items()}, self.sizes)
+
+    def listing(self, names: Collection[str]) -> Self:
+        """Return it ready to list the states of these variables in their order."""
+        return self
 
     @cached_property
     def children(self) -> dict[Measured, str]:

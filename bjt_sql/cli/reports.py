@@ -253,11 +253,11 @@ class PlanReport:
         yield ""
         table = self.table()
         rows = [[count(c) if isinstance(c, int) else c for c in row] for row in rows_of(table)]
-        yield from aligned(table.column_names, rows, [True, True, False, False, False, True])
+        yield from aligned(table.column_names, rows, list(map(_is_number, table.schema.types)))
 
     def table(self) -> pa.Table:
         steps = self._plan["steps"]
-        return pa.table(
+        table = pa.table(
             {
                 "step": [step["id"] for step in steps],
                 "node": [step["node"] for step in steps],
@@ -267,6 +267,10 @@ class PlanReport:
                 "rows": [min(step["estimated_rows"], 2**63 - 1) for step in steps],
             }
         )
+        if not any("statements" in step for step in steps):
+            return table
+        statements = [", ".join(map(str, step["statements"])) for step in steps]
+        return table.append_column("in statement", pa.array(statements))
 
     def document(self) -> dict[str, Any]:
         return self._plan

@@ -92,6 +92,8 @@ class Engine(ABC):
     is_embedded: ClassVar[bool] = False
     """Whether it runs in this process, so that its tables are cheap to hash and to copy."""
     widest_integer: ClassVar[str] = "DECIMAL(38,0)"
+    widens_sums: ClassVar[bool] = False
+    """Whether SUM gives 38 digits for every narrower exact type."""
     grouping_type: ClassVar[str] = "BIGINT"
     exact_digits: ClassVar[int] = 38
     """How many digits after the point a product of decimals keeps."""
@@ -294,6 +296,13 @@ class Engine(ABC):
 
     def fit_threads(self, size: float) -> None:  # noqa: B027
         """Use no more threads than that share holds, if each takes these bytes."""
+
+    def count_distinct(self, cells: Sequence[Expr], rows: float) -> Expr:
+        """An aggregate that counts the configurations of these cells, among at most so many rows.
+
+        It may be approximate, if that is much quicker.
+        """
+        return exp.ApproxDistinct(this=sql.call("HASH", *cells) if cells[1:] else cells[0])
 
     @abstractmethod
     def estimated_rows(self, query: exp.Query) -> float: ...

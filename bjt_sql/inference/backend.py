@@ -49,6 +49,8 @@ class Propagation(ABC):
     arithmetic: Arithmetic
     computed: int
     """How many of the schedule's steps were run. An earlier query had left the others."""
+    has_repeated_rows = False
+    """Whether a `message` may have several rows for a configuration, which are yet to be added."""
 
     @abstractmethod
     def total(self) -> Total:
@@ -159,6 +161,10 @@ class Backend(ABC):
     @abstractmethod
     def states(self, variable: Variable) -> pa.Array | None:
         """As users get them, by their stand-ins. None if each stands for itself."""
+
+    def plan(self, conditioned: Conditioned) -> Planned:
+        """Plan, and run nothing."""
+        return plan_for(conditioned)
 
     @abstractmethod
     def propagate(

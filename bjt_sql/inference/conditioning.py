@@ -38,7 +38,7 @@ class Finding(Measured):
         fits = digits <= 9 and all(as_number(t) is not None and len(t) < 28 for t in texts)
         kind = algebra.value_type(types.exact(digits) if fits else types.DOUBLE)
         total = 1.0 if is_set else sum(values)
-        found = Statistics(len(values), min(values), max(values), total, value_type=kind)
+        found = Statistics(len(values), min(values), max(values), total, {}, kind, is_set)
         return cls(name, (name,), found, tuple(sorted(weights.items())), is_set)
 
 

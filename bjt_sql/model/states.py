@@ -20,6 +20,8 @@ from bjt_sql.model import types
 from bjt_sql.model.intervals import Interval, read_intervals
 from bjt_sql.model.other_spellings import other_spellings
 
+PADDED = r"(-?[0-9]+)[.]00?|([0-9-]{10})[ T]00:00(:00([.]0+)?)?"
+CAPITALISED = ("True", "TRUE", "False", "FALSE")
 NUMBER = "^ *[+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,3})? *$"
 # pandas writes 1.0 for 1 in a column that has blanks. But 1,000 may be a thousand.
 WHOLE_NUMBER = "^(-?[0-9]+)([.]0+|,00?)$"
@@ -154,9 +156,9 @@ def _unique(pairs: Iterable[tuple[_K, str]]) -> dict[_K, str]:
 
 def shortened(text: str) -> str:
     """Without what programs add to a whole number, a day or a truth value when they write it."""
-    if found := re.fullmatch(r"(-?[0-9]+)[.]00?|([0-9-]{10})[ T]00:00(:00([.]0+)?)?", text):
+    if found := re.fullmatch(PADDED, text):
         return found[1] or found[2]
-    return text.lower() if text in ("True", "TRUE", "False", "FALSE") else text
+    return text.lower() if text in CAPITALISED else text
 
 
 def fold(text: str) -> str:

@@ -9,8 +9,10 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.model import types
 from bjt_sql.model.states import (
+    CAPITALISED,
     NOT_OBSERVED,
     NUMBER,
+    PADDED,
     PADDING,
     WHOLE_NUMBER,
     ZONED_MOMENT,
@@ -40,6 +42,17 @@ def spells_number(text: Expr) -> Expr:
     # Most words fail the first test, which costs far less than the second.
     first = sql.less(sql.bytewise(text), sql.literal(":"))
     return sql.when(first, _matches(sql.bytewise(text), NUMBER), False)
+
+
+def is_word(cell: Expr, kind: str) -> Expr:
+    """Whether a cell is neither NULL nor spells a number."""
+    number = spells_number(label_of_cell(cell, kind))
+    return sql.negate(sql.any_of([sql.is_null(cell.copy()), number]))
+
+
+def is_shortened(cell: Expr) -> Expr:
+    """Whether `shortened` would change a cell's text."""
+    return _matches(sql.cast(cell, types.TEXT), f"^({PADDED}|{'|'.join(CAPITALISED)})$")
 
 
 def sort_keys(cell: Expr, variable: Variable) -> list[Expr]:

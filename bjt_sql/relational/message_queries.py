@@ -54,7 +54,8 @@ class _Writer:
             name, (factor,) = names.measure(measure), measure
             cells[name] = factor.term.sql()
             value = aggregated(measure, sql.column(name)) if message.is_grouped else cells[name]
-            values[name] = sql.cast(value, factor.type) if factor.type else value
+            kind = None if factor.arithmetic else factor.type  # A valuation is read in its type.
+            values[name] = sql.cast(value, kind) if kind else value
         if COUNT in message.measures:
             count = sql.count() if message.is_grouped and not leaf.is_unweighted else 1
             values[names.measure(COUNT)] = sql.cast(count, self._count_type)

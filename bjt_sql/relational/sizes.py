@@ -1,5 +1,6 @@
 """What the data says: the rows of each table, and the distinct values of its variables."""
 
+import itertools
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
@@ -11,13 +12,15 @@ from bjt_sql.model.types import DOUBLE
 from bjt_sql.planner.estimates import Estimate, Variables
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.scans import Key, Scans, table_of
-from bjt_sql.relational.terms import Table, Term, Unchanged, parts
+from bjt_sql.relational.terms import Table, Term, Unchanged, not_null, parts
 from bjt_sql.sql import Expr
 
 # Below this many rows any plan takes no time, and what matters is how the query would grow.
 TINY = 20_000
 # A filter is passed on to the other tables if it keeps no more than this share of its own.
 _SELECTIVE = 0.25
+# A key is unique if its distinct values fall short of its rows by less than this share.
+_MOST_MISSED = 0.005
 # What is assumed of a table that is not measured.
 _ROWS, _REPEATS = 1e6, 10
 # It is written as a whole number.
@@ -30,8 +33,10 @@ class Sizes:
         self.rows: dict[Table, float] = dict.fromkeys(scans.filters, _ROWS)
         self._distinct: dict[Term, float] = {}
         self._together: dict[Variables, float] = {}
-        """The distinct values of some composite keys."""
+        """The distinct values of the keys that were counted, composite ones too."""
         self._keys: set[Variables] = set()
+        self._stored_rows: dict[Table, float] = {}
+        """The rows before any filter, of the tables that the caller has described."""
         self.centres: dict[Term, float] = {}
         """For a cell whose values are all further from zero than from each other, the nearest."""
         self.is_complete = False
@@ -107,6 +112,60 @@ class Sizes:
                 if high - low < abs(centre := min(low, high, key=abs)) < _LARGEST_CENTRE:
                     self.centres[cell] = centre
         self.is_complete = len(tables) == len(self.rows)
+
+    def assume(self, table: Table, rows: int, share: float, distinct: Mapping[Term, float]) -> None:
+        """Take a table's sizes from the caller. `share` estimates what its filters keep."""
+        self._stored_rows[table], self.rows[table] = rows, rows * share
+        self._distinct |= distinct
+
+    def count_keys(self) -> None:
+        """After `assume`, find out which tables are unique on the cells that they are joined on.
+
+        The smaller table of a link is counted first. If that is a dimension, the larger holds the
+        facts that refer to it, and is not scanned.
+        """
+        tables = sorted(self.rows, key=self._stored_rows.__getitem__)
+        links = {table: self._scans.links(table) for table in tables}
+        pairs = [(a, b) for a, b in itertools.combinations(tables, 2) if b in links[a]]
+        self._count_distinct(links[small][large] for small, large in pairs)
+        doubtful: list[Key] = []
+        for small, large in pairs:
+            key, reference = links[small][large], links[large][small]
+            if self.estimate(small, key).is_nearly_unique(key):
+                if frozenset(reference) not in self._together:
+                    self._note_distinct(reference, self._stored_rows[small])
+            else:  # Its key may be made of its links to several tables.
+                doubtful += [reference, tuple(self._scans.keys[small])]
+        self._count_distinct(key for key in doubtful if self._is_open(key))
+
+    def _is_open(self, key: Key) -> bool:
+        """Whether counting these cells could tell anything new."""
+        known = frozenset(key) in self._together
+        return not (known or self.estimate(table_of(key[0]), key).has_key(key))
+
+    def _count_distinct(self, wanted: Iterable[Key]) -> None:
+        keys, queries = list(dict.fromkeys(wanted)), []
+        for key in keys:
+            table, cells = table_of(key[0]), [cell.sql() for cell in key]
+            distinct = self._context.engine.count_distinct(cells, self._stored_rows[table])
+            queries.append(
+                self._scans.select(
+                    table, {"n": sql.count(), "d": distinct}, list(map(not_null, key))
+                )
+            )
+        for key, (rows, count) in zip(keys, self._ask(queries) if keys else [], strict=True):
+            self.rows[table_of(key[0])] = rows
+            self._together[frozenset(key)] = max(min(float(count or 0), rows), 1)
+            self._note_distinct(key, self._together[frozenset(key)])
+            # The count is close, but not exact. A few repeats that it misses cost little time.
+            if rows - (count or 0) <= min(2 * math.sqrt(rows), _MOST_MISSED * rows):
+                self._keys.add(frozenset(key))
+
+    def _note_distinct(self, key: Key, count: float) -> None:
+        if len(key) == 1:
+            self._distinct[key[0]] = max(count, 1)
+        else:
+            self._together[frozenset(key)] = max(count, 1)
 
     def _fixed(self, cell: Term) -> float | None:
         if cell.kind is exp.RowNumber:

@@ -8,9 +8,9 @@ from bjt_sql.catalog.coded import CodedSnapshot
 from bjt_sql.display.pictures import Subject
 from bjt_sql.errors import warn
 from bjt_sql.inference.backend import Backend, Propagation
-from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.conditioning import Conditioned, condition
 from bjt_sql.inference.interventions import resolved
+from bjt_sql.inference.relational.backend import RelationalBackend
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Question
 from bjt_sql.tasks.into import Into
@@ -45,8 +45,8 @@ def marginals(backend: Backend, question: Question) -> Outcome:
 
 
 def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:
-    """Leave the marginals in a schema. Only the paper's form works in the user's database."""
-    with ColumnarBackend.open(catalog, writing=True) as backend:
+    """Leave the marginals in a schema. The tables stay in place, in the user's database."""
+    with RelationalBackend.open(catalog, writing=True) as backend:
         conditioned, destination = _condition(backend, question), Into(backend.engine, into)
         query, schema = conditioned.query, destination.schema()
         ending = ("given", *query.given) if query.given else ()

@@ -9,11 +9,12 @@ from bjt_sql.catalog.script_tables import ScriptTables
 from bjt_sql.display.html import plan_html
 from bjt_sql.display.pictures import Subject
 from bjt_sql.engines.dialects import find_dialect
-from bjt_sql.inference.backend import Backend, plan_for
-from bjt_sql.inference.columnar.backend import ColumnarBackend
+from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.script import Script
 from bjt_sql.inference.conditioning import Conditioned, Finding, condition
 from bjt_sql.inference.interventions import resolved
+from bjt_sql.inference.relational.backend import FusedScript, RelationalBackend, can_fuse
+from bjt_sql.inference.relational.translation import FusedPlan
 from bjt_sql.model.questions import Question
 from bjt_sql.planner.operation_counts import Work, binary_combinations, non_binary_combinations
 from bjt_sql.planner.problem import Domain
@@ -41,14 +42,18 @@ class Plan:
         return self._work.combinations
 
     def sql(self, dialect: str | None = None) -> str:
-        """A script with one query for each step, whose last statement lists the marginals."""
+        """A script that runs the plan, and whose last statement lists the marginals."""
         return self._script(dialect).text()
 
     def _script(self, dialect: str | None) -> Script:
         language = find_dialect(dialect or self._tables.dialect)
         self._conditioned.algebra.check_dialect(language)
-        schedule = self._planned.schedule
-        return Script(self._conditioned, schedule, language, *self._tables.readable_in(language))
+        # A store has merged the rows that a fused plan would count one by one.
+        is_fused = isinstance(self._planned, FusedPlan) and self._tables.are_in_place(language)
+        script = FusedScript if is_fused else Script
+        return script(
+            self._conditioned, self._planned, language, *self._tables.readable_in(language)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What `bjt plan --format json` prints."""
@@ -61,6 +66,7 @@ class Plan:
                 return None
             return self._input(step.valuation) or {"step": numbers[step]}
 
+        statements = self._statements()
         nodes, edges = planned.tree.nodes, planned.tree.edges()
         wanted = zip(self._conditioned.query.targets, planned.schedule.marginals, strict=True)
         return {
@@ -89,11 +95,21 @@ class Plan:
                     "configurations": problem.configurations(step.scope),
                     "variables": self._named(step.domain),
                     "estimated_rows": round(step.rows),
+                    **({"statements": statements.get(step, [])} if statements else {}),
                 }
                 for step, number in numbers.items()
             ],
             "marginals": [{"variables": list(t), "from": origin(step)} for t, step in wanted],
         }
+
+    def _statements(self) -> dict[Step, list[int]]:
+        """Number the statements that compute each step, if steps are fused."""
+        planned, found = self._planned, dict[Step, list[int]]()
+        if isinstance(planned, FusedPlan) and can_fuse(self._conditioned.arithmetic()):
+            for number, stage in enumerate(planned.fusion.stages, 1):
+                for step in planned.steps_of(stage):
+                    found.setdefault(step, []).append(number)
+        return found
 
     def _repr_html_(self) -> str:
         return plan_html(self.to_dict())
@@ -122,12 +138,12 @@ def _condition(
 
 def make_plan(catalog: Catalog, backend: Backend, question: Question) -> Plan:
     conditioned, tables = _condition(catalog, backend, question)
-    return Plan(conditioned, plan_for(conditioned), tables)
+    return Plan(conditioned, backend.plan(conditioned), tables)
 
 
 def timed_plan(catalog: Catalog, question: Question) -> dict[str, Any]:
-    """As `with_queries`, after running each step in a statement of its own."""
-    with ColumnarBackend.open(catalog) as backend:
+    """As `with_queries`, after running the plan where the tables lie."""
+    with RelationalBackend.open(catalog) as backend:
         conditioned, tables = _condition(catalog, backend, question)
         with backend.propagate(conditioned, force=question.force) as found:
             return with_queries(Plan(conditioned, found.planned, tables), found.timings)
@@ -142,6 +158,6 @@ def with_queries(planned: Plan, timings: Mapping[Step, tuple[int, float]]) -> di
     """The plan's document, with each step's SQL and, if it was run, its rows and seconds."""
     document, script = planned.to_dict(), planned._script(None)
     for entry, step in zip(document["steps"], planned._planned.schedule.steps, strict=True):
-        entry["sql"] = script.query(step) or "-- Done already, when the valuation was read."
+        entry["sql"] = script.query(step) or "-- It has no query of its own."
         entry.update(zip(("rows", "seconds"), timings.get(step, ()), strict=False))
     return document

@@ -23,6 +23,7 @@ from tests.algebras import (
 )
 from tests.inference.passes import ALWAYS_PIVOT, ALWAYS_SORT
 from tests.networks import Table, as_dict, network_of
+from tests.stored_tables import avoid_the_core
 
 SIZES = {"A": 3, "B": 3, "C": 2, "K": 4, "L": 3}
 TARGETS = [("A", "B"), ("A", "C"), ("K", "L")]
@@ -108,6 +109,7 @@ REWRITTEN = {
 @pytest.mark.parametrize("rewrite", passes.PASSES, ids=lambda rewrite: rewrite.__name__)
 @EACH
 def test_each_rewrite_of_the_schedule(plain, monkeypatch, algebra, rewrite):
+    avoid_the_core(monkeypatch)
     scopes, *question = REWRITTEN[rewrite]
     tables, changed = sparse_tables(algebra, 0, scopes), []
 
@@ -186,6 +188,7 @@ def test_messages_of_ones_are_skipped_only_where_no_row_is_missing():
 @pytest.mark.parametrize("algebra", ["boolean", "possibility"])
 def test_a_large_step_keeps_what_is_impossible_out(monkeypatch, algebra):
     """An even A meets only even K, and B = 7 only odd K."""
+    avoid_the_core(monkeypatch)
     chosen, choose = [], jobs.best_pivot
     monkeypatch.setattr(jobs, "best_pivot", lambda *a: chosen.append(choose(*a)) or chosen[-1])
     f = [(a, k) for k in range(2000) for a in range(100) if a % 2 == k % 2]

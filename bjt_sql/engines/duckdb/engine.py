@@ -24,6 +24,8 @@ from bjt_sql.sql import Expr, unquoted
 ATTACHED = unquoted("bjt_file")
 # Up to here, reading numbers from the statement is quicker than registering them.
 _MOST_LISTED_ROWS = 400
+# Of the free disk. Unless it is given a limit, DuckDB stops spilling there.
+_SPILLING_SHARE = 0.9
 _UNITS = {"bytes": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40}
 
 
@@ -43,7 +45,7 @@ class DuckDB(Inspector):
     is_embedded = True
     widest_integer = "HUGEINT"
     most_gates = 16_000
-    binds_parameters = has_asof_join = True
+    binds_parameters = has_asof_join = widens_sums = True
     rewriting_seconds = 0.022, 40e-9
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
@@ -248,12 +250,33 @@ class DuckDB(Inspector):
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
         return sql.render(statement, pretty=pretty)
 
+    def count_distinct(self, cells: Sequence[Expr], rows: float) -> Expr:
+        """By linear counting: each row sets the bit of its hash, and the empty bits tell the count.
+
+        The error is about a third of the square root of the rows. DuckDB's own approximation can be
+        a quarter off, which hides a very frequent key, and an exact count takes six times as long.
+        """
+        bits = 1 << min(max(int(4 * rows).bit_length(), 20), 29)
+        first, last = (sql.cast(end, "UBIGINT") for end in (0, bits - 1))
+        bitmap = sql.call(
+            "BITSTRING_AGG", sql.bit_and(sql.call("HASH", *cells), last), first, last.copy()
+        )
+        empty = sql.call("GREATEST", sql.subtract(bits, sql.call("BIT_COUNT", bitmap)), 1)
+        return sql.multiply(bits, sql.call("LN", sql.divide(float(bits), empty)))
+
     def memory_bytes(self) -> float:
-        number, _, unit = self._setting("memory_limit").partition(" ")
-        return float(number) * _UNITS[unit] if unit in _UNITS else float(1 << 50)
+        return _bytes(self._setting("memory_limit")) or float(1 << 50)
 
     def room(self) -> float:
         if not (setting := self._setting("temp_directory")):
             return self.memory_bytes()
         folder = next(p for p in (Path(setting).absolute() / "_").parents if p.exists())
-        return self.memory_bytes() + shutil.disk_usage(folder).free
+        disk = _SPILLING_SHARE * shutil.disk_usage(folder).free
+        limit = _bytes(self._setting("max_temp_directory_size"))
+        return self.memory_bytes() + (disk if limit is None else min(limit, disk))
+
+
+def _bytes(setting: str) -> float | None:
+    """Read a setting such as "1.8 GiB". Returns None if it names no size."""
+    number, _, unit = setting.partition(" ")
+    return float(number) * _UNITS[unit] if unit in _UNITS else None

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
+from typing import Self
 
 import pyarrow as pa
 from sqlglot import exp
@@ -13,7 +14,14 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.export import InPlaceExport
-from bjt_sql.catalog.in_place import InPlaceSnapshot, InPlaceTable, matches_text, measure_in_place
+from bjt_sql.catalog.in_place import (
+    Bound,
+    InPlaceSnapshot,
+    InPlaceTable,
+    bind_in_place,
+    matches_text,
+    measure_in_place,
+)
 from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Overflow, Scratch, WorkTable
@@ -38,21 +46,36 @@ from bjt_sql.sql import Expr
 class ColumnarBackend(Backend):
     """It lasts for one call."""
 
-    def __init__(self, catalog: Catalog, reading: Reading, scratch: Scratch) -> None:
+    def __init__(
+        self, catalog: Catalog, reading: Reading, scratch: Scratch, *, as_copied: bool
+    ) -> None:
         self.algebra, self.reading, self.engine = catalog.algebra, reading, scratch.engine
-        self._catalog = catalog
+        self._catalog, self._as_copied = catalog, as_copied
+        described = reading, self.algebra, catalog.listed, self.sources
+        self._bound = bind_in_place(*described)
         self._snapshot = measure_in_place(
-            scratch, reading, self.algebra, catalog.listed, self.sources
+            scratch,
+            *described,
+            self._bound,
+            is_sampled=self._is_sampled(self._bound),
+            as_copied=as_copied,
         )
 
     @classmethod
     @contextmanager
-    def open(cls, catalog: Catalog, *, writing: bool = False) -> Iterator["ColumnarBackend"]:
+    def open(
+        cls, catalog: Catalog, *, writing: bool = False, as_copied: bool = False
+    ) -> Iterator[Self]:
+        """With `as_copied`, results have the states and types that coded copies would give."""
         with (
             catalog.reading() as reading,
             Scratch.on(catalog.home(reading, writing=writing)) as scratch,
         ):
-            yield cls(catalog, reading, scratch)
+            yield cls(catalog, reading, scratch, as_copied=as_copied)
+
+    def _is_sampled(self, bound: Bound) -> bool:
+        """Whether a sample of each table is enough to plan by."""
+        return False
 
     def snapshot(self) -> InPlaceSnapshot:
         return self._snapshot
@@ -92,38 +115,51 @@ class ColumnarBackend(Backend):
     def propagate(
         self, conditioned: Conditioned, *, force: bool, keep_all: bool = False
     ) -> Iterator["ColumnarPropagation"]:
-        tables = {table.name: table.readable for table in self._snapshot.valuations}
-        statements = RescaledStatements(self.engine, conditioned, tables)
+        statements = self._statements(conditioned)
         self.algebra.check_engine(self.engine, conditioned.statistics)
         planned = plan_for(conditioned)
         if not force:
             check_capacity(self.engine, conditioned, planned.schedule.steps)
         with Scratch.on(self.engine) as scratch:
-            yield ColumnarPropagation(scratch, statements, planned, keep_all=keep_all)
+            yield ColumnarPropagation(scratch, statements, planned).run(keep_all=keep_all)
+
+    def _statements(self, conditioned: Conditioned) -> Statements:
+        tables = {table.name: table.readable for table in self._snapshot.valuations}
+        statements = RescaledStatements(self.engine, conditioned, tables)
+        statements.lists_as_text = self._as_copied
+        return statements
 
 
 class ColumnarPropagation(Propagation):
-    def __init__(
-        self, scratch: Scratch, statements: Statements, planned: Planned, *, keep_all: bool
-    ) -> None:
+    def __init__(self, scratch: Scratch, statements: Statements, planned: Planned) -> None:
         self.engine, self.planned, self._statements = scratch.engine, planned, statements
         self._scratch = scratch
         self.conditioned, self.arithmetic = statements.conditioned, statements.arithmetic
-        schedule, tables = planned.schedule, WorkingTables(scratch)
-        self.computed, self.timings = len(schedule.steps), tables.timings
+        self.computed = len(planned.schedule.steps)
+        self.timings: dict[Step, tuple[int, float]] = {}
+
+    def run(self, *, keep_all: bool) -> Self:
+        """Compute the messages, with a statement for each step."""
+        schedule, tables = self.planned.schedule, WorkingTables(self._scratch)
+        self.timings = tables.timings
         whole = sum(step.cost for step in (*schedule.inputs, *schedule.steps))
         with progress_bar("Passing messages", whole) as advance:
 
             def keep(step: Step, query: exp.Query) -> Expr:
+                self._before(step)
                 self._check_fits(query)
                 table = tables.keep(step, query)
                 advance(step.cost)
                 return table
 
             if keep_all:
-                statements.walk([*schedule.inputs, *schedule.steps], keep)
+                self._statements.walk([*schedule.inputs, *schedule.steps], keep)
             else:
-                statements.walk(schedule.results, keep, tables.drop)
+                self._statements.walk(schedule.results, keep, tables.drop)
+        return self
+
+    def _before(self, step: Step) -> None:
+        """Check a step whose operands are ready. Here, the whole plan has been checked already."""
 
     def _check_fits(self, query: exp.Query) -> None:
         """In doubles, beforehand, where an overflow would abort the caller's transaction."""

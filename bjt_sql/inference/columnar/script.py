@@ -13,7 +13,8 @@ from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import POSITION, STATE, state_columns
 from bjt_sql.model.questions import Target
 from bjt_sql.model.types import TEXT
-from bjt_sql.planner.steps import Schedule, Step
+from bjt_sql.planner.search import Planned
+from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr, unquoted
 
 _TARGET, _VARIABLE, _FOUND = map(unquoted, ["target", "variable", "found"])
@@ -25,19 +26,24 @@ class Script:
     def __init__(
         self,
         conditioned: Conditioned,
-        schedule: Schedule,
+        planned: Planned,
         dialect: Dialect,
         tables: Mapping[str, Readable],
         database: str,
     ) -> None:
         self._notes = [f"Marginals of a valuation network. Run this against {database}."]
-        self._statements, self._schedule = Statements(conditioned, tables), schedule
+        self._statements, self._schedule = Statements(conditioned, tables), planned.schedule
+        self._planned = planned
         self._dialect, self._prefix, self._lines = dialect, "bjt_", list[Expr]()
         # A temporary table would hide a user's table of the same name.
         taken = {t.name.lower() for one in tables.values() for t in one.source.find_all(exp.Table)}
         while any(name.startswith(self._prefix) for name in taken):
             self._prefix += "_"
         self._queries: dict[Step, exp.Query] = {}
+        self._pass_messages()
+
+    def _pass_messages(self) -> None:
+        schedule = self._schedule
         names = {step: f"input_{number}" for number, step in enumerate(schedule.inputs, 1)}
         names |= {step: f"step_{number}" for number, step in enumerate(schedule.steps, 1)}
         self._statements.walk(

@@ -10,6 +10,7 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.belief import FOCAL, measures
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog.in_place import Readable
+from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.inference.columnar.walker import Walker
 from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.listing import listed_query, state_columns
@@ -34,6 +35,8 @@ class Statements(Walker):
         super().__init__(conditioned.names)
         self.conditioned, self.algebra, self._tables = conditioned, conditioned.algebra, tables
         self.arithmetic, self.bytewise = conditioned.arithmetic(), bytewise
+        self.lists_as_text = False
+        """Whether states of a type that coded tables lack are listed as text, as they are there."""
 
     def _exactly(self, cell: Expr, variable: Variable) -> Expr:
         return exactly(cell, variable, bytewise=self.bytewise)
@@ -45,8 +48,18 @@ class Statements(Walker):
 
     def read(self, step: Step, wanted: Domain) -> tuple[exp.Query, Sequence[str]]:
         """SELECT x, SUM(value) FROM (SELECT ... FROM a_table WHERE z = 'observed') GROUP BY x"""
-        one, numbers = self.conditioned.input(step), self.conditioned.numbers
+        one, keys = self.conditioned.input(step), self.keys(wanted)
+        return self.arithmetic.valuation(self.cells(one, wanted), keys, one.statistics), keys
+
+    def cells(self, one: Measured, wanted: Domain, *, narrow: bool = False) -> exp.Select:
+        """Select these variables and the value, from a valuation's rows that fit the evidence.
+
+        With `narrow`, the value is multiplied by nothing but counts, and may keep its own type.
+        """
+        numbers = self.conditioned.numbers
         table = self._finding(one) if isinstance(one, Finding) else self._tables[one.name]
+        if narrow and table.narrow_value is not None:
+            table = dataclasses.replace(table, value=table.narrow_value)
         columns, where = {}, []
         for name, cell in table.cells.items():
             state = self._exactly(cell, self.conditioned.variables[name])
@@ -56,10 +69,7 @@ class Statements(Walker):
                 columns[self.columns[numbers[name]]] = state
         if table.focal is not None and self.arithmetic.sets:
             columns[FOCAL] = table.focal.copy()
-        cells = table.select(columns, [*where, *self.algebra.nonzero(table.value)])
-        return self.arithmetic.valuation(cells, self.keys(wanted), one.statistics), self.keys(
-            wanted
-        )
+        return table.select(columns, [*where, *self.algebra.nonzero(table.value)])
 
     def _finding(self, finding: Finding) -> Readable:
         rows = [(label, label_of(weight)) for label, weight in finding.weights]
@@ -83,6 +93,11 @@ class Statements(Walker):
             sql.column(self.columns[numbers[name]]) if name in numbers else self._observed(name)
             for name in target
         ]
+        for at, name in enumerate(target):
+            if self.lists_as_text and not types.is_state_type(
+                self.conditioned.variables[name].type
+            ):
+                cells[at] = sql.cast(cells[at], types.TEXT)
         states = dict(zip(state_columns(len(target)), cells, strict=True))
         columns = states | sql.columns(self.arithmetic.sets) | {VALUE: value}
         return sql.select(columns, self.final(step))

@@ -46,12 +46,16 @@ class Choice(ABC):
 class _Combined(Choice):
     operands: Sequence[Operand]
     arithmetic: Arithmetic
+    has_repeated_rows: bool
 
     def shares(self, reached: exp.Query | None = None) -> exp.Select:
         if reached is None:
             rows = self.arithmetic.finish(combination(self.operands), group=False)
         else:
             rows = self._within(reached)
+        if self.has_repeated_rows:
+            repeated = combination([Operand(rows, [*self.given, *self.new])])
+            rows = self.arithmetic.finish(repeated, group=True)
         return self.arithmetic.shares(rows, [*self.given, *self.new], self.given)
 
     def _within(self, reached: exp.Query) -> exp.Select:
@@ -115,7 +119,7 @@ def _of_steps(found: Propagation) -> Iterator[Choice]:
             given, new = ([columns[v] for v in sorted(one)] for one in (step.domain, deleted))
             operands = list(map(found.with_stand_ins, step.operands))
             sizes = step.rows, step.joined, size(deleted)
-            yield _Combined(given, new, *sizes, operands, found.arithmetic)
+            yield _Combined(given, new, *sizes, operands, found.arithmetic, found.has_repeated_rows)
 
 
 def _of_barren_tables(backend: Backend, conditioned: Conditioned) -> Iterator[Choice]:

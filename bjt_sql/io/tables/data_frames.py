@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import sys
-from collections.abc import Hashable
+from collections.abc import Hashable, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -81,6 +81,11 @@ class Frame(Relation):
         with pa.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
         return sink.hash.digest()
+
+    def has_rows(self, reading: Reading, count: int) -> bool:
+        if isinstance(self.data, Sized) and self.query() is None:
+            return len(self.data) >= count
+        return super().has_rows(reading, count)
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,6 +34,12 @@ class Relation(ABC):
         """Something that differs whenever the contents do, where that takes no query."""
         return None
 
+    def has_rows(self, reading: Reading, count: int) -> bool:
+        """Whether it has at least this many rows."""
+        scan = self.scan(reading)
+        first = sql.select({"one": sql.literal(1)}, scan.rows(), limit=count)
+        return bool(scan.engine.run(sql.select([sql.count()], first))[0][0] == count)
+
 
 @dataclass(frozen=True)
 class DatabaseTable(Relation):
@@ -96,6 +102,14 @@ class TableFile(Relation):
 
     def stamp(self, reading: Reading) -> Hashable:
         return tuple((file, _stamp(file)) for file in self.files)
+
+    def has_rows(self, reading: Reading, count: int) -> bool:
+        """A file that has fewer bytes is not opened, though it might hold so many rows packed."""
+        try:
+            size = sum(file.stat().st_size for file in self.files)
+        except OSError as error:
+            raise unreadable(self.path, error) from error
+        return size >= count and super().has_rows(reading, count)
 
 
 def _stamp(file: Path) -> Hashable:

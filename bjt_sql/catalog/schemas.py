@@ -1,0 +1,101 @@
+"""Which networks are schemas of stored tables, and which are models of many small ones.
+
+The relational core suits a few large, sparse tables. A model is better served by a search for its
+join tree, which all its marginals then share.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from bjt_sql import sql
+from bjt_sql.algebra.algebras import Algebra
+from bjt_sql.algebra.ranges import Statistics
+from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.engines.reading import Reading
+from bjt_sql.errors import within
+from bjt_sql.io.contents import Source
+from bjt_sql.io.tables.binding import Binding, TableValuation, bind
+from bjt_sql.io.tables.table_scans import READ_FAULTS
+from bjt_sql.model.states_sql import is_shortened
+
+LARGE_ROWS = 20_000
+_MOST_TABLES = 100
+# With no large table, and more tables than this, a search finds the quicker plan.
+_MOST_SMALL_TABLES = 12
+# Greedy choices do for a few tables in cycles, but not for a grid.
+_MOST_TABLES_IN_CYCLES = 10
+
+
+def may_be_schema(sources: Collection[Source], algebra: Algebra) -> bool:
+    """The part of the decision that reads no table."""
+    are_tables = all(isinstance(source, TableValuation) for source in sources)
+    return are_tables and 0 < len(sources) <= _MOST_TABLES and not algebra.has_focal_sets
+
+
+def is_schema(domains: Mapping[str, Collection[str]], algebra: Algebra) -> bool:
+    """Whether tables with these variables have few cycles, and are no Bayesian network."""
+    tables = [Measured(name, tuple(domain), Statistics()) for name, domain in domains.items()]
+    is_bayesian = len(Snapshot(tables, {}, {}).defining(lambda *_: True)) == len(tables)
+    if algebra.is_codable and is_bayesian:
+        return False
+    return _tables_in_cycles(domains.values()) <= _MOST_TABLES_IN_CYCLES
+
+
+def _tables_in_cycles(domains: Iterable[Collection[str]]) -> int:
+    """Count the tables that the GYO reduction leaves.
+
+    It keeps removing a table whose shared variables all lie in one other table.
+    """
+    left, count = list(map(set, domains)), None
+    while count != len(left):
+        count = len(left)
+        for at in reversed(range(count)):
+            others = left[:at] + left[at + 1 :]
+            shared = left[at] & set().union(*others)
+            if any(shared <= other for other in others):
+                left = others
+    return len(left)
+
+
+def has_large_table(snapshot: Snapshot) -> bool:
+    return any(table.statistics.rows >= LARGE_ROWS for table in snapshot.valuations)
+
+
+def is_worth_fusing(snapshot: Snapshot, algebra: Algebra) -> bool:
+    """Whether the core answers for a schema: if it is large, or is a few tables under `sum`."""
+    is_few = not algebra.is_codable and len(snapshot.valuations) <= _MOST_SMALL_TABLES
+    return is_few or has_large_table(snapshot)
+
+
+def is_large_schema(
+    reading: Reading, algebra: Algebra, declared: Collection[str], tables: Sequence[TableValuation]
+) -> bool:
+    """Whether tables that would be copied are a large schema, and mean the same in place."""
+
+    def is_large(valuation: TableValuation) -> bool:
+        with within(valuation.place, *READ_FAULTS):
+            return valuation.relation.has_rows(reading, LARGE_ROWS)
+
+    if not any(map(is_large, tables)):
+        return False
+    bindings = {}
+    for one in tables:
+        with within(one.place, *READ_FAULTS):
+            bindings[one.name] = bind(one, one.relation.scan(reading), declared)
+    domains = {name: binding.variables for name, binding in bindings.items()}
+    if not is_schema(domains, algebra):
+        return False
+    for name, binding in bindings.items():
+        others = {variable for other in domains if other != name for variable in domains[other]}
+        if _needs_respelling(binding, others - set(declared)):
+            return False
+    return True
+
+
+def _needs_respelling(binding: Binding, shared: Collection[str]) -> bool:
+    """Whether a text file has a key such as 1.0, which matches another table's 1 only if copied."""
+    scan = binding.scan
+    keys = [scan.cell(column) for name, column in binding.variables.items() if name in shared]
+    if scan.text is None or not keys:
+        return False
+    where = [sql.any_of(map(is_shortened, keys))]
+    return bool(scan.engine.run(sql.select([sql.literal(1)], scan.rows(), where=where, limit=1)))

@@ -1,0 +1,200 @@
+"""Running the relational core's statements where the tables lie, or writing them as a script."""
+
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import VALUE, Arithmetic
+from bjt_sql.algebra.combination import Operand
+from bjt_sql.catalog import schemas
+from bjt_sql.catalog.in_place import Bound, check_values
+from bjt_sql.display.progress import progress_bar
+from bjt_sql.engines.base import Rejected, Scratch
+from bjt_sql.inference.capacity import check_fetch, check_pairs
+from bjt_sql.inference.columnar.backend import ColumnarBackend, ColumnarPropagation
+from bjt_sql.inference.columnar.script import Script
+from bjt_sql.inference.columnar.statements import Statements
+from bjt_sql.inference.conditioning import Conditioned
+from bjt_sql.inference.listing import Listing
+from bjt_sql.inference.relational.translation import FusedPlan, fused_plan, input_queries
+from bjt_sql.planner.search import Planned
+from bjt_sql.planner.steps import Step
+from bjt_sql.relational.fusion import Stage, may_be_huge
+from bjt_sql.relational.messages import JoinMessage
+
+# A marginal that may have more rows has them counted before they are fetched.
+MOST_UNCOUNTED_ROWS = 1e6
+
+
+class RelationalBackend(ColumnarBackend):
+    """For marginals and draws. A network that is no schema is passed on to the paper's form."""
+
+    def _is_sampled(self, bound: Bound) -> bool:
+        domains = {valuation.name: binding.variables for valuation, binding in bound}
+        may_be = schemas.may_be_schema(self.sources, self.algebra)
+        return may_be and schemas.is_schema(domains, self.algebra)
+
+    def _uses_core(self, conditioned: Conditioned) -> bool:
+        if not self._snapshot.is_sampled:
+            return False
+        # A seed must go on giving the draws that it gives in the paper's form.
+        if conditioned.problem.must_repeat:
+            return schemas.has_large_table(self._snapshot)
+        return schemas.is_worth_fusing(self._snapshot, self.algebra)
+
+    def plan(self, conditioned: Conditioned) -> Planned:
+        if not self._uses_core(conditioned):
+            return super().plan(conditioned)
+        with self._blaming():
+            return fused_plan(self.engine, self._statements(conditioned))
+
+    @contextmanager
+    def propagate(
+        self, conditioned: Conditioned, *, force: bool, keep_all: bool = False
+    ) -> Iterator[ColumnarPropagation]:
+        with self._blaming():
+            if not self._uses_core(conditioned):
+                with super().propagate(conditioned, force=force, keep_all=keep_all) as found:
+                    yield found
+                return
+            statements = self._statements(conditioned)
+            self.algebra.check_engine(self.engine, conditioned.statistics)
+            planned = fused_plan(self.engine, statements, keep_all=keep_all)
+            with Scratch.on(self.engine) as scratch:
+                fused = RelationalPropagation(scratch, statements, planned, force=force)
+                yield fused.run(keep_all=keep_all)
+
+    @contextmanager
+    def _blaming(self) -> Iterator[None]:
+        """Rows may be read for the first time here, so find the table that a fault lies in."""
+        try:
+            yield
+        except Rejected:
+            if not self.engine.aborts_on_error():
+                check_values(self.algebra, self._bound)
+            raise
+
+
+def can_fuse(arithmetic: Arithmetic, *, is_only_try: bool = False) -> bool:
+    """Whether a value fits one column, and no overflow can abort the caller's transaction."""
+    return arithmetic.columns == (VALUE,) and not (is_only_try and arithmetic.may_overflow)
+
+
+class RelationalPropagation(ColumnarPropagation):
+    """Where its statements cannot be fused, the same steps are run one by one."""
+
+    planned: FusedPlan
+
+    def __init__(
+        self, scratch: Scratch, statements: Statements, planned: FusedPlan, *, force: bool
+    ) -> None:
+        super().__init__(scratch, statements, planned)
+        messages = planned.steps.items()
+        self._unchecked = {step for one, step in messages if may_be_huge(one) and not force}
+        self._tables: dict[str, exp.Table] = {}
+        self._force, self._fetched_cells = force, 0
+
+    def marginal(self, index: int) -> Listing:
+        target, step = self._wanted(index)
+        stored = (rows for rows, _ in self.timings.values())
+        if step and not self._force and max([step.rows, *stored]) > MOST_UNCOUNTED_ROWS:
+            ((rows,),) = self.engine.run(
+                sql.select([sql.count()], self.message(step).source.copy())
+            )
+            self._fetched_cells += rows * (len(target) + 1)
+            check_fetch(self._fetched_cells)
+        return super().marginal(index)
+
+    def run(self, *, keep_all: bool) -> "RelationalPropagation":
+        if not can_fuse(self.arithmetic, is_only_try=self.engine.aborts_on_error()):
+            super().run(keep_all=keep_all)
+            return self
+        self.has_repeated_rows, planned = True, self.planned
+        stages = planned.fusion.stages
+        costs = {stage: sum(step.cost for step in planned.steps_of(stage)) for stage in stages}
+        with progress_bar("Passing messages", sum(costs.values())) as advance:
+            for stage, cost in costs.items():
+                self._run_stage(stage)
+                advance(cost)
+        if keep_all:
+            self._offer_all_messages()
+        else:
+            _offer_marginals(self._statements, planned, self._tables)
+        return self
+
+    def _before(self, step: Step, *, is_stored: bool = True) -> None:
+        if step in self._unchecked:
+            operands = list(map(self.message, step.operands))
+            check_pairs(self.engine, self.conditioned, step, operands, is_stored=is_stored)
+            self._unchecked.remove(step)
+
+    def _run_stage(self, stage: Stage) -> None:
+        fusion, steps = self.planned.fusion, self.planned.steps
+        for message in fusion.computed_by(stage):
+            if steps[message] in self._unchecked:
+                for operand in message.operands:
+                    self._statements.messages[steps[operand]] = self._operand(operand)
+                self._before(steps[message], is_stored=message.is_grouped or message.is_last)
+        start = time.perf_counter()
+        table = self._scratch.create(fusion.query(stage, self._tables))
+        self._tables[stage.name] = table.reference()
+        if table.rows >= 0:
+            self.timings[steps[stage.message]] = table.rows, time.perf_counter() - start
+
+    def _operand(self, message: JoinMessage) -> Operand:
+        planned, columns = self.planned, self._statements.columns
+        keys = {columns[planned.numbers[cell]]: cell for cell in message.variables}
+        return Operand(planned.fusion.rows(message, keys, VALUE, self._tables), list(keys))
+
+    def _offer_all_messages(self) -> None:
+        """Each is a query over the tables and the stored messages, so nothing more is stored."""
+        statements, schedule = self._statements, self.planned.schedule
+        for step in schedule.inputs:
+            cells = statements.cells(self.conditioned.input(step), step.domain)
+            statements.messages[step] = Operand(cells, statements.keys(step.domain))
+        for message, step in self.planned.steps.items():
+            if step.operands:
+                statements.messages[step] = self._operand(message)
+        _offer_marginals(statements, self.planned, self._tables)
+
+
+def _offer_marginals(
+    statements: Statements, planned: FusedPlan, tables: Mapping[str, exp.Table]
+) -> None:
+    """Tell `statements` how to read each result, so that it can list them."""
+    for step in planned.schedule.results:
+        keys = {statements.columns[v]: planned.cells[v] for v in sorted(step.domain)}
+        marginal = sql.aliased(planned.fusion.marginal(keys, VALUE, tables), "marginal")
+        statements.messages[step] = Operand(marginal, list(keys))
+
+
+class FusedScript(Script):
+    """The script of a `FusedPlan`, with the statements that `marginals` runs."""
+
+    _planned: FusedPlan
+
+    def _pass_messages(self) -> None:
+        statements, planned = self._statements, self._planned
+        if not can_fuse(statements.arithmetic):
+            super()._pass_messages()
+            return
+        # The plan may have read a working copy of a valuation, which is gone by now.
+        aliases = (table.alias for table in planned.tables)
+        sources = dict(zip(aliases, input_queries(statements), strict=True))
+
+        def from_sources(query: exp.Query) -> exp.Query:
+            for subquery in list(query.find_all(exp.Subquery)):
+                if subquery.alias in sources:
+                    subquery.set("this", sources[subquery.alias].copy())
+            return query
+
+        for message, step in planned.steps.items():
+            self._queries[step] = from_sources(planned.fusion.definition(message))
+        tables: dict[str, exp.Table] = {}
+        for number, stage in enumerate(planned.fusion.stages, 1):
+            query = from_sources(planned.fusion.query(stage, tables))
+            tables[stage.name] = self._create(f"statement_{number}_rows", query)
+        _offer_marginals(statements, planned, tables)
