@@ -12,6 +12,7 @@ SUITES = [
     "best",
     "questions",
     "scaling",
+    "tables",
     "analytics",
     "scoring",
     "fitting",
