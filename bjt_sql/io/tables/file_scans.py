@@ -108,7 +108,7 @@ def _parquet_scan(reading: Reading, files: Mapping[Path, Partition]) -> Scan:
     columns = columns_named([name for name, _, _ in cells], [kind for _, _, kind in cells])
     columns = with_levels(columns, first)
     if [name for name, _, _ in cells] == schemas[first].names and is_alike:
-        return Scan(reading.work, reader, columns)
+        return dataclasses.replace(scan, columns=columns)
     kept = {column.alias: cell for column, (_, cell, _) in zip(columns, cells, strict=True)}
     return Scan(reading.work, sql.select(kept, exp.Table(this=reader)), columns)
 

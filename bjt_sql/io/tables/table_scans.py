@@ -40,6 +40,8 @@ class Scan:
     """False where it reads a cleaned copy of a file."""
     strings: frozenset[str] = frozenset()
     """The names of the columns that a JSON file gives in quotes."""
+    own_names: Sequence[str] = ()
+    """What `source` itself calls its columns, if that is known."""
 
     @property
     def semicolons(self) -> bool:
@@ -61,13 +63,15 @@ class Scan:
 
     def rows(self) -> Expr:
         """The table, for a FROM clause."""
-        return sql.aliased(self.source.copy(), "source", [c.alias for c in self.columns])
+        aliases = [column.alias for column in self.columns]
+        needs_none = aliases == list(self.own_names) and all(map(str.isidentifier, aliases))
+        return sql.aliased(self.source.copy(), "source", () if needs_none else aliases)
 
 
 def described(engine: Engine, source: Expr, names: Sequence[str] | None = None) -> Scan:
     found = engine.describe(sql.star(sql.aliased(source.copy(), "source")))
-    types = [kind for _, kind in found]
-    return Scan(engine, source, columns_named(names or [name for name, _ in found], types))
+    own, types = [name for name, _ in found], [kind for _, kind in found]
+    return Scan(engine, source, columns_named(names or own, types), own_names=own)
 
 
 def columns_named(names: Sequence[str], types: Sequence[str]) -> list[Column]:
