@@ -65,6 +65,13 @@ def listed_query(
     return sql.select(columns | position, rows, *joins)
 
 
+def in_order(listed: exp.Select) -> exp.Select:
+    """Turn a `listed_query` into one that sorts its rows, which is quicker than numbering them."""
+    *columns, position = listed.selects
+    listed.set("order", position.this.args["order"])
+    return sql.project(listed, columns)
+
+
 class Listing(ABC):
     """One marginal, which outlasts the messages."""
 

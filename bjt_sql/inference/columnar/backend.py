@@ -32,7 +32,7 @@ from bjt_sql.inference.columnar.rescaling import RescaledStatements
 from bjt_sql.inference.columnar.statements import Statements, exactly
 from bjt_sql.inference.columnar.walker import WorkingTables
 from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.inference.listing import POSITION, Fetched, Listing
+from bjt_sql.inference.listing import POSITION, Fetched, Listing, in_order
 from bjt_sql.io.export import Export
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
@@ -210,11 +210,8 @@ class ColumnarPropagation(Propagation):
         return self.conditioned.query.targets[index], self.planned.schedule.marginals[index]
 
     def _fetch(self, target: Target, listed: exp.Select) -> pa.Table:
-        *names, _ = listed.named_selects
-        table = self.engine.fetch(
-            sql.select(names, sql.aliased(listed, "listed"), order=[POSITION])
-        )
-        return table.rename_columns([*target, *names[len(target) :]])
+        table = self.engine.fetch(in_order(listed))
+        return table.rename_columns([*target, *table.column_names[len(target) :]])
 
     def marginal(self, index: int) -> Listing:
         target, step = self._wanted(index)
