@@ -12,7 +12,7 @@ from bjt_sql.model.types import DOUBLE
 from bjt_sql.planner.estimates import Estimate, Variables
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.scans import Key, Scans, table_of
-from bjt_sql.relational.terms import Table, Term, Unchanged, not_null, parts
+from bjt_sql.relational.terms import Table, Term, Unchanged, not_null, parts, tables_of
 from bjt_sql.sql import Expr
 
 # Below this many rows any plan takes no time, and what matters is how the query would grow.
@@ -183,7 +183,8 @@ class Sizes:
     def configurations(self, terms: Iterable[Term]) -> float:
         """At most how many combinations of values these take."""
         terms = list(terms)
-        each = ((table, parts(terms, frozenset([table]))) for table in self.rows)
+        read = tables_of(terms)
+        each = ((table, parts(terms, frozenset([table]))) for table in self.rows if table in read)
         return math.prod(
             min(math.prod(map(self.distinct, cells)), self.rows[t] or 1)
             for t, cells in each
