@@ -119,6 +119,10 @@ def cast(value: Value | None, to: str, *, lenient: bool = False) -> Expr:
     return exp.Cast(this=value, to=data_type(to))
 
 
+def enum(labels: Iterable[str]) -> exp.DataType:
+    return exp.DataType(this=exp.DType.ENUM, expressions=list(map(literal, labels)))
+
+
 _types: dict[str, exp.DataType] = {}
 
 

@@ -112,6 +112,8 @@ class Engine(ABC):
     """Whether ROLLUP gives a grand total even where there are no rows."""
     binds_parameters: ClassVar[bool] = False
     has_asof_join: ClassVar[bool] = False
+    casts_to_enums: ClassVar[bool] = False
+    """Whether a cast can spell out an ENUM, which need not have been created."""
     rewriting_seconds: ClassVar[tuple[float, float]] = (0.0, 0.0)
     """Roughly what a rewritten query takes: at the least, and for each row that it scans."""
 

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.algebra.marginalization import marginalization
+from bjt_sql.algebra.marginalization import marginalization, marginalization_of
+from bjt_sql.model.types import TEXT
 from bjt_sql.planner.steps import needed
 from bjt_sql.relational.branches import Arranger
 from bjt_sql.relational.context import Context, Names
@@ -21,7 +22,7 @@ from bjt_sql.relational.joins import Join
 from bjt_sql.relational.measures import Measure, aggregated
 from bjt_sql.relational.message_queries import message_queries
 from bjt_sql.relational.messages import JoinMessage, Messages
-from bjt_sql.relational.scans import Scans
+from bjt_sql.relational.scans import Scans, table_of
 from bjt_sql.relational.siblings import Target, joints, siblings
 from bjt_sql.relational.sizes import Sizes
 from bjt_sql.relational.terms import Term
@@ -58,7 +59,7 @@ class Fusion:
         keep_all: bool = False,
     ) -> None:
         """`start` begins the deletion sequence. With `keep_all`, each grouped message is stored."""
-        self._measure, self._names = measure, Names(context)
+        self._measure, self._names, self._scans = measure, Names(context), scans
         groups = siblings([target for target in targets if target], scans, sizes) or [[()]]
         unions = [[cell for target in group for cell in target] for group in groups]
         branches = Arranger(sizes, context.type_of, start=start).arrange(join, unions)
@@ -85,6 +86,33 @@ class Fusion:
         if stage.joints:
             return self._reading(self._grouping_sets(stage), self.computed_by(stage), tables)
         return self._reading(self.definition(stage.message), self.computed_by(stage)[:-1], tables)
+
+    def query_with_enums(
+        self, stage: Stage, tables: Mapping[str, exp.Table], labels: Mapping[Term, Iterable[str]]
+    ) -> exp.Query | None:
+        """Return a quicker query for a stage's joints, which fails if a cell has an unknown label.
+
+        Cells of text become ENUMs before the join, so that each fact carries a byte for them and is
+        grouped by it. Returns None if the stage has none of these cells.
+        """
+        read = {cell for message in self.computed_by(stage) for cell in _cells_read(message)}
+        coded = [cell for cell in labels if cell in read and any(cell in j for j in stage.joints)]
+        if not coded:
+            return None
+        query = self.query(stage, tables)
+        columns = sql.columns(query.named_selects)
+        kinds = {cell.sql(): sql.enum(labels[cell]) for cell in coded}
+        for column in [column for column in query.find_all(exp.Column) if column in kinds]:
+            column.replace(exp.Cast(this=column.copy(), to=kinds[column].copy()))
+        for cell, name in zip(coded, self._names.cells(coded), strict=True):
+            # An empty subquery restores the column's collation, under which labels may be equal.
+            nothing = self._scans.select(table_of(cell), {name: cell.sql()}).limit(0)
+            text = sql.cast(columns[name], TEXT)
+            columns[name] = sql.call("COALESCE", exp.Subquery(this=nothing), text)
+        value = self._value()
+        keys = [name for name in columns if name != value.name]
+        totals = {value.name: aggregated(self._measure, value)}
+        return marginalization_of(sql.select(columns, query), keys, totals)
 
     def definition(self, message: JoinMessage) -> exp.Query:
         """Return the query for one message, which reads its operands by their names."""
@@ -158,6 +186,10 @@ class Fusion:
             if table.name in tables:
                 table.set("this", tables[table.name].this.copy())
         return query
+
+
+def _cells_read(message: JoinMessage) -> Sequence[Term]:
+    return () if message.operands else message.variables
 
 
 def may_be_huge(message: JoinMessage) -> bool:

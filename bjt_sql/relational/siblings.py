@@ -14,8 +14,8 @@ from bjt_sql.relational.terms import Table, Tables, Term, tables_of
 
 Target = tuple[Term, ...]
 
-# The hash table of a joint with this many configurations still fits in the processor's cache.
-_SMALL_JOINT = 5000
+# DuckDB groups by so few small integers with an array, and by text within the processor's cache.
+_SMALL_JOINT = 1000
 
 
 def siblings(targets: Sequence[Target], scans: Scans, sizes: Sizes) -> list[list[Target]]:

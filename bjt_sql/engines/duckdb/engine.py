@@ -45,7 +45,7 @@ class DuckDB(Inspector):
     is_embedded = True
     widest_integer = "HUGEINT"
     most_gates = 16_000
-    binds_parameters = has_asof_join = widens_sums = True
+    binds_parameters = has_asof_join = widens_sums = casts_to_enums = True
     rewriting_seconds = 0.022, 40e-9
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
@@ -253,10 +253,10 @@ class DuckDB(Inspector):
     def count_distinct(self, cells: Sequence[Expr], rows: float) -> Expr:
         """By linear counting: each row sets the bit of its hash, and the empty bits tell the count.
 
-        The error is about a third of the square root of the rows. DuckDB's own approximation can be
+        The error is under half the square root of the rows. DuckDB's own approximation can be
         a quarter off, which hides a very frequent key, and an exact count takes six times as long.
         """
-        bits = 1 << min(max(int(4 * rows).bit_length(), 20), 29)
+        bits = 1 << min(max(int(2 * rows).bit_length(), 20), 29)
         first, last = (sql.cast(end, "UBIGINT") for end in (0, bits - 1))
         bitmap = sql.call(
             "BITSTRING_AGG", sql.bit_and(sql.call("HASH", *cells), last), first, last.copy()

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from sqlglot import exp
 
@@ -12,14 +12,19 @@ from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog import schemas
 from bjt_sql.catalog.in_place import Bound, check_values
 from bjt_sql.display.progress import progress_bar
-from bjt_sql.engines.base import Rejected, Scratch
+from bjt_sql.engines.base import Rejected, Scratch, WorkTable
 from bjt_sql.inference.capacity import check_fetch, check_pairs
 from bjt_sql.inference.columnar.backend import ColumnarBackend, ColumnarPropagation
 from bjt_sql.inference.columnar.script import Script
 from bjt_sql.inference.columnar.statements import Statements
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import Listing
-from bjt_sql.inference.relational.translation import FusedPlan, fused_plan, input_queries
+from bjt_sql.inference.relational.translation import (
+    FusedPlan,
+    dimension_labels,
+    fused_plan,
+    input_queries,
+)
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
 from bjt_sql.relational.fusion import Stage, may_be_huge
@@ -27,6 +32,8 @@ from bjt_sql.relational.messages import JoinMessage
 
 # A marginal that may have more rows has them counted before they are fetched.
 MOST_UNCOUNTED_ROWS = 1e6
+# With fewer joined rows, turning text into ENUMs and back takes longer than it saves.
+LEAST_ROWS_FOR_ENUMS = 500_000
 
 
 class RelationalBackend(ColumnarBackend):
@@ -139,10 +146,20 @@ class RelationalPropagation(ColumnarPropagation):
                     self._statements.messages[steps[operand]] = self._operand(operand)
                 self._before(steps[message], is_stored=message.is_grouped or message.is_last)
         start = time.perf_counter()
-        table = self._scratch.create(fusion.query(stage, self._tables))
+        table = self._try_enums(stage) or self._scratch.create(fusion.query(stage, self._tables))
         self._tables[stage.name] = table.reference()
         if table.rows >= 0:
             self.timings[steps[stage.message]] = table.rows, time.perf_counter() - start
+
+    def _try_enums(self, stage: Stage) -> WorkTable | None:
+        """A label that the sample missed is met in a dimension, before any fact is read."""
+        may_try = self.engine.casts_to_enums and not self.engine.aborts_on_error()
+        if may_try and stage.message.joined.rows >= LEAST_ROWS_FOR_ENUMS:
+            labels = dimension_labels(self.conditioned, self.planned)
+            if query := self.planned.fusion.query_with_enums(stage, self._tables, labels):
+                with suppress(Rejected):
+                    return self._scratch.create(query)
+        return None
 
     def _operand(self, message: JoinMessage) -> Operand:
         planned, columns = self.planned, self._statements.columns

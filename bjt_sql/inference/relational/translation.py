@@ -7,6 +7,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE, Arithmetic
+from bjt_sql.catalog.open_variables import OpenVariable
 from bjt_sql.engines.base import Engine
 from bjt_sql.inference.columnar.statements import Statements
 from bjt_sql.inference.conditioning import Conditioned, Finding
@@ -137,6 +138,19 @@ def _sizes(
         sizes.assume(table, rows, share, {c: distinct[conditioned.names[numbers[c]]] for c in own})
     sizes.count_keys()
     return sizes
+
+
+def dimension_labels(conditioned: Conditioned, planned: FusedPlan) -> dict[Term, list[str]]:
+    """Return the labels of the dimensions' columns of text, where a sample seems to hold all."""
+    facts, found = max(one.statistics.rows for one in conditioned.inputs), {}
+    for number, cell in planned.cells.items():
+        variable = conditioned.variables[conditioned.names[number]]
+        table, *others = (one for one in conditioned.inputs if variable.name in one.variables)
+        if variable.type == types.TEXT and not others and table.statistics.rows < facts:
+            labels = variable.known if isinstance(variable, OpenVariable) else variable.states
+            if table.statistics.distinct[variable.name] <= len(labels) + 1:  # One is for NULL.
+                found[cell] = sorted(labels)
+    return found
 
 
 class _Describer:
