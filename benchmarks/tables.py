@@ -1,5 +1,6 @@
 """Marginals over large stored tables, beside one GROUPING SETS query on the same tables."""
 
+import importlib
 import itertools
 import math
 import statistics
@@ -255,8 +256,10 @@ def from_files(folder, evidence):
             targets = [name for name in SNOWFLAKE.targets if name not in evidence]
             return dict(net.marginals(targets, evidence))
 
-    seconds, answer = timed(answer)
-    return {"s": seconds, "answer": answer}
+    for module in "pandas", "bjt_sql.network":  # As elsewhere, imports are not timed.
+        importlib.import_module(module)
+    seconds, found = timed(answer)
+    return {"s": seconds, "answer": found}
 
 
 def plainly_from_files(folder, evidence):
@@ -268,8 +271,8 @@ def plainly_from_files(folder, evidence):
             return con.sql(plain_query(SNOWFLAKE, evidence)).fetchall()
 
     with tempfile.TemporaryDirectory() as spill:
-        seconds, answer = timed(answer)
-    return {"s": seconds, "answer": answer}
+        seconds, found = timed(answer)
+    return {"s": seconds, "answer": found}
 
 
 def generate(scale, folder):
