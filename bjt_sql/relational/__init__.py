@@ -2,5 +2,6 @@
 
 Both `query` and marginals over stored tables run on it. The caller describes a join (`terms.py`,
 `joins.py`) and its `measures.py`. Then `sizes.py` measures the tables, `branches.py` orders them,
-and `messages.py` writes the SQL. Start reading at `messages.py`.
+`messages.py` plans the messages, and `message_queries.py` writes their SQL. For many marginals at
+once, `fusion.py` puts those queries together as statements. Start reading at `messages.py`.
 """
