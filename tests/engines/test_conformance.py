@@ -9,6 +9,7 @@ from decimal import Decimal
 
 import pandas as pd
 import pytest
+from sqlglot import exp
 
 import bjt_sql as bjt
 from bjt_sql import sql
@@ -20,10 +21,10 @@ from bjt_sql.inference.columnar import rescaling
 from bjt_sql.inference.sampling import cutpoints, drawing, merging
 from bjt_sql.model.questions import Question
 from bjt_sql.network import catalog_of
-from bjt_sql.relational import messages
+from bjt_sql.relational import fusion, messages, siblings
 from bjt_sql.tasks.marginals import marginals
 from bjt_sql.tasks.query import deciding
-from tests import forms, networks, questions, spellings
+from tests import forms, networks, questions, spellings, stored_tables
 from tests.algebras import EACH, assert_best, assert_right, drawn
 from tests.analyst_queries import Analyst, analyst_schema
 from tests.inference import passes
@@ -335,3 +336,38 @@ def test_states_are_matched_and_sorted_as_in_python(server):
     with open_database(server.connection, Limits()) as engine, engine.working():
         spellings.assert_matched_alike(engine, random.Random(0), 4)
         spellings.assert_sorted_alike(engine, random.Random(0), 2)
+
+
+@pytest.fixture(scope="session")
+def shop(server):
+    numbers = "GENERATE_SERIES(0, 29999) AS t(id)" if server.name != "spark" else "RANGE(30000)"
+    schema = stored_tables.shop()
+    server.run(f"CREATE VIEW numbers AS SELECT id FROM {numbers}", *schema.statements)
+    return schema
+
+
+def test_a_snowflake_takes_one_statement(server, shop, monkeypatch):
+    statements = stored_tables.fused_statements(monkeypatch)
+    monkeypatch.setattr(siblings, "_SMALL_JOINT", 40)
+    targets, evidence = [("mode",), ("brand",), ("season",)], {"segment": "s1"}
+    with shop.network(server.connection) as net:
+        result = net.marginals(targets, evidence)
+    assert len(statements) == 1 and statements[0].find(exp.GroupingSets)
+    stored_tables.assert_plain_sql_agrees(shop, result, targets, evidence, server.rows)
+    with shop.network(server.connection, algebra="probability") as net:
+        shares = values(net.marginals(["brand"], evidence), "brand")
+        assert len(statements) == 2
+        draws = net.sample(50, ["part", "brand"], seed=1)
+    assert shares == pytest.approx([float(v / result.total) for v in values(result, "brand")])
+    assert list(draws["brand"]) == [f"b{part % 13}" for part in draws["part"]]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_schemas_of_stored_tables(server, monkeypatch, seed):
+    monkeypatch.setattr(fusion, "MOST_UNCOUNTED_PAIRS", 0)
+    schema = stored_tables.random_schema(rng := random.Random(seed), f"s{seed}_", server.text)
+    server.run(*schema.statements)
+    targets, evidence = stored_tables.random_question(rng, schema, server.rows)
+    with schema.network(server.connection) as net:
+        result = net.marginals(targets, evidence)
+    stored_tables.assert_plain_sql_agrees(schema, result, targets, evidence, server.rows)

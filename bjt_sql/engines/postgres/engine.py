@@ -255,7 +255,9 @@ class Postgres(Engine):
 
     def drop(self, table: WorkTable) -> None:
         if self._held.pop(table.name, None) is None:
-            self.run(sql.drop_table(sql.table(unquoted("pg_temp"), table.name)))
+            self.session.drop(
+                self.render(sql.drop_table(sql.table(unquoted("pg_temp"), table.name)))
+            )
 
     def _name_bytes(self, name: str) -> int:
         state = self.session.state

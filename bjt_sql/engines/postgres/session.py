@@ -19,7 +19,7 @@ from typing import Any
 import psycopg
 import pyarrow as pa
 from psycopg.conninfo import conninfo_to_dict
-from psycopg.pq import TransactionStatus
+from psycopg.pq import ExecStatus, TransactionStatus
 
 from bjt_sql.engines.base import Overflow, Rejected, TimedOut
 from bjt_sql.engines.dialects import postgres_text
@@ -207,7 +207,7 @@ class Session:
             raise
 
     def _send(self, statement: bytes) -> Any:
-        # Or, on seeing a DROP, psycopg would deallocate the session's prepared statements.
+        # Or our statements would push the caller's out of psycopg's cache of prepared ones.
         threshold, self.connection.prepare_threshold = self.connection.prepare_threshold, None
         try:
             with psycopg.Cursor(self.connection) as cursor:
@@ -218,6 +218,13 @@ class Session:
     def execute(self, text: str) -> Any:
         """Within `statements`."""
         return self._send(self.encode(text))
+
+    def drop(self, statement: str) -> None:
+        """Run a DROP unseen by psycopg, which would deallocate all prepared statements."""
+        with self.statements():
+            result = self.connection.pgconn.exec_(self.encode(statement))
+            if result.status != ExecStatus.COMMAND_OK:
+                raise EngineError(result.error_message.decode(self.state.codec, "replace").strip())
 
     def encode(self, text: str) -> bytes:
         try:
