@@ -16,6 +16,8 @@ Target = tuple[Term, ...]
 
 # DuckDB groups by so few small integers with an array, and by text within the processor's cache.
 _SMALL_JOINT = 1000
+# In the grouping sets of one statement. Spark allows no more.
+_MOST_VARIABLES = 64
 
 
 def siblings(targets: Sequence[Target], scans: Scans, sizes: Sizes) -> list[list[Target]]:
@@ -28,7 +30,10 @@ def siblings(targets: Sequence[Target], scans: Scans, sizes: Sizes) -> list[list
     stars, left, found = _stars(scans, sizes), list(targets), []
     while left:
         members = ([target for target in left if lies_in(target, star)] for star in stars)
-        found.append(max(members, key=len, default=[]) or left[:1])
+        group = max(members, key=len, default=[]) or left[:1]
+        while group[1:] and len({cell for target in group for cell in target}) > _MOST_VARIABLES:
+            group.pop()
+        found.append(group)
         left = [target for target in left if target not in found[-1]]
     return found
 

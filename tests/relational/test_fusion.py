@@ -80,6 +80,14 @@ def test_weights_whose_products_leave_the_range_of_a_double(con, shop):
     assert found.log_total == pytest.approx(expected.log_total - 500 * 2.302585092994046)
 
 
+def test_a_wide_table_takes_a_statement_for_every_64_variables(con, stored):
+    cells = {f"c{at}": f"i % {at + 2}" for at in range(70)}
+    listed = ", ".join(f"{cell} AS {name}" for name, cell in cells.items())
+    con.execute(f"CREATE TABLE wide AS SELECT {listed} FROM range(100) t(i)")
+    assert_right(con, Schema({"wide": list(cells)}), [(name,) for name in cells])
+    assert len(stored) == 2
+
+
 def test_total_into_and_sample(con, shop, monkeypatch):
     statements = stored_tables.fused_statements(monkeypatch)
     with shop.network(con) as net:
