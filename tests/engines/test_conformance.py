@@ -343,6 +343,7 @@ def shop(server):
     numbers = "GENERATE_SERIES(0, 29999) AS t(id)" if server.name != "spark" else "RANGE(30000)"
     schema = stored_tables.shop()
     server.run(f"CREATE VIEW numbers AS SELECT id FROM {numbers}", *schema.statements)
+    server.run("DROP VIEW numbers")
     return schema
 
 
