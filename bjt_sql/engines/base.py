@@ -299,12 +299,9 @@ class Engine(ABC):
     def fit_threads(self, size: float) -> None:  # noqa: B027
         """Use no more threads than that share holds, if each takes these bytes."""
 
-    def count_distinct(self, cells: Sequence[Expr], rows: float) -> Expr:
-        """An aggregate that counts the configurations of these cells, among at most so many rows.
-
-        It may be approximate, if that is much quicker.
-        """
-        return exp.ApproxDistinct(this=sql.call("HASH", *cells) if cells[1:] else cells[0])
+    def least_distinct(self, number: Expr, rows: float) -> Expr:
+        """A quick lower bound on the distinct values of a whole number, in at most these rows."""
+        return sql.literal(0)
 
     @abstractmethod
     def estimated_rows(self, query: exp.Query) -> float: ...

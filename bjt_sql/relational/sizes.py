@@ -8,7 +8,7 @@ from typing import Any
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.model.types import DOUBLE
+from bjt_sql.model.types import DOUBLE, is_whole
 from bjt_sql.planner.estimates import Estimate, Variables
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.scans import Key, Scans, table_of
@@ -19,8 +19,10 @@ from bjt_sql.sql import Expr
 TINY = 20_000
 # A filter is passed on to the other tables if it keeps no more than this share of its own.
 _SELECTIVE = 0.25
-# A key is unique if its distinct values fall short of its rows by less than this share.
-_MOST_MISSED = 0.005
+# Below this share of its rows, even a rough count shows that a key is far from unique.
+_MAYBE_UNIQUE = 0.4
+# A table with no more rows than this for any key can still be joined as if it were looked up.
+_MOST_REPEATS = 3
 # What is assumed of a table that is not measured.
 _ROWS, _REPEATS = 1e6, 10
 # It is written as a whole number.
@@ -42,8 +44,10 @@ class Sizes:
         self.is_complete = False
         """Whether every table has been measured."""
 
-    def _ask(self, queries: Sequence[exp.Select]) -> list[list[Any]]:
+    def _ask(self, questions: Iterable[exp.Select]) -> list[list[Any]]:
         """The only row of each query, in one statement."""
+        if not (queries := list(questions)):
+            return []
         sources = [sql.aliased(part, f"part{index}") for index, part in enumerate(queries)]
         cells = [
             [(f"part{at}", name) for name in part.named_selects] for at, part in enumerate(queries)
@@ -61,7 +65,7 @@ class Sizes:
             table for table, filters in scans.filters.items() if filters and not table.is_costly
         ]
         counts = [scans.select(t, {"n": sql.count()}, some) for t in tables for some in (None, ())]
-        found = [rows for (rows,) in self._ask(counts)] if tables else []
+        found = [rows for (rows,) in self._ask(counts)]
         shares = zip(tables, found[::2], found[1::2], strict=True)
         scans.selective = frozenset(t for t, kept, rows in shares if kept <= _SELECTIVE * rows)
 
@@ -100,7 +104,7 @@ class Sizes:
             self._scans.select(t, _summaries(cells[t], composite[t], own[t], spread[t]))
             for t in tables
         ]
-        for table, row in zip(tables, map(iter, self._ask(queries) if tables else []), strict=True):
+        for table, row in zip(tables, map(iter, self._ask(queries)), strict=True):
             self.rows[table] = rows = next(row)
             self._distinct |= {cell: max(min(next(row), rows), 1) for cell in cells[table]}
             self._together |= {frozenset(key): max(next(row), 1) for key in composite[table]}
@@ -144,22 +148,39 @@ class Sizes:
         return not (known or self.estimate(table_of(key[0]), key).has_key(key))
 
     def _count_distinct(self, wanted: Iterable[Key]) -> None:
-        keys, queries = list(dict.fromkeys(wanted)), []
-        for key in keys:
-            table, cells = table_of(key[0]), [cell.sql() for cell in key]
-            distinct = self._context.engine.count_distinct(cells, self._stored_rows[table])
-            queries.append(
-                self._scans.select(
-                    table, {"n": sql.count(), "d": distinct}, list(map(not_null, key))
-                )
-            )
-        for key, (rows, count) in zip(keys, self._ask(queries) if keys else [], strict=True):
+        """Count roughly, and then exactly where a key may be unique and is not yet proven so."""
+        keys, unsure = list(dict.fromkeys(wanted)), []
+        for key, (rows, rough, least) in zip(keys, self._ask(map(self._rough, keys)), strict=True):
             self.rows[table_of(key[0])] = rows
-            self._together[frozenset(key)] = max(min(float(count or 0), rows), 1)
-            self._note_distinct(key, self._together[frozenset(key)])
-            # The count is close, but not exact. A few repeats that it misses cost little time.
-            if rows - (count or 0) <= min(2 * math.sqrt(rows), _MOST_MISSED * rows):
-                self._keys.add(frozenset(key))
+            self._note_count(key, rows if least == rows else rough, is_unique=least == rows)
+            if least != rows and rough >= _MAYBE_UNIQUE * rows:
+                unsure.append(key)
+        for key, (count, most) in zip(unsure, self._ask(map(self._exact, unsure)), strict=True):
+            # One frequent key, such as that for "unknown", can multiply most of the facts. The
+            # planner is told of fewer values, so that it does not take this table for a dimension.
+            is_skewed = (most or 0) > _MOST_REPEATS
+            self._note_count(key, count / 2 if is_skewed else count, is_unique=most == 1)
+
+    def _rough(self, key: Key) -> exp.Select:
+        """Select a table's rows, an estimate of a key's values, and a lower bound on them."""
+        table, least = table_of(key[0]), sql.literal(0)
+        if len(key) == 1 and is_whole(self._context.type_of(key[0])):
+            least = self._context.engine.least_distinct(key[0].sql(), self._stored_rows[table])
+        columns = {"n": sql.count(), "rough": _approximate_count(key), "least": least}
+        return self._scans.select(table, columns, list(map(not_null, key)))
+
+    def _exact(self, key: Key) -> exp.Select:
+        """Select the number of a key's values, and the most rows that one of them has."""
+        groups = self._scans.select(table_of(key[0]), {"n": sql.count()}, list(map(not_null, key)))
+        groups.set("group", exp.Group(expressions=[cell.sql() for cell in key]))
+        return sql.select({"n": sql.count(), "most": exp.Max(this=sql.column("n"))}, groups)
+
+    def _note_count(self, key: Key, count: float, *, is_unique: bool) -> None:
+        count = max(min(count, self.rows[table_of(key[0])]), 1)
+        self._together[frozenset(key)] = count
+        self._note_distinct(key, count)
+        if is_unique:
+            self._keys.add(frozenset(key))
 
     def _note_distinct(self, key: Key, count: float) -> None:
         if len(key) == 1:
@@ -216,13 +237,17 @@ class Sizes:
         return math.exp(min(size, 700))
 
 
+def _approximate_count(key: Key) -> Expr:
+    cells = [cell.sql() for cell in key]
+    return exp.ApproxDistinct(this=sql.call("HASH", *cells) if cells[1:] else cells[0])
+
+
 def _summaries(
     cells: Sequence[Term], keys: Sequence[Key], floats: Sequence[Term], spread: Sequence[Term]
 ) -> Mapping[str, Expr]:
     columns = {"n": sql.count()}
     columns |= {f"d{at}": exp.ApproxDistinct(this=cell.sql()) for at, cell in enumerate(cells)}
-    for at, key in enumerate(keys):
-        columns[f"k{at}"] = exp.ApproxDistinct(this=sql.call("HASH", *(c.sql() for c in key)))
+    columns |= {f"k{at}": _approximate_count(key) for at, key in enumerate(keys)}
     for at, cell in enumerate(floats):
         odd = sql.at_most(math.inf, sql.call("ABS", sql.cast(cell.sql(), DOUBLE)))
         columns[f"f{at}"] = exp.Count(this=sql.when(odd, 1))

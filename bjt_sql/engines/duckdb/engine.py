@@ -250,19 +250,14 @@ class DuckDB(Inspector):
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
         return sql.render(statement, pretty=pretty)
 
-    def count_distinct(self, cells: Sequence[Expr], rows: float) -> Expr:
-        """By linear counting: each row sets the bit of its hash, and the empty bits tell the count.
+    def least_distinct(self, number: Expr, rows: float) -> Expr:
+        """Each row sets a bit, so the bound is exact for keys that are numbered with small gaps.
 
-        The error is under half the square root of the rows. DuckDB's own approximation can be
-        a quarter off, which hides a very frequent key, and an exact count takes six times as long.
+        Grouping by the number takes six times as long.
         """
-        bits = 1 << min(max(int(2 * rows).bit_length(), 20), 29)
-        first, last = (sql.cast(end, "UBIGINT") for end in (0, bits - 1))
-        bitmap = sql.call(
-            "BITSTRING_AGG", sql.bit_and(sql.call("HASH", *cells), last), first, last.copy()
-        )
-        empty = sql.call("GREATEST", sql.subtract(bits, sql.call("BIT_COUNT", bitmap)), 1)
-        return sql.multiply(bits, sql.call("LN", sql.divide(float(bits), empty)))
+        last = (1 << min(max(int(4 * rows).bit_length(), 16), 29)) - 1
+        bit = sql.cast(sql.bit_and(number, sql.literal(last)), "INTEGER")
+        return sql.call("BIT_COUNT", sql.call("BITSTRING_AGG", bit, 0, last))
 
     def memory_bytes(self) -> float:
         return _bytes(self._setting("memory_limit")) or float(1 << 50)
