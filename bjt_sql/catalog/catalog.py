@@ -14,12 +14,12 @@ import pyarrow as pa
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
+from bjt_sql.catalog import schemas
 from bjt_sql.catalog.coded import Codebook, Coded, CodedSnapshot, ColumnStates
 from bjt_sql.catalog.coding import load_tables
 from bjt_sql.catalog.dense import load_dense
 from bjt_sql.catalog.labels import observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
-from bjt_sql.catalog.schemas import is_large_schema, may_be_schema
 from bjt_sql.engines.base import Engine, Rejected, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
@@ -102,11 +102,15 @@ class Catalog:
             return False
         if self._carried or any(table.cache for table in tables):  # These must be read only once.
             return True
-        if not may_be_schema(self.sources.values(), self.algebra):
+        if not schemas.may_be_schema(self.sources.values(), self.algebra):
             return True
         if not self._suits_copies:
             with self.reading() as reading:
-                self._suits_copies = not is_large_schema(reading, self.algebra, self.listed, tables)
+                is_large = schemas.has_large_source(reading, tables)
+                self._suits_copies = not (
+                    (is_large or schemas.has_facts(self.snapshot()))
+                    and schemas.can_stay_in_place(reading, self.algebra, self.listed, tables)
+                )
         return self._suits_copies
 
     @property

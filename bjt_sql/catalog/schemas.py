@@ -4,6 +4,8 @@ The relational core suits a few large, sparse tables. A model is better served b
 join tree, which all its marginals then share.
 """
 
+import math
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from bjt_sql import sql
@@ -18,8 +20,9 @@ from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model.states_sql import is_shortened
 
 LARGE_ROWS = 20_000
+_LARGE_CROSS_PRODUCT = 1e7
 _MOST_TABLES = 100
-# With no large table, and more tables than this, a search finds the quicker plan.
+# With no facts, and more tables than this, a search finds the quicker plan.
 _MOST_SMALL_TABLES = 12
 # Greedy choices do for a few tables in cycles, but not for a grid.
 _MOST_TABLES_IN_CYCLES = 10
@@ -31,13 +34,16 @@ def may_be_schema(sources: Collection[Source], algebra: Algebra) -> bool:
     return are_tables and 0 < len(sources) <= _MOST_TABLES and not algebra.has_focal_sets
 
 
-def is_schema(domains: Mapping[str, Collection[str]], algebra: Algebra) -> bool:
-    """Whether tables with these variables have few cycles, and are no Bayesian network."""
-    tables = [Measured(name, tuple(domain), Statistics()) for name, domain in domains.items()]
+def is_schema(bindings: Mapping[str, Binding], algebra: Algebra) -> bool:
+    """Whether these tables have few cycles, and are no Bayesian network."""
+    tables = [Measured(name, tuple(one.variables), Statistics()) for name, one in bindings.items()]
+    have_values = all(binding.value is not None for binding in bindings.values())
     is_bayesian = len(Snapshot(tables, {}, {}).defining(lambda *_: True)) == len(tables)
-    if algebra.is_codable and is_bayesian:
+    if algebra.is_codable and have_values and is_bayesian:
         return False
-    return _tables_in_cycles(domains.values()) <= _MOST_TABLES_IN_CYCLES
+    # The widest table is left out, since any number of cycles through a fact table do no harm.
+    domains = sorted((table.variables for table in tables), key=len)[:-1]
+    return _tables_in_cycles(domains) <= _MOST_TABLES_IN_CYCLES
 
 
 def _tables_in_cycles(domains: Iterable[Collection[str]]) -> int:
@@ -60,32 +66,43 @@ def has_large_table(snapshot: Snapshot) -> bool:
     return any(table.statistics.rows >= LARGE_ROWS for table in snapshot.valuations)
 
 
+def has_facts(snapshot: Snapshot) -> bool:
+    """Whether a table is large, or links keys whose cross product a single join tree might form."""
+    holders = Counter(name for table in snapshot.valuations for name in table.variables)
+    keys = ([v for v in table.variables if holders[v] > 1] for table in snapshot.valuations)
+    products = (math.prod(snapshot.sizes[name] for name in names) for names in keys)
+    return has_large_table(snapshot) or max(products, default=0) >= _LARGE_CROSS_PRODUCT
+
+
 def is_worth_fusing(snapshot: Snapshot, algebra: Algebra) -> bool:
-    """Whether the core answers for a schema: if it is large, or is a few tables under `sum`."""
+    """Whether the core answers for a schema: if it has facts, or is a few tables under `sum`."""
     is_few = not algebra.is_codable and len(snapshot.valuations) <= _MOST_SMALL_TABLES
-    return is_few or has_large_table(snapshot)
+    return is_few or has_facts(snapshot)
 
 
-def is_large_schema(
+def has_large_source(reading: Reading, tables: Iterable[TableValuation]) -> bool:
+    """As `has_large_table`, before the tables have been measured."""
+    for valuation in tables:
+        with within(valuation.place, *READ_FAULTS):
+            if valuation.relation.has_rows(reading, LARGE_ROWS):
+                return True
+    return False
+
+
+def can_stay_in_place(
     reading: Reading, algebra: Algebra, declared: Collection[str], tables: Sequence[TableValuation]
 ) -> bool:
-    """Whether tables that would be copied are a large schema, and mean the same in place."""
-
-    def is_large(valuation: TableValuation) -> bool:
-        with within(valuation.place, *READ_FAULTS):
-            return valuation.relation.has_rows(reading, LARGE_ROWS)
-
-    if not any(map(is_large, tables)):
-        return False
+    """Whether tables that would be copied are a schema, and mean the same in place."""
     bindings = {}
     for one in tables:
         with within(one.place, *READ_FAULTS):
             bindings[one.name] = bind(one, one.relation.scan(reading), declared)
-    domains = {name: binding.variables for name, binding in bindings.items()}
-    if not is_schema(domains, algebra):
+    if not is_schema(bindings, algebra):
         return False
-    for name, binding in bindings.items():
-        others = {variable for other in domains if other != name for variable in domains[other]}
+    for binding in bindings.values():
+        others = {
+            name for other in bindings.values() if other is not binding for name in other.variables
+        }
         if _needs_respelling(binding, others - set(declared)):
             return False
     return True

@@ -40,16 +40,16 @@ class RelationalBackend(ColumnarBackend):
     """For marginals and draws. A network that is no schema is passed on to the paper's form."""
 
     def _is_sampled(self, bound: Bound) -> bool:
-        domains = {valuation.name: binding.variables for valuation, binding in bound}
+        bindings = {valuation.name: binding for valuation, binding in bound}
         may_be = schemas.may_be_schema(self.sources, self.algebra)
-        return may_be and schemas.is_schema(domains, self.algebra)
+        return may_be and schemas.is_schema(bindings, self.algebra)
 
     def _uses_core(self, conditioned: Conditioned) -> bool:
         if not self._snapshot.is_sampled:
             return False
         # A seed must go on giving the draws that it gives in the paper's form.
         if conditioned.problem.must_repeat:
-            return schemas.has_large_table(self._snapshot)
+            return schemas.has_facts(self._snapshot)
         return schemas.is_worth_fusing(self._snapshot, self.algebra)
 
     def plan(self, conditioned: Conditioned) -> Planned:
@@ -152,7 +152,10 @@ class RelationalPropagation(ColumnarPropagation):
             self.timings[steps[stage.message]] = table.rows, time.perf_counter() - start
 
     def _try_enums(self, stage: Stage) -> WorkTable | None:
-        """A label that the sample missed is met in a dimension, before any fact is read."""
+        """Run a stage with ENUMs for its dimensions' labels. Returns None if that cannot be done.
+
+        A label that the sample missed fails the statement early, while its dimension is hashed.
+        """
         may_try = self.engine.casts_to_enums and not self.engine.aborts_on_error()
         if may_try and stage.message.joined.rows >= LEAST_ROWS_FOR_ENUMS:
             labels = dimension_labels(self.conditioned, self.planned)
