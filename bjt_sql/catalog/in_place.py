@@ -34,6 +34,7 @@ from bjt_sql.io.tables.binding import Binding, TableValuation, bind
 from bjt_sql.io.tables.relations import DatabaseTable, StoredTable, TableFile
 from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model import types
+from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
@@ -109,8 +110,23 @@ def bind_in_place(
         if isinstance(source, TableValuation):
             with within(source.place, *READ_FAULTS):
                 scan = source.relation.scan(reading)
-                bound.append((source, bind(source, scan, listed, focal=algebra.has_focal_sets)))
+                binding = bind(source, scan, listed, focal=algebra.has_focal_sets)
+                bound.append((source, _with_plain_value(binding)))
     return bound
+
+
+def _with_plain_value(binding: Binding) -> Binding:
+    """Make a value that has a window, or is random, a column, so that no filter can change it."""
+    scan, value, written = binding.scan, binding.value, binding.written
+    if value is None or written is None or not (value.find(exp.Window) or _is_random(value)):
+        return binding
+    aliases = [column.alias for column in scan.columns]
+    *_, first, second = distinct_names([*aliases, "value", "written"])
+    cells = sql.columns(aliases) | {first: value.copy(), second: written.copy()}
+    scan = dataclasses.replace(scan, source=sql.select(cells, scan.rows()))
+    return dataclasses.replace(
+        binding, scan=scan, value=sql.column(first), written=sql.column(second)
+    )
 
 
 def check_values(algebra: Algebra, bound: Bound) -> None:
@@ -258,9 +274,14 @@ def _narrow_value(algebra: Algebra, binding: Binding) -> Expr | None:
 
 def _is_costly_or_random(source: Expr) -> bool:
     """Whether a valuation's `query` would be slow to run again, or might give other rows."""
-    calls = {call.name.upper() for call in source.find_all(exp.Anonymous)}
-    clauses = exp.Group, exp.Distinct, exp.Window, exp.Limit, exp.TableSample
-    return bool(source.find(*clauses) or calls & {"RANDOM", "RAND"})
+    costly = source.find_all(exp.Group, exp.Distinct, exp.Window)
+    # One in a WHERE only filters the facts, which are not to be copied for its sake.
+    return _is_random(source) or any(not node.find_ancestor(exp.Where) for node in costly)
+
+
+def _is_random(part: Expr) -> bool:
+    calls = {call.name.upper() for call in part.find_all(exp.Anonymous)}
+    return bool(part.find(exp.Limit, exp.TableSample) or calls & {"RANDOM", "RAND"})
 
 
 def _lasting(valuation: TableValuation, binding: Binding) -> Expr | None:
