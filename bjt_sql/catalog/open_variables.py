@@ -60,6 +60,17 @@ class OpenVariable(Variable):
                 return replace(self, sorted_as=types.TEXT)
         return self
 
+    def labels(self, values: Sequence[object]) -> list[str]:
+        """Values that spell their states exactly are all looked up at once."""
+        assert self.engine is not None
+        texts, found = set(map(self.engine.label, values)) - self.known, list[str]()
+        if len(texts) > 1 and types.is_state_type(self.type):
+            states = [
+                sql.cast(sql.literal(text), self.type, lenient=True) for text in sorted(texts)
+            ]
+            found = self._labels(lambda cell: cell.isin(*states), len(texts))
+        return list(map(replace(self, known=self.known.union(found)).label, values))
+
     def label(self, value: object) -> str:
         """The database finds the cells that might be meant, and the matcher chooses."""
         assert self.engine is not None

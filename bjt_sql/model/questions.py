@@ -138,8 +138,10 @@ def _distinct(names: list[str], what: str) -> tuple[str, ...]:
 def _weights(variable: Variable, finding: Any, algebra: Values) -> dict[str, float]:
     # A pandas Series is no Mapping, yet iterating over one would take its weights for states.
     if not hasattr(finding, "items"):
-        return {variable.label(state): algebra.one for state in _items(finding)}
-    pairs = [(variable.label(state), weight) for state, weight in finding.items()]
+        return dict.fromkeys(variable.labels(_items(finding)), algebra.one)
+    given = list(finding.items())
+    labels = variable.labels([state for state, _ in given])
+    pairs = [(label, weight) for label, (_, weight) in zip(labels, given, strict=True)]
     _distinct([label for label, _ in pairs], f"the likelihood for {variable.name!r}")
     for label, weight in pairs:
         if not algebra.accepts(_number(weight)):

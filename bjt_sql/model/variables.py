@@ -53,6 +53,10 @@ class Variable:
             raise InputError(f"{self.name!r} has no state {text!r}; {nearest(text, self.states)}")
         return label
 
+    def labels(self, values: Sequence[object]) -> list[str]:
+        """The state that each of these values names."""
+        return list(map(self.label, values))
+
 
 def declare(name: str, states: Sequence[object]) -> Variable:
     """A variable with the given states, which keep their type if they share one."""
