@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.catalog import open_variables
 from bjt_sql.engines.base import Scratch
 from bjt_sql.inference.relational import backend
 from bjt_sql.relational.fusion import Fusion
@@ -163,6 +164,66 @@ def test_keys_that_repeat_only_after_the_sample(con, shop):
         FROM range(4) a(d), range(5000) b(c) ORDER BY day, customer""")
     shop.variables["days"] = ["day", "customer"]
     assert_right(con, shop, [*TARGETS, ("day",)])
+
+
+@pytest.mark.parametrize("kind", ["INTEGER", "UHUGEINT", "VARCHAR"])
+def test_a_dimension_with_one_frequent_key_is_added_up_first(con, kind):
+    """Looked up as they are, three such dimensions would make 10^11 rows."""
+    keys = ", ".join(f"(i * (i % 3 > 0)::INT)::{kind} AS k{at}" for at in range(3))
+    con.execute(f"CREATE TABLE facts AS SELECT {keys} FROM range(90000) t(i)")
+    con.execute(f"""CREATE TABLE members AS SELECT (i * (i < 90000)::INT)::{kind} AS k, i AS label
+        FROM range(90150) t(i)""")
+    with bjt.Network(con, algebra="sum") as net:
+        net.add("facts")
+        for at in range(3):
+            net.add(f"d{at}", "members", variables={f"k{at}": "k", f"g{at}": "label"})
+        assert net.marginals(["g0", "g1", "g2"]).total == 60_000 + 30_000 * 151**3
+
+
+def star(con, dimensions, facts, *, shared=()):
+    keys = [f"k{at}" for at in range(dimensions)]
+    cells = ", ".join(f"i * {2 * at + 1} % 97 AS {key}" for at, key in enumerate(keys))
+    con.execute(f"CREATE TABLE facts AS SELECT {cells}, i AS amount FROM range({facts}) t(i)")
+    schema = Schema({"facts": keys}, {"facts": "amount"})
+    for at, key in enumerate(keys):
+        cells = f"i AS {key}, i % 3 AS g{at}, 1 AS tenant"
+        con.execute(f"CREATE TABLE d{at} AS SELECT {cells} FROM range(97) t(i)")
+        schema.variables[f"d{at}"] = [key, f"g{at}", *shared]
+    return schema
+
+
+@pytest.mark.parametrize("algebra", ["sum", "probability"])
+@pytest.mark.parametrize(
+    ("dimensions", "facts", "shared"),
+    [(14, 1000, []), (12, 30_000, ["tenant"]), (1, 30_000, [])],
+    ids=["few facts", "many cycles", "shaped like a Bayesian network"],
+)
+def test_stars_of_any_size_and_shape(con, stored, algebra, dimensions, facts, shared):
+    schema = star(con, dimensions, facts, shared=shared)
+    with schema.network(con, algebra=algebra) as net:
+        result = net.marginals([f"g{at}" for at in range(dimensions)])
+    sums = con.sql("SELECT k0 % 3, sum(amount) FROM facts GROUP BY 1").fetchall()
+    scale = 1 if algebra == "sum" else sum(range(facts))
+    assert as_dict(result["g0"]) == pytest.approx({(g,): amount / scale for g, amount in sums})
+    assert len(stored) == 1
+
+
+@pytest.mark.parametrize("algebra", ["sum", "probability"])
+def test_evidence_does_not_change_a_value_with_a_window(con, shop, algebra):
+    share = "amount / sum(amount) OVER (PARTITION BY part)"
+    with shop.network(con, algebra=algebra) as net:
+        net.replace("sales", value=share)
+        found = net.total({"mode": "m1"}).total
+    plain = f"SELECT sum(share) FROM (SELECT mode, {share} AS share FROM sales) WHERE mode = 'm1'"
+    assert found == pytest.approx(con.sql(plain).fetchall()[0][0])
+
+
+def test_a_long_list_of_states_is_looked_up_at_once(con, shop, monkeypatch):
+    asked = passes.outcomes(monkeypatch, open_variables, "_texts")
+    assert_right(con, shop, evidence={"purchase": list(range(0, 3000, 10))})
+    assert len(asked) == 1
+    with shop.network(con) as net, pytest.raises(bjt.InputError, match=r"no state '1\.5'"):
+        net.total({"purchase": [1, 2, 1.5]})
 
 
 def test_text_that_is_numbers_only_at_first_is_sorted_as_text(con):
