@@ -9,7 +9,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model.types import DOUBLE, is_whole
-from bjt_sql.planner.estimates import Estimate, Variables
+from bjt_sql.planner.estimates import NEARLY_ALL, Estimate, Variables
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.scans import Key, Scans, table_of
 from bjt_sql.relational.terms import Table, Term, Unchanged, not_null, parts, tables_of
@@ -19,8 +19,6 @@ from bjt_sql.sql import Expr
 TINY = 20_000
 # A filter is passed on to the other tables if it keeps no more than this share of its own.
 _SELECTIVE = 0.25
-# Below this share of its rows, even a rough count shows that a key is far from unique.
-_MAYBE_UNIQUE = 0.4
 # A table with no more rows than this for any key can still be joined as if it were looked up.
 _MOST_REPEATS = 3
 # What is assumed of a table that is not measured.
@@ -153,7 +151,7 @@ class Sizes:
         for key, (rows, rough, least) in zip(keys, self._ask(map(self._rough, keys)), strict=True):
             self.rows[table_of(key[0])] = rows
             self._note_count(key, rows if least == rows else rough, is_unique=least == rows)
-            if least != rows and rough >= _MAYBE_UNIQUE * rows:
+            if least != rows and rough >= NEARLY_ALL * rows:
                 unsure.append(key)
         for key, (count, most) in zip(unsure, self._ask(map(self._exact, unsure)), strict=True):
             # One frequent key, such as that for "unknown", can multiply most of the facts. The
