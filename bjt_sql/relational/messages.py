@@ -31,6 +31,8 @@ FEW_VALUES = 50
 FEW_PAIRS = 1000
 # A table with this share of distinct keys is a dimension with some duplicates.
 _ALMOST_ALL = 0.9
+# Each measure costs a wide product in every later join. Beyond this many, merging rows first pays.
+_FEW_MEASURES = 3
 
 
 @dataclass(eq=False)
@@ -176,9 +178,9 @@ class Messages:
         operands = message.operands
         keys = [[cells[at] for cells in pair.keys.values()] for at in (0, 1)]
         others = [self._beyond_keys(pair, at, message.sides[at].carried) for at in (0, 1)]
-        if message.comparisons:
+        if message.comparisons:  # Both operands are sorted, which costs more than grouping them.
+            operands[0].is_grouped = operands[1].is_grouped = True
             if others[message.summed]:
-                operands[1 - message.summed].is_grouped = True
                 message.is_grouped |= message.readers > 1 or not message.is_last
             return
         estimates = [operand.estimate for operand in operands]
@@ -227,10 +229,11 @@ def _estimate_join(message: JoinMessage, pair: Pair) -> Estimate:
 def _is_worth_grouping(message: JoinMessage) -> bool:
     """Whether to group a message although no join needs that.
 
-    With a single reader, rows cost less to pass on than to group, unless many rows have met many
-    and grouping will merge them.
+    With a single reader, rows cost less to pass on than to group, unless grouping will merge them
+    and they come from a many-to-many join or carry many measures.
     """
     would_shrink = not message.joined.is_nearly_unique(message.variables)
     if message.readers == 1:
-        return message.pairs is not None and would_shrink and not message.is_last
+        is_heavy = message.pairs is not None or len(message.measures) > _FEW_MEASURES
+        return is_heavy and would_shrink and not message.is_last
     return message.pairs is not None or would_shrink
