@@ -98,5 +98,15 @@ def named_tables(query: Expr) -> list[exp.Table]:
     ]
 
 
+def is_costly_or_random(query: Expr) -> bool:
+    """Whether a query would be slow to run again, or might give other rows."""
+    calls = {call.name.upper() for call in query.find_all(exp.Anonymous)}
+    if query.find(exp.Limit, exp.TableSample) or calls & {"RANDOM", "RAND"}:
+        return True
+    # One of these in a WHERE only filters a table, which may be far larger.
+    costly = query.find_all(exp.Group, exp.Distinct, exp.Window)
+    return any(not node.find_ancestor(exp.Where) for node in costly)
+
+
 def _brief(text: str) -> str:
     return repr(text if len(text) <= 60 else f"{text[:57]}...")

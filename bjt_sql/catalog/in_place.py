@@ -38,6 +38,7 @@ from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
+from bjt_sql.user_sql import is_costly_or_random
 
 
 @dataclass(frozen=True)
@@ -116,17 +117,15 @@ def bind_in_place(
 
 
 def _with_plain_value(binding: Binding) -> Binding:
-    """Make a value that has a window, or is random, a column, so that no filter can change it."""
-    scan, value, written = binding.scan, binding.value, binding.written
-    if value is None or written is None or not (value.find(exp.Window) or _is_random(value)):
+    """Make a value's expression a column, so that evidence cannot change what a window sees."""
+    if binding.value is None or isinstance(binding.written, exp.Column):
         return binding
-    aliases = [column.alias for column in scan.columns]
-    *_, first, second = distinct_names([*aliases, "value", "written"])
-    cells = sql.columns(aliases) | {first: value.copy(), second: written.copy()}
-    scan = dataclasses.replace(scan, source=sql.select(cells, scan.rows()))
-    return dataclasses.replace(
-        binding, scan=scan, value=sql.column(first), written=sql.column(second)
-    )
+    used = list(dict.fromkeys(filter(None, [*binding.variables.values(), binding.focal])))
+    *_, name = distinct_names([*(column.alias for column in used), "value"])
+    cells = sql.columns(column.alias for column in used) | {name: binding.value.copy()}
+    rows = sql.select(cells, binding.scan.rows())
+    scan = dataclasses.replace(binding.scan, source=rows, columns=used, own_names=[])
+    return dataclasses.replace(binding, scan=scan, value=sql.column(name), written=sql.column(name))
 
 
 def check_values(algebra: Algebra, bound: Bound) -> None:
@@ -240,7 +239,7 @@ def _measured(
     value, narrow = value_of(algebra, binding), _narrow_value(algebra, binding)
     readable = Readable(binding.scan.rows(), cells, value, focal, narrow_value=narrow)
     # The relational core may read a table several times.
-    is_run_once = is_sampled and _is_costly_or_random(binding.scan.source)
+    is_run_once = is_sampled and is_costly_or_random(binding.scan.source)
     profile = sampled_profile if is_sampled and not is_run_once else whole_profile
     statistics, columns = profile(algebra, valuation.place, binding, typed)
     if algebra.has_focal_sets:
@@ -270,18 +269,6 @@ def _narrow_value(algebra: Algebra, binding: Binding) -> Expr | None:
     is_narrow = types.scale(kind) is not None and "HUGE" not in kind
     widens = algebra.takes_any_number and binding.scan.engine.widens_sums
     return binding.value if is_narrow and widens else None
-
-
-def _is_costly_or_random(source: Expr) -> bool:
-    """Whether a valuation's `query` would be slow to run again, or might give other rows."""
-    costly = source.find_all(exp.Group, exp.Distinct, exp.Window)
-    # One in a WHERE only filters the facts, which are not to be copied for its sake.
-    return _is_random(source) or any(not node.find_ancestor(exp.Where) for node in costly)
-
-
-def _is_random(part: Expr) -> bool:
-    calls = {call.name.upper() for call in part.find_all(exp.Anonymous)}
-    return bool(part.find(exp.Limit, exp.TableSample) or calls & {"RANDOM", "RAND"})
 
 
 def _lasting(valuation: TableValuation, binding: Binding) -> Expr | None:

@@ -29,6 +29,7 @@ from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
 from bjt_sql.relational.fusion import Stage, may_be_huge
 from bjt_sql.relational.messages import JoinMessage
+from bjt_sql.user_sql import is_costly_or_random
 
 # A marginal that may have more rows has them counted before they are fetched.
 MOST_UNCOUNTED_ROWS = 1e6
@@ -202,8 +203,11 @@ class FusedScript(Script):
             super()._pass_messages()
             return
         # The plan may have read a working copy of a valuation, which is gone by now.
-        aliases = (table.alias for table in planned.tables)
-        sources = dict(zip(aliases, input_queries(statements), strict=True))
+        sources: dict[str, exp.Query] = {}
+        for table, rows in zip(planned.tables, input_queries(statements), strict=True):
+            sources[table.alias] = rows
+            if is_costly_or_random(rows):
+                sources[table.alias] = sql.star(self._create(f"input_{len(sources)}", rows))
 
         def from_sources(query: exp.Query) -> exp.Query:
             for subquery in list(query.find_all(exp.Subquery)):
