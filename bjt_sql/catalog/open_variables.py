@@ -19,6 +19,8 @@ from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
 # As many labels as are fetched to suggest a spelling, or to compare spellings.
+# The states of a variable that has more are not fetched to be matched.
+_MOST_MATCHED = 100_000
 _SAMPLE = 2000
 
 
@@ -61,15 +63,20 @@ class OpenVariable(Variable):
         return self
 
     def labels(self, values: Sequence[object]) -> list[str]:
-        """Values that spell their states exactly are all looked up at once."""
+        """Look several values up at once: by their exact spellings, or else among all states."""
         assert self.engine is not None
-        texts, found = set(map(self.engine.label, values)) - self.known, list[str]()
-        if len(texts) > 1 and types.is_state_type(self.type):
-            states = [
-                sql.cast(sql.literal(text), self.type, lenient=True) for text in sorted(texts)
-            ]
-            found = self._labels(lambda cell: cell.isin(*states), len(texts))
-        return list(map(replace(self, known=self.known.union(found)).label, values))
+        texts, kind = set(map(self.engine.label, values)) - self.known, self.type
+        if len(texts) < 2 or not types.is_state_type(kind):
+            return super().labels(values)
+        states = [sql.cast(sql.literal(text), kind, lenient=True) for text in sorted(texts)]
+        exact = self._labels(lambda cell: cell.isin(*states), len(texts))
+        variable = replace(self, known=self.known.union(exact))
+        if len(texts - variable.known) > 1:
+            every = self._labels(sql.not_null, _MOST_MATCHED)
+            if len(every) < _MOST_MATCHED:
+                matcher = Matcher(every, kind)
+                return [matcher.match(value) or variable.label(value) for value in values]
+        return list(map(variable.label, values))
 
     def label(self, value: object) -> str:
         """The database finds the cells that might be meant, and the matcher chooses."""
