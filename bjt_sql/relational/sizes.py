@@ -19,8 +19,8 @@ from bjt_sql.sql import Expr
 TINY = 20_000
 # A filter is passed on to the other tables if it keeps no more than this share of its own.
 _SELECTIVE = 0.25
-# A table with no more rows than this for any key can still be joined as if it were looked up.
-_MOST_REPEATS = 3
+# Tables with repeated keys are still looked up while, together, they repeat no fact more often.
+_MOST_REPEATS = 4
 # What is assumed of a table that is not measured.
 _ROWS, _REPEATS = 1e6, 10
 # It is written as a whole number.
@@ -35,6 +35,8 @@ class Sizes:
         self._together: dict[Variables, float] = {}
         """The distinct values of the keys that were counted, composite ones too."""
         self._keys: set[Variables] = set()
+        self._repeats = 1
+        """At most how often the tables that pass for dimensions repeat a fact."""
         self._stored_rows: dict[Table, float] = {}
         """The rows before any filter, of the tables that the caller has described."""
         self.centres: dict[Term, float] = {}
@@ -156,7 +158,8 @@ class Sizes:
         for key, (count, most) in zip(unsure, self._ask(map(self._exact, unsure)), strict=True):
             # One frequent key, such as that for "unknown", can multiply most of the facts. The
             # planner is told of fewer values, so that it does not take this table for a dimension.
-            is_skewed = (most or 0) > _MOST_REPEATS
+            is_skewed = self._repeats * (most or 1) > _MOST_REPEATS
+            self._repeats *= 1 if is_skewed else most or 1
             self._note_count(key, count / 2 if is_skewed else count, is_unique=most == 1)
 
     def _rough(self, key: Key) -> exp.Select:
