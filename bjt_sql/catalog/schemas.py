@@ -68,8 +68,10 @@ def has_large_table(snapshot: Snapshot) -> bool:
 
 def has_facts(snapshot: Snapshot) -> bool:
     """Whether a table is large, or links keys whose cross product a single join tree might form."""
-    holders = Counter(name for table in snapshot.valuations for name in table.variables)
-    keys = ([v for v in table.variables if holders[v] > 1] for table in snapshot.valuations)
+    # A table of one variable only weighs it, and so is no dimension.
+    tables = [table for table in snapshot.valuations if len(table.variables) > 1]
+    holders = Counter(name for table in tables for name in table.variables)
+    keys = ([v for v in table.variables if holders[v] > 1] for table in tables)
     products = (math.prod(snapshot.sizes[name] for name in names) for names in keys)
     return has_large_table(snapshot) or max(products, default=0) >= _LARGE_CROSS_PRODUCT
 
