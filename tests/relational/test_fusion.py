@@ -218,6 +218,42 @@ def test_evidence_does_not_change_a_value_with_a_window(con, shop, algebra):
     assert found == pytest.approx(con.sql(plain).fetchall()[0][0])
 
 
+@pytest.mark.parametrize("algebra", ["sum", "probability"])
+@pytest.mark.parametrize("value", ["w * 2 / 6", "w / avg(w) OVER ()", "share(w)"])
+def test_an_expression_over_a_large_text_file(con, write, algebra, value):
+    con.execute("CREATE MACRO share(x) AS x / avg(x) OVER ()")
+    with bjt.Network(con, algebra=algebra) as net:
+        net.add("t", write("t.csv", "a,b,w\n" + "x,y,1\nz,y,5\n" * 10_000), value=value)
+        assert net.total({"a": "z"}).total == pytest.approx(50_000 / 3)
+
+
+def test_repeats_in_many_dimensions_do_not_multiply(con, monkeypatch):
+    schema = star(con, 6, 30_000)
+    for at in range(6):
+        con.execute(f"INSERT INTO d{at} VALUES (0, 1, 1)")
+    statements = stored_tables.fused_statements(monkeypatch)
+    assert_right(con, schema, [(f"g{at}",) for at in range(6)])
+    assert len(statements) > 1
+
+
+def test_weights_on_a_small_wide_table_keep_their_messages():
+    rng, names = random.Random(0), [f"v{at}" for at in range(14)]
+    with bjt.Network() as net:
+        net.add("wide", pd.DataFrame({name: rng.choices("abcd", k=300) for name in names}))
+        for name in names:
+            net.add(name, pd.DataFrame({name: list("abcd"), "p": [1, 2, 3, 4]}))
+        net.marginals()
+        assert net.marginals().reused
+
+
+def test_a_list_in_other_spellings_is_matched_at_once(con, shop, monkeypatch):
+    asked = passes.outcomes(monkeypatch, open_variables, "_texts")
+    with shop.network(con) as net:
+        found = net.total({"brand": [f" B{at}" for at in range(10)]})
+        assert len(asked) == 2
+        assert found == net.total({"brand": [f"b{at}" for at in range(10)]})
+
+
 def test_a_long_list_of_states_is_looked_up_at_once(con, shop, monkeypatch):
     asked = passes.outcomes(monkeypatch, open_variables, "_texts")
     assert_right(con, shop, evidence={"purchase": list(range(0, 3000, 10))})
@@ -241,7 +277,8 @@ def test_a_random_query_is_run_once_for_all_marginals(con, shop):
         net.add("b", query=some, variables={"part": "part", "y": "mode"})
         result, plan = net.marginals(["x", "y"]), net.plan(["x", "y"])
     assert result["x"]["value"].sum() == result["y"]["value"].sum() == result.total
-    assert len(con.execute(plan.sql()).fetchall()) == 6
+    listed = con.execute(plan.sql()).fetchall()
+    assert sum(row[2] for row in listed[:3]) == sum(row[2] for row in listed[3:]) > 0
 
 
 def test_a_fault_deep_in_a_table_names_its_valuation(con, shop):
