@@ -32,7 +32,7 @@ from bjt_sql.errors import within
 from bjt_sql.io.contents import Source
 from bjt_sql.io.tables.binding import Binding, TableValuation, bind
 from bjt_sql.io.tables.relations import DatabaseTable, StoredTable, TableFile
-from bjt_sql.io.tables.table_scans import READ_FAULTS
+from bjt_sql.io.tables.table_scans import READ_FAULTS, Column
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
@@ -124,7 +124,8 @@ def _with_plain_value(binding: Binding) -> Binding:
     *_, name = distinct_names([*(column.alias for column in used), "value"])
     cells = sql.columns(column.alias for column in used) | {name: binding.value.copy()}
     rows = sql.select(cells, binding.scan.rows())
-    scan = dataclasses.replace(binding.scan, source=rows, columns=used, own_names=[])
+    columns = [*used, Column(name, name, binding.value_type or "")]
+    scan = dataclasses.replace(binding.scan, source=rows, columns=columns, own_names=list(cells))
     return dataclasses.replace(binding, scan=scan, value=sql.column(name), written=sql.column(name))
 
 
