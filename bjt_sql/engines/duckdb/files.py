@@ -30,6 +30,8 @@ _PAUSE_SECONDS = 0.2
 class _Attachment:
     root: DuckDB
     writing: bool
+    is_new: bool
+    """Whether attaching it made the file."""
     users: list[int] = field(default_factory=list)
     """Their threads."""
 
@@ -68,8 +70,9 @@ def _join(key: tuple[int, Path], path: Path, limits: Limits, *, writing: bool) -
     # Whoever waits while holding a file may wait for ever.
     may_wait = not any(k[0] == key[0] and thread in a.users for k, a in [*_attachments.items()])
     if key not in _attachments:
+        is_new = not path.exists()
         root = _attach(path, limits, writing=writing, may_wait=may_wait)
-        _attachments[key] = _Attachment(root, writing)
+        _attachments[key] = _Attachment(root, writing, is_new)
     attachment = _attachments[key]
     if writing and not attachment.writing:
         if may_wait:
@@ -80,12 +83,20 @@ def _join(key: tuple[int, Path], path: Path, limits: Limits, *, writing: bool) -
         with lock_for(_Attachment):
             attachment.users.remove(thread)
             if not attachment.users:
-                _attachments.pop(key).root.close()
+                _close(_attachments.pop(key), key[1])
 
     attachment.users.append(thread)
     engine = attachment.root.sibling(attachment.root.catalog, afterwards=leave)
     engine.file = path.absolute()
     return engine
+
+
+def _close(attachment: _Attachment, path: Path) -> None:
+    """Let go of a file. A new one is removed if the job failed before it had left a table there."""
+    with attachment.root as root, suppress(BjtError):
+        here = sql.equal(sql.column("database_name"), sql.literal(root.catalog))
+        if attachment.is_new and not root.listing("tables", "table_name", where=[here]):
+            path.unlink(missing_ok=True)  # While it is locked, so that no other job has filled it.
 
 
 def _attach(path: Path, limits: Limits, *, writing: bool, may_wait: bool) -> DuckDB:
