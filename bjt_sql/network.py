@@ -24,8 +24,8 @@ from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.packed.backend import PackedBackend
 from bjt_sql.inference.relational.backend import RelationalBackend
-from bjt_sql.io.atomic import check_destination, check_is_no_input
 from bjt_sql.io.contents import Source
+from bjt_sql.io.inputs import check_outputs
 from bjt_sql.io.sources import read_source, write_network
 from bjt_sql.io.tables.binding import TableValuation, Variables, table_valuation
 from bjt_sql.io.tables.csv_files import TextOptions
@@ -218,8 +218,7 @@ class Network:
             Question(targets, evidence, order, force, do, given),
         )
         if html is not None:
-            check_destination(Path(html))
-            check_is_no_input(Path(html), catalog.files)
+            check_outputs([Path(html)], catalog.files())
         if into is not None:
             outcome = write_tables(catalog, question, into)
         else:
@@ -317,11 +316,12 @@ class Network:
         html: str | os.PathLike[str] | None = None,
     ) -> Plan:
         """The binary join tree and the pairwise steps for these marginals, also as a page."""
+        if html is not None:
+            check_outputs([Path(html)], self._open_catalog().files())
         # A script reads a database's tables where they lie.
         with self._marginals_backend(in_place=self._catalog.is_in_database) as backend:
             plan = make_plan(self._catalog, backend, Question(targets, evidence, order))
         if html is not None:
-            check_is_no_input(Path(html), self._catalog.files)
             write_plan_page(Path(html), plan)
         return plan
 
@@ -426,6 +426,7 @@ class Network:
     @_locked
     def save(self, destination: str | os.PathLike[str]) -> None:
         """Write a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSV files."""
+        self._open_catalog().check_saving(Path(destination))
         with self._backend() as backend:
             write_network(backend.export(), Path(destination))
 

@@ -6,7 +6,7 @@ import itertools
 import os
 import threading
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
@@ -25,6 +25,8 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, within
 from bjt_sql.io.contents import Source, variables_of
+from bjt_sql.io.formats.manifest import MANIFEST_NAME
+from bjt_sql.io.inputs import attached_files, check_outputs, files_of
 from bjt_sql.io.tables.binding import TableValuation
 from bjt_sql.io.tables.data_frames import SparkFrame
 from bjt_sql.io.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
@@ -45,12 +47,15 @@ class Carried:
     codebooks: Mapping[str, Codebook]
     coded: Sequence[Coded]
     rows: Mapping[WorkTable, pa.Table]
+    origin: Path | None = None
 
 
 class Catalog:
     def __init__(self, work: DuckDB, borrowed: Engine | None, algebra: Algebra) -> None:
         self.work, self.algebra = work, algebra
         self.borrowed = borrowed
+        self.origin: Path | None = None
+        """The model file, manifest or store that the network was opened from."""
         self.sources: dict[str, Source] = {}
         self.listed: dict[str, Variable] = {}
         self._codebooks: defaultdict[str, Codebook] = defaultdict(Codebook)
@@ -113,14 +118,28 @@ class Catalog:
                 )
         return self._suits_copies
 
-    @property
-    def files(self) -> list[Path]:
-        """The user's files that hold valuations, and that of --database."""
-        files = [table.path for table in self._relations() if isinstance(table, TableFile)]
-        files += [table.database for table in self._database_tables() if table.database]
-        if self.borrowed and self.borrowed.file:
-            files.append(self.borrowed.file)
-        return files
+    def files(self, *others: Relation) -> Iterator[Path]:
+        """Yield the user's files that the network, its connection and these other tables read."""
+        yield from filter(None, [self.origin])
+        values = [
+            DatabaseTable(f"SELECT {table.value}", is_query=True)
+            for table in self.table_valuations()
+            if table.value and "(" in table.value
+        ]
+        with self.reading() as reading:
+            found = list(files_of(reading, [*self._relations(), *values, *others]))
+        yield from found
+        if isinstance(self.borrowed, DuckDB):
+            yield from attached_files(self.work)
+
+    def check_saving(self, destination: Path, others: Iterable[Relation] = ()) -> None:
+        """Refuse to save over an input. But a network may take the place of its own source."""
+        target = destination.resolve()
+        is_update = self.origin in (target, target / MANIFEST_NAME)
+        with self.reading() as reading:
+            inputs = list(files_of(reading, others))
+        inputs += () if is_update else self.files()
+        check_outputs([destination], inputs, may_be_folders=True)
 
     def table_valuations(self) -> list[TableValuation]:
         return [source for source in self.sources.values() if isinstance(source, TableValuation)]
@@ -198,10 +217,10 @@ class Catalog:
         }
         # Copies, since another thread may change them before pickle has written them.
         codebooks = copy.deepcopy(dict(self._codebooks))
-        return Carried(dict(self.sources), dict(self.listed), codebooks, coded, rows)
+        return Carried(dict(self.sources), dict(self.listed), codebooks, coded, rows, self.origin)
 
     def restore(self, carried: Carried) -> None:
-        self.sources, self.listed = carried.sources, carried.listed
+        self.sources, self.listed, self.origin = carried.sources, carried.listed, carried.origin
         self._codebooks.update(carried.codebooks)
         tables = {table: self.work.upload(rows) for table, rows in carried.rows.items()}
         self._keep([dataclasses.replace(one, table=tables[one.table]) for one in carried.coded])

@@ -3,7 +3,7 @@
 import itertools
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from decimal import Decimal
 from pathlib import Path
@@ -14,7 +14,8 @@ from bjt_sql.cli.reports import Report
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError
-from bjt_sql.io.atomic import check_is_no_input
+from bjt_sql.io.atomic import replacing
+from bjt_sql.io.inputs import check_outputs
 from bjt_sql.io.sources import read_evidence
 from bjt_sql.io.tables.writing import check_output, to_json, write_csv, write_output
 from bjt_sql.network import catalog_of
@@ -105,14 +106,22 @@ def asking(
     order: str | None = None,
     form: str | None = None,
     output: Path | None = None,
+    html: Path | None = None,
+    draws: Path | None = None,
     do: Sequence[str] = (),
     given: Sequence[str] = (),
     **source: Any,
-) -> Iterator[tuple[network.Network, dict[str, Any], Callable[[Report], None]]]:
-    """The network, the arguments of its call, and a function to send the result to."""
-    destination = Output(form, output)
-    with opened(**source) as net:
+) -> Iterator[tuple[network.Network, dict[str, Any], "Output"]]:
+    """Give the network, the arguments of its call, and the place for its result.
+
+    `draws` is a file that the call itself will write.
+    """
+    with Output(form, output) as destination, opened(**source) as net:
+        inputs = itertools.chain(filter(None, [evidence_file]), catalog_of(net).files())
+        check_outputs([output, html, draws], inputs)
         asked: dict[str, Any] = {"evidence": evidence(observations, evidence_file)}
+        if html is not None:
+            asked["html"] = destination.enter_context(replacing(html))
         if targets:
             asked["targets"] = [names(target, net) for target in targets]
         if do:
@@ -121,21 +130,26 @@ def asking(
             asked["given"] = [name for word in given for name in names(word, net)]
         if order:
             asked["order"] = names(order, net)
-        yield net, asked, lambda report: destination.send(report, catalog_of(net).files)
+        yield net, asked, destination
 
 
-class Output:
-    """Where a result goes. It is checked before the work starts."""
+class Output(ExitStack):
+    """Where a result goes. It holds the draft of any page until the result has been written."""
 
     def __init__(self, form: str | None, output: Path | None) -> None:
+        super().__init__()
         self._form, self._output = form, output
         if output is not None:
             check_output(output)
 
-    def send(self, report: Report, inputs: Iterable[Path]) -> None:
+    def send_script(self, script: str) -> None:
+        self.close()
+        sys.stdout.write(script)
+
+    def send(self, report: Report) -> None:
         if self._output is not None:
-            check_is_no_input(self._output, inputs)
             write_output(self._output, report.table, report.document)
+        self.close()
         if self._form == "json":
             sys.stdout.write(to_json(report.document()) + "\n")
         elif self._form == "csv":

@@ -44,9 +44,7 @@ def bjt() -> None:
 @options.html
 @options.force
 @options.output
-def marginals(
-    targets: Words, into: str | None, measure: str, html: Path | None, force: bool, **given: Any
-) -> None:
+def marginals(targets: Words, into: str | None, measure: str, force: bool, **given: Any) -> None:
     """The marginal for each TARGET, or for every variable.
 
     A TARGET is VAR, or VAR,VAR,... for a joint marginal.
@@ -60,8 +58,8 @@ def marginals(
 
     if into is not None and (given["output"] or measure != "mass"):
         raise click.UsageError("--into leaves tables, so it takes neither -o nor --measure")
-    with asking(targets, **given, writing=into is not None) as (net, asked, send):
-        send(MarginalsReport(net.marginals(**asked, into=into, html=html, force=force), measure))
+    with asking(targets, **given, writing=into is not None) as (net, asked, result):
+        result.send(MarginalsReport(net.marginals(**asked, into=into, force=force), measure))
 
 
 @bjt.command()
@@ -80,8 +78,8 @@ def total(force: bool, **given: Any) -> None:
     from bjt_sql.cli.arguments import asking
     from bjt_sql.cli.reports import TotalReport
 
-    with asking((), **given) as (net, asked, send):
-        send(TotalReport(net.total(**asked, force=force)))
+    with asking((), **given) as (net, asked, result):
+        result.send(TotalReport(net.total(**asked, force=force)))
 
 
 @bjt.command()
@@ -101,8 +99,8 @@ def best(variables: Words, force: bool, **given: Any) -> None:
     from bjt_sql.cli.arguments import asking
     from bjt_sql.cli.reports import BestReport
 
-    with asking(variables, **given) as (net, asked, send):
-        send(BestReport(net.best(asked.pop("targets", None), **asked, force=force)))
+    with asking(variables, **given) as (net, asked, result):
+        result.send(BestReport(net.best(asked.pop("targets", None), **asked, force=force)))
 
 
 @bjt.command()
@@ -138,11 +136,11 @@ def sample(
 
     if given["form"] and (path or into):
         raise click.UsageError("--format prints the draws, so it takes neither -o nor --into")
-    with asking(variables, **given, writing=into is not None) as (net, asked, send):
+    with asking(variables, **given, draws=path, writing=into is not None) as (net, asked, result):
         wanted = asked.pop("targets", None)
         frame = net.sample(count, wanted, **asked, seed=seed, output=path, into=into, force=force)
         if frame is not None:
-            send(QueryReport(table_of(frame)))
+            result.send(QueryReport(table_of(frame)))
 
 
 @bjt.command()
@@ -164,8 +162,8 @@ def influence(target: str, force: bool, **given: Any) -> None:
     from bjt_sql.cli.arguments import asking
     from bjt_sql.cli.reports import InfluenceReport, table_of
 
-    with asking((), **given) as (net, asked, send):
-        send(InfluenceReport(table_of(net.influence(target, **asked, force=force))))
+    with asking((), **given) as (net, asked, result):
+        result.send(InfluenceReport(table_of(net.influence(target, **asked, force=force))))
 
 
 @bjt.command()
@@ -178,9 +176,7 @@ def influence(target: str, force: bool, **given: Any) -> None:
 )
 @options.html
 @options.output
-def plan(
-    targets: Words, as_sql: bool, dialect: str | None, html: Path | None, **given: Any
-) -> None:
+def plan(targets: Words, as_sql: bool, dialect: str | None, **given: Any) -> None:
     """The join tree, its steps and their cost. Nothing is run.
 
     \b
@@ -192,12 +188,12 @@ def plan(
 
     if as_sql and (given["form"] or given["output"]):
         raise click.UsageError("--sql prints a script, so it takes neither --format nor -o")
-    with asking(targets, **given) as (net, asked, send):
-        planned = net.plan(**asked, html=html)
+    with asking(targets, **given) as (net, asked, result):
+        planned = net.plan(**asked)
         if as_sql:
-            sys.stdout.write(planned.sql(dialect))
+            result.send_script(planned.sql(dialect))
         else:
-            send(PlanReport(planned))
+            result.send(PlanReport(planned))
 
 
 @bjt.command()
@@ -291,20 +287,26 @@ def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **given: Any) -
       bjt fit datasets/patients.csv --structure tan -t cancer --ignore patient -o fitted.duckdb
     """
     from bjt_sql.cli.arguments import counts_or_cuts, opened
-    from bjt_sql.io.sources import check_saving
+    from bjt_sql.io.sources import check_format
+    from bjt_sql.io.tables.csv_files import TextOptions
+    from bjt_sql.io.tables.relations import TableFile
+    from bjt_sql.network import catalog_of
+    from bjt_sql.tasks.score.case_tables import Cases
 
     has_source = not (given["edges"] or given["structure"])
     if len(inputs) != 1 + has_source:
         raise click.UsageError("give SOURCE and CASES, or CASES with --edges FILE or --structure")
-    check_saving(output)
+    check_format(output)
     names = "edges structure target ignore weight pseudo_count prior_weight seed tolerance"
     settings = {name: given.pop(name) for name in [*names.split(), "max_iterations"]}
     settings |= {"bins": counts_or_cuts("bins", bins), "hidden": counts_or_cuts("hidden", hidden)}
-    with (
-        opened(Path(inputs[0]) if has_source else None, **given) as net,
-        net.fit(inputs[-1], **settings) as fitted,
-    ):
-        fitted.save(output)
+    with opened(Path(inputs[0]) if has_source else None, **given) as net:
+        catalog = catalog_of(net)
+        tables = [Cases.of(inputs[-1], TextOptions(), catalog.has_table).relation]
+        tables += [TableFile(edges)] if (edges := settings["edges"]) else []
+        catalog.check_saving(output, tables)
+        with net.fit(inputs[-1], **settings) as fitted:
+            fitted.save(output)
 
 
 @bjt.command()
@@ -373,28 +375,28 @@ def query(
     from bjt_sql.cli.arguments import Output, parameters
     from bjt_sql.cli.reports import QueryReport
     from bjt_sql.engines.duckdb import Limits
+    from bjt_sql.io.inputs import check_outputs
     from bjt_sql.io.tables.csv_files import TextOptions
-    from bjt_sql.io.tables.folders import mentioned_files
     from bjt_sql.tasks.query.answering import UserQuery
     from bjt_sql.tasks.query.explaining import explanation
-    from bjt_sql.tasks.query.querying import leave_in, opened_for
+    from bjt_sql.tasks.query.querying import inputs_of, leave_in, opened_for
 
     if into is not None and (output or form):
         raise click.UsageError("--into leaves a table, so it takes neither -o nor --format")
     result, values = Output(form, output), parameters(given)
     text, limits = sys.stdin.read() if sql == "-" else sql, Limits(memory_limit, threads)
-    folder, writing = Path(database), into is not None and not explain
-    files = mentioned_files(folder, text).values() if output and folder.is_dir() else ()
+    writing = into is not None and not explain
     with opened_for(
         database, text, limits, TextOptions(encoding, decimal, sheet), writing=writing
     ) as engine:
         checked = UserQuery(engine, text, values, once=once)
+        check_outputs([output], inputs_of(checked, database))
         if explain:
             sys.stdout.write(explanation(checked))
         elif into is not None:
             leave_in(checked, into)
         else:
-            result.send(QueryReport(checked.run(engine.fetch)), files)
+            result.send(QueryReport(checked.run(engine.fetch)))
 
 
 @bjt.command()

@@ -5,7 +5,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,14 +15,6 @@ from bjt_sql.errors import EngineError, InputError
 def check_destination(path: Path) -> None:
     if not path.absolute().parent.is_dir():
         raise InputError(f"{path}: there is no folder {str(path.parent)!r}; create it first")
-
-
-def check_is_no_input(path: Path, inputs: Iterable[Path]) -> None:
-    for file in inputs:
-        if path.exists() and file.exists() and path.samefile(file):
-            raise InputError(f"{path}: is also an input; choose another name for the output")
-        if file.is_dir() and path.resolve().is_relative_to(file.resolve()):
-            raise InputError(f"{path}: would become a part of the input {file}; put it elsewhere")
 
 
 @contextmanager

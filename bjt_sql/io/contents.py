@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import within
@@ -21,6 +22,8 @@ class Contents:
     algebra: str | None = None
     url: str | None = field(default=None, repr=False)
     """Of the server that holds the tables."""
+    file: Path | None = None
+    """The model file, manifest or store that lists them."""
 
 
 def variables_of(source: Source, reading: Reading, declared: Collection[str]) -> Collection[str]:

@@ -10,7 +10,6 @@ import duckdb
 
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError
-from bjt_sql.io.atomic import check_destination
 from bjt_sql.io.contents import Contents
 from bjt_sql.io.export import Export
 from bjt_sql.io.formats.bif import read_bif, write_bif
@@ -66,7 +65,7 @@ def read_source(
         return Contents({}, valuations)
     if reader := MODEL_READERS.get(format_suffix(path)):
         model = reader(path, text.encoding)
-        return Contents(model.variables, model.valuations)
+        return Contents(model.variables, model.valuations, file=path)
     if path.suffix.lower() == ".toml":
         return read_manifest(path, value_column, text)
     if path.suffix.lower() == ".duckdb":
@@ -118,10 +117,9 @@ def _writer(path: Path) -> Callable[[Export, Path], None]:
     )
 
 
-def check_saving(path: Path) -> None:
-    """Find a bad destination before the work that leads up to saving."""
+def check_format(path: Path) -> None:
+    """Refuse a name of no known format, before the work that leads up to saving."""
     _writer(path)
-    check_destination(path)
 
 
 def write_network(export: Export, path: Path) -> None:

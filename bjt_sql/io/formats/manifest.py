@@ -62,7 +62,7 @@ def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Co
         valuations.append(
             TableValuation(name, place, relation, columns, entry.get("value"), value_column, cache)
         )
-    return Contents(variables, valuations, document.get("algebra"), url)
+    return Contents(variables, valuations, document.get("algebra"), url, path)
 
 
 def manifest_document(path: Path) -> dict[str, Any]:

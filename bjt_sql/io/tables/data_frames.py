@@ -5,7 +5,9 @@ import hashlib
 import sys
 from collections.abc import Hashable, Sized
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote, urlsplit
 
 import duckdb
 import pyarrow as pa
@@ -101,6 +103,11 @@ class SparkFrame(Relation):
 
     def stamp(self, reading: Reading) -> Hashable:
         return object()  # Hashing it would cost as much as reading it.
+
+    def local_files(self) -> list[Path]:
+        """Return those of the files that it reads which are on this machine."""
+        addresses = map(urlsplit, self.data.inputFiles())
+        return [Path(unquote(one.path)) for one in addresses if one.scheme == "file"]
 
 
 class _Digest:

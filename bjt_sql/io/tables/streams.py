@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from bjt_sql.engines.background import in_background
 from bjt_sql.errors import InputError
-from bjt_sql.io.atomic import check_destination, replacing
+from bjt_sql.io.atomic import replacing
 from bjt_sql.io.tables.formulas import neutralise, neutralise_all
 from bjt_sql.io.tables.frames import spelt_out, spelt_type
 from bjt_sql.io.tables.writing import as_texts, for_parquet
@@ -22,7 +22,6 @@ _ROW_GROUP, _MOST_CELLS = 100_000, 5_000_000
 def check_stream_output(path: Path) -> None:
     if path.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"{path}: the output's name must end in .csv or .parquet")
-    check_destination(path)
 
 
 def write_stream(

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from bjt_sql.engines.spelling import value_text
 from bjt_sql.errors import InputError
-from bjt_sql.io.atomic import check_destination, replacing
+from bjt_sql.io.atomic import replacing
 from bjt_sql.io.tables.formulas import neutralise
 from bjt_sql.io.tables.frames import cells_of
 from bjt_sql.model.names import distinct_names
@@ -84,7 +84,6 @@ def for_parquet(table: pa.Table) -> pa.Table:
 def check_output(path: Path) -> None:
     if path.suffix.lower() not in OUTPUT_SUFFIXES:
         raise InputError(f"{path}: an output's name must end in {', '.join(OUTPUT_SUFFIXES)}")
-    check_destination(path)
 
 
 def write_output(path: Path, table: Callable[[], pa.Table], document: Callable[[], object]) -> None:

@@ -13,8 +13,9 @@ from bjt_sql.engines.base import Engine, Parameters, Rejected, Scratch
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError, within
+from bjt_sql.io.inputs import files_read
 from bjt_sql.io.tables.csv_files import TextOptions
-from bjt_sql.io.tables.folders import add_folder
+from bjt_sql.io.tables.folders import add_folder, mentioned_files
 from bjt_sql.io.tables.frames import narrowed_table, to_frame
 from bjt_sql.tasks.into import Into
 from bjt_sql.tasks.query.answering import UserQuery
@@ -51,6 +52,15 @@ def opened_for(
         if caller is not None and isinstance(engine, DuckDB):
             held.enter_context(engine.seeing(caller))
         yield engine
+
+
+def inputs_of(user_query: UserQuery, database: str) -> Iterator[Path]:
+    """Yield the files that a query reads: the database's own, and those that its SQL names."""
+    engine = user_query.engine
+    yield from filter(None, [engine.file])
+    if Path(database).is_dir():
+        yield from mentioned_files(Path(database), user_query.text).values()
+    yield from files_read(engine, [with_literals(engine, user_query.text)])
 
 
 def leave_in(user_query: UserQuery, into: str) -> None:
