@@ -19,6 +19,7 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import connect
 from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.duckdb import Limits
+from bjt_sql.engines.interrupts import interruptible
 from bjt_sql.errors import InputError, TooLarge, nearest, warn
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.backend import ColumnarBackend
@@ -54,7 +55,7 @@ def _locked(
 ) -> Callable[Concatenate["Network", _P], _T]:
     @functools.wraps(method)
     def locked(self: "Network", /, *arguments: _P.args, **options: _P.kwargs) -> _T:
-        with self._catalog.lock():
+        with interruptible(), self._catalog.lock():
             return method(self, *arguments, **options)
 
     return locked
@@ -70,6 +71,7 @@ class Network:
     Threads may share it, and take turns. It can be pickled, unless it holds a `connection`.
     """
 
+    @interruptible()
     def __init__(
         self,
         connection: Any = None,
@@ -518,6 +520,7 @@ def catalog_of(network: Network) -> Catalog:
     return network._catalog
 
 
+@interruptible()
 def open(
     source: str | os.PathLike[str] | Any,
     *,

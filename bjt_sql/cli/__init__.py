@@ -7,12 +7,14 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
 import click
 
 from bjt_sql.cli.commands import bjt
 from bjt_sql.display.text import printable
+from bjt_sql.engines.interrupts import interruptible, terminating_like_ctrl_c
 from bjt_sql.errors import BjtError, ImpossibleEvidence, InputError, InputWarning, TooLarge
 
 _STATUS = {InputError: 2, ImpossibleEvidence: 3, TooLarge: 4}
@@ -24,8 +26,6 @@ class _Notes(logging.Handler):
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    # Being terminated must clean up as Ctrl-C does.
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     log, notes, said = logging.getLogger("bjt_sql"), _Notes(), set()
 
     def show(message: object, *_: object, **__: object) -> None:
@@ -39,24 +39,25 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     level = log.level
     log.setLevel(logging.INFO)
     try:
-        with warnings.catch_warnings():
+        with terminating_like_ctrl_c(), warnings.catch_warnings():
             warnings.simplefilter("always", InputWarning)
             warnings.showwarning = show
             status = _run(arguments)
     finally:
-        signal.signal(signal.SIGTERM, earlier)
         log.removeHandler(notes)
         log.setLevel(level)
     sys.exit(status)
 
 
 def _say(kind: str, message: object) -> None:
-    click.echo(f"{kind}: {printable(str(message))}", err=True)
+    with suppress(OSError):  # The terminal may have hung up.
+        click.echo(f"{kind}: {printable(str(message))}", err=True)
 
 
 def _run(arguments: Sequence[str] | None) -> int:
     try:
-        bjt.main(arguments, prog_name="bjt", standalone_mode=False)
+        with interruptible():
+            bjt.main(arguments, prog_name="bjt", standalone_mode=False)
         sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

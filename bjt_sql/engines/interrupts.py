@@ -10,14 +10,39 @@ import os
 import select
 import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 _REPEAT_SECONDS = 0.005
 _MOST_TIMERS = 256
+
+
+def _terminate(*_: object) -> None:
+    """Raise KeyboardInterrupt, unless one is being handled. A terminal may hang up twice."""
+    error = sys.exception()
+    while error is not None:
+        if isinstance(error, KeyboardInterrupt):
+            return
+        error = error.__context__
+    raise KeyboardInterrupt
+
+
+_INTERRUPTING = signal.default_int_handler, _terminate
+
+
+@contextmanager
+def terminating_like_ctrl_c() -> Iterator[None]:
+    """Make SIGTERM and SIGHUP clean up as Ctrl-C does, unless they are ignored, as under nohup."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    with ExitStack() as restore:
+        for number in numbers:
+            if signal.getsignal(number) != signal.SIG_IGN:
+                restore.callback(signal.signal, number, signal.signal(number, _terminate))
+        yield
 
 
 class _Watcher:
@@ -28,28 +53,39 @@ class _Watcher:
         self._lock = threading.Lock()
         self._cancels: list[Callable[[], None]] = []
         self._heard = b""
+        self._interrupts = 0
         threading.Thread(target=self._watch, name="bjt-sql-signals", daemon=True).start()
 
     def _watch(self) -> None:
         while select.select([self._reader], [], []):
             with self._lock:
-                if any(signal.getsignal(n) is signal.default_int_handler for n in self._listen()):
-                    for cancel in self._cancels:
-                        cancel()
+                self._listen()
 
-    def _listen(self) -> bytes:
+    def _listen(self) -> None:
+        """Take in the signals that have come. If one interrupts, cancel what is running."""
         try:
             numbers = self._reader.recv(256)
         except BlockingIOError:
-            return b""
+            return
         self._heard += numbers
-        return numbers
+        if any(signal.getsignal(number) in _INTERRUPTING for number in numbers):
+            self._interrupts += 1
+            for cancel in self._cancels:
+                cancel()
+
+    def interrupts(self) -> int:
+        """Return a count that rises with each interrupt that it hears."""
+        with self._lock:
+            self._listen()
+            return self._interrupts
 
     @contextmanager
     def cancelling(self, cancel: Callable[[], None]) -> Iterator[None]:
         earlier = signal.set_wakeup_fd(self._writer.fileno(), warn_on_full_buffer=False)
         try:
-            self._cancels.append(cancel)
+            with self._lock:
+                self._listen()  # An earlier signal must not cancel the clean-up that it has caused.
+                self._cancels.append(cancel)
             yield
         finally:
             signal.set_wakeup_fd(earlier)
@@ -80,6 +116,27 @@ def cancelling(cancel: Callable[[], None]) -> Iterator[None]:
         return
     with _watcher(os.getpid()).cancelling(cancel):
         yield
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """End with KeyboardInterrupt if Ctrl-C comes during the block.
+
+    DuckDB, Arrow and pandas may swallow that exception, or raise another in its place.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    watcher = _watcher(os.getpid())
+    with watcher.cancelling(lambda: None):
+        earlier = watcher.interrupts()
+        try:
+            yield
+        except Exception:
+            if watcher.interrupts() == earlier:
+                raise
+        if watcher.interrupts() > earlier:
+            raise KeyboardInterrupt
 
 
 @functools.cache

@@ -1,5 +1,7 @@
 """Plans that are too large, spilling, progress and Ctrl-C."""
 
+import contextlib
+import functools
 import itertools
 import json
 import math
@@ -12,6 +14,7 @@ import threading
 import time
 
 import duckdb
+import pyarrow as pa
 import pytest
 
 import bjt_sql as bjt
@@ -63,7 +66,7 @@ def test_work_beyond_the_memory_limit_spills_and_is_cleaned_up(write, tmp_path, 
     assert not list(spill.iterdir())
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_long_run_shows_progress_and_stops_cleanly(write, tmp_path, number):
     (spill := tmp_path / "spill").mkdir()
     model = write("g.uai", grid_text(21, [1, 2, 3, 4]))
@@ -79,7 +82,8 @@ def test_a_long_run_shows_progress_and_stops_cleanly(write, tmp_path, number):
     ]
     screen, terminal = pty.openpty()
     environment = {**os.environ, "TMPDIR": str(spill), "TERM": "xterm"}
-    with subprocess.Popen(words, stderr=terminal, env=environment) as process:
+    heeding = functools.partial(signal.signal, number, signal.SIG_DFL)
+    with subprocess.Popen(words, stderr=terminal, env=environment, preexec_fn=heeding) as process:
         os.close(terminal)
         try:
             shown = b""
@@ -113,6 +117,42 @@ def test_ctrl_c_while_duckdb_reads_a_python_object_is_no_fault_of_the_input():
 
     with DuckDB.in_memory(Limits()) as engine, pytest.raises(KeyboardInterrupt):
         engine.upload(Interrupted())
+
+
+@pytest.mark.parametrize("fault", [RuntimeError("Query interrupted"), pa.ArrowInvalid("?"), None])
+def test_ctrl_c_that_a_library_disguises_or_swallows_is_still_an_interrupt(fault):
+    class Careless:
+        def __arrow_c_stream__(self, requested_schema=None):
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            if fault:
+                raise fault
+            return pa.table({"X": ["a"]}).__arrow_c_stream__()
+
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with bjt.Network() as net:
+        net.add("t", Careless())
+        with pytest.raises(KeyboardInterrupt):
+            net.marginals()
+        signal.signal(signal.SIGINT, earlier)
+        net.replace("t", pa.table({"X": ["a"]}))
+        assert values(net.marginals(), "X") == [1]
+
+
+def test_a_second_hang_up_spares_the_clean_up_and_nohup_is_heeded():
+    steps, earlier = [], signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    with interrupts.terminating_like_ctrl_c():
+        signal.raise_signal(signal.SIGHUP)
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    with pytest.raises(KeyboardInterrupt), interrupts.terminating_like_ctrl_c():
+        try:
+            signal.raise_signal(signal.SIGHUP)
+            steps.append("work")
+        finally:
+            signal.raise_signal(signal.SIGHUP)
+            steps.append("clean-up")
+    signal.signal(signal.SIGHUP, earlier)
+    assert steps == ["clean-up"]
 
 
 def test_a_signal_is_not_heard_twice_after_a_clean_up_that_was_cut_short():

@@ -12,6 +12,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Parameters, Rejected, Scratch
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
+from bjt_sql.engines.interrupts import interruptible
 from bjt_sql.errors import InputError, within
 from bjt_sql.io.inputs import files_read
 from bjt_sql.io.tables.csv_files import TextOptions
@@ -149,7 +150,10 @@ def query(
     """
     limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal, sheet)
     writing, caller = into is not None and not explain, sys._getframe(1)
-    with opened_for(database, sql, limits, text, writing=writing, caller=caller) as engine:
+    with (
+        interruptible(),
+        opened_for(database, sql, limits, text, writing=writing, caller=caller) as engine,
+    ):
         checked = UserQuery(engine, sql, parameters, once=once)
         if explain:
             return explanation(checked)
