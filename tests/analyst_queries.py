@@ -39,6 +39,11 @@ MACROS = [
     "CREATE MACRO total(v) AS sum(v)",
     "CREATE MACRO pair(v) AS TABLE SELECT v AS k UNION ALL SELECT 1",
 ]
+UNION = "w AS (SELECT * FROM u0 UNION ALL SELECT * FROM u1)"
+
+
+def _listed(cells):
+    return ", ".join(f"{cell} AS {name}" for name, cell in cells.items())
 
 
 def analyst_schema(rng, engine="duckdb"):
@@ -356,9 +361,71 @@ class Analyst:
         tail = grouping.format(", ".join(self.groups)) if self.groups else ""
         return f"SELECT {listed} {self.rows()} {tail}"
 
+    def subtotals(self):
+        """Grouping sets over copied and renamed columns, below layers of CTEs and subqueries.
+
+        Returns the statements that make its views, if it has any, and the query.
+        """
+        rng, views, ctes = self.rng, [], [UNION]
+        bases = [self.pick(["$1.k", "$1.x", "$1.j"]) for _ in range(2)]
+        cells = {"n0": bases[0], "n1": bases[1], "n2": rng.choice(bases), "v0": self.group()}
+        cells |= {"n3": f"abs({bases[0]})", "v1": rng.choice([cells["v0"], self.group()])}
+        values = [cell for one in self.aggregates for cell in one.arguments]
+        cells |= {f"m{at}": cell for at, cell in enumerate(values)}
+        body = f"SELECT {_listed(cells)} {self.rows()}"
+        numbers, source = ["n0", "n1", "n2", "n3"], None
+        for depth in range(rng.randint(1, 3)):
+            if depth:
+                copy = rng.choice(["{}", "{}", "abs({})", "{} + 1"]).format(rng.choice(numbers))
+                numbers.append(f"n{len(numbers)}")
+                body = f"SELECT *, {copy} AS {numbers[-1]} FROM {source}"
+            source, form = f"layer{depth}", rng.choice(["cte", "subquery", "view"])
+            if form == "view" and self.is_duckdb and len(ctes) == 1:
+                views.append(f"CREATE OR REPLACE VIEW {source} AS WITH {UNION} {body}")
+            elif form == "cte":
+                ctes.append(f"{source} AS ({body})")
+            else:
+                source = f"({body}) {source}"
+        if rng.random() < 0.2:
+            source += " LEFT JOIN (SELECT k AS n0, x AS extra FROM u2) more USING (n0)"
+            numbers.append("more.n0")
+        names = (f"m{at}" for at in range(len(values)))
+        calls = [one.text([next(names) for _ in one.arguments], "") for one in self.aggregates]
+        select = self._with_subtotals(numbers, calls, source)
+        return views, f"WITH {', '.join(ctes)} {select}"
+
+    def _with_subtotals(self, numbers, calls, source):
+        """A SELECT that names each group by its expression, its alias or its position."""
+        rng = self.rng
+        groups = rng.sample(
+            [*numbers, *numbers, "v0", "v1", "abs(n0)", "n1 + 1"], rng.randint(2, 3)
+        )
+        named = [
+            rng.choice([group] * 4 + [f"c{at}", str(at + 1)] * (self.engine != "spark"))
+            for at, group in enumerate(groups)
+        ]
+        first, rest = named[0], ", ".join(named[1:])
+        grouping = rng.choice(
+            [
+                f"ROLLUP ({first}, {rest})",
+                f"CUBE ({first}, {rest})",
+                f"GROUPING SETS (({first}), ({rest}), ())",
+                f"GROUPING SETS (({first}, {rest}), ({named[-1]}))",
+                f"{first}, ROLLUP ({rest})",
+            ]
+        )
+        more = [f"GROUPING({group})" for group in groups]
+        for group in (group for group in groups if group in numbers):
+            more += [group, f"abs({group})", f"{group} + 1", f"coalesce({group}, -9)"]
+            more.append(f"count({group}) + count(*) OVER (PARTITION BY {group})")
+        items = [*groups, *rng.sample(more, 2), *calls]
+        listed = _listed({f"c{at}": item for at, item in enumerate(items)})
+        having = rng.choice(["", "", f"HAVING {groups[0]} IS NULL", f"HAVING {more[1]} = 0"])
+        return f"SELECT {listed} FROM {source} GROUP BY {grouping} {having}"
+
     def query(self):
         """The SELECT, somewhere in a statement."""
-        rng, ctes = self.rng, "WITH w AS (SELECT * FROM u0 UNION ALL SELECT * FROM u1)"
+        rng, ctes = self.rng, f"WITH {UNION}"
         groupings = ["GROUP BY {}"] * 4 + ["GROUP BY ROLLUP ({})", "GROUP BY CUBE ({})"]
         grouping = rng.choice(groupings + ["GROUP BY ALL"] * self.is_duckdb)
         more = ["sum(count(*)) OVER ()", "rank() OVER (ORDER BY count(*) DESC)"][

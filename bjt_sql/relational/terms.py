@@ -112,6 +112,8 @@ class Term:
     def function(self) -> str | None:
         """The name, in capitals, of the function that it calls."""
         name = self["this"] if self.kind is exp.Anonymous else None
+        if isinstance(name, Term):  # In quotes, as a database prints "year"(d) in a view.
+            name = name["this"].upper()
         return name if isinstance(name, str) else None
 
     @property

@@ -8,6 +8,7 @@ import duckdb
 
 _WRITE = re.compile(r"(?i)\b(insert|update|delete|merge|copy|truncate)\b")
 _WRITING_NODE = re.compile(r'"type":"(?!SELECT)\w+_QUERY_NODE"')
+_SUBTOTALS = re.compile(r'"group_sets":\[\[[\d,]*\],')
 # The first of each pair is the second under NOT.
 _NEGATED = {
     "COMPARE_NOT_IN": "COMPARE_IN",
@@ -45,8 +46,17 @@ def writes(query: str, tree: str) -> bool:
 
 def are_alike(a: str, b: str) -> bool:
     """Of two results of json_serialize_sql."""
+    # DuckDB matches an item to a group by spelling, so a subtotal tells x ** 2 from x ^ 2.
+    if _SUBTOTALS.search(a) and len(_spellings(a)) != len(_spellings(b)):
+        return False
     trees = [json.loads(text, object_hook=_canonical) for text in (a, b)]
     return not trees[0]["error"] and bool(trees[0] == trees[1])
+
+
+def _spellings(tree: str) -> set[str]:
+    """The operators and functions in a serialized tree that `_canonical` takes for others."""
+    words = *_OPERATORS, *_OPERATORS.values(), "ARRAY_CONSTRUCTOR"
+    return {word for word in words if f'"{word}"' in tree}
 
 
 def _canonical(node: dict[str, Any]) -> dict[str, Any]:

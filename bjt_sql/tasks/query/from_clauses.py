@@ -21,8 +21,10 @@ from bjt_sql.tasks.query.scopes import (
     bare,
     brief,
     find,
+    labelled,
     name_of,
     sources,
+    unlabelled,
 )
 from bjt_sql.tasks.query.whole_statement import Columns, Statement, is_in_recursion
 
@@ -43,6 +45,14 @@ def _conjuncts(condition: Expr) -> list[Expr]:
     return [node for node in nodes if not isinstance(node, exp.And | exp.Paren)]
 
 
+def _using(name: str, ours: Scope, theirs: Scope) -> tuple[Term, Term]:
+    """The two columns that USING (name) compares."""
+    left, right = find(ours.columns, name), find(theirs.columns, name)
+    if left is None or right is None:
+        raise Unchanged(f"USING ({name}) is ambiguous")
+    return left, right
+
+
 class Sources:
     """The tables of one SELECT."""
 
@@ -56,7 +66,7 @@ class Sources:
         return Binder(self._statement, scope, self._is_nested, otherwise)
 
     def conditions(self, node: Expr | None, binder: Binder) -> list[Term]:
-        return all_separated(binder.bind(node) if node else None, self._statement)
+        return all_separated(unlabelled(binder.bind(node)) if node else None, self._statement)
 
     def joined(self, first: Expr, clauses: list[exp.Join]) -> tuple[Join, Scope]:
         """A comma binds less tightly than JOIN."""
@@ -104,13 +114,11 @@ class Sources:
         on = self.conditions(clause.args.get("on"), self.binder(both))
         columns, shared = list(scope.columns), self._shared(clause, scope, theirs.columns)
         for name in shared:
-            left, right = find(scope.columns, name), find(theirs.columns, name)
-            if left is None or right is None:
-                raise Unchanged(f"USING ({name}) is ambiguous")
-            on.append(terms.binary(exp.EQ, left, right))
+            left, right = _using(name, scope, theirs)
+            on.append(equality := unlabelled(terms.binary(exp.EQ, left, right)))
             # A server gives the merged column a type common to both.
             is_usable = self._statement.engine.is_embedded or (
-                self._statement.type_of(left) == self._statement.type_of(right)
+                len(set(map(self._statement.type_of, equality.sides))) == 1
             )
             merged = (right if side == "RIGHT" else left) if is_usable else None
             columns = [(one, merged if one == name else term) for one, term in columns]
@@ -170,10 +178,7 @@ class Sources:
         other, theirs = self._table(clause.this)
         on = self.conditions(clause.args.get("on"), self.binder(scope.beside(theirs)))
         for name in self._shared(clause, scope, theirs.columns):
-            left, right = find(scope.columns, name), find(theirs.columns, name)
-            if left is None or right is None:
-                raise Unchanged(f"USING ({name}) is ambiguous")
-            on.append(terms.binary(exp.EQ, left, right))
+            on.append(unlabelled(terms.binary(exp.EQ, *_using(name, scope, theirs))))
         if self._compares(on, other):
             return join.left_join(other, on, clause.kind == "SEMI")
         (table,), binder = other.inner, self.binder(Scope())
@@ -213,7 +218,7 @@ class Sources:
         join, scope = found
         for columns in scope.tables.values() if may_lack else ():
             for name, term in columns:
-                if term is not None and not terms.is_null_without(term, join.tables):
+                if term is not None and not terms.is_null_without(unlabelled(term), join.tables):
                     raise Unchanged(f"{name} would not be NULL where an outer join finds no row")
         return found
 
@@ -271,6 +276,7 @@ class Sources:
         columns = own if own and is_unique and not is_renamed else self._described(source)
         join, scope = self.joined(body.args["from_"].this, body.args.get("joins") or [])
         items, aliases = self.items(body, scope, own or [])
+        items = list(map(unlabelled, items))
         join = self.filtered(join, body, self.binder(scope, aliases))
         if len(items) != len(columns) or any(map(has_aggregate_or_window, items)):
             return None
@@ -279,9 +285,12 @@ class Sources:
         typed = (
             t if t.tables else terms.cast(t, k) for t, (_, k) in zip(items, columns, strict=True)
         )
-        named: Named = [(statement.fold(n), t) for t, (n, _) in zip(typed, columns, strict=True)]
-        self.ctes += [one for one in body.ctes if not any(one is other for other in self.ctes)]
         self._count += 1
+        named: Named = [
+            (statement.fold(name), labelled(term, f"{self._count}.{name}"))
+            for term, (name, _) in zip(typed, columns, strict=True)
+        ]
+        self.ctes += [one for one in body.ctes if not any(one is other for other in self.ctes)]
         return join, self._scope(source, named)
 
     def _may_repeat(self, cte: exp.CTE) -> bool:

@@ -174,7 +174,7 @@ class Rewriting:
         select, requests = self.select, self._requests
 
         def value_of(term: Term) -> Expr:
-            if term in select.groups:
+            if term in select.written_groups:
                 return requests.cell(term)
             return sql.wrapped(self.aggregates.value(term, most_rows=most_rows))
 
@@ -184,7 +184,7 @@ class Rewriting:
             return sql.column(self._absent[term])
 
         outer = select.finished(value_of, absent)
-        groups = sql.union_all([self._groups(grouping) for grouping in select.sets])
+        groups = sql.union_all(list(map(self._groups, select.written_sets, select.sets)))
         for layer in requests.layers:
             values = [sql.named(value.copy(), name) for name, value in layer.items()]
             groups = sql.select([exp.Star(), *values], groups)
@@ -198,7 +198,7 @@ class Rewriting:
         )
         return query
 
-    def _groups(self, grouping: Grouping) -> exp.Select:
+    def _groups(self, written: Grouping, grouping: Grouping) -> exp.Select:
         """One grouping set's rows. The empty one has a row even if the join has none."""
         requests = self._requests
         keys = requests.names.cells(self._ordered(grouping))
@@ -215,11 +215,11 @@ class Rewriting:
             for source in rest
         ]
         columns: dict[str, Expr] = {}
-        for term in self.select.groups:
-            name = requests.names.cell(term)
-            columns[name] = sql.column(name, "m0") if term in grouping else self._null(term)
+        for group, term in self.select.written_groups.items():
+            cell = sql.column(requests.names.cell(term), "m0")
+            columns[requests.names.cell(group)] = cell if group in written else self._null(term)
         columns |= {
-            name: sql.literal(int(term not in grouping)) for term, name in self._absent.items()
+            name: sql.literal(int(term not in written)) for term, name in self._absent.items()
         }
         columns |= sql.columns(
             name for totals in requests.totals.values() for name in totals.columns

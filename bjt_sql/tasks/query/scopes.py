@@ -15,6 +15,7 @@ from bjt_sql.relational.terms import COMPARISONS, Term, Unchanged
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
 from bjt_sql.tasks.query.whole_statement import Statement
+from bjt_sql.user_sql import ascii_lower
 
 _KNOWN = {
     *COMPARISONS,
@@ -36,7 +37,7 @@ _KNOWN = {
 }
 _IN_SUBQUERIES = {
     *(exp.Select, exp.Union, exp.Intersect, exp.Except, exp.Alias, exp.Star, exp.From, exp.Join),
-    *(exp.Group, exp.Having, exp.Qualify, exp.Limit, exp.Offset),
+    *(exp.Group, exp.Having, exp.Qualify, exp.Limit, exp.Offset, exp.PositionalColumn),
 }
 _VALUE_WORDS = {
     exp.CurrentDate: "current_date",
@@ -78,6 +79,24 @@ def find(columns: Named, name: str) -> Term | None:
     if len(found) > 1 or None in found:
         raise Unchanged(f"the name {name} is ambiguous")
     return found[0] if found else None
+
+
+def labelled(term: Term, label: str) -> Term:
+    """A merged subquery's column, which equals no other column, whatever the two compute.
+
+    That matters after GROUP BY: a subtotal makes a column NULL, and leaves its copy alone.
+    """
+    return Term(exp.Paren, this=term, label=label)
+
+
+def unlabelled(term: Term) -> Term:
+    """What a term computes from the tables of the join."""
+    return term.replaced(lambda part: part["this"] if part["label"] else None)
+
+
+def is_column(term: Term) -> bool:
+    """Whether a term is a column as its SELECT sees it: a table's, or a merged subquery's."""
+    return bool(term["of"] or term["label"])
 
 
 def brief(node: Expr) -> str:
@@ -124,11 +143,11 @@ class Binder:
         if isinstance(node, exp.Anonymous):
             is_naming = node.name.upper() in functions.NAMING
             named = (isinstance(one, exp.PropertyEQ) for one in node.expressions)
-            return (
-                isinstance(node.this, str)
-                and not stands_for_columns(node)
-                and (not is_naming or all(named))
+            # On PostgreSQL, "Sum" in quotes is another function than sum.
+            is_usual = isinstance(node.this, str) or (
+                self.statement.fold(node.this) == ascii_lower(node.name)
             )
+            return is_usual and not stands_for_columns(node) and (not is_naming or all(named))
         if isinstance(node, exp.Dot):  # Not x.f(), where x may be a schema or a column.
             is_name = isinstance(node.this, exp.Identifier)
             return isinstance(node.expression, exp.Identifier) and (

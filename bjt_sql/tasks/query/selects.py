@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.relational.joins import Join
 from bjt_sql.relational.terms import Needless, Term, Unchanged
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
 from bjt_sql.tasks.query.from_clauses import Sources
 from bjt_sql.tasks.query.purity import check_functions, has_aggregate_or_window
-from bjt_sql.tasks.query.scopes import bare, brief, is_windows_own
+from bjt_sql.tasks.query.scopes import bare, brief, is_column, is_windows_own, unlabelled
 from bjt_sql.tasks.query.whole_statement import Statement
 
 _CLAUSES = """with_ distinct expressions from_ joins where group having windows qualify order limit
@@ -57,16 +58,24 @@ class Select:
         join = self.sources.filtered(join, query, self._early)
         if len(join.tables) < 2:
             raise Needless(_ONE_TABLE)
-        self.groups: dict[Term, None] = {}
-        self.sets = self._grouping_sets()
+        self.written_groups: dict[Term, Term] = {}
+        """Each group as the query names it, and what it computes. Two may compute the same."""
+        self._spellings: dict[Term, set[str]] = {}
+        self.written_sets = self._grouping_sets()
+        self.groups = dict.fromkeys(self.written_groups.values())
+        self.sets = [frozenset(map(self.written_groups.__getitem__, s)) for s in self.written_sets]
+        """What each of the `written_sets` computes, which is all that its marginals depend on."""
         self._late = self.sources.binder(scope, self._after_grouping)
         self._clauses = self._later_clauses()
         finishing = [*self._items, *(term for some in self._clauses.values() for term in some)]
-        self.expressions = [*finishing, *self.groups, *join.all_conditions()]
+        self.expressions = [*map(unlabelled, finishing), *self.groups, *join.all_conditions()]
         check_functions(statement, self.expressions, join)
         if not self.sets:
             raise Needless(UNGROUPED)
-        self.aggregates = list(dict.fromkeys(a for term in finishing for a in _aggregates(term)))
+        if len(self.sets) > 1:
+            self._check_subtotals(finishing, join)
+        aggregates = (unlabelled(one) for term in finishing for one in _aggregates(term))
+        self.aggregates = list(dict.fromkeys(aggregates))
         self.join = join.simplified(statement.type_of)
 
     def _check_clauses(self) -> None:
@@ -82,8 +91,34 @@ class Select:
             raise Unchanged("it has DISTINCT ON")
 
     def _group(self, term: Term) -> Term:
-        self.groups.setdefault(term)
+        self.written_groups.setdefault(term, unlabelled(term))
         return term
+
+    def _check_subtotals(self, finishing: list[Term], join: Join) -> None:
+        """Refuse grouping sets in which the database might make other cells NULL than we would."""
+        statement, groups = self.statement, self.written_groups
+        if constant := next((term for term in self.groups if not term.tables), None):
+            raise Unchanged(f"it has the constant {constant} in a grouping set")
+        is_spark = statement.engine.dialect == "spark"
+        if is_spark and len(set(map(_operands, groups))) < len(groups):
+            raise Unchanged("Spark may take two of its groups for one")
+        for group, spellings in self._spellings.items():
+            # DuckDB makes a group of each, and a select item then belongs to only one of them.
+            if len(spellings) > 1 and statement.engine.is_embedded:
+                listed = " and as ".join(sorted(spellings))
+                raise Unchanged(f"its grouping sets name {groups[group]} both as {listed}")
+
+        def is_whole(part: Term) -> bool:
+            return part in groups or is_column(part) or functions.is_aggregate(part)
+
+        cells = [*groups, *(part for term in finishing for part in term.walk(stop=is_whole))]
+        for cell, group in itertools.product(dict.fromkeys(cells), groups):
+            # The database may read ifnull(x, 0) and coalesce(x, 0) alike. Then it takes this query.
+            if _may_be_spelling(cell, group):
+                query = statement.over(join.ordered, [unlabelled(cell).sql()])
+                query.set("group", exp.Group(expressions=[groups[group].sql()]))
+                if statement.describe(query) is not None:
+                    raise Unchanged(f"it spells the group {groups[group]} in two ways")
 
     def _grouping_sets(self) -> list[Grouping]:
         """None at all if it does not aggregate."""
@@ -102,17 +137,7 @@ class Select:
         elif any(value for key, value in group.args.items() if key not in ("expressions", "all")):
             raise Unchanged(f"{brief(group)} is not standard SQL")
         elif group.expressions:
-            sets = self._crossed(group.expressions)
-            if len(sets) > 1 and (constant := next((t for t in self.groups if not t.tables), None)):
-                raise Unchanged(f"it has the constant {constant} in a grouping set")
-            is_spark = self.statement.engine.dialect == "spark"
-            if (
-                len(sets) > 1
-                and is_spark
-                and len(set(map(_operands, self.groups))) < len(self.groups)
-            ):
-                raise Unchanged("Spark may take two of its groups for one")
-            return sets
+            return self._crossed(group.expressions)
         if not plain and not aggregates:
             raise Unchanged("it selects only constants")
         return [frozenset(map(self._group, plain))]
@@ -144,10 +169,10 @@ class Select:
             )
             return [frozenset().union(*some) for some in chosen]
         if isinstance(element, exp.Literal) and element.is_int:
-            return [frozenset([self._group(self._items[int(element.name) - 1])])]
-        term = self._early.bind(element)
-        if term.function == "ROW":
+            term = self._items[int(element.name) - 1]
+        elif (term := self._early.bind(element)).function == "ROW":
             raise Unchanged(f"{term} may be one group or several")
+        self._spellings.setdefault(term, set()).add(element.sql("duckdb").lower())
         return [frozenset([self._group(term)])]
 
     def _after_grouping(self, name: str, column: Term | None) -> Term | None:
@@ -155,7 +180,7 @@ class Select:
         alias = self._aliases(name, None)
         if alias is None or column is None or alias == column:
             return alias or column
-        if any(column in group.walk() for group in self.groups):
+        if any(column in group.walk() for group in self.written_groups):
             raise Unchanged(f"{name} is both a column and an alias")
         return alias
 
@@ -189,17 +214,20 @@ class Select:
     ) -> exp.Select:
         """The query over a row for each group. It still lacks its FROM clause.
 
-        `value_of` is asked for groups and aggregates. `absent` is 1 where a group is rolled up.
+        `value_of` is asked for written groups and for aggregates. `absent` is 1 where a written
+        group is rolled up.
         """
 
         def change(term: Term) -> Expr | None:
-            if (term.tables and term in self.groups) or functions.is_aggregate(term):
+            if term.tables and term in self.written_groups:
                 return value_of(term)
+            if functions.is_aggregate(term):
+                return value_of(unlabelled(term))
             if term.function in functions.GROUPING:
                 return self._grouping(term, absent)
             if term.is_a(exp.Query):
                 if term.tables:
-                    return term.sql(lambda part: change(part) if part["of"] else None)
+                    return term.sql(lambda part: change(part) if is_column(part) else None)
                 return term.sql()
             if term["of"]:
                 raise Unchanged(
@@ -226,16 +254,25 @@ class Select:
         return outer
 
     def _grouping(self, call: Term, absent: Callable[[Term], Expr]) -> Expr:
-        if not call.arguments or not all(one in self.groups for one in call.arguments):
+        if not call.arguments or not all(one in self.written_groups for one in call.arguments):
             raise Unchanged(f"{call} does not name its groups")
         bits = [sql.multiply(absent(one), 1 << at) for at, one in enumerate(call.arguments[::-1])]
         return sql.cast(sql.balanced(sql.add, bits), self.statement.engine.grouping_type)
 
 
+def _may_be_spelling(cell: Term, group: Term) -> bool:
+    """Whether a cell reads just the columns of a computed group, and is not built on that group."""
+    if is_column(group) or group in cell.walk() or has_aggregate_or_window(cell):
+        return False
+    ours, theirs = (set(filter(is_column, term.walk(stop=is_column))) for term in (cell, group))
+    return ours == theirs
+
+
 def _operands(term: Term) -> object:
     """Equal for expressions that differ only in the order of their parts, as a + b and b + a do."""
-    named = (part for part in term.walk() if part.function or not part.children)
-    return frozenset(part.function or part for part in named) if term.children else term
+    parts = term.walk(stop=is_column)
+    named = (part for part in parts if part.function or is_column(part) or not part.children)
+    return term if is_column(term) else frozenset(part.function or part for part in named)
 
 
 def _windows_own(window: Term) -> list[Term]:

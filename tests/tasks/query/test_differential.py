@@ -63,6 +63,20 @@ def test_queries(monkeypatch):
     assert all(seen[word] for word in MECHANISMS + RARE), seen
 
 
+def test_subtotals_of_copied_columns(monkeypatch):
+    seen = Counter()
+    for con, rng in campaign(monkeypatch, 300_000):
+        views, text = Analyst(rng).subtotals()
+        for view in views:
+            con.execute(view)
+        explained = bjt.query(con, text, explain=True)
+        assert not re.search("does not take|change the type|a fault of", explained), explained
+        if explained.startswith("-- Rewritten"):
+            seen["views" if views else "no views"] += 1
+            assert_alike(con, text, explained, con.sql(text).fetchall())
+    assert min(seen["views"], seen["no views"]) > SEEDS, seen
+
+
 def test_queries_in_a_transaction(monkeypatch):
     rewritten = 0
     for con, rng in campaign(monkeypatch, 100_000):
