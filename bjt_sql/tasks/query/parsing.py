@@ -58,6 +58,22 @@ def _parser(dialect: str) -> Any:
                 node.set("this", node.name[1:])  # DuckDB gives .5 fewer digits than 0.5.
             return node
 
+        def _parse_function_call(self, *arguments: Any, **options: Any) -> Any:
+            """A name in quotes, as in "position"(a, b), has no syntax of its own."""
+            is_quoted = self._curr.token_type is TokenType.IDENTIFIER
+            options["anonymous"] = is_quoted or options.get("anonymous", False)
+            return super()._parse_function_call(*arguments, **options)
+
+        def _parse_lambda(self, *arguments: Any, **options: Any) -> Any:
+            """In a view, DuckDB prints a lambda in brackets, which sqlglot's own does not take."""
+            start = self._index
+            if self._match(TokenType.L_PAREN) and self._curr.text.upper() == "LAMBDA":
+                node = super()._parse_lambda(*arguments, **options)
+                if isinstance(node, exp.Lambda) and self._match(TokenType.R_PAREN):
+                    return node
+            self._retreat(start)
+            return super()._parse_lambda(*arguments, **options)
+
         def _parse_cube_or_rollup(self, with_prefix: bool = False) -> Any:
             """sqlglot's own takes no comparison as a group."""
             kind = None if with_prefix else _ROLLUPS.get(self._curr.token_type)
@@ -77,6 +93,11 @@ def _parser(dialect: str) -> Any:
             return node
 
     return Verbatim
+
+
+def _is_plain(name: str) -> bool:
+    """Whether PostgreSQL reads a name alike with and without quotes, unless it is a keyword."""
+    return name.isascii() and name.isidentifier() and name.islower()
 
 
 def parse(text: str, dialect: str) -> Expr:
@@ -102,6 +123,8 @@ def parse(text: str, dialect: str) -> Expr:
             parent.set(key, exp.Paren(this=node), index)
         if isinstance(node, exp.Cast) and (written := node.to.meta_get("written")):
             node.set("to", sql.data_type(sql.Native.of(dialect, written)))
+        elif isinstance(node, exp.Anonymous) and dialect == "postgres" and _is_plain(node.name):
+            node.set("this", node.name)  # sqlglot would write a view's "left"() as "LEFT"().
         elif isinstance(node, exp.Placeholder) and not node.this:
             unnumbered.append(node)
     for number, node in enumerate(sorted(unnumbered, key=lambda one: one.meta["start"]), 1):

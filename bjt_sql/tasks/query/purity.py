@@ -18,7 +18,9 @@ def check_functions(statement: Statement, expressions: Iterable[Term], join: Joi
             inner = (t.function for t in call.walk(stop=lambda t: t.kind is exp.Table))
             names = {name for name in inner if name} - functions.PURE - functions.AGGREGATES
             found = statement.engine.unusual_functions(names) if names else {}
-            oddities = [(n, what) for n, what in sorted(found.items()) if what != "an aggregate"]
+            # These only change the subquery's own rows.
+            harmless = "an aggregate", "set-returning"
+            oddities = [(n, what) for n, what in sorted(found.items()) if what not in harmless]
         else:
             tables = (table for table in join.ordered if table in call.tables)
             rows = statement.scoped(statement.over(tables, [sql.literal(1)]))
