@@ -160,13 +160,24 @@ class Inspector(Session):
         ):
             raise not_a_select(text)
 
-    def outlook(self, query: UserText) -> Outlook:
+    def _explained(self, query: UserText) -> str | None:
+        """The plan as JSON, unless the statement has none."""
         if self.aborts_on_error():
             self.describe(query)
         explain = f"EXPLAIN (FORMAT JSON) {query.lstrip('; ')}"
-        if not (found := self.ask(explain, query.parameters)):
-            return Outlook()
-        return plans.outlook(found[-1][1])
+        return found[-1][1] if (found := self.ask(explain, query.parameters)) else None
+
+    def outlook(self, query: UserText) -> Outlook:
+        return plans.outlook(plan) if (plan := self._explained(query)) else Outlook()
+
+    def unnests(self, query: UserText) -> bool:
+        """Whether the query makes several rows of a table's row, by unnest() or UNPIVOT."""
+        return bool((plan := self._explained(query)) and plans.unnests(json.loads(plan)))
+
+    def is_table_macro(self, name: str) -> bool:
+        """`name` is in capitals."""
+        named = sql.is_in(sql.call("UPPER", sql.column("function_name")), [name])
+        return ("table_macro",) in self.listing("functions", "function_type", where=[named])
 
     def scanned_rows(self, outlook: Outlook) -> float:
         sizes = (

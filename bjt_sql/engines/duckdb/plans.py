@@ -61,6 +61,22 @@ def outlook(plan: str) -> Outlook:
     )
 
 
+def unnests(plan: Any) -> bool:
+    """From EXPLAIN: whether it unnests anything but the single row of a SELECT without FROM."""
+    return any(
+        (node["name"].strip() == "UNNEST" and _reads_rows(node["children"]))
+        or unnests(node["children"])
+        for node in plan
+    )
+
+
+def _reads_rows(plan: Any) -> bool:
+    return any(
+        _reads_rows(node["children"]) if node["children"] else "DUMMY" not in node["name"]
+        for node in plan
+    )
+
+
 def explained_scans(plan: Any) -> Iterator[PlanScan]:
     for node in plan:
         name, table = node["name"].strip(), node.get("extra_info", {}).get("Table")

@@ -88,7 +88,7 @@ class Aggregates:
     def _once(self, aggregate: Term) -> Expr:
         if not once.is_repeatable(aggregate):
             return self._value(aggregate)
-        once.check_rows_are_known(self._statement, aggregate)
+        once.check_rows_are_known(self._statement, aggregate, aggregate.tables)
         others = once.unweighted(self._select, aggregate.tables)
         floats = dict(self.measures.floats)
         try:

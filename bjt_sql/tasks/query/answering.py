@@ -33,6 +33,7 @@ from bjt_sql.tasks.query.deciding import (
     Situation,
     as_reason,
 )
+from bjt_sql.tasks.query.fan_outs import unnests
 from bjt_sql.tasks.query.once import not_once
 from bjt_sql.tasks.query.parameters import bound
 from bjt_sql.tasks.query.whole_statement import Statement
@@ -146,9 +147,12 @@ class UserQuery:
                 raise
 
     def _give_up(self, reason: Unchanged) -> None:
-        if self._once and self._outlook.joins:
+        if self._once and (self._outlook.joins or self._aggregates_expanded_rows()):
             raise not_once(reason) from None
         _LOG.debug("runs unchanged: %s", reason)
+
+    def _aggregates_expanded_rows(self) -> bool:
+        return self._outlook.aggregates and unnests(self.engine, self.text)
 
     def run(self, read: Callable[[UserText], _T]) -> _T:
         """`read` runs a statement."""

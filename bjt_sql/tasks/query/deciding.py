@@ -16,6 +16,7 @@ from bjt_sql.relational.terms import Needless, Term, Unchanged
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import once, transactions
 from bjt_sql.tasks.query.costs import Costs
+from bjt_sql.tasks.query.fan_outs import IS_GROUPED
 from bjt_sql.tasks.query.rewriting import Rewriting
 from bjt_sql.tasks.query.selects import NO_JOIN, Select
 from bjt_sql.tasks.query.whole_statement import Statement
@@ -75,7 +76,7 @@ class Decisions:
                     raise
                 self.reasons.append(reason := as_reason(error))
                 if is_required:
-                    once.refuse(query, reason)
+                    once.refuse(statement, query, reason)
                 if self.situation.explains and not (self._has_checked or self.situation.count_once):
                     self.is_checked &= not once.may_repeat(statement, query, reason)
         if self.rewritings and (statement.tree is root or not is_named):
@@ -118,6 +119,7 @@ class Decisions:
         most_rows = costs.joined_rows() if must_count or may_overflow else 0.0
         rewritten = rewriting.query(most_rows)
         self._check_types(select, rewritten, is_wide=most_rows >= _WIDE)
+        rewritten.meta[IS_GROUPED] = True
         statement.replace(query, rewritten)
         self.rewritings.append(rewriting)
         self.most_rows = max(self.most_rows, most_rows)

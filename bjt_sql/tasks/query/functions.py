@@ -27,6 +27,11 @@ AGGREGATES = (IDEMPOTENT | VARIANCES | COVARIANCES | QUANTILES | SUMS | {"MODE"}
     SKEWNESS STRING_AGG""".split()
 )
 GROUPING = ("GROUPING", "GROUPING_ID")
+# Each makes several rows of one, on DuckDB or on Spark. PostgreSQL's catalog names its own.
+SET_RETURNING = set(
+    """EXPLODE EXPLODE_OUTER GENERATE_SUBSCRIPTS INLINE INLINE_OUTER POSEXPLODE POSEXPLODE_OUTER
+    REGEXP_SPLIT_TO_TABLE STACK UNLIST UNNEST""".split()
+)
 # Pure functions of one row wherever they exist, which saves the time of asking.
 PURE = set(
     """ABS ALL CEIL CEILING COALESCE CONCAT CONCAT_WS CONTAINS DATE DATE_ADD DATE_DIFF DATE_PART

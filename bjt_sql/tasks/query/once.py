@@ -1,16 +1,18 @@
 """Counting each row once in each group, however often the join repeats it."""
 
+from collections.abc import Iterator
+
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Outlook, UserText
 from bjt_sql.errors import InputError
 from bjt_sql.relational.joins import is_key_equality
 from bjt_sql.relational.terms import Needless, Tables, Term, Unchanged, tables_of
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
+from bjt_sql.tasks.query.fan_outs import FanOuts, joins, oddity_of, own_columns, rows_of
 from bjt_sql.tasks.query.scopes import brief, is_windows_own, sources, stands_for_columns
-from bjt_sql.tasks.query.selects import UNGROUPED, Select, groups_rows, own_calls
+from bjt_sql.tasks.query.selects import UNGROUPED, Select, own_calls, own_nodes
 from bjt_sql.tasks.query.whole_statement import Statement, unaliased
 
 
@@ -61,39 +63,77 @@ def not_once(reason: object) -> InputError:
 
 
 def check_nothing_is_hidden(statement: Statement) -> None:
-    """Of aggregates that stand in no SELECT of the statement."""
+    """Refuse the aggregates that stand in no SELECT of the statement."""
     if any(not pivot.args.get("unpivot") for pivot in statement.tree.find_all(exp.Pivot)):
         raise not_once("it has a PIVOT")
+    for summary in statement.tree.find_all(exp.Summarize):
+        if cause := FanOuts(statement).within(summary.this, frozenset()):
+            raise not_once(f"SUMMARIZE reads rows that its {cause} may have repeated")
     for table in statement.tree.find_all(exp.Table):
         if (
             not statement.cte(table)
-            and (found := _outlook(statement, table)).joins
+            and (found := FanOuts(statement).outlook(table)).joins
             and found.aggregates
         ):
             raise not_once(f"{brief(unaliased(table))} aggregates over a join that is out of sight")
 
 
-def _outlook(statement: Statement, table: exp.Table) -> Outlook:
-    """Of a view that was not opened, or of a table macro."""
-    query = sql.star(unaliased(table))
-    if statement.engine.is_stored(table) or statement.describe(query.copy()) is None:
-        return Outlook(joins=False, aggregates=False)
-    return statement.engine.outlook(UserText(statement.render(statement.scoped(query))))
-
-
 def is_required(statement: Statement, query: exp.Select) -> bool:
-    """Whether the SELECT, as it stands, might count a row twice. This goes by its syntax alone."""
-    calls = [call for call in own_calls(query) if _reads_rows(call)]
-    names = {call.name.upper() for call in calls} - functions.PURE
-    if not names or not (_joins(query) or any(hides_a_join(statement, s) for s in sources(query))):
-        return False
-    for call in calls if not _is_grouped(query) else ():
-        if is_windows_own(call) and call.name.upper() in names & functions.AGGREGATES:
+    """Whether the SELECT, as it stands, might count a row twice. This goes by its syntax alone.
+
+    Where no rewriting could undo that, it is an error.
+    """
+    own = list(filter(_reads_rows, own_calls(query)))
+    nested = list(_nested_aggregates(statement, query))
+    calls = [call for call in (*own, *nested) if call.name.upper() not in functions.PURE]
+    expansions = FanOuts(statement).expansions(query, is_grouped=True) if calls else []
+    if not (expansions or joins(query)):
+        calls = [call for call in calls if FanOuts(statement).below(query, [_whole(call)])]
+    for call in (calls := _aggregates(statement, query, calls)):
+        if any(call is one for one in nested):
+            raise not_once(
+                f"{brief(call)} in a subquery aggregates the rows of the query around it"
+            )
+        if is_windows_own(call) and not _is_grouped(query):
             raise not_once(f"{brief(call)} is a window over joined rows, not over groups")
-    if names & functions.AGGREGATES:
-        return True
-    unusual = statement.engine.unusual_functions(names - set(functions.GROUPING)).values()
-    return any("aggregate" in what or "macro" in what for what in unusual)
+        if expansions:
+            raise not_once(
+                f"it groups by {brief(expansions[0])}, which may repeat a row in a group"
+            )
+        if query.args.get("laterals"):
+            raise not_once("it has a LATERAL VIEW")
+    return bool(calls)
+
+
+def _aggregates(
+    statement: Statement, query: exp.Select, calls: list[exp.Anonymous]
+) -> list[exp.Anonymous]:
+    """The calls that are aggregates, or macros that may be."""
+    names = {call.name.upper() for call in calls} - functions.AGGREGATES - set(functions.GROUPING)
+    unusual = statement.engine.unusual_functions(names) if names else {}
+
+    def aggregates(call: exp.Anonymous) -> bool:
+        what = unusual.get(call.name.upper(), "")
+        if "macro" in what:
+            return oddity_of(statement, query, call) not in (None, "set-returning")
+        return "aggregate" in what or call.name.upper() in functions.AGGREGATES
+
+    return list(filter(aggregates, calls))
+
+
+def _nested_aggregates(statement: Statement, query: exp.Select) -> Iterator[exp.Anonymous]:
+    """An aggregate in a subquery belongs to the query around it if it reads only its columns."""
+    subqueries = (node for node in own_nodes(query) if isinstance(node, exp.Query))
+    for inner in (select for node in subqueries for select in node.find_all(exp.Select)):
+
+        def binds(cell: Expr, inner: exp.Select = inner) -> bool:
+            return statement.describe(rows_of(inner, [cell])) is not None
+
+        for call in filter(_reads_rows, own_calls(inner)):
+            if call.name.upper() in functions.AGGREGATES and not is_windows_own(call):
+                columns = list(own_columns(_whole(call)))
+                if columns and not any(map(binds, columns)) and binds(sql.literal(1)):
+                    yield call
 
 
 def _is_grouped(query: exp.Select) -> bool:
@@ -101,68 +141,53 @@ def _is_grouped(query: exp.Select) -> bool:
     return bool(query.args.get("group")) or not functions.AGGREGATES.isdisjoint(calls)
 
 
+def _whole(call: Expr) -> Expr:
+    """A call with its FILTER and WITHIN GROUP."""
+    while call.arg_key == "this" and isinstance(call.parent, exp.Filter | exp.WithinGroup):
+        call = call.parent
+    return call
+
+
 def _reads_rows(call: exp.Anonymous) -> bool:
     """Unlike COUNT(*) and COUNT(DISTINCT x), which `once` leaves as they are."""
+    is_method = isinstance(call.parent, exp.Dot) and call.arg_key == "expression"  # As in x.sum().
     has_columns = isinstance(call.parent, exp.WithinGroup) or any(
         isinstance(node, exp.Column) or stands_for_columns(node) for node in call.walk()
     )
-    is_blind = functions.is_blind(call.name.upper(), len(call.expressions))
+    is_blind = functions.is_blind(call.name.upper(), len(call.expressions) or int(is_method))
     is_distinct = any(isinstance(one, exp.Distinct) for one in call.expressions)
-    return has_columns and not (is_blind or is_distinct)
+    return (has_columns or is_method) and not (is_blind or is_distinct)
 
 
-def _joins(query: Expr) -> bool:
-    return any(join.kind not in ("SEMI", "ANTI") for join in query.args.get("joins") or [])
-
-
-def refuse(query: exp.Select, reason: Unchanged) -> None:
+def refuse(statement: Statement, query: exp.Select, reason: Unchanged) -> None:
     """For a SELECT that `is_required` and was not rewritten, unless it proved to repeat nothing."""
     if not isinstance(reason, Needless):
         raise not_once(reason)
-    if not _joins(query) and str(reason) != UNGROUPED:
-        raise not_once(_hidden(sources(query)[0].alias_or_name or "a subquery"))
+    if not joins(query) and str(reason) != UNGROUPED:
+        cause = FanOuts(statement).below(query, [])
+        raise not_once(_hidden(sources(query)[0].alias_or_name or "a subquery", cause or "join"))
 
 
 def may_repeat(statement: Statement, query: exp.Select, reason: Unchanged) -> bool:
     """Of a SELECT that was not analysed: whether `once` would refuse it."""
     try:
         if is_required(statement, query):
-            refuse(query, reason)
+            refuse(statement, query, reason)
     except InputError:
         return True
     return False
 
 
-def _hidden(name: str) -> str:
+def _hidden(name: str, cause: str) -> str:
     return (
-        f"it reads {name}, whose own join may have repeated rows, "
+        f"it reads {name}, whose own {cause} may have repeated rows, "
         "and which is no plain SELECT that could be merged into the query"
     )
 
 
-def check_rows_are_known(statement: Statement, aggregate: Term) -> None:
-    for table in sorted(aggregate.tables, key=lambda one: one.name):
-        if hides_a_join(statement, table.source):
-            raise Unchanged(_hidden(table.name))
-
-
-def hides_a_join(statement: Statement, source: Expr, seen: tuple[Expr, ...] = ()) -> bool:
-    """Whether its rows are those of a join. Groups are rows in their own right."""
-    if any(source is one for one in seen):
-        return False
-    if cte := statement.cte(source):
-        inner = [cte.this]
-    elif isinstance(source, exp.Select):
-        if groups_rows(source) or _joins(source):
-            return not groups_rows(source)
-        inner = sources(source)[:1]
-    elif isinstance(source, exp.SetOperation):
-        inner = [] if source.args.get("distinct") else [source.this, source.expression]
-    elif isinstance(source, exp.Subquery):
-        inner = [source.this]
-    elif isinstance(source, exp.Table) and _outlook(statement, source).joins:
-        return True
-    else:
-        inner = []
-    has_joins = bool(source.args.get("joins")) and not isinstance(source, exp.Select)
-    return has_joins or any(hides_a_join(statement, one, (*seen, source)) for one in inner)
+def check_rows_are_known(statement: Statement, aggregate: Term, tables: Tables) -> None:
+    """Refuse if a table whose rows the aggregate is to count once has repeated rows itself."""
+    for table in sorted(tables, key=lambda one: one.name):
+        read = (statement.fold(part["name"]) for part in aggregate.walk() if part["of"] is table)
+        if cause := FanOuts(statement).within(table.source, frozenset(read)):
+            raise Unchanged(_hidden(table.name, cause))

@@ -26,8 +26,8 @@ Grouping = frozenset[Term]
 
 def own_nodes(query: exp.Select) -> Iterator[Expr]:
     """Those of the clauses that follow GROUP BY, outside subqueries."""
-    later = filter(None, map(query.args.get, ["having", "qualify", "order"]))
-    for clause in *query.expressions, *later:
+    later = filter(None, map(query.args.get, ["having", "qualify", "order", "distinct"]))
+    for clause in *query.expressions, *later, *(query.args.get("windows") or []):
         yield from clause.walk(prune=lambda part: isinstance(part, exp.Query))
 
 

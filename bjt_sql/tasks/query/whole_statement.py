@@ -12,6 +12,7 @@ from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.terms import Table, Term, Unchanged
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.tasks.query.functions import SET_RETURNING
 from bjt_sql.tasks.query.parameters import literals
 from bjt_sql.tasks.query.parsing import parse
 from bjt_sql.user_sql import ascii_lower
@@ -108,7 +109,7 @@ class Statement(Context):
             self._ctes[self.fold(alias.this)] = cte
 
     def _open_views(self, tree: Expr) -> bool:
-        """Put each view that joins tables in its name's place. Returns whether there was one."""
+        """Put each view that may repeat rows in its name's place. Returns whether there was one."""
         opened = False
         for table in self.named_tables(tree):
             extras = {key for key, value in table.args.items() if value}
@@ -139,7 +140,7 @@ class Statement(Context):
             if isinstance(inner.this, exp.Identifier):
                 self._qualify(inner, home)
         self._adopt(root)
-        if not (self._open_views(root) or root.find(exp.Join)):
+        if not (self._open_views(root) or _may_repeat_rows(root)):
             return None
         theirs, ours = self.describe(sql.star(unaliased(table))), self.describe(root.this)
         if theirs is None or ours is None or [k for _, k in theirs] != [k for _, k in ours]:
@@ -275,6 +276,13 @@ class Statement(Context):
 
 def is_in_recursion(cte: exp.CTE) -> bool:
     return bool(cte.parent and cte.parent.args.get("recursive"))
+
+
+def _may_repeat_rows(query: Expr) -> bool:
+    """Whether a query has a join, an UNPIVOT or a call such as unnest()."""
+    calls = (call.name.upper() for call in query.find_all(exp.Anonymous))
+    unpivots = any(pivot.args.get("unpivot") for pivot in query.find_all(exp.Pivot))
+    return bool(query.find(exp.Join)) or unpivots or not SET_RETURNING.isdisjoint(calls)
 
 
 def _visible(node: Expr) -> Iterator[exp.CTE]:

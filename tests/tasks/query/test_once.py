@@ -99,6 +99,89 @@ def test_it_never_runs_as_plain_sql(con, text, reason):
             bjt.query(con, text, once=True, explain=explain)
 
 
+@pytest.fixture
+def lists(con):
+    return con.execute("""
+        CREATE TABLE bills AS SELECT 1 customer, 100 net, 19 tax, 5 fee, [1, 1, 2] tags, {'a': 7} s;
+        CREATE VIEW tagged AS SELECT fee, unnest(tags) AS tag FROM bills;
+        CREATE VIEW stacked AS UNPIVOT bills ON net, tax;
+        CREATE MACRO each(l) AS unnest(l);
+        CREATE MACRO twice(v) AS v + v;
+        CREATE MACRO tags() AS TABLE FROM tagged;
+        CREATE MACRO total_of(c) AS TABLE SELECT sum(amount) FROM pairs WHERE customer = c""")
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("SELECT sum(value) FROM (UNPIVOT pairs ON amount, hours)", "plain table"),
+        (f"SELECT sum(value) FROM (UNPIVOT (SELECT * {JOIN}) ON amount, hours)", "plain table"),
+        ("WITH u AS (UNPIVOT pairs ON amount) SELECT sum(value) FROM u", "own join"),
+        ("SELECT sum(v) FROM pairs UNPIVOT (v FOR n IN (amount, hours))", "own join|plain table"),
+        ("SELECT sum(fee) FROM (UNPIVOT bills ON net, tax)", "own UNPIVOT"),
+        ("SELECT sum(fee) FROM bills UNPIVOT (v FOR n IN (net, tax))", "own UNPIVOT"),
+        ("SELECT sum(fee) FROM stacked", "own UNPIVOT"),
+        ("SELECT sum(fee) FROM tagged", "own unnest"),
+        ("SELECT sum(tag), sum(fee) FROM tagged", "own unnest"),
+        ("SELECT sum(tag.fee) FROM tagged tag", "own unnest"),
+        ("SELECT sum(tag) FROM tagged t(tag, other)", "own unnest"),
+        ("SELECT sum(tag) FROM (SELECT * REPLACE (fee AS tag) FROM tagged)", "own unnest"),
+        ("SELECT sum(tag) FROM (SELECT 1 tag, 2 UNION ALL FROM tagged)", "own unnest"),
+        ("SELECT sum(fee) FROM tagged JOIN tickets ON tag = hours", "own unnest"),
+        ("SELECT sum(fee) FROM (SELECT fee, each(tags) FROM bills)", "own each"),
+        ("SELECT sum(fee) FROM (SELECT fee, generate_subscripts(tags, 1) FROM bills)", "own gen"),
+        ("SELECT sum(s) FROM (SELECT sum(fee) s, unnest([1, 2]) FROM bills)", "own unnest"),
+        ("SELECT sum(v) FROM (SELECT unnest([fee]) v FROM tagged)", "own unnest"),
+        ("SELECT sum(fee) FROM tags()", "own join or unnest"),
+        ("SELECT sum(fee) FROM bills, unnest(tags)", "plain table"),
+        ("SELECT unnest(tags) tag, sum(fee) FROM bills GROUP BY tag", "groups by unnest"),
+        ("SELECT sum(v) FROM unnest(ARRAY(SELECT amount FROM pairs)) t(v)", "plain table"),
+        ("SELECT sum(v) FROM (SELECT unnest(ARRAY(SELECT amount FROM pairs)) v)", "own join"),
+        ("SELECT sum(amount) FROM LATERAL (FROM pairs)", "plain table"),
+        ("WITH p AS (FROM pairs) SELECT sum(amount) FROM query_table('p')", "out of sight"),
+        ("FROM customers, total_of(customer)", "out of sight"),
+        ("SUMMARIZE pairs", "SUMMARIZE"),
+        (f"FROM (SUMMARIZE SELECT amount {JOIN})", "SUMMARIZE"),
+        (f"SELECT amount.sum() {JOIN}", "not known to be safe"),
+        (f"SELECT (SELECT sum(amount)) {JOIN}", "the query around it"),
+        (f"SELECT sumkahan(amount) OVER () {JOIN}", "window over joined rows"),
+    ],
+)
+def test_other_ways_to_repeat_a_row_are_refused(lists, text, reason):
+    with pytest.raises(bjt.InputError, match=f"cannot count each row once: .*({reason})"):
+        bjt.query(lists, text, once=True)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT sum(value), count(name) FROM (UNPIVOT bills ON net, tax)",
+        "SELECT sum(v) FROM bills UNPIVOT (v FOR n IN (net, tax))",
+        "SELECT sum(value) FROM stacked",
+        "SELECT sum(tag), sum(tag * fee), max(fee), count(*) FROM tagged",
+        "SELECT sum(t.v) FROM (SELECT tag + 1 AS v, fee FROM (FROM tagged)) t",
+        "SELECT sum(tag) FROM (FROM tagged UNION ALL SELECT net, unnest(tags) FROM bills)",
+        "SELECT sum(tag) FROM tagged JOIN bills USING (fee)",
+        "SELECT sum(fee) FROM (SELECT fee, unnest(s) FROM bills)",
+        "SELECT sum(v) FROM (SELECT 2 v, unnest([1, 2]))",
+        "SELECT sum(n) FROM (SELECT unnest(tags) tag, count(*) n FROM bills GROUP BY tag)",
+        "SELECT twice(fee) FROM tagged",
+        "SELECT unnest(quantile_disc(fee, [0.1, 0.9])) FROM bills GROUP BY customer",
+        "SELECT count(*) FROM bills, generate_series(1, fee)",
+        f"SELECT (SELECT sum(fee * amount) FROM bills) {JOIN} ORDER BY 1",
+        f"SELECT lag(customer, 1, 0) OVER () {JOIN} ORDER BY 1",
+        "SELECT column_name, count FROM (SUMMARIZE orders)",
+    ],
+)
+def test_values_that_are_new_in_each_row(lists, text):
+    assert rows(lists, text) == bjt.query(lists, text).to_numpy().tolist()
+
+
+def test_the_groups_of_a_rewritten_subquery_are_rows(con):
+    inner = f"SELECT sum(amount) s, sum(hours) h {JOIN} GROUP BY ROLLUP (customer)"
+    assert rows(con, f"SELECT sum(s), sum(h) FROM ({inner})") == [[100, 12]]
+
+
 def test_explain_names_the_aggregates_whose_rows_are_repeated(con):
     def named(text):
         lines = bjt.query(con, text, explain=True).splitlines()
