@@ -42,6 +42,10 @@ MACROS = [
 UNION = "w AS (SELECT * FROM u0 UNION ALL SELECT * FROM u1)"
 
 
+def _tables_in(text):
+    return set(re.findall(r"\b([a-d])\.", text))
+
+
 def _listed(cells):
     return ", ".join(f"{cell} AS {name}" for name, cell in cells.items())
 
@@ -92,6 +96,8 @@ class Analyst:
         self.rng, self.engine, self._plain = rng, engine, plain
         self.is_duckdb = engine == "duckdb" and not portable
         self.names = ["a"]
+        self._preserved = {}
+        """For a table that an outer join may lack, the tables whose rows look for a match in it."""
         self.source = self._joins()
         self.where = [self.condition() for _ in range(rng.choice([0, 0, 1, 1, 2]))] + self.where
         groups = [self.group() for _ in range(rng.choice([0, 1, 1, 2]))]
@@ -150,9 +156,9 @@ class Analyst:
                 source += f", {self._table(name)}"
                 self.where.append(self._link(name))
             elif name == "b" and rng.random() < 0.2:
-                source += (
-                    f" {rng.choice(kinds)} {self._table(name)} USING ({rng.choice(['k', 'j, g'])})"
-                )
+                kind = rng.choice(kinds)
+                source += f" {kind} {self._table(name)} USING ({rng.choice(['k', 'j, g'])})"
+                self._note_join(kind, name, "a.k = b.k")
             elif self.is_duckdb and rng.random() < 0.03:
                 odd = [
                     "FULL JOIN {} ON {}",
@@ -164,13 +170,29 @@ class Analyst:
                     self._table(name), self._link(name)
                 )
             else:
-                source += f" {rng.choice(kinds)} {self._table(name)} ON {self._link(name)}"
+                kind, table, link = rng.choice(kinds), self._table(name), self._link(name)
+                source += f" {kind} {table} ON {link}"
+                self._note_join(kind, name, link)
             self.names.append(name)
             if self.engine != "postgres" and not with_commas and rng.random() < 0.1:
                 kind = rng.choice(["SEMI", "ANTI"])
                 source += " LEFT" * (self.engine == "spark")
                 source += f" {kind} JOIN u3 z{name} ON {self._link('z' + name)}"
         return source
+
+    def _note_join(self, kind, name, condition):
+        always = {one for one in self.names if one not in self._preserved}
+        if kind == "LEFT JOIN":
+            self._preserved[name] = _tables_in(condition) - {name} or always
+        elif kind == "RIGHT JOIN":
+            self._preserved |= {one: {name} for one in always}
+
+    def _identity(self, name):
+        """What tells a table's rows apart: its number, or else the rows that found no match."""
+        owners = (
+            key for one in sorted(self._preserved.get(name, ())) for key in self._identity(one)
+        )
+        return [f"{name}.r", *(f"CASE WHEN {name}.r IS NULL THEN {key} END" for key in owners)]
 
     def comparison(self, names=None):
         sign = self.rng.choice(["<", "<=", ">", ">=", "<>"])
@@ -458,8 +480,9 @@ class Analyst:
         cells = [f"{group} AS g{at}" for at, group in enumerate(self.groups) if at in kept]
         items = [f"g{at}" if at in kept else "NULL" for at in range(len(self.groups))]
         for at, one in enumerate(self.aggregates):
-            read = set(re.findall(r"\b([a-d])\.", " ".join([*one.arguments, one.condition])))
-            keys = [*(self.groups[at] for at in kept), *(f"{name}.r" for name in sorted(read))]
+            read = sorted(_tables_in(" ".join([*one.arguments, one.condition])))
+            keys = [self.groups[at] for at in kept]
+            keys += [key for name in read for key in self._identity(name)]
             first = (
                 f"row_number() OVER (PARTITION BY {', '.join(keys)} ORDER BY a.r) = 1"
                 if one.arguments

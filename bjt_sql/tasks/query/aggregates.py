@@ -17,6 +17,7 @@ from bjt_sql.tasks.query import functions, once
 from bjt_sql.tasks.query.averages import average, average_interval
 from bjt_sql.tasks.query.differences import interval_parts, without_scale
 from bjt_sql.tasks.query.extremes import Extremes
+from bjt_sql.tasks.query.identities import identities
 from bjt_sql.tasks.query.moments import Moments
 from bjt_sql.tasks.query.products import Measures
 from bjt_sql.tasks.query.quantiles import Quantiles
@@ -88,7 +89,9 @@ class Aggregates:
     def _once(self, aggregate: Term) -> Expr:
         if not once.is_repeatable(aggregate):
             return self._value(aggregate)
-        once.check_rows_are_known(self._statement, aggregate, aggregate.tables)
+        cases = identities(self._select, aggregate)
+        numbered = aggregate.tables.union(*(case.numbered for case in cases))
+        once.check_rows_are_known(self._statement, aggregate, numbered)
         others = once.unweighted(self._select, aggregate.tables)
         floats = dict(self.measures.floats)
         try:
@@ -96,8 +99,8 @@ class Aggregates:
                 return self._value(aggregate, Request(unweighted=others))
         except Unchanged:
             self.measures.floats = floats
-        numbers = [terms.row_number(t) for t in self._select.join.ordered if t in aggregate.tables]
-        return self._as_written(aggregate, Request(tuple(numbers), is_merged=True))
+        numbers = tuple(terms.row_number(t) for t in self._select.join.ordered if t in numbered)
+        return self._as_written(aggregate, Request(numbers, identities=cases, is_merged=True))
 
     def _as_written(self, aggregate: Term, request: Request) -> Expr:
         """The user's own call, over the marginal for its arguments."""

@@ -11,8 +11,9 @@ from bjt_sql.relational.message_queries import message_queries
 from bjt_sql.relational.messages import FEW_PAIRS, JoinMessage, Messages
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import Sizes
-from bjt_sql.relational.terms import Tables, Term, Unchanged, parts
+from bjt_sql.relational.terms import Term, Unchanged, parts
 from bjt_sql.tasks.query import once
+from bjt_sql.tasks.query.identities import Identity, identities
 from bjt_sql.tasks.query.selects import Select
 
 # Passing messages takes about as long for a row of a table as a plain join for this many rows.
@@ -107,13 +108,16 @@ class Costs:
         """The aggregates that take some row more than once in a group."""
         aggregates = list(filter(once.is_repeatable, self._select.aggregates))
         repeats = cache(self._repeats)
-        return [aggregate for aggregate in aggregates if repeats(aggregate.tables)]
+        return [one for one in aggregates if any(map(repeats, identities(self._select, one)))]
 
-    def _repeats(self, read: Tables) -> bool:
-        select, type_of = self._select, self._statement.type_of
-        if read == select.join.tables:
+    def _repeats(self, identity: Identity) -> bool:
+        select, type_of, read = self._select, self._statement.type_of, identity.numbered
+        if read | identity.missing == select.join.tables:
             return False
-        join = select.join.simplified(type_of, present=read if len(read) == 1 else frozenset())
+        join = select.join.simplified(type_of, present=read if len(read) == 1 else identity.present)
+        if not identity.missing.isdisjoint(join.inner):
+            return False
+        join = join.where(Identity(read, missing=identity.missing).conditions())
         sets = [
             s for s in dict.fromkeys(select.sets) if not any(other < s for other in select.sets)
         ]

@@ -8,7 +8,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.relational import terms
 from bjt_sql.relational.joins import Join
-from bjt_sql.relational.terms import Table, Term, Unchanged
+from bjt_sql.relational.terms import Table, Tables, Term, Unchanged
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import functions
 from bjt_sql.tasks.query.comparisons import all_separated, is_separate
@@ -61,6 +61,8 @@ class Sources:
         self._count = 0
         self.ctes: list[exp.CTE] = []
         """Those that merged queries defined for themselves."""
+        self.preserved: dict[Table, Tables] = {}
+        """For a table that an outer join may find no row in, the tables whose rows look for one."""
 
     def binder(self, scope: Scope, otherwise: Otherwise | None = None) -> Binder:
         return Binder(self._statement, scope, self._is_nested, otherwise)
@@ -124,9 +126,10 @@ class Sources:
             columns = [(one, merged if one == name else term) for one, term in columns]
         both = Scope(both.tables, columns + [c for c in theirs.columns if c[0] not in shared])
         if side:
-            return (
-                join.left_join(other, on) if side == "LEFT" else other.left_join(join, on)
-            ), both
+            kept, lacking = (join, other) if side == "LEFT" else (other, join)
+            looking = terms.tables_of(on) & kept.tables or frozenset(kept.inner)
+            self.preserved |= dict.fromkeys(lacking.inner, looking)
+            return kept.left_join(lacking, on), both
         return join.times(other).where(on), both
 
     def _shared(self, clause: exp.Join, scope: Scope, theirs: Named) -> list[str]:

@@ -10,6 +10,7 @@ from bjt_sql.relational.context import Names
 from bjt_sql.relational.measures import Measure, aggregate_of
 from bjt_sql.relational.terms import NO_TABLES, Tables, Term
 from bjt_sql.sql import Expr
+from bjt_sql.tasks.query.identities import Identity
 from bjt_sql.tasks.query.whole_statement import Statement
 
 
@@ -22,6 +23,8 @@ class Request:
     """That hold for this marginal alone. It then lacks the groups where no row meets them."""
     unweighted: Tables = NO_TABLES
     """Tables that decide whether a row has a match, but do not repeat it."""
+    identities: tuple[Identity, ...] = ()
+    """Its cases, if some of its variables are the numbers of rows."""
     is_merged: bool = False
     """Whether its totals need each configuration to have a single row."""
 

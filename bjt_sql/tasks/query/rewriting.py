@@ -80,13 +80,11 @@ class Rewriting:
         statement = self._statement
         variables = list(dict.fromkeys([*self.select.groups, *request.variables]))
         conditions = [*self.select.join.conditions, *request.conditions]
-        # Each case would scan a table anew, and number its rows in its own way.
-        is_numbered = any(variable.kind is exp.RowNumber for variable in variables)
-        cases = (
-            [Case(conditions, {})]
-            if is_numbered
-            else self._splitter.by_value(conditions, variables)
-        )
+        # Each case numbers a table's rows in its own way, so repeats must stay within one case.
+        cases = [
+            Case([*conditions, *one.conditions()], {v: one.value(v) for v in variables})
+            for one in request.identities
+        ] or self._splitter.by_value(conditions, variables)
         return [
             replace(
                 case,

@@ -39,7 +39,8 @@ def check_cells(select: Select, scans: Scans, expressions: Sequence[Term]) -> No
     for table in join.ordered:
         own = frozenset([table])
         cells = terms.parts([*expressions, *join.all_conditions()], own)
-        cells = [c for c in cells if c.kind is not exp.RowNumber and c not in scans.filters[table]]
+        number = terms.row_number(table)
+        cells = [c for c in cells if number not in c.walk() and c not in scans.filters[table]]
         _check_table(statement, table, scans.filters[table], cells)
         if table not in join.inner:
             padded = (

@@ -108,3 +108,23 @@ def test_once_against_numbered_rows(monkeypatch):
             con, text, explained, [row for one in oracles for row in con.sql(one).fetchall()]
         )
     assert min(seen["numbered"], seen["unweighted"]) > SEEDS
+
+
+def test_once_changes_nothing_where_joins_repeat_no_row(monkeypatch):
+    rewritten = 0
+    for con, rng in campaign(monkeypatch, 400_000):
+        analyst = Analyst(rng, plain=True)
+        tables = [f"(FROM u{rng.randrange(4)} WHERE r % 4 <> {at})" for at in range(4)]
+        analyst.source = f"{tables[0]} a"
+        for at, name in enumerate(analyst.names[1:], 1):
+            kind, other = rng.choice(["LEFT", "LEFT", "RIGHT", ""]), rng.choice(analyst.names[:at])
+            analyst.source += f" {kind} JOIN {tables[at]} {name} ON {name}.r = {other}.r"
+        text = analyst.select(rng.choice(["GROUP BY {}", "GROUP BY ROLLUP ({})"]))
+        try:
+            explained = bjt.query(con, text, explain=True, once=True)
+        except bjt.InputError as error:
+            assert "cannot count each row once" in str(error)
+            continue
+        rewritten += explained.startswith("-- Rewritten")
+        assert_alike(con, text, explained, con.sql(text).fetchall())
+    assert rewritten > 4 * SEEDS

@@ -44,6 +44,35 @@ def test_a_row_counts_in_each_of_its_groups_and_once_in_the_total(con):
     assert [total for _, total in rows(con, text)] == [50, 50, 50]
 
 
+@pytest.mark.parametrize(
+    "source",
+    [
+        "people LEFT JOIN bought USING (k)",
+        "bought RIGHT JOIN people USING (k)",
+        "people JOIN visits USING (k) LEFT JOIN bought USING (k)",
+        "people LEFT JOIN bought USING (k) LEFT JOIN visits USING (k)",
+        "people LEFT JOIN visits USING (k) LEFT JOIN bought ON bought.k = people.k",
+        "(FROM people LEFT JOIN bought USING (k)) JOIN visits USING (k)",
+    ],
+)
+def test_each_unmatched_row_has_its_own_row_of_nulls(db, source):
+    db.execute("""
+        CREATE TABLE people AS SELECT unnest([0, 1, 2, 2]) k;
+        CREATE TABLE bought AS SELECT 0 k, 40 amount;
+        CREATE TABLE visits AS SELECT i % 3 k FROM range(6) t(i)""")
+    calls = "avg(coalesce(amount, 0)), count_if(amount IS NULL), len(list(amount)), sum(amount)"
+    text = f"SELECT {calls} FROM {source}"
+    assert ("repeats" in bjt.query(db, text, explain=True)) == ("visits" in source)
+    assert rows(db, text) == [[10, 3, 4, 40]]
+    assert rows(db.execute("BEGIN"), text) == [[10, 3, 4, 40]]
+
+
+def test_unmatched_rows_beside_a_join_of_ten_billion_rows(db):
+    db.execute("CREATE TABLE t AS SELECT (i < 3)::INT k, i v FROM range(100003) r(i)")
+    text = "SELECT count(coalesce(b.v, 0)) FROM t a LEFT JOIN t b ON a.k = b.k AND b.k = 0"
+    assert rows(db, text) == [[100_003]]
+
+
 def test_any_aggregate(con):
     text = f"SELECT string_agg(amount, '+' ORDER BY amount), median(amount), product(hours) {JOIN}"
     assert rows(con, text) == [["10+20+20", 20, 6]]
