@@ -318,7 +318,8 @@ class Engine(ABC):
     def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
         """A setting under which equality or order is not what the SQL seems to say.
 
-        `text` is whether any is read, and `tables` are the bare names of all that are, if known.
+        `text` is whether any may be read. `tables` has, for each table that is read, the SQL of a
+        query for just the cells that are read of it.
         """
         return None
 

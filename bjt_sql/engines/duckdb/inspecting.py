@@ -128,15 +128,17 @@ class Inspector(Session):
         for (name, value), found in zip(usual.items(), self._ordering, strict=True):
             if found != value and not (name == "default_order" and found == "ASC"):
                 return f"the connection has changed {name}"
-        collated = sql.call(
-            "CONTAINS", sql.call("UPPER", sql.column("sql")), sql.literal(" COLLATE ")
-        )
-        for what in ("table", "view") if text else ():
-            where = [sql.negate(sql.column("internal")), collated.copy()]
-            for (name,) in self.listing(f"{what}s", f"{what}_name", where=where):
-                if tables is None or ascii_lower(name) in map(ascii_lower, tables):
-                    return f"it reads text, and the {what} {name} has a collation"
-        return None
+        return next(filter(None, map(self._collation_in, tables or ())), None) if text else None
+
+    def _collation_in(self, text: str) -> str | None:
+        """Only a plan shows a collation within a list or a struct, and what a view reads."""
+        query = self.language().enclosed(text)
+        # With no rows wanted, a plan keeps its types and loses a scan that cannot be serialized.
+        for one in query, query.limit(0):
+            if (plan := self._serialized(one, optimize=True)) is not None:
+                name = next(plans.collations(plan), None)
+                return name and f"it reads text with the collation {name}"
+        return None if self._is_bare_scan(query) else "it reads text that may have a collation"
 
     def is_in_utc(self) -> bool:
         zone, calendar = self._settings(["TimeZone", "Calendar"])

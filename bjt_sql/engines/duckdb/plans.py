@@ -95,6 +95,21 @@ def serialized_scans(plan: Any) -> Iterator[PlanScan]:
         yield from serialized_scans(node.get("children", ()))
 
 
+def collations(part: Any, *, is_read: bool = False) -> Iterator[str]:
+    """From json_serialize_plan: the collations of the values that it computes or hands on.
+
+    A scan also lists the columns that it does not read, but under another key.
+    """
+    if isinstance(part, list):
+        for one in part:
+            yield from collations(one, is_read=is_read)
+    elif isinstance(part, dict):
+        if is_read and part.get("collation"):
+            yield part["collation"]
+        for key, value in part.items():
+            yield from collations(value, is_read=is_read or key in ("return_type", "return_types"))
+
+
 def is_bare_scan(plan: Any) -> bool:
     """From EXPLAIN: whether it only hands on a frame's or a Parquet file's cells."""
     (node,) = plan

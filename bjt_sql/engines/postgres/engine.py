@@ -33,6 +33,16 @@ _TYPE = """SELECT format_type(oid, {modifier}), typcollation <> 0
 _VIEW = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
     WHERE oid = to_regclass({name}) AND relkind = 'v' AND reloptions IS NULL
     AND NOT EXISTS (SELECT FROM pg_catalog.pg_class WHERE relrowsecurity)"""
+# A value's own collation if it is nondeterministic, and any such within its type, at any depth.
+_LOOSE = """WITH RECURSIVE parts (kind, sorting) AS (
+        SELECT to_regtype({kind})::oid, to_regcollation({own})::oid
+        UNION SELECT part.* FROM parts JOIN pg_catalog.pg_type t ON t.oid = parts.kind, LATERAL (
+            SELECT atttypid, attcollation FROM pg_catalog.pg_attribute WHERE attrelid = t.typrelid
+            UNION ALL SELECT rngsubtype, rngcollation FROM pg_catalog.pg_range
+                WHERE rngtypid = t.oid
+            UNION ALL VALUES (t.typelem, t.typcollation), (t.typbasetype, t.typcollation)) part)
+    SELECT collname FROM parts JOIN pg_catalog.pg_collation c ON c.oid = sorting
+    WHERE NOT collisdeterministic"""
 _AS_WRITTEN = {"enable_nestloop": "off", "join_collapse_limit": "1", "jit": "off"}
 
 
@@ -340,8 +350,17 @@ class Postgres(Engine):
             return "the connection has changed standard_conforming_strings"
         loose = sql.negate(sql.column("collisdeterministic"))
         listing = sql.table("pg_catalog", "pg_collation")
-        if text and self.run(sql.select([sql.literal(1)], listing, where=[loose], limit=1)):
-            return "it compares text, and the database has a nondeterministic collation"
+        if not (text and self.run(sql.select([sql.literal(1)], listing, where=[loose], limit=1))):
+            return None
+        for query in tables or ():
+            rows = self.language().enclosed(query).limit(0)
+            for name, _ in self.describe(query):
+                cell = exp.Subquery(this=rows.select(sql.column(name), append=False))
+                as_text = sql.cast(cell.copy(), TEXT)
+                probes = sql.call("PG_COLLATION_FOR", as_text), sql.call("PG_TYPEOF", cell)
+                ((own, kind),) = self.run(sql.select([sql.cast(one, TEXT) for one in probes]))
+                for (found,) in self.session.ask(_LOOSE, own=own or '"default"', kind=kind):
+                    return f"it reads text with the nondeterministic collation {found}"
         return None
 
 

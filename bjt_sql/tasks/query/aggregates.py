@@ -104,12 +104,7 @@ class Aggregates:
 
     def _as_written(self, aggregate: Term, request: Request) -> Expr:
         """The user's own call, over the marginal for its arguments."""
-        call = functions.call_of(aggregate)
-        own = [aggregate]
-        while own[-1] is not call:
-            own.append(own[-1]["this"])
-        outside = [c for part in own for c in part.children if not any(c is one for one in own)]
-        cells = [cell for part in outside for cell in _values_in(part)]
+        cells = values_in(aggregate)
         request = replace(request, variables=tuple(dict.fromkeys([*request.variables, *cells])))
         cell = self.requests.cell
         return self.requests.written(
@@ -307,8 +302,17 @@ class Aggregates:
         return self._true_averages
 
 
-def _values_in(term: Term) -> list[Term]:
+def values_in(aggregate: Term) -> list[Term]:
+    """The expressions that an aggregate takes from each row, in any of its clauses."""
+    own = [aggregate]
+    while own[-1] is not functions.call_of(aggregate):
+        own.append(own[-1]["this"])
+    outside = (c for part in own for c in part.children if not any(c is one for one in own))
+    return [value for part in outside for value in _values_under(part)]
+
+
+def _values_under(term: Term) -> list[Term]:
     """Under the DISTINCT, ORDER BY or WHERE of an aggregate."""
     if term.is_a(exp.Distinct, exp.Order, exp.Ordered, exp.Where):
-        return [value for child in term.children for value in _values_in(child)]
+        return [value for child in term.children for value in _values_under(child)]
     return [term] if term.tables else []

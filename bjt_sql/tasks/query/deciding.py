@@ -9,12 +9,12 @@ from sqlglot import exp
 from sqlglot.errors import SqlglotError
 
 from bjt_sql.engines.base import Overflow, Rejected
-from bjt_sql.model.types import TEXT
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import TINY, Sizes
 from bjt_sql.relational.terms import Needless, Term, Unchanged
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.query import once, transactions
+from bjt_sql.tasks.query.collations import check_comparisons
 from bjt_sql.tasks.query.costs import Costs
 from bjt_sql.tasks.query.fan_outs import IS_GROUPED
 from bjt_sql.tasks.query.rewriting import Rewriting
@@ -132,17 +132,7 @@ class Decisions:
             if not isinstance(reason, Needless):
                 self.statement.check_spelling()  # That may be the true reason.
             raise
-        read = [part for term in select.expressions for part in term.walk()]
-        has_text = any(TEXT in self.statement.type_of(part) for part in read if part["of"])
-        tables: list[str] | None = [table.source.name for table in select.join.ordered]
-        if any(part.is_a(exp.Query) for part in read):
-            has_text, tables = True, None
-        elif not all(table.is_stored for table in select.join.ordered):
-            tables = None
-        if oddity := self.statement.engine.unusual_comparisons(text=has_text, tables=tables):
-            raise Unchanged(oddity)
-        if self.statement.holds(query, exp.Collate):
-            raise Unchanged("it has a collation")
+        check_comparisons(select)
         return select
 
     def _measured(self, rewriting: Rewriting, *, everything: bool) -> Costs:

@@ -27,7 +27,7 @@ _KNOWN = {
     *(exp.Like, exp.ILike, exp.SimilarTo, exp.Escape, exp.Glob),
     *(exp.RegexpLike, exp.RegexpILike, exp.RegexpFullMatch),
     *(exp.Literal, exp.Boolean, exp.Null, exp.Var, exp.Interval, exp.ByteString, exp.RawString),
-    *(exp.Anonymous, exp.Cast, exp.TryCast, exp.Extract, exp.AtTimeZone),
+    *(exp.Anonymous, exp.Cast, exp.TryCast, exp.Extract, exp.AtTimeZone, exp.Collate),
     *(exp.Substring, exp.Trim, exp.StrPosition, exp.Overlay),
     *(exp.Array, exp.Struct, exp.Tuple, exp.Bracket, exp.Slice, exp.Dot, exp.PropertyEQ, exp.Kwarg),
     *(exp.ArrayContainsAll, exp.ArrayContainedBy, exp.ArrayOverlaps, exp.Lambda, exp.Identifier),
@@ -126,10 +126,11 @@ class Binder:
         kind = type(node)
         if kind is exp.Paren and not isinstance(node.parent, _BRACKETED):
             return self.bind(node.this)
+        is_collation = isinstance(node.parent, exp.Collate) and node.arg_key == "expression"
+        if kind is exp.DataType or is_collation or self._is_subquerys_own(node):
+            return self.opaque(node)
         if isinstance(node, exp.Column):
             return self._column(node)
-        if kind is exp.DataType or self._is_subquerys_own(node):
-            return self.opaque(node)
         if kind in _VALUE_WORDS:
             self._check_hides_no_column([_VALUE_WORDS[kind]])
         elif not self._is_known(node):
