@@ -46,9 +46,11 @@ def random_query(rng, prefix="t", *, portable=False):
 
     def table(name):
         source = f"{prefix}{rng.randrange(4)}"
-        return (
-            f"{rng.choice([source, source, 'w', f'(SELECT * FROM {source} WHERE x <> 0)'])} {name}"
-        )
+        forms = [source, source, "w", f"(SELECT * FROM {source} WHERE x <> 0)"]
+        if not portable:  # It is merged, and then k, j and x are one expression.
+            copies = "p.j AS k, p.j, p.g, p.j AS x, q.d, q.f"
+            forms.append(f"(SELECT {copies} FROM {source} p JOIN {prefix}1 q ON p.g = q.g)")
+        return f"{rng.choice(forms)} {name}"
 
     def link(name, earlier):
         key = rng.choice("kkjg")

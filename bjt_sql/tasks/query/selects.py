@@ -100,11 +100,11 @@ class Select:
         if constant := next((term for term in self.groups if not term.tables), None):
             raise Unchanged(f"it has the constant {constant} in a grouping set")
         is_spark = statement.engine.dialect == "spark"
-        if is_spark and len(set(map(_operands, groups))) < len(groups):
+        if is_spark and len(set(map(_operands, self.groups))) < len(self.groups):
             raise Unchanged("Spark may take two of its groups for one")
         for group, spellings in self._spellings.items():
-            # DuckDB makes a group of each, and a select item then belongs to only one of them.
-            if len(spellings) > 1 and statement.engine.is_embedded:
+            # A database may make a group of each, and give a select item to only one of them.
+            if len(spellings) > 1:
                 listed = " and as ".join(sorted(spellings))
                 raise Unchanged(f"its grouping sets name {groups[group]} both as {listed}")
 
@@ -113,6 +113,13 @@ class Select:
 
         cells = [*groups, *(part for term in finishing for part in term.walk(stop=is_whole))]
         for cell, group in itertools.product(dict.fromkeys(cells), groups):
+            # Whether PostgreSQL takes a column for its copy depends on its version and its plan.
+            if (
+                not statement.engine.is_embedded
+                and cell != group
+                and unlabelled(cell) == groups[group]
+            ):
+                raise Unchanged(f"its grouping sets have two columns that are both {groups[group]}")
             # The database may read ifnull(x, 0) and coalesce(x, 0) alike. Then it takes this query.
             if _may_be_spelling(cell, group):
                 query = statement.over(join.ordered, [unlabelled(cell).sql()])
@@ -270,9 +277,8 @@ def _may_be_spelling(cell: Term, group: Term) -> bool:
 
 def _operands(term: Term) -> object:
     """Equal for expressions that differ only in the order of their parts, as a + b and b + a do."""
-    parts = term.walk(stop=is_column)
-    named = (part for part in parts if part.function or is_column(part) or not part.children)
-    return term if is_column(term) else frozenset(part.function or part for part in named)
+    named = (part for part in term.walk() if part.function or not part.children)
+    return frozenset(part.function or part for part in named) if term.children else term
 
 
 def _windows_own(window: Term) -> list[Term]:
