@@ -266,7 +266,9 @@ class Sources:
         """A query that only joins, filters and computes columns is part of its reader's join."""
         statement = self._statement
         cte = statement.cte(source)
-        body = (cte.this if cte else source).unnest()
+        body = cte.this if cte else source.this
+        while isinstance(body, exp.Subquery) and _has_only(body, {"this"}):
+            body = body.this  # Brackets may have a LIMIT of their own.
         if not isinstance(body, exp.Select) or not _has_only(body, _PLAIN_CLAUSES):
             return None
         if not body.args.get("from_") or not statement.holds(body, exp.Join):

@@ -134,6 +134,19 @@ def test_what_runs_unchanged_says_why(con, text, reason):
     assert len(bjt.query(con, text)) == len(con.sql(text).fetchall())
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"SELECT count(*) FROM ((SELECT 1 {JOIN}) LIMIT 2), t2",
+        f"SELECT count(*) FROM (((SELECT 1 {JOIN})) OFFSET 2), t2",
+        f"WITH p AS ((SELECT 1 {JOIN}) LIMIT 2) SELECT count(*) FROM p, t2",
+    ],
+)
+def test_a_limit_after_brackets_is_kept(con, text):
+    explained = bjt.query(con, text, explain=True)
+    assert con.sql(explained).fetchall() == con.sql(text).fetchall()
+
+
 def test_a_collation_is_respected(con):
     con.execute(
         "CREATE TABLE n (g VARCHAR COLLATE NOCASE); INSERT INTO n VALUES ('A'), ('a'), ('a')"
