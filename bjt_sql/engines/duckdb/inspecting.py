@@ -176,10 +176,11 @@ class Inspector(Session):
         """Whether the query makes several rows of a table's row, by unnest() or UNPIVOT."""
         return bool((plan := self._explained(query)) and plans.unnests(json.loads(plan)))
 
-    def is_table_macro(self, name: str) -> bool:
-        """`name` is in capitals."""
+    def macros(self, name: str, kind: str) -> list[str]:
+        """The definitions of each "macro" or "table_macro" with this name, given in capitals."""
         named = sql.is_in(sql.call("UPPER", sql.column("function_name")), [name])
-        return ("table_macro",) in self.listing("functions", "function_type", where=[named])
+        found = self.listing("functions", "function_type", "macro_definition", where=[named])
+        return [definition for one, definition in found if one == kind]
 
     def scanned_rows(self, outlook: Outlook) -> float:
         sizes = (

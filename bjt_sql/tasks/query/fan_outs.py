@@ -70,8 +70,7 @@ class FanOuts:
             return self._in_select(source, read)
         if joins(source):
             return "join"
-        if _renames(source):
-            read = frozenset()
+        read = self._before_renaming(source, read)
         if source.args.get("pivots") or isinstance(source, exp.Pivot):
             return self._in_unpivot(source, read)
         if cte := self._statement.cte(source):
@@ -91,6 +90,15 @@ class FanOuts:
         if isinstance(source, exp.Table):
             return "join or unnest()" if self.outlook(source).joins else None
         return self._in_arrays([source])
+
+    def _before_renaming(self, source: Expr, read: Read) -> Read:
+        """The same columns as they are called under an alias such as t(a, b)."""
+        if not (read and (alias := source.args.get("alias")) and alias.columns):
+            return read
+        (plain := source.copy()).set("alias", None)
+        old = self._names(source.this if isinstance(source, exp.CTE) else sql.star(plain))
+        new = [*map(self._statement.fold, alias.columns), *old[len(alias.columns) :]]
+        return frozenset(name for name, shown in zip(old, new, strict=False) if shown in read)
 
     def _in_second_arm(self, union: exp.SetOperation, read: Read) -> Read:
         if union.args.get("by_name") or not read:
@@ -116,10 +124,11 @@ class FanOuts:
         is_grouped = groups_rows(query)
         calls = [] if query.args.get("distinct") else self.expansions(query, is_grouped=False)
         if calls and query.args.get("from_"):
-            items = [i for i in query.expressions if any(_holds(i, call) for call in calls)]
+            cells = (cell for item in query.expressions for cell in _cells_of(item))
+            items = [cell for cell in cells if any(_holds(cell, call) for call in calls)]
             new = {fold(item.args["alias"]) for item in items if isinstance(item, exp.Alias)}
             new |= set(self._names(rows_of(query, items)))
-            if not read & new and len(items) < len(query.expressions):
+            if not read & new and items != query.expressions:
                 return f"{calls[0].name.lower()}()"
         if is_grouped:
             return None
@@ -130,9 +139,9 @@ class FanOuts:
             star for item in query.expressions if item.is_star for star in item.find_all(exp.Star)
         )
         passes_all = any(not (s.args.get("replace") or s.args.get("rename")) for s in stars)
-        cells = [item for name, item in named.items() if name in read]
-        cells += [sql.column(name) for name in read - named.keys() if passes_all]
-        return self._in_arrays(calls) or self.below(query, cells)
+        below = [item for name, item in named.items() if name in read]
+        below += [sql.column(name) for name in read - named.keys() if passes_all]
+        return self._in_arrays(calls) or self.below(query, below)
 
     def _in_arrays(self, nodes: Iterable[Expr]) -> str | None:
         """For ARRAY(SELECT ...), whose rows an unnest() gives back."""
@@ -183,7 +192,7 @@ class FanOuts:
             # It reads an earlier table or a CTE, so only the whole statement has a plan.
             name = table.this.name.upper()
             is_query = name in ("QUERY", "QUERY_TABLE") or (
-                isinstance(engine, DuckDB) and engine.is_table_macro(name)
+                isinstance(engine, DuckDB) and bool(engine.macros(name, "table_macro"))
             )
             return engine.outlook(statement.text()) if is_query else nothing
         found = engine.outlook(text := UserText(statement.render(statement.scoped(query))))
@@ -221,5 +230,7 @@ def _name(item: Expr) -> Expr | None:
     return name
 
 
-def _renames(source: Expr) -> bool:
-    return bool((alias := source.args.get("alias")) and alias.args.get("columns"))
+def _cells_of(item: Expr) -> list[Expr]:
+    """The expressions that a select item computes: itself, or those in a star's REPLACE."""
+    star = item.find(exp.Star) if item.is_star else None
+    return (star.args.get("replace") or []) if star else [item]

@@ -1,10 +1,13 @@
 """Counting each row once in each group, however often the join repeats it."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.engines.base import UserText
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError
 from bjt_sql.relational.joins import is_key_equality
 from bjt_sql.relational.terms import Needless, Tables, Term, Unchanged, tables_of
@@ -76,6 +79,28 @@ def check_nothing_is_hidden(statement: Statement) -> None:
             and found.aggregates
         ):
             raise not_once(f"{brief(unaliased(table))} aggregates over a join that is out of sight")
+    for call, definition in _macro_subqueries(statement):
+        with suppress(Unchanged):
+            inner = Statement(statement.engine, UserText(f"SELECT {definition}"))
+            if any(is_required(inner, query) for query in inner.tree.find_all(exp.Select)):
+                raise not_once(f"{brief(call)} aggregates over a join that is out of sight")
+
+
+def _macro_subqueries(statement: Statement) -> Iterator[tuple[Expr, str]]:
+    """Each call of a scalar macro that has a subquery, with the macro's definition."""
+    if not isinstance(engine := statement.engine, DuckDB):
+        return
+    for query in statement.tree.find_all(exp.Select):
+        clauses = query.iter_expressions()
+        for call in (n for c in clauses for n in c.walk(prune=lambda p: isinstance(p, exp.Query))):
+            name = call.name.upper() if isinstance(call, exp.Anonymous) else None
+            if name is None or name in functions.PURE or name in functions.AGGREGATES:
+                continue
+            # The binder answers far sooner than the catalog, and clears nearly every call.
+            is_cell = not (is_windows_own(call) or isinstance(call.parent, exp.Table))
+            if is_cell and name not in functions.GROUPING and oddity_of(statement, query, call):
+                found = engine.macros(name, "macro")
+                yield from ((call, definition) for definition in found if "SELECT" in definition)
 
 
 def is_required(statement: Statement, query: exp.Select) -> bool:

@@ -135,6 +135,8 @@ def lists(con):
         CREATE VIEW tagged AS SELECT fee, unnest(tags) AS tag FROM bills;
         CREATE VIEW stacked AS UNPIVOT bills ON net, tax;
         CREATE MACRO each(l) AS unnest(l);
+        CREATE MACRO grand_total() AS (SELECT sum(amount) FROM pairs);
+        CREATE MACRO fees() AS (SELECT sum(fee) FROM bills);
         CREATE MACRO twice(v) AS v + v;
         CREATE MACRO tags() AS TABLE FROM tagged;
         CREATE MACRO total_of(c) AS TABLE SELECT sum(amount) FROM pairs WHERE customer = c""")
@@ -169,6 +171,9 @@ def lists(con):
         ("SELECT sum(amount) FROM LATERAL (FROM pairs)", "plain table"),
         ("WITH p AS (FROM pairs) SELECT sum(amount) FROM query_table('p')", "out of sight"),
         ("FROM customers, total_of(customer)", "out of sight"),
+        ("SELECT grand_total()", "out of sight"),
+        ("SELECT sum(fee) FROM (SELECT * REPLACE (unnest(tags) AS tags) FROM bills)", "own unnest"),
+        ("SELECT sum(amount) FROM ((FROM pairs) LIMIT 2)", "own join"),
         ("SUMMARIZE pairs", "SUMMARIZE"),
         (f"FROM (SUMMARIZE SELECT amount {JOIN})", "SUMMARIZE"),
         (f"SELECT amount.sum() {JOIN}", "not known to be safe"),
@@ -194,6 +199,9 @@ def test_other_ways_to_repeat_a_row_are_refused(lists, text, reason):
         "SELECT sum(fee) FROM (SELECT fee, unnest(s) FROM bills)",
         "SELECT sum(v) FROM (SELECT 2 v, unnest([1, 2]))",
         "SELECT sum(n) FROM (SELECT unnest(tags) tag, count(*) n FROM bills GROUP BY tag)",
+        "SELECT sum(tags) FROM (SELECT * REPLACE (unnest(tags) AS tags) FROM bills)",
+        "WITH t(a, b) AS (FROM tagged) SELECT sum(d) FROM t u(c, d)",
+        "SELECT fees()",
         "SELECT twice(fee) FROM tagged",
         "SELECT unnest(quantile_disc(fee, [0.1, 0.9])) FROM bills GROUP BY customer",
         "SELECT count(*) FROM bills, generate_series(1, fee)",
