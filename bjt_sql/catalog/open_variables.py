@@ -90,6 +90,11 @@ class OpenVariable(Variable):
         # Trust the database's cast, unless it may have rounded a number or dropped a time.
         if equal and not (types.is_number(kind) or (kind == "DATE" and ":" in label)):
             return equal[0] if types.is_state_type(kind) and kind != types.TEXT else label
+        if kind.startswith(("VARIANT", "UNION(")):  # A cast from text would make it a string.
+            raise InputError(
+                f"{self.name!r} has the type {kind}, and no string in it is {label!r}; to observe "
+                "its other values, cast the column in a query"
+            )
         is_number = not isinstance(value, str) or types.is_number(kind)
         alone = Variable(self.name, (label,), type=types.DOUBLE if is_number else types.TEXT)
         like = equal or self._labels(lambda cell: sql.equal(code_of(cell, kind, alone), 0), _SAMPLE)

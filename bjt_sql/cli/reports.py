@@ -20,6 +20,7 @@ from bjt_sql.display.text import (
 from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.errors import InputError
+from bjt_sql.io.tables.frames import cells_of
 from bjt_sql.io.tables.writing import cell_text, rows_of
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
@@ -36,7 +37,7 @@ class Report(Protocol):
 
 
 def _label(state: object) -> str | None:
-    if isinstance(state, bytes | list | dict):
+    if isinstance(state, bytes | list | dict | pa.MonthDayNano):
         return cell_text(state)
     return None if state is None else label_of(state)
 
@@ -189,7 +190,7 @@ class MarginalsReport:
         if all(len(target) == 1 for target in self._tables):
             parts = []
             for (name,), table in self._tables.items():
-                states = pa.array(map(_label, table[0].to_pylist()), pa.string())
+                states = pa.array(map(_label, cells_of(table.field(0), table[0])), pa.string())
                 rest = table.set_column(0, "state", states)
                 parts.append(rest.add_column(0, "variable", pa.repeat(name, len(table))))
             return pa.concat_tables(parts, promote_options="permissive")

@@ -13,6 +13,7 @@ import pyarrow as pa
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.display.lettering import fitted, text_width, tooltip
 from bjt_sql.display.text import show
+from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model.states import label_of
 
 MOST_STATES = 7
@@ -111,7 +112,7 @@ def state_lines(table: pa.Table, algebra: Algebra) -> list[Line]:
     has_bars = algebra.zero == 0 and algebra.shown_type != "BOOLEAN" and (values >= 0).all()
     whole = 1.0 if algebra.is_normalised else float(values.max(initial=0)) or 1.0
     lines = []
-    for state, *cells in zip(*(c.take(shown).to_pylist() for c in table.columns), strict=True):
+    for state, *cells in rows_of(table.take(shown)):
         figures = map(_percent if algebra.is_normalised else _figure, cells)
         lines.append(
             Line(

@@ -12,6 +12,7 @@ import pyarrow as pa
 from bjt_sql.display.pictures import Picture
 from bjt_sql.display.svg import tree_svg
 from bjt_sql.display.text import count, full_scale, largest, printable, show
+from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model.states import label_of
 
 MOST_ROWS = 50
@@ -41,10 +42,9 @@ def marginal_html(
     """`marks` has a state of some variables, and a word for how it is known."""
 
     def entries(one: pa.Table) -> dict[tuple[str, ...], Any]:
-        columns = [column.to_pylist() for column in one.slice(0, 100 * MOST_ROWS).columns]
         return {
             tuple(show(s if s is None else label_of(s)) for s in row[:-1]): row[-1]
-            for row in zip(*columns, strict=True)
+            for row in rows_of(one.slice(0, 100 * MOST_ROWS))
         }
 
     found, before = entries(table.slice(0, MOST_ROWS)), {} if prior is None else entries(prior)

@@ -22,7 +22,7 @@ def show(value: object) -> str:
         return str(value).lower()
     if isinstance(value, float):
         return f"{value:.6g}" if 0 < abs(value) < 1e-4 or abs(value) >= 1e15 else f"{value:.6f}"
-    return printable(str(value))
+    return f"{value:f}" if isinstance(value, Decimal) else printable(str(value))
 
 
 def largest(values: Iterable[Any]) -> float:

@@ -1,5 +1,6 @@
 """DuckDB's databases and working tables."""
 
+import datetime as dt
 import math
 import re
 import shutil
@@ -18,6 +19,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Engine, TimedOut, UserText, WorkTable
 from bjt_sql.engines.duckdb.exceptions import translated
 from bjt_sql.engines.duckdb.inspecting import Inspector
+from bjt_sql.engines.spelling import interval_text
 from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import Expr, unquoted
 
@@ -108,7 +110,7 @@ class DuckDB(Inspector):
         finally:
             twin.abandon()
 
-    def attach(self, path: Path, *options: tuple[str, str | bool], name: str = ATTACHED) -> None:
+    def attach(self, path: Path, *options: tuple[str, str | int], name: str = ATTACHED) -> None:
         file = exp.Alias(this=sql.literal(str(path.absolute())), alias=sql.identifier(name))
         settings = [
             exp.AttachOption(this=exp.Var(this=option), expression=sql.literal(value))
@@ -247,8 +249,12 @@ class DuckDB(Inspector):
         with self.working_on(0 if when else math.inf), self.as_written(when):
             yield
 
-    def render(self, statement: Expr, *, pretty: bool = False) -> str:
-        return sql.render(statement, pretty=pretty)
+    def label(self, value: object) -> str:
+        if isinstance(value, bytes):
+            return "".join(f"\\x{byte:02X}" for byte in value)
+        if isinstance(value, dt.timedelta):
+            return interval_text(value)
+        return super().label(value)
 
     def least_distinct(self, number: Expr, rows: float) -> Expr:
         """Each row sets a bit, so the bound is exact for keys that are numbered with small gaps.

@@ -16,6 +16,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Parameters, TimedOut
+from bjt_sql.engines.duckdb.arrow_results import reader_of, table_of
 from bjt_sql.engines.duckdb.exceptions import of_stream, translated
 from bjt_sql.engines.interrupts import cancelling, cancelling_after
 from bjt_sql.engines.sharing import closer
@@ -43,12 +44,15 @@ _OWN_SETTINGS = {
 }
 # The types that `df()` always converts, and exactly.
 _PLAIN_TYPES = set("BOOLEAN TINYINT SMALLINT INTEGER BIGINT FLOAT DOUBLE VARCHAR".split())
+# It gives the storage of the first, and drops digits or the zone of the others.
+_SPOILT_TYPES = {"BIT", "TIME_NS", "TIME_NS[]", "TIMESTAMPTZ_NS"}
 _NO_TABLES = (type(None), str, int, float, list, tuple, Path, ModuleType, duckdb.DuckDBPyConnection)
 _CALL = compile("_bjt_call()", "<bjt-sql>", "eval")
 _TRANSACTION = "SELECT txid_current()"
 # It is most of what a quick query pays, so it is parsed only once and has no aggregate.
-_VISIT = """SELECT txid_current(), epoch_us(now()), current_setting('search_path') <> ''
-    UNION ALL SELECT NULL, NULL, true FROM duckdb_views() WHERE database_name = 'temp'"""
+_VISIT = """SELECT txid_current(), epoch_us(now()), current_setting('search_path') <> '',
+        current_setting('preserve_identifier_case')::VARCHAR
+    UNION ALL SELECT NULL, NULL, true, NULL FROM duckdb_views() WHERE database_name = 'temp'"""
 _ABORTED = "DuckDB has aborted your transaction, so roll it back and do its work again"
 
 
@@ -61,6 +65,8 @@ class _Visit:
     in_transaction: bool | None = None
     is_private: bool = True
     """Whether a name may mean something else on another connection."""
+    capitalises: bool = False
+    """Whether the connection turns unquoted names into capitals."""
     settings: ExitStack | None = None
 
 
@@ -120,10 +126,11 @@ class Session(Engine):
                     (Session._parsed_visit,) = self.connection.extract_statements(_VISIT)
                 before = time.time_ns() // 1000
                 rows = self.connection.execute(Session._parsed_visit).fetchall()
-                number, began, _ = next(row for row in rows if row[0] is not None)
+                number, began, _, case = next(row for row in rows if row[0] is not None)
                 # A transaction that began with this very statement is not the caller's.
                 is_new = before <= began <= time.time_ns() // 1000
-                self._visit = _Visit(number, False if is_new else None, any(r[2] for r in rows))
+                is_private, capitalises = any(row[2] for row in rows), case.lower() == "uppercase"
+                self._visit = _Visit(number, False if is_new else None, is_private, capitalises)
 
     def _end_call(self) -> None:
         visit, self._visit, self._bound = self._visit, None, None
@@ -267,8 +274,17 @@ class Session(Engine):
                     raise TimedOut("its time was up") from error
                 raise
 
+    def render(self, statement: Expr, *, pretty: bool = False) -> str:
+        self.begin_visit()
+        if self._visit is not None and self._visit.capitalises:
+            for name in statement.find_all(exp.Identifier):
+                # Results are read by our own names. A user's have a place in the parsed text.
+                if "line" not in name.meta:
+                    name.set("quoted", True)
+        return sql.render(statement, pretty=pretty)
+
     def run(self, statement: Expr) -> list[tuple[Any, ...]]:
-        return self.ask(sql.render(statement))
+        return self.ask(self.render(statement))
 
     def ask(
         self, text: str, parameters: Parameters | None = None, waits: Iterable[float] | None = None
@@ -289,7 +305,7 @@ class Session(Engine):
 
     def relation(self, query: exp.Query | str, read: Callable[[Any], _T]) -> _T:
         """Unlike `run`, a query that fails to bind leaves the caller's transaction usable."""
-        text = query if isinstance(query, str) else sql.render(query)
+        text = query if isinstance(query, str) else self.render(query)
 
         def work() -> _T:
             parameters = getattr(text, "parameters", None)
@@ -308,7 +324,7 @@ class Session(Engine):
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
         self.expect_arrow()
-        return self.relation(query, lambda relation: relation.to_arrow_table())
+        return self.relation(query, table_of)
 
     def row(self, query: str) -> Sequence[Any]:
         if self.aborts_on_error():
@@ -329,26 +345,26 @@ class Session(Engine):
             return result, None
         try:
             frame = result.df()
-        except duckdb.NotImplementedException:  # Such as TIMETZ, which Arrow would spoil too.
+        except duckdb.NotImplementedException:  # Such as TIMETZ, which Arrow lacks too.
             import pandas as pd
 
             return pd.DataFrame(result.fetchall(), columns=result.columns), None
-        except duckdb.ConversionException:  # Such as the date 'infinity'.
+        except (duckdb.ConversionException, ValueError):  # Such as the date 'infinity'.
             self.expect_arrow()
-            return None, result.to_arrow_table()
+            return None, table_of(result)
         whole, exact, names = {}, {}, result.columns
         for at, kind in enumerate(map(str, result.types)):
             if kind == "HUGEINT" and not (abs(cells := frame.iloc[:, at].array) >= 2**53).any():
                 # Doubles hold these exactly.
                 frame.isetitem(at, cells.astype("Int64" if cells.isna().any() else "int64"))
-            elif kind.startswith(("HUGEINT", "DECIMAL(")):
+            elif kind.startswith(("HUGEINT", "DECIMAL(")) or kind in _SPOILT_TYPES:
                 exact[at] = kind
         if not all(kind.startswith("DECIMAL(38") for kind in exact.values()):
             self.expect_arrow()
         wanted = [duckdb.ColumnExpression(names[at]) for at in exact]
-        found = result.select(*wanted).to_arrow_table().columns if wanted else []
+        found = table_of(result.select(*wanted)).columns if wanted else []
         for (at, kind), values in zip(exact.items(), found, strict=True):
-            if kind == "HUGEINT":
+            if kind == "HUGEINT" or kind in _SPOILT_TYPES:
                 whole[str(at)] = values
             else:
                 frame.isetitem(at, values.to_pandas())
@@ -357,7 +373,7 @@ class Session(Engine):
     @contextmanager
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
         self.expect_arrow()
-        with self.relation(query, lambda relation: relation.to_arrow_reader(_BATCH_ROWS)) as reader:
+        with self.relation(query, partial(reader_of, batch_rows=_BATCH_ROWS)) as reader:
             yield reader
 
     def _next_batch(self, reader: pa.RecordBatchReader) -> pa.RecordBatch | None:

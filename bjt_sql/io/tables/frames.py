@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from bjt_sql import sql
-from bjt_sql.engines.base import TEXT_OF
+from bjt_sql.engines.base import TEXT_OF, WHOLE_NUMBER
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.model.types import TEXT, narrowed
 
@@ -28,13 +28,21 @@ def spelt_type(field: pa.Field) -> str:
 
 
 def _is_beyond_python(column: pa.ChunkedArray) -> bool:
-    """Such as the date 'infinity', the time 24:00, or a union."""
+    """Such as the date 'infinity', the time 24:00 or with nanoseconds, or a union."""
     import pyarrow.compute as pc
 
     kind = column.type
+    if pa.types.is_struct(kind):
+        return any(map(_is_beyond_python, column.flatten()))
+    if pa.types.is_map(kind):
+        return _is_beyond_python(column.cast(pa.list_(kind.field(0))))
+    if pa.types.is_nested(kind) and not pa.types.is_union(kind):
+        return _is_beyond_python(pc.list_flatten(column))
     if pa.types.is_time(kind):
-        last = pc.max(column.cast(pa.time64("ns")).cast(pa.int64())).as_py()
-        return (last or 0) >= 86_400 * 10**9
+        nanoseconds = column.cast(pa.time64("ns")).cast(pa.int64())
+        rounded = pc.multiply(pc.divide(nanoseconds, 1000), 1000)
+        is_late = pc.greater_equal(nanoseconds, 86_400 * 10**9)
+        return bool(pc.any(pc.or_(is_late, pc.not_equal(nanoseconds, rounded))).as_py())
     if not (pa.types.is_date(kind) or pa.types.is_timestamp(kind)):
         return bool(pa.types.is_union(kind))
     try:
@@ -57,7 +65,11 @@ def spelt_out(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def cells_of(field: pa.Field, column: pa.ChunkedArray, *, documents: bool = False) -> list[Any]:
     """Python's values. With `documents`, JSON is parsed if all of it is objects and arrays."""
+    if pa.types.is_float32(field.type):  # By its shortest text, so that 0.1 stays 0.1.
+        column = column.cast(pa.string()).cast(pa.float64())
     cells: list[Any] = spelt_out(column).to_pylist()
+    if spelt_type(field) == WHOLE_NUMBER:
+        return [None if cell is None else int(cell) for cell in cells]
     if spelt_type(field) == "numeric":
         return [None if cell is None else Decimal(cell) for cell in cells]
     is_json = documents and spelt_type(field) in ("json", "jsonb")

@@ -17,6 +17,8 @@ from bjt_sql.io.tables.frames import spelt_out, spelt_type
 from bjt_sql.io.tables.writing import as_texts, for_parquet
 
 _ROW_GROUP, _MOST_CELLS = 100_000, 5_000_000
+# With more, Arrow writes a small decimal with an exponent, which is read back as a double.
+_MOST_PLAIN_PLACES = 6
 
 
 def check_stream_output(path: Path) -> None:
@@ -69,6 +71,9 @@ def _for_csv(table: pa.Table) -> pa.Table:
         # Such as -infinity, which is no user's text.
         if spelt_type(field) or (pa.types.is_temporal(kind) and not pa.types.is_interval(kind)):
             return spelt_out(column)
+        if pa.types.is_decimal(kind) and kind.scale > _MOST_PLAIN_PLACES:
+            texts = column.cast(pa.string())
+            return as_texts(column) if pc.any(pc.match_substring(texts, "E")).as_py() else texts
         is_bytes = pa.types.is_binary(kind) or pa.types.is_large_binary(kind)
         if pa.types.is_nested(kind) or is_bytes or pa.types.is_interval(kind):
             column = as_texts(column)

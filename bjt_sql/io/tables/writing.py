@@ -14,7 +14,7 @@ from bjt_sql.engines.spelling import value_text
 from bjt_sql.errors import InputError
 from bjt_sql.io.atomic import replacing
 from bjt_sql.io.tables.formulas import neutralise
-from bjt_sql.io.tables.frames import cells_of
+from bjt_sql.io.tables.frames import cells_of, spelt_out
 from bjt_sql.model.names import distinct_names
 
 OUTPUT_SUFFIXES = (".csv", ".parquet", ".json")
@@ -70,13 +70,20 @@ def to_json(document: object) -> str:
 
 
 def as_texts(column: pa.ChunkedArray) -> pa.Array:
-    return pa.array([None if v is None else cell_text(v) for v in column.to_pylist()], pa.string())
+    cells = spelt_out(column).to_pylist()
+    return pa.array([None if cell is None else cell_text(cell) for cell in cells], pa.string())
+
+
+def _suits_parquet(kind: pa.DataType) -> bool:
+    if pa.types.is_interval(kind) or pa.types.is_union(kind):
+        return False
+    return all(_suits_parquet(kind.field(at).type) for at in range(kind.num_fields))
 
 
 def for_parquet(table: pa.Table) -> pa.Table:
     """It has no type for an interval of months and days, or for a union."""
     for at, field in enumerate(table.schema):
-        if pa.types.is_interval(field.type) or pa.types.is_union(field.type):
+        if not _suits_parquet(field.type):
             table = table.set_column(at, field.name, as_texts(table.column(at)))
     return table
 

@@ -1,0 +1,56 @@
+"""DuckDB's results in Arrow, with the types that it would hand over wrongly spelt out as text."""
+
+from typing import Any
+
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.base import TEXT_OF, WHOLE_NUMBER
+from bjt_sql.model.types import TEXT
+
+_WHOLE = {"uhugeint", "bignum"}
+# Arrow would get their storage: a UHUGEINT turns negative, and a TIMETZ loses its zone.
+_SPELT_OUT = {*_WHOLE, "bit", "variant", "time with time zone"}
+_NESTED = {"list", "array", "struct", "tuple", "map", "union"}
+
+
+def table_of(relation: Any) -> pa.Table:
+    """Return all the rows of a relation."""
+    kinds = relation.types
+    if not any(map(_needs_text, kinds)):
+        return relation.to_arrow_table()
+    table = _spelt_out(relation).to_arrow_table()
+    return pa.table(table.columns, schema=_marked(table.schema, kinds))
+
+
+def reader_of(relation: Any, batch_rows: int) -> pa.RecordBatchReader:
+    """Return the rows of a relation as a stream."""
+    kinds = relation.types
+    if not any(map(_needs_text, kinds)):
+        return relation.to_arrow_reader(batch_rows)
+    reader = _spelt_out(relation).to_arrow_reader(batch_rows)
+    return reader.cast(_marked(reader.schema, kinds))
+
+
+def _needs_text(kind: Any) -> bool:
+    if kind.id not in _NESTED:
+        return kind.id in _SPELT_OUT
+    return any(_needs_text(child) for _, child in kind.children if hasattr(child, "id"))
+
+
+def _spelt_out(relation: Any) -> Any:
+    """Cast those columns to text. They are taken by position, since two may have one name."""
+    cells = []
+    for number, (name, kind) in enumerate(zip(relation.columns, relation.types, strict=True), 1):
+        cell: sql.Expr = exp.PositionalColumn(this=sql.literal(number))
+        cells.append(sql.named(sql.cast(cell, TEXT) if _needs_text(kind) else cell, name))
+    return relation.project(", ".join(map(sql.render, cells)))
+
+
+def _marked(schema: pa.Schema, kinds: list[Any]) -> pa.Schema:
+    """Say which columns of text are whole numbers, so that they become numbers again in Python."""
+    return pa.schema(
+        field.with_metadata({TEXT_OF: WHOLE_NUMBER}) if kind.id in _WHOLE else field
+        for field, kind in zip(schema, kinds, strict=True)
+    )
