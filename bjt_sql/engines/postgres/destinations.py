@@ -1,6 +1,7 @@
 """Leaving tables in PostgreSQL."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -12,6 +13,7 @@ from bjt_sql.engines.postgres.engine import Postgres
 from bjt_sql.engines.postgres.session import Clash
 from bjt_sql.engines.postgres.values import array_text, type_of
 from bjt_sql.errors import EngineError, InputError
+from bjt_sql.sql import unquoted
 from bjt_sql.user_sql import named_tables
 
 _TRIES = 20
@@ -36,14 +38,20 @@ _KIND = """SELECT relkind FROM pg_catalog.pg_class WHERE oid = {table}
     UNION ALL SELECT 't' FROM pg_catalog.pg_type JOIN pg_catalog.pg_namespace n
     ON n.oid = typnamespace WHERE nspname = {schema} AND typname = {name}
         AND typrelid = 0 AND typelem = 0"""
-# A result reports a domain as its base type.
-_COLUMNS = """SELECT attname, CASE typtype WHEN 'd' THEN typbasetype ELSE atttypid END,
-        CASE typtype WHEN 'd' THEN typtypmod ELSE atttypmod END
-    FROM pg_catalog.pg_attribute JOIN pg_catalog.pg_type t ON t.oid = atttypid
-    WHERE attrelid = {table} AND attnum > 0 AND NOT attisdropped ORDER BY attnum"""
+# A result reports a domain as its base type, through any domains in between.
+_COLUMNS = """WITH RECURSIVE typed(number, name, kind, modifier) AS (
+        SELECT attnum, attname, atttypid, atttypmod FROM pg_catalog.pg_attribute
+        WHERE attrelid = {table} AND attnum > 0 AND NOT attisdropped
+        UNION ALL SELECT number, name, typbasetype, typtypmod
+        FROM typed JOIN pg_catalog.pg_type t ON t.oid = kind WHERE typtype = 'd'
+    )
+    SELECT name, kind, modifier FROM typed JOIN pg_catalog.pg_type t ON t.oid = kind
+    WHERE typtype <> 'd' ORDER BY number"""
+# TRUNCATE would also remove the rows that a policy hides from this role.
 _RIGHTS = """SELECT pg_has_role(relowner, 'USAGE'), has_table_privilege(oid, 'INSERT'),
-        has_table_privilege(oid, 'TRUNCATE'),
-        has_table_privilege(oid, 'DELETE') AND NOT relrowsecurity
+        has_table_privilege(oid, 'TRUNCATE') AND NOT row_security_active(oid),
+        has_table_privilege(oid, 'DELETE'),
+        row_security_active(oid) AND has_any_column_privilege(oid, 'SELECT')
     FROM pg_catalog.pg_class WHERE oid = {table}"""
 # The tables that would lose rows, or be left pointing at none, if this one were emptied.
 _TIED = """SELECT 'the foreign key of ' || conrelid::regclass FROM pg_catalog.pg_constraint
@@ -65,7 +73,16 @@ _DEPENDENTS = """
     UNION SELECT 'its owner ' || pg_get_userbyid(relowner) FROM pg_catalog.pg_class
     WHERE oid = {table} AND pg_get_userbyid(relowner) <> current_user
     UNION SELECT 'its storage settings' FROM pg_catalog.pg_class
-    WHERE oid = {table} AND (reloptions IS NOT NULL OR relpersistence = 'u' OR relreplident <> 'd')
+    WHERE oid = {table} AND (reloptions IS NOT NULL OR relpersistence = 'u' OR relreplident <> 'd'
+        OR reltablespace <> 0
+        OR EXISTS (
+            SELECT FROM pg_catalog.pg_class toast
+            WHERE toast.oid = pg_class.reltoastrelid AND toast.reloptions IS NOT NULL)
+        OR EXISTS (
+            SELECT FROM pg_catalog.pg_attribute a JOIN pg_catalog.pg_type t ON t.oid = atttypid
+            WHERE attrelid = pg_class.oid AND attnum > 0 AND (
+                attstorage <> typstorage OR attstattarget >= 0 OR attoptions IS NOT NULL
+                OR to_jsonb(a) ->> 'attcompression' <> '')))
     UNION SELECT 'NOT NULL on ' || attname FROM pg_catalog.pg_attribute
     WHERE attrelid = {table} AND attnum > 0 AND attnotnull AND NOT attisdropped
     UNION SELECT 'its comments' FROM pg_catalog.pg_description
@@ -102,7 +119,7 @@ _SOURCES = """
             AND kind IN ('pg_catalog.pg_proc'::regclass, 'pg_catalog.pg_operator'::regclass))
         OR EXISTS (
             SELECT FROM pg_catalog.pg_rewrite WHERE ev_class = c.oid
-            AND pg_get_ruledef(oid) ~ '_to_xml'),
+            AND pg_get_ruledef(oid) ~ '_to_xml|ts_stat|ts_rewrite'),
         EXISTS (
             SELECT FROM needs JOIN pg_catalog.pg_proc p ON p.oid = other
             WHERE needs.relation = c.oid AND kind = 'pg_catalog.pg_proc'::regclass
@@ -164,23 +181,31 @@ class PostgresDestinations(Destinations[Postgres]):
         return next(kinds, None)
 
     def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
-        # The plan lacks what the optimizer has pruned, and the text what a function reads.
-        names = [self.engine.render(table) for table in named_tables(query)]
-        names += [
-            self.engine.render(sql.table(*pair)) for pair in _scanned(self.engine.plan(query))
-        ]
-        sources = self._sources(names)
-        functions = {node.name.lower() for node in query.find_all(exp.Anonymous)}
-        if functions or any(calls == "t" for _, _, calls, _ in sources):
+        if can_make_view := self.engine.keeps_tables():
+            sources = self._sources_of_a_view(query)
+        else:
+            sources = self._sources([self.engine.render(table) for table in named_tables(query)])
+        if not can_make_view or any(calls == "t" for _, _, calls, _ in sources):
             sources += self._sources(self._scanned_in_a_run(query))
         read = {oid for oid, *_ in sources}
         found = [
             place for place in places if any(oid in read for (oid,) in self._about(place, _FAMILY))
         ]
         remote = [name for _, name, _, is_remote in sources if is_remote == "t"]
-        if not found and (remote or "dblink" in functions):
-            raise Opaque(f"{(remote or ['dblink'])[0]}, over another connection")
+        if re.search(r"(?i)\bdblink\s*\(", self.engine.render(query)):
+            remote = ["dblink"]
+        if remote and not found:
+            raise Opaque(f"{remote[0]}, over another connection")
         return found
+
+    def _sources_of_a_view(self, query: exp.Query) -> list[Sequence[Any]]:
+        """The server records all that a view names, even what a plan would prune."""
+        view = sql.table(unquoted("pg_temp"), self.engine.new_name())
+        rows = sql.select([sql.literal(1)], query.copy())
+        with self.engine.session.statements(styled=False, undo=True):
+            statement = exp.Create(this=view.copy(), kind="VIEW", expression=rows)
+            self.engine.session.execute(self.engine.render(statement))
+            return self._sources([self.engine.render(view)])
 
     def _sources(self, names: Sequence[str]) -> list[Sequence[Any]]:
         return self._ask(_SOURCES, names=array_text(pa.array(names, pa.string())))
@@ -212,7 +237,7 @@ class PostgresDestinations(Destinations[Postgres]):
 
         if self.engine.session.state.settings["transaction_read_only"] == "on":
             raise refuse("the connection is read-only", "use one that can write, or -o FILE")
-        for owns, inserts, truncates, deletes in self._about(place, _RIGHTS):
+        for owns, inserts, truncates, deletes, _ in self._about(place, _RIGHTS):
             if refill and (tied := self._about(place, _TIED)):
                 raise refuse(f"emptying it would affect {tied[0][0]}", "choose another table")
             if refill and (inserts == "f" or truncates == deletes == "f"):
@@ -254,19 +279,18 @@ class PostgresDestinations(Destinations[Postgres]):
             engine.run(sql.create_table(table, query.copy()))
             return
         name = engine.render(table)
-        if self._about(place, _RIGHTS)[0][2] != "f":
+        ((_, _, truncates, _, sees_some),) = self._about(place, _RIGHTS)
+        if truncates != "f":
             engine.run(exp.TruncateTable(expressions=[table]))
         else:
             deleted = engine.session.execute(f"DELETE FROM {name}").command_tuples
             if not deleted and self._about(place, _UNSEEN) == [("t",)]:
                 raise Clash(f"{shown(place)} holds rows that this transaction cannot see")
+            if sees_some == "t" and engine.run(sql.select([sql.literal(1)], table, limit=1)):
+                raise InputError(
+                    f"{shown(place)}: its row security shows this role rows that it may not "
+                    "delete, which would stay beside the new ones; choose another table"
+                )
         columns = ", ".join(engine.render(sql.identifier(f.name)) for f in engine.fields(query))
         rows = engine.render(query)
         engine.session.execute(f"INSERT INTO {name} ({columns}) OVERRIDING SYSTEM VALUE {rows}")
-
-
-def _scanned(plan: Any) -> Iterator[tuple[str, str]]:
-    if "Relation Name" in plan:
-        yield plan["Schema"], plan["Relation Name"]
-    for child in plan.get("Plans", ()):
-        yield from _scanned(child)
