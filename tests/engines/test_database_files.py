@@ -138,3 +138,11 @@ def test_a_new_table_does_not_change_what_a_view_reads(n_bif):
         con.execute("DROP TABLE s.scores")
         net.score("s.today", ["A"], into="s.scores", impute=True)
         assert len(con.sql("FROM s.report")) == 1
+
+
+def test_a_rerun_keeps_a_columns_compression():
+    with duckdb.connect() as con:
+        con.execute("CREATE TABLE t (a INTEGER USING COMPRESSION rle)")
+        bjt.query(con, "SELECT 1 AS a", into="t")
+        with pytest.raises(bjt.InputError, match="storage settings"):
+            bjt.query(con, "SELECT 1 AS b", into="t")

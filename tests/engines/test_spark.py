@@ -162,3 +162,30 @@ def test_only_a_session_that_we_started_is_stopped_and_only_by_its_last_user(tmp
     """
     done = run_alone(tmp_path, "-c", textwrap.dedent(program))
     assert done.returncode == 0, done.stderr
+
+
+def test_tables_whose_names_differ_only_in_case(spark):
+    spark.run("SET spark.sql.caseSensitive = true", "CREATE SCHEMA cased")
+    try:
+        bjt.query(spark.connection, "SELECT 1 AS a", into="cased.scores")
+        for _ in range(2):
+            bjt.query(spark.connection, "SELECT a + 1 AS a FROM cased.scores", into="cased.Scores")
+        rows = [spark.rows(f"TABLE cased.{name}") for name in ("scores", "Scores")]
+        assert rows == [[(1,)], [(2,)]]
+    finally:
+        spark.run("DROP SCHEMA cased CASCADE", "SET spark.sql.caseSensitive = false")
+
+
+@pytest.mark.parametrize("how", ["USING json", "USING parquet OPTIONS (compression 'gzip')"])
+def test_a_tables_storage_settings_are_not_lost(spark, how):
+    spark.run(f"CREATE TABLE tuned (a INT) {how}")
+    bjt.query(spark.connection, "SELECT 1 AS a", into="tuned")
+    with pytest.raises(bjt.InputError, match="storage settings"):
+        bjt.query(spark.connection, "SELECT 1 AS b", into="tuned")
+    spark.run("DROP TABLE tuned")
+
+
+def test_the_file_of_a_dataframe_is_spared(spark, n, tmp_path):
+    pd.DataFrame({"B": ["b1"]}).to_parquet(path := tmp_path / "my cases.parquet")
+    with pytest.raises(bjt.InputError, match="also an input"):
+        n.score(spark.connection.read.parquet(str(path)), ["A"], output=path)

@@ -101,6 +101,8 @@ class DuckDBDestinations(Destinations[DuckDB]):
         notes += [(*row, None) for row in self._about(place, "tables", "table_name", "comment")]
         found += ["its comments"] if any(comment for _, comment, _ in notes) else []
         found += ["its defaults"] if any(default for _, _, default in notes) else []
+        if any(" USING COMPRESSION " in text for text in named("tables", "sql")):
+            found.append("its storage settings")
         for view, _ in self._views_mentioning(place):
             with suppress(BjtError, Opaque):  # A view that is broken already cannot break.
                 if self.read_by(_everything(view), [place]):

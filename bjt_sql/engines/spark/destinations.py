@@ -16,6 +16,8 @@ from bjt_sql.errors import BjtError, InputError, warn
 
 _SESSION_CATALOG = "spark_catalog"
 _TRIES = 5
+# Those that Spark or Hive gives a table unasked.
+_OWN_PROPERTY = re.compile(r"spark\..*|transient_.*|serialization\.format|bucketing_version|path")
 _SIGN = "_written_by_bjt_sql"
 """A file in a table's folder. Spark reads no file whose name starts with an underscore."""
 
@@ -27,6 +29,13 @@ class SparkDestinations(Destinations[Spark]):
 
     def _name(self, place: Place) -> str:
         return self.engine.render(sql.table(*place))
+
+    def key(self, place: Place) -> Place:
+        """Only the catalog in memory is known to tell names apart by case when the session does."""
+        is_sensitive = (self._setting("spark.sql.caseSensitive") or "").lower() == "true"
+        if is_sensitive and place[1:] and self._is_fleeting(place):
+            return _SESSION_CATALOG, *place[1:]
+        return super().key(place)
 
     def schema(self, qualifier: Sequence[str]) -> Place:
         current, *_ = self.search_path()
@@ -113,6 +122,8 @@ class SparkDestinations(Destinations[Spark]):
                 details = self._details(place)
                 found += ["its location"] if details.tableType().name() == "EXTERNAL" else []
                 found += ["its partitions"] if details.partitionColumnNames().size() else []
+                found += ["its comments"] if details.comment().isDefined() else []
+                found += ["its storage settings"] if self._has_settings(details) else []
         for schema in dict.fromkeys([place[:-1], *self.search_path()]):
             with suppress(BjtError), translated():
                 views = self.engine.frame(f"SHOW VIEWS IN {self._name(schema)}").collect()
@@ -121,6 +132,15 @@ class SparkDestinations(Destinations[Spark]):
                         if self.read_by(sql.star(sql.table(*schema, name)), [place]):
                             found.append(f"view {name}")
         return found
+
+    def _has_settings(self, details: Any) -> bool:
+        """Whether a table has a format, buckets or options that a new one would lack."""
+        maps = details.properties(), details.storage().properties()
+        keys = [key for one in maps for key in _items(one.keys().toSeq())]
+        usual = (self._setting("spark.sql.sources.default") or "parquet").lower()
+        is_usual = details.provider().isDefined() and details.provider().get().lower() == usual
+        is_set = any(not _OWN_PROPERTY.fullmatch(key) for key in keys)
+        return is_set or not is_usual or bool(details.bucketSpec().isDefined())
 
     def check_writable(self, place: Place, *, refill: bool) -> None:
         folder = self.folder(place)
