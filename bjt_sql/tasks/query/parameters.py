@@ -8,16 +8,19 @@ from decimal import Decimal
 from typing import Any
 from uuid import UUID
 
+import numpy as np
 import sqlglot
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Parameters, UserText
+from bjt_sql.engines.spelling import interval_text
 from bjt_sql.errors import InputError, listing
 from bjt_sql.relational.terms import Unchanged
 from bjt_sql.sql import Expr
 
 _MARK = re.compile(r"\?|\$\w+")
+_COMPARISON = re.compile(r"(?i)(\b(any|all|some)\s*\(|[^=]=|<>|&&|@>|<@)\s*$")
 
 
 def bound(engine: Engine, text: str, parameters: Parameters | None) -> UserText:
@@ -54,6 +57,8 @@ def _filled(engine: Engine, text: str, values: Mapping[str, Expr]) -> UserText:
     pieces, end = [], 0
     for mark, name in _marks(text, engine.dialect):
         value = values[name].copy()
+        if engine.dialect == "postgres" and _COMPARISON.search(text, end, mark.start()):
+            value = _untyped(value)
         is_open = isinstance(value, exp.Neg | exp.Var)  # It could run into what stands beside it.
         pieces += [
             text[end : mark.start()],
@@ -61,6 +66,22 @@ def _filled(engine: Engine, text: str, values: Mapping[str, Expr]) -> UserText:
         ]
         end = mark.end()
     return UserText(" ".join([*pieces, text[end:]]))
+
+
+def _untyped(value: Expr) -> Expr:
+    """Write a list of texts so that it takes the type of what it is compared with.
+
+    ARRAY['a'] is always text[], which matches neither an enum nor as citext would.
+    """
+    if not isinstance(value, exp.Array):
+        return value
+    if not all(item.is_string or isinstance(item, exp.Null) for item in value.expressions):
+        return value
+    items = [
+        '"' + re.sub(r'(["\\])', r"\\\1", item.name) + '"' if item.is_string else "NULL"
+        for item in value.expressions
+    ]
+    return sql.literal("{" + ",".join(items) + "}")
 
 
 def _by_name(parameters: Parameters) -> dict[str, Any]:
@@ -97,9 +118,8 @@ def _literal(value: Any, dialect: str) -> Expr:
         zone = "TZ" if getattr(value, "tzinfo", None) else ""
         return sql.cast(sql.literal(value.isoformat()), kind + zone)
     if isinstance(value, dt.timedelta):
-        seconds = Decimal(value // dt.timedelta(microseconds=1)).scaleb(-6)
-        return exp.Var(this=f"INTERVAL '{seconds:f} seconds'")
-    if isinstance(value, bytes):
+        return exp.Var(this=f"INTERVAL '{interval_text(value)}'")
+    if isinstance(value, bytes | bytearray | memoryview):
         digits = sql.literal(value.hex())
         is_spark = dialect == "spark"
         return (
@@ -109,6 +129,8 @@ def _literal(value: Any, dialect: str) -> Expr:
         )
     if isinstance(value, UUID):
         return sql.literal(str(value))
+    if isinstance(value, np.generic | np.ndarray) and value.dtype.str.endswith("8[ns]"):
+        value = value.astype(value.dtype.str.replace("ns", "us"))  # Or it would become a number.
     if hasattr(value, "tolist"):  # NumPy's numbers and arrays.
         return _literal(value.tolist(), dialect)
     raise InputError(f"a parameter is a {type(value).__name__}; give a number, text, date or list")
