@@ -13,9 +13,9 @@ from bjt_sql.engines.connecting import destinations_in
 from bjt_sql.engines.destinations import Opaque, Place, shown
 from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.reading import Reading
-from bjt_sql.errors import InputError
+from bjt_sql.errors import InputError, warn
 from bjt_sql.io.formats.store import CATALOG
-from bjt_sql.io.tables.binding import TableValuation, bind
+from bjt_sql.io.tables.binding import Binding, TableValuation, bind
 from bjt_sql.io.tables.data_frames import Frame
 from bjt_sql.io.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
 from bjt_sql.model.names import distinct_names
@@ -143,8 +143,12 @@ class Into:
             raise
         if scan.engine.dialect != self._engine.dialect:
             return
-        value = bind(valuation, scan, {}).value if valuation.value else None
-        query = sql.select([exp.Star(), *filter(None, [value])], scan.rows())
+        # The cases are no valuation, and all their columns are read.
+        every = Binding(scan, {column.alias: column for column in scan.columns}, None)
+        binding = bind(valuation, scan, {}) if valuation.name else every
+        # Not all columns, since the role may lack the right to read some.
+        cells = [sql.column(column.alias) for column in binding.variables.values()]
+        query = sql.select([*cells, binding.value or sql.literal(1)], scan.rows())
         destinations = destinations_in(scan.engine)
         if filled:
             yield from destinations.read_by(query.copy(), filled)

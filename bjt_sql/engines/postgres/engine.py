@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any, Self
 
 import psycopg
@@ -151,8 +152,15 @@ class Postgres(Engine):
             text = f"SELECT * FROM ({_one_statement(query)}\n) AS described LIMIT 0"
         else:
             text = self.render(self._without_rows(query))
-        with self.session.statements(len(text), styled=not isinstance(query, str)):
-            return self.session.texts(self.session.execute(text)).schema
+        statements = partial(self.session.statements, len(text), styled=not isinstance(query, str))
+        try:
+            with statements():
+                return self.session.texts(self.session.execute(text)).schema
+        except Rejected as error:
+            if not isinstance(error.__cause__, psycopg.errors.InsufficientPrivilege):
+                raise
+        with statements():  # The role may still read those columns that the work will name.
+            return self.session.texts(self.session.prepared(text)).schema
 
     def type_name(self, oid: int, modifier: int = -1) -> tuple[str, bool]:
         """As the server spells it in this session, and whether it has a collation."""

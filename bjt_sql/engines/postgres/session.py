@@ -219,6 +219,14 @@ class Session:
         """Within `statements`."""
         return self._send(self.encode(text))
 
+    def prepared(self, text: str) -> Any:
+        """Return a query's result without rows, and without the rights that running it takes."""
+        server = self.connection.pgconn
+        result = server.prepare(b"", self.encode(text))
+        if result.status != ExecStatus.COMMAND_OK:
+            raise psycopg.errors.error_from_result(result, self.state.codec)
+        return server.describe_prepared(b"")
+
     def drop(self, statement: str) -> None:
         """Run a DROP unseen by psycopg, which would deallocate all prepared statements."""
         with self.statements():

@@ -18,7 +18,7 @@ from bjt_sql.model.variables import Variable
 from bjt_sql.tasks.fit.binning import binned_variable
 from bjt_sql.tasks.fit.families import Families, families_from_edges, families_of
 from bjt_sql.tasks.fit.learning import Learner
-from bjt_sql.tasks.fit.sample import Sample, copied, weighted
+from bjt_sql.tasks.fit.sample import Sample, copied, projected, weighted
 from bjt_sql.tasks.fit.settings import Design, Settings
 from bjt_sql.tasks.fit.state_spaces import variables_from_data
 from bjt_sql.tasks.fit.structure import learnt_families
@@ -53,12 +53,12 @@ def fit(
         used = {*columns.values(), *filter(None, [weights])}
         if unused := [column.name for column in scan.columns if column not in used]:
             _log.info("not used: %s", listing(unused, 1000))
-        is_rereadable = cases.is_rereadable(scan)
+        is_rereadable, scan = cases.is_rereadable(scan), projected(scan, used)
         is_read_often = bool(design.is_new or design.bins or weights)
         if 2 * len(used) + 3 > scan.engine.language().most_stored_columns:
-            scan, scratch, is_rereadable = copied(local, scan, used), local, True
+            scan, scratch, is_rereadable = copied(local, scan), local, True
         elif is_read_often and scan.engine.is_embedded and (scan.text or not is_rereadable):
-            scan, is_rereadable = copied(scratch, scan, used), True
+            scan, is_rereadable = copied(scratch, scan), True
         by_alias = {column.alias: column for column in scan.columns}  # A copy may retype them.
         columns = {name: by_alias[column.alias] for name, column in columns.items()}
         numeric = [*design.bins, *(name for name, v in declared.items() if has_marks(v))]

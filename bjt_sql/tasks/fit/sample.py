@@ -38,11 +38,16 @@ class Sample:
         return sql.aliased(kept, "source")
 
 
-def copied(scratch: Scratch, scan: Scan, columns: Collection[Column]) -> Scan:
-    """Some of its columns, in a working table."""
+def projected(scan: Scan, columns: Collection[Column]) -> Scan:
+    """Leave out the other columns, which the role may lack the right to read."""
     kept = [column for column in scan.columns if column in columns]
     rows = sql.select([column.alias for column in kept], scan.rows())
-    source = scratch.copy(scan.engine, rows).reference()
+    return dataclasses.replace(scan, source=rows, columns=kept, own_names=())
+
+
+def copied(scratch: Scratch, scan: Scan) -> Scan:
+    """Copy the rows to a working table."""
+    kept, source = scan.columns, scratch.copy(scan.engine, sql.star(scan.rows())).reference()
     if scratch.engine is not scan.engine:
         kinds = scratch.engine.describe(sql.star(source.copy()))
         kept = [dataclasses.replace(c, type=k) for c, (_, k) in zip(kept, kinds, strict=True)]
