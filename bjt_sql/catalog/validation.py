@@ -25,14 +25,17 @@ def is_valid_row(algebra: Algebra, binding: Binding) -> Expr:
     return algebra.is_valid(value, (binding.written or value).copy())
 
 
-def bad_value(algebra: Algebra, place: str, binding: Binding) -> InputError:
+def bad_value(
+    algebra: Algebra, place: str, binding: Binding, is_valid: Expr | None = None
+) -> InputError:
+    """Return the error that names the first row which is not valid, by default in the algebra."""
     cells = [sql.column(column.alias) for column in binding.variables.values()]
     written = exp.Null() if binding.written is None else binding.written.copy()
     names = code_columns(len(cells) + 1)
     columns = {
         "row": sql.over(exp.RowNumber()),
         **{n: sql.cast(cell, types.TEXT) for n, cell in zip(names, [*cells, written], strict=True)},
-        "valid": is_valid_row(algebra, binding),
+        "valid": is_valid or is_valid_row(algebra, binding),
     }
     query = sql.select(
         ["row", *names],

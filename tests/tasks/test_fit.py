@@ -161,3 +161,11 @@ def test_bad_input(n, cases, options, message):
 def test_a_markov_network_has_no_families():
     with bjt.open(DATASETS / "example1") as net, pytest.raises(bjt.InputError, match="Bayesian"):
         net.fit(COMPLETE)
+
+
+@pytest.mark.parametrize("blank", [",,", " , ,", '"","",""'])
+def test_an_empty_row_needs_no_weight(n, write, blank):
+    cases = write("c.csv", f"A,B,n\na0,b1,1\n{blank}\na1,b0,3\n{blank}\n")
+    assert values(n.fit(cases, weight="n").marginals(), "A") == pytest.approx([0.25, 0.75])
+    with pytest.raises(bjt.InputError, match="'n', row 3: the value is"):
+        n.fit(write("d.csv", f"A,B,n\na0,b1,1\n{blank}\na1,,\n"), weight="n")

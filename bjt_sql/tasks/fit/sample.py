@@ -13,6 +13,8 @@ from bjt_sql.engines.base import Scratch
 from bjt_sql.errors import InputError
 from bjt_sql.io.tables.binding import ColumnName, TableValuation, bind
 from bjt_sql.io.tables.table_scans import Column, Scan
+from bjt_sql.model.states import PADDING
+from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
 from bjt_sql.tasks.score.case_tables import Cases
 
@@ -55,14 +57,26 @@ def copied(scratch: Scratch, scan: Scan) -> Scan:
 
 
 def weighted(sample: Sample, cases: Cases, name: str) -> Sample:
+    """Give the rows the weights of a column. One whose cells are all blank needs none."""
     scan, place = sample.scan, f"column {name!r}"
     binding = bind(TableValuation("", place, cases.relation, {}, ColumnName(name)), scan, {})
     weight = value_of(PROBABILITY, binding)
-    is_bad = sql.negate(is_valid_row(PROBABILITY, binding))
+    is_filled = sql.any_of(map(_is_filled, scan.columns))
+    is_valid = sql.any_of([is_valid_row(PROBABILITY, binding), sql.negate(is_filled)])
+    is_bad = sql.negate(is_valid.copy())
     summary = [exp.Count(this=sql.when(is_bad, 1)), exp.Max(this=weight.copy())]
     ((bad, most),) = scan.engine.run(sql.select(summary, scan.rows()))
     if bad:
-        raise bad_value(PROBABILITY, place, binding)
+        raise bad_value(PROBABILITY, place, binding, is_valid)
     if (most or 0) > MOST_WEIGHT:
         raise InputError(f"{place} has a weight of {most:g}; scale them to at most {MOST_WEIGHT:g}")
     return dataclasses.replace(sample, weight=weight, is_weighted=True)
+
+
+def _is_filled(column: Column) -> Expr:
+    cell = sql.column(column.alias)
+    if column.type == TEXT:
+        cell = sql.call(
+            "NULLIF", exp.Trim(this=cell, expression=sql.literal(PADDING)), sql.literal("")
+        )
+    return sql.not_null(cell)
