@@ -65,7 +65,7 @@ def training_cases(
     scratch: Scratch, sample: Sample, variables: Mapping[str, Variable]
 ) -> TrainingCases:
     scan, engine = sample.scan, scratch.engine
-    columns = ScoreColumns(sample.place, scan, variables, [], impute=False, mark=sample.mark)
+    columns = ScoreColumns(sample.place, scan, variables, {}, impute=False, mark=sample.mark)
     codes = dict(zip(columns.evidence, columns.codes, strict=True))
 
     def distinct(exact: Collection[str]) -> exp.Select:

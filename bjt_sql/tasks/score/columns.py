@@ -18,6 +18,7 @@ from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tasks.score.case_tables import variable_columns
 from bjt_sql.tasks.score.decimal_marks import has_marks, without_marks
+from bjt_sql.tasks.score.predictions import Prediction
 
 STATUS, OK, IMPOSSIBLE, UNKNOWN_STATE = unquoted("status"), "ok", "impossible", "unknown state: "
 FAULT, SCORED = unquoted("fault"), "scored"
@@ -31,7 +32,7 @@ class ScoreColumns:
         place: str,
         scan: Scan,
         variables: Mapping[str, Variable],
-        targets: Sequence[str],
+        targets: Mapping[str, Prediction],
         *,
         impute: bool,
         mark: str | None = None,
@@ -138,11 +139,8 @@ class ScoreColumns:
         for name, column in self.evidence.items() if self._impute else ():
             cells[column] = sql.cast(cells[column], _filled_type(column, self._variables[name]))
         kinds = []
-        for name in self._targets:
-            kinds += [
-                *[types.DOUBLE] * len(self._variables[name].states),
-                self._variables[name].type,
-            ]
+        for predicted in self._targets.values():
+            kinds += [*[types.DOUBLE] * len(predicted.texts), predicted.type]
         nulls = [sql.cast(None, kind) for kind in (*kinds, types.DOUBLE, types.TEXT)]
         return sql.select(dict(zip(self.names, [*cells.values(), *nulls], strict=True)), rows)
 
@@ -162,22 +160,22 @@ class ScoreColumns:
         }
         tops = {name: unquoted(f"top{index}") for index, name in enumerate(self.asked)}
 
-        def likeliest(name: str, kind: str) -> Expr:
+        def likeliest(name: str, kind: str, texts: Sequence[str]) -> Expr:
             """The first state among equals."""
-            labels = map(sql.literal, self._variables[name].states)
-            states = zip(map(column_of, shares[name]), labels, strict=True)
+            states = zip(map(column_of, shares[name]), map(sql.literal, texts), strict=True)
             return sql.cast(sql.case(states, of=column_of(tops[name])), kind)
 
         cells = {column: column_of(name) for column, name in self.kept.items()}
         imputed = zip(self.codes, self.evidence.items(), strict=True) if self._impute else ()
         for code, (name, column) in imputed:
             kind = _filled_type(column, self._variables[name])
-            filled = sql.when(sql.equal(column_of(code), BLANK), likeliest(name, kind))
+            state = likeliest(name, kind, self._variables[name].states)
+            filled = sql.when(sql.equal(column_of(code), BLANK), state)
             cells[column] = sql.call("COALESCE", filled, sql.cast(cells[column], kind))
         values = list(cells.values())
-        for name in self._targets:
+        for name, predicted in self._targets.items():
             values += (if_ok(column_of(share)) for share in shares[name])
-            values.append(likeliest(name, self._variables[name].type))
+            values.append(likeliest(name, predicted.type, predicted.texts))
         values.append(if_ok(column_of(LOG_LIKELIHOOD)))
         status = sql.when(
             sql.is_null(column_of(LOG_LIKELIHOOD)), sql.literal(IMPOSSIBLE), sql.literal(OK)

@@ -37,6 +37,7 @@ from bjt_sql.tasks.score.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
 from bjt_sql.tasks.score.decimal_marks import decimal_mark, given_mark, has_marks
 from bjt_sql.tasks.score.one_select import one_select
 from bjt_sql.tasks.score.pandas_scores import aligned
+from bjt_sql.tasks.score.predictions import prediction
 from bjt_sql.tasks.score.routes import Route
 
 _log = logging.getLogger("bjt_sql")
@@ -98,12 +99,18 @@ def _job(
     if any(len(target) > 1 for target in asked):
         raise InputError("give single variables as targets (-t VAR); score has no joint marginals")
     variables, names = snapshot.variables, [name for (name,) in asked]
-    named = variable_columns(scan.columns, variables).items()
-    marked = [column for name, column in named if name not in names and has_marks(variables[name])]
+    named, is_rereadable = variable_columns(scan.columns, variables), cases.is_rereadable(scan)
+    marked = [c for name, c in named.items() if name not in names and has_marks(variables[name])]
     with within(cases.place, Rejected):
         mark = given_mark(scan, decimal)
-        mark = mark or decimal_mark(cases.place, scan, marked, cases.is_rereadable(scan))
-    columns = ScoreColumns(cases.place, scan, variables, names, impute=impute, mark=mark)
+        mark = mark or decimal_mark(cases.place, scan, marked, is_rereadable)
+        predictions = {
+            n: prediction(
+                catalog.work, variables[n], scan, named.get(n), is_rereadable=is_rereadable
+            )
+            for n in names
+        }
+    columns = ScoreColumns(cases.place, scan, variables, predictions, impute=impute, mark=mark)
     _log.info("evidence: %s", listing([c.name for c in columns.evidence.values()], 1000))
     _log.info("carried through: %s", listing([c.name for c in columns.carried], 1000) or "nothing")
     for name, instead in columns.renamed.items():
