@@ -315,3 +315,23 @@ def test_a_saved_folder_is_not_taken_for_an_untidy_one(tmp_path):
         net.save(tmp_path / "saved")
         with bjt.open(tmp_path / "saved") as again:
             assert again.marginals()["# X"].equals(net.marginals()["# X"])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["red,small,keep", "red,large,keep", "blue,small,drop", "blue,large,keep"],
+        ["red,small", "red,large", "blue,small"],
+        ["red,small,keep", "blue,large,keep"],
+        ["red,0.25", "blue,0.75"],
+    ],
+)
+def test_a_file_without_a_header_is_called_that_and_keeps_its_other_rows(write, rows):
+    folder = write("d/t.csv", "\n".join(rows * 5)).parent
+    with pytest.warns(bjt.InputWarning, match="add a header"):
+        assert bjt.query(folder, "SELECT count(*) FROM t").iloc[0, 0] == 5 * len(rows) - 1
+
+
+def test_cases_without_a_header(n, write):
+    with pytest.raises(bjt.InputError, match="has no header"):
+        n.score(write("c.csv", "17,b1\n18,b0\n"), ["A"])

@@ -50,6 +50,8 @@ class TextOptions:
     """Whether a row of blank cells is a row, and an index in any other order is a column."""
     row_names: bool = False
     """Whether an unnamed first column that is no index is kept, as it is among cases."""
+    needs_header: bool = True
+    """Whether a first row that looks like data deserves a warning."""
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -111,6 +113,10 @@ class _Attempt:
         tail = tail[layout.last_line if len(survey.tail) == survey.size else 1 :]
         count, notes = find_footer(tail, splitting, layout)
         self._footer, self._notes = tail[len(tail) - count :], layout.notes + notes
+        if layout.may_be_data and options.needs_header:
+            self._notes.append(
+                f"the names of line {layout.last_line} look like data; if they are, add a header"
+            )
 
     def table(self, *, check: bool) -> TextTable:
         options, layout, names = self._options, self._layout, None
@@ -204,7 +210,7 @@ class _Attempt:
             return [""] * layout.width if is_row else None
         if len(layout.names) > 1 and is_rule(row):
             return None
-        if row == layout.header and len(layout.names) > 1:
+        if row == layout.header and len(layout.names) > 1 and not layout.may_be_data:
             if not any("repeats the header" in note for note in self._notes):
                 self._notes.append(f"line {line} repeats the header; such lines were skipped")
             return None

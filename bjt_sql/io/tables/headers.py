@@ -11,7 +11,7 @@ from bjt_sql.io.tables.delimiters import Record, Row, Splitting, extent, is_comm
 from bjt_sql.io.tables.formulas import restore
 from bjt_sql.model.states import NOT_OBSERVED
 
-_NAMELESS = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
+NAMELESS = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
 NUMERIC = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
 
 
@@ -24,6 +24,8 @@ class Layout:
     """By position. Columns without a name are left out."""
     notes: list[str]
     """The guesses that were made."""
+    may_be_data: bool = False
+    """Whether the header looks like a row, so that rows which equal it are not repeated headers."""
 
     @property
     def width(self) -> int:
@@ -59,10 +61,12 @@ def find_layout(
     notes = []
     if title := next((text for text in titles if text and not text.startswith("sep=")), None):
         notes.append(f"{title[:40]!r} was taken for a title; the header is row {start + 1}")
-    if _looks_like_data(header, body):
-        notes.append(f"the names of line {line} look like data; if they are, add a header")
-    elif [bool(extent(row)) for row in rows[start + 1 : start + 4]] == [False, True, True] and (
-        not is_rule(records[start + 1][1]) and _could_head(rows[start + 2], rows[start + 3 :])
+    may_be_data = _looks_like_data(header, body)
+    is_apart = [bool(extent(row)) for row in rows[start + 1 : start + 4]] == [False, True, True]
+    if (
+        is_apart
+        and not may_be_data
+        and (not is_rule(records[start + 1][1]) and _could_head(rows[start + 2], rows[start + 3 :]))
     ):
         notes.append(f"line {line} was taken for the header; if it is a title, remove it")
     if _has_row_names(header, body):
@@ -74,30 +78,35 @@ def find_layout(
                 notes.append(
                     "the header is one name short; the first column was taken for an index"
                 )
-    names = {at: restore(name) for at, name in enumerate(header) if not _NAMELESS.fullmatch(name)}
+    names = {at: restore(name) for at, name in enumerate(header) if not NAMELESS.fullmatch(name)}
     if not names:
         raise InputError(f"{path}, line {line}: no column has a name; name them")
     if start + 1 < len(records) and is_rule(records[start + 1][1]):
         line = records[start + 1][0]
-    return Layout(records[start][1], line, names, notes)
+    return Layout(records[start][1], line, names, notes, may_be_data)
 
 
 def _looks_like_data(header: Row, body: Sequence[Row]) -> bool:
     """Names may be years or positions, but seldom fractions or values of their own columns."""
-    if len(header) < 3 or not body or header == list(map(str, range(len(header)))):
+    # A row that equals the header may be the header again, and so proves nothing.
+    others = [row for row in body if [cell.strip(' \t"\ufeff') for cell in row] != header]
+    if len(header) < 2 or not others or header == list(map(str, range(len(header)))):
         return False
-    columns = [{row[at].strip() for row in body if at < len(row)} for at in range(len(header))]
+    columns = [{row[at].strip() for row in others if at < len(row)} for at in range(len(header))]
     numbers = [bool(NUMERIC.fullmatch(name)) for name in header]
     for is_number, cells in zip(numbers, columns, strict=True):
         if not is_number and any(cells) and all(map(NUMERIC.fullmatch, filter(None, cells))):
             return False
-    if any(row == header for row in body) and not any(numbers):  # It is repeated.
-        return False
     recurring = sum(
         bool(name) and name in cells for name, cells in zip(header, columns, strict=True)
     )
     fractions = sum(bool(re.fullmatch(r"-?\d*\.\d+", name)) for name in header)
-    return recurring + fractions >= (2 if any(numbers) else 3)
+    # Files that were joined repeat their header, but seldom in more than one row of four.
+    is_frequent = len(body) - len(others) > max(len(body) / 4, 2)
+    evidence = recurring + fractions + is_frequent
+    if len(header) == 2 and numbers == [False, True] and fractions:  # A state and its value.
+        return True
+    return evidence >= (2 if any(numbers) or len(header) < 4 else 3)
 
 
 def _has_row_names(header: Row, body: Sequence[Row]) -> bool:

@@ -1,5 +1,6 @@
 """Which variables are whose parents: from a network, or from a list of edges."""
 
+import dataclasses
 import graphlib
 import math
 import os
@@ -69,7 +70,7 @@ def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Famil
             rows = list(map(_edge, edges))
         else:
             relation = (
-                TableFile(Path(edges), text)
+                TableFile(Path(edges), dataclasses.replace(text, needs_header=False))
                 if isinstance(edges, str | os.PathLike)
                 else Frame.of(edges)
             )

@@ -44,6 +44,11 @@ class ScoreColumns:
         self.evidence = {name: column for name, column in named.items() if name not in targets}
         if not self.evidence:
             found = [column.name for column in scan.columns]
+            if scan.text is not None and not named and _are_states(found, variables.values()):
+                raise InputError(
+                    f"{place}: has no header, since its first row ({listing(found)}) holds states; "
+                    "add one that names the variables"
+                )
             hint = nearest(found[0], [name for name in variables if name not in targets])
             raise InputError(
                 f"{place}: no column ({listing(found)}) is named after a variable that is not a "
@@ -190,6 +195,12 @@ class ScoreColumns:
             more.append(sql.named(sql.when(good.copy(), largest), top))
         rows = sql.fenced(sql.select([exp.Star(), *more], scored))
         return sql.select(dict(zip(self.names, values, strict=True)), sql.aliased(rows, SCORED))
+
+
+def _are_states(names: Sequence[str], variables: Collection[Variable]) -> bool:
+    """Whether at least half of these names are states."""
+    named = (any(v.matcher.match(name) is not None for v in variables) for name in names[:20])
+    return 2 * sum(named) >= len(names[:20])
 
 
 def _filled_type(column: Column, variable: Variable) -> str:
