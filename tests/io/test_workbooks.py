@@ -94,3 +94,11 @@ def test_formulas_that_were_never_calculated_get_a_warning(tmp_path):
     pd.DataFrame({"a": [1], "b": ["=A2*2"]}).to_excel(file := tmp_path / "t.xlsx", index=False)
     with pytest.warns(bjt.InputWarning, match="formulas without values"):
         cells(file)
+
+
+def test_an_escaped_control_character_is_restored(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["first_x0020_name", "n"], ["yes_x000D_\nreally", 1]:
+        book.active.append(row)
+    book.save(tmp_path / "t.xlsx")
+    assert bjt.query(tmp_path, "SELECT first_x0020_name FROM t").iloc[0, 0] == "yes\r\nreally"

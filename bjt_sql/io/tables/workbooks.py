@@ -19,6 +19,8 @@ WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 _START_ROWS = 2000
 _VALUE = re.compile(rb"[<:](?:v|t|t xml:space=\"preserve\")>[^<\s]")
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
+# Excel's escape for a control character, which openpyxl leaves. Others, such as _x0020_, are text.
+_CONTROL = re.compile("_x(00[01][0-9A-Fa-f])_")
 _MERGE = re.compile(rb"[<:]mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 
 
@@ -44,7 +46,7 @@ def workbook_rows(path: Path, name: str | None) -> Iterator[Row]:
                     warn(f"{path}: has formulas without values; save it from a spreadsheet first")
             sheet.reset_dimensions()  # Some programs record them wrongly.
             cells = sheet.iter_rows(values_only=True)
-            rows = (["" if cell is None else label_of(cell) for cell in row] for row in cells)
+            rows = (list(map(_cell_text, row)) for row in cells)
             yield from _unmerged(rows, merges)
         finally:
             book.close()
@@ -54,6 +56,12 @@ def workbook_rows(path: Path, name: str | None) -> Iterator[Row]:
         raise unreadable(path, error) from error
     except Exception as error:  # openpyxl has no error class of its own for a damaged file.
         raise InputError(f"{path}: is not a whole workbook ({error}); save it again") from error
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, str) and "_x00" in cell:
+        return _CONTROL.sub(lambda found: chr(int(found[1], 16)), cell)
+    return "" if cell is None else label_of(cell)
 
 
 def _chosen(path: Path, sheets: list[Any], name: str | None) -> tuple[Any, list[_Merge]]:
