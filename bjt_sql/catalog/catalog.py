@@ -8,6 +8,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -15,7 +16,14 @@ import pyarrow as pa
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.catalog import schemas
-from bjt_sql.catalog.coded import Codebook, Coded, CodedSnapshot, ColumnStates
+from bjt_sql.catalog.coded import (
+    VALUATION,
+    Codebook,
+    Coded,
+    CodedSnapshot,
+    ColumnStates,
+    code_columns,
+)
 from bjt_sql.catalog.coding import load_tables
 from bjt_sql.catalog.dense import load_dense
 from bjt_sql.catalog.labels import observed_variable
@@ -256,6 +264,25 @@ class Catalog:
         is_file = isinstance(source, TableValuation) and isinstance(source.relation, TableFile)
         return is_file and isinstance(source, TableValuation) and source.variables is None
 
+    def _are_distinct(self, variable: str, valuation: str, *states: str) -> bool:
+        """Whether two rows of a table differ only in having these states of the variable."""
+        coded, codes = self._coded[valuation], self._codebooks[variable].codes
+        others = dict(zip(coded.variables, code_columns(len(coded.variables)), strict=True))
+        own = sql.column(others.pop(variable))
+        where = [
+            sql.equal(sql.column(VALUATION), coded.id),
+            own.isin(*(sql.literal(codes[state]) for state in states)),
+        ]
+        shared = sql.select(
+            [sql.literal(1)],
+            coded.table.reference(),
+            where=where,
+            group=[VALUATION, *others.values()],
+            having=[sql.less(1, sql.count())],
+            limit=1,
+        )
+        return bool(self.work.run(shared))
+
     def _describe(self, valuations: tuple[Coded, ...]) -> CodedSnapshot:
         columns: dict[str, dict[str, ColumnStates]] = {}
         for coded in valuations:
@@ -273,7 +300,8 @@ class Catalog:
                 held = list(columns[name].values())
                 variables[name] = variable or observed_variable(name, held)
                 if variable is None and not fresh.isdisjoint(columns[name]):
-                    warn_of_mismatches(name, {t: c.labels for t, c in columns[name].items()})
+                    labels = {table: column.labels for table, column in columns[name].items()}
+                    warn_of_mismatches(name, labels, partial(self._are_distinct, name))
                 sizes[name] = len(variables[name].states) + sum(c.has_null for c in held)
         files = [coded for coded in valuations if self._is_headed(coded.name)]
         if not fresh.isdisjoint(coded.name for coded in files):

@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 from bjt_sql.errors import listing, warn
 from bjt_sql.model.states import as_number, fold
@@ -10,10 +10,19 @@ from bjt_sql.model.variables import Variable
 
 # Comparing spellings is quadratic.
 _MOST_COMPARED = 200
+_WORD = r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+|\d+"
 
 
-def warn_of_mismatches(variable: str, labels: Mapping[str, Collection[str]]) -> None:
-    """`labels` gives the variable's states in each table, or those that others may lack."""
+def warn_of_mismatches(
+    variable: str,
+    labels: Mapping[str, Collection[str]],
+    are_distinct: Callable[[str, str, str], bool] = lambda *_: True,
+) -> None:
+    """Warn if a state that one table has, and another lacks, looks like a slip.
+
+    `labels` gives the variable's states in each table. Where only some rows of a table have the
+    slip, it holds both spellings; `are_distinct` says whether its rows show them to be two.
+    """
     distinct = {frozenset(held): name for name, held in reversed(list(labels.items())) if held}
     if len(distinct) < 2:
         return
@@ -27,6 +36,11 @@ def warn_of_mismatches(variable: str, labels: Mapping[str, Collection[str]]) -> 
             spellings = f"{listing(sorted(widest), 3)} against {listing(sorted(held), 3)}"
             warn(f"{tables}: no state is in common ({spellings}); spell them alike")
             return
+        for table, own, other in (first, widest, held), (second, held, widest):
+            for stray, usual in _slips(sorted(own - other), sorted(own & other)):
+                if not are_distinct(table, stray, usual):
+                    warn(f"{tables}: only {table!r} has {stray!r}; is it a slip for {usual!r}?")
+                    return
 
 
 def warn_of_twins(variables: Iterable[Variable]) -> None:
@@ -60,9 +74,39 @@ def near_miss(ours: list[str], theirs: list[str], *, exact: bool = False) -> tup
     for label in ours:
         if skeleton(label) in skeletons:
             return label, skeletons[skeleton(label)]
-    for label in [] if exact else ours[:_MOST_COMPARED]:
-        for other in difflib.get_close_matches(label, theirs[:_MOST_COMPARED], cutoff=0.8):
-            # Labels that differ in their digits are different, however alike.
-            if re.findall(r"\d+", label) == re.findall(r"\d+", other):
-                return label, other
-    return None
+    return None if exact else next(_slips(ours, theirs), None)
+
+
+def _slips(ours: list[str], theirs: list[str]) -> Iterator[tuple[str, str]]:
+    """Yield the pairs of labels of which one may be a slip of the finger for the other."""
+    folded = {fold(label): label for label in theirs[:_MOST_COMPARED]}
+    for label in ours[:_MOST_COMPARED]:
+        for close in difflib.get_close_matches(fold(label), folded, cutoff=0.65):
+            if _is_slip(label, folded[close]):
+                yield label, folded[close]
+
+
+def _is_slip(first: str, second: str) -> bool:
+    """Whether two labels differ in one word, by a letter or by the order of two.
+
+    Numbers, short codes and negations that are so alike are still different states.
+    """
+    words = [re.findall(_WORD, label) for label in (first, second)]
+    if len(words[0]) != len(words[1]):
+        words = [["".join(some)] for some in words]
+    differing = [pair for pair in zip(*words, strict=True) if fold(pair[0]) != fold(pair[1])]
+    if len(differing) != 1 or re.findall(r"\d+", first) != re.findall(r"\d+", second):
+        return False
+    short, long = sorted(differing[0], key=len)
+    if len(long) < (4 if long.isupper() else 3) or re.fullmatch("(?i)[ivx]+", long):
+        return False
+    short, long = fold(short), fold(long)
+    if len(long) == len(short) + 1:
+        shortened = (long[:at] + long[at + 1 :] for at in range(len(long)))
+        return short in shortened and long != f"a{short}"
+    changed = [at for at, pair in enumerate(zip(short, long, strict=False)) if pair[0] != pair[1]]
+    if len(long) != len(short) or len(changed) > 2:
+        return False
+    if len(changed) == 1:
+        return len(long) > 3
+    return changed[1] == changed[0] + 1 and sorted(short) == sorted(long)
