@@ -39,6 +39,7 @@ class InPlaceExport(Export):
         focal = {name for name, table in self._tables.items() if table.focal}
         super().__init__(limits, algebra.name, variables, snapshot.domains, focal)
         self._engine, self._algebra = engine, algebra
+        self.row_count = sum(table.statistics.rows for table in snapshot.valuations)
         self._unchecked = {name for name, variable in variables.items() if variable.type == TEXT}
         kinds = {table.name: table.statistics.value_type for table in snapshot.valuations}
         self.inexact = [name for name in kinds if kinds[name] == DOUBLE != algebra.value_type(None)]
@@ -96,6 +97,7 @@ class CodedExport(Export):
         }
         super().__init__(engine.limits, algebra.name, variables, snapshot.domains)
         self._engine, self._coded, self._algebra = engine, snapshot, algebra
+        self.row_count = sum(table.statistics.rows for table in snapshot.valuations)
         self._tables = {table.name: table for table in snapshot.valuations}
 
     def _query(self, table: Coded) -> exp.Select:

@@ -35,6 +35,8 @@ def stored_names(
 class Export(ABC):
     inexact: Collection[str] = ()
     """The valuations of doubles whose text the algebra would read back as exact decimals."""
+    row_count: float
+    """Roughly how many rows all the valuations have."""
 
     def __init__(
         self,

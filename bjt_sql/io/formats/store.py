@@ -28,6 +28,8 @@ FORMAT_VERSION = 2
 CATALOG = "bjt_catalog"
 # An older file format than DuckDB's default, so that older tools can read a store too.
 _STORAGE_VERSION = "v1.2.0"
+# Each table takes a block or more. But with small blocks, large tables take a third longer to scan.
+_SMALL_BLOCK, _USUAL_BLOCK, _ROWS_OF_A_USUAL_BLOCK = 1 << 14, 1 << 18, 30_000
 
 
 def _catalog_statements(version: int = FORMAT_VERSION) -> list[exp.Create]:
@@ -132,8 +134,10 @@ def write_store(export: Export, path: Path) -> None:
     if path.exists():
         _check_replaceable(export, path)
     names, version = export.names, export.format_version
+    is_small = export.row_count < _ROWS_OF_A_USUAL_BLOCK * (len(names) + 10)
+    block = _SMALL_BLOCK if is_small else _USUAL_BLOCK
     with replacing(path) as draft, DuckDB.in_memory(export.limits) as store:
-        store.attach(draft, ("STORAGE_VERSION", _STORAGE_VERSION))
+        store.attach(draft, ("STORAGE_VERSION", _STORAGE_VERSION), ("BLOCK_SIZE", block))
         store.using_file().run(exp.Transaction())
         for statement in _catalog_statements(version):
             store.run(statement)
