@@ -162,3 +162,28 @@ def test_doubles_in_a_folder_stay_doubles(tmp_path, doubles):
         expected = net.marginals()["x"]
     with bjt.open(tmp_path / "folder") as saved:
         pd.testing.assert_frame_equal(saved.marginals()["x"], expected, rtol=1e-14, atol=0)
+
+
+def test_a_store_of_many_small_tables_is_small(tmp_path):
+    with bjt.Network() as net:
+        for number in range(150):
+            net.add(f"t{number}", pa.table({f"x{number}": ["a", "b"], "p": [0.5, 0.5]}))
+        net.save(tmp_path / "s.duckdb")
+    assert (tmp_path / "s.duckdb").stat().st_size < 4_000_000
+
+
+def test_a_folder_holds_names_that_a_header_cannot(tmp_path):
+    names = ["a", " a", " ", "\r", "\ufeffb", "Unnamed: 0", "state"]
+    with bjt.Network() as net:
+        net.add("t", pa.table({name: [f"s{at}"] for at, name in enumerate(names)}))
+        net.save(tmp_path / "folder")
+        with bjt.open(tmp_path / "folder") as saved:
+            assert saved.variables == net.variables
+
+
+@pytest.mark.parametrize("name", ["folder", "m.bif"])
+def test_a_text_file_refuses_a_state_that_it_could_not_give_back(tmp_path, name):
+    with bjt.Network() as net, pytest.raises(bjt.InputError, match="NUL"):
+        net.add("X", pa.table({"X": ["a\0b"]}))
+        net.save(tmp_path / name)
+    assert not list(tmp_path.iterdir())

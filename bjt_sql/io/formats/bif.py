@@ -244,10 +244,12 @@ def write_bif(export: Export, path: Path) -> None:
 
 def _spelt(name: str) -> str:
     """Bare where it can be, since some readers know no quotes."""
-    if re.fullmatch(r'[^\s,;|"(){}\\]+', name) and "//" not in name and "/*" not in name:
+    if re.fullmatch(r'[^\s\0,;|"(){}\\]+', name) and "//" not in name and "/*" not in name:
         return name
     if re.search(r"[\n\r\0]", name):
-        raise InputError(f"BIF cannot hold the line break in {name!r}; save it as a .duckdb store")
+        raise InputError(
+            f"BIF cannot hold the line break or NUL in {name!r}; save it as a .duckdb store"
+        )
     return '"' + re.sub(r'(["\\])', r"\\\1", name) + '"'
 
 

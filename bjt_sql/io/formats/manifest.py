@@ -7,6 +7,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+import pyarrow as pa
+import pyarrow.compute as pc
 import tomli_w
 
 from bjt_sql.engines.connecting import is_url
@@ -17,6 +19,7 @@ from bjt_sql.io.export import Export
 from bjt_sql.io.formats.numeric_states import with_written_intervals
 from bjt_sql.io.tables.binding import TableValuation, variable_columns
 from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.io.tables.headers import NAMELESS
 from bjt_sql.io.tables.relations import DatabaseTable, Relation, TableFile
 from bjt_sql.io.tables.writing import write_csv
 from bjt_sql.io.text_files import read_text
@@ -100,19 +103,20 @@ def write_folder(export: Export, path: Path) -> None:
     entries: dict[str, Any] = {}
     with replacing(path) as draft:
         draft.mkdir()
-        for (name, stored), stem in zip(export.names.items(), stems, strict=True):
-            columns = dict(zip(export.domains[name], stored.columns, strict=True))
+        for name, stem in zip(export.names, stems, strict=True):
+            header = distinct_names(map(_heading, export.header(name)))
+            columns = dict(zip(export.domains[name], header, strict=False))
             entries[name] = {
                 "file": f"{stem}.csv",
-                "variables": stored.columns if list(columns) == stored.columns else columns,
-                "value": f"{stored.value}::DOUBLE" if name in export.inexact else stored.value,
+                "variables": columns if list(columns) != list(columns.values()) else list(columns),
+                "value": f"{header[-1]}::DOUBLE" if name in export.inexact else header[-1],
                 "trim": False,
             }
             with (
                 export.rows(name, as_text=True) as rows,
                 (draft / f"{stem}.csv").open("w", encoding="utf-8", newline="") as file,
             ):
-                write_csv(file, export.header(name), rows)
+                write_csv(file, header, (_without_nul(name, batch) for batch in rows))
         document = {
             "format_version": export.format_version,
             "algebra": export.algebra,
@@ -124,6 +128,23 @@ def write_folder(export: Export, path: Path) -> None:
         if auxiliary := [v.name for v in export.variables.values() if v.auxiliary]:
             document["auxiliary"] = auxiliary
         (draft / MANIFEST_NAME).write_text(_SIGNATURE + tomli_w.dumps(document), encoding="utf-8")
+
+
+def _heading(column: str) -> str:
+    """Return a name that a CSV file's header can hold. The manifest has the variable's own."""
+    is_plain = column.isprintable() and column == column.strip() and not NAMELESS.fullmatch(column)
+    return column if is_plain else "state"
+
+
+def _without_nul(valuation: str, batch: pa.RecordBatch) -> pa.RecordBatch:
+    for column in batch.columns:
+        if column.type in (pa.string(), pa.large_string()):
+            for state in column.filter(pc.match_substring(column, "\0")).to_pylist():
+                raise InputError(
+                    f"valuation {valuation!r}: a CSV file cannot hold the NUL in {state!r}; "
+                    "save the network as a .duckdb store"
+                )
+    return batch
 
 
 def _states(variable: Variable) -> list[Any]:
