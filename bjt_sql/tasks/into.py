@@ -38,13 +38,29 @@ class Into:
         return *self._destinations.schema(qualifier), name
 
     def schema(self) -> Place:
-        """A schema that has exactly this text for its name comes first."""
-        if self._parts != [self._text]:
-            with suppress(InputError):
-                exact = self._destinations.schema([self._text])
-                if self._destinations.has_schema(exact):
-                    return exact
-        return self._destinations.schema(self._parts)
+        """Read the text as SQL would, unless a schema has exactly that name or SQL finds none.
+
+        The first release always took the text as it stands.
+        """
+        destinations, text = self._destinations, self._text
+        if self._parts == [text]:
+            return destinations.schema([text])
+        with suppress(InputError):
+            if destinations.has_schema(exact := destinations.schema([text])):
+                return exact
+        try:
+            schema = destinations.schema(self._parts)
+        except InputError as error:
+            if not re.fullmatch(r"[\w$.]+", text) or len(self._parts) == 1:
+                raise
+            warn(f"{str(error).partition(';')[0]}, so --into makes one schema called {text!r}")
+            return destinations.schema([text])
+        if self._parts == [ascii_lower(text)] and not destinations.has_schema(schema):
+            warn(
+                f"--into {text} makes the schema {schema[-1]!r}, since this database folds names; "
+                f'write "{text}", with the quotes, to keep its capitals'
+            )
+        return schema
 
     def check(
         self,

@@ -78,7 +78,9 @@ def test_a_valuation_in_parts(tmp_path, write, kind):
     manifest = write("m.toml", '[valuations.t]\nfile = "d/prior"')
     added = bjt.Network()
     added.add("t", str(folder))
-    for net in bjt.open(folder.parent), bjt.open(manifest), added:
+    with pytest.warns(bjt.InputWarning, match="as a valuation too"):
+        found = bjt.open(folder.parent)
+    for net in found, bjt.open(manifest), added:
         with net:
             assert as_dict(net.marginals()["X"]) == {("a",): 0.25, ("b",): 0.75}
     assert bjt.query(folder.parent, "SELECT X FROM prior WHERE p > 0.5").iloc[0, 0] == "b"
@@ -148,9 +150,9 @@ def test_beside_plain_tables(write):
     packed = write("d/u.csv.gz", gzip.compress(b"Y,p\na,1\n"))
     write("d/v.txt", "Z p\na 1\n")
     write("d/cases.jsonl", '{"X": "a"}\n')
-    with pytest.warns(bjt.InputWarning, match="was left out") as caught:
+    with pytest.warns(bjt.InputWarning, match="was left out|u.csv.gz: is read") as caught:
         assert table_files(file.parent) == {"t": file, "u": packed}
-    assert len(caught) == 2
+    assert ["was left out" in str(one.message) for one in caught] == [True, True, False]
     assert len(bjt.query(file.parent, "FROM t, u, v WHERE X = Z")) == 1
     assert len(bjt.query(file.parent, "DESCRIBE v")) == 2
 

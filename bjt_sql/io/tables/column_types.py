@@ -19,7 +19,7 @@ from bjt_sql.io.tables.numbers import matches
 from bjt_sql.io.tables.quantities import INTEGERS, NUMBER, plain_spelling, spelt_numbers
 from bjt_sql.io.tables.table_scans import Column, Scan
 from bjt_sql.model.states import NOT_OBSERVED
-from bjt_sql.model.types import TEXT
+from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 2000, 20_000
@@ -31,8 +31,11 @@ _MONEY = r"[-(]?([$€£¥] ?-?[0-9][0-9., ]*|[0-9][0-9., ]*\s?[$€£¥])\)?"
 _DATELIKE = r"[0-9]{1,4}([-/][0-9]{1,2}[-/]|\.[0-9]{2}\.)[0-9]{2,4}([ T].*)?"
 
 
-def load_typed(scan: Scan, columns: Sequence[Column], table: exp.Table, place: str) -> None:
-    """Make a table of some of the columns."""
+def load_typed(scan: Scan, columns: Sequence[Column], table: exp.Table, place: str) -> list[Column]:
+    """Make a table of some of the columns.
+
+    Returns those that are left as text because cells such as 1E5 could be codes or numbers.
+    """
     engine, names = scan.engine, [column.alias for column in columns]
     limit = max(200, min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(names)))
     sample = engine.fetch(sql.select(names, scan.rows(), limit=limit))
@@ -52,6 +55,14 @@ def load_typed(scan: Scan, columns: Sequence[Column], table: exp.Table, place: s
     for text in texts:
         if text.is_text:
             text.explain(text.sample)
+    kinds = dict(engine.describe(sql.star(table.copy())))
+    return [t.column for t in typed if kinds[t.column.alias] == TEXT and t.has_exponents(table)]
+
+
+def read_as_numbers(column: Column) -> Expr:
+    """Return the numbers in a column that `load_typed` has left in doubt."""
+    cell = sql.column(column.alias)
+    return sql.cast(sql.when(_is_present(cell), cell), DOUBLE)
 
 
 def _load(
@@ -174,6 +185,14 @@ class _Texts:
             misfits = [odd]
         self.explain(sample, misfits[-1] if misfits else None)
         return self._cell
+
+    def has_exponents(self, rows: exp.Table) -> bool:
+        """Whether all its cells are whole numbers, some of them with an exponent."""
+        whole = "-?(0|[1-9][0-9]{0,17})"
+        if not self._may_be_numbers or not _all_match(f"{whole}([eE][0-9]+)?", self.sample):
+            return False
+        is_odd = self._misfit(rows, matches(self._cell, f"{whole}([eE][0-9]+)?"))
+        return is_odd is None and self._misfit(rows, matches(self._cell, "[^eE]*")) is not None
 
     def _misfit(self, rows: exp.Table, fits: Expr) -> str | None:
         where = [sql.negate(fits), _is_present(self._cell)]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from sqlglot import exp
@@ -12,7 +13,7 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, warn, within
 from bjt_sql.io.tables.binding import VALUE_NAMES
-from bjt_sql.io.tables.column_types import load_typed
+from bjt_sql.io.tables.column_types import load_typed, read_as_numbers
 from bjt_sql.io.tables.compression import open_bytes, table_suffix, unpacked
 from bjt_sql.io.tables.csv_files import INDEX, TextOptions
 from bjt_sql.io.tables.mentions import Mentions
@@ -22,10 +23,12 @@ from bjt_sql.io.tables.partitions import (
     VAGUE_SUFFIXES,
     is_written_in_parts,
 )
+from bjt_sql.io.tables.quantities import names_labels
 from bjt_sql.io.tables.relations import TableFile
-from bjt_sql.io.tables.table_scans import READ_FAULTS, Scan
+from bjt_sql.io.tables.table_scans import READ_FAULTS, Column, Scan
 from bjt_sql.io.text_files import unreadable
 from bjt_sql.model.names import distinct_names
+from bjt_sql.model.types import DOUBLE
 
 # How surely an entry is a table. Of two with one name, the surer is meant.
 _PLAIN, _LIKELY, _POSSIBLE = range(3)
@@ -114,6 +117,13 @@ def table_files(folder: Path) -> dict[str, Path]:
                 warn(f"{entries[0]}: was left out; if it is a valuation, list them in a manifest")
     if not files:
         raise _no_tables(folder)
+    # The first release read only the plain files, so such a folder has changed its meaning.
+    for file in files.values() if has_plain else ():
+        if file.suffix.lower() not in PLAIN_SUFFIXES:
+            warn(
+                f"{file}: is read as a valuation too; move it away if it is none, or list the "
+                "valuations in a manifest"
+            )
     return files
 
 
@@ -152,22 +162,68 @@ def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -
         known = {column.alias.lower() for scan in scans.values() for column in scan.columns}
         if not mentions.undefined <= known:  # The database's message will suggest the right name.
             mentions = Mentions()
+        doubtful = {}
         for name, file in files.items():
             with within(str(file), *READ_FAULTS):
                 try:
-                    _add(name, scans[name], mentions, file)
+                    doubtful[name] = _add(name, scans[name], mentions, file)
                 except Rejected:
                     checked = TableFile(file, dataclasses.replace(options, row_names=True))
-                    _add(name, checked.scan(reading), mentions, file)
+                    doubtful[name] = _add(name, checked.scan(reading), mentions, file)
+    pairs = [(name, column) for name, columns in doubtful.items() for column in columns]
+    numeric = _needed_as_numbers(engine, query, pairs) if pairs else []
+    for name, column in pairs:
+        if (name, column) in numeric:
+            _retype(engine, name, column, read_as_numbers(column))
+        elif not names_labels(column.name):
+            warn(
+                f"{files[name]}: column {column.name!r} stays text, since a cell such as 1E5 may "
+                "be a code; if they are numbers, cast it to DOUBLE"
+            )
 
 
-def _add(name: str, scan: Scan, mentions: Mentions, file: Path) -> None:
+def _needed_as_numbers(
+    engine: DuckDB, query: str, columns: list[tuple[str, Column]]
+) -> list[tuple[str, Column]]:
+    """Return those of these text columns, each after its table, that the query needs as numbers."""
+    engine.check_only_reads(query)
+
+    def binds(numeric: list[tuple[str, Column]]) -> bool:
+        engine.run(exp.Transaction())
+        try:
+            for name, column in numeric:
+                _retype(engine, name, column, sql.cast(None, DOUBLE))
+            with suppress(Rejected):
+                return bool(engine.describe(query))
+            return False
+        finally:
+            engine.run(exp.Rollback())
+
+    if binds([]) or not binds(columns):
+        return []
+    needed = columns
+    for pair in columns:
+        if binds(fewer := [other for other in needed if other != pair]):
+            needed = fewer
+    return needed
+
+
+def _retype(engine: DuckDB, table: str, column: Column, numbers: sql.Expr) -> None:
+    change = exp.AlterColumn(
+        this=sql.identifier(column.alias), dtype=sql.data_type(DOUBLE), using=numbers
+    )
+    engine.run(exp.Alter(this=sql.table(table), kind="TABLE", actions=[change]))
+
+
+def _add(name: str, scan: Scan, mentions: Mentions, file: Path) -> list[Column]:
+    """Make the table or view. Returns its columns that could be codes or numbers."""
     if scan.text is None:
         kind = "VIEW" if scan.is_in_place else "TABLE"  # A copy is gone before the query runs.
         rows = sql.star(scan.rows())
         scan.engine.run(exp.Create(this=sql.table(name), kind=kind, expression=rows))
     elif columns := [column for column in scan.columns if mentions.has_column(column.alias)]:
-        load_typed(scan, columns, sql.table(name), str(file))
+        return load_typed(scan, columns, sql.table(name), str(file))
     else:  # Its rows are only counted.
         rows = sql.select({scan.columns[0].alias: sql.literal(True)}, scan.rows())
         scan.engine.run(sql.create_table(sql.table(name), rows))
+    return []

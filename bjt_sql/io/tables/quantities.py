@@ -28,6 +28,11 @@ _LABELS = (
 )
 
 
+def names_labels(name: str) -> bool:
+    """Whether a column's name, such as `order_id`, says that its cells are no quantities."""
+    return bool(re.fullmatch(_LABELS, re.sub("(?<=[a-z])(?=[A-Z])", "_", name)))
+
+
 def plain_spelling(scan: Scan, cells: Sequence[str]) -> Spelling | None:
     """That of fractions as programs write them, in which no number has two spellings."""
     assert scan.text is not None
@@ -78,7 +83,7 @@ def spelt_numbers(
     tests["uneven"] = sql.negate(matches(text, ".*,[0-9]{2}"))
     examples = {name: exp.Min(this=sql.when(test, text.copy())) for name, test in tests.items()}
     seen = scan.engine.first(sql.select(examples, rows.copy()))
-    is_label = re.fullmatch(_LABELS, re.sub("(?<=[a-z])(?=[A-Z])", "_", column.name))
+    is_label = names_labels(column.name)
     is_told = scan.text.decimal or scan.semicolons
     is_address = seen["grouped"] and "." in seen["grouped"] and not (is_told or seen["comma"])
     if seen["code"] or (seen["short"] and not seen["fraction"]):
