@@ -13,6 +13,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Outlook, Rejected, UserText
 from bjt_sql.engines.duckdb import plans, syntax
 from bjt_sql.engines.duckdb.session import Session
+from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.user_sql import ascii_lower, not_a_select, not_one_statement
 
@@ -138,7 +139,18 @@ class Inspector(Session):
             if (plan := self._serialized(one, optimize=True)) is not None:
                 name = next(plans.collations(plan), None)
                 return name and f"it reads text with the collation {name}"
-        return None if self._is_bare_scan(query) else "it reads text that may have a collation"
+        # A Python variable may be out of the serializer's sight, but the binder sees it.
+        texts = {name: kind for name, kind in self.describe(text) if TEXT in kind}
+        if set(texts.values()) - {TEXT}:
+            is_plain = self._is_bare_scan(query)
+            return None if is_plain else "it reads nested text that may have a collation"
+        binary = exp.Collate(this=sql.literal(""), expression=sql.identifier("binary"))
+        clashes = (exp.EQ(this=sql.column(name), expression=binary.copy()) for name in texts)
+        try:
+            self.describe(query.select(*clashes))
+        except Rejected:  # Two collations cannot be combined.
+            return "it reads text with a collation"
+        return None
 
     def is_in_utc(self) -> bool:
         zone, calendar = self._settings(["TimeZone", "Calendar"])

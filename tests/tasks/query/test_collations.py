@@ -70,3 +70,14 @@ def test_one_that_is_not_read(con, text):
 def test_one_that_is_read(con, text):
     first = bjt.query(con, text, explain=True).splitlines()[0]
     assert first.startswith("-- Runs unchanged") and "collation" in first
+
+
+@pytest.mark.parametrize("optimizer", ["enable", "disable"])
+@pytest.mark.parametrize("cell", ["upper(word)", "email", "word COLLATE nocase"])
+def test_beside_a_python_variable(con, cell, optimizer):
+    words = pd.DataFrame({"k": [1, 1], "word": ["a", "A"]})  # noqa: F841
+    con.execute(f"PRAGMA {optimizer}_optimizer")
+    rows = f"(SELECT k, {cell} AS c FROM words JOIN people USING (k) LIMIT 9)"
+    text = f"SELECT c, count(*) FROM {rows} JOIN visits USING (k) GROUP BY c"
+    first = bjt.query(con, text, explain=True).splitlines()[0]
+    assert ("Rewritten" if cell == "upper(word)" else "collation") in first
