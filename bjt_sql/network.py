@@ -26,7 +26,7 @@ from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.packed.backend import PackedBackend
 from bjt_sql.inference.relational.backend import RelationalBackend
 from bjt_sql.io.contents import Source
-from bjt_sql.io.inputs import check_outputs
+from bjt_sql.io.input_files import check_outputs
 from bjt_sql.io.sources import read_source, write_network
 from bjt_sql.io.tables.binding import TableValuation, Variables, table_valuation
 from bjt_sql.io.tables.csv_files import TextOptions

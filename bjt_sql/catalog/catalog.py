@@ -34,7 +34,7 @@ from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, within
 from bjt_sql.io.contents import Source, variables_of
 from bjt_sql.io.formats.manifest import MANIFEST_NAME
-from bjt_sql.io.inputs import attached_files, check_outputs, files_of
+from bjt_sql.io.input_files import attached_files, check_outputs, files_of
 from bjt_sql.io.tables.binding import TableValuation
 from bjt_sql.io.tables.data_frames import SparkFrame
 from bjt_sql.io.tables.relations import DatabaseTable, Relation, StoredTable, TableFile

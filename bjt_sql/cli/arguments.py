@@ -15,7 +15,7 @@ from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError
 from bjt_sql.io.atomic import replacing
-from bjt_sql.io.inputs import check_outputs
+from bjt_sql.io.input_files import check_outputs
 from bjt_sql.io.sources import read_evidence
 from bjt_sql.io.tables.writing import check_output, to_json, write_csv, write_output
 from bjt_sql.network import catalog_of

@@ -375,7 +375,7 @@ def query(
     from bjt_sql.cli.arguments import Output, parameters
     from bjt_sql.cli.reports import QueryReport
     from bjt_sql.engines.duckdb import Limits
-    from bjt_sql.io.inputs import check_outputs
+    from bjt_sql.io.input_files import check_outputs
     from bjt_sql.io.tables.csv_files import TextOptions
     from bjt_sql.tasks.query.answering import UserQuery
     from bjt_sql.tasks.query.explaining import explanation

@@ -27,7 +27,7 @@ from bjt_sql.inference.interventions import resolved
 from bjt_sql.inference.sampling.choices import choices, column_of, for_sampling
 from bjt_sql.inference.sampling.drawing import DRAW, Drawn, Sampler
 from bjt_sql.inference.sampling.merging import merged
-from bjt_sql.io.inputs import check_outputs
+from bjt_sql.io.input_files import check_outputs
 from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.io.tables.streams import check_stream_output, write_stream
 from bjt_sql.model.names import distinct_names

@@ -14,7 +14,7 @@ from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.engines.interrupts import interruptible
 from bjt_sql.errors import InputError, within
-from bjt_sql.io.inputs import files_read
+from bjt_sql.io.input_files import files_read
 from bjt_sql.io.tables.csv_files import TextOptions
 from bjt_sql.io.tables.folders import add_folder, mentioned_files
 from bjt_sql.io.tables.frames import narrowed_table, to_frame

@@ -24,7 +24,7 @@ from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, wa
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.cases import Job
 from bjt_sql.inference.circuit.layouts import Prices
-from bjt_sql.io.inputs import check_outputs
+from bjt_sql.io.input_files import check_outputs
 from bjt_sql.io.tables.data_frames import is_pandas
 from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.io.tables.relations import DatabaseTable
