@@ -230,8 +230,10 @@ class UserQuery:
         self, text: UserText, decisions: Decisions, read: Callable[[UserText], _T]
     ) -> _T:
         statement, situation = decisions.statement, decisions.situation
+        is_decided = False
         try:
             decisions.decide()
+            is_decided = True
             if decisions.rewritings:
                 _LOG.debug("rewritten: %d of its SELECTs", len(decisions.rewritings))
                 return read(statement.text())
@@ -241,7 +243,8 @@ class UserQuery:
             if not (situation.is_careful or self.engine.aborts_on_error()):
                 careful = replace(situation, is_careful=True)
                 return self._rewritten(text, Decisions(self._statement(text), careful), read)
-            is_hopeless = decisions.counts_once or decisions.most_rows > _HOPELESS_ROWS
+            may_differ = decisions.counts_once or (self._once and not is_decided)
+            is_hopeless = may_differ or decisions.most_rows > _HOPELESS_ROWS
             if is_hopeless or self.engine.aborts_on_error():
                 raise
             reason = f"rewritten, it failed ({error})"
