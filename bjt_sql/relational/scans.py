@@ -104,10 +104,16 @@ class Scans:
         )
 
     def whole(self, query: exp.Query, named: Mapping[str, exp.Query] | None = None) -> exp.Query:
-        """With the CTEs that it reads."""
+        """Add the CTEs that it reads, with only the columns that it needs: a role may lack others."""
         named = named or {}
-        read = _tables_in([query, *named.values()]) if self.ctes else set()
-        own = {name: body.copy() for name, body in self.ctes.items() if name in read}
+        readers = [query, *named.values()] if self.ctes else []
+        read, own = _tables_in(readers), {}
+        cells = [cell for reader in readers for cell in reader.find_all(exp.Column)]
+        for (table, _), name in self._names.items():
+            if name in read:
+                used = sorted({cell.name for cell in cells if cell.table == table.alias})
+                columns = [sql.column(one, table.alias) for one in used] or [sql.literal(1)]
+                own[name] = sql.project(self.ctes[name].copy(), columns)
         return sql.with_tables(query, {**own, **named})
 
 

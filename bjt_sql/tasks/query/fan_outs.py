@@ -195,6 +195,8 @@ class FanOuts:
                 isinstance(engine, DuckDB) and bool(engine.macros(name, "table_macro"))
             )
             return engine.outlook(statement.text()) if is_query else nothing
+        if not engine.is_embedded:  # A server's role may lack the right to read every column.
+            query = sql.project(query, [sql.literal(1)])
         found = engine.outlook(text := UserText(statement.render(statement.scoped(query))))
         return Outlook(joins=found.joins or unnests(engine, text), aggregates=found.aggregates)
 
