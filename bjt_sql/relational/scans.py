@@ -104,7 +104,7 @@ class Scans:
         )
 
     def whole(self, query: exp.Query, named: Mapping[str, exp.Query] | None = None) -> exp.Query:
-        """Add the CTEs that it reads, with only the columns that it needs: a role may lack others."""
+        """Add the CTEs that it reads, with only the columns that it needs. A role may lack more."""
         named = named or {}
         readers = [query, *named.values()] if self.ctes else []
         read, own = _tables_in(readers), {}
