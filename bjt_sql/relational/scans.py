@@ -26,7 +26,7 @@ class Scans:
         self._add(join)
         self.selective: Tables = NO_TABLES
         """The tables whose keys are used to thin out the others."""
-        self.ctes: dict[str, exp.Query] = {}
+        self.ctes: dict[str, exp.Select] = {}
         self._names: dict[tuple[Table, tuple[Term, ...]], str] = {}
 
     def _add(self, join: Join) -> None:
