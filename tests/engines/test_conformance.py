@@ -372,3 +372,15 @@ def test_random_schemas_of_stored_tables(server, monkeypatch, seed):
     with schema.network(server.connection) as net:
         result = net.marginals(targets, evidence)
     stored_tables.assert_plain_sql_agrees(schema, result, targets, evidence, server.rows)
+
+
+def test_a_prediction_is_spelt_as_the_cases_on_the_server_are(server):
+    rows = "(VALUES ('y', 'True', 1), ('n', 'False', 0)) v(smoke, ill, grade)"
+    server.run(f"CREATE TABLE answered AS SELECT * FROM {rows}")
+    training = pd.DataFrame({"smoke": ["y", "n"], "ill": [True, False], "grade": ["1", "0"]})
+    edges = [("smoke", "ill"), ("smoke", "grade")]
+    with bjt.Network(server.connection) as empty, empty.fit(training, edges=edges) as net:
+        net.score("answered", ["ill", "grade"], into="judged")
+    found = server.rows("SELECT predicted_ill, predicted_grade FROM judged")
+    assert sorted(found) == [("False", 0), ("True", 1)]
+    server.run("DROP TABLE answered", "DROP TABLE judged")

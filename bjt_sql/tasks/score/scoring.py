@@ -104,10 +104,10 @@ def _job(
     with within(cases.place, Rejected):
         mark = given_mark(scan, decimal)
         mark = mark or decimal_mark(cases.place, scan, marked, is_rereadable)
+        # Only DuckDB's views can read a stream.
+        may_read = is_rereadable or not (scan.engine.is_embedded or cases.is_on_spark)
         predictions = {
-            n: prediction(
-                catalog.work, variables[n], scan, named.get(n), is_rereadable=is_rereadable
-            )
+            n: prediction(catalog.work, variables[n], scan, named.get(n), is_rereadable=may_read)
             for n in names
         }
     columns = ScoreColumns(cases.place, scan, variables, predictions, impute=impute, mark=mark)
