@@ -26,7 +26,6 @@ from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.packed.backend import PackedBackend
 from bjt_sql.inference.relational.backend import RelationalBackend
 from bjt_sql.io.contents import Source
-from bjt_sql.io.input_files import check_outputs
 from bjt_sql.io.sources import read_source, write_network
 from bjt_sql.io.tables.binding import TableValuation, Variables, table_valuation
 from bjt_sql.io.tables.csv_files import TextOptions
@@ -220,7 +219,7 @@ class Network:
             Question(targets, evidence, order, force, do, given),
         )
         if html is not None:
-            check_outputs([Path(html)], catalog.files())
+            catalog.check_outputs([Path(html)])
         if into is not None:
             outcome = write_tables(catalog, question, into)
         else:
@@ -319,7 +318,7 @@ class Network:
     ) -> Plan:
         """The binary join tree and the pairwise steps for these marginals, also as a page."""
         if html is not None:
-            check_outputs([Path(html)], self._open_catalog().files())
+            self._open_catalog().check_outputs([Path(html)])
         # A script reads a database's tables where they lie.
         with self._marginals_backend(in_place=self._catalog.is_in_database) as backend:
             plan = make_plan(self._catalog, backend, Question(targets, evidence, order))

@@ -31,12 +31,13 @@ from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
 from bjt_sql.engines.base import Engine, Rejected, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.reading import Reading
-from bjt_sql.errors import InputError, within
+from bjt_sql.errors import InputError, warn, within
 from bjt_sql.io.contents import Source, variables_of
 from bjt_sql.io.formats.manifest import MANIFEST_NAME
 from bjt_sql.io.input_files import attached_files, check_outputs, files_of
 from bjt_sql.io.tables.binding import TableValuation
 from bjt_sql.io.tables.data_frames import SparkFrame
+from bjt_sql.io.tables.partitions import PLAIN_SUFFIXES
 from bjt_sql.io.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
 from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model.valuations import DenseValuation
@@ -63,7 +64,7 @@ class Catalog:
         self.work, self.algebra = work, algebra
         self.borrowed = borrowed
         self.origin: Path | None = None
-        """The model file, manifest or store that the network was opened from."""
+        """The model file, manifest, store or folder that the network was opened from."""
         self.sources: dict[str, Source] = {}
         self.listed: dict[str, Variable] = {}
         self._codebooks: defaultdict[str, Codebook] = defaultdict(Codebook)
@@ -126,9 +127,16 @@ class Catalog:
                 )
         return self._suits_copies
 
-    def files(self, *others: Relation) -> Iterator[Path]:
-        """Yield the user's files that the network, its connection and these other tables read."""
-        yield from filter(None, [self.origin])
+    def check_outputs(self, outputs: Sequence[Path | None], *others: Relation) -> None:
+        """Refuse an output that would replace a file of the network, or of these other tables."""
+        check_outputs(outputs, self._files(*others))
+        for path in filter(None, outputs):
+            if path.resolve().parent == self.origin and path.suffix.lower() in PLAIN_SUFFIXES:
+                warn(f"{path}: will be read as a valuation of its folder; move it elsewhere")
+
+    def _files(self, *others: Relation) -> Iterator[Path]:
+        if self.origin is not None and self.origin.is_file():
+            yield self.origin
         values = [
             DatabaseTable(f"SELECT {table.value}", is_query=True)
             for table in self.table_valuations()
@@ -143,10 +151,10 @@ class Catalog:
     def check_saving(self, destination: Path, others: Iterable[Relation] = ()) -> None:
         """Refuse to save over an input. But a network may take the place of its own source."""
         target = destination.resolve()
-        is_update = self.origin in (target, target / MANIFEST_NAME)
+        is_update = self.origin in (target, target / MANIFEST_NAME) and self.origin.is_file()
         with self.reading() as reading:
             inputs = list(files_of(reading, others))
-        inputs += () if is_update else self.files()
+        inputs += () if is_update else self._files()
         check_outputs([destination], inputs, may_be_folders=True)
 
     def table_valuations(self) -> list[TableValuation]:

@@ -17,7 +17,7 @@ def fill(catalog: Catalog, contents: Contents, value_column: str | None = None) 
             f"a large noisy-MAX is a sum over auxiliary variables, which {algebra.name!r} "
             "would not take; use probability"
         )
-    catalog.origin = contents.file and contents.file.resolve()
+    catalog.origin = contents.origin and contents.origin.resolve()
     catalog.declare(contents.variables)
     for source in contents.valuations:
         catalog.put(source)

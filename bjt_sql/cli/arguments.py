@@ -15,8 +15,8 @@ from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError
 from bjt_sql.io.atomic import replacing
-from bjt_sql.io.input_files import check_outputs
 from bjt_sql.io.sources import read_evidence
+from bjt_sql.io.tables.relations import TableFile
 from bjt_sql.io.tables.writing import check_output, to_json, write_csv, write_output
 from bjt_sql.network import catalog_of
 
@@ -117,8 +117,8 @@ def asking(
     `draws` is a file that the call itself will write.
     """
     with Output(form, output) as destination, opened(**source) as net:
-        inputs = itertools.chain(filter(None, [evidence_file]), catalog_of(net).files())
-        check_outputs([output, html, draws], inputs)
+        others = [TableFile(evidence_file)] if evidence_file else []
+        catalog_of(net).check_outputs([output, html, draws], *others)
         asked: dict[str, Any] = {"evidence": evidence(observations, evidence_file)}
         if html is not None:
             asked["html"] = destination.enter_context(replacing(html))

@@ -22,8 +22,8 @@ class Contents:
     algebra: str | None = None
     url: str | None = field(default=None, repr=False)
     """Of the server that holds the tables."""
-    file: Path | None = None
-    """The model file, manifest or store that lists them."""
+    origin: Path | None = None
+    """The model file, manifest, store or folder that lists them."""
 
 
 def variables_of(source: Source, reading: Reading, declared: Collection[str]) -> Collection[str]:

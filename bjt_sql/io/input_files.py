@@ -2,6 +2,7 @@
 
 import glob
 import itertools
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -107,19 +108,21 @@ def _definitions_used(engine: DuckDB, queries: list[str]) -> list[str]:
 
 
 def _files_named(query: str, dialect: str) -> Iterator[Path]:
-    """Yield the files that a FROM clause names: as tables, or as arguments of table functions."""
-    names = []
+    """Yield the files that a FROM clause names as tables, and those of its table functions."""
+    tables: list[str] = []
+    arguments: list[str] = []
     try:
         for table in parse_select(query, dialect).find_all(exp.Table):
             if isinstance(table.this, exp.Identifier):
-                names += [table.name, ".".join(part.name for part in table.parts)]
+                tables += [table.name, ".".join(part.name for part in table.parts)]
             elif table.this is not None:
-                names += (one.name for one in table.this.find_all(exp.Literal, exp.Identifier))
+                for first in itertools.islice(table.this.iter_expressions(), 1):
+                    arguments += (one.name for one in first.find_all(exp.Literal, exp.Identifier))
     except InputError:
-        names = [text.replace("''", "'") for text in re.findall("'((?:[^']|'')*)'", query)]
+        tables = [text.replace("''", "'") for text in re.findall("'((?:[^']|'')*)'", query)]
     # A bare word is a table, even if a file or folder has that name too.
-    for name in (name for name in names if re.search(r"[./\\]", name)):
-        pattern = str(Path(name).expanduser()) if name.startswith("~/") else name
+    for name in [*arguments, *(name for name in tables if re.search(r"\w[./\\]|/\w|\*\.", name))]:
+        local = os.path.expanduser(re.sub("^file:(//(localhost)?)?", "", name))  # noqa: PTH111
         with suppress(OSError, ValueError):
-            found = [name, *glob.glob(pattern, recursive=True)]  # noqa: PTH207
-            yield from [path for path in map(Path, found) if path.is_file()]
+            found = [local, *glob.glob(local, recursive=True)] if local else []  # noqa: PTH207
+            yield from [path for path in map(Path, found) if path.exists()]

@@ -62,10 +62,10 @@ def read_source(
             )
             for name, file in table_files(path).items()
         ]
-        return Contents({}, valuations)
+        return Contents({}, valuations, origin=path)
     if reader := MODEL_READERS.get(format_suffix(path)):
         model = reader(path, text.encoding)
-        return Contents(model.variables, model.valuations, file=path)
+        return Contents(model.variables, model.valuations, origin=path)
     if path.suffix.lower() == ".toml":
         return read_manifest(path, value_column, text)
     if path.suffix.lower() == ".duckdb":

@@ -27,7 +27,6 @@ from bjt_sql.inference.interventions import resolved
 from bjt_sql.inference.sampling.choices import choices, column_of, for_sampling
 from bjt_sql.inference.sampling.drawing import DRAW, Drawn, Sampler
 from bjt_sql.inference.sampling.merging import merged
-from bjt_sql.io.input_files import check_outputs
 from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.io.tables.streams import check_stream_output, write_stream
 from bjt_sql.model.names import distinct_names
@@ -69,7 +68,7 @@ def sample(
         raise InputError(
             f"sample needs the probability or the sum algebra, not {backend.algebra.name!r}"
         )
-    check_outputs([wish.output], catalog.files())
+    catalog.check_outputs([wish.output])
     snapshot, query = resolved(backend, question)
     names = dict.fromkeys(name for target in query.targets for name in target)
     if not (variables := [snapshot.variables[name] for name in names]):

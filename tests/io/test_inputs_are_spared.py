@@ -1,6 +1,7 @@
 """No output replaces an input or another output, and a command that fails leaves no file."""
 
 import pickle
+import re
 import shlex
 
 import duckdb
@@ -17,6 +18,7 @@ def folder(write, n, tmp_path, monkeypatch):
     write("seen.json", '{"B": "b1"}')
     write("cases.csv", "A,B\na0,b1\na1,b0\n")
     write("t.csv", "X,p\na,1\nb,3\n")
+    write("parts/t.csv", "X,p\na,1\n")
     write("file.toml", '[valuations.t]\nfile = "t.csv"')
     write("query.toml", "[valuations.t]\nquery = \"FROM read_csv('t*.csv')\"")
     write("view.toml", 'database = "d.duckdb"\n[valuations.t]\ntable = "nested"')
@@ -55,6 +57,8 @@ def contents(folder):
         "query d.duckdb 'FROM t.csv WHERE false' -o t.csv",
         "query d.duckdb 'FROM read_csv($f)' --param f=t.csv -o t.csv",
         "query saved \"PIVOT 't.csv' ON X USING sum(p)\" -o t.csv",
+        "query d.duckdb \"FROM read_csv('parts')\" -o parts/t.csv",
+        "query d.duckdb \"FROM 'file://{folder}/t.csv'\" -o t.csv",
         "save other.toml store.duckdb",
         "save part.toml saved",
         "fit saved saved/B.csv -o saved",
@@ -62,9 +66,9 @@ def contents(folder):
     ],
 )
 def test_an_input_is_not_replaced(cli, folder, command):
-    before, outcome = contents(folder), cli(*shlex.split(command))
+    before, outcome = contents(folder), cli(*shlex.split(command.format(folder=folder)))
     assert outcome.status == 2
-    assert "also an input" in outcome.err or "holds the input" in outcome.err
+    assert re.search("also an input|holds the input|part of the input", outcome.err)
     assert contents(folder) == before
 
 
@@ -110,3 +114,9 @@ def test_a_network_is_updated_in_its_own_source(cli, folder, source):
         net.save(source)
     with bjt.open(source) as net:
         assert values(net.marginals(), "A") == [0.25, 0.75]
+
+
+def test_an_output_that_would_become_a_valuation_gets_a_warning(cli, write):
+    folder = write("lawn/t.csv", "X,p\na,1\n").parent
+    outcome = cli("sample", folder, "-n", 2, "-o", folder / "draws.csv")
+    assert (outcome.status, "will be read as a valuation" in outcome.err) == (0, True)

@@ -127,7 +127,7 @@ def _contents(path: Path, engine: DuckDB) -> Contents:
         valuations.append(
             TableValuation(name, place, relation, domains[name], ColumnName(value), cache=True)
         )
-    return Contents(variables, valuations, rows("network", "algebra")[0][0], file=path)
+    return Contents(variables, valuations, rows("network", "algebra")[0][0], origin=path)
 
 
 def write_store(export: Export, path: Path) -> None:

@@ -24,7 +24,6 @@ from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, wa
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.cases import Job
 from bjt_sql.inference.circuit.layouts import Prices
-from bjt_sql.io.input_files import check_outputs
 from bjt_sql.io.tables.data_frames import is_pandas
 from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.io.tables.relations import DatabaseTable
@@ -199,7 +198,7 @@ def score(
         if into is not None:
             raise InputError("give an output file or a table to leave the scores in, not both")
         check_stream_output(output)
-        check_outputs([output], catalog.files(cases.relation))
+        catalog.check_outputs([output], cases.relation)
     tally = _Tally(cases.place, strict=strict)
     stays_on_spark = cases.is_on_spark and output is None and into is None
     with (
