@@ -139,6 +139,17 @@ def test_ctrl_c_that_a_library_disguises_or_swallows_is_still_an_interrupt(fault
         assert values(net.marginals(), "X") == [1]
 
 
+def test_ctrl_c_while_connecting_leaves_no_folder(monkeypatch, tmp_path):
+    def interrupted(**_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr(duckdb, "connect", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        bjt.Network()
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_second_hang_up_spares_the_clean_up_and_nohup_is_heeded():
     steps, earlier = [], signal.signal(signal.SIGHUP, signal.SIG_IGN)
     with interrupts.terminating_like_ctrl_c():

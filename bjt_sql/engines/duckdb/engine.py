@@ -68,6 +68,14 @@ class DuckDB(Inspector):
             folder = tempfile.mkdtemp(prefix="bjt-")
         except OSError as error:
             raise EngineError(f"cannot make a temporary folder ({error}); set TMPDIR") from error
+        try:
+            return cls._spilling_to(folder, limits)
+        except BaseException:  # Such as Ctrl-C, since connecting takes a while.
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+
+    @classmethod
+    def _spilling_to(cls, folder: str, limits: Limits) -> Self:
         config: dict[str, Any] = {
             "temp_directory": folder,
             "python_enable_replacements": False,
@@ -80,7 +88,6 @@ class DuckDB(Inspector):
         try:
             connection = duckdb.connect(config=config)
         except duckdb.Error as error:
-            shutil.rmtree(folder, ignore_errors=True)
             raise InputError(
                 f"the memory limit {limits.memory!r} cannot be used; give one such as 500MB or 4GB"
             ) from error

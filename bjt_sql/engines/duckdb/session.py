@@ -91,10 +91,12 @@ class Session(Engine):
         connection = self.connection
 
         def close() -> None:
-            with suppress(duckdb.Error):
-                connection.close()
-            if afterwards is not None:
-                afterwards()
+            try:
+                with suppress(duckdb.Error):
+                    connection.close()
+            finally:  # Also after Ctrl-C.
+                if afterwards is not None:
+                    afterwards()
 
         self._release = closer(self, connection, close)
         self._change(_OWN_SETTINGS)
