@@ -324,6 +324,11 @@ def test_a_saved_folder_is_not_taken_for_an_untidy_one(tmp_path):
         ["red,small", "red,large", "blue,small"],
         ["red,small,keep", "blue,large,keep"],
         ["red,0.25", "blue,0.75"],
+        ["1,2024-01-01,c1,3.50", "2,2024-01-02,c2,4"],
+        ["1,10", "2,20"],
+        ["ann,3", "bob,4"],
+        ["yes,20%", "no,80%"],
+        ["yes;0,2", "no;0,8"],
     ],
 )
 def test_a_file_without_a_header_is_called_that_and_keeps_its_other_rows(write, rows):
@@ -332,6 +337,14 @@ def test_a_file_without_a_header_is_called_that_and_keeps_its_other_rows(write, 
         assert bjt.query(folder, "SELECT count(*) FROM t").iloc[0, 0] == 5 * len(rows) - 1
 
 
+@pytest.mark.parametrize("header", ["x,2023,2024", "x,10,25", "x,2024-01,2024-02", "1,2,3"])
+def test_numbers_that_name_columns(write, header):
+    rows = "7,5,3\n8,6,4\n" if header[0] == "1" else "a,5,3\nb,6,4\n"
+    assert len(bjt.query(write("d/t.csv", f"{header}\n{rows}").parent, "FROM t")) == 2
+
+
 def test_cases_without_a_header(n, write):
     with pytest.raises(bjt.InputError, match="has no header"):
-        n.score(write("c.csv", "17,b1\n18,b0\n"), ["A"])
+        n.score(write("c.csv", "ann,b1\nbob,b0\n"), ["A"])
+    with pytest.raises(bjt.InputError, match="add a header"):
+        n.score(write("c.csv", "1,,b1\n2,a0,b0\n"), ["A"])

@@ -228,9 +228,8 @@ class _Attempt:
         )
 
     def _nameless(self, line: int, position: int) -> InputError:
-        return InputError(
-            f"{self._path}, line {line}: column {position + 1} has no name; name or remove it"
-        )
+        remedy = "add a header" if self._layout.may_be_data else "name or remove it"
+        return InputError(f"{self._path}, line {line}: column {position + 1} has no name; {remedy}")
 
     def _names(self, clean: CleanFile) -> dict[int, str]:
         """Of the columns that are kept. This reads the whole file."""

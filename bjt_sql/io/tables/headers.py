@@ -13,6 +13,8 @@ from bjt_sql.model.states import NOT_OBSERVED
 
 NAMELESS = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
 NUMERIC = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
+_DAY = r"\d{1,4}[-/]\d\d?([-/]\d{1,4})?"
+_QUANTITY = re.compile(rf"{NUMERIC.pattern}%?|{_DAY}([ T]\d\d?:.*)?")
 
 
 @dataclass(frozen=True)
@@ -87,26 +89,42 @@ def find_layout(
 
 
 def _looks_like_data(header: Row, body: Sequence[Row]) -> bool:
-    """Names may be years or positions, but seldom fractions or values of their own columns."""
+    """Whether a row has numbers or dates like those below it, or values of its own columns."""
     # A row that equals the header may be the header again, and so proves nothing.
     others = [row for row in body if [cell.strip(' \t"\ufeff') for cell in row] != header]
-    if len(header) < 2 or not others or header == list(map(str, range(len(header)))):
+    if len(header) < 2 or not others:
         return False
     columns = [{row[at].strip() for row in others if at < len(row)} for at in range(len(header))]
-    numbers = [bool(NUMERIC.fullmatch(name)) for name in header]
-    for is_number, cells in zip(numbers, columns, strict=True):
-        if not is_number and any(cells) and all(map(NUMERIC.fullmatch, filter(None, cells))):
-            return False
+    quantities = [
+        name
+        for name, cells in zip(header, columns, strict=True)
+        if name and any(cells) and all(map(_QUANTITY.fullmatch, filter(None, cells)))
+    ]
+    if not all(map(_QUANTITY.fullmatch, quantities)):
+        return False
+    if quantities and not _are_headings(quantities, header):
+        return True
+    if header == list(map(str, range(len(header)))):
+        return False
     recurring = sum(
         bool(name) and name in cells for name, cells in zip(header, columns, strict=True)
     )
-    fractions = sum(bool(re.fullmatch(r"-?\d*\.\d+", name)) for name in header)
     # Files that were joined repeat their header, but seldom in more than one row of four.
     is_frequent = len(body) - len(others) > max(len(body) / 4, 2)
-    evidence = recurring + fractions + is_frequent
-    if len(header) == 2 and numbers == [False, True] and fractions:  # A state and its value.
+    return recurring + is_frequent >= (2 if quantities or len(header) < 4 else 3)
+
+
+def _are_headings(quantities: Sequence[str], header: Row) -> bool:
+    """Whether numbers could name columns: as years, days, positions, or a rising series."""
+    if all(re.fullmatch(r"(19|20)\d\d", name) for name in quantities):
         return True
-    return evidence >= (2 if any(numbers) or len(header) < 4 else 3)
+    if not all(map(str.isdecimal, quantities)):
+        return len(quantities) > 1 and all(re.fullmatch(_DAY, name) for name in quantities)
+    numbers = list(map(int, quantities))
+    if len(numbers) == len(header):
+        return numbers[0] < 2 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
+    is_rising = all(a < b for a, b in itertools.pairwise(numbers))
+    return len(numbers) > 1 and is_rising and header[0] not in quantities
 
 
 def _has_row_names(header: Row, body: Sequence[Row]) -> bool:
