@@ -260,6 +260,7 @@ def _measured(
             typed[name][1],
             columns[name],
             binding.variables[name].levels,
+            binding.value is not None,
         )
         for name, cell in readable.cells.items()
     }

@@ -10,18 +10,19 @@ from bjt_sql.model.variables import Variable
 
 # Comparing spellings is quadratic.
 _MOST_COMPARED = 200
+_KEYS = "qwertyuiop asdfghjkl zxcvbnm"
 _WORD = r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+|\d+"
 
 
 def warn_of_mismatches(
     variable: str,
     labels: Mapping[str, Collection[str]],
-    are_distinct: Callable[[str, str, str], bool] = lambda *_: True,
+    are_distinct: Callable[[str, str, str], bool],
 ) -> None:
     """Warn if a state that one table has, and another lacks, looks like a slip.
 
     `labels` gives the variable's states in each table. Where only some rows of a table have the
-    slip, it holds both spellings; `are_distinct` says whether its rows show them to be two.
+    slip, it holds both spellings; `are_distinct` says whether that table means two states.
     """
     distinct = {frozenset(held): name for name, held in reversed(list(labels.items())) if held}
     if len(distinct) < 2:
@@ -108,5 +109,8 @@ def _is_slip(first: str, second: str) -> bool:
     if len(long) != len(short) or len(changed) > 2:
         return False
     if len(changed) == 1:
-        return len(long) > 3
+        # Many names differ in one letter, so there it must be one that is easily mistyped.
+        pair = short[changed[0]] + long[changed[0]]
+        is_easy = pair in _KEYS or pair[::-1] in _KEYS or set(pair) <= set("aeiou")
+        return len(long) > 3 and (first.islower() or is_easy or not pair.isascii())
     return changed[1] == changed[0] + 1 and sorted(short) == sorted(long)

@@ -37,6 +37,8 @@ class Holder:
     profile: ColumnProfile = field(default_factory=ColumnProfile)
     levels: Sequence[str] = ()
     """Of a categorical column."""
+    has_values: bool = False
+    """Whether its table has a value column."""
 
 
 @dataclass(frozen=True)
@@ -158,7 +160,11 @@ def in_place_variable(
         and len(holders) > 1
         and max(h.profile.distinct for h in holders) < _SAMPLE
     ):
-        warn_of_mismatches(name, _labels_by_table(engine, holders, cells))
+        # The rows are not read again. A table without values, such as a dimension, is taken to
+        # list its states rightly, whether or not the facts use them all.
+        valued = {holder.valuation for holder in holders if holder.has_values}
+        labels = _labels_by_table(engine, holders, cells)
+        warn_of_mismatches(name, labels, lambda table, *_: table not in valued)
     order = None
     if kind == types.TEXT or (as_text and not types.is_state_type(kind)):
         order = types.DOUBLE if all(holder.profile.is_numeric for holder in holders) else types.TEXT

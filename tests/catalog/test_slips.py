@@ -19,6 +19,7 @@ def total(prior, rows):
     [
         ("high", "hgih"),
         ("high", "higj"),
+        ("Medium", "Mediun"),
         ("low", "lw"),
         ("low", "lwo"),
         ("yes", "yess"),
@@ -46,6 +47,8 @@ def test_a_slip_in_one_of_its_rows():
         ("level 1", "level 2"),
         ("stage ii", "stage iii"),
         ("AUS", "AUT"),
+        ("Iran", "Iraq"),
+        ("Gambia", "Zambia"),
         ("A", "AB"),
         ("northeast", "northwest"),
         ("applicable", "not applicable"),
@@ -56,5 +59,17 @@ def test_other_states_that_look_alike(first, second):
 
 
 def test_a_table_that_tells_two_states_apart():
-    assert total(["Iceland", "Ireland"], [("Iceland", "no")]) == 1
-    assert total(["Iceland"], [("Iceland", "no"), ("Ireland", "no")]) == 1
+    assert total(["trail", "trial"], [("trail", "no")]) == 1
+    assert total(["trail"], [("trail", "no"), ("trial", "no")]) == 1
+
+
+def test_a_slip_among_facts_but_not_a_row_of_a_dimension_that_they_lack():
+    def revenue(sold, regions):
+        with bjt.Network(algebra="sum") as net:
+            net.add("orders", pd.DataFrame({"region": sold, "value": 10}))
+            net.add("regions", pd.DataFrame({"region": regions}))
+            return net.total().total
+
+    with pytest.warns(bjt.InputWarning, match="'nroth'; is it a slip for 'north'"):
+        assert revenue(["north", "nroth", "south"], ["north", "south"]) == 20
+    assert revenue(["Anna", "Anna"], ["Ann", "Anna"]) == 20
