@@ -38,6 +38,16 @@ def test_a_perfect_model_is_always_right(tmp_path, kind):
                 assert (scores["predicted_ill"] == scores["ill"]).tolist() == [True, True]
 
 
+@pytest.mark.parametrize("ill", [pd.to_timedelta(["2 days 3h", "1h"]), pd.cut([1, 7], [0, 5, 9])])
+def test_types_that_only_pandas_has(tmp_path, ill):
+    frame = pd.DataFrame({"smoke": ["y", "n"], "ill": ill})
+    with fitted(frame) as net:
+        net.save(tmp_path / "m.bif")
+    with bjt.open(tmp_path / "m.bif") as net:
+        scores = net.score(frame, ["ill"])
+    assert (scores["predicted_ill"] == scores["ill"]).tolist() == [True, True]
+
+
 def test_a_state_is_spelt_as_the_cases_do_even_if_it_comes_late(write):
     cases = write("c.csv", "smoke,ill\n" + "n,False\n" * 5000 + "y,\ny,True\nn,True\n")
     with fitted(pd.DataFrame({"smoke": ["y", "n"], "ill": [True, False]})) as net:

@@ -54,6 +54,8 @@ class ScoreColumns:
                 f"{place}: no column ({listing(found)}) is named after a variable that is not a "
                 f"target, so there is no evidence; {hint}"
             )
+        self.answers = {name: named[name] for name in targets if name in named}
+        """The cases' own columns for the targets."""
         read = set(self.evidence.values())
         self.carried = [c for c in scan.columns if c not in read]
         self.kept = {
@@ -71,6 +73,10 @@ class ScoreColumns:
         last = [LOG_LIKELIHOOD, STATUS]
         unique = distinct_names([*last, *ours, *(column.name for column in self.kept)])
         self.names = [*unique[2 + len(ours) :], *unique[2 : 2 + len(ours)], *map(str, last)]
+        self.predicted = {
+            name: len(self.kept) + ours.index(f"predicted_{name}") for name in targets
+        }
+        """The position in the output of each target's most probable state."""
         self.renamed = {
             c.name: n for c, n in zip(self.kept, self.names, strict=False) if c.name != n
         }

@@ -23,10 +23,26 @@ def aligned(
         own = given.iloc[:, positions[column]].reset_index(drop=True)
         cells = own if column in carried else _imputed(own, scores.iloc[:, position], column)
         scores.isetitem(position, cells.array.copy())
+    for name, column in columns.answers.items():
+        own, position = given.iloc[:, positions[column]], columns.predicted[name]
+        scores.isetitem(position, _comparable(own, scores.iloc[:, position], column).array)
     # pandas refuses to sort, group or merge by a name that is both a column's and an index's.
     names = [None if name in scores.columns else name for name in cases.index.names]
     scores.index = cases.index.set_names(names)
     return scores
+
+
+def _comparable(own: Any, predicted: Any, column: Column) -> Any:
+    """Turn predictions into the durations, or the intervals of pd.cut, that the cases have."""
+    import pandas as pd
+
+    def duration(cell: Any) -> Any:
+        is_offset = isinstance(cell, pd.DateOffset)
+        return pd.Timedelta(days=cell.days, nanoseconds=cell.nanoseconds) if is_offset else cell
+
+    if own.dtype == "category" and isinstance(own.cat.categories, pd.IntervalIndex):
+        return _imputed(own, predicted, column)
+    return predicted.map(duration) if own.dtype.kind == "m" else predicted
 
 
 def _imputed(own: Any, filled: Any, column: Column) -> Any:
