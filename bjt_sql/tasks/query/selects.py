@@ -108,6 +108,14 @@ class Select:
                 listed = " and as ".join(sorted(spellings))
                 raise Unchanged(f"its grouping sets name {groups[group]} both as {listed}")
 
+        inner = {part for group in groups for part in group.walk() if part is not group}
+        for node in own_nodes(self.query):
+            # We would expand the alias and find the larger group, where DuckDB does not.
+            is_name = isinstance(node, exp.Column) and not (node.table or node.is_star)
+            if is_name and not isinstance(node.parent, exp.Ordered | exp.Select | exp.Alias):
+                if self._aliases(statement.fold(node.this), None) in inner:
+                    raise Unchanged(f"the alias {node.name} is also a part of a rolled-up group")
+
         def is_whole(part: Term) -> bool:
             return part in groups or is_column(part) or functions.is_aggregate(part)
 

@@ -53,6 +53,8 @@ def test_columns_that_compute_the_same(con, text, source):
         (f"SELECT k {JOIN} GROUP BY GROUPING SETS (k, orders.k)", "both as k and as orders.k"),
         (f"SELECT k::bigint {JOIN} GROUP BY ROLLUP (k, k::BIGINT)", "in two ways"),
         (f"SELECT ifnull(k, 0) {JOIN} GROUP BY ROLLUP (k, coalesce(k, 0))", "in two ways"),
+        (f"SELECT k AS c {JOIN} GROUP BY ROLLUP (k // 2, k) HAVING c // 2 = 0", "the alias c"),
+        (f"SELECT k + 1 AS b, k AS c, c + 1 {JOIN} GROUP BY CUBE (b, k)", "the alias c"),
         (f"SELECT k ** 2 {JOIN} GROUP BY ROLLUP (k, k ^ 2)", "same meaning"),
         (f"SELECT ARRAY[k] {JOIN} GROUP BY ROLLUP (k, [k])", "same meaning"),
     ],
