@@ -20,7 +20,7 @@ from bjt_sql.relational.terms import Unchanged
 from bjt_sql.sql import Expr
 
 _MARK = re.compile(r"\?|\$\w+")
-_COMPARISON = re.compile(r"(?i)(\b(any|all|some)\s*\(|[^=]=|<>|&&|@>|<@)\s*$")
+_COMPARISON = re.compile(r"(?i)(\b(any|all|some)\s*\(|[^=]=|<>|&&|@>|<@)[\s(]*$")
 
 
 def bound(engine: Engine, text: str, parameters: Parameters | None) -> UserText:
@@ -107,6 +107,8 @@ def _literal(value: Any, dialect: str) -> Expr:
         return sql.cast(sql.literal("NaN"), "DOUBLE")
     if value is None or isinstance(value, str | int | float):
         return sql.literal(float(value) if isinstance(value, float) else value)
+    if isinstance(value, Decimal) and dialect == "postgres":  # Or 7 / Decimal(2) would be 3.
+        return sql.cast(sql.literal(f"{value:f}"), sql.Native.of(dialect, "numeric"))
     if isinstance(value, Decimal) and value.is_finite():
         return exp.Literal.number(f"{value:f}")
     if isinstance(value, list | tuple):
