@@ -112,6 +112,23 @@ class Into:
             ) from None
         destinations.keeps(place, query)
 
+    def typed_like(self, text: str, rows: exp.Table) -> exp.Query:
+        """Select a query's stored result, with any length or precision that rewriting has lost.
+
+        Otherwise the table's columns would depend on whether a run was rewritten.
+        """
+        whole = sql.star(rows.copy())
+        if self._engine.dialect != "postgres":
+            return whole
+        plain = self._destinations.columns(self._engine.language().enclosed(text))
+        cells = sql.columns(name for name, _ in plain)
+        for (name, wanted), (_, found) in zip(
+            plain, self._destinations.columns(whole), strict=True
+        ):
+            if wanted != found and "(" in wanted:
+                cells[name] = sql.cast(cells[name], sql.Native.of("postgres", wanted))
+        return sql.select(cells, rows)
+
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
         self._destinations.replace(queries)
 

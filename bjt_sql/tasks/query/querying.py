@@ -8,7 +8,6 @@ from pathlib import Path
 from types import FrameType
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
-from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Parameters, Rejected, Scratch
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
@@ -70,10 +69,10 @@ def leave_in(user_query: UserQuery, into: str) -> None:
     destination = Into(engine, into)
     place = destination.table()
     with within("the query", Rejected):
-        destination.check_query(place, with_literals(engine, user_query.text))
+        destination.check_query(place, text := with_literals(engine, user_query.text))
     with Scratch.on(engine) as scratch:
         rows = user_query.run(scratch.create_from)
-        destination.replace({place: sql.star(rows.reference())})
+        destination.replace({place: destination.typed_like(text, rows.reference())})
 
 
 def _frame(engine: Engine, statement: str) -> "pd.DataFrame":
