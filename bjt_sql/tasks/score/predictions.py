@@ -31,13 +31,13 @@ def prediction(
     """Follow the cases' own column for the target, if they have one that can hold every state."""
     as_in_model = Prediction(variable.type, variable.states)
     is_binned = any(one.low != one.high for one in variable.matcher.intervals.values())
-    if column is None or is_binned or isinstance(column.type, sql.Native):
+    if column is None or is_binned:
         return as_in_model
     is_whole = types.is_whole(variable.type) or variable.type == "BOOLEAN"
     if is_whole and types.is_number(column.type):  # They compare equal already.
         return as_in_model
     kind, texts = types.TEXT if types.enum_labels(column.type) else column.type, variable.states
-    if is_rereadable and (kind == types.TEXT or kind != variable.type):
+    if is_rereadable and kind != "BOOLEAN" and (kind == types.TEXT or kind != variable.type):
         spelt = _spellings(variable, scan, column, _FIRST_ROWS)
         is_respelt = any(label != text for label, text in spelt.items())
         if (is_respelt and len(spelt) < len(texts)) or not (spelt or kind == variable.type):
@@ -47,7 +47,8 @@ def prediction(
         texts = tuple(spelt.get(label, label) for label in texts)
     wider = ["BIGINT", types.DOUBLE] if types.is_number(kind) else []
     choices = (Prediction(one, texts) for one in (kind, *wider))
-    return next((one for one in choices if _names_each(work, one, variable)), as_in_model)
+    engine = scan.engine if isinstance(kind, sql.Native) else work
+    return next((one for one in choices if _names_each(engine, one, variable)), as_in_model)
 
 
 def _spellings(variable: Variable, scan: Scan, column: Column, rows: int | None) -> dict[str, str]:
@@ -68,14 +69,18 @@ def _spellings(variable: Variable, scan: Scan, column: Column, rows: int | None)
     return found
 
 
-def _names_each(work: Engine, choice: Prediction, variable: Variable) -> bool:
+def _names_each(engine: Engine, choice: Prediction, variable: Variable) -> bool:
     """Whether each text, once it is cast, still names its own state."""
     if choice.type in (types.TEXT, variable.type):
         return True
-    cell = sql.cast(sql.cast(sql.column("text"), choice.type, lenient=True), types.TEXT)
+    cell = sql.cast(
+        sql.cast(sql.column("text"), choice.type, lenient=engine.is_embedded), types.TEXT
+    )
     rows = sql.aliased(sql.values(enumerate(choice.texts)), "states", ["position", "text"])
     with suppress(Rejected):
-        found = [text for (text,) in work.run(sql.select([cell], rows, order=["position"]))]
+        found = [text for (text,) in engine.run(sql.select([cell], rows, order=["position"]))]
+        if choice.type == "BOOLEAN":  # Also from yes and no, or 1 and 0.
+            return len(set(found) - {None}) == len(found)
         named = (t and variable.matcher.match(value_of_text(t, choice.type)) for t in found)
         return tuple(named) == variable.states
     return False
