@@ -2,6 +2,7 @@
 
 import datetime as dt
 import uuid
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ def tenant(database):
         "SELECT amount FROM orders WHERE false",
         "SELECT 1 AS amount WHERE false AND EXISTS (TABLE orders)",
         "SELECT @@@ 1 AS amount",
+        "SELECT top(i) AS amount FROM generate_series(1, 0) i",
         "SELECT length(query_to_xml('TABLE orders', true, true, '')::text) AS amount",
     ],
 )
@@ -47,11 +49,15 @@ def test_rows_that_a_policy_hides_are_spared(database, tenant):
         INSERT INTO scores VALUES ('{tenant}', 1), ('other', 2);
         ALTER TABLE scores ENABLE ROW LEVEL SECURITY; GRANT ALL ON scores TO {tenant};
         CREATE POLICY own ON scores USING (owner = current_user); SET ROLE {tenant}""")
+    con.execute(
+        f"RESET ROLE; CREATE POLICY tidy ON scores FOR DELETE USING (true); SET ROLE {tenant}"
+    )
     query = f"SELECT '{tenant}'::text AS owner, $1 AS v"
     bjt.query(con, query, parameters=[9], into="scores")
     con.execute(
         f"RESET ROLE; CREATE POLICY seen ON scores FOR SELECT USING (true); SET ROLE {tenant}"
     )
+    con.execute(f"RESET ROLE; DROP POLICY tidy ON scores; SET ROLE {tenant}")
     with pytest.raises(bjt.InputError, match="may not delete"):
         bjt.query(con, query, parameters=[10], into="scores")
     assert con.execute("TABLE scores ORDER BY v").fetchall() == [("other", 2), (tenant, 9)]
@@ -89,6 +95,39 @@ def test_a_role_that_may_read_only_some_columns(database, tenant):
         bjt.query(con, "SELECT max(a.secret) FROM t a JOIN t b USING (k)", once=True)
 
 
+def test_a_rerun_of_a_rewritten_rollup(database):
+    (con := database()).execute(
+        "CREATE TABLE t AS SELECT 'a'::varchar(9) AS k, 1.5::numeric(5, 1) AS v"
+    )
+    query = "SELECT k, a.v, sum(b.v) FROM t a JOIN t b USING (k) GROUP BY ROLLUP (k, a.v)"
+    bjt.query(con, query, into="report", once=True)
+    con.execute("CREATE INDEX ON report (k)")
+    for once in True, False:
+        bjt.query(con, query, into="report", once=once)
+    assert len(con.execute("TABLE report").fetchall()) == 3
+
+
+def test_once_refuses_the_rows_of_regexp_matches(database):
+    (con := database()).execute("CREATE TABLE t AS SELECT 10 AS fee, '#a #b'::text AS body")
+    with pytest.raises(bjt.InputError, match="regexp_matches"):
+        tags = "SELECT fee, regexp_matches(body, '#(.)', 'g') FROM t"
+        bjt.query(con, f"SELECT sum(fee) FROM ({tags}) tags", once=True)
+
+
+@pytest.mark.parametrize("kind", ["answer", "boolean", "citext"])
+def test_a_prediction_has_the_type_of_the_cases_column(database, kind):
+    (con := database()).execute(f"""CREATE EXTENSION citext;
+        CREATE TYPE answer AS ENUM ('yes', 'no'); CREATE TABLE t AS
+        SELECT smoke, smoke::{kind} AS ill FROM unnest('{{yes,no}}'::text[]) smoke""")
+    training = pd.DataFrame({"smoke": ["yes", "no"], "ill": ["yes", "no"]})
+    with bjt.Network(con).fit(training, edges=[("smoke", "ill")]) as net:
+        for _ in range(2):
+            net.score("t", ["ill"], into="scores")
+        scores = net.score("t", ["ill"])
+    assert (scores["ill"] == scores["predicted_ill"]).all()
+    assert con.execute("SELECT ill = predicted_ill FROM scores").fetchall() == [(True,)] * 2
+
+
 KEY = uuid.UUID(int=7)
 
 
@@ -103,6 +142,9 @@ KEY = uuid.UUID(int=7)
         ("mood <> ALL ($1)", ["calm"]),
         ("key = ANY($1)", [KEY]),
         ("ARRAY[mood] && $1", ["calm"]),
+        ("name = ANY(($1))", ["abc"]),
+        ("7 / $1", Decimal(2)),
+        ("($1)::text", Decimal("NaN")),
         ("length($1)", memoryview(b"abc")),
     ],
 )

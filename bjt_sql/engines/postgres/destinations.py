@@ -48,10 +48,11 @@ _COLUMNS = """WITH RECURSIVE typed(number, name, kind, modifier) AS (
     SELECT name, kind, modifier FROM typed JOIN pg_catalog.pg_type t ON t.oid = kind
     WHERE typtype <> 'd' ORDER BY number"""
 # TRUNCATE would also remove the rows that a policy hides from this role.
-_RIGHTS = """SELECT pg_has_role(relowner, 'USAGE'), has_table_privilege(oid, 'INSERT'),
+_RIGHTS = """SELECT pg_has_role(relowner, 'USAGE'), has_any_column_privilege(oid, 'INSERT'),
         has_table_privilege(oid, 'TRUNCATE') AND NOT row_security_active(oid),
-        has_table_privilege(oid, 'DELETE'),
-        row_security_active(oid) AND has_any_column_privilege(oid, 'SELECT')
+        has_table_privilege(oid, 'DELETE')
+            AND (has_table_privilege(oid, 'SELECT') OR NOT row_security_active(oid)),
+        row_security_active(oid)
     FROM pg_catalog.pg_class WHERE oid = {table}"""
 # The tables that would lose rows, or be left pointing at none, if this one were emptied.
 _TIED = """SELECT 'the foreign key of ' || conrelid::regclass FROM pg_catalog.pg_constraint
@@ -129,6 +130,16 @@ _SOURCES = """
             ON s.oid = ftserver WHERE ftrelid = c.oid
             AND 'dbname=' || current_database() = ANY (srvoptions))
     FROM reached JOIN pg_catalog.pg_class c ON c.oid = reached.relation"""
+_BODIES = """SELECT pg_get_functiondef(p.oid) FROM pg_catalog.pg_proc p
+    JOIN pg_catalog.pg_language l ON l.oid = prolang
+    WHERE lower(proname) = ANY ({names}::text[]) AND prokind = 'f'
+        AND lanname IN ('sql', 'plpgsql') AND pronamespace <> 'pg_catalog'::regnamespace"""
+_NAME = r'(?:[a-z_]\w*|"[^"]+")'
+_TABLE_IN_A_BODY = re.compile(rf"(?i)\b(?:from|join)\s+((?:{_NAME}\.)?{_NAME})")
+# To look a name up in a schema that the role may not use is an error.
+_USABLE = """SELECT name FROM unnest({names}::text[]) name WHERE NOT EXISTS (
+    SELECT FROM pg_catalog.pg_namespace
+    WHERE nspname = (parse_ident(name))[1] AND NOT has_schema_privilege(oid, 'USAGE'))"""
 # A lock shows every way of reading a table, unless the caller's transaction held it already.
 _SCANS = """SELECT relid::regclass, 'reads', reads FROM pg_catalog.pg_stat_xact_user_tables,
     LATERAL (SELECT seq_scan + coalesce(idx_scan, 0) + pg_stat_get_xact_blocks_fetched(relid))
@@ -186,6 +197,7 @@ class PostgresDestinations(Destinations[Postgres]):
         else:
             sources = self._sources([self.engine.render(table) for table in named_tables(query)])
         if not can_make_view or any(calls == "t" for _, _, calls, _ in sources):
+            sources += self._sources(self._named_in_functions(query))
             sources += self._sources(self._scanned_in_a_run(query))
         read = {oid for oid, *_ in sources}
         found = [
@@ -209,6 +221,14 @@ class PostgresDestinations(Destinations[Postgres]):
 
     def _sources(self, names: Sequence[str]) -> list[Sequence[Any]]:
         return self._ask(_SOURCES, names=array_text(pa.array(names, pa.string())))
+
+    def _named_in_functions(self, query: exp.Query) -> list[str]:
+        """Return the tables in the text of the query's functions, which a run may never call."""
+        called = {name.lower() for name in re.findall(r'(\w+)"?\s*\(', self.engine.render(query))}
+        bodies = self._ask(_BODIES, names=array_text(pa.array(sorted(called), pa.string())))
+        named = {name for (body,) in bodies for name in _TABLE_IN_A_BODY.findall(body)}
+        texts = array_text(pa.array(sorted(named), pa.string()))
+        return [name for (name,) in self._ask(_USABLE, names=texts)]
 
     def _scanned_in_a_run(self, query: exp.Query) -> list[str]:
         """The server counts the scans of each table, whatever function makes them."""
@@ -279,14 +299,16 @@ class PostgresDestinations(Destinations[Postgres]):
             engine.run(sql.create_table(table, query.copy()))
             return
         name = engine.render(table)
-        ((_, _, truncates, _, sees_some),) = self._about(place, _RIGHTS)
+        ((_, _, truncates, _, has_policies),) = self._about(place, _RIGHTS)
         if truncates != "f":
             engine.run(exp.TruncateTable(expressions=[table]))
         else:
-            deleted = engine.session.execute(f"DELETE FROM {name}").command_tuples
+            # Only a DELETE that reads a column is confined to the rows that the role may see.
+            seen = "WHERE ctid IS NOT NULL" if has_policies == "t" else ""
+            deleted = engine.session.execute(f"DELETE FROM {name} {seen}").command_tuples
             if not deleted and self._about(place, _UNSEEN) == [("t",)]:
                 raise Clash(f"{shown(place)} holds rows that this transaction cannot see")
-            if sees_some == "t" and engine.run(sql.select([sql.literal(1)], table, limit=1)):
+            if has_policies == "t" and engine.run(sql.select([sql.literal(1)], table, limit=1)):
                 raise InputError(
                     f"{shown(place)}: its row security shows this role rows that it may not "
                     "delete, which would stay beside the new ones; choose another table"
