@@ -2,6 +2,7 @@
 
 import datetime as dt
 import uuid
+from contextlib import nullcontext
 from decimal import Decimal
 
 import numpy as np
@@ -42,6 +43,26 @@ def test_what_a_query_reads_unseen_is_spared(database, query, autocommit):
     for _ in range(2):
         bjt.query(con, query, into="amount")
     assert con.execute("TABLE orders").fetchall() == [(1,), (2,), (3,)]
+
+
+@pytest.mark.parametrize(
+    ("body", "is_input"),
+    [
+        ("RETURN QUERY SELECT r.* FROM other o, rates r", True),
+        ("RETURN QUERY SELECT * FROM /* all */ ONLY public.rates", True),
+        ("RETURN QUERY SELECT top()", True),
+        ("RETURN QUERY TABLE other /* not from rates */; RAISE DEBUG 'from rates'", False),
+        ("RETURN QUERY WITH rates AS (TABLE other) SELECT * FROM rates", False),
+    ],
+)
+def test_a_function_that_todays_rows_do_not_call(database, body, is_input):
+    (con := database()).execute(f"""CREATE TABLE rates AS SELECT 1 AS r; CREATE TABLE other (r int);
+        CREATE FUNCTION top() RETURNS int LANGUAGE sql AS 'SELECT max(r) FROM rates';
+        CREATE FUNCTION f(int) RETURNS SETOF rates LANGUAGE plpgsql AS $$ BEGIN {body}; END $$;
+        CREATE VIEW v AS SELECT f.* FROM other, f(other.r)""")
+    with pytest.raises(bjt.InputError, match="also an input") if is_input else nullcontext():
+        bjt.query(con, "TABLE v", into="rates")
+    assert len(con.execute("TABLE rates").fetchall()) == is_input
 
 
 def test_rows_that_a_policy_hides_are_spared(database, tenant):

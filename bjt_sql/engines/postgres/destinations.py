@@ -10,6 +10,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
 from bjt_sql.engines.postgres.engine import Postgres
+from bjt_sql.engines.postgres.function_bodies import tables_in_functions
 from bjt_sql.engines.postgres.session import Clash
 from bjt_sql.engines.postgres.values import array_text, type_of
 from bjt_sql.errors import EngineError, InputError
@@ -101,12 +102,14 @@ _DEPENDENTS = """
     ) rights GROUP BY grantee, privilege_type HAVING sum(sign) <> 0
     ORDER BY 1"""
 # From some relations to all that they rest on: what views read, and the children of tables. A
-# function or a policy may read anything, and a foreign table of this very database too.
+# function or a policy may read anything, and a foreign table of this very database too. A view
+# also depends on the columns of a table that is only a function's row type, and reads none of it.
 _SOURCES = """
     WITH RECURSIVE needs(relation, kind, other) AS NOT MATERIALIZED (
         SELECT ev_class, refclassid, refobjid FROM pg_catalog.pg_rewrite r JOIN pg_catalog.pg_depend
             ON classid = 'pg_catalog.pg_rewrite'::regclass AND objid = r.oid
         WHERE rulename = '_RETURN'
+            AND (refobjsubid = 0 OR strpos(ev_action::text, ':relid ' || refobjid || ' ') > 0)
         UNION ALL SELECT inhparent, 'pg_catalog.pg_class'::regclass, inhrelid
         FROM pg_catalog.pg_inherits
     ), reached(relation) AS (
@@ -130,16 +133,6 @@ _SOURCES = """
             ON s.oid = ftserver WHERE ftrelid = c.oid
             AND 'dbname=' || current_database() = ANY (srvoptions))
     FROM reached JOIN pg_catalog.pg_class c ON c.oid = reached.relation"""
-_BODIES = """SELECT pg_get_functiondef(p.oid) FROM pg_catalog.pg_proc p
-    JOIN pg_catalog.pg_language l ON l.oid = prolang
-    WHERE lower(proname) = ANY ({names}::text[]) AND prokind = 'f'
-        AND lanname IN ('sql', 'plpgsql') AND pronamespace <> 'pg_catalog'::regnamespace"""
-_NAME = r'(?:[a-z_]\w*|"[^"]+")'
-_TABLE_IN_A_BODY = re.compile(rf"(?i)\b(?:from|join)\s+((?:{_NAME}\.)?{_NAME})")
-# To look a name up in a schema that the role may not use is an error.
-_USABLE = """SELECT name FROM unnest({names}::text[]) name WHERE NOT EXISTS (
-    SELECT FROM pg_catalog.pg_namespace
-    WHERE nspname = (parse_ident(name))[1] AND NOT has_schema_privilege(oid, 'USAGE'))"""
 # A lock shows every way of reading a table, unless the caller's transaction held it already.
 _SCANS = """SELECT relid::regclass, 'reads', reads FROM pg_catalog.pg_stat_xact_user_tables,
     LATERAL (SELECT seq_scan + coalesce(idx_scan, 0) + pg_stat_get_xact_blocks_fetched(relid))
@@ -197,7 +190,9 @@ class PostgresDestinations(Destinations[Postgres]):
         else:
             sources = self._sources([self.engine.render(table) for table in named_tables(query)])
         if not can_make_view or any(calls == "t" for _, _, calls, _ in sources):
-            sources += self._sources(self._named_in_functions(query))
+            relations = [oid for oid, *_ in sources]
+            named = tables_in_functions(self.engine.session, self.engine.render(query), relations)
+            sources += self._sources(named)
             sources += self._sources(self._scanned_in_a_run(query))
         read = {oid for oid, *_ in sources}
         found = [
@@ -221,14 +216,6 @@ class PostgresDestinations(Destinations[Postgres]):
 
     def _sources(self, names: Sequence[str]) -> list[Sequence[Any]]:
         return self._ask(_SOURCES, names=array_text(pa.array(names, pa.string())))
-
-    def _named_in_functions(self, query: exp.Query) -> list[str]:
-        """Return the tables in the text of the query's functions, which a run may never call."""
-        called = {name.lower() for name in re.findall(r'(\w+)"?\s*\(', self.engine.render(query))}
-        bodies = self._ask(_BODIES, names=array_text(pa.array(sorted(called), pa.string())))
-        named = {name for (body,) in bodies for name in _TABLE_IN_A_BODY.findall(body)}
-        texts = array_text(pa.array(sorted(named), pa.string()))
-        return [name for (name,) in self._ask(_USABLE, names=texts)]
 
     def _scanned_in_a_run(self, query: exp.Query) -> list[str]:
         """The server counts the scans of each table, whatever function makes them."""
@@ -261,7 +248,10 @@ class PostgresDestinations(Destinations[Postgres]):
             if refill and (tied := self._about(place, _TIED)):
                 raise refuse(f"emptying it would affect {tied[0][0]}", "choose another table")
             if refill and (inserts == "f" or truncates == deletes == "f"):
-                raise refuse("this role lacks the right to INSERT into it, or to empty it")
+                raise refuse(
+                    "this role lacks the right to INSERT into it, or to empty it, which under row "
+                    "security takes DELETE and SELECT on the whole table"
+                )
             if not refill and owns == "f":
                 raise refuse("its columns would change, and this role lacks the right to drop it")
         if not refill and place[-2] != "pg_temp":
