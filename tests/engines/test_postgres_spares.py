@@ -133,6 +133,8 @@ def test_once_refuses_the_rows_of_regexp_matches(database):
     with pytest.raises(bjt.InputError, match="regexp_matches"):
         tags = "SELECT fee, regexp_matches(body, '#(.)', 'g') FROM t"
         bjt.query(con, f"SELECT sum(fee) FROM ({tags}) tags", once=True)
+    listed = "SELECT fee, ARRAY(SELECT regexp_matches(body, '#(.)', 'g')) FROM t"
+    assert bjt.query(con, f"SELECT sum(fee) FROM ({listed}) tags", once=True).iloc[0, 0] == 10
 
 
 @pytest.mark.parametrize("kind", ["answer", "boolean", "citext"])

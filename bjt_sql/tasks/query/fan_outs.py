@@ -178,6 +178,8 @@ class FanOuts:
         name = call.name.upper()
         is_known = name in functions.PURE | functions.AGGREGATES or name in functions.GROUPING
         if not (is_known or is_windows_own(call) or name in functions.SET_RETURNING):
+            if call.find(exp.Query):  # What returns a set in there does not repeat our rows.
+                return self._statement.engine.unusual_functions([name]).get(name) == "set-returning"
             with suppress(Rejected):
                 return oddity_of(self._statement, query, call) == "set-returning"
         return name in functions.SET_RETURNING
