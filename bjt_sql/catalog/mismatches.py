@@ -88,10 +88,12 @@ def _slips(ours: list[str], theirs: list[str]) -> Iterator[tuple[str, str]]:
 
 
 def _is_slip(first: str, second: str) -> bool:
-    """Whether two labels differ in one word, by a letter or by the order of two.
+    """Whether two labels differ by case or spacing, by one letter, or by the order of two.
 
     Numbers, short codes and negations that are so alike are still different states.
     """
+    if len({re.sub(r"[\s_]", "", fold(label)) for label in (first, second)}) == 1:
+        return len(first) > 3
     words = [re.findall(_WORD, label) for label in (first, second)]
     if len(words[0]) != len(words[1]):
         words = [["".join(some)] for some in words]
@@ -99,7 +101,7 @@ def _is_slip(first: str, second: str) -> bool:
     if len(differing) != 1 or re.findall(r"\d+", first) != re.findall(r"\d+", second):
         return False
     short, long = sorted(differing[0], key=len)
-    if len(long) < (4 if long.isupper() else 3) or re.fullmatch("(?i)[ivx]+", long):
+    if len(long) < (4 if long.isupper() else 3) or re.fullmatch("(?i)[ivx]+|x+[sl]", long):
         return False
     short, long = fold(short), fold(long)
     if len(long) == len(short) + 1:

@@ -47,6 +47,7 @@ def test_a_slip_in_one_of_its_rows():
         ("level 1", "level 2"),
         ("stage ii", "stage iii"),
         ("AUS", "AUT"),
+        ("XXL", "XXXL"),
         ("Iran", "Iraq"),
         ("Gambia", "Zambia"),
         ("A", "AB"),
@@ -72,4 +73,6 @@ def test_a_slip_among_facts_but_not_a_row_of_a_dimension_that_they_lack():
 
     with pytest.warns(bjt.InputWarning, match="'nroth'; is it a slip for 'north'"):
         assert revenue(["north", "nroth", "south"], ["north", "south"]) == 20
+    with pytest.warns(bjt.InputWarning, match="'North'; is it a slip for 'north'"):
+        assert revenue(["north", "North"], ["north"]) == 10
     assert revenue(["Anna", "Anna"], ["Ann", "Anna"]) == 20
