@@ -326,7 +326,10 @@ def test_a_saved_folder_is_not_taken_for_an_untidy_one(tmp_path):
         ["red,0.25", "blue,0.75"],
         ["1,2024-01-01,c1,3.50", "2,2024-01-02,c2,4"],
         ["1,10", "2,20"],
-        ["ann,3", "bob,4"],
+        ["ann,3", "bob,NA", "cy,4"],
+        ["ann,34,52000", "bob,41,61000"],
+        ["ann,2024-01-01,2024-01-09", "bob,2024-01-02,2024-01-05"],
+        ["5", "7"],
         ["yes,20%", "no,80%"],
         ["yes;0,2", "no;0,8"],
     ],
@@ -337,9 +340,13 @@ def test_a_file_without_a_header_is_called_that_and_keeps_its_other_rows(write, 
         assert bjt.query(folder, "SELECT count(*) FROM t").iloc[0, 0] == 5 * len(rows) - 1
 
 
-@pytest.mark.parametrize("header", ["x,2023,2024", "x,10,25", "x,2024-01,2024-02", "1,2,3"])
+@pytest.mark.parametrize(
+    "header",
+    ["x,2023,2024", "x,10,25", "x,2024-01,2024-02", "1,2,3", "x,0.1,1,10", "x,9,5,1", ",0,1,2"],
+)
 def test_numbers_that_name_columns(write, header):
-    rows = "7,5,3\n8,6,4\n" if header[0] == "1" else "a,5,3\nb,6,4\n"
+    first, *others = header.split(",")
+    rows = "".join(f"{n if first in '1' else 'ab'[n]}{f',{n}' * len(others)}\n" for n in (0, 1))
     assert len(bjt.query(write("d/t.csv", f"{header}\n{rows}").parent, "FROM t")) == 2
 
 

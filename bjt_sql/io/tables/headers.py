@@ -63,7 +63,7 @@ def find_layout(
     notes = []
     if title := next((text for text in titles if text and not text.startswith("sep=")), None):
         notes.append(f"{title[:40]!r} was taken for a title; the header is row {start + 1}")
-    may_be_data = _looks_like_data(header, body)
+    may_be_data = _looks_like_data(header, body or rows[start + 1 :])
     is_apart = [bool(extent(row)) for row in rows[start + 1 : start + 4]] == [False, True, True]
     if (
         is_apart
@@ -92,39 +92,37 @@ def _looks_like_data(header: Row, body: Sequence[Row]) -> bool:
     """Whether a row has numbers or dates like those below it, or values of its own columns."""
     # A row that equals the header may be the header again, and so proves nothing.
     others = [row for row in body if [cell.strip(' \t"\ufeff') for cell in row] != header]
-    if len(header) < 2 or not others:
-        return False
     columns = [{row[at].strip() for row in others if at < len(row)} for at in range(len(header))]
-    quantities = [
-        name
-        for name, cells in zip(header, columns, strict=True)
-        if name and any(cells) and all(map(_QUANTITY.fullmatch, filter(None, cells)))
-    ]
-    if not all(map(_QUANTITY.fullmatch, quantities)):
-        return False
-    if quantities and not _are_headings(quantities, header):
-        return True
-    if header == list(map(str, range(len(header)))):
-        return False
-    recurring = sum(
-        bool(name) and name in cells for name, cells in zip(header, columns, strict=True)
-    )
+    columns = [{cell for cell in cells if cell.lower() not in NOT_OBSERVED} for cells in columns]
+    pairs = [(name, cells) for name, cells in zip(header, columns, strict=True) if name and cells]
+    if quantities := [pair for pair in pairs if all(map(_QUANTITY.fullmatch, pair[1]))]:
+        are_named = not all(_QUANTITY.fullmatch(name) for name, _ in quantities)
+        return not (are_named or _are_headings(quantities, header))
     # Files that were joined repeat their header, but seldom in more than one row of four.
     is_frequent = len(body) - len(others) > max(len(body) / 4, 2)
-    return recurring + is_frequent >= (2 if quantities or len(header) < 4 else 3)
+    recurring = sum(name in cells for name, cells in pairs)
+    return len(header) > 1 and recurring + is_frequent >= (2 if len(header) < 4 else 3)
 
 
-def _are_headings(quantities: Sequence[str], header: Row) -> bool:
-    """Whether numbers could name columns: as years, days, positions, or a rising series."""
-    if all(re.fullmatch(r"(19|20)\d\d", name) for name in quantities):
+def _are_headings(quantities: Sequence[tuple[str, set[str]]], header: Row) -> bool:
+    """Whether numbers or dates, each given with the cells below it, could be their names."""
+    names = [name for name, _ in quantities]
+    if not header[0] or all(re.fullmatch(r"(19|20)\d\d", name) for name in names):
         return True
-    if not all(map(str.isdecimal, quantities)):
-        return len(quantities) > 1 and all(re.fullmatch(_DAY, name) for name in quantities)
-    numbers = list(map(int, quantities))
-    if len(numbers) == len(header):
-        return numbers[0] < 2 and numbers == list(range(numbers[0], numbers[0] + len(numbers)))
-    is_rising = all(a < b for a, b in itertools.pairwise(numbers))
-    return len(numbers) > 1 and is_rising and header[0] not in quantities
+    if len(names) == len(header):
+        return any(names == [str(n + start) for n in range(len(names))] for start in (0, 1))
+    if dates := [cells for name, cells in quantities if re.match(_DAY, name)]:
+        return not any(re.match(_DAY, cell) for cells in dates for cell in cells)
+    if len(names) < 2 or header[0] in names:
+        return False
+    try:
+        numbers = [float(name.rstrip("%").replace(",", ".")) for name in names]
+    except ValueError:
+        return False
+    is_series = sorted(set(numbers)) in (numbers, numbers[::-1])
+    # Any two numbers are a series, so those must also be unlike their cells.
+    are_alike = all(len(name) in map(len, cells) for name, cells in quantities)
+    return is_series and (len(names) > 2 or not are_alike)
 
 
 def _has_row_names(header: Row, body: Sequence[Row]) -> bool:
