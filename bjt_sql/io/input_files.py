@@ -117,7 +117,10 @@ def _files_named(query: str, dialect: str) -> Iterator[Path]:
                 tables += [table.name, ".".join(part.name for part in table.parts)]
             elif table.this is not None:
                 for first in itertools.islice(table.this.iter_expressions(), 1):
-                    arguments += (one.name for one in first.find_all(exp.Literal, exp.Identifier))
+                    named = [one.name for one in first.find_all(exp.Literal, exp.Identifier)]
+                    # Given a folder, a reader takes the files of its own format.
+                    kinds = re.findall("csv|json|parquet", table.this.name.lower())
+                    arguments += named + [f"{n}/**/*.{k}*" for n in named if n for k in kinds]
     except InputError:
         tables = [text.replace("''", "'") for text in re.findall("'((?:[^']|'')*)'", query)]
     # A bare word is a table, even if a file or folder has that name too.
@@ -125,4 +128,4 @@ def _files_named(query: str, dialect: str) -> Iterator[Path]:
         local = os.path.expanduser(re.sub("^file:(//(localhost)?)?", "", name))  # noqa: PTH111
         with suppress(OSError, ValueError):
             found = [local, *glob.glob(local, recursive=True)] if local else []  # noqa: PTH207
-            yield from [path for path in map(Path, found) if path.exists()]
+            yield from [path for path in map(Path, found) if path.is_file()]

@@ -68,7 +68,7 @@ def contents(folder):
 def test_an_input_is_not_replaced(cli, folder, command):
     before, outcome = contents(folder), cli(*shlex.split(command.format(folder=folder)))
     assert outcome.status == 2
-    assert re.search("also an input|holds the input|part of the input", outcome.err)
+    assert re.search("also an input|holds the input", outcome.err)
     assert contents(folder) == before
 
 
@@ -92,6 +92,7 @@ def test_a_command_that_fails_leaves_no_file(cli, folder, command, message):
 def test_a_file_that_is_only_mentioned_is_no_input(cli, folder):
     for _ in range(2):
         assert cli("query", "d.duckdb", "SELECT 'out.csv' AS f FROM v", "-o", "out.csv").status == 0
+        assert cli("query", "d.duckdb", "FROM read_csv('parts')", "-o", "parts/o.json").status == 0
     assert cli("query", "d.duckdb", "SELECT 1", "-o", "t.csv").status == 0
 
 
