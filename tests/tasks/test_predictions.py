@@ -2,12 +2,14 @@
 
 import datetime as dt
 from decimal import Decimal
+from uuid import UUID
 
 import pandas as pd
 import pytest
 
 import bjt_sql as bjt
 
+DURATIONS = pd.to_timedelta(["2 days 3h", "1h"])
 CLASSES = {
     "whole": [1, 0],
     "floats": [1.0, 0.0],
@@ -38,7 +40,10 @@ def test_a_perfect_model_is_always_right(tmp_path, kind):
                 assert (scores["predicted_ill"] == scores["ill"]).tolist() == [True, True]
 
 
-@pytest.mark.parametrize("ill", [pd.to_timedelta(["2 days 3h", "1h"]), pd.cut([1, 7], [0, 5, 9])])
+@pytest.mark.parametrize(
+    "ill",
+    [DURATIONS, pd.Categorical(DURATIONS), pd.cut([1, 7], [0, 5, 9]), [UUID(int=1), UUID(int=2)]],
+)
 def test_types_that_only_pandas_has(tmp_path, ill):
     frame = pd.DataFrame({"smoke": ["y", "n"], "ill": ill})
     with fitted(frame) as net:

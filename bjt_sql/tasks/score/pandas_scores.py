@@ -1,6 +1,7 @@
 """The scores of a pandas frame, made to fit it."""
 
 import functools
+import uuid
 from typing import TYPE_CHECKING, Any
 
 from bjt_sql.io.tables.data_frames import with_index_columns
@@ -33,7 +34,7 @@ def aligned(
 
 
 def _comparable(own: Any, predicted: Any, column: Column) -> Any:
-    """Turn predictions into the durations, or the intervals of pd.cut, that the cases have."""
+    """Turn predictions into the durations, UUIDs or intervals of pd.cut that the cases have."""
     import pandas as pd
 
     def duration(cell: Any) -> Any:
@@ -42,7 +43,14 @@ def _comparable(own: Any, predicted: Any, column: Column) -> Any:
 
     if own.dtype == "category" and isinstance(own.cat.categories, pd.IntervalIndex):
         return _imputed(own, predicted, column)
-    return predicted.map(duration) if own.dtype.kind == "m" else predicted
+    if column.type == "UUID":
+        return predicted.map(uuid.UUID, na_action="ignore") if own.dtype == object else predicted
+    if column.type != "INTERVAL":
+        return predicted
+    durations = predicted.map(duration)
+    # pandas finds a plain column of durations unequal to a categorical of the same ones.
+    is_held = own.dtype == "category" and durations.dropna().isin(own.cat.categories).all()
+    return durations.astype(own.dtype) if is_held else durations
 
 
 def _imputed(own: Any, filled: Any, column: Column) -> Any:
