@@ -112,9 +112,9 @@ class Select:
         for node in own_nodes(self.query):
             # We would expand the alias and find the larger group, where DuckDB does not.
             is_name = isinstance(node, exp.Column) and not (node.table or node.is_star)
-            if is_name and not isinstance(node.parent, exp.Ordered | exp.Select | exp.Alias):
-                if self._aliases(statement.fold(node.this), None) in inner:
-                    raise Unchanged(f"the alias {node.name} is also a part of a rolled-up group")
+            is_operand = not isinstance(node.parent, exp.Ordered | exp.Select | exp.Alias)
+            if is_name and is_operand and self._aliases(statement.fold(node.this), None) in inner:
+                raise Unchanged(f"the alias {node.name} is also a part of a rolled-up group")
 
         def is_whole(part: Term) -> bool:
             return part in groups or is_column(part) or functions.is_aggregate(part)
