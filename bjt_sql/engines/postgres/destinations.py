@@ -4,7 +4,6 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
@@ -12,7 +11,8 @@ from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, s
 from bjt_sql.engines.postgres.engine import Postgres
 from bjt_sql.engines.postgres.function_bodies import tables_in_functions
 from bjt_sql.engines.postgres.session import Clash
-from bjt_sql.engines.postgres.values import array_text, type_of
+from bjt_sql.engines.postgres.values import type_of
+from bjt_sql.engines.spelling import array_text
 from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import unquoted
 from bjt_sql.user_sql import named_tables
@@ -215,7 +215,7 @@ class PostgresDestinations(Destinations[Postgres]):
             return self._sources([self.engine.render(view)])
 
     def _sources(self, names: Sequence[str]) -> list[Sequence[Any]]:
-        return self._ask(_SOURCES, names=array_text(pa.array(names, pa.string())))
+        return self._ask(_SOURCES, names=array_text(names))
 
     def _scanned_in_a_run(self, query: exp.Query) -> list[str]:
         """The server counts the scans of each table, whatever function makes them."""

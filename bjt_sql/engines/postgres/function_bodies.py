@@ -7,10 +7,8 @@ a PL/pgSQL function reads. So this search of their text is the only way to find 
 import re
 from collections.abc import Iterable, Iterator
 
-import pyarrow as pa
-
 from bjt_sql.engines.postgres.session import Session
-from bjt_sql.engines.postgres.values import array_text
+from bjt_sql.engines.spelling import array_text
 
 _VIEWS = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
     WHERE oid = ANY ({relations}::oid[]) AND relkind = 'v'"""
@@ -37,15 +35,18 @@ _NO_TABLE = re.compile(r"(?is)--[^\n]*|/\*.*?\*/|\braise\s[^;]*|\bextract\s*\(\s
 
 def tables_in_functions(session: Session, query: str, relations: Iterable[str]) -> list[str]:
     """Return the tables named by the functions that a query or these views call, at any depth."""
-    texts = [query, *(text for (text,) in session.ask(_VIEWS, relations=_array(relations)))]
+    texts = [
+        query,
+        *(text for (text,) in session.ask(_VIEWS, relations=array_text(sorted(relations)))),
+    ]
     searched: set[str] = set()
     tables: set[str] = set()
     while called := _calls_in(texts) - searched:
         searched |= called
-        definitions = session.ask(_DEFINITIONS, names=_array(called))
+        definitions = session.ask(_DEFINITIONS, names=array_text(sorted(called)))
         texts = [_NO_TABLE.sub(" ", _HEADER.sub("", text, count=1)) for (text,) in definitions]
         tables.update(table for text in texts for table in _tables_in(text))
-    return [name for (name,) in session.ask(_USABLE, names=_array(tables))]
+    return [name for (name,) in session.ask(_USABLE, names=array_text(sorted(tables)))]
 
 
 def _calls_in(texts: Iterable[str]) -> set[str]:
@@ -57,7 +58,3 @@ def _tables_in(body: str) -> Iterator[str]:
     for listed in _TABLES.findall(body):
         names = re.findall(rf"(?i)(?:^|,\s*)({_NAME})", listed)
         yield from (name for name in names if name.lower() not in ctes)
-
-
-def _array(texts: Iterable[str]) -> str:
-    return array_text(pa.array(sorted(texts), pa.string()))

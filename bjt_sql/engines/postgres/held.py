@@ -14,7 +14,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.dialects import postgres_text
-from bjt_sql.engines.postgres.values import array_text
+from bjt_sql.engines.spelling import array_text
 from bjt_sql.sql import Expr
 
 _WHOLE = ("integer", "bigint", "int4", "int8")

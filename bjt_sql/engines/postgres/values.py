@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from psycopg.adapt import Transformer
 
 from bjt_sql.engines.base import TEXT_OF
-from bjt_sql.engines.spelling import value_text
+from bjt_sql.engines.spelling import array_text, value_text
 from bjt_sql.errors import EngineError
 
 # NUMERIC has no fixed scale. This stands for it, and is spelt NUMERIC again in statements.
@@ -264,9 +264,3 @@ def server_texts(column: pa.Array) -> pa.Array:
 
 def _json(value: Any) -> str:
     return json.dumps(value, default=value_text, ensure_ascii=False)
-
-
-def array_text(texts: pa.Array | pa.ChunkedArray) -> str:
-    escaped = pc.replace_substring(pc.replace_substring(texts, "\\", "\\\\"), '"', '\\"')
-    quoted = pc.binary_join_element_wise('"', escaped, '"', "").fill_null("NULL")
-    return "{" + ",".join(quoted.to_pylist()) + "}"

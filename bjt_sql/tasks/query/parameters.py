@@ -14,7 +14,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Parameters, UserText
-from bjt_sql.engines.spelling import interval_text
+from bjt_sql.engines.spelling import array_text, interval_text
 from bjt_sql.errors import InputError, listing
 from bjt_sql.relational.terms import Unchanged
 from bjt_sql.sql import Expr
@@ -77,11 +77,8 @@ def _untyped(value: Expr) -> Expr:
         return value
     if not all(item.is_string or isinstance(item, exp.Null) for item in value.expressions):
         return value
-    items = [
-        '"' + re.sub(r'(["\\])', r"\\\1", item.name) + '"' if item.is_string else "NULL"
-        for item in value.expressions
-    ]
-    return sql.literal("{" + ",".join(items) + "}")
+    texts = [item.name if item.is_string else None for item in value.expressions]
+    return sql.literal(array_text(texts))
 
 
 def _by_name(parameters: Parameters) -> dict[str, Any]:
