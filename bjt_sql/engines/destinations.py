@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 
 from sqlglot import exp
 
+from bjt_sql import sql
 from bjt_sql.engines.base import Engine
 from bjt_sql.errors import InputError
 from bjt_sql.user_sql import ascii_lower
@@ -58,6 +59,13 @@ class Destinations(ABC, Generic[_E]):
     @abstractmethod
     def columns(self, source: exp.Query | Place) -> Columns:
         """Names and types, with every length and precision."""
+
+    def typed_like(self, query: exp.Query, rows: exp.Table) -> exp.Query:
+        """Select a query's stored rows, with any length or precision that rewriting has lost.
+
+        Otherwise a table's columns would depend on whether the run that made it was rewritten.
+        """
+        return sql.star(rows)
 
     @abstractmethod
     def dependents(self, place: Place) -> list[str]:

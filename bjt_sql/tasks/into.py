@@ -15,7 +15,7 @@ from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError, warn
 from bjt_sql.io.formats.store import CATALOG
-from bjt_sql.io.tables.binding import Binding, TableValuation, bind
+from bjt_sql.io.tables.binding import TableValuation, bind
 from bjt_sql.io.tables.data_frames import Frame
 from bjt_sql.io.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
 from bjt_sql.model.names import distinct_names
@@ -113,21 +113,8 @@ class Into:
         destinations.keeps(place, query)
 
     def typed_like(self, text: str, rows: exp.Table) -> exp.Query:
-        """Select a query's stored result, with any length or precision that rewriting has lost.
-
-        Otherwise the table's columns would depend on whether a run was rewritten.
-        """
-        whole = sql.star(rows.copy())
-        if self._engine.dialect != "postgres":
-            return whole
-        plain = self._destinations.columns(self._engine.language().enclosed(text))
-        cells = sql.columns(name for name, _ in plain)
-        for (name, wanted), (_, found) in zip(
-            plain, self._destinations.columns(whole), strict=True
-        ):
-            if wanted != found and "(" in wanted:
-                cells[name] = sql.cast(cells[name], sql.Native.of("postgres", wanted))
-        return sql.select(cells, rows)
+        """Select the stored result of a user's query, in the types that the query itself has."""
+        return self._destinations.typed_like(self._engine.language().enclosed(text), rows)
 
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
         self._destinations.replace(queries)
@@ -176,12 +163,11 @@ class Into:
             raise
         if scan.engine.dialect != self._engine.dialect:
             return
-        # The cases are no valuation, and all their columns are read.
-        every = Binding(scan, {column.alias: column for column in scan.columns}, None)
-        binding = bind(valuation, scan, {}) if valuation.name else every
-        # Not all columns, since the role may lack the right to read some.
-        cells = [sql.column(column.alias) for column in binding.variables.values()]
-        query = sql.select([*cells, binding.value or sql.literal(1)], scan.rows())
+        query = sql.star(scan.rows())
+        if valuation.name:  # Unlike the cases, it may have columns that the role may not read.
+            binding = bind(valuation, scan, {})
+            cells = [sql.column(column.alias) for column in binding.variables.values()]
+            query = sql.project(query, [*cells, binding.value or sql.literal(1)])
         destinations = destinations_in(scan.engine)
         if filled:
             yield from destinations.read_by(query.copy(), filled)

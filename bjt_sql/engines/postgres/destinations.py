@@ -235,6 +235,14 @@ class PostgresDestinations(Destinations[Postgres]):
             kinds = [(field.name, *type_of(field)) for field in self.engine.fields(source)]
         return [(name, self.engine.type_name(oid, modifier)[0]) for name, oid, modifier in kinds]
 
+    def typed_like(self, query: exp.Query, rows: exp.Table) -> exp.Query:
+        stored, cells = dict(self.columns(sql.star(rows.copy()))), {}
+        for name, kind in self.columns(query):
+            cells[name] = sql.column(name)
+            if kind != stored[name] and "(" in kind:
+                cells[name] = sql.cast(cells[name], sql.Native.of(self.engine.dialect, kind))
+        return sql.select(cells, rows)
+
     def dependents(self, place: Place) -> list[str]:
         return [what for (what,) in self._about(place, _DEPENDENTS)]
 
