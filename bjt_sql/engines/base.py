@@ -23,7 +23,7 @@ from bjt_sql.sql import Expr, unquoted
 
 TEXT_OF = b"text_of"
 """The key under which a field of text names the type that the database has spelt out in it."""
-WHOLE_NUMBER = "whole number"
+LONG_INTEGER = "whole number"
 """That name for integers of any length."""
 
 

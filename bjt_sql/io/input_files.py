@@ -116,11 +116,7 @@ def _files_named(query: str, dialect: str) -> Iterator[Path]:
             if isinstance(table.this, exp.Identifier):
                 tables += [table.name, ".".join(part.name for part in table.parts)]
             elif table.this is not None:
-                for first in itertools.islice(table.this.iter_expressions(), 1):
-                    named = [one.name for one in first.find_all(exp.Literal, exp.Identifier)]
-                    # Given a folder, a reader takes the files of its own format.
-                    kinds = re.findall("csv|json|parquet", table.this.name.lower())
-                    arguments += named + [f"{n}/**/*.{k}*" for n in named if n for k in kinds]
+                arguments += _patterns_of(table.this)
     except InputError:
         tables = [text.replace("''", "'") for text in re.findall("'((?:[^']|'')*)'", query)]
     # A bare word is a table, even if a file or folder has that name too.
@@ -129,3 +125,13 @@ def _files_named(query: str, dialect: str) -> Iterator[Path]:
         with suppress(OSError, ValueError):
             found = [local, *glob.glob(local, recursive=True)] if local else []  # noqa: PTH207
             yield from [path for path in map(Path, found) if path.is_file()]
+
+
+def _patterns_of(call: sql.Expr) -> list[str]:
+    """Return the patterns of the files that a table function's first argument may stand for."""
+    if (first := next(call.iter_expressions(), None)) is None:
+        return []
+    names = [one.name for one in first.find_all(exp.Literal, exp.Identifier) if one.name]
+    # Given a folder, a reader takes the files of its own format.
+    formats = re.findall("csv|json|parquet", call.name.lower())
+    return names + [f"{name}/**/*.{kind}*" for name in names for kind in formats]

@@ -6,7 +6,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import TEXT_OF, WHOLE_NUMBER
+from bjt_sql.engines.base import LONG_INTEGER, TEXT_OF
 from bjt_sql.model.types import TEXT
 
 _WHOLE = {"uhugeint", "bignum"}
@@ -15,7 +15,7 @@ _SPELT_OUT = {*_WHOLE, "bit", "variant", "time with time zone"}
 _NESTED = {"list", "array", "struct", "tuple", "map", "union"}
 
 
-def table_of(relation: Any) -> pa.Table:
+def arrow_table_of(relation: Any) -> pa.Table:
     """Return all the rows of a relation."""
     kinds = relation.types
     if not any(map(_needs_text, kinds)):
@@ -24,7 +24,7 @@ def table_of(relation: Any) -> pa.Table:
     return pa.table(table.columns, schema=_marked(table.schema, kinds))
 
 
-def reader_of(relation: Any, batch_rows: int) -> pa.RecordBatchReader:
+def arrow_reader_of(relation: Any, batch_rows: int) -> pa.RecordBatchReader:
     """Return the rows of a relation as a stream."""
     kinds = relation.types
     if not any(map(_needs_text, kinds)):
@@ -51,6 +51,6 @@ def _spelt_out(relation: Any) -> Any:
 def _marked(schema: pa.Schema, kinds: list[Any]) -> pa.Schema:
     """Say which columns of text are whole numbers, so that they become numbers again in Python."""
     return pa.schema(
-        field.with_metadata({TEXT_OF: WHOLE_NUMBER}) if kind.id in _WHOLE else field
+        field.with_metadata({TEXT_OF: LONG_INTEGER}) if kind.id in _WHOLE else field
         for field, kind in zip(schema, kinds, strict=True)
     )

@@ -16,7 +16,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Parameters, TimedOut
-from bjt_sql.engines.duckdb.arrow_results import reader_of, table_of
+from bjt_sql.engines.duckdb.arrow_results import arrow_reader_of, arrow_table_of
 from bjt_sql.engines.duckdb.exceptions import of_stream, translated
 from bjt_sql.engines.interrupts import cancelling, cancelling_after
 from bjt_sql.engines.sharing import closer
@@ -326,7 +326,7 @@ class Session(Engine):
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
         self.expect_arrow()
-        return self.relation(query, table_of)
+        return self.relation(query, arrow_table_of)
 
     def row(self, query: str) -> Sequence[Any]:
         if self.aborts_on_error():
@@ -353,7 +353,7 @@ class Session(Engine):
             return pd.DataFrame(result.fetchall(), columns=result.columns), None
         except (duckdb.ConversionException, ValueError):  # Such as the date 'infinity'.
             self.expect_arrow()
-            return None, table_of(result)
+            return None, arrow_table_of(result)
         whole, exact, names = {}, {}, result.columns
         for at, kind in enumerate(map(str, result.types)):
             if kind == "HUGEINT" and not (abs(cells := frame.iloc[:, at].array) >= 2**53).any():
@@ -364,7 +364,7 @@ class Session(Engine):
         if not all(kind.startswith("DECIMAL(38") for kind in exact.values()):
             self.expect_arrow()
         wanted = [duckdb.ColumnExpression(names[at]) for at in exact]
-        found = table_of(result.select(*wanted)).columns if wanted else []
+        found = arrow_table_of(result.select(*wanted)).columns if wanted else []
         for (at, kind), values in zip(exact.items(), found, strict=True):
             if kind == "HUGEINT" or kind in _SPOILT_TYPES:
                 whole[str(at)] = values
@@ -375,7 +375,7 @@ class Session(Engine):
     @contextmanager
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
         self.expect_arrow()
-        with self.relation(query, partial(reader_of, batch_rows=_BATCH_ROWS)) as reader:
+        with self.relation(query, partial(arrow_reader_of, batch_rows=_BATCH_ROWS)) as reader:
             yield reader
 
     def _next_batch(self, reader: pa.RecordBatchReader) -> pa.RecordBatch | None:

@@ -12,7 +12,7 @@ from urllib.parse import unquote, urlsplit
 import duckdb
 import pyarrow as pa
 
-from bjt_sql.engines.duckdb.arrow_results import table_of
+from bjt_sql.engines.duckdb.arrow_results import arrow_table_of
 from bjt_sql.engines.reading import Reading
 from bjt_sql.errors import InputError
 from bjt_sql.io.tables.pandas_types import from_pandas, levels_of, readable
@@ -47,13 +47,13 @@ class Frame(Relation):
     def __reduce__(self) -> tuple[Any, ...]:
         """A relation stays with its connection, so its rows go in its place."""
         is_relation = isinstance(self.data, duckdb.DuckDBPyRelation)
-        return Frame, (table_of(self.data) if is_relation else self.data,)
+        return Frame, (arrow_table_of(self.data) if is_relation else self.data,)
 
     def _arrow(self, reading: Reading) -> pa.Table:
         data = self.data
         if isinstance(data, duckdb.DuckDBPyRelation):
             reading.make_way()
-            data = table_of(data)
+            data = arrow_table_of(data)
         if is_pandas(data):
             data = with_index_columns(data)
             arrays = [from_pandas(series) for _, series in data.items()]

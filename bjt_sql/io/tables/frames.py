@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from bjt_sql import sql
-from bjt_sql.engines.base import TEXT_OF, WHOLE_NUMBER
+from bjt_sql.engines.base import LONG_INTEGER, TEXT_OF
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.model.types import TEXT, narrowed
 
@@ -68,7 +68,7 @@ def cells_of(field: pa.Field, column: pa.ChunkedArray, *, documents: bool = Fals
     if pa.types.is_float32(field.type):  # By its shortest text, so that 0.1 stays 0.1.
         column = column.cast(pa.string()).cast(pa.float64())
     cells: list[Any] = spelt_out(column).to_pylist()
-    if spelt_type(field) == WHOLE_NUMBER:
+    if spelt_type(field) == LONG_INTEGER:
         return [None if cell is None else int(cell) for cell in cells]
     if spelt_type(field) == "numeric":
         return [None if cell is None else Decimal(cell) for cell in cells]

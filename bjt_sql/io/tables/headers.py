@@ -64,12 +64,9 @@ def find_layout(
     if title := next((text for text in titles if text and not text.startswith("sep=")), None):
         notes.append(f"{title[:40]!r} was taken for a title; the header is row {start + 1}")
     may_be_data = _looks_like_data(header, body or rows[start + 1 :])
-    is_apart = [bool(extent(row)) for row in rows[start + 1 : start + 4]] == [False, True, True]
-    if (
-        is_apart
-        and not may_be_data
-        and (not is_rule(records[start + 1][1]) and _could_head(rows[start + 2], rows[start + 3 :]))
-    ):
+    is_gap_below = [bool(extent(row)) for row in rows[start + 1 : start + 4]] == [False, True, True]
+    stands_apart = is_gap_below and not is_rule(records[start + 1][1])
+    if stands_apart and not may_be_data and _could_head(rows[start + 2], rows[start + 3 :]):
         notes.append(f"line {line} was taken for the header; if it is a title, remove it")
     if _has_row_names(header, body):
         # Unquoted commas within cells also make rows too long.
