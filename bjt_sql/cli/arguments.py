@@ -134,7 +134,10 @@ def asking(
 
 
 class Output(ExitStack):
-    """Where a result goes. It holds the draft of any page until the result has been written."""
+    """The file or standard output that a command's result is sent to.
+
+    The page of --html waits here as a draft, so that it appears only if the result is written too.
+    """
 
     def __init__(self, form: str | None, output: Path | None) -> None:
         super().__init__()

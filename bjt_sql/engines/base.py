@@ -24,7 +24,7 @@ from bjt_sql.sql import Expr, unquoted
 TEXT_OF = b"text_of"
 """The key under which a field of text names the type that the database has spelt out in it."""
 LONG_INTEGER = "whole number"
-"""That name for integers of any length."""
+"""The type named under `TEXT_OF` for a column of integers that may be too long for Arrow."""
 
 
 class Rejected(EngineError):

@@ -104,7 +104,10 @@ class Scans:
         )
 
     def whole(self, query: exp.Query, named: Mapping[str, exp.Query] | None = None) -> exp.Query:
-        """Add the CTEs that it reads, with only the columns that it needs. A role may lack more."""
+        """Return the query with the CTEs that it reads.
+
+        Each has only the columns that are used, since the role may lack the right to read others.
+        """
         named = named or {}
         readers = [query, *named.values()] if self.ctes else []
         read, own = _tables_in(readers), {}

@@ -40,7 +40,7 @@ def _needs_text(kind: Any) -> bool:
 
 
 def _spelt_out(relation: Any) -> Any:
-    """Cast those columns to text. They are taken by position, since two may have one name."""
+    """Cast to text each column that needs it. They go by position, since names may repeat."""
     cells = []
     for number, (name, kind) in enumerate(zip(relation.columns, relation.types, strict=True), 1):
         cell: sql.Expr = exp.PositionalColumn(this=sql.literal(number))

@@ -132,7 +132,10 @@ class Inspector(Session):
         return next(filter(None, map(self._collation_in, tables or ())), None) if text else None
 
     def _collation_in(self, text: str) -> str | None:
-        """Only a plan shows a collation within a list or a struct, and what a view reads."""
+        """Return the reason not to rewrite, if a query gives or reads text that has a collation.
+
+        Only its plan shows a collation within a list or a struct, and what a view reads.
+        """
         query = self.language().enclosed(text)
         # With no rows wanted, a plan keeps its types and loses a scan that cannot be serialized.
         for one in query, query.limit(0):

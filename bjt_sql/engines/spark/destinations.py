@@ -31,7 +31,7 @@ class SparkDestinations(Destinations[Spark]):
         return self.engine.render(sql.table(*place))
 
     def key(self, place: Place) -> Place:
-        """Only the catalog in memory is known to tell names apart by case when the session does."""
+        """Fold a name's case, unless the session is case-sensitive and its catalog is in memory."""
         is_sensitive = (self._setting("spark.sql.caseSensitive") or "").lower() == "true"
         if is_sensitive and place[1:] and self._is_fleeting(place):
             return _SESSION_CATALOG, *place[1:]

@@ -41,7 +41,7 @@ class Sample:
 
 
 def projected(scan: Scan, columns: Collection[Column]) -> Scan:
-    """Leave out the other columns, which the role may lack the right to read."""
+    """Return a scan of only these columns, since the role may lack the right to read others."""
     kept = [column for column in scan.columns if column in columns]
     rows = sql.select([column.alias for column in kept], scan.rows())
     return dataclasses.replace(scan, source=rows, columns=kept, own_names=())

@@ -35,7 +35,7 @@ def check_comparisons(select: Select) -> None:
 
 
 def _of_tables(select: Select, read: list[Term]) -> Iterator[Expr]:
-    """For each table that may have text to give, a query of the cells that are read of it."""
+    """Yield queries for the cells that a SELECT reads, one for each table where any may be text."""
     statement = select.statement
     arguments = (value for aggregate in select.aggregates for value in values_in(aggregate))
     computed = [*select.groups, *select.join.all_conditions(), *arguments]
@@ -53,7 +53,7 @@ def _is_number(statement: Statement, cell: Term) -> bool:
 
 
 def _of_subqueries(statement: Statement, read: list[Term]) -> Iterator[Expr]:
-    """For each table of a subquery in an expression, a query of the columns that it may read."""
+    """Yield queries for the columns that subqueries in expressions may read, one for each table."""
     tested = {part["this"] for part in read if part.kind is exp.Exists}
     for term in (part for part in read if part.kind is exp.Select):
         query = term.sql()

@@ -144,7 +144,7 @@ class FanOuts:
         return self._in_arrays(calls) or self.below(query, below)
 
     def _in_arrays(self, nodes: Iterable[Expr]) -> str | None:
-        """For ARRAY(SELECT ...), whose rows an unnest() gives back."""
+        """Return what may have repeated the rows of an ARRAY(SELECT ...) within these nodes."""
         calls = (call for node in nodes for call in node.find_all(exp.Anonymous, exp.Array))
         arrays = (c for c in calls if isinstance(c, exp.Array) or c.name.upper() == "ARRAY")
         queries = (

@@ -62,7 +62,8 @@ class Sources:
         self.ctes: list[exp.CTE] = []
         """Those that merged queries defined for themselves."""
         self.preserved: dict[Table, Tables] = {}
-        """For a table that an outer join may find no row in, the tables whose rows look for one."""
+        """For each table on the NULL side of an outer join, the tables on the preserved side that
+        the join's condition reads. In `a LEFT JOIN b ON a.k = b.k`, it maps b to {a}."""
 
     def binder(self, scope: Scope, otherwise: Otherwise | None = None) -> Binder:
         return Binder(self._statement, scope, self._is_nested, otherwise)

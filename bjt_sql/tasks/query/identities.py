@@ -31,13 +31,13 @@ class Identity:
     missing: Tables = NO_TABLES
 
     def conditions(self) -> list[Term]:
-        """Those that select its joined rows."""
+        """Return the conditions for the joined rows that have `present` and lack `missing`."""
         # IS NOT NULL would make the join an inner one, with a row's number in a WHERE clause.
         present = [Term(exp.Not, this=_lacks(table)) for table in _sorted(self.present)]
         return present + [_lacks(table) for table in _sorted(self.missing)]
 
     def value(self, variable: Term) -> Term:
-        """What a variable comes to in those rows. A number that tells nothing is NULL."""
+        """Return a variable with NULL for the missing tables, and for row numbers not needed."""
         is_number = variable.kind is exp.RowNumber
         unread = variable.tables - self.numbered if is_number else self.missing
         return terms.without_rows(variable, unread) if unread else variable

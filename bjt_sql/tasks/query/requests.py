@@ -24,7 +24,8 @@ class Request:
     unweighted: Tables = NO_TABLES
     """Tables that decide whether a row has a match, but do not repeat it."""
     identities: tuple[Identity, ...] = ()
-    """Its cases, if some of its variables are the numbers of rows."""
+    """Under `once`, how its rows are told apart: one way for each combination of outer joins that
+    have found a match or not."""
     is_merged: bool = False
     """Whether its totals need each configuration to have a single row."""
 
