@@ -317,11 +317,10 @@ class Engine(ABC):
         names = {node.name.upper() for node in call.find_all(exp.Anonymous)}
         return next(iter(self.unusual_functions(names).values()), None)
 
-    def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
+    def unusual_comparisons(self, queries: Collection[str] = ()) -> str | None:
         """A setting under which equality or order is not what the SQL seems to say.
 
-        `text` is whether any may be read. `tables` has, for each table that is read, the SQL of a
-        query for just the cells that are read of it.
+        `queries` select the cells that may hold text, whose collations count too.
         """
         return None
 

@@ -122,14 +122,14 @@ class Inspector(Session):
             return next(found, "no plain function of one row")
         return None
 
-    def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
+    def unusual_comparisons(self, queries: Collection[str] = ()) -> str | None:
         usual = {"default_order": "ASCENDING", "default_null_order": "NULLS_LAST"}
         usual |= {"default_collation": "", "integer_division": "false"}
         self._ordering = self._ordering or self._settings(usual)
         for (name, value), found in zip(usual.items(), self._ordering, strict=True):
             if found != value and not (name == "default_order" and found == "ASC"):
                 return f"the connection has changed {name}"
-        return next(filter(None, map(self._collation_in, tables or ())), None) if text else None
+        return next(filter(None, map(self._collation_in, queries)), None)
 
     def _collation_in(self, text: str) -> str | None:
         """Return the reason not to rewrite, if a query gives or reads text that has a collation.

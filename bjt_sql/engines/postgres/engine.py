@@ -353,14 +353,16 @@ class Postgres(Engine):
         name = ".".join(part.sql(self.dialect) for part in table.parts)
         return next(((text, ()) for (text,) in self.session.ask(_VIEW, name=name)), None)
 
-    def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
+    def unusual_comparisons(self, queries: Collection[str] = ()) -> str | None:
         if self.session.state.settings["standard_conforming_strings"] != "on":
             return "the connection has changed standard_conforming_strings"
         loose = sql.negate(sql.column("collisdeterministic"))
         listing = sql.table("pg_catalog", "pg_collation")
-        if not (text and self.run(sql.select([sql.literal(1)], listing, where=[loose], limit=1))):
+        if not (
+            queries and self.run(sql.select([sql.literal(1)], listing, where=[loose], limit=1))
+        ):
             return None
-        for query in tables or ():
+        for query in queries:
             rows = self.language().enclosed(query).limit(0)
             for name, _ in self.describe(query):
                 cell = exp.Subquery(this=rows.select(sql.column(name), append=False))

@@ -240,7 +240,7 @@ class Spark(Engine):
                 unusual[name] = "volatile, or may be"
         return unusual
 
-    def unusual_comparisons(self, *, text: bool, tables: Collection[str] | None) -> str | None:
+    def unusual_comparisons(self, queries: Collection[str] = ()) -> str | None:
         return self.inexactness()
 
     def inexactness(self) -> str | None:

@@ -30,7 +30,7 @@ def check_comparisons(select: Select) -> None:
         raise Unchanged("it has a collation")
     queries = [*_of_tables(select, read), *_of_subqueries(statement, read)]
     texts = list(dict.fromkeys(statement.render(statement.scoped(query)) for query in queries))
-    if oddity := statement.engine.unusual_comparisons(text=bool(texts), tables=texts):
+    if oddity := statement.engine.unusual_comparisons(texts):
         raise Unchanged(oddity)
 
 

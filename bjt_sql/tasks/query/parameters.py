@@ -32,7 +32,7 @@ def bound(engine: Engine, text: str, parameters: Parameters | None) -> UserText:
     if engine.binds_parameters:
         is_named = isinstance(parameters, Mapping)
         return UserText.of(text, _by_name(parameters) if is_named else list(parameters))
-    if oddity := engine.unusual_comparisons(text=False, tables=()):
+    if oddity := engine.unusual_comparisons():
         raise InputError(f"parameters cannot be used, since {oddity}; change that back")
     values = _by_name(parameters)
     used = {name for _, name in _marks(text, engine.dialect)}
