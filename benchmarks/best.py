@@ -20,7 +20,7 @@ from benchmarks.harness import (
 )
 from benchmarks.networks import HARD, warm_up
 from benchmarks.uai import instances
-from bjt_sql.io.formats.uai import read_uai
+from bjt_sql.formats.uai import read_uai
 
 # toulbar2 rounds each logarithm to this many decimals.
 DIGITS = 7

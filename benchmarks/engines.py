@@ -14,7 +14,7 @@ from benchmarks.sampling import roots, sample
 from bjt_sql import sql
 from bjt_sql.engines.connecting import destinations_in, open_database
 from bjt_sql.engines.duckdb import Limits
-from bjt_sql.io.formats.bif import read_bif
+from bjt_sql.formats.bif import read_bif
 from tests.engines.servers import postgres_server, start_spark
 
 CASES = 1_000_000

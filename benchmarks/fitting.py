@@ -10,7 +10,7 @@ import bjt_sql as bjt
 from benchmarks.harness import corpus, geometric_means, header, isolated, row, timed
 from benchmarks.networks import warm_up
 from benchmarks.sampling import sample
-from bjt_sql.io.formats.bif import read_bif
+from bjt_sql.formats.bif import read_bif
 
 # pyAgrum takes minutes for this many, and its time grows with the cases.
 MOST_FOR_THEIR_EM = 5000

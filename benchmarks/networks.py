@@ -16,7 +16,7 @@ from benchmarks.harness import (
     row,
     timed,
 )
-from bjt_sql.io.formats.bif import read_bif
+from bjt_sql.formats.bif import read_bif
 
 CLINIC = Path(__file__).parent.parent / "datasets" / "chest_clinic"
 HARD = ["water", "barley", "mildew", "pigs", "diabetes", "munin", "munin1", "link"]

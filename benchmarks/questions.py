@@ -5,7 +5,7 @@ import json
 import bjt_sql as bjt
 from benchmarks.harness import corpus, geometric_means, header, isolated, medians, row, timed
 from benchmarks.networks import HARD, held, warm_up
-from bjt_sql.io.formats.bif import read_bif
+from bjt_sql.formats.bif import read_bif
 
 RARE = {"HISTORY": "TRUE", "PAP": "HIGH", "PRESS": "HIGH", "BP": "LOW"}
 # Each with the cases that we draw, and those that the peer's time is taken on.

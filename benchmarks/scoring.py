@@ -15,7 +15,7 @@ from benchmarks.harness import corpus, geometric_means, header, isolated, row, t
 from benchmarks.networks import warm_up
 from benchmarks.sampling import roots, sample
 from bjt_sql import sql
-from bjt_sql.io.formats.bif import read_bif
+from bjt_sql.formats.bif import read_bif
 from bjt_sql.model.states_sql import exact_code_of
 from bjt_sql.planner.problem import Problem, Shape
 from bjt_sql.planner.search import search

@@ -12,7 +12,7 @@ from benchmarks.harness import (
     timed,
 )
 from benchmarks.networks import held, their_runs, warm_up
-from bjt_sql.io.formats.uai import read_uai, read_uai_evidence
+from bjt_sql.formats.uai import read_uai, read_uai_evidence
 
 
 def instances(root, folder):

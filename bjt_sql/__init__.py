@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from bjt_sql.network import Network, open
     from bjt_sql.tasks.best import Best
     from bjt_sql.tasks.plan import Plan
-    from bjt_sql.tasks.query.querying import query
+    from bjt_sql.tasks.query import query
     from bjt_sql.tasks.results import Marginals
-    from bjt_sql.tasks.score.scoring import Scored
+    from bjt_sql.tasks.score import Scored
 
 __all__ = [
     "Best",
@@ -43,14 +43,14 @@ __all__ = [
 # Imported on first use, so that `bjt --help` does not wait for DuckDB.
 _HOMES = {
     "Best": "tasks.best",
-    "Scored": "tasks.score.scoring",
+    "Scored": "tasks.score",
     "Semiring": "algebra.semirings",
     "Marginals": "tasks.results",
     "Network": "network",
     "Plan": "tasks.plan",
     "Total": "algebra.algebras",
     "open": "network",
-    "query": "tasks.query.querying",
+    "query": "tasks.query",
 }
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 
 from bjt_sql.algebra.algebras import Total, find_algebra
 from bjt_sql.algebra.semirings import Semiring
+from bjt_sql.cases.case_tables import Cases
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.filling import fill
 from bjt_sql.catalog.snapshot import Snapshot
@@ -21,26 +22,25 @@ from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.engines.interrupts import interruptible
 from bjt_sql.errors import InputError, TooLarge, nearest, warn
+from bjt_sql.formats.contents import Source
+from bjt_sql.formats.sources import read_source, write_network
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.packed.backend import PackedBackend
 from bjt_sql.inference.relational.backend import RelationalBackend
-from bjt_sql.io.contents import Source
-from bjt_sql.io.sources import read_source, write_network
-from bjt_sql.io.tables.binding import TableValuation, Variables, table_valuation
-from bjt_sql.io.tables.csv_files import TextOptions
+from bjt_sql.learning.options import Design, Settings
 from bjt_sql.model.questions import Evidence, Question, Targets
+from bjt_sql.tables.binding import TableValuation, Variables, table_valuation
+from bjt_sql.tables.csv_files import TextOptions
 from bjt_sql.tasks.best import Best, best
-from bjt_sql.tasks.draws import Wish, sample
-from bjt_sql.tasks.fit.fitting import fit
-from bjt_sql.tasks.fit.settings import Design, Settings
+from bjt_sql.tasks.fit import fit
 from bjt_sql.tasks.influence import influence
 from bjt_sql.tasks.marginals import marginals, write_tables
 from bjt_sql.tasks.pages import write_marginals_page, write_plan_page
 from bjt_sql.tasks.plan import Plan, make_plan, timed_plan
 from bjt_sql.tasks.results import Marginals, Outcome, outcome_of
-from bjt_sql.tasks.score.case_tables import Cases
-from bjt_sql.tasks.score.scoring import Scored, score, score_sql
+from bjt_sql.tasks.sample import Wish, sample
+from bjt_sql.tasks.score import Scored, score, score_sql
 
 if TYPE_CHECKING:
     import pandas as pd

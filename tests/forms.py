@@ -5,18 +5,19 @@ import random
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.cases import forms, partitions
 from bjt_sql.inference.circuit import layouts
 from bjt_sql.inference.circuit.program import Program
+from bjt_sql.learning import expectation
 from bjt_sql.planner.search import search
-from bjt_sql.tasks.fit import expectation
-from bjt_sql.tasks.score import forms, parts, queries
+from bjt_sql.scoring import queries
 
 FORMS = ["columns", "look-ups", "rows", "mixed", "batches", "alone"]
 
 
 def watch(monkeypatch):
     """A list that gets the form of every chunk of cases that is computed."""
-    ran, run, chunks = [], Program.run, parts.evaluated_chunks
+    ran, run, chunks = [], Program.run, partitions.evaluated_chunks
 
     def watched_run(program, *arguments):
         ran.append(name_of(program.layout))
@@ -61,11 +62,11 @@ def force(monkeypatch, form, *, chunk_bytes=None, seed=0):
             return layouts.with_keys(estimates, keyed)
         return layouts._layout(estimates, keyed, dict.fromkeys(schedule.inputs, 0))
 
-    monkeypatch.setattr(parts, "choose_form", choose_form)
+    monkeypatch.setattr(partitions, "choose_form", choose_form)
     if form == "alone":
-        monkeypatch.setattr(parts, "heaviness", lambda _: parts.sql.literal(True))
+        monkeypatch.setattr(partitions, "heaviness", lambda _: partitions.sql.literal(True))
     if chunk_bytes:
-        monkeypatch.setattr(parts, "_MOST_CHUNK_BYTES", chunk_bytes)
+        monkeypatch.setattr(partitions, "_MOST_CHUNK_BYTES", chunk_bytes)
     return watch(monkeypatch)
 
 

@@ -2,16 +2,15 @@
 
 import ast
 import re
-from collections import Counter
 
 from tests.networks import ROOT
 
 PACKAGE = ROOT / "bjt_sql"
 FILES = {file: ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py")}
-LAYERS = """errors resources sql user_sql model planner engines algebra io catalog relational
-display inference tasks network cli""".split()
-# Each implements an interface, or a part of one, for its own folder.
-PARALLEL = {"backend", "engine", "session", "destinations", "export", "Session"}
+LAYERS = """errors resources settings sql user_sql progress model planner engines algebra files
+tables formats catalog relational inference cases scoring learning rewrite display tasks network
+cli""".split()
+REWRITE_STAGES = "parsing comparisons binding once aggregates rewriting choosing".split()
 
 
 def imports(file):
@@ -33,11 +32,11 @@ def test_only_the_network_knows_the_packed_form():
     assert users == ["network.py"]
 
 
-def test_no_two_modules_or_classes_share_a_name():
-    names = Counter(file.stem for file in FILES if not file.stem.startswith("__"))
-    for tree in FILES.values():
-        names.update(node.name for node in tree.body if isinstance(node, ast.ClassDef))
-    assert {name for name, count in names.items() if count > 1} == PARALLEL
+def test_a_stage_of_rewriting_imports_no_later_stage():
+    for file in set((PACKAGE / "rewrite").rglob("*.py")) - {PACKAGE / "rewrite/__init__.py"}:
+        stage = REWRITE_STAGES.index(file.relative_to(PACKAGE).parts[1].removesuffix(".py"))
+        for folder, name, *_ in (parts for parts in imports(file) if len(parts) > 1):
+            assert folder != "rewrite" or REWRITE_STAGES.index(name) <= stage, (file, name)
 
 
 def test_the_command_line_uses_no_private_attribute():

@@ -26,22 +26,22 @@ from bjt_sql.catalog.coded import (
 )
 from bjt_sql.catalog.coding import load_tables
 from bjt_sql.catalog.dense import load_dense
+from bjt_sql.catalog.input_files import attached_files, check_outputs, files_of
 from bjt_sql.catalog.labels import observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
 from bjt_sql.engines.base import Engine, Rejected, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.reading import Reading
+from bjt_sql.engines.open_databases import Reading
 from bjt_sql.errors import InputError, warn, within
-from bjt_sql.io.contents import Source, variables_of
-from bjt_sql.io.formats.manifest import MANIFEST_NAME
-from bjt_sql.io.input_files import attached_files, check_outputs, files_of
-from bjt_sql.io.tables.binding import TableValuation
-from bjt_sql.io.tables.data_frames import SparkFrame
-from bjt_sql.io.tables.partitions import PLAIN_SUFFIXES
-from bjt_sql.io.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
-from bjt_sql.io.tables.table_scans import READ_FAULTS
+from bjt_sql.formats.contents import Source, variables_of
+from bjt_sql.formats.manifest import MANIFEST_NAME
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
+from bjt_sql.tables.binding import TableValuation
+from bjt_sql.tables.data_frames import SparkFrame
+from bjt_sql.tables.partitions import PLAIN_SUFFIXES
+from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
+from bjt_sql.tables.table_scans import READ_FAULTS
 
 # Tables share a statement, but DuckDB plans a very long union slowly.
 _TABLES_PER_STATEMENT = 64

@@ -16,13 +16,13 @@ from bjt_sql.catalog.staging import check_values, stage, width_of
 from bjt_sql.catalog.statistics import measure
 from bjt_sql.engines.base import Rejected, WorkTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.reading import Reading
+from bjt_sql.engines.open_databases import Reading
 from bjt_sql.errors import warn, within
-from bjt_sql.io.tables.binding import VALUE_NAMES, Binding, TableValuation, bind
-from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model.types import enum_labels
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import unquoted
+from bjt_sql.tables.binding import VALUE_NAMES, Binding, TableValuation, bind
+from bjt_sql.tables.table_scans import READ_FAULTS
 
 _POSITION, _TEXT, _CODE = unquoted("position"), unquoted("text"), unquoted("code")
 _MAPPING = {VALUATION: pa.int32(), _POSITION: pa.int32(), _TEXT: pa.string(), _CODE: pa.int32()}

@@ -4,10 +4,10 @@ import numpy as np
 
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.errors import InputError, warn
-from bjt_sql.io.contents import Contents
-from bjt_sql.io.tables.binding import check_value_column
+from bjt_sql.formats.contents import Contents
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
+from bjt_sql.tables.binding import check_value_column
 
 
 def fill(catalog: Catalog, contents: Contents, value_column: str | None = None) -> None:

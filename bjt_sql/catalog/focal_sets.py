@@ -6,8 +6,8 @@ from bjt_sql import sql
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.engines.base import Engine
 from bjt_sql.errors import InputError, warn
-from bjt_sql.io.tables.binding import Binding
 from bjt_sql.sql import Expr
+from bjt_sql.tables.binding import Binding
 
 _MASS_TOLERANCE = 0.01
 

@@ -7,10 +7,10 @@ from collections.abc import Collection, Mapping, Sequence
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.errors import listing, warn, within
-from bjt_sql.io.tables.binding import Binding, TableValuation
-from bjt_sql.io.tables.table_scans import READ_FAULTS
 from bjt_sql.model import types
 from bjt_sql.model.states import as_number, fold, is_surely_blank
+from bjt_sql.tables.binding import Binding, TableValuation
+from bjt_sql.tables.table_scans import READ_FAULTS
 
 # What R, pandas, Polars, SQL and their users call a column of counts or shares.
 _VALUE_NAME = re.compile(

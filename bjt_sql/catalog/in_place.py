@@ -27,17 +27,17 @@ from bjt_sql.catalog.profiles import Cells, sampled_profile, whole_profile
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.catalog.validation import value_of
 from bjt_sql.engines.base import Engine, Scratch
-from bjt_sql.engines.reading import Reading
+from bjt_sql.engines.open_databases import Reading
 from bjt_sql.errors import within
-from bjt_sql.io.contents import Source
-from bjt_sql.io.tables.binding import Binding, TableValuation, bind
-from bjt_sql.io.tables.relations import DatabaseTable, StoredTable, TableFile
-from bjt_sql.io.tables.table_scans import READ_FAULTS, Column
+from bjt_sql.formats.contents import Source
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
+from bjt_sql.tables.binding import Binding, TableValuation, bind
+from bjt_sql.tables.relations import DatabaseTable, StoredTable, TableFile
+from bjt_sql.tables.table_scans import READ_FAULTS, Column
 from bjt_sql.user_sql import is_costly_or_random
 
 

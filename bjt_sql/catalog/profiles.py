@@ -13,11 +13,11 @@ from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.coded import code_columns
 from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
-from bjt_sql.io.tables.binding import Binding
 from bjt_sql.model import types
 from bjt_sql.model.states import as_number
 from bjt_sql.model.states_sql import is_word
 from bjt_sql.sql import Expr
+from bjt_sql.tables.binding import Binding
 
 _LARGEST_SUMMED = 1e295
 # A sample is a table's first rows. Its own start shows how quickly new values still appear.

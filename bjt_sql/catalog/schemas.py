@@ -12,12 +12,12 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.snapshot import Measured, Snapshot
-from bjt_sql.engines.reading import Reading
+from bjt_sql.engines.open_databases import Reading
 from bjt_sql.errors import within
-from bjt_sql.io.contents import Source
-from bjt_sql.io.tables.binding import Binding, TableValuation, bind
-from bjt_sql.io.tables.table_scans import READ_FAULTS
+from bjt_sql.formats.contents import Source
 from bjt_sql.model.states_sql import is_shortened
+from bjt_sql.tables.binding import Binding, TableValuation, bind
+from bjt_sql.tables.table_scans import READ_FAULTS
 
 LARGE_ROWS = 20_000
 _LARGE_CROSS_PRODUCT = 1e7

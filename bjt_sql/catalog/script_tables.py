@@ -12,9 +12,9 @@ from bjt_sql.catalog.schemas import has_large_table
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.errors import TooLarge
-from bjt_sql.io.export import Export
-from bjt_sql.io.tables.writing import rows_of
+from bjt_sql.formats.export import Export
 from bjt_sql.model.valuations import DenseValuation
+from bjt_sql.tables.writing import rows_of
 
 # A script that listed more would take gigabytes to write.
 MOST_LISTED_ROWS = 1_000_000

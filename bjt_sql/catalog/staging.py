@@ -14,10 +14,10 @@ from bjt_sql.catalog.validation import bad_value, describe_states, value_of
 from bjt_sql.engines.base import Engine, WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import warn
-from bjt_sql.io.tables.binding import Binding, TableValuation
-from bjt_sql.io.tables.relations import TableFile
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import unquoted
+from bjt_sql.tables.binding import Binding, TableValuation
+from bjt_sql.tables.relations import TableFile
 
 _REPEATS, _VALID = unquoted("repeats"), unquoted("valid")
 

@@ -8,9 +8,9 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.catalog.coded import code_columns
 from bjt_sql.errors import InputError
-from bjt_sql.io.tables.binding import Binding
 from bjt_sql.model import types
 from bjt_sql.sql import Expr
+from bjt_sql.tables.binding import Binding
 
 
 def value_of(algebra: Algebra, binding: Binding) -> Expr:

@@ -14,11 +14,11 @@ from bjt_sql.cli.reports import Report
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.errors import InputError
-from bjt_sql.io.atomic import replacing
-from bjt_sql.io.sources import read_evidence
-from bjt_sql.io.tables.relations import TableFile
-from bjt_sql.io.tables.writing import check_output, to_json, write_csv, write_output
+from bjt_sql.files.atomic import replacing
+from bjt_sql.formats.sources import read_evidence
 from bjt_sql.network import catalog_of
+from bjt_sql.tables.relations import TableFile
+from bjt_sql.tables.writing import check_output, to_json, write_csv, write_output
 
 _MOST_LINES_ON_SCREEN = 200
 

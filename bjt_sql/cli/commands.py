@@ -286,12 +286,12 @@ def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **given: Any) -
     Example:
       bjt fit datasets/patients.csv --structure tan -t cancer --ignore patient -o fitted.duckdb
     """
+    from bjt_sql.cases.case_tables import Cases
     from bjt_sql.cli.arguments import counts_or_cuts, opened
-    from bjt_sql.io.sources import check_format
-    from bjt_sql.io.tables.csv_files import TextOptions
-    from bjt_sql.io.tables.relations import TableFile
+    from bjt_sql.formats.sources import check_format
     from bjt_sql.network import catalog_of
-    from bjt_sql.tasks.score.case_tables import Cases
+    from bjt_sql.tables.csv_files import TextOptions
+    from bjt_sql.tables.relations import TableFile
 
     has_source = not (given["edges"] or given["structure"])
     if len(inputs) != 1 + has_source:
@@ -372,14 +372,14 @@ def query(
     Example:
       bjt query datasets/shop "SELECT count(*) FROM orders JOIN visits USING (customer)"
     """
+    from bjt_sql.catalog.input_files import check_outputs
     from bjt_sql.cli.arguments import Output, parameters
     from bjt_sql.cli.reports import QueryReport
     from bjt_sql.engines.duckdb import Limits
-    from bjt_sql.io.input_files import check_outputs
-    from bjt_sql.io.tables.csv_files import TextOptions
-    from bjt_sql.tasks.query.answering import UserQuery
-    from bjt_sql.tasks.query.explaining import explanation
-    from bjt_sql.tasks.query.querying import inputs_of, leave_in, opened_for
+    from bjt_sql.rewrite.choosing.answering import UserQuery
+    from bjt_sql.tables.csv_files import TextOptions
+    from bjt_sql.tasks.explain import explanation
+    from bjt_sql.tasks.query import inputs_of, leave_in, opened_for
 
     if into is not None and (output or form):
         raise click.UsageError("--into leaves a table, so it takes neither -o nor --format")
@@ -409,7 +409,7 @@ def datasets(folder: Path) -> None:
       bjt datasets examples
     """
     from bjt_sql import resources
-    from bjt_sql.io.atomic import replacing
+    from bjt_sql.files.atomic import replacing
 
     if folder.exists():
         raise click.UsageError(f"{folder} exists already; give the name of a new folder")

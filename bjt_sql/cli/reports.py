@@ -20,11 +20,11 @@ from bjt_sql.display.text import (
 from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.errors import InputError
-from bjt_sql.io.tables.frames import cells_of
-from bjt_sql.io.tables.writing import cell_text, rows_of
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
+from bjt_sql.tables.frames import cells_of
+from bjt_sql.tables.writing import cell_text, rows_of
 from bjt_sql.tasks.best import Best
 from bjt_sql.tasks.plan import Plan
 from bjt_sql.tasks.results import Marginals, outcome_of

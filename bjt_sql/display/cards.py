@@ -13,8 +13,8 @@ import pyarrow as pa
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.display.lettering import fitted, text_width, tooltip
 from bjt_sql.display.text import show
-from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model.states import label_of
+from bjt_sql.tables.writing import rows_of
 
 MOST_STATES = 7
 _HEAD, _LINE, _PAD = 20, 15, 6

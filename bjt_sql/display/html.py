@@ -12,8 +12,8 @@ import pyarrow as pa
 from bjt_sql.display.pictures import Picture
 from bjt_sql.display.svg import tree_svg
 from bjt_sql.display.text import count, full_scale, largest, printable, show
-from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model.states import label_of
+from bjt_sql.tables.writing import rows_of
 
 MOST_ROWS = 50
 _MOST_NODES_IN_A_NOTEBOOK, _MOST_NODES_ON_A_PAGE = 150, 15_000

@@ -18,21 +18,21 @@ from bjt_sql.algebra.arithmetic import Arithmetic
 from bjt_sql.algebra.combination import Operand, combination
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Measured, Snapshot
-from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.formats.contents import Source
+from bjt_sql.formats.export import Export
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import Listing
-from bjt_sql.io.contents import Source
-from bjt_sql.io.export import Export
-from bjt_sql.io.tables.writing import rows_of
 from bjt_sql.model import types
 from bjt_sql.model.names import working_name
 from bjt_sql.model.variables import Variable
 from bjt_sql.planner.planning import plan
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Schedule, Step
+from bjt_sql.progress import progress_bar
 from bjt_sql.sql import Expr
+from bjt_sql.tables.writing import rows_of
 
 
 def plan_for(conditioned: Conditioned) -> Planned:

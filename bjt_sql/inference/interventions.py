@@ -15,10 +15,10 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import code_columns
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.errors import ImpossibleEvidence, InputError, listing
+from bjt_sql.formats.blank_rows import warn_of_reached_rows
+from bjt_sql.formats.builder import ROW_TOLERANCE
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.conditioning import condition
-from bjt_sql.io.formats.blank_rows import warn_of_reached_rows
-from bjt_sql.io.formats.builder import ROW_TOLERANCE
 from bjt_sql.model.questions import Query, Question
 from bjt_sql.model.valuations import DenseValuation
 

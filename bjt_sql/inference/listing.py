@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.model.states_sql import sort_keys
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.tables.frames import to_frame
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -16,8 +16,8 @@ from bjt_sql import sql
 from bjt_sql.algebra.marginalization import marginalization, marginalization_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.planner.steps import needed
-from bjt_sql.relational.branches import Arranger
 from bjt_sql.relational.context import Context, Names
+from bjt_sql.relational.join_trees import Arranger
 from bjt_sql.relational.joins import Join
 from bjt_sql.relational.measures import Measure, aggregated
 from bjt_sql.relational.message_queries import message_queries

@@ -8,8 +8,8 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.relational import terms
-from bjt_sql.relational.branches import Pair
 from bjt_sql.relational.context import Names
+from bjt_sql.relational.join_trees import Pair
 from bjt_sql.relational.measures import COUNT, Factor, Measure, combined, is_sum, within
 from bjt_sql.relational.terms import Term
 from bjt_sql.sql import Expr

@@ -10,8 +10,8 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.marginalization import marginalization_of
-from bjt_sql.relational.branches import Leaf, Pair
 from bjt_sql.relational.context import Context, Names
+from bjt_sql.relational.join_trees import Leaf, Pair
 from bjt_sql.relational.joined_rows import JoinedRow
 from bjt_sql.relational.measures import COUNT, Measure, aggregated, is_exact
 from bjt_sql.relational.messages import JoinMessage

@@ -17,8 +17,8 @@ from sqlglot import exp
 from bjt_sql.model import types
 from bjt_sql.planner.estimates import Estimate
 from bjt_sql.relational import terms
-from bjt_sql.relational.branches import Branch, Leaf, Pair
 from bjt_sql.relational.context import Context
+from bjt_sql.relational.join_trees import Branch, Leaf, Pair
 from bjt_sql.relational.joined_rows import new_factors
 from bjt_sql.relational.measures import COUNT, Measure, is_exact, is_sum, within
 from bjt_sql.relational.running_sums import Comparison, choices, is_band

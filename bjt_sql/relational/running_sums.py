@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.relational.branches import Pair
 from bjt_sql.relational.context import Context, Names
+from bjt_sql.relational.join_trees import Pair
 from bjt_sql.relational.measures import COUNT, Measure, aggregate_of
 from bjt_sql.relational.orderings import FLIPPED, OPPOSITE, ordered_by, sort_alike
 from bjt_sql.relational.terms import Term

@@ -23,10 +23,10 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.conditioning import Conditioned, Finding, condition
-from bjt_sql.io.tables.frames import to_frame
-from bjt_sql.io.tables.writing import as_texts
 from bjt_sql.model.questions import Query, Question
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.tables.frames import to_frame
+from bjt_sql.tables.writing import as_texts
 
 if TYPE_CHECKING:
     import pandas as pd

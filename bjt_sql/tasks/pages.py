@@ -6,7 +6,7 @@ from typing import Any
 
 from bjt_sql.display.html import marginal_html, page
 from bjt_sql.display.pictures import ON_A_PAGE, draw
-from bjt_sql.io.atomic import replacing
+from bjt_sql.files.atomic import replacing
 from bjt_sql.tasks.plan import Plan, subject_of, with_queries
 from bjt_sql.tasks.results import Outcome
 

@@ -14,9 +14,9 @@ from bjt_sql.display.html import marginal_html, picture_html
 from bjt_sql.display.pictures import IN_A_NOTEBOOK, Picture, Subject, draw
 from bjt_sql.errors import InputError, nearest
 from bjt_sql.inference.listing import Listing
-from bjt_sql.io.tables.frames import to_frame
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
+from bjt_sql.tables.frames import to_frame
 
 if TYPE_CHECKING:
     import pandas as pd

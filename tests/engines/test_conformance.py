@@ -22,8 +22,8 @@ from bjt_sql.inference.sampling import cutpoints, drawing, merging
 from bjt_sql.model.questions import Question
 from bjt_sql.network import catalog_of
 from bjt_sql.relational import fusion, messages, siblings
+from bjt_sql.rewrite.choosing import rewriter
 from bjt_sql.tasks.marginals import marginals
-from bjt_sql.tasks.query import deciding
 from tests import forms, networks, questions, spellings, stored_tables
 from tests.algebras import EACH, assert_best, assert_right, drawn
 from tests.analyst_queries import Analyst, analyst_schema
@@ -164,7 +164,7 @@ def comparable(rows):
 def test_analysts_queries(server, analyst_tables, monkeypatch, once):
     """BJT_SEEDS makes a long campaign of it."""
     monkeypatch.setattr(messages, "FEW_VALUES", 0)
-    monkeypatch.setattr(deciding.Decisions, "_find_repeated", lambda *_: None)
+    monkeypatch.setattr(rewriter.Decisions, "_find_repeated", lambda *_: None)
     rewritten, count = 0, int(os.environ.get("BJT_SEEDS", 2 if server.name == "spark" else 25))
     for seed in range(count):
         analyst = Analyst(random.Random(seed), server.name, plain=once, portable=True)

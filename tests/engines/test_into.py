@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tasks.score.routes import Route
+from bjt_sql.scoring.routes import Route
 
 CASES = "SELECT * FROM (VALUES (1, 'b1'), (2, 'b0')) v(id, b)"
 

@@ -6,8 +6,8 @@ import math
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.io.formats.bif import read_bif
-from bjt_sql.io.sources import read_evidence
+from bjt_sql.formats.bif import read_bif
+from bjt_sql.formats.sources import read_evidence
 from tests.networks import as_dict, listed, run_script, values
 
 NETWORKS = """alarm andes asia barley cancer child diabetes earthquake hailfinder hepar2 insurance

@@ -8,7 +8,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import WorkTable
-from bjt_sql.inference.cases import CASE, Configuration
+from bjt_sql.inference.case_problems import CASE, Configuration
 from bjt_sql.inference.circuit.blocks import Block
 from bjt_sql.inference.circuit.gates import Circuit, Gate
 from bjt_sql.inference.circuit.layouts import MOST_TABULATED_ROWS, CaseLayout

@@ -15,7 +15,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 from bjt_sql.engines.base import Engine
-from bjt_sql.inference.cases import CaseProblem
+from bjt_sql.inference.case_problems import CaseProblem
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
 from bjt_sql.planner.steps import Schedule, Step, needed
 

@@ -12,7 +12,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Scratch
-from bjt_sql.inference.cases import Configuration
+from bjt_sql.inference.case_problems import Configuration
 from bjt_sql.inference.circuit.gates import RANGE, Circuit, Gate
 from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated
 from bjt_sql.sql import Expr, unquoted

@@ -15,7 +15,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Scratch, WorkTable
-from bjt_sql.inference.cases import CASE, Configuration
+from bjt_sql.inference.case_problems import CASE, Configuration
 from bjt_sql.inference.circuit import lookups
 from bjt_sql.inference.circuit.blocks import Block, Blocks
 from bjt_sql.inference.circuit.gates import RANGE, Circuit, Gate

@@ -20,7 +20,7 @@ from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, CodedSnapshot, cod
 from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.engines.base import Scratch, WorkTable
 from bjt_sql.inference.backend import Evaluated, Evaluator
-from bjt_sql.inference.cases import CASE, CaseProblem
+from bjt_sql.inference.case_problems import CASE, CaseProblem
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states_sql import BLANK

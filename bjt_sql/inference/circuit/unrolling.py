@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from bjt_sql.inference.cases import Configuration
+from bjt_sql.inference.case_problems import Configuration
 from bjt_sql.inference.circuit.gates import Circuit, Gate
 
 

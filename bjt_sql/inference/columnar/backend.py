@@ -23,9 +23,9 @@ from bjt_sql.catalog.in_place import (
     measure_in_place,
 )
 from bjt_sql.catalog.snapshot import Measured
-from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Overflow, Scratch, WorkTable
-from bjt_sql.engines.reading import Reading
+from bjt_sql.engines.open_databases import Reading
+from bjt_sql.formats.export import Export
 from bjt_sql.inference.backend import Backend, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.columnar.rescaling import RescaledStatements
@@ -33,13 +33,13 @@ from bjt_sql.inference.columnar.statements import Statements, exactly
 from bjt_sql.inference.columnar.walker import WorkingTables
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import POSITION, Fetched, Listing, in_order
-from bjt_sql.io.export import Export
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
 from bjt_sql.model.variables import Variable
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
+from bjt_sql.progress import progress_bar
 from bjt_sql.sql import Expr
 
 

@@ -15,6 +15,7 @@ from bjt_sql.catalog.coded import VALUATION, Coded, CodedSnapshot, code_columns
 from bjt_sql.catalog.export import CodedExport
 from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.formats.export import Export
 from bjt_sql.inference.backend import Backend, Evaluated, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.conditioning import Conditioned
@@ -25,7 +26,6 @@ from bjt_sql.inference.packed.evaluating import evaluate
 from bjt_sql.inference.packed.keys import lay_out
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.unpacking import PackedPropagation
-from bjt_sql.io.export import Export
 from bjt_sql.model.variables import Variable
 from bjt_sql.planner.contraction import grafted, leaves_of, pairs_of
 from bjt_sql.planner.cost_models import packed_cost

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from bjt_sql.catalog.coded import Coded
-from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import WorkTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.duckdb.connections import Connections
@@ -18,6 +17,7 @@ from bjt_sql.inference.packed.jobs import Done, PackedJob, Setting
 from bjt_sql.inference.packed.keys import KeyLayout
 from bjt_sql.inference.packed.scaling import Magnitudes
 from bjt_sql.planner.steps import Schedule, Step, needed
+from bjt_sql.progress import progress_bar
 
 # Statements run side by side only while a generous guess at their memory is under this share.
 _SHARE_OF_MEMORY, _BYTES_PER_STATEMENT, _BYTES_PER_ROW = 0.5, 64e6, 100

@@ -18,7 +18,7 @@ from bjt_sql.inference.backend import Propagation
 from bjt_sql.inference.listing import Listing
 from bjt_sql.inference.packed import stand_ins
 from bjt_sql.inference.packed.compiler import IDENTITY, MESSAGE, PackedCompiler
-from bjt_sql.inference.packed.listings import PackedResults, Unpacked
+from bjt_sql.inference.packed.listing import PackedResults, Unpacked
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.scaling import holding
 from bjt_sql.inference.packed.tracing import trace

@@ -11,7 +11,6 @@ from bjt_sql.algebra.arithmetic import VALUE, Arithmetic
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog import schemas
 from bjt_sql.catalog.in_place import Bound, check_values
-from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Rejected, Scratch, WorkTable
 from bjt_sql.inference.capacity import check_fetch, check_pairs
 from bjt_sql.inference.columnar.backend import ColumnarBackend, ColumnarPropagation
@@ -27,6 +26,7 @@ from bjt_sql.inference.relational.translation import (
 )
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Step
+from bjt_sql.progress import progress_bar
 from bjt_sql.relational.fusion import Stage, may_be_huge
 from bjt_sql.relational.messages import JoinMessage
 from bjt_sql.user_sql import is_costly_or_random

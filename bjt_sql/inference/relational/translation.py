@@ -17,9 +17,9 @@ from bjt_sql.planner.problem import EMPTY, Domain
 from bjt_sql.planner.search import Planned
 from bjt_sql.planner.steps import Schedule, Step, needed
 from bjt_sql.relational import terms
-from bjt_sql.relational.branches import Leaf
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.fusion import Fusion, Stage
+from bjt_sql.relational.join_trees import Leaf
 from bjt_sql.relational.joins import Join
 from bjt_sql.relational.measures import Factor, Measure
 from bjt_sql.relational.messages import JoinMessage

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.display.progress import progress_bar
 from bjt_sql.engines.base import Scratch, WorkTable
 from bjt_sql.errors import InputError
 from bjt_sql.inference.sampling.choices import Choice
 from bjt_sql.inference.sampling.cutpoints import Cutpoints
+from bjt_sql.progress import progress_bar
 from bjt_sql.sql import Expr, unquoted
 
 DRAW = unquoted("draw")

@@ -1,0 +1,1 @@
+"""Reading and coding a table of cases, for `score` and `fit` alike."""

@@ -1,0 +1,114 @@
+"""A table of cases: where it is, and which of its columns are evidence."""
+
+import dataclasses
+import glob
+import itertools
+import os
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlglot import exp
+
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.engines.base import Engine
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.open_databases import Reading
+from bjt_sql.errors import InputError, within
+from bjt_sql.model.states import variables_named
+from bjt_sql.tables.csv_files import TextOptions
+from bjt_sql.tables.data_frames import Frame, SparkFrame
+from bjt_sql.tables.partitions import matched_parts, parts_of, table_root
+from bjt_sql.tables.relations import DatabaseTable, Relation, TableFile, is_path
+from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan
+
+
+@dataclass(frozen=True)
+class Cases:
+    place: str
+    relation: Relation
+
+    @classmethod
+    def of(cls, cases: object, text: TextOptions, has_table: Callable[[str], bool]) -> "Cases":
+        if not isinstance(cases, str | os.PathLike):
+            return cls("the cases", Frame.of(cases))
+        name = os.fspath(cases)
+        is_bare = isinstance(cases, str) and os.sep not in name and "*" not in name
+        if is_bare and not is_path(name, has_table):
+            return cls(f"table {name!r}", DatabaseTable(name))
+        path = Path(name).absolute()
+        if path.is_file():
+            root, files = path.parent, [path]
+        elif path.is_dir():
+            root, files = path, parts_of(path)
+        else:
+            fixed = itertools.takewhile(lambda part: not glob.has_magic(part), Path(name).parts)
+            root = Path(*fixed).absolute()
+            matches = sorted(glob.glob(name, recursive=True))  # noqa: PTH207
+            files = matched_parts([Path(match).absolute() for match in matches], root)
+        if not files:
+            raise InputError(f"{name}: names no file; give a file, or a pattern such as 'in/*.csv'")
+        options = dataclasses.replace(text, trim=False, cases=True)
+        return cls(name, TableFile(table_root(root, files), options, tuple(files)))
+
+    @property
+    def files(self) -> list[Path]:
+        return self.relation.files if isinstance(self.relation, TableFile) else []
+
+    @property
+    def is_on_spark(self) -> bool:
+        return isinstance(self.relation, SparkFrame)
+
+    def is_rereadable(self, scan: Scan) -> bool:
+        """A view may read a stream, which a second reading would find empty."""
+        if not isinstance(self.relation, DatabaseTable):
+            return not self.is_on_spark
+        return isinstance(scan.source, exp.Table) and scan.engine.is_stored(scan.source)
+
+    def scan(self, reading: Reading) -> Scan:
+        """Several files follow each other in the order of their names."""
+        with within(self.place, *READ_FAULTS):
+            scan = self.relation.scan(reading)
+            names = Counter(column.name for column in scan.columns)
+            if max(names.values()) > 1:
+                raise InputError(
+                    f"two columns are named {names.most_common(1)[0][0]!r}; rename one"
+                )
+        return scan
+
+
+def variable_columns(columns: Iterable[Column], variables: Collection[str]) -> dict[str, Column]:
+    by_name = {column.name: column for column in columns}
+    named = variables_named(by_name, variables)
+    return {named[name]: column for name, column in by_name.items() if name in named}
+
+
+@contextmanager
+def reading_cases(
+    catalog: Catalog, cases: Cases, *, in_database: bool
+) -> Iterator[tuple[Engine, Scan, Reading]]:
+    """The engine that does the work, and the cases, which may have to be copied to it."""
+    with ExitStack() as held:
+        if cases.is_on_spark and not (in_database and catalog.borrowed):
+            reading = held.enter_context(catalog.reading())
+            scan = cases.scan(reading)
+            yield scan.engine, scan, reading
+            return
+        is_table = isinstance(cases.relation, DatabaseTable)
+        if (in_database or is_table) and catalog.borrowed is None:
+            what = "leave a table in" if in_database else f"hold {cases.place}"
+            raise InputError(f"there is no database to {what}; give one with --database")
+        home = catalog.borrowed if in_database else catalog.work
+        if is_table or (in_database and isinstance(home, DuckDB)):
+            reading = held.enter_context(catalog.reading())
+            home = reading.work_in_place(None, writing=in_database)
+        else:
+            # Read on an engine of their own, the cases arrive in small batches that all threads
+            # share, however a file is divided. And the caller's settings might not keep order.
+            reader = held.enter_context(DuckDB.in_memory(catalog.work.limits))
+            reading = held.enter_context(Reading(reader, catalog.borrowed))
+        assert home is not None
+        held.enter_context(home.working())
+        yield home, cases.scan(reading), reading

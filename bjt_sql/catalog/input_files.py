@@ -1,0 +1,137 @@
+"""The files that a job reads, and the check that none of its outputs would replace one."""
+
+import glob
+import itertools
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.base import Engine
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.open_databases import Reading
+from bjt_sql.errors import BjtError, InputError
+from bjt_sql.files.atomic import check_destination
+from bjt_sql.tables.data_frames import Frame, SparkFrame
+from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
+from bjt_sql.user_sql import parse_select
+
+
+def check_outputs(
+    outputs: Iterable[Path | None], inputs: Iterable[Path], *, may_be_folders: bool = False
+) -> None:
+    """Refuse an output that has no folder, or that overlaps an input or another output.
+
+    `inputs` is not read if there is no output.
+    """
+    paths = [path for path in outputs if path is not None]
+    for path in paths:
+        check_destination(path)
+        if path.exists() and not (path.is_file() or may_be_folders):
+            raise InputError(f"{path}: is in the way; remove it or choose another name")
+    for first, second in itertools.combinations(paths, 2):
+        if first.resolve() == second.resolve():
+            raise InputError(f"{second}: is named for two outputs; give each a name of its own")
+    for file in inputs if paths else ():
+        for path in paths:
+            if path.exists() and file.exists() and path.samefile(file):
+                raise InputError(f"{path}: is also an input; choose another name for the output")
+            if path.is_dir() and file.resolve().is_relative_to(path.resolve()):
+                raise InputError(f"{path}: holds the input {file}; choose another name")
+            if file.is_dir() and path.resolve().is_relative_to(file.resolve()):
+                raise InputError(
+                    f"{path}: would become a part of the input {file}; put it elsewhere"
+                )
+
+
+def files_of(reading: Reading, relations: Iterable[Relation]) -> Iterator[Path]:
+    """Yield the files and folders that hold these tables, or that their SQL reads."""
+    queries: defaultdict[Path | None, list[str]] = defaultdict(list)
+    for relation in relations:
+        if isinstance(relation, TableFile):
+            yield from relation.parts or [relation.path]
+        elif isinstance(relation, StoredTable):
+            yield relation.database
+        elif isinstance(relation, DatabaseTable):
+            text = relation.text if relation.is_query else f"SELECT * FROM {relation.text}"
+            queries[relation.database].append(text)
+        elif isinstance(relation, SparkFrame):
+            yield from relation.local_files()
+        elif isinstance(relation, Frame) and (query := relation.query()):
+            yield from _files_named(query, "duckdb")
+    for database, texts in queries.items():
+        yield from filter(None, [database])
+        with suppress(BjtError):  # A database that cannot be opened is reported when it is read.
+            yield from files_read(reading.database(database), texts)
+
+
+def files_read(engine: Engine, queries: Iterable[str]) -> Iterator[Path]:
+    """Yield the files that these queries name, in DuckDB also through views and macros.
+
+    DuckDB's plans do not name their files, so a name that a query computes is not found.
+    """
+    texts = list(queries)
+    if isinstance(engine, DuckDB):
+        texts += _definitions_used(engine, texts)
+    for text in texts:
+        yield from _files_named(text, engine.dialect)
+
+
+def attached_files(engine: DuckDB) -> list[Path]:
+    """Return the files of all the databases that a connection has open."""
+    return [Path(path) for (path,) in engine.listing("databases", "path") if path]
+
+
+def _definitions_used(engine: DuckDB, queries: list[str]) -> list[str]:
+    """Return the query of each view and macro that these mention, however indirectly."""
+    users = sql.negate(sql.column("internal"))
+    views = engine.listing("views", "view_name", "sql", where=[users.copy()])
+    unused = [(name, text.partition(" AS ")[2]) for name, text in views if text]
+    if any("(" in text for text in [*queries, *(text for _, text in unused)]):  # It takes 30 ms.
+        macros = engine.listing("functions", "function_name", "macro_definition", where=[users])
+        unused += [(name, f"SELECT ({text})") for name, text in macros if text]
+    reached = list(queries)
+    for text in reached:
+        mentioned = [
+            (name, definition)
+            for name, definition in unused
+            if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", text.replace('""', '"'))
+        ]
+        unused = [pair for pair in unused if pair not in mentioned]
+        reached += (definition for _, definition in mentioned)
+    return reached[len(queries) :]
+
+
+def _files_named(query: str, dialect: str) -> Iterator[Path]:
+    """Yield the files that a FROM clause names as tables, and those of its table functions."""
+    tables: list[str] = []
+    arguments: list[str] = []
+    try:
+        for table in parse_select(query, dialect).find_all(exp.Table):
+            if isinstance(table.this, exp.Identifier):
+                tables += [table.name, ".".join(part.name for part in table.parts)]
+            elif table.this is not None:
+                arguments += _patterns_of(table.this)
+    except InputError:
+        tables = [text.replace("''", "'") for text in re.findall("'((?:[^']|'')*)'", query)]
+    # A bare word is a table, even if a file or folder has that name too.
+    for name in [*arguments, *(name for name in tables if re.search(r"\w[./\\]|/\w|\*\.", name))]:
+        local = os.path.expanduser(re.sub("^file:(//(localhost)?)?", "", name))  # noqa: PTH111
+        with suppress(OSError, ValueError):
+            found = [local, *glob.glob(local, recursive=True)] if local else []  # noqa: PTH207
+            yield from [path for path in map(Path, found) if path.is_file()]
+
+
+def _patterns_of(call: sql.Expr) -> list[str]:
+    """Return the patterns of the files that a table function's first argument may stand for."""
+    if (first := next(call.iter_expressions(), None)) is None:
+        return []
+    names = [one.name for one in first.find_all(exp.Literal, exp.Identifier) if one.name]
+    # Given a folder, a reader takes the files of its own format.
+    formats = re.findall("csv|json|parquet", call.name.lower())
+    return names + [f"{name}/**/*.{kind}*" for name in names for kind in formats]

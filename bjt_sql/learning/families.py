@@ -1,0 +1,95 @@
+"""Which variables are whose parents: from a network, or from a list of edges."""
+
+import dataclasses
+import graphlib
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from bjt_sql import sql
+from bjt_sql.catalog.snapshot import Snapshot
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.open_databases import Reading
+from bjt_sql.errors import InputError, within
+from bjt_sql.model.states import fold, label_of
+from bjt_sql.tables.csv_files import TextOptions
+from bjt_sql.tables.data_frames import Frame, is_frame
+from bjt_sql.tables.relations import TableFile
+from bjt_sql.tables.table_scans import READ_FAULTS
+
+Families = dict[str, tuple[str, ...]]
+"""For each table's name, its parents and then its child."""
+_HEADERS = [("parent", "child"), ("from", "to"), ("source", "target")]
+
+
+def _check_acyclic(families: Families, place: str) -> Families:
+    try:
+        graphlib.TopologicalSorter({f[-1]: f[:-1] for f in families.values()}).prepare()
+    except graphlib.CycleError as error:
+        raise InputError(
+            f"{place}: {' -> '.join(error.args[1])} is a cycle; remove an arc"
+        ) from error
+    return families
+
+
+def families_of(snapshot: Snapshot) -> Families:
+    """Where a table does not sum to one, its last variable is taken for its child."""
+    if any(variable.auxiliary for variable in snapshot.variables.values()):
+        raise InputError(
+            "fit learns whole tables, and this noisy-MAX is too large for one; give edges"
+        )
+    families = {}
+    for table in snapshot.valuations:
+        child = snapshot.children.get(table, table.variables[-1] if table.variables else "")
+        families[table.name] = (*(name for name in table.variables if name != child), child)
+    if not families or sorted(f[-1] for f in families.values()) != sorted(snapshot.variables):
+        raise InputError(
+            "fit needs a Bayesian network, with one table for each variable as its "
+            "last; or give edges"
+        )
+    return _check_acyclic(families, "the network")
+
+
+def _edge(edge: object) -> tuple[object, ...]:
+    names = tuple(edge) if isinstance(edge, Iterable) and not isinstance(edge, str) else (edge,)
+    if len(names) != 2 or any(isinstance(name, list | tuple | set) for name in names):
+        raise InputError(f"{edge!r} is not an edge; give (parent, child), or (name, None)")
+    return names
+
+
+def _is_named(name: object) -> bool:
+    return name is not None and not (isinstance(name, float) and math.isnan(name))
+
+
+def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Families:
+    """A row with one name gives a variable that has no edges."""
+    place = os.fspath(edges) if isinstance(edges, str | os.PathLike) else "the edges"
+    with within(place, *READ_FAULTS), Reading(work) as reading:
+        if isinstance(edges, Iterable) and not (is_frame(edges) or isinstance(edges, str)):
+            rows = list(map(_edge, edges))
+        else:
+            relation = (
+                TableFile(Path(edges), dataclasses.replace(text, needs_header=False))
+                if isinstance(edges, str | os.PathLike)
+                else Frame.of(edges)
+            )
+            scan = relation.scan(reading)
+            header, rows = (
+                tuple(fold(c.name) for c in scan.columns),
+                scan.engine.run(sql.star(scan.rows())),
+            )
+            if header[::-1] in _HEADERS:
+                rows = [row[::-1] for row in rows]
+            elif header not in _HEADERS and isinstance(relation, TableFile):
+                rows.insert(0, tuple(column.name for column in scan.columns))
+        rows = [row for row in rows if any(map(_is_named, row))]
+        if not rows or any(len(row) != 2 for row in rows):
+            raise InputError("expected two columns, parent and child, and at least one row")
+    parents: dict[str, dict[str, None]] = {}
+    for row in rows:
+        *before, child = (label_of(name) for name in row if _is_named(name))
+        for name in (*before, child):
+            parents.setdefault(name, {})
+        parents[child].update(dict.fromkeys(before))
+    return _check_acyclic({child: (*held, child) for child, held in parents.items()}, place)

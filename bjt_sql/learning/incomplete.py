@@ -1,0 +1,123 @@
+"""The cases that need inference, held where EM can go through them again and again."""
+
+import graphlib
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from bjt_sql import sql
+from bjt_sql.algebra.algebras import PROBABILITY
+from bjt_sql.cases.partitions import CodedCases, Divider, Part
+from bjt_sql.catalog.coded import Codebook, CodedSnapshot
+from bjt_sql.catalog.dense import load_dense
+from bjt_sql.engines.base import Scratch
+from bjt_sql.engines.duckdb.private import Workbench
+from bjt_sql.inference.backend import Evaluator
+from bjt_sql.inference.case_problems import CASE, Job, code_column
+from bjt_sql.inference.circuit.tabulating import Numbers
+from bjt_sql.learning.counts import WEIGHT
+from bjt_sql.learning.expectation import expected_counts, weight_column
+from bjt_sql.learning.families import Families
+from bjt_sql.learning.training import TrainingCases
+from bjt_sql.model.states_sql import BLANK
+from bjt_sql.model.valuations import DenseValuation
+from bjt_sql.model.variables import Variable
+
+
+class Expectation:
+    """The plans of the first iteration serve all."""
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        engine: Workbench,
+        variables: Mapping[str, Variable],
+        families: Families,
+        evidence: Sequence[str],
+        cases: CodedCases,
+        weights: Sequence[str],
+    ) -> None:
+        """`weights` names the column that each family counts the cases by."""
+        self._evaluator, self._engine = evaluator, engine
+        self._variables, self._families = variables, families
+        self._evidence, self._cases, self._weights = evidence, cases, weights
+        self._parts: list[Part] = []
+
+    def given(self, tables: Sequence[NDArray[np.float64]]) -> tuple[pa.Table, float]:
+        """As `expected_counts`."""
+        work, variables = self._evaluator.engine, self._variables
+        named = zip(self._families.items(), tables, strict=True)
+        dense = dict(enumerate(DenseValuation(*family, table) for family, table in named))
+        coded = load_dense(work, PROBABILITY, variables, dense)
+        try:
+            sizes = {name: len(variable.states) for name, variable in variables.items()}
+            books = {name: Codebook(variable.states) for name, variable in variables.items()}
+            snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
+            job = Job(snapshot, self._evidence, list(self._families.values()), adds_up=True)
+            self._parts = self._parts or Divider(job, self._engine).parts(self._cases)
+            return expected_counts(
+                self._engine, self._evaluator, job, self._cases, self._parts, self._weights
+            )
+        finally:
+            work.drop(coded[0].table)
+
+
+@contextmanager
+def blank_case(
+    evaluator: Evaluator, variables: Mapping[str, Variable], families: Families, weight: float
+) -> Iterator[Expectation]:
+    """Its expected counts are the marginals of the families, times its weight."""
+    with Workbench.in_memory(evaluator.engine.limits) as engine, Scratch.on(engine) as scratch:
+        case = pa.table({CASE: [1], WEIGHT: [weight], code_column(0): [BLANK]})
+        cases, evidence = CodedCases(scratch.upload(case).reference()), [next(iter(variables))]
+        weights = [WEIGHT] * len(families)
+        yield Expectation(evaluator, engine, variables, families, evidence, cases, weights)
+
+
+@contextmanager
+def incomplete_cases(
+    evaluator: Evaluator, cases: TrainingCases, families: Families
+) -> Iterator[Expectation]:
+    """A case counts for a family only if it has observed the child or a descendant.
+
+    Otherwise the child is barren: the case's likelihood does not depend on its table, and its
+    expected counts would only repeat that table and hold EM back.
+    """
+    codes = {name: code_column(index) for index, name in enumerate(cases.codes)}
+    columns = {codes[name]: sql.column(code) for name, code in cases.codes.items()}
+    columns[WEIGHT] = sql.cast(sql.column(WEIGHT), "DOUBLE")
+    query = sql.select(columns, cases.source.copy(), where=[sql.negate(cases.is_complete())])
+    parents = {family[-1]: family[:-1] for family in families.values()}
+    upwards = list(graphlib.TopologicalSorter(parents).static_order())[::-1]
+    is_ever_barren, done = set[str](), 0
+
+    def extended(table: pa.Table) -> pa.Table:
+        nonlocal done
+        weight = table[WEIGHT].to_numpy()
+        informed = defaultdict[str, Numbers](lambda: np.zeros(len(table), bool))
+        for name in upwards:
+            if name in codes:
+                informed[name] |= table[codes[name]].to_numpy() != BLANK
+            for parent in parents[name]:
+                informed[parent] |= informed[name]
+        is_ever_barren.update(name for name in parents if not informed[name].all())
+        more = {weight_column(n): np.where(informed[v], weight, 0) for n, v in enumerate(parents)}
+        numbers, done = np.arange(done, done + len(table)) + 1, done + len(table)
+        return pa.table({**dict(zip(columns, table.columns, strict=True)), **more, CASE: numbers})
+
+    with Workbench.in_memory(evaluator.engine.limits) as engine, Scratch.on(engine) as scratch:
+        with closing(cases.engine.batches(query)) as batches:
+            first = extended(next(batches))
+            tables = itertools.chain([first], map(extended, batches))
+            stream = (batch for table in tables for batch in table.to_batches())
+            held = scratch.upload(pa.RecordBatchReader.from_batches(first.schema, stream))
+        weights = [
+            weight_column(n) if v in is_ever_barren else WEIGHT for n, v in enumerate(parents)
+        ]
+        coded = CodedCases(held.reference())
+        yield Expectation(evaluator, engine, cases.variables, families, [*codes], coded, weights)

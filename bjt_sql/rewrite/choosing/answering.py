@@ -1,0 +1,247 @@
+"""Running a query as it stands or rewritten, whichever is faster.
+
+Estimates miss hot keys, and most queries need no rewriting. So the plain query runs first, for
+about as long as a rewritten one would take. Only one that overruns is analysed at all.
+"""
+
+import logging
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import TypeVar
+
+from bjt_sql.engines.base import (
+    Engine,
+    Outlook,
+    Overflow,
+    Parameters,
+    Rejected,
+    Scratch,
+    TimedOut,
+    UserText,
+)
+from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.errors import BjtError, InputError, TooLarge, within
+from bjt_sql.relational.terms import Unchanged
+from bjt_sql.rewrite.choosing.arrow_readers import copy_streams
+from bjt_sql.rewrite.choosing.rewriter import FAULTS, Decisions, Situation, as_reason
+from bjt_sql.rewrite.once.fan_outs import unnests
+from bjt_sql.rewrite.once.once import not_once
+from bjt_sql.rewrite.parsing.parameters import bound
+from bjt_sql.rewrite.parsing.statement import Statement
+
+_T = TypeVar("_T")
+_LOG = logging.getLogger("bjt_sql.query")
+# No plain plan gets through a join of this many rows.
+_HOPELESS_ROWS = 1e15
+# A run that has had this many times the least patience goes on while it is analysed.
+_MUCH_TO_LOSE = 9
+_IF_GROWING, _IF_SHRINKING = 0.45, 3
+# A stopped run would use up numbers that a seed was meant to fix.
+_RANDOM = re.compile(r"(?i)\brandom\s*\(")
+# Only a hint, of a query whose plan is worth asking for at once.
+_COMPARES_COLUMNS = re.compile(
+    r'(?i)((?<!<)[<>]=?|\bbetween\s)\s*"?[a-z_]\w*"?\.|\.\w+\s*-\s*[a-z_]\w*\.'
+)
+_SURELY_LARGE, _FEW_ROWS = 100, 100_000
+
+
+def _may_gain(outlook: Outlook) -> bool:
+    return outlook.joins and outlook.aggregates and not outlook.has_effects
+
+
+def _patience(engine: Engine, outlook: Outlook, rows: float) -> float:
+    """Estimates prove nothing, but a join that is expected to shrink is likely to end soon."""
+    least, each = engine.rewriting_seconds
+    if outlook.joined is not None and outlook.joined > 2 * outlook.rows:
+        least *= _IF_GROWING
+    elif outlook.joined is not None and 2 * outlook.joined < outlook.rows:
+        least *= _IF_SHRINKING
+    return max(least, each * rows)
+
+
+def _limited(text: UserText, waits: Iterable[float]) -> UserText:
+    return UserText.of(text, text.parameters, waits)
+
+
+@contextmanager
+def _trial() -> Iterator[None]:
+    """Of the plain query, which may run out of memory sooner than out of time."""
+    try:
+        yield
+    except Overflow:
+        raise
+    except (TimedOut, TooLarge):
+        pass
+
+
+class UserQuery:
+    """A user's query, which is known only to read."""
+
+    def __init__(
+        self, engine: Engine, text: str, parameters: Parameters | None = None, *, once: bool = False
+    ) -> None:
+        if not isinstance(text, str):
+            raise InputError("the query must be text, and comes after the database")
+        self.engine, self._once = engine, once
+        self._has_overrun = self._pays = False
+        self.text = bound(engine, text, parameters)
+        with within("the query", Rejected):
+            engine.check_only_reads(self.text)
+            self._is_pivot = isinstance(engine, DuckDB) and engine.finds_its_columns(self.text)
+
+    @cached_property
+    def _outlook(self) -> Outlook:
+        # Even to be planned, such a PIVOT runs a query.
+        return Outlook() if self._is_pivot and not self._once else self.engine.outlook(self.text)
+
+    @cached_property
+    def _rows(self) -> float:
+        return self.engine.scanned_rows(self._outlook)
+
+    def patience(self) -> float:
+        """The seconds that the plain query is given, where it can be stopped."""
+        return _patience(self.engine, self._outlook, self._rows) if self._may_stop() else 0
+
+    def _may_stop(self) -> bool:
+        is_seeded = bool(_RANDOM.search(self.text))
+        return self.engine.can_time_out() and not (is_seeded or self._is_large())
+
+    def _is_large(self) -> bool:
+        """DuckDB hears no interrupt while it compares one chunk's pairs, which can take seconds."""
+        if not (self.engine.is_embedded and _COMPARES_COLUMNS.search(self.text)):
+            return False
+        return (self._outlook.joined or 0) > _SURELY_LARGE * max(self._outlook.rows, _FEW_ROWS)
+
+    def _statement(self, text: UserText) -> Statement:
+        if self._is_pivot:
+            raise Unchanged("it has a PIVOT that looks for its own columns")
+        if self._outlook.has_effects:
+            raise Unchanged("it calls a volatile function that uses up a sequence")
+        try:
+            return Statement(self.engine, text)
+        except FAULTS as error:
+            raise as_reason(error) from error
+
+    def decisions(self) -> Decisions:
+        """Those of `run` if the plain query overruns, but by counting rather than by the clock."""
+        with within("the query", Rejected):
+            try:
+                if self._outlook.streams:
+                    raise Unchanged("it reads a stream, which is copied and planned when it runs")
+                situation = Situation(self._rows, self._once, explains=True)
+                with suppress(Rejected, Overflow):
+                    return Decisions(self._statement(self.text), situation).decide()
+                careful = replace(situation, is_careful=True)
+                return Decisions(self._statement(self.text), careful).decide()
+            except Unchanged as reason:
+                self._give_up(reason)
+                raise
+
+    def _give_up(self, reason: Unchanged) -> None:
+        if self._once and (self._outlook.joins or self._aggregates_expanded_rows()):
+            raise not_once(reason) from None
+        _LOG.debug("runs unchanged: %s", reason)
+
+    def _aggregates_expanded_rows(self) -> bool:
+        return self._outlook.aggregates and unnests(self.engine, self.text)
+
+    def run(self, read: Callable[[UserText], _T]) -> _T:
+        """`read` runs a statement."""
+        with within("the query", Rejected):
+            if self._is_pivot and not self._once:
+                return read(self.text)
+            tries = not self._once and self._may_stop()
+            with nullcontext() if self._once else self.engine.twin(self.text) as twin:
+                if twin is not None and tries:
+                    with _trial():
+                        return read(_limited(self.text, self._waits(twin)))
+                elif twin is not None and not self._is_large() and self._is_quick_on(twin):
+                    return read(self.text)
+            with Scratch.on(self.engine) as scratch:
+                return self._planned(read, scratch, tries=tries)
+
+    def _is_quick_on(self, twin: Engine) -> bool:
+        """Where the query itself must not be stopped, a trial on another connection can be."""
+        if not _may_gain(self._outlook):
+            return True
+        with suppress(BjtError):
+            if twin.outlook(self.text) == self._outlook:  # Or the transaction has added rows.
+                twin.fetch(_limited(self.text, [_patience(twin, self._outlook, self._rows)]))
+                return True
+        return False
+
+    def _waits(self, twin: Engine) -> Iterator[float]:
+        """Even its plan would cost a quick query a third of its time. So that is asked for only of
+        one that is still running, which is stopped only if there is something to gain."""
+        least = twin.rewriting_seconds[0]
+        yield _IF_GROWING * least
+        try:
+            with twin.working():
+                self._outlook = outlook = twin.outlook(self.text)
+                self._rows = twin.scanned_rows(outlook)
+            seconds = _patience(twin, outlook, self._rows) if _may_gain(outlook) else math.inf
+            yield seconds
+            self._has_overrun = True
+            if seconds > _MUCH_TO_LOSE * least:
+                with twin.working():
+                    situation = Situation(self._rows, overran=True)
+                    found = Decisions(Statement(twin, self.text), situation).decide()
+                if not found.rewritings:
+                    raise Unchanged(found.reason())
+                self._pays = len(found.rewritings) == 1 and not found.obstacles()
+        except (Unchanged, *FAULTS) as reason:
+            _LOG.debug("runs unchanged: %s", reason)
+            yield math.inf
+        except BjtError:  # It may read a temporary table.
+            return
+
+    def _planned(self, read: Callable[[UserText], _T], scratch: Scratch, *, tries: bool) -> _T:
+        text = self.text
+        if not (self._once or _may_gain(self._outlook)):
+            return read(text)
+        try:
+            if self._outlook.streams:
+                text = copy_streams(self._statement(text), scratch)
+                self._outlook = self.engine.outlook(text)
+            if self._outlook.streams:
+                raise Unchanged("it reads a stream that has no name")
+            if tries and not self._has_overrun:
+                with _trial():
+                    return read(_limited(text, [self.patience()]))
+            statement = self._statement(text)
+        except Unchanged as reason:
+            self._give_up(reason)
+            return read(text)
+        situation = Situation(
+            self._rows, self._once, overran=tries or self._is_large(), pays=self._pays
+        )
+        return self._rewritten(text, Decisions(statement, situation), read)
+
+    def _rewritten(
+        self, text: UserText, decisions: Decisions, read: Callable[[UserText], _T]
+    ) -> _T:
+        statement, situation = decisions.statement, decisions.situation
+        is_decided = False
+        try:
+            decisions.decide()
+            is_decided = True
+            if decisions.rewritings:
+                _LOG.debug("rewritten: %d of its SELECTs", len(decisions.rewritings))
+                return read(statement.text())
+            reason = decisions.reason()
+        except (Rejected, TooLarge) as error:
+            # Perhaps on a row that the join would have dropped before evaluating it.
+            if not (situation.is_careful or self.engine.aborts_on_error()):
+                careful = replace(situation, is_careful=True)
+                return self._rewritten(text, Decisions(self._statement(text), careful), read)
+            may_differ = decisions.counts_once or (self._once and not is_decided)
+            is_hopeless = may_differ or decisions.most_rows > _HOPELESS_ROWS
+            if is_hopeless or self.engine.aborts_on_error():
+                raise
+            reason = f"rewritten, it failed ({error})"
+        _LOG.debug("runs unchanged: %s", reason)
+        return read(text)

@@ -1,0 +1,262 @@
+"""CSV files and workbooks as DuckDB scans, with every cell as text.
+
+The first rows only suggest how to read a file, and DuckDB's strict reader tries that on all of it.
+What it refuses is split here, row by row, which gives a clean copy or names the line at fault.
+"""
+
+import csv
+import io
+import itertools
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.base import Rejected
+from bjt_sql.engines.open_databases import Reading
+from bjt_sql.errors import InputError, warn
+from bjt_sql.tables.byte_profiles import UTF8, Survey, in_utf8, working_copy, working_file
+from bjt_sql.tables.compression import duckdb_unpacks
+from bjt_sql.tables.delimiters import (
+    Record,
+    Row,
+    Splitting,
+    first_lines,
+    is_comment,
+    is_rule,
+    long_cells,
+    splittings,
+)
+from bjt_sql.tables.file_readers import PADDING, CleanFile
+from bjt_sql.tables.footers import find_footer
+from bjt_sql.tables.headers import find_layout
+from bjt_sql.tables.workbooks import WORKBOOK_SUFFIXES, workbook_rows
+
+INDEX = "index"
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    trim: bool = True
+    """Whether padding is dropped, and a cell of nothing else is NULL."""
+    cases: bool = False
+    """Whether a row of blank cells is a row, and an index in any other order is a column."""
+    row_names: bool = False
+    """Whether an unnamed first column that is no index is kept, as it is among cases."""
+    needs_header: bool = True
+    """Whether a first row that looks like data deserves a warning."""
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark is {self.decimal!r}; give '.' or ','")
+
+
+@dataclass(frozen=True)
+class TextTable:
+    rows: exp.Select
+    names: list[str]
+    delimiter: str
+    is_in_place: bool
+
+
+def text_table(path: Path, options: TextOptions, reading: Reading, *, check: bool) -> TextTable:
+    """Without `check`, reading its rows may be `Rejected`, and then it takes a call with one."""
+    with long_cells():
+        if path.suffix.lower() in WORKBOOK_SUFFIXES:
+            with working_file(path, reading) as (copy, file):
+                csv.writer(file, lineterminator="\r\n").writerows(
+                    workbook_rows(path, options.sheet)
+                )
+            survey = in_utf8(copy, UTF8, reading, name=path)
+            lines, choices = first_lines(survey), [Splitting(",")]
+        else:
+            survey = in_utf8(path, options.encoding, reading, name=path)
+            lines = first_lines(survey)
+            choices = splittings(path, survey, lines)
+        faults = []
+        for splitting in choices:
+            try:
+                attempt = _Attempt(path, options, reading, survey, splitting, lines)
+                return attempt.table(check=check or len(choices) > 1)
+            except InputError as fault:
+                faults.append(fault)
+        raise faults[0]
+
+
+class _Attempt:
+    """At reading a file with one delimiter."""
+
+    def __init__(
+        self,
+        path: Path,
+        options: TextOptions,
+        reading: Reading,
+        survey: Survey,
+        splitting: Splitting,
+        lines: list[str],
+    ) -> None:
+        self._path, self._options, self._reading = path, options, reading
+        self._survey, self._splitting = survey, splitting
+        records = list(splitting.records(path, lines, is_whole=False))
+        if not records:  # It starts with a quote that is never closed, or is empty.
+            records = list(splitting.records(path, lines))
+        self._layout = layout = find_layout(path, records, splitting, lines)
+        self._above = lines[: layout.last_line - 1]
+        tail = list(io.StringIO(survey.tail.decode(errors="replace"), newline=""))
+        tail = tail[layout.last_line if len(survey.tail) == survey.size else 1 :]
+        count, notes = find_footer(tail, splitting, layout)
+        self._footer, self._notes = tail[len(tail) - count :], layout.notes + notes
+        if layout.may_be_data and options.needs_header:
+            self._notes.append(
+                f"the names of line {layout.last_line} look like data; if they are, add a header"
+            )
+
+    def table(self, *, check: bool) -> TextTable:
+        options, layout, names = self._options, self._layout, None
+        if clean := self._as_it_is():
+            is_plain = not layout.nameless or (layout.nameless == [0] and not options.row_names)
+            if check and not layout.nameless and self._survey.ends_lines_alike:
+                check = not self._survey.is_rectangular(clean.delimiter, clean.width)
+            with suppress(Rejected):
+                names = self._names(clean) if check or not is_plain else layout.names
+        if clean is None or names is None:
+            names = self._names(clean := self._rewritten())
+        for note in self._notes:
+            warn(f"{self._path}: {note}")
+        rows = clean.rows(list(names), trim=options.trim, keep_blank=options.cases)
+        is_in_place = clean.path == self._path
+        return TextTable(rows, list(names.values()), self._splitting.delimiter, is_in_place)
+
+    def _as_it_is(self) -> CleanFile | None:
+        """The file, or the lines of its table, unless DuckDB would misread them in silence."""
+        survey, splitting, layout = self._survey, self._splitting, self._layout
+        # Only DuckDB tells empty text from NULL, as what `save` wrote needs. It refuses uneven
+        # line ends outside quotes, provided that it has learnt the right ones from the header.
+        is_exact = not (self._options.trim or self._options.cases)
+        is_exact = is_exact and "\r" not in "".join(layout.header) and not self._above
+        is_exact = is_exact and not (survey.has_crlf and "\n" in "".join(layout.header))
+        is_even = survey.ends_lines_alike and not survey.has_padded_quotes
+        is_spaced = splitting.delimiter == " "
+        has_dividers = survey.repeats_first_line or survey.has_rules
+        if (
+            not (is_even or is_exact)
+            or (is_spaced and survey.has_runs)
+            or splitting.has_backslashes
+            or (has_dividers and len(layout.names) > 1 and not is_exact)
+        ):
+            return None
+        path, skipped = survey.path, len(self._above)
+        if self._footer or '"' in "".join(self._above) or not duckdb_unpacks(path):
+            path, skipped = self._excerpt(), 0
+        has_tabs = survey.has_tabs and (splitting.delimiter != "\t" or survey.has_quotes)
+        return CleanFile(
+            path,
+            splitting.delimiter,
+            layout.width,
+            skipped,
+            2 * survey.longest_chunk,
+            has_padding=survey.has_padding or has_tabs,
+            has_empty_quotes=survey.has_empty_quotes,
+            has_apostrophes=survey.has_apostrophes,
+            has_blank_rows=survey.has_blank_rows or layout.width == 1 or bool(layout.nameless),
+        )
+
+    def _excerpt(self) -> Path:
+        with self._survey.lines() as file:
+            for _ in self._above:
+                file.readline()
+            copy = working_copy(self._path, iter(lambda: file.read(1 << 20), ""), self._reading)
+        os.truncate(copy, copy.stat().st_size - len("".join(self._footer).encode()))
+        return copy
+
+    def _records(self) -> Iterator[Record]:
+        """Those of the table's body."""
+        with self._survey.lines() as file:
+            lines, ahead = itertools.tee(file)
+            ahead = itertools.islice(ahead, len(self._footer), None)
+            kept = (line for line, _ in zip(lines, ahead, strict=False))
+            records = self._splitting.records(self._path, kept)
+            yield from itertools.dropwhile(lambda one: one[0] <= self._layout.last_line, records)
+
+    def _rewritten(self) -> CleanFile:
+        width, longest = self._layout.width, 0
+        header = self._layout.header if len(self._layout.names) > 1 else None
+        with working_file(self._path, self._reading) as (path, file):
+            write = csv.writer(file, lineterminator="\r\n").writerow
+            write(range(width))
+            for line, row in self._records():
+                if row and row[0].startswith("\ufeff"):
+                    row[0] = row[0][1:].strip('"')
+                if len(row) != width or row == header or row[0].startswith(("---", "===")):
+                    if (fitted := self._fitted(line, row)) is None:
+                        continue
+                    row = fitted
+                if (length := write(row)) > longest:
+                    longest = length
+        return CleanFile(path, ",", width, longest_line=4 * longest)
+
+    def _fitted(self, line: int, row: Row) -> Row | None:
+        """A row at the width of the header, or None if it holds no data."""
+        layout, cells = self._layout, [cell.strip(PADDING + "\x1a") for cell in row]
+        if not any(cells):
+            is_row = len(row) >= layout.width or len(layout.names) == 1
+            return [""] * layout.width if is_row else None
+        if len(layout.names) > 1 and is_rule(row):
+            return None
+        if row == layout.header and len(layout.names) > 1 and not layout.may_be_data:
+            if not any("repeats the header" in note for note in self._notes):
+                self._notes.append(f"line {line} repeats the header; such lines were skipped")
+            return None
+        if len(row) >= layout.width and not any(cells[layout.width :]):
+            return row[: layout.width]
+        # With several cells, it may be a short row with a label such as #12.
+        is_title = self._splitting.delimiter.join(row) in (one.strip() for one in self._above)
+        if is_title or (is_comment(row) and (len(row) == 1 or not cells[0][1:2].isalnum())):
+            return None
+        if len(layout.header) >= len(row) > layout.width:
+            raise self._nameless(line, max(at for at, cell in enumerate(cells) if cell))
+        raise InputError(
+            f"{self._path}, line {line}: has {len(row)} cells that do not fit the "
+            f"{len(layout.names)} names of the header; correct or remove the line"
+        )
+
+    def _nameless(self, line: int, position: int) -> InputError:
+        remedy = "add a header" if self._layout.may_be_data else "name or remove it"
+        return InputError(f"{self._path}, line {line}: column {position + 1} has no name; {remedy}")
+
+    def _names(self, clean: CleanFile) -> dict[int, str]:
+        """Of the columns that are kept. This reads the whole file."""
+        layout, engine, options = self._layout, self._reading.work, self._options
+        counts = [exp.Count(this=clean.cell(at, trim=True)) for at in layout.nameless]
+        ((_, *found),) = engine.run(sql.select([sql.count(), *counts], clean.table()))
+        names = dict(layout.names)
+        for position in itertools.compress(layout.nameless, found):
+            is_first = position < min(names)
+            if is_first and self._is_index(clean, position):
+                continue
+            if not (is_first and (options.cases or options.row_names)):
+                lines = (n for n, row in self._records() if "".join(row[position:][:1]).strip())
+                raise self._nameless(next(lines, layout.last_line), position)
+            names = {position: INDEX, **names}
+        return names
+
+    def _is_index(self, clean: CleanFile, position: int) -> bool:
+        """Whether a column only numbers the rows."""
+        cell, engine = sql.column("cell"), self._reading.work
+        filled = sql.any_of(sql.not_null(clean.cell(at, trim=True)) for at in range(clean.width))
+        cells = {"cell": clean.cell(position, trim=True), "row": sql.over(sql.call("ROW_NUMBER"))}
+        rows = sql.select(cells, clean.table(), where=[filled])
+        digits = sql.call("REGEXP_FULL_MATCH", cell.copy(), sql.literal("[0-9]+"))
+        number = sql.when(digits, sql.cast(cell.copy(), "BIGINT", lenient=True))
+        if not self._options.cases:
+            distinct = exp.Count(this=exp.Distinct(expressions=[number]))
+            return bool(engine.run(sql.select([sql.equal(distinct, sql.count())], rows))[0][0])
+        lag = sql.subtract(sql.column("row"), number)
+        return engine.run(sql.select([lag], rows, limit=2).distinct()) in ([(0,)], [(1,)])

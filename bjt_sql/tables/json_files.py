@@ -1,0 +1,82 @@
+"""JSON Lines, and JSON arrays of objects, as DuckDB scans."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.engines.base import Rejected
+from bjt_sql.engines.open_databases import Reading
+from bjt_sql.errors import InputError
+from bjt_sql.model.types import TEXT
+from bjt_sql.sql import Expr
+from bjt_sql.tables.byte_profiles import Survey, in_utf8, working_copy
+from bjt_sql.tables.compression import duckdb_unpacks, open_bytes
+from bjt_sql.tables.file_readers import column_types, file_function
+
+JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
+_USUAL_OBJECT_BYTES = 1 << 24
+_UNQUOTED = "BIGINT", "UBIGINT", "HUGEINT", "DOUBLE", "BOOLEAN", "JSON", '"NULL"', "NULL"
+_SHAPE = 'write one object on each line, such as {"id": 1, "a": "yes"}'
+
+
+@dataclass(frozen=True)
+class JsonTable:
+    rows: Expr
+    types: dict[str, str]
+    """Text, as in a CSV file, except for lists and objects."""
+    strings: frozenset[str]
+    """The keys whose values are all in quotes."""
+    is_in_place: bool
+
+
+def json_table(path: Path, encoding: str | None, reading: Reading) -> JsonTable:
+    survey = in_utf8(path, encoding, reading, name=path)
+    with open_bytes(survey.path) as start:
+        is_marked = start.read(1) == b"\xef"
+    source = survey.path
+    if is_marked or not duckdb_unpacks(source):
+        with survey.lines() as file:
+            source = working_copy(path, file, reading)
+    size = min(max(_USUAL_OBJECT_BYTES, survey.longest_chunk), 1 << 28)
+
+    def reader(**options: Expr | int) -> Expr:
+        fixed = {"records": "true", "format": "auto"}
+        return file_function("READ_JSON", [source], maximum_object_size=size, **fixed, **options)
+
+    # Every row is sampled, since a key may first appear in the last.
+    sniffing = reader(sample_size=-1, map_inference_threshold=-1, field_appearance_threshold=0)
+    try:
+        found = dict(reading.work.describe(sql.star(exp.Table(this=sniffing))))
+    except Rejected as error:
+        raise _fault(path, survey) from error
+    if all(kind.startswith("STRUCT") for kind in found.values()):
+        raise InputError(f"{path}: holds no rows of cells; {_SHAPE}")
+    for key in found:  # DuckDB renames the second of two such keys, and then finds no values.
+        stem = key.removesuffix("_1")
+        if stem not in found and stem.lower() in map(str.lower, found):
+            raise InputError(
+                f"{path}: the key {stem!r} differs from another only by case; rename it"
+            )
+    nested = {key: kind for key, kind in found.items() if kind.endswith(("]", ")"))}
+    types = {key: nested.get(key, TEXT) for key in found}
+    strings = frozenset(key for key, kind in found.items() if kind not in _UNQUOTED)
+    return JsonTable(reader(columns=column_types(types)), types, strings, source == path)
+
+
+def _fault(path: Path, survey: Survey) -> InputError:
+    with survey.lines() as file:
+        is_array = file.read(1 << 10).lstrip().startswith("[")
+    with survey.lines() as file:
+        for number, text in enumerate([file.read()] if is_array else file, 1):
+            try:
+                if text.strip() and not isinstance(json.loads(text.rstrip()), dict):
+                    return InputError(f"{path}, line {number}: is no JSON object; {_SHAPE}")
+            except json.JSONDecodeError as error:
+                line = number + error.lineno - 1
+                return InputError(f"{path}, line {line}: is not JSON ({error.msg}); {_SHAPE}")
+            except (RecursionError, ValueError):
+                break
+    return InputError(f"{path}: holds no rows of cells; {_SHAPE}")

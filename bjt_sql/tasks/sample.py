@@ -1,0 +1,223 @@
+"""`sample`: exact, independent draws, as a DataFrame, a file or a table."""
+
+import logging
+import secrets
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.algebra.arithmetic import VALUE
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.coded import code_columns
+from bjt_sql.catalog.snapshot import Snapshot
+from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, whole_number
+from bjt_sql.inference.backend import Backend
+from bjt_sql.inference.columnar.backend import ColumnarBackend
+from bjt_sql.inference.conditioning import Conditioned
+from bjt_sql.inference.interventions import resolved
+from bjt_sql.inference.sampling.choices import choices, column_of, for_sampling
+from bjt_sql.inference.sampling.drawing import DRAW, Drawn, Sampler
+from bjt_sql.inference.sampling.merging import merged
+from bjt_sql.model.names import distinct_names
+from bjt_sql.model.questions import Question
+from bjt_sql.model.variables import Variable
+from bjt_sql.progress import progress_bar
+from bjt_sql.tables.frames import to_frame
+from bjt_sql.tables.streams import check_stream_output, write_stream
+from bjt_sql.tasks.into import Into
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_log = logging.getLogger("bjt_sql")
+_CELLS_IN_A_BATCH = 5_000_000
+
+
+@dataclass(frozen=True)
+class Wish:
+    """How many draws, and where they are to go."""
+
+    count: int
+    seed: int
+    output: Path | None
+    into: str | None
+
+    @classmethod
+    def of(cls, count: object, seed: object, output: Path | None, into: str | None) -> "Wish":
+        if output is not None:
+            if into is not None:
+                raise InputError("give an output file or a table to leave the draws in, not both")
+            check_stream_output(output)
+        seed = secrets.randbits(32) if seed is None else seed
+        count = whole_number("n", count, 0, or_bool=False)
+        return cls(count, whole_number("the seed", seed, 0, or_bool=False), output, into)
+
+
+def sample(
+    catalog: Catalog, backend: Backend, question: Question, wish: Wish
+) -> "pd.DataFrame | None":
+    if not backend.algebra.is_sum_product:
+        raise InputError(
+            f"sample needs the probability or the sum algebra, not {backend.algebra.name!r}"
+        )
+    catalog.check_outputs([wish.output])
+    snapshot, query = resolved(backend, question)
+    names = dict.fromkeys(name for target in query.targets for name in target)
+    if not (variables := [snapshot.variables[name] for name in names]):
+        raise InputError("there is no variable to draw; name one, or leave the list out for all")
+    if not backend.algebra.is_normalised:
+        _check_signs(backend, snapshot)
+    frame = None
+    with ExitStack() as held:
+        table = None if wish.into is None else _Table(held, catalog, backend, variables, wish.into)
+        conditioned = for_sampling(snapshot, query, backend)
+        found = held.enter_context(
+            backend.propagate(conditioned, force=question.force, keep_all=True)
+        )
+        if (total := found.total()).log_total is None and not total.total:
+            raise ImpossibleEvidence(
+                "no row of the join has a value above 0, so there is none to draw; "
+                "check the evidence, and that the tables spell their states alike"
+            )
+        scratch = held.enter_context(Scratch.on(backend.engine))
+        sizes = {column_of(conditioned, name): snapshot.sizes[name] for name in conditioned.names}
+        chosen = list(merged(choices(backend, found, names), sizes))
+        sampler = Sampler(scratch, chosen, wish.count, wish.seed, catalog.work.memory_bytes())
+        advance = held.enter_context(progress_bar("Drawing", wish.count, rows=True))
+        draws = _Draws(backend, found.conditioned, variables, sampler, advance)
+        tables = draws.tables(catalog.work.own_threads or 1, for_pandas=not (wish.output or table))
+        held.callback(tables.close)  # It holds working tables.
+        if table is not None:
+            table.fill(draws, tables)
+        elif wish.output is not None:
+            write_stream(wish.output, tables, backend.engine.typed_for_file)
+        else:
+            frame = to_frame(backend.engine.typed(pa.concat_tables(tables)))
+    _log.info(f"{wish.count:,} draws, with the seed {wish.seed}")
+    return frame
+
+
+def _check_signs(backend: Backend, snapshot: Snapshot) -> None:
+    for table in snapshot.valuations:
+        cells = backend.cells(table, code_columns(len(table.variables)))
+        negative = sql.select([VALUE], cells, where=[sql.less(sql.column(VALUE), 0)], limit=1)
+        for (value,) in backend.engine.run(negative):
+            raise InputError(
+                f"valuation {table.name!r} has the value {value}, but rows are drawn in proportion "
+                "to values of 0 or more; filter its rows, or give another value"
+            )
+
+
+@dataclass(frozen=True)
+class _Draws:
+    backend: Backend
+    conditioned: Conditioned
+    variables: Sequence[Variable]
+    sampler: Sampler
+    advance: Callable[[float], None]
+
+    def query(self, drawn: Drawn, positions: Sequence[int]) -> exp.Select:
+        """The stand-ins of these of the variables, in the order of the draws."""
+        certain, variables = self.conditioned.certain, [self.variables[at] for at in positions]
+        free = {
+            v.name: column_of(self.conditioned, v.name) for v in variables if v.name not in certain
+        }
+        rows, cells = drawn.source(free.values())
+        chosen = [
+            cells[free[v.name]] if v.name in free else self.backend.stand_in(v, certain[v.name])
+            for v in variables
+        ]
+        rows.set("order", exp.Order(expressions=[sql.ascending(cells[DRAW])]))
+        return sql.project(rows, dict(zip(code_columns(len(chosen)), chosen, strict=True)))
+
+    def tables(self, threads: int, *, for_pandas: bool) -> Generator[pa.Table]:
+        """All draws as users get them. There is at least one table."""
+        height = max(_CELLS_IN_A_BATCH // len(self.variables), 1)
+        states = list(map(self.backend.states, self.variables))
+        for at, own in enumerate(states):
+            if for_pandas and own and own.type == pa.string():  # It would copy such text.
+                states[at] = own.cast(pa.large_string())
+        with ThreadPoolExecutor(threads, "bjt-sql-states") as pool:
+            for start in self.sampler.starts():
+                with self.sampler.part(start) as drawn:
+                    fields, columns = zip(*self._fetched(drawn), strict=True)
+                for offset in range(0, max(drawn.count, 1), height):
+                    slices = (column.slice(offset, height) for column in columns)
+                    cells = list(pool.map(_states_of, slices, states))
+                    named = zip(fields, self.variables, cells, strict=True)
+                    schema = pa.schema(f.with_name(v.name).with_type(c.type) for f, v, c in named)
+                    yield pa.table(cells, schema=schema)
+                    self.advance(len(cells[0]))
+
+    def _fetched(self, drawn: Drawn) -> list[tuple[pa.Field, pa.ChunkedArray]]:
+        """Table by table, since sorted alike they need no join."""
+        together: dict[WorkTable | None, list[int]] = {}
+        for at, variable in enumerate(self.variables):
+            is_free = variable.name not in self.conditioned.certain
+            home = drawn.homes[column_of(self.conditioned, variable.name)] if is_free else None
+            together.setdefault(home, []).append(at)
+        found: dict[int, tuple[pa.Field, pa.ChunkedArray]] = {}
+        for positions in together.values():
+            with closing(self.backend.engine.batches(self.query(drawn, positions))) as batches:
+                table = pa.concat_tables(batches)
+            found.update(zip(positions, zip(table.schema, table.columns, strict=True), strict=True))
+        return [found[at] for at in range(len(self.variables))]
+
+
+def _states_of(stand_ins: pa.ChunkedArray, states: pa.Array | None) -> pa.ChunkedArray:
+    return stand_ins if states is None else states.take(stand_ins)
+
+
+class _Table:
+    """The destination of `into`, which is checked before any work."""
+
+    def __init__(
+        self,
+        held: ExitStack,
+        catalog: Catalog,
+        backend: Backend,
+        variables: Sequence[Variable],
+        into: str,
+    ) -> None:
+        if isinstance(backend, ColumnarBackend):
+            home, reading = backend.engine, backend.reading
+        else:
+            reading = held.enter_context(catalog.reading())
+            home = catalog.home(reading, writing=True)
+        if len(variables) > home.language().most_stored_columns:
+            raise TooLarge(
+                f"{len(variables):,} columns are too many for a table of {home.dialect}; "
+                "write the draws to a file with -o, or name fewer variables"
+            )
+        self._scratch = held.enter_context(Scratch.on(home))
+        self._is_in_place = home is backend.engine
+        self._destination = Into(home, into)
+        self._place = self._destination.table()
+        names = distinct_names(home.fit_name(variable.name) for variable in variables)
+        self._kinds = {name: v.type for name, v in zip(names, variables, strict=True)}
+        shape = sql.select({name: sql.cast(None, kind) for name, kind in self._kinds.items()})
+        self._destination.check({self._place: shape}, catalog, reading)
+
+    def fill(self, draws: _Draws, tables: Iterable[pa.Table]) -> None:
+        """From working tables, so that the destination is held only for a copy."""
+        columns, parts = code_columns(len(self._kinds)), []
+        if self._is_in_place:
+            for start in draws.sampler.starts():
+                with draws.sampler.part(start) as drawn:
+                    parts.append(self._scratch.create(draws.query(drawn, range(len(columns)))))
+                draws.advance(drawn.count)
+        else:
+            parts = [self._scratch.upload(table.rename_columns(columns)) for table in tables]
+        cells = map(sql.cast, map(sql.column, columns), self._kinds.values())
+        rows = sql.union_all([sql.star(part.reference()) for part in parts])
+        self._destination.replace(
+            {self._place: sql.select(dict(zip(self._kinds, cells, strict=True)), rows)}
+        )
