@@ -28,7 +28,7 @@ from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.packed.backend import PackedBackend
 from bjt_sql.inference.relational.backend import RelationalBackend
-from bjt_sql.learning.options import Design, Settings
+from bjt_sql.learning.options import Design, FitOptions
 from bjt_sql.model.questions import Evidence, Question, Targets
 from bjt_sql.tables.binding import TableValuation, Variables, table_valuation
 from bjt_sql.tables.csv_files import TextOptions
@@ -39,7 +39,7 @@ from bjt_sql.tasks.marginals import marginals, write_tables
 from bjt_sql.tasks.pages import write_marginals_page, write_plan_page
 from bjt_sql.tasks.plan import Plan, make_plan, timed_plan
 from bjt_sql.tasks.results import Marginals, Outcome, outcome_of
-from bjt_sql.tasks.sample import Wish, sample
+from bjt_sql.tasks.sample import SampleRequest, sample
 from bjt_sql.tasks.score import Scored, score, score_sql
 
 if TYPE_CHECKING:
@@ -290,10 +290,10 @@ class Network:
         With `output` (a file) or `into` (a table), they stream there. A `seed` repeats them.
         Under `sum`, they are rows of the join, in proportion to their values.
         """
-        wish = Wish.of(n, seed, None if output is None else Path(output), into)
+        request = SampleRequest.of(n, seed, None if output is None else Path(output), into)
         with self._marginals_backend(writing=into is not None) as backend:
             question = Question(variables, evidence, None, force, do)
-            return sample(self._catalog, backend, question, wish)
+            return sample(self._catalog, backend, question, request)
 
     @_locked
     def influence(
@@ -410,7 +410,7 @@ class Network:
         until it has converged to within `tolerance`.
         """
         design = Design.of(edges, structure, target, ignore, hidden, bins)
-        settings = Settings.of(pseudo_count, prior_weight, seed, tolerance, max_iterations)
+        settings = FitOptions.of(pseudo_count, prior_weight, seed, tolerance, max_iterations)
         found = self._cases(cases, sheet)
         contents, history = fit(
             self._open_catalog(), self._packed, found, weight, design, settings, self._text

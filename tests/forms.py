@@ -23,8 +23,8 @@ def watch(monkeypatch):
         ran.append(name_of(program.layout))
         return run(program, *arguments)
 
-    def watched_chunks(scratch, evaluator, job, cases, part):
-        for chunk in chunks(scratch, evaluator, job, cases, part):
+    def watched_chunks(temp_tables, evaluator, job, cases, part):
+        for chunk in chunks(temp_tables, evaluator, job, cases, part):
             ran.append("batches" if part.form else "alone")
             yield chunk
 

@@ -7,7 +7,7 @@ import pyarrow as pa
 from bjt_sql import sql
 from bjt_sql.catalog.coded import ColumnStates
 from bjt_sql.catalog.labels import observed_variable
-from bjt_sql.engines.base import Scratch
+from bjt_sql.engines.base import TempTables
 from bjt_sql.model import states_sql
 from bjt_sql.model.states import NOT_OBSERVED, loose
 from bjt_sql.model.variables import Variable
@@ -63,8 +63,8 @@ def assert_matched_alike(engine, rng, count):
     }
     names = {kind: f"c{index}" for index, kind in enumerate(cells)}
     table = pa.table({"n": range(len(texts)), **{names[kind]: cells[kind] for kind in cells}})
-    with Scratch.on(engine) as scratch:
-        source = scratch.upload(table).reference()
+    with TempTables.on(engine) as temp_tables:
+        source = temp_tables.upload(table).reference()
         usual = rng.choices([*POOLS.items(), *[("VARCHAR", POOLS["VARCHAR"])] * 2], k=count)
         for kind, pool in [*usual, *pools[len(POOLS) :]]:
             states = rng.sample(pool, min(len(pool), rng.randint(2, 12)))

@@ -15,7 +15,7 @@ from sqlglot import exp
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, within
 from bjt_sql.model.states import variables_named
 from bjt_sql.tables.csv_files import TextOptions
@@ -67,10 +67,10 @@ class Cases:
             return not self.is_on_spark
         return isinstance(scan.source, exp.Table) and scan.engine.is_stored(scan.source)
 
-    def scan(self, reading: Reading) -> Scan:
+    def scan(self, databases: OpenDatabases) -> Scan:
         """Several files follow each other in the order of their names."""
         with within(self.place, *READ_FAULTS):
-            scan = self.relation.scan(reading)
+            scan = self.relation.scan(databases)
             names = Counter(column.name for column in scan.columns)
             if max(names.values()) > 1:
                 raise InputError(
@@ -88,13 +88,13 @@ def variable_columns(columns: Iterable[Column], variables: Collection[str]) -> d
 @contextmanager
 def reading_cases(
     catalog: Catalog, cases: Cases, *, in_database: bool
-) -> Iterator[tuple[Engine, Scan, Reading]]:
+) -> Iterator[tuple[Engine, Scan, OpenDatabases]]:
     """The engine that does the work, and the cases, which may have to be copied to it."""
     with ExitStack() as held:
         if cases.is_on_spark and not (in_database and catalog.borrowed):
-            reading = held.enter_context(catalog.reading())
-            scan = cases.scan(reading)
-            yield scan.engine, scan, reading
+            databases = held.enter_context(catalog.open_databases())
+            scan = cases.scan(databases)
+            yield scan.engine, scan, databases
             return
         is_table = isinstance(cases.relation, DatabaseTable)
         if (in_database or is_table) and catalog.borrowed is None:
@@ -102,13 +102,13 @@ def reading_cases(
             raise InputError(f"there is no database to {what}; give one with --database")
         home = catalog.borrowed if in_database else catalog.work
         if is_table or (in_database and isinstance(home, DuckDB)):
-            reading = held.enter_context(catalog.reading())
-            home = reading.work_in_place(None, writing=in_database)
+            databases = held.enter_context(catalog.open_databases())
+            home = databases.work_in_place(None, writing=in_database)
         else:
             # Read on an engine of their own, the cases arrive in small batches that all threads
             # share, however a file is divided. And the caller's settings might not keep order.
             reader = held.enter_context(DuckDB.in_memory(catalog.work.limits))
-            reading = held.enter_context(Reading(reader, catalog.borrowed))
+            databases = held.enter_context(OpenDatabases(reader, catalog.borrowed))
         assert home is not None
         held.enter_context(home.working())
-        yield home, cases.scan(reading), reading
+        yield home, cases.scan(databases), databases

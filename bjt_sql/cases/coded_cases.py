@@ -14,7 +14,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.cases.columns import ScoreColumns
-from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.inference.case_problems import CASE
 from bjt_sql.tables.table_scans import Scan
 
@@ -29,23 +29,23 @@ def _numbered(coded: exp.Select) -> exp.Select:
 
 
 def coded_table(
-    scratch: Scratch,
+    temp_tables: TempTables,
     scan: Scan,
     codes: Sequence[str],
     coded: Callable[[Collection[str]], exp.Select],
     *,
     twice: bool,
-) -> WorkTable:
+) -> TempTable:
     """`coded` is given the codes for which exact spellings do. `twice` allows a second reading."""
     exact = codes if twice and scan.engine.is_embedded else []
-    table = scratch.copy(scan.engine, _numbered(coded(exact)))
+    table = temp_tables.copy(scan.engine, _numbered(coded(exact)))
     if exact:
         counts = [exp.Count(this=sql.column(code)) for code in codes]
-        (found,) = scratch.engine.run(sql.select(counts, table.reference()))
+        (found,) = temp_tables.engine.run(sql.select(counts, table.reference()))
         exact = [code for code, count in zip(codes, found, strict=True) if count == table.rows]
         if len(exact) < len(codes):
-            scratch.drop(table)
-            return scratch.copy(scan.engine, _numbered(coded(exact)))
+            temp_tables.drop(table)
+            return temp_tables.copy(scan.engine, _numbered(coded(exact)))
     return table
 
 

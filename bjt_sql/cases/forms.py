@@ -16,7 +16,7 @@ from bjt_sql.inference.circuit.layouts import (
 from bjt_sql.inference.conditioning import Finding
 from bjt_sql.planner.deletion_sequences import min_fill
 from bjt_sql.planner.problem import EMPTY, Problem
-from bjt_sql.planner.search import Planned, collector_paused, planned_with, search
+from bjt_sql.planner.search import PlannedTree, collector_paused, planned_with, search
 from bjt_sql.planner.steps import Schedule, marginalize, needed
 
 # Nanoseconds.
@@ -40,7 +40,7 @@ class Batches:
     Nothing is compiled for a step, so this is for few cases.
     """
 
-    planned: Planned
+    planned: PlannedTree
     size: int
     cost: float
 
@@ -80,7 +80,7 @@ def choose_form(problem: CaseProblem, prices: Prices) -> CaseLayout | Batches:
     return batches if batches.cost < layout.cost else layout
 
 
-def best_layout(problem: CaseProblem, prices: Prices, typical: Planned) -> CaseLayout:
+def best_layout(problem: CaseProblem, prices: Prices, typical: PlannedTree) -> CaseLayout:
     """Rows favour a tree for a typical case, and columns one for a case that is all blank."""
 
     def estimates(planned: Problem, schedule: Schedule) -> Estimates:

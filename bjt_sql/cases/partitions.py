@@ -14,9 +14,9 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.cases.forms import Batches, choose_form, in_batches
-from bjt_sql.engines.base import Engine, Scratch
+from bjt_sql.engines.base import Engine, TempTables
 from bjt_sql.inference.backend import Evaluator
-from bjt_sql.inference.case_problems import CASE, CaseProblem, Job
+from bjt_sql.inference.case_problems import CASE, CaseProblem, CaseQuestion
 from bjt_sql.inference.circuit.layouts import CaseLayout, Prices
 from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated, by_case
 from bjt_sql.model.states_sql import BLANK
@@ -44,7 +44,7 @@ class CodedCases:
 
 
 @dataclass(frozen=True)
-class Part:
+class Partition:
     where: Sequence[Expr]
     count: int
     problem: CaseProblem
@@ -71,11 +71,11 @@ class Chunk:
 class Divider:
     """It remembers its plans, since the next cases are likely to have the same blanks."""
 
-    def __init__(self, job: Job, engine: Engine) -> None:
+    def __init__(self, job: CaseQuestion, engine: Engine) -> None:
         self._job, self._engine, self._times = job, engine, 1.0
         self._forms: list[tuple[float, CaseProblem, CaseLayout | Batches]] = []
 
-    def parts(self, cases: CodedCases, times: float = 1) -> list[Part]:
+    def parts(self, cases: CodedCases, times: float = 1) -> list[Partition]:
         """The largest comes first. There is one even if there are no cases.
 
         The forms suit `times` as many cases.
@@ -94,7 +94,7 @@ class Divider:
         query = sql.select([sql.count(), *sums], cases.copy(), where=[w.copy() for w in where])
         return [int(count or 0) for count in self._engine.run(query)[0]]
 
-    def _part(self, cases: CodedCases, where: Sequence[Expr]) -> Part:
+    def _part(self, cases: CodedCases, where: Sequence[Expr]) -> Partition:
         codes = self._job.codes
         if cases.held is None or where:
             count, *blank = self._counts(cases.source, where, list(map(_is_blank, codes.values())))
@@ -105,14 +105,14 @@ class Divider:
         expected = max(count * self._times, 1)
         for planned_for, problem, form in self._forms:
             if 1 / 4 < expected / planned_for < 4 and _are_alike(blanks, problem.blanks):
-                return Part(where, count, problem, form)
+                return Partition(where, count, problem, form)
         problem = self._job.given(blanks)
         self._forms.append(
             (expected, problem, choose_form(problem, Prices(expected, self._engine)))
         )
-        return Part(where, count, *self._forms[-1][1:])
+        return Partition(where, count, *self._forms[-1][1:])
 
-    def _usually_observed(self, cases: CodedCases, whole: Part) -> Expr | None:
+    def _usually_observed(self, cases: CodedCases, whole: Partition) -> Expr | None:
         """That a case has all of some columns, which most cases do though not all."""
         blanks = whole.problem.blanks
         names = sorted((n for n, share in blanks.items() if 0 < share < 1), key=blanks.__getitem__)
@@ -127,14 +127,14 @@ class Divider:
         count, *found = self._counts(first, [], [test.copy() for test in tests])
         return next((t for t, n in zip(tests, found, strict=True) if count / 2 < n), None)
 
-    def _without_heavy(self, cases: CodedCases, part: Part) -> list[Part]:
+    def _without_heavy(self, cases: CodedCases, part: Partition) -> list[Partition]:
         if (is_heavy := heaviness(part)) is None:
             return [part]
         _, count = self._counts(cases.source, part.where, [is_heavy.copy()])
         if not count:
             return [part]
         light = [*part.where, sql.negate(is_heavy.copy())]
-        heavy = Part([*part.where, is_heavy], count, part.problem, None)
+        heavy = Partition([*part.where, is_heavy], count, part.problem, None)
         if count == part.count:
             return [heavy]
         rest = self._part(cases, light)
@@ -149,7 +149,7 @@ def _are_alike(blanks: Mapping[str, float], planned: Mapping[str, float]) -> boo
     return is_right and sum(gaps) < 0.05 * len(pairs)
 
 
-def _cost(part: Part) -> float:
+def _cost(part: Partition) -> float:
     return part.form.cost if part.form else math.inf
 
 
@@ -157,7 +157,7 @@ def _is_blank(column: str) -> Expr:
     return sql.less(sql.column(column), 0)
 
 
-def heaviness(part: Part) -> Expr | None:
+def heaviness(part: Partition) -> Expr | None:
     """That a case leaves too much open in one of the widest steps. None if none can."""
     problem, form = part.problem, part.form
     assert form is not None
@@ -207,7 +207,7 @@ def chunk_bytes(engine: Engine) -> float:
     return math.inf if engine.shuffles else min(engine.share_of_memory(), _MOST_CHUNK_BYTES)
 
 
-def chunks(engine: Engine, cases: CodedCases, part: Part, most: float) -> Iterator[Chunk]:
+def chunks(engine: Engine, cases: CodedCases, part: Partition, most: float) -> Iterator[Chunk]:
     """Of equal sizes. Their ranges leave out no number."""
     size = math.ceil(part.count / max(math.ceil(part.count / max(most, 1)), 1))
     ends: list[int] = []
@@ -225,7 +225,11 @@ def chunks(engine: Engine, cases: CodedCases, part: Part, most: float) -> Iterat
 
 
 def evaluated_chunks(
-    scratch: Scratch, evaluator: Evaluator, job: Job, cases: CodedCases, part: Part
+    temp_tables: TempTables,
+    evaluator: Evaluator,
+    job: CaseQuestion,
+    cases: CodedCases,
+    part: Partition,
 ) -> Iterator[tuple[Chunk, range, list[Tabulated]]]:
     """For a part without a layout: chunks, their cases' numbers, and their marginals and total."""
     problem, form = part.problem.of(job), part.form
@@ -234,12 +238,12 @@ def evaluated_chunks(
     size = _RESULT_CELL_BYTES * (cells + 1) + 16 * len(job.codes)
     batch = form.size if form else 1
     most = min(
-        min(chunk_bytes(scratch.engine), _MOST_CHUNK_BYTES) / size, _BATCHES_IN_A_CHUNK * batch
+        min(chunk_bytes(temp_tables.engine), _MOST_CHUNK_BYTES) / size, _BATCHES_IN_A_CHUNK * batch
     )
-    for chunk in chunks(scratch.engine, cases, part, most):
+    for chunk in chunks(temp_tables.engine, cases, part, most):
         rows = chunk.rows([CASE, *job.codes.values()])
         assert isinstance(rows, exp.Query)
-        table = scratch.engine.fetch(rows) if cases.held is None or chunk.where else cases.held
+        table = temp_tables.engine.fetch(rows) if cases.held is None or chunk.where else cases.held
         coded = {n: table[n].to_numpy().astype(np.int64) for n in (CASE, *job.codes.values())}
         each = [
             _results(evaluator, problem, form, {n: c[at : at + batch] for n, c in coded.items()})

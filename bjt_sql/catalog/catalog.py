@@ -29,9 +29,9 @@ from bjt_sql.catalog.dense import load_dense
 from bjt_sql.catalog.input_files import attached_files, check_outputs, files_of
 from bjt_sql.catalog.labels import observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
-from bjt_sql.engines.base import Engine, Rejected, WorkTable
+from bjt_sql.engines.base import Engine, Rejected, TempTable
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn, within
 from bjt_sql.formats.contents import Source, variables_of
 from bjt_sql.formats.manifest import MANIFEST_NAME
@@ -48,14 +48,14 @@ _TABLES_PER_STATEMENT = 64
 
 
 @dataclasses.dataclass(frozen=True)
-class Carried:
+class PickledCatalog:
     """A catalog without its database, for a pickle."""
 
     sources: dict[str, Source]
     listed: dict[str, Variable]
     codebooks: Mapping[str, Codebook]
     coded: Sequence[Coded]
-    rows: Mapping[WorkTable, pa.Table]
+    rows: Mapping[TempTable, pa.Table]
     origin: Path | None = None
 
 
@@ -70,7 +70,7 @@ class Catalog:
         self._codebooks: defaultdict[str, Codebook] = defaultdict(Codebook)
         self._coded: dict[str, Coded] = {}
         self._stamps: dict[str, Hashable] = {}
-        self._tables: set[WorkTable] = set()
+        self._tables: set[TempTable] = set()
         self._numbers = itertools.count(1)
         self._snapshot: CodedSnapshot | None = None
         self._carried: set[str] = set()
@@ -93,9 +93,9 @@ class Catalog:
         return self._lock
 
     @contextmanager
-    def reading(self) -> Iterator[Reading]:
-        with self.lock(), Reading(self.work, self.borrowed) as reading:
-            yield reading
+    def open_databases(self) -> Iterator[OpenDatabases]:
+        with self.lock(), OpenDatabases(self.work, self.borrowed) as databases:
+            yield databases
 
     @property
     def server(self) -> str | None:
@@ -119,11 +119,11 @@ class Catalog:
         if not schemas.may_be_schema(self.sources.values(), self.algebra):
             return True
         if not self._suits_copies:
-            with self.reading() as reading:
-                is_large = schemas.has_large_source(reading, tables)
+            with self.open_databases() as databases:
+                is_large = schemas.has_large_source(databases, tables)
                 self._suits_copies = not (
                     (is_large or schemas.has_facts(self.snapshot()))
-                    and schemas.can_stay_in_place(reading, self.algebra, self.listed, tables)
+                    and schemas.can_stay_in_place(databases, self.algebra, self.listed, tables)
                 )
         return self._suits_copies
 
@@ -142,8 +142,8 @@ class Catalog:
             for table in self.table_valuations()
             if table.value and "(" in table.value
         ]
-        with self.reading() as reading:
-            found = list(files_of(reading, [*self._relations(), *values, *others]))
+        with self.open_databases() as databases:
+            found = list(files_of(databases, [*self._relations(), *values, *others]))
         yield from found
         if isinstance(self.borrowed, DuckDB):
             yield from attached_files(self.work)
@@ -152,8 +152,8 @@ class Catalog:
         """Refuse to save over an input. But a network may take the place of its own source."""
         target = destination.resolve()
         is_update = self.origin in (target, target / MANIFEST_NAME) and self.origin.is_file()
-        with self.reading() as reading:
-            inputs = list(files_of(reading, others))
+        with self.open_databases() as databases:
+            inputs = list(files_of(databases, others))
         inputs += () if is_update else self._files()
         check_outputs([destination], inputs, may_be_folders=True)
 
@@ -172,24 +172,26 @@ class Catalog:
     def is_in_database(self) -> bool:
         return len(self._database_tables()) == len(self.sources)
 
-    def home(self, reading: Reading, *, writing: bool) -> Engine:
+    def home(self, databases: OpenDatabases, *, writing: bool) -> Engine:
         """The engine that works on the tables where they lie."""
         table = next((table for table in self._database_tables() if table.database), None)
         use = isinstance(table, DatabaseTable)
-        return reading.work_in_place(table.database if table else None, use=use, writing=writing)
+        return databases.work_in_place(table.database if table else None, use=use, writing=writing)
 
     def has_table(self, name: str) -> bool:
         """Whether the caller's database has one."""
-        with self.reading() as reading, suppress(Rejected):
-            return self.borrowed is not None and bool(DatabaseTable(name).scan(reading))
+        with self.open_databases() as databases, suppress(Rejected):
+            return self.borrowed is not None and bool(DatabaseTable(name).scan(databases))
         return False
 
     def variable_names(self) -> set[str]:
         """Without scanning tables that stay in place, which may be huge."""
         if self.answers_from_copies():
             return set(self.snapshot().variables)
-        with self.reading() as reading:
-            return {v for s in self.sources.values() for v in variables_of(s, reading, self.listed)}
+        with self.open_databases() as databases:
+            return {
+                v for s in self.sources.values() for v in variables_of(s, databases, self.listed)
+            }
 
     def declare(self, variables: Mapping[str, Variable]) -> None:
         self.listed.update(variables)
@@ -209,9 +211,9 @@ class Catalog:
 
     def snapshot(self) -> CodedSnapshot:
         """Load whatever is new or has changed."""
-        with self.reading() as reading:
-            self._forget_changed(reading)
-            self._load(reading)
+        with self.open_databases() as databases:
+            self._forget_changed(databases)
+            self._load(databases)
         valuations = tuple(self._coded[name] for name in self.sources)
         if self._snapshot is None or self._snapshot.valuations != valuations:
             self._snapshot = self._describe(valuations)
@@ -220,7 +222,7 @@ class Catalog:
                 self._tables.remove(table)
         return self._snapshot
 
-    def carry(self) -> Carried:
+    def carry(self) -> PickledCatalog:
         if any(isinstance(relation, SparkFrame) for relation in self._relations()):
             raise InputError("a network that holds a Spark DataFrame cannot be pickled; save it")
         coded = []
@@ -233,9 +235,11 @@ class Catalog:
         }
         # Copies, since another thread may change them before pickle has written them.
         codebooks = copy.deepcopy(dict(self._codebooks))
-        return Carried(dict(self.sources), dict(self.listed), codebooks, coded, rows, self.origin)
+        return PickledCatalog(
+            dict(self.sources), dict(self.listed), codebooks, coded, rows, self.origin
+        )
 
-    def restore(self, carried: Carried) -> None:
+    def restore(self, carried: PickledCatalog) -> None:
         self.sources, self.listed, self.origin = carried.sources, carried.listed, carried.origin
         self._codebooks.update(carried.codebooks)
         tables = {table: self.work.upload(rows) for table, rows in carried.rows.items()}
@@ -243,24 +247,24 @@ class Catalog:
         self._carried = {one.name for one in carried.coded}
         self._numbers = itertools.count(max((one.id for one in carried.coded), default=0) + 1)
 
-    def _forget_changed(self, reading: Reading) -> None:
+    def _forget_changed(self, databases: OpenDatabases) -> None:
         for name, source in self.sources.items():
             if isinstance(source, TableValuation) and not (source.cache or name in self._carried):
                 # Taken before the table is read, so a change in between is seen next time.
                 with within(source.place, *READ_FAULTS):
-                    stamp = source.stamp(reading)
+                    stamp = source.stamp(databases)
                 if stamp != self._stamps.get(name):
                     self._coded.pop(name, None)
                     self._stamps[name] = stamp
 
-    def _load(self, reading: Reading) -> None:
+    def _load(self, databases: OpenDatabases) -> None:
         new = {next(self._numbers): s for s in self.sources.values() if s.name not in self._coded}
         if dense := {n: source for n, source in new.items() if isinstance(source, DenseValuation)}:
             self._keep(load_dense(self.work, self.algebra, self.listed, dense))
         tables = [(n, source) for n, source in new.items() if isinstance(source, TableValuation)]
         for start in range(0, len(tables), _TABLES_PER_STATEMENT):
             chunk = dict(tables[start : start + _TABLES_PER_STATEMENT])
-            self._keep(load_tables(reading, self.algebra, self.listed, self._codebooks, chunk))
+            self._keep(load_tables(databases, self.algebra, self.listed, self._codebooks, chunk))
 
     def _keep(self, loaded: list[Coded]) -> None:
         self._coded.update({coded.name: coded for coded in loaded})

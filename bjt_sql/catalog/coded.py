@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from bjt_sql.catalog.snapshot import Measured, Snapshot
-from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.base import TempTable
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import unquoted
 
@@ -62,7 +62,7 @@ class ColumnStates:
 class Coded(Measured):
     id: int
     """New with every load, so that equal ids mean equal contents."""
-    table: WorkTable
+    table: TempTable
     columns: Mapping[str, ColumnStates] = field(default_factory=dict)
     """Empty for a model file's table."""
 

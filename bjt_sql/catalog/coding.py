@@ -14,9 +14,9 @@ from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.labels import column_states, spelt_as
 from bjt_sql.catalog.staging import check_values, stage, width_of
 from bjt_sql.catalog.statistics import measure
-from bjt_sql.engines.base import Rejected, WorkTable, arrow_table
+from bjt_sql.engines.base import Rejected, TempTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import warn, within
 from bjt_sql.model.types import enum_labels
 from bjt_sql.model.variables import Variable
@@ -29,18 +29,18 @@ _MAPPING = {VALUATION: pa.int32(), _POSITION: pa.int32(), _TEXT: pa.string(), _C
 
 
 def load_tables(
-    reading: Reading,
+    databases: OpenDatabases,
     algebra: Algebra,
     declared: Mapping[str, Variable],
     codebooks: defaultdict[str, Codebook],
     valuations: Mapping[int, TableValuation],
 ) -> list[Coded]:
-    work = reading.work
+    work = databases.work
     with ExitStack() as held:
         bindings = {}
         for number, valuation in valuations.items():
             with within(valuation.place, *READ_FAULTS):
-                bindings[number] = bind(valuation, valuation.relation.scan(reading), declared)
+                bindings[number] = bind(valuation, valuation.relation.scan(databases), declared)
             _warn_of_unused_value(valuation, bindings[number])
         staged = _stage_or_blame(work, algebra, valuations, bindings)
         held.callback(work.drop, staged)
@@ -96,7 +96,7 @@ def _stage_or_blame(
     algebra: Algebra,
     valuations: Mapping[int, TableValuation],
     bindings: Mapping[int, Binding],
-) -> WorkTable:
+) -> TempTable:
     try:
         return stage(work, algebra, bindings)
     except Rejected:
@@ -107,7 +107,7 @@ def _stage_or_blame(
 
 
 def _distinct_cells(
-    work: DuckDB, algebra: Algebra, staged: WorkTable, width: int
+    work: DuckDB, algebra: Algebra, staged: TempTable, width: int
 ) -> defaultdict[tuple[int, int], dict[str | None, bool]]:
     """For each valuation and position, the texts there and whether each has a row not zero."""
     cells: defaultdict[tuple[int, int], dict[str | None, bool]] = defaultdict(dict)
@@ -130,10 +130,10 @@ def _distinct_cells(
 def _encode(
     work: DuckDB,
     algebra: Algebra,
-    staged: WorkTable,
+    staged: TempTable,
     width: int,
     mapping: list[tuple[int, int, str | None, int]],
-) -> WorkTable:
+) -> TempTable:
     with work.register(arrow_table(mapping, _MAPPING)) as registered:
         keys, joins = {VALUATION: sql.column(VALUATION, "staged")}, []
         for position, name in enumerate(code_columns(width)):

@@ -22,8 +22,8 @@ def fill(catalog: Catalog, contents: Contents, value_column: str | None = None) 
     for source in contents.valuations:
         catalog.put(source)
     if value_column is not None:
-        with catalog.reading() as reading:
-            check_value_column(reading, contents.valuations, value_column)
+        with catalog.open_databases() as databases:
+            check_value_column(databases, contents.valuations, value_column)
     held = catalog.variable_names()
 
     # A total is taken over every variable, so one that no table holds gets a table of ones.

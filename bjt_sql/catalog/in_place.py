@@ -18,16 +18,16 @@ from bjt_sql.catalog.dense import dense_rows, load_dense
 from bjt_sql.catalog.focal_sets import check_focal_sets
 from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.open_variables import (
-    Holder,
     OpenVariable,
+    VariableColumn,
     categorical_variable,
     in_place_variable,
 )
 from bjt_sql.catalog.profiles import Cells, sampled_profile, whole_profile
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.catalog.validation import value_of
-from bjt_sql.engines.base import Engine, Scratch
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.base import Engine, TempTables
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import within
 from bjt_sql.formats.contents import Source
 from bjt_sql.model import types
@@ -42,7 +42,7 @@ from bjt_sql.user_sql import is_costly_or_random
 
 
 @dataclass(frozen=True)
-class Readable:
+class TableExpression:
     """How SQL reads one valuation."""
 
     source: Expr
@@ -56,7 +56,7 @@ class Readable:
     @classmethod
     def of_texts(
         cls, rows: Sequence[Sequence[str | None]], kinds: Mapping[str, str], value_type: str
-    ) -> "Readable":
+    ) -> "TableExpression":
         """Rows written out in the SQL itself: a state for each variable, and then the value."""
         names = code_columns(len(kinds) + 1)
         *cells, value = map(sql.cast, map(sql.column, names), [*kinds.values(), value_type])
@@ -72,7 +72,7 @@ class Readable:
 
 @dataclass(frozen=True, eq=False)
 class InPlaceTable(Measured):
-    readable: Readable
+    readable: TableExpression
     lasting: Expr | None = None
     """Its table as a script would name it, if it is in a database."""
 
@@ -93,7 +93,7 @@ class InPlaceSnapshot(Snapshot):
 
 Bound = Sequence[tuple[TableValuation, Binding]]
 """Valuations, each with the columns that hold its variables and its value."""
-_Draft = tuple[InPlaceTable, dict[str, Holder]]
+_Draft = tuple[InPlaceTable, dict[str, VariableColumn]]
 """A table whose cells are not yet in their variables' types, and its column for each variable."""
 
 
@@ -103,14 +103,17 @@ def matches_text(engine: Engine, algebra: Algebra) -> bool:
 
 
 def bind_in_place(
-    reading: Reading, algebra: Algebra, listed: Mapping[str, Variable], sources: Iterable[Source]
+    databases: OpenDatabases,
+    algebra: Algebra,
+    listed: Mapping[str, Variable],
+    sources: Iterable[Source],
 ) -> Bound:
     """Find the columns of each valuation that is a table."""
     bound = []
     for source in sources:
         if isinstance(source, TableValuation):
             with within(source.place, *READ_FAULTS):
-                scan = source.relation.scan(reading)
+                scan = source.relation.scan(databases)
                 binding = bind(source, scan, listed, focal=algebra.has_focal_sets)
                 bound.append((source, _with_plain_value(binding)))
     return bound
@@ -137,8 +140,8 @@ def check_values(algebra: Algebra, bound: Bound) -> None:
 
 
 def measure_in_place(
-    scratch: Scratch,
-    reading: Reading,
+    temp_tables: TempTables,
+    databases: OpenDatabases,
     algebra: Algebra,
     listed: Mapping[str, Variable],
     sources: Iterable[Source],
@@ -153,25 +156,29 @@ def measure_in_place(
     """
     sources = list(sources)
     drafts = _uploaded(
-        scratch, reading, algebra, listed, [s for s in sources if isinstance(s, DenseValuation)]
+        temp_tables,
+        databases,
+        algebra,
+        listed,
+        [s for s in sources if isinstance(s, DenseValuation)],
     )
     for valuation, binding in bound:
         with within(valuation.place, *READ_FAULTS):
-            drafts[valuation.name] = _measured(scratch, algebra, valuation, binding, is_sampled)
+            drafts[valuation.name] = _measured(temp_tables, algebra, valuation, binding, is_sampled)
     warn_of_fractions(algebra, bound, listed)
 
-    holders: dict[str, list[Holder]] = {name: [] for name in listed}
+    holders: dict[str, list[VariableColumn]] = {name: [] for name in listed}
     for source in sources:
         for name, holder in drafts[source.name][1].items():
             holders.setdefault(name, []).append(holder)
     variables, sizes, cells = {}, {}, dict[tuple[str, str], Expr]()
-    as_text = matches_text(scratch.engine, algebra)
+    as_text = matches_text(temp_tables.engine, algebra)
     for name, held in ((name, held) for name, held in holders.items() if held):
         known = listed.get(name)
         if as_copied and not (known and known.declared):
-            known = categorical_variable(scratch.engine, name, held)
+            known = categorical_variable(temp_tables.engine, name, held)
         variables[name], typed = in_place_variable(
-            scratch.engine, name, known, held, as_text=as_text
+            temp_tables.engine, name, known, held, as_text=as_text
         )
         cells |= {(one.valuation, name): cell for one, cell in zip(held, typed, strict=True)}
         sizes[name] = max(
@@ -188,8 +195,8 @@ def measure_in_place(
 
 
 def _uploaded(
-    scratch: Scratch,
-    reading: Reading,
+    temp_tables: TempTables,
+    databases: OpenDatabases,
     algebra: Algebra,
     listed: Mapping[str, Variable],
     dense: list[DenseValuation],
@@ -207,15 +214,17 @@ def _uploaded(
         offsets = np.cumsum([0, *map(len, held)])[numbers]
         labels = pa.array([label for states in held for label in states], pa.string())
         data = data.set_column(position + 1, name, labels.take(data[name].to_numpy() + offsets))
-    pool = scratch.upload(data)
+    pool = temp_tables.upload(data)
 
-    drafts, measured = {}, load_dense(reading.work, algebra, listed, dict(enumerate(dense)))
-    reading.work.drop(measured[0].table)
+    drafts, measured = {}, load_dense(databases.work, algebra, listed, dict(enumerate(dense)))
+    databases.work.drop(measured[0].table)
     for one in measured:
         cells = dict(zip(one.variables, map(sql.column, names), strict=False))
         where = sql.equal(sql.column(VALUATION), one.id)
-        rows = Readable(pool.reference(), cells, sql.column(VALUE), where=(where,))
-        holders = {v: Holder(one.name, "", rows.source, cells[v], types.TEXT) for v in cells}
+        rows = TableExpression(pool.reference(), cells, sql.column(VALUE), where=(where,))
+        holders = {
+            v: VariableColumn(one.name, "", rows.source, cells[v], types.TEXT) for v in cells
+        }
         drafts[one.name] = InPlaceTable(one.name, one.variables, one.statistics, rows), holders
     return drafts
 
@@ -228,7 +237,7 @@ def _cells(algebra: Algebra, binding: Binding) -> Cells:
 
 
 def _measured(
-    scratch: Scratch,
+    temp_tables: TempTables,
     algebra: Algebra,
     valuation: TableValuation,
     binding: Binding,
@@ -238,7 +247,7 @@ def _measured(
     cells = {name: cell for name, (cell, _) in typed.items()}
     focal = sql.column(binding.focal.alias) if binding.focal else None
     value, narrow = value_of(algebra, binding), _narrow_value(algebra, binding)
-    readable = Readable(binding.scan.rows(), cells, value, focal, narrow_value=narrow)
+    readable = TableExpression(binding.scan.rows(), cells, value, focal, narrow_value=narrow)
     # The relational core may read a table several times.
     is_run_once = is_sampled and is_costly_or_random(binding.scan.source)
     profile = sampled_profile if is_sampled and not is_run_once else whole_profile
@@ -246,13 +255,13 @@ def _measured(
     if algebra.has_focal_sets:
         statistics = check_focal_sets(engine, valuation.place, binding, readable.value, statistics)
 
-    lasting = _lasting(valuation, binding) if engine is scratch.engine else None
-    if engine is not scratch.engine or is_run_once:
-        rows, readable = _copied(scratch, engine, readable)
+    lasting = _lasting(valuation, binding) if engine is temp_tables.engine else None
+    if engine is not temp_tables.engine or is_run_once:
+        rows, readable = _copied(temp_tables, engine, readable)
         lasting = lasting and sql.aliased(rows, "source")
     table = InPlaceTable(valuation.name, tuple(binding.variables), statistics, readable, lasting)
     return table, {
-        name: Holder(
+        name: VariableColumn(
             table.name,
             valuation.place,
             readable.source,
@@ -281,12 +290,16 @@ def _lasting(valuation: TableValuation, binding: Binding) -> Expr | None:
     return binding.scan.rows() if is_file or isinstance(valuation.relation, DatabaseTable) else None
 
 
-def _copied(scratch: Scratch, origin: Engine, table: Readable) -> tuple[exp.Select, Readable]:
+def _copied(
+    temp_tables: TempTables, origin: Engine, table: TableExpression
+) -> tuple[exp.Select, TableExpression]:
     """Copy the cells that are used to a working table. Returns the query for them, and the copy."""
     names = dict(zip(table.cells, code_columns(len(table.cells)), strict=True))
     columns = {names[name]: cell.copy() for name, cell in table.cells.items()}
     columns |= {VALUE: table.value.copy()} | ({"focal": table.focal.copy()} if table.focal else {})
     rows = sql.select(columns, table.source.copy())
-    copy = scratch.copy(origin, rows.copy()).reference()
+    copy = temp_tables.copy(origin, rows.copy()).reference()
     cells = {name: sql.column(column) for name, column in names.items()}
-    return rows, Readable(copy, cells, sql.column(VALUE), table.focal and sql.column("focal"))
+    return rows, TableExpression(
+        copy, cells, sql.column(VALUE), table.focal and sql.column("focal")
+    )

@@ -14,7 +14,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import BjtError, InputError
 from bjt_sql.files.atomic import check_destination
 from bjt_sql.tables.data_frames import Frame, SparkFrame
@@ -49,7 +49,7 @@ def check_outputs(
                 )
 
 
-def files_of(reading: Reading, relations: Iterable[Relation]) -> Iterator[Path]:
+def files_of(databases: OpenDatabases, relations: Iterable[Relation]) -> Iterator[Path]:
     """Yield the files and folders that hold these tables, or that their SQL reads."""
     queries: defaultdict[Path | None, list[str]] = defaultdict(list)
     for relation in relations:
@@ -67,7 +67,7 @@ def files_of(reading: Reading, relations: Iterable[Relation]) -> Iterator[Path]:
     for database, texts in queries.items():
         yield from filter(None, [database])
         with suppress(BjtError):  # A database that cannot be opened is reported when it is read.
-            yield from files_read(reading.database(database), texts)
+            yield from files_read(databases.database(database), texts)
 
 
 def files_read(engine: Engine, queries: Iterable[str]) -> Iterator[Path]:

@@ -25,7 +25,7 @@ _SAMPLE = 2000
 
 
 @dataclass(frozen=True)
-class Holder:
+class VariableColumn:
     """A column that holds a variable."""
 
     valuation: str
@@ -132,7 +132,9 @@ def _texts(
     return list(engine.fetch(query)["text"].to_pylist())
 
 
-def categorical_variable(engine: Engine, name: str, holders: Sequence[Holder]) -> Variable | None:
+def categorical_variable(
+    engine: Engine, name: str, holders: Sequence[VariableColumn]
+) -> Variable | None:
     """Return the variable whose states are a categorical's levels, if there are no others."""
     # A database's enum is sorted as text.
     own = [() if types.enum_labels(holder.type) else holder.levels for holder in holders]
@@ -147,7 +149,12 @@ def categorical_variable(engine: Engine, name: str, holders: Sequence[Holder]) -
 
 
 def in_place_variable(
-    engine: Engine, name: str, listed: Variable | None, holders: Sequence[Holder], *, as_text: bool
+    engine: Engine,
+    name: str,
+    listed: Variable | None,
+    holders: Sequence[VariableColumn],
+    *,
+    as_text: bool,
 ) -> tuple[Variable, list[Expr]]:
     """The variable, and each of its columns in its type. `as_text` sorts enums and the like so."""
     if listed is not None and listed.declared:
@@ -175,7 +182,7 @@ def in_place_variable(
 
 
 def _labels_by_table(
-    engine: Engine, holders: Sequence[Holder], cells: list[Expr]
+    engine: Engine, holders: Sequence[VariableColumn], cells: list[Expr]
 ) -> dict[str, set[str]]:
     """Each table's states, with one spelling for all that a collation takes for equal."""
     parts = [
@@ -190,7 +197,7 @@ def _labels_by_table(
     return found
 
 
-def _declared_cell(engine: Engine, variable: Variable, holder: Holder) -> Expr:
+def _declared_cell(engine: Engine, variable: Variable, holder: VariableColumn) -> Expr:
     respelt = {}
     if holder.place:
         # Enough to hold a state that is not declared, however many spellings the others have.

@@ -12,7 +12,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.snapshot import Measured, Snapshot
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import within
 from bjt_sql.formats.contents import Source
 from bjt_sql.model.states_sql import is_shortened
@@ -82,23 +82,26 @@ def is_worth_fusing(snapshot: Snapshot, algebra: Algebra) -> bool:
     return is_few or has_facts(snapshot)
 
 
-def has_large_source(reading: Reading, tables: Iterable[TableValuation]) -> bool:
+def has_large_source(databases: OpenDatabases, tables: Iterable[TableValuation]) -> bool:
     """As `has_large_table`, before the tables have been measured."""
     for valuation in tables:
         with within(valuation.place, *READ_FAULTS):
-            if valuation.relation.has_rows(reading, LARGE_ROWS):
+            if valuation.relation.has_rows(databases, LARGE_ROWS):
                 return True
     return False
 
 
 def can_stay_in_place(
-    reading: Reading, algebra: Algebra, declared: Collection[str], tables: Sequence[TableValuation]
+    databases: OpenDatabases,
+    algebra: Algebra,
+    declared: Collection[str],
+    tables: Sequence[TableValuation],
 ) -> bool:
     """Whether tables that would be copied are a schema, and mean the same in place."""
     bindings = {}
     for one in tables:
         with within(one.place, *READ_FAULTS):
-            bindings[one.name] = bind(one, one.relation.scan(reading), declared)
+            bindings[one.name] = bind(one, one.relation.scan(databases), declared)
     if not is_schema(bindings, algebra):
         return False
     for binding in bindings.values():

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from bjt_sql import sql
 from bjt_sql.algebra.belief import FOCAL
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.catalog.in_place import InPlaceTable, Readable
+from bjt_sql.catalog.in_place import InPlaceTable, TableExpression
 from bjt_sql.catalog.schemas import has_large_table
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.dialects import Dialect
@@ -43,7 +43,7 @@ class ScriptTables:
         has_all = len(self._lasting) == len(self._snapshot.valuations)
         return has_all and dialect.name == self.dialect
 
-    def readable_in(self, dialect: Dialect) -> tuple[Mapping[str, Readable], str]:
+    def readable_in(self, dialect: Dialect) -> tuple[Mapping[str, TableExpression], str]:
         """The tables, and in words the database that has them."""
         tables = self._snapshot.valuations
         if self.are_in_place(dialect):
@@ -52,13 +52,13 @@ class ScriptTables:
             return {t.name: self._in_store(t) for t in tables}, "the store that `bjt save` writes"
         return {table.name: self._listed(table) for table in tables}, "any database"
 
-    def _in_store(self, table: Measured) -> Readable:
+    def _in_store(self, table: Measured) -> TableExpression:
         stored = self._stored[table.name]
         cells = dict(zip(table.variables, map(sql.column, stored.columns), strict=True))
         focal = sql.column(FOCAL) if table.name in self._focal else None
-        return Readable(sql.table(stored.table), cells, sql.column(stored.value), focal)
+        return TableExpression(sql.table(stored.table), cells, sql.column(stored.value), focal)
 
-    def _listed(self, table: Measured) -> Readable:
+    def _listed(self, table: Measured) -> TableExpression:
         variables = [self._snapshot.variables[name] for name in table.variables]
         if table.name in self._dense:
             values = self._algebra.read_weights(self._dense[table.name].values).tolist()
@@ -71,6 +71,6 @@ class ScriptTables:
                 f"the script would have to list over {MOST_LISTED_ROWS:,} rows; load the tables "
                 "into that database, and plan there with --database"
             )
-        return Readable.of_texts(
+        return TableExpression.of_texts(
             rows, {v.name: v.type for v in variables}, table.statistics.value_type
         )

@@ -11,7 +11,7 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.marginalization import marginalization_of
 from bjt_sql.catalog.coded import VALUATION, code_columns
 from bjt_sql.catalog.validation import bad_value, describe_states, value_of
-from bjt_sql.engines.base import Engine, WorkTable
+from bjt_sql.engines.base import Engine, TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import warn
 from bjt_sql.model.types import TEXT
@@ -26,7 +26,7 @@ def width_of(bindings: Mapping[int, Binding]) -> int:
     return max(len(binding.variables) for binding in bindings.values())
 
 
-def stage(work: DuckDB, algebra: Algebra, bindings: Mapping[int, Binding]) -> WorkTable:
+def stage(work: DuckDB, algebra: Algebra, bindings: Mapping[int, Binding]) -> TempTable:
     """One statement for each database that holds some of the tables."""
     width = width_of(bindings)
     queries: dict[Engine, list[exp.Query]] = {}
@@ -55,7 +55,7 @@ def _configurations(algebra: Algebra, number: int, binding: Binding, width: int)
 def check_values(
     work: DuckDB,
     algebra: Algebra,
-    staged: WorkTable,
+    staged: TempTable,
     valuations: Mapping[int, TableValuation],
     bindings: Mapping[int, Binding],
 ) -> None:

@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.coded import VALUATION, code_columns
-from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.sql import unquoted
 
@@ -20,7 +20,7 @@ _CHILD = unquoted("child")
 
 
 def measure(
-    engine: DuckDB, table: WorkTable, sizes: Mapping[int, Mapping[str, int]], *, last_only: bool
+    engine: DuckDB, table: TempTable, sizes: Mapping[int, Mapping[str, int]], *, last_only: bool
 ) -> dict[int, Statistics]:
     """`sizes` counts the states in each column of each valuation.
 
@@ -47,7 +47,7 @@ def measure(
 
 
 def _sums_to_one(
-    engine: DuckDB, table: WorkTable, width: int, candidates: list[tuple[int, int]]
+    engine: DuckDB, table: TempTable, width: int, candidates: list[tuple[int, int]]
 ) -> list[tuple[int, ...]]:
     valuations, positions = zip(*candidates, strict=True)
     with engine.register(pa.table({"candidate": valuations, _CHILD: positions})) as registered:

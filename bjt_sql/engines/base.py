@@ -47,20 +47,23 @@ class UserText(str):
 
     parameters: Parameters | None = None
     """Only for an engine that `binds_parameters`."""
-    waits: Iterable[float] | None = None
+    time_limits: Iterable[float] | None = None
     """It is `TimedOut` after the last of these seconds. Only for an engine that `can_time_out`."""
 
     @classmethod
     def of(
-        cls, text: str, parameters: Parameters | None = None, waits: Iterable[float] | None = None
+        cls,
+        text: str,
+        parameters: Parameters | None = None,
+        time_limits: Iterable[float] | None = None,
     ) -> "UserText":
         made = cls(text)
-        made.parameters, made.waits = parameters, waits
+        made.parameters, made.time_limits = parameters, time_limits
         return made
 
 
 @dataclass(frozen=True)
-class Outlook:
+class PlanEstimate:
     """What the database's plan says of a query. The defaults are for a plan that says nothing."""
 
     rows: float = 0.0
@@ -78,7 +81,7 @@ class Outlook:
 
 
 @dataclass(frozen=True, eq=False)
-class WorkTable:
+class TempTable:
     name: str
     rows: int
     """Negative where the engine has not counted them."""
@@ -158,7 +161,7 @@ class Engine(ABC):
         return False
 
     @contextmanager
-    def twin(self, query: str) -> Iterator["Engine | None"]:
+    def second_connection(self, query: str) -> Iterator["Engine | None"]:
         """Another connection, for another thread to study the query while this one runs it. What
         it is doing at the end is stopped.
 
@@ -197,20 +200,20 @@ class Engine(ABC):
         """The name and type of each column, without running the query."""
 
     @abstractmethod
-    def create(self, query: exp.Query) -> WorkTable: ...
+    def create(self, query: exp.Query) -> TempTable: ...
 
-    def create_from(self, query: UserText) -> WorkTable:
+    def create_from(self, query: UserText) -> TempTable:
         return self.create(self.language().enclosed(query))
 
     @abstractmethod
-    def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable: ...
+    def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable: ...
 
-    def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+    def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
         """For sorted rows, of which each scan wants a small range."""
         return self.upload(data)
 
     @abstractmethod
-    def drop(self, table: WorkTable) -> None: ...
+    def drop(self, table: TempTable) -> None: ...
 
     @abstractmethod
     def close(self) -> None:
@@ -223,17 +226,21 @@ class Engine(ABC):
     @contextmanager
     def supply(self, query: exp.Query, receiver: "Engine") -> Iterator[pa.RecordBatchReader]:
         """A stream for another engine. If an error would abort that one, the query runs first."""
-        with Scratch.on(self) as scratch:
+        with TempTables.on(self) as temp_tables:
             if receiver.aborts_on_error():
-                query = sql.star(scratch.create(query).reference())
+                query = sql.star(temp_tables.create(query).reference())
             with self.stream(query) as reader:
                 yield reader
 
     @contextmanager
     def receive(self, supplier: "Engine", query: exp.Query) -> Iterator[exp.Query]:
         """A query that gives, here, the rows of a query on any engine."""
-        with Scratch.on(self) as scratch:
-            yield query if supplier is self else sql.star(scratch.copy(supplier, query).reference())
+        with TempTables.on(self) as temp_tables:
+            yield (
+                query
+                if supplier is self
+                else sql.star(temp_tables.copy(supplier, query).reference())
+            )
 
     def batches(self, query: exp.Query) -> Generator[pa.Table]:
         """A result in parts, of which there is always at least one.
@@ -312,7 +319,7 @@ class Engine(ABC):
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         """Those that are not pure functions of one row, each with what it is: "volatile", say."""
 
-    def oddity_of(self, call: Expr, rows: exp.Select) -> str | None:
+    def why_not_pure(self, call: Expr, rows: exp.Select) -> str | None:
         """What keeps a call from being a pure function of each of these rows, if anything does."""
         names = {node.name.upper() for node in call.find_all(exp.Anonymous)}
         return next(iter(self.unusual_functions(names).values()), None)
@@ -329,11 +336,11 @@ class Engine(ABC):
         """Refuse all but a single query, without running it."""
 
     @abstractmethod
-    def outlook(self, query: UserText) -> Outlook: ...
+    def plan_estimate(self, query: UserText) -> PlanEstimate: ...
 
-    def scanned_rows(self, outlook: Outlook) -> float:
+    def scanned_rows(self, plan_estimate: PlanEstimate) -> float:
         """Before any filter."""
-        return outlook.rows
+        return plan_estimate.rows
 
     @abstractmethod
     def mean_the_same(self, a: str, b: str) -> bool:
@@ -365,49 +372,49 @@ class Engine(ABC):
         self.close()
 
 
-class Scratch:
+class TempTables:
     """The working tables of one call, which are dropped when it ends, however it ends."""
 
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
-        self._tables: dict[WorkTable, None] = {}
+        self._tables: dict[TempTable, None] = {}
 
-    def _keep(self, table: WorkTable) -> WorkTable:
+    def _keep(self, table: TempTable) -> TempTable:
         self._tables[table] = None
         return table
 
-    def create(self, query: exp.Query) -> WorkTable:
+    def create(self, query: exp.Query) -> TempTable:
         return self._keep(self.engine.create(query))
 
-    def create_from(self, query: UserText) -> WorkTable:
+    def create_from(self, query: UserText) -> TempTable:
         return self._keep(self.engine.create_from(query))
 
-    def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+    def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
         return self._keep(self.engine.upload(data))
 
-    def upload_indexed(self, data: pa.Table) -> WorkTable:
+    def upload_indexed(self, data: pa.Table) -> TempTable:
         return self._keep(self.engine.upload_indexed(data))
 
-    def copy(self, origin: Engine, query: exp.Query) -> WorkTable:
+    def copy(self, origin: Engine, query: exp.Query) -> TempTable:
         """The rows of a query on any engine."""
         if origin is self.engine:
             return self.create(query)
         with origin.supply(query, self.engine) as reader:
             return self.upload(reader)
 
-    def drop(self, table: WorkTable) -> None:
+    def drop(self, table: TempTable) -> None:
         del self._tables[table]
         self.engine.drop(table)
 
     @classmethod
     @contextmanager
-    def on(cls, engine: Engine) -> Iterator["Scratch"]:
-        scratch = cls(engine)
+    def on(cls, engine: Engine) -> Iterator["TempTables"]:
+        temp_tables = cls(engine)
         with engine.working():
             try:
-                yield scratch
+                yield temp_tables
             finally:
-                for table in reversed(scratch._tables):
+                for table in reversed(temp_tables._tables):
                     # After a failure, a rollback or a lost connection may have dropped it.
                     with suppress(BjtError):
                         engine.drop(table)

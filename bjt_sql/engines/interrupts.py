@@ -147,10 +147,12 @@ def _timers(process: int) -> ThreadPoolExecutor:
 
 @contextmanager
 def cancelling_after(
-    waits: Iterable[float], cancel: Callable[[], None]
+    time_limits: Iterable[float], cancel: Callable[[], None]
 ) -> Iterator[threading.Event]:
-    """`waits` are seconds from now, in rising order. Another thread asks for each once the last has
-    passed, and cancels when there are no more.
+    """Call `cancel` from another thread if the block outlasts the last of the time limits.
+
+    The limits are seconds from now, in rising order. Each is asked for only once the one before
+    it has passed, so a generator can decide as it goes whether to allow more time.
 
     The event is set once the time is up. `cancel` is never called after the block has ended.
     """
@@ -159,7 +161,7 @@ def cancelling_after(
 
     def watch() -> None:
         try:
-            for seconds in waits:
+            for seconds in time_limits:
                 if ended.wait(min(start + seconds - time.monotonic(), threading.TIMEOUT_MAX)):
                     return
         finally:

@@ -11,7 +11,7 @@ from bjt_sql.engines.duckdb.files import open_file
 from bjt_sql.errors import InputError
 
 
-class Reading(ExitStack):
+class OpenDatabases(ExitStack):
     """What must stay open while users' tables are read. No lock outlasts it."""
 
     def __init__(self, work: DuckDB, borrowed: Engine | None = None) -> None:

@@ -23,9 +23,9 @@ def replacing(path: Path) -> Iterator[Path]:
     check_destination(path)
     target = path.resolve()
     try:
-        scratch = Path(tempfile.mkdtemp(prefix=".bjt-", dir=target.parent))
+        temp_tables = Path(tempfile.mkdtemp(prefix=".bjt-", dir=target.parent))
         try:
-            yield (draft := scratch / "draft")
+            yield (draft := temp_tables / "draft")
             for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
                 with file.open("rb+") as written:
                     os.fsync(written.fileno())
@@ -38,7 +38,7 @@ def replacing(path: Path) -> Iterator[Path]:
             else:
                 draft.replace(target)
         finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+            shutil.rmtree(temp_tables, ignore_errors=True)
     except OSError as error:
         reason = error.strerror or str(error)
         raise EngineError(

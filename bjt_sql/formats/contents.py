@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import within
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
@@ -26,8 +26,10 @@ class Contents:
     """The model file, manifest, store or folder that lists them."""
 
 
-def variables_of(source: Source, reading: Reading, declared: Collection[str]) -> Collection[str]:
+def variables_of(
+    source: Source, databases: OpenDatabases, declared: Collection[str]
+) -> Collection[str]:
     if isinstance(source, DenseValuation):
         return source.variables
     with within(source.place, *READ_FAULTS):
-        return bind(source, source.relation.scan(reading), declared).variables
+        return bind(source, source.relation.scan(databases), declared).variables

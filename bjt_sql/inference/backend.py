@@ -28,14 +28,14 @@ from bjt_sql.model import types
 from bjt_sql.model.names import working_name
 from bjt_sql.model.variables import Variable
 from bjt_sql.planner.planning import plan
-from bjt_sql.planner.search import Planned
+from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Schedule, Step
 from bjt_sql.progress import progress_bar
 from bjt_sql.sql import Expr
 from bjt_sql.tables.writing import rows_of
 
 
-def plan_for(conditioned: Conditioned) -> Planned:
+def plan_for(conditioned: Conditioned) -> PlannedTree:
     with progress_bar("Searching for a plan", 1):
         return plan(conditioned.problem, conditioned.start)
 
@@ -44,7 +44,7 @@ class Propagation(ABC):
     """The messages of one schedule, computed. They last as long as its `with` block."""
 
     conditioned: Conditioned
-    planned: Planned
+    planned: PlannedTree
     engine: Engine
     arithmetic: Arithmetic
     computed: int
@@ -162,7 +162,7 @@ class Backend(ABC):
     def states(self, variable: Variable) -> pa.Array | None:
         """As users get them, by their stand-ins. None if each stands for itself."""
 
-    def plan(self, conditioned: Conditioned) -> Planned:
+    def plan(self, conditioned: Conditioned) -> PlannedTree:
         """Plan, and run nothing."""
         return plan_for(conditioned)
 

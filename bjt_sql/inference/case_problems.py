@@ -29,7 +29,7 @@ def share_column(target: int, configuration: Configuration) -> str:
 
 
 @dataclass(frozen=True)
-class Job:
+class CaseQuestion:
     """What is asked of each case."""
 
     snapshot: CodedSnapshot
@@ -53,10 +53,10 @@ class Job:
 class CaseProblem:
     """A job's problem. A share of 0 or 1 in `blanks` is relied on; any other is an estimate."""
 
-    job: Job
+    job: CaseQuestion
     blanks: Mapping[str, float]
 
-    def of(self, job: Job) -> "CaseProblem":
+    def of(self, job: CaseQuestion) -> "CaseProblem":
         """For the same tables with other values, as in the next iteration of EM."""
         return self if job is self.job else job.given(self.blanks)
 

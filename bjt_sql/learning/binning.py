@@ -12,7 +12,7 @@ from bjt_sql import sql
 from bjt_sql.cases.decimal_marks import without_marks
 from bjt_sql.errors import InputError, warn
 from bjt_sql.learning.counts import WEIGHT
-from bjt_sql.learning.raw_cases import Sample
+from bjt_sql.learning.raw_cases import RawCases
 from bjt_sql.model import types
 from bjt_sql.model.intervals import between
 from bjt_sql.model.states import label_of
@@ -50,12 +50,12 @@ def _checked(name: object, bins: object) -> Bins:
     )
 
 
-def binned_variable(sample: Sample, name: str, column: Column, bins: Bins) -> Variable:
+def binned_variable(sample: RawCases, name: str, column: Column, bins: Bins) -> Variable:
     cuts = _equal_counts(sample, name, column, bins) if isinstance(bins, int) else bins
     return Variable(name, tuple(map(str, between([-math.inf, *cuts, math.inf]))))
 
 
-def _number(sample: Sample, column: Column) -> Expr:
+def _number(sample: RawCases, column: Column) -> Expr:
     if types.is_number(column.type):
         return double_of(sql.column(column.alias), column.type)
     text = sql.bytewise(sql.cast(sql.column(column.alias), types.TEXT))
@@ -63,7 +63,7 @@ def _number(sample: Sample, column: Column) -> Expr:
     return sql.when(spells_number(text), sql.cast(text.copy(), types.DOUBLE, lenient=True))
 
 
-def _equal_counts(sample: Sample, name: str, column: Column, count: int) -> list[float]:
+def _equal_counts(sample: RawCases, name: str, column: Column, count: int) -> list[float]:
     """Equal numbers stay together, in the interval that holds their middle rank."""
     number, weight = sql.column(_NUMBER), sql.column(WEIGHT)
     cells = {_NUMBER: _number(sample, column), WEIGHT: sample.weight.copy()}

@@ -10,11 +10,18 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import EXPONENT, VALUE
 from bjt_sql.algebra.marginalization import marginalization
-from bjt_sql.cases.partitions import Chunk, CodedCases, Part, chunk_bytes, chunks, evaluated_chunks
-from bjt_sql.engines.base import Scratch
-from bjt_sql.engines.duckdb.private import Workbench
+from bjt_sql.cases.partitions import (
+    Chunk,
+    CodedCases,
+    Partition,
+    chunk_bytes,
+    chunks,
+    evaluated_chunks,
+)
+from bjt_sql.engines.base import TempTables
+from bjt_sql.engines.duckdb.private import PrivateDuckDB
 from bjt_sql.inference.backend import Evaluator
-from bjt_sql.inference.case_problems import CASE, LOG_LIKELIHOOD, Job, share_column
+from bjt_sql.inference.case_problems import CASE, LOG_LIKELIHOOD, CaseQuestion, share_column
 from bjt_sql.inference.circuit.joining import key_column
 from bjt_sql.inference.circuit.layouts import CaseLayout
 from bjt_sql.inference.circuit.program import Final, Program
@@ -31,11 +38,11 @@ def weight_column(family: int) -> str:
 
 
 def expected_counts(
-    engine: Workbench,
+    engine: PrivateDuckDB,
     evaluator: Evaluator,
-    job: Job,
+    job: CaseQuestion,
     cases: CodedCases,
-    parts: Sequence[Part],
+    parts: Sequence[Partition],
     weights: Sequence[str],
 ) -> tuple[pa.Table, float]:
     """The counts, in which a cell may come several times, and the log likelihood.
@@ -44,11 +51,11 @@ def expected_counts(
     """
     found: list[pa.Table | float] = []
     for part in parts:
-        with Scratch.on(engine) as scratch:
+        with TempTables.on(engine) as temp_tables:
             if isinstance(part.form, CaseLayout):
-                found += _by_layout(scratch, evaluator, job, cases, part, part.form, weights)
+                found += _by_layout(temp_tables, evaluator, job, cases, part, part.form, weights)
                 continue
-            for chunk, _, results in evaluated_chunks(scratch, evaluator, job, cases, part):
+            for chunk, _, results in evaluated_chunks(temp_tables, evaluator, job, cases, part):
                 found += _of_results(engine, job, chunk, results, weights)
     counts = [one for one in found if isinstance(one, pa.Table)]
     return pa.concat_tables(counts), math.fsum(one for one in found if isinstance(one, float))
@@ -58,7 +65,9 @@ def _weighted(value: Expr, weight: str = WEIGHT) -> Expr:
     return exp.Sum(this=sql.multiply(sql.column(weight), value))
 
 
-def _cells(job: Job, family: int, positions: Mapping[str, Numbers | int], count: int) -> Numbers:
+def _cells(
+    job: CaseQuestion, family: int, positions: Mapping[str, Numbers | int], count: int
+) -> Numbers:
     cells = np.zeros(count, np.int64)
     for name in job.targets[family]:
         cells = cells * job.snapshot.sizes[name] + positions[name]
@@ -66,16 +75,16 @@ def _cells(job: Job, family: int, positions: Mapping[str, Numbers | int], count:
 
 
 def _by_layout(
-    scratch: Scratch,
+    temp_tables: TempTables,
     evaluator: Evaluator,
-    job: Job,
+    job: CaseQuestion,
     cases: CodedCases,
-    part: Part,
+    part: Partition,
     layout: CaseLayout,
     weights: Sequence[str],
 ) -> _Found:
-    engine, problem = scratch.engine, part.problem.of(job)
-    program = Program(scratch, layout, by_pattern(evaluator, problem, layout.looked_up))
+    engine, problem = temp_tables.engine, part.problem.of(job)
+    program = Program(temp_tables, layout, by_pattern(evaluator, problem, layout.looked_up))
     if complete := {
         number: {job.codes[name]: job.snapshot.sizes[name] for name in family}
         for number, family in enumerate(job.targets)
@@ -85,13 +94,17 @@ def _by_layout(
         yield engine.fetch(observed_counts(rows, complete, stacked=True))
     most = chunk_bytes(engine) / max(program.blocks.bytes_for_a_case(), 1)
     for chunk in chunks(engine, cases, part, most):
-        with Scratch.on(engine) as messages:
+        with TempTables.on(engine) as messages:
             for final in program.run(messages, chunk.rows()):
                 yield from _of_final(messages, job, part, final, weights)
 
 
 def _of_final(
-    scratch: Scratch, job: Job, part: Part, final: Final, weights: Sequence[str]
+    temp_tables: TempTables,
+    job: CaseQuestion,
+    part: Partition,
+    final: Final,
+    weights: Sequence[str],
 ) -> _Found:
     """A row of sums for each configuration of the variables that are keyed or observed."""
     conditioned, total = part.problem.conditioned, final.total.gates[()]
@@ -113,7 +126,7 @@ def _of_final(
     found = final.layers(results, [*sorted({WEIGHT, *weight_of.values()}), *observed.values()])
     sums = {n: _weighted(value, weight_of.get(n, WEIGHT)) for n, value in found.values.items()}
     # Not `fetch`, which has DuckDB bind the circuit twice.
-    rows = scratch.engine.run(found.select(sql.columns(keys.values()) | sums, [*keys.values()]))
+    rows = temp_tables.engine.run(found.select(sql.columns(keys.values()) | sums, [*keys.values()]))
     table = dict(zip([*keys.values(), *sums], np.array(rows, float).T, strict=True))
     if final.is_first:
         yield float(table[LOG_LIKELIHOOD][0])
@@ -130,7 +143,11 @@ def _of_final(
 
 
 def _of_results(
-    engine: Workbench, job: Job, chunk: Chunk, results: Sequence[Tabulated], weights: Sequence[str]
+    engine: PrivateDuckDB,
+    job: CaseQuestion,
+    chunk: Chunk,
+    results: Sequence[Tabulated],
+    weights: Sequence[str],
 ) -> _Found:
     def rows(one: Tabulated, more: Mapping[str, Numbers]) -> pa.Table:
         return pa.table({**one.cells, VALUE: one.mantissas, EXPONENT: one.exponents, **more})

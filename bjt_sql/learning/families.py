@@ -10,7 +10,7 @@ from pathlib import Path
 from bjt_sql import sql
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, within
 from bjt_sql.model.states import fold, label_of
 from bjt_sql.tables.csv_files import TextOptions
@@ -65,7 +65,7 @@ def _is_named(name: object) -> bool:
 def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Families:
     """A row with one name gives a variable that has no edges."""
     place = os.fspath(edges) if isinstance(edges, str | os.PathLike) else "the edges"
-    with within(place, *READ_FAULTS), Reading(work) as reading:
+    with within(place, *READ_FAULTS), OpenDatabases(work) as databases:
         if isinstance(edges, Iterable) and not (is_frame(edges) or isinstance(edges, str)):
             rows = list(map(_edge, edges))
         else:
@@ -74,7 +74,7 @@ def families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Famil
                 if isinstance(edges, str | os.PathLike)
                 else Frame.of(edges)
             )
-            scan = relation.scan(reading)
+            scan = relation.scan(databases)
             header, rows = (
                 tuple(fold(c.name) for c in scan.columns),
                 scan.engine.run(sql.star(scan.rows())),

@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import PROBABILITY
-from bjt_sql.cases.partitions import CodedCases, Divider, Part
+from bjt_sql.cases.partitions import CodedCases, Divider, Partition
 from bjt_sql.catalog.coded import Codebook, CodedSnapshot
 from bjt_sql.catalog.dense import load_dense
-from bjt_sql.engines.base import Scratch
-from bjt_sql.engines.duckdb.private import Workbench
+from bjt_sql.engines.base import TempTables
+from bjt_sql.engines.duckdb.private import PrivateDuckDB
 from bjt_sql.inference.backend import Evaluator
-from bjt_sql.inference.case_problems import CASE, Job, code_column
+from bjt_sql.inference.case_problems import CASE, CaseQuestion, code_column
 from bjt_sql.inference.circuit.tabulating import Numbers
 from bjt_sql.learning.counts import WEIGHT
 from bjt_sql.learning.expectation import expected_counts, weight_column
@@ -35,7 +35,7 @@ class Expectation:
     def __init__(
         self,
         evaluator: Evaluator,
-        engine: Workbench,
+        engine: PrivateDuckDB,
         variables: Mapping[str, Variable],
         families: Families,
         evidence: Sequence[str],
@@ -46,7 +46,7 @@ class Expectation:
         self._evaluator, self._engine = evaluator, engine
         self._variables, self._families = variables, families
         self._evidence, self._cases, self._weights = evidence, cases, weights
-        self._parts: list[Part] = []
+        self._parts: list[Partition] = []
 
     def given(self, tables: Sequence[NDArray[np.float64]]) -> tuple[pa.Table, float]:
         """As `expected_counts`."""
@@ -58,7 +58,9 @@ class Expectation:
             sizes = {name: len(variable.states) for name, variable in variables.items()}
             books = {name: Codebook(variable.states) for name, variable in variables.items()}
             snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
-            job = Job(snapshot, self._evidence, list(self._families.values()), adds_up=True)
+            job = CaseQuestion(
+                snapshot, self._evidence, list(self._families.values()), adds_up=True
+            )
             self._parts = self._parts or Divider(job, self._engine).parts(self._cases)
             return expected_counts(
                 self._engine, self._evaluator, job, self._cases, self._parts, self._weights
@@ -72,9 +74,12 @@ def blank_case(
     evaluator: Evaluator, variables: Mapping[str, Variable], families: Families, weight: float
 ) -> Iterator[Expectation]:
     """Its expected counts are the marginals of the families, times its weight."""
-    with Workbench.in_memory(evaluator.engine.limits) as engine, Scratch.on(engine) as scratch:
+    with (
+        PrivateDuckDB.in_memory(evaluator.engine.limits) as engine,
+        TempTables.on(engine) as temp_tables,
+    ):
         case = pa.table({CASE: [1], WEIGHT: [weight], code_column(0): [BLANK]})
-        cases, evidence = CodedCases(scratch.upload(case).reference()), [next(iter(variables))]
+        cases, evidence = CodedCases(temp_tables.upload(case).reference()), [next(iter(variables))]
         weights = [WEIGHT] * len(families)
         yield Expectation(evaluator, engine, variables, families, evidence, cases, weights)
 
@@ -110,12 +115,15 @@ def incomplete_cases(
         numbers, done = np.arange(done, done + len(table)) + 1, done + len(table)
         return pa.table({**dict(zip(columns, table.columns, strict=True)), **more, CASE: numbers})
 
-    with Workbench.in_memory(evaluator.engine.limits) as engine, Scratch.on(engine) as scratch:
+    with (
+        PrivateDuckDB.in_memory(evaluator.engine.limits) as engine,
+        TempTables.on(engine) as temp_tables,
+    ):
         with closing(cases.engine.batches(query)) as batches:
             first = extended(next(batches))
             tables = itertools.chain([first], map(extended, batches))
             stream = (batch for table in tables for batch in table.to_batches())
-            held = scratch.upload(pa.RecordBatchReader.from_batches(first.schema, stream))
+            held = temp_tables.upload(pa.RecordBatchReader.from_batches(first.schema, stream))
         weights = [
             weight_column(n) if v in is_ever_barren else WEIGHT for n, v in enumerate(parents)
         ]

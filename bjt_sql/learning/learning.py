@@ -17,7 +17,7 @@ from bjt_sql.learning.acceleration import Accelerator, Iterate
 from bjt_sql.learning.families import Families
 from bjt_sql.learning.incomplete import Expectation, blank_case, incomplete_cases
 from bjt_sql.learning.maximization import Cells, Maximizer, Maximum, in_row
-from bjt_sql.learning.options import Settings
+from bjt_sql.learning.options import FitOptions
 from bjt_sql.learning.training import TrainingCases
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.sql import Expr
@@ -34,7 +34,7 @@ def _sum(*names: str) -> Expr:
 
 class Learner:
     def __init__(
-        self, evaluator: Evaluator, cases: TrainingCases, families: Families, settings: Settings
+        self, evaluator: Evaluator, cases: TrainingCases, families: Families, settings: FitOptions
     ) -> None:
         self._evaluator, self._cases = evaluator, cases
         self._families, self._settings = families, settings

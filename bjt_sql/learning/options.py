@@ -16,7 +16,7 @@ _MOST_HIDDEN_STATES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Settings:
+class FitOptions:
     """How the tables are learnt."""
 
     pseudo_count: float
@@ -28,7 +28,7 @@ class Settings:
     @classmethod
     def of(
         cls, pseudo_count: Any, prior_weight: Any, seed: Any, tolerance: Any, max_iterations: Any
-    ) -> "Settings":
+    ) -> "FitOptions":
         return cls(
             _amount("pseudo_count", pseudo_count),
             None if prior_weight is None else _amount("prior_weight", prior_weight),

@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.cases.case_tables import Cases
 from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
-from bjt_sql.engines.base import Scratch
+from bjt_sql.engines.base import TempTables
 from bjt_sql.errors import InputError
 from bjt_sql.model.states import PADDING
 from bjt_sql.model.types import TEXT
@@ -23,7 +23,7 @@ MOST_WEIGHT = 1e100
 
 
 @dataclass(frozen=True)
-class Sample:
+class RawCases:
     place: str
     scan: Scan
     is_rereadable: bool
@@ -47,16 +47,16 @@ def projected(scan: Scan, columns: Collection[Column]) -> Scan:
     return dataclasses.replace(scan, source=rows, columns=kept, own_names=())
 
 
-def copied(scratch: Scratch, scan: Scan) -> Scan:
+def copied(temp_tables: TempTables, scan: Scan) -> Scan:
     """Copy the rows to a working table."""
-    kept, source = scan.columns, scratch.copy(scan.engine, sql.star(scan.rows())).reference()
-    if scratch.engine is not scan.engine:
-        kinds = scratch.engine.describe(sql.star(source.copy()))
+    kept, source = scan.columns, temp_tables.copy(scan.engine, sql.star(scan.rows())).reference()
+    if temp_tables.engine is not scan.engine:
+        kinds = temp_tables.engine.describe(sql.star(source.copy()))
         kept = [dataclasses.replace(c, type=k) for c, (_, k) in zip(kept, kinds, strict=True)]
-    return dataclasses.replace(scan, engine=scratch.engine, source=source, columns=kept)
+    return dataclasses.replace(scan, engine=temp_tables.engine, source=source, columns=kept)
 
 
-def weighted(sample: Sample, cases: Cases, name: str) -> Sample:
+def weighted(sample: RawCases, cases: Cases, name: str) -> RawCases:
     """Give the rows the weights of a column. One whose cells are all blank needs none."""
     scan, place = sample.scan, f"column {name!r}"
     binding = bind(TableValuation("", place, cases.relation, {}, ColumnName(name)), scan, {})

@@ -11,7 +11,7 @@ from bjt_sql.catalog.mismatches import near_miss
 from bjt_sql.errors import InputError, warn
 from bjt_sql.formats.numeric_states import from_points
 from bjt_sql.learning.counts import is_stacked
-from bjt_sql.learning.raw_cases import Sample
+from bjt_sql.learning.raw_cases import RawCases
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.states import as_number, is_surely_blank, loose, shortened
 from bjt_sql.model.types import TEXT
@@ -27,7 +27,7 @@ _MARKED_NUMBER = re.compile(r"[+-]?[0-9.,]*[0-9]([eE][+-]?[0-9]+)?")
 
 
 def variables_from_data(
-    sample: Sample, columns: Mapping[str, Column], optional: Collection[str] = ()
+    sample: RawCases, columns: Mapping[str, Column], optional: Collection[str] = ()
 ) -> dict[str, Variable]:
     """An `optional` one is left out if it could not tell anything about another case."""
     variables = {}
@@ -52,7 +52,7 @@ def variables_from_data(
     return variables
 
 
-def _cells(sample: Sample, columns: Mapping[str, Column]) -> list[dict[str, int]]:
+def _cells(sample: RawCases, columns: Mapping[str, Column]) -> list[dict[str, int]]:
     """For each column, how many rows have each text. Those of no weight name states too."""
     scan = sample.scan
 

@@ -10,10 +10,10 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.cases.coded_cases import coded_table
 from bjt_sql.cases.columns import FAULT, ScoreColumns
-from bjt_sql.engines.base import Engine, Scratch, arrow_table
+from bjt_sql.engines.base import Engine, TempTables, arrow_table
 from bjt_sql.errors import InputError
 from bjt_sql.learning.counts import COUNTS, WEIGHT, is_observed, is_stacked, observed_counts
-from bjt_sql.learning.raw_cases import Sample
+from bjt_sql.learning.raw_cases import RawCases
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
 
@@ -62,9 +62,9 @@ class TrainingCases:
 
 
 def training_cases(
-    scratch: Scratch, sample: Sample, variables: Mapping[str, Variable]
+    temp_tables: TempTables, sample: RawCases, variables: Mapping[str, Variable]
 ) -> TrainingCases:
-    scan, engine = sample.scan, scratch.engine
+    scan, engine = sample.scan, temp_tables.engine
     columns = ScoreColumns(sample.place, scan, variables, {}, impute=False, mark=sample.mark)
     codes = dict(zip(columns.evidence, columns.codes, strict=True))
 
@@ -76,10 +76,10 @@ def training_cases(
 
     source: Expr = distinct([])
     if engine.is_embedded:
-        table = coded_table(scratch, scan, columns.codes, distinct, twice=sample.is_rereadable)
+        table = coded_table(temp_tables, scan, columns.codes, distinct, twice=sample.is_rereadable)
         source = table.reference()
     elif engine.keeps_tables():
-        source = scratch.create(distinct([])).reference()
+        source = temp_tables.create(distinct([])).reference()
     summary = [
         exp.Min(this=sql.column(FAULT)),
         sql.count(),

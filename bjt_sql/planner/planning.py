@@ -15,7 +15,7 @@ from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.rules_1_and_2 import schedule
 from bjt_sql.planner.search import (
     HOPELESS_COST,
-    Planned,
+    PlannedTree,
     collector_paused,
     plan_from,
     planned_with,
@@ -37,7 +37,7 @@ _SMALL_SIZE = 5e4
 
 
 @collector_paused()
-def plan(problem: Problem, start: Sequence[int] | None = None) -> Planned:
+def plan(problem: Problem, start: Sequence[int] | None = None) -> PlannedTree:
     """`start` begins the deletion sequence, in place of a search."""
     if start is not None:
         return _annealed(plan_from(problem, start))[0]
@@ -62,7 +62,7 @@ def plan(problem: Problem, start: Sequence[int] | None = None) -> Planned:
     return best
 
 
-def _part(limits: tuple[float, float], planned: Planned) -> float:
+def _part(limits: tuple[float, float], planned: PlannedTree) -> float:
     share, most = limits
     return min(share * planned.cost, most)
 
@@ -75,7 +75,7 @@ def _proposal(problem: Problem, seed: int, budget: float | None) -> Sequence[int
     return decomposition(problem, "portfolio", seed=seed, **clock)
 
 
-def _annealed(planned: Planned) -> tuple[Planned, float]:
+def _annealed(planned: PlannedTree) -> tuple[PlannedTree, float]:
     """The plan or a better one, and the effort that it took."""
     problem = planned.problem
     # A rotation could move a maximization in front of a sum.
@@ -93,7 +93,7 @@ def _annealed(planned: Planned) -> tuple[Planned, float]:
 
 
 @collector_paused()
-def plan_of(problem: Problem, pairs: Pairs, sequence: Sequence[int]) -> Planned:
+def plan_of(problem: Problem, pairs: Pairs, sequence: Sequence[int]) -> PlannedTree:
     """The plan on this contraction tree, which has come from that sequence."""
     tree = tree_of(problem, pairs)
-    return Planned(problem, sequence, tree, schedule(problem, tree))
+    return PlannedTree(problem, sequence, tree, schedule(problem, tree))

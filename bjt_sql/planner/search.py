@@ -30,7 +30,7 @@ Heuristic = Callable[[Problem], Sequence[int]]
 
 
 @dataclass(frozen=True)
-class Planned:
+class PlannedTree:
     problem: Problem
     sequence: Sequence[int]
     tree: JoinTree
@@ -65,7 +65,7 @@ def collector_paused() -> Iterator[None]:
 
 
 @collector_paused()
-def plan_from(problem: Problem, start: Sequence[int]) -> Planned:
+def plan_from(problem: Problem, start: Sequence[int]) -> PlannedTree:
     """Delete these variables first, and any others by weighted min-fill."""
     return planned_with(problem, min_fill(problem, first=start))
 
@@ -77,13 +77,13 @@ def search(
     limits: tuple[float, float] = (_SHARE_OF_COST, _MOST_EFFORT),
     *,
     shallow: bool = False,
-) -> Planned:
+) -> PlannedTree:
     """`judge` replaces the model of costs. The search takes a share of the cost, up to a limit.
 
     With `shallow`, it starts from a sequence of few rounds.
     """
 
-    def judged(planned: Planned) -> float:
+    def judged(planned: PlannedTree) -> float:
         return planned.cost if judge is None else judge(planned.schedule)
 
     (share, most), best = limits, planned_with(problem, min_fill(problem, shallow=shallow))
@@ -107,7 +107,7 @@ def search(
     return best
 
 
-def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool = False) -> Planned:
+def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool = False) -> PlannedTree:
     """With `absorb`, valuations of one variable are joined to others before any deletion.
 
     So they are in any network that has many of them, unless it is small.
@@ -117,10 +117,10 @@ def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool = Fa
     if problem.maximized is not None:
         sequence = sorted(sequence, key=problem.maximized.__contains__)
     tree = binary_join_tree(problem, sequence, absorb=absorb)
-    return Planned(problem, sequence, tree, schedule(problem, tree))
+    return PlannedTree(problem, sequence, tree, schedule(problem, tree))
 
 
-def _heuristics(first: Planned, was_shallow: bool) -> Iterator[tuple[Heuristic, float]]:
+def _heuristics(first: PlannedTree, was_shallow: bool) -> Iterator[tuple[Heuristic, float]]:
     """Each with its effort, as a multiple of min-fill's."""
     if not was_shallow and 2 * ROUND * rounds_of(first.schedule.steps) > first.cost:
         yield partial(min_fill, shallow=True), 0.5

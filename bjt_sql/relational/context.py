@@ -11,7 +11,7 @@ from sqlglot import exp
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.relational.measures import COUNT, Measure, aggregate_of
-from bjt_sql.relational.terms import COMPARISONS, Term, Unchanged
+from bjt_sql.relational.terms import COMPARISONS, CannotRewrite, Term
 from bjt_sql.sql import Expr, unquoted
 
 _TRUTHS = (*COMPARISONS, exp.Connector, exp.Not, exp.Is, exp.In, exp.Between, exp.Exists)
@@ -49,7 +49,7 @@ class Context:
 
     def type_of(self, term: Term) -> str:
         if (kind := self.known_type(term)) is None:
-            raise Unchanged(f"{term} means nothing apart from the rest of the query")
+            raise CannotRewrite(f"{term} means nothing apart from the rest of the query")
         return kind
 
     def is_plain_time(self, kind: str) -> bool:

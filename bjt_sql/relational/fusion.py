@@ -17,7 +17,7 @@ from bjt_sql.algebra.marginalization import marginalization, marginalization_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.planner.steps import needed
 from bjt_sql.relational.context import Context, Names
-from bjt_sql.relational.join_trees import Arranger
+from bjt_sql.relational.join_trees import JoinOrderer
 from bjt_sql.relational.joins import Join
 from bjt_sql.relational.measures import Measure, aggregated
 from bjt_sql.relational.message_queries import message_queries
@@ -62,7 +62,7 @@ class Fusion:
         self._measure, self._names, self._scans = measure, Names(context), scans
         groups = siblings([target for target in targets if target], scans, sizes) or [[()]]
         unions = [[cell for target in group for cell in target] for group in groups]
-        branches = Arranger(sizes, context.type_of, start=start).arrange(join, unions)
+        branches = JoinOrderer(sizes, context.type_of, start=start).arrange(join, unions)
         planner = Messages(context, sizes)
         last = [planner.ask(*asked, [measure]) for asked in zip(branches, unions, strict=True)]
         for message in last:

@@ -28,9 +28,9 @@ class Leaf:
 
 
 @dataclass(frozen=True)
-class Pair:
-    left: "Branch"
-    right: "Branch"
+class BinaryJoin:
+    left: "JoinNode"
+    right: "JoinNode"
     on: tuple[Term, ...]
     is_outer: bool = False
     after: tuple[Term, ...] = ()
@@ -57,19 +57,19 @@ class Pair:
         return {term: sides for term in equalities if (sides := self.split(term))}
 
 
-Branch = Leaf | Pair
+JoinNode = Leaf | BinaryJoin
 
 
-def on_keys(branch: Branch) -> Branch:
+def on_keys(branch: JoinNode) -> JoinNode:
     """The join that a plain plan enumerates before it tests its other conditions."""
     if isinstance(branch, Leaf):
         return replace(branch, is_unweighted=False)
     on = (term for term in branch.keys if len(term.tables) == 2)
-    return Pair(on_keys(branch.left), on_keys(branch.right), tuple(on), branch.is_outer)
+    return BinaryJoin(on_keys(branch.left), on_keys(branch.right), tuple(on), branch.is_outer)
 
 
 @dataclass(frozen=True)
-class Arranger:
+class JoinOrderer:
     sizes: Sizes
     type_of: TypeOf
     unweighted: Tables = NO_TABLES
@@ -78,7 +78,7 @@ class Arranger:
 
     def arrange(
         self, join: Join, targets: Sequence[Sequence[Term]], factors: Sequence[Term] = ()
-    ) -> list[Branch]:
+    ) -> list[JoinNode]:
         """A tree for each target. They share what the planner's messages share."""
         classes, conditions = join.keys(self.type_of)
         wanted = {term for target in targets for term in target}
@@ -141,7 +141,7 @@ class Arranger:
 class _Builder:
     """Puts each condition and outer join at the first branch that has what it reads."""
 
-    arranger: Arranger
+    arranger: JoinOrderer
     join: Join
     classes: list[list[Term]]
     conditions: list[Term]
@@ -157,8 +157,8 @@ class _Builder:
             if reads <= tables and not any(reads <= some for some in earlier):
                 yield term
 
-    def build(self, order: Order) -> Branch:
-        branch: Branch
+    def build(self, order: Order) -> JoinNode:
+        branch: JoinNode
         if isinstance(order, int):
             table = self.join.inner[order]
             tables = frozenset([table])
@@ -174,7 +174,7 @@ class _Builder:
                     for side in (left, right)
                 )
                 on += [binary(exp.EQ, a, b)] if a and b else []
-            branch = Pair(left, right, tuple(on))
+            branch = BinaryJoin(left, right, tuple(on))
         for outer in self.join.outers:
             tables = outer.join.tables
             if self._reads(outer.reads) <= branch.tables and not tables <= branch.tables:
@@ -182,5 +182,5 @@ class _Builder:
                 wanted = parts([*self.target, *self.conditions, *ons], tables)
                 (right,) = self.arranger.arrange(outer.join, [wanted], parts(self.factors, tables))
                 after = self._new(branch.tables | tables, branch.tables)
-                branch = Pair(branch, right, outer.on, True, tuple(after), outer.must_match)
+                branch = BinaryJoin(branch, right, outer.on, True, tuple(after), outer.must_match)
         return branch

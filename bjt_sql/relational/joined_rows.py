@@ -9,13 +9,13 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.relational import terms
 from bjt_sql.relational.context import Names
-from bjt_sql.relational.join_trees import Pair
+from bjt_sql.relational.join_trees import BinaryJoin
 from bjt_sql.relational.measures import COUNT, Factor, Measure, combined, is_sum, within
 from bjt_sql.relational.terms import Term
 from bjt_sql.sql import Expr
 
 
-def new_factors(measure: Measure, pair: Pair) -> list[Factor]:
+def new_factors(measure: Measure, pair: BinaryJoin) -> list[Factor]:
     """Those whose tables meet here."""
     return _sorted(measure - within(measure, pair.left.tables) - within(measure, pair.right.tables))
 
@@ -33,7 +33,7 @@ class JoinedRow:
     """Each sequence has an entry for each operand."""
 
     names: Names
-    pair: Pair
+    pair: BinaryJoin
     variables: Sequence[Sequence[Term]]
     aliases: Sequence[str]
     renamed: Sequence[Mapping[str, str]]

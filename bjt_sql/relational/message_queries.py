@@ -11,7 +11,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.marginalization import marginalization_of
 from bjt_sql.relational.context import Context, Names
-from bjt_sql.relational.join_trees import Leaf, Pair
+from bjt_sql.relational.join_trees import BinaryJoin, Leaf
 from bjt_sql.relational.joined_rows import JoinedRow
 from bjt_sql.relational.measures import COUNT, Measure, aggregated, is_exact
 from bjt_sql.relational.messages import JoinMessage
@@ -64,7 +64,7 @@ class _Writer:
         rows = self._scans.select(leaf.table, keys | cells or {"one": sql.literal(1)}, leaf.filters)
         return marginalization_of(rows, keys, values)
 
-    def _combine(self, message: JoinMessage, pair: Pair) -> exp.Query:
+    def _combine(self, message: JoinMessage, pair: BinaryJoin) -> exp.Query:
         names, sides, comparisons = self._names, message.sides, message.comparisons
         on = [term for term in pair.on if term not in {one.term for one in comparisons}]
         sources = [operand.name for operand in message.operands]
@@ -103,7 +103,7 @@ class _Writer:
         return merged(rows, keys, {names.measure(m): m for m in message.measures})
 
     def _running_sums(
-        self, message: JoinMessage, pair: Pair, passed: Mapping[str, str] | None
+        self, message: JoinMessage, pair: BinaryJoin, passed: Mapping[str, str] | None
     ) -> tuple[str, RunningSums]:
         """Add the query for a message's running sums. Returns its name, and their description."""
         at = message.summed

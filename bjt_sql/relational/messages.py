@@ -18,7 +18,7 @@ from bjt_sql.model import types
 from bjt_sql.planner.estimates import Estimate
 from bjt_sql.relational import terms
 from bjt_sql.relational.context import Context
-from bjt_sql.relational.join_trees import Branch, Leaf, Pair
+from bjt_sql.relational.join_trees import BinaryJoin, JoinNode, Leaf
 from bjt_sql.relational.joined_rows import new_factors
 from bjt_sql.relational.measures import COUNT, Measure, is_exact, is_sum, within
 from bjt_sql.relational.running_sums import Comparison, choices, is_band
@@ -48,7 +48,7 @@ class Side:
 @dataclass(eq=False)
 class JoinMessage:
     name: str
-    branch: Branch
+    branch: JoinNode
     variables: list[Term]
     measures: dict[Measure, None] = field(default_factory=dict)
     readers: int = 0
@@ -85,12 +85,12 @@ class Messages:
 
     def __init__(self, context: Context, sizes: Sizes) -> None:
         self._context, self._sizes = context, sizes
-        self._known: dict[tuple[Branch, frozenset[Term]], JoinMessage] = {}
+        self._known: dict[tuple[JoinNode, frozenset[Term]], JoinMessage] = {}
         self._waiting: list[tuple[int, int, JoinMessage]] = []
         self._order = itertools.count()
 
     def ask(
-        self, branch: Branch, variables: Iterable[Term], measures: Iterable[Measure]
+        self, branch: JoinNode, variables: Iterable[Term], measures: Iterable[Measure]
     ) -> JoinMessage:
         """Return the message for a branch and these variables, which all its readers share."""
         variables = list(dict.fromkeys(variables))
@@ -113,7 +113,7 @@ class Messages:
             downwards.append(message)
             if not (message.variables or message.measures):
                 message.measures[COUNT] = None
-            if isinstance(message.branch, Pair):
+            if isinstance(message.branch, BinaryJoin):
                 self._ask_operands(message, message.branch)
         for message in reversed(downwards):
             if isinstance(branch := message.branch, Leaf):
@@ -125,7 +125,7 @@ class Messages:
             message.is_grouped |= _is_worth_grouping(message)
         return downwards[::-1]
 
-    def _ask_operands(self, message: JoinMessage, pair: Pair) -> None:
+    def _ask_operands(self, message: JoinMessage, pair: BinaryJoin) -> None:
         branches = pair.left, pair.right
         shares = [
             [
@@ -149,7 +149,7 @@ class Messages:
             operand.readers += bool(comparisons)  # Running sums read both operands again.
             message.sides.append(Side(operand, carried, shares[at]))
 
-    def _carried(self, pair: Pair, branch: Branch, needed: Sequence[Term]) -> list[Term]:
+    def _carried(self, pair: BinaryJoin, branch: JoinNode, needed: Sequence[Term]) -> list[Term]:
         """What a branch must supply. Equal values that an expression can tell apart, such as a
         month and 30 days, must not be merged, so their text comes along."""
         found = parts(needed, branch.tables)
@@ -169,11 +169,11 @@ class Messages:
                     found.append(spelt)
         return list(dict.fromkeys(found))
 
-    def _beyond_keys(self, pair: Pair, at: int, carried: Iterable[Term]) -> list[Term]:
+    def _beyond_keys(self, pair: BinaryJoin, at: int, carried: Iterable[Term]) -> list[Term]:
         keys = {cells[at] for cells in pair.keys.values()}
         return [term for term in carried if term not in keys]
 
-    def _group_operands(self, message: JoinMessage, pair: Pair) -> None:
+    def _group_operands(self, message: JoinMessage, pair: BinaryJoin) -> None:
         """Group as few operands as will keep the join from multiplying their rows."""
         operands = message.operands
         keys = [[cells[at] for cells in pair.keys.values()] for at in (0, 1)]
@@ -196,7 +196,7 @@ class Messages:
         message.pairs = left, right
 
     def _choose_running_sums(
-        self, pair: Pair, later: list[Term], shares: list[list[Measure]]
+        self, pair: BinaryJoin, later: list[Term], shares: list[list[Measure]]
     ) -> tuple[int, tuple[Comparison, ...]]:
         """The side to sum and its comparisons, where that leaves it the fewest configurations."""
         options = []
@@ -214,7 +214,7 @@ class Messages:
         return min(options, key=lambda option: option[:3])[3:] if options else (0, ())
 
 
-def _estimate_join(message: JoinMessage, pair: Pair) -> Estimate:
+def _estimate_join(message: JoinMessage, pair: BinaryJoin) -> Estimate:
     """Estimate the join, with each key of its right side under the name of the left's."""
     left, right = (operand.estimate for operand in message.operands)
     alike: dict[Hashable, Hashable] = {b: a for a, b in pair.keys.values()}

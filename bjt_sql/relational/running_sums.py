@@ -13,7 +13,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.relational.context import Context, Names
-from bjt_sql.relational.join_trees import Pair
+from bjt_sql.relational.join_trees import BinaryJoin
 from bjt_sql.relational.measures import COUNT, Measure, aggregate_of
 from bjt_sql.relational.orderings import FLIPPED, OPPOSITE, ordered_by, sort_alike
 from bjt_sql.relational.terms import Term
@@ -35,7 +35,7 @@ class Comparison:
 
 
 def choices(
-    pair: Pair, context: Context, *, side: int, may_subtract: bool
+    pair: BinaryJoin, context: Context, *, side: int, may_subtract: bool
 ) -> Iterator[tuple[Comparison, ...]]:
     """The comparisons under which the branch on this side could be summed."""
     found = []

@@ -12,7 +12,7 @@ from bjt_sql.model.types import DOUBLE, is_whole
 from bjt_sql.planner.estimates import NEARLY_ALL, Estimate, Variables
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.scans import Key, Scans, table_of
-from bjt_sql.relational.terms import Table, Term, Unchanged, not_null, parts, tables_of
+from bjt_sql.relational.terms import CannotRewrite, Table, Term, not_null, parts, tables_of
 from bjt_sql.sql import Expr
 
 # Below this many rows any plan takes no time, and what matters is how the query would grow.
@@ -110,7 +110,7 @@ class Sizes:
             self._together |= {frozenset(key): max(next(row), 1) for key in composite[table]}
             for cell in own[table]:
                 if next(row):
-                    raise Unchanged(f"{cell} is infinite or NaN in some row")
+                    raise CannotRewrite(f"{cell} is infinite or NaN in some row")
             for cell in spread[table]:
                 low, high = next(row) or 0, next(row) or 0
                 if high - low < abs(centre := min(low, high, key=abs)) < _LARGEST_CENTRE:

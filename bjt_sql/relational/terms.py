@@ -36,11 +36,11 @@ _STRICT_FUNCTIONS = set(
 )
 
 
-class Unchanged(Exception):
+class CannotRewrite(Exception):
     """A SELECT is to run as it stands. The message says why."""
 
 
-class Needless(Unchanged):
+class NothingToRewrite(CannotRewrite):
     """There is no aggregate over a join to rewrite."""
 
 

@@ -7,13 +7,13 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.relational import messages
-from bjt_sql.relational.join_trees import Arranger
+from bjt_sql.relational.join_trees import JoinOrderer
 from bjt_sql.relational.measures import is_sum
 from bjt_sql.relational.message_queries import merged, message_queries
 from bjt_sql.relational.messages import JoinMessage, Messages
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import TINY, Sizes
-from bjt_sql.relational.terms import Term, Unchanged, parts, tables_of
+from bjt_sql.relational.terms import CannotRewrite, Term, parts, tables_of
 from bjt_sql.rewrite.aggregates.aggregates import Aggregates
 from bjt_sql.rewrite.aggregates.requests import Request
 from bjt_sql.rewrite.binding.selects import Grouping, Select
@@ -112,7 +112,7 @@ class Rewriting:
         if self._statement.engine.dialect == "spark":
             for term in self.variables():
                 if len(term.tables) > 1 and any(part.is_a(exp.Query) for part in term.walk()):
-                    raise Unchanged(
+                    raise CannotRewrite(
                         f"Spark takes no subquery of two tables in a join, as in {term}"
                     )
         for request, cases in self._cases.items():
@@ -138,7 +138,9 @@ class Rewriting:
             read = tables_of(term for target in targets for term in target)
             join = join.pruned(read.union(*(factor.tables for factor in factors)))
         across = list(dict.fromkeys(f.term for f in factors if len(f.tables) > 1))
-        branches = Arranger(self.sizes, type_of, request.unweighted).arrange(join, targets, across)
+        branches = JoinOrderer(self.sizes, type_of, request.unweighted).arrange(
+            join, targets, across
+        )
         for grouping in sets:
             fitting = (at for at, one in enumerate(largest) if grouping <= one)
             at = min(

@@ -5,11 +5,11 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.cases.columns import ScoreColumns
 from bjt_sql.cases.forms import one_statement
-from bjt_sql.engines.base import Scratch
+from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.errors import TooLarge
 from bjt_sql.inference.backend import Evaluator
-from bjt_sql.inference.case_problems import Job
+from bjt_sql.inference.case_problems import CaseQuestion
 from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.inference.circuit.program import Program
 from bjt_sql.inference.circuit.tabulating import by_pattern
@@ -29,7 +29,7 @@ class Unfit(TooLarge):
 
 def one_select(
     evaluator: Evaluator,
-    job: Job,
+    job: CaseQuestion,
     columns: ScoreColumns,
     scan: Scan,
     prices: Prices,
@@ -51,7 +51,7 @@ def one_select(
             raise Unfit(f"about {layout.gates:.1e} operations for each case")
         if layout.depth > 3 * language.most_layers and not shallow:
             continue
-        with Scratch.on(evaluator.engine) as unused:
+        with TempTables.on(evaluator.engine) as unused:
             tabulated = by_pattern(evaluator, problem, layout.looked_up)
             (final,) = Program(unused, layout, tabulated, whole=True).run(unused, coded)
         found = scores_of(job, final, columns.passed)

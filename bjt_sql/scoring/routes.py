@@ -14,13 +14,13 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.cases.coded_cases import coded_batches, coded_table, in_order
 from bjt_sql.cases.columns import SCORED, ScoreColumns
-from bjt_sql.cases.partitions import CodedCases, Part, chunk_bytes
+from bjt_sql.cases.partitions import CodedCases, Partition, chunk_bytes
 from bjt_sql.engines.background import Feed
-from bjt_sql.engines.base import Engine, Scratch, WorkTable
+from bjt_sql.engines.base import Engine, TempTable, TempTables
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.duckdb.private import Workbench
+from bjt_sql.engines.duckdb.private import PrivateDuckDB
 from bjt_sql.inference.backend import Evaluator
-from bjt_sql.inference.case_problems import CASE, Job
+from bjt_sql.inference.case_problems import CASE, CaseQuestion
 from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states_sql import BLANK
@@ -40,10 +40,10 @@ Queries = Generator[tuple[Engine, exp.Query]]
 
 @dataclasses.dataclass(frozen=True)
 class Route:
-    scratch: Scratch
+    temp_tables: TempTables
     """On the engine that is home to the call."""
     evaluator: Evaluator
-    job: Job
+    job: CaseQuestion
     columns: ScoreColumns
     scan: Scan
     count: float
@@ -54,14 +54,14 @@ class Route:
     def shape(self) -> exp.Select:
         """A query on the home engine with the columns of the scores. It needs no plan."""
         rows = self.scan.rows()
-        if self.scan.engine is not self.scratch.engine:
-            empty = self.scratch.copy(self.scan.engine, sql.star(rows, limit=0))
+        if self.scan.engine is not self.temp_tables.engine:
+            empty = self.temp_tables.copy(self.scan.engine, sql.star(rows, limit=0))
             rows = sql.aliased(empty.reference(), "source")
         return self.columns.shape(rows)
 
     def queries(self) -> Generator[exp.Query]:
         """On the home engine. Each has the next cases in order, and lasts until the next comes."""
-        home = self.scratch.engine
+        home = self.temp_tables.engine
         if (whole := self.whole) is not None:
             yield whole
             return
@@ -78,7 +78,7 @@ class Route:
 
     def _retyped(self, received: exp.Query, number: str) -> exp.Query:
         """With the types that only the server has, whose values have come here as text."""
-        kinds = self.scratch.engine.describe(self.shape.copy())
+        kinds = self.temp_tables.engine.describe(self.shape.copy())
         cells = sql.columns(self.columns.names, SCORED)
         for name, (_, kind) in zip(self.columns.names, kinds, strict=True):
             cells[name] = (
@@ -89,12 +89,12 @@ class Route:
     def tables(self) -> Generator[pa.Table]:
         """The scores in order, in at least one table."""
         if (whole := self.whole) is not None:
-            yield from self.scratch.engine.batches(whole)
+            yield from self.temp_tables.engine.batches(whole)
             return
         done = 0
         with closing(self._queries()) as queries:
             for engine, query in queries:
-                if is_ours := isinstance(engine, Workbench):
+                if is_ours := isinstance(engine, PrivateDuckDB):
                     query.select(sql.column(CASE, SCORED), copy=False)
                 with closing(engine.batches(query if is_ours else _sorted(query))) as tables:
                     for table in in_order(tables, done) if is_ours else tables:
@@ -114,7 +114,7 @@ class Route:
     @cached_property
     def whole(self) -> exp.Query | None:
         """One SELECT, where that is best: working tables cost a server more than they save."""
-        home, columns = self.scratch.engine, self.columns
+        home, columns = self.temp_tables.engine, self.columns
         if self.scan.engine is home and not home.is_embedded and not self._is_wide_and_short:
             limits = Prices(self.count, home), home.language(), home.most_gates
             with suppress(Unfit):
@@ -122,7 +122,7 @@ class Route:
         return None
 
     def _queries(self) -> Queries:
-        home, columns, scan = self.scratch.engine, self.columns, self.scan
+        home, columns, scan = self.temp_tables.engine, self.columns, self.scan
         if scan.engine is not home:
             yield from self._here(scan, self.count)
             return
@@ -132,7 +132,7 @@ class Route:
             yield from self._fetched()
             return
         table = coded_table(
-            self.scratch,
+            self.temp_tables,
             scan,
             columns.codes,
             lambda exact: columns.coded(scan.rows(), exact=exact),
@@ -141,23 +141,23 @@ class Route:
         if home.is_embedded:
             yield from self._finished(home, self._beside(table))
             return
-        scorer = Scorer(self.scratch, self.evaluator, self.job, columns.passed)
+        scorer = Scorer(self.temp_tables, self.evaluator, self.job, columns.passed)
         with home.joining_as_written():
             yield from self._finished(home, scorer.queries(CodedCases(table.reference())))
 
     @contextmanager
-    def _workbench(self, carried: Sequence[str]) -> Iterator[tuple[Workbench, Scorer]]:
+    def _workbench(self, carried: Sequence[str]) -> Iterator[tuple[PrivateDuckDB, Scorer]]:
         with (
-            Workbench.in_memory(self.evaluator.engine.limits) as engine,
-            Scratch.on(engine) as scratch,
+            PrivateDuckDB.in_memory(self.evaluator.engine.limits) as engine,
+            TempTables.on(engine) as temp_tables,
         ):
-            yield engine, Scorer(scratch, self.evaluator, self.job, carried)
+            yield engine, Scorer(temp_tables, self.evaluator, self.job, carried)
 
-    def _beside(self, table: WorkTable) -> Generator[exp.Query]:
+    def _beside(self, table: TempTable) -> Generator[exp.Query]:
         """For the caller's DuckDB, whose settings are not ours to change. Only the codes leave it,
         since Arrow lacks some of the types that the other columns may have.
         """
-        home, columns = self.scratch.engine, self.columns
+        home, columns = self.temp_tables.engine, self.columns
         with self._workbench([]) as (engine, scorer):
             bytes_for_a_case = 2 * len(columns.codes) + 8
             size = math.ceil(chunk_bytes(engine) / _PORTIONS_IN_A_CHUNK / bytes_for_a_case)
@@ -203,7 +203,7 @@ class Route:
             for portion in _portions(feed, size):
                 yield from self._finished(engine, _scored(engine, scorer, portion))
 
-    def _stream(self, feed: Feed, schema: pa.Schema, part: Part) -> pa.RecordBatchReader:
+    def _stream(self, feed: Feed, schema: pa.Schema, part: Partition) -> pa.RecordBatchReader:
         """It ends before the first batch for which the part's plan would be wrong."""
         blanks = {self.job.codes[n]: share for n, share in part.problem.blanks.items()}
 
@@ -220,7 +220,7 @@ class Route:
 
     def _fetched(self) -> Queries:
         """For a job with too many columns for the server."""
-        home, scan = self.scratch.engine, self.scan
+        home, scan = self.temp_tables.engine, self.scan
         with (
             DuckDB.in_memory(self.evaluator.engine.limits) as reader,
             closing(home.batches(sql.star(scan.rows()))) as batches,
@@ -233,9 +233,9 @@ class Route:
             yield from self._here(copied, table.rows)
 
 
-def _scored(engine: Workbench, scorer: Scorer, portion: pa.Table) -> Generator[exp.Query]:
-    with Scratch.on(engine) as scratch:
-        yield from scorer.queries(CodedCases(scratch.upload(portion).reference(), portion))
+def _scored(engine: PrivateDuckDB, scorer: Scorer, portion: pa.Table) -> Generator[exp.Query]:
+    with TempTables.on(engine) as temp_tables:
+        yield from scorer.queries(CodedCases(temp_tables.upload(portion).reference(), portion))
 
 
 def _portions(tables: Iterable[pa.Table], size: float) -> Iterator[pa.Table]:

@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.engines.probes import first_failing
 from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.model.states import fold, variables_named
@@ -58,14 +58,14 @@ class TableValuation:
             cache=earlier.cache if keep_cache else self.cache,
         )
 
-    def stamp(self, reading: Reading) -> Hashable:
+    def stamp(self, databases: OpenDatabases) -> Hashable:
         """Something that differs whenever the valuation does."""
         if not isinstance(self.relation, DatabaseTable):
-            return self.relation.stamp(reading)
-        if not reading.database(self.relation.database).is_embedded:
+            return self.relation.stamp(databases)
+        if not databases.database(self.relation.database).is_embedded:
             return object()  # Hashing it there would cost as much as reading it.
         # Of the bound cells rather than the table, since the value may read other tables.
-        binding = bind(self, self.relation.scan(reading), {})
+        binding = bind(self, self.relation.scan(databases), {})
         cells = map(binding.scan.cell, binding.variables.values())
         row = sql.call("HASH", *cells, binding.value or sql.literal(1))
         rows = sql.select({"hash": row}, binding.scan.rows())
@@ -186,10 +186,10 @@ def _typed(scan: Scan, written: Expr) -> tuple[Expr, str]:
     return value, scan.engine.describe(sql.select({"value": value.copy()}, scan.rows()))[0][1]
 
 
-def check_value_column(reading: Reading, valuations: Iterable[object], name: str) -> None:
+def check_value_column(databases: OpenDatabases, valuations: Iterable[object], name: str) -> None:
     """A misspelt name would silently turn the values into the states of a variable."""
     tables = (one for one in valuations if isinstance(one, TableValuation))
-    if not any(_matching(name, one.relation.scan(reading).columns) for one in tables):
+    if not any(_matching(name, one.relation.scan(databases).columns) for one in tables):
         raise InputError(f"no table has a column {name!r}; correct --value-column")
 
 

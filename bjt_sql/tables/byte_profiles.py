@@ -29,7 +29,7 @@ _BLANK_ROW = re.compile(rb'\n[,;|\t" \xc2\xa0]+\r?(\n|\Z)')
 
 
 @dataclass
-class Survey:
+class ByteProfile:
     """What a file may hold. A false alarm only costs time."""
 
     path: Path
@@ -132,13 +132,13 @@ def _precedes(first: NDArray[np.bool_], second: NDArray[np.bool_]) -> bool:
     return bool((first[:-1] & second[1:]).any())
 
 
-def in_utf8(path: Path, encoding: str | None, held: ExitStack, *, name: Path) -> Survey:
+def in_utf8(path: Path, encoding: str | None, held: ExitStack, *, name: Path) -> ByteProfile:
     """The survey of the file, or of a copy if it has another encoding. Messages use `name`."""
-    survey = Survey(path)
-    survey.encoding = choose_encoding(name, survey.chunks, encoding)
-    if survey.encoding == UTF8:
-        return survey
-    with survey.lines() as file:
+    profile = ByteProfile(path)
+    profile.encoding = choose_encoding(name, profile.chunks, encoding)
+    if profile.encoding == UTF8:
+        return profile
+    with profile.lines() as file:
         copy = working_copy(name, iter(lambda: file.read(_CHUNK_BYTES), ""), held)
     return in_utf8(copy, UTF8, held, name=name)
 

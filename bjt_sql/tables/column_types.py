@@ -12,7 +12,7 @@ from functools import cached_property
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Rejected, Scratch
+from bjt_sql.engines.base import Rejected, TempTables
 from bjt_sql.errors import warn, within
 from bjt_sql.model.states import NOT_OBSERVED
 from bjt_sql.model.types import DOUBLE, TEXT
@@ -74,9 +74,9 @@ def _load(
 ) -> None:
     """Of `texts`, those without a guess are settled once they are loaded."""
     rows = _checked(scan, names, guesses)
-    with Scratch.on(scan.engine) as scratch:
+    with TempTables.on(scan.engine) as temp_tables:
         if unsettled := [text for text in texts if text.column.alias not in guesses]:
-            cells = scratch.create(rows).reference()
+            cells = temp_tables.create(rows).reference()
             settled = {text.column.alias: text.settle(cells) for text in unsettled}
             rows = sql.select({**sql.columns(names), **settled}, cells)
         scan.engine.run(sql.create_table(table.copy(), rows))

@@ -17,9 +17,9 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn
-from bjt_sql.tables.byte_profiles import UTF8, Survey, in_utf8, working_copy, working_file
+from bjt_sql.tables.byte_profiles import UTF8, ByteProfile, in_utf8, working_copy, working_file
 from bjt_sql.tables.compression import duckdb_unpacks
 from bjt_sql.tables.delimiters import (
     Record,
@@ -66,24 +66,26 @@ class TextTable:
     is_in_place: bool
 
 
-def text_table(path: Path, options: TextOptions, reading: Reading, *, check: bool) -> TextTable:
+def text_table(
+    path: Path, options: TextOptions, databases: OpenDatabases, *, check: bool
+) -> TextTable:
     """Without `check`, reading its rows may be `Rejected`, and then it takes a call with one."""
     with long_cells():
         if path.suffix.lower() in WORKBOOK_SUFFIXES:
-            with working_file(path, reading) as (copy, file):
+            with working_file(path, databases) as (copy, file):
                 csv.writer(file, lineterminator="\r\n").writerows(
                     workbook_rows(path, options.sheet)
                 )
-            survey = in_utf8(copy, UTF8, reading, name=path)
-            lines, choices = first_lines(survey), [Splitting(",")]
+            profile = in_utf8(copy, UTF8, databases, name=path)
+            lines, choices = first_lines(profile), [Splitting(",")]
         else:
-            survey = in_utf8(path, options.encoding, reading, name=path)
-            lines = first_lines(survey)
-            choices = splittings(path, survey, lines)
+            profile = in_utf8(path, options.encoding, databases, name=path)
+            lines = first_lines(profile)
+            choices = splittings(path, profile, lines)
         faults = []
         for splitting in choices:
             try:
-                attempt = _Attempt(path, options, reading, survey, splitting, lines)
+                attempt = _Attempt(path, options, databases, profile, splitting, lines)
                 return attempt.table(check=check or len(choices) > 1)
             except InputError as fault:
                 faults.append(fault)
@@ -97,20 +99,20 @@ class _Attempt:
         self,
         path: Path,
         options: TextOptions,
-        reading: Reading,
-        survey: Survey,
+        databases: OpenDatabases,
+        profile: ByteProfile,
         splitting: Splitting,
         lines: list[str],
     ) -> None:
-        self._path, self._options, self._reading = path, options, reading
-        self._survey, self._splitting = survey, splitting
+        self._path, self._options, self._reading = path, options, databases
+        self._profile, self._splitting = profile, splitting
         records = list(splitting.records(path, lines, is_whole=False))
         if not records:  # It starts with a quote that is never closed, or is empty.
             records = list(splitting.records(path, lines))
         self._layout = layout = find_layout(path, records, splitting, lines)
         self._above = lines[: layout.last_line - 1]
-        tail = list(io.StringIO(survey.tail.decode(errors="replace"), newline=""))
-        tail = tail[layout.last_line if len(survey.tail) == survey.size else 1 :]
+        tail = list(io.StringIO(profile.tail.decode(errors="replace"), newline=""))
+        tail = tail[layout.last_line if len(profile.tail) == profile.size else 1 :]
         count, notes = find_footer(tail, splitting, layout)
         self._footer, self._notes = tail[len(tail) - count :], layout.notes + notes
         if layout.may_be_data and options.needs_header:
@@ -122,8 +124,8 @@ class _Attempt:
         options, layout, names = self._options, self._layout, None
         if clean := self._as_it_is():
             is_plain = not layout.nameless or (layout.nameless == [0] and not options.row_names)
-            if check and not layout.nameless and self._survey.ends_lines_alike:
-                check = not self._survey.is_rectangular(clean.delimiter, clean.width)
+            if check and not layout.nameless and self._profile.ends_lines_alike:
+                check = not self._profile.is_rectangular(clean.delimiter, clean.width)
             with suppress(Rejected):
                 names = self._names(clean) if check or not is_plain else layout.names
         if clean is None or names is None:
@@ -136,40 +138,40 @@ class _Attempt:
 
     def _as_it_is(self) -> CleanFile | None:
         """The file, or the lines of its table, unless DuckDB would misread them in silence."""
-        survey, splitting, layout = self._survey, self._splitting, self._layout
+        profile, splitting, layout = self._profile, self._splitting, self._layout
         # Only DuckDB tells empty text from NULL, as what `save` wrote needs. It refuses uneven
         # line ends outside quotes, provided that it has learnt the right ones from the header.
         is_exact = not (self._options.trim or self._options.cases)
         is_exact = is_exact and "\r" not in "".join(layout.header) and not self._above
-        is_exact = is_exact and not (survey.has_crlf and "\n" in "".join(layout.header))
-        is_even = survey.ends_lines_alike and not survey.has_padded_quotes
+        is_exact = is_exact and not (profile.has_crlf and "\n" in "".join(layout.header))
+        is_even = profile.ends_lines_alike and not profile.has_padded_quotes
         is_spaced = splitting.delimiter == " "
-        has_dividers = survey.repeats_first_line or survey.has_rules
+        has_dividers = profile.repeats_first_line or profile.has_rules
         if (
             not (is_even or is_exact)
-            or (is_spaced and survey.has_runs)
+            or (is_spaced and profile.has_runs)
             or splitting.has_backslashes
             or (has_dividers and len(layout.names) > 1 and not is_exact)
         ):
             return None
-        path, skipped = survey.path, len(self._above)
+        path, skipped = profile.path, len(self._above)
         if self._footer or '"' in "".join(self._above) or not duckdb_unpacks(path):
             path, skipped = self._excerpt(), 0
-        has_tabs = survey.has_tabs and (splitting.delimiter != "\t" or survey.has_quotes)
+        has_tabs = profile.has_tabs and (splitting.delimiter != "\t" or profile.has_quotes)
         return CleanFile(
             path,
             splitting.delimiter,
             layout.width,
             skipped,
-            2 * survey.longest_chunk,
-            has_padding=survey.has_padding or has_tabs,
-            has_empty_quotes=survey.has_empty_quotes,
-            has_apostrophes=survey.has_apostrophes,
-            has_blank_rows=survey.has_blank_rows or layout.width == 1 or bool(layout.nameless),
+            2 * profile.longest_chunk,
+            has_padding=profile.has_padding or has_tabs,
+            has_empty_quotes=profile.has_empty_quotes,
+            has_apostrophes=profile.has_apostrophes,
+            has_blank_rows=profile.has_blank_rows or layout.width == 1 or bool(layout.nameless),
         )
 
     def _excerpt(self) -> Path:
-        with self._survey.lines() as file:
+        with self._profile.lines() as file:
             for _ in self._above:
                 file.readline()
             copy = working_copy(self._path, iter(lambda: file.read(1 << 20), ""), self._reading)
@@ -178,7 +180,7 @@ class _Attempt:
 
     def _records(self) -> Iterator[Record]:
         """Those of the table's body."""
-        with self._survey.lines() as file:
+        with self._profile.lines() as file:
             lines, ahead = itertools.tee(file)
             ahead = itertools.islice(ahead, len(self._footer), None)
             kept = (line for line, _ in zip(lines, ahead, strict=False))

@@ -13,7 +13,7 @@ import duckdb
 import pyarrow as pa
 
 from bjt_sql.engines.duckdb.arrow_results import arrow_table_of
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.tables.pandas_types import from_pandas, levels_of, readable
@@ -49,10 +49,10 @@ class Frame(Relation):
         is_relation = isinstance(self.data, duckdb.DuckDBPyRelation)
         return Frame, (arrow_table_of(self.data) if is_relation else self.data,)
 
-    def _arrow(self, reading: Reading) -> pa.Table:
+    def _arrow(self, databases: OpenDatabases) -> pa.Table:
         data = self.data
         if isinstance(data, duckdb.DuckDBPyRelation):
-            reading.make_way()
+            databases.make_way()
             data = arrow_table_of(data)
         if is_pandas(data):
             data = with_index_columns(data)
@@ -64,13 +64,13 @@ class Frame(Relation):
             raise InputError(f"{error}; cast that column to a type that Arrow has") from error
         return pa.table(list(map(readable, table.columns)), names=table.column_names)
 
-    def scan(self, reading: Reading) -> Scan:
-        table = self._arrow(reading)
+    def scan(self, databases: OpenDatabases) -> Scan:
+        table = self._arrow(databases)
         if not table.num_columns:
             raise InputError("the table has no columns; give it at least one")
         renamed = table.rename_columns(distinct_names(table.column_names))
-        source = reading.enter_context(reading.work.register(renamed))
-        scan = described(reading.work, source, table.column_names)
+        source = databases.enter_context(databases.work.register(renamed))
+        scan = described(databases.work, source, table.column_names)
         # Any other dictionary only saves space, and may hold what the column never did.
         columns = [
             dataclasses.replace(column, levels=levels_of(cells))
@@ -80,16 +80,16 @@ class Frame(Relation):
         ]
         return dataclasses.replace(scan, columns=columns)
 
-    def stamp(self, reading: Reading) -> Hashable:
-        table, sink = self._arrow(reading), _Digest()
+    def stamp(self, databases: OpenDatabases) -> Hashable:
+        table, sink = self._arrow(databases), _Digest()
         with pa.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
         return sink.hash.digest()
 
-    def has_rows(self, reading: Reading, count: int) -> bool:
+    def has_rows(self, databases: OpenDatabases, count: int) -> bool:
         if isinstance(self.data, Sized) and self.query() is None:
             return len(self.data) >= count
-        return super().has_rows(reading, count)
+        return super().has_rows(databases, count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +98,12 @@ class SparkFrame(Relation):
 
     data: Any
 
-    def scan(self, reading: Reading) -> Scan:
-        engine, names = reading.spark(self.data.sparkSession), self.data.columns
-        source = reading.enter_context(engine.register(self.data.toDF(*distinct_names(names))))
+    def scan(self, databases: OpenDatabases) -> Scan:
+        engine, names = databases.spark(self.data.sparkSession), self.data.columns
+        source = databases.enter_context(engine.register(self.data.toDF(*distinct_names(names))))
         return described(engine, source, names)
 
-    def stamp(self, reading: Reading) -> Hashable:
+    def stamp(self, databases: OpenDatabases) -> Hashable:
         return object()  # Hashing it would cost as much as reading it.
 
     def local_files(self) -> list[Path]:

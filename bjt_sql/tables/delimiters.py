@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bjt_sql.errors import InputError
-from bjt_sql.tables.byte_profiles import Survey
+from bjt_sql.tables.byte_profiles import ByteProfile
 from bjt_sql.tables.compression import table_suffix
 
 if TYPE_CHECKING:
@@ -95,11 +95,11 @@ def _unescaped(match: re.Match[str]) -> str:
     return '""' if match[1] == '"' else match[1]
 
 
-def first_lines(survey: Survey) -> list[str]:
+def first_lines(profile: ByteProfile) -> list[str]:
     """Enough to find the header in, and if possible not ending within a cell."""
     lines: list[str] = []
     size = quotes = 0
-    with survey.lines() as file:
+    with profile.lines() as file:
         for line in file:
             lines.append(line)
             size, quotes = size + len(line), quotes + line.count('"')
@@ -126,7 +126,7 @@ def extent(row: Row) -> int:
     return next((n for n in range(len(row), 0, -1) if row[n - 1].strip()), 0)
 
 
-def splittings(path: Path, survey: Survey, lines: list[str]) -> list[Splitting]:
+def splittings(path: Path, profile: ByteProfile, lines: list[str]) -> list[Splitting]:
     """The delimiters that give most of the first rows one length. Later rows settle a tie."""
     text = "".join(lines)
     if declared := re.match(r'"?sep=(.)"?\s', text):
@@ -135,14 +135,14 @@ def splittings(path: Path, survey: Survey, lines: list[str]) -> list[Splitting]:
         found = [Splitting(";")]
     else:
         found = _likeliest(path, lines, [Splitting(mark) for mark in _MARKS if mark in text])
-    if not survey.has_escaped_quotes:
+    if not profile.has_escaped_quotes:
         return found
     escaped = [Splitting(one.delimiter, one.is_aligned, has_backslashes=True) for one in found]
-    return escaped if not _parses(found[0], survey) and _parses(escaped[0], survey) else found
+    return escaped if not _parses(found[0], profile) and _parses(escaped[0], profile) else found
 
 
-def _parses(splitting: Splitting, survey: Survey) -> bool:
-    with survey.lines() as file:
+def _parses(splitting: Splitting, profile: ByteProfile) -> bool:
+    with profile.lines() as file:
         try:
             return all(row is not None for row in splitting.reader(file, strict=True))
         except csv.Error:

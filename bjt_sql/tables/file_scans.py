@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, listing, within
 from bjt_sql.files.text_files import unreadable
 from bjt_sql.model.states import fold
@@ -29,7 +29,7 @@ _PARTITION_TYPES = {"BIGINT": r"0|-?[1-9][0-9]{0,17}", "DATE": r"\d{4}-\d\d-\d\d
 
 
 def files_scan(
-    reading: Reading, files: Mapping[Path, Partition], options: TextOptions, *, check: bool
+    databases: OpenDatabases, files: Mapping[Path, Partition], options: TextOptions, *, check: bool
 ) -> Scan:
     """Their rows follow each other, with the columns of their partitions last."""
     # Spark leaves an empty file for a task without rows.
@@ -37,16 +37,16 @@ def files_scan(
         next(iter(files)): "csv"
     }
     if set(formats.values()) == {"parquet"}:
-        return _parquet_scan(reading, {file: files[file] for file in formats})
+        return _parquet_scan(databases, {file: files[file] for file in formats})
     scans = {}
     for file, kind in formats.items():
         with within(str(file), *READ_FAULTS):
             if kind == "parquet":
-                scan = _parquet_scan(reading, {file: {}})
+                scan = _parquet_scan(databases, {file: {}})
             elif kind == "json":
-                scan = _json_scan(reading, file, options)
+                scan = _json_scan(databases, file, options)
             else:
-                scan = _text_scan(reading, file, options, check=check)
+                scan = _text_scan(databases, file, options, check=check)
         scans[file] = _partitioned(scan, files[file])
     if set(formats.values()) != {"json"}:  # There, a key that is left out is NULL.
         _check_alike({file: [c.name for c in scan.columns] for file, scan in scans.items()})
@@ -66,25 +66,27 @@ def _format(file: Path) -> str | None:
     return None if not start else "json" if suffix in JSON_SUFFIXES or is_json else "csv"
 
 
-def _text_scan(reading: Reading, file: Path, options: TextOptions, *, check: bool) -> Scan:
-    table = text_table(file, options, reading, check=check)
+def _text_scan(databases: OpenDatabases, file: Path, options: TextOptions, *, check: bool) -> Scan:
+    table = text_table(file, options, databases, check=check)
     columns = columns_named(table.names, [TEXT] * len(table.names))
-    return Scan(reading.work, table.rows, columns, options, table.delimiter, table.is_in_place)
+    return Scan(databases.work, table.rows, columns, options, table.delimiter, table.is_in_place)
 
 
-def _json_scan(reading: Reading, file: Path, options: TextOptions) -> Scan:
-    table = json_table(file, options.encoding, reading)
+def _json_scan(databases: OpenDatabases, file: Path, options: TextOptions) -> Scan:
+    table = json_table(file, options.encoding, databases)
     columns = columns_named(list(table.types), list(table.types.values()))
     # A number in JSON has a point, whatever the option says.
     options = dataclasses.replace(options, decimal=".")
-    return Scan(reading.work, table.rows, columns, options, None, table.is_in_place, table.strings)
+    return Scan(
+        databases.work, table.rows, columns, options, None, table.is_in_place, table.strings
+    )
 
 
-def _parquet_scan(reading: Reading, files: Mapping[Path, Partition]) -> Scan:
+def _parquet_scan(databases: OpenDatabases, files: Mapping[Path, Partition]) -> Scan:
     schemas = {file: _parquet_schema(file) for file in files}
-    copies = {readable_file(file, schemas[file], reading): keys for file, keys in files.items()}
+    copies = {readable_file(file, schemas[file], databases): keys for file, keys in files.items()}
     if copies.keys() != files.keys():
-        return dataclasses.replace(_parquet_scan(reading, copies), is_in_place=False)
+        return dataclasses.replace(_parquet_scan(databases, copies), is_in_place=False)
     # pandas stores an unnamed index as a last column.
     names = {
         file: [name for name in schema.names if not re.fullmatch(r"__index_level_\d+__", name)]
@@ -93,12 +95,12 @@ def _parquet_scan(reading: Reading, files: Mapping[Path, Partition]) -> Scan:
     _check_alike(names)
     first = next(iter(files))
     if files[first] and _FILE_INDEX in map(fold, names[first]):  # It hides DuckDB's own.
-        return _stacked([_partitioned(_parquet_scan(reading, {f: {}}), files[f]) for f in files])
+        return _stacked([_partitioned(_parquet_scan(databases, {f: {}}), files[f]) for f in files])
     is_alike = all(schema.equals(schemas[first]) for schema in schemas.values())
     reader = file_function(
         "READ_PARQUET", list(files), **{} if is_alike else {"union_by_name": True}
     )
-    scan = described(reading.work, reader)
+    scan = described(databases.work, reader)
     stored = list(zip(schemas[first].names, scan.columns, strict=False))
     cells = [(name, sql.column(c.name), c.type) for name, c in stored if name in names[first]]
     if len(files) == 1 and (index := counted_index(first, schemas[first])):
@@ -110,7 +112,7 @@ def _parquet_scan(reading: Reading, files: Mapping[Path, Partition]) -> Scan:
     if [name for name, _, _ in cells] == schemas[first].names and is_alike:
         return dataclasses.replace(scan, columns=columns)
     kept = {column.alias: cell for column, (_, cell, _) in zip(columns, cells, strict=True)}
-    return Scan(reading.work, sql.select(kept, exp.Table(this=reader)), columns)
+    return Scan(databases.work, sql.select(kept, exp.Table(this=reader)), columns)
 
 
 def _parquet_schema(file: Path) -> pa.Schema:

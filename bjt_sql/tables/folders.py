@@ -10,7 +10,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn, within
 from bjt_sql.files.text_files import unreadable
 from bjt_sql.model.names import distinct_names
@@ -153,12 +153,12 @@ def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -
     """Give a database of our own the tables of the folder, as far as the query mentions them."""
     mentions, files = Mentions.of(query), mentioned_files(folder, query)
     options = dataclasses.replace(options, row_names=mentions.has_column(INDEX))
-    with Reading(engine) as reading:
+    with OpenDatabases(engine) as databases:
         scans = {}
         for name, file in files.items():
             with within(str(file), *READ_FAULTS):
                 # Loading a file reads all of it, so a check would only double the time.
-                scans[name] = TableFile(file, options).scan(reading, check=False)
+                scans[name] = TableFile(file, options).scan(databases, check=False)
         known = {column.alias.lower() for scan in scans.values() for column in scan.columns}
         if not mentions.undefined <= known:  # The database's message will suggest the right name.
             mentions = Mentions()
@@ -169,7 +169,7 @@ def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -
                     doubtful[name] = _add(name, scans[name], mentions, file)
                 except Rejected:
                     checked = TableFile(file, dataclasses.replace(options, row_names=True))
-                    doubtful[name] = _add(name, checked.scan(reading), mentions, file)
+                    doubtful[name] = _add(name, checked.scan(databases), mentions, file)
     pairs = [(name, column) for name, columns in doubtful.items() for column in columns]
     numeric = _needed_as_numbers(engine, query, pairs) if pairs else []
     for name, column in pairs:

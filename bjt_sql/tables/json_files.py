@@ -8,11 +8,11 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
-from bjt_sql.tables.byte_profiles import Survey, in_utf8, working_copy
+from bjt_sql.tables.byte_profiles import ByteProfile, in_utf8, working_copy
 from bjt_sql.tables.compression import duckdb_unpacks, open_bytes
 from bjt_sql.tables.file_readers import column_types, file_function
 
@@ -32,15 +32,15 @@ class JsonTable:
     is_in_place: bool
 
 
-def json_table(path: Path, encoding: str | None, reading: Reading) -> JsonTable:
-    survey = in_utf8(path, encoding, reading, name=path)
-    with open_bytes(survey.path) as start:
+def json_table(path: Path, encoding: str | None, databases: OpenDatabases) -> JsonTable:
+    profile = in_utf8(path, encoding, databases, name=path)
+    with open_bytes(profile.path) as start:
         is_marked = start.read(1) == b"\xef"
-    source = survey.path
+    source = profile.path
     if is_marked or not duckdb_unpacks(source):
-        with survey.lines() as file:
-            source = working_copy(path, file, reading)
-    size = min(max(_USUAL_OBJECT_BYTES, survey.longest_chunk), 1 << 28)
+        with profile.lines() as file:
+            source = working_copy(path, file, databases)
+    size = min(max(_USUAL_OBJECT_BYTES, profile.longest_chunk), 1 << 28)
 
     def reader(**options: Expr | int) -> Expr:
         fixed = {"records": "true", "format": "auto"}
@@ -49,9 +49,9 @@ def json_table(path: Path, encoding: str | None, reading: Reading) -> JsonTable:
     # Every row is sampled, since a key may first appear in the last.
     sniffing = reader(sample_size=-1, map_inference_threshold=-1, field_appearance_threshold=0)
     try:
-        found = dict(reading.work.describe(sql.star(exp.Table(this=sniffing))))
+        found = dict(databases.work.describe(sql.star(exp.Table(this=sniffing))))
     except Rejected as error:
-        raise _fault(path, survey) from error
+        raise _fault(path, profile) from error
     if all(kind.startswith("STRUCT") for kind in found.values()):
         raise InputError(f"{path}: holds no rows of cells; {_SHAPE}")
     for key in found:  # DuckDB renames the second of two such keys, and then finds no values.
@@ -66,10 +66,10 @@ def json_table(path: Path, encoding: str | None, reading: Reading) -> JsonTable:
     return JsonTable(reader(columns=column_types(types)), types, strings, source == path)
 
 
-def _fault(path: Path, survey: Survey) -> InputError:
-    with survey.lines() as file:
+def _fault(path: Path, profile: ByteProfile) -> InputError:
+    with profile.lines() as file:
         is_array = file.read(1 << 10).lstrip().startswith("[")
-    with survey.lines() as file:
+    with profile.lines() as file:
         for number, text in enumerate([file.read()] if is_array else file, 1):
             try:
                 if text.strip() and not isinstance(json.loads(text.rstrip()), dict):

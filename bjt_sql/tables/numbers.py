@@ -40,7 +40,7 @@ def number_column(scan: Scan, rows: Expr, text: Expr) -> NumberColumn:
     """The numbers of a text column, in an exact type if they have few digits after the point."""
     assert scan.text is not None
     engine, decimal = scan.engine, scan.text.decimal
-    plain = _survey(engine, rows, sql.call("TRIM", text.copy()), text)
+    plain = _profile(engine, rows, sql.call("TRIM", text.copy()), text)
     if plain.complete and decimal != "," and (decimal or not scan.semicolons):
         return plain
     if decimal is None:
@@ -72,10 +72,10 @@ def number_column(scan: Scan, rows: Expr, text: Expr) -> NumberColumn:
     shifted = sql.when(percent, sql.call("CONCAT", bare.copy(), sql.literal("e-2")), bare)
     word = matches(text, "[+-]?[A-Za-z]+")  # Such as inf and true.
     cleaned = sql.case([(matches(text, number_pattern(decimal)), shifted), (word, text.copy())])
-    return _survey(engine, rows, cleaned, text)
+    return _profile(engine, rows, cleaned, text)
 
 
-def _survey(engine: Engine, rows: Expr, cleaned: Expr, text: Expr) -> NumberColumn:
+def _profile(engine: Engine, rows: Expr, cleaned: Expr, text: Expr) -> NumberColumn:
     cell = sql.column("cell")
     number = sql.cast(cell.copy(), DOUBLE, lenient=True)
     point = sql.call("STRPOS", cell.copy(), sql.literal("."))

@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError
 from bjt_sql.files.text_files import unreadable
 from bjt_sql.sql import Expr
@@ -27,16 +27,16 @@ _HASHED_BYTES = 1 << 24
 
 class Relation(ABC):
     @abstractmethod
-    def scan(self, reading: Reading) -> Scan:
-        """Make the table readable for as long as `reading` is open."""
+    def scan(self, databases: OpenDatabases) -> Scan:
+        """Make the table readable for as long as `databases` is open."""
 
-    def stamp(self, reading: Reading) -> Hashable:
+    def stamp(self, databases: OpenDatabases) -> Hashable:
         """Something that differs whenever the contents do, where that takes no query."""
         return None
 
-    def has_rows(self, reading: Reading, count: int) -> bool:
+    def has_rows(self, databases: OpenDatabases, count: int) -> bool:
         """Whether it has at least this many rows."""
-        scan = self.scan(reading)
+        scan = self.scan(databases)
         first = sql.select({"one": sql.literal(1)}, scan.rows(), limit=count)
         return bool(scan.engine.run(sql.select([sql.count()], first))[0][0] == count)
 
@@ -56,8 +56,8 @@ class DatabaseTable(Relation):
         names = [DIALECTS[dialect].parse_name(self.text) or [self.text], [self.text]]
         return [sql.table(*parts) for parts in dict.fromkeys(map(tuple, names))]
 
-    def scan(self, reading: Reading) -> Scan:
-        engine = reading.database(self.database)
+    def scan(self, databases: OpenDatabases) -> Scan:
+        engine = databases.database(self.database)
         errors = []
         for source in self.choices(engine.dialect):
             try:
@@ -72,8 +72,8 @@ class StoredTable(Relation):
     database: Path
     name: str
 
-    def scan(self, reading: Reading) -> Scan:
-        engine = reading.database(self.database, use=False)
+    def scan(self, databases: OpenDatabases) -> Scan:
+        engine = databases.database(self.database, use=False)
         assert isinstance(engine, DuckDB)
         return described(engine, sql.table(engine.catalog, "main", self.name))
 
@@ -94,22 +94,22 @@ class TableFile(Relation):
             raise InputError(f"{self.path}: holds no table files; check the path")
         return files
 
-    def scan(self, reading: Reading, *, check: bool = True) -> Scan:
+    def scan(self, databases: OpenDatabases, *, check: bool = True) -> Scan:
         """Without `check`, a fault deep in a text file is only `Rejected` when rows are read."""
         files = self.files
         keys = [{}] if files == [self.path] else partitions(self.path, files)
-        return files_scan(reading, dict(zip(files, keys, strict=True)), self.options, check=check)
+        return files_scan(databases, dict(zip(files, keys, strict=True)), self.options, check=check)
 
-    def stamp(self, reading: Reading) -> Hashable:
+    def stamp(self, databases: OpenDatabases) -> Hashable:
         return tuple((file, _stamp(file)) for file in self.files)
 
-    def has_rows(self, reading: Reading, count: int) -> bool:
+    def has_rows(self, databases: OpenDatabases, count: int) -> bool:
         """A file that has fewer bytes is not opened, though it might hold so many rows packed."""
         try:
             size = sum(file.stat().st_size for file in self.files)
         except OSError as error:
             raise unreadable(self.path, error) from error
-        return size >= count and super().has_rows(reading, count)
+        return size >= count and super().has_rows(databases, count)
 
 
 def _stamp(file: Path) -> Hashable:

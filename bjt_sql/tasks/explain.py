@@ -6,7 +6,7 @@ from bjt_sql.display.text import printable
 from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.relational.join_trees import Leaf
 from bjt_sql.relational.messages import JoinMessage
-from bjt_sql.relational.terms import Unchanged
+from bjt_sql.relational.terms import CannotRewrite
 from bjt_sql.rewrite.choosing.answering import UserQuery
 from bjt_sql.rewrite.parsing.parameters import with_literals
 
@@ -16,7 +16,7 @@ _JOINS = {None: "outer join", True: "semi join", False: "anti join"}
 def explanation(query: UserQuery) -> str:
     try:
         decisions = query.decisions()
-    except Unchanged as reason:
+    except CannotRewrite as reason:
         return _commented([f"Runs unchanged: {reason}."], with_literals(query.engine, query.text))
     notes = [
         f"The join repeats the rows that {aggregate} reads. With --once, each would count once."
@@ -36,7 +36,7 @@ def explanation(query: UserQuery) -> str:
     ]
     lines += [line for root in roots for line in _drawn(root)]
     lines += [f"Another SELECT of it runs unchanged: {why}." for why in decisions.obstacles()]
-    if not decisions.situation.count_once and (seconds := query.patience()):
+    if not decisions.options.count_once and (seconds := query.patience()):
         lines.append(
             f"The SQL as written is tried first, and this runs if it takes over {seconds:.2g} s."
         )

@@ -9,15 +9,15 @@ from bjt_sql.cases.case_tables import Cases, reading_cases, variable_columns
 from bjt_sql.cases.decimal_marks import decimal_mark, given_mark, has_marks
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.export import CodedExport
-from bjt_sql.engines.base import Rejected, Scratch
+from bjt_sql.engines.base import Rejected, TempTables
 from bjt_sql.errors import InputError, listing, nearest, warn, within
 from bjt_sql.formats.contents import Contents
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.learning.binning import binned_variable
 from bjt_sql.learning.families import Families, families_from_edges, families_of
 from bjt_sql.learning.learning import Learner
-from bjt_sql.learning.options import Design, Settings
-from bjt_sql.learning.raw_cases import Sample, copied, projected, weighted
+from bjt_sql.learning.options import Design, FitOptions
+from bjt_sql.learning.raw_cases import RawCases, copied, projected, weighted
 from bjt_sql.learning.state_spaces import variables_from_data
 from bjt_sql.learning.structure import learnt_families
 from bjt_sql.learning.training import training_cases
@@ -35,7 +35,7 @@ def fit(
     cases: Cases,
     weight: str | None,
     design: Design,
-    settings: Settings,
+    settings: FitOptions,
     text: TextOptions,
 ) -> tuple[Contents, list[float]]:
     require_probability(catalog.algebra, "fit")
@@ -43,8 +43,8 @@ def fit(
     families, declared = _given(catalog, design, text)
     with (
         reading_cases(catalog, cases, in_database=False) as (_, scan, _),
-        Scratch.on(work) as local,
-        Scratch.on(scan.engine) as scratch,
+        TempTables.on(work) as local,
+        TempTables.on(scan.engine) as temp_tables,
         within(cases.place, Rejected),
     ):
         weights = None if weight is None else _column(scan, str(weight), "weigh its rows by")
@@ -55,9 +55,9 @@ def fit(
         is_rereadable, scan = cases.is_rereadable(scan), projected(scan, used)
         is_read_often = bool(design.is_new or design.bins or weights)
         if 2 * len(used) + 3 > scan.engine.language().most_stored_columns:
-            scan, scratch, is_rereadable = copied(local, scan), local, True
+            scan, temp_tables, is_rereadable = copied(local, scan), local, True
         elif is_read_often and scan.engine.is_embedded and (scan.text or not is_rereadable):
-            scan, is_rereadable = copied(scratch, scan), True
+            scan, is_rereadable = copied(temp_tables, scan), True
         by_alias = {column.alias: column for column in scan.columns}  # A copy may retype them.
         columns = {name: by_alias[column.alias] for name, column in columns.items()}
         numeric = [*design.bins, *(name for name, v in declared.items() if has_marks(v))]
@@ -65,11 +65,11 @@ def fit(
         mark = given_mark(scan, text.decimal) or decimal_mark(
             cases.place, scan, marked, is_rereadable
         )
-        sample = Sample(cases.place, scan, is_rereadable, sql.literal(1.0), mark=mark)
+        sample = RawCases(cases.place, scan, is_rereadable, sql.literal(1.0), mark=mark)
         if weights is not None:
             sample = weighted(sample, cases, weights.name)
         variables = _variables(sample, design, families, declared, columns)
-        training = training_cases(scratch, sample, variables)
+        training = training_cases(temp_tables, sample, variables)
         if hidden := [n for n in variables if n not in training.codes and n not in design.hidden]:
             lack = "no column" if columns.keys().isdisjoint(hidden) else "no value"
             warn(f"{cases.place}: has {lack} for {listing(hidden)}, so EM takes that as hidden")
@@ -82,7 +82,7 @@ def fit(
 
 
 def _earlier_tables(
-    catalog: Catalog, design: Design, settings: Settings
+    catalog: Catalog, design: Design, settings: FitOptions
 ) -> dict[str, DenseValuation] | None:
     if settings.prior_weight is None:
         return None
@@ -154,7 +154,7 @@ def _columns(
 
 
 def _variables(
-    sample: Sample,
+    sample: RawCases,
     design: Design,
     families: Families,
     declared: Mapping[str, Variable],

@@ -12,7 +12,7 @@ from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.engines.connecting import destinations_in
 from bjt_sql.engines.destinations import Opaque, Place, shown
 from bjt_sql.engines.dialects import DIALECTS
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn
 from bjt_sql.formats.store import CATALOG
 from bjt_sql.model.names import distinct_names
@@ -66,7 +66,7 @@ class Into:
         self,
         shapes: Mapping[Place, exp.Query],
         catalog: Catalog,
-        reading: Reading,
+        databases: OpenDatabases,
         cases: Iterable[Relation] = (),
     ) -> None:
         """Before any work. `shapes` has a query with the columns of each table."""
@@ -76,7 +76,7 @@ class Into:
         for one in [*inputs, *catalog.table_valuations()]:
             what = f"valuation {one.name!r}" if one.name else one.place
             try:
-                for place in self._read_by(one, reading, places, filled):
+                for place in self._read_by(one, databases, places, filled):
                     raise InputError(
                         f"{shown(place)}: is also an input, of {what}; "
                         "choose another name for --into"
@@ -120,7 +120,11 @@ class Into:
         self._destinations.replace(queries)
 
     def _read_by(
-        self, valuation: TableValuation, reading: Reading, places: list[Place], filled: list[Place]
+        self,
+        valuation: TableValuation,
+        databases: OpenDatabases,
+        places: list[Place],
+        filled: list[Place],
     ) -> Iterator[Place]:
         relation, key = valuation.relation, self._destinations.key
         if isinstance(relation, StoredTable):
@@ -138,7 +142,7 @@ class Into:
         else:
             database = relation.database if isinstance(relation, DatabaseTable) else None
             if database is None or self._engine.catalog_of(database):
-                yield from self._read_by_query(valuation, reading, places, filled)
+                yield from self._read_by_query(valuation, databases, places, filled)
 
     def _read_by_relation(self, text: str | None, filled: list[Place]) -> list[Place]:
         """A DuckDB relation does not tell its connection, so it is taken to be on this one."""
@@ -153,10 +157,14 @@ class Into:
         return self._destinations.read_by(query, filled)
 
     def _read_by_query(
-        self, valuation: TableValuation, reading: Reading, places: list[Place], filled: list[Place]
+        self,
+        valuation: TableValuation,
+        databases: OpenDatabases,
+        places: list[Place],
+        filled: list[Place],
     ) -> Iterator[Place]:
         try:
-            scan = valuation.relation.scan(reading)
+            scan = valuation.relation.scan(databases)
         except Rejected:
             if valuation.cache:  # It was read earlier, and has gone since.
                 return

@@ -59,7 +59,7 @@ def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:
             place: sql.select({name: sql.cast(None, kind) for name, kind in kinds.items()})
             for place, kinds in columns.items()
         }
-        destination.check(shapes, catalog, backend.reading)
+        destination.check(shapes, catalog, backend.databases)
         with backend.propagate(conditioned, force=question.force) as found:
             outcome = _outcome(found)
             destination.replace({p: found.query(i, columns[p]) for i, p in enumerate(columns)})

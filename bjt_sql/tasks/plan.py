@@ -18,7 +18,7 @@ from bjt_sql.inference.relational.translation import FusedPlan
 from bjt_sql.model.questions import Question
 from bjt_sql.planner.operation_counts import Work, binary_combinations, non_binary_combinations
 from bjt_sql.planner.problem import Domain
-from bjt_sql.planner.search import Planned
+from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Step
 
 
@@ -28,7 +28,9 @@ class Plan:
     It is a value: changing or closing the network leaves it as it was.
     """
 
-    def __init__(self, conditioned: Conditioned, planned: Planned, tables: ScriptTables) -> None:
+    def __init__(
+        self, conditioned: Conditioned, planned: PlannedTree, tables: ScriptTables
+    ) -> None:
         self._conditioned, self._planned, self._tables = conditioned, planned, tables
         self._names = conditioned.names
 

@@ -9,7 +9,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from bjt_sql.catalog.input_files import files_read
-from bjt_sql.engines.base import Engine, Parameters, Rejected, Scratch
+from bjt_sql.engines.base import Engine, Parameters, Rejected, TempTables
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.engines.interrupts import interruptible
@@ -70,8 +70,8 @@ def leave_in(user_query: UserQuery, into: str) -> None:
     place = destination.table()
     with within("the query", Rejected):
         destination.check_query(place, text := with_literals(engine, user_query.text))
-    with Scratch.on(engine) as scratch:
-        rows = user_query.run(scratch.create_from)
+    with TempTables.on(engine) as temp_tables:
+        rows = user_query.run(temp_tables.create_from)
         destination.replace({place: destination.typed_like(text, rows.reference())})
 
 

@@ -17,7 +17,7 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.coded import code_columns
 from bjt_sql.catalog.snapshot import Snapshot
-from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, whole_number
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.backend import ColumnarBackend
@@ -42,7 +42,7 @@ _CELLS_IN_A_BATCH = 5_000_000
 
 
 @dataclass(frozen=True)
-class Wish:
+class SampleRequest:
     """How many draws, and where they are to go."""
 
     count: int
@@ -51,7 +51,9 @@ class Wish:
     into: str | None
 
     @classmethod
-    def of(cls, count: object, seed: object, output: Path | None, into: str | None) -> "Wish":
+    def of(
+        cls, count: object, seed: object, output: Path | None, into: str | None
+    ) -> "SampleRequest":
         if output is not None:
             if into is not None:
                 raise InputError("give an output file or a table to leave the draws in, not both")
@@ -62,13 +64,13 @@ class Wish:
 
 
 def sample(
-    catalog: Catalog, backend: Backend, question: Question, wish: Wish
+    catalog: Catalog, backend: Backend, question: Question, request: SampleRequest
 ) -> "pd.DataFrame | None":
     if not backend.algebra.is_sum_product:
         raise InputError(
             f"sample needs the probability or the sum algebra, not {backend.algebra.name!r}"
         )
-    catalog.check_outputs([wish.output])
+    catalog.check_outputs([request.output])
     snapshot, query = resolved(backend, question)
     names = dict.fromkeys(name for target in query.targets for name in target)
     if not (variables := [snapshot.variables[name] for name in names]):
@@ -77,7 +79,11 @@ def sample(
         _check_signs(backend, snapshot)
     frame = None
     with ExitStack() as held:
-        table = None if wish.into is None else _Table(held, catalog, backend, variables, wish.into)
+        table = (
+            None
+            if request.into is None
+            else _Table(held, catalog, backend, variables, request.into)
+        )
         conditioned = for_sampling(snapshot, query, backend)
         found = held.enter_context(
             backend.propagate(conditioned, force=question.force, keep_all=True)
@@ -87,21 +93,25 @@ def sample(
                 "no row of the join has a value above 0, so there is none to draw; "
                 "check the evidence, and that the tables spell their states alike"
             )
-        scratch = held.enter_context(Scratch.on(backend.engine))
+        temp_tables = held.enter_context(TempTables.on(backend.engine))
         sizes = {column_of(conditioned, name): snapshot.sizes[name] for name in conditioned.names}
         chosen = list(merged(choices(backend, found, names), sizes))
-        sampler = Sampler(scratch, chosen, wish.count, wish.seed, catalog.work.memory_bytes())
-        advance = held.enter_context(progress_bar("Drawing", wish.count, rows=True))
+        sampler = Sampler(
+            temp_tables, chosen, request.count, request.seed, catalog.work.memory_bytes()
+        )
+        advance = held.enter_context(progress_bar("Drawing", request.count, rows=True))
         draws = _Draws(backend, found.conditioned, variables, sampler, advance)
-        tables = draws.tables(catalog.work.own_threads or 1, for_pandas=not (wish.output or table))
+        tables = draws.tables(
+            catalog.work.own_threads or 1, for_pandas=not (request.output or table)
+        )
         held.callback(tables.close)  # It holds working tables.
         if table is not None:
             table.fill(draws, tables)
-        elif wish.output is not None:
-            write_stream(wish.output, tables, backend.engine.typed_for_file)
+        elif request.output is not None:
+            write_stream(request.output, tables, backend.engine.typed_for_file)
         else:
             frame = to_frame(backend.engine.typed(pa.concat_tables(tables)))
-    _log.info(f"{wish.count:,} draws, with the seed {wish.seed}")
+    _log.info(f"{request.count:,} draws, with the seed {request.seed}")
     return frame
 
 
@@ -159,7 +169,7 @@ class _Draws:
 
     def _fetched(self, drawn: Drawn) -> list[tuple[pa.Field, pa.ChunkedArray]]:
         """Table by table, since sorted alike they need no join."""
-        together: dict[WorkTable | None, list[int]] = {}
+        together: dict[TempTable | None, list[int]] = {}
         for at, variable in enumerate(self.variables):
             is_free = variable.name not in self.conditioned.certain
             home = drawn.homes[column_of(self.conditioned, variable.name)] if is_free else None
@@ -188,23 +198,23 @@ class _Table:
         into: str,
     ) -> None:
         if isinstance(backend, ColumnarBackend):
-            home, reading = backend.engine, backend.reading
+            home, databases = backend.engine, backend.databases
         else:
-            reading = held.enter_context(catalog.reading())
-            home = catalog.home(reading, writing=True)
+            databases = held.enter_context(catalog.open_databases())
+            home = catalog.home(databases, writing=True)
         if len(variables) > home.language().most_stored_columns:
             raise TooLarge(
                 f"{len(variables):,} columns are too many for a table of {home.dialect}; "
                 "write the draws to a file with -o, or name fewer variables"
             )
-        self._scratch = held.enter_context(Scratch.on(home))
+        self._temp_tables = held.enter_context(TempTables.on(home))
         self._is_in_place = home is backend.engine
         self._destination = Into(home, into)
         self._place = self._destination.table()
         names = distinct_names(home.fit_name(variable.name) for variable in variables)
         self._kinds = {name: v.type for name, v in zip(names, variables, strict=True)}
         shape = sql.select({name: sql.cast(None, kind) for name, kind in self._kinds.items()})
-        self._destination.check({self._place: shape}, catalog, reading)
+        self._destination.check({self._place: shape}, catalog, databases)
 
     def fill(self, draws: _Draws, tables: Iterable[pa.Table]) -> None:
         """From working tables, so that the destination is held only for a copy."""
@@ -212,10 +222,10 @@ class _Table:
         if self._is_in_place:
             for start in draws.sampler.starts():
                 with draws.sampler.part(start) as drawn:
-                    parts.append(self._scratch.create(draws.query(drawn, range(len(columns)))))
+                    parts.append(self._temp_tables.create(draws.query(drawn, range(len(columns)))))
                 draws.advance(drawn.count)
         else:
-            parts = [self._scratch.upload(table.rename_columns(columns)) for table in tables]
+            parts = [self._temp_tables.upload(table.rename_columns(columns)) for table in tables]
         cells = map(sql.cast, map(sql.column, columns), self._kinds.values())
         rows = sql.union_all([sql.star(part.reference()) for part in parts])
         self._destination.replace(

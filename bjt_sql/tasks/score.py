@@ -19,11 +19,11 @@ from bjt_sql.cases.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
 from bjt_sql.cases.decimal_marks import decimal_mark, given_mark, has_marks
 from bjt_sql.cases.predictions import prediction
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.engines.base import Engine, Rejected, Scratch
+from bjt_sql.engines.base import Engine, Rejected, TempTables
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, listing, warn, within
 from bjt_sql.inference.backend import Evaluator
-from bjt_sql.inference.case_problems import Job
+from bjt_sql.inference.case_problems import CaseQuestion
 from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.model.questions import Question, Targets
 from bjt_sql.progress import progress_bar
@@ -60,7 +60,7 @@ def _job(
     *,
     impute: bool,
     force: bool,
-) -> tuple[Job, ScoreColumns]:
+) -> tuple[CaseQuestion, ScoreColumns]:
     snapshot = catalog.snapshot()
     question = Question([] if targets is None else targets, None)
     asked = question.resolve(snapshot.variables, PROBABILITY).targets
@@ -89,7 +89,7 @@ def _job(
         if any(one.columns[name].has_null for one in snapshot.valuations if name in one.columns):
             warn(f"{name!r} is NULL in some of the model's rows, whose share the scores leave out")
     wanted = [(name,) for name in columns.asked]
-    return Job(snapshot, list(columns.evidence), wanted, force=force), columns
+    return CaseQuestion(snapshot, list(columns.evidence), wanted, force=force), columns
 
 
 def score_sql(
@@ -171,15 +171,15 @@ def score(
     tally = _Tally(cases.place, strict=strict)
     stays_on_spark = cases.is_on_spark and output is None and into is None
     with (
-        reading_cases(catalog, cases, in_database=into is not None) as (home, scan, reading),
-        Scratch.on(home) as scratch,
+        reading_cases(catalog, cases, in_database=into is not None) as (home, scan, databases),
+        TempTables.on(home) as temp_tables,
     ):
         job, columns = _job(catalog, cases, scan, targets, decimal, impute=impute, force=force)
         # Counting a Spark DataFrame would compute it, which is for its owner to ask.
         count = (
             _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(sql.star(scan.rows()))
         )
-        route = Route(scratch, evaluator, job, columns, scan, count, cases.is_rereadable(scan))
+        route = Route(temp_tables, evaluator, job, columns, scan, count, cases.is_rereadable(scan))
         if into is not None:
             destination = Into(home, into)
             place = destination.table()
@@ -192,7 +192,7 @@ def score(
                 )
             with within(cases.place, Rejected):
                 shape = route.shape
-            destination.check({place: shape.copy()}, catalog, reading, [cases.relation])
+            destination.check({place: shape.copy()}, catalog, databases, [cases.relation])
         # The generators are closed here, since an open result holds its connection.
         with within(cases.place, Rejected), progress_bar("Scoring", count, rows=True) as advance:
             if into is None and not stays_on_spark:
@@ -207,7 +207,7 @@ def score(
             with closing(route.queries()) as queries:
                 if stays_on_spark:
                     return _spark_frame(route, queries, tally if strict else None)
-                stored = _stored(scratch, queries, tally, advance)
+                stored = _stored(temp_tables, queries, tally, advance)
         destination.replace({place: stored})
     return tally.report()
 
@@ -232,19 +232,22 @@ def _count(engine: Engine, table: exp.Table, tally: _Tally) -> int:
 
 
 def _stored(
-    scratch: Scratch, queries: Iterable[exp.Query], tally: _Tally, advance: Callable[[int], None]
+    temp_tables: TempTables,
+    queries: Iterable[exp.Query],
+    tally: _Tally,
+    advance: Callable[[int], None],
 ) -> exp.Query:
     """All the scores, in working tables, so that the destination is held only for a copy."""
     parts: list[exp.Query] = []
     for query in queries:
-        table = scratch.create(query)
-        advance(_count(scratch.engine, table.reference(), tally))
+        table = temp_tables.create(query)
+        advance(_count(temp_tables.engine, table.reference(), tally))
         parts.append(sql.star(table.reference()))
     return sql.union_all(parts)
 
 
 def _spark_frame(route: Route, queries: Iterable[exp.Query], tally: _Tally | None) -> Any:
-    engine: Any = route.scratch.engine
+    engine: Any = route.temp_tables.engine
     frame = engine.frame_of(queries, lazy=route.whole is not None)
     if tally is not None:
         with engine.register(frame) as table:

@@ -49,7 +49,7 @@ class Server:
     name: str
     connection: object
     address: str
-    scratch: Path | None = None
+    temp_tables: Path | None = None
 
     def rows(self, statement):
         if self.name == "spark":
@@ -72,7 +72,7 @@ class Server:
     def working_tables(self):
         if self.name == "spark":
             views = [row[1] for row in self.rows("SHOW VIEWS")]
-            return views + [path.name for path in self.scratch.glob("*")]
+            return views + [path.name for path in self.temp_tables.glob("*")]
         return self.rows(
             "SELECT table_name FROM information_schema.tables WHERE table_type = 'LOCAL TEMPORARY'"
         )

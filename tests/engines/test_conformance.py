@@ -164,7 +164,7 @@ def comparable(rows):
 def test_analysts_queries(server, analyst_tables, monkeypatch, once):
     """BJT_SEEDS makes a long campaign of it."""
     monkeypatch.setattr(messages, "FEW_VALUES", 0)
-    monkeypatch.setattr(rewriter.Decisions, "_find_repeated", lambda *_: None)
+    monkeypatch.setattr(rewriter.Rewriter, "_find_repeated", lambda *_: None)
     rewritten, count = 0, int(os.environ.get("BJT_SEEDS", 2 if server.name == "spark" else 25))
     for seed in range(count):
         analyst = Analyst(random.Random(seed), server.name, plain=once, portable=True)

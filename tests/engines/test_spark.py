@@ -127,7 +127,7 @@ def test_into_can_be_run_again_and_says_that_the_catalog_will_not_last(n_bif, wr
 
 
 def test_a_folder_that_is_not_ours_is_left_alone(session, n_bif, spark):
-    (folder := spark.scratch.parent / "warehouse" / "theirs").mkdir(parents=True)
+    (folder := spark.temp_tables.parent / "warehouse" / "theirs").mkdir(parents=True)
     (folder / "data").write_text("kept")
     with (
         bjt.open(n_bif, connection=session) as net,

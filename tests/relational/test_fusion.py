@@ -11,7 +11,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.catalog import open_variables
-from bjt_sql.engines.base import Scratch
+from bjt_sql.engines.base import TempTables
 from bjt_sql.inference.relational import backend
 from bjt_sql.relational.fusion import Fusion
 from tests import networks, stored_tables
@@ -38,7 +38,7 @@ def shop(con):
 @pytest.fixture
 def stored(monkeypatch):
     """A list that gets each working table."""
-    return passes.outcomes(monkeypatch, Scratch, "_keep")
+    return passes.outcomes(monkeypatch, TempTables, "_keep")
 
 
 def assert_right(con, schema, targets=TARGETS, evidence=None):

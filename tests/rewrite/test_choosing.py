@@ -25,7 +25,7 @@ def hot(db):
 
 def test_a_quick_query_is_not_analysed(db, choices, monkeypatch):
     monkeypatch.setattr(DuckDB, "rewriting_seconds", (60, 0))
-    monkeypatch.setattr(DuckDB, "outlook", None)
+    monkeypatch.setattr(DuckDB, "plan_estimate", None)
     assert bjt.query(db, "SELECT count(*) FROM range(9) a, range(9) b").iloc[0, 0] == 81
     assert choices() == []
 

@@ -36,7 +36,7 @@ def steps(monkeypatch):
 
     monkeypatch.setattr(Messages, "plan", noted)
     monkeypatch.setattr(
-        "bjt_sql.rewrite.choosing.rewriter.Decisions._find_repeated", lambda *_: None
+        "bjt_sql.rewrite.choosing.rewriter.Rewriter._find_repeated", lambda *_: None
     )
     return found
 

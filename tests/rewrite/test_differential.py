@@ -33,7 +33,7 @@ RARE = ["semi join", "anti join", "AS placed", "upto_equal", "less1"] * (SEEDS >
 
 @pytest.fixture(autouse=True)
 def without_notes(monkeypatch):
-    monkeypatch.setattr(rewriter.Decisions, "_find_repeated", lambda *_: None)
+    monkeypatch.setattr(rewriter.Rewriter, "_find_repeated", lambda *_: None)
 
 
 def campaign(monkeypatch, first):

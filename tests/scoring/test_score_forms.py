@@ -14,7 +14,7 @@ import bjt_sql as bjt
 from bjt_sql.cases import partitions
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.duckdb.private import Workbench
+from bjt_sql.engines.duckdb.private import PrivateDuckDB
 from bjt_sql.inference.circuit import lookups
 from bjt_sql.inference.circuit.program import Program
 from bjt_sql.scoring.queries import Scorer
@@ -157,9 +157,9 @@ def test_the_cases_of_a_sparse_table_of_many_columns_stay_together(monkeypatch, 
 def test_a_sparse_table_is_not_made_dense(monkeypatch):
     cells, upload = [], lookups.upload
 
-    def counted(scratch, tables):
+    def counted(temp_tables, tables):
         cells.extend(one.rows * len(one.columns) for one in tables)
-        upload(scratch, tables)
+        upload(temp_tables, tables)
 
     monkeypatch.setattr(lookups, "upload", counted)
     users, places = [f"u{n}" for n in range(4000)], [f"z{n}" for n in range(800)]
@@ -173,22 +173,22 @@ def test_a_sparse_table_is_not_made_dense(monkeypatch):
 
 def test_messages_beyond_their_share_of_memory_become_tables_that_can_spill(clinic, monkeypatch):
     ran, made, create = forms.force(monkeypatch, "rows"), [], DuckDB.create
-    monkeypatch.setattr(Workbench, "_room", lambda _: 0)
+    monkeypatch.setattr(PrivateDuckDB, "_room", lambda _: 0)
     monkeypatch.setattr(DuckDB, "create", lambda *a: made.append(type(a[0])) or create(*a))
     cases = random_cases(clinic, EVIDENCE, 3)
     assert_equal_to_marginals(clinic, cases, clinic.score(cases, TARGETS), TARGETS)
     assert ran == ["rows"]
-    assert made.count(Workbench) > 3
+    assert made.count(PrivateDuckDB) > 3
 
 
 def test_a_memory_limit_takes_threads_away(write, monkeypatch):
-    ran, threads, fit = forms.force(monkeypatch, "columns"), [], Workbench.fit_threads
+    ran, threads, fit = forms.force(monkeypatch, "columns"), [], PrivateDuckDB.fit_threads
 
     def watched(engine, size):
         fit(engine, size)
         threads.append(engine.ask("SELECT current_setting('threads')")[0][0])
 
-    monkeypatch.setattr(Workbench, "fit_threads", watched)
+    monkeypatch.setattr(PrivateDuckDB, "fit_threads", watched)
     model = write("g.uai", networks.grid_text(5, [1, 2, 3, 4]))
     with bjt.open(model, memory_limit="120MB", threads=8) as net:
         cases = random_cases(net, list(map(str, range(1, 25))), 20)
@@ -207,7 +207,7 @@ def test_a_table_keeps_its_types_and_its_database_joins_no_look_up(monkeypatch):
         carried = "SELECT t::VARCHAR, b, typeof(b) FROM "
         assert con.sql(carried + "scores").fetchall() == con.sql(carried + "c").fetchall()
     assert len(ran) > 2
-    assert set(engines) == {Workbench}
+    assert set(engines) == {PrivateDuckDB}
 
 
 def test_a_fault_late_in_a_file_is_reported_and_no_thread_is_left(clinic, tmp_path):

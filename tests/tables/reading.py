@@ -2,7 +2,7 @@
 
 from bjt_sql import sql
 from bjt_sql.engines.duckdb import DuckDB, Limits
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.tables.csv_files import TextOptions
 from bjt_sql.tables.relations import TableFile
 
@@ -12,7 +12,7 @@ MANY = 40_000
 
 def cells(path, **options):
     """The header, and then the rows."""
-    with DuckDB.in_memory(Limits()) as engine, Reading(engine) as reading:
+    with DuckDB.in_memory(Limits()) as engine, OpenDatabases(engine) as reading:
         scan = TableFile(path, TextOptions(**options)).scan(reading)
         rows = engine.run(sql.star(scan.rows()))
         return [tuple(column.name for column in scan.columns), *rows]

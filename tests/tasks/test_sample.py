@@ -98,7 +98,7 @@ def test_a_seed_gives_the_same_rows_however_they_are_computed(monkeypatch, way):
             return net.sample(count, None, {"either": "yes"}, seed=7)
 
     passes.apply(monkeypatch, APART)
-    made = passes.outcomes(monkeypatch, drawing.Scratch, "create")
+    made = passes.outcomes(monkeypatch, drawing.TempTables, "create")
     laid_out = passes.outcomes(monkeypatch, cutpoints.Cutpoints, "of")
     expected, plain = drawn(300, 1), len(made)
     assert None not in [one.shift for one in laid_out]

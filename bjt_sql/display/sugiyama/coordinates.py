@@ -139,15 +139,15 @@ def _centres(
         blocks: list[tuple[float, int, int]] = []
         for place, node in enumerate(row):
             weight, first = weights[node], place
-            wish = math.fsum(w * (xs[other] - packed[node]) for other, w in pulls[node])
-            while blocks and blocks[-1][0] / blocks[-1][1] > wish / weight:
+            request = math.fsum(w * (xs[other] - packed[node]) for other, w in pulls[node])
+            while blocks and blocks[-1][0] / blocks[-1][1] > request / weight:
                 other_wish, other_weight, first = blocks.pop()
-                wish, weight = wish + other_wish, weight + other_weight
-            blocks.append((wish, weight, first))
+                request, weight = request + other_wish, weight + other_weight
+            blocks.append((request, weight, first))
         end = len(row)
-        for wish, weight, first in reversed(blocks):
+        for request, weight, first in reversed(blocks):
             for node in row[first:end]:
-                xs[node] = packed[node] + wish / weight
+                xs[node] = packed[node] + request / weight
             end = first
     left = min(x - width / 2 for x, width in zip(xs, widths, strict=True))
     return [round(x - left) for x in xs]

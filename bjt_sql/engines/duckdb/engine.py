@@ -16,7 +16,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, TimedOut, UserText, WorkTable
+from bjt_sql.engines.base import Engine, TempTable, TimedOut, UserText
 from bjt_sql.engines.duckdb.exceptions import translated
 from bjt_sql.engines.duckdb.inspecting import Inspector
 from bjt_sql.engines.spelling import interval_text
@@ -38,7 +38,7 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False)
-class _SharedTable(WorkTable):
+class _SharedTable(TempTable):
     catalog: str
 
 
@@ -106,16 +106,16 @@ class DuckDB(Inspector):
         return engine
 
     @contextmanager
-    def twin(self, query: str) -> Iterator[Self | None]:
+    def second_connection(self, query: str) -> Iterator[Self | None]:
         if not self._is_shared(query) or re.search("(?i)(next|set)val", query):
             yield None
             return
         with translated():
-            twin = type(self)(self.connection.cursor(), self.limits)
+            second = type(self)(self.connection.cursor(), self.limits)
         try:
-            yield twin
+            yield second
         finally:
-            twin.abandon()
+            second.abandon()
 
     def attach(self, path: Path, *options: tuple[str, str | int], name: str = ATTACHED) -> None:
         file = exp.Alias(this=sql.literal(str(path.absolute())), alias=sql.identifier(name))
@@ -173,13 +173,13 @@ class DuckDB(Inspector):
         ]
         return set(self.listing("columns", "schema_name", "table_name", where=where))
 
-    def create(self, query: exp.Query) -> WorkTable:
+    def create(self, query: exp.Query) -> TempTable:
         self._bind(query)
         name = self.new_name()
         ((rows,),) = self.run(sql.create_table(sql.table(name), query, temporary=True))
-        return WorkTable(name, rows)
+        return TempTable(name, rows)
 
-    def create_shared(self, query: exp.Query) -> WorkTable:
+    def create_shared(self, query: exp.Query) -> TempTable:
         """In a database of our own, a table that all its connections can read."""
         if self.own_catalog is None:
             return self.create(query)
@@ -192,23 +192,23 @@ class DuckDB(Inspector):
         """How many a database of our own may use."""
         return self._threads
 
-    def create_from(self, query: UserText) -> WorkTable:
+    def create_from(self, query: UserText) -> TempTable:
         name = self.new_name()
         statement = sql.create_table(
             sql.table(name), self.language().enclosed(query), temporary=True
         )
         try:
-            self.ask(sql.render(statement), query.parameters, query.waits)
+            self.ask(sql.render(statement), query.parameters, query.time_limits)
         except TimedOut:  # Perhaps just after it was made.
-            self.drop(WorkTable(name, 0))
+            self.drop(TempTable(name, 0))
             raise
-        return WorkTable(name, -1)
+        return TempTable(name, -1)
 
-    def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+    def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
         with self.register(data) as registered:
             return self.create(sql.star(registered))
 
-    def drop(self, table: WorkTable) -> None:
+    def drop(self, table: TempTable) -> None:
         catalog = table.catalog if isinstance(table, _SharedTable) else unquoted("temp")
         with self.working_on(0 if self._is_serial else math.inf):
             self.run(sql.drop_table(sql.table(catalog, unquoted("main"), table.name)))

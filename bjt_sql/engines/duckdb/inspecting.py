@@ -10,7 +10,7 @@ import duckdb
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Outlook, Rejected, UserText
+from bjt_sql.engines.base import PlanEstimate, Rejected, UserText
 from bjt_sql.engines.duckdb import plans, syntax
 from bjt_sql.engines.duckdb.session import Session
 from bjt_sql.model.types import TEXT
@@ -110,10 +110,10 @@ class Inspector(Session):
                     unusual[function] = what
         return unusual
 
-    def oddity_of(self, call: Expr, rows: exp.Select) -> str | None:
+    def why_not_pure(self, call: Expr, rows: exp.Select) -> str | None:
         """The binder sees through macros, and answers far sooner than duckdb_functions()."""
         if call.find(exp.Query):
-            return super().oddity_of(call, rows)
+            return super().why_not_pure(call, rows)
         rows.set("where", exp.Where(this=sql.is_null(exp.Try(this=call))))
         try:
             self.describe(rows)
@@ -184,8 +184,8 @@ class Inspector(Session):
         explain = f"EXPLAIN (FORMAT JSON) {query.lstrip('; ')}"
         return found[-1][1] if (found := self.ask(explain, query.parameters)) else None
 
-    def outlook(self, query: UserText) -> Outlook:
-        return plans.outlook(plan) if (plan := self._explained(query)) else Outlook()
+    def plan_estimate(self, query: UserText) -> PlanEstimate:
+        return plans.plan_estimate(plan) if (plan := self._explained(query)) else PlanEstimate()
 
     def unnests(self, query: UserText) -> bool:
         """Whether the query makes several rows of a table's row, by unnest() or UNPIVOT."""
@@ -197,12 +197,14 @@ class Inspector(Session):
         found = self.listing("functions", "function_type", "macro_definition", where=[named])
         return [definition for one, definition in found if one == kind]
 
-    def scanned_rows(self, outlook: Outlook) -> float:
+    def scanned_rows(self, plan_estimate: PlanEstimate) -> float:
         sizes = (
-            {(row[0], row[1], row[2]): row[4] for row in self._names()} if outlook.filtered else {}
+            {(row[0], row[1], row[2]): row[4] for row in self._names()}
+            if plan_estimate.filtered
+            else {}
         )
-        rows = outlook.rows
-        for name, kept in outlook.filtered:
+        rows = plan_estimate.rows
+        for name, kept in plan_estimate.filtered:
             place = tuple(self.language().parse_name(name or "") or ())
             rows += max((sizes.get(place) or _FILTERED * kept) - kept, 0)  # type: ignore[arg-type]
         return rows

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from bjt_sql.engines.base import Outlook
+from bjt_sql.engines.base import PlanEstimate
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.model import types
 
@@ -31,11 +31,11 @@ PlanScan = tuple[str, list[str] | None]
 """Something that may read a table, and that table's name if the plan gives it."""
 
 
-def outlook(plan: str) -> Outlook:
+def plan_estimate(plan: str) -> PlanEstimate:
     try:
         nodes = json.loads(plan)
     except RecursionError:
-        return Outlook(has_effects=True)
+        return PlanEstimate(has_effects=True)
     rows, joined, streams, filtered = 0.0, 0.0, False, []
     for node in nodes:
         nodes += node["children"]
@@ -50,7 +50,7 @@ def outlook(plan: str) -> Outlook:
         # An Arrow table tells its length, and a reader cannot.
         streams |= "ARROW" in name and count <= 1
     names = " ".join(node["name"] for node in nodes)
-    return Outlook(
+    return PlanEstimate(
         rows,
         joins=bool(re.search("JOIN|CROSS_PRODUCT", names)),
         aggregates=bool(re.search("AGGREGATE|GROUP_BY", names)),

@@ -10,7 +10,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb.engine import DuckDB, Limits
 from bjt_sql.engines.duckdb.exceptions import translated
 
@@ -26,7 +26,7 @@ _BATCH_ROWS = 4096
 _LEAST_BATCHES = 8
 
 
-class Workbench(DuckDB):
+class PrivateDuckDB(DuckDB):
     """It joins tables in the order in which they are written. Left to itself, DuckDB would
     multiply small look-ups with each other before it joined them to the cases.
 
@@ -36,7 +36,7 @@ class Workbench(DuckDB):
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
         super().__init__(connection, limits)
-        self._held: dict[WorkTable, int] = {}
+        self._held: dict[TempTable, int] = {}
         self._budget, self._all_threads = 0.0, 1
 
     @classmethod
@@ -49,7 +49,7 @@ class Workbench(DuckDB):
         engine._budget, engine._all_threads = engine.memory_bytes() / 3, engine._threads or 1
         return engine
 
-    def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+    def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
         with self.register(data) as registered:
             return super().create(sql.star(registered))
 
@@ -74,7 +74,7 @@ class Workbench(DuckDB):
                 break
         return pa.concat_tables(parts), room >= 0
 
-    def create(self, query: exp.Query) -> WorkTable:
+    def create(self, query: exp.Query) -> TempTable:
         with closing(self.batches(query)) as batches:
             table, is_all = self._gathered(batches)
         if is_all:
@@ -82,7 +82,7 @@ class Workbench(DuckDB):
         del table
         return super().create(query)
 
-    def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+    def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
         if not isinstance(reader := data, pa.Table):
             rest = (pa.Table.from_batches([batch]) for batch in reader)
             data, is_all = self._gathered(itertools.chain([reader.schema.empty_table()], rest))
@@ -91,14 +91,14 @@ class Workbench(DuckDB):
                 data = pa.RecordBatchReader.from_batches(reader.schema, batches)
         if not isinstance(data, pa.Table) or (size := data.get_total_buffer_size()) > self._room():
             return self.upload_indexed(data)
-        table = WorkTable(self.new_name(), data.num_rows)
+        table = TempTable(self.new_name(), data.num_rows)
         parts = data.to_batches(max(data.num_rows // _LEAST_BATCHES, _BATCH_ROWS))
         with translated():
             self.connection.register(table.name, pa.Table.from_batches(parts, data.schema))
         self._held[table] = size
         return table
 
-    def drop(self, table: WorkTable) -> None:
+    def drop(self, table: TempTable) -> None:
         if self._held.pop(table, None) is None:
             return super().drop(table)
         with suppress(duckdb.Error):

@@ -263,11 +263,11 @@ class Session(Engine):
         return False
 
     @contextmanager
-    def _within(self, waits: Iterable[float] | None) -> Iterator[None]:
-        if waits is None:
+    def _within(self, time_limits: Iterable[float] | None) -> Iterator[None]:
+        if time_limits is None:
             yield
             return
-        with cancelling_after(waits, self.interrupt) as is_up:
+        with cancelling_after(time_limits, self.interrupt) as is_up:
             try:
                 yield
             except duckdb.Error as error:
@@ -289,10 +289,13 @@ class Session(Engine):
         return self.ask(self.render(statement))
 
     def ask(
-        self, text: str, parameters: Parameters | None = None, waits: Iterable[float] | None = None
+        self,
+        text: str,
+        parameters: Parameters | None = None,
+        time_limits: Iterable[float] | None = None,
     ) -> list[tuple[Any, ...]]:
         def work() -> list[tuple[Any, ...]]:
-            with self._within(waits):
+            with self._within(time_limits):
                 return list(self._call(self.connection.execute, text, parameters).fetchall())
 
         return self._interruptibly(work)
@@ -313,7 +316,7 @@ class Session(Engine):
             parameters = getattr(text, "parameters", None)
             if self._visit is not None and self._visit.in_transaction is not False:
                 self._parse(text)  # Found by `sql`, a syntax error would abort a transaction.
-            with self._within(getattr(text, "waits", None)):
+            with self._within(getattr(text, "time_limits", None)):
                 if text is not query or parameters is not None or not self._calls:
                     return read(self._call(self.connection.sql, text, params=parameters))
                 # A rewritten query is described and then run, and binding it takes time.

@@ -14,7 +14,7 @@ import pyarrow.csv as pacsv
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Outlook, Rejected, UserText, WorkTable
+from bjt_sql.engines.base import Engine, PlanEstimate, Rejected, TempTable, UserText
 from bjt_sql.engines.dialects import Dialect, PostgresDialect
 from bjt_sql.engines.postgres import values
 from bjt_sql.engines.postgres.held import Held, with_rows
@@ -95,7 +95,7 @@ class Postgres(Engine):
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
         is_styled = isinstance(query, str) and self.session.state.styles
-        with self.session.within(getattr(query, "waits", None)):
+        with self.session.within(getattr(query, "time_limits", None)):
             texts = self._as_the_session_would(str(query)) if is_styled else self._texts(query)
         return self.typed(values.partly_typed(texts))
 
@@ -200,7 +200,7 @@ class Postgres(Engine):
     def keeps_tables(self) -> bool:
         return self.session.state.makes_tables
 
-    def create(self, query: exp.Query) -> WorkTable:
+    def create(self, query: exp.Query) -> TempTable:
         if not self.keeps_tables():
             return self._hold(query)
         name = self.new_name()
@@ -208,23 +208,23 @@ class Postgres(Engine):
         with self.session.statements(len(text)):
             rows = self.session.execute(text).command_tuples
             self._analyze(name)
-        return WorkTable(name, rows)
+        return TempTable(name, rows)
 
-    def create_from(self, query: UserText) -> WorkTable:
+    def create_from(self, query: UserText) -> TempTable:
         if not self.keeps_tables():
             return super().create_from(query)
         name = self.new_name()
         statement = sql.create_table(
             sql.table(name), self.language().enclosed(query), temporary=True
         )
-        with self.session.within(query.waits), self.session.statements(styled=False):
-            return WorkTable(name, self.session.execute(self.render(statement)).command_tuples)
+        with self.session.within(query.time_limits), self.session.statements(styled=False):
+            return TempTable(name, self.session.execute(self.render(statement)).command_tuples)
 
     def _analyze(self, name: str) -> None:
         """Autovacuum never sees a temporary table."""
         self.session.execute(self.render(sql.analyze(sql.table(unquoted("pg_temp"), name))))
 
-    def _hold(self, query: exp.Query) -> WorkTable:
+    def _hold(self, query: exp.Query) -> TempTable:
         texts = self._texts(query)  # Not through a cursor, which would rule out a parallel plan.
         kinds = [self.type_name(*values.type_of(field)) for field in texts.schema]
         collated = [at for at, (_, collates) in enumerate(kinds) if collates]
@@ -242,11 +242,11 @@ class Postgres(Engine):
         named = {at: name for at, name in collations.items() if name != '"default"'}
         return self._keep(Held(texts, [kind for kind, _ in kinds], named))
 
-    def _keep(self, held: Held) -> WorkTable:
+    def _keep(self, held: Held) -> TempTable:
         self._held[name := self.new_name()] = held
-        return WorkTable(name, held.texts.num_rows)
+        return TempTable(name, held.texts.num_rows)
 
-    def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+    def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
         names, kinds = data.schema.names, list(map(values.server_type, data.schema.types))
         parts = (
             pa.table(list(map(values.server_texts, batch.columns)), names=names)
@@ -260,9 +260,9 @@ class Postgres(Engine):
             table = self.create(sql.select(dict(zip(names, nulls, strict=True)), limit=0))
             rows = self._copy(table, parts)
             self._analyze(table.name)
-        return WorkTable(table.name, rows)
+        return TempTable(table.name, rows)
 
-    def _copy(self, table: WorkTable, parts: Iterable[pa.Table]) -> int:
+    def _copy(self, table: TempTable, parts: Iterable[pa.Table]) -> int:
         statement, rows = f"COPY pg_temp.{table.name} FROM STDIN (FORMAT CSV)".encode(), 0
         with psycopg.Cursor(self.session.connection) as cursor, cursor.copy(statement) as copy:
             for part in parts:
@@ -271,7 +271,7 @@ class Postgres(Engine):
                 copy.write(self.session.encode(text.getvalue().decode()))
         return rows
 
-    def drop(self, table: WorkTable) -> None:
+    def drop(self, table: TempTable) -> None:
         if self._held.pop(table.name, None) is None:
             self.session.drop(
                 self.render(sql.drop_table(sql.table(unquoted("pg_temp"), table.name)))
@@ -331,14 +331,14 @@ class Postgres(Engine):
         with self.session.statements(len(text), styled=False):
             return str(self.session.texts(self.session.execute(text))[0][0].as_py())
 
-    def outlook(self, query: UserText) -> Outlook:
+    def plan_estimate(self, query: UserText) -> PlanEstimate:
         nodes = [json.loads(plan := self._explained(query))[0]["Plan"]]
         for node in nodes:
             nodes += node.get("Plans", [])
         names = " ".join(node["Node Type"] for node in nodes)
         # A scan's estimate is of the rows that pass its filter, but its cost is of them all.
         rows = sum(50 * node["Total Cost"] for node in nodes if "Plans" not in node)
-        return Outlook(
+        return PlanEstimate(
             rows,
             joins=bool(re.search("Join|Nested Loop|Foreign", names)),
             aggregates=bool(re.search("Aggregate|Group|Unique|Foreign", names)),

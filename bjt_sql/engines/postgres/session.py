@@ -189,9 +189,9 @@ class Session:
                 yield
 
     @contextmanager
-    def within(self, waits: Iterable[float] | None) -> Iterator[None]:
+    def within(self, time_limits: Iterable[float] | None) -> Iterator[None]:
         """Stop a statement after this time, unless the session's own limit comes sooner."""
-        seconds, own = max(waits or [math.inf]), self.state.settings["statement_timeout"]
+        seconds, own = max(time_limits or [math.inf]), self.state.settings["statement_timeout"]
         number, unit = re.findall(r"\d+|[a-z]+", f"{own} ms")[:2]
         if math.isinf(seconds) or 0 < int(number) * _SECONDS[unit] <= seconds:
             yield

@@ -18,7 +18,7 @@ from pyspark.sql import DataFrame, SparkSession
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Outlook, Overflow, Rejected, UserText, WorkTable
+from bjt_sql.engines.base import Engine, Overflow, PlanEstimate, Rejected, TempTable, UserText
 from bjt_sql.engines.interrupts import cancelling
 from bjt_sql.engines.sharing import closer
 from bjt_sql.engines.spark.sessions import acquire
@@ -146,18 +146,18 @@ class Spark(Engine):
 
         return [(name, ours(kind)) for name, kind in kinds]
 
-    def create(self, query: exp.Query) -> WorkTable:
+    def create(self, query: exp.Query) -> TempTable:
         with self.running():
             return self._stored(self.frame(query))
 
-    def upload(self, data: pa.Table | pa.RecordBatchReader) -> WorkTable:
+    def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
         table = data if isinstance(data, pa.Table) else data.read_all()
         with self.running():
             return self._stored(self.session.createDataFrame(table))
 
-    def _stored(self, frame: DataFrame) -> WorkTable:
+    def _stored(self, frame: DataFrame) -> TempTable:
         """Its rows are not counted, since that would be one more job."""
-        table = WorkTable(self.new_name(), -1)
+        table = TempTable(self.new_name(), -1)
         try:
             frame.write.parquet(folder := f"{self._scratch}/{table.name}")
             self.session.read.schema(frame.schema).parquet(folder).createTempView(table.name)
@@ -167,7 +167,7 @@ class Spark(Engine):
             raise
         return table
 
-    def drop(self, table: WorkTable) -> None:
+    def drop(self, table: TempTable) -> None:
         with translated():
             self.session.catalog.dropTempView(table.name)
         self.delete(f"{self._scratch}/{table.name}")
@@ -216,10 +216,10 @@ class Spark(Engine):
             except BjtError:
                 raise error from None
 
-    def outlook(self, query: UserText) -> Outlook:
+    def plan_estimate(self, query: UserText) -> PlanEstimate:
         with translated():
             plan = self.frame(str(query))._jdf.queryExecution().analyzed().toString()
-        return Outlook(
+        return PlanEstimate(
             joins="Join " in plan, aggregates=bool(re.search("Aggregate|Distinct", plan))
         )
 

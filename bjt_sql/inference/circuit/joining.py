@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.base import TempTable
 from bjt_sql.inference.case_problems import CASE, Configuration
 from bjt_sql.inference.circuit.blocks import Block
 from bjt_sql.inference.circuit.gates import Circuit, Gate
@@ -129,7 +129,7 @@ class BlockInputs:
         self._bound |= keys
         return lookup
 
-    def joined(self, cases: Expr, tables: Mapping[Block, WorkTable]) -> Joined:
+    def joined(self, cases: Expr, tables: Mapping[Block, TempTable]) -> Joined:
         aliases = {source: f"t{number}" for number, source in enumerate(self._order)}
         found = Joined(sql.select([], sql.aliased(cases.copy(), CASES)), aliases)
         numbers, joins = self._problem.conditioned.numbers, []

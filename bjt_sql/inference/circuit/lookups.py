@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Scratch
+from bjt_sql.engines.base import TempTables
 from bjt_sql.inference.case_problems import Configuration
 from bjt_sql.inference.circuit.gates import RANGE, Circuit, Gate
 from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated
@@ -128,7 +128,7 @@ class Lookup:
         return sql.join(sql.aliased(rows, alias), on, "LEFT" if self.is_outer else None)
 
 
-def upload(scratch: Scratch, lookups: Sequence[Lookup]) -> None:
+def upload(temp_tables: TempTables, lookups: Sequence[Lookup]) -> None:
     """Those with the same columns share a table, since there may be thousands."""
     alike = defaultdict[object, list[Lookup]](list)
     for lookup in lookups:
@@ -137,7 +137,7 @@ def upload(scratch: Scratch, lookups: Sequence[Lookup]) -> None:
     for group in alike.values():
         numbers = np.repeat(np.arange(len(group), dtype=np.int32), [one.rows for one in group])
         columns = {n: np.concatenate([one.columns[n] for one in group]) for n in group[0].columns}
-        table = scratch.upload_indexed(pa.table({_LOOKUP: numbers, **columns}))
+        table = temp_tables.upload_indexed(pa.table({_LOOKUP: numbers, **columns}))
         for number, lookup in enumerate(group):
             lookup.table, lookup.number, lookup.columns = table.reference(), number, {}
 

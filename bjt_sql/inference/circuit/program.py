@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.inference.case_problems import CASE, Configuration
 from bjt_sql.inference.circuit import lookups
 from bjt_sql.inference.circuit.blocks import Block, Blocks
@@ -43,7 +43,7 @@ class _Column:
 
 @dataclass(frozen=True)
 class _Stored:
-    table: WorkTable
+    table: TempTable
     columns: Mapping[Step, Mapping[Configuration, _Column]]
 
 
@@ -69,7 +69,7 @@ class Final:
 class Program:
     def __init__(
         self,
-        scratch: Scratch,
+        temp_tables: TempTables,
         layout: CaseLayout,
         tabulated: Mapping[Step, Tabulated],
         *,
@@ -83,22 +83,24 @@ class Program:
         self._sources = {
             block: BlockInputs(layout, block, tabulated, makers) for block in self.blocks.in_order
         }
-        lookups.upload(scratch, [one for found in self._sources.values() for one in found.lookups])
+        lookups.upload(
+            temp_tables, [one for found in self._sources.values() for one in found.lookups]
+        )
 
-    def run(self, scratch: Scratch, cases: Expr) -> Iterator[Final]:
+    def run(self, temp_tables: TempTables, cases: Expr) -> Iterator[Final]:
         """Store the messages of some coded cases. Each result must be read before the next."""
         stored: dict[Block, _Stored] = {}
         readers = Counter(one for found in self._sources.values() for one in found.blocks)
         for block in self.blocks.in_order:
-            scratch.engine.fit_threads(GATE_BYTES * block.gates)
+            temp_tables.engine.fit_threads(GATE_BYTES * block.gates)
             if block.is_final:
                 yield self._final(block, cases, stored)
             else:
-                stored[block] = self._store(scratch, block, cases, stored)
+                stored[block] = self._store(temp_tables, block, cases, stored)
             for read in self._sources[block].blocks:
                 readers[read] -= 1
                 if not readers[read]:
-                    scratch.drop(stored.pop(read).table)
+                    temp_tables.drop(stored.pop(read).table)
 
     def _spread(self, step: Step) -> list[int]:
         return sorted(step.domain - self.layout.estimates.keys(step, self.layout.keyed))
@@ -139,7 +141,7 @@ class Program:
         return Final(circuit, joined, block.keys, marginals, total, not block.number)
 
     def _store(
-        self, scratch: Scratch, block: Block, cases: Expr, stored: Mapping[Block, _Stored]
+        self, temp_tables: TempTables, block: Block, cases: Expr, stored: Mapping[Block, _Stored]
     ) -> _Stored:
         circuit, joined, entries = self._unroll(block, cases, stored)
         growth = math.fsum(self.layout.estimates.logs[v] for v in block.scope - block.keys)
@@ -154,9 +156,9 @@ class Program:
             query = found.select(sql.columns(keys) | found.values)
         else:
             query = _summed(found, list(keys), [n for n, gate in results.items() if gate.is_log])
-        table = scratch.create(query)
+        table = temp_tables.create(query)
         columns = [_Column(n, g.low, g.high + growth, g.is_log) for n, g in results.items()]
-        by_gate = dict(zip(gates, _measured(scratch, table, columns), strict=True))
+        by_gate = dict(zip(gates, _measured(temp_tables, table, columns), strict=True))
         return _Stored(
             table,
             {
@@ -181,7 +183,9 @@ def _summed(found: Layers, keys: Sequence[str], logs: Collection[str]) -> exp.Se
     return sql.select(sql.columns(keys) | totals, topped, group=keys)
 
 
-def _measured(scratch: Scratch, table: WorkTable, columns: Sequence[_Column]) -> list[_Column]:
+def _measured(
+    temp_tables: TempTables, table: TempTable, columns: Sequence[_Column]
+) -> list[_Column]:
     """With their bounds made tight, where they are loose."""
     loose = {c for c in columns if not c.is_log and max(-c.low, c.high) > _LOOSE}
     if not loose:
@@ -190,5 +194,5 @@ def _measured(scratch: Scratch, table: WorkTable, columns: Sequence[_Column]) ->
     least = sql.call("LEAST", *(sql.call("NULLIF", sql.column(n), 0) for n in names), 1.0)
     most = sql.call("GREATEST", *map(sql.column, names), 1.0)
     extremes = sql.select([exp.Min(this=least), exp.Max(this=most)], table.reference())
-    low, high = (math.log(value or 1) for value in scratch.engine.run(extremes)[0])
+    low, high = (math.log(value or 1) for value in temp_tables.engine.run(extremes)[0])
     return [_Column(c.name, low, high, False) if c in loose else c for c in columns]

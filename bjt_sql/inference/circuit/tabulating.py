@@ -18,7 +18,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, CodedSnapshot, code_columns
 from bjt_sql.catalog.snapshot import Measured
-from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.inference.backend import Evaluated, Evaluator
 from bjt_sql.inference.case_problems import CASE, CaseProblem
 from bjt_sql.inference.conditioning import Conditioned
@@ -97,8 +97,8 @@ def by_pattern(
     def added(step: Step) -> Domain:
         return frozenset(wider.numbers[cell_of.get(n, n)] for n in problem.columns_read(step))
 
-    with Scratch.on(evaluator.engine) as scratch:
-        coded = _coded_findings(scratch, problem, findings, cell_of) if findings else {}
+    with TempTables.on(evaluator.engine) as temp_tables:
+        coded = _coded_findings(temp_tables, problem, findings, cell_of) if findings else {}
         wider = dataclasses.replace(wider, inputs=[coded.get(one, one) for one in inputs])
         found = _evaluated(evaluator, wider, steps, added, force=problem.job.force)
     names, variable_of = wider.names, {cell: name for name, cell in cell_of.items()}
@@ -119,7 +119,10 @@ def by_pattern(
 
 
 def _coded_findings(
-    scratch: Scratch, problem: CaseProblem, findings: Sequence[Measured], cell_of: Mapping[str, str]
+    temp_tables: TempTables,
+    problem: CaseProblem,
+    findings: Sequence[Measured],
+    cell_of: Mapping[str, str],
 ) -> dict[Measured, Coded]:
     parts = []
     for number, one in enumerate(findings):
@@ -129,7 +132,7 @@ def _coded_findings(
         (cells,) = allowed.cells.values()
         parts.append(np.array([np.full(len(codes), -1 - number), cells - BLANK, codes]))
     columns = dict(zip([VALUATION, *code_columns(2)], np.hstack(parts), strict=True))
-    table = scratch.upload(pa.table(columns | {VALUE: np.ones(len(columns[VALUATION]))}))
+    table = temp_tables.upload(pa.table(columns | {VALUE: np.ones(len(columns[VALUATION]))}))
     return {
         one: Coded(one.name, (cell_of[one.name], one.name), statistics, -1 - number, table)
         for number, one in enumerate(findings)
@@ -153,10 +156,10 @@ def by_case(
         is_cut = any(problem.blanks.get(n, 1) < 1 for n in conditioned.input(step).variables)
         return frozenset([wider.numbers[case]]) if is_cut else EMPTY
 
-    with Scratch.on(evaluator.engine) as scratch:
+    with TempTables.on(evaluator.engine) as temp_tables:
         inputs = list(conditioned.inputs)
         read = [step for step in schedule.inputs if added(step)]
-        for step, cut in _cut_by_cases(evaluator, scratch, problem, read, cases).items():
+        for step, cut in _cut_by_cases(evaluator, temp_tables, problem, read, cases).items():
             names = case, *(gone if name in observed else name for name in cut.variables)
             inputs[step.valuation or 0] = dataclasses.replace(cut, variables=names)
         query = dataclasses.replace(wider.query, observed={gone: "0"})
@@ -183,7 +186,7 @@ def by_case(
 
 def _cut_by_cases(
     evaluator: Evaluator,
-    scratch: Scratch,
+    temp_tables: TempTables,
     problem: CaseProblem,
     steps: Sequence[Step],
     cases: Mapping[str, Numbers],
@@ -200,14 +203,14 @@ def _cut_by_cases(
         code_of[BLANK] = BLANK
         wanted[name] = code_of[cases[column]]
     valuations = {step: conditioned.input(step) for step in steps}
-    by_table: dict[WorkTable, dict[Step, Coded]] = {}
+    by_table: dict[TempTable, dict[Step, Coded]] = {}
     for step, one in valuations.items():
         assert isinstance(one, Coded)
         by_table.setdefault(one.table, {})[step] = one
     cut = {}
     for table, group in by_table.items():
         with evaluator.engine.working_on(table.rows * count / 10):
-            made = _cut_table(evaluator, scratch, problem, list(group.values()), wanted, count)
+            made = _cut_table(evaluator, temp_tables, problem, list(group.values()), wanted, count)
         for step, one in group.items():
             statistics = dataclasses.replace(one.statistics, rows=math.ceil(step.rows * count))
             cut[step] = Coded(one.name, one.variables, statistics, one.id, made)
@@ -216,12 +219,12 @@ def _cut_by_cases(
 
 def _cut_table(
     evaluator: Evaluator,
-    scratch: Scratch,
+    temp_tables: TempTables,
     problem: CaseProblem,
     valuations: Sequence[Coded],
     wanted: Mapping[str, Numbers],
     count: int,
-) -> WorkTable:
+) -> TempTable:
     observed, blank = problem.conditioned.query.observed, np.full(count, BLANK)
     places = list(itertools.zip_longest(*(one.variables for one in valuations), fillvalue=None))
     first, *shifted = code_columns(len(places) + 1)
@@ -240,7 +243,7 @@ def _cut_table(
     with evaluator.engine.register(pa.table(how)) as registered:
         joined = sql.join(sql.aliased(registered, "how"), sql.matching([VALUATION], "cells", "how"))
         cells = sql.aliased(valuations[0].table.reference(), "cells")
-        return scratch.create(
+        return temp_tables.create(
             sql.select(columns | sql.columns([VALUE]), cells, joined, where=where)
         )
 

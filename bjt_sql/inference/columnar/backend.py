@@ -23,8 +23,8 @@ from bjt_sql.catalog.in_place import (
     measure_in_place,
 )
 from bjt_sql.catalog.snapshot import Measured
-from bjt_sql.engines.base import Overflow, Scratch, WorkTable
-from bjt_sql.engines.open_databases import Reading
+from bjt_sql.engines.base import Overflow, TempTable, TempTables
+from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.formats.export import Export
 from bjt_sql.inference.backend import Backend, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
@@ -37,7 +37,7 @@ from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
 from bjt_sql.model.variables import Variable
-from bjt_sql.planner.search import Planned
+from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Step
 from bjt_sql.progress import progress_bar
 from bjt_sql.sql import Expr
@@ -47,14 +47,19 @@ class ColumnarBackend(Backend):
     """It lasts for one call."""
 
     def __init__(
-        self, catalog: Catalog, reading: Reading, scratch: Scratch, *, as_copied: bool
+        self,
+        catalog: Catalog,
+        databases: OpenDatabases,
+        temp_tables: TempTables,
+        *,
+        as_copied: bool,
     ) -> None:
-        self.algebra, self.reading, self.engine = catalog.algebra, reading, scratch.engine
+        self.algebra, self.databases, self.engine = catalog.algebra, databases, temp_tables.engine
         self._catalog, self._as_copied = catalog, as_copied
-        described = reading, self.algebra, catalog.listed, self.sources
+        described = databases, self.algebra, catalog.listed, self.sources
         self._bound = bind_in_place(*described)
         self._snapshot = measure_in_place(
-            scratch,
+            temp_tables,
             *described,
             self._bound,
             is_sampled=self._is_sampled(self._bound),
@@ -68,10 +73,10 @@ class ColumnarBackend(Backend):
     ) -> Iterator[Self]:
         """With `as_copied`, results have the states and types that coded copies would give."""
         with (
-            catalog.reading() as reading,
-            Scratch.on(catalog.home(reading, writing=writing)) as scratch,
+            catalog.open_databases() as databases,
+            TempTables.on(catalog.home(databases, writing=writing)) as temp_tables,
         ):
-            yield cls(catalog, reading, scratch, as_copied=as_copied)
+            yield cls(catalog, databases, temp_tables, as_copied=as_copied)
 
     def _is_sampled(self, bound: Bound) -> bool:
         """Whether a sample of each table is enough to plan by."""
@@ -81,7 +86,7 @@ class ColumnarBackend(Backend):
         return self._snapshot
 
     def export(self) -> Export:
-        return InPlaceExport(self.engine, self.reading.work.limits, self._snapshot, self.algebra)
+        return InPlaceExport(self.engine, self.databases.work.limits, self._snapshot, self.algebra)
 
     def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
         assert isinstance(table, InPlaceTable)
@@ -120,8 +125,8 @@ class ColumnarBackend(Backend):
         planned = plan_for(conditioned)
         if not force:
             check_capacity(self.engine, conditioned, planned.schedule.steps)
-        with Scratch.on(self.engine) as scratch:
-            yield ColumnarPropagation(scratch, statements, planned).run(keep_all=keep_all)
+        with TempTables.on(self.engine) as temp_tables:
+            yield ColumnarPropagation(temp_tables, statements, planned).run(keep_all=keep_all)
 
     def _statements(self, conditioned: Conditioned) -> Statements:
         tables = {table.name: table.readable for table in self._snapshot.valuations}
@@ -131,16 +136,18 @@ class ColumnarBackend(Backend):
 
 
 class ColumnarPropagation(Propagation):
-    def __init__(self, scratch: Scratch, statements: Statements, planned: Planned) -> None:
-        self.engine, self.planned, self._statements = scratch.engine, planned, statements
-        self._scratch = scratch
+    def __init__(
+        self, temp_tables: TempTables, statements: Statements, planned: PlannedTree
+    ) -> None:
+        self.engine, self.planned, self._statements = temp_tables.engine, planned, statements
+        self._temp_tables = temp_tables
         self.conditioned, self.arithmetic = statements.conditioned, statements.arithmetic
         self.computed = len(planned.schedule.steps)
         self.timings: dict[Step, tuple[int, float]] = {}
 
     def run(self, *, keep_all: bool) -> Self:
         """Compute the messages, with a statement for each step."""
-        schedule, tables = self.planned.schedule, WorkingTables(self._scratch)
+        schedule, tables = self.planned.schedule, WorkingTables(self._temp_tables)
         self.timings = tables.timings
         whole = sum(step.cost for step in (*schedule.inputs, *schedule.steps))
         with progress_bar("Passing messages", whole) as advance:
@@ -187,7 +194,7 @@ class ColumnarPropagation(Propagation):
         return Operand(sql.select(columns, message.source.copy()), message.keys)
 
     @cached_property
-    def _common(self) -> dict[int, WorkTable]:
+    def _common(self) -> dict[int, TempTable]:
         """For each variable whose text comes from several tables, an empty union of those."""
         columns: dict[int, list[exp.Query]] = {}
         for step in self.planned.schedule.inputs:
@@ -197,7 +204,7 @@ class ColumnarPropagation(Propagation):
                     key, source = self._statements.columns[number], self.message(step).source
                     columns.setdefault(number, []).append(sql.select([key], source.copy()))
         return {
-            number: self._scratch.create(sql.star(sql.union_all(parts), limit=0))
+            number: self._temp_tables.create(sql.star(sql.union_all(parts), limit=0))
             for number, parts in columns.items()
             if parts[1:]
         }

@@ -6,14 +6,14 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.catalog.in_place import Readable
+from bjt_sql.catalog.in_place import TableExpression
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.inference.columnar.statements import Statements
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import POSITION, STATE, state_columns
 from bjt_sql.model.questions import Target
 from bjt_sql.model.types import TEXT
-from bjt_sql.planner.search import Planned
+from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr, unquoted
 
@@ -26,9 +26,9 @@ class Script:
     def __init__(
         self,
         conditioned: Conditioned,
-        planned: Planned,
+        planned: PlannedTree,
         dialect: Dialect,
-        tables: Mapping[str, Readable],
+        tables: Mapping[str, TableExpression],
         database: str,
     ) -> None:
         self._notes = [f"Marginals of a valuation network. Run this against {database}."]

@@ -9,7 +9,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.belief import FOCAL, measures
 from bjt_sql.algebra.combination import Operand
-from bjt_sql.catalog.in_place import Readable
+from bjt_sql.catalog.in_place import TableExpression
 from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.inference.columnar.walker import Walker
 from bjt_sql.inference.conditioning import Conditioned, Finding
@@ -29,7 +29,11 @@ def exactly(cell: Expr, variable: Variable, *, bytewise: bool) -> Expr:
 
 class Statements(Walker):
     def __init__(
-        self, conditioned: Conditioned, tables: Mapping[str, Readable], *, bytewise: bool = False
+        self,
+        conditioned: Conditioned,
+        tables: Mapping[str, TableExpression],
+        *,
+        bytewise: bool = False,
     ) -> None:
         """With `bytewise`, text is compared by its bytes whatever the session's collation."""
         super().__init__(conditioned.names)
@@ -71,10 +75,10 @@ class Statements(Walker):
             columns[FOCAL] = table.focal.copy()
         return table.select(columns, [*where, *self.algebra.nonzero(table.value)])
 
-    def _finding(self, finding: Finding) -> Readable:
+    def _finding(self, finding: Finding) -> TableExpression:
         rows = [(label, label_of(weight)) for label, weight in finding.weights]
         kinds = {finding.name: self.conditioned.variables[finding.name].type}
-        table = Readable.of_texts(rows, kinds, finding.statistics.value_type)
+        table = TableExpression.of_texts(rows, kinds, finding.statistics.value_type)
         return dataclasses.replace(table, focal=sql.literal(1) if finding.is_set else None)
 
     def compute(self, step: Step, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from sqlglot import exp
 
 from bjt_sql.algebra.combination import Operand
-from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.model.names import working_name
 from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.steps import Step, needed
@@ -87,18 +87,18 @@ def _variables_read(steps: Sequence[Step], results: Sequence[Step]) -> dict[Step
 class WorkingTables:
     """Keeps each message in a table of its own."""
 
-    def __init__(self, scratch: Scratch) -> None:
-        self._scratch, self._tables = scratch, dict[Step, WorkTable]()
+    def __init__(self, temp_tables: TempTables) -> None:
+        self._temp_tables, self._tables = temp_tables, dict[Step, TempTable]()
         self.timings: dict[Step, tuple[int, float]] = {}
         """The rows and the seconds of each step, where the engine counts rows."""
 
     def keep(self, step: Step, query: exp.Query) -> Expr:
         start = time.perf_counter()
-        table = self._tables[step] = self._scratch.create(query)
+        table = self._tables[step] = self._temp_tables.create(query)
         if table.rows >= 0:
             self.timings[step] = table.rows, time.perf_counter() - start
         return table.reference()
 
     def drop(self, step: Step) -> None:
         if step in self._tables:
-            self._scratch.drop(self._tables.pop(step))
+            self._temp_tables.drop(self._tables.pop(step))

@@ -30,7 +30,7 @@ from bjt_sql.model.variables import Variable
 from bjt_sql.planner.contraction import grafted, leaves_of, pairs_of
 from bjt_sql.planner.cost_models import packed_cost
 from bjt_sql.planner.planning import plan_of
-from bjt_sql.planner.search import Planned, collector_paused
+from bjt_sql.planner.search import PlannedTree, collector_paused
 from bjt_sql.planner.steps import Schedule, cost_of
 from bjt_sql.sql import Expr
 
@@ -43,7 +43,7 @@ _FEW_LEAVES = 16
 class _Earlier:
     """The plan of an earlier query, with names for what it numbers."""
 
-    planned: Planned
+    planned: PlannedTree
     variables: list[str]
     leaves: list[Hashable]
     cost: float
@@ -128,7 +128,7 @@ class PackedBackend(Backend):
             self._cache.release_all()
 
     @collector_paused()
-    def _choose(self, conditioned: Conditioned) -> tuple[Planned, Run, float]:
+    def _choose(self, conditioned: Conditioned) -> tuple[PlannedTree, Run, float]:
         """The last tree, if it will do for what is left to compute. Also `_Earlier.cost`."""
         problem, last = conditioned.problem, self._last
         if last is None or conditioned.start is not None or _has_outgrown(last, conditioned):
@@ -149,7 +149,7 @@ class PackedBackend(Backend):
         return planned, self._prepare(conditioned, planned), planned.cost
 
     def _prepare(
-        self, conditioned: Conditioned, planned: Planned, *, keep_all: bool = False
+        self, conditioned: Conditioned, planned: PlannedTree, *, keep_all: bool = False
     ) -> Run:
         schedule, numbers = planned.schedule, conditioned.numbers
         offsets = {} if keep_all else self._offsets
@@ -177,7 +177,7 @@ def _has_outgrown(earlier: _Earlier, conditioned: Conditioned) -> bool:
     return new > max(_FEW_LEAVES, len(earlier.leaves) / 4)
 
 
-def _adapted(earlier: _Earlier, conditioned: Conditioned) -> Planned:
+def _adapted(earlier: _Earlier, conditioned: Conditioned) -> PlannedTree:
     problem, before = conditioned.problem, earlier.planned
     pairs = grafted(
         pairs_of(before.problem, before.tree),

@@ -4,7 +4,7 @@ from collections import Counter, OrderedDict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.packed.scaling import Magnitudes
 
@@ -16,7 +16,7 @@ _BYTES_PER_MESSAGE = 400
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Message:
-    table: WorkTable
+    table: TempTable
     number: int
     alone: bool
     """Whether it has the table to itself, which then has no column of message numbers."""
@@ -33,9 +33,9 @@ class MessageCache:
     def __init__(self, engine: DuckDB, budget: float) -> None:
         self._engine, self._budget = engine, budget
         self._messages: dict[bytes, Message] = {}
-        self._digests: dict[WorkTable, list[bytes]] = {}
-        self._readers: Counter[WorkTable] = Counter()
-        self._idle: OrderedDict[WorkTable, int] = OrderedDict()
+        self._digests: dict[TempTable, list[bytes]] = {}
+        self._readers: Counter[TempTable] = Counter()
+        self._idle: OrderedDict[TempTable, int] = OrderedDict()
         self._idle_bytes = 0
         self._last_number = 0
 
@@ -46,7 +46,7 @@ class MessageCache:
         self._last_number += 1
         return self._last_number
 
-    def add(self, table: WorkTable, messages: Mapping[bytes, Message]) -> None:
+    def add(self, table: TempTable, messages: Mapping[bytes, Message]) -> None:
         self._messages.update(messages)
         self._digests[table] = list(messages)
         self._rest(table)
@@ -68,7 +68,7 @@ class MessageCache:
             self._rest(table)
         self._trim()
 
-    def discard(self, tables: Iterable[WorkTable]) -> None:
+    def discard(self, tables: Iterable[TempTable]) -> None:
         for table in tables:
             if table in self._digests:
                 self._readers.pop(table, None)
@@ -78,7 +78,7 @@ class MessageCache:
                         del self._messages[digest]
                 self._engine.drop(table)
 
-    def _rest(self, table: WorkTable) -> None:
+    def _rest(self, table: TempTable) -> None:
         self._readers.pop(table, None)
         messages = len(self._digests[table])
         size = _BYTES_PER_TABLE + _BYTES_PER_ROW * table.rows + _BYTES_PER_MESSAGE * messages

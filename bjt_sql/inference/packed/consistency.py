@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 from bjt_sql import sql
 from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
-from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.packed.inputs import possible_rows
@@ -78,7 +78,7 @@ def _supported(
     engine: DuckDB, conditioned: Conditioned, valuations: Sequence[Coded]
 ) -> Iterator[tuple[Coded, str, dict[int, int]]]:
     """For each variable of each valuation, how many possible rows have each of its codes."""
-    tables: dict[WorkTable, list[Coded]] = defaultdict(list)
+    tables: dict[TempTable, list[Coded]] = defaultdict(list)
     for one in valuations:
         tables[one.table].append(one)
     for together in tables.values():

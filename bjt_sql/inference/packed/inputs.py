@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
 from bjt_sql.catalog.snapshot import Measured
-from bjt_sql.engines.base import WorkTable, arrow_table
+from bjt_sql.engines.base import TempTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.packed.compiler import MESSAGE
@@ -88,7 +88,7 @@ def pack_valuations(
     valuations: Mapping[int, Coded],
     *,
     alone: bool,
-) -> WorkTable:
+) -> TempTable:
     """The valuations, by their message numbers, must lie in one coded table."""
     coded, placed = list(valuations.values()), dict[str | None, int]()
     for name, number in conditioned.numbers.items():
@@ -116,7 +116,7 @@ def pack_valuations(
 
 def pack_findings(
     engine: DuckDB, conditioned: Conditioned, layout: KeyLayout, findings: Mapping[int, Finding]
-) -> WorkTable:
+) -> TempTable:
     rows = []
     for number, finding in findings.items():
         codes, name = conditioned.codebooks[finding.name].codes, finding.name

@@ -11,7 +11,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import EXPONENT, VALUE, Weights
 from bjt_sql.algebra.ranges import RANGE_BITS
-from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.packed import batching
 from bjt_sql.inference.packed.bands import bands_for, merged
@@ -42,7 +42,7 @@ class Setting:
 @dataclass(frozen=True)
 class Done:
     work: Workload
-    table: WorkTable
+    table: TempTable
     messages: Mapping[Step, Message]
 
 
@@ -85,7 +85,7 @@ class PackedJob:
 
     def _run_alone(
         self, engine: DuckDB, compiler: PackedCompiler, shifts: Mapping[Step, int]
-    ) -> WorkTable:
+    ) -> TempTable:
         (step,), layout, masks = self.work.steps, self.setting.layout, self.setting.masks
         read = {
             one: compiler.read(message, masks[one], shifts.get(one, 0))
@@ -121,7 +121,7 @@ class PackedJob:
 
     def _run_batch(
         self, engine: DuckDB, compiler: PackedCompiler, shifts: Mapping[Step, int]
-    ) -> WorkTable:
+    ) -> TempTable:
         known = {step: message.number for step, message in self.operands.items()}
         known |= self.numbers
         masks, rounds, steps = self.setting.masks, self.work.rounds, []
@@ -144,7 +144,7 @@ class PackedJob:
             return engine.create_shared(batch.query(described, pool))
 
     def _described(
-        self, engine: DuckDB, table: WorkTable, attempt: Attempt, is_extended: bool
+        self, engine: DuckDB, table: TempTable, attempt: Attempt, is_extended: bool
     ) -> dict[Step, Message] | None:
         """The messages in a new table, or None if some value may have lost digits."""
         rows = {step: self.work.rows[step] for step in self.numbers}
@@ -175,7 +175,7 @@ class PackedJob:
             for step, number in self.numbers.items()
         }
 
-    def _measuring(self, table: WorkTable, column: str) -> exp.Select:
+    def _measuring(self, table: TempTable, column: str) -> exp.Select:
         size = sql.column(column)
         figures = [sql.count(), exp.Min(this=size), exp.Max(this=size.copy())]
         if self.work.is_alone:

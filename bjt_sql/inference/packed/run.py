@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from bjt_sql.catalog.coded import Coded
-from bjt_sql.engines.base import WorkTable
+from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.duckdb.connections import Connections
 from bjt_sql.inference.conditioning import Conditioned, Finding
@@ -51,7 +51,7 @@ class Run:
         self._inputs = [step for step in missing if not step.operands]
         self.steps = [step for step in missing if step.operands]
         """Those still to compute."""
-        self.tables: list[WorkTable] = []
+        self.tables: list[TempTable] = []
         """Those that this run has made."""
         self._readers = Counter([*results, *(o for s in missing for o in s.operands)])
         self._rows: dict[Step, float] = {}
@@ -119,7 +119,7 @@ class Run:
         operands = {step: self.messages[step] for step in work.rows if step not in numbers}
         return PackedJob(self._setting, work, operands, numbers)
 
-    def _keep(self, table: WorkTable, made: Mapping[Step, Message]) -> None:
+    def _keep(self, table: TempTable, made: Mapping[Step, Message]) -> None:
         self.tables.append(table)
         self._cache.add(table, {self._digests[step]: message for step, message in made.items()})
         self.messages.update(made)

@@ -23,7 +23,7 @@ from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.scaling import holding
 from bjt_sql.inference.packed.tracing import trace
 from bjt_sql.model.names import working_name
-from bjt_sql.planner.search import Planned
+from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr
 
@@ -31,7 +31,7 @@ from bjt_sql.sql import Expr
 class PackedPropagation(Propagation):
     engine: DuckDB
 
-    def __init__(self, engine: DuckDB, planned: Planned, run: Run) -> None:
+    def __init__(self, engine: DuckDB, planned: PlannedTree, run: Run) -> None:
         self.engine, self.planned, self._run = engine, planned, run
         self.conditioned, self.computed, self._layout = run.conditioned, len(run.steps), run.layout
         # With half the range, any two messages can be multiplied.

@@ -11,7 +11,7 @@ from bjt_sql.algebra.arithmetic import VALUE, Arithmetic
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog import schemas
 from bjt_sql.catalog.in_place import Bound, check_values
-from bjt_sql.engines.base import Rejected, Scratch, WorkTable
+from bjt_sql.engines.base import Rejected, TempTable, TempTables
 from bjt_sql.inference.capacity import check_fetch, check_pairs
 from bjt_sql.inference.columnar.backend import ColumnarBackend, ColumnarPropagation
 from bjt_sql.inference.columnar.script import Script
@@ -24,7 +24,7 @@ from bjt_sql.inference.relational.translation import (
     fused_plan,
     input_queries,
 )
-from bjt_sql.planner.search import Planned
+from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Step
 from bjt_sql.progress import progress_bar
 from bjt_sql.relational.fusion import Stage, may_be_huge
@@ -53,7 +53,7 @@ class RelationalBackend(ColumnarBackend):
             return schemas.has_facts(self._snapshot)
         return schemas.is_worth_fusing(self._snapshot, self.algebra)
 
-    def plan(self, conditioned: Conditioned) -> Planned:
+    def plan(self, conditioned: Conditioned) -> PlannedTree:
         if not self._uses_core(conditioned):
             return super().plan(conditioned)
         with self._blaming():
@@ -71,8 +71,8 @@ class RelationalBackend(ColumnarBackend):
             statements = self._statements(conditioned)
             self.algebra.check_engine(self.engine, conditioned.statistics)
             planned = fused_plan(self.engine, statements, keep_all=keep_all)
-            with Scratch.on(self.engine) as scratch:
-                fused = RelationalPropagation(scratch, statements, planned, force=force)
+            with TempTables.on(self.engine) as temp_tables:
+                fused = RelationalPropagation(temp_tables, statements, planned, force=force)
                 yield fused.run(keep_all=keep_all)
 
     @contextmanager
@@ -97,9 +97,9 @@ class RelationalPropagation(ColumnarPropagation):
     planned: FusedPlan
 
     def __init__(
-        self, scratch: Scratch, statements: Statements, planned: FusedPlan, *, force: bool
+        self, temp_tables: TempTables, statements: Statements, planned: FusedPlan, *, force: bool
     ) -> None:
-        super().__init__(scratch, statements, planned)
+        super().__init__(temp_tables, statements, planned)
         messages = planned.steps.items()
         self._unchecked = {step for one, step in messages if may_be_huge(one) and not force}
         self._tables: dict[str, exp.Table] = {}
@@ -147,12 +147,14 @@ class RelationalPropagation(ColumnarPropagation):
                     self._statements.messages[steps[operand]] = self._operand(operand)
                 self._before(steps[message], is_stored=message.is_grouped or message.is_last)
         start = time.perf_counter()
-        table = self._try_enums(stage) or self._scratch.create(fusion.query(stage, self._tables))
+        table = self._try_enums(stage) or self._temp_tables.create(
+            fusion.query(stage, self._tables)
+        )
         self._tables[stage.name] = table.reference()
         if table.rows >= 0:
             self.timings[steps[stage.message]] = table.rows, time.perf_counter() - start
 
-    def _try_enums(self, stage: Stage) -> WorkTable | None:
+    def _try_enums(self, stage: Stage) -> TempTable | None:
         """Run a stage with ENUMs for its dimensions' labels. Returns None if that cannot be done.
 
         A label that the sample missed fails the statement early, while its dimension is hashed.
@@ -162,7 +164,7 @@ class RelationalPropagation(ColumnarPropagation):
             labels = dimension_labels(self.conditioned, self.planned)
             if query := self.planned.fusion.query_with_enums(stage, self._tables, labels):
                 with suppress(Rejected):
-                    return self._scratch.create(query)
+                    return self._temp_tables.create(query)
         return None
 
     def _operand(self, message: JoinMessage) -> Operand:

@@ -14,7 +14,7 @@ from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.model import types
 from bjt_sql.planner.construction import JoinTree, Node, make_binary, numbered
 from bjt_sql.planner.problem import EMPTY, Domain
-from bjt_sql.planner.search import Planned
+from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Schedule, Step, needed
 from bjt_sql.relational import terms
 from bjt_sql.relational.context import Context
@@ -30,7 +30,7 @@ from bjt_sql.relational.terms import Table, Term
 
 
 @dataclass(frozen=True)
-class FusedPlan(Planned):
+class FusedPlan(PlannedTree):
     """The core's plan. Its tree and schedule describe the messages that `fusion` computes."""
 
     fusion: Fusion

@@ -15,7 +15,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.engines.dialects import RANDOM_BITS
 from bjt_sql.inference.sampling.choices import Choice
 from bjt_sql.sql import Expr, unquoted
@@ -32,17 +32,19 @@ MOST_BUCKETS_PER_ROW = 4
 @dataclass(frozen=True)
 class Cutpoints:
     choice: Choice
-    cuts: WorkTable
+    cuts: TempTable
     shift: int | None
     """The bits within a bucket. None where the groups differ in that."""
 
     @classmethod
-    def of(cls, scratch: Scratch, choice: Choice, reached: exp.Query | None = None) -> "Cutpoints":
+    def of(
+        cls, temp_tables: TempTables, choice: Choice, reached: exp.Query | None = None
+    ) -> "Cutpoints":
         bits = min(math.ceil(math.log2(max(choice.widest, 1))), RANDOM_BITS)
         spare = int(math.log2(max(_CACHED_ROWS / choice.groups / 2.0**bits, 1)))
         is_even = choice.groups * 2.0**bits <= MOST_BUCKETS_PER_ROW * max(choice.rows, _CACHED_ROWS)
         shift = RANDOM_BITS - bits - min(spare, _MOST_SPARE_BITS) if is_even else None
-        return cls(choice, scratch.create(_cuts(choice, choice.shares(reached), shift)), shift)
+        return cls(choice, temp_tables.create(_cuts(choice, choice.shares(reached), shift)), shift)
 
     def joins(self, alias: str, known: Mapping[str, Expr], random: Expr) -> list[exp.Join]:
         """Those that give each draw, with its `known` cells, one row under the alias."""

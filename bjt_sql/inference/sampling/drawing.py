@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Scratch, WorkTable
+from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.errors import InputError
 from bjt_sql.inference.sampling.choices import Choice
 from bjt_sql.inference.sampling.cutpoints import Cutpoints
@@ -34,8 +34,8 @@ class Drawn:
     """Some draws. Each table has DRAW, and some of their columns."""
 
     count: int
-    first: WorkTable
-    homes: Mapping[str, WorkTable]
+    first: TempTable
+    homes: Mapping[str, TempTable]
 
     def source(self, columns: Collection[str]) -> tuple[exp.Select, dict[str, Expr]]:
         """A query for the draws that selects nothing yet, and its cells for DRAW and these."""
@@ -49,9 +49,14 @@ class Drawn:
 
 class Sampler:
     def __init__(
-        self, scratch: Scratch, choices: Sequence[Choice], count: int, seed: int, memory: float
+        self,
+        temp_tables: TempTables,
+        choices: Sequence[Choice],
+        count: int,
+        seed: int,
+        memory: float,
     ) -> None:
-        self._scratch, self._count, self._seed = scratch, count, seed
+        self._temp_tables, self._count, self._seed = temp_tables, count, seed
         columns = max(sum(len(choice.new) for choice in choices), 1)
         cells = int(min(_CELLS_AT_A_TIME, memory / _BYTES_PER_CELL))
         self._at_a_time = max(min(cells // columns, _MOST_AT_A_TIME), _LEAST_AT_A_TIME)
@@ -64,8 +69,8 @@ class Sampler:
         eager = [choice for choice in choices if not self._is_late(choice)]
         with progress_bar("Preparing to draw", len(eager)) as advance:
             for choice in eager:
-                with scratch.engine.on_few_rows(choice.rows <= MOST_EAGER_ROWS):
-                    self._cutpoints[choice] = Cutpoints.of(scratch, choice)
+                with temp_tables.engine.on_few_rows(choice.rows <= MOST_EAGER_ROWS):
+                    self._cutpoints[choice] = Cutpoints.of(temp_tables, choice)
                 advance(1)
 
     def _is_late(self, choice: Choice) -> bool:
@@ -78,15 +83,15 @@ class Sampler:
 
     @contextmanager
     def part(self, start: int) -> Iterator[Drawn]:
-        count, homes = min(self._at_a_time, self._count - start), dict[str, WorkTable]()
-        numbers = self._scratch.engine.language().counting(DRAW, start, start + count)
-        with Scratch.on(self._scratch.engine) as scratch:
+        count, homes = min(self._at_a_time, self._count - start), dict[str, TempTable]()
+        numbers = self._temp_tables.engine.language().counting(DRAW, start, start + count)
+        with TempTables.on(self._temp_tables.engine) as temp_tables:
             # Stored, since threads do not share the counting.
-            drawn = Drawn(count, scratch.create(numbers), homes)
+            drawn = Drawn(count, temp_tables.create(numbers), homes)
             for stage in self._stages:
-                query = self._stage(scratch, drawn, stage)
-                with scratch.engine.joining_as_written():
-                    table = scratch.create(query)
+                query = self._stage(temp_tables, drawn, stage)
+                with temp_tables.engine.joining_as_written():
+                    table = temp_tables.create(query)
                 if table.rows not in (count, -1):
                     raise InputError(
                         "a key matches otherwise in one table than in another, so draws cannot "
@@ -95,24 +100,24 @@ class Sampler:
                 homes.update({name: table for choice in stage for name in choice.new})
             yield drawn
 
-    def _stage(self, scratch: Scratch, drawn: Drawn, stage: Sequence[Choice]) -> exp.Select:
+    def _stage(self, temp_tables: TempTables, drawn: Drawn, stage: Sequence[Choice]) -> exp.Select:
         given = dict.fromkeys(name for one in stage for name in one.given if name in drawn.homes)
         query, known = drawn.source(given)
-        language, made = scratch.engine.language(), {DRAW: known[DRAW].copy()}
+        language, made = temp_tables.engine.language(), {DRAW: known[DRAW].copy()}
         for number, choice in enumerate(stage):
             alias, random = f"choice{number}", language.random_bits(known[DRAW], self._key(choice))
-            for join in self._laid_out(scratch, drawn, choice).joins(alias, known, random):
+            for join in self._laid_out(temp_tables, drawn, choice).joins(alias, known, random):
                 query.append("joins", join)
             known |= sql.columns(choice.new, alias)
             made |= sql.columns(choice.new, alias)
         return sql.project(query, made)
 
-    def _laid_out(self, scratch: Scratch, drawn: Drawn, choice: Choice) -> Cutpoints:
+    def _laid_out(self, temp_tables: TempTables, drawn: Drawn, choice: Choice) -> Cutpoints:
         if choice in self._cutpoints:
             return self._cutpoints[choice]
         query, cells = drawn.source(choice.given)
         reached = sql.project(query, {name: cells[name] for name in choice.given})
-        return Cutpoints.of(scratch, choice, reached.distinct(copy=False))
+        return Cutpoints.of(temp_tables, choice, reached.distinct(copy=False))
 
     def _key(self, choice: Choice) -> tuple[int, int]:
         digest = hashlib.blake2b(f"{self._seed}:{choice.new[0]}".encode(), digest_size=16).digest()

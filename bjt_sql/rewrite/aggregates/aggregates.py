@@ -11,7 +11,7 @@ from bjt_sql.model import types
 from bjt_sql.relational import terms
 from bjt_sql.relational.measures import Measure
 from bjt_sql.relational.orderings import FLIPPED
-from bjt_sql.relational.terms import Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, Term
 from bjt_sql.rewrite.aggregates.averages import average, average_interval
 from bjt_sql.rewrite.aggregates.extremes import Extremes
 from bjt_sql.rewrite.aggregates.identities import identities
@@ -82,7 +82,7 @@ class Aggregates:
         cells = [sql.named(call, f"c{at}") for at, call in enumerate(calls)]
         query = self._statement.over(self._select.join.ordered, cells)
         if (described := self._statement.describe(query) if calls else []) is None:
-            raise Unchanged(
+            raise CannotRewrite(
                 "its aggregates mean nothing apart from it, or a macro has the name of one"
             )
         return dict(zip(aggregates, (kind for _, kind in described), strict=False))
@@ -98,7 +98,7 @@ class Aggregates:
         try:
             if others is not None:
                 return self._value(aggregate, Request(unweighted=others))
-        except Unchanged:
+        except CannotRewrite:
             self.measures.floats = floats
         numbers = tuple(terms.row_number(t) for t in self._select.join.ordered if t in numbered)
         return self._as_written(aggregate, Request(numbers, identities=cases, is_merged=True))
@@ -139,7 +139,9 @@ class Aggregates:
                 self._statement, self.requests, request, self.measures.count(conditions)
             )
             return quantiles.value(inner, kind)
-        raise Unchanged(f"{aggregate} is an aggregate that cannot be built from sums and weights")
+        raise CannotRewrite(
+            f"{aggregate} is an aggregate that cannot be built from sums and weights"
+        )
 
     def _divided(self, request: Request, conditions: Sequence[Term]) -> tuple[Request, list[Term]]:
         """A comparison across tables gets a marginal of its own, where it can be a running sum."""
@@ -242,7 +244,7 @@ class Aggregates:
             self.measures.floats = floats
             return self._added(counts, or_zero=True)
         if (types.scale(kind) or 0) > (most := self._engine.exact_digits):
-            raise Unchanged(f"{aggregate} has over {most} digits after the point")
+            raise CannotRewrite(f"{aggregate} has over {most} digits after the point")
         if self._engine.is_embedded and self._type_of(value) == "INTERVAL" and name != "SUM":
             parts = [self._total(request, conditions, part) for part in interval_parts(value)]
             months, days, time = (total for total, _ in parts)
@@ -250,7 +252,7 @@ class Aggregates:
         of = self._type_of(value)
         value, divisors = without_scale(value, self._statement, is_summed=True)
         if not (types.is_number(of) or of == "BOOLEAN"):
-            raise Unchanged(f"{aggregate} is not of a type whose sums can be regrouped exactly")
+            raise CannotRewrite(f"{aggregate} is not of a type whose sums can be regrouped exactly")
         total, counted = self._total(request, conditions, value)
         for divisor in divisors:
             total = sql.divide(sql.cast(total, types.DOUBLE), divisor.sql())

@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.model import types
 from bjt_sql.relational import terms
 from bjt_sql.relational.measures import Measure
-from bjt_sql.relational.terms import Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, Term
 from bjt_sql.rewrite.aggregates.products import Measures
 from bjt_sql.rewrite.aggregates.requests import Request, Requests
 from bjt_sql.rewrite.parsing import functions
@@ -40,7 +40,7 @@ class Moments:
         name, cells = call.function or "", call.arguments
         kinds = map(self._statement.type_of, cells)
         if not all(map(types.is_number, kinds)) or (kind != types.DOUBLE and name != "REGR_COUNT"):
-            raise Unchanged(f"{call} is not computed in doubles")
+            raise CannotRewrite(f"{call} is not computed in doubles")
         conditions = [*conditions, *map(terms.not_null, cells)]
         count = self._measures.count(conditions)
         if name == "REGR_COUNT":

@@ -9,7 +9,7 @@ from sqlglot import exp
 from bjt_sql.model import types
 from bjt_sql.relational import terms
 from bjt_sql.relational.measures import Factor, Measure
-from bjt_sql.relational.terms import Table, Tables, Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, Table, Tables, Term
 from bjt_sql.rewrite.comparisons.differences import as_difference
 from bjt_sql.rewrite.parsing.statement import Statement
 
@@ -123,7 +123,7 @@ class Measures:
             if (kind := self._type_of(atom)) == "BOOLEAN":
                 atom = terms.cast(atom, "INTEGER")
             elif not types.is_number(kind):
-                raise Unchanged(f"{atom} is not of a type whose sums can be regrouped exactly")
+                raise CannotRewrite(f"{atom} is not of a type whose sums can be regrouped exactly")
             digits += (scale := types.scale(kind) or 0)
             is_alone = len(atoms) == 1 and not inexact
             cells.append(

@@ -8,7 +8,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.model import types
 from bjt_sql.relational.measures import Measure
-from bjt_sql.relational.terms import Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, Term
 from bjt_sql.rewrite.aggregates.requests import Request, Requests
 from bjt_sql.rewrite.parsing import functions
 from bjt_sql.rewrite.parsing.statement import Statement
@@ -39,7 +39,7 @@ class Quantiles:
         fractions = fraction.arguments if fraction.kind is exp.Array else [fraction]
         is_supported = not (name in _DISCRETE and self._engine.shuffles)
         if not (fractions and all(map(_is_fraction, fractions)) and is_supported):
-            raise Unchanged(
+            raise CannotRewrite(
                 f"{aggregate} is an aggregate that cannot be built from sums and weights"
             )
         element = kind.removesuffix("[]") if fraction.kind is exp.Array else kind
@@ -64,7 +64,7 @@ class Quantiles:
             cells = ()
         is_alone = call.function in ("MEDIAN", "MODE")
         if len(cells) != 2 - is_alone or cells[0].kind is exp.Order or cells[-1].kind is exp.Order:
-            raise Unchanged(
+            raise CannotRewrite(
                 f"{aggregate} is an aggregate that cannot be built from sums and weights"
             )
         return cells[0], _HALF if is_alone else cells[1], descends
@@ -111,7 +111,7 @@ class Quantiles:
             else None
         )
         if not (narrow or types.is_float(kind)):
-            raise Unchanged(f"{aggregate} interpolates between values of the type {kind}")
+            raise CannotRewrite(f"{aggregate} interpolates between values of the type {kind}")
         digits = int(narrow[2]) if narrow else 0
         unscaled = (
             sql.multiply(sql.cast(one.copy(), types.exact(digits)), 10**digits)

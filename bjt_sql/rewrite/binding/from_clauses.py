@@ -8,7 +8,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.relational import terms
 from bjt_sql.relational.joins import Join
-from bjt_sql.relational.terms import Table, Tables, Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, Table, Tables, Term
 from bjt_sql.rewrite.binding.purity import check_functions, has_aggregate_or_window
 from bjt_sql.rewrite.binding.scopes import (
     Binder,
@@ -49,7 +49,7 @@ def _using(name: str, ours: Scope, theirs: Scope) -> tuple[Term, Term]:
     """The two columns that USING (name) compares."""
     left, right = find(ours.columns, name), find(theirs.columns, name)
     if left is None or right is None:
-        raise Unchanged(f"USING ({name}) is ambiguous")
+        raise CannotRewrite(f"USING ({name}) is ambiguous")
     return left, right
 
 
@@ -83,7 +83,7 @@ class Sources:
         if self._statement.engine.dialect == "spark" and any(
             c.side == "RIGHT" or c.method for c in later
         ):
-            raise Unchanged("what its join after a comma means depends on Spark's settings")
+            raise CannotRewrite("what its join after a comma means depends on Spark's settings")
         whole, names = Join(()), Scope()
         for source, rest in runs:
             self._check_sees_no_keyword(source, names)
@@ -99,7 +99,7 @@ class Sources:
         """A source that reads an earlier one fails on its own, unless by a name such as `user`."""
         for word in functions.VALUE_WORDS.intersection(name for name, _ in scope.columns):
             if word in source.sql().lower():
-                raise Unchanged(f"{word} is both a column and a keyword")
+                raise CannotRewrite(f"{word} is both a column and a keyword")
 
     def _with(
         self, join: Join, scope: Scope, clause: exp.Join, *, may_lack: bool
@@ -107,11 +107,13 @@ class Sources:
         side, kind, method = clause.side, clause.kind, clause.method
         if not _has_only(clause, _JOIN_PARTS) or method not in ("", "NATURAL") or side == "FULL":
             name = method or side or "NEAREST" * ("NEAREST" in clause.sql("duckdb"))
-            raise Unchanged(f"it has a {name} join" if name else f"it has the join {brief(clause)}")
+            raise CannotRewrite(
+                f"it has a {name} join" if name else f"it has the join {brief(clause)}"
+            )
         if kind in ("SEMI", "ANTI") and side != "RIGHT":
             return self._semi_joined(join, scope, clause), scope
         if kind not in ("", "INNER", "CROSS", "OUTER"):
-            raise Unchanged(f"it has a {side} {kind} join".replace("  ", " "))
+            raise CannotRewrite(f"it has a {side} {kind} join".replace("  ", " "))
         other, theirs = self._source(clause.this, may_lack=may_lack)
         both = scope.beside(theirs)
         on = self.conditions(clause.args.get("on"), self.binder(both))
@@ -144,7 +146,7 @@ class Sources:
         where = query.args.get("where")
         for node in _conjuncts(where.this) if where else ():
             found = None
-            with suppress(Unchanged):
+            with suppress(CannotRewrite):
                 found = self._exists(join, binder.scope, node)
             join = found or join.where(self.conditions(node, binder))
         return join
@@ -178,7 +180,7 @@ class Sources:
 
     def _semi_joined(self, join: Join, scope: Scope, clause: exp.Join) -> Join:
         if clause.this.args.get("joins"):
-            raise Unchanged(f"it has the join {brief(clause)}")
+            raise CannotRewrite(f"it has the join {brief(clause)}")
         other, theirs = self._table(clause.this)
         on = self.conditions(clause.args.get("on"), self.binder(scope.beside(theirs)))
         for name in self._shared(clause, scope, theirs.columns):
@@ -204,15 +206,15 @@ class Sources:
         if not isinstance(source, exp.Table | exp.Subquery | exp.Values) or not _has_only(
             source, _SOURCE_PARTS
         ):
-            raise Unchanged(f"{brief(source)} is not a plain table, subquery or CTE")
+            raise CannotRewrite(f"{brief(source)} is not a plain table, subquery or CTE")
         if clauses := source.args.get("joins"):
             (first := source.copy()).set("joins", None)
             return self._checked(self.joined(first, clauses), may_lack=may_lack)
         if isinstance(source, exp.Subquery) and not isinstance(source.unnest(), exp.Query):
             if source.alias:
-                raise Unchanged(f"{brief(source)} is not a plain table, subquery or CTE")
+                raise CannotRewrite(f"{brief(source)} is not a plain table, subquery or CTE")
             return self._source(source.this, may_lack=may_lack)
-        with suppress(Unchanged):
+        with suppress(CannotRewrite):
             if (merged := self._merged(source)) is not None:
                 return self._checked(merged, may_lack=may_lack)
         return self._table(source)
@@ -223,7 +225,9 @@ class Sources:
         for columns in scope.tables.values() if may_lack else ():
             for name, term in columns:
                 if term is not None and not terms.is_null_without(unlabelled(term), join.tables):
-                    raise Unchanged(f"{name} would not be NULL where an outer join finds no row")
+                    raise CannotRewrite(
+                        f"{name} would not be NULL where an outer join finds no row"
+                    )
         return found
 
     def _described(self, source: Expr) -> Columns:
@@ -231,7 +235,7 @@ class Sources:
         if isinstance(copy.this, exp.Identifier) and not copy.alias_column_names:
             copy.set("alias", None)  # A table that is joined to itself is then described once.
         if (columns := self._statement.describe(sql.star(copy))) is None:
-            raise Unchanged(
+            raise CannotRewrite(
                 f"{source.alias_or_name or brief(source)} refers to another of its tables"
             )
         return columns
@@ -243,10 +247,10 @@ class Sources:
     def _table(self, source: Expr) -> tuple[Join, Scope]:
         statement, self._count = self._statement, self._count + 1
         if self._count > _MOST_TABLES:
-            raise Unchanged(f"it has over {_MOST_TABLES} tables")
+            raise CannotRewrite(f"it has over {_MOST_TABLES} tables")
         columns = self._described(source)
         if len({statement.fold(name) for name, _ in columns}) < len(columns):
-            raise Unchanged(f"two columns of {source.alias_or_name} have the same name")
+            raise CannotRewrite(f"two columns of {source.alias_or_name} have the same name")
         name = source.alias_or_name or f"table {self._count}"
         alias, renamed = statement.new_name(name), source.copy()
         listed = given.args.get("columns") if (given := renamed.args.get("alias")) else None
@@ -321,7 +325,7 @@ class Sources:
         def otherwise(name: str, column: Term | None) -> Term | None:
             if column is None and (name in scope.tables or name in functions.VALUE_WORDS):
                 if any(one == name for one, _ in aliases):
-                    raise Unchanged(f"the name {name} is ambiguous")
+                    raise CannotRewrite(f"the name {name} is ambiguous")
                 return None
             return column or find(aliases, name)
 
@@ -334,7 +338,7 @@ class Sources:
             if isinstance(item, exp.Alias):
                 aliases.append((self._statement.fold(item.args["alias"]), items[-1]))
         if len(items) != len(columns):
-            raise Unchanged("one of its items stands for several columns")
+            raise CannotRewrite("one of its items stands for several columns")
         return items, otherwise
 
     def _starred(self, item: Expr, scope: Scope, described: Columns) -> Iterator[Term]:
@@ -342,13 +346,13 @@ class Sources:
         columns = scope.columns if item is star else scope.tables.get(fold(item.parts[-2]))  # type: ignore[attr-defined]
         left_out = star.args.get("except_") or []
         if columns is None or not _has_only(star, {"except_"}) or any(c.table for c in left_out):
-            raise Unchanged(f"{brief(item)} is not known to be safe to move")
+            raise CannotRewrite(f"{brief(item)} is not known to be safe to move")
         columns = [c for c in columns if c[0] not in {fold(one.this) for one in left_out}]
         names = [fold(name) for name, _ in described[: len(columns)]]
         if sorted(names) != sorted(name for name, _ in columns):
-            raise Unchanged(f"{brief(item)} is not known to be safe to move")
+            raise CannotRewrite(f"{brief(item)} is not known to be safe to move")
         for name in names:  # In the database's order: a server puts USING's columns first.
             _, term = columns.pop(next(at for at, one in enumerate(columns) if one[0] == name))
             if term is None:
-                raise Unchanged(f"the name {name} is ambiguous")
+                raise CannotRewrite(f"the name {name} is ambiguous")
             yield term

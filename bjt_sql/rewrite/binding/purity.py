@@ -6,7 +6,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.relational.joins import Join
-from bjt_sql.relational.terms import Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, Term
 from bjt_sql.rewrite.parsing import functions
 from bjt_sql.rewrite.parsing.statement import Statement
 
@@ -25,11 +25,11 @@ def check_functions(statement: Statement, expressions: Iterable[Term], join: Joi
             tables = (table for table in join.ordered if table in call.tables)
             rows = statement.scoped(statement.over(tables, [sql.literal(1)]))
             assert isinstance(rows, exp.Select)
-            what = statement.engine.oddity_of(call.sql(), rows)
+            what = statement.engine.why_not_pure(call.sql(), rows)
             oddities = [(call.function or "", what)] if what else []
         for name, what in oddities:
             why = " that cannot be built from sums and weights" * (what == "an aggregate")
-            raise Unchanged(f"{name.lower()}() is {what}{why}")
+            raise CannotRewrite(f"{name.lower()}() is {what}{why}")
 
 
 def has_aggregate_or_window(term: Term) -> bool:

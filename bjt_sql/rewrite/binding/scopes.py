@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model import types
-from bjt_sql.relational.terms import COMPARISONS, Term, Unchanged
+from bjt_sql.relational.terms import COMPARISONS, CannotRewrite, Term
 from bjt_sql.rewrite.parsing import functions
 from bjt_sql.rewrite.parsing.statement import Statement
 from bjt_sql.sql import Expr
@@ -64,7 +64,7 @@ class Scope:
 
     def beside(self, other: "Scope") -> "Scope":
         if clash := self.tables.keys() & other.tables.keys():
-            raise Unchanged(f"two of its tables are called {min(clash)}")
+            raise CannotRewrite(f"two of its tables are called {min(clash)}")
         return Scope(self.tables | other.tables, self.columns + other.columns)
 
     def within(self, outer: "Scope") -> "Scope":
@@ -77,7 +77,7 @@ class Scope:
 def find(columns: Named, name: str) -> Term | None:
     found = [term for one, term in columns if one == name]
     if len(found) > 1 or None in found:
-        raise Unchanged(f"the name {name} is ambiguous")
+        raise CannotRewrite(f"the name {name} is ambiguous")
     return found[0] if found else None
 
 
@@ -134,10 +134,10 @@ class Binder:
         if kind in _VALUE_WORDS:
             self._check_hides_no_column([_VALUE_WORDS[kind]])
         elif not self._is_known(node):
-            raise Unchanged(f"{brief(node)} is not known to be safe to move")
+            raise CannotRewrite(f"{brief(node)} is not known to be safe to move")
         term = _converted(node, self._within(node).bind)
         if self._inner and functions.is_aggregate(term) and term.tables:
-            raise Unchanged(f"{term} in a subquery reads the query around it")
+            raise CannotRewrite(f"{term} in a subquery reads the query around it")
         return term
 
     def _is_known(self, node: Expr) -> bool:
@@ -171,7 +171,7 @@ class Binder:
             name = node.args.get("kind") or node.sql(self.statement.engine.dialect)
             return Term(exp.DataType, name=sql.Native.of(self.statement.engine.dialect, str(name)))
         if isinstance(node, exp.TableSample):
-            raise Unchanged(f"it draws a sample, {brief(node)}")
+            raise CannotRewrite(f"it draws a sample, {brief(node)}")
         if isinstance(node, exp.Column):
             self._check_hides_no_column([node.name.lower()])
         return _converted(node, self.opaque)
@@ -179,14 +179,14 @@ class Binder:
     def _check_hides_no_column(self, words: Iterable[str]) -> None:
         for word in functions.VALUE_WORDS.intersection(words):
             if any(name == word for name, _ in self.scope.columns):
-                raise Unchanged(f"{word} is both a column and a keyword")
+                raise CannotRewrite(f"{word} is both a column and a keyword")
 
     def _within(self, node: Expr) -> "Binder":
         fold = self.statement.fold
         if isinstance(node, exp.Lambda):
             names = frozenset(fold(one) for one in node.expressions)
             if names & self.scope.tables.keys():
-                raise Unchanged("a lambda's parameter has the name of a table")
+                raise CannotRewrite("a lambda's parameter has the name of a table")
             return replace(self, _parameters=self._parameters | names)
         if isinstance(node, exp.Query) and not isinstance(node, exp.Subquery):
             aliases = frozenset(
@@ -195,7 +195,7 @@ class Binder:
             tables = dict(map(self._described, enumerate(sources(node))))
             for cte in node.ctes:
                 if self.statement.describe(sql.star(sql.table(cte.alias))) is None:
-                    raise Unchanged(f"the CTE {cte.alias} reads the query around it")
+                    raise CannotRewrite(f"the CTE {cte.alias} reads the query around it")
             return replace(self, _inner=(*self._inner, (aliases, tables)), otherwise=None)
         is_aggregate = isinstance(node, exp.Filter | exp.WithinGroup) or (
             isinstance(node, exp.Anonymous) and node.name.upper() in functions.AGGREGATES
@@ -209,18 +209,18 @@ class Binder:
         position, source = numbered
         columns = self.statement.describe(sql.star(source.copy()))
         if columns is None or source.args.get("joins") or source.args.get("pivots"):
-            raise Unchanged(f"{brief(source)} reads the query around it")
+            raise CannotRewrite(f"{brief(source)} reads the query around it")
         fold = self.statement.fold
         return name_of(source, fold) or f"\0{position}", {fold(n): kind for n, kind in columns}
 
     def _column(self, node: exp.Column) -> Term:
         names = [self.statement.fold(part) for part in node.parts]
         if names[0] in self._parameters:
-            raise Unchanged(f"{brief(node)} may be a lambda's parameter")
+            raise CannotRewrite(f"{brief(node)} may be a lambda's parameter")
         if self._is_inners(node, names):
             return _converted(node, self.opaque)
         if node.is_star:
-            raise Unchanged(f"{brief(node)} stands for several columns")
+            raise CannotRewrite(f"{brief(node)} stands for several columns")
         # A table and its column, perhaps after a schema, and then a struct's fields.
         meanings = [
             (term, at + 2)
@@ -238,7 +238,7 @@ class Binder:
                 term = Term(exp.Dot, this=term, expression=self.opaque(part))
             return term
         if meanings or self.is_nested or names not in ([w] for w in functions.VALUE_WORDS):
-            raise Unchanged(f"{brief(node)} is not one of its tables' columns")
+            raise CannotRewrite(f"{brief(node)} is not one of its tables' columns")
         return _converted(node, self.opaque)
 
     def _is_inners(self, node: exp.Column, names: list[str]) -> bool:
@@ -258,7 +258,7 @@ class Binder:
             is_alias = first in aliases and not (is_qualified and names_our_table)
             if is_column or is_alias or not tables.keys().isdisjoint(names[:-1] or names):
                 if is_ours or not self.scope.tables.keys().isdisjoint(names[:-1]):
-                    raise Unchanged(f"{brief(node)} may belong to a subquery or to its query")
+                    raise CannotRewrite(f"{brief(node)} may belong to a subquery or to its query")
                 return True
         return False
 

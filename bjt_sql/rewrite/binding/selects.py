@@ -7,7 +7,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.relational.joins import Join
-from bjt_sql.relational.terms import Needless, Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, NothingToRewrite, Term
 from bjt_sql.rewrite.binding.from_clauses import Sources
 from bjt_sql.rewrite.binding.purity import check_functions, has_aggregate_or_window
 from bjt_sql.rewrite.binding.scopes import bare, brief, is_column, is_windows_own, unlabelled
@@ -49,15 +49,15 @@ class Select:
         self.sources = Sources(statement, is_nested=_is_nested(query))
         join, scope = self.sources.joined(query.args["from_"].this, query.args.get("joins") or [])
         if len(join.tables) < 2 and not query.find(exp.Exists):
-            raise Needless(_ONE_TABLE)
+            raise NothingToRewrite(_ONE_TABLE)
         if (columns := statement.describe(query)) is None:
-            raise Unchanged("it reads the query around it")
+            raise CannotRewrite("it reads the query around it")
         self.columns = columns
         self._items, self._aliases = self.sources.items(query, scope, columns)
         self._early = self.sources.binder(scope, self._aliases)
         join = self.sources.filtered(join, query, self._early)
         if len(join.tables) < 2:
-            raise Needless(_ONE_TABLE)
+            raise NothingToRewrite(_ONE_TABLE)
         self.written_groups: dict[Term, Term] = {}
         """Each group as the query names it, and what it computes. Two may compute the same."""
         self._spellings: dict[Term, set[str]] = {}
@@ -71,7 +71,7 @@ class Select:
         self.expressions = [*map(unlabelled, finishing), *self.groups, *join.all_conditions()]
         check_functions(statement, self.expressions, join)
         if not self.sets:
-            raise Needless(UNGROUPED)
+            raise NothingToRewrite(UNGROUPED)
         if len(self.sets) > 1:
             self._check_subtotals(finishing, join)
         aggregates = (unlabelled(one) for term in finishing for one in _aggregates(term))
@@ -81,14 +81,14 @@ class Select:
     def _check_clauses(self) -> None:
         query = self.query
         if not query.args.get("from_") or not self.statement.holds(query, exp.Join, exp.Exists):
-            raise Needless(NO_JOIN)
+            raise NothingToRewrite(NO_JOIN)
         calls = (call.name.upper() for call in own_calls(query) if not is_windows_own(call))
         if not groups_rows(query) and functions.PURE.issuperset(calls):
-            raise Needless(UNGROUPED)
+            raise NothingToRewrite(UNGROUPED)
         for key in (key for key, value in query.args.items() if value and key not in _CLAUSES):
-            raise Unchanged(f"it has a {key.rstrip('s_').upper()} clause")
+            raise CannotRewrite(f"it has a {key.rstrip('s_').upper()} clause")
         if (distinct := query.args.get("distinct")) and distinct.args.get("on"):
-            raise Unchanged("it has DISTINCT ON")
+            raise CannotRewrite("it has DISTINCT ON")
 
     def _group(self, term: Term) -> Term:
         self.written_groups.setdefault(term, unlabelled(term))
@@ -98,15 +98,15 @@ class Select:
         """Refuse grouping sets in which the database might make other cells NULL than we would."""
         statement, groups = self.statement, self.written_groups
         if constant := next((term for term in self.groups if not term.tables), None):
-            raise Unchanged(f"it has the constant {constant} in a grouping set")
+            raise CannotRewrite(f"it has the constant {constant} in a grouping set")
         is_spark = statement.engine.dialect == "spark"
         if is_spark and len(set(map(_operands, self.groups))) < len(self.groups):
-            raise Unchanged("Spark may take two of its groups for one")
+            raise CannotRewrite("Spark may take two of its groups for one")
         for group, spellings in self._spellings.items():
             # A database may make a group of each, and give a select item to only one of them.
             if len(spellings) > 1:
                 listed = " and as ".join(sorted(spellings))
-                raise Unchanged(f"its grouping sets name {groups[group]} both as {listed}")
+                raise CannotRewrite(f"its grouping sets name {groups[group]} both as {listed}")
 
         inner = {part for group in groups for part in group.walk() if part is not group}
         for node in own_nodes(self.query):
@@ -114,7 +114,7 @@ class Select:
             is_name = isinstance(node, exp.Column) and not (node.table or node.is_star)
             is_operand = not isinstance(node.parent, exp.Ordered | exp.Select | exp.Alias)
             if is_name and is_operand and self._aliases(statement.fold(node.this), None) in inner:
-                raise Unchanged(f"the alias {node.name} is also a part of a rolled-up group")
+                raise CannotRewrite(f"the alias {node.name} is also a part of a rolled-up group")
 
         def is_whole(part: Term) -> bool:
             return part in groups or is_column(part) or functions.is_aggregate(part)
@@ -127,13 +127,15 @@ class Select:
                 and cell != group
                 and unlabelled(cell) == groups[group]
             ):
-                raise Unchanged(f"its grouping sets have two columns that are both {groups[group]}")
+                raise CannotRewrite(
+                    f"its grouping sets have two columns that are both {groups[group]}"
+                )
             # The database may read ifnull(x, 0) and coalesce(x, 0) alike. Then it takes this query.
             if _may_be_spelling(cell, group):
                 query = statement.over(join.ordered, [unlabelled(cell).sql()])
                 query.set("group", exp.Group(expressions=[groups[group].sql()]))
                 if statement.describe(query) is not None:
-                    raise Unchanged(f"it spells the group {groups[group]} in two ways")
+                    raise CannotRewrite(f"it spells the group {groups[group]} in two ways")
 
     def _grouping_sets(self) -> list[Grouping]:
         """None at all if it does not aggregate."""
@@ -148,13 +150,13 @@ class Select:
             ):
                 return []
         elif group.args.get("all") is False:
-            raise Unchanged("it has GROUP BY DISTINCT")
+            raise CannotRewrite("it has GROUP BY DISTINCT")
         elif any(value for key, value in group.args.items() if key not in ("expressions", "all")):
-            raise Unchanged(f"{brief(group)} is not standard SQL")
+            raise CannotRewrite(f"{brief(group)} is not standard SQL")
         elif group.expressions:
             return self._crossed(group.expressions)
         if not plain and not aggregates:
-            raise Unchanged("it selects only constants")
+            raise CannotRewrite("it selects only constants")
         return [frozenset(map(self._group, plain))]
 
     def _crossed(self, elements: list[Expr]) -> list[Grouping]:
@@ -162,7 +164,7 @@ class Select:
         for element in elements:
             sets = [a | b for a, b in itertools.product(sets, self._sets_of(element))]
             if len(sets) > _MOST_SETS:
-                raise Unchanged(f"it has over {_MOST_SETS} grouping sets")
+                raise CannotRewrite(f"it has over {_MOST_SETS} grouping sets")
         return sets
 
     def _sets_of(self, element: Expr) -> list[Grouping]:
@@ -174,7 +176,7 @@ class Select:
         if isinstance(element, exp.Rollup | exp.Cube):
             parts = [self._sets_of(part)[0] for part in element.expressions]
             if not parts or 2 ** len(parts) > _MOST_SETS:
-                raise Unchanged(f"{brief(element)} has no parts, or too many")
+                raise CannotRewrite(f"{brief(element)} has no parts, or too many")
             counts = range(len(parts), -1, -1)
             rolled = isinstance(element, exp.Rollup)
             chosen = (
@@ -186,7 +188,7 @@ class Select:
         if isinstance(element, exp.Literal) and element.is_int:
             term = self._items[int(element.name) - 1]
         elif (term := self._early.bind(element)).function == "ROW":
-            raise Unchanged(f"{term} may be one group or several")
+            raise CannotRewrite(f"{term} may be one group or several")
         self._spellings.setdefault(term, set()).add(element.sql("duckdb").lower())
         return [frozenset([self._group(term)])]
 
@@ -196,7 +198,7 @@ class Select:
         if alias is None or column is None or alias == column:
             return alias or column
         if any(column in group.walk() for group in self.written_groups):
-            raise Unchanged(f"{name} is both a column and an alias")
+            raise CannotRewrite(f"{name} is both a column and an alias")
         return alias
 
     def _later_clauses(self) -> dict[str, list[Term]]:
@@ -216,12 +218,12 @@ class Select:
             pairs = zip(self._items, self.columns, strict=True)
             named = [item for item, (name, _) in pairs if fold(name) == fold(key.this)]
         if len(set(named)) > 1:
-            raise Unchanged(f"two of its columns are called {key.name}")
+            raise CannotRewrite(f"two of its columns are called {key.name}")
         term = named[0] if named else self._late.bind(key)
         if term in self._items and not isinstance(key, exp.Literal):
             term = Term(exp.Literal, this=str(self._items.index(term) + 1), is_string=False)
         elif self.query.args.get("distinct") and term.kind not in (exp.Literal, exp.Var):
-            raise Unchanged(f"it is DISTINCT, and sorted by {term}, which it does not select")
+            raise CannotRewrite(f"it is DISTINCT, and sorted by {term}, which it does not select")
         return Term(exp.Ordered, **{**ordered.args, "this": term})
 
     def finished(
@@ -245,7 +247,7 @@ class Select:
                     return term.sql(lambda part: change(part) if is_column(part) else None)
                 return term.sql()
             if term["of"]:
-                raise Unchanged(
+                raise CannotRewrite(
                     f"{term} is neither grouped nor in an aggregate that can be rewritten"
                 )
             if term.kind is exp.Window and term["this"]:
@@ -270,7 +272,7 @@ class Select:
 
     def _grouping(self, call: Term, absent: Callable[[Term], Expr]) -> Expr:
         if not call.arguments or not all(one in self.written_groups for one in call.arguments):
-            raise Unchanged(f"{call} does not name its groups")
+            raise CannotRewrite(f"{call} does not name its groups")
         bits = [sql.multiply(absent(one), 1 << at) for at, one in enumerate(call.arguments[::-1])]
         return sql.cast(sql.balanced(sql.add, bits), self.statement.engine.grouping_type)
 

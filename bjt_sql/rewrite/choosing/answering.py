@@ -15,19 +15,19 @@ from typing import TypeVar
 
 from bjt_sql.engines.base import (
     Engine,
-    Outlook,
     Overflow,
     Parameters,
+    PlanEstimate,
     Rejected,
-    Scratch,
+    TempTables,
     TimedOut,
     UserText,
 )
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import BjtError, InputError, TooLarge, within
-from bjt_sql.relational.terms import Unchanged
+from bjt_sql.relational.terms import CannotRewrite
 from bjt_sql.rewrite.choosing.arrow_readers import copy_streams
-from bjt_sql.rewrite.choosing.rewriter import FAULTS, Decisions, Situation, as_reason
+from bjt_sql.rewrite.choosing.rewriter import FAULTS, RewriteOptions, Rewriter, as_reason
 from bjt_sql.rewrite.once.fan_outs import unnests
 from bjt_sql.rewrite.once.once import not_once
 from bjt_sql.rewrite.parsing.parameters import bound
@@ -49,22 +49,22 @@ _COMPARES_COLUMNS = re.compile(
 _SURELY_LARGE, _FEW_ROWS = 100, 100_000
 
 
-def _may_gain(outlook: Outlook) -> bool:
-    return outlook.joins and outlook.aggregates and not outlook.has_effects
+def _may_gain(plan_estimate: PlanEstimate) -> bool:
+    return plan_estimate.joins and plan_estimate.aggregates and not plan_estimate.has_effects
 
 
-def _patience(engine: Engine, outlook: Outlook, rows: float) -> float:
+def _patience(engine: Engine, plan_estimate: PlanEstimate, rows: float) -> float:
     """Estimates prove nothing, but a join that is expected to shrink is likely to end soon."""
     least, each = engine.rewriting_seconds
-    if outlook.joined is not None and outlook.joined > 2 * outlook.rows:
+    if plan_estimate.joined is not None and plan_estimate.joined > 2 * plan_estimate.rows:
         least *= _IF_GROWING
-    elif outlook.joined is not None and 2 * outlook.joined < outlook.rows:
+    elif plan_estimate.joined is not None and 2 * plan_estimate.joined < plan_estimate.rows:
         least *= _IF_SHRINKING
     return max(least, each * rows)
 
 
-def _limited(text: UserText, waits: Iterable[float]) -> UserText:
-    return UserText.of(text, text.parameters, waits)
+def _limited(text: UserText, time_limits: Iterable[float]) -> UserText:
+    return UserText.of(text, text.parameters, time_limits)
 
 
 @contextmanager
@@ -94,17 +94,21 @@ class UserQuery:
             self._is_pivot = isinstance(engine, DuckDB) and engine.finds_its_columns(self.text)
 
     @cached_property
-    def _outlook(self) -> Outlook:
+    def _plan_estimate(self) -> PlanEstimate:
         # Even to be planned, such a PIVOT runs a query.
-        return Outlook() if self._is_pivot and not self._once else self.engine.outlook(self.text)
+        return (
+            PlanEstimate()
+            if self._is_pivot and not self._once
+            else self.engine.plan_estimate(self.text)
+        )
 
     @cached_property
     def _rows(self) -> float:
-        return self.engine.scanned_rows(self._outlook)
+        return self.engine.scanned_rows(self._plan_estimate)
 
     def patience(self) -> float:
         """The seconds that the plain query is given, where it can be stopped."""
-        return _patience(self.engine, self._outlook, self._rows) if self._may_stop() else 0
+        return _patience(self.engine, self._plan_estimate, self._rows) if self._may_stop() else 0
 
     def _may_stop(self) -> bool:
         is_seeded = bool(_RANDOM.search(self.text))
@@ -114,40 +118,44 @@ class UserQuery:
         """DuckDB hears no interrupt while it compares one chunk's pairs, which can take seconds."""
         if not (self.engine.is_embedded and _COMPARES_COLUMNS.search(self.text)):
             return False
-        return (self._outlook.joined or 0) > _SURELY_LARGE * max(self._outlook.rows, _FEW_ROWS)
+        return (self._plan_estimate.joined or 0) > _SURELY_LARGE * max(
+            self._plan_estimate.rows, _FEW_ROWS
+        )
 
     def _statement(self, text: UserText) -> Statement:
         if self._is_pivot:
-            raise Unchanged("it has a PIVOT that looks for its own columns")
-        if self._outlook.has_effects:
-            raise Unchanged("it calls a volatile function that uses up a sequence")
+            raise CannotRewrite("it has a PIVOT that looks for its own columns")
+        if self._plan_estimate.has_effects:
+            raise CannotRewrite("it calls a volatile function that uses up a sequence")
         try:
             return Statement(self.engine, text)
         except FAULTS as error:
             raise as_reason(error) from error
 
-    def decisions(self) -> Decisions:
+    def decisions(self) -> Rewriter:
         """Those of `run` if the plain query overruns, but by counting rather than by the clock."""
         with within("the query", Rejected):
             try:
-                if self._outlook.streams:
-                    raise Unchanged("it reads a stream, which is copied and planned when it runs")
-                situation = Situation(self._rows, self._once, explains=True)
+                if self._plan_estimate.streams:
+                    raise CannotRewrite(
+                        "it reads a stream, which is copied and planned when it runs"
+                    )
+                options = RewriteOptions(self._rows, self._once, explains=True)
                 with suppress(Rejected, Overflow):
-                    return Decisions(self._statement(self.text), situation).decide()
-                careful = replace(situation, is_careful=True)
-                return Decisions(self._statement(self.text), careful).decide()
-            except Unchanged as reason:
+                    return Rewriter(self._statement(self.text), options).decide()
+                careful = replace(options, is_careful=True)
+                return Rewriter(self._statement(self.text), careful).decide()
+            except CannotRewrite as reason:
                 self._give_up(reason)
                 raise
 
-    def _give_up(self, reason: Unchanged) -> None:
-        if self._once and (self._outlook.joins or self._aggregates_expanded_rows()):
+    def _give_up(self, reason: CannotRewrite) -> None:
+        if self._once and (self._plan_estimate.joins or self._aggregates_expanded_rows()):
             raise not_once(reason) from None
         _LOG.debug("runs unchanged: %s", reason)
 
     def _aggregates_expanded_rows(self) -> bool:
-        return self._outlook.aggregates and unnests(self.engine, self.text)
+        return self._plan_estimate.aggregates and unnests(self.engine, self.text)
 
     def run(self, read: Callable[[UserText], _T]) -> _T:
         """`read` runs a statement."""
@@ -155,22 +163,24 @@ class UserQuery:
             if self._is_pivot and not self._once:
                 return read(self.text)
             tries = not self._once and self._may_stop()
-            with nullcontext() if self._once else self.engine.twin(self.text) as twin:
+            with nullcontext() if self._once else self.engine.second_connection(self.text) as twin:
                 if twin is not None and tries:
                     with _trial():
                         return read(_limited(self.text, self._waits(twin)))
                 elif twin is not None and not self._is_large() and self._is_quick_on(twin):
                     return read(self.text)
-            with Scratch.on(self.engine) as scratch:
-                return self._planned(read, scratch, tries=tries)
+            with TempTables.on(self.engine) as temp_tables:
+                return self._planned(read, temp_tables, tries=tries)
 
     def _is_quick_on(self, twin: Engine) -> bool:
         """Where the query itself must not be stopped, a trial on another connection can be."""
-        if not _may_gain(self._outlook):
+        if not _may_gain(self._plan_estimate):
             return True
         with suppress(BjtError):
-            if twin.outlook(self.text) == self._outlook:  # Or the transaction has added rows.
-                twin.fetch(_limited(self.text, [_patience(twin, self._outlook, self._rows)]))
+            if (
+                twin.plan_estimate(self.text) == self._plan_estimate
+            ):  # Or the transaction has added rows.
+                twin.fetch(_limited(self.text, [_patience(twin, self._plan_estimate, self._rows)]))
                 return True
         return False
 
@@ -181,50 +191,52 @@ class UserQuery:
         yield _IF_GROWING * least
         try:
             with twin.working():
-                self._outlook = outlook = twin.outlook(self.text)
-                self._rows = twin.scanned_rows(outlook)
-            seconds = _patience(twin, outlook, self._rows) if _may_gain(outlook) else math.inf
+                self._plan_estimate = plan_estimate = twin.plan_estimate(self.text)
+                self._rows = twin.scanned_rows(plan_estimate)
+            seconds = (
+                _patience(twin, plan_estimate, self._rows) if _may_gain(plan_estimate) else math.inf
+            )
             yield seconds
             self._has_overrun = True
             if seconds > _MUCH_TO_LOSE * least:
                 with twin.working():
-                    situation = Situation(self._rows, overran=True)
-                    found = Decisions(Statement(twin, self.text), situation).decide()
+                    options = RewriteOptions(self._rows, overran=True)
+                    found = Rewriter(Statement(twin, self.text), options).decide()
                 if not found.rewritings:
-                    raise Unchanged(found.reason())
+                    raise CannotRewrite(found.reason())
                 self._pays = len(found.rewritings) == 1 and not found.obstacles()
-        except (Unchanged, *FAULTS) as reason:
+        except (CannotRewrite, *FAULTS) as reason:
             _LOG.debug("runs unchanged: %s", reason)
             yield math.inf
         except BjtError:  # It may read a temporary table.
             return
 
-    def _planned(self, read: Callable[[UserText], _T], scratch: Scratch, *, tries: bool) -> _T:
+    def _planned(
+        self, read: Callable[[UserText], _T], temp_tables: TempTables, *, tries: bool
+    ) -> _T:
         text = self.text
-        if not (self._once or _may_gain(self._outlook)):
+        if not (self._once or _may_gain(self._plan_estimate)):
             return read(text)
         try:
-            if self._outlook.streams:
-                text = copy_streams(self._statement(text), scratch)
-                self._outlook = self.engine.outlook(text)
-            if self._outlook.streams:
-                raise Unchanged("it reads a stream that has no name")
+            if self._plan_estimate.streams:
+                text = copy_streams(self._statement(text), temp_tables)
+                self._plan_estimate = self.engine.plan_estimate(text)
+            if self._plan_estimate.streams:
+                raise CannotRewrite("it reads a stream that has no name")
             if tries and not self._has_overrun:
                 with _trial():
                     return read(_limited(text, [self.patience()]))
             statement = self._statement(text)
-        except Unchanged as reason:
+        except CannotRewrite as reason:
             self._give_up(reason)
             return read(text)
-        situation = Situation(
+        options = RewriteOptions(
             self._rows, self._once, overran=tries or self._is_large(), pays=self._pays
         )
-        return self._rewritten(text, Decisions(statement, situation), read)
+        return self._rewritten(text, Rewriter(statement, options), read)
 
-    def _rewritten(
-        self, text: UserText, decisions: Decisions, read: Callable[[UserText], _T]
-    ) -> _T:
-        statement, situation = decisions.statement, decisions.situation
+    def _rewritten(self, text: UserText, decisions: Rewriter, read: Callable[[UserText], _T]) -> _T:
+        statement, options = decisions.statement, decisions.options
         is_decided = False
         try:
             decisions.decide()
@@ -235,9 +247,9 @@ class UserQuery:
             reason = decisions.reason()
         except (Rejected, TooLarge) as error:
             # Perhaps on a row that the join would have dropped before evaluating it.
-            if not (situation.is_careful or self.engine.aborts_on_error()):
-                careful = replace(situation, is_careful=True)
-                return self._rewritten(text, Decisions(self._statement(text), careful), read)
+            if not (options.is_careful or self.engine.aborts_on_error()):
+                careful = replace(options, is_careful=True)
+                return self._rewritten(text, Rewriter(self._statement(text), careful), read)
             may_differ = decisions.counts_once or (self._once and not is_decided)
             is_hopeless = may_differ or decisions.most_rows > _HOPELESS_ROWS
             if is_hopeless or self.engine.aborts_on_error():

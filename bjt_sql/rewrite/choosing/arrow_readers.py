@@ -3,13 +3,13 @@
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Scratch, UserText
+from bjt_sql.engines.base import TempTables, UserText
 from bjt_sql.rewrite.binding.scopes import stands_for_columns
 from bjt_sql.rewrite.parsing.statement import Statement, keep_name, unaliased
 from bjt_sql.sql import Expr
 
 
-def copy_streams(statement: Statement, scratch: Scratch) -> UserText:
+def copy_streams(statement: Statement, temp_tables: TempTables) -> UserText:
     """The statement over working tables in their place, which can be scanned again and again."""
     statement.check_spelling()
     engine, tables = statement.engine, statement.named_tables(statement.tree)
@@ -20,11 +20,11 @@ def copy_streams(statement: Statement, scratch: Scratch) -> UserText:
     for table in tables:
         query = sql.star(bare := unaliased(table))
         if (key := bare.sql().lower()) not in copies:
-            if not engine.outlook(UserText(statement.render(query))).streams:
+            if not engine.plan_estimate(UserText(statement.render(query))).streams:
                 continue
             kept = [name for name, _ in engine.describe(query) if statement.fold(name) in names]
             rows = sql.select(kept, bare) if kept and not needs_all else query
-            copies[key] = scratch.create(rows).reference()
+            copies[key] = temp_tables.create(rows).reference()
         keep_name(table)
         table.set("this", copies[key].this.copy())
         table.set("db", None)

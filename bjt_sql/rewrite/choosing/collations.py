@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model import types
-from bjt_sql.relational.terms import Term, Unchanged, parts
+from bjt_sql.relational.terms import CannotRewrite, Term, parts
 from bjt_sql.rewrite.aggregates.aggregates import values_in
 from bjt_sql.rewrite.binding.scopes import sources, stands_for_columns
 from bjt_sql.rewrite.binding.selects import Select
@@ -27,11 +27,11 @@ def check_comparisons(select: Select) -> None:
     if any(part.kind is exp.Collate for part in read) or (
         is_spark and statement.holds(select.query, exp.Collate)
     ):
-        raise Unchanged("it has a collation")
+        raise CannotRewrite("it has a collation")
     queries = [*_of_tables(select, read), *_of_subqueries(statement, read)]
     texts = list(dict.fromkeys(statement.render(statement.scoped(query)) for query in queries))
     if oddity := statement.engine.unusual_comparisons(texts):
-        raise Unchanged(oddity)
+        raise CannotRewrite(oddity)
 
 
 def _of_tables(select: Select, read: list[Term]) -> Iterator[Expr]:

@@ -5,13 +5,13 @@ from functools import cache
 from bjt_sql import sql
 from bjt_sql.model import types
 from bjt_sql.relational.context import Names
-from bjt_sql.relational.join_trees import Arranger, Branch, Leaf, Pair, on_keys
+from bjt_sql.relational.join_trees import BinaryJoin, JoinNode, JoinOrderer, Leaf, on_keys
 from bjt_sql.relational.measures import COUNT
 from bjt_sql.relational.message_queries import message_queries
 from bjt_sql.relational.messages import FEW_PAIRS, JoinMessage, Messages
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import Sizes
-from bjt_sql.relational.terms import Term, Unchanged, parts
+from bjt_sql.relational.terms import CannotRewrite, Term, parts
 from bjt_sql.rewrite.aggregates.identities import Identity, identities
 from bjt_sql.rewrite.binding.selects import Select
 from bjt_sql.rewrite.once import once
@@ -39,13 +39,13 @@ class Costs:
     def joined_rows(self) -> float:
         """Counted by passing messages, so that a hot key is seen wherever it lies."""
         if self._joined is None:
-            arranger = Arranger(self._sizes, self._statement.type_of)
+            arranger = JoinOrderer(self._sizes, self._statement.type_of)
             self._joined = self._count(
                 on_keys(arranger.arrange(self._select.join, [[]])[0]), [], "SUM"
             )
         return self._joined
 
-    def _count(self, branch: Branch, variables: list[Term], aggregate: str) -> float:
+    def _count(self, branch: JoinNode, variables: list[Term], aggregate: str) -> float:
         names = Names(self._statement)
         messages = Messages(self._statement, self._sizes)
         message = messages.ask(branch, variables, [COUNT])
@@ -82,12 +82,12 @@ class Costs:
         sizes = f"{joined:,.0f} joined rows from {self.input_rows:,.0f}"
         is_small = self._sizes.keys_repeat() or not joined
         why = "its join is small" if is_small else "its joins follow keys"
-        raise Unchanged(f"{why} ({sizes}), so rewriting would not help")
+        raise CannotRewrite(f"{why} ({sizes}), so rewriting would not help")
 
     def check_pairs_are_few(self, messages: list[JoinMessage]) -> None:
         """A step that pairs nearly as many rows as the whole join has saves nothing."""
         for message in messages:
-            if not (message.pairs and isinstance(pair := message.branch, Pair)):
+            if not (message.pairs and isinstance(pair := message.branch, BinaryJoin)):
                 continue
             left, right = message.pairs
             # The pairs are as many as the join's rows only if nothing was summed out before.
@@ -99,7 +99,7 @@ class Costs:
             counted = self.joined_rows() if is_whole else self._count(on_keys(pair), [], "SUM")
             pairs = min(keys * left * right, counted)
             if pairs > self.input_rows and _GAIN * pairs > self.joined_rows():
-                raise Unchanged(
+                raise CannotRewrite(
                     f"its groups or expressions need about {pairs:,.0f} pairs of rows, "
                     "so rewriting would not help"
                 )
@@ -133,7 +133,7 @@ class Costs:
                 for cell in parts(seen, frozenset([table]))
             ]
             variables = list(dict.fromkeys([*groups, *cells]))
-            (branch,) = Arranger(self._sizes, type_of, read).arrange(join, [variables])
+            (branch,) = JoinOrderer(self._sizes, type_of, read).arrange(join, [variables])
             if self._count(branch, variables, "MAX") > 1:
                 return True
         return False

@@ -11,7 +11,7 @@ from sqlglot.errors import SqlglotError
 from bjt_sql.engines.base import Overflow, Rejected
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import TINY, Sizes
-from bjt_sql.relational.terms import Needless, Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, NothingToRewrite, Term
 from bjt_sql.rewrite.binding.selects import NO_JOIN, Select
 from bjt_sql.rewrite.choosing import transactions
 from bjt_sql.rewrite.choosing.collations import check_comparisons
@@ -31,7 +31,7 @@ FAULTS = (RecursionError, SqlglotError, AttributeError, LookupError, TypeError, 
 
 
 @dataclass(frozen=True)
-class Situation:
+class RewriteOptions:
     rows: float
     """That the plain query scans, by the database's estimate."""
     count_once: bool = False
@@ -45,11 +45,11 @@ class Situation:
 
 
 @dataclass
-class Decisions:
+class Rewriter:
     statement: Statement
-    situation: Situation
+    options: RewriteOptions
     rewritings: list[Rewriting] = field(default_factory=list)
-    reasons: list[Unchanged] = field(default_factory=list)
+    reasons: list[CannotRewrite] = field(default_factory=list)
     repeated: list[Term] = field(default_factory=list)
     """When explaining, the aggregates whose rows a join repeats."""
     is_checked: bool = True
@@ -65,25 +65,25 @@ class Decisions:
         # An expression's column is named after its spelling, which the round trip may change.
         items = root.expressions if isinstance(root, exp.Select) else [root]
         is_named = all(isinstance(i, exp.Alias | exp.Column) and not i.is_star for i in items)
-        if self.situation.count_once:
+        if self.options.count_once:
             once.check_nothing_is_hidden(statement)
         for query in list(_selects(root)):
-            is_required = self.situation.count_once and once.is_required(statement, query)
+            is_required = self.options.count_once and once.is_required(statement, query)
             self._has_checked = False
             try:
                 self._rewrite(query)
-            except (Unchanged, Rejected, Overflow, *FAULTS) as error:
-                if isinstance(error, Rejected | Overflow) and not self.situation.is_careful:
+            except (CannotRewrite, Rejected, Overflow, *FAULTS) as error:
+                if isinstance(error, Rejected | Overflow) and not self.options.is_careful:
                     raise
                 self.reasons.append(reason := as_reason(error))
                 if is_required:
                     once.refuse(statement, query, reason)
-                if self.situation.explains and not (self._has_checked or self.situation.count_once):
+                if self.options.explains and not (self._has_checked or self.options.count_once):
                     self.is_checked &= not once.may_repeat(statement, query, reason)
         if self.rewritings and (statement.tree is root or not is_named):
             try:
                 statement.keep_names()
-            except Unchanged as reason:
+            except CannotRewrite as reason:
                 if self.counts_once:
                     raise once.not_once(reason) from None
                 self.rewritings, self.reasons = [], [reason]
@@ -91,7 +91,9 @@ class Decisions:
 
     def obstacles(self) -> list[str]:
         """What keeps an aggregate over a join from being rewritten."""
-        return list(dict.fromkeys(str(r) for r in self.reasons if not isinstance(r, Needless)))
+        return list(
+            dict.fromkeys(str(r) for r in self.reasons if not isinstance(r, NothingToRewrite))
+        )
 
     def reason(self) -> str:
         """Why nothing is rewritten."""
@@ -99,24 +101,24 @@ class Decisions:
         return "; ".join(self.obstacles()) or next(joining, NO_JOIN)
 
     def _rewrite(self, query: exp.Select) -> None:
-        statement, situation = self.statement, self.situation
+        statement, options = self.statement, self.options
         select = self._bound(query)
-        if situation.explains and not situation.count_once:
+        if options.explains and not options.count_once:
             self._find_repeated(select)
         is_only_try = statement.engine.aborts_on_error()
-        rewriting = Rewriting(select, count_once=situation.count_once, splits=is_only_try)
+        rewriting = Rewriting(select, count_once=options.count_once, splits=is_only_try)
         statement.check_spelling()
-        is_required = situation.count_once and any(map(once.is_repeatable, select.aggregates))
+        is_required = options.count_once and any(map(once.is_repeatable, select.aggregates))
         if is_only_try:
             _check_cannot_fail(rewriting, across=not is_required)
-        must_count = situation.is_careful or is_only_try
+        must_count = options.is_careful or is_only_try
         costs = self._measured(rewriting, everything=must_count)
         if is_required:
             rewriting.plan()
         else:
             self._plan_if_it_pays(rewriting, costs)
         sizes = rewriting.sizes
-        may_overflow = situation.explains and sizes.is_complete and sizes.most_rows() >= _WIDE
+        may_overflow = options.explains and sizes.is_complete and sizes.most_rows() >= _WIDE
         most_rows = costs.joined_rows() if must_count or may_overflow else 0.0
         rewritten = rewriting.query(most_rows)
         self._check_types(select, rewritten, is_wide=most_rows >= _WIDE)
@@ -129,50 +131,50 @@ class Decisions:
     def _bound(self, query: exp.Select) -> Select:
         try:
             select = Select(self.statement, query)
-        except Unchanged as reason:
-            if not isinstance(reason, Needless):
+        except CannotRewrite as reason:
+            if not isinstance(reason, NothingToRewrite):
                 self.statement.check_spelling()  # That may be the true reason.
             raise
         check_comparisons(select)
         return select
 
     def _measured(self, rewriting: Rewriting, *, everything: bool) -> Costs:
-        situation, sizes = self.situation, rewriting.sizes
-        if situation.is_careful:
+        options, sizes = self.options, rewriting.sizes
+        if options.is_careful:
             rewriting.scans.selective = rewriting.select.join.tables
-        elif situation.rows >= _SMALL:
+        elif options.rows >= _SMALL:
             sizes.find_selective()
-        everything |= situation.explains and situation.rows < _SMALL
+        everything |= options.explains and options.rows < _SMALL
         rewriting.measure(everything=everything)
         return Costs(rewriting.select, rewriting.scans, sizes)
 
     def _plan_if_it_pays(self, rewriting: Rewriting, costs: Costs) -> None:
-        situation, sizes = self.situation, rewriting.sizes
-        rows = max(costs.input_rows, situation.rows)
-        is_tiny = situation.explains and rows < TINY and sizes.keys_repeat()
+        options, sizes = self.options, rewriting.sizes
+        rows = max(costs.input_rows, options.rows)
+        is_tiny = options.explains and rows < TINY and sizes.keys_repeat()
         is_counted = sizes.is_complete and not is_tiny
         rewriting.plan()
-        if is_counted and not situation.pays:
+        if is_counted and not options.pays:
             break_even = costs.break_even(rewriting.messages)
-            if not situation.overran or costs.is_worth_counting(break_even):
+            if not options.overran or costs.is_worth_counting(break_even):
                 costs.check_join_is_larger(break_even)
             costs.check_pairs_are_few(rewriting.messages)
 
     def _check_types(self, select: Select, rewritten: Expr, *, is_wide: bool) -> None:
         # It is written out once if it is the whole statement, and otherwise must be kept intact.
-        is_whole = select.query is self.statement.tree and not self.situation.explains
+        is_whole = select.query is self.statement.tree and not self.options.explains
         if (
             columns := self.statement.describe(rewritten if is_whole else rewritten.copy())
         ) is None:
-            raise Unchanged("the database does not take its rewritten form")
+            raise CannotRewrite("the database does not take its rewritten form")
         if columns != select.columns and not is_wide:
-            raise Unchanged("rewriting would change the type of a column")
+            raise CannotRewrite("rewriting would change the type of a column")
 
     def _find_repeated(self, select: Select) -> None:
         if not any(map(once.is_repeatable, select.aggregates)):
             self._has_checked = True
             return
-        with suppress(Unchanged, Rejected, Overflow):
+        with suppress(CannotRewrite, Rejected, Overflow):
             self.statement.check_spelling()
             scans = Scans(self.statement, select.join)
             across = [term for term in select.join.all_conditions() if len(term.tables) > 1]
@@ -204,14 +206,14 @@ def _check_cannot_fail(rewriting: Rewriting, *, across: bool) -> None:
     transactions.check_sums(select.statement, rewriting.scans, measures)
 
 
-def as_reason(error: Exception) -> Unchanged:
-    if isinstance(error, Unchanged):
+def as_reason(error: Exception) -> CannotRewrite:
+    if isinstance(error, CannotRewrite):
         return error
     if isinstance(error, RecursionError):
-        return Unchanged("it is nested too deeply")
+        return CannotRewrite("it is nested too deeply")
     if isinstance(error, FAULTS):
-        return Unchanged(f"its analysis failed, which is a fault of bjt-sql ({error!r})")
-    return Unchanged(f"a part of it fails on its own ({error})")
+        return CannotRewrite(f"its analysis failed, which is a fault of bjt-sql ({error!r})")
+    return CannotRewrite(f"a part of it fails on its own ({error})")
 
 
 def _selects(node: Expr) -> Iterator[exp.Select]:

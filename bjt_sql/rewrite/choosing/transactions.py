@@ -18,7 +18,7 @@ from bjt_sql.relational import terms
 from bjt_sql.relational.joins import is_value
 from bjt_sql.relational.measures import Factor, Measure
 from bjt_sql.relational.scans import Scans
-from bjt_sql.relational.terms import Table, Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, Table, Term
 from bjt_sql.rewrite.binding.selects import Select
 from bjt_sql.rewrite.parsing.statement import Statement
 from bjt_sql.sql import Expr
@@ -29,8 +29,8 @@ _LOGIC = (exp.And, exp.Or, exp.Not, exp.Is, exp.If, exp.Case, exp.Null, exp.Bool
 _COMPARING = (*terms.COMPARISONS, exp.NullSafeEQ, exp.NullSafeNEQ, exp.Between)
 
 
-def _risk(what: str) -> Unchanged:
-    return Unchanged(f"{what}, which would abort the open transaction")
+def _risk(what: str) -> CannotRewrite:
+    return CannotRewrite(f"{what}, which would abort the open transaction")
 
 
 def check_cells(select: Select, scans: Scans, expressions: Sequence[Term]) -> None:

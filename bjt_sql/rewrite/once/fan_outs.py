@@ -11,7 +11,7 @@ from contextlib import suppress
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Outlook, Rejected, UserText
+from bjt_sql.engines.base import Engine, PlanEstimate, Rejected, UserText
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.rewrite.binding.scopes import (
     bare,
@@ -50,11 +50,11 @@ def rows_of(query: exp.Select, cells: Iterable[Expr]) -> exp.Select:
     return rows
 
 
-def oddity_of(statement: Statement, query: exp.Select, call: Expr) -> str | None:
+def why_not_pure(statement: Statement, query: exp.Select, call: Expr) -> str | None:
     """What keeps a call in a SELECT from being a plain function of a row, if anything does."""
     rows = statement.scoped(rows_of(query, [sql.literal(1)]))
     assert isinstance(rows, exp.Select)
-    return statement.engine.oddity_of(call.copy(), rows)
+    return statement.engine.why_not_pure(call.copy(), rows)
 
 
 class FanOuts:
@@ -94,7 +94,7 @@ class FanOuts:
         if isinstance(source, exp.Describe | exp.Summarize):
             return None
         if isinstance(source, exp.Table):
-            return "join or unnest()" if self.outlook(source).joins else None
+            return "join or unnest()" if self.plan_estimate(source).joins else None
         return self._in_arrays([source])
 
     def _before_renaming(self, source: Expr, read: Read) -> Read:
@@ -187,13 +187,13 @@ class FanOuts:
             if call.find(exp.Query):  # What returns a set in there does not repeat our rows.
                 return self._statement.engine.unusual_functions([name]).get(name) == "set-returning"
             with suppress(Rejected):
-                return oddity_of(self._statement, query, call) == "set-returning"
+                return why_not_pure(self._statement, query, call) == "set-returning"
         return name in functions.SET_RETURNING
 
-    def outlook(self, table: exp.Table) -> Outlook:
+    def plan_estimate(self, table: exp.Table) -> PlanEstimate:
         """The plan of a table macro or an unopened view, with an expansion taken for a join."""
         statement, engine = self._statement, self._statement.engine
-        query, nothing = sql.star(unaliased(table)), Outlook(joins=False, aggregates=False)
+        query, nothing = sql.star(unaliased(table)), PlanEstimate(joins=False, aggregates=False)
         if engine.is_stored(table):
             return nothing
         if statement.describe(query.copy()) is None:
@@ -202,11 +202,11 @@ class FanOuts:
             is_query = name in ("QUERY", "QUERY_TABLE") or (
                 isinstance(engine, DuckDB) and bool(engine.macros(name, "table_macro"))
             )
-            return engine.outlook(statement.text()) if is_query else nothing
+            return engine.plan_estimate(statement.text()) if is_query else nothing
         if not engine.is_embedded:  # A server's role may lack the right to read every column.
             query = sql.project(query, [sql.literal(1)])
-        found = engine.outlook(text := UserText(statement.render(statement.scoped(query))))
-        return Outlook(joins=found.joins or unnests(engine, text), aggregates=found.aggregates)
+        found = engine.plan_estimate(text := UserText(statement.render(statement.scoped(query))))
+        return PlanEstimate(joins=found.joins or unnests(engine, text), aggregates=found.aggregates)
 
     def _names(self, query: Expr) -> list[str]:
         columns = self._statement.describe(query.copy())

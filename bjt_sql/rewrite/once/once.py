@@ -10,10 +10,10 @@ from bjt_sql.engines.base import UserText
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError
 from bjt_sql.relational.joins import is_key_equality
-from bjt_sql.relational.terms import Needless, Tables, Term, Unchanged, tables_of
+from bjt_sql.relational.terms import CannotRewrite, NothingToRewrite, Tables, Term, tables_of
 from bjt_sql.rewrite.binding.scopes import brief, is_windows_own, sources, stands_for_columns
 from bjt_sql.rewrite.binding.selects import UNGROUPED, Select, own_calls, own_nodes
-from bjt_sql.rewrite.once.fan_outs import FanOuts, joins, oddity_of, own_columns, rows_of
+from bjt_sql.rewrite.once.fan_outs import FanOuts, joins, own_columns, rows_of, why_not_pure
 from bjt_sql.rewrite.parsing import functions
 from bjt_sql.rewrite.parsing.statement import Statement, unaliased
 from bjt_sql.sql import Expr
@@ -75,12 +75,12 @@ def check_nothing_is_hidden(statement: Statement) -> None:
     for table in statement.tree.find_all(exp.Table):
         if (
             not statement.cte(table)
-            and (found := FanOuts(statement).outlook(table)).joins
+            and (found := FanOuts(statement).plan_estimate(table)).joins
             and found.aggregates
         ):
             raise not_once(f"{brief(unaliased(table))} aggregates over a join that is out of sight")
     for call, definition in _macro_subqueries(statement):
-        with suppress(Unchanged):
+        with suppress(CannotRewrite):
             inner = Statement(statement.engine, UserText(f"SELECT {definition}"))
             if any(is_required(inner, query) for query in inner.tree.find_all(exp.Select)):
                 raise not_once(f"{brief(call)} aggregates over a join that is out of sight")
@@ -98,7 +98,7 @@ def _macro_subqueries(statement: Statement) -> Iterator[tuple[Expr, str]]:
                 continue
             # The binder answers far sooner than the catalog, and clears nearly every call.
             is_cell = not (is_windows_own(call) or isinstance(call.parent, exp.Table))
-            if is_cell and name not in functions.GROUPING and oddity_of(statement, query, call):
+            if is_cell and name not in functions.GROUPING and why_not_pure(statement, query, call):
                 found = engine.macros(name, "macro")
                 yield from ((call, definition) for definition in found if "SELECT" in definition)
 
@@ -140,7 +140,7 @@ def _aggregates(
     def aggregates(call: exp.Anonymous) -> bool:
         what = unusual.get(call.name.upper(), "")
         if "macro" in what:
-            return oddity_of(statement, query, call) not in (None, "set-returning")
+            return why_not_pure(statement, query, call) not in (None, "set-returning")
         return "aggregate" in what or call.name.upper() in functions.AGGREGATES
 
     return list(filter(aggregates, calls))
@@ -184,16 +184,16 @@ def _reads_rows(call: exp.Anonymous) -> bool:
     return (has_columns or is_method) and not (is_blind or is_distinct)
 
 
-def refuse(statement: Statement, query: exp.Select, reason: Unchanged) -> None:
+def refuse(statement: Statement, query: exp.Select, reason: CannotRewrite) -> None:
     """For a SELECT that `is_required` and was not rewritten, unless it proved to repeat nothing."""
-    if not isinstance(reason, Needless):
+    if not isinstance(reason, NothingToRewrite):
         raise not_once(reason)
     if not joins(query) and str(reason) != UNGROUPED:
         cause = FanOuts(statement).below(query, [])
         raise not_once(_hidden(sources(query)[0].alias_or_name or "a subquery", cause or "join"))
 
 
-def may_repeat(statement: Statement, query: exp.Select, reason: Unchanged) -> bool:
+def may_repeat(statement: Statement, query: exp.Select, reason: CannotRewrite) -> bool:
     """Of a SELECT that was not analysed: whether `once` would refuse it."""
     try:
         if is_required(statement, query):
@@ -215,4 +215,4 @@ def check_rows_are_known(statement: Statement, aggregate: Term, tables: Tables) 
     for table in sorted(tables, key=lambda one: one.name):
         read = (statement.fold(part["name"]) for part in aggregate.walk() if part["of"] is table)
         if cause := FanOuts(statement).within(table.source, frozenset(read)):
-            raise Unchanged(_hidden(table.name, cause))
+            raise CannotRewrite(_hidden(table.name, cause))

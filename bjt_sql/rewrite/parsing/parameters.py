@@ -16,7 +16,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Parameters, UserText
 from bjt_sql.engines.spelling import array_text, interval_text
 from bjt_sql.errors import InputError, listing
-from bjt_sql.relational.terms import Unchanged
+from bjt_sql.relational.terms import CannotRewrite
 from bjt_sql.sql import Expr
 
 _MARK = re.compile(r"\?|\$\w+")
@@ -49,7 +49,7 @@ def with_literals(engine: Engine, text: UserText) -> UserText:
     """For a plan or a page, which takes no parameters."""
     try:
         return _filled(engine, text, literals(engine, text.parameters)) if text.parameters else text
-    except Unchanged as reason:
+    except CannotRewrite as reason:
         raise InputError(f"{reason}; give it as text, and cast it in the query") from None
 
 
@@ -146,5 +146,5 @@ def literals(engine: Engine, parameters: Parameters) -> dict[str, Expr]:
         found[name] = sql.cast(sql.literal(spelt), sql.Native.of(engine.dialect, kind))
         check = sql.select([sql.same(found[name].copy(), exp.Placeholder(this="1"))])
         if not all(engine.first(UserText.of(engine.render(check), [value])).values()):
-            raise Unchanged(f"the value of ${name} cannot be written as a literal")
+            raise CannotRewrite(f"the value of ${name} cannot be written as a literal")
     return found

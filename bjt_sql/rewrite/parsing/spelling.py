@@ -13,7 +13,7 @@ from sqlglot.dialects.dialect import Dialect
 from sqlglot.errors import SqlglotError
 
 from bjt_sql import sql
-from bjt_sql.relational.terms import Unchanged, needs_brackets
+from bjt_sql.relational.terms import CannotRewrite, needs_brackets
 from bjt_sql.sql import Expr
 
 # These have keywords between their arguments.
@@ -108,7 +108,7 @@ def parse(text: str, dialect: str) -> Expr:
     try:
         found = _parser(dialect)(dialect=language).parse(language.tokenize(text), text)
     except SqlglotError:
-        raise Unchanged("it has syntax that sqlglot does not read") from None
+        raise CannotRewrite("it has syntax that sqlglot does not read") from None
     tree: Expr = next(one for one in found if one and not isinstance(one, exp.Semicolon))
     unnumbered = []
     for node in list(tree.walk()):

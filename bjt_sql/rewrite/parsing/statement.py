@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected, UserText
 from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.relational.context import Context
-from bjt_sql.relational.terms import Table, Term, Unchanged
+from bjt_sql.relational.terms import CannotRewrite, Table, Term
 from bjt_sql.rewrite.parsing.functions import SET_RETURNING
 from bjt_sql.rewrite.parsing.parameters import literals
 from bjt_sql.rewrite.parsing.spelling import parse
@@ -72,7 +72,7 @@ class Statement(Context):
             except Rejected:
                 self._is_faithful = False
         if not self._is_faithful:
-            raise Unchanged("sqlglot would not write it out again with the same meaning")
+            raise CannotRewrite("sqlglot would not write it out again with the same meaning")
 
     def cte(self, table: Expr) -> exp.CTE | None:
         is_bare = isinstance(table, exp.Table) and isinstance(table.this, exp.Identifier)
@@ -96,7 +96,7 @@ class Statement(Context):
             if cte := next(found, None):
                 readers.setdefault(id(cte), []).append(table)
             elif name in self._ctes:
-                raise Unchanged(f"a view reads {table.name}, which is also the name of a CTE")
+                raise CannotRewrite(f"a view reads {table.name}, which is also the name of a CTE")
             else:
                 self._taken.add(name)
         for cte in tree.find_all(exp.CTE):
@@ -118,7 +118,7 @@ class Statement(Context):
             earlier = dict(self._ctes)
             try:
                 body = self._view(table)
-            except (Unchanged, Rejected):
+            except (CannotRewrite, Rejected):
                 body = None
             if body is None:
                 self._ctes = earlier
@@ -212,14 +212,14 @@ class Statement(Context):
             first = first.this
         names = [name for name, _ in self.engine.describe(self._text)]
         if (found := self.describe(self.tree)) is None:
-            raise Unchanged("the database does not take its rewritten form")
+            raise CannotRewrite("the database does not take its rewritten form")
         if names != [name for name, _ in found]:
             if (
                 not isinstance(first, exp.Select)
                 or first.is_star
                 or len(first.expressions) != len(names)
             ):
-                raise Unchanged("rewriting would change the name of a column")
+                raise CannotRewrite("rewriting would change the name of a column")
             items = zip(first.expressions, names, strict=True)
             first.set("expressions", [sql.named(item.unalias(), name) for item, name in items])
             self._last_rendered = None, ""
