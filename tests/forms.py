@@ -11,6 +11,7 @@ from bjt_sql.inference.circuit.program import Program
 from bjt_sql.learning import expectation
 from bjt_sql.planner.search import search
 from bjt_sql.scoring import queries
+from bjt_sql.settings import SETTINGS
 
 FORMS = ["columns", "look-ups", "rows", "mixed", "batches", "alone"]
 
@@ -66,7 +67,7 @@ def force(monkeypatch, form, *, chunk_bytes=None, seed=0):
     if form == "alone":
         monkeypatch.setattr(partitions, "heaviness", lambda _: partitions.sql.literal(True))
     if chunk_bytes:
-        monkeypatch.setattr(partitions, "_MOST_CHUNK_BYTES", chunk_bytes)
+        monkeypatch.setattr(SETTINGS, "most_case_batch_bytes", chunk_bytes)
     return watch(monkeypatch)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import bjt_sql as bjt
 from bjt_sql.catalog import schemas
 from bjt_sql.relational import fusion
+from bjt_sql.settings import SETTINGS
 from tests.inference import passes
 from tests.queries import assert_same_rows
 
@@ -115,7 +116,7 @@ def fused_statements(monkeypatch):
 
 
 def count_every_table_as_large(monkeypatch):
-    monkeypatch.setattr(schemas, "LARGE_ROWS", 0)
+    monkeypatch.setattr(SETTINGS, "least_fact_rows", 0)
 
 
 def avoid_the_core(monkeypatch):

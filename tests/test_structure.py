@@ -44,6 +44,13 @@ def test_the_command_line_uses_no_private_attribute():
         assert not re.findall(r"\b(?!self\b)\w+\)?\._[a-z]\w*", file.read_text()), file
 
 
+def test_no_test_patches_a_private_name():
+    for file in (ROOT / "tests").rglob("*.py"):
+        assert not re.findall(r"""\w, "_[a-zA-Z]\w*"|"bjt_sql[\w.]*\._\w+""", file.read_text()), (
+            file
+        )
+
+
 def test_the_docs_cite_only_files_that_exist():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for path in re.findall(r"`([\w/]+(?:\.py|/))`", page.read_text()):

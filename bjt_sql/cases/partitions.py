@@ -22,16 +22,13 @@ from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated, by_case
 from bjt_sql.model.states_sql import BLANK
 from bjt_sql.planner.problem import Domain, Problem
 from bjt_sql.planner.steps import Step, needed
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 
-# Nanoseconds. Below this, a second plan would cost more than it could save.
-_WORTH_DIVIDING, _LEAST_DIVIDED = 4e8, 500
-# A case that would have more rows in one step is planned for by itself, as `marginals` would.
-_MOST_ROWS_OF_A_CASE = 2e6
+_LEAST_DIVIDED = 500
 _WATCHED_STEPS = 12
 _TRIED_CASES = 10_000
 _BATCHES_IN_A_CHUNK, _RESULT_CELL_BYTES = 100, 150
-_MOST_CHUNK_BYTES = 700e6
 
 
 @dataclass(frozen=True)
@@ -82,7 +79,7 @@ class Divider:
         """
         self._times = times
         parts = [whole := self._part(cases, [])]
-        is_worth = _cost(whole) > _WORTH_DIVIDING and whole.count >= _LEAST_DIVIDED
+        is_worth = _cost(whole) > SETTINGS.least_cost_to_partition and whole.count >= _LEAST_DIVIDED
         if is_worth and (usual := self._usually_observed(cases, whole)):
             halves = [self._part(cases, [test]) for test in (usual, sql.negate(usual.copy()))]
             parts = halves if sum(map(_cost, halves)) < _cost(whole) else parts
@@ -162,7 +159,7 @@ def heaviness(part: Partition) -> Expr | None:
     problem, form = part.problem, part.form
     assert form is not None
     logs = [math.log(size or 1) for size in problem.conditioned.problem.sizes]
-    limit, limits = math.log(_MOST_ROWS_OF_A_CASE), dict[Domain, float]()
+    limit, limits = math.log(SETTINGS.most_rows_per_case), dict[Domain, float]()
     steps = form.steps if isinstance(form, CaseLayout) else form.planned.schedule.steps
     joined = _when_all_blank(problem.conditioned.problem, steps)
     for step in sorted(steps, key=joined.__getitem__, reverse=True):
@@ -204,7 +201,11 @@ def _when_all_blank(problem: Problem, steps: Sequence[Step]) -> dict[Step, float
 
 def chunk_bytes(engine: Engine) -> float:
     """For the cases that are worked on at one time."""
-    return math.inf if engine.shuffles else min(engine.share_of_memory(), _MOST_CHUNK_BYTES)
+    return (
+        math.inf
+        if engine.shuffles
+        else min(engine.share_of_memory(), SETTINGS.most_case_batch_bytes)
+    )
 
 
 def chunks(engine: Engine, cases: CodedCases, part: Partition, most: float) -> Iterator[Chunk]:
@@ -238,7 +239,8 @@ def evaluated_chunks(
     size = _RESULT_CELL_BYTES * (cells + 1) + 16 * len(job.codes)
     batch = form.size if form else 1
     most = min(
-        min(chunk_bytes(temp_tables.engine), _MOST_CHUNK_BYTES) / size, _BATCHES_IN_A_CHUNK * batch
+        min(chunk_bytes(temp_tables.engine), SETTINGS.most_case_batch_bytes) / size,
+        _BATCHES_IN_A_CHUNK * batch,
     )
     for chunk in chunks(temp_tables.engine, cases, part, most):
         rows = chunk.rows([CASE, *job.codes.values()])

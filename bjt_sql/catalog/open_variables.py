@@ -112,13 +112,13 @@ class OpenVariable(Variable):
         found: set[str] = set()
         for source, cell in self.columns:
             with suppress(Rejected):  # Not every database has a lenient cast to every type.
-                found.update(_texts(self.engine, source, cell, limit, condition))
+                found.update(fetch_texts(self.engine, source, cell, limit, condition))
             if len(found) >= limit:
                 break
         return sorted(label_of(value_of_text(text, self.type)) for text in found)
 
 
-def _texts(
+def fetch_texts(
     engine: Engine,
     source: Expr,
     cell: Expr,
@@ -142,7 +142,7 @@ def categorical_variable(
         return None
     most, columns = max(map(len, own)) + 1, []
     for holder, levels in zip(holders, own, strict=True):
-        texts = _texts(engine, holder.source, holder.cell, most)
+        texts = fetch_texts(engine, holder.source, holder.cell, most)
         columns.append(column_states(dict.fromkeys(texts, True), holder.type, None, levels))
     variable = observed_variable(name, columns)
     return variable if variable.declared else None
@@ -201,7 +201,9 @@ def _declared_cell(engine: Engine, variable: Variable, holder: VariableColumn) -
     respelt = {}
     if holder.place:
         # Enough to hold a state that is not declared, however many spellings the others have.
-        texts = _texts(engine, holder.source, holder.cell, 100 * len(variable.states) + _SAMPLE)
+        texts = fetch_texts(
+            engine, holder.source, holder.cell, 100 * len(variable.states) + _SAMPLE
+        )
         with within(holder.place):
             respelt = dict(column_states(dict.fromkeys(texts, True), holder.type, variable).respelt)
     return _labelled(holder.cell, holder.type, respelt, variable)

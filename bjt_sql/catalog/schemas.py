@@ -16,10 +16,10 @@ from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import within
 from bjt_sql.formats.contents import Source
 from bjt_sql.model.states_sql import is_shortened
+from bjt_sql.settings import SETTINGS
 from bjt_sql.tables.binding import Binding, TableValuation, bind
 from bjt_sql.tables.table_scans import READ_FAULTS
 
-LARGE_ROWS = 20_000
 _LARGE_CROSS_PRODUCT = 1e7
 _MOST_TABLES = 100
 # With no facts, and more tables than this, a search finds the quicker plan.
@@ -63,7 +63,7 @@ def _tables_in_cycles(domains: Iterable[Collection[str]]) -> int:
 
 
 def has_large_table(snapshot: Snapshot) -> bool:
-    return any(table.statistics.rows >= LARGE_ROWS for table in snapshot.valuations)
+    return any(table.statistics.rows >= SETTINGS.least_fact_rows for table in snapshot.valuations)
 
 
 def has_facts(snapshot: Snapshot) -> bool:
@@ -86,7 +86,7 @@ def has_large_source(databases: OpenDatabases, tables: Iterable[TableValuation])
     """As `has_large_table`, before the tables have been measured."""
     for valuation in tables:
         with within(valuation.place, *READ_FAULTS):
-            if valuation.relation.has_rows(databases, LARGE_ROWS):
+            if valuation.relation.has_rows(databases, SETTINGS.least_fact_rows):
                 return True
     return False
 

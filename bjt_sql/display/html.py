@@ -16,7 +16,7 @@ from bjt_sql.model.states import label_of
 from bjt_sql.tables.writing import rows_of
 
 MOST_ROWS = 50
-_MOST_NODES_IN_A_NOTEBOOK, _MOST_NODES_ON_A_PAGE = 150, 15_000
+_MOST_NODES_IN_A_NOTEBOOK, MOST_NODES_ON_A_PAGE = 150, 15_000
 
 
 def table_html(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -115,7 +115,7 @@ def picture_html(picture: Picture) -> str:
 
 def page(picture: Picture, plan: Mapping[str, Any], marginals: Sequence[str] = ()) -> str:
     """One page that needs nothing else. Each of the plan's steps must have its `sql`."""
-    files, fits = resources.files(__package__), len(plan["nodes"]) <= _MOST_NODES_ON_A_PAGE
+    files, fits = resources.files(__package__), len(plan["nodes"]) <= MOST_NODES_ON_A_PAGE
     data = json.dumps({key: plan[key] for key in ("nodes", "edges", "steps") if fits})
     tables = "".join(f"<div>{one}</div>" for one in marginals)
     section = f'<h2>Marginals</h2><div id="marginals">{tables}</div>' if tables else ""

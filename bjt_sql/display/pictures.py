@@ -16,7 +16,7 @@ from bjt_sql.model.questions import Query
 
 # The most variables that are drawn.
 ON_A_PAGE, IN_A_NOTEBOOK = 3000, 80
-_LINKS_FOR_EACH = 6
+LINKS_FOR_EACH = 6
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def draw(
         note = f"Only {most:,} of the {count:,} variables are drawn."
     drawn = [_card(subject, name, values(name)) for name in graph.variables]
     try:
-        return Picture(*network_svg(graph, drawn, _LINKS_FOR_EACH * most), note, drawn)
+        return Picture(*network_svg(graph, drawn, LINKS_FOR_EACH * most), note, drawn)
     except TooTangled:
         return Picture("", 0, "The network has too many links to draw.")
 

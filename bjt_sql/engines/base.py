@@ -379,21 +379,21 @@ class TempTables:
         self.engine = engine
         self._tables: dict[TempTable, None] = {}
 
-    def _keep(self, table: TempTable) -> TempTable:
+    def adopt(self, table: TempTable) -> TempTable:
         self._tables[table] = None
         return table
 
     def create(self, query: exp.Query) -> TempTable:
-        return self._keep(self.engine.create(query))
+        return self.adopt(self.engine.create(query))
 
     def create_from(self, query: UserText) -> TempTable:
-        return self._keep(self.engine.create_from(query))
+        return self.adopt(self.engine.create_from(query))
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
-        return self._keep(self.engine.upload(data))
+        return self.adopt(self.engine.upload(data))
 
     def upload_indexed(self, data: pa.Table) -> TempTable:
-        return self._keep(self.engine.upload_indexed(data))
+        return self.adopt(self.engine.upload_indexed(data))
 
     def copy(self, origin: Engine, query: exp.Query) -> TempTable:
         """The rows of a query on any engine."""

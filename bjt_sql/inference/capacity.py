@@ -14,10 +14,9 @@ from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.model.names import working_name
 from bjt_sql.model.types import DOUBLE
 from bjt_sql.planner.steps import Step
+from bjt_sql.settings import SETTINGS
 
 _BYTES_PER_ROW = 16
-# The driver holds a result until Arrow has a copy of it, and the memory limit bounds neither.
-_BYTES_PER_FETCHED_CELL = 32
 # Below this, asking the engine for its room would be a fair part of the work.
 _SURELY_FITS = 1 << 26
 # Hours of work, even if no table is stored.
@@ -96,7 +95,7 @@ def check_pairs(
 
 def check_fetch(cells: int) -> None:
     """Refuse results with so many cells that this process would run out of memory for them."""
-    if (need := _BYTES_PER_FETCHED_CELL * cells) < _SURELY_FITS:
+    if (need := SETTINGS.bytes_per_fetched_cell * cells) < _SURELY_FITS:
         return
     with DuckDB.in_memory(Limits()) as unlimited:  # It knows the limit of a container too.
         memory = unlimited.memory_bytes()

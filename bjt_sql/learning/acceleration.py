@@ -84,12 +84,12 @@ class Accelerator:
     def after(self, now: Iterate) -> Iterate:
         """Its objective is no lower."""
         self._count += 1
-        found = self._leap(now) if self._count > _PLAIN_STEPS else None
+        found = self.quasi_newton_step(now) if self._count > _PLAIN_STEPS else None
         found = found or self._evaluate(now.maximum.tables)
         self._remember(now, found)
         return found
 
-    def _leap(self, now: Iterate) -> Iterate | None:
+    def quasi_newton_step(self, now: Iterate) -> Iterate | None:
         direction = self._direction(now)
         for attempt in range(_TRIES):
             ahead = sql.add(_root("p"), sql.multiply(column("d"), self._length / 4**attempt))

@@ -11,13 +11,13 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.marginalization import marginalization
 from bjt_sql.engines.base import Engine
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr, unquoted
 
 WEIGHT, FAMILY, CELL, N = unquoted("weight"), unquoted("family"), unquoted("cell"), unquoted("n")
 COUNTS = {FAMILY: pa.int64(), CELL: pa.int64(), N: pa.float64()}
 Sizes = Mapping[str, int]
 """The number of states in each of a family's columns of codes."""
-_MOST_STACKED_ROWS = 20_000
 _KEY = unquoted("cell_and_family")
 
 
@@ -30,7 +30,7 @@ def is_stacked(engine: Engine, rows: float) -> bool:
 
     That takes one short plan, but over a large table DuckDB is quicker with a scan for each.
     """
-    return not engine.is_embedded or rows <= _MOST_STACKED_ROWS
+    return not engine.is_embedded or rows <= SETTINGS.most_stacked_rows
 
 
 def _cell(sizes: Sizes) -> Expr:

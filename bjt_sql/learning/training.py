@@ -15,10 +15,10 @@ from bjt_sql.errors import InputError
 from bjt_sql.learning.counts import COUNTS, WEIGHT, is_observed, is_stacked, observed_counts
 from bjt_sql.learning.raw_cases import RawCases
 from bjt_sql.model.variables import Variable
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr, unquoted
 
 _LIGHTEST = unquoted("lightest")
-_FAMILIES_IN_A_STATEMENT = 1000
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class TrainingCases:
         )
         rows = self.source if where is None else sql.star(self.source.copy(), [where])
         stacked = is_stacked(self.engine, self.count)
-        while part := dict(itertools.islice(countable, _FAMILIES_IN_A_STATEMENT)):
+        while part := dict(itertools.islice(countable, SETTINGS.families_per_statement)):
             found = self.engine.fetch(observed_counts(rows, part, stacked=stacked))
             yield found.cast(pa.schema(COUNTS))
 

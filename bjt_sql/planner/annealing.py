@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from bjt_sql.planner.contraction import Pairs, leaves_of
 from bjt_sql.planner.cost_models import HUGE, LEAST_PIVOTED_ROWS, STEP, groups_hit
 from bjt_sql.planner.problem import Problem
+from bjt_sql.settings import SETTINGS
 
 # The masks of all edges together grow with the square of the variables.
 MOST_VARIABLES = 10_000
@@ -134,7 +135,8 @@ class _Tree:
 
     def sweep(self, whole: float, heat: float, draw: random.Random) -> int:
         """Try rotations at each edge whose ends matter to the whole cost. Returns how many."""
-        tried, least = 0, max(_LEAST_SHARE * whole, 10 * STEP)
+        floor = 0 if SETTINGS.always_anneal else 10 * STEP
+        tried, least = 0, max(_LEAST_SHARE * whole, floor)
         for node in self._inner()[1:]:
             if (cost := self.costs[node] + self.costs[self._parents[node]]) >= least:
                 pair = self._children[node]

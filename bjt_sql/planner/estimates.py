@@ -10,11 +10,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from bjt_sql.planner.cost_models import HUGE
+from bjt_sql.settings import SETTINGS
 
 Variables = frozenset[Hashable]
-
-# An approximate count of distinct values can be a quarter too low.
-NEARLY_ALL = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +50,7 @@ class Estimate:
         return any(map(frozenset(variables).issuperset, self.keys))
 
     def is_nearly_unique(self, variables: Iterable[Hashable]) -> bool:
-        return self.groups(variables) >= NEARLY_ALL * self.rows
+        return self.groups(variables) >= SETTINGS.distinct_share_of_key * self.rows
 
     def joined(self, other: "Estimate") -> "Estimate":
         """Estimate the join on the shared variables. A look-up keeps the other side's keys."""

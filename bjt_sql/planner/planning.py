@@ -21,17 +21,16 @@ from bjt_sql.planner.search import (
     planned_with,
     search,
 )
+from bjt_sql.settings import SETTINGS
 
 # Times are nanoseconds. Each part of the work may take a share of the plan's cost, up to a limit.
 REPEATS_UP_TO = 10e9
 _SEARCH = 0.06, 0.6e9
 _ANNEALING = 0.1, 2.5e9
-_RESTARTS = 0.25, 30e9
+_FORCED_ANNEALING = 1e9, 2e6
 _PORTFOLIO = 0.02, 2e9
 # Annealing saves about a third, and the schedule must be made again.
 _LEAST_COST_PER_EFFORT = 6
-# Restarts also end after this many without a clear gain.
-_PATIENCE = 5
 # Below this, the rounds take longer than the rows.
 _SMALL_SIZE = 5e4
 
@@ -52,9 +51,13 @@ def plan(problem: Problem, start: Sequence[int] | None = None) -> PlannedTree:
         )
         spent = time.perf_counter_ns() - began if by_clock else spent + best.effort()
         is_hopeless = best.cost > HOPELESS_COST and seed > 1
-        if spent + effort > _part(_RESTARTS, best) or fruitless >= _PATIENCE or is_hopeless:
+        if (
+            spent + effort > _part(SETTINGS.restart_budget, best)
+            or fruitless >= SETTINGS.most_fruitless_restarts
+            or is_hopeless
+        ):
             break
-        sequence = _proposal(problem, seed, _part(_PORTFOLIO, best) if by_clock else None)
+        sequence = proposed_sequence(problem, seed, _part(_PORTFOLIO, best) if by_clock else None)
         other, effort = _annealed(planned_with(problem, sequence))
         spent += effort + 2.5 * other.effort()
         fruitless = 0 if other.cost < 0.9 * best.cost else fruitless + 1
@@ -67,7 +70,7 @@ def _part(limits: tuple[float, float], planned: PlannedTree) -> float:
     return min(share * planned.cost, most)
 
 
-def _proposal(problem: Problem, seed: int, budget: float | None) -> Sequence[int]:
+def proposed_sequence(problem: Problem, seed: int, budget: float | None) -> Sequence[int]:
     # goatd takes no account of the numbers of states, so min-fill has its turns too.
     if not HAS_GOATD or not seed % 3:
         return min_fill(problem, seed=seed)
@@ -80,14 +83,17 @@ def _annealed(planned: PlannedTree) -> tuple[PlannedTree, float]:
     problem = planned.problem
     # A rotation could move a maximization in front of a sum.
     is_mixed = problem.maximized is not None and not problem.maximized.issuperset(planned.sequence)
+    pays = planned.cost > _LEAST_COST_PER_EFFORT * planned.effort()
     if (
         is_mixed
         or len(problem.valuations) < 3
         or len(problem.sizes) > annealing.MOST_VARIABLES
-        or not _LEAST_COST_PER_EFFORT * planned.effort() < planned.cost < 100 * HOPELESS_COST
+        or planned.cost >= 100 * HOPELESS_COST
+        or not (pays or SETTINGS.always_anneal)
     ):
         return planned, 0.0
-    pairs, effort = annealing.annealed(problem, pairs_of(problem, planned.tree), *_ANNEALING)
+    limits = _FORCED_ANNEALING if SETTINGS.always_anneal else _ANNEALING
+    pairs, effort = annealing.annealed(problem, pairs_of(problem, planned.tree), *limits)
     other = plan_of(problem, pairs, planned.sequence)
     return min(planned, other, key=lambda one: one.cost), effort + other.effort()
 

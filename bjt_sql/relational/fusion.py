@@ -26,11 +26,10 @@ from bjt_sql.relational.scans import Scans, table_of
 from bjt_sql.relational.siblings import Target, joints, siblings
 from bjt_sql.relational.sizes import Sizes
 from bjt_sql.relational.terms import Term
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr, unquoted
 
 _JOINT = unquoted("joint")
-# Up to this many pairs of rows surely fit. A step that may form more has them counted first.
-MOST_UNCOUNTED_PAIRS = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -197,7 +196,7 @@ def may_be_huge(message: JoinMessage) -> bool:
     if message.pairs is None:
         return False
     left, right = (operand.joined.rows for operand in message.operands)
-    return left * right > MOST_UNCOUNTED_PAIRS
+    return left * right > SETTINGS.most_uncounted_pairs
 
 
 def _to_store(

@@ -24,9 +24,8 @@ from bjt_sql.relational.measures import COUNT, Measure, is_exact, is_sum, within
 from bjt_sql.relational.running_sums import Comparison, choices, is_band
 from bjt_sql.relational.sizes import Sizes
 from bjt_sql.relational.terms import Term, parts
+from bjt_sql.settings import SETTINGS
 
-# A variable with fewer values than this is carried, which is cheaper than sorting by it.
-FEW_VALUES = 50
 # Where one side of a key has no more configurations than this, its pairs are few.
 FEW_PAIRS = 1000
 # A table with this share of distinct keys is a dimension with some duplicates.
@@ -208,7 +207,10 @@ class Messages:
                 cells = [one.summed for one in comparisons]
                 left = self._sizes.configurations(self._beyond_keys(pair, side, kept))
                 before = self._sizes.configurations(self._beyond_keys(pair, side, [*kept, *cells]))
-                if set(cells).isdisjoint(kept) and before >= FEW_VALUES * left:
+                if (
+                    set(cells).isdisjoint(kept)
+                    and before >= SETTINGS.least_running_sum_values * left
+                ):
                     is_framed = is_band(comparisons) and not may_subtract
                     options.append((left, is_framed, -before, side, comparisons))
         return min(options, key=lambda option: option[:3])[3:] if options else (0, ())

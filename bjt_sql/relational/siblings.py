@@ -11,11 +11,10 @@ from bjt_sql.planner.estimates import Estimate
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import Sizes
 from bjt_sql.relational.terms import Table, Tables, Term, tables_of
+from bjt_sql.settings import SETTINGS
 
 Target = tuple[Term, ...]
 
-# DuckDB groups by so few small integers with an array, and by text within the processor's cache.
-_SMALL_JOINT = 1000
 # In the grouping sets of one statement. Spark allows no more.
 _MOST_VARIABLES = 64
 
@@ -73,7 +72,14 @@ def joints(targets: Sequence[Target], rows: Estimate) -> list[Target]:
         if any(set(target) <= set(joint) for joint in packed):
             continue
         unions = [tuple(dict.fromkeys((*joint, *target))) for joint in packed]
-        at = next((at for at, one in enumerate(unions) if rows.groups(one) <= _SMALL_JOINT), None)
+        at = next(
+            (
+                at
+                for at, one in enumerate(unions)
+                if rows.groups(one) <= SETTINGS.most_shared_joint_rows
+            ),
+            None,
+        )
         if at is None:
             packed.append(target)
         else:

@@ -9,16 +9,15 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model.types import DOUBLE, is_whole
-from bjt_sql.planner.estimates import NEARLY_ALL, Estimate, Variables
+from bjt_sql.planner.estimates import Estimate, Variables
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.scans import Key, Scans, table_of
 from bjt_sql.relational.terms import CannotRewrite, Table, Term, not_null, parts, tables_of
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 
 # Below this many rows any plan takes no time, and what matters is how the query would grow.
 TINY = 20_000
-# A filter is passed on to the other tables if it keeps no more than this share of its own.
-_SELECTIVE = 0.25
 # Tables with repeated keys are still looked up while, together, they repeat no fact more often.
 _MOST_REPEATS = 4
 # What is assumed of a table that is not measured.
@@ -67,7 +66,9 @@ class Sizes:
         counts = [scans.select(t, {"n": sql.count()}, some) for t in tables for some in (None, ())]
         found = [rows for (rows,) in self._ask(counts)]
         shares = zip(tables, found[::2], found[1::2], strict=True)
-        scans.selective = frozenset(t for t, kept, rows in shares if kept <= _SELECTIVE * rows)
+        scans.selective = frozenset(
+            t for t, kept, rows in shares if kept <= SETTINGS.selective_share * rows
+        )
 
     def measure(
         self,
@@ -153,7 +154,7 @@ class Sizes:
         for key, (rows, rough, least) in zip(keys, self._ask(map(self._rough, keys)), strict=True):
             self.rows[table_of(key[0])] = rows
             self._note_count(key, rows if least == rows else rough, is_unique=least == rows)
-            if least != rows and rough >= NEARLY_ALL * rows:
+            if least != rows and rough >= SETTINGS.distinct_share_of_key * rows:
                 unsure.append(key)
         for key, (count, most) in zip(unsure, self._ask(map(self._exact, unsure)), strict=True):
             # One frequent key, such as that for "unknown", can multiply most of the facts. The

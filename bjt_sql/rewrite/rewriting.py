@@ -6,7 +6,6 @@ from dataclasses import replace
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.relational import messages
 from bjt_sql.relational.join_trees import JoinOrderer
 from bjt_sql.relational.measures import is_sum
 from bjt_sql.relational.message_queries import merged, message_queries
@@ -20,6 +19,7 @@ from bjt_sql.rewrite.binding.selects import Grouping, Select
 from bjt_sql.rewrite.comparisons.differences import with_differences
 from bjt_sql.rewrite.comparisons.recasting import is_separate
 from bjt_sql.rewrite.comparisons.splitting import Case, Splitter
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 
 # Each case costs a statement some 20 ms, in which it could form this many pairs.
@@ -52,7 +52,9 @@ class Rewriting:
         each = (sizes.configurations(parts([term], frozenset([t]))) for t in term.tables)
         values = sorted(each)[-2]
         rows = max(sizes.rows[table] for table in term.tables)
-        return values >= messages.FEW_VALUES and (rows < TINY or values * rows > _FEW_PAIRS)
+        return values >= SETTINGS.least_running_sum_values and (
+            rows < TINY or values * rows > _FEW_PAIRS
+        )
 
     def _request(self) -> None:
         self._splitter = Splitter(self._statement, is_wanted=self._splits)

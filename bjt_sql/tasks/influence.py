@@ -24,6 +24,7 @@ from bjt_sql.errors import InputError
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.conditioning import Conditioned, Finding, condition
 from bjt_sql.model.questions import Query, Question
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tables.frames import to_frame
 from bjt_sql.tables.writing import as_texts
@@ -33,8 +34,6 @@ if TYPE_CHECKING:
 
 _NUMBER, _TARGET, _STATE, _TERM = map(unquoted, ["number", "target", "state", "term"])
 _INFORMATION = unquoted("information")
-# Whatever its tables hold, a query takes about as long as this many configurations.
-_SIZE_PER_QUERY, _SIZE_PER_VARIABLE = 2e5, 5e3
 # Fewer bits than this are rounding.
 _NOISE = 1e-14
 
@@ -82,7 +81,8 @@ def _runs(
     run = partial(_retracting, backend, snapshot, query)
     observed, count = list(query.observed), 1
     best = run(unseen, observed, query.likelihoods)
-    fixed = _SIZE_PER_QUERY + _SIZE_PER_VARIABLE * len(snapshot.variables)
+    per_query, per_variable = SETTINGS.query_overhead
+    fixed = per_query + per_variable * len(snapshot.variables)
     least = best[0].problem.rough_size + fixed
     # The observations may be what keeps the tree narrow. Then they go back in several groups.
     for groups in (

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.inference.packed import batching
+from bjt_sql.settings import SETTINGS
 from tests import networks
 from tests.algebras import (
     ALGEBRAS,
@@ -26,7 +26,7 @@ from tests.networks import as_dict, network_of, uai_text
 @pytest.mark.parametrize("seed", range(6))
 @EACH
 def test_local_computation_equals_the_joint(monkeypatch, algebra, seed):
-    monkeypatch.setattr(batching, "LARGE_ROWS", [1000, -1][seed % 2])
+    monkeypatch.setattr(SETTINGS, "large_step_rows", [1000, -1][seed % 2])
     rng = random.Random(f"{algebra}{seed}")
     tables, states, evidence = random_case(rng, algebra)
     with network_of(tables, algebra=algebra) as net:
@@ -74,7 +74,7 @@ def test_the_three_axioms(algebra, seed):
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("algebra", [a for a in ALGEBRAS if a not in ("sum", LOGARITHMS)], ids=str)
 def test_best_is_a_whole_optimum(monkeypatch, algebra, seed):
-    monkeypatch.setattr(batching, "LARGE_ROWS", [1000, -1, 6][seed % 3])
+    monkeypatch.setattr(SETTINGS, "large_step_rows", [1000, -1, 6][seed % 3])
     rng = random.Random(f"best{algebra}{seed}")
     tables, _, evidence = random_case(rng, algebra)
     with network_of(tables, algebra=algebra) as net:
@@ -83,7 +83,7 @@ def test_best_is_a_whole_optimum(monkeypatch, algebra, seed):
 
 @pytest.mark.parametrize("seed", range(30))
 def test_marginal_map(monkeypatch, seed):
-    monkeypatch.setattr(batching, "LARGE_ROWS", [1000, -1, 6][seed % 3])
+    monkeypatch.setattr(SETTINGS, "large_step_rows", [1000, -1, 6][seed % 3])
     rng = random.Random(seed)
     tables = networks.random_tables(rng)
     states = networks.states_of(tables)

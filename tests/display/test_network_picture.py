@@ -173,7 +173,7 @@ def test_a_notebook_gets_the_part_around_the_targets(write):
 
 
 def test_a_tangle_gets_a_reason_and_tables(write, monkeypatch):
-    monkeypatch.setattr(pictures, "_LINKS_FOR_EACH", 0)
+    monkeypatch.setattr(pictures, "LINKS_FOR_EACH", 0)
     tables = [(pair, [1, 2, 2, 1]) for pair in itertools.combinations(range(4), 2)]
     with bjt.open(write("m.uai", uai_text([2] * 4, tables))) as net:
         html = net.marginals()._repr_html_()

@@ -156,7 +156,7 @@ def test_a_small_page_has_both_pictures_on_its_first_screen(visit, awkward, tmp_
 
 
 def test_a_page_says_that_a_tree_is_too_large(visit, awkward, tmp_path, monkeypatch):
-    monkeypatch.setattr(pages, "_MOST_NODES_ON_A_PAGE", 1)
+    monkeypatch.setattr(pages, "MOST_NODES_ON_A_PAGE", 1)
     awkward.plan(html=tmp_path / "p.html")
     page = visit(tmp_path / "p.html")
     assert "too large to draw" in page.inner_text("body")

@@ -21,8 +21,7 @@ from bjt_sql.inference.columnar import rescaling
 from bjt_sql.inference.sampling import cutpoints, drawing, merging
 from bjt_sql.model.questions import Question
 from bjt_sql.network import catalog_of
-from bjt_sql.relational import fusion, messages, siblings
-from bjt_sql.rewrite.choosing import rewriter
+from bjt_sql.settings import SETTINGS
 from bjt_sql.tasks.marginals import marginals
 from tests import forms, networks, questions, spellings, stored_tables
 from tests.algebras import EACH, assert_best, assert_right, drawn
@@ -89,8 +88,8 @@ def test_no_underflow_and_impossible_evidence(server):
 
 
 def test_large_steps_in_extended_range_run_on_plain_doubles(server, monkeypatch):
-    monkeypatch.setattr(rescaling, "LEAST_PRODUCTS", 0)
-    shifts = passes.outcomes(monkeypatch, rescaling, "_shifts")
+    monkeypatch.setattr(SETTINGS, "least_rescaled_products", 0)
+    shifts = passes.outcomes(monkeypatch, rescaling, "exponent_shifts")
     far = {("a", "a"): 1e-300, ("a", "b"): 3e-290, ("b", "a"): 2e-295}
     tables = {scope: Table(tuple(scope), far) for scope in ("XY", "YZ")}
     net = networks.network_of(tables, connection=server.connection)
@@ -163,8 +162,8 @@ def comparable(rows):
 @pytest.mark.parametrize("once", [False, True])
 def test_analysts_queries(server, analyst_tables, monkeypatch, once):
     """BJT_SEEDS makes a long campaign of it."""
-    monkeypatch.setattr(messages, "FEW_VALUES", 0)
-    monkeypatch.setattr(rewriter.Rewriter, "_find_repeated", lambda *_: None)
+    monkeypatch.setattr(SETTINGS, "least_running_sum_values", 0)
+    monkeypatch.setattr(SETTINGS, "explains_repeats", False)
     rewritten, count = 0, int(os.environ.get("BJT_SEEDS", 2 if server.name == "spark" else 25))
     for seed in range(count):
         analyst = Analyst(random.Random(seed), server.name, plain=once, portable=True)
@@ -349,7 +348,7 @@ def shop(server):
 
 def test_a_snowflake_takes_one_statement(server, shop, monkeypatch):
     statements = stored_tables.fused_statements(monkeypatch)
-    monkeypatch.setattr(siblings, "_SMALL_JOINT", 40)
+    monkeypatch.setattr(SETTINGS, "most_shared_joint_rows", 40)
     targets, evidence = [("mode",), ("brand",), ("season",)], {"segment": "s1"}
     with shop.network(server.connection) as net:
         result = net.marginals(targets, evidence)
@@ -365,7 +364,7 @@ def test_a_snowflake_takes_one_statement(server, shop, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_random_schemas_of_stored_tables(server, monkeypatch, seed):
-    monkeypatch.setattr(fusion, "MOST_UNCOUNTED_PAIRS", 0)
+    monkeypatch.setattr(SETTINGS, "most_uncounted_pairs", 0)
     schema = stored_tables.random_schema(rng := random.Random(seed), f"s{seed}_", server.text)
     server.run(*schema.statements)
     targets, evidence = stored_tables.random_question(rng, schema, server.rows)

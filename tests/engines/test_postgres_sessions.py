@@ -99,7 +99,7 @@ def test_fit_without_working_tables(database, monkeypatch):
     database().execute("""CREATE TYPE side AS ENUM ('l', 'r');
         CREATE TABLE t AS SELECT n::numeric / 2 AS x, (ARRAY['l', 'r'])[1 + n / 3]::side AS y
         FROM generate_series(0, 5) n; INSERT INTO t VALUES (NULL, 'l'), ('NaN', 'l')""")
-    monkeypatch.setattr("bjt_sql.engines.postgres.engine.Postgres._hold", None)
+    monkeypatch.setattr("bjt_sql.engines.postgres.engine.Postgres.hold_in_memory", None)
     with bjt.Network(database(options="-c default_transaction_read_only=on")) as net:
         fitted = net.fit("t", structure="naive", target="y", bins={"x": 2})
         monkeypatch.undo()

@@ -152,7 +152,7 @@ def test_as_a_result(con, judge):
 
 @pytest.mark.parametrize("circuit", [True, False])
 def test_as_a_carried_column(con, judge, n_bif, tmp_path, monkeypatch, circuit):
-    monkeypatch.setattr("bjt_sql.engines.postgres.engine._BATCH_ROWS", 1)
+    monkeypatch.setattr("bjt_sql.engines.postgres.engine.BATCH_ROWS", 1)
     if not circuit:
         monkeypatch.setattr(Engine, "most_gates", -1)
     with bjt.open(n_bif, connection=con) as net:

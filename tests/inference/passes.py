@@ -1,19 +1,13 @@
 """Settings that make a pass run on the smallest network, and a way to see that it did."""
 
-import math
+from bjt_sql.inference.packed import jobs
+from bjt_sql.settings import SETTINGS
 
-from bjt_sql.inference.packed import batching, consistency, jobs, pivoting
-from bjt_sql.planner import annealing, planning
-
-ALONE = batching, "LARGE_ROWS", -1
-ALWAYS_PIVOT = pivoting, "unpivoted_cost", lambda *_: math.inf
-ALWAYS_SORT = [(pivoting, "_GROUPS_AT_HAND", 0), (pivoting, "_SORTED_ROWS_SAVED", 0)]
-ALWAYS_DROP_STATES = [(consistency, name, 0) for name in ("_ROUND", "_CELL", "_STATE")]
-ALWAYS_ANNEAL = [
-    (planning, "_LEAST_COST_PER_EFFORT", 0),
-    (planning, "_ANNEALING", (1e9, 2e6)),
-    (annealing, "STEP", 0),
-]
+ALONE = SETTINGS, "large_step_rows", -1
+ALWAYS_PIVOT = SETTINGS, "pivots", True
+ALWAYS_SORT = SETTINGS, "always_sort", True
+ALWAYS_DROP_STATES = SETTINGS, "always_drop_impossible_states", True
+ALWAYS_ANNEAL = SETTINGS, "always_anneal", True
 
 
 def apply(monkeypatch, *settings):

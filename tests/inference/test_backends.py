@@ -69,8 +69,8 @@ def test_every_message_is_the_same_in_both_forms(targets):
 
 
 def test_the_garbage_collector_runs_while_the_database_works(monkeypatch):
-    seen, run = [], DuckDB._interruptibly
-    monkeypatch.setattr(DuckDB, "_interruptibly", lambda *a: seen.append(gc.isenabled()) or run(*a))
+    seen, run = [], DuckDB.interruptibly
+    monkeypatch.setattr(DuckDB, "interruptibly", lambda *a: seen.append(gc.isenabled()) or run(*a))
     with bjt.open(DATASETS / "chest_clinic") as net:
         for evidence in {}, {"xray": {"normal": 0.1, "abnormal": 0.8}}:
             net.marginals(None, evidence)

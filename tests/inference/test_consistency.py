@@ -15,7 +15,7 @@ from tests.networks import Table, network_of, values
 
 @pytest.fixture
 def reduced(monkeypatch):
-    passes.apply(monkeypatch, *passes.ALWAYS_DROP_STATES)
+    passes.apply(monkeypatch, passes.ALWAYS_DROP_STATES)
     return passes.outcomes(monkeypatch, backend, "without_impossible_states")
 
 

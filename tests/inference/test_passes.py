@@ -10,8 +10,9 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql import sql
-from bjt_sql.inference.packed import batching, compiler, jobs, keys, pivoting
+from bjt_sql.inference.packed import jobs
 from bjt_sql.planner import passes, rules_1_and_2
+from bjt_sql.settings import SETTINGS
 from tests import networks
 from tests.algebras import (
     ALGEBRAS,
@@ -61,9 +62,9 @@ def answers(algebra, tables, evidence, targets=TARGETS, order=None):
 @pytest.fixture
 def plain(monkeypatch):
     """Turns every pass off, and returns a list that collects each statement."""
-    monkeypatch.setattr(batching, "LARGE_ROWS", -1)
-    monkeypatch.setattr(pivoting, "MOST_COLUMNS", 0)
-    monkeypatch.setattr(compiler, "_ARRAY_BITS", ())
+    monkeypatch.setattr(SETTINGS, "large_step_rows", -1)
+    monkeypatch.setattr(SETTINGS, "pivots", False)
+    monkeypatch.setattr(SETTINGS, "array_join_bits", ())
     monkeypatch.setattr(rules_1_and_2, "PASSES", ())
     sent, render = [], sql.render
 
@@ -77,11 +78,14 @@ def plain(monkeypatch):
 
 # The settings that turn each on, and what only its statements hold.
 FORMS = {
-    "pivoting": ([(pivoting, "MOST_COLUMNS", 32), ALWAYS_PIVOT], "cell0"),
-    "sorting": ([(pivoting, "MOST_COLUMNS", 32), ALWAYS_PIVOT, *ALWAYS_SORT], "ORDER BY key0 &"),
-    "array joins": ([(compiler, "_ARRAY_BITS", range(21))], " % "),
-    "batches": ([(batching, "LARGE_ROWS", 1000)], "RECURSIVE"),
-    "one round": ([(batching, "LARGE_ROWS", 1000), (batching, "SCANNED_ROWS", 0)], "shared0"),
+    "pivoting": ([ALWAYS_PIVOT], "cell0"),
+    "sorting": ([ALWAYS_PIVOT, ALWAYS_SORT], "ORDER BY key0 &"),
+    "array joins": ([(SETTINGS, "array_join_bits", range(21))], " % "),
+    "batches": ([(SETTINGS, "large_step_rows", 1000)], "RECURSIVE"),
+    "one round": (
+        [(SETTINGS, "large_step_rows", 1000), (SETTINGS, "most_rescanned_rows", 0)],
+        "shared0",
+    ),
 }
 
 
@@ -127,9 +131,9 @@ def test_each_rewrite_of_the_schedule(plain, monkeypatch, algebra, rewrite):
 @PACKED
 def test_pivoting_over_keys_of_several_words(plain, monkeypatch, algebra):
     tables = sparse_tables(algebra, 3)
-    expected, place = answers(algebra, tables, {}), keys._place
+    expected = answers(algebra, tables, {})
     # As if each variable had 2^40 states, so that no two share a word.
-    monkeypatch.setattr(keys, "_place", lambda o, m, codes, p: place(o, m, [2**40] * len(codes), p))
+    monkeypatch.setattr(SETTINGS, "least_bits_per_variable", 40)
     for setting in FORMS["pivoting"][0]:
         monkeypatch.setattr(*setting)
     assert answers(algebra, tables, {}) == pytest.approx(expected)
@@ -140,9 +144,9 @@ def test_pivoting_over_keys_of_several_words(plain, monkeypatch, algebra):
 def test_a_batch_with_or_without_room_for_its_tags(plain, monkeypatch, bits):
     tables = sparse_tables("probability", 3, ["AK", "KB", "BL"])
     asked = "probability", tables, {}, [("A",), ("B",)]
-    expected, place = answers(*asked), keys._place
-    monkeypatch.setattr(keys, "_place", lambda o, m, c, p: place(o, m, [2**bits] * len(c), p))
-    monkeypatch.setattr(batching, "LARGE_ROWS", 1000)
+    expected = answers(*asked)
+    monkeypatch.setattr(SETTINGS, "least_bits_per_variable", bits)
+    monkeypatch.setattr(SETTINGS, "large_step_rows", 1000)
     assert answers(*asked) == pytest.approx(expected)
     batches = [statement for statement in plain if "RECURSIVE" in statement]
     assert batches and any(", tag AS part" in one for one in batches) == (bits == 31)

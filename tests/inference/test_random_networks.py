@@ -5,20 +5,20 @@ import random
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.inference.packed import batching, compiler
 from bjt_sql.planner import rules_1_and_2
+from bjt_sql.settings import SETTINGS
 from tests import networks
 from tests.inference.passes import ALONE, ALWAYS_ANNEAL, ALWAYS_DROP_STATES, ALWAYS_PIVOT
 from tests.networks import Table, assert_matches_enumeration, network_of
 
 FORMS = {
     "as it comes": [],
-    "a statement for each step": [(batching, "LARGE_ROWS", -1)],
-    "a statement for each round": [(batching, "SCANNED_ROWS", 0)],
-    "large and small steps": [(batching, "LARGE_ROWS", 6), (batching, "BATCH_ROWS", 10)],
-    "pivot": [(batching, "LARGE_ROWS", -1), ALWAYS_PIVOT],
-    "array joins": [(batching, "LARGE_ROWS", -1), (compiler, "_ARRAY_BITS", range(21))],
-    "annealed, on possible states": [*ALWAYS_ANNEAL, *ALWAYS_DROP_STATES, ALONE, ALWAYS_PIVOT],
+    "a statement for each step": [(SETTINGS, "large_step_rows", -1)],
+    "a statement for each round": [(SETTINGS, "most_rescanned_rows", 0)],
+    "large and small steps": [(SETTINGS, "large_step_rows", 6), (SETTINGS, "most_batch_rows", 10)],
+    "pivot": [(SETTINGS, "large_step_rows", -1), ALWAYS_PIVOT],
+    "array joins": [(SETTINGS, "large_step_rows", -1), (SETTINGS, "array_join_bits", range(21))],
+    "annealed, on possible states": [ALWAYS_ANNEAL, ALWAYS_DROP_STATES, ALONE, ALWAYS_PIVOT],
     "no passes": [(rules_1_and_2, "PASSES", ())],
 }
 
@@ -44,7 +44,7 @@ def test_marginals_equal_those_of_the_joint(monkeypatch, form, seed):
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("large", [-1, 100])
 def test_values_of_any_magnitude(monkeypatch, large, seed):
-    monkeypatch.setattr(batching, "LARGE_ROWS", large)
+    monkeypatch.setattr(SETTINGS, "large_step_rows", large)
     rng = random.Random(seed)
     tables = {
         name: Table(t.variables, {k: v * 10.0 ** rng.randint(-320, 300) for k, v in t.rows.items()})
@@ -75,7 +75,7 @@ def test_the_reference_script_equals_the_packed_form(tmp_path, seed):
 
 @pytest.mark.parametrize("large", [-1, 100])
 def test_configurations_wider_than_one_integer(monkeypatch, large):
-    monkeypatch.setattr(batching, "LARGE_ROWS", large)
+    monkeypatch.setattr(SETTINGS, "large_step_rows", large)
     monkeypatch.setattr(*ALWAYS_PIVOT)
     rng = random.Random(0)
     names = [f"V{i}" for i in range(90)]

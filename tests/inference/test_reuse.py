@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.inference.packed import backend, batching
+from bjt_sql.settings import SETTINGS
 from tests import networks
 from tests.inference import passes
 from tests.networks import uai_text, values
@@ -16,9 +16,9 @@ from tests.networks import uai_text, values
 @pytest.mark.parametrize("seed", range(16))
 def test_random_changes_and_queries(monkeypatch, seed):
     rng = random.Random(seed)
-    monkeypatch.setattr(batching, "LARGE_ROWS", rng.choice([6, 1000]))
-    monkeypatch.setattr(backend, "_MOST_KEPT_BYTES", rng.choice([0, 300_000, 1 << 30, 1 << 30]))
-    passes.apply(monkeypatch, *(passes.ALWAYS_DROP_STATES if seed % 2 else ()))
+    monkeypatch.setattr(SETTINGS, "large_step_rows", rng.choice([6, 1000]))
+    monkeypatch.setattr(SETTINGS, "most_cached_bytes", rng.choice([0, 300_000, 1 << 30, 1 << 30]))
+    monkeypatch.setattr(SETTINGS, "always_drop_impossible_states", bool(seed % 2))
     tables, evidence = networks.random_tables(rng, most=6), {}
     with networks.network_of(tables) as net:
         for turn in range(12):
@@ -108,7 +108,7 @@ def test_a_users_table_is_read_afresh_unless_cached(write, kind, cache):
 
 @pytest.mark.parametrize("budget", [0, 1 << 20])
 def test_kept_messages_stay_within_their_budget(monkeypatch, n_bif, budget):
-    monkeypatch.setattr(backend, "_MOST_KEPT_BYTES", budget)
+    monkeypatch.setattr(SETTINGS, "most_cached_bytes", budget)
     with bjt.open(n_bif) as net:
         for weight in range(2, 30):
             net.marginals(evidence={"B": {"b0": 1, "b1": weight}})

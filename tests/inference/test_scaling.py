@@ -10,6 +10,7 @@ import bjt_sql as bjt
 from bjt_sql.inference.columnar import rescaling
 from bjt_sql.inference.packed import jobs
 from bjt_sql.model.questions import Question
+from bjt_sql.settings import SETTINGS
 from bjt_sql.tasks.marginals import marginals
 from tests import networks
 from tests.inference import passes
@@ -43,8 +44,8 @@ def test_bands_of_magnitude_in_a_large_step(monkeypatch, seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_papers_form_rescales_only_the_steps_that_fit(monkeypatch, seed):
-    monkeypatch.setattr(rescaling, "LEAST_PRODUCTS", 0)
-    shifts = passes.outcomes(monkeypatch, rescaling, "_shifts")
+    monkeypatch.setattr(SETTINGS, "least_rescaled_products", 0)
+    shifts = passes.outcomes(monkeypatch, rescaling, "exponent_shifts")
     tables = wide_tables(random.Random(seed))
     tables |= {
         s: networks.random_table(random.Random(0), dict.fromkeys(s, 3), s) for s in ("AX", "XY")

@@ -40,8 +40,10 @@ def test_a_row_that_few_cases_inform(n, pseudo_count, expected, scale):
 
 def test_a_parent_that_is_nearly_always_blank(n, monkeypatch):
     """Plain EM would need thousands of iterations. Here P(B) and P(A | B) have closed forms."""
-    leaps, leap = [], Accelerator._leap
-    monkeypatch.setattr(Accelerator, "_leap", lambda *a: leaps.append(leap(*a)) or leaps[-1])
+    leaps, leap = [], Accelerator.quasi_newton_step
+    monkeypatch.setattr(
+        Accelerator, "quasi_newton_step", lambda *a: leaps.append(leap(*a)) or leaps[-1]
+    )
     seen = ("a0", "b0", 4), ("a1", "b0", 1), ("a0", "b1", 2), ("a1", "b1", 3)
     fitted = n.fit(counted(*seen, (None, "b0", 995), (None, "b1", 8995)), weight="w")
     joint = as_dict(fitted.marginals([("A", "B")])["A", "B"])

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.learning import counts, training
+from bjt_sql.settings import SETTINGS
 
 NAMES = "ABCDE"
 
@@ -52,8 +52,8 @@ def is_tree(edges, names):
 @pytest.mark.parametrize(("seed", "structure"), list(enumerate(["tree", "tan"] * 2)))
 def test_the_tree_is_the_best_of_all(monkeypatch, seed, structure):
     if seed > 1:  # As for large tables.
-        monkeypatch.setattr(counts, "_MOST_STACKED_ROWS", -1)
-        monkeypatch.setattr(training, "_FAMILIES_IN_A_STATEMENT", 4)
+        monkeypatch.setattr(SETTINGS, "most_stacked_rows", -1)
+        monkeypatch.setattr(SETTINGS, "families_per_statement", 4)
     rows = sample(seed, blank=0.1 * (seed > 1))
     given, names = (("y",), NAMES) if structure == "tan" else ((), f"{NAMES}y")
     with bjt.Network() as empty, warnings.catch_warnings():

@@ -22,7 +22,7 @@ def outline(planned):
 
 @pytest.mark.parametrize("seed", range(60))
 def test_rotated_and_grafted_trees_are_binary_join_trees(monkeypatch, seed):
-    passes.apply(monkeypatch, *passes.ALWAYS_ANNEAL)
+    passes.apply(monkeypatch, passes.ALWAYS_ANNEAL)
     rng = random.Random(seed)
     problem, other = random_problem(rng), random_problem(rng)
     pairs = pairs_of(problem, plan_from(problem, ()).tree)
@@ -63,7 +63,7 @@ def test_only_a_long_plan_for_marginals_is_sought_by_the_clock(monkeypatch, is_b
         budgets.append(options.pop("budget_ms", None))
         return decomposition(problem, order, **options)
 
-    passes.apply(monkeypatch, (planning, "decomposition", watched), *passes.ALWAYS_ANNEAL)
+    passes.apply(monkeypatch, (planning, "decomposition", watched), passes.ALWAYS_ANNEAL)
     planned = plan(problem)
     assert planned.cost > planning.REPEATS_UP_TO
     assert {budget is None for budget in budgets} == {is_best}

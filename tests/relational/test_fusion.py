@@ -14,6 +14,7 @@ from bjt_sql.catalog import open_variables
 from bjt_sql.engines.base import TempTables
 from bjt_sql.inference.relational import backend
 from bjt_sql.relational.fusion import Fusion
+from bjt_sql.settings import SETTINGS
 from tests import networks, stored_tables
 from tests.inference import passes
 from tests.networks import as_dict
@@ -38,7 +39,7 @@ def shop(con):
 @pytest.fixture
 def stored(monkeypatch):
     """A list that gets each working table."""
-    return passes.outcomes(monkeypatch, TempTables, "_keep")
+    return passes.outcomes(monkeypatch, TempTables, "adopt")
 
 
 def assert_right(con, schema, targets=TARGETS, evidence=None):
@@ -126,8 +127,8 @@ def test_cached_tables_are_copied_and_not_read_again(con, shop):
 
 @pytest.fixture
 def enums(monkeypatch):
-    monkeypatch.setattr(backend, "LEAST_ROWS_FOR_ENUMS", 0)
-    return passes.outcomes(monkeypatch, backend.RelationalPropagation, "_try_enums")
+    monkeypatch.setattr(SETTINGS, "least_rows_for_enums", 0)
+    return passes.outcomes(monkeypatch, backend.RelationalPropagation, "try_enums")
 
 
 def test_labels_travel_as_enums(con, shop, enums):
@@ -247,7 +248,7 @@ def test_weights_on_a_small_wide_table_keep_their_messages():
 
 
 def test_a_list_in_other_spellings_is_matched_at_once(con, shop, monkeypatch):
-    asked = passes.outcomes(monkeypatch, open_variables, "_texts")
+    asked = passes.outcomes(monkeypatch, open_variables, "fetch_texts")
     with shop.network(con) as net:
         found = net.total({"brand": [f" B{at}" for at in range(10)]})
         assert len(asked) == 2
@@ -255,7 +256,7 @@ def test_a_list_in_other_spellings_is_matched_at_once(con, shop, monkeypatch):
 
 
 def test_a_long_list_of_states_is_looked_up_at_once(con, shop, monkeypatch):
-    asked = passes.outcomes(monkeypatch, open_variables, "_texts")
+    asked = passes.outcomes(monkeypatch, open_variables, "fetch_texts")
     assert_right(con, shop, evidence={"purchase": list(range(0, 3000, 10))})
     assert len(asked) == 1
     with shop.network(con) as net, pytest.raises(bjt.InputError, match=r"no state '1\.5'"):

@@ -10,7 +10,7 @@ import duckdb
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.relational import fusion, siblings
+from bjt_sql.settings import SETTINGS
 from tests import stored_tables
 from tests.algebras import ALGEBRAS
 from tests.queries import assert_same_rows
@@ -30,8 +30,8 @@ def prepared(con, rng, monkeypatch, **options):
     for statement in schema.statements:
         con.execute(statement)
     # These choices otherwise need large tables.
-    monkeypatch.setattr(siblings, "_SMALL_JOINT", rng.choice([0, 20, 5000]))
-    monkeypatch.setattr(fusion, "MOST_UNCOUNTED_PAIRS", rng.choice([0, 1e7]))
+    monkeypatch.setattr(SETTINGS, "most_shared_joint_rows", rng.choice([0, 20, 5000]))
+    monkeypatch.setattr(SETTINGS, "most_uncounted_pairs", rng.choice([0, 1e7]))
     return schema, *random_question(rng, schema, lambda text: con.sql(text).fetchall())
 
 

@@ -4,8 +4,8 @@ import duckdb
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.inference import capacity
 from bjt_sql.inference.relational import backend
+from bjt_sql.settings import SETTINGS
 from tests.inference import passes
 
 
@@ -55,8 +55,8 @@ def test_a_forced_plan_stops_when_its_room_runs_out(con, tmp_path):
 
 
 def test_a_result_that_the_process_cannot_hold_is_refused(con, monkeypatch):
-    monkeypatch.setattr(backend, "MOST_UNCOUNTED_ROWS", 0)
-    monkeypatch.setattr(capacity, "_BYTES_PER_FETCHED_CELL", 1e15)
+    monkeypatch.setattr(SETTINGS, "most_uncounted_rows", 0)
+    monkeypatch.setattr(SETTINGS, "bytes_per_fetched_cell", 1e15)
     with triangle(con, 10) as net:
         with pytest.raises(bjt.TooLarge, match=r"2\.0e\+01 cells.*--into"):
             net.marginals(["x"])

@@ -3,7 +3,7 @@ import logging
 import duckdb
 import pytest
 
-from bjt_sql.relational import messages
+from bjt_sql.settings import SETTINGS
 
 
 @pytest.fixture
@@ -22,4 +22,4 @@ def choices(caplog):
 @pytest.fixture
 def running_sums(monkeypatch):
     """Even for variables with few values."""
-    monkeypatch.setattr(messages, "FEW_VALUES", 0)
+    monkeypatch.setattr(SETTINGS, "least_running_sum_values", 0)

@@ -4,13 +4,14 @@ import json
 import re
 import threading
 import time
+from contextlib import nullcontext
 
 import duckdb
 import pytest
 
 import bjt_sql as bjt
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.rewrite.choosing import costs, rewriter
+from bjt_sql.settings import SETTINGS
 from tests.queries import assert_same_rows
 
 HOT = "SELECT count(*) n, sum(a.v * b.v) s FROM ev a JOIN ev b USING (u)"
@@ -106,7 +107,7 @@ def test_an_error_on_a_row_without_a_match_does_not_stop_the_rewriting(hot, choi
 
 def test_an_error_that_another_tables_filter_avoids(db, choices, monkeypatch):
     monkeypatch.setattr(DuckDB, "can_time_out", lambda _: False)
-    monkeypatch.setattr(DuckDB, "_is_shared", lambda *_: False)
+    monkeypatch.setattr(DuckDB, "second_connection", lambda *_: nullcontext())
     db.execute("""CREATE TABLE r AS SELECT 1 k, i, if(i = 0, 'x', '1') t FROM range(500) t(i)""")
     text = "SELECT sum(a.t::INT) FROM r a JOIN r b USING (k) WHERE a.i > b.i"
     assert bjt.query(db, text).iloc[0, 0] == 500 * 499 // 2
@@ -115,7 +116,7 @@ def test_an_error_that_another_tables_filter_avoids(db, choices, monkeypatch):
 
 @pytest.fixture
 def shop(db, monkeypatch):
-    monkeypatch.setattr(rewriter, "_SMALL", 1000)
+    monkeypatch.setattr(SETTINGS, "least_rows_for_semi_joins", 1000)
     return db.execute("""CREATE TABLE c AS SELECT i cust, 'c' || i AS name FROM range(20000) t(i);
         CREATE TABLE o AS SELECT i // 2 cust, i amount FROM range(40000) t(i);
         CREATE TABLE v AS FROM o;
@@ -165,7 +166,7 @@ def test_the_steps_of_a_funnel_meet_in_order_although_most_keys_are_rare(db):
 def test_a_long_run_goes_on_if_rewriting_would_not_help(shop, choices, monkeypatch):
     """It ends only once the other connection has decided."""
     monkeypatch.setattr(DuckDB, "rewriting_seconds", (1e-4, 1e-6))
-    monkeypatch.setattr(costs, "_WORTH_COUNTING", 0)
+    monkeypatch.setattr(SETTINGS, "least_rows_to_count_join", 0)
     calls = []
 
     def slowly(value):

@@ -5,6 +5,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.relational.messages import Messages
+from bjt_sql.settings import SETTINGS
 from tests.queries import assert_rewritten_alike
 
 JOIN = "FROM a JOIN b USING (k)"
@@ -35,9 +36,7 @@ def steps(monkeypatch):
         return result
 
     monkeypatch.setattr(Messages, "plan", noted)
-    monkeypatch.setattr(
-        "bjt_sql.rewrite.choosing.rewriter.Rewriter._find_repeated", lambda *_: None
-    )
+    monkeypatch.setattr(SETTINGS, "explains_repeats", False)
     return found
 
 

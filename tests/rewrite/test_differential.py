@@ -9,9 +9,7 @@ import duckdb
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.planner import estimates
-from bjt_sql.relational import messages, sizes
-from bjt_sql.rewrite.choosing import rewriter
+from bjt_sql.settings import SETTINGS
 from tests.analyst_queries import Analyst, analyst_schema
 from tests.queries import assert_alike
 
@@ -33,7 +31,7 @@ RARE = ["semi join", "anti join", "AS placed", "upto_equal", "less1"] * (SEEDS >
 
 @pytest.fixture(autouse=True)
 def without_notes(monkeypatch):
-    monkeypatch.setattr(rewriter.Rewriter, "_find_repeated", lambda *_: None)
+    monkeypatch.setattr(SETTINGS, "explains_repeats", False)
 
 
 def campaign(monkeypatch, first):
@@ -43,10 +41,10 @@ def campaign(monkeypatch, first):
         with duckdb.connect(config={"threads": 1}) as con:
             con.execute(";".join(analyst_schema(rng)))
             for _ in range(8):
-                monkeypatch.setattr(messages, "FEW_VALUES", rng.choice([0, 0, 50]))
-                monkeypatch.setattr(rewriter, "_SMALL", rng.choice([0, 1e6]))
-                monkeypatch.setattr(sizes, "_SELECTIVE", 1)
-                monkeypatch.setattr(estimates, "NEARLY_ALL", rng.choice([0, 0.6, 2]))
+                monkeypatch.setattr(SETTINGS, "least_running_sum_values", rng.choice([0, 0, 50]))
+                monkeypatch.setattr(SETTINGS, "least_rows_for_semi_joins", rng.choice([0, 1e6]))
+                monkeypatch.setattr(SETTINGS, "selective_share", 1)
+                monkeypatch.setattr(SETTINGS, "distinct_share_of_key", rng.choice([0, 0.6, 2]))
                 yield con, rng
 
 

@@ -18,6 +18,7 @@ from bjt_sql.engines.duckdb.private import PrivateDuckDB
 from bjt_sql.inference.circuit import lookups
 from bjt_sql.inference.circuit.program import Program
 from bjt_sql.scoring.queries import Scorer
+from bjt_sql.settings import SETTINGS
 from tests import forms, networks
 from tests.forms import FORMS, assert_equal_to_marginals
 from tests.networks import DATASETS, random_cases
@@ -120,7 +121,7 @@ def test_rare_blanks_do_not_slow_the_complete_cases(write, monkeypatch):
     monkeypatch.setattr(
         partitions.Divider, "parts", lambda *a: divided.append(divide(*a)) or divided[-1]
     )
-    monkeypatch.setattr(partitions, "_WORTH_DIVIDING", 0)
+    monkeypatch.setattr(SETTINGS, "least_cost_to_partition", 0)
     with bjt.open(write("g.uai", networks.grid_text(8, [1, 2, 3, 4]))) as net:
         names = [str(v) for v in range(1, 64)]
         complete, odd = (
@@ -136,7 +137,7 @@ def test_rare_blanks_do_not_slow_the_complete_cases(write, monkeypatch):
 
 def test_a_case_that_leaves_too_much_open_gets_a_plan_of_its_own(clinic, monkeypatch):
     ran = forms.force(monkeypatch, "rows")
-    monkeypatch.setattr(partitions, "_MOST_ROWS_OF_A_CASE", 7)
+    monkeypatch.setattr(SETTINGS, "most_rows_per_case", 7)
     cases = random_cases(clinic, [*EVIDENCE, "either"], 10, blank=0.5)
     assert_equal_to_marginals(clinic, cases, clinic.score(cases, TARGETS), TARGETS)
     assert set(ran) == {"rows", "alone"}
@@ -173,7 +174,7 @@ def test_a_sparse_table_is_not_made_dense(monkeypatch):
 
 def test_messages_beyond_their_share_of_memory_become_tables_that_can_spill(clinic, monkeypatch):
     ran, made, create = forms.force(monkeypatch, "rows"), [], DuckDB.create
-    monkeypatch.setattr(PrivateDuckDB, "_room", lambda _: 0)
+    monkeypatch.setattr(PrivateDuckDB, "free_bytes", lambda _: 0)
     monkeypatch.setattr(DuckDB, "create", lambda *a: made.append(type(a[0])) or create(*a))
     cases = random_cases(clinic, EVIDENCE, 3)
     assert_equal_to_marginals(clinic, cases, clinic.score(cases, TARGETS), TARGETS)

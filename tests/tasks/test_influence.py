@@ -9,6 +9,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.inference.packed import run
+from bjt_sql.settings import SETTINGS
 from bjt_sql.tasks import influence
 from tests import networks, questions
 from tests.inference import passes
@@ -42,7 +43,7 @@ def test_against_enumeration_in_one_propagation(either_form, monkeypatch, seed):
 
 @pytest.mark.parametrize("seed", range(6, 12))
 def test_with_annealing_and_impossible_states_dropped(monkeypatch, seed):
-    passes.apply(monkeypatch, *passes.ALWAYS_ANNEAL, *passes.ALWAYS_DROP_STATES)
+    passes.apply(monkeypatch, passes.ALWAYS_ANNEAL, passes.ALWAYS_DROP_STATES)
     tables, *asked = case(seed)
     with network_of(tables) as net:
         questions.assert_information(net, tables, *asked)
@@ -50,9 +51,7 @@ def test_with_annealing_and_impossible_states_dropped(monkeypatch, seed):
 
 
 def test_observations_that_keep_the_tree_narrow_go_back_in_groups(monkeypatch):
-    passes.apply(
-        monkeypatch, (influence, "_SIZE_PER_QUERY", 0), (influence, "_SIZE_PER_VARIABLE", 0)
-    )
+    monkeypatch.setattr(SETTINGS, "query_overhead", (0, 0))
     runs, rng = passes.outcomes(monkeypatch, run.Run, "compute"), random.Random(0)
     sizes = dict.fromkeys("ABCDEF", 2)
     pairs = [a + b for a in sizes for b in sizes if a < b]

@@ -10,6 +10,7 @@ import pytest
 import bjt_sql as bjt
 from bjt_sql.inference.sampling import cutpoints, drawing, merging
 from bjt_sql.planner import planning
+from bjt_sql.settings import SETTINGS
 from tests import networks, questions
 from tests.inference import passes
 from tests.networks import DATASETS, Table, network_of
@@ -82,10 +83,10 @@ def test_evidence_too_rare_for_a_double_and_an_intervention(either_form):
 
 APART = merging, "MOST_MERGED_ROWS", 0
 WAYS = {
-    "parts": [(drawing, "_MOST_AT_A_TIME", 0), (drawing, "_LEAST_AT_A_TIME", 70)],
+    "parts": [(SETTINGS, "draws_per_batch", (70, 70))],
     "stages": [(drawing, "MOST_JOINS", 1)],
     "only the groups reached": [
-        (drawing.Sampler, "_is_late", lambda _, choice: bool(choice.given))
+        (drawing.Sampler, "is_built_on_demand", lambda _, choice: bool(choice.given))
     ],
     "buckets by group": [(cutpoints, "MOST_BUCKETS_PER_ROW", 0)],
 }
@@ -217,14 +218,16 @@ def test_bad_wishes_leave_nothing(n, n_bif, tmp_path):
 
 
 def test_no_clock_decides_the_plan(monkeypatch, write):
-    budgets, proposal = [], planning._proposal
+    budgets, proposal = [], planning.proposed_sequence
 
     def watched(problem, seed, budget):
         budgets.append(budget)
         return proposal(problem, seed, None)
 
-    settings = {"_proposal": watched, "REPEATS_UP_TO": 0, "_RESTARTS": (1e9, 1e12), "_PATIENCE": 1}
-    passes.apply(monkeypatch, *((planning, *setting) for setting in settings.items()))
+    monkeypatch.setattr(planning, "proposed_sequence", watched)
+    monkeypatch.setattr(planning, "REPEATS_UP_TO", 0)
+    monkeypatch.setattr(SETTINGS, "restart_budget", (1e9, 1e12))
+    monkeypatch.setattr(SETTINGS, "most_fruitless_restarts", 1)
     with bjt.open(write("grid.uai", networks.grid_text(3, [1, 2, 3, 4]))) as net:
         net.sample(1, seed=0)
         assert set(budgets) == {None}

@@ -62,12 +62,12 @@ class PrivateDuckDB(DuckDB):
             self._threads = threads
             self.run(sql.setting("threads", threads))
 
-    def _room(self) -> float:
+    def free_bytes(self) -> float:
         return self._budget - sum(self._held.values())
 
     def _gathered(self, tables: Iterable[pa.Table]) -> tuple[pa.Table, bool]:
         """As many as there is room for, and whether that is all."""
-        parts, room = [], self._room()
+        parts, room = [], self.free_bytes()
         for part in tables:
             parts.append(part)
             if (room := room - part.get_total_buffer_size()) < 0:
@@ -89,7 +89,10 @@ class PrivateDuckDB(DuckDB):
             if not is_all:
                 batches = itertools.chain(data.to_batches(), reader)
                 data = pa.RecordBatchReader.from_batches(reader.schema, batches)
-        if not isinstance(data, pa.Table) or (size := data.get_total_buffer_size()) > self._room():
+        if (
+            not isinstance(data, pa.Table)
+            or (size := data.get_total_buffer_size()) > self.free_bytes()
+        ):
             return self.upload_indexed(data)
         table = TempTable(self.new_name(), data.num_rows)
         parts = data.to_batches(max(data.num_rows // _LEAST_BATCHES, _BATCH_ROWS))

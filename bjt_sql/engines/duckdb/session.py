@@ -241,7 +241,7 @@ class Session(Engine):
                 if isinstance(engine, Session):
                     engine.connection.interrupt()
 
-    def _interruptibly(self, work: Callable[[], _T]) -> _T:
+    def interruptibly(self, work: Callable[[], _T]) -> _T:
         if self._is_abandoned:
             raise TimedOut("its work is no longer needed")
         self.begin_visit()
@@ -298,7 +298,7 @@ class Session(Engine):
             with self._within(time_limits):
                 return list(self._call(self.connection.execute, text, parameters).fetchall())
 
-        return self._interruptibly(work)
+        return self.interruptibly(work)
 
     def _parse(self, text: str) -> list[Any]:
         """DuckDB's statements. The last are kept, since they are about to be run."""
@@ -325,7 +325,7 @@ class Session(Engine):
                     self._bound = text, self._call(self.connection.sql, given)
                 return read(self._bound[1])
 
-        return self._interruptibly(work)
+        return self.interruptibly(work)
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
         self.expect_arrow()
@@ -388,4 +388,4 @@ class Session(Engine):
             except OSError as error:
                 raise of_stream(error) from error
 
-        return self._interruptibly(read)
+        return self.interruptibly(read)

@@ -26,7 +26,7 @@ from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.user_sql import Unreadable, check_only_reads, without_semicolon
 
-_NAME_BYTES, _BATCH_ROWS = 63, 20_000
+_NAME_BYTES, BATCH_ROWS = 63, 20_000
 _TYPE = """SELECT format_type(oid, {modifier}), typcollation <> 0
     FROM pg_catalog.pg_type WHERE oid = {oid}"""
 
@@ -128,8 +128,8 @@ class Postgres(Engine):
         with session.statements(len(text)):
             session.execute(f"DECLARE {name} NO SCROLL CURSOR FOR {text}")
             while True:
-                yield (texts := session.texts(session.execute(f"FETCH {_BATCH_ROWS} FROM {name}")))
-                if len(texts) < _BATCH_ROWS:
+                yield (texts := session.texts(session.execute(f"FETCH {BATCH_ROWS} FROM {name}")))
+                if len(texts) < BATCH_ROWS:
                     break
             session.execute(f"CLOSE {name}")
 
@@ -202,7 +202,7 @@ class Postgres(Engine):
 
     def create(self, query: exp.Query) -> TempTable:
         if not self.keeps_tables():
-            return self._hold(query)
+            return self.hold_in_memory(query)
         name = self.new_name()
         text = self.render(sql.create_table(sql.table(name), query, temporary=True))
         with self.session.statements(len(text)):
@@ -224,7 +224,7 @@ class Postgres(Engine):
         """Autovacuum never sees a temporary table."""
         self.session.execute(self.render(sql.analyze(sql.table(unquoted("pg_temp"), name))))
 
-    def _hold(self, query: exp.Query) -> TempTable:
+    def hold_in_memory(self, query: exp.Query) -> TempTable:
         texts = self._texts(query)  # Not through a cursor, which would rule out a parallel plan.
         kinds = [self.type_name(*values.type_of(field)) for field in texts.schema]
         collated = [at for at, (_, collates) in enumerate(kinds) if collates]
@@ -250,7 +250,7 @@ class Postgres(Engine):
         names, kinds = data.schema.names, list(map(values.server_type, data.schema.types))
         parts = (
             pa.table(list(map(values.server_texts, batch.columns)), names=names)
-            for batch in (data.to_batches(_BATCH_ROWS) if isinstance(data, pa.Table) else data)
+            for batch in (data.to_batches(BATCH_ROWS) if isinstance(data, pa.Table) else data)
         )
         if not self.keeps_tables():
             empty = pa.schema([(name, pa.string()) for name in names]).empty_table()

@@ -18,9 +18,8 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.inference.columnar.statements import Statements
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.planner.steps import Step
+from bjt_sql.settings import SETTINGS
 
-# With fewer products, measuring takes longer than it saves.
-LEAST_PRODUCTS = 20_000
 # A sum has fewer than 2^64 terms.
 _SUM_BITS = 64
 
@@ -39,8 +38,8 @@ class RescaledStatements(Statements):
         if (
             isinstance(self.arithmetic, ExtendedRange)
             and step.scope != step.domain
-            and step.joined * row > LEAST_PRODUCTS * statement
-            and (shifts := _shifts(self._engine, operands)) is not None
+            and step.joined * row > SETTINGS.least_rescaled_products * statement
+            and (shifts := exponent_shifts(self._engine, operands)) is not None
         ):
             plain = Weights(self.arithmetic.operations, normalised=False)
             scaled = [_scaled(plain, *pair) for pair in zip(operands, shifts, strict=True)]
@@ -50,7 +49,7 @@ class RescaledStatements(Statements):
         return super().compute(step, operands, keys)
 
 
-def _shifts(engine: Engine, operands: Sequence[Operand]) -> list[int] | None:
+def exponent_shifts(engine: Engine, operands: Sequence[Operand]) -> list[int] | None:
     """The middle of each operand's exponents, unless their products would still not fit."""
     shifts, span = [], 0
     for operand in operands:

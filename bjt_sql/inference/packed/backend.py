@@ -32,10 +32,10 @@ from bjt_sql.planner.cost_models import packed_cost
 from bjt_sql.planner.planning import plan_of
 from bjt_sql.planner.search import PlannedTree, collector_paused
 from bjt_sql.planner.steps import Schedule, cost_of
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 
 _KEPT_SHARE_OF_MEMORY = 0.125
-_MOST_KEPT_BYTES = 1 << 30
 _FEW_LEAVES = 16
 
 
@@ -59,7 +59,7 @@ class PackedBackend(Backend):
     def __init__(self, catalog: Catalog) -> None:
         self._catalog, self.engine, self.algebra = catalog, catalog.work, catalog.algebra
         self._memory = self.engine.memory_bytes()
-        budget = min(_KEPT_SHARE_OF_MEMORY * self._memory, _MOST_KEPT_BYTES)
+        budget = min(_KEPT_SHARE_OF_MEMORY * self._memory, SETTINGS.most_cached_bytes)
         self._cache = MessageCache(self.engine, budget)
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
         self._last: _Earlier | None = None

@@ -7,12 +7,8 @@ from functools import cached_property
 
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.steps import Step
+from bjt_sql.settings import SETTINGS
 
-# A step that may handle more rows than this runs faster in a statement of its own.
-LARGE_ROWS = 180_000
-# Each round of a batch scans all the batch's rows; past this many, a new statement is cheaper.
-SCANNED_ROWS = 3_000_000
-BATCH_ROWS = 2_000_000
 # With fewer rows to join, part of a batch takes less time than planning another statement.
 SPLIT_ROWS = 100_000
 
@@ -50,7 +46,7 @@ class _Batch:
         """The steps that it takes. The others must wait for another statement."""
         taken = []
         for step in due:
-            if self._joined <= BATCH_ROWS and step.maximizes == self._maximizes:
+            if self._joined <= SETTINGS.most_batch_rows and step.maximizes == self._maximizes:
                 taken.append(step)
                 self._joined += joined[step]
                 self._read += sum(self._rows[one] for one in step.operands if one not in self._pool)
@@ -62,7 +58,7 @@ class _Batch:
 
     @property
     def is_full(self) -> bool:
-        return self._read * len(self.rounds) + self._rescanned > SCANNED_ROWS
+        return self._read * len(self.rounds) + self._rescanned > SETTINGS.most_rescanned_rows
 
 
 class Batcher:
@@ -120,7 +116,9 @@ class Batcher:
 
     def _queue(self, ready: list[Step]) -> None:
         for step in ready:
-            (self._large if self._bound(step) > LARGE_ROWS else self._small).append(step)
+            (self._large if self._bound(step) > SETTINGS.large_step_rows else self._small).append(
+                step
+            )
 
     def _bound(self, step: Step) -> float:
         """The most rows that a step can join, plus twice its own, which a batch would copy."""
@@ -145,7 +143,8 @@ class Batcher:
             due = [
                 step
                 for step in dict.fromkeys(readers)
-                if supplied[step] == self._awaited[step] and self._bound(step) <= LARGE_ROWS
+                if supplied[step] == self._awaited[step]
+                and self._bound(step) <= SETTINGS.large_step_rows
             ]
         return batch.rounds
 

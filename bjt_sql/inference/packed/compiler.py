@@ -14,12 +14,12 @@ from bjt_sql.algebra.marginalization import marginalization
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.packed.cache import Message
 from bjt_sql.inference.packed.keys import KeyLayout
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr, unquoted
 
 MESSAGE = unquoted("message")
 # The operand of a batched step that only marginalizes.
 IDENTITY = 0
-_ARRAY_BITS = range(16, 21)
 _WANTED, _POWER = unquoted("wanted"), unquoted("power")
 
 
@@ -172,7 +172,7 @@ def _match(key: Expr, mask: int, unique: bool) -> Expr:
     one side is unique and the range small, a dense number, which DuckDB looks up in an array.
     """
     runs = list(re.finditer("1+", f"{mask:b}"[::-1]))
-    if not (unique and len(runs) <= 2 and mask.bit_count() in _ARRAY_BITS):
+    if not (unique and len(runs) <= 2 and mask.bit_count() in SETTINGS.array_join_bits):
         return sql.bit_and(key.copy(), mask)
     terms, stride = [], 1
     for run in runs:

@@ -17,6 +17,7 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.packed.inputs import possible_rows
 from bjt_sql.planner.problem import Shape
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import unquoted
 
 # Nanoseconds: what a round takes, and what may be spent for each configuration of the cliques.
@@ -29,6 +30,8 @@ _POSITION, _CODE = unquoted("position"), unquoted("code")
 def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Conditioned:
     """Each round is a statement, so they stop when they would cost more than they can save."""
     budget = _BUDGET_PER_CONFIGURATION * conditioned.problem.rough_size
+    if SETTINGS.always_drop_impossible_states:
+        budget = math.inf
     if budget < _ROUND:
         return conditioned
     sizes, numbers = conditioned.snapshot.sizes, conditioned.numbers

@@ -13,7 +13,6 @@ from bjt_sql.algebra.arithmetic import EXPONENT, VALUE, Weights
 from bjt_sql.algebra.ranges import RANGE_BITS
 from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.inference.packed import batching
 from bjt_sql.inference.packed.bands import bands_for, merged
 from bjt_sql.inference.packed.batching import Workload
 from bjt_sql.inference.packed.cache import Message
@@ -25,6 +24,7 @@ from bjt_sql.inference.packed.rounds import BatchedStep, BatchQuery
 from bjt_sql.inference.packed.scaling import Attempt, Magnitudes, attempts
 from bjt_sql.planner.problem import Problem
 from bjt_sql.planner.steps import Step
+from bjt_sql.settings import SETTINGS
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,9 @@ class PackedJob:
         rows = {step: self.work.rows[step] for step in self.numbers}
         magnitudes = dict(attempt.expected)
         # Loose bounds on the rows would send later steps to statements of their own.
-        are_loose = len(rows) > 1 and sum(rows.values()) > 2 * table.rows + batching.LARGE_ROWS / 10
+        are_loose = (
+            len(rows) > 1 and sum(rows.values()) > 2 * table.rows + SETTINGS.large_step_rows / 10
+        )
         if attempt.is_measured or are_loose:
             with engine.working_on(table.rows / 10), engine.as_written():
                 found = engine.run(self._measuring(table, EXPONENT if is_extended else VALUE))

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from bjt_sql.planner.problem import Domain
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import unquoted
 
 WORD_BITS = 63
@@ -71,7 +72,8 @@ def _place(
     fields: dict[int, int] = {}
 
     def place(variable: int, choices: Iterable[int]) -> None:
-        width, taken = (max(codes[variable], 1) - 1).bit_length(), 0
+        needed = (max(codes[variable], 1) - 1).bit_length()
+        width, taken = max(needed, SETTINGS.least_bits_per_variable), 0
         for other in meets[variable]:
             taken |= fields.get(other, 0)
         for offset in choices:

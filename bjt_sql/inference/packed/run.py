@@ -9,7 +9,6 @@ from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.duckdb.connections import Connections
 from bjt_sql.inference.conditioning import Conditioned, Finding
-from bjt_sql.inference.packed import batching
 from bjt_sql.inference.packed.batching import Batcher, Workload
 from bjt_sql.inference.packed.cache import Message, MessageCache
 from bjt_sql.inference.packed.inputs import pack_findings, pack_valuations, placement
@@ -18,6 +17,7 @@ from bjt_sql.inference.packed.keys import KeyLayout
 from bjt_sql.inference.packed.scaling import Magnitudes
 from bjt_sql.planner.steps import Schedule, Step, needed
 from bjt_sql.progress import progress_bar
+from bjt_sql.settings import SETTINGS
 
 # Statements run side by side only while a generous guess at their memory is under this share.
 _SHARE_OF_MEMORY, _BYTES_PER_STATEMENT, _BYTES_PER_ROW = 0.5, 64e6, 100
@@ -138,7 +138,7 @@ class Run:
                 assert isinstance(one, Coded)
                 size = self.conditioned.problem.configurations(step.domain)
                 self._rows[step] = min(one.statistics.rows, size)
-                large = self._rows[step] > batching.LARGE_ROWS
+                large = self._rows[step] > SETTINGS.large_step_rows
                 groups.setdefault(step if large else one.table, []).append(step)
         for group, steps in groups.items():
             numbers = {step: self._cache.new_number() for step in steps}

@@ -29,12 +29,8 @@ from bjt_sql.planner.steps import Step
 from bjt_sql.progress import progress_bar
 from bjt_sql.relational.fusion import Stage, may_be_huge
 from bjt_sql.relational.messages import JoinMessage
+from bjt_sql.settings import SETTINGS
 from bjt_sql.user_sql import is_costly_or_random
-
-# A marginal that may have more rows has them counted before they are fetched.
-MOST_UNCOUNTED_ROWS = 1e6
-# With fewer joined rows, turning text into ENUMs and back takes longer than it saves.
-LEAST_ROWS_FOR_ENUMS = 500_000
 
 
 class RelationalBackend(ColumnarBackend):
@@ -108,7 +104,7 @@ class RelationalPropagation(ColumnarPropagation):
     def marginal(self, index: int) -> Listing:
         target, step = self._wanted(index)
         stored = (rows for rows, _ in self.timings.values())
-        if step and not self._force and max([step.rows, *stored]) > MOST_UNCOUNTED_ROWS:
+        if step and not self._force and max([step.rows, *stored]) > SETTINGS.most_uncounted_rows:
             ((rows,),) = self.engine.run(
                 sql.select([sql.count()], self.message(step).source.copy())
             )
@@ -147,20 +143,18 @@ class RelationalPropagation(ColumnarPropagation):
                     self._statements.messages[steps[operand]] = self._operand(operand)
                 self._before(steps[message], is_stored=message.is_grouped or message.is_last)
         start = time.perf_counter()
-        table = self._try_enums(stage) or self._temp_tables.create(
-            fusion.query(stage, self._tables)
-        )
+        table = self.try_enums(stage) or self._temp_tables.create(fusion.query(stage, self._tables))
         self._tables[stage.name] = table.reference()
         if table.rows >= 0:
             self.timings[steps[stage.message]] = table.rows, time.perf_counter() - start
 
-    def _try_enums(self, stage: Stage) -> TempTable | None:
+    def try_enums(self, stage: Stage) -> TempTable | None:
         """Run a stage with ENUMs for its dimensions' labels. Returns None if that cannot be done.
 
         A label that the sample missed fails the statement early, while its dimension is hashed.
         """
         may_try = self.engine.casts_to_enums and not self.engine.aborts_on_error()
-        if may_try and stage.message.joined.rows >= LEAST_ROWS_FOR_ENUMS:
+        if may_try and stage.message.joined.rows >= SETTINGS.least_rows_for_enums:
             labels = dimension_labels(self.conditioned, self.planned)
             if query := self.planned.fusion.query_with_enums(stage, self._tables, labels):
                 with suppress(Rejected):

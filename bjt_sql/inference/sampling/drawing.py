@@ -17,6 +17,7 @@ from bjt_sql.errors import InputError
 from bjt_sql.inference.sampling.choices import Choice
 from bjt_sql.inference.sampling.cutpoints import Cutpoints
 from bjt_sql.progress import progress_bar
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr, unquoted
 
 DRAW = unquoted("draw")
@@ -25,7 +26,7 @@ MOST_JOINS = 12
 # A larger choice is laid out only for the groups that draws have reached, unless each part of
 # the draws might reach most of them again.
 MOST_EAGER_ROWS = 10_000
-_CELLS_AT_A_TIME, _LEAST_AT_A_TIME, _MOST_AT_A_TIME = 40_000_000, 20_000, 1_000_000
+_CELLS_AT_A_TIME = 40_000_000
 _BYTES_PER_CELL = 25
 
 
@@ -59,21 +60,26 @@ class Sampler:
         self._temp_tables, self._count, self._seed = temp_tables, count, seed
         columns = max(sum(len(choice.new) for choice in choices), 1)
         cells = int(min(_CELLS_AT_A_TIME, memory / _BYTES_PER_CELL))
-        self._at_a_time = max(min(cells // columns, _MOST_AT_A_TIME), _LEAST_AT_A_TIME)
+        fewest, most = SETTINGS.draws_per_batch
+        self._at_a_time = max(min(cells // columns, most), fewest)
         self._stages: list[list[Choice]] = []
         for choice in choices:
-            if not self._stages or len(self._stages[-1]) == MOST_JOINS or self._is_late(choice):
+            if (
+                not self._stages
+                or len(self._stages[-1]) == MOST_JOINS
+                or self.is_built_on_demand(choice)
+            ):
                 self._stages.append([])
             self._stages[-1].append(choice)
         self._cutpoints: dict[Choice, Cutpoints] = {}
-        eager = [choice for choice in choices if not self._is_late(choice)]
+        eager = [choice for choice in choices if not self.is_built_on_demand(choice)]
         with progress_bar("Preparing to draw", len(eager)) as advance:
             for choice in eager:
                 with temp_tables.engine.on_few_rows(choice.rows <= MOST_EAGER_ROWS):
                     self._cutpoints[choice] = Cutpoints.of(temp_tables, choice)
                 advance(1)
 
-    def _is_late(self, choice: Choice) -> bool:
+    def is_built_on_demand(self, choice: Choice) -> bool:
         is_repeated = len(self.starts()) > 1 and choice.groups < self._count
         return choice.rows > MOST_EAGER_ROWS and bool(choice.given) and not is_repeated
 

@@ -15,6 +15,7 @@ from bjt_sql.relational.terms import CannotRewrite, Term, parts
 from bjt_sql.rewrite.aggregates.identities import Identity, identities
 from bjt_sql.rewrite.binding.selects import Select
 from bjt_sql.rewrite.once import once
+from bjt_sql.settings import SETTINGS
 
 # Passing messages takes about as long for a row of a table as a plain join for this many rows.
 _GAIN = 3
@@ -22,8 +23,6 @@ _GAIN = 3
 _SORT = 40
 # A plain join does this many aggregates in the time that it takes to find a row.
 _FREE_AGGREGATES = 3
-# Counting the join takes about as long as messages that are worth this many rows.
-_WORTH_COUNTING = 3_000_000
 
 
 class Costs:
@@ -74,7 +73,10 @@ class Costs:
 
     def is_worth_counting(self, break_even: float) -> bool:
         """Unless rewriting costs little, or pays even if no key is more common than another."""
-        return break_even > _WORTH_COUNTING and self._sizes.joined_rows() <= 4 * break_even
+        return (
+            break_even > SETTINGS.least_rows_to_count_join
+            and self._sizes.joined_rows() <= 4 * break_even
+        )
 
     def check_join_is_larger(self, break_even: float) -> None:
         if (joined := self.joined_rows()) > break_even:

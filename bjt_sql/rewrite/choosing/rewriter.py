@@ -20,10 +20,9 @@ from bjt_sql.rewrite.once import once
 from bjt_sql.rewrite.once.fan_outs import IS_GROUPED
 from bjt_sql.rewrite.parsing.statement import Statement
 from bjt_sql.rewrite.rewriting import Rewriting
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 
-# Below this many rows, measuring more takes as long as rewriting without need.
-_SMALL = 1_000_000
 # From here on, some count may not fit its type.
 _WIDE = 2**32
 # A tree of a form that nobody foresaw must not keep the database from answering.
@@ -103,7 +102,7 @@ class Rewriter:
     def _rewrite(self, query: exp.Select) -> None:
         statement, options = self.statement, self.options
         select = self._bound(query)
-        if options.explains and not options.count_once:
+        if options.explains and SETTINGS.explains_repeats and not options.count_once:
             self._find_repeated(select)
         is_only_try = statement.engine.aborts_on_error()
         rewriting = Rewriting(select, count_once=options.count_once, splits=is_only_try)
@@ -142,9 +141,9 @@ class Rewriter:
         options, sizes = self.options, rewriting.sizes
         if options.is_careful:
             rewriting.scans.selective = rewriting.select.join.tables
-        elif options.rows >= _SMALL:
+        elif options.rows >= SETTINGS.least_rows_for_semi_joins:
             sizes.find_selective()
-        everything |= options.explains and options.rows < _SMALL
+        everything |= options.explains and options.rows < SETTINGS.least_rows_for_semi_joins
         rewriting.measure(everything=everything)
         return Costs(rewriting.select, rewriting.scans, sizes)
 
