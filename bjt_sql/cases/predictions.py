@@ -74,7 +74,7 @@ def _names_each(engine: Engine, choice: Prediction, variable: Variable) -> bool:
     if choice.type in (types.TEXT, variable.type):
         return True
     cell = sql.cast(
-        sql.cast(sql.column("text"), choice.type, lenient=engine.is_embedded), types.TEXT
+        sql.cast(sql.column("text"), choice.type, lenient=engine.has_try_cast), types.TEXT
     )
     rows = sql.aliased(sql.values(enumerate(choice.texts)), "states", ["position", "text"])
     with suppress(Rejected):

@@ -5,11 +5,11 @@ import math
 import re
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Self
 
 import pyarrow as pa
 from sqlglot import exp
@@ -35,51 +35,6 @@ class Overflow(TooLarge):
     """An exact number needs more digits than the database has."""
 
 
-class TimedOut(EngineError):
-    """A query was stopped when the time that we gave it was up. Nothing of it remains."""
-
-
-Parameters = Sequence[Any] | Mapping[str, Any]
-
-
-class UserText(str):
-    """A query that runs exactly as it is written."""
-
-    parameters: Parameters | None = None
-    """Only for an engine that `binds_parameters`."""
-    time_limits: Iterable[float] | None = None
-    """It is `TimedOut` after the last of these seconds. Only for an engine that `can_time_out`."""
-
-    @classmethod
-    def of(
-        cls,
-        text: str,
-        parameters: Parameters | None = None,
-        time_limits: Iterable[float] | None = None,
-    ) -> "UserText":
-        made = cls(text)
-        made.parameters, made.time_limits = parameters, time_limits
-        return made
-
-
-@dataclass(frozen=True)
-class PlanEstimate:
-    """What the database's plan says of a query. The defaults are for a plan that says nothing."""
-
-    rows: float = 0.0
-    """An estimate of those that its scans give."""
-    filtered: tuple[tuple[str | None, float], ...] = ()
-    """The scans that read more than they give, each with its table's name and its estimate."""
-    joins: bool = True
-    aggregates: bool = True
-    streams: bool = False
-    """Whether it scans something that may be readable only once."""
-    has_effects: bool = False
-    """Whether a second run would differ because of the first, as by using up a sequence."""
-    joined: float | None = None
-    """An estimate of the rows of its largest join."""
-
-
 @dataclass(frozen=True, eq=False)
 class TempTable:
     name: str
@@ -99,28 +54,22 @@ class Engine(ABC):
     widest_integer: ClassVar[str] = "DECIMAL(38,0)"
     widens_sums: ClassVar[bool] = False
     """Whether SUM gives 38 digits for every narrower exact type."""
-    grouping_type: ClassVar[str] = "BIGINT"
     exact_digits: ClassVar[int] = 38
     """How many digits after the point a product of decimals keeps."""
-    division: ClassVar[Literal["double", "decimal", "typed"]] = "double"
-    """What `/` gives for exact numbers: a double, a decimal, or their own type."""
-    infers_null_types: ClassVar[bool] = True
-    """Whether bare NULLs in a union take the type of the column that they meet."""
     most_gates: ClassVar[int] = 12_000
     """Of a circuit in one statement, whose memory grows with them however few the rows."""
     slowness: ClassVar[tuple[float, float]] = (1.0, 1.0)
     """Roughly how many times as long as DuckDB it takes for a statement, and for a row."""
+    changes_rendered_trees: ClassVar[bool] = False
+    """Whether `render` may change the tree that it is given, which saves a copy."""
+    has_try_cast: ClassVar[bool] = False
+    """Whether it has DuckDB's TRY_CAST, which gives NULL where a cast would fail."""
     shuffles: ClassVar[bool] = False
     """Whether every join moves its rows between machines."""
 
-    rolls_up_no_rows: ClassVar[bool] = True
-    """Whether ROLLUP gives a grand total even where there are no rows."""
-    binds_parameters: ClassVar[bool] = False
     has_asof_join: ClassVar[bool] = False
     casts_to_enums: ClassVar[bool] = False
     """Whether a cast can spell out an ENUM, which need not have been created."""
-    rewriting_seconds: ClassVar[tuple[float, float]] = (0.0, 0.0)
-    """Roughly what a rewritten query takes: at the least, and for each row that it scans."""
 
     file: Path | None = None
     """The database's file, if that is all that users know of it."""
@@ -156,23 +105,6 @@ class Engine(ABC):
         """Whether a working table stays in the database, rather than in the client's memory."""
         return True
 
-    def can_time_out(self) -> bool:
-        """Whether a query can be stopped without harm to the caller's transaction."""
-        return False
-
-    @contextmanager
-    def second_connection(self, query: str) -> Iterator["Engine | None"]:
-        """Another connection, for another thread to study the query while this one runs it. What
-        it is doing at the end is stopped.
-
-        None unless the query is known to read nothing that a stopped run would use up.
-        """
-        yield None
-
-    def cannot_fail(self, query: exp.Query) -> bool:
-        """Whether the plan alone shows that no row can make the query fail."""
-        return False
-
     @abstractmethod
     def run(self, statement: Expr) -> list[tuple[Any, ...]]: ...
 
@@ -188,10 +120,6 @@ class Engine(ABC):
         """The only row."""
         return list(self.first(query).values())
 
-    def fetch_frame(self, query: str) -> tuple[Any, pa.Table | None]:
-        """None and the result; or a driver's own DataFrame, and by position what it has spoilt."""
-        return None, self.fetch(query)
-
     def expect_arrow(self) -> None:  # noqa: B027
         """For the rest of the call, have results handed over in Arrow's usual types."""
 
@@ -201,9 +129,6 @@ class Engine(ABC):
 
     @abstractmethod
     def create(self, query: exp.Query) -> TempTable: ...
-
-    def create_from(self, query: UserText) -> TempTable:
-        return self.create(self.language().enclosed(query))
 
     @abstractmethod
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable: ...
@@ -283,6 +208,10 @@ class Engine(ABC):
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
         return self.language().render(statement, pretty=pretty)
 
+    def is_in_utc(self) -> bool:
+        """Whether the session is known to be in UTC, where every day has 24 hours."""
+        return False
+
     def catalog_of(self, path: Path) -> str | None:
         """The name under which this database has attached a file, if it has."""
         return None
@@ -314,41 +243,6 @@ class Engine(ABC):
 
     @abstractmethod
     def estimated_rows(self, query: exp.Query) -> float: ...
-
-    @abstractmethod
-    def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
-        """Those that are not pure functions of one row, each with what it is: "volatile", say."""
-
-    def why_not_pure(self, call: Expr, rows: exp.Select) -> str | None:
-        """What keeps a call from being a pure function of each of these rows, if anything does."""
-        names = {node.name.upper() for node in call.find_all(exp.Anonymous)}
-        return next(iter(self.unusual_functions(names).values()), None)
-
-    def unusual_comparisons(self, queries: Collection[str] = ()) -> str | None:
-        """A setting under which equality or order is not what the SQL seems to say.
-
-        `queries` select the cells that may hold text, whose collations count too.
-        """
-        return None
-
-    @abstractmethod
-    def check_only_reads(self, text: str) -> None:
-        """Refuse all but a single query, without running it."""
-
-    @abstractmethod
-    def plan_estimate(self, query: UserText) -> PlanEstimate: ...
-
-    def scanned_rows(self, plan_estimate: PlanEstimate) -> float:
-        """Before any filter."""
-        return plan_estimate.rows
-
-    @abstractmethod
-    def mean_the_same(self, a: str, b: str) -> bool:
-        """Whether the database itself reads two spellings of a query alike."""
-
-    def view_definition(self, table: exp.Table) -> tuple[str, Sequence[str]] | None:
-        """The CREATE VIEW or query that this name stands for, and where its own names are found."""
-        return None
 
     def is_stored(self, table: exp.Table) -> bool:
         """Whether this is known to be a table, whose rows are the same at each scan."""
@@ -385,9 +279,6 @@ class TempTables:
 
     def create(self, query: exp.Query) -> TempTable:
         return self.adopt(self.engine.create(query))
-
-    def create_from(self, query: UserText) -> TempTable:
-        return self.adopt(self.engine.create_from(query))
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
         return self.adopt(self.engine.upload(data))

@@ -11,6 +11,7 @@ import duckdb
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.destinations import Destinations
 from bjt_sql.engines.duckdb import DuckDB, DuckDBDestinations, Limits, open_file
+from bjt_sql.engines.query_engine import QueryEngine
 from bjt_sql.errors import InputError
 
 
@@ -37,12 +38,12 @@ def _unwrapped(database: Any) -> Any:
     return database
 
 
-def open_database(database: Any, limits: Limits, *, writing: bool = False) -> Engine:
+def open_database(database: Any, limits: Limits, *, writing: bool = False) -> QueryEngine:
     """Closing the engine closes only a connection that was opened here."""
-    engine: Engine
+    engine: QueryEngine
     database = _unwrapped(database)
     package = {kind.__module__.partition(".")[0] for kind in type(database).__mro__}
-    if isinstance(database, Engine):
+    if isinstance(database, QueryEngine):
         engine = database
     elif is_url(database) and database.startswith("spark:"):
         master = database if database.startswith("spark://") else database.removeprefix("spark:")
@@ -77,7 +78,7 @@ def open_database(database: Any, limits: Limits, *, writing: bool = False) -> En
     return engine
 
 
-def connect(connection: object, limits: Limits) -> tuple[DuckDB, Engine | None]:
+def connect(connection: object, limits: Limits) -> tuple[DuckDB, QueryEngine | None]:
     """The engine for coded tables and, if there is one, that of the caller's connection.
 
     Tables that outlast a call never live on the caller's own connection: there they would be

@@ -9,7 +9,6 @@ from typing import Any
 from sqlglot import exp
 
 from bjt_sql.engines.base import Engine
-from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.relational.measures import COUNT, Measure, aggregate_of
 from bjt_sql.relational.terms import COMPARISONS, CannotRewrite, Term
 from bjt_sql.sql import Expr, unquoted
@@ -58,7 +57,7 @@ class Context:
 
     @cached_property
     def _is_in_utc(self) -> bool:
-        return isinstance(self.engine, DuckDB) and self.engine.is_in_utc()
+        return self.engine.is_in_utc()
 
 
 class Names:

@@ -111,7 +111,7 @@ class Rewriting:
         return [term for term in self.select.groups if term in grouping]
 
     def plan(self) -> None:
-        if self._statement.engine.dialect == "spark":
+        if not self._statement.engine.semantics.joins_on_subqueries:
             for term in self.variables():
                 if len(term.tables) > 1 and any(part.is_a(exp.Query) for part in term.walk()):
                     raise CannotRewrite(
@@ -229,7 +229,7 @@ class Rewriting:
         return sql.select(columns or {"one": sql.literal(1)}, first, *joins)
 
     def _null(self, term: Term) -> Expr:
-        if self._statement.engine.infers_null_types:
+        if self._statement.engine.semantics.infers_null_types:
             return exp.Null()
         return sql.cast(None, self._statement.type_of(term))
 
@@ -249,7 +249,7 @@ class Rewriting:
             cells = [sql.named(cell.copy(), name) for cell, name in totals.cells.items()]
             source = sql.select([exp.Star(), *cells], source)
         columns = {name: total.copy() for name, total in totals.columns.items()}
-        has_total = len(self.select.sets) == 1 or self._statement.engine.rolls_up_no_rows
+        has_total = len(self.select.sets) == 1 or self._statement.engine.semantics.rolls_up_no_rows
         having = [] if has_total or request != self._base else [sql.less(0, sql.count())]
         selected = sql.columns(keys) | (columns or {"n": sql.count()})
         return sql.select(selected, source, group=keys, having=having)

@@ -9,10 +9,11 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from bjt_sql.catalog.input_files import files_read
-from bjt_sql.engines.base import Engine, Parameters, Rejected, TempTables
+from bjt_sql.engines.base import Rejected, TempTables
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.engines.interrupts import interruptible
+from bjt_sql.engines.query_engine import Parameters, QueryEngine
 from bjt_sql.errors import InputError, within
 from bjt_sql.rewrite.choosing.answering import UserQuery
 from bjt_sql.rewrite.parsing.parameters import with_literals
@@ -35,10 +36,10 @@ def opened_for(
     *,
     writing: bool = False,
     caller: FrameType | None = None,
-) -> Iterator[Engine]:
+) -> Iterator[QueryEngine]:
     """`caller`'s variables can be read as tables, as in DuckDB's own calls."""
     with ExitStack() as held:
-        engine: Engine
+        engine: QueryEngine
         if isinstance(database, str | os.PathLike) and Path(database).is_dir():
             if writing:
                 raise InputError(
@@ -49,7 +50,7 @@ def opened_for(
         else:
             engine = held.enter_context(open_database(database, limits, writing=writing))
         held.enter_context(engine.working())
-        if caller is not None and isinstance(engine, DuckDB):
+        if caller is not None:
             held.enter_context(engine.seeing(caller))
         yield engine
 
@@ -71,11 +72,11 @@ def leave_in(user_query: UserQuery, into: str) -> None:
     with within("the query", Rejected):
         destination.check_query(place, text := with_literals(engine, user_query.text))
     with TempTables.on(engine) as temp_tables:
-        rows = user_query.run(temp_tables.create_from)
+        rows = user_query.run(lambda statement: temp_tables.adopt(engine.create_from(statement)))
         destination.replace({place: destination.typed_like(text, rows.reference())})
 
 
-def _frame(engine: Engine, statement: str) -> "pd.DataFrame":
+def _frame(engine: QueryEngine, statement: str) -> "pd.DataFrame":
     """As the driver would give it, except that no exact number becomes a float."""
     found, table = engine.fetch_frame(statement)
     frame: pd.DataFrame = found

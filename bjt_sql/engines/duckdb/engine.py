@@ -16,9 +16,10 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, TempTable, TimedOut, UserText
+from bjt_sql.engines.base import Engine, TempTable
 from bjt_sql.engines.duckdb.exceptions import translated
 from bjt_sql.engines.duckdb.inspecting import Inspector
+from bjt_sql.engines.query_engine import Semantics, TimedOut, UserText
 from bjt_sql.engines.spelling import interval_text
 from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import Expr, unquoted
@@ -48,7 +49,24 @@ class DuckDB(Inspector):
     widest_integer = "HUGEINT"
     most_gates = 16_000
     binds_parameters = has_asof_join = widens_sums = casts_to_enums = True
+    changes_rendered_trees = has_try_cast = True
+    plans_show_unnesting = interrupts_range_joins_late = True
+    has_column_privileges = False
     rewriting_seconds = 0.022, 40e-9
+    semantics = Semantics(
+        division="double",
+        has_macros=True,
+        has_exact_type_names=True,
+        subtracts_times_as_integers=True,
+        confuses_copied_groups=False,
+        widens_using_columns=False,
+        compensated_sum="FSUM",
+        flat_regression="NaN",
+        counts_if_without_tests=False,
+        rounds_averages_once=True,
+        averages_intervals_by_parts=True,
+        quantiles="fused",
+    )
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
         super().__init__(connection)

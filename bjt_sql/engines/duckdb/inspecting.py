@@ -10,9 +10,10 @@ import duckdb
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import PlanEstimate, Rejected, UserText
+from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.duckdb import plans, syntax
 from bjt_sql.engines.duckdb.session import Session
+from bjt_sql.engines.query_engine import PlanEstimate, UserText
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.user_sql import ascii_lower, not_a_select, not_one_statement
@@ -209,7 +210,7 @@ class Inspector(Session):
             rows += max((sizes.get(place) or _FILTERED * kept) - kept, 0)  # type: ignore[arg-type]
         return rows
 
-    def finds_its_columns(self, text: str) -> bool:
+    def is_dynamic_pivot(self, text: str) -> bool:
         """Whether it is a PIVOT that runs a query even to be described."""
         return "pivot" in text.lower() and self._statement_types(text) == ["MULTI"]
 

@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from bjt_sql.engines.base import PlanEstimate
 from bjt_sql.engines.dialects import Dialect
+from bjt_sql.engines.query_engine import PlanEstimate
 from bjt_sql.model import types
 
 # Leaves of a plan that read no table of a database.

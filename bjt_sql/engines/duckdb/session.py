@@ -15,10 +15,11 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Parameters, TimedOut
+from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb.arrow_results import arrow_reader_of, arrow_table_of
 from bjt_sql.engines.duckdb.exceptions import of_stream, translated
 from bjt_sql.engines.interrupts import cancelling, cancelling_after
+from bjt_sql.engines.query_engine import Parameters, QueryEngine, TimedOut
 from bjt_sql.engines.sharing import closer
 from bjt_sql.errors import BjtError
 from bjt_sql.sql import Expr
@@ -70,7 +71,7 @@ class _Visit:
     settings: ExitStack | None = None
 
 
-class Session(Engine):
+class Session(QueryEngine):
     _parsed_visit: ClassVar[Any] = None
 
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:

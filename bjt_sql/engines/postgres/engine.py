@@ -14,11 +14,12 @@ import pyarrow.csv as pacsv
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, PlanEstimate, Rejected, TempTable, UserText
+from bjt_sql.engines.base import Rejected, TempTable
 from bjt_sql.engines.dialects import Dialect, PostgresDialect
 from bjt_sql.engines.postgres import values
 from bjt_sql.engines.postgres.held import Held, with_rows
 from bjt_sql.engines.postgres.session import Connection, Session, connect
+from bjt_sql.engines.query_engine import PlanEstimate, QueryEngine, Semantics, UserText
 from bjt_sql.engines.sharing import closer
 from bjt_sql.engines.spelling import value_text
 from bjt_sql.errors import InputError
@@ -47,12 +48,11 @@ _LOOSE = """WITH RECURSIVE parts (kind, sorting) AS (
 _AS_WRITTEN = {"enable_nestloop": "off", "join_collapse_limit": "1", "jit": "off"}
 
 
-class Postgres(Engine):
+class Postgres(QueryEngine):
     dialect = "postgres"
-    grouping_type = "INTEGER"
     exact_digits = 16_383
-    division = "typed"
-    infers_null_types = False
+    types_literals_by_context = True
+    semantics = Semantics(grouping_type="INTEGER", infers_null_types=False)
     slowness = 2.0, 10.0
     rewriting_seconds = 0.05, 500e-9
 

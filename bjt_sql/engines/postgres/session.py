@@ -21,9 +21,10 @@ import pyarrow as pa
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import ExecStatus, TransactionStatus
 
-from bjt_sql.engines.base import Overflow, Rejected, TimedOut
+from bjt_sql.engines.base import Overflow, Rejected
 from bjt_sql.engines.dialects import postgres_text
 from bjt_sql.engines.postgres.values import text_field
+from bjt_sql.engines.query_engine import TimedOut
 from bjt_sql.errors import BjtError, EngineError, InputError, TooLarge
 
 Connection = psycopg.Connection[Any]

@@ -18,8 +18,9 @@ from pyspark.sql import DataFrame, SparkSession
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Overflow, PlanEstimate, Rejected, TempTable, UserText
+from bjt_sql.engines.base import Overflow, Rejected, TempTable
 from bjt_sql.engines.interrupts import cancelling
+from bjt_sql.engines.query_engine import PlanEstimate, QueryEngine, Semantics, UserText
 from bjt_sql.engines.sharing import closer
 from bjt_sql.engines.spark.sessions import acquire
 from bjt_sql.errors import BjtError, EngineError, InputError
@@ -41,15 +42,21 @@ _VOLATILE = re.compile(
 )
 
 
-class Spark(Engine):
+class Spark(QueryEngine):
     dialect = "spark"
-    grouping_type = "TINYINT"
     # Past this, Spark rounds a product of wide decimals to make room before the point.
     exact_digits = 6
-    division = "decimal"
     shuffles = True
     slowness = 150.0, 3.0
-    rolls_up_no_rows = False
+    semantics = Semantics(
+        division="decimal",
+        grouping_type="TINYINT",
+        rolls_up_no_rows=False,
+        merges_commuted_groups=True,
+        has_fixed_comma_precedence=False,
+        joins_on_subqueries=False,
+        reports_collations=False,
+    )
 
     def __init__(self, session: SparkSession, release: Callable[[], None] | None = None) -> None:
         super().__init__(self)  # A session serves any number of threads.

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.model import types
 from bjt_sql.relational import terms
 from bjt_sql.relational.measures import Measure
@@ -70,7 +69,8 @@ class Aggregates:
     def _described(self) -> dict[Term, str]:
         aggregates = self._select.aggregates
         calls = [aggregate.sql() for aggregate in aggregates]
-        if self._engine.is_embedded:  # A macro takes no FILTER, so one of the same name shows up.
+        if self._engine.semantics.has_macros:
+            # A macro takes no FILTER, so one of the same name shows up.
             calls += [sql.call(name, 1) for name in _OURS]
             every = exp.Where(this=sql.literal(True))
             calls = [
@@ -245,7 +245,11 @@ class Aggregates:
             return self._added(counts, or_zero=True)
         if (types.scale(kind) or 0) > (most := self._engine.exact_digits):
             raise CannotRewrite(f"{aggregate} has over {most} digits after the point")
-        if self._engine.is_embedded and self._type_of(value) == "INTERVAL" and name != "SUM":
+        if (
+            self._engine.semantics.averages_intervals_by_parts
+            and self._type_of(value) == "INTERVAL"
+            and name != "SUM"
+        ):
             parts = [self._total(request, conditions, part) for part in interval_parts(value)]
             months, days, time = (total for total, _ in parts)
             return average_interval(months, days, time, parts[0][1]())
@@ -279,7 +283,7 @@ class Aggregates:
         parts = self._splitter.conditions(test)
         passing = self._sum(request, conditions + parts, None, inexact=None)
         count = self._added(passing.counts, or_zero=True)
-        if not self._engine.is_embedded:
+        if self._engine.semantics.counts_if_without_tests:
             return count
         # DuckDB's is NULL unless the test is true or false in some row.
         cells = {
@@ -294,14 +298,14 @@ class Aggregates:
 
     def _has_true_average(self, aggregate: Term) -> bool:
         """Whether DuckDB would call its AVG. Its optimiser makes some a quotient of doubles."""
-        if not isinstance(engine := self._engine, DuckDB):
+        if not self._engine.semantics.rounds_averages_once:
             return False
         if aggregate.kind is exp.Filter or len(self._select.sets) > 1:
             return True
         if self._true_averages is None:
             query = self._statement.scoped(self._select.query).copy()
             assert isinstance(query, exp.Query)
-            self._true_averages = engine.has_true_averages(query)
+            self._true_averages = self._engine.has_true_averages(query)
         return self._true_averages
 
 

@@ -3,16 +3,18 @@
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine
+from bjt_sql.engines.query_engine import QueryEngine
 from bjt_sql.model import types
 from bjt_sql.sql import Expr
 
 
-def average(engine: Engine, total: Expr, count: Expr, kind: str, exact_type: str | None) -> Expr:
+def average(
+    engine: QueryEngine, total: Expr, count: Expr, kind: str, exact_type: str | None
+) -> Expr:
     """`exact_type` is that of the values, if DuckDB's own AVG would divide their sum."""
     cells = [total.copy(), sql.call("NULLIF", count.copy(), 0)]
     a, b = (sql.cast(c, types.DOUBLE) if types.is_float(kind) else sql.wrapped(c) for c in cells)
-    quotient = exp.Div(this=a, expression=b, typed=engine.division == "typed")
+    quotient = exp.Div(this=a, expression=b, typed=engine.semantics.division == "typed")
     if exact_type is None:
         return quotient
     # It divides in extended precision, so it is handed the sum and count to finish by itself.

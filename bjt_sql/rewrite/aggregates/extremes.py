@@ -35,7 +35,11 @@ class Extremes:
     def value(self, name: str, cell: Term, conditions: list[Term]) -> Expr:
         is_across = len(terms.tables_of([cell, *conditions])) > 1
         # A server's type has no exact name here, for a cast.
-        if not (is_across and name in _IS_LARGEST and self._select.statement.engine.is_embedded):
+        if not (
+            is_across
+            and name in _IS_LARGEST
+            and self._select.statement.engine.semantics.has_exact_type_names
+        ):
             return self._whole(name, cell, Request(), conditions)
         kind, found = self._type_of(cell), list[Expr]()
         for own, value in self._splitter.alternatives(cell):

@@ -66,7 +66,7 @@ class Moments:
         is_flat = sql.equal(x.squares.copy(), 0)
         # Without any spread DuckDB has NaN for these two, and the others have NULL.
         undefined = sql.cast(
-            sql.literal("NaN" if self._statement.engine.is_embedded else None), types.DOUBLE
+            sql.literal(self._statement.engine.semantics.flat_regression), types.DOUBLE
         )
         slope = _quotient(products.copy(), x.squares.copy())
         if name == "REGR_SLOPE":
@@ -125,7 +125,7 @@ class Moments:
 
     def _products(self, x: _Spread, y: _Spread, other: Term, conditions: list[Term]) -> Expr:
         """Each value of x comes with the sum of y, so no pair of them is ever formed."""
-        adder = "FSUM" if self._statement.engine.is_embedded else "SUM"
+        adder = self._statement.engine.semantics.compensated_sum
         cells = self._measures.centred(other) if len(other.tables) == 1 else [other]
         measure = self._measures.product(conditions, cells, inexact=True, aggregate=adder)
         total = self._requests.weight(x.request, measure)

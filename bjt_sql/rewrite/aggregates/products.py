@@ -67,7 +67,7 @@ class Measures:
         if term.kind is exp.Neg:
             return [(-sign, product) for sign, product in left]
         if term.kind is exp.Div:
-            if term["typed"] or self._statement.engine.division != "double":
+            if term["typed"] or self._statement.engine.semantics.division != "double":
                 return whole
             right: list[Product] = [(1, (terms.binary(exp.Div, _ONE, term["expression"]),))]
         else:

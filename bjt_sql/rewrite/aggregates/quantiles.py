@@ -25,6 +25,7 @@ class Quantiles:
         self, statement: Statement, requests: Requests, request: Request, count: Measure
     ) -> None:
         self._engine, self._requests = statement.engine, requests
+        self._is_fused = statement.engine.semantics.quantiles == "fused"
         self._request, self._count = request, count
 
     def value(self, aggregate: Term, kind: str) -> Expr:
@@ -86,7 +87,7 @@ class Quantiles:
 
     def _discrete(self, fraction: Term) -> Expr:
         whole = self._over("SUM")
-        if self._engine.is_embedded:  # Exact for a decimal fraction, as DuckDB is.
+        if self._is_fused:  # Exact for a decimal fraction, as DuckDB is.
             above = sql.call(
                 "FLOOR", sql.subtract(whole.copy(), sql.multiply(whole.copy(), fraction.sql()))
             )
@@ -102,14 +103,10 @@ class Quantiles:
         rest = sql.subtract(position.copy(), sql.call("FLOOR", position))
         part = self._requests.total(self._request, sql.call("MIN", rest))
         is_whole = sql.equal(part.copy(), 0)
-        if self._engine.is_embedded and fraction == _HALF:  # DuckDB's own way, for any type.
+        if self._is_fused and fraction == _HALF:  # DuckDB's own way, for any type.
             pair = exp.Array(expressions=[low, sql.when(sql.negate(is_whole), high)])
             return sql.call("LIST_AGGREGATE", pair, sql.literal("median"))
-        narrow = (
-            re.fullmatch(r"DECIMAL\((\d|1[0-8]),(\d+)\)", kind)
-            if self._engine.is_embedded
-            else None
-        )
+        narrow = re.fullmatch(r"DECIMAL\((\d|1[0-8]),(\d+)\)", kind) if self._is_fused else None
         if not (narrow or types.is_float(kind)):
             raise CannotRewrite(f"{aggregate} interpolates between values of the type {kind}")
         digits = int(narrow[2]) if narrow else 0
@@ -122,7 +119,7 @@ class Quantiles:
         a, b = (let(sql.cast(one, types.DOUBLE)) for one in unscaled)
         if narrow:
             value = self._fused(part, let(sql.subtract(b, a.copy())), a)
-        elif self._engine.is_embedded:
+        elif self._is_fused:
             value = self._fused(a, let(sql.subtract(1, part.copy())), let(sql.multiply(b, part)))
         else:
             between = sql.add(a.copy(), sql.multiply(part, sql.subtract(b.copy(), a.copy())))

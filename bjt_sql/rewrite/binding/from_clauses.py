@@ -80,7 +80,7 @@ class Sources:
             else:
                 runs[-1][1].append(clause)
         later = (clause for _, rest in runs[1:] for clause in rest)
-        if self._statement.engine.dialect == "spark" and any(
+        if not self._statement.engine.semantics.has_fixed_comma_precedence and any(
             c.side == "RIGHT" or c.method for c in later
         ):
             raise CannotRewrite("what its join after a comma means depends on Spark's settings")
@@ -122,7 +122,7 @@ class Sources:
             left, right = _using(name, scope, theirs)
             on.append(equality := unlabelled(terms.binary(exp.EQ, left, right)))
             # A server gives the merged column a type common to both.
-            is_usable = self._statement.engine.is_embedded or (
+            is_usable = not self._statement.engine.semantics.widens_using_columns or (
                 len(set(map(self._statement.type_of, equality.sides))) == 1
             )
             merged = (right if side == "RIGHT" else left) if is_usable else None

@@ -99,8 +99,9 @@ class Select:
         statement, groups = self.statement, self.written_groups
         if constant := next((term for term in self.groups if not term.tables), None):
             raise CannotRewrite(f"it has the constant {constant} in a grouping set")
-        is_spark = statement.engine.dialect == "spark"
-        if is_spark and len(set(map(_operands, self.groups))) < len(self.groups):
+        semantics = statement.engine.semantics
+        unlike = set(map(_operands, self.groups))
+        if semantics.merges_commuted_groups and len(unlike) < len(self.groups):
             raise CannotRewrite("Spark may take two of its groups for one")
         for group, spellings in self._spellings.items():
             # A database may make a group of each, and give a select item to only one of them.
@@ -123,7 +124,7 @@ class Select:
         for cell, group in itertools.product(dict.fromkeys(cells), groups):
             # Whether PostgreSQL takes a column for its copy depends on its version and its plan.
             if (
-                not statement.engine.is_embedded
+                semantics.confuses_copied_groups
                 and cell != group
                 and unlabelled(cell) == groups[group]
             ):
@@ -274,7 +275,7 @@ class Select:
         if not call.arguments or not all(one in self.written_groups for one in call.arguments):
             raise CannotRewrite(f"{call} does not name its groups")
         bits = [sql.multiply(absent(one), 1 << at) for at, one in enumerate(call.arguments[::-1])]
-        return sql.cast(sql.balanced(sql.add, bits), self.statement.engine.grouping_type)
+        return sql.cast(sql.balanced(sql.add, bits), self.statement.engine.semantics.grouping_type)
 
 
 def _may_be_spelling(cell: Term, group: Term) -> bool:

@@ -13,22 +13,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TypeVar
 
-from bjt_sql.engines.base import (
-    Engine,
-    Overflow,
-    Parameters,
-    PlanEstimate,
-    Rejected,
-    TempTables,
-    TimedOut,
-    UserText,
-)
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.base import Overflow, Rejected, TempTables
+from bjt_sql.engines.query_engine import Parameters, PlanEstimate, QueryEngine, TimedOut, UserText
 from bjt_sql.errors import BjtError, InputError, TooLarge, within
 from bjt_sql.relational.terms import CannotRewrite
 from bjt_sql.rewrite.choosing.arrow_readers import copy_streams
 from bjt_sql.rewrite.choosing.rewriter import FAULTS, RewriteOptions, Rewriter, as_reason
-from bjt_sql.rewrite.once.fan_outs import unnests
 from bjt_sql.rewrite.once.once import not_once
 from bjt_sql.rewrite.parsing.parameters import bound
 from bjt_sql.rewrite.parsing.statement import Statement
@@ -53,7 +43,7 @@ def _may_gain(plan_estimate: PlanEstimate) -> bool:
     return plan_estimate.joins and plan_estimate.aggregates and not plan_estimate.has_effects
 
 
-def _patience(engine: Engine, plan_estimate: PlanEstimate, rows: float) -> float:
+def _patience(engine: QueryEngine, plan_estimate: PlanEstimate, rows: float) -> float:
     """Estimates prove nothing, but a join that is expected to shrink is likely to end soon."""
     least, each = engine.rewriting_seconds
     if plan_estimate.joined is not None and plan_estimate.joined > 2 * plan_estimate.rows:
@@ -82,7 +72,12 @@ class UserQuery:
     """A user's query, which is known only to read."""
 
     def __init__(
-        self, engine: Engine, text: str, parameters: Parameters | None = None, *, once: bool = False
+        self,
+        engine: QueryEngine,
+        text: str,
+        parameters: Parameters | None = None,
+        *,
+        once: bool = False,
     ) -> None:
         if not isinstance(text, str):
             raise InputError("the query must be text, and comes after the database")
@@ -91,7 +86,7 @@ class UserQuery:
         self.text = bound(engine, text, parameters)
         with within("the query", Rejected):
             engine.check_only_reads(self.text)
-            self._is_pivot = isinstance(engine, DuckDB) and engine.finds_its_columns(self.text)
+            self._is_pivot = engine.is_dynamic_pivot(self.text)
 
     @cached_property
     def _plan_estimate(self) -> PlanEstimate:
@@ -116,7 +111,7 @@ class UserQuery:
 
     def _is_large(self) -> bool:
         """DuckDB hears no interrupt while it compares one chunk's pairs, which can take seconds."""
-        if not (self.engine.is_embedded and _COMPARES_COLUMNS.search(self.text)):
+        if not (self.engine.interrupts_range_joins_late and _COMPARES_COLUMNS.search(self.text)):
             return False
         return (self._plan_estimate.joined or 0) > _SURELY_LARGE * max(
             self._plan_estimate.rows, _FEW_ROWS
@@ -155,7 +150,7 @@ class UserQuery:
         _LOG.debug("runs unchanged: %s", reason)
 
     def _aggregates_expanded_rows(self) -> bool:
-        return self._plan_estimate.aggregates and unnests(self.engine, self.text)
+        return self._plan_estimate.aggregates and self.engine.unnests(self.text)
 
     def run(self, read: Callable[[UserText], _T]) -> _T:
         """`read` runs a statement."""
@@ -172,7 +167,7 @@ class UserQuery:
             with TempTables.on(self.engine) as temp_tables:
                 return self._planned(read, temp_tables, tries=tries)
 
-    def _is_quick_on(self, twin: Engine) -> bool:
+    def _is_quick_on(self, twin: QueryEngine) -> bool:
         """Where the query itself must not be stopped, a trial on another connection can be."""
         if not _may_gain(self._plan_estimate):
             return True
@@ -184,7 +179,7 @@ class UserQuery:
                 return True
         return False
 
-    def _waits(self, twin: Engine) -> Iterator[float]:
+    def _waits(self, twin: QueryEngine) -> Iterator[float]:
         """Even its plan would cost a quick query a third of its time. So that is asked for only of
         one that is still running, which is stopped only if there is something to gain."""
         least = twin.rewriting_seconds[0]

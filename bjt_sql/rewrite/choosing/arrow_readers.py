@@ -3,7 +3,8 @@
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import TempTables, UserText
+from bjt_sql.engines.base import TempTables
+from bjt_sql.engines.query_engine import UserText
 from bjt_sql.rewrite.binding.scopes import stands_for_columns
 from bjt_sql.rewrite.parsing.statement import Statement, keep_name, unaliased
 from bjt_sql.sql import Expr

@@ -23,9 +23,9 @@ def check_comparisons(select: Select) -> None:
     statement = select.statement
     read = [part for term in select.expressions for part in term.walk()]
     # Spark is not asked what a subquery gives, so there the word itself decides.
-    is_spark = statement.engine.dialect == "spark"
+    is_unreported = not statement.engine.semantics.reports_collations
     if any(part.kind is exp.Collate for part in read) or (
-        is_spark and statement.holds(select.query, exp.Collate)
+        is_unreported and statement.holds(select.query, exp.Collate)
     ):
         raise CannotRewrite("it has a collation")
     queries = [*_of_tables(select, read), *_of_subqueries(statement, read)]

@@ -49,7 +49,7 @@ def types_subtracted(term: Term, statement: Statement) -> set[str]:
 
 def _times(a: Term, b: Term, statement: Statement) -> list[Term]:
     """As DuckDB subtracts them, or nothing."""
-    if not (statement.engine.is_embedded and are_apart(a, b)):
+    if not (statement.engine.semantics.subtracts_times_as_integers and are_apart(a, b)):
         return []
     kinds = [statement.type_of(a), statement.type_of(b)]
     if not all(map(statement.is_plain_time, kinds)):
@@ -93,7 +93,7 @@ def without_scale(term: Term, statement: Statement, *, is_summed: bool) -> tuple
 
     A difference of two epochs is rounded unlike that number, which only a sum can ignore.
     """
-    if len(term.tables) < 2 or not statement.engine.is_embedded:
+    if len(term.tables) < 2 or not statement.engine.semantics.subtracts_times_as_integers:
         return term, []
     if statement.type_of(term) != types.DOUBLE:
         return term, []

@@ -11,8 +11,8 @@ from contextlib import suppress
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, PlanEstimate, Rejected, UserText
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.base import Rejected
+from bjt_sql.engines.query_engine import PlanEstimate, UserText
 from bjt_sql.rewrite.binding.scopes import (
     bare,
     is_windows_own,
@@ -35,11 +35,6 @@ def joins(query: Expr) -> bool:
     """Whether a node has a join of its own that may repeat rows."""
     clauses = query.args.get("joins") or []
     return any(j.kind not in ("SEMI", "ANTI") for j in clauses) or bool(query.args.get("laterals"))
-
-
-def unnests(engine: Engine, text: UserText) -> bool:
-    """Whether the database's plan is known to have an expansion."""
-    return isinstance(engine, DuckDB) and engine.unnests(text)
 
 
 def rows_of(query: exp.Select, cells: Iterable[Expr]) -> exp.Select:
@@ -175,9 +170,13 @@ class FanOuts:
         calls = [c for c in own_calls(query) if any(_holds(i, c) for i in grouped) == is_grouped]
         calls += [part for part in parts if is_grouped and isinstance(part, exp.Anonymous)]
         found = [call for call in calls if self._returns_set(query, call)]
-        if found and self._statement.engine.is_embedded and self._statement.describe(query):
+        if (
+            found
+            and self._statement.engine.plans_show_unnesting
+            and self._statement.describe(query)
+        ):
             text = UserText(self._statement.render(self._statement.scoped(query)))
-            return found if unnests(self._statement.engine, text) else []  # Not for a struct.
+            return found if self._statement.engine.unnests(text) else []  # Not for a struct.
         return found
 
     def _returns_set(self, query: exp.Select, call: exp.Anonymous) -> bool:
@@ -200,13 +199,13 @@ class FanOuts:
             # It reads an earlier table or a CTE, so only the whole statement has a plan.
             name = table.this.name.upper()
             is_query = name in ("QUERY", "QUERY_TABLE") or (
-                isinstance(engine, DuckDB) and bool(engine.macros(name, "table_macro"))
+                bool(engine.macros(name, "table_macro"))
             )
             return engine.plan_estimate(statement.text()) if is_query else nothing
-        if not engine.is_embedded:  # A server's role may lack the right to read every column.
+        if engine.has_column_privileges:
             query = sql.project(query, [sql.literal(1)])
         found = engine.plan_estimate(text := UserText(statement.render(statement.scoped(query))))
-        return PlanEstimate(joins=found.joins or unnests(engine, text), aggregates=found.aggregates)
+        return PlanEstimate(joins=found.joins or engine.unnests(text), aggregates=found.aggregates)
 
     def _names(self, query: Expr) -> list[str]:
         columns = self._statement.describe(query.copy())

@@ -6,8 +6,7 @@ from contextlib import suppress
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import UserText
-from bjt_sql.engines.duckdb import DuckDB
+from bjt_sql.engines.query_engine import UserText
 from bjt_sql.errors import InputError
 from bjt_sql.relational.joins import is_key_equality
 from bjt_sql.relational.terms import CannotRewrite, NothingToRewrite, Tables, Term, tables_of
@@ -88,7 +87,8 @@ def check_nothing_is_hidden(statement: Statement) -> None:
 
 def _macro_subqueries(statement: Statement) -> Iterator[tuple[Expr, str]]:
     """Each call of a scalar macro that has a subquery, with the macro's definition."""
-    if not isinstance(engine := statement.engine, DuckDB):
+    engine = statement.engine
+    if not engine.semantics.has_macros:
         return
     for query in statement.tree.find_all(exp.Select):
         clauses = query.iter_expressions()

@@ -13,7 +13,7 @@ import sqlglot
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Parameters, UserText
+from bjt_sql.engines.query_engine import Parameters, QueryEngine, UserText
 from bjt_sql.engines.spelling import array_text, interval_text
 from bjt_sql.errors import InputError, listing
 from bjt_sql.relational.terms import CannotRewrite
@@ -23,7 +23,7 @@ _MARK = re.compile(r"\?|\$\w+")
 _COMPARISON = re.compile(r"(?i)(\b(any|all|some)\s*\(|[^=]=|<>|&&|@>|<@)[\s(]*$")
 
 
-def bound(engine: Engine, text: str, parameters: Parameters | None) -> UserText:
+def bound(engine: QueryEngine, text: str, parameters: Parameters | None) -> UserText:
     """A driver that cannot bind them gets each value as a literal."""
     if isinstance(parameters, str | bytes) or not isinstance(parameters, Mapping | Sequence | None):
         raise InputError(f"parameters is {parameters!r}; give a list or a dict")
@@ -45,7 +45,7 @@ def bound(engine: Engine, text: str, parameters: Parameters | None) -> UserText:
     )
 
 
-def with_literals(engine: Engine, text: UserText) -> UserText:
+def with_literals(engine: QueryEngine, text: UserText) -> UserText:
     """For a plan or a page, which takes no parameters."""
     try:
         return _filled(engine, text, literals(engine, text.parameters)) if text.parameters else text
@@ -53,11 +53,11 @@ def with_literals(engine: Engine, text: UserText) -> UserText:
         raise InputError(f"{reason}; give it as text, and cast it in the query") from None
 
 
-def _filled(engine: Engine, text: str, values: Mapping[str, Expr]) -> UserText:
+def _filled(engine: QueryEngine, text: str, values: Mapping[str, Expr]) -> UserText:
     pieces, end = [], 0
     for mark, name in _marks(text, engine.dialect):
         value = values[name].copy()
-        if engine.dialect == "postgres" and _COMPARISON.search(text, end, mark.start()):
+        if engine.types_literals_by_context and _COMPARISON.search(text, end, mark.start()):
             value = _untyped(value)
         is_open = isinstance(value, exp.Neg | exp.Var)  # It could run into what stands beside it.
         pieces += [
@@ -135,7 +135,7 @@ def _literal(value: Any, dialect: str) -> Expr:
     raise InputError(f"a parameter is a {type(value).__name__}; give a number, text, date or list")
 
 
-def literals(engine: Engine, parameters: Parameters) -> dict[str, Expr]:
+def literals(engine: QueryEngine, parameters: Parameters) -> dict[str, Expr]:
     """What the driver would bind, as SQL, so that a rewritten query stands on its own."""
     found = {}
     for name, value in _by_name(parameters).items():

@@ -1,8 +1,8 @@
 """Parsing a whole query so that it can be written out again as the user meant it.
 
 sqlglot is made to translate, and so it normalises. Here functions, types, intervals and JSON paths
-are kept as they were written. What still changes is caught by `Engine.mean_the_same`. Each operand
-gets brackets, so that the same check catches a difference in precedence.
+are kept as they were written. What still changes is caught by `QueryEngine.mean_the_same`. Each
+operand gets brackets, so that the same check catches a difference in precedence.
 """
 
 from functools import cache

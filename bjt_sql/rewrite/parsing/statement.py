@@ -7,8 +7,9 @@ from typing import Any
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, Rejected, UserText
+from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.dialects import DIALECTS
+from bjt_sql.engines.query_engine import QueryEngine, UserText
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.terms import CannotRewrite, Table, Term
 from bjt_sql.rewrite.parsing.functions import SET_RETURNING
@@ -22,7 +23,9 @@ _MOST_VIEWS = 200
 
 
 class Statement(Context):
-    def __init__(self, engine: Engine, text: UserText) -> None:
+    engine: QueryEngine
+
+    def __init__(self, engine: QueryEngine, text: UserText) -> None:
         super().__init__(engine, text)
         self._text = text
         self._root = exp.Paren(this=parse(text, engine.dialect))
@@ -56,7 +59,7 @@ class Statement(Context):
 
     def render(self, tree: Expr, *, pretty: bool = False) -> str:
         # DuckDB's engine may change the tree, which matters unless it was built to be asked once.
-        is_shared = self.engine.is_embedded and tree.parent is not None
+        is_shared = self.engine.changes_rendered_trees and tree.parent is not None
         return self.engine.render(tree.copy() if is_shared else tree, pretty=pretty)
 
     def text(self) -> UserText:
