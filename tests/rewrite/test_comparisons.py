@@ -82,6 +82,25 @@ def test_aggregates_and_groups(con, steps, text):
     assert max(steps, default=0) < 10
 
 
+# What only the SQL of each mechanism holds, and a query that needs it.
+RARE_MECHANISMS = {
+    "semi join": f"""SELECT count(*) FROM a
+        WHERE EXISTS (SELECT 1 FROM b WHERE b.k = a.k AND {WEEK})""",
+    "anti join": f"SELECT sum(x) FROM a ANTI JOIN b ON b.k = a.k AND {WEEK}",
+    "AS placed": f"SELECT max(b.x), min(a.x), sum(a.f) {JOIN} WHERE {WEEK}",
+    "upto_equal": f"SELECT count(*) {JOIN} WHERE a.id <> b.id AND {WEEK}",
+    "less1": f"""SELECT count(*) {JOIN}
+        WHERE {WEEK} AND b.t >= a.t + INTERVAL 1 DAY AND b.t < a.t + INTERVAL 7 DAY""",
+}
+
+
+@pytest.mark.parametrize("sign", RARE_MECHANISMS)
+def test_mechanisms_that_random_queries_seldom_meet(con, sign):
+    text = RARE_MECHANISMS[sign]
+    assert sign in bjt.query(con, text, explain=True)
+    assert_rewritten_alike(con, text)
+
+
 def test_a_day_is_not_24_hours_in_every_zone(con):
     with con.cursor() as other:
         other.execute("SET TimeZone = 'America/New_York'")

@@ -14,6 +14,7 @@ from tests.analyst_queries import Analyst, analyst_schema
 from tests.queries import assert_alike
 
 SEEDS = int(os.environ.get("BJT_SEEDS", "10"))
+# A short campaign meets these. test_comparisons.py has a query for each of the rarer ones.
 MECHANISMS = [
     "outer join",
     "running sums",
@@ -25,8 +26,6 @@ MECHANISMS = [
     "AS cases",
     "upto1",
 ]
-# Only a long campaign is sure to meet these. test_comparisons.py has each of them too.
-RARE = ["semi join", "anti join", "AS placed", "upto_equal", "less1"] * (SEEDS >= 100)
 
 
 @pytest.fixture(autouse=True)
@@ -55,10 +54,10 @@ def test_queries(monkeypatch):
         explained = bjt.query(con, text, explain=True)
         assert not re.search("does not take|change the type|a fault of", explained), explained
         if explained.startswith("-- Rewritten"):
-            seen.update(["all", *(word for word in MECHANISMS + RARE if word in explained)])
+            seen.update(["all", *(word for word in MECHANISMS if word in explained)])
             assert_alike(con, text, explained, con.sql(text).fetchall())
     assert seen["all"] > 5 * SEEDS
-    assert all(seen[word] for word in MECHANISMS + RARE), seen
+    assert all(seen[word] for word in MECHANISMS), seen
 
 
 def test_subtotals_of_copied_columns(monkeypatch):

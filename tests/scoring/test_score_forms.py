@@ -39,11 +39,24 @@ def test_each_form_equals_marginals(clinic, monkeypatch, form):
     cases = random_cases(clinic, [*EVIDENCE, "either"], 8)
     assert_equal_to_marginals(clinic, cases, clinic.score(cases, TARGETS), TARGETS)
     assert set(ran) == {form}
-    assert len(ran) > 1 or form in ("columns", "look-ups")
+    has_one_row_for_each_case = form in ("columns", "look-ups")
+    assert (len(ran) == 1) == has_one_row_for_each_case  # The others exceed `chunk_bytes`.
 
 
-@pytest.mark.parametrize(("seed", "form"), list(enumerate(FORMS[:4] * 5 + FORMS[4:] * 3)))
-def test_each_row_equals_the_enumerated_marginals(monkeypatch, seed, form):
+@pytest.mark.parametrize("form", FORMS)
+def test_each_row_equals_the_enumerated_marginals(form):
+    # A random network may be too small to tell the form from a simpler one, so more are drawn.
+    taken = 0
+    for seed in range(FORMS.index(form), 200, 4):
+        with pytest.MonkeyPatch.context() as patch:
+            taken += form in assert_random_cases_are_right(patch, seed, form)
+        if taken == 5:
+            break
+    assert taken == 5
+
+
+def assert_random_cases_are_right(monkeypatch, seed, form):
+    """Score a random network in this form against enumeration, and return the forms that ran."""
     rng, states = random.Random(seed), {}
     while len(states) < 3:
         states = networks.states_of(tables := networks.random_tables(rng, most=6))
@@ -61,7 +74,6 @@ def test_each_row_equals_the_enumerated_marginals(monkeypatch, seed, form):
     with networks.network_of(tables) as net:
         cases = pa.Table.from_pylist(rows, pa.schema(dict.fromkeys(observed, pa.string())))
         scored = net.score(cases, targets, impute=True)
-    assert form in ran or form in ("look-ups", "rows", "mixed")  # Some are too small to tell.
     for row, found in zip(rows, scored.to_dict("records"), strict=True):
         evidence = {v: s for v, s in row.items() if s is not None}
         expected = networks.enumerate_marginals(tables, [(v,) for v in names], evidence)
@@ -77,6 +89,7 @@ def test_each_row_equals_the_enumerated_marginals(monkeypatch, seed, form):
             if name in targets:
                 ours = {s: found[f"{name}_{s}"] for s in shares}
                 assert ours == pytest.approx(shares, rel=1e-9, abs=1e-280)
+    return ran
 
 
 def test_few_cases_compile_nothing_and_many_are_looked_up(clinic, monkeypatch):

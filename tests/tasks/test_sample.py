@@ -105,7 +105,10 @@ def test_a_seed_gives_the_same_rows_however_they_are_computed(monkeypatch, way):
     assert None not in [one.shift for one in laid_out]
     passes.apply(monkeypatch, *WAYS[way])
     pd.testing.assert_frame_equal(drawn(200, 4), expected[:200])
-    assert len(made) > 2 * plain or laid_out[-1].shift is None
+    if way == "buckets by group":
+        assert laid_out[-1].shift is None
+    else:
+        assert len(made) > 2 * plain
 
 
 def test_small_choices_are_made_together(monkeypatch):
