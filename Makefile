@@ -6,7 +6,10 @@ APT := $(if $(filter 0,$(shell id -u)),,sudo) env DEBIAN_FRONTEND=noninteractive
 # Installs a Debian package unless the first command shows that it is there.
 need = { $(1); } >/dev/null 2>&1 || { $(APT) update && $(APT) install -y $(2); }
 
-.PHONY: demo test test-engines test-pages test-install lint bench servers clean
+# Packages are installed uncompiled, so each process would otherwise compile them anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow test-engines test-pages test-install lint bench servers clean
 
 demo: .venv/.has-package
 	@echo "A smoker, back from Asia, is short of breath and has an abnormal X-ray. What is wrong?"
@@ -14,7 +17,10 @@ demo: .venv/.has-package
 		-e smoker=yes -e asia=yes -e dyspnoea=yes -e xray=abnormal
 
 test: .venv/.has-test
-	$(PYTEST) -n auto --maxprocesses 4
+	$(PYTEST) -n auto --maxprocesses 4 -m "not slow"
+
+test-slow: .venv/.has-test
+	$(PYTEST) -n auto --maxprocesses 4 -m slow
 
 test-engines: .venv/.has-test servers
 	$(MAKE) --jobs 2 --output-sync test-postgres test-spark

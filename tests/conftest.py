@@ -1,6 +1,8 @@
 import gc
 import json
 import os
+import random
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,6 +12,22 @@ import bjt_sql as bjt
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.cli import main
 from tests.networks import N_BIF
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark as slow the tests that read the corpus, and all but a few cases of each sweep."""
+    sweeps = defaultdict(list)
+    for item in items:
+        if "corpus" in item.fixturenames:
+            item.add_marker(pytest.mark.slow)
+        elif sweep := item.get_closest_marker("sweep"):
+            sweeps[item.function, *sweep.args].append(item)
+    for (function, quick), cases in sweeps.items():
+        # A stride could keep meeting the same value of one parameter.
+        random.Random(function.__name__).shuffle(cases)
+        for item in cases[quick:]:
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

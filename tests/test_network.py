@@ -20,6 +20,7 @@ from tests.networks import DATASETS, ROOT, as_dict, values
 CLINIC = DATASETS / "chest_clinic"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algebra", ["probability", "sum"])
 def test_threads_get_the_answers_that_one_would(algebra):
     def ask(number):
@@ -42,6 +43,7 @@ def test_threads_get_the_answers_that_one_would(algebra):
     assert gc.isenabled()
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("kind", ["clinic", "clinic.duckdb", "clinic.bif"])
 def test_a_pickle_needs_no_file(tmp_path, kind):
     (folder := tmp_path / "source").mkdir()
@@ -73,6 +75,7 @@ def test_a_pickle_keeps_frames_and_the_algebra(algebra):
             assert as_dict(copy.marginals()["X"]) == {(1,): 15 if algebra == "sum" else 5}
 
 
+@pytest.mark.slow
 def test_a_fitted_network_keeps_its_history(n):
     with n.fit(pd.DataFrame({"A": ["a0", None, "a1"], "B": ["b0", "b1", "b1"]})) as fitted:
         assert pickle.loads(pickle.dumps(fitted)).log_likelihoods == fitted.log_likelihoods != ()
@@ -85,6 +88,7 @@ def test_a_network_on_the_callers_connection_is_not_pickled(n_bif):
         assert values(net.marginals(), "A") == pytest.approx([0.3, 0.7])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
 def test_after_a_fork():
     program = """

@@ -23,6 +23,7 @@ from tests.algebras import (
 from tests.networks import as_dict, network_of, uai_text
 
 
+@pytest.mark.sweep(8)
 @pytest.mark.parametrize("seed", range(6))
 @EACH
 def test_local_computation_equals_the_joint(monkeypatch, algebra, seed):
@@ -33,6 +34,7 @@ def test_local_computation_equals_the_joint(monkeypatch, algebra, seed):
         assert_right(net, algebra, tables, networks.random_targets(rng, states), evidence)
 
 
+@pytest.mark.sweep(1)
 @EACH
 def test_saving_and_the_script(tmp_path, algebra):
     tables = drawn(random.Random(3), algebra, networks.chain_tables())
@@ -47,6 +49,7 @@ def test_saving_and_the_script(tmp_path, algebra):
     assert {key: found[key] for key in expected} == pytest.approx(expected)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(2))
 @EACH
 def test_the_three_axioms(algebra, seed):
@@ -71,6 +74,7 @@ def test_the_three_axioms(algebra, seed):
     same(marginal("WX", rs), marginal("WX", r, marginal("X", s)))
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("algebra", [a for a in ALGEBRAS if a not in ("sum", LOGARITHMS)], ids=str)
 def test_best_is_a_whole_optimum(monkeypatch, algebra, seed):
@@ -81,6 +85,7 @@ def test_best_is_a_whole_optimum(monkeypatch, algebra, seed):
         assert_best(net, algebra, tables, None, evidence)
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize("seed", range(30))
 def test_marginal_map(monkeypatch, seed):
     monkeypatch.setattr(SETTINGS, "large_step_rows", [1000, -1, 6][seed % 3])
@@ -104,6 +109,7 @@ def test_the_best_of_all_is_not_the_best_alone(cli, write):
     assert cli("best", folder, "--algebra", "sum").status == 2
 
 
+@pytest.mark.slow
 def test_a_tie_gives_one_whole_optimum_however_long_the_chain(write):
     path = write(
         "m.uai", uai_text([2] * 900, [([i, i + 1], [1e-3, 0.1, 0.1, 1e-3]) for i in range(899)])

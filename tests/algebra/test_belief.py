@@ -44,6 +44,7 @@ def masses_of(frame):
     }
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(12))
 def test_against_dempsters_rule_on_the_whole_frame(seed):
     rng = random.Random(seed)
@@ -76,6 +77,7 @@ def test_against_dempsters_rule_on_the_whole_frame(seed):
             assert as_dict(getattr(result, name)(target)) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_the_three_axioms(seed):
     rng = random.Random(seed)

@@ -22,6 +22,7 @@ def rows(result, target):
     return list(zip(*(c.to_pylist() for c in result.to_arrow(target).columns), strict=True))
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("seed", range(12))
 def test_marginals_are_what_plain_sql_gives(con, seed):
     rng = random.Random(seed)

@@ -37,6 +37,7 @@ def contents(folder):
     return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     "command",
     [
@@ -106,6 +107,7 @@ def test_what_python_objects_read_is_spared(folder):
     assert contents(folder) == before
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("source", ["n.bif", "store.duckdb", "saved"])
 def test_a_network_is_updated_in_its_own_source(cli, folder, source):
     assert cli("fit", source, "cases.csv", "-o", source).status == 0

@@ -142,6 +142,7 @@ def test_null_is_a_group_and_matches_nothing():
         assert net.total().log_total == pytest.approx(math.log(9))
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("saved_as", ["s.duckdb", "folder", "m.bif"])
 def test_awkward_names_are_just_names(tmp_path, saved_as):
     names = ["select", "value", "a b", 'x"; DROP TABLE t; --', "a", "A", "n" * 100, "*/ '", "=1+1"]

@@ -84,6 +84,7 @@ def test_the_script_runs_against_the_store(cli, n_bif, tmp_path):
     assert found == pytest.approx({("A", "a0"): 27 / 41, ("A", "a1"): 14 / 41})
 
 
+@pytest.mark.slow
 def test_the_plan_is_the_same_in_every_process(write):
     words = [sys.executable, "-m", "bjt_sql", "plan", write("g.uai", grid_text(14, [1, 2, 3, 4]))]
     plans = {
@@ -129,6 +130,7 @@ def test_the_example_data_can_be_copied(cli, tmp_path):
     assert cli("total", tmp_path / "d" / "colouring", "--algebra", "sum").out == "total  6\n"
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     words = [sys.executable, "-X", "importtime", "-m", "bjt_sql", "--help"]
     done = subprocess.run(words, capture_output=True, text=True, check=True)

@@ -63,6 +63,7 @@ def test_a_count_beyond_64_bits(busy):
     assert bjt.query(busy, f"SELECT count(*) FROM t {joins}").iloc[0, 0] == 10**20
 
 
+@pytest.mark.slow
 def test_random_queries(busy):
     rng, rewritten = random.Random(0), 0
     for statement in random_schema(rng, "r", "VARCHAR"):
@@ -147,6 +148,7 @@ def test_an_unfinished_fetch(con, n_bif):
         assert len(net.marginals()["k"]) == 10
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "setting",
     [
@@ -224,6 +226,7 @@ def test_locked_settings_do_not_blind_the_guard(con, n_bif):
     assert len(con.execute("COMMIT; FROM scores").fetchall()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", ["DROP TABLE scores", "DELETE FROM scores", "FROM scores"])
 def test_a_job_waits_for_another_connections_transaction(con, n_bif, before):
     with bjt.open(n_bif, connection=con) as one, bjt.open(n_bif, connection=con.cursor()) as other:

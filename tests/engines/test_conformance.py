@@ -136,6 +136,7 @@ def test_sums_over_tables_that_are_there(server, tables):
     assert_same_rows(server.rows(f"SELECT * FROM {table}"), expected, ordered=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_queries(server, tables, seed):
     rng = random.Random(seed)
@@ -159,6 +160,7 @@ def comparable(rows):
     return [[float(cell) if isinstance(cell, Decimal) else cell for cell in row] for row in rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("once", [False, True])
 def test_analysts_queries(server, analyst_tables, monkeypatch, once):
     """BJT_SEEDS makes a long campaign of it."""

@@ -21,6 +21,7 @@ def store(n, tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_the_model_the_cases_and_the_scores_share_a_file(cli, store, tmp_path):
     words = "score", store, "cases", "-t", "A", "--database", store
     assert cli(*words, "-o", tmp_path / "o.csv").status == 0
@@ -109,6 +110,7 @@ def test_what_macros_read_is_spared(n_bif, view, message):
                 net.score(cases, ["A"], into="cases")
 
 
+@pytest.mark.slow
 def test_two_commands_at_once_into_one_file(store):
     words = [sys.executable, "-m", "bjt_sql", "score", store, "cases", "-t", "A"]
     jobs = [subprocess.Popen([*words, "--database", store, "--into", "scores"]) for _ in range(3)]
@@ -116,6 +118,7 @@ def test_two_commands_at_once_into_one_file(store):
     assert len(bjt.query(store, "FROM scores")) == 1
 
 
+@pytest.mark.slow
 def test_threads_open_one_store_at_once(store):
     def job(number):
         with bjt.open(store) as net:

@@ -35,6 +35,7 @@ def csv_cell(path, column):
         return next(csv.DictReader(file))[column]
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("cell", "value", "text"), CELLS)
 def test_a_carried_column_and_a_key(cli, write, n_bif, tmp_path, cell, value, text):
     database, out = tmp_path / "d.duckdb", tmp_path / "out.csv"
@@ -86,6 +87,7 @@ def test_a_duration_is_evidence_and_a_number_in_a_variant_is_refused():
             net.total({"v": 2})
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("case", ["uppercase", "lowercase"])
 def test_a_connection_that_changes_the_case_of_names(n_bif, case):
     def answers(con):

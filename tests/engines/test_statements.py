@@ -92,6 +92,7 @@ def recorded(server, monkeypatch):
     server.run(*(f"DROP TABLE IF EXISTS {t}" for t in [*INPUTS, "st_scores", "bystander"]))
 
 
+@pytest.mark.slow
 def test_every_command(server, recorded, monkeypatch, tmp_path):
     render = sql.render
 

@@ -61,6 +61,7 @@ def placeholders():
     yield "n.uai", "BAYES 2 2 2 2 1 0 2 0 1 0 0"
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(("name", "text"), list(placeholders()), ids=itertools.count())
 def test_a_structure_with_placeholders_can_be_fitted(write, name, text):
     with pytest.warns(bjt.InputWarning, match="the table of .* uniform.*`fit`"):

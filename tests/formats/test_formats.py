@@ -168,6 +168,7 @@ def noisy_or(count):
     <parameters>{".5 .5 0 1 " * count} .01 .99</parameters></noisymax></nodes></smile>"""
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("count", [0, 3, 30])
 def test_a_noisy_max_of_any_size(write, tmp_path, count):
     no = 0.99 * 0.95**count
@@ -205,6 +206,7 @@ def test_files_as_other_programs_write_them(corpus):
             assert found == pytest.approx(marginal, abs=expected["tolerance"]), name
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", FILES)
 def test_a_mutated_file_gives_a_network_or_an_input_error(write, name):
     rng, original, read = random.Random(name), FILES[name].encode(), 0
@@ -254,6 +256,7 @@ def test_limits(write, monkeypatch):
         bjt.open(write("m.bif.gz", gzip.compress(b" " * (1 << 24))))
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.filterwarnings("ignore:UAI has no names")
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("name", ["m.bif", "m.uai"])
@@ -278,6 +281,7 @@ def test_write_then_read(tmp_path, name, seed):
     assert joints[0] == pytest.approx(joints[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["s.duckdb", "folder", "m.bif"])
 def test_a_save_that_is_killed_leaves_the_earlier_one(n, tmp_path, name):
     n.save(tmp_path / name)
@@ -318,6 +322,7 @@ def test_a_version_1_store_always_opens(write):
     assert as_dict(result["a"]) == {(1,): 0.25, (2,): 0.75}
 
 
+@pytest.mark.slow
 def test_a_locked_or_damaged_store_is_left_as_it_was(n, cli, tmp_path):
     n.save(store := tmp_path / "s.duckdb")
     damaged = shutil.copy(store, tmp_path / "damaged.duckdb")

@@ -42,6 +42,7 @@ def test_values_that_do_not_fit_the_states_get_a_warning(write):
         assert bjt.open(write("n.net", AGES.replace(" 120", ""))).variables["A"] == ("a0", "a1")
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     ("name", "algebra"), [*((name, None) for name in DESTINATIONS), ("s.duckdb", "sum")]
 )
@@ -57,6 +58,7 @@ def test_intervals_survive_saving_and_pickling(write, tmp_path, name, algebra):
                 position(one, 121)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("name", DESTINATIONS)
 @pytest.mark.parametrize("labels", [("(-inf, 10)", "[10, 50)"), ("<5", ">=5"), ("-5 - 5", "5+")])
 def test_labels_that_spell_intervals_survive(write, tmp_path, name, labels):

@@ -106,6 +106,7 @@ def pgmpy_network(pgmpy, b=("x", "y", "z"), b_in_child=("x", "y", "z")):
     return model
 
 
+@pytest.mark.slow
 def test_a_pgmpy_network(pgmpy):
     model = pgmpy_network(pgmpy)
     expected = pgmpy.inference.VariableElimination(model).query(["A"], {"C": True}).values

@@ -42,6 +42,7 @@ def test_labels_survive_in_their_order(write, tmp_path, name):
     assert marginal["value"].tolist() == pytest.approx([0] + [1 / 13] * 13)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("name", ["s.duckdb", "folder"])
 def test_a_saved_network_is_the_same_network(tmp_path, name, seed):
@@ -153,6 +154,7 @@ def test_keys_that_match_only_under_a_collation_are_not_saved(tmp_path, name):
     assert not (tmp_path / name).exists()
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("doubles", [[1 / 3, 2 / 3], [0.123456789, 0.25], [1e-20, 0.5], [1.0, 2.0]])
 def test_doubles_in_a_folder_stay_doubles(tmp_path, doubles):
     with bjt.Network(algebra="sum") as net:

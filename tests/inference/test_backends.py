@@ -17,6 +17,7 @@ from tests.algebras import assert_best, random_case
 from tests.networks import DATASETS, network_of
 
 
+@pytest.mark.sweep(6)
 @pytest.mark.parametrize("in_place", [False, True])
 @pytest.mark.parametrize("algebra", ["probability", "min-sum", "possibility"])
 @pytest.mark.parametrize("seed", range(3))

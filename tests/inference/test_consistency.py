@@ -23,6 +23,7 @@ def pairs(scope, text):
     return Table(tuple(scope), {tuple(pair): 1.0 for pair in text.split()})
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "algebra", [a for a in ALGEBRAS if a != "sum"], ids=lambda a: getattr(a, "name", a)
 )

@@ -41,6 +41,7 @@ def seen_with(p, q):
     return [1 - p, p, 1 - q, q]
 
 
+@pytest.mark.slow
 def test_hundreds_of_observations_do_not_underflow(write, tmp_path):
     children = [(0.01, 0.02)] * 200 + [(0.02, 0.01)] * 200 + [(0.3, 0.1)]
     tables = [([0], [0.5, 0.5])] + [([0, i], seen_with(*p)) for i, p in enumerate(children, 1)]
@@ -64,6 +65,7 @@ def test_a_message_may_span_more_than_the_range_of_a_double(write):
         assert values(result, str(copy)) == pytest.approx([0.75, 0.25], abs=1e-12)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("length", [400, 2001])
 def test_a_long_chain_neither_overflows_nor_recurses(write, length):
     text = uai_text([2] * length, [([i, i + 1], [10] * 4) for i in range(length - 1)])

@@ -31,17 +31,20 @@ UNANNEALED = [
 ]
 
 
+@pytest.mark.slow
 def test_a_dense_grid_is_refused(cli, write):
     outcome = cli("marginals", write("g.uai", grid_text(60, [1, 2, 3, 4])))
     assert outcome.status == 4
     assert all(part in outcome.err for part in ["GB", "rows over '", "--force"])
 
 
+@pytest.mark.slow
 def test_a_grid_that_is_large_only_if_dense_is_answered(write):
     with bjt.open(write("g.uai", grid_text(40, [1, 0, 0, 1]))) as net:
         assert values(net.marginals(["777"]), "777") == pytest.approx([0.5, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algebra", ["probability", "min-sum"])
 def test_work_beyond_the_memory_limit_spills_and_is_cleaned_up(write, tmp_path, algebra):
     # Every pair meets, so in any order a message has 2^22 rows.
@@ -66,6 +69,7 @@ def test_work_beyond_the_memory_limit_spills_and_is_cleaned_up(write, tmp_path, 
     assert not list(spill.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_long_run_shows_progress_and_stops_cleanly(write, tmp_path, number):
     (spill := tmp_path / "spill").mkdir()
@@ -97,6 +101,7 @@ def test_a_long_run_shows_progress_and_stops_cleanly(write, tmp_path, number):
     assert sorted(path.name for path in tmp_path.rglob("*")) == ["g.uai", "spill"]
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_statement_that_would_never_end():
     endless = "SELECT max(hash(i)) AS X FROM range(1000000000000000) t(i)"
     with duckdb.connect() as connection, bjt.Network(connection) as net:

@@ -89,6 +89,7 @@ FORMS = {
 }
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("form", FORMS)
 @PACKED
@@ -110,6 +111,7 @@ REWRITTEN = {
 }
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("rewrite", passes.PASSES, ids=lambda rewrite: rewrite.__name__)
 @EACH
 def test_each_rewrite_of_the_schedule(plain, monkeypatch, algebra, rewrite):
@@ -128,6 +130,7 @@ def test_each_rewrite_of_the_schedule(plain, monkeypatch, algebra, rewrite):
     assert any(changed)
 
 
+@pytest.mark.sweep(1)
 @PACKED
 def test_pivoting_over_keys_of_several_words(plain, monkeypatch, algebra):
     tables = sparse_tables(algebra, 3)
@@ -162,6 +165,7 @@ def test_reused_messages(algebra):
         assert_right(net, algebra, tables, TARGETS, evidence)
 
 
+@pytest.mark.sweep(2)
 @EACH
 def test_the_papers_form(algebra):
     tables = sparse_tables(algebra, 5)

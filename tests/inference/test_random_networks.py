@@ -28,6 +28,7 @@ def question(rng, tables):
     return networks.random_targets(rng, states), networks.random_evidence(rng, states)
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("form", FORMS)
 def test_marginals_equal_those_of_the_joint(monkeypatch, form, seed):
@@ -41,6 +42,7 @@ def test_marginals_equal_those_of_the_joint(monkeypatch, form, seed):
             assert_matches_enumeration(net, tables, *question(rng, tables), order=order)
 
 
+@pytest.mark.sweep(7)
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("large", [-1, 100])
 def test_values_of_any_magnitude(monkeypatch, large, seed):
@@ -54,6 +56,7 @@ def test_values_of_any_magnitude(monkeypatch, large, seed):
         assert_matches_enumeration(net, tables, *question(rng, tables))
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(24))
 def test_the_reference_script_equals_the_packed_form(tmp_path, seed):
     rng = random.Random(seed)
@@ -73,6 +76,7 @@ def test_the_reference_script_equals_the_packed_form(tmp_path, seed):
         assert networks.run_script(script, store) == pytest.approx(networks.listed(result))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("large", [-1, 100])
 def test_configurations_wider_than_one_integer(monkeypatch, large):
     monkeypatch.setattr(SETTINGS, "large_step_rows", large)

@@ -13,6 +13,7 @@ from tests.inference import passes
 from tests.networks import uai_text, values
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(16))
 def test_random_changes_and_queries(monkeypatch, seed):
     rng = random.Random(seed)
@@ -86,6 +87,7 @@ def test_a_tree_for_few_tables_is_not_kept_for_many(monkeypatch, write):
     assert sum(len(one.work.rounds) for one in done) < 40
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("cache", [False, True])
 @pytest.mark.parametrize("kind", ["table", "frame", "file"])
 def test_a_users_table_is_read_afresh_unless_cached(write, kind, cache):
@@ -106,6 +108,7 @@ def test_a_users_table_is_read_afresh_unless_cached(write, kind, cache):
         assert values(net.marginals(), "X") == [0.75, 0.25]
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("budget", [0, 1 << 20])
 def test_kept_messages_stay_within_their_budget(monkeypatch, n_bif, budget):
     monkeypatch.setattr(SETTINGS, "most_cached_bytes", budget)

@@ -25,6 +25,7 @@ def wide_tables(rng):
     return tables
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(6))
 def test_bands_of_magnitude_in_a_large_step(monkeypatch, seed):
     passes.apply(monkeypatch, passes.ALONE, *([passes.ALWAYS_PIVOT] if seed % 2 else []))
@@ -42,6 +43,7 @@ def test_bands_of_magnitude_in_a_large_step(monkeypatch, seed):
     assert [best.log_value, log(best.configuration)] == pytest.approx([optimum] * 2, abs=1e-9)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_papers_form_rescales_only_the_steps_that_fit(monkeypatch, seed):
     monkeypatch.setattr(SETTINGS, "least_rescaled_products", 0)

@@ -18,6 +18,7 @@ def grid(write):
     return write("g.uai", grid_text(4, [1, 2, 3, 5]))
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "setting", [passes.ALONE, (batching, "SPLIT_ROWS", 5)], ids=["alone", "split"]
 )

@@ -24,6 +24,7 @@ def row(net, child, **parents):
     return values(net.marginals([child], parents), child)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("pseudo_count", "expected"), [(0, 1), (1, 6 / 7)])
 @pytest.mark.parametrize("scale", [1, 1e-300, 1e90])
 def test_a_row_that_few_cases_inform(n, pseudo_count, expected, scale):
@@ -38,6 +39,7 @@ def test_a_row_that_few_cases_inform(n, pseudo_count, expected, scale):
         assert row(fitted, "B", A="a0")[1] == pytest.approx(expected, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_parent_that_is_nearly_always_blank(n, monkeypatch):
     """Plain EM would need thousands of iterations. Here P(B) and P(A | B) have closed forms."""
     leaps, leap = [], Accelerator.quasi_newton_step
@@ -78,6 +80,7 @@ def mixture():
     return counted(*rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "design"),
     [
@@ -93,6 +96,7 @@ def test_a_hidden_variable_is_found(seed, design):
     assert sorted(shares) == pytest.approx([0.2, 0.9], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_variable_that_is_only_ever_seen_alone_is_as_good_as_hidden():
     cases = pd.concat([mixture(), pd.DataFrame({"kind": ["u", "v"], "w": [30, 70]})])
     fitted = bjt.Network().fit(cases, structure="naive", target="kind", weight="w", seed=1)

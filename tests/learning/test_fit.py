@@ -67,6 +67,7 @@ def em_by_enumeration(rows, pseudo_count):
     return p
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "pseudo_count"), [("columns", 0), ("batches", 2), ("rows", 0.5)])
 def test_em_finds_the_optimum_and_never_falls(monkeypatch, form, pseudo_count):
     ran = forms.force(monkeypatch, form)
@@ -85,6 +86,7 @@ def test_em_finds_the_optimum_and_never_falls(monkeypatch, form, pseudo_count):
     assert all(b >= a - 1e-10 for a, b in itertools.pairwise(fitted.log_likelihoods))
 
 
+@pytest.mark.slow
 def test_a_hidden_variable_is_seeded():
     cases = pd.read_csv(DATASETS / "patients.csv")[:60].drop(columns="either")
     with bjt.open(DATASETS / "chest_clinic") as net, pytest.warns(bjt.InputWarning) as caught:

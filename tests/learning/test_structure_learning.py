@@ -49,6 +49,7 @@ def is_tree(edges, names):
     return reached == set(names)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("seed", "structure"), list(enumerate(["tree", "tan"] * 2)))
 def test_the_tree_is_the_best_of_all(monkeypatch, seed, structure):
     if seed > 1:  # As for large tables.

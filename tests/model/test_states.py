@@ -16,6 +16,7 @@ from tests.spellings import assert_matched_alike, assert_sorted_alike
 DAY = datetime.date(2024, 1, 31)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(12))
 def test_python_and_sql_agree(seed):
     with DuckDB.in_memory(Limits()) as engine:
@@ -93,6 +94,7 @@ COLUMNS = {
 }
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("kind", COLUMNS)
 def test_every_command_reads_evidence_and_orders_rows_alike(kind):
     cells, observations = COLUMNS[kind]

@@ -123,6 +123,7 @@ def test_min_fill_always_deletes_a_variable_of_least_fill(seed):
     assert not graph
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.skipif(not HAS_GOATD, reason="goatd has no wheel here")
 @pytest.mark.parametrize("seed", range(30))
 def test_goatd_gives_a_whole_sequence(seed):
@@ -131,6 +132,7 @@ def test_goatd_gives_a_whole_sequence(seed):
         assert sorted(decomposition(problem, order, **options)) == list(problem.graph())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_goatd", [False, HAS_GOATD])
 def test_the_search_beats_min_fill_and_repeats_itself(monkeypatch, with_goatd):
     monkeypatch.setattr(searching, "HAS_GOATD", with_goatd)

@@ -35,6 +35,7 @@ def prepared(con, rng, monkeypatch, **options):
     return schema, *random_question(rng, schema, lambda text: con.sql(text).fetchall())
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_sums(con, monkeypatch, seed):
     schema, targets, evidence = prepared(con, random.Random(seed), monkeypatch)
@@ -60,6 +61,7 @@ def test_sums(con, monkeypatch, seed):
     )
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.filterwarnings("ignore:.*no state is in common")
 @pytest.mark.parametrize("seed", SEEDS)
 def test_other_algebras_answer_as_they_do_from_copies(con, monkeypatch, seed):

@@ -21,6 +21,7 @@ def con():
         yield connection
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(25))
 def test_random_queries(seed):
     rng = random.Random(seed)

@@ -47,6 +47,7 @@ def campaign(monkeypatch, first):
                 yield con, rng
 
 
+@pytest.mark.slow
 def test_queries(monkeypatch):
     seen = Counter()
     for con, rng in campaign(monkeypatch, 0):
@@ -60,6 +61,7 @@ def test_queries(monkeypatch):
     assert all(seen[word] for word in MECHANISMS), seen
 
 
+@pytest.mark.slow
 def test_subtotals_of_copied_columns(monkeypatch):
     seen = Counter()
     for con, rng in campaign(monkeypatch, 300_000):
@@ -74,6 +76,7 @@ def test_subtotals_of_copied_columns(monkeypatch):
     assert min(seen["views"], seen["no views"]) > SEEDS, seen
 
 
+@pytest.mark.slow
 def test_queries_in_a_transaction(monkeypatch):
     rewritten = 0
     for con, rng in campaign(monkeypatch, 100_000):
@@ -85,6 +88,7 @@ def test_queries_in_a_transaction(monkeypatch):
     assert rewritten > 2 * SEEDS // 3
 
 
+@pytest.mark.slow
 def test_once_against_numbered_rows(monkeypatch):
     seen = Counter()
     for con, rng in campaign(monkeypatch, 200_000):
@@ -107,6 +111,7 @@ def test_once_against_numbered_rows(monkeypatch):
     assert min(seen["numbered"], seen["unweighted"]) > SEEDS
 
 
+@pytest.mark.slow
 def test_once_changes_nothing_where_joins_repeat_no_row(monkeypatch):
     rewritten = 0
     for con, rng in campaign(monkeypatch, 400_000):

@@ -27,6 +27,7 @@ def rewritten(con, text):
     return con.sql(explained).fetchall()
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     "calls",
     [

@@ -44,6 +44,7 @@ def test_a_row_counts_in_each_of_its_groups_and_once_in_the_total(con):
     assert [total for _, total in rows(con, text)] == [50, 50, 50]
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "source",
     [
@@ -98,6 +99,7 @@ def test_where_nothing_is_repeated(con, text):
     assert rows(con, text) == bjt.query(con, text).to_numpy().tolist()
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize(
     ("text", "reason"),
     [
@@ -142,6 +144,7 @@ def lists(con):
         CREATE MACRO total_of(c) AS TABLE SELECT sum(amount) FROM pairs WHERE customer = c""")
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize(
     ("text", "reason"),
     [
@@ -186,6 +189,7 @@ def test_other_ways_to_repeat_a_row_are_refused(lists, text, reason):
         bjt.query(lists, text, once=True)
 
 
+@pytest.mark.sweep(8)
 @pytest.mark.parametrize(
     "text",
     [

@@ -28,6 +28,7 @@ def test_a_copy_keeps_its_value_where_the_original_is_rolled_up(con, once, total
     assert con.sql(explained).fetchall() == expected
 
 
+@pytest.mark.sweep(6)
 @pytest.mark.parametrize("source", ["sales", f"({SALES}) sales", "(FROM sales) sales"])
 @pytest.mark.parametrize(
     "text",

@@ -6,6 +6,7 @@ import bjt_sql as bjt
 from tests.queries import assert_rewritten_alike
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize(
     "cell",
     [

@@ -26,6 +26,7 @@ def states(cells, **options):
     return bjt.Network().fit(pd.DataFrame({"X": cells}), edges=[("X", None)], **options)
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     ("cells", "bins", "expected", "shares"),
     [
@@ -65,6 +66,7 @@ def test_bins_count_weights_and_keep_equal_numbers_together():
         assert len(states([0, 0, 0, 0, 1], bins={"X": 4}).variables["X"]) == 2
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("saved", ["m.duckdb", "m.bif", "m"])
 def test_numbers_meet_saved_intervals_everywhere(cli, write, tmp_path, saved):
     cases = write("c.csv", "X;Y\n9,99;low\n10;mid\n49,5;mid\n1.050;high\n")
@@ -132,6 +134,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_what_was_fitted_on_can_be_scored_from_any_format(tmp_path, kind):
     frame, forms = labelled(KINDS[kind]), [tmp_path / "c.csv", tmp_path / "c.parquet"]

@@ -27,6 +27,7 @@ def fitted(cases):
     return bjt.Network().fit(cases, edges=[("ill", "smoke")])
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("kind", CLASSES)
 def test_a_perfect_model_is_always_right(tmp_path, kind):
     frame = pd.DataFrame({"smoke": ["y", "n"], "ill": CLASSES[kind]})

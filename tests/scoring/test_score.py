@@ -74,6 +74,7 @@ def test_a_header_and_no_rows(form, n, write, tmp_path, ending):
     assert getattr(pd, f"read_{ending}")(out).shape == (0, 6)
 
 
+@pytest.mark.sweep(1)
 def test_hundreds_of_observations_do_not_underflow(form, write):
     children = [(1e-6, 0.5)] * 70 + [(0.5, 1e-6)] * 70 + [(0.3, 0.1)]
     tables = [([0], [0.5, 0.5])] + [([i, i + 1], [1, 0, 0, 1]) for i in range(140)]
@@ -170,6 +171,7 @@ def test_bad_jobs(cli, n_bif, write, monkeypatch, words, message):
     assert message in outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fate", ["SIG_IGN", "SIG_DFL"], ids=["the disk fills", "it is killed"])
 def test_a_job_that_dies_leaves_the_earlier_output(n_bif, write, fate):
     cases, out = write("c.csv", "B\n" + "b1\n" * 50_000), write("out.csv", "earlier")
@@ -186,6 +188,7 @@ def test_a_job_that_dies_leaves_the_earlier_output(n_bif, write, fate):
     assert out.read_text() == "earlier"
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("kind", [pd.Index, pd.Series, tuple, iter])
 def test_targets_are_taken_as_by_marginals(kind):
     cases, names = pd.DataFrame({"xray": ["abnormal"]}), ["cancer", "asia"]

@@ -33,6 +33,7 @@ def clinic():
         yield net
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_equals_marginals(clinic, monkeypatch, form):
     ran = forms.force(monkeypatch, form, chunk_bytes=1500, seed=2)
@@ -43,6 +44,7 @@ def test_each_form_equals_marginals(clinic, monkeypatch, form):
     assert (len(ran) == 1) == has_one_row_for_each_case  # The others exceed `chunk_bytes`.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 def test_each_row_equals_the_enumerated_marginals(form):
     # A random network may be too small to tell the form from a simpler one, so more are drawn.
@@ -210,6 +212,7 @@ def test_a_memory_limit_takes_threads_away(write, monkeypatch):
     assert (ran, min(threads)) == (["columns"], 1)
 
 
+@pytest.mark.slow
 def test_a_table_keeps_its_types_and_its_database_joins_no_look_up(monkeypatch):
     ran, engines, run = forms.force(monkeypatch, "rows", chunk_bytes=300), [], Program.run
     monkeypatch.setattr(Program, "run", lambda *a: engines.append(type(a[1].engine)) or run(*a))
@@ -239,6 +242,7 @@ def test_a_fault_late_in_a_file_is_reported_and_no_thread_is_left(clinic, tmp_pa
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "target", "form"),
     [
@@ -271,6 +275,7 @@ def test_one_select_folds_a_chain_or_says_that_it_is_too_deep(write, tmp_path, m
             net.score_sql(file, ["h23"])
 
 
+@pytest.mark.slow
 def test_em_is_the_same_in_every_form():
     rng, histories = random.Random(1), []
     blanks = {"A": 0, "B": 0, "C": 0.3, "D": 0.5, "E": 0.3}

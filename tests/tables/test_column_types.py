@@ -149,6 +149,7 @@ def test_a_late_word_among_numbers_is_named(typed):
         assert typed(["1"] * (MANY // 10) + ["many"])[0] == "VARCHAR"
 
 
+@pytest.mark.sweep(6)
 @pytest.mark.parametrize(
     ("query", "expected"),
     [

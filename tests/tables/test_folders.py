@@ -36,6 +36,7 @@ def spark(folder, frame, kind, by=()):
     return folder
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("kind", ["parquet", "csv", "csv.gz", "json"])
 @pytest.mark.parametrize(
     ("by", "pattern"), [([], ""), ([], "/*"), (["B"], ""), (["B"], "/*/part*")]

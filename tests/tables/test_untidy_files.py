@@ -110,6 +110,7 @@ def test_cells_that_look_like_something_else(write, name, content, expected):
     assert cells(write(name, content)) == expected
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     ("ending", "message"),
     [
@@ -204,6 +205,7 @@ def test_a_query_keeps_row_names_and_drops_row_numbers(write):
     assert bjt.query(folder, "SELECT sum(mpg) FROM cars").iloc[0, 0] == 39
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("piece", ["x", "é, and\n"])
 @pytest.mark.parametrize("before", [0, MANY])
 def test_long_cells(write, piece, before):

@@ -32,6 +32,7 @@ CONFOUNDED = {
 }
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(4))
 def test_interventions_against_enumeration(either_form, seed):
     rng = random.Random(seed)
@@ -100,6 +101,7 @@ def test_a_blank_row_that_an_intervention_reaches(write):
             assert values(net.marginals("B", do={"A": "a1"}), "B") == [0.5, 0.5]
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -124,6 +126,7 @@ def test_an_intervention_is_one_state(n):
             n.total(do=do)
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("seed", range(4))
 def test_conditional_tables_against_enumeration(either_form, seed):
     rng = random.Random(seed)
@@ -147,6 +150,7 @@ def test_a_condition_too_rare_for_a_double(either_form):
         questions.assert_conditional(net.marginals("Y", given="Z")["Y"], tables, "Y", "Z", {})
 
 
+@pytest.mark.slow
 def test_conditional_tables_in_every_output(cli, tmp_path):
     asked = "marginals", CLINIC, "cancer", "--given", "smoker"
     rows = [["yes", "yes", 0.1], ["yes", "no", 0.9], ["no", "yes", 0.01], ["no", "no", 0.99]]

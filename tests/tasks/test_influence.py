@@ -33,6 +33,7 @@ def case(seed):
     return tables, target, evidence
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("seed", range(6))
 def test_against_enumeration_in_one_propagation(either_form, monkeypatch, seed):
     runs, (tables, *asked) = passes.outcomes(monkeypatch, influence, "condition"), case(seed)

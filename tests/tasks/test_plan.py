@@ -22,6 +22,7 @@ def in_a_connection(algebra):
     return net, con
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("algebra", ["probability", "sum", "boolean"])
 @pytest.mark.parametrize("source", ["folder", "model file", "store", "connection"])
 def test_a_plan_outlives_its_network(n_bif, tmp_path, source, algebra):

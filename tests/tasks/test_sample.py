@@ -20,6 +20,7 @@ CLINIC = DATASETS / "chest_clinic"
 COUNT = 20_000
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("seed", range(8))
 def test_random_networks(either_form, monkeypatch, seed):
     passes.apply(monkeypatch, (merging, "MOST_MERGED_ROWS", [0, 20, 1000][seed % 3]))
@@ -62,6 +63,7 @@ def test_draws_are_independent_of_their_neighbours_and_of_other_seeds():
         assert misfit(pd.DataFrame({"a": a, "b": b}), pairs) < LIMIT
 
 
+@pytest.mark.sweep(1)
 def test_evidence_too_rare_for_a_double_and_an_intervention(either_form):
     rare = Table(
         ("V2", "V4"), {(a, b): (1 + (a == b)) * 1e-300 for a in ("s0", "s1") for b in ("s0", "s1")}
@@ -92,6 +94,7 @@ WAYS = {
 }
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("way", WAYS)
 def test_a_seed_gives_the_same_rows_however_they_are_computed(monkeypatch, way):
     def drawn(count, threads):
@@ -182,6 +185,7 @@ def test_keys_match_as_they_do_in_the_join(collations):
     assert misfit(frame, dict.fromkeys(rows, 0.2)) < LIMIT
 
 
+@pytest.mark.slow
 def test_every_destination_gets_the_same_rows(cli, tmp_path):
     with bjt.open(CLINIC) as net:
         expected = net.sample(30, ["xray", "cancer"], {"cancer": "yes"}, seed=3)
