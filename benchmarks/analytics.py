@@ -12,6 +12,7 @@ import duckdb
 import bjt_sql as bjt
 from benchmarks.harness import corpus, geometric_means, header, isolated, medians, row, timed
 
+PROCESSES = 3
 THREE = (
     "FROM posts a, posts e, badges b WHERE a.OwnerUserId = b.UserId AND "
     "e.LastEditorUserId = b.UserId"
@@ -106,13 +107,15 @@ def first_calls(folder, turn):
 
 
 def overhead(name, times):
+    """Print a row for the queries' times, which come from `PROCESSES` runs of each."""
     pairs = [(one["ours"], one["theirs"]) for one in times]
 
     def within(factor, seconds):
         return f"{statistics.mean(a <= factor * b + seconds for a, b in pairs):.0%}"
 
     extra = 1000 * statistics.median(a - b for a, b in pairs)
-    row(name, within(1.2, 0.005), within(2, 0.02), extra, *map(sum, zip(*pairs, strict=True)))
+    totals = [sum(side) / PROCESSES for side in zip(*pairs, strict=True)]
+    row(name, within(1.2, 0.005), within(2, 0.02), extra, *totals)
 
 
 def shape(folder, text, by_hand):
@@ -158,10 +161,11 @@ def main():
             "ours, s",
             "DuckDB, s",
         )
-        for turn in range(3):
-            overhead(f"run {turn + 1}", times := isolated(first_calls, folder, turn)["times"])
+        runs = [isolated(first_calls, folder, turn)["times"] for turn in range(PROCESSES)]
+        times = [query for run in runs for query in run]
+        overhead("its own queries", times)
         joins = [results[name] for name in ("point", "mild", "hot key")]
-        overhead("run 3, with point, mild and hot key", times + joins)
+        overhead("with point, mild and hot key", times + joins * PROCESSES)
         print()
         header("shape", "ours, ms", "by hand, ms", "share of 3x + 60 ms", "at 10x the rows")
         by_hand = corpus_queries(folder / "shapes.by_hand.sql")
