@@ -5,7 +5,7 @@ import math
 import re
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +16,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.dialects import DIALECTS, Dialect
-from bjt_sql.engines.sharing import lock_for
+from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, EngineError, TooLarge
 from bjt_sql.model.states import label_of
 from bjt_sql.sql import Expr, unquoted
@@ -315,3 +315,22 @@ def arrow_table(rows: Sequence[Sequence[object]], types: Mapping[str, pa.DataTyp
     """Rows of Python values as a table that an engine can be given."""
     columns = list(zip(*rows, strict=True)) if rows else [() for _ in types]
     return pa.table(list(map(list, columns)), schema=pa.schema(types))
+
+
+def first_failing(
+    engine: Engine, cells: Iterable[Expr], select: Callable[[Mapping[str, Expr]], exp.Query]
+) -> Expr | None:
+    """`select` makes a query of some columns over the rows in question.
+
+    It is `Rejected`, harmlessly, if a cell holds a subquery or a volatile function.
+    """
+    tried = [cell for cell in cells if not isinstance(cell, exp.Column | exp.Literal)]
+    if not tried:
+        return None
+    # TRY gives NULL for an error, and no hash is NULL.
+    failures = (sql.is_null(exp.Try(this=sql.call("HASH", cell.copy()))) for cell in tried)
+    counts = {
+        f"f{index}": exp.Count(this=sql.when(failure, 1)) for index, failure in enumerate(failures)
+    }
+    found = engine.first(select(counts)).values()
+    return next((cell for cell, count in zip(tried, found, strict=True) if count), None)

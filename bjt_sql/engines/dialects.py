@@ -1,9 +1,14 @@
 """How each database spells our statements. This needs no driver, so scripts can be for any."""
 
+import datetime as dt
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
 
+import pyarrow as pa
+import pyarrow.compute as pc
 from sqlglot import exp
 
 from bjt_sql import sql
@@ -295,3 +300,26 @@ def find_dialect(name: str) -> Dialect:
     if name not in DIALECTS:
         raise InputError(f"there is no dialect {name!r}; {nearest(str(name), DIALECTS)}")
     return DIALECTS[name]
+
+
+def value_text(value: object) -> str:
+    if isinstance(value, bytes):
+        return f"\\x{value.hex()}"
+    if isinstance(value, Decimal):
+        return f"{value:f}"
+    if isinstance(value, pa.MonthDayNano):
+        return f"{value.months} months {value.days} days {value.nanoseconds // 1000} microseconds"
+    return str(value)
+
+
+def interval_text(value: dt.timedelta) -> str:
+    """Spell a duration with its days apart, since a day need not have 24 hours."""
+    return f"{value.days} days {value.seconds}.{value.microseconds:06} seconds"
+
+
+def array_text(texts: Sequence[str | None] | pa.Array | pa.ChunkedArray) -> str:
+    """Spell texts as a PostgreSQL array, such as {"a",NULL}."""
+    cells = pa.array(texts, pa.string()) if isinstance(texts, Sequence) else texts
+    escaped = pc.replace_substring(pc.replace_substring(cells, "\\", "\\\\"), '"', '\\"')
+    quoted = pc.binary_join_element_wise('"', escaped, '"', "").fill_null("NULL")
+    return "{" + ",".join(quoted.to_pylist()) + "}"

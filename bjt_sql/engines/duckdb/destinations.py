@@ -15,7 +15,7 @@ from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.duckdb.engine import DuckDB
-from bjt_sql.engines.sharing import lock_for
+from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, EngineError, InputError, listing
 from bjt_sql.user_sql import ascii_lower, named_tables
 

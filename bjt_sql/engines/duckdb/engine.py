@@ -17,10 +17,10 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, TempTable
-from bjt_sql.engines.duckdb.exceptions import translated
+from bjt_sql.engines.dialects import interval_text
 from bjt_sql.engines.duckdb.inspecting import Inspector
+from bjt_sql.engines.duckdb.results import translated
 from bjt_sql.engines.query_engine import Semantics, TimedOut, UserText
-from bjt_sql.engines.spelling import interval_text
 from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import Expr, unquoted
 

@@ -18,8 +18,8 @@ import duckdb
 
 from bjt_sql import sql
 from bjt_sql.engines.duckdb.engine import ATTACHED, DuckDB, Limits
-from bjt_sql.engines.duckdb.exceptions import translated
-from bjt_sql.engines.sharing import lock_for
+from bjt_sql.engines.duckdb.results import translated
+from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, EngineError, InputError
 
 _RESERVED = ("memory", "main", "temp", "system", "information_schema", "pg_catalog")

@@ -12,7 +12,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb.engine import DuckDB, Limits
-from bjt_sql.engines.duckdb.exceptions import translated
+from bjt_sql.engines.duckdb.results import translated
 
 # The others have nothing to gain here, and some take gigabytes over a circuit.
 _OPTIMIZERS = (

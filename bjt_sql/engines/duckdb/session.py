@@ -16,11 +16,10 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine
-from bjt_sql.engines.duckdb.arrow_results import arrow_reader_of, arrow_table_of
-from bjt_sql.engines.duckdb.exceptions import of_stream, translated
+from bjt_sql.engines.duckdb.results import arrow_reader_of, arrow_table_of, of_stream, translated
 from bjt_sql.engines.interrupts import cancelling, cancelling_after
 from bjt_sql.engines.query_engine import Parameters, QueryEngine, TimedOut
-from bjt_sql.engines.sharing import closer
+from bjt_sql.engines.threads import closer
 from bjt_sql.errors import BjtError
 from bjt_sql.sql import Expr
 

@@ -8,11 +8,11 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
+from bjt_sql.engines.dialects import array_text
 from bjt_sql.engines.postgres.engine import Postgres
 from bjt_sql.engines.postgres.function_bodies import tables_in_functions
 from bjt_sql.engines.postgres.session import Clash
 from bjt_sql.engines.postgres.values import type_of
-from bjt_sql.engines.spelling import array_text
 from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import unquoted
 from bjt_sql.user_sql import named_tables

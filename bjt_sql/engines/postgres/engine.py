@@ -15,13 +15,12 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected, TempTable
-from bjt_sql.engines.dialects import Dialect, PostgresDialect
+from bjt_sql.engines.dialects import Dialect, PostgresDialect, value_text
 from bjt_sql.engines.postgres import values
-from bjt_sql.engines.postgres.held import Held, with_rows
+from bjt_sql.engines.postgres.client_tables import Held, with_rows
 from bjt_sql.engines.postgres.session import Connection, Session, connect
 from bjt_sql.engines.query_engine import PlanEstimate, QueryEngine, Semantics, UserText
-from bjt_sql.engines.sharing import closer
-from bjt_sql.engines.spelling import value_text
+from bjt_sql.engines.threads import closer
 from bjt_sql.errors import InputError
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, unquoted

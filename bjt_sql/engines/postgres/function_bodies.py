@@ -7,8 +7,8 @@ a PL/pgSQL function reads. So this search of their text is the only way to find 
 import re
 from collections.abc import Iterable, Iterator
 
+from bjt_sql.engines.dialects import array_text
 from bjt_sql.engines.postgres.session import Session
-from bjt_sql.engines.spelling import array_text
 
 _VIEWS = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
     WHERE oid = ANY ({relations}::oid[]) AND relkind = 'v'"""

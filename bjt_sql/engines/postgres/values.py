@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from psycopg.adapt import Transformer
 
 from bjt_sql.engines.base import TEXT_OF
-from bjt_sql.engines.spelling import array_text, value_text
+from bjt_sql.engines.dialects import array_text, value_text
 from bjt_sql.errors import EngineError
 
 # NUMERIC has no fixed scale. This stands for it, and is spelt NUMERIC again in statements.

@@ -10,8 +10,8 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
-from bjt_sql.engines.sharing import lock_for
 from bjt_sql.engines.spark.engine import Spark, translated
+from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, InputError, warn
 
 _SESSION_CATALOG = "spark_catalog"

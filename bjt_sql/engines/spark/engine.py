@@ -6,6 +6,7 @@ unlike a cache or a local checkpoint it survives the loss of an executor.
 
 import re
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any, Self
 
 import pyarrow as pa
 from py4j.protocol import Py4JError
+from pyspark import SparkContext
 from pyspark.errors import AnalysisException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from sqlglot import exp
@@ -21,8 +23,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Overflow, Rejected, TempTable
 from bjt_sql.engines.interrupts import cancelling
 from bjt_sql.engines.query_engine import PlanEstimate, QueryEngine, Semantics, UserText
-from bjt_sql.engines.sharing import closer
-from bjt_sql.engines.spark.sessions import acquire
+from bjt_sql.engines.threads import closer, lock_for
 from bjt_sql.errors import BjtError, EngineError, InputError
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import Unreadable, check_only_reads
@@ -40,6 +41,8 @@ _MISREADING = ("spark.sql.parser.escapedStringLiterals", "spark.sql.parser.quote
 _VOLATILE = re.compile(
     r"Rand|Uuid|Shuffle|Uniform|Monotonic|PartitionID|InputFile|Reflect|Explode|Inline|Stack"
 )
+_users: Counter[SparkSession] = Counter()
+"""Of those that we started."""
 
 
 class Spark(QueryEngine):
@@ -268,3 +271,45 @@ def translated() -> Iterator[None]:
             raise Overflow(f"{message}; cast the values to DOUBLE to round them") from error
         rejected = isinstance(error, AnalysisException) or re.search(r"SQLSTATE: 22", text)
         raise (Rejected if rejected else EngineError)(message) from error
+
+
+def acquire(master: str) -> tuple[SparkSession, Callable[[], None] | None]:
+    """The session that any thread has running, or a new one. Ours comes with its release."""
+    with lock_for(SparkSession):
+        if (session := _running()) is None:
+            session = _start(master)
+        elif session not in _users:
+            return session, None
+        _users[session] += 1
+
+    def release() -> None:
+        with lock_for(SparkSession):
+            _users[session] -= 1
+            if not _users[session]:
+                del _users[session]
+                session.stop()
+
+    return session, release
+
+
+def _running() -> SparkSession | None:
+    context = SparkContext._active_spark_context
+    # Asked in another way, Spark may give a new wrapper for the same session.
+    for session in _users:
+        if session.sparkContext is context:
+            return session
+    with suppress(PySparkException):
+        return SparkSession.active()
+    return None if context is None else SparkSession(context)
+
+
+def _start(master: str) -> SparkSession:
+    settings = {
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.log.level": "OFF",
+    }
+    if master.startswith("local"):
+        settings |= dict.fromkeys(["spark.driver.bindAddress", "spark.driver.host"], "127.0.0.1")
+        settings["spark.sql.shuffle.partitions"] = "8"
+    return SparkSession.builder.master(master).appName("bjt-sql").config(map=settings).getOrCreate()

@@ -13,8 +13,7 @@ import pyarrow.compute as pc
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.dialects import postgres_text
-from bjt_sql.engines.spelling import array_text
+from bjt_sql.engines.dialects import array_text, postgres_text
 from bjt_sql.sql import Expr
 
 _WHOLE = ("integer", "bigint", "int4", "int8")
