@@ -76,22 +76,25 @@ class Engine(ABC):
 
     def __init__(self, connection: object) -> None:
         # Others may be working on the same connection.
-        self._prefix, self._numbers = f"bjt_{uuid.uuid4().hex[:8]}", itertools.count(1)
-        self._lock, self._calls = lock_for(connection), 0
+        self._prefix = f"bjt_{uuid.uuid4().hex[:8]}"
+        self._name_numbers = itertools.count(1)
+        self._lock = lock_for(connection)
+        self._call_depth = 0
+        self._release: Callable[[], object] | None = None
 
     def new_name(self) -> str:
-        return unquoted(f"{self._prefix}_{next(self._numbers)}")
+        return unquoted(f"{self._prefix}_{next(self._name_numbers)}")
 
     @contextmanager
     def working(self) -> Iterator[None]:
         """Surrounds the statements of one call, which has the connection to itself."""
         with self._lock:
-            self._calls += 1
+            self._call_depth += 1
             try:
                 yield
             finally:
-                self._calls -= 1
-                if not self._calls:
+                self._call_depth -= 1
+                if not self._call_depth:
                     self._end_call()
 
     def _end_call(self) -> None:  # noqa: B027
@@ -140,9 +143,10 @@ class Engine(ABC):
     @abstractmethod
     def drop(self, table: TempTable) -> None: ...
 
-    @abstractmethod
     def close(self) -> None:
-        """Close the connection if we opened it."""
+        """Close the connection if we opened it. One that the caller gave stays open."""
+        if self._release is not None:
+            self._release()
 
     @contextmanager
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
@@ -161,11 +165,9 @@ class Engine(ABC):
     def receive(self, supplier: "Engine", query: exp.Query) -> Iterator[exp.Query]:
         """A query that gives, here, the rows of a query on any engine."""
         with TempTables.on(self) as temp_tables:
-            yield (
-                query
-                if supplier is self
-                else sql.star(temp_tables.copy(supplier, query).reference())
-            )
+            if supplier is not self:
+                query = sql.star(temp_tables.copy(supplier, query).reference())
+            yield query
 
     def batches(self, query: exp.Query) -> Generator[pa.Table]:
         """A result in parts, of which there is always at least one.

@@ -5,7 +5,7 @@ import os
 import re
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import duckdb
 
@@ -98,9 +98,9 @@ def destinations_in(engine: Engine) -> Destinations[Engine]:
     if isinstance(engine, DuckDB):
         return DuckDBDestinations(engine)
     driver = _driver(engine.dialect)
-    kind = driver.PostgresDestinations if engine.dialect == "postgres" else driver.SparkDestinations
-    found: Destinations[Engine] = kind(engine)
-    return found
+    is_postgres = engine.dialect == "postgres"
+    subclass = driver.PostgresDestinations if is_postgres else driver.SparkDestinations
+    return cast(Destinations[Engine], subclass(engine))
 
 
 class OpenDatabases(ExitStack):

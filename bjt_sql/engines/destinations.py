@@ -56,9 +56,8 @@ class Destinations(ABC, Generic[_E]):
     def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
         """Those of these tables that the query reads, however indirectly. It may be `Opaque`."""
 
-    @abstractmethod
     def columns(self, source: exp.Query | Place) -> Columns:
-        """Names and types, with every length and precision."""
+        return self.engine.describe(select_all(source) if isinstance(source, tuple) else source)
 
     def typed_like(self, query: exp.Query, rows: exp.Table) -> exp.Query:
         """Select a query's stored rows, with any length or precision that rewriting has lost.
@@ -104,6 +103,10 @@ class Destinations(ABC, Generic[_E]):
                 )
         self.check_writable(place, refill=refill)
         return refill
+
+
+def select_all(place: Place) -> exp.Select:
+    return sql.star(sql.table(*place))
 
 
 def shown(place: Place) -> str:

@@ -14,6 +14,7 @@ from typing import Any, ClassVar, Literal
 import pyarrow as pa
 from sqlglot import exp
 
+from bjt_sql import sql
 from bjt_sql.engines.base import Engine, TempTable
 from bjt_sql.errors import EngineError
 from bjt_sql.sql import Expr
@@ -159,6 +160,10 @@ class QueryEngine(Engine):
     def create_from(self, query: UserText) -> TempTable:
         """Store the result of a user's query in a temporary table."""
         return self.create(self.language().enclosed(query))
+
+    def _create_statement(self, name: str, query: UserText) -> exp.Create:
+        """Return CREATE TEMPORARY TABLE name AS SELECT * FROM (the user's query)."""
+        return sql.create_table(sql.table(name), self.language().enclosed(query), temporary=True)
 
     @abstractmethod
     def check_only_reads(self, text: str) -> None:

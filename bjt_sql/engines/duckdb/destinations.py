@@ -12,7 +12,7 @@ from sqlglot.errors import SqlglotError
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
+from bjt_sql.engines.destinations import Destinations, Opaque, Place, select_all, shown
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.duckdb.engine import DuckDB
 from bjt_sql.engines.threads import lock_for
@@ -86,10 +86,6 @@ class DuckDBDestinations(Destinations[DuckDB]):
         # A table of another system comes without its catalog.
         return [p for p in places if any(self.key(p)[-len(one) :] == one for one in read)]
 
-    def columns(self, source: exp.Query | Place) -> Columns:
-        query = _everything(source) if isinstance(source, tuple) else source
-        return self.engine.describe(query)
-
     def dependents(self, place: Place) -> list[str]:
         def named(listing: str, column: str) -> list[str]:
             return [row[1] for row in self._about(place, listing, "table_name", column)]
@@ -105,7 +101,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
             found.append("its storage settings")
         for view, _ in self._views_mentioning(place):
             with suppress(BjtError, Opaque):  # A view that is broken already cannot break.
-                if self.read_by(_everything(view), [place]):
+                if self.read_by(select_all(view), [place]):
                     found.append(f"view {view[-1]}")
         return found
 
@@ -196,7 +192,3 @@ class DuckDBDestinations(Destinations[DuckDB]):
         statement = sql.create_table(table, query, temporary=place[0] == "temp")
         statement.set("replace", True)
         self.engine.run(statement)
-
-
-def _everything(place: Place) -> exp.Select:
-    return sql.star(sql.table(*place))

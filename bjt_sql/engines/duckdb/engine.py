@@ -111,7 +111,7 @@ class DuckDB(Inspector):
             ) from error
         engine = cls(connection, limits).owned(lambda: shutil.rmtree(folder, ignore_errors=True))
         engine.folder, engine.own_catalog = Path(folder), "memory"
-        engine._threads = int(engine._setting("threads"))
+        engine.own_threads = int(engine._setting("threads"))
         return engine
 
     def sibling(
@@ -205,18 +205,11 @@ class DuckDB(Inspector):
         ((rows,),) = self.run(sql.create_table(sql.table(self.own_catalog, "main", name), query))
         return _SharedTable(name, rows, self.own_catalog)
 
-    @property
-    def own_threads(self) -> int | None:
-        """How many a database of our own may use."""
-        return self._threads
-
     def create_from(self, query: UserText) -> TempTable:
         name = self.new_name()
-        statement = sql.create_table(
-            sql.table(name), self.language().enclosed(query), temporary=True
-        )
+        text = sql.render(self._create_statement(name, query))
         try:
-            self.ask(sql.render(statement), query.parameters, query.time_limits)
+            self.ask(text, query.parameters, query.time_limits)
         except TimedOut:  # Perhaps just after it was made.
             self.drop(TempTable(name, 0))
             raise

@@ -18,7 +18,7 @@ from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.user_sql import ascii_lower, not_a_select, not_one_statement
 
-_SET_RETURNING = ("UNNEST", "UNLIST", "GENERATE_SUBSCRIPTS", "REGEXP_SPLIT_TO_TABLE")
+SET_RETURNING_FUNCTIONS = {"UNNEST", "UNLIST", "GENERATE_SUBSCRIPTS", "REGEXP_SPLIT_TO_TABLE"}
 _TABLES_AND_VIEWS = """
     SELECT database_name, schema_name, table_name, NULL, estimated_size FROM duckdb_tables()
     UNION ALL SELECT database_name, schema_name, view_name, view_oid, NULL FROM duckdb_views()
@@ -56,9 +56,12 @@ class Inspector(Session):
         found = self.fetch(f"EXPLAIN (FORMAT JSON) {sql.render(query)}")
         return dict(zip(*(column.to_pylist() for column in found.columns), strict=True))
 
-    def estimated_rows(self, query: exp.Query) -> float:
+    def _physical_plan(self, query: exp.Query) -> str:
         *_, plan = self._plans(query).values()
-        found = re.search(r'"Estimated Cardinality": "(\d+)"', plan)
+        return plan
+
+    def estimated_rows(self, query: exp.Query) -> float:
+        found = re.search(r'"Estimated Cardinality": "(\d+)"', self._physical_plan(query))
         return float(found[1]) if found else 0.0
 
     def _serialized(self, query: exp.Query, *, optimize: bool) -> Any:
@@ -70,8 +73,7 @@ class Inspector(Session):
         return json.loads(self.fetch(sql.select([call]))[0][0].as_py()).get("plans")
 
     def _is_bare_scan(self, query: exp.Query) -> bool:
-        *_, plan = self._plans(query).values()
-        return plans.is_bare_scan(json.loads(plan))
+        return plans.is_bare_scan(json.loads(self._physical_plan(query)))
 
     def scans(self, query: exp.Query) -> list[plans.PlanScan]:
         """With all names bound, and nothing optimized away."""
@@ -95,7 +97,7 @@ class Inspector(Session):
         found = [
             (n.upper(), *rest) for n, *rest in self.listing("functions", *columns, where=[wanted])
         ]
-        unusual = {name: "set-returning" for name in names if name in _SET_RETURNING}
+        unusual = {name: "set-returning" for name in names if name in SET_RETURNING_FUNCTIONS}
         for function, kind, stability, internal, definition in found:
             if stability == "VOLATILE":
                 unusual[function] = "volatile"
@@ -216,8 +218,7 @@ class Inspector(Session):
 
     def has_true_averages(self, query: exp.Query) -> bool:
         """Whether AVG stays in the plan. Otherwise it is a quotient of doubles, rounded thrice."""
-        *_, plan = self._plans(query).values()
-        return bool(re.search(r'"avg\(#\d+\)( EXPORT_STATE)?"', plan))
+        return bool(re.search(r'"avg\(#\d+\)( EXPORT_STATE)?"', self._physical_plan(query)))
 
     def mean_the_same(self, a: str, b: str) -> bool:
         trees = self.ask("SELECT json_serialize_sql($1), json_serialize_sql($2)", [str(a), str(b)])

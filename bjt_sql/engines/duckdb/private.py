@@ -46,7 +46,7 @@ class PrivateDuckDB(DuckDB):
             name for (name,) in engine.listing("optimizers", "name") if name not in _OPTIMIZERS
         ]
         engine.run(sql.setting("disabled_optimizers", ",".join(others)))
-        engine._budget, engine._all_threads = engine.memory_bytes() / 3, engine._threads or 1
+        engine._budget, engine._all_threads = engine.memory_bytes() / 3, engine.own_threads or 1
         return engine
 
     def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
@@ -58,8 +58,8 @@ class PrivateDuckDB(DuckDB):
 
     def fit_threads(self, size: float) -> None:
         threads = max(min(int(self._budget / max(size, 1)), self._all_threads), 1)
-        if threads != self._threads:
-            self._threads = threads
+        if threads != self.own_threads:
+            self.own_threads = threads
             self.run(sql.setting("threads", threads))
 
     def free_bytes(self) -> float:

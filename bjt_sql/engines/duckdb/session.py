@@ -77,10 +77,9 @@ class Session(QueryEngine):
         super().__init__(connection)
         self.connection = connection
         self._suppliers: list[Engine] = []
-        self._threads: int | None = None
+        self.own_threads: int | None = None
         self._serial = self._is_serial = self._is_abandoned = False
         self._wants_optimizer = self._has_optimizer = True
-        self._release: Callable[[], object] | None = None
         self._visit: _Visit | None = None
         self._bound: tuple[str, Any] | None = None
         self._parsed: tuple[str | None, list[Any]] = None, []
@@ -102,11 +101,6 @@ class Session(QueryEngine):
         self._change(_OWN_SETTINGS)
         return self
 
-    def close(self) -> None:
-        """Close the connection if we opened it. The working tables go with it."""
-        if self._release is not None:
-            self._release()
-
     def abandon(self) -> None:
         """Stop the call that another thread is making, and close the connection."""
         self._is_abandoned = True
@@ -120,7 +114,7 @@ class Session(QueryEngine):
 
     def begin_visit(self) -> None:
         """Before a call's first statement on the caller's connection, and no sooner."""
-        if self._release is None and self._calls and self._visit is None:
+        if self._release is None and self._call_depth and self._visit is None:
             self._visit = _Visit(None)
             # Like any execute(), it ends a result that was not read to its end.
             with suppress(duckdb.Error):
@@ -224,9 +218,9 @@ class Session(QueryEngine):
             self._serial = earlier
 
     def set_threads(self) -> None:
-        if self._threads is not None and self._is_serial != self._serial:
+        if self.own_threads is not None and self._is_serial != self._serial:
             self._is_serial = self._serial
-            self.run(sql.setting("threads", 1 if self._serial else self._threads))
+            self.run(sql.setting("threads", 1 if self._serial else self.own_threads))
 
     def _set_optimizer(self) -> None:
         if self._has_optimizer != self._wants_optimizer:
@@ -317,7 +311,7 @@ class Session(QueryEngine):
             if self._visit is not None and self._visit.in_transaction is not False:
                 self._parse(text)  # Found by `sql`, a syntax error would abort a transaction.
             with self._within(getattr(text, "time_limits", None)):
-                if text is not query or parameters is not None or not self._calls:
+                if text is not query or parameters is not None or not self._call_depth:
                     return read(self._call(self.connection.sql, text, params=parameters))
                 # A rewritten query is described and then run, and binding it takes time.
                 if self._bound is None or self._bound[0] != text:

@@ -58,7 +58,8 @@ class Postgres(QueryEngine):
     def __init__(self, connection: Connection, *, owned: bool = False) -> None:
         super().__init__(connection)
         self.session = Session(connection)
-        self._close = closer(self, connection, connection.close) if owned else None
+        if owned:
+            self._release = closer(self, connection, connection.close)
         self._held: dict[str, Held] = {}
         self._types: dict[tuple[int, int], tuple[str, bool]] = {}
         self._key_types: dict[str, str] = {}
@@ -66,10 +67,6 @@ class Postgres(QueryEngine):
     @classmethod
     def at(cls, url: str) -> Self:
         return cls(connect(url), owned=True)
-
-    def close(self) -> None:
-        if self._close is not None:
-            self._close()
 
     def _end_call(self) -> None:
         self.session.forget()
@@ -89,8 +86,7 @@ class Postgres(QueryEngine):
             return self.session.texts(self.session.execute(text))
 
     def run(self, statement: Expr) -> list[tuple[Any, ...]]:
-        found = self.typed(values.partly_typed(self._texts(statement)))
-        return list(zip(*(column.to_pylist() for column in found.columns), strict=True))
+        return values.rows_of(self.typed(values.partly_typed(self._texts(statement))))
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
         is_styled = isinstance(query, str) and self.session.state.styles
@@ -213,9 +209,7 @@ class Postgres(QueryEngine):
         if not self.keeps_tables():
             return super().create_from(query)
         name = self.new_name()
-        statement = sql.create_table(
-            sql.table(name), self.language().enclosed(query), temporary=True
-        )
+        statement = self._create_statement(name, query)
         with self.session.within(query.time_limits), self.session.statements(styled=False):
             return TempTable(name, self.session.execute(self.render(statement)).command_tuples)
 
@@ -291,12 +285,9 @@ class Postgres(QueryEngine):
         fits = len(name.encode()) <= _NAME_BYTES
         return name if fits else name.encode()[: _NAME_BYTES - 5].decode(errors="ignore")
 
-    def plan(self, query: exp.Query) -> Any:
-        text = self._texts(f"EXPLAIN (VERBOSE, FORMAT JSON) {self.render(query)}")[0][0].as_py()
-        return json.loads(text)[0]["Plan"]
-
     def estimated_rows(self, query: exp.Query) -> float:
-        return float(self.plan(query)["Plan Rows"])
+        plan = self._texts(f"EXPLAIN (VERBOSE, FORMAT JSON) {self.render(query)}")[0][0].as_py()
+        return float(json.loads(plan)[0]["Plan"]["Plan Rows"])
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         name = sql.call("UPPER", sql.column("proname"))

@@ -10,7 +10,7 @@ import itertools
 import math
 import re
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +23,7 @@ from psycopg.pq import ExecStatus, TransactionStatus
 
 from bjt_sql.engines.base import Overflow, Rejected
 from bjt_sql.engines.dialects import postgres_text
-from bjt_sql.engines.postgres.values import text_field
+from bjt_sql.engines.postgres.values import rows_of, text_field
 from bjt_sql.engines.query_engine import TimedOut
 from bjt_sql.errors import BjtError, EngineError, InputError, TooLarge
 
@@ -142,13 +142,15 @@ class Session:
     @contextmanager
     def transaction(self, *, undo: bool = False) -> Iterator[None]:
         """With `undo`, nothing of it remains: not even a lock, inside the caller's transaction."""
-        with _translated():
+        try:
             if self.connection.pgconn.transaction_status == TransactionStatus.INERROR:
                 raise InputError("the connection's transaction has failed; roll it back first")
             if self.connection.pgconn.pipeline_status:
                 raise InputError("the connection is in pipeline mode; leave the pipeline first")
             with self.connection.transaction(force_rollback=undo):
                 yield
+        except psycopg.Error as error:
+            raise _translate(error) from error
 
     @contextmanager
     def changing(self, settings: Mapping[str, str]) -> Iterator[None]:
@@ -263,20 +265,11 @@ class Session:
             fields.append(text_field(name, result.ftype(at), result.fmod(at)))
         return pa.table(columns, schema=pa.schema(fields))
 
-    def ask(self, template: str, **values: str) -> list[Sequence[Any]]:
+    def ask(self, template: str, **values: str) -> list[tuple[Any, ...]]:
         """Rows of text from a fixed query of the catalog, with a literal for each {name}."""
         text = template.format_map({name: postgres_text(v) for name, v in values.items()})
         with self.statements():
-            found = self.texts(self.execute(text))
-        return list(zip(*(column.to_pylist() for column in found.columns), strict=True))
-
-
-@contextmanager
-def _translated() -> Iterator[None]:
-    try:
-        yield
-    except psycopg.Error as error:
-        raise _translate(error) from error
+            return rows_of(self.texts(self.execute(text)))
 
 
 def _translate(error: psycopg.Error) -> BjtError:

@@ -58,6 +58,10 @@ def type_of(field: pa.Field) -> tuple[int, int]:
     return oid, modifier
 
 
+def rows_of(table: pa.Table) -> list[tuple[Any, ...]]:
+    return list(zip(*(column.to_pylist() for column in table.columns), strict=True))
+
+
 def partly_typed(texts: pa.Table) -> pa.Table:
     """With the types that suit any value, so that all batches of a result agree."""
     fields, columns = [], []

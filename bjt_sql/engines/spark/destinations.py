@@ -9,7 +9,7 @@ from typing import Any
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
+from bjt_sql.engines.destinations import Destinations, Opaque, Place, select_all, shown
 from bjt_sql.engines.spark.engine import Spark, translated
 from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, InputError, warn
@@ -110,10 +110,6 @@ class SparkDestinations(Destinations[Spark]):
 
         return [p for p in places if self.key(p) in names or overlaps(self.folder(p))]
 
-    def columns(self, source: exp.Query | Place) -> Columns:
-        query = sql.star(sql.table(*source)) if isinstance(source, tuple) else source
-        return self.engine.describe(query)
-
     def dependents(self, place: Place) -> list[str]:
         """Views are looked for in the table's schema and the current one."""
         found = []
@@ -129,7 +125,7 @@ class SparkDestinations(Destinations[Spark]):
                 views = self.engine.frame(f"SHOW VIEWS IN {self._name(schema)}").collect()
                 for name in (name for _, name, is_temporary in views if not is_temporary):
                     with suppress(BjtError, Opaque):
-                        if self.read_by(sql.star(sql.table(*schema, name)), [place]):
+                        if self.read_by(select_all((*schema, name)), [place]):
                             found.append(f"view {name}")
         return found
 

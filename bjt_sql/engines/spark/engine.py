@@ -67,8 +67,10 @@ class Spark(QueryEngine):
             raise InputError("Spark Connect is not supported; pass a classic SparkSession")
         if session.sparkContext._jsc is None:
             raise InputError("the SparkSession has been stopped; start another")
-        self.session, self.is_ours = session, release is not None
-        self._close = release and closer(self, session, release)
+        self.session = session
+        self.is_ours = release is not None
+        if release is not None:
+            self._release = closer(self, session, release)
         self._is_checked = False
         context = session.sparkContext
         shared = context.getCheckpointDir() or session.conf.get("spark.sql.warehouse.dir")
@@ -81,10 +83,6 @@ class Spark(QueryEngine):
     def at(cls, master: str) -> Self:
         with translated():
             return cls(*acquire(master))
-
-    def close(self) -> None:
-        if self._close is not None:
-            self._close()
 
     def _end_call(self) -> None:
         self._is_checked = False
