@@ -8,14 +8,11 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
-from bjt_sql.engines.dialects import array_text
 from bjt_sql.engines.postgres.engine import Postgres
-from bjt_sql.engines.postgres.function_bodies import tables_in_functions
 from bjt_sql.engines.postgres.session import Clash
+from bjt_sql.engines.postgres.sources import sources_of
 from bjt_sql.engines.postgres.values import type_of
 from bjt_sql.errors import EngineError, InputError
-from bjt_sql.sql import unquoted
-from bjt_sql.user_sql import named_tables
 
 _TRIES = 20
 _KINDS = {
@@ -101,48 +98,8 @@ _DEPENDENTS = """
             AND defaclobjtype = 'r' AND defaclnamespace IN (0, relnamespace)
     ) rights GROUP BY grantee, privilege_type HAVING sum(sign) <> 0
     ORDER BY 1"""
-# From some relations to all that they rest on: what views read, and the children of tables. A
-# function or a policy may read anything, and a foreign table of this very database too. A view
-# also depends on the columns of a table that is only a function's row type, and reads none of it.
-_SOURCES = """
-    WITH RECURSIVE needs(relation, kind, other) AS NOT MATERIALIZED (
-        SELECT ev_class, refclassid, refobjid FROM pg_catalog.pg_rewrite r JOIN pg_catalog.pg_depend
-            ON classid = 'pg_catalog.pg_rewrite'::regclass AND objid = r.oid
-        WHERE rulename = '_RETURN'
-            AND (refobjsubid = 0 OR strpos(ev_action::text, ':relid ' || refobjid || ' ') > 0)
-        UNION ALL SELECT inhparent, 'pg_catalog.pg_class'::regclass, inhrelid
-        FROM pg_catalog.pg_inherits
-    ), reached(relation) AS (
-        SELECT to_regclass(name)::oid FROM unnest({names}::text[]) name
-        UNION SELECT other FROM reached JOIN needs USING (relation)
-        WHERE kind = 'pg_catalog.pg_class'::regclass
-    )
-    SELECT c.oid, c.oid::regclass,
-        relrowsecurity OR EXISTS (
-            SELECT FROM needs WHERE needs.relation = c.oid
-            AND kind IN ('pg_catalog.pg_proc'::regclass, 'pg_catalog.pg_operator'::regclass))
-        OR EXISTS (
-            SELECT FROM pg_catalog.pg_rewrite WHERE ev_class = c.oid
-            AND pg_get_ruledef(oid) ~ '_to_xml|ts_stat|ts_rewrite'),
-        EXISTS (
-            SELECT FROM needs JOIN pg_catalog.pg_proc p ON p.oid = other
-            WHERE needs.relation = c.oid AND kind = 'pg_catalog.pg_proc'::regclass
-            AND proname = 'dblink')
-        OR EXISTS (
-            SELECT FROM pg_catalog.pg_foreign_table JOIN pg_catalog.pg_foreign_server s
-            ON s.oid = ftserver WHERE ftrelid = c.oid
-            AND 'dbname=' || current_database() = ANY (srvoptions))
-    FROM reached JOIN pg_catalog.pg_class c ON c.oid = reached.relation"""
-# A lock shows every way of reading a table, unless the caller's transaction held it already.
-_SCANS = """SELECT relid::regclass, 'reads', reads FROM pg_catalog.pg_stat_xact_user_tables,
-    LATERAL (SELECT seq_scan + coalesce(idx_scan, 0) + pg_stat_get_xact_blocks_fetched(relid))
-        r(reads) WHERE reads > 0
-    UNION ALL SELECT relid::regclass, mode, 0 FROM pg_catalog.pg_locks
-    JOIN pg_catalog.pg_stat_xact_user_tables ON relid = relation WHERE pid = pg_backend_pid()"""
 _UNSEEN = """SELECT current_setting('transaction_isolation') <> 'read committed'
     AND pg_relation_size({table}) > 0"""
-_COUNTING = """SELECT current_setting('track_counts'),
-    set_config('max_parallel_workers_per_gather', '0', true)"""
 _FAMILY = """WITH RECURSIVE family(relation) AS (
         SELECT {table}::oid
         UNION SELECT inhrelid FROM family JOIN pg_catalog.pg_inherits ON inhparent = relation
@@ -150,14 +107,11 @@ _FAMILY = """WITH RECURSIVE family(relation) AS (
 
 
 class PostgresDestinations(Destinations[Postgres]):
-    def _ask(self, template: str, **values: str) -> list[Sequence[Any]]:
-        return self.engine.session.ask(template, **values)
-
     def key(self, place: Place) -> Place:
         return place
 
     def schema(self, qualifier: Sequence[str]) -> Place:
-        ((database, current, temporary),) = self._ask(_SCHEMAS)
+        ((database, current, temporary),) = self.engine.session.ask(_SCHEMAS)
         *catalog, schema = qualifier or [current]
         if catalog not in ([], [database]):
             raise InputError(
@@ -170,14 +124,16 @@ class PostgresDestinations(Destinations[Postgres]):
         return database, temporary if schema == "pg_temp" and temporary else schema
 
     def has_schema(self, schema: Place) -> bool:
-        return schema[-1] == "pg_temp" or bool(self._ask(_SCHEMA, schema=schema[-1]))
+        return schema[-1] == "pg_temp" or bool(self.engine.session.ask(_SCHEMA, schema=schema[-1]))
 
     def search_path(self) -> list[Place]:
-        return list(map(tuple, self._ask(_PATH)))
+        return self.engine.session.ask(_PATH)
 
-    def _about(self, place: Place, template: str) -> list[Sequence[Any]]:
+    def _about(self, place: Place, template: str) -> list[tuple[Any, ...]]:
         """By name, in one statement, since another job may be replacing the table."""
-        return self._ask(template.replace("{table}", _TABLE), schema=place[-2], name=place[-1])
+        return self.engine.session.ask(
+            template.replace("{table}", _TABLE), schema=place[-2], name=place[-1]
+        )
 
     def kind(self, place: Place) -> str | None:
         self.engine.check_name(place[-1])
@@ -185,47 +141,17 @@ class PostgresDestinations(Destinations[Postgres]):
         return next(kinds, None)
 
     def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
-        if can_make_view := self.engine.keeps_tables():
-            sources = self._sources_of_a_view(query)
-        else:
-            sources = self._sources([self.engine.render(table) for table in named_tables(query)])
-        if not can_make_view or any(calls == "t" for _, _, calls, _ in sources):
-            relations = [oid for oid, *_ in sources]
-            named = tables_in_functions(self.engine.session, self.engine.render(query), relations)
-            sources += self._sources(named)
-            sources += self._sources(self._scanned_in_a_run(query))
-        read = {oid for oid, *_ in sources}
-        found = [
-            place for place in places if any(oid in read for (oid,) in self._about(place, _FAMILY))
+        sources = sources_of(self.engine, query)
+        oids = {source.oid for source in sources}
+        read = [
+            place for place in places if any(oid in oids for (oid,) in self._about(place, _FAMILY))
         ]
-        remote = [name for _, name, _, is_remote in sources if is_remote == "t"]
+        remote = [source.name for source in sources if source.is_remote]
         if re.search(r"(?i)\bdblink\s*\(", self.engine.render(query)):
             remote = ["dblink"]
-        if remote and not found:
+        if remote and not read:
             raise Opaque(f"{remote[0]}, over another connection")
-        return found
-
-    def _sources_of_a_view(self, query: exp.Query) -> list[Sequence[Any]]:
-        """The server records all that a view names, even what a plan would prune."""
-        view = sql.table(unquoted("pg_temp"), self.engine.new_name())
-        rows = sql.select([sql.literal(1)], query.copy())
-        with self.engine.session.statements(styled=False, undo=True):
-            statement = exp.Create(this=view.copy(), kind="VIEW", expression=rows)
-            self.engine.session.execute(self.engine.render(statement))
-            return self._sources([self.engine.render(view)])
-
-    def _sources(self, names: Sequence[str]) -> list[Sequence[Any]]:
-        return self._ask(_SOURCES, names=array_text(names))
-
-    def _scanned_in_a_run(self, query: exp.Query) -> list[str]:
-        """The server counts the scans of each table, whatever function makes them."""
-        text = f"EXPLAIN (ANALYZE, TIMING OFF) {self.engine.render(query)}"
-        with self.engine.session.statements(undo=True):
-            if self._ask(_COUNTING)[0][0] != "on":
-                raise Opaque("a function, while track_counts is off")
-            before = set(self._ask(_SCANS))
-            self.engine.session.execute(text)
-            return [name for name, *_ in set(self._ask(_SCANS)) - before]
+        return read
 
     def columns(self, source: exp.Query | Place) -> Columns:
         if isinstance(source, tuple):
@@ -263,7 +189,9 @@ class PostgresDestinations(Destinations[Postgres]):
             if not refill and owns == "f":
                 raise refuse("its columns would change, and this role lacks the right to drop it")
         if not refill and place[-2] != "pg_temp":
-            may = self._ask(_SCHEMA, schema=place[-2]) or self._ask(_MAY_ADD_SCHEMA)
+            may = self.engine.session.ask(_SCHEMA, schema=place[-2]) or self.engine.session.ask(
+                _MAY_ADD_SCHEMA
+            )
             if may[0][0] != "t":
                 raise refuse("this role lacks the right to CREATE it")
 
