@@ -89,9 +89,10 @@ class Destinations(ABC, Generic[_E]):
 
     def keeps(self, place: Place, query: exp.Query) -> bool:
         """Whether a table is there whose rows alone need change. It refuses what cannot be done."""
-        kind, refill = self.kind(place), False
+        kind = self.kind(place)
         if kind not in (None, "table"):
             raise InputError(f"{shown(place)}: is {kind}; choose another name for --into")
+        refill = False
         if kind is not None:
             old, new = self.columns(place), self.columns(query.copy())
             refill = old == new

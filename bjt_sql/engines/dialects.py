@@ -44,11 +44,12 @@ class Dialect:
     """Whether its SQL can name a store, or a file of this machine."""
     has_sets = True
     """Whether it can group by a sorted list of structs."""
-    most_columns = most_stored_columns = math.inf
-    """In one SELECT, and in a table."""
+    most_columns = math.inf
+    most_stored_columns = math.inf
     most_layers = 400
     """Of CTEs, each of which reads the one before."""
-    quote, folds_names = '"', False
+    quote = '"'
+    folds_names = False
 
     def parse_name(self, text: str) -> list[str] | None:
         """The parts of a name such as shop."My orders", or None if SQL would see no name."""
@@ -118,7 +119,8 @@ def _is_text(node: Expr | None) -> bool:
 
 def _branches(lookup: Expr) -> list[tuple[Expr, Expr]]:
     """The keys and values of the map that MAP_EXTRACT_VALUE reads, for a CASE."""
-    return list(zip(*(side.expressions for side in lookup.expressions[0].expressions), strict=True))
+    keys, values = lookup.expressions[0].expressions
+    return list(zip(keys.expressions, values.expressions, strict=True))
 
 
 def _is_our_type(node: Expr) -> bool:
@@ -134,7 +136,8 @@ def postgres_text(text: str) -> str:
 class PostgresDialect(Dialect):
     name = "postgres"
     reads_files = has_sets = False
-    most_columns, most_stored_columns = 1_664, 1_600
+    most_columns = 1_664
+    most_stored_columns = 1_600
     most_layers = 80  # Its planner copies all that lies below each, which at 400 takes gigabytes.
     folds_names = True
 
@@ -186,14 +189,15 @@ class PostgresDialect(Dialect):
 
     def _text(self, node: Expr) -> Expr:
         """The server refuses a character that its encoding lacks, and no cell can hold one."""
-        if _our_function(node) == "REPLACE" and not self._knows(
-            "".join(n.name for n in node.expressions[1:])
-        ):
-            return node.expressions[0]  # type: ignore[no-any-return]
+        if _our_function(node) == "REPLACE":
+            text, *literals = node.expressions
+            if not self._knows("".join(literal.name for literal in literals)):
+                return text  # type: ignore[no-any-return]
         if _our_function(node) == "TRANSLATE":
             text, old, new = node.expressions
             pairs = [a + b for a, b in zip(old.name, new.name, strict=True) if self._knows(a + b)]
-            return sql.call("TRANSLATE", text, *(sql.literal("".join(pairs)[n::2]) for n in (0, 1)))
+            before, after = "".join(pair[0] for pair in pairs), "".join(pair[1] for pair in pairs)
+            return sql.call("TRANSLATE", text, sql.literal(before), sql.literal(after))
         if isinstance(node, exp.Case) and node.this and self._codec not in ("utf-8", "ascii"):
             ifs = node.args["ifs"]
             kept = [one for one in ifs if not _is_text(one.this) or self._knows(one.this.name)]
@@ -250,19 +254,16 @@ class SparkDialect(Dialect):
         if isinstance(node, exp.Literal) and node.is_string and "${" in node.name:
             # Spark would put a setting or an environment variable in its place.
             first, *rest = node.name.split("${")
-            return sql.call(
-                "CONCAT",
-                *map(sql.literal, [first, *(p for part in rest for p in ("$", "{" + part))]),
-            )
+            pieces = [first]
+            for part in rest:
+                pieces += ["$", "{" + part]
+            return sql.call("CONCAT", *map(sql.literal, pieces))
         if isinstance(node, exp.Identifier) and "${" in node.name:
             raise InputError(f"Spark cannot take the name {node.name!r}; rename it without ${{")
         if isinstance(node, exp.RegexpReplace) and node.text("replacement") == r"\1":
             node.set("replacement", sql.literal("$1"))
-        if (
-            isinstance(node, exp.Window)
-            and isinstance(node.this, exp.RowNumber)
-            and not node.args.get("order")
-        ):
+        numbers_rows = isinstance(node, exp.Window) and isinstance(node.this, exp.RowNumber)
+        if numbers_rows and not node.args.get("order"):
             return sql.over(node.this, order=[sql.call("MONOTONICALLY_INCREASING_ID")])
         if function == "MAP_EXTRACT_VALUE":
             branches = _branches(node)

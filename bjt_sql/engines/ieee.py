@@ -18,7 +18,8 @@ from bjt_sql.model.types import DOUBLE
 from bjt_sql.sql import Expr
 
 _LARGEST = sys.float_info.max
-_LOG_SMALLEST, _LOG_LARGEST = -745.0, math.log(_LARGEST) - 2e-13
+_LOG_SMALLEST = -745.0
+_LOG_LARGEST = math.log(_LARGEST) - 2e-13
 _POWERS = ("POWER", "POW")
 _WHOLE = exp.DataType.INTEGER_TYPES
 
@@ -84,9 +85,8 @@ def _at_zero(node: Expr, operand: Expr, value: Expr) -> Expr:
 def _guarded(node: Expr, *, only_zeros: bool) -> Expr:
     name = node.name.upper() if isinstance(node, exp.Anonymous) else None
     operands = node.expressions if name else list(node.iter_expressions())
-    if any(
-        isinstance(one.unnest(), exp.Cast) and one.unnest().is_type(*_WHOLE) for one in operands
-    ):
+    bare = (operand.unnest() for operand in operands)
+    if any(isinstance(operand, exp.Cast) and operand.is_type(*_WHOLE) for operand in bare):
         return node
     if name == "LN":
         return _at_zero(node, operands[0], _double(-math.inf))

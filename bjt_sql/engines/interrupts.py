@@ -156,7 +156,8 @@ def cancelling_after(
 
     The event is set once the time is up. `cancel` is never called after the block has ended.
     """
-    ended, is_up, start = threading.Event(), threading.Event(), time.monotonic()
+    ended, is_up = threading.Event(), threading.Event()
+    start = time.monotonic()
     lock = threading.Lock()
 
     def watch() -> None:

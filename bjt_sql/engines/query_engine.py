@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import FrameType
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import pyarrow as pa
 from sqlglot import exp
@@ -114,6 +114,16 @@ class Semantics:
     finds the rank in decimals, and interpolates with a fused multiply-add."""
 
 
+class FrameResult(NamedTuple):
+    """The result of a query that is wanted as a DataFrame."""
+
+    frame: Any
+    """The driver's own DataFrame, or None if it cannot make one."""
+    exact: pa.Table | None
+    """The whole result if there is no frame. Otherwise exact copies of the columns that the driver
+    rounded or misread, named by their positions, or None if there are no such columns."""
+
+
 class QueryEngine(Engine):
     """An engine that can also study and time a user's own query."""
 
@@ -149,13 +159,13 @@ class QueryEngine(Engine):
         """Let a name that is no table mean a variable of this Python frame, if the driver can."""
         yield
 
-    def fetch_frame(self, query: str) -> tuple[Any, pa.Table | None]:
+    def fetch_frame(self, query: str) -> FrameResult:
         """Run a query, and return (None, its rows) or, if the driver makes DataFrames, its frame.
 
         The frame comes with exact copies of the columns that the driver rounded, if any, named by
         their positions.
         """
-        return None, self.fetch(query)
+        return FrameResult(None, self.fetch(query))
 
     def create_from(self, query: UserText) -> TempTable:
         """Store the result of a user's query in a temporary table."""

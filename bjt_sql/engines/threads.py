@@ -29,7 +29,7 @@ def closer(owner: object, connection: object, close: Callable[[], object]) -> Ca
     """
     _opened.add(connection)
     process = os.getpid()
-    return weakref.finalize(owner, lambda: os.getpid() == process and close())
+    return weakref.finalize(owner, lambda: close() if os.getpid() == process else None)
 
 
 def _after_fork() -> None:
@@ -48,7 +48,8 @@ class Feed:
 
     def __init__(self, tables: Generator[pa.Table], most_bytes: float) -> None:
         self._waiting: deque[pa.Table] = deque()
-        self._changed, self._room = threading.Condition(), most_bytes
+        self._changed = threading.Condition()
+        self._room = most_bytes
         self._error: BaseException | None = None
         self._is_ended = self._is_closed = False
         self._thread = threading.Thread(target=self._read, args=[tables], name="bjt-sql-reader")

@@ -95,8 +95,10 @@ class DuckDBDestinations(Destinations[DuckDB]):
         found += [f"constraint {text}" for text in named("constraints", "constraint_text")]
         notes = self._about(place, "columns", "table_name", "comment", "column_default")
         notes += [(*row, None) for row in self._about(place, "tables", "table_name", "comment")]
-        found += ["its comments"] if any(comment for _, comment, _ in notes) else []
-        found += ["its defaults"] if any(default for _, _, default in notes) else []
+        if any(comment for _, comment, _ in notes):
+            found.append("its comments")
+        if any(default for _, _, default in notes):
+            found.append("its defaults")
         if any(" USING COMPRESSION " in text for text in named("tables", "sql")):
             found.append("its storage settings")
         for view, _ in self._views_mentioning(place):
@@ -107,10 +109,15 @@ class DuckDBDestinations(Destinations[DuckDB]):
 
     def _views_mentioning(self, place: Place) -> list[tuple[Place, str]]:
         """Those whose SQL holds the place's name."""
-        word, schemas = ascii_lower(place[-1]).replace('"', '""'), self.engine.schemas()
+        word = ascii_lower(place[-1]).replace('"', '""')
+        schemas = self.engine.schemas()
         users = [sql.negate(sql.column("internal"))]
         found = self.engine.listing("views", "schema_oid", "view_name", "sql", where=users)
-        return [((*schemas[n], one), t) for n, one, t in found if word in ascii_lower(t or "")]
+        return [
+            ((*schemas[oid], name), text)
+            for oid, name, text in found
+            if word in ascii_lower(text or "")
+        ]
 
     def _misled_views(self, place: Place) -> Iterator[Place]:
         """A view looks its names up anew each time, in its own schema first."""
@@ -132,7 +139,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
         is_internal = ascii_lower(place[1]) in ("information_schema", "pg_catalog")
         if is_internal or (place[0] == "temp" and not self.has_schema(place[:-1])):
             raise InputError(f"{shown(place)}: DuckDB allows no table there; choose another schema")
-        for view in () if self.kind(place) else self._misled_views(place):
+        if not self.kind(place) and (view := next(self._misled_views(place), None)):
             raise InputError(
                 f"{shown(place)}: the view {shown(view)} would read it in place of its namesake; "
                 "choose another name for --into"
@@ -144,7 +151,8 @@ class DuckDBDestinations(Destinations[DuckDB]):
             )
 
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
-        ours, deadline = not self.engine.aborts_on_error(), time.monotonic() + _PATIENCE_SECONDS
+        ours = not self.engine.aborts_on_error()
+        deadline = time.monotonic() + _PATIENCE_SECONDS
         while True:
             try:
                 # One process has the database, so this keeps our own transactions apart.

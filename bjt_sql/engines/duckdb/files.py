@@ -68,7 +68,10 @@ def open_file(
 def _join(key: tuple[int, Path], path: Path, limits: Limits, *, writing: bool) -> DuckDB:
     thread = threading.get_ident()
     # Whoever waits while holding a file may wait for ever.
-    may_wait = not any(k[0] == key[0] and thread in a.users for k, a in [*_attachments.items()])
+    may_wait = not any(
+        process == key[0] and thread in other.users
+        for (process, _), other in [*_attachments.items()]
+    )
     if key not in _attachments:
         is_new = not path.exists()
         root = _attach(path, limits, writing=writing, may_wait=may_wait)
@@ -139,9 +142,7 @@ def _named(engine: DuckDB, path: Path, *, writing: bool) -> DuckDB:
     engine.attach(
         path, ("READ_ONLY", not writing), name=ATTACHED if name.lower() in _RESERVED else name
     )
-    if any(
-        schema[1:] and schema[1].lower() == name.lower() for schema in engine.schemas().values()
-    ):
+    if any(schema[1].lower() == name.lower() for schema in engine.schemas().values()):
         engine.detach()
         engine.attach(path, ("READ_ONLY", not writing))
     return engine

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import duckdb
 from sqlglot import exp
@@ -32,10 +32,22 @@ _ODDITIES = {
 _FILTERED = 5
 
 
+class _CatalogEntry(NamedTuple):
+    """A table or a view: one row of `_TABLES_AND_VIEWS`."""
+
+    catalog: str
+    schema: str
+    name: str
+    view_oid: int | None
+    """None for a table."""
+    estimated_rows: int | None
+    """None for a view."""
+
+
 class Inspector(Session):
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         super().__init__(connection)
-        self._named: list[tuple[Any, ...]] | None = None
+        self._named: list[_CatalogEntry] | None = None
         self._ordering: list[str] | None = None
 
     def listing(self, what: str, *names: str, where: Iterable[Expr] = ()) -> list[tuple[Any, ...]]:
@@ -94,11 +106,10 @@ class Inspector(Session):
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         wanted = sql.is_in(sql.call("UPPER", sql.column("function_name")), names)
         columns = "function_name", "function_type", "stability", "internal", "macro_definition"
-        found = [
-            (n.upper(), *rest) for n, *rest in self.listing("functions", *columns, where=[wanted])
-        ]
+        overloads = self.listing("functions", *columns, where=[wanted])
         unusual = {name: "set-returning" for name in names if name in SET_RETURNING_FUNCTIONS}
-        for function, kind, stability, internal, definition in found:
+        for spelling, kind, stability, internal, definition in overloads:
+            function = spelling.upper()
             if stability == "VOLATILE":
                 unusual[function] = "volatile"
             elif kind == "aggregate":
@@ -106,9 +117,8 @@ class Inspector(Session):
             elif kind == "macro" and not internal:
                 unusual[function] = "a macro, which may be volatile"
             elif kind == "macro" and "SELECT" not in definition:  # Such as weighted_avg.
-                called = {name.upper() for name in re.findall(r'(\w+)"?\(', definition)} - {
-                    function
-                }
+                called = {name.upper() for name in re.findall(r'(\w+)"?\(', definition)}
+                called.discard(function)
                 for what in self.unusual_functions(called).values() if called else ():
                     unusual[function] = what
         return unusual
@@ -144,7 +154,7 @@ class Inspector(Session):
         for one in query, query.limit(0):
             if (plan := self._serialized(one, optimize=True)) is not None:
                 name = next(plans.collations(plan), None)
-                return name and f"it reads text with the collation {name}"
+                return f"it reads text with the collation {name}" if name else None
         # A Python variable may be out of the serializer's sight, but the binder sees it.
         texts = {name: kind for name, kind in self.describe(text) if TEXT in kind}
         if set(texts.values()) - {TEXT}:
@@ -174,11 +184,12 @@ class Inspector(Session):
             with suppress(Rejected):
                 self._statement_types(self.render(self.language().enclosed(text)))
                 kinds = ["SELECT"]
-        if kinds != ["SELECT"] or (
-            syntax.may_write(text)
-            and syntax.writes(text, self.ask("SELECT json_serialize_sql($1)", [str(text)])[0][0])
-        ):
+        if kinds != ["SELECT"]:
             raise not_a_select(text)
+        if syntax.may_write(text):
+            ((tree,),) = self.ask("SELECT json_serialize_sql($1)", [str(text)])
+            if syntax.writes(text, tree):
+                raise not_a_select(text)
 
     def _explained(self, query: UserText) -> str | None:
         """The plan as JSON, unless the statement has none."""
@@ -200,16 +211,18 @@ class Inspector(Session):
         found = self.listing("functions", "function_type", "macro_definition", where=[named])
         return [definition for one, definition in found if one == kind]
 
-    def scanned_rows(self, plan_estimate: PlanEstimate) -> float:
-        sizes = (
-            {(row[0], row[1], row[2]): row[4] for row in self._names()}
-            if plan_estimate.filtered
-            else {}
-        )
-        rows = plan_estimate.rows
-        for name, kept in plan_estimate.filtered:
-            place = tuple(self.language().parse_name(name or "") or ())
-            rows += max((sizes.get(place) or _FILTERED * kept) - kept, 0)  # type: ignore[arg-type]
+    def scanned_rows(self, estimate: PlanEstimate) -> float:
+        rows = estimate.rows
+        if not estimate.filtered:
+            return rows
+        sizes: dict[tuple[str, ...], int | None] = {
+            (entry.catalog, entry.schema, entry.name): entry.estimated_rows
+            for entry in self._names()
+        }
+        for name, kept in estimate.filtered:
+            qualified_name = tuple(self.language().parse_name(name or "") or ())
+            scanned = sizes.get(qualified_name) or _FILTERED * kept
+            rows += max(scanned - kept, 0)
         return rows
 
     def is_dynamic_pivot(self, text: str) -> bool:
@@ -228,32 +241,34 @@ class Inspector(Session):
         self._named = self._ordering = None
         super()._end_call()
 
-    def _names(self) -> list[tuple[Any, ...]]:
+    def _names(self) -> list[_CatalogEntry]:
         if self._named is None:
-            self._named = self.ask(_TABLES_AND_VIEWS)
+            self._named = list(map(_CatalogEntry._make, self.ask(_TABLES_AND_VIEWS)))
         return self._named
 
-    def _candidates(self, table: exp.Table) -> list[tuple[Any, ...]]:
+    def _candidates(self, table: exp.Table) -> list[_CatalogEntry]:
         """The tables and views that a name might mean, whatever the search path."""
         *qualifiers, name = (ascii_lower(part.name) for part in table.parts)
         return [
-            row
-            for row in self._names()
-            if ascii_lower(row[2]) == name and set(map(ascii_lower, row[:2])).issuperset(qualifiers)
+            entry
+            for entry in self._names()
+            if ascii_lower(entry.name) == name
+            and {ascii_lower(entry.catalog), ascii_lower(entry.schema)}.issuperset(qualifiers)
         ]
 
     def is_stored(self, table: exp.Table) -> bool:
-        return {row[3] for row in self._candidates(table)} == {None}
+        return {entry.view_oid for entry in self._candidates(table)} == {None}
 
     def view_definition(self, table: exp.Table) -> tuple[str, Sequence[str]] | None:
-        if len(found := self._candidates(table)) != 1 or found[0][3] is None:
+        candidates = self._candidates(table)
+        if len(candidates) != 1 or candidates[0].view_oid is None:
             return None
-        catalog, schema, _, number, _ = found[0]
-        ((text, is_found),) = self.ask(
+        view = candidates[0]
+        ((text, is_on_path),) = self.ask(
             "SELECT sql, in_search_path(database_name, schema_name) FROM duckdb_views() "
             "WHERE view_oid = $1 AND database_name = $2",
-            [number, catalog],
+            [view.view_oid, view.catalog],
         )
-        if not text or not (is_found or table.db):
+        if not text or not (is_on_path or table.db):
             return None
-        return text, () if catalog == "temp" else (catalog, schema)
+        return text, (() if view.catalog == "temp" else (view.catalog, view.schema))

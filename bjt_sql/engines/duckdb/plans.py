@@ -36,12 +36,15 @@ def plan_estimate(plan: str) -> PlanEstimate:
         nodes = json.loads(plan)
     except RecursionError:
         return PlanEstimate(has_effects=True)
-    rows, joined, streams, filtered = 0.0, 0.0, False, []
-    for node in nodes:
+    rows = joined = 0.0
+    streams = False
+    filtered = []
+    for node in nodes:  # The list grows, until it holds the whole tree.
         nodes += node["children"]
         about, name = node.get("extra_info", {}), node["name"]
         count = float(about.get("Estimated Cardinality", 0))
-        joined = max(joined, count) if "JOIN" in name else joined
+        if "JOIN" in name:
+            joined = max(joined, count)
         if node["children"] or re.search("CTE|DELIM", name):
             continue
         rows += count * (_PARSED if re.search("CSV|JSON", name) else 1)
@@ -81,7 +84,8 @@ def explained_scans(plan: Any) -> Iterator[PlanScan]:
     for node in plan:
         name, table = node["name"].strip(), node.get("extra_info", {}).get("Table")
         if table or not (node["children"] or _HARMLESS_LEAF.fullmatch(name)):
-            yield f"{name.lower()}()", table and (Dialect().parse_name(table) or [table])
+            parts = (Dialect().parse_name(table) or [table]) if table else table
+            yield f"{name.lower()}()", parts
         yield from explained_scans(node["children"])
 
 

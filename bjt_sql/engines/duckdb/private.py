@@ -37,7 +37,8 @@ class PrivateDuckDB(DuckDB):
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
         super().__init__(connection, limits)
         self._held: dict[TempTable, int] = {}
-        self._budget, self._all_threads = 0.0, 1
+        self._budget = 0.0
+        self._all_threads = 1
 
     @classmethod
     def in_memory(cls, limits: Limits) -> Self:
@@ -46,7 +47,8 @@ class PrivateDuckDB(DuckDB):
             name for (name,) in engine.listing("optimizers", "name") if name not in _OPTIMIZERS
         ]
         engine.run(sql.setting("disabled_optimizers", ",".join(others)))
-        engine._budget, engine._all_threads = engine.memory_bytes() / 3, engine.own_threads or 1
+        engine._budget = engine.memory_bytes() / 3
+        engine._all_threads = engine.own_threads or 1
         return engine
 
     def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
@@ -70,7 +72,8 @@ class PrivateDuckDB(DuckDB):
         parts, room = [], self.free_bytes()
         for part in tables:
             parts.append(part)
-            if (room := room - part.get_total_buffer_size()) < 0:
+            room -= part.get_total_buffer_size()
+            if room < 0:
                 break
         return pa.concat_tables(parts), room >= 0
 
@@ -83,16 +86,17 @@ class PrivateDuckDB(DuckDB):
         return super().create(query)
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
-        if not isinstance(reader := data, pa.Table):
+        if not isinstance(data, pa.Table):
+            reader = data
             rest = (pa.Table.from_batches([batch]) for batch in reader)
             data, is_all = self._gathered(itertools.chain([reader.schema.empty_table()], rest))
             if not is_all:
                 batches = itertools.chain(data.to_batches(), reader)
-                data = pa.RecordBatchReader.from_batches(reader.schema, batches)
-        if (
-            not isinstance(data, pa.Table)
-            or (size := data.get_total_buffer_size()) > self.free_bytes()
-        ):
+                return self.upload_indexed(
+                    pa.RecordBatchReader.from_batches(reader.schema, batches)
+                )
+        size = data.get_total_buffer_size()
+        if size > self.free_bytes():
             return self.upload_indexed(data)
         table = TempTable(self.new_name(), data.num_rows)
         parts = data.to_batches(max(data.num_rows // _LEAST_BATCHES, _BATCH_ROWS))
@@ -103,7 +107,7 @@ class PrivateDuckDB(DuckDB):
 
     def drop(self, table: TempTable) -> None:
         if self._held.pop(table, None) is None:
-            return super().drop(table)
-        with suppress(duckdb.Error):
-            self.connection.unregister(table.name)
-        return None
+            super().drop(table)
+        else:
+            with suppress(duckdb.Error):
+                self.connection.unregister(table.name)

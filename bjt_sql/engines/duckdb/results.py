@@ -1,7 +1,7 @@
 """DuckDB's results in Arrow, with the types that it would hand over wrongly spelt out as text."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,12 +11,14 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import LONG_INTEGER, TEXT_OF, Overflow, Rejected
+from bjt_sql.engines.query_engine import FrameResult
 from bjt_sql.errors import BjtError, EngineError, TooLarge
 from bjt_sql.model.types import TEXT
 
 _WHOLE = {"uhugeint", "bignum"}
 # Arrow would get their storage: a UHUGEINT turns negative, and a TIMETZ loses its zone.
 _SPELT_OUT = {*_WHOLE, "bit", "variant", "time with time zone"}
+_MISREAD_BY_DF = {"BIT", "TIME_NS", "TIME_NS[]", "TIMESTAMPTZ_NS"}
 _NESTED = {"list", "array", "struct", "tuple", "map", "union"}
 _REJECTIONS = (
     duckdb.ProgrammingError,
@@ -42,6 +44,41 @@ def arrow_reader_of(relation: Any, batch_rows: int) -> pa.RecordBatchReader:
         return relation.to_arrow_reader(batch_rows)
     reader = _spelt_out(relation).to_arrow_reader(batch_rows)
     return reader.cast(_marked(reader.schema, kinds))
+
+
+def exact_frame_of(relation: Any, before_arrow: Callable[[], None]) -> FrameResult:
+    """Return a materialized relation as a DataFrame, in which no exact number is left as a float.
+
+    Columns that `df()` rounds or misreads are read again through Arrow. `before_arrow` is called
+    first wherever the connection's Arrow settings could matter.
+    """
+    try:
+        frame = relation.df()
+    except duckdb.NotImplementedException:  # Such as TIMETZ, which Arrow lacks too.
+        import pandas as pd
+
+        return FrameResult(pd.DataFrame(relation.fetchall(), columns=relation.columns), None)
+    except (duckdb.ConversionException, ValueError):  # Such as the date 'infinity'.
+        before_arrow()
+        return FrameResult(None, arrow_table_of(relation))
+    inexact, names = {}, relation.columns
+    for position, type_name in enumerate(map(str, relation.types)):
+        doubles = frame.iloc[:, position].array if type_name == "HUGEINT" else None
+        if doubles is not None and not (abs(doubles) >= 2**53).any():  # Then they are exact.
+            frame.isetitem(position, doubles.astype("Int64" if doubles.isna().any() else "int64"))
+        elif type_name.startswith(("HUGEINT", "DECIMAL(")) or type_name in _MISREAD_BY_DF:
+            inexact[position] = type_name
+    if not all(type_name.startswith("DECIMAL(38") for type_name in inexact.values()):
+        before_arrow()
+    wanted = [duckdb.ColumnExpression(names[position]) for position in inexact]
+    reread = arrow_table_of(relation.select(*wanted)).columns if wanted else []
+    copies = {}
+    for (position, type_name), values in zip(inexact.items(), reread, strict=True):
+        if type_name == "HUGEINT" or type_name in _MISREAD_BY_DF:
+            copies[str(position)] = values
+        else:
+            frame.isetitem(position, values.to_pandas())
+    return FrameResult(frame, pa.table(copies) if copies else None)
 
 
 def _needs_text(kind: Any) -> bool:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 from pathlib import Path
 from types import FrameType, ModuleType
@@ -16,9 +17,15 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine
-from bjt_sql.engines.duckdb.results import arrow_reader_of, arrow_table_of, of_stream, translated
+from bjt_sql.engines.duckdb.results import (
+    arrow_reader_of,
+    arrow_table_of,
+    exact_frame_of,
+    of_stream,
+    translated,
+)
 from bjt_sql.engines.interrupts import cancelling, cancelling_after
-from bjt_sql.engines.query_engine import Parameters, QueryEngine, TimedOut
+from bjt_sql.engines.query_engine import FrameResult, Parameters, QueryEngine, TimedOut
 from bjt_sql.engines.threads import closer
 from bjt_sql.errors import BjtError
 from bjt_sql.sql import Expr
@@ -45,7 +52,6 @@ _OWN_SETTINGS = {
 # The types that `df()` always converts, and exactly.
 _PLAIN_TYPES = set("BOOLEAN TINYINT SMALLINT INTEGER BIGINT FLOAT DOUBLE VARCHAR".split())
 # It gives the storage of the first, and drops digits or the zone of the others.
-_SPOILT_TYPES = {"BIT", "TIME_NS", "TIME_NS[]", "TIMESTAMPTZ_NS"}
 _NO_TABLES = (type(None), str, int, float, list, tuple, Path, ModuleType, duckdb.DuckDBPyConnection)
 _CALL = compile("_bjt_call()", "<bjt-sql>", "eval")
 _TRANSACTION = "SELECT txid_current()"
@@ -56,18 +62,27 @@ _VISIT = """SELECT txid_current(), epoch_us(now()), current_setting('search_path
 _ABORTED = "DuckDB has aborted your transaction, so roll it back and do its work again"
 
 
+class _Transaction(Enum):
+    """Whether the caller has a transaction open on the connection."""
+
+    UNKNOWN = auto()
+    OPEN = auto()
+    NONE = auto()
+
+
 @dataclass
-class _Visit:
+class _CallState:
     """What one call has learnt of the caller's connection, and what it must undo there."""
 
-    transaction: int | None
-    """The number of the transaction that its first statement ran in."""
-    in_transaction: bool | None = None
-    is_private: bool = True
-    """Whether a name may mean something else on another connection."""
+    first_transaction_id: int | None = None
+    """The number of the transaction that the call's first statement ran in."""
+    transaction: _Transaction = _Transaction.UNKNOWN
+    has_private_names: bool = True
+    """Whether it has temporary views or a search path, which another connection would not see."""
     capitalises: bool = False
     """Whether the connection turns unquoted names into capitals."""
-    settings: ExitStack | None = None
+    restore_settings: ExitStack | None = None
+    """Restores the caller's Arrow settings when it is closed. None until those are looked at."""
 
 
 class Session(QueryEngine):
@@ -78,9 +93,11 @@ class Session(QueryEngine):
         self.connection = connection
         self._suppliers: list[Engine] = []
         self.own_threads: int | None = None
-        self._serial = self._is_serial = self._is_abandoned = False
+        self._is_abandoned = False
+        # What is wanted takes effect only before the next statement, which may never come.
+        self._serial = self._is_serial = False
         self._wants_optimizer = self._has_optimizer = True
-        self._visit: _Visit | None = None
+        self._visit: _CallState | None = None
         self._bound: tuple[str, Any] | None = None
         self._parsed: tuple[str | None, list[Any]] = None, []
         self._variables: tuple[dict[str, Any], Mapping[str, Any]] = {}, {}
@@ -113,32 +130,44 @@ class Session(QueryEngine):
             self._lock.release()
 
     def begin_visit(self) -> None:
-        """Before a call's first statement on the caller's connection, and no sooner."""
-        if self._release is None and self._call_depth and self._visit is None:
-            self._visit = _Visit(None)
-            # Like any execute(), it ends a result that was not read to its end.
-            with suppress(duckdb.Error):
-                if Session._parsed_visit is None:
-                    (Session._parsed_visit,) = self.connection.extract_statements(_VISIT)
-                before = time.time_ns() // 1000
-                rows = self.connection.execute(Session._parsed_visit).fetchall()
-                number, began, _, case = next(row for row in rows if row[0] is not None)
-                # A transaction that began with this very statement is not the caller's.
-                is_new = before <= began <= time.time_ns() // 1000
-                is_private, capitalises = any(row[2] for row in rows), case.lower() == "uppercase"
-                self._visit = _Visit(number, False if is_new else None, is_private, capitalises)
+        if self._release is not None or not self._call_depth or self._visit is not None:
+            return
+        self._visit = _CallState()
+        with suppress(duckdb.Error):
+            if Session._parsed_visit is None:
+                (Session._parsed_visit,) = self.connection.extract_statements(_VISIT)
+            before = time.time_ns() // 1000
+            rows = self.connection.execute(Session._parsed_visit).fetchall()
+            transaction_id, began, _, name_case = next(row for row in rows if row[0] is not None)
+            # A transaction that began with this very statement is not the caller's.
+            is_new = before <= began <= time.time_ns() // 1000
+            self._visit = _CallState(
+                transaction_id,
+                _Transaction.NONE if is_new else _Transaction.UNKNOWN,
+                has_private_names=any(row[2] for row in rows),
+                capitalises=name_case.lower() == "uppercase",
+            )
 
     def _end_call(self) -> None:
-        visit, self._visit, self._bound = self._visit, None, None
-        if visit is not None and visit.settings is not None:
-            visit.settings.close()
+        state = self._visit
+        self._visit = self._bound = None
+        if state is not None and state.restore_settings is not None:
+            state.restore_settings.close()
 
     def aborts_on_error(self) -> bool:
         self.begin_visit()
-        if self._visit is not None and self._visit.in_transaction is None:
-            first = self._visit.transaction or self.ask(_TRANSACTION)[0][0]
-            self._visit.in_transaction = self.ask(_TRANSACTION) == [(first,)]
-        return self._visit is not None and bool(self._visit.in_transaction)
+        if (state := self._visit) is None:
+            return False
+        if state.transaction is _Transaction.UNKNOWN:
+            # Two statements share a number only within a transaction of the caller's.
+            first = state.first_transaction_id or self.ask(_TRANSACTION)[0][0]
+            is_open = self.ask(_TRANSACTION) == [(first,)]
+            state.transaction = _Transaction.OPEN if is_open else _Transaction.NONE
+        return state.transaction is _Transaction.OPEN
+
+    def _may_be_in_transaction(self) -> bool:
+        """Whether a transaction of the caller's has not been ruled out. No statement runs."""
+        return self._visit is not None and self._visit.transaction is not _Transaction.NONE
 
     def can_time_out(self) -> bool:
         return not self.aborts_on_error()
@@ -146,7 +175,7 @@ class Session(QueryEngine):
     def _is_shared(self, query: str) -> bool:
         """Whether it reads no frame or stream: those are temporary views, or Python's variables."""
         self.begin_visit()
-        if self._visit is None or self._visit.is_private:
+        if self._visit is None or self._visit.has_private_names:
             return False
         outer, inner = self._variables
         values = (inner.get(word, outer.get(word)) for word in set(re.findall(r"\w+", query)))
@@ -170,9 +199,9 @@ class Session(QueryEngine):
 
     def expect_arrow(self) -> None:
         self.begin_visit()
-        if self._visit is not None and self._visit.settings is None:
-            self._visit.settings = ExitStack()
-            self._visit.settings.enter_context(self._changed(_ARROW_SETTINGS))
+        if self._visit is not None and self._visit.restore_settings is None:
+            self._visit.restore_settings = ExitStack()
+            self._visit.restore_settings.enter_context(self._changed(_ARROW_SETTINGS))
 
     def _change(self, settings: Mapping[str, str]) -> dict[str, str] | None:
         """For this connection alone. Returns what they were, or None if they are locked."""
@@ -245,7 +274,7 @@ class Session(QueryEngine):
             with cancelling(self.interrupt), translated():
                 return work()
         except BjtError as error:
-            if self._visit and self._visit.in_transaction is not False and self._is_aborted():
+            if self._may_be_in_transaction() and self._is_aborted():
                 error.args = (f"{error}; {_ABORTED}",)
             raise
 
@@ -299,7 +328,7 @@ class Session(QueryEngine):
         if self._parsed[0] != text:
             with translated():
                 found = self.connection.extract_statements(text)
-            self._parsed = text if len(found) == 1 else None, found
+            self._parsed = (text if len(found) == 1 else None), found
         return self._parsed[1]
 
     def relation(self, query: exp.Query | str, read: Callable[[Any], _T]) -> _T:
@@ -308,14 +337,15 @@ class Session(QueryEngine):
 
         def work() -> _T:
             parameters = getattr(text, "parameters", None)
-            if self._visit is not None and self._visit.in_transaction is not False:
+            if self._may_be_in_transaction():
                 self._parse(text)  # Found by `sql`, a syntax error would abort a transaction.
             with self._within(getattr(text, "time_limits", None)):
                 if text is not query or parameters is not None or not self._call_depth:
                     return read(self._call(self.connection.sql, text, params=parameters))
                 # A rewritten query is described and then run, and binding it takes time.
                 if self._bound is None or self._bound[0] != text:
-                    given = parsed[0] if len(parsed := self._parse(text)) == 1 else text
+                    statements = self._parse(text)
+                    given = statements[0] if len(statements) == 1 else text
                     self._bound = text, self._call(self.connection.sql, given)
                 return read(self._bound[1])
 
@@ -330,7 +360,7 @@ class Session(QueryEngine):
             return super().row(query)
         return self.ask(query, getattr(query, "parameters", None))[0]
 
-    def fetch_frame(self, query: str) -> tuple[Any, pa.Table | None]:
+    def fetch_frame(self, query: str) -> FrameResult:
         def read(relation: Any) -> Any:
             if not _PLAIN_TYPES.issuperset(map(str, relation.types)):
                 return relation.materialize()
@@ -340,34 +370,10 @@ class Session(QueryEngine):
                 return self._call(self.connection.execute, self._parsed[1][0]).df()
             return relation.df()
 
-        if not isinstance(result := self.relation(query, read), duckdb.DuckDBPyRelation):
-            return result, None
-        try:
-            frame = result.df()
-        except duckdb.NotImplementedException:  # Such as TIMETZ, which Arrow lacks too.
-            import pandas as pd
-
-            return pd.DataFrame(result.fetchall(), columns=result.columns), None
-        except (duckdb.ConversionException, ValueError):  # Such as the date 'infinity'.
-            self.expect_arrow()
-            return None, arrow_table_of(result)
-        whole, exact, names = {}, {}, result.columns
-        for at, kind in enumerate(map(str, result.types)):
-            if kind == "HUGEINT" and not (abs(cells := frame.iloc[:, at].array) >= 2**53).any():
-                # Doubles hold these exactly.
-                frame.isetitem(at, cells.astype("Int64" if cells.isna().any() else "int64"))
-            elif kind.startswith(("HUGEINT", "DECIMAL(")) or kind in _SPOILT_TYPES:
-                exact[at] = kind
-        if not all(kind.startswith("DECIMAL(38") for kind in exact.values()):
-            self.expect_arrow()
-        wanted = [duckdb.ColumnExpression(names[at]) for at in exact]
-        found = arrow_table_of(result.select(*wanted)).columns if wanted else []
-        for (at, kind), values in zip(exact.items(), found, strict=True):
-            if kind == "HUGEINT" or kind in _SPOILT_TYPES:
-                whole[str(at)] = values
-            else:
-                frame.isetitem(at, values.to_pandas())
-        return frame, pa.table(whole) if whole else None
+        result = self.relation(query, read)
+        if isinstance(result, duckdb.DuckDBPyRelation):
+            return exact_frame_of(result, self.expect_arrow)
+        return FrameResult(result, None)
 
     @contextmanager
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:

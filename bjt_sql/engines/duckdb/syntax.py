@@ -22,6 +22,7 @@ _OPERATORS = {
     "position": "strpos",
     "list_value": "list_value",
 }
+_VALUE_WORDS = ("CURRENT_", "LOCALTIME")
 # True of the default settings, and `query` rewrites nothing under others.
 _DEFAULTS = {
     "ASCENDING": "ORDER_DEFAULT",
@@ -75,23 +76,19 @@ def _canonical(node: dict[str, Any]) -> dict[str, Any]:
         inner = {**node, "type": _NEGATED[kind], "alias": ""}
         return {"type": "OPERATOR_NOT", "alias": node["alias"], "children": [inner]}
     elif kind == "ARRAY_CONSTRUCTOR":
-        cells = [{"name": "", "expression": child} for child in node["children"]]
-        return {
-            "type": "FUNCTION",
-            "alias": node["alias"],
-            "name": "list_value",
-            "arguments": cells,
-        }
+        arguments = [{"name": "", "expression": child} for child in node["children"]]
+        return _call("list_value", arguments, node["alias"])
     elif kind == "OPERATOR_NOT":
         del node["class"]
-    elif kind == "COLUMN_REF" and node["column_names"][0].upper().startswith(
-        ("CURRENT_", "LOCALTIME")
-    ):
+    elif kind == "COLUMN_REF" and node["column_names"][0].upper().startswith(_VALUE_WORDS):
         node["column_names"] = [name.lower() for name in node["column_names"]]
-    elif (
-        kind == "FUNCTION"
-        and (name := _OPERATORS.get(node["function_name"], node["function_name"]))
-        in _OPERATORS.values()
-    ):
-        return {"type": kind, "alias": node["alias"], "name": name, "arguments": node["arguments"]}
+    elif kind == "FUNCTION":
+        name = _OPERATORS.get(node["function_name"], node["function_name"])
+        if name in _OPERATORS.values():
+            return _call(name, node["arguments"], node["alias"])
     return node
+
+
+def _call(name: str, arguments: list[Any], alias: str) -> dict[str, Any]:
+    """Return the canonical node for a call of a function."""
+    return {"type": "FUNCTION", "alias": alias, "name": name, "arguments": arguments}

@@ -26,7 +26,9 @@ from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.user_sql import Unreadable, check_only_reads, without_semicolon
 
-_NAME_BYTES, BATCH_ROWS = 63, 20_000
+_NAME_BYTES = 63
+BATCH_ROWS = 20_000
+_ROWS_PER_COST = 50
 _TYPE = """SELECT format_type(oid, {modifier}), typcollation <> 0
     FROM pg_catalog.pg_type WHERE oid = {oid}"""
 
@@ -119,11 +121,13 @@ class Postgres(QueryEngine):
         return found
 
     def _text_batches(self, query: exp.Query) -> Generator[pa.Table]:
-        session, name, text = self.session, self.new_name(), self.render(query)
+        session, name = self.session, self.new_name()
+        text = self.render(query)
         with session.statements(len(text)):
             session.execute(f"DECLARE {name} NO SCROLL CURSOR FOR {text}")
             while True:
-                yield (texts := session.texts(session.execute(f"FETCH {BATCH_ROWS} FROM {name}")))
+                texts = session.texts(session.execute(f"FETCH {BATCH_ROWS} FROM {name}"))
+                yield texts
                 if len(texts) < BATCH_ROWS:
                     break
             session.execute(f"CLOSE {name}")
@@ -228,15 +232,15 @@ class Postgres(QueryEngine):
             ]
             one = sql.aliased(sql.select([sql.literal(1)]), "one")
             nulls = sql.join(sql.aliased(self._without_rows(query), "nulls"), side="LEFT")
-            collations = dict(
-                zip(collated, self.run(sql.select(calls, one, nulls))[0], strict=True)
-            )
+            names = self.run(sql.select(calls, one, nulls))[0]
+            collations = dict(zip(collated, names, strict=True))
         # To name the default would be to insist on it, where another column's should prevail.
         named = {at: name for at, name in collations.items() if name != '"default"'}
         return self._keep(Held(texts, [kind for kind, _ in kinds], named))
 
     def _keep(self, held: Held) -> TempTable:
-        self._held[name := self.new_name()] = held
+        name = self.new_name()
+        self._held[name] = held
         return TempTable(name, held.texts.num_rows)
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
@@ -256,19 +260,20 @@ class Postgres(QueryEngine):
         return TempTable(table.name, rows)
 
     def _copy(self, table: TempTable, parts: Iterable[pa.Table]) -> int:
-        statement, rows = f"COPY pg_temp.{table.name} FROM STDIN (FORMAT CSV)".encode(), 0
+        statement = f"COPY pg_temp.{table.name} FROM STDIN (FORMAT CSV)".encode()
+        rows = 0
         with psycopg.Cursor(self.session.connection) as cursor, cursor.copy(statement) as copy:
             for part in parts:
-                text, rows = io.BytesIO(), rows + part.num_rows
+                rows += part.num_rows
+                text = io.BytesIO()
                 pacsv.write_csv(part, text, pacsv.WriteOptions(include_header=False))
                 copy.write(self.session.encode(text.getvalue().decode()))
         return rows
 
     def drop(self, table: TempTable) -> None:
         if self._held.pop(table.name, None) is None:
-            self.session.drop(
-                self.render(sql.drop_table(sql.table(unquoted("pg_temp"), table.name)))
-            )
+            statement = sql.drop_table(sql.table(unquoted("pg_temp"), table.name))
+            self.session.drop(self.render(statement))
 
     def _name_bytes(self, name: str) -> int:
         state = self.session.state
@@ -322,12 +327,13 @@ class Postgres(QueryEngine):
             return str(self.session.texts(self.session.execute(text))[0][0].as_py())
 
     def plan_estimate(self, query: UserText) -> PlanEstimate:
-        nodes = [json.loads(plan := self._explained(query))[0]["Plan"]]
-        for node in nodes:
+        plan = self._explained(query)
+        nodes = [json.loads(plan)[0]["Plan"]]
+        for node in nodes:  # The list grows, until it holds the whole tree.
             nodes += node.get("Plans", [])
         names = " ".join(node["Node Type"] for node in nodes)
         # A scan's estimate is of the rows that pass its filter, but its cost is of them all.
-        rows = sum(50 * node["Total Cost"] for node in nodes if "Plans" not in node)
+        rows = sum(_ROWS_PER_COST * node["Total Cost"] for node in nodes if "Plans" not in node)
         return PlanEstimate(
             rows,
             joins=bool(re.search("Join|Nested Loop|Foreign", names)),
@@ -348,9 +354,8 @@ class Postgres(QueryEngine):
             return "the connection has changed standard_conforming_strings"
         loose = sql.negate(sql.column("collisdeterministic"))
         listing = sql.table("pg_catalog", "pg_collation")
-        if not (
-            queries and self.run(sql.select([sql.literal(1)], listing, where=[loose], limit=1))
-        ):
+        any_loose = sql.select([sql.literal(1)], listing, where=[loose], limit=1)
+        if not queries or not self.run(any_loose):
             return None
         for query in queries:
             rows = self.language().enclosed(query).limit(0)

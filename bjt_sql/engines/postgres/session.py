@@ -93,10 +93,7 @@ def _codec(encoding: str) -> str:
 def connect(url: str) -> Connection:
     # The driver's errors may quote the URL, password and all, so none is chained.
     try:
-        secrets = [
-            str(conninfo_to_dict(url).get("password") or ""),
-            *re.findall(r"//[^:/]*:(.*)@", url),
-        ]
+        password = str(conninfo_to_dict(url).get("password") or "")
     except psycopg.Error:
         raise InputError(
             "the database's URL is malformed; write postgresql://USER@HOST/NAME"
@@ -105,6 +102,7 @@ def connect(url: str) -> Connection:
         connection = psycopg.connect(url, autocommit=True)
     except (psycopg.Error, UnicodeError) as error:
         message = str(error).partition("\n")[0]
+        secrets = [password, *re.findall(r"//[^:/]*:(.*)@", url)]
         parts = {part for s in secrets for part in (s, *re.split("[@/:]", s)) if part}
         for secret in sorted(parts, key=len, reverse=True):
             message = message.replace(secret, "***")
@@ -194,12 +192,14 @@ class Session:
     @contextmanager
     def within(self, time_limits: Iterable[float] | None) -> Iterator[None]:
         """Stop a statement after this time, unless the session's own limit comes sooner."""
-        seconds, own = max(time_limits or [math.inf]), self.state.settings["statement_timeout"]
-        number, unit = re.findall(r"\d+|[a-z]+", f"{own} ms")[:2]
+        seconds = max(time_limits or [math.inf])
+        timeout = self.state.settings["statement_timeout"]
+        number, unit = re.findall(r"\d+|[a-z]+", f"{timeout} ms")[:2]  # A bare number is in ms.
         if math.isinf(seconds) or 0 < int(number) * _SECONDS[unit] <= seconds:
             yield
             return
-        start, limit = time.monotonic(), str(min(math.ceil(1000 * seconds), 2**31 - 1))
+        start = time.monotonic()
+        limit = str(min(math.ceil(1000 * seconds), 2**31 - 1))
         try:
             with self.transaction(), self.changing({"statement_timeout": limit}):
                 yield

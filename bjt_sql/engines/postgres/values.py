@@ -5,6 +5,7 @@ spelt it: a date column with 'infinity' in it, say.
 """
 
 import datetime
+import itertools
 import json
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -97,7 +98,7 @@ def typed_for_file(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     try:
         with tempfile.TemporaryFile(prefix="bjt-") as file:
             with pa.ipc.new_stream(file, first.schema) as writer:
-                for table in (one for part in ([first], tables) for one in part):
+                for table in itertools.chain([first], tables):
                     writer.write_table(table)
                     for at, seen in kinds.items():
                         if table.column(at).null_count < len(table):
@@ -114,16 +115,22 @@ def typed_for_file(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 def _cast(table: pa.Table, kinds: dict[int, set[Any]]) -> pa.Table:
     for at, seen in kinds.items():
-        column = _converted(field := table.field(at), table.column(at))
+        field = table.field(at)
+        column = _converted(field, table.column(at))
         if seen and table.column(at).null_count == len(table):
             column = pa.nulls(len(table), *seen)
         table = table.set_column(at, field.name, column)
     return table
 
 
+def _pending_type(field: pa.Field) -> str:
+    """Return the server's name for the type of a column that `partly_typed` left as text, or ""."""
+    return str((field.metadata or {}).get(TEXT_OF, b"").decode())
+
+
 def _suits_parquet(field: pa.Field) -> bool:
     """It has no type for an interval, or for a number without a fixed scale."""
-    if not (kind := (field.metadata or {}).get(TEXT_OF, b"").decode()):
+    if not (kind := _pending_type(field)):
         return False
     if kind.startswith("numeric"):
         digits = _declared_digits(type_of(field)[1])
@@ -132,7 +139,7 @@ def _suits_parquet(field: pa.Field) -> bool:
 
 
 def _converted(field: pa.Field, texts: pa.ChunkedArray) -> pa.Array | None:
-    kind = (field.metadata or {}).get(TEXT_OF, b"").decode()
+    kind = _pending_type(field)
     # An array of boxes has another delimiter.
     if kind not in _SPELT_OUT and (not kind.endswith("[]") or kind == "box[]"):
         return None

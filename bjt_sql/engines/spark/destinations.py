@@ -75,9 +75,12 @@ class SparkDestinations(Destinations[Spark]):
         return self.engine.catalog().getTableMetadata(name)
 
     def folder(self, place: Place) -> str | None:
-        if not _in_session_catalog(place) or (kind := self.kind(place)) == "a view":
+        if not _in_session_catalog(place):
             return None
-        engine, (_, schema, name) = self.engine, self.key(place)
+        if (kind := self.kind(place)) == "a view":
+            return None
+        engine = self.engine
+        _, schema, name = self.key(place)
         with translated():
             if kind:
                 return engine.qualified(self._details(place).location())
@@ -116,10 +119,13 @@ class SparkDestinations(Destinations[Spark]):
         if _in_session_catalog(place):
             with translated():
                 details = self._details(place)
-                found += ["its location"] if details.tableType().name() == "EXTERNAL" else []
-                found += ["its partitions"] if details.partitionColumnNames().size() else []
-                found += ["its comments"] if details.comment().isDefined() else []
-                found += ["its storage settings"] if self._has_settings(details) else []
+                features = {
+                    "its location": details.tableType().name() == "EXTERNAL",
+                    "its partitions": details.partitionColumnNames().size() > 0,
+                    "its comments": details.comment().isDefined(),
+                    "its storage settings": self._has_settings(details),
+                }
+            found += [feature for feature, is_present in features.items() if is_present]
         for schema in dict.fromkeys([place[:-1], *self.search_path()]):
             with suppress(BjtError), translated():
                 views = self.engine.frame(f"SHOW VIEWS IN {self._name(schema)}").collect()
@@ -223,8 +229,10 @@ class SparkDestinations(Destinations[Spark]):
                 f"of {shown(places[0])} stay in {self.folder(places[0])}; for a lasting table, set "
                 "spark.sql.catalogImplementation to hive, or name another catalog"
             )
-            # Whoever brought a session can go on to read the table in it.
-            warn(message) if self.engine.is_ours else logging.getLogger("bjt_sql").warning(message)
+            if self.engine.is_ours:
+                warn(message)
+            else:  # Whoever brought a session can go on to read the table in it.
+                logging.getLogger("bjt_sql").warning(message)
 
 
 def _in_session_catalog(place: Place) -> bool:
@@ -249,7 +257,8 @@ def _read_by(leaf: Any) -> tuple[Place, list[Any]]:
     if kind == "LogicalRelation":
         is_files = leaf.relation().getClass().getSimpleName() == "HadoopFsRelation"
         roots = _items(leaf.relation().location().rootPaths()) if is_files else []
-        return _place(leaf.catalogTable().get()) if leaf.catalogTable().isDefined() else (), roots
+        table = _place(leaf.catalogTable().get()) if leaf.catalogTable().isDefined() else ()
+        return table, roots
     if kind == "HiveTableRelation":
         return _place(leaf.tableMeta()), [leaf.tableMeta().location()]
     if kind == "DataSourceV2Relation" and leaf.catalog().isDefined():

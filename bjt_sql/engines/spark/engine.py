@@ -73,10 +73,9 @@ class Spark(QueryEngine):
             self._release = closer(self, session, release)
         self._is_checked = False
         context = session.sparkContext
-        shared = context.getCheckpointDir() or session.conf.get("spark.sql.warehouse.dir")
-        default = (
-            Path(tempfile.gettempdir()).as_uri() if context.master.startswith("local") else shared
-        )
+        default = context.getCheckpointDir() or session.conf.get("spark.sql.warehouse.dir")
+        if context.master.startswith("local"):
+            default = Path(tempfile.gettempdir()).as_uri()
         self._scratch = str(session.conf.get(SCRATCH_SETTING, None) or default).rstrip("/")
 
     @classmethod
@@ -167,7 +166,8 @@ class Spark(QueryEngine):
         """Its rows are not counted, since that would be one more job."""
         table = TempTable(self.new_name(), -1)
         try:
-            frame.write.parquet(folder := f"{self._scratch}/{table.name}")
+            folder = f"{self._scratch}/{table.name}"
+            frame.write.parquet(folder)
             self.session.read.schema(frame.schema).parquet(folder).createTempView(table.name)
         except BaseException:
             with suppress(BjtError):
@@ -264,7 +264,8 @@ def translated() -> Iterator[None]:
     except (PySparkException, Py4JError, ConnectionError) as error:
         text = str(error)
         cause = re.search(r"\[[A-Z_.]{8,}\][^\n]*|cancelled[^\n]*", text)
-        message = f"Spark: {(cause[0] if cause else text.strip().partition(chr(10))[0])[:400]}"
+        summary = cause[0] if cause else text.strip().partition("\n")[0]
+        message = f"Spark: {summary[:400]}"
         if "NUMERIC_VALUE_OUT_OF_RANGE" in text or "Overflow in sum of decimals" in text:
             raise Overflow(f"{message}; cast the values to DOUBLE to round them") from error
         rejected = isinstance(error, AnalysisException) or re.search(r"SQLSTATE: 22", text)
