@@ -1,4 +1,4 @@
-"""From a caller's connection, or a database's address, to an engine."""
+"""Making an engine from a caller's connection or a database's address, and holding it open."""
 
 import importlib
 import os
@@ -17,10 +17,12 @@ from bjt_sql.errors import InputError
 
 
 def is_url(address: object) -> bool:
+    """Whether a value is text such as "postgresql://..." or "spark:local", and so no path."""
     return isinstance(address, str) and bool(re.match(r"spark:|[\w+]{2,}://", address))
 
 
-def _driver(extra: str) -> Any:
+def _import_engine(extra: str) -> Any:
+    """Import the folder of an optional engine, or raise InputError if its driver is missing."""
     try:
         return importlib.import_module(f"bjt_sql.engines.{extra}")
     except ImportError as error:
@@ -30,8 +32,11 @@ def _driver(extra: str) -> Any:
         ) from error
 
 
-def _unwrapped(database: Any) -> Any:
-    """dbt hands its Python models a proxy, whose methods are those of a DuckDB connection."""
+def _without_proxy(database: Any) -> Any:
+    """Return the DuckDB connection behind a proxy, or else the argument itself.
+
+    dbt hands its Python models such a proxy, whose methods are those of the connection.
+    """
     if hasattr(type(database), "__getattr__"):
         owner = getattr(getattr(database, "extract_statements", None), "__self__", None)
         if isinstance(owner, duckdb.DuckDBPyConnection):
@@ -40,21 +45,25 @@ def _unwrapped(database: Any) -> Any:
 
 
 def open_database(database: Any, limits: Limits, *, writing: bool = False) -> QueryEngine:
-    """Closing the engine closes only a connection that was opened here."""
+    """Return an engine for a connection, a SparkSession, a URL, or the path of a DuckDB file.
+
+    An engine is returned as it is. A file is opened read-only unless `writing`. Closing the engine
+    closes only a connection that was opened here.
+    """
     engine: QueryEngine
-    database = _unwrapped(database)
-    package = {kind.__module__.partition(".")[0] for kind in type(database).__mro__}
+    database = _without_proxy(database)
+    packages = {base.__module__.partition(".")[0] for base in type(database).__mro__}
     if isinstance(database, QueryEngine):
         engine = database
     elif is_url(database) and database.startswith("spark:"):
         master = database if database.startswith("spark://") else database.removeprefix("spark:")
-        engine = _driver("spark").Spark.at(master)
+        engine = _import_engine("spark").Spark.at(master)
     elif is_url(database):
         if (scheme := database.partition(":")[0]) not in ("postgresql", "postgres"):
             raise InputError(
                 f"{scheme}:// is not a database; give postgresql://... or spark:MASTER"
             )
-        engine = _driver("postgres").Postgres.at(database)
+        engine = _import_engine("postgres").Postgres.at(database)
     elif isinstance(database, str | os.PathLike):
         if "password=" in os.fspath(database):
             raise InputError("give a PostgreSQL database as a URL: postgresql://USER@HOST/NAME")
@@ -66,24 +75,26 @@ def open_database(database: Any, limits: Limits, *, writing: bool = False) -> Qu
             )
         engine = DuckDB(database, limits)
     elif (
-        "psycopg" in package and hasattr(database, "__enter__") and hasattr(database, "transaction")
+        "psycopg" in packages
+        and hasattr(database, "__enter__")
+        and hasattr(database, "transaction")
     ):
-        engine = _driver("postgres").Postgres(database)
-    elif "pyspark" in package and hasattr(type(database), "catalog"):
-        engine = _driver("spark").Spark(database)
+        engine = _import_engine("postgres").Postgres(database)
+    elif "pyspark" in packages and hasattr(type(database), "catalog"):
+        engine = _import_engine("spark").Spark(database)
     else:
-        kind = type(database).__name__
         raise InputError(
-            f"a {kind} is not a connection; pass one of DuckDB or psycopg 3, or a SparkSession"
+            f"a {type(database).__name__} is not a connection; "
+            "pass one of DuckDB or psycopg 3, or a SparkSession"
         )
     return engine
 
 
 def connect(connection: object, limits: Limits) -> tuple[DuckDB, QueryEngine | None]:
-    """The engine for coded tables and, if there is one, that of the caller's connection.
+    """Return (the DuckDB for coded tables, the engine of the caller's connection or URL).
 
-    Tables that outlast a call never live on the caller's own connection: there they would be
-    seen, and a rollback would take them away.
+    The second is None if `connection` is. Tables that outlast a call never live on the caller's own
+    connection: there they would be seen, and a rollback would take them away.
     """
     if connection is None:
         return DuckDB.in_memory(limits), None
@@ -95,21 +106,26 @@ def connect(connection: object, limits: Limits) -> tuple[DuckDB, QueryEngine | N
 
 
 def destinations_in(engine: Engine) -> Destinations[Engine]:
+    """Return the object that resolves and writes the tables of `--into` on this engine."""
     if isinstance(engine, DuckDB):
         return DuckDBDestinations(engine)
-    driver = _driver(engine.dialect)
+    driver = _import_engine(engine.dialect)
     is_postgres = engine.dialect == "postgres"
     subclass = driver.PostgresDestinations if is_postgres else driver.SparkDestinations
     return cast(Destinations[Engine], subclass(engine))
 
 
 class OpenDatabases(ExitStack):
-    """What must stay open while users' tables are read. No lock outlasts it."""
+    """The databases that one call has open while it reads users' tables.
+
+    `borrowed` is the engine of the caller's connection, if there is one. When the block ends, each
+    file is closed and each lock released.
+    """
 
     def __init__(self, work: DuckDB, borrowed: Engine | None = None) -> None:
         super().__init__()
         self.work = work
-        """Where files and frames are read."""
+        """The DuckDB in which files and frames are read."""
         self._borrowed = borrowed
         self._files: dict[Path, DuckDB] = {}
 
@@ -119,7 +135,11 @@ class OpenDatabases(ExitStack):
         return self
 
     def database(self, path: Path | None, *, use: bool = True, writing: bool = False) -> Engine:
-        """With `use`, bare names mean the file's own tables and macros."""
+        """Return the engine of a DuckDB file, which is opened the first time that it is asked for.
+
+        A path of None means the caller's connection, or else `work`. With `use`, bare names on a
+        newly opened engine mean the file's own tables and macros.
+        """
         if path is None:
             return self._borrowed or self.work
         if path not in self._files:
@@ -134,18 +154,25 @@ class OpenDatabases(ExitStack):
         return self._files[path]
 
     def spark(self, session: Any) -> Any:
-        """The engine of a DataFrame's session."""
+        """Return the engine of a DataFrame's SparkSession, reusing the caller's if it matches."""
         if getattr(self._borrowed, "session", None) is session:
             return self._borrowed
         return open_database(session, self.work.limits)
 
     def make_way(self) -> None:
-        """For a DuckDB relation, which cannot run beside an unfinished result."""
+        """Run the caller's engine's set-up statements now, before a DuckDB relation is read.
+
+        They end any unfinished result on the connection, and a relation cannot run beside one.
+        """
         if self._borrowed is not None:
-            self._borrowed.expect_arrow()
+            self._borrowed.use_standard_arrow()
 
     def work_in_place(self, file: Path | None, *, use: bool = True, writing: bool) -> Engine:
-        """The engine that then does all the work: the caller's, or else that of this file."""
+        """Return the engine that does all the work: the caller's, else the file's, else `work`.
+
+        If that engine is a DuckDB, `work` becomes a connection to the same database. Raises
+        InputError if `writing` and there is neither a caller's engine nor a file.
+        """
         if writing and not (self._borrowed or file):
             raise InputError("there is no database to leave tables in; give one with --database")
         home = self._borrowed or self.database(file, use=use, writing=writing)

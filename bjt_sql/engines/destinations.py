@@ -12,8 +12,9 @@ from bjt_sql.errors import InputError
 from bjt_sql.user_sql import ascii_lower
 
 Place = tuple[str, ...]
-"""A schema or a table in full, starting with its catalog."""
+"""The qualified name of a schema or a table, such as (catalog, schema, table)."""
 Columns = Sequence[tuple[str, str]]
+"""The name and SQL type of each column, in order."""
 _E = TypeVar("_E", bound=Engine, covariant=True)
 
 
@@ -22,99 +23,123 @@ class Opaque(Exception):
 
 
 class Destinations(ABC, Generic[_E]):
+    """One database's rules for naming, checking and replacing the tables that `--into` writes.
+
+    A `target` is the qualified name of such a table, which need not exist yet.
+    """
+
     def __init__(self, engine: _E) -> None:
         self.engine = engine
 
-    def key(self, place: Place) -> Place:
-        """Equal for two spellings of one place."""
-        return tuple(map(ascii_lower, place))
+    def key(self, name: Place) -> Place:
+        """Return a form of a qualified name that is equal for all its spellings."""
+        return tuple(map(ascii_lower, name))
 
     @abstractmethod
     def schema(self, qualifier: Sequence[str]) -> Place:
-        """Where CREATE TABLE would put a table whose name follows these parts."""
+        """Return the schema in which CREATE TABLE would put a table with this qualifier.
+
+        The qualifier is the parts before the table's own name, and may be empty.
+        """
 
     @abstractmethod
     def has_schema(self, schema: Place) -> bool: ...
 
     @abstractmethod
     def search_path(self) -> list[Place]:
-        """The schemas in which a bare name is looked for, in order."""
+        """Return the schemas in which a bare name is looked for, in order."""
 
     @abstractmethod
-    def kind(self, place: Place) -> str | None:
-        """What has this name: "table", something else in words, or nothing."""
+    def kind(self, target: Place) -> str | None:
+        """Return what has this name: "table", other words such as "a view", or None if nothing."""
 
-    def holds_rows(self, place: Place) -> bool:
-        """Whether there is anything to lose."""
-        return self.kind(place) is not None
+    def holds_rows(self, target: Place) -> bool:
+        """Whether anything exists that writing the target would overwrite, even an empty table."""
+        return self.kind(target) is not None
 
-    def folder(self, place: Place) -> str | None:
-        """Where a table is kept as files that others can read."""
+    def folder(self, target: Place) -> str | None:
+        """Return the folder in which a table's files are or would be, or None if it has none."""
         return None
 
     @abstractmethod
-    def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
-        """Those of these tables that the query reads, however indirectly. It may be `Opaque`."""
+    def read_by(self, query: exp.Query, targets: Collection[Place]) -> list[Place]:
+        """Return the targets that a query reads, however indirectly, or raise Opaque if unknown."""
 
     def columns(self, source: exp.Query | Place) -> Columns:
+        """Return the columns of a query or a table, with each type's length and precision."""
         return self.engine.describe(select_all(source) if isinstance(source, tuple) else source)
 
     def typed_like(self, query: exp.Query, rows: exp.Table) -> exp.Query:
-        """Select a query's stored rows, with any length or precision that rewriting has lost.
+        """Return a query of `rows`, the stored result of `query`, in the types that `query` has.
 
-        Otherwise a table's columns would depend on whether the run that made it was rewritten.
+        Rewriting may lose a length or a precision. Without this, a table's columns would depend on
+        whether the run that made it was rewritten.
         """
         return sql.star(rows)
 
     @abstractmethod
-    def dependents(self, place: Place) -> list[str]:
-        """What dropping a table would lose or break."""
+    def dependents(self, target: Place) -> list[str]:
+        """Describe all that dropping a table would lose or break, such as "view v"."""
 
     @abstractmethod
-    def check_writable(self, place: Place, *, refill: bool) -> None:
-        """Refuse what the database would refuse, or what would change other tables."""
+    def check_writable(self, target: Place, *, refill: bool) -> None:
+        """Raise InputError if the database would refuse the write, or it would affect other tables.
+
+        With `refill`, the table would be emptied and filled. Otherwise it would be created anew.
+        """
 
     @abstractmethod
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
-        """All or none, and within the caller's transaction if there is one."""
+        """Make each table hold the rows of its query, creating the table and its schema if need be.
 
-    def is_found_first(self, place: Place) -> bool:
-        """Whether its bare name would mean this table, once it is there."""
+        Where the database has transactions, all are written or none, and within the caller's
+        transaction if there is one.
+        """
+
+    def is_found_first(self, target: Place) -> bool:
+        """Whether the target's bare name would mean the target, once it exists."""
         for schema in self.search_path():
-            if self.key(schema) == self.key(place[:-1]):
+            if self.key(schema) == self.key(target[:-1]):
                 return True
-            if self.kind((*schema, place[-1])):
+            if self.kind((*schema, target[-1])):
                 break
         return False
 
-    def keeps(self, place: Place, query: exp.Query) -> bool:
-        """Whether a table is there whose rows alone need change. It refuses what cannot be done."""
-        kind = self.kind(place)
-        if kind not in (None, "table"):
-            raise InputError(f"{shown(place)}: is {kind}; choose another name for --into")
+    def keeps(self, target: Place, query: exp.Query) -> bool:
+        """Raise InputError unless the query can be written to the target.
+
+        Returns whether to refill the table. A table with the query's columns is refilled, so that
+        only its rows change. False means that the table must be created anew.
+        """
+        existing = self.kind(target)
+        if existing not in (None, "table"):
+            raise InputError(f"{shown(target)}: is {existing}; choose another name for --into")
         refill = False
-        if kind is not None:
-            old, new = self.columns(place), self.columns(query.copy())
+        if existing is not None:
+            old, new = self.columns(target), self.columns(query.copy())
             refill = old == new
-            if not refill and (dependents := self.dependents(place)):
+            if not refill and (dependents := self.dependents(target)):
                 raise InputError(
-                    f"{shown(place)}: its columns would change ({_change(old, new)}), which would "
+                    f"{shown(target)}: its columns would change ({_describe_change(old, new)}), which would "
                     f"lose or break {', '.join(dependents)}; drop the table first, or choose "
                     "another name for --into"
                 )
-        self.check_writable(place, refill=refill)
+        self.check_writable(target, refill=refill)
         return refill
 
 
-def select_all(place: Place) -> exp.Select:
-    return sql.star(sql.table(*place))
+def select_all(target: Place) -> exp.Select:
+    """Return `SELECT * FROM target`."""
+    return sql.star(sql.table(*target))
 
 
-def shown(place: Place) -> str:
-    return ".".join(place)
+def shown(name: Place) -> str:
+    """Return a qualified name joined by dots and without quotes, for a message."""
+    return ".".join(name)
 
 
-def _change(old: Columns, new: Columns) -> str:
+def _describe_change(old: Columns, new: Columns) -> str:
+    """Describe the first difference between two unequal lists of columns, for an error message."""
     before, after = dict(old), dict(new)
     for name in {**after, **before}:
         if name not in before or name not in after:

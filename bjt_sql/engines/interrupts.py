@@ -18,11 +18,16 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
 _REPEAT_SECONDS = 0.005
+"""The pause between cancels, once a statement's time is up."""
 _MOST_TIMERS = 256
+"""The most threads that time statements at once."""
 
 
 def _terminate(*_: object) -> None:
-    """Raise KeyboardInterrupt, unless one is being handled. A terminal may hang up twice."""
+    """Handle a signal by raising KeyboardInterrupt, unless one is being handled already.
+
+    A terminal may hang up twice, and the second signal must not cut the clean-up short.
+    """
     error = sys.exception()
     while error is not None:
         if isinstance(error, KeyboardInterrupt):
@@ -31,7 +36,8 @@ def _terminate(*_: object) -> None:
     raise KeyboardInterrupt
 
 
-_INTERRUPTING = signal.default_int_handler, _terminate
+_INTERRUPTING_HANDLERS = signal.default_int_handler, _terminate
+"""The signal handlers that raise KeyboardInterrupt."""
 
 
 @contextmanager
@@ -46,6 +52,8 @@ def terminating_like_ctrl_c() -> Iterator[None]:
 
 
 class _Watcher:
+    """A thread that hears signals through Python's wake-up descriptor, and cancels statements."""
+
     def __init__(self) -> None:
         self._reader, self._writer = socket.socketpair()
         self._reader.setblocking(False)
@@ -53,34 +61,40 @@ class _Watcher:
         self._lock = threading.Lock()
         self._cancels: list[Callable[[], None]] = []
         self._heard = b""
-        self._interrupts = 0
+        """The signals, a byte each, that the descriptor's earlier owner has missed."""
+        self._interrupt_count = 0
         threading.Thread(target=self._watch, name="bjt-sql-signals", daemon=True).start()
 
     def _watch(self) -> None:
+        """Handle signals as they come, for as long as the process lives."""
         while select.select([self._reader], [], []):
             with self._lock:
                 self._listen()
 
     def _listen(self) -> None:
-        """Take in the signals that have come. If one interrupts, cancel what is running."""
+        """Read pending signals, with the lock held. If one interrupts, cancel what is running."""
         try:
             numbers = self._reader.recv(256)
         except BlockingIOError:
             return
         self._heard += numbers
-        if any(signal.getsignal(number) in _INTERRUPTING for number in numbers):
-            self._interrupts += 1
+        if any(signal.getsignal(number) in _INTERRUPTING_HANDLERS for number in numbers):
+            self._interrupt_count += 1
             for cancel in self._cancels:
                 cancel()
 
-    def interrupts(self) -> int:
-        """Return a count that rises with each interrupt that it hears."""
+    def interrupt_count(self) -> int:
+        """Return a count that rises with each interrupting signal, including any still pending."""
         with self._lock:
             self._listen()
-            return self._interrupts
+            return self._interrupt_count
 
     @contextmanager
     def cancelling(self, cancel: Callable[[], None]) -> Iterator[None]:
+        """Take over the wake-up descriptor for the block, and call `cancel` on each interrupt.
+
+        Afterwards the descriptor's earlier owner is passed the signals that it missed.
+        """
         earlier = signal.set_wakeup_fd(self._writer.fileno(), warn_on_full_buffer=False)
         try:
             with self._lock:
@@ -104,13 +118,19 @@ class _Watcher:
 
 @functools.cache
 def _watcher(process: int) -> _Watcher:
-    """One for each process, since a fork does not inherit threads."""
+    """Return the watcher for this process id.
+
+    A fork needs its own, since it inherits no threads.
+    """
     return _Watcher()
 
 
 @contextmanager
 def cancelling(cancel: Callable[[], None]) -> Iterator[None]:
-    """Call `cancel` as soon as a signal comes that will raise KeyboardInterrupt."""
+    """Within the block, call `cancel` as soon as a signal comes that will raise KeyboardInterrupt.
+
+    Only the main thread gets signals, so on any other this does nothing.
+    """
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -129,19 +149,22 @@ def interruptible() -> Iterator[None]:
         return
     watcher = _watcher(os.getpid())
     with watcher.cancelling(lambda: None):
-        earlier = watcher.interrupts()
+        earlier = watcher.interrupt_count()
         try:
             yield
         except Exception:
-            if watcher.interrupts() == earlier:
+            if watcher.interrupt_count() == earlier:
                 raise
-        if watcher.interrupts() > earlier:
+        if watcher.interrupt_count() > earlier:
             raise KeyboardInterrupt
 
 
 @functools.cache
 def _timers(process: int) -> ThreadPoolExecutor:
-    """Starting a thread for each statement would take a tenth as long as a quick one."""
+    """Return the pool of threads that time statements, for this process id.
+
+    Starting a thread for each statement would take a tenth as long as a quick statement.
+    """
     return ThreadPoolExecutor(_MOST_TIMERS, "bjt-sql-timer")
 
 
@@ -154,19 +177,20 @@ def cancelling_after(
     The limits are seconds from now, in rising order. Each is asked for only once the one before
     it has passed, so a generator can decide as it goes whether to allow more time.
 
-    The event is set once the time is up. `cancel` is never called after the block has ended.
+    The yielded event is set once the time is up. `cancel` is never called after the block.
     """
     ended, is_up = threading.Event(), threading.Event()
     start = time.monotonic()
     lock = threading.Lock()
 
     def watch() -> None:
+        """Wait out the time limits, and then cancel until the block ends."""
         try:
             for seconds in time_limits:
                 if ended.wait(min(start + seconds - time.monotonic(), threading.TIMEOUT_MAX)):
                     return
         finally:
-            # Again and again, since a statement that has not begun yet would miss it.
+            # The cancel is repeated, since a statement that has not begun yet would miss it.
             while not ended.wait(_REPEAT_SECONDS if is_up.is_set() else 0):
                 with lock:
                     if not ended.is_set():

@@ -20,6 +20,7 @@ from bjt_sql.errors import EngineError
 from bjt_sql.sql import Expr
 
 Parameters = Sequence[Any] | Mapping[str, Any]
+"""The values of a query's placeholders, by position or by name."""
 
 
 class TimedOut(EngineError):
@@ -43,9 +44,9 @@ class UserText(str):
         time_limits: Iterable[float] | None = None,
     ) -> "UserText":
         """Return the text with these parameters and time limits."""
-        made = cls(text)
-        made.parameters, made.time_limits = parameters, time_limits
-        return made
+        query = cls(text)
+        query.parameters, query.time_limits = parameters, time_limits
+        return query
 
 
 @dataclass(frozen=True)
@@ -53,17 +54,21 @@ class PlanEstimate:
     """What the database's own plan says of a query. The defaults suit a plan that says nothing."""
 
     rows: float = 0.0
-    """The estimated rows that its scans give, after their filters."""
+    """The estimated rows that the plan's scans give. On DuckDB they are counted after the scans'
+    filters, and a row of a text file counts as several. On PostgreSQL they come from the scans'
+    costs."""
     filtered: tuple[tuple[str | None, float], ...] = ()
-    """The table's name and the estimated rows of each scan that has a filter."""
+    """The table's name, if it has one, and the estimated rows kept, for each scan with a filter."""
     joins: bool = True
+    """Whether the plan may join tables."""
     aggregates: bool = True
+    """Whether the plan may group or aggregate rows."""
     streams: bool = False
-    """Whether it scans something that may be readable only once."""
+    """Whether the plan scans something that may be readable only once."""
     has_effects: bool = False
     """Whether a second run would differ because of the first, as by using up a sequence."""
     joined: float | None = None
-    """The estimated rows of its largest join."""
+    """The estimated rows of the plan's largest join, or None if the engine gives no estimate."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,7 @@ class Semantics:
     compensated_sum: str = "SUM"
     """The aggregate that adds doubles with the least rounding."""
     flat_regression: Literal["NaN"] | None = None
-    """The slope and intercept of a regression whose x has no spread."""
+    """The slope and intercept of a regression whose x has no spread. None stands for NULL."""
     counts_if_without_tests: bool = True
     """Whether COUNT_IF is 0, and not NULL, where its test is NULL in every row."""
     rounds_averages_once: bool = False
@@ -129,7 +134,7 @@ class QueryEngine(Engine):
 
     semantics: ClassVar[Semantics]
     rewriting_seconds: ClassVar[tuple[float, float]] = (0.0, 0.0)
-    """Roughly what a rewritten query takes: at the least, and for each row that it scans."""
+    """Roughly the seconds that a rewritten query takes: (at the least, for each row scanned)."""
     binds_parameters: ClassVar[bool] = False
     """Whether the driver takes a query's parameters. Otherwise they are written into its text."""
     types_literals_by_context: ClassVar[bool] = False
@@ -137,7 +142,7 @@ class QueryEngine(Engine):
     has_column_privileges: ClassVar[bool] = True
     """Whether a role may be allowed to read only some of a table's columns."""
     plans_show_unnesting: ClassVar[bool] = False
-    """Whether `unnests` is sure when it answers False."""
+    """Whether `unnests` can be trusted when it answers False."""
     interrupts_range_joins_late: ClassVar[bool] = False
     """Whether a join on an inequality may run for seconds after it was told to stop."""
 
@@ -156,19 +161,18 @@ class QueryEngine(Engine):
 
     @contextmanager
     def seeing(self, frame: FrameType) -> Iterator[None]:
-        """Let a name that is no table mean a variable of this Python frame, if the driver can."""
+        """Within the block, let a name that is no table mean a variable of this Python stack frame.
+
+        Only DuckDB's driver can do so. Other engines ignore the frame.
+        """
         yield
 
     def fetch_frame(self, query: str) -> FrameResult:
-        """Run a query, and return (None, its rows) or, if the driver makes DataFrames, its frame.
-
-        The frame comes with exact copies of the columns that the driver rounded, if any, named by
-        their positions.
-        """
+        """Run the text of a query whose result is wanted as a pandas DataFrame."""
         return FrameResult(None, self.fetch(query))
 
     def create_from(self, query: UserText) -> TempTable:
-        """Store the result of a user's query in a temporary table."""
+        """Store the result of a user's query in a temporary table, whose rows may be uncounted."""
         return self.create(self.language().enclosed(query))
 
     def _create_statement(self, name: str, query: UserText) -> exp.Create:
@@ -177,7 +181,7 @@ class QueryEngine(Engine):
 
     @abstractmethod
     def check_only_reads(self, text: str) -> None:
-        """Raise InputError unless the text is a single query that changes nothing. None runs."""
+        """Raise InputError unless the text is one query that changes nothing. It is not run."""
 
     @abstractmethod
     def plan_estimate(self, query: UserText) -> PlanEstimate:
@@ -200,7 +204,10 @@ class QueryEngine(Engine):
         return False
 
     def has_true_averages(self, query: exp.Query) -> bool:
-        """Whether the plan keeps an AVG that rounds once, and not a quotient of two doubles."""
+        """Whether the plan keeps an AVG that rounds once.
+
+        The optimizer may replace it by a quotient of two doubles, which rounds three times.
+        """
         return False
 
     @abstractmethod
@@ -209,15 +216,24 @@ class QueryEngine(Engine):
 
     @abstractmethod
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
-        """Map each name that is no pure function of one row to what it is, such as "volatile"."""
+        """Return what each function is, such as "volatile", if it is no pure function of one row.
+
+        `names` and the result's keys are in capitals. Pure functions are left out.
+        """
 
     def why_not_pure(self, call: Expr, rows: exp.Select) -> str | None:
-        """Return what keeps a call from being a pure function of each of these rows, or None."""
+        """Return what a call is, such as "an aggregate", or None if it is a pure function of a row.
+
+        `rows` selects from the tables that the call reads. It may be changed in place.
+        """
         names = {node.name.upper() for node in call.find_all(exp.Anonymous)}
         return next(iter(self.unusual_functions(names).values()), None)
 
-    def macros(self, name: str, kind: str) -> list[str]:
-        """Return the definitions of each "macro" or "table_macro" with this name, in capitals."""
+    def macros(self, name: str, function_type: str) -> list[str]:
+        """Return the definitions of the macros with this name, which is given in capitals.
+
+        `function_type` is "macro" or "table_macro".
+        """
         return []
 
     def unusual_comparisons(self, queries: Collection[str] = ()) -> str | None:
@@ -228,5 +244,9 @@ class QueryEngine(Engine):
         return None
 
     def view_definition(self, table: exp.Table) -> tuple[str, Sequence[str]] | None:
-        """Return a view's SQL and the schema in which its names are found, or None for no view."""
+        """Return a view's SQL, and the catalog and schema in which its names are looked up first.
+
+        The second is empty if the session's search path applies. Returns None if the name is not
+        known to mean a view whose definition can stand in for it.
+        """
         return None

@@ -176,7 +176,7 @@ class DuckDB(Inspector):
         if supplier is self:
             yield query
             return
-        with supplier.supply(query, self) as reader, self.register(reader) as table:
+        with supplier.stream_to(query, self) as reader, self.register(reader) as table:
             self._suppliers.append(supplier)
             try:
                 yield sql.star(table)
@@ -228,7 +228,7 @@ class DuckDB(Inspector):
     def register(self, data: Any) -> Iterator[exp.Table]:
         """Let statements read an Arrow table or stream where it lies."""
         name = self.new_name()
-        self.begin_visit()
+        self.inspect_connection()
         with translated():
             self.connection.register(name, data)
         try:

@@ -176,7 +176,7 @@ class Inspector(Session):
         return [statement.type.name for statement in self._parse(text)]
 
     def check_only_reads(self, text: str) -> None:
-        self.begin_visit()
+        self.inspect_connection()
         if len(kinds := self._statement_types(text)) != 1:
             raise not_one_statement(text, len(kinds))
         if kinds == ["MULTI"]:  # A PIVOT that looks for its columns first, or else anything.

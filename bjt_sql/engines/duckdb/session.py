@@ -129,7 +129,7 @@ class Session(QueryEngine):
         finally:
             self._lock.release()
 
-    def begin_visit(self) -> None:
+    def inspect_connection(self) -> None:
         if self._release is not None or not self._call_depth or self._visit is not None:
             return
         self._visit = _CallState()
@@ -155,7 +155,7 @@ class Session(QueryEngine):
             state.restore_settings.close()
 
     def aborts_on_error(self) -> bool:
-        self.begin_visit()
+        self.inspect_connection()
         if (state := self._visit) is None:
             return False
         if state.transaction is _Transaction.UNKNOWN:
@@ -174,7 +174,7 @@ class Session(QueryEngine):
 
     def _is_shared(self, query: str) -> bool:
         """Whether it reads no frame or stream: those are temporary views, or Python's variables."""
-        self.begin_visit()
+        self.inspect_connection()
         if self._visit is None or self._visit.has_private_names:
             return False
         outer, inner = self._variables
@@ -197,8 +197,8 @@ class Session(QueryEngine):
         outer, inner = self._variables
         return eval(_CALL, outer, {**inner, "_bjt_call": partial(method, *arguments, **options)})
 
-    def expect_arrow(self) -> None:
-        self.begin_visit()
+    def use_standard_arrow(self) -> None:
+        self.inspect_connection()
         if self._visit is not None and self._visit.restore_settings is None:
             self._visit.restore_settings = ExitStack()
             self._visit.restore_settings.enter_context(self._changed(_ARROW_SETTINGS))
@@ -267,7 +267,7 @@ class Session(QueryEngine):
     def interruptibly(self, work: Callable[[], _T]) -> _T:
         if self._is_abandoned:
             raise TimedOut("its work is no longer needed")
-        self.begin_visit()
+        self.inspect_connection()
         self.set_threads()
         self._set_optimizer()
         try:
@@ -300,7 +300,7 @@ class Session(QueryEngine):
                 raise
 
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
-        self.begin_visit()
+        self.inspect_connection()
         if self._visit is not None and self._visit.capitalises:
             for name in statement.find_all(exp.Identifier):
                 # Results are read by our own names. A user's have a place in the parsed text.
@@ -352,7 +352,7 @@ class Session(QueryEngine):
         return self.interruptibly(work)
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
-        self.expect_arrow()
+        self.use_standard_arrow()
         return self.relation(query, arrow_table_of)
 
     def row(self, query: str) -> Sequence[Any]:
@@ -372,12 +372,12 @@ class Session(QueryEngine):
 
         result = self.relation(query, read)
         if isinstance(result, duckdb.DuckDBPyRelation):
-            return exact_frame_of(result, self.expect_arrow)
+            return exact_frame_of(result, self.use_standard_arrow)
         return FrameResult(result, None)
 
     @contextmanager
     def stream(self, query: exp.Query) -> Iterator[pa.RecordBatchReader]:
-        self.expect_arrow()
+        self.use_standard_arrow()
         with self.relation(query, partial(arrow_reader_of, batch_rows=_BATCH_ROWS)) as reader:
             yield reader
 
