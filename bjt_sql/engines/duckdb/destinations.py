@@ -1,4 +1,4 @@
-"""Leaving tables in DuckDB."""
+"""Writing the tables of `--into` in DuckDB."""
 
 import re
 import time
@@ -19,15 +19,22 @@ from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, EngineError, InputError, listing
 from bjt_sql.user_sql import ascii_lower, named_tables
 
-# For a transaction of the caller's, on another connection, that holds the destination.
-_PATIENCE_SECONDS = 60
+_RETRY_SECONDS = 60
+"""How long to retry while a caller's transaction on another connection holds a destination."""
 
 
 class DuckDBDestinations(Destinations[DuckDB]):
+    """The destinations on a DuckDB connection. A schema may be nested in others."""
+
     def _catalogs(self) -> dict[str, tuple[Any, ...]]:
-        """The name and read-only flag of each. What lies beside a file would not last."""
-        found = self.engine.listing("databases", "database_name", "readonly")
-        lasting = (row for row in found if not self.engine.file or row[0] == self.engine.catalog)
+        """Return (name, is read-only) by lower-case name, for each catalog that may be named.
+
+        If the engine was opened from a file, that is the only one, since the others would not last.
+        """
+        databases = self.engine.listing("databases", "database_name", "readonly")
+        lasting = (
+            row for row in databases if not self.engine.file or row[0] == self.engine.catalog
+        )
         return {ascii_lower(row[0]): row for row in lasting if row[0] != "system"}
 
     def search_path(self) -> list[Place]:
@@ -37,7 +44,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
         calls.append(sql.call("CURRENT_SETTING", sql.literal("search_path")))
         ((catalog, schema, setting),) = self.engine.run(sql.select(calls))
         named = (Dialect().parse_name(text) for text in re.findall(r'(?:"[^"]*"|[^,])+', setting))
-        path = [tuple(p) if len(p) > 1 else (catalog, *p) for p in named if p]
+        path = [tuple(parts) if len(parts) > 1 else (catalog, *parts) for parts in named if parts]
         return [("temp", "main"), *(path or [(catalog, schema)]), (catalog, "main")]
 
     def schema(self, qualifier: Sequence[str]) -> Place:
@@ -46,12 +53,12 @@ class DuckDBDestinations(Destinations[DuckDB]):
             return current
         first, *rest = qualifier
         catalog = self._catalogs().get(ascii_lower(first))
-        listed = (p for p in path[1:] if self.key(p[1:]) == self.key((first,)))
+        listed = (entry for entry in path[1:] if self.key(entry[1:]) == self.key((first,)))
         schema = next(listed, (current[0], first))
         if catalog and rest:
             return catalog[0], *rest
         if catalog and not self.has_schema(schema):
-            return next((p for p in path if p[0] == catalog[0]), (catalog[0], "main"))
+            return next((entry for entry in path if entry[0] == catalog[0]), (catalog[0], "main"))
         if catalog and catalog[0] != schema[0]:
             raise InputError(f"{first!r} is both a catalog and a schema; give the name in full")
         if rest and not self.has_schema(schema):
@@ -59,115 +66,138 @@ class DuckDBDestinations(Destinations[DuckDB]):
             raise InputError(f"there is no catalog {first!r}; choose from {known}")
         return *schema, *rest
 
-    def _number(self, schema: Place) -> int | None:
-        found = (n for n, one in self.engine.schemas().items() if self.key(one) == self.key(schema))
-        return next(found, None)
+    def _schema_oid(self, schema: Place) -> int | None:
+        """Return the oid of a schema, or None if it does not exist."""
+        oids = (
+            oid for oid, name in self.engine.schemas().items() if self.key(name) == self.key(schema)
+        )
+        return next(oids, None)
 
     def has_schema(self, schema: Place) -> bool:
-        return self._number(schema) is not None
+        return self._schema_oid(schema) is not None
 
-    def _about(self, place: Place, listing: str, name: str, *columns: str) -> list[tuple[Any, ...]]:
-        """The rows of the place's schema whose column `name` holds its name."""
-        here = sql.equal(sql.column("schema_oid"), sql.literal(self._number(place[:-1])))
-        found = self.engine.listing(listing, name, *columns, where=[here])
-        return [row for row in found if row[0] and self.key(row[:1]) == self.key(place[-1:])]
+    def _catalog_rows(
+        self, target: Place, what: str, name_column: str, *columns: str
+    ) -> list[tuple[Any, ...]]:
+        """Return the rows about the target in `duckdb_<what>()`, as (`name_column`, *`columns`).
 
-    def kind(self, place: Place) -> str | None:
-        if self._about(place, "tables", "table_name"):
+        They are the rows of the target's schema whose `name_column` holds the target's name.
+        """
+        in_schema = sql.equal(sql.column("schema_oid"), sql.literal(self._schema_oid(target[:-1])))
+        rows = self.engine.listing(what, name_column, *columns, where=[in_schema])
+        return [row for row in rows if row[0] and self.key(row[:1]) == self.key(target[-1:])]
+
+    def kind(self, target: Place) -> str | None:
+        if self._catalog_rows(target, "tables", "table_name"):
             return "table"
-        return "a view" if self._about(place, "views", "view_name") else None
+        return "a view" if self._catalog_rows(target, "views", "view_name") else None
 
-    def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
+    def read_by(self, query: exp.Query, targets: Collection[Place]) -> list[Place]:
         read = set()
         for operator, table in self.engine.scans(query):
             if table is None:
                 raise Opaque(operator)
             read.add(self.key(tuple(table)))
         # A table of another system comes without its catalog.
-        return [p for p in places if any(self.key(p)[-len(one) :] == one for one in read)]
+        return [
+            target
+            for target in targets
+            if any(self.key(target)[-len(name) :] == name for name in read)
+        ]
 
-    def dependents(self, place: Place) -> list[str]:
-        def named(listing: str, column: str) -> list[str]:
-            return [row[1] for row in self._about(place, listing, "table_name", column)]
+    def dependents(self, target: Place) -> list[str]:
+        def named(what: str, column: str) -> list[str]:
+            """Return one column of the rows about the target in `duckdb_<what>()`."""
+            return [row[1] for row in self._catalog_rows(target, what, "table_name", column)]
 
-        found = [f"index {name}" for name in named("indexes", "index_name")]
-        found += [f"trigger {name}" for name in named("triggers", "trigger_name")]
-        found += [f"constraint {text}" for text in named("constraints", "constraint_text")]
-        notes = self._about(place, "columns", "table_name", "comment", "column_default")
-        notes += [(*row, None) for row in self._about(place, "tables", "table_name", "comment")]
+        dependents = [f"index {name}" for name in named("indexes", "index_name")]
+        dependents += [f"trigger {name}" for name in named("triggers", "trigger_name")]
+        dependents += [f"constraint {text}" for text in named("constraints", "constraint_text")]
+        notes = self._catalog_rows(target, "columns", "table_name", "comment", "column_default")
+        notes += [
+            (*row, None) for row in self._catalog_rows(target, "tables", "table_name", "comment")
+        ]
         if any(comment for _, comment, _ in notes):
-            found.append("its comments")
+            dependents.append("its comments")
         if any(default for _, _, default in notes):
-            found.append("its defaults")
+            dependents.append("its defaults")
         if any(" USING COMPRESSION " in text for text in named("tables", "sql")):
-            found.append("its storage settings")
-        for view, _ in self._views_mentioning(place):
+            dependents.append("its storage settings")
+        for view, _ in self._views_mentioning(target):
             with suppress(BjtError, Opaque):  # A view that is broken already cannot break.
-                if self.read_by(select_all(view), [place]):
-                    found.append(f"view {view[-1]}")
-        return found
+                if self.read_by(select_all(view), [target]):
+                    dependents.append(f"view {view[-1]}")
+        return dependents
 
-    def _views_mentioning(self, place: Place) -> list[tuple[Place, str]]:
-        """Those whose SQL holds the place's name."""
-        word = ascii_lower(place[-1]).replace('"', '""')
+    def _views_mentioning(self, target: Place) -> list[tuple[Place, str]]:
+        """Return the qualified name and SQL of each user's view that mentions the target's name."""
+        word = ascii_lower(target[-1]).replace('"', '""')
         schemas = self.engine.schemas()
-        users = [sql.negate(sql.column("internal"))]
-        found = self.engine.listing("views", "schema_oid", "view_name", "sql", where=users)
+        not_internal = [sql.negate(sql.column("internal"))]
+        views = self.engine.listing("views", "schema_oid", "view_name", "sql", where=not_internal)
         return [
             ((*schemas[oid], name), text)
-            for oid, name, text in found
+            for oid, name, text in views
             if word in ascii_lower(text or "")
         ]
 
-    def _misled_views(self, place: Place) -> Iterator[Place]:
-        """A view looks its names up anew each time, in its own schema first."""
-        on_path = self.key(place[:-1]) in map(self.key, self.search_path())
-        for view, text in self._views_mentioning(place):
-            is_near = self.key(view[:-1]) == self.key(place[:-1])
-            if not is_near and (not on_path or self.kind((*view[:-1], place[-1]))):
+    def _misled_views(self, target: Place) -> Iterator[Place]:
+        """Yield the working views that would read the new target in place of its namesake.
+
+        A view looks its names up anew each time, in its own schema first.
+        """
+        on_path = self.key(target[:-1]) in map(self.key, self.search_path())
+        for view, text in self._views_mentioning(target):
+            is_near = self.key(view[:-1]) == self.key(target[:-1])
+            if not is_near and (not on_path or self.kind((*view[:-1], target[-1]))):
                 continue
             with suppress(BjtError, SqlglotError):  # One that is broken may await this very table.
                 tables = named_tables(sqlglot.parse_one(text, "duckdb").expression)
-                if any(not t.db and self.key((t.name,)) == self.key(place[-1:]) for t in tables):
+                if any(not t.db and self.key((t.name,)) == self.key(target[-1:]) for t in tables):
                     self.columns(view)
-                    if is_near or self.is_found_first(place):
+                    if is_near or self.is_found_first(target):
                         yield view
 
-    def check_writable(self, place: Place, *, refill: bool) -> None:
-        if self._catalogs()[ascii_lower(place[0])][1]:
+    def check_writable(self, target: Place, *, refill: bool) -> None:
+        if self._catalogs()[ascii_lower(target[0])][1]:
             raise InputError("the database is read-only; open it for writing")
-        is_internal = ascii_lower(place[1]) in ("information_schema", "pg_catalog")
-        if is_internal or (place[0] == "temp" and not self.has_schema(place[:-1])):
-            raise InputError(f"{shown(place)}: DuckDB allows no table there; choose another schema")
-        if not self.kind(place) and (view := next(self._misled_views(place), None)):
+        is_internal = ascii_lower(target[1]) in ("information_schema", "pg_catalog")
+        if is_internal or (target[0] == "temp" and not self.has_schema(target[:-1])):
             raise InputError(
-                f"{shown(place)}: the view {shown(view)} would read it in place of its namesake; "
+                f"{shown(target)}: DuckDB allows no table there; choose another schema"
+            )
+        if not self.kind(target) and (view := next(self._misled_views(target), None)):
+            raise InputError(
+                f"{shown(target)}: the view {shown(view)} would read it in place of its namesake; "
                 "choose another name for --into"
             )
-        for _, table in self._about(place, "constraints", "referenced_table", "table_name"):
+        for _, table in self._catalog_rows(target, "constraints", "referenced_table", "table_name"):
             raise InputError(
-                f"{shown(place)}: emptying it would affect the foreign key of {table}; "
+                f"{shown(target)}: emptying it would affect the foreign key of {table}; "
                 "choose another table"
             )
 
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
-        ours = not self.engine.aborts_on_error()
-        deadline = time.monotonic() + _PATIENCE_SECONDS
+        owns_transaction = not self.engine.aborts_on_error()
+        deadline = time.monotonic() + _RETRY_SECONDS
         while True:
             try:
-                # One process has the database, so this keeps our own transactions apart.
-                with lock_for(DuckDBDestinations), self._transaction() if ours else nullcontext():
+                transaction = self._transaction() if owns_transaction else nullcontext()
+                # One process has the database, so this lock keeps our own transactions apart.
+                with lock_for(DuckDBDestinations), transaction:
                     # All are checked first, since the caller's transaction has no savepoints.
-                    kept = {place: self.keeps(place, query) for place, query in queries.items()}
-                    for place, query in queries.items():
-                        self._replace(place, query.copy(), refill=kept[place])
+                    refills = {
+                        target: self.keeps(target, query) for target, query in queries.items()
+                    }
+                    for target, query in queries.items():
+                        self._write_table(target, query.copy(), refill=refills[target])
                 return
             except EngineError as error:
                 if isinstance(error, Rejected) or "read-only" in str(error):
                     raise InputError(f"--into: {error}") from error
                 if "conflict" not in str(error).lower():
                     raise
-                if not ours or time.monotonic() > deadline:
+                if not owns_transaction or time.monotonic() > deadline:
                     raise EngineError(
                         f"--into: another transaction has changed the destination; run this again "
                         f"once it has ended ({error})"
@@ -176,6 +206,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:
+        """Run the block in a new transaction, and commit it, or roll back on any exception."""
         self.engine.run(exp.Transaction())
         try:
             yield
@@ -185,18 +216,19 @@ class DuckDBDestinations(Destinations[DuckDB]):
                 self.engine.run(exp.Rollback())
             raise
 
-    def _replace(self, place: Place, query: exp.Query, *, refill: bool) -> None:
-        table = sql.table(*place)
+    def _write_table(self, target: Place, query: exp.Query, *, refill: bool) -> None:
+        """Write a query's rows to the target: by DELETE and INSERT if `refill`, else by CREATE."""
+        table = sql.table(*target)
         if refill:
             if self.engine.run(exp.Delete(this=table.copy())) == [(0,)]:
                 # With no row to conflict over, two transactions would both fill it.
-                ((_, comment),) = self._about(place, "tables", "table_name", "comment")
+                ((_, comment),) = self._catalog_rows(target, "tables", "table_name", "comment")
                 same = sql.literal(comment)
                 self.engine.run(exp.Comment(this=table.copy(), kind="TABLE", expression=same))
             self.engine.run(sql.insert(table, query))
             return
-        if not self.has_schema(place[:-1]):
-            self.engine.run(sql.create_schema(*place[:-1]))
-        statement = sql.create_table(table, query, temporary=place[0] == "temp")
+        if not self.has_schema(target[:-1]):
+            self.engine.run(sql.create_schema(*target[:-1]))
+        statement = sql.create_table(table, query, temporary=target[0] == "temp")
         statement.set("replace", True)
         self.engine.run(statement)

@@ -1,4 +1,4 @@
-"""DuckDB's databases and working tables."""
+"""The DuckDB engine: its capabilities, databases and temporary tables."""
 
 import datetime as dt
 import math
@@ -25,25 +25,36 @@ from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import Expr, unquoted
 
 ATTACHED = unquoted("bjt_file")
-# Up to here, reading numbers from the statement is quicker than registering them.
+"""The catalog name of an attached file that does not go by its own name."""
 _MOST_LISTED_ROWS = 400
-# Of the free disk. Unless it is given a limit, DuckDB stops spilling there.
+"""The most rows for which reading numbers from a statement is quicker than registering them."""
 _SPILLING_SHARE = 0.9
+"""The share of the free disk at which DuckDB stops spilling, unless it is given a limit."""
 _UNITS = {"bytes": 1, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30, "TiB": 1 << 40}
+"""The bytes in each unit that DuckDB's settings use."""
 
 
 @dataclass(frozen=True)
 class Limits:
+    """What a DuckDB that we open may use: memory, such as "4GB", and threads.
+
+    None is its default.
+    """
+
     memory: str | None = None
     threads: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class _SharedTable(TempTable):
+    """A temporary table, stored as an ordinary one in `catalog`, for all connections to see."""
+
     catalog: str
 
 
 class DuckDB(Inspector):
+    """The engine for a connection to DuckDB."""
+
     dialect = "duckdb"
     is_embedded = True
     widest_integer = "HUGEINT"
@@ -72,14 +83,15 @@ class DuckDB(Inspector):
         super().__init__(connection)
         self.limits = limits
         self.catalog: str = ATTACHED
-        """The name of the database file that this engine reads or writes."""
+        """The catalog name of the database file that this engine reads or writes."""
         self.folder: Path | None = None
+        """The temporary folder to which a database of our own spills, or None."""
         self.own_catalog: str | None = None
-        """The name of the database, if it is our own: then nobody else sees its tables."""
+        """The catalog name of a database of our own, whose tables nobody else sees, or None."""
 
     @classmethod
     def in_memory(cls, limits: Limits) -> Self:
-        """A database of our own, which spills to a temporary folder."""
+        """Open a new database of our own, which spills to a temporary folder until it is closed."""
         if limits.threads is not None and (type(limits.threads) is not int or limits.threads < 1):
             raise InputError(f"threads is {limits.threads!r}; give a whole number, 1 or more")
         try:
@@ -87,13 +99,14 @@ class DuckDB(Inspector):
         except OSError as error:
             raise EngineError(f"cannot make a temporary folder ({error}); set TMPDIR") from error
         try:
-            return cls._spilling_to(folder, limits)
-        except BaseException:  # Such as Ctrl-C, since connecting takes a while.
+            return cls._connect_in_memory(folder, limits)
+        except BaseException:  # Ctrl-C may come too, since connecting takes a while.
             shutil.rmtree(folder, ignore_errors=True)
             raise
 
     @classmethod
-    def _spilling_to(cls, folder: str, limits: Limits) -> Self:
+    def _connect_in_memory(cls, folder: str, limits: Limits) -> Self:
+        """Open a database of our own that spills to `folder`, and removes it on closing."""
         config: dict[str, Any] = {
             "temp_directory": folder,
             "python_enable_replacements": False,
@@ -109,7 +122,9 @@ class DuckDB(Inspector):
             raise InputError(
                 f"the memory limit {limits.memory!r} cannot be used; give one such as 500MB or 4GB"
             ) from error
-        engine = cls(connection, limits).owned(lambda: shutil.rmtree(folder, ignore_errors=True))
+        engine = cls(connection, limits).take_ownership(
+            lambda: shutil.rmtree(folder, ignore_errors=True)
+        )
         engine.folder, engine.own_catalog = Path(folder), "memory"
         engine.own_threads = int(engine._setting("threads"))
         return engine
@@ -117,15 +132,18 @@ class DuckDB(Inspector):
     def sibling(
         self, catalog: str = ATTACHED, afterwards: Callable[[], object] | None = None
     ) -> Self:
-        """Another connection to the database, with its own transaction and temporary tables."""
+        """Open another connection to the database, with its own transaction and temporary tables.
+
+        `catalog` becomes the new engine's, and `afterwards` is called once that engine is closed.
+        """
         with translated():
-            engine = type(self)(self.connection.cursor(), self.limits).owned(afterwards)
+            engine = type(self)(self.connection.cursor(), self.limits).take_ownership(afterwards)
         engine.catalog = catalog
         return engine
 
     @contextmanager
     def second_connection(self, query: str) -> Iterator[Self | None]:
-        if not self._is_shared(query) or re.search("(?i)(next|set)val", query):
+        if not self._reads_only_shared_tables(query) or re.search("(?i)(next|set)val", query):
             yield None
             return
         with translated():
@@ -136,6 +154,10 @@ class DuckDB(Inspector):
             second.abandon()
 
     def attach(self, path: Path, *options: tuple[str, str | int], name: str = ATTACHED) -> None:
+        """Attach a DuckDB file under `name`, with options such as ("READ_ONLY", True).
+
+        It becomes this engine's `catalog`.
+        """
         file = exp.Alias(this=sql.literal(str(path.absolute())), alias=sql.identifier(name))
         settings = [
             exp.AttachOption(this=exp.Var(this=option), expression=sql.literal(value))
@@ -145,10 +167,11 @@ class DuckDB(Inspector):
         self.catalog = name
 
     def detach(self) -> None:
+        """Detach the file that `catalog` names."""
         self.run(exp.Detach(this=sql.identifier(self.catalog)))
 
     def schemas(self) -> dict[int, tuple[str, ...]]:
-        """Each by its number, after its catalog and the schemas that it is nested in."""
+        """Return each schema's qualified name by its oid: (catalog, outer schemas, name)."""
         names = "oid", "database_name", "schema_name", "parent_schema_oid"
         rows = {number: rest for number, *rest in self.listing("schemas", *names)}
 
@@ -167,7 +190,10 @@ class DuckDB(Inspector):
         return None
 
     def using_file(self) -> Self:
-        """Let bare names mean the file's tables and macros."""
+        """Run USE, so that bare names mean the attached file's tables and macros.
+
+        Returns this engine.
+        """
         self.run(exp.Use(this=sql.table(self.catalog)))
         return self
 
@@ -184,7 +210,7 @@ class DuckDB(Inspector):
                 self._suppliers.pop()
 
     def computed_tables(self) -> set[tuple[str, str]]:
-        """The tables of the file, by schema and name, that have a generated column."""
+        """Return (schema, name) for each table of the attached file that has a generated column."""
         where = [
             sql.equal(sql.column("database_name"), sql.literal(self.catalog)),
             sql.column("is_generated"),
@@ -192,13 +218,16 @@ class DuckDB(Inspector):
         return set(self.listing("columns", "schema_name", "table_name", where=where))
 
     def create(self, query: exp.Query) -> TempTable:
-        self._bind(query)
+        self._check_binds(query)
         name = self.new_name()
         ((rows,),) = self.run(sql.create_table(sql.table(name), query, temporary=True))
         return TempTable(name, rows)
 
     def create_shared(self, query: exp.Query) -> TempTable:
-        """In a database of our own, a table that all its connections can read."""
+        """Store a query's rows in a table that all connections to a database of our own can read.
+
+        In any other database, it is an ordinary temporary table.
+        """
         if self.own_catalog is None:
             return self.create(query)
         name = self.new_name()
@@ -210,7 +239,7 @@ class DuckDB(Inspector):
         text = sql.render(self._create_statement(name, query))
         try:
             self.ask(text, query.parameters, query.time_limits)
-        except TimedOut:  # Perhaps just after it was made.
+        except TimedOut:  # The time may have run out just after the table was made.
             self.drop(TempTable(name, 0))
             raise
         return TempTable(name, -1)
@@ -221,12 +250,12 @@ class DuckDB(Inspector):
 
     def drop(self, table: TempTable) -> None:
         catalog = table.catalog if isinstance(table, _SharedTable) else unquoted("temp")
-        with self.working_on(0 if self._is_serial else math.inf):
+        with self.working_on(0 if self._has_one_thread else math.inf):
             self.run(sql.drop_table(sql.table(catalog, unquoted("main"), table.name)))
 
     @contextmanager
     def register(self, data: Any) -> Iterator[exp.Table]:
-        """Let statements read an Arrow table or stream where it lies."""
+        """Yield a name by which the block's statements read an Arrow table or stream in place."""
         name = self.new_name()
         self.inspect_connection()
         with translated():
@@ -239,21 +268,26 @@ class DuckDB(Inspector):
 
     @contextmanager
     def numbers(self, columns: Mapping[str, Sequence[int | None]]) -> Iterator[Expr]:
-        """A source for statements, with these columns of BIGINT."""
+        """Yield a table or subquery with these columns of BIGINT, for statements in the block."""
         if len(next(iter(columns.values()))) > _MOST_LISTED_ROWS:
-            data = pa.table({name: pa.array(cells, pa.int64()) for name, cells in columns.items()})
+            data = pa.table(
+                {name: pa.array(values, pa.int64()) for name, values in columns.items()}
+            )
             with self.register(data) as registered:
                 yield registered
             return
-        texts = {name: str(list(cells)).replace("None", "NULL") for name, cells in columns.items()}
+        texts = {
+            name: str(list(values)).replace("None", "NULL") for name, values in columns.items()
+        }
         lists = {name: sql.cast(sql.literal(text), "BIGINT[]") for name, text in texts.items()}
-        yield sql.select({name: sql.call("UNNEST", cells) for name, cells in lists.items()})
+        yield sql.select({name: sql.call("UNNEST", values) for name, values in lists.items()})
 
     @contextmanager
     def as_written(self, when: bool = True) -> Iterator[None]:
-        """Skip the optimizer, which takes longer than a small statement. Only in our own database.
+        """If `when` is true, skip the optimizer within the block, in a database of our own only.
 
-        Tables are then joined from left to right, and the one on the right is hashed.
+        The optimizer takes longer than a small statement. Without it, tables are joined from left
+        to right, and the one on the right is hashed.
         """
         earlier = self._wants_optimizer
         self._wants_optimizer = not when or self.own_catalog is None
@@ -275,27 +309,29 @@ class DuckDB(Inspector):
         return super().label(value)
 
     def least_distinct(self, number: Expr, rows: float) -> Expr:
-        """Each row sets a bit, so the bound is exact for keys that are numbered with small gaps.
+        """Return an aggregate that counts the distinct low bits of an integer, by a bitmap.
 
-        Grouping by the number takes six times as long.
+        That lower bound on its distinct values is exact for keys that are numbered with small gaps.
+        Grouping by the number takes six times as long. `rows` sizes the bitmap.
         """
         last = (1 << min(max(int(4 * rows).bit_length(), 16), 29)) - 1
         bit = sql.cast(sql.bit_and(number, sql.literal(last)), "INTEGER")
         return sql.call("BIT_COUNT", sql.call("BITSTRING_AGG", bit, 0, last))
 
     def memory_bytes(self) -> float:
-        return _bytes(self._setting("memory_limit")) or float(1 << 50)
+        """Return the database's memory limit in bytes, or a huge number if it has none."""
+        return _parse_bytes(self._setting("memory_limit")) or float(1 << 50)
 
     def room(self) -> float:
         if not (setting := self._setting("temp_directory")):
             return self.memory_bytes()
         folder = next(p for p in (Path(setting).absolute() / "_").parents if p.exists())
         disk = _SPILLING_SHARE * shutil.disk_usage(folder).free
-        limit = _bytes(self._setting("max_temp_directory_size"))
+        limit = _parse_bytes(self._setting("max_temp_directory_size"))
         return self.memory_bytes() + (disk if limit is None else min(limit, disk))
 
 
-def _bytes(setting: str) -> float | None:
-    """Read a setting such as "1.8 GiB". Returns None if it names no size."""
+def _parse_bytes(setting: str) -> float | None:
+    """Return the bytes in a setting such as "1.8 GiB", or None if it names no size."""
     number, _, unit = setting.partition(" ")
     return float(number) * _UNITS[unit] if unit in _UNITS else None

@@ -1,4 +1,8 @@
-"""What DuckDB's plans say of a query: what it reads, and whether a row can make it fail."""
+"""What DuckDB's plans say of a query: what it reads, and whether a row can make it fail.
+
+Plans come in two forms of JSON: *explained*, from EXPLAIN, and *serialized*, from
+json_serialize_plan. A function is *total* if it has a result for every argument.
+"""
 
 import json
 import re
@@ -9,29 +13,35 @@ from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.query_engine import PlanEstimate
 from bjt_sql.model import types
 
-# Leaves of a plan that read no table of a database.
 _HARMLESS_LEAF = re.compile(
     r"(DUMMY|CTE|REC_CTE|REC_REC_CTE|COLUMN_DATA|PARQUET|PANDAS|(PYTHON_)?ARROW)_SCAN(_DUMB)?"
     r"|(CHUNK|DELIM|EXPRESSION)_GET|CTE_REF|EMPTY_RESULT|RANGE|GENERATE_SERIES|UNNEST|REPEAT(_ROW)?"
     r"|READ_(?!DUCKDB)\w+|GLOB|JSON_(EACH|TREE)|(DUCKDB|PRAGMA|PARQUET)_\w+|(DELTA|ICEBERG)_SCAN"
 )
+"""Matches the leaves of a plan that read no table of a database."""
 _TOTAL_FUNCTIONS = set(
     """= != < <= > >= || ~~ !~~ contains prefix suffix lower upper trim length year month day
     count count_star sum sum_no_overflow min max first row_number rank dense_rank
     constant_or_null""".split()
 ) | {"IS DISTINCT FROM", "IS NOT DISTINCT FROM"}
-# The logarithm of each type's largest value.
-_WHOLE_DIGITS = {"TINYINT": 2.1, "SMALLINT": 4.5, "INTEGER": 9.3, "BIGINT": 18.9, "HUGEINT": 38.2}
-_CALLS = ("BOUND_FUNCTION", "BOUND_AGGREGATE")
-# A row of text takes as long to read as this many stored rows.
-_PARSED = 8
+"""The operators and functions that are taken never to fail."""
+_INTEGER_DIGITS = {"TINYINT": 2.1, "SMALLINT": 4.5, "INTEGER": 9.3, "BIGINT": 18.9, "HUGEINT": 38.2}
+"""The decimal logarithm of each integer type's largest value."""
+_CALL_CLASSES = ("BOUND_FUNCTION", "BOUND_AGGREGATE")
+_TEXT_ROW_COST = 8
+"""A row of CSV or JSON takes as long to read as this many stored rows."""
 
 
 PlanScan = tuple[str, list[str] | None]
-"""Something that may read a table, and that table's name if the plan gives it."""
+"""A description of an operator that may read a table, and the parts of that table's name, or None
+if the plan does not give it."""
 
 
 def plan_estimate(plan: str) -> PlanEstimate:
+    """Return the summary of EXPLAIN's JSON text.
+
+    A plan too deep to parse is taken to have effects.
+    """
     try:
         nodes = json.loads(plan)
     except RecursionError:
@@ -41,15 +51,15 @@ def plan_estimate(plan: str) -> PlanEstimate:
     filtered = []
     for node in nodes:  # The list grows, until it holds the whole tree.
         nodes += node["children"]
-        about, name = node.get("extra_info", {}), node["name"]
-        count = float(about.get("Estimated Cardinality", 0))
+        details, name = node.get("extra_info", {}), node["name"]
+        count = float(details.get("Estimated Cardinality", 0))
         if "JOIN" in name:
             joined = max(joined, count)
         if node["children"] or re.search("CTE|DELIM", name):
             continue
-        rows += count * (_PARSED if re.search("CSV|JSON", name) else 1)
-        if "Filters" in about:
-            filtered.append((about.get("Table"), count))
+        rows += count * (_TEXT_ROW_COST if re.search("CSV|JSON", name) else 1)
+        if "Filters" in details:
+            filtered.append((details.get("Table"), count))
         # An Arrow table tells its length, and a reader cannot.
         streams |= "ARROW" in name and count <= 1
     names = " ".join(node["name"] for node in nodes)
@@ -65,7 +75,7 @@ def plan_estimate(plan: str) -> PlanEstimate:
 
 
 def unnests(plan: Any) -> bool:
-    """From EXPLAIN: whether it unnests anything but the single row of a SELECT without FROM."""
+    """Whether a plan from EXPLAIN unnests anything but the single row of a SELECT without FROM."""
     return any(
         (node["name"].strip() == "UNNEST" and _reads_rows(node["children"]))
         or unnests(node["children"])
@@ -74,6 +84,7 @@ def unnests(plan: Any) -> bool:
 
 
 def _reads_rows(plan: Any) -> bool:
+    """Whether a plan from EXPLAIN has a leaf other than the dummy row of a SELECT without FROM."""
     return any(
         _reads_rows(node["children"]) if node["children"] else "DUMMY" not in node["name"]
         for node in plan
@@ -81,6 +92,7 @@ def _reads_rows(plan: Any) -> bool:
 
 
 def explained_scans(plan: Any) -> Iterator[PlanScan]:
+    """Yield each operator that may read a table, in a plan from EXPLAIN."""
     for node in plan:
         name, table = node["name"].strip(), node.get("extra_info", {}).get("Table")
         if table or not (node["children"] or _HARMLESS_LEAF.fullmatch(name)):
@@ -90,6 +102,7 @@ def explained_scans(plan: Any) -> Iterator[PlanScan]:
 
 
 def serialized_scans(plan: Any) -> Iterator[PlanScan]:
+    """Yield each operator that may read a table, in a plan from json_serialize_plan."""
     for node in plan:
         if node["type"] == "LOGICAL_GET":
             name = node.get("qname", {}).get("path", [node.get("name", "")])[-1]
@@ -100,13 +113,14 @@ def serialized_scans(plan: Any) -> Iterator[PlanScan]:
 
 
 def collations(part: Any, *, is_read: bool = False) -> Iterator[str]:
-    """From json_serialize_plan: the collations of the values that it computes or hands on.
+    """Yield the collations of the values that part of a serialized plan computes or hands on.
 
-    A scan also lists the columns that it does not read, but under another key.
+    `is_read` says that the part lies within the type of such a value. A scan also lists the columns
+    that it does not read, but under another key.
     """
     if isinstance(part, list):
-        for one in part:
-            yield from collations(one, is_read=is_read)
+        for item in part:
+            yield from collations(item, is_read=is_read)
     elif isinstance(part, dict):
         if is_read and part.get("collation"):
             yield part["collation"]
@@ -115,24 +129,25 @@ def collations(part: Any, *, is_read: bool = False) -> Iterator[str]:
 
 
 def is_bare_scan(plan: Any) -> bool:
-    """From EXPLAIN: whether it only hands on a frame's or a Parquet file's cells."""
+    """Whether a plan from EXPLAIN is only a scan of a frame or a Parquet file, without a filter."""
     (node,) = plan
     is_scan = re.fullmatch(r"(PARQUET|PANDAS|PYTHON_ARROW)_SCAN|READ_PARQUET", node["name"].strip())
     return bool(is_scan) and not node["extra_info"].get("Filters")
 
 
 def is_total(part: Any) -> bool:
-    """From json_serialize_plan: whether each function in it has a result for every argument."""
+    """Whether no call in part of a serialized plan can fail, whatever its arguments."""
     if isinstance(part, list):
         return all(map(is_total, part))
     if not isinstance(part, dict):
         return True
-    if part.get("expression_class") in _CALLS and not _is_total_call(part):
+    if part.get("expression_class") in _CALL_CLASSES and not _is_total_call(part):
         return False
     return all(map(is_total, part.values()))
 
 
 def _is_total_call(call: dict[str, Any]) -> bool:
+    """Whether one call in a serialized plan cannot fail: a listed function, or a safe cast."""
     name = call.get("qname", {}).get("path", [""])[-1]
     if name != "__cast":
         return name in _TOTAL_FUNCTIONS or name.startswith("__internal_")
@@ -145,9 +160,9 @@ def _is_total_call(call: dict[str, Any]) -> bool:
     return before[0] <= after[0] and before[1] <= after[1]
 
 
-def _digits(kind: dict[str, Any]) -> tuple[float, int] | None:
-    """Of an exact number, before the point and after it."""
-    if kind["id"] == "DECIMAL":
-        width, scale = (kind["type_info"].get(name, 0) for name in ("width", "scale"))
+def _digits(plan_type: dict[str, Any]) -> tuple[float, int] | None:
+    """Return an exact type's digits (before the point, after it), or None for any other type."""
+    if plan_type["id"] == "DECIMAL":
+        width, scale = (plan_type["type_info"].get(name, 0) for name in ("width", "scale"))
         return width - scale, scale
-    return (_WHOLE_DIGITS[kind["id"]], 0) if kind["id"] in _WHOLE_DIGITS else None
+    return (_INTEGER_DIGITS[plan_type["id"]], 0) if plan_type["id"] in _INTEGER_DIGITS else None

@@ -14,29 +14,34 @@ from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb.engine import DuckDB, Limits
 from bjt_sql.engines.duckdb.results import translated
 
-# The others have nothing to gain here, and some take gigabytes over a circuit.
-_OPTIMIZERS = (
+_KEPT_OPTIMIZERS = (
     "column_lifetime",
     "cte_inlining",
     "filter_pushdown",
     "materialized_cte",
     "unused_columns",
 )
-_BATCH_ROWS = 4096
+"""The optimizers that stay on. The others gain nothing, and some take gigabytes over a circuit."""
+_LEAST_BATCH_ROWS = 4096
+"""The fewest rows in the batches into which an Arrow table is cut."""
 _LEAST_BATCHES = 8
+"""The batches into which a large Arrow table is cut, so that threads can share its scan."""
 
 
 class PrivateDuckDB(DuckDB):
-    """It joins tables in the order in which they are written. Left to itself, DuckDB would
-    multiply small look-ups with each other before it joined them to the cases.
+    """A database of our own that joins tables in written order, and keeps them in Arrow.
 
-    Its working tables are Arrow's while they fit its share of memory. Threads share a scan of
-    DuckDB's own only by 122,880 rows, and filling one costs more than many a step.
+    Left to itself, DuckDB would multiply small look-ups with each other before it joined them to
+    the cases.
+
+    Temporary tables are Arrow tables while they fit in a third of the memory limit. Threads share a
+    scan of DuckDB's own tables only by 122,880 rows, and filling one costs more than many a step.
     """
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, limits: Limits) -> None:
         super().__init__(connection, limits)
-        self._held: dict[TempTable, int] = {}
+        self._arrow_bytes: dict[TempTable, int] = {}
+        """The size of each temporary table that is kept in Arrow."""
         self._budget = 0.0
         self._all_threads = 1
 
@@ -44,7 +49,7 @@ class PrivateDuckDB(DuckDB):
     def in_memory(cls, limits: Limits) -> Self:
         engine = super().in_memory(limits)
         others = [
-            name for (name,) in engine.listing("optimizers", "name") if name not in _OPTIMIZERS
+            name for (name,) in engine.listing("optimizers", "name") if name not in _KEPT_OPTIMIZERS
         ]
         engine.run(sql.setting("disabled_optimizers", ",".join(others)))
         engine._budget = engine.memory_bytes() / 3
@@ -52,23 +57,28 @@ class PrivateDuckDB(DuckDB):
         return engine
 
     def upload_indexed(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
+        """Store the data in a table of DuckDB's own, whose scans can skip rows."""
         with self.register(data) as registered:
             return super().create(sql.star(registered))
 
     def share_of_memory(self) -> float:
         return self._budget
 
-    def fit_threads(self, size: float) -> None:
-        threads = max(min(int(self._budget / max(size, 1)), self._all_threads), 1)
+    def fit_threads(self, bytes_per_thread: float) -> None:
+        threads = max(min(int(self._budget / max(bytes_per_thread, 1)), self._all_threads), 1)
         if threads != self.own_threads:
             self.own_threads = threads
             self.run(sql.setting("threads", threads))
 
     def free_bytes(self) -> float:
-        return self._budget - sum(self._held.values())
+        """Return the bytes of the memory budget that tables in Arrow do not take yet."""
+        return self._budget - sum(self._arrow_bytes.values())
 
-    def _gathered(self, tables: Iterable[pa.Table]) -> tuple[pa.Table, bool]:
-        """As many as there is room for, and whether that is all."""
+    def _gather(self, tables: Iterable[pa.Table]) -> tuple[pa.Table, bool]:
+        """Read tables until they end or exceed `free_bytes`.
+
+        Returns those that were read as one table, and whether they fit, so that none is left.
+        """
         parts, room = [], self.free_bytes()
         for part in tables:
             parts.append(part)
@@ -78,18 +88,20 @@ class PrivateDuckDB(DuckDB):
         return pa.concat_tables(parts), room >= 0
 
     def create(self, query: exp.Query) -> TempTable:
+        """Keep a query's rows in Arrow or, if they prove too many, run it again into DuckDB."""
         with closing(self.batches(query)) as batches:
-            table, is_all = self._gathered(batches)
+            table, is_all = self._gather(batches)
         if is_all:
             return self.upload(table)
         del table
         return super().create(query)
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
+        """Keep the data in Arrow if it fits in `free_bytes`, and otherwise store it in DuckDB."""
         if not isinstance(data, pa.Table):
             reader = data
             rest = (pa.Table.from_batches([batch]) for batch in reader)
-            data, is_all = self._gathered(itertools.chain([reader.schema.empty_table()], rest))
+            data, is_all = self._gather(itertools.chain([reader.schema.empty_table()], rest))
             if not is_all:
                 batches = itertools.chain(data.to_batches(), reader)
                 return self.upload_indexed(
@@ -99,14 +111,14 @@ class PrivateDuckDB(DuckDB):
         if size > self.free_bytes():
             return self.upload_indexed(data)
         table = TempTable(self.new_name(), data.num_rows)
-        parts = data.to_batches(max(data.num_rows // _LEAST_BATCHES, _BATCH_ROWS))
+        parts = data.to_batches(max(data.num_rows // _LEAST_BATCHES, _LEAST_BATCH_ROWS))
         with translated():
             self.connection.register(table.name, pa.Table.from_batches(parts, data.schema))
-        self._held[table] = size
+        self._arrow_bytes[table] = size
         return table
 
     def drop(self, table: TempTable) -> None:
-        if self._held.pop(table, None) is None:
+        if self._arrow_bytes.pop(table, None) is None:
             super().drop(table)
         else:
             with suppress(duckdb.Error):

@@ -1,4 +1,7 @@
-"""DuckDB's results in Arrow, with the types that it would hand over wrongly spelt out as text."""
+"""Converting what DuckDB's driver hands back: Arrow tables, DataFrames and errors.
+
+Types that Arrow would get wrongly are cast to text. Columns that pandas would round are read again.
+"""
 
 import re
 from collections.abc import Callable, Iterator
@@ -15,42 +18,46 @@ from bjt_sql.engines.query_engine import FrameResult
 from bjt_sql.errors import BjtError, EngineError, TooLarge
 from bjt_sql.model.types import TEXT
 
-_WHOLE = {"uhugeint", "bignum"}
-# Arrow would get their storage: a UHUGEINT turns negative, and a TIMETZ loses its zone.
-_SPELT_OUT = {*_WHOLE, "bit", "variant", "time with time zone"}
+_LONG_INTEGER_TYPES = {"uhugeint", "bignum"}
+_TEXT_TYPES = {*_LONG_INTEGER_TYPES, "bit", "variant", "time with time zone"}
+"""The types that are handed over as text. Arrow would get their storage: a UHUGEINT would turn
+negative, and a TIMETZ lose its zone."""
 _MISREAD_BY_DF = {"BIT", "TIME_NS", "TIME_NS[]", "TIMESTAMPTZ_NS"}
-_NESTED = {"list", "array", "struct", "tuple", "map", "union"}
+"""The types that `df()` spoils. It gives the storage of BIT, and drops digits or the zone of the
+others."""
+_NESTED_TYPES = {"list", "array", "struct", "tuple", "map", "union"}
 _REJECTIONS = (
     duckdb.ProgrammingError,
     duckdb.DataError,
     duckdb.IntegrityError,
     duckdb.NotSupportedError,
 )
+"""The driver's errors that blame the statement or its data."""
 
 
 def arrow_table_of(relation: Any) -> pa.Table:
-    """Return all the rows of a relation."""
-    kinds = relation.types
-    if not any(map(_needs_text, kinds)):
+    """Return the rows of a DuckDB relation, with text for the types that Arrow would misread."""
+    types = relation.types
+    if not any(map(_needs_text, types)):
         return relation.to_arrow_table()
-    table = _spelt_out(relation).to_arrow_table()
-    return pa.table(table.columns, schema=_marked(table.schema, kinds))
+    table = _cast_to_text(relation).to_arrow_table()
+    return pa.table(table.columns, schema=_mark_long_integers(table.schema, types))
 
 
 def arrow_reader_of(relation: Any, batch_rows: int) -> pa.RecordBatchReader:
-    """Return the rows of a relation as a stream."""
-    kinds = relation.types
-    if not any(map(_needs_text, kinds)):
+    """Return a stream of a relation's rows, with text for the types that Arrow would misread."""
+    types = relation.types
+    if not any(map(_needs_text, types)):
         return relation.to_arrow_reader(batch_rows)
-    reader = _spelt_out(relation).to_arrow_reader(batch_rows)
-    return reader.cast(_marked(reader.schema, kinds))
+    reader = _cast_to_text(relation).to_arrow_reader(batch_rows)
+    return reader.cast(_mark_long_integers(reader.schema, types))
 
 
 def exact_frame_of(relation: Any, before_arrow: Callable[[], None]) -> FrameResult:
-    """Return a materialized relation as a DataFrame, in which no exact number is left as a float.
+    """Return a materialized relation as a DataFrame, with exact copies of what `df()` spoils.
 
-    Columns that `df()` rounds or misreads are read again through Arrow. `before_arrow` is called
-    first wherever the connection's Arrow settings could matter.
+    Decimals, and HUGEINTs that a double holds, are mended in the frame itself. `before_arrow` is
+    called before any reading that the connection's Arrow settings could affect.
     """
     try:
         frame = relation.df()
@@ -81,36 +88,50 @@ def exact_frame_of(relation: Any, before_arrow: Callable[[], None]) -> FrameResu
     return FrameResult(frame, pa.table(copies) if copies else None)
 
 
-def _needs_text(kind: Any) -> bool:
-    if kind.id not in _NESTED:
-        return kind.id in _SPELT_OUT
-    return any(_needs_text(child) for _, child in kind.children if hasattr(child, "id"))
+def _needs_text(duckdb_type: Any) -> bool:
+    """Whether a type is one that Arrow would misread, or holds one at any depth."""
+    if duckdb_type.id not in _NESTED_TYPES:
+        return duckdb_type.id in _TEXT_TYPES
+    return any(_needs_text(child) for _, child in duckdb_type.children if hasattr(child, "id"))
 
 
-def _spelt_out(relation: Any) -> Any:
-    """Cast to text each column that needs it. They go by position, since names may repeat."""
-    cells = []
-    for number, (name, kind) in enumerate(zip(relation.columns, relation.types, strict=True), 1):
-        cell: sql.Expr = exp.PositionalColumn(this=sql.literal(number))
-        cells.append(sql.named(sql.cast(cell, TEXT) if _needs_text(kind) else cell, name))
-    return relation.project(", ".join(map(sql.render, cells)))
+def _cast_to_text(relation: Any) -> Any:
+    """Return the relation with each column that Arrow would misread cast to text.
+
+    Columns are selected by position, since names may repeat.
+    """
+    columns = []
+    for number, (name, duckdb_type) in enumerate(
+        zip(relation.columns, relation.types, strict=True), 1
+    ):
+        column: sql.Expr = exp.PositionalColumn(this=sql.literal(number))
+        columns.append(
+            sql.named(sql.cast(column, TEXT) if _needs_text(duckdb_type) else column, name)
+        )
+    return relation.project(", ".join(map(sql.render, columns)))
 
 
-def _marked(schema: pa.Schema, kinds: list[Any]) -> pa.Schema:
-    """Say which columns of text are whole numbers, so that they become numbers again in Python."""
+def _mark_long_integers(schema: pa.Schema, types: list[Any]) -> pa.Schema:
+    """Return the schema with `TEXT_OF` on each column of text whose DuckDB type is an integer.
+
+    Such a column becomes numbers again in Python.
+    """
     return pa.schema(
-        field.with_metadata({TEXT_OF: LONG_INTEGER}) if kind.id in _WHOLE else field
-        for field, kind in zip(schema, kinds, strict=True)
+        field.with_metadata({TEXT_OF: LONG_INTEGER})
+        if duckdb_type.id in _LONG_INTEGER_TYPES
+        else field
+        for field, duckdb_type in zip(schema, types, strict=True)
     )
 
 
 @contextmanager
 def translated() -> Iterator[None]:
+    """Raise DuckDB's errors in the block as ours, or as KeyboardInterrupt if Ctrl-C caused them."""
     try:
         yield
     except duckdb.Error as error:
         if re.search(r"registered as '\w+' failed: KeyboardInterrupt", str(error)):
-            raise KeyboardInterrupt from None  # It came while DuckDB was calling Python.
+            raise KeyboardInterrupt from None  # Ctrl-C came while DuckDB was calling Python.
         raise _translate(error) from error
     except RuntimeError as error:
         if str(error) == "Query interrupted":  # DuckDB has swallowed the KeyboardInterrupt.
@@ -119,10 +140,12 @@ def translated() -> Iterator[None]:
 
 
 def _summary(error: Exception) -> str:
+    """Return an error's first paragraph on one line, without the quoted SQL or suggestions."""
     return re.sub(r"\s+", " ", re.split(r"\n\s*\n|\nLINE \d|\nPossible", str(error))[0]).strip()
 
 
 def _translate(error: duckdb.Error) -> BjtError:
+    """Return our error for one of DuckDB's, with a remedy where there is one."""
     summary = _summary(error)
     if isinstance(error, duckdb.OutOfMemoryException):
         return TooLarge(f"{summary}; raise --memory-limit, or free space in the temporary folder")
@@ -133,8 +156,8 @@ def _translate(error: duckdb.Error) -> BjtError:
     return (Rejected if isinstance(error, _REJECTIONS) else EngineError)(summary)
 
 
-def of_stream(error: OSError) -> BjtError:
-    """Arrow passes on only the text of DuckDB's error."""
+def stream_error(error: OSError) -> BjtError:
+    """Return our error for a failed Arrow stream, which gives only the text of DuckDB's error."""
     text = _summary(error)
     if text.startswith("Out of Memory"):
         return TooLarge(f"{text}; raise --memory-limit")
