@@ -1,4 +1,4 @@
-"""Leaving tables in PostgreSQL."""
+"""Writing the tables of `--into` in PostgreSQL."""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
@@ -15,6 +15,7 @@ from bjt_sql.engines.postgres.values import type_of
 from bjt_sql.errors import EngineError, InputError
 
 _TRIES = 20
+"""How many times a write is tried while it clashes with another job's."""
 _KINDS = {
     "r": "table",
     "p": "table",
@@ -23,20 +24,21 @@ _KINDS = {
     "f": "a foreign table",
     "t": "a type",
 }
-_SCHEMAS = """SELECT current_database(), current_schema(),
+"""Words for each relkind of pg_class. "t" is what `_KIND` gives for a type."""
+_CURRENT_SCHEMAS = """SELECT current_database(), current_schema(),
     (SELECT nspname FROM pg_catalog.pg_namespace WHERE oid = pg_my_temp_schema())"""
-_PATH = "SELECT current_database(), unnest(current_schemas(true))"
-_SCHEMA = """SELECT has_schema_privilege(oid, 'CREATE') AND has_schema_privilege(oid, 'USAGE')
+_SEARCH_PATH = "SELECT current_database(), unnest(current_schemas(true))"
+_MAY_CREATE_IN_SCHEMA = """SELECT has_schema_privilege(oid, 'CREATE') AND has_schema_privilege(oid, 'USAGE')
     FROM pg_catalog.pg_namespace WHERE nspname = {schema}"""
+"""Gives whether the role may create tables in a schema, or no row if there is no such schema."""
 _MAY_ADD_SCHEMA = "SELECT has_database_privilege(current_database(), 'CREATE')"
-_TABLE = """(SELECT t.oid FROM pg_catalog.pg_class t
+_TABLE_OID = """(SELECT t.oid FROM pg_catalog.pg_class t
     JOIN pg_catalog.pg_namespace n ON n.oid = t.relnamespace
     WHERE n.nspname = {schema} AND t.relname = {name})"""
 _KIND = """SELECT relkind FROM pg_catalog.pg_class WHERE oid = {table}
     UNION ALL SELECT 't' FROM pg_catalog.pg_type JOIN pg_catalog.pg_namespace n
     ON n.oid = typnamespace WHERE nspname = {schema} AND typname = {name}
         AND typrelid = 0 AND typelem = 0"""
-# A result reports a domain as its base type, through any domains in between.
 _COLUMNS = """WITH RECURSIVE typed(number, name, kind, modifier) AS (
         SELECT attnum, attname, atttypid, atttypmod FROM pg_catalog.pg_attribute
         WHERE attrelid = {table} AND attnum > 0 AND NOT attisdropped
@@ -45,20 +47,22 @@ _COLUMNS = """WITH RECURSIVE typed(number, name, kind, modifier) AS (
     )
     SELECT name, kind, modifier FROM typed JOIN pg_catalog.pg_type t ON t.oid = kind
     WHERE typtype <> 'd' ORDER BY number"""
-# TRUNCATE would also remove the rows that a policy hides from this role.
+"""Gives each column's name, type and modifier. A domain is given as its base type, through any
+domains in between, since that is how a query's result reports it."""
 _RIGHTS = """SELECT pg_has_role(relowner, 'USAGE'), has_any_column_privilege(oid, 'INSERT'),
         has_table_privilege(oid, 'TRUNCATE') AND NOT row_security_active(oid),
         has_table_privilege(oid, 'DELETE')
             AND (has_table_privilege(oid, 'SELECT') OR NOT row_security_active(oid)),
         row_security_active(oid)
     FROM pg_catalog.pg_class WHERE oid = {table}"""
-# The tables that would lose rows, or be left pointing at none, if this one were emptied.
-_TIED = """SELECT 'the foreign key of ' || conrelid::regclass FROM pg_catalog.pg_constraint
+"""Gives whether the role owns a table, may insert, may truncate, may delete, and is under row
+security. TRUNCATE would also remove the rows that a policy hides from this role."""
+_TIED_TABLES = """SELECT 'the foreign key of ' || conrelid::regclass FROM pg_catalog.pg_constraint
     WHERE confrelid = {table} AND conrelid <> confrelid
     UNION SELECT 'its child table ' || inhrelid::regclass FROM pg_catalog.pg_inherits
     JOIN pg_catalog.pg_class c ON c.oid = inhrelid
     WHERE inhparent = {table} AND NOT relispartition"""
-# A new table gets the default privileges, so grants are in the way only if they differ from those.
+"""Describes the tables that would lose rows, or be left pointing at none, if one were emptied."""
 _DEPENDENTS = """
     SELECT coalesce('view ' || ev_class::regclass, pg_describe_object(classid, objid, objsubid))
     FROM pg_catalog.pg_depend LEFT JOIN pg_catalog.pg_rewrite r
@@ -98,20 +102,26 @@ _DEPENDENTS = """
             AND defaclobjtype = 'r' AND defaclnamespace IN (0, relnamespace)
     ) rights GROUP BY grantee, privilege_type HAVING sum(sign) <> 0
     ORDER BY 1"""
-_UNSEEN = """SELECT current_setting('transaction_isolation') <> 'read committed'
+"""Describes what dropping a table would lose or break. A new table gets the default privileges, so
+grants are in the way only if they differ from those."""
+_MAY_HAVE_UNSEEN_ROWS = """SELECT current_setting('transaction_isolation') <> 'read committed'
     AND pg_relation_size({table}) > 0"""
+"""Gives whether a table may hold rows that were committed after this transaction's snapshot."""
 _FAMILY = """WITH RECURSIVE family(relation) AS (
         SELECT {table}::oid
         UNION SELECT inhrelid FROM family JOIN pg_catalog.pg_inherits ON inhparent = relation
     ) SELECT relation FROM family"""
+"""Gives the oids of a table and all its descendants, by inheritance or partitioning."""
 
 
 class PostgresDestinations(Destinations[Postgres]):
-    def key(self, place: Place) -> Place:
-        return place
+    """The destinations on a PostgreSQL connection. A target is (database, schema, table)."""
+
+    def key(self, name: Place) -> Place:
+        return name
 
     def schema(self, qualifier: Sequence[str]) -> Place:
-        ((database, current, temporary),) = self.engine.session.ask(_SCHEMAS)
+        ((database, current, temporary),) = self.engine.session.ask(_CURRENT_SCHEMAS)
         *catalog, schema = qualifier or [current]
         if catalog not in ([], [database]):
             raise InputError(
@@ -124,27 +134,34 @@ class PostgresDestinations(Destinations[Postgres]):
         return database, temporary if schema == "pg_temp" and temporary else schema
 
     def has_schema(self, schema: Place) -> bool:
-        return schema[-1] == "pg_temp" or bool(self.engine.session.ask(_SCHEMA, schema=schema[-1]))
-
-    def search_path(self) -> list[Place]:
-        return self.engine.session.ask(_PATH)
-
-    def _about(self, place: Place, template: str) -> list[tuple[Any, ...]]:
-        """By name, in one statement, since another job may be replacing the table."""
-        return self.engine.session.ask(
-            template.replace("{table}", _TABLE), schema=place[-2], name=place[-1]
+        return schema[-1] == "pg_temp" or bool(
+            self.engine.session.ask(_MAY_CREATE_IN_SCHEMA, schema=schema[-1])
         )
 
-    def kind(self, place: Place) -> str | None:
-        self.engine.check_name(place[-1])
-        kinds = (_KINDS.get(kind, "no table") for (kind,) in self._about(place, _KIND))
+    def search_path(self) -> list[Place]:
+        return self.engine.session.ask(_SEARCH_PATH)
+
+    def _ask_about(self, target: Place, template: str) -> list[tuple[Any, ...]]:
+        """Run a query of the catalog in which {table} is the target's oid. Return its rows as text.
+
+        The table is looked up by name in the same statement, since another job may be replacing it.
+        """
+        return self.engine.session.ask(
+            template.replace("{table}", _TABLE_OID), schema=target[-2], name=target[-1]
+        )
+
+    def kind(self, target: Place) -> str | None:
+        self.engine.check_name(target[-1])
+        kinds = (_KINDS.get(kind, "no table") for (kind,) in self._ask_about(target, _KIND))
         return next(kinds, None)
 
-    def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
+    def read_by(self, query: exp.Query, targets: Collection[Place]) -> list[Place]:
         sources = sources_of(self.engine, query)
         oids = {source.oid for source in sources}
         read = [
-            place for place in places if any(oid in oids for (oid,) in self._about(place, _FAMILY))
+            target
+            for target in targets
+            if any(oid in oids for (oid,) in self._ask_about(target, _FAMILY))
         ]
         remote = [source.name for source in sources if source.is_remote]
         if re.search(r"(?i)\bdblink\s*\(", self.engine.render(query)):
@@ -155,31 +172,34 @@ class PostgresDestinations(Destinations[Postgres]):
 
     def columns(self, source: exp.Query | Place) -> Columns:
         if isinstance(source, tuple):
-            found = self._about(source, _COLUMNS)
-            kinds = [(name, int(oid), int(modifier)) for name, oid, modifier in found]
+            rows = self._ask_about(source, _COLUMNS)
+            types = [(name, int(oid), int(modifier)) for name, oid, modifier in rows]
         else:
-            kinds = [(field.name, *type_of(field)) for field in self.engine.fields(source)]
-        return [(name, self.engine.type_name(oid, modifier)[0]) for name, oid, modifier in kinds]
+            types = [(field.name, *type_of(field)) for field in self.engine.fields(source)]
+        return [(name, self.engine.type_name(oid, modifier)[0]) for name, oid, modifier in types]
 
     def typed_like(self, query: exp.Query, rows: exp.Table) -> exp.Query:
-        stored, cells = dict(self.columns(sql.star(rows.copy()))), {}
-        for name, kind in self.columns(query):
-            cells[name] = sql.column(name)
-            if kind != stored[name] and "(" in kind:
-                cells[name] = sql.cast(cells[name], sql.Native.of(self.engine.dialect, kind))
-        return sql.select(cells, rows)
+        stored = dict(self.columns(sql.star(rows.copy())))
+        columns = {}
+        for name, sql_type in self.columns(query):
+            columns[name] = sql.column(name)
+            if sql_type != stored[name] and "(" in sql_type:
+                columns[name] = sql.cast(
+                    columns[name], sql.Native.of(self.engine.dialect, sql_type)
+                )
+        return sql.select(columns, rows)
 
-    def dependents(self, place: Place) -> list[str]:
-        return [what for (what,) in self._about(place, _DEPENDENTS)]
+    def dependents(self, target: Place) -> list[str]:
+        return [what for (what,) in self._ask_about(target, _DEPENDENTS)]
 
-    def check_writable(self, place: Place, *, refill: bool) -> None:
+    def check_writable(self, target: Place, *, refill: bool) -> None:
         def refuse(fault: str, remedy: str = "ask for it, or choose another place") -> InputError:
-            return InputError(f"{shown(place)}: {fault}; {remedy}")
+            return InputError(f"{shown(target)}: {fault}; {remedy}")
 
         if self.engine.session.state.settings["transaction_read_only"] == "on":
             raise refuse("the connection is read-only", "use one that can write, or -o FILE")
-        for owns, inserts, truncates, deletes, _ in self._about(place, _RIGHTS):
-            if refill and (tied := self._about(place, _TIED)):
+        for owns, inserts, truncates, deletes, _ in self._ask_about(target, _RIGHTS):
+            if refill and (tied := self._ask_about(target, _TIED_TABLES)):
                 raise refuse(f"emptying it would affect {tied[0][0]}", "choose another table")
             if refill and (inserts == "f" or truncates == deletes == "f"):
                 raise refuse(
@@ -188,19 +208,19 @@ class PostgresDestinations(Destinations[Postgres]):
                 )
             if not refill and owns == "f":
                 raise refuse("its columns would change, and this role lacks the right to drop it")
-        if not refill and place[-2] != "pg_temp":
-            may = self.engine.session.ask(_SCHEMA, schema=place[-2]) or self.engine.session.ask(
-                _MAY_ADD_SCHEMA
-            )
-            if may[0][0] != "t":
+        if not refill and target[-2] != "pg_temp":
+            may_create = self.engine.session.ask(
+                _MAY_CREATE_IN_SCHEMA, schema=target[-2]
+            ) or self.engine.session.ask(_MAY_ADD_SCHEMA)
+            if may_create[0][0] != "t":
                 raise refuse("this role lacks the right to CREATE it")
 
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
         for remaining in reversed(range(_TRIES)):
             try:
-                with self.engine.session.statements(fresh=True):
-                    for place in sorted(queries):  # So that two jobs lock in one order.
-                        self._replace(place, queries[place])
+                with self.engine.session.configured_transaction(read_committed=True):
+                    for target in sorted(queries):  # Two jobs must lock in the same order.
+                        self._write_table(target, queries[target])
                 return
             except Clash as error:
                 if not remaining:
@@ -209,34 +229,38 @@ class PostgresDestinations(Destinations[Postgres]):
                         "transaction began, so run this in a new one"
                     ) from error
 
-    def _replace(self, place: Place, query: exp.Query) -> None:
-        engine, table = self.engine, sql.table(*place[-2:])
-        if self.kind(place) is None:  # If another job is making it, we clash and try again.
-            self.check_writable(place, refill=False)
+    def _write_table(self, target: Place, query: exp.Query) -> None:
+        """Check the target, and create, refill or recreate it with a query's rows.
+
+        This must run within a transaction. It raises Clash if another job got in the way.
+        """
+        engine, table = self.engine, sql.table(*target[-2:])
+        if self.kind(target) is None:  # If another job is making it, we clash and try again.
+            self.check_writable(target, refill=False)
             # Even IF NOT EXISTS would need the right to create schemas.
-            if not self.has_schema(place[:-1]):
-                engine.run(sql.create_schema(place[-2]))
+            if not self.has_schema(target[:-1]):
+                engine.run(sql.create_schema(target[-2]))
             engine.run(sql.create_table(table, query.copy()))
             return
-        # First, or another job might change its columns once they have been compared.
+        # The lock comes first, or another job might change the columns after they are compared.
         engine.session.execute(f"LOCK TABLE {engine.render(table)}")
-        if not self.keeps(place, query):
+        if not self.keeps(target, query):
             engine.run(sql.drop_table(table.copy()))
             engine.run(sql.create_table(table, query.copy()))
             return
         name = engine.render(table)
-        ((_, _, truncates, _, has_policies),) = self._about(place, _RIGHTS)
+        ((_, _, truncates, _, has_policies),) = self._ask_about(target, _RIGHTS)
         if truncates != "f":
             engine.run(exp.TruncateTable(expressions=[table]))
         else:
             # Only a DELETE that reads a column is confined to the rows that the role may see.
             seen = "WHERE ctid IS NOT NULL" if has_policies == "t" else ""
             deleted = engine.session.execute(f"DELETE FROM {name} {seen}").command_tuples
-            if not deleted and self._about(place, _UNSEEN) == [("t",)]:
-                raise Clash(f"{shown(place)} holds rows that this transaction cannot see")
+            if not deleted and self._ask_about(target, _MAY_HAVE_UNSEEN_ROWS) == [("t",)]:
+                raise Clash(f"{shown(target)} holds rows that this transaction cannot see")
             if has_policies == "t" and engine.run(sql.select([sql.literal(1)], table, limit=1)):
                 raise InputError(
-                    f"{shown(place)}: its row security shows this role rows that it may not "
+                    f"{shown(target)}: its row security shows this role rows that it may not "
                     "delete, which would stay beside the new ones; choose another table"
                 )
         columns = ", ".join(engine.render(sql.identifier(f.name)) for f in engine.fields(query))

@@ -1,4 +1,4 @@
-"""Running statements on PostgreSQL."""
+"""The PostgreSQL engine."""
 
 import io
 import json
@@ -17,7 +17,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Rejected, TempTable
 from bjt_sql.engines.dialects import Dialect, PostgresDialect, value_text
 from bjt_sql.engines.postgres import values
-from bjt_sql.engines.postgres.client_tables import Held, with_rows
+from bjt_sql.engines.postgres.client_tables import ClientTable, inline_client_tables
 from bjt_sql.engines.postgres.session import Connection, Session, connect
 from bjt_sql.engines.query_engine import PlanEstimate, QueryEngine, Semantics, UserText
 from bjt_sql.engines.threads import closer
@@ -26,18 +26,21 @@ from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.user_sql import Unreadable, check_only_reads, without_semicolon
 
-_NAME_BYTES = 63
+_MOST_NAME_BYTES = 63
+"""The length in bytes at which the server cuts a name."""
 BATCH_ROWS = 20_000
+"""The rows in each batch that is fetched from a cursor, or uploaded."""
 _ROWS_PER_COST = 50
-_TYPE = """SELECT format_type(oid, {modifier}), typcollation <> 0
+"""About how many rows a scan reads for one unit of the planner's cost."""
+_TYPE_NAME = """SELECT format_type(oid, {modifier}), typcollation <> 0
     FROM pg_catalog.pg_type WHERE oid = {oid}"""
 
-# A view's owner may see rows that its reader may not.
-_VIEW = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
+_VIEW_DEFINITION = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
     WHERE oid = to_regclass({name}) AND relkind = 'v' AND reloptions IS NULL
     AND NOT EXISTS (SELECT FROM pg_catalog.pg_class WHERE relrowsecurity)"""
-# A value's own collation if it is nondeterministic, and any such within its type, at any depth.
-_LOOSE = """WITH RECURSIVE parts (kind, sorting) AS (
+"""Gives a view's SQL, unless the view has options or any table has row security. A view's owner may
+see rows that its reader may not."""
+_NONDETERMINISTIC_COLLATIONS = """WITH RECURSIVE parts (kind, sorting) AS (
         SELECT to_regtype({kind})::oid, to_regcollation({own})::oid
         UNION SELECT part.* FROM parts JOIN pg_catalog.pg_type t ON t.oid = parts.kind, LATERAL (
             SELECT atttypid, attcollation FROM pg_catalog.pg_attribute WHERE attrelid = t.typrelid
@@ -46,10 +49,17 @@ _LOOSE = """WITH RECURSIVE parts (kind, sorting) AS (
             UNION ALL VALUES (t.typelem, t.typcollation), (t.typbasetype, t.typcollation)) part)
     SELECT collname FROM parts JOIN pg_catalog.pg_collation c ON c.oid = sorting
     WHERE NOT collisdeterministic"""
+"""Gives a value's own collation if it is nondeterministic, and any such within its type."""
 _AS_WRITTEN = {"enable_nestloop": "off", "join_collapse_limit": "1", "jit": "off"}
+"""The planner's settings under which joins run in written order, and not as nested loops."""
 
 
 class Postgres(QueryEngine):
+    """The engine for a psycopg connection.
+
+    With `owned`, closing the engine closes the connection.
+    """
+
     dialect = "postgres"
     exact_digits = 16_383
     types_literals_by_context = True
@@ -62,43 +72,53 @@ class Postgres(QueryEngine):
         self.session = Session(connection)
         if owned:
             self._release = closer(self, connection, connection.close)
-        self._held: dict[str, Held] = {}
-        self._types: dict[tuple[int, int], tuple[str, bool]] = {}
+        self._client_tables: dict[str, ClientTable] = {}
+        self._type_names: dict[tuple[int, int], tuple[str, bool]] = {}
         self._key_types: dict[str, str] = {}
 
     @classmethod
     def at(cls, url: str) -> Self:
+        """Connect to a URL, and return an engine that owns the connection."""
         return cls(connect(url), owned=True)
 
     def _end_call(self) -> None:
-        self.session.forget()
-        self._types.clear()
+        self.session.forget_state()
+        self._type_names.clear()
         self._key_types.clear()
 
     def language(self) -> Dialect:
-        return PostgresDialect(self.session.state.repertoire)
+        return PostgresDialect(self.session.state.server_codec)
 
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
-        whole = with_rows(statement, self._held) if self._held else statement
-        return super().render(whole, pretty=pretty)
+        inlined = (
+            inline_client_tables(statement, self._client_tables)
+            if self._client_tables
+            else statement
+        )
+        return super().render(inlined, pretty=pretty)
 
-    def _texts(self, statement: Expr | str) -> pa.Table:
+    def _fetch_text(self, statement: Expr | str) -> pa.Table:
+        """Run a statement, and return its rows as the server's text."""
         text = statement if isinstance(statement, str) else self.render(statement)
-        with self.session.statements(len(text)):
-            return self.session.texts(self.session.execute(text))
+        with self.session.configured_transaction(len(text)):
+            return self.session.text_table(self.session.execute(text))
 
     def run(self, statement: Expr) -> list[tuple[Any, ...]]:
-        return values.rows_of(self.typed(values.partly_typed(self._texts(statement))))
+        return values.rows_of(self.typed(values.partly_typed(self._fetch_text(statement))))
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
-        is_styled = isinstance(query, str) and self.session.state.styles
-        with self.session.within(getattr(query, "time_limits", None)):
-            texts = self._as_the_session_would(str(query)) if is_styled else self._texts(query)
+        keeps_callers_settings = isinstance(query, str) and self.session.state.text_overrides
+        with self.session.time_limited(getattr(query, "time_limits", None)):
+            texts = (
+                self._fetch_user_text(str(query))
+                if keeps_callers_settings
+                else self._fetch_text(query)
+            )
         return self.typed(values.partly_typed(texts))
 
     @contextmanager
     def joining_as_written(self) -> Iterator[None]:
-        # Keys that go together make it expect one row, and so join cases to cases in a loop.
+        # Correlated keys make the planner expect one row, and so join cases to cases in a loop.
         earlier, self.session.hints = self.session.hints, _AS_WRITTEN
         try:
             yield
@@ -108,25 +128,30 @@ class Postgres(QueryEngine):
     def can_time_out(self) -> bool:
         return True
 
-    def _as_the_session_would(self, query: str) -> pa.Table:
-        """A cast to text follows the caller's settings. Ours apply only once all rows are made."""
+    def _fetch_user_text(self, query: str) -> pa.Table:
+        """Run a user's query under the caller's settings, and return its rows as text under ours.
+
+        A cast to text within the query must follow the caller's DateStyle and the like. So a cursor
+        makes all the rows first, and our settings apply only while they are fetched.
+        """
         session, name = self.session, self.new_name()
-        rows = f"WITH {name} AS MATERIALIZED ({_one_statement(query)}\n) SELECT * FROM {name}"
-        with session.statements(len(query), styled=False):
+        rows = f"WITH {name} AS MATERIALIZED ({_without_semicolon(query)}\n) SELECT * FROM {name}"
+        with session.configured_transaction(len(query), exact_text=False):
             session.execute(f"DECLARE {name} SCROLL CURSOR FOR {rows}")
             session.execute(f"MOVE ALL IN {name}; MOVE ABSOLUTE 0 IN {name}")
-            with session.changing(session.state.styles):
-                found = session.texts(session.execute(f"FETCH ALL FROM {name}"))
+            with session.changing_settings(session.state.text_overrides):
+                texts = session.text_table(session.execute(f"FETCH ALL FROM {name}"))
             session.execute(f"CLOSE {name}")
-        return found
+        return texts
 
     def _text_batches(self, query: exp.Query) -> Generator[pa.Table]:
+        """Yield a query's rows as the server's text, in at least one batch, through a cursor."""
         session, name = self.session, self.new_name()
         text = self.render(query)
-        with session.statements(len(text)):
+        with session.configured_transaction(len(text)):
             session.execute(f"DECLARE {name} NO SCROLL CURSOR FOR {text}")
             while True:
-                texts = session.texts(session.execute(f"FETCH {BATCH_ROWS} FROM {name}"))
+                texts = session.text_table(session.execute(f"FETCH {BATCH_ROWS} FROM {name}"))
                 yield texts
                 if len(texts) < BATCH_ROWS:
                     break
@@ -143,68 +168,76 @@ class Postgres(QueryEngine):
         return values.typed_for_file(tables)
 
     def _without_rows(self, query: exp.Query) -> exp.Select:
-        hollow = with_rows(query, self._held, empty=True)
+        """Return the query under LIMIT 0, and with its client tables empty."""
+        hollow = inline_client_tables(query, self._client_tables, empty=True)
         return sql.star(sql.aliased(hollow, "described"), limit=0)
 
     def fields(self, query: exp.Query | str) -> pa.Schema:
+        """Return a query's columns as fields of text that record their server types.
+
+        No row is read.
+        """
         if isinstance(query, str):
-            text = f"SELECT * FROM ({_one_statement(query)}\n) AS described LIMIT 0"
+            text = f"SELECT * FROM ({_without_semicolon(query)}\n) AS described LIMIT 0"
         else:
             text = self.render(self._without_rows(query))
-        statements = partial(self.session.statements, len(text), styled=not isinstance(query, str))
+        transaction = partial(
+            self.session.configured_transaction, len(text), exact_text=not isinstance(query, str)
+        )
         try:
-            with statements():
-                return self.session.texts(self.session.execute(text)).schema
+            with transaction():
+                return self.session.text_table(self.session.execute(text)).schema
         except Rejected as error:
             if not isinstance(error.__cause__, psycopg.errors.InsufficientPrivilege):
                 raise
-        with statements():  # The role may still read those columns that the work will name.
-            return self.session.texts(self.session.prepared(text)).schema
+        with transaction():  # The role may still read those columns that the work will name.
+            return self.session.text_table(self.session.describe(text)).schema
 
     def type_name(self, oid: int, modifier: int = -1) -> tuple[str, bool]:
-        """As the server spells it in this session, and whether it has a collation."""
-        if (oid, modifier) not in self._types:
-            ((name, collates),) = self.session.ask(_TYPE, oid=str(oid), modifier=str(modifier))
-            self._types[oid, modifier] = name, collates == "t"
-        return self._types[oid, modifier]
+        """Return (a type's name as this session spells it, whether the type has a collation)."""
+        if (oid, modifier) not in self._type_names:
+            ((name, collates),) = self.session.ask(_TYPE_NAME, oid=str(oid), modifier=str(modifier))
+            self._type_names[oid, modifier] = name, collates == "t"
+        return self._type_names[oid, modifier]
 
     def describe(self, query: exp.Query | str) -> list[tuple[str, str]]:
-        def kind(oid: int) -> str:
-            if (name := values.built_in(oid)) in values.COMMON:
-                return values.COMMON[name][0]
+        def our_type(oid: int) -> str:
+            """Return DuckDB's name for a server type, or the server's own as a `sql.Native`."""
+            if (name := values.built_in_name(oid)) in values.COMMON_TYPES:
+                return values.COMMON_TYPES[name][0]
             if name == "numeric":
                 return values.NUMERIC
             return sql.Native.of(self.dialect, self.type_name(oid)[0])
 
-        return [(field.name, kind(values.type_of(field)[0])) for field in self.fields(query)]
+        return [(field.name, our_type(values.type_of(field)[0])) for field in self.fields(query)]
 
-    def key_type(self, kind: str) -> str:
-        """Such types as json and point have no equality, so their text stands for them."""
-        if isinstance(kind, sql.Native) and kind not in self._key_types:
+    def key_type(self, sql_type: str) -> str:
+        """Return the type itself, or text if it cannot be grouped and sorted, as json cannot."""
+        if isinstance(sql_type, sql.Native) and sql_type not in self._key_types:
             first = sql.literal(1)
-            probe = sql.select([sql.cast(None, kind)], group=[first], order=[first.copy()])
+            probe = sql.select([sql.cast(None, sql_type)], group=[first], order=[first.copy()])
             try:
                 self.describe(probe)
-                self._key_types[kind] = kind
+                self._key_types[sql_type] = sql_type
             except Rejected:
-                self._key_types[kind] = TEXT
-        return self._key_types.get(kind, kind)
+                self._key_types[sql_type] = TEXT
+        return self._key_types.get(sql_type, sql_type)
 
-    def merges_unlike_values(self, kind: str) -> bool:
-        return kind == values.NUMERIC or super().merges_unlike_values(kind)
+    def merges_unlike_values(self, sql_type: str) -> bool:
+        return sql_type == values.NUMERIC or super().merges_unlike_values(sql_type)
 
     def label(self, value: object) -> str:
         return value_text(value) if isinstance(value, bytes) else super().label(value)
 
     def keeps_tables(self) -> bool:
-        return self.session.state.makes_tables
+        return self.session.state.can_create_temp_tables
 
     def create(self, query: exp.Query) -> TempTable:
         if not self.keeps_tables():
             return self.hold_in_memory(query)
         name = self.new_name()
         text = self.render(sql.create_table(sql.table(name), query, temporary=True))
-        with self.session.statements(len(text)):
+        with self.session.configured_transaction(len(text)):
             rows = self.session.execute(text).command_tuples
             self._analyze(name)
         return TempTable(name, rows)
@@ -214,52 +247,61 @@ class Postgres(QueryEngine):
             return super().create_from(query)
         name = self.new_name()
         statement = self._create_statement(name, query)
-        with self.session.within(query.time_limits), self.session.statements(styled=False):
+        with (
+            self.session.time_limited(query.time_limits),
+            self.session.configured_transaction(exact_text=False),
+        ):
             return TempTable(name, self.session.execute(self.render(statement)).command_tuples)
 
     def _analyze(self, name: str) -> None:
-        """Autovacuum never sees a temporary table."""
+        """Gather a temporary table's statistics, since autovacuum never sees such a table."""
         self.session.execute(self.render(sql.analyze(sql.table(unquoted("pg_temp"), name))))
 
     def hold_in_memory(self, query: exp.Query) -> TempTable:
-        texts = self._texts(query)  # Not through a cursor, which would rule out a parallel plan.
-        kinds = [self.type_name(*values.type_of(field)) for field in texts.schema]
-        collated = [at for at, (_, collates) in enumerate(kinds) if collates]
+        """Run a query, and keep its rows, types and collations in Python, as a client table."""
+        texts = self._fetch_text(query)  # A cursor would rule out a parallel plan.
+        types = [self.type_name(*values.type_of(field)) for field in texts.schema]
+        collated = [position for position, (_, collates) in enumerate(types) if collates]
         collations: dict[int, str] = {}
         if collated:
             calls = [
-                sql.call("PG_COLLATION_FOR", sql.column(texts.field(at).name)) for at in collated
+                sql.call("PG_COLLATION_FOR", sql.column(texts.field(position).name))
+                for position in collated
             ]
-            one = sql.aliased(sql.select([sql.literal(1)]), "one")
+            one_row = sql.aliased(sql.select([sql.literal(1)]), "one")
             nulls = sql.join(sql.aliased(self._without_rows(query), "nulls"), side="LEFT")
-            names = self.run(sql.select(calls, one, nulls))[0]
+            names = self.run(sql.select(calls, one_row, nulls))[0]
             collations = dict(zip(collated, names, strict=True))
         # To name the default would be to insist on it, where another column's should prevail.
-        named = {at: name for at, name in collations.items() if name != '"default"'}
-        return self._keep(Held(texts, [kind for kind, _ in kinds], named))
+        named = {position: name for position, name in collations.items() if name != '"default"'}
+        return self._add_client_table(
+            ClientTable(texts, [type_name for type_name, _ in types], named)
+        )
 
-    def _keep(self, held: Held) -> TempTable:
+    def _add_client_table(self, table: ClientTable) -> TempTable:
+        """Give a client table a new name, by which statements can read it."""
         name = self.new_name()
-        self._held[name] = held
-        return TempTable(name, held.texts.num_rows)
+        self._client_tables[name] = table
+        return TempTable(name, table.texts.num_rows)
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
-        names, kinds = data.schema.names, list(map(values.server_type, data.schema.types))
+        names, types = data.schema.names, list(map(values.server_type, data.schema.types))
         parts = (
             pa.table(list(map(values.server_texts, batch.columns)), names=names)
             for batch in (data.to_batches(BATCH_ROWS) if isinstance(data, pa.Table) else data)
         )
         if not self.keeps_tables():
             empty = pa.schema([(name, pa.string()) for name in names]).empty_table()
-            return self._keep(Held(pa.concat_tables([empty, *parts]), kinds, {}))
-        nulls = (sql.cast(None, sql.Native.of(self.dialect, kind)) for kind in kinds)
-        with self.session.statements():
+            return self._add_client_table(ClientTable(pa.concat_tables([empty, *parts]), types, {}))
+        nulls = (sql.cast(None, sql.Native.of(self.dialect, type_name)) for type_name in types)
+        with self.session.configured_transaction():
             table = self.create(sql.select(dict(zip(names, nulls, strict=True)), limit=0))
             rows = self._copy(table, parts)
             self._analyze(table.name)
         return TempTable(table.name, rows)
 
     def _copy(self, table: TempTable, parts: Iterable[pa.Table]) -> int:
+        """Send batches of text to a temporary table by COPY, and return the number of rows."""
         statement = f"COPY pg_temp.{table.name} FROM STDIN (FORMAT CSV)".encode()
         rows = 0
         with psycopg.Cursor(self.session.connection) as cursor, cursor.copy(statement) as copy:
@@ -271,37 +313,44 @@ class Postgres(QueryEngine):
         return rows
 
     def drop(self, table: TempTable) -> None:
-        if self._held.pop(table.name, None) is None:
+        if self._client_tables.pop(table.name, None) is None:
             statement = sql.drop_table(sql.table(unquoted("pg_temp"), table.name))
             self.session.drop(self.render(statement))
 
     def _name_bytes(self, name: str) -> int:
+        """Return the length of a name in bytes, as the server would store it."""
         state = self.session.state
-        return len(name.encode(state.repertoire if state.converts else state.codec, "replace"))
+        return len(
+            name.encode(state.server_codec if state.converts_encoding else state.codec, "replace")
+        )
 
     def check_name(self, name: str) -> None:
-        if self._name_bytes(name) > _NAME_BYTES:
+        if self._name_bytes(name) > _MOST_NAME_BYTES:
             raise InputError(
-                f"PostgreSQL would cut the name {name!r} at {_NAME_BYTES} bytes; shorten it"
+                f"PostgreSQL would cut the name {name!r} at {_MOST_NAME_BYTES} bytes; shorten it"
             )
 
     def fit_name(self, name: str) -> str:
-        """With room left for a number that tells two apart."""
-        fits = len(name.encode()) <= _NAME_BYTES
-        return name if fits else name.encode()[: _NAME_BYTES - 5].decode(errors="ignore")
+        """Return the name, cut if it is too long, and then with room left for a numeric suffix."""
+        fits = len(name.encode()) <= _MOST_NAME_BYTES
+        return name if fits else name.encode()[: _MOST_NAME_BYTES - 5].decode(errors="ignore")
 
     def estimated_rows(self, query: exp.Query) -> float:
-        plan = self._texts(f"EXPLAIN (VERBOSE, FORMAT JSON) {self.render(query)}")[0][0].as_py()
+        plan = self._fetch_text(f"EXPLAIN (VERBOSE, FORMAT JSON) {self.render(query)}")[0][
+            0
+        ].as_py()
         return float(json.loads(plan)[0]["Plan"]["Plan Rows"])
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         name = sql.call("UPPER", sql.column("proname"))
         columns = [name, *map(sql.column, ["provolatile", "prokind", "proretset"])]
         listing = sql.table("pg_catalog", "pg_proc")
-        found = self.run(sql.select(columns, listing, where=[sql.is_in(name.copy(), names)]))
-        unusual = {function: "set-returning" for function, _, _, is_set in found if is_set}
-        unusual |= {function: "volatile" for function, stability, _, _ in found if stability == "v"}
-        return unusual | {function: "an aggregate" for function, _, kind, _ in found if kind == "a"}
+        rows = self.run(sql.select(columns, listing, where=[sql.is_in(name.copy(), names)]))
+        unusual = {function: "set-returning" for function, _, _, is_set in rows if is_set}
+        unusual |= {function: "volatile" for function, stability, _, _ in rows if stability == "v"}
+        return unusual | {
+            function: "an aggregate" for function, _, prokind, _ in rows if prokind == "a"
+        }
 
     def check_only_reads(self, text: str) -> None:
         try:
@@ -312,8 +361,11 @@ class Postgres(QueryEngine):
                 raise
 
     def _is_one_query(self, text: str) -> bool:
-        """The server lets nothing else stand in brackets, not even a CTE that writes."""
-        if text[len(_one_statement(text)) :].strip("; \t\r\n"):
+        """Whether the server itself takes the text for one query that only reads.
+
+        It lets nothing else stand in brackets, not even a CTE that writes.
+        """
+        if text[len(_without_semicolon(text)) :].strip("; \t\r\n"):
             return False
         try:
             self.fields(text)
@@ -321,13 +373,14 @@ class Postgres(QueryEngine):
             return False
         return True
 
-    def _explained(self, query: str) -> str:
-        text = f"EXPLAIN (VERBOSE, FORMAT JSON) {_one_statement(query)}"
-        with self.session.statements(len(text), styled=False):
-            return str(self.session.texts(self.session.execute(text))[0][0].as_py())
+    def _explain(self, query: str) -> str:
+        """Return the plan of a user's query as JSON text, made under the caller's settings."""
+        text = f"EXPLAIN (VERBOSE, FORMAT JSON) {_without_semicolon(query)}"
+        with self.session.configured_transaction(len(text), exact_text=False):
+            return str(self.session.text_table(self.session.execute(text))[0][0].as_py())
 
     def plan_estimate(self, query: UserText) -> PlanEstimate:
-        plan = self._explained(query)
+        plan = self._explain(query)
         nodes = [json.loads(plan)[0]["Plan"]]
         for node in nodes:  # The list grows, until it holds the whole tree.
             nodes += node.get("Plans", [])
@@ -342,32 +395,36 @@ class Postgres(QueryEngine):
         )
 
     def mean_the_same(self, a: str, b: str) -> bool:
-        first, second = (json.loads(self._explained(text))[0]["Plan"] for text in (a, b))
+        first, second = (json.loads(self._explain(text))[0]["Plan"] for text in (a, b))
         return bool(first == second)
 
     def view_definition(self, table: exp.Table) -> tuple[str, Sequence[str]] | None:
         name = ".".join(part.sql(self.dialect) for part in table.parts)
-        return next(((text, ()) for (text,) in self.session.ask(_VIEW, name=name)), None)
+        return next(((text, ()) for (text,) in self.session.ask(_VIEW_DEFINITION, name=name)), None)
 
     def unusual_comparisons(self, queries: Collection[str] = ()) -> str | None:
         if self.session.state.settings["standard_conforming_strings"] != "on":
             return "the connection has changed standard_conforming_strings"
-        loose = sql.negate(sql.column("collisdeterministic"))
+        nondeterministic = sql.negate(sql.column("collisdeterministic"))
         listing = sql.table("pg_catalog", "pg_collation")
-        any_loose = sql.select([sql.literal(1)], listing, where=[loose], limit=1)
-        if not queries or not self.run(any_loose):
+        any_exists = sql.select([sql.literal(1)], listing, where=[nondeterministic], limit=1)
+        if not queries or not self.run(any_exists):
             return None
         for query in queries:
             rows = self.language().enclosed(query).limit(0)
             for name, _ in self.describe(query):
-                cell = exp.Subquery(this=rows.select(sql.column(name), append=False))
-                as_text = sql.cast(cell.copy(), TEXT)
-                probes = sql.call("PG_COLLATION_FOR", as_text), sql.call("PG_TYPEOF", cell)
-                ((own, kind),) = self.run(sql.select([sql.cast(one, TEXT) for one in probes]))
-                for (found,) in self.session.ask(_LOOSE, own=own or '"default"', kind=kind):
-                    return f"it reads text with the nondeterministic collation {found}"
+                column = exp.Subquery(this=rows.select(sql.column(name), append=False))
+                as_text = sql.cast(column.copy(), TEXT)
+                probes = sql.call("PG_COLLATION_FOR", as_text), sql.call("PG_TYPEOF", column)
+                ((collation, type_name),) = self.run(
+                    sql.select([sql.cast(probe, TEXT) for probe in probes])
+                )
+                for (culprit,) in self.session.ask(
+                    _NONDETERMINISTIC_COLLATIONS, own=collation or '"default"', kind=type_name
+                ):
+                    return f"it reads text with the nondeterministic collation {culprit}"
         return None
 
 
-def _one_statement(query: str) -> str:
+def _without_semicolon(query: str) -> str:
     return without_semicolon(query, "postgres")

@@ -1,7 +1,7 @@
 """A psycopg connection: its transactions, settings, encoding and errors.
 
 Each statement has a transaction of its own or, inside the caller's, a savepoint. So a failure
-undoes only itself, and the caller's work is neither committed nor rolled back. Cells come and go
+undoes only itself, and the caller's work is neither committed nor rolled back. Values come and go
 as the server's own text, so that no adapter of the caller's has a say.
 """
 
@@ -28,7 +28,6 @@ from bjt_sql.engines.query_engine import TimedOut
 from bjt_sql.errors import BjtError, EngineError, InputError, TooLarge
 
 Connection = psycopg.Connection[Any]
-# Under these, text is exact and means one thing. Each has the values that will do, and one to set.
 _TEXT_SETTINGS = {
     "DateStyle": ("ISO,.*", "ISO"),
     "IntervalStyle": ("postgres", "postgres"),
@@ -37,13 +36,19 @@ _TEXT_SETTINGS = {
     "array_nulls": ("on", "on"),
     "xmloption": ("content", "content"),
 }
+"""The settings under which a value's text is exact and unambiguous. Each has a pattern of the
+values that will do, and the value to set otherwise."""
 _OTHER_SETTINGS = """client_encoding enable_nestloop jit join_collapse_limit server_encoding
 standard_conforming_strings statement_timeout transaction_read_only""".split()
-# Compiling a longer statement to machine code takes far longer than running it.
+"""The other settings that are read at the start of a call."""
 _MOST_COMPILED_CHARACTERS = 10_000
+"""The longest statement for which JIT stays on. Compiling more takes far longer than running it."""
 _REJECTIONS = (psycopg.ProgrammingError, psycopg.DataError, psycopg.NotSupportedError)
-_SECONDS = {"ms": 0.001, "s": 1, "min": 60, "h": 3600, "d": 86_400}
-_CLASHES = {"23505", "42P06", "42P07", "42710", "40001", "40P01"}
+"""The driver's errors that blame the statement or its data."""
+_SECONDS_PER_UNIT = {"ms": 0.001, "s": 1, "min": 60, "h": 3600, "d": 86_400}
+_CLASH_CODES = {"23505", "42P06", "42P07", "42710", "40001", "40P01"}
+"""The SQLSTATEs of a duplicate key, schema, table or object, a serialization failure and a
+deadlock."""
 
 
 class Clash(EngineError):
@@ -52,37 +57,44 @@ class Clash(EngineError):
 
 @dataclass(frozen=True)
 class State:
+    """The session's settings and rights, as they were at the start of a call."""
+
     settings: Mapping[str, str]
-    makes_tables: bool
+    can_create_temp_tables: bool
     """Whether temporary tables may be made."""
 
     @cached_property
-    def styles(self) -> dict[str, str]:
-        """The settings that must change before a value's text can be trusted."""
+    def text_overrides(self) -> dict[str, str]:
+        """The new value of each setting that must change before a value's text can be trusted."""
         return {
             name: wanted
-            for name, (fine, wanted) in _TEXT_SETTINGS.items()
-            if not re.fullmatch(fine, self.settings[name])
+            for name, (acceptable, wanted) in _TEXT_SETTINGS.items()
+            if not re.fullmatch(acceptable, self.settings[name])
         }
 
     @property
-    def converts(self) -> bool:
-        """A database in SQL_ASCII takes any bytes, and only the client knows their encoding."""
+    def converts_encoding(self) -> bool:
+        """Whether the server converts text between its encoding and the client's.
+
+        A database in SQL_ASCII does not: it takes any bytes, and only the client knows their
+        encoding.
+        """
         return self.settings["server_encoding"] != "SQL_ASCII"
 
     @cached_property
     def codec(self) -> str:
-        """Of our statements and their results."""
+        """The Python codec of our statements and their results."""
         client = self.settings["client_encoding"]
-        return "utf-8" if self.converts or client == "SQL_ASCII" else _codec(client)
+        return "utf-8" if self.converts_encoding or client == "SQL_ASCII" else _codec(client)
 
     @cached_property
-    def repertoire(self) -> str:
-        """A codec for the characters that the server tells apart."""
+    def server_codec(self) -> str:
+        """The Python codec that has the characters which the server tells apart."""
         return _codec(self.settings["server_encoding"])
 
 
 def _codec(encoding: str) -> str:
+    """Return Python's name for one of PostgreSQL's encodings, or "ascii" if it has none."""
     name = {"SQL_ASCII": "ascii", "KOI8R": "koi8-r", "KOI8U": "koi8-u"}.get(encoding, encoding)
     try:
         return codecs.lookup(name.replace("WIN", "cp")).name
@@ -91,6 +103,7 @@ def _codec(encoding: str) -> str:
 
 
 def connect(url: str) -> Connection:
+    """Open an autocommit connection to a URL. No error shows the password."""
     # The driver's errors may quote the URL, password and all, so none is chained.
     try:
         password = str(conninfo_to_dict(url).get("password") or "")
@@ -113,95 +126,121 @@ def connect(url: str) -> Connection:
 
 
 class Session:
+    """A psycopg connection that runs SQL text, and restores its transaction and settings."""
+
     def __init__(self, connection: Connection) -> None:
         self.connection = connection
         self._state: State | None = None
-        self._changed: dict[str, str] = {}
+        self._overrides: dict[str, str] = {}
+        """The settings that the enclosing `changing_settings` blocks have changed."""
         self.hints: Mapping[str, str] = {}
         """Settings of the planner, for the statements that come next."""
 
     @property
     def state(self) -> State:
-        """Read once for each call."""
+        """The session's settings and rights, which are read once for each call."""
         if self._state is None:
             names = [*_TEXT_SETTINGS, *_OTHER_SETTINGS]
             settings = ", ".join(f"current_setting('{name}')" for name in names)
             right = "has_database_privilege(current_database(), 'TEMP')"
             with self.transaction():
                 result = self._send(f"SELECT {settings}, {right}".encode())
-            *values, may = (result.get_value(0, at).decode() for at in range(result.nfields))
-            found = dict(zip(names, values, strict=True))
-            self._state = State(found, may == "t" and found["transaction_read_only"] == "off")
+            *values, has_right = (
+                result.get_value(0, index).decode() for index in range(result.nfields)
+            )
+            current = dict(zip(names, values, strict=True))
+            self._state = State(
+                current, has_right == "t" and current["transaction_read_only"] == "off"
+            )
         return self._state
 
-    def forget(self) -> None:
+    def forget_state(self) -> None:
+        """Have `state` read again when it is next needed."""
         self._state = None
 
     @contextmanager
-    def transaction(self, *, undo: bool = False) -> Iterator[None]:
-        """With `undo`, nothing of it remains: not even a lock, inside the caller's transaction."""
+    def transaction(self, *, roll_back: bool = False) -> Iterator[None]:
+        """Run the block in a transaction, or a savepoint within one, and raise its errors as ours.
+
+        With `roll_back`, nothing of it remains: not even a lock, inside the caller's transaction.
+        """
         try:
             if self.connection.pgconn.transaction_status == TransactionStatus.INERROR:
                 raise InputError("the connection's transaction has failed; roll it back first")
             if self.connection.pgconn.pipeline_status:
                 raise InputError("the connection is in pipeline mode; leave the pipeline first")
-            with self.connection.transaction(force_rollback=undo):
+            with self.connection.transaction(force_rollback=roll_back):
                 yield
         except psycopg.Error as error:
             raise _translate(error) from error
 
     @contextmanager
-    def changing(self, settings: Mapping[str, str]) -> Iterator[None]:
-        """Within a transaction, whose rollback restores them if the statements fail."""
-        earlier = self._changed
+    def changing_settings(self, settings: Mapping[str, str]) -> Iterator[None]:
+        """Change settings for the block, which must lie within a transaction.
+
+        If the block fails, it is that transaction's rollback that restores them.
+        """
+        earlier = self._overrides
         current = {**self.state.settings, **earlier}
         changes = {name: value for name, value in settings.items() if current[name] != value}
         self._set(changes)
-        self._changed = {**earlier, **changes}
+        self._overrides = {**earlier, **changes}
         try:
             yield
         finally:
-            self._changed = earlier
+            self._overrides = earlier
         self._set({name: current[name] for name in changes})
 
     def _set(self, settings: Mapping[str, str]) -> None:
+        """Change settings until the transaction ends, by one statement or none."""
         if calls := [f"set_config('{n}', '{value}', true)" for n, value in settings.items()]:
             self._send(f"SELECT {', '.join(calls)}".encode())
 
     @contextmanager
-    def statements(
-        self, size: int = 0, *, styled: bool = True, undo: bool = False, fresh: bool = False
+    def configured_transaction(
+        self,
+        characters: int = 0,
+        *,
+        exact_text: bool = True,
+        roll_back: bool = False,
+        read_committed: bool = False,
     ) -> Iterator[None]:
-        """A transaction under the settings that our statements, of about this size, need.
+        """Run the block in a `transaction`, under the settings that our statements need.
 
-        With `fresh`, each sees what others have committed, unless the transaction is the caller's.
+        `characters` is about their length, which decides on JIT. `exact_text` applies
+        `State.text_overrides`. With `read_committed`, each statement sees what others have
+        committed, unless the transaction is the caller's.
         """
         state = self.state
-        settings = {**self.hints, **(state.styles if styled else {})}
-        if state.converts:
+        settings = {**self.hints, **(state.text_overrides if exact_text else {})}
+        if state.converts_encoding:
             settings["client_encoding"] = "UTF8"
-        if size > _MOST_COMPILED_CHARACTERS:
+        if characters > _MOST_COMPILED_CHARACTERS:
             settings["jit"] = "off"
-        is_ours = self.connection.pgconn.transaction_status == TransactionStatus.IDLE
-        with self.transaction(undo=undo):
-            if fresh and is_ours:
+        is_outermost = self.connection.pgconn.transaction_status == TransactionStatus.IDLE
+        with self.transaction(roll_back=roll_back):
+            if read_committed and is_outermost:
                 self._send(b"SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
-            with self.changing(settings):
+            with self.changing_settings(settings):
                 yield
 
     @contextmanager
-    def within(self, time_limits: Iterable[float] | None) -> Iterator[None]:
-        """Stop a statement after this time, unless the session's own limit comes sooner."""
+    def time_limited(self, time_limits: Iterable[float] | None) -> Iterator[None]:
+        """Raise TimedOut if a statement in the block outlasts the largest of the time limits.
+
+        Nothing is changed if there is no limit, or if the session's own statement_timeout comes
+        sooner.
+        """
         seconds = max(time_limits or [math.inf])
         timeout = self.state.settings["statement_timeout"]
         number, unit = re.findall(r"\d+|[a-z]+", f"{timeout} ms")[:2]  # A bare number is in ms.
-        if math.isinf(seconds) or 0 < int(number) * _SECONDS[unit] <= seconds:
+        if math.isinf(seconds) or 0 < int(number) * _SECONDS_PER_UNIT[unit] <= seconds:
             yield
             return
         start = time.monotonic()
         limit = str(min(math.ceil(1000 * seconds), 2**31 - 1))
         try:
-            with self.transaction(), self.changing({"statement_timeout": limit}):
+            with self.transaction(), self.changing_settings({"statement_timeout": limit}):
                 yield
         except EngineError as error:
             is_cancelled = isinstance(error.__cause__, psycopg.errors.QueryCanceled)
@@ -210,7 +249,8 @@ class Session:
             raise
 
     def _send(self, statement: bytes) -> Any:
-        # Or our statements would push the caller's out of psycopg's cache of prepared ones.
+        """Run an encoded statement without preparing it, and return libpq's result."""
+        # Prepared, our statements would push the caller's out of psycopg's cache.
         threshold, self.connection.prepare_threshold = self.connection.prepare_threshold, None
         try:
             with psycopg.Cursor(self.connection) as cursor:
@@ -219,11 +259,14 @@ class Session:
             self.connection.prepare_threshold = threshold
 
     def execute(self, text: str) -> Any:
-        """Within `statements`."""
+        """Run SQL text, and return libpq's result. Call this within `configured_transaction`."""
         return self._send(self.encode(text))
 
-    def prepared(self, text: str) -> Any:
-        """Return a query's result without rows, and without the rights that running it takes."""
+    def describe(self, text: str) -> Any:
+        """Return libpq's result for a query's columns, without running it.
+
+        So the role does not need the rights that a run takes.
+        """
         server = self.connection.pgconn
         result = server.prepare(b"", self.encode(text))
         if result.status != ExecStatus.COMMAND_OK:
@@ -232,12 +275,13 @@ class Session:
 
     def drop(self, statement: str) -> None:
         """Run a DROP unseen by psycopg, which would deallocate all prepared statements."""
-        with self.statements():
+        with self.configured_transaction():
             result = self.connection.pgconn.exec_(self.encode(statement))
             if result.status != ExecStatus.COMMAND_OK:
                 raise EngineError(result.error_message.decode(self.state.codec, "replace").strip())
 
     def encode(self, text: str) -> bytes:
+        """Return text in the connection's encoding, or raise InputError if it cannot be."""
         try:
             return text.encode(self.state.codec)
         except UnicodeEncodeError as error:
@@ -246,13 +290,13 @@ class Session:
                 "set client_encoding to one that has"
             ) from error
 
-    def texts(self, result: Any) -> pa.Table:
-        """A result as text. Each field says what type it was."""
+    def text_table(self, result: Any) -> pa.Table:
+        """Return libpq's result as a table of text. Each field's metadata has its server type."""
         codec, rows = self.state.codec, range(result.ntuples)
         fields, columns = [], []
-        for at in range(result.nfields):
-            name = result.fname(at).decode(codec, "replace")
-            cells = list(map(result.get_value, rows, itertools.repeat(at)))
+        for position in range(result.nfields):
+            name = result.fname(position).decode(codec, "replace")
+            cells = list(map(result.get_value, rows, itertools.repeat(position)))
             try:
                 if codec != "utf-8":
                     cells = [cell and cell.decode(codec) for cell in cells]
@@ -262,17 +306,21 @@ class Session:
                     f"PostgreSQL: the database declares no encoding, and its text is not {codec}; "
                     "set client_encoding to what it is, as in postgresql://...?client_encoding=LATIN1"
                 ) from error
-            fields.append(text_field(name, result.ftype(at), result.fmod(at)))
+            fields.append(text_field(name, result.ftype(position), result.fmod(position)))
         return pa.table(columns, schema=pa.schema(fields))
 
     def ask(self, template: str, **values: str) -> list[tuple[Any, ...]]:
-        """Rows of text from a fixed query of the catalog, with a literal for each {name}."""
+        """Run a fixed query of the catalog, with a literal for each {name}.
+
+        Return its rows as text.
+        """
         text = template.format_map({name: postgres_text(v) for name, v in values.items()})
-        with self.statements():
-            return rows_of(self.texts(self.execute(text)))
+        with self.configured_transaction():
+            return rows_of(self.text_table(self.execute(text)))
 
 
 def _translate(error: psycopg.Error) -> BjtError:
+    """Return our error for one of psycopg's, with a remedy where there is one."""
     summary = error.diag.message_primary or str(error).partition("\n")[0]
     message, code = f"PostgreSQL: {summary}", error.sqlstate or ""
     if error.diag.source_function == "float_overflow_error":
@@ -282,7 +330,7 @@ def _translate(error: psycopg.Error) -> BjtError:
     if code in ("53200", "53400", "54000"):
         return TooLarge(f"{message}; {error.diag.message_hint or 'ask for less at a time'}")
     # Of a user's own table, the same code means that the rows break its constraint.
-    if code in _CLASHES and error.diag.schema_name in (None, "pg_catalog"):
+    if code in _CLASH_CODES and error.diag.schema_name in (None, "pg_catalog"):
         return Clash(message)
     if isinstance(error, psycopg.IntegrityError):
         return InputError(f"{message}; correct the rows, or drop the constraint")

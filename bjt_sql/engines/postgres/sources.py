@@ -1,7 +1,7 @@
-"""The tables that PostgreSQL's functions name in their text.
+"""Finding the tables that a query reads on PostgreSQL, so that `--into` overwrites none of them.
 
-A trial run shows only the functions that today's rows call, and the catalog records nothing of what
-a PL/pgSQL function reads. So this search of their text is the only way to find the rest.
+The catalog records what views read, but nothing of what a PL/pgSQL function reads. A trial run
+shows only the functions that today's rows call. So the functions' text is searched too.
 """
 
 import re
@@ -18,9 +18,6 @@ from bjt_sql.engines.postgres.session import Session
 from bjt_sql.sql import unquoted
 from bjt_sql.user_sql import named_tables
 
-# From some relations to all that they rest on: what views read, and the children of tables. A
-# function or a policy may read anything, and a foreign table of this very database too. A view
-# also depends on the columns of a table that is only a function's row type, and reads none of it.
 _SOURCES = """
     WITH RECURSIVE needs(relation, kind, other) AS NOT MATERIALIZED (
         SELECT ev_class, refclassid, refobjid FROM pg_catalog.pg_rewrite r JOIN pg_catalog.pg_depend
@@ -50,26 +47,33 @@ _SOURCES = """
             ON s.oid = ftserver WHERE ftrelid = c.oid
             AND 'dbname=' || current_database() = ANY (srvoptions))
     FROM reached JOIN pg_catalog.pg_class c ON c.oid = reached.relation"""
-# A lock shows every way of reading a table, unless the caller's transaction held it already.
+"""Gives a `Source` for the named relations and all that they rest on: what views read, and the
+children of tables. A function or a policy may read anything, and so may a foreign table of this
+very database. A view also depends on the columns of a table that is only a function's row type, and
+reads none of it."""
 _SCANS = """SELECT relid::regclass, 'reads', reads FROM pg_catalog.pg_stat_xact_user_tables,
     LATERAL (SELECT seq_scan + coalesce(idx_scan, 0) + pg_stat_get_xact_blocks_fetched(relid))
         r(reads) WHERE reads > 0
     UNION ALL SELECT relid::regclass, mode, 0 FROM pg_catalog.pg_locks
     JOIN pg_catalog.pg_stat_xact_user_tables ON relid = relation WHERE pid = pg_backend_pid()"""
-_COUNTING = """SELECT current_setting('track_counts'),
+"""Gives each table's reads and locks in this transaction. A lock shows every way of reading a
+table, unless the caller's transaction held it already."""
+_PREPARE_COUNTING = """SELECT current_setting('track_counts'),
     set_config('max_parallel_workers_per_gather', '0', true)"""
-_VIEWS = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
+"""Gives whether the server counts scans, and turns off parallel workers for the transaction."""
+_VIEW_DEFINITIONS = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
     WHERE oid = ANY ({relations}::oid[]) AND relkind = 'v'"""
-_DEFINITIONS = """SELECT pg_get_functiondef(p.oid) FROM pg_catalog.pg_proc p
+_FUNCTION_DEFINITIONS = """SELECT pg_get_functiondef(p.oid) FROM pg_catalog.pg_proc p
     JOIN pg_catalog.pg_language l ON l.oid = prolang
     JOIN pg_catalog.pg_namespace n ON n.oid = pronamespace
     WHERE prokind IN ('f', 'p') AND lanname IN ('sql', 'plpgsql') AND nspname <> 'pg_catalog' AND (
         lower(nspname || '.' || proname) = ANY ({names}::text[])
         OR lower(proname) = ANY ({names}::text[]) AND pg_function_is_visible(p.oid))"""
-# To look a name up in a schema that the role may not use is an error.
-_USABLE = """SELECT name FROM unnest({names}::text[]) name WHERE NOT EXISTS (
+_USABLE_NAMES = """SELECT name FROM unnest({names}::text[]) name WHERE NOT EXISTS (
     SELECT FROM pg_catalog.pg_namespace
     WHERE nspname = (parse_ident(name))[1] AND NOT has_schema_privilege(oid, 'USAGE'))"""
+"""Gives the names that can be looked up. In a schema that the role may not use, a look-up would
+raise an error."""
 _WORD = r'(?:[a-z_]\w*|"[^"]+")'
 _NAME = rf"(?:{_WORD}\.)?{_WORD}"
 _CALL = re.compile(rf"(?i)({_NAME})\s*\(")
@@ -78,7 +82,9 @@ _TABLES = re.compile(
     rf"(?i)\b(?:from|join|table)[\s(]+(?:only\s+)?((?:{_NAME}(?:\s+as)?(?:\s+\w+)?\s*,\s*)*{_NAME})"
 )
 _HEADER = re.compile(r"(?s).*?\n(?=AS |RETURN |BEGIN ATOMIC)")
-_NO_TABLE = re.compile(r"(?is)--[^\n]*|/\*.*?\*/|\braise\s[^;]*|\bextract\s*\(\s*\w+\s+from")
+"""Matches what comes before the body in a function's definition."""
+_IRRELEVANT_TEXT = re.compile(r"(?is)--[^\n]*|/\*.*?\*/|\braise\s[^;]*|\bextract\s*\(\s*\w+\s+from")
+"""Matches comments, RAISE and EXTRACT(... FROM, in which FROM names no table."""
 
 
 class Source(NamedTuple):
@@ -117,7 +123,7 @@ def _sources_of_a_view(engine: Postgres, query: exp.Query) -> list[Source]:
     """
     view = sql.table(unquoted("pg_temp"), engine.new_name())
     rows = sql.select([sql.literal(1)], query.copy())
-    with engine.session.statements(styled=False, undo=True):
+    with engine.session.configured_transaction(exact_text=False, roll_back=True):
         statement = exp.Create(this=view.copy(), kind="VIEW", expression=rows)
         engine.session.execute(engine.render(statement))
         return _with_dependencies(engine, [engine.render(view)])
@@ -137,8 +143,8 @@ def _scanned_in_a_run(engine: Postgres, query: exp.Query) -> list[str]:
     """
     session = engine.session
     text = f"EXPLAIN (ANALYZE, TIMING OFF) {engine.render(query)}"
-    with session.statements(undo=True):
-        if session.ask(_COUNTING)[0][0] != "on":
+    with session.configured_transaction(roll_back=True):
+        if session.ask(_PREPARE_COUNTING)[0][0] != "on":
             raise Opaque("a function, while track_counts is off")
         before = set(session.ask(_SCANS))
         session.execute(text)
@@ -146,24 +152,31 @@ def _scanned_in_a_run(engine: Postgres, query: exp.Query) -> list[str]:
 
 
 def _tables_in_functions(session: Session, query: str, relations: Iterable[str]) -> list[str]:
-    """Return the tables named by the functions that a query or these views call, at any depth."""
-    views = session.ask(_VIEWS, relations=array_text(sorted(relations)))
+    """Return the tables named by the functions that a query or some views call, at any depth.
+
+    `relations` are the oids of the views. Those of tables among them are ignored.
+    """
+    views = session.ask(_VIEW_DEFINITIONS, relations=array_text(sorted(relations)))
     texts = [query, *(text for (text,) in views)]
     searched: set[str] = set()
     tables: set[str] = set()
     while called := _calls_in(texts) - searched:
         searched |= called
-        definitions = session.ask(_DEFINITIONS, names=array_text(sorted(called)))
-        texts = [_NO_TABLE.sub(" ", _HEADER.sub("", text, count=1)) for (text,) in definitions]
+        definitions = session.ask(_FUNCTION_DEFINITIONS, names=array_text(sorted(called)))
+        texts = [
+            _IRRELEVANT_TEXT.sub(" ", _HEADER.sub("", text, count=1)) for (text,) in definitions
+        ]
         tables.update(table for text in texts for table in _tables_in(text))
-    return [name for (name,) in session.ask(_USABLE, names=array_text(sorted(tables)))]
+    return [name for (name,) in session.ask(_USABLE_NAMES, names=array_text(sorted(tables)))]
 
 
 def _calls_in(texts: Iterable[str]) -> set[str]:
+    """Return each name that stands before a bracket in the texts, unquoted and in lower case."""
     return {name.replace('"', "").lower() for text in texts for name in _CALL.findall(text)}
 
 
 def _tables_in(body: str) -> Iterator[str]:
+    """Yield the names that follow FROM, JOIN or TABLE in a function's body, except CTEs."""
     ctes = {name.lower() for name in _CTE.findall(body)}
     for listed in _TABLES.findall(body):
         names = re.findall(rf"(?i)(?:^|,\s*)({_NAME})", listed)
