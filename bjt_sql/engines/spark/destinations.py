@@ -1,4 +1,7 @@
-"""Leaving tables in Spark, which has no transactions: so all rows are computed first."""
+"""Writing the tables of `--into` in Spark.
+
+Spark has no transactions. So a new table is first written in full as a *draft*, and then renamed.
+"""
 
 import logging
 import re
@@ -16,26 +19,34 @@ from bjt_sql.errors import BjtError, InputError, warn
 
 _SESSION_CATALOG = "spark_catalog"
 _TRIES = 5
-# Those that Spark or Hive gives a table unasked.
-_OWN_PROPERTY = re.compile(r"spark\..*|transient_.*|serialization\.format|bucketing_version|path")
-_SIGN = "_written_by_bjt_sql"
-"""A file in a table's folder. Spark reads no file whose name starts with an underscore."""
+"""How many times a draft is renamed while another process takes its name first."""
+_AUTOMATIC_PROPERTY = re.compile(
+    r"spark\..*|transient_.*|serialization\.format|bucketing_version|path"
+)
+"""Matches the properties that Spark or Hive gives a table unasked."""
+_MARKER_FILE = "_written_by_bjt_sql"
+"""The file that marks a table's folder as ours to replace. Spark reads no file whose name starts
+with an underscore."""
 
 
 class SparkDestinations(Destinations[Spark]):
+    """The destinations on a SparkSession, in its session catalog or in any other."""
+
     def _setting(self, name: str) -> str | None:
+        """Return the value of a Spark setting, or None if it is not set."""
         value: str | None = self.engine.session.conf.get(name, None)
         return value
 
-    def _name(self, place: Place) -> str:
-        return self.engine.render(sql.table(*place))
+    def _quoted(self, target: Place) -> str:
+        """Return a qualified name as Spark SQL."""
+        return self.engine.render(sql.table(*target))
 
-    def key(self, place: Place) -> Place:
-        """Fold a name's case, unless the session is case-sensitive and its catalog is in memory."""
+    def key(self, name: Place) -> Place:
+        """Return a name in lower case, unless its catalog is in memory and case-sensitive."""
         is_sensitive = (self._setting("spark.sql.caseSensitive") or "").lower() == "true"
-        if is_sensitive and place[1:] and self._is_fleeting(place):
-            return _SESSION_CATALOG, *place[1:]
-        return super().key(place)
+        if is_sensitive and name[1:] and self._in_memory_catalog(name):
+            return _SESSION_CATALOG, *name[1:]
+        return super().key(name)
 
     def schema(self, qualifier: Sequence[str]) -> Place:
         current, *_ = self.search_path()
@@ -50,183 +61,209 @@ class SparkDestinations(Destinations[Spark]):
 
     def has_schema(self, schema: Place) -> bool:
         with translated():
-            return bool(self.engine.session.catalog.databaseExists(self._name(schema)))
+            return bool(self.engine.session.catalog.databaseExists(self._quoted(schema)))
 
     def search_path(self) -> list[Place]:
         calls = [sql.call("CURRENT_CATALOG"), sql.call("CURRENT_SCHEMA")]
         return self.engine.run(sql.select(calls))
 
-    def kind(self, place: Place) -> str | None:
-        if _in_session_catalog(place) and not re.fullmatch(r"\w+\.\w+\.\w+", shown(place), re.A):
+    def kind(self, target: Place) -> str | None:
+        if _in_session_catalog(target) and not re.fullmatch(r"\w+\.\w+\.\w+", shown(target), re.A):
             raise InputError(
-                f"{shown(place)}: Spark's catalog takes SCHEMA.NAME, of letters, digits and _; "
+                f"{shown(target)}: Spark's catalog takes SCHEMA.NAME, of letters, digits and _; "
                 "choose another name for --into"
             )
         catalog = self.engine.session.catalog
         with translated():
-            if not self.has_schema(place[:-1]) or not catalog.tableExists(self._name(place)):
+            if not self.has_schema(target[:-1]) or not catalog.tableExists(self._quoted(target)):
                 return None
-            return "a view" if catalog.getTable(self._name(place)).tableType == "VIEW" else "table"
+            return (
+                "a view" if catalog.getTable(self._quoted(target)).tableType == "VIEW" else "table"
+            )
 
-    def _details(self, place: Place) -> Any:
-        """What Spark's own catalog knows of a table."""
+    def _metadata(self, target: Place) -> Any:
+        """Return the JVM's CatalogTable for a table of the session catalog."""
         jvm = self.engine.session._jvm
-        name = jvm.org.apache.spark.sql.catalyst.TableIdentifier(place[2], jvm.scala.Some(place[1]))
-        return self.engine.catalog().getTableMetadata(name)
+        name = jvm.org.apache.spark.sql.catalyst.TableIdentifier(
+            target[2], jvm.scala.Some(target[1])
+        )
+        return self.engine.session_catalog().getTableMetadata(name)
 
-    def folder(self, place: Place) -> str | None:
-        if not _in_session_catalog(place):
+    def folder(self, target: Place) -> str | None:
+        if not _in_session_catalog(target):
             return None
-        if (kind := self.kind(place)) == "a view":
+        if (kind := self.kind(target)) == "a view":
             return None
         engine = self.engine
-        _, schema, name = self.key(place)
+        _, schema, name = self.key(target)
         with translated():
             if kind:
-                return engine.qualified(self._details(place).location())
-            if self.has_schema(place[:-1]):
-                parent = engine.qualified(
-                    engine.catalog().getDatabaseMetadata(schema).locationUri()
+                return engine.canonical_path(self._metadata(target).location())
+            if self.has_schema(target[:-1]):
+                parent = engine.canonical_path(
+                    engine.session_catalog().getDatabaseMetadata(schema).locationUri()
                 )
                 return f"{parent}/{name}"
-            return engine.qualified(
+            return engine.canonical_path(
                 f"{self._setting('spark.sql.warehouse.dir')}/{schema}.db/{name}"
             )
 
-    def holds_rows(self, place: Place) -> bool:
-        """A catalog in memory forgets its tables, but their folders stay."""
-        folder = self.folder(place)
-        return super().holds_rows(place) or (folder is not None and self.engine.exists(folder))
+    def holds_rows(self, target: Place) -> bool:
+        """Whether the target or its folder exists.
 
-    def read_by(self, query: exp.Query, places: Collection[Place]) -> list[Place]:
+        A catalog in memory forgets its tables, but their folders stay.
+        """
+        folder = self.folder(target)
+        return super().holds_rows(target) or (folder is not None and self.engine.exists(folder))
+
+    def read_by(self, query: exp.Query, targets: Collection[Place]) -> list[Place]:
         names, paths = set(), []
         with translated():
             for leaf in _leaves(self.engine.frame(query)._jdf.queryExecution().analyzed()):
-                name, roots = _read_by(leaf)
+                name, roots = _leaf_source(leaf)
                 names.add(self.key(name))
-                paths += [self.engine.qualified(root) + "/" for root in roots]
+                paths += [self.engine.canonical_path(root) + "/" for root in roots]
 
         def overlaps(folder: str | None) -> bool:
+            """Whether a folder holds, or lies within, a path that the query reads."""
             return bool(folder) and any(
                 path.startswith(f"{folder}/") or f"{folder}/".startswith(path) for path in paths
             )
 
-        return [p for p in places if self.key(p) in names or overlaps(self.folder(p))]
+        return [
+            target
+            for target in targets
+            if self.key(target) in names or overlaps(self.folder(target))
+        ]
 
-    def dependents(self, place: Place) -> list[str]:
-        """Views are looked for in the table's schema and the current one."""
-        found = []
-        if _in_session_catalog(place):
+    def dependents(self, target: Place) -> list[str]:
+        """Describe what dropping a table would lose or break.
+
+        Views are looked for only in the table's schema and the current one.
+        """
+        dependents = []
+        if _in_session_catalog(target):
             with translated():
-                details = self._details(place)
+                metadata = self._metadata(target)
                 features = {
-                    "its location": details.tableType().name() == "EXTERNAL",
-                    "its partitions": details.partitionColumnNames().size() > 0,
-                    "its comments": details.comment().isDefined(),
-                    "its storage settings": self._has_settings(details),
+                    "its location": metadata.tableType().name() == "EXTERNAL",
+                    "its partitions": metadata.partitionColumnNames().size() > 0,
+                    "its comments": metadata.comment().isDefined(),
+                    "its storage settings": self._has_settings(metadata),
                 }
-            found += [feature for feature, is_present in features.items() if is_present]
-        for schema in dict.fromkeys([place[:-1], *self.search_path()]):
+            dependents += [feature for feature, is_present in features.items() if is_present]
+        for schema in dict.fromkeys([target[:-1], *self.search_path()]):
             with suppress(BjtError), translated():
-                views = self.engine.frame(f"SHOW VIEWS IN {self._name(schema)}").collect()
+                views = self.engine.frame(f"SHOW VIEWS IN {self._quoted(schema)}").collect()
                 for name in (name for _, name, is_temporary in views if not is_temporary):
                     with suppress(BjtError, Opaque):
-                        if self.read_by(select_all((*schema, name)), [place]):
-                            found.append(f"view {name}")
-        return found
+                        if self.read_by(select_all((*schema, name)), [target]):
+                            dependents.append(f"view {name}")
+        return dependents
 
-    def _has_settings(self, details: Any) -> bool:
+    def _has_settings(self, metadata: Any) -> bool:
         """Whether a table has a format, buckets or options that a new one would lack."""
-        maps = details.properties(), details.storage().properties()
-        keys = [key for one in maps for key in _items(one.keys().toSeq())]
+        maps = metadata.properties(), metadata.storage().properties()
+        keys = [key for properties in maps for key in _items(properties.keys().toSeq())]
         usual = (self._setting("spark.sql.sources.default") or "parquet").lower()
-        is_usual = details.provider().isDefined() and details.provider().get().lower() == usual
-        is_set = any(not _OWN_PROPERTY.fullmatch(key) for key in keys)
-        return is_set or not is_usual or bool(details.bucketSpec().isDefined())
+        is_usual = metadata.provider().isDefined() and metadata.provider().get().lower() == usual
+        is_set = any(not _AUTOMATIC_PROPERTY.fullmatch(key) for key in keys)
+        return is_set or not is_usual or bool(metadata.bucketSpec().isDefined())
 
-    def check_writable(self, place: Place, *, refill: bool) -> None:
-        folder = self.folder(place)
-        is_stray = folder and not self.kind(place) and self.engine.exists(folder)
-        if is_stray and not self.engine.exists(f"{folder}/{_SIGN}"):
+    def check_writable(self, target: Place, *, refill: bool) -> None:
+        folder = self.folder(target)
+        is_stray = folder and not self.kind(target) and self.engine.exists(folder)
+        if is_stray and not self.engine.exists(f"{folder}/{_MARKER_FILE}"):
             raise InputError(
-                f"{shown(place)}: the folder {folder} is in its way, and bjt-sql did not write it; "
+                f"{shown(target)}: the folder {folder} is in its way, and bjt-sql did not write it; "
                 "remove it, or choose another name for --into"
             )
         mode = self._setting("spark.sql.sources.partitionOverwriteMode") or ""
         if refill and mode.lower() == "dynamic":
             with translated():
-                columns = self.engine.session.catalog.listColumns(self._name(place))
+                columns = self.engine.session.catalog.listColumns(self._quoted(target))
             if any(column.isPartition for column in columns):
                 raise InputError(
-                    f"{shown(place)}: old partitions would stay; set "
+                    f"{shown(target)}: old partitions would stay; set "
                     "spark.sql.sources.partitionOverwriteMode to static"
                 )
 
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
         engine = self.engine
-        with lock_for(SparkDestinations), ExitStack() as held:
-            kept = {place for place, query in queries.items() if self.keeps(place, query)}
-            for schema in {place[:-1] for place in queries}:
+        with lock_for(SparkDestinations), ExitStack() as stack:
+            refilled = {target for target, query in queries.items() if self.keeps(target, query)}
+            for schema in {target[:-1] for target in queries}:
                 if not self.has_schema(schema):
                     engine.run(sql.create_schema(*schema))
             drafts = {
-                place: held.enter_context(self._draft(place, query))
-                for place, query in queries.items()
-                if place not in kept and _in_session_catalog(place)
+                target: stack.enter_context(self._draft(target, query))
+                for target, query in queries.items()
+                if target not in refilled and _in_session_catalog(target)
             }
-            for place, query in queries.items():
-                if place in drafts:
-                    self._rename(drafts[place], place)
+            for target, query in queries.items():
+                if target in drafts:
+                    self._rename(drafts[target], target)
                     continue
-                with engine.running():
-                    if place in kept:
-                        engine.frame(query).write.insertInto(self._name(place), overwrite=True)
+                with engine.cancellable():
+                    if target in refilled:
+                        engine.frame(query).write.insertInto(self._quoted(target), overwrite=True)
                     else:  # Other catalogs may not rename, but can replace in one step.
-                        engine.frame(query).writeTo(self._name(place)).createOrReplace()
-                self._sign(place)
-        self._say_if_fleeting(list(queries))
+                        engine.frame(query).writeTo(self._quoted(target)).createOrReplace()
+                self._mark_folder(target)
+        self._warn_if_in_memory(list(queries))
 
     @contextmanager
-    def _draft(self, place: Place, query: exp.Query) -> Iterator[Place]:
-        engine, draft = self.engine, (*place[:-1], self.engine.new_name())
+    def _draft(self, target: Place, query: exp.Query) -> Iterator[Place]:
+        """Write a query's rows to a new table beside the target, and yield that table's name.
+
+        It is dropped at the end of the block, unless it has been renamed.
+        """
+        engine, draft = self.engine, (*target[:-1], self.engine.new_name())
         try:
-            with engine.running():
-                engine.frame(query).write.saveAsTable(self._name(draft))
-            self._sign(draft)
+            with engine.cancellable():
+                engine.frame(query).write.saveAsTable(self._quoted(draft))
+            self._mark_folder(draft)
             yield draft
         finally:
             with suppress(BjtError):
                 engine.run(sql.drop_table(sql.table(*draft)))
 
-    def _rename(self, draft: Place, place: Place) -> None:
+    def _rename(self, draft: Place, target: Place) -> None:
+        """Drop the target, and any folder of ours in its way, and give the draft its name."""
         # sqlglot would drop the schema from the new name.
-        statement = f"ALTER TABLE {self._name(draft)} RENAME TO {self._name(place[1:])}"
+        statement = f"ALTER TABLE {self._quoted(draft)} RENAME TO {self._quoted(target[1:])}"
         for remaining in reversed(range(_TRIES)):
-            self.engine.run(sql.drop_table(sql.table(*place)))
-            if (folder := self.folder(place)) and self.engine.exists(f"{folder}/{_SIGN}"):
+            self.engine.run(sql.drop_table(sql.table(*target)))
+            if (folder := self.folder(target)) and self.engine.exists(f"{folder}/{_MARKER_FILE}"):
                 self.engine.delete(folder)
             try:
-                with self.engine.running():
+                with self.engine.cancellable():
                     self.engine.frame(statement)
                 return
             except BjtError as error:  # Another process may have come in between.
                 if not remaining or "ALREADY_EXISTS" not in str(error):
                     raise
 
-    def _is_fleeting(self, place: Place) -> bool:
+    def _in_memory_catalog(self, target: Place) -> bool:
+        """Whether the target's catalog is in memory, and so ends with the process."""
         in_memory = self._setting("spark.sql.catalogImplementation") in (None, "in-memory")
         is_plain = not self._setting(f"spark.sql.catalog.{_SESSION_CATALOG}")
-        return _in_session_catalog(place) and in_memory and is_plain
+        return _in_session_catalog(target) and in_memory and is_plain
 
-    def _sign(self, place: Place) -> None:
-        if self._is_fleeting(place):
-            self.engine.touch(f"{self.folder(place)}/{_SIGN}")
+    def _mark_folder(self, target: Place) -> None:
+        """Mark a table's folder as ours, if it will outlast the catalog.
 
-    def _say_if_fleeting(self, places: Sequence[Place]) -> None:
-        if places and self._is_fleeting(places[0]):
+        A later run may then replace it.
+        """
+        if self._in_memory_catalog(target):
+            self.engine.touch(f"{self.folder(target)}/{_MARKER_FILE}")
+
+    def _warn_if_in_memory(self, targets: Sequence[Place]) -> None:
+        """Tell the user if the first of these tables will be forgotten when the process ends."""
+        if targets and self._in_memory_catalog(targets[0]):
             message = (
                 f"Spark's catalog is in memory and will not outlast this process, though the rows "
-                f"of {shown(places[0])} stay in {self.folder(places[0])}; for a lasting table, set "
+                f"of {shown(targets[0])} stay in {self.folder(targets[0])}; for a lasting table, set "
                 "spark.sql.catalogImplementation to hive, or name another catalog"
             )
             if self.engine.is_ours:
@@ -235,15 +272,17 @@ class SparkDestinations(Destinations[Spark]):
                 logging.getLogger("bjt_sql").warning(message)
 
 
-def _in_session_catalog(place: Place) -> bool:
-    return place[0].lower() == _SESSION_CATALOG
+def _in_session_catalog(name: Place) -> bool:
+    return name[0].lower() == _SESSION_CATALOG
 
 
 def _items(sequence: Any) -> list[Any]:
+    """Return a Scala sequence as a list."""
     return [sequence.apply(index) for index in range(sequence.size())]
 
 
 def _leaves(plan: Any) -> Iterator[Any]:
+    """Yield the leaves of a JVM logical plan, and those of its subqueries."""
     children = _items(plan.children())
     if not children:
         yield plan
@@ -251,25 +290,31 @@ def _leaves(plan: Any) -> Iterator[Any]:
         yield from _leaves(child)
 
 
-def _read_by(leaf: Any) -> tuple[Place, list[Any]]:
-    """The table that a leaf of a plan reads, if it reads one, and its folders."""
-    kind = leaf.getClass().getSimpleName()
-    if kind == "LogicalRelation":
+def _leaf_source(leaf: Any) -> tuple[Place, list[Any]]:
+    """Return (the table that a leaf of a plan reads or else (), the paths that it reads).
+
+    Raises Opaque for a leaf that may read a table without saying which.
+    """
+    class_name = leaf.getClass().getSimpleName()
+    if class_name == "LogicalRelation":
         is_files = leaf.relation().getClass().getSimpleName() == "HadoopFsRelation"
         roots = _items(leaf.relation().location().rootPaths()) if is_files else []
-        table = _place(leaf.catalogTable().get()) if leaf.catalogTable().isDefined() else ()
+        table = (
+            _qualified_name(leaf.catalogTable().get()) if leaf.catalogTable().isDefined() else ()
+        )
         return table, roots
-    if kind == "HiveTableRelation":
-        return _place(leaf.tableMeta()), [leaf.tableMeta().location()]
-    if kind == "DataSourceV2Relation" and leaf.catalog().isDefined():
+    if class_name == "HiveTableRelation":
+        return _qualified_name(leaf.tableMeta()), [leaf.tableMeta().location()]
+    if class_name == "DataSourceV2Relation" and leaf.catalog().isDefined():
         name = leaf.identifier().get()
         return (leaf.catalog().get().name(), *name.namespace(), name.name()), []
-    if kind == "LogicalRDD" and not re.search(r"Scan|Hadoop", leaf.rdd().toDebugString()):
+    if class_name == "LogicalRDD" and not re.search(r"Scan|Hadoop", leaf.rdd().toDebugString()):
         return (), []
-    if kind in ("LocalRelation", "OneRowRelation", "Range", "CTERelationRef", "UnionLoopRef"):
+    if class_name in ("LocalRelation", "OneRowRelation", "Range", "CTERelationRef", "UnionLoopRef"):
         return (), []
-    raise Opaque("an RDD" if kind == "LogicalRDD" else kind)
+    raise Opaque("an RDD" if class_name == "LogicalRDD" else class_name)
 
 
-def _place(table: Any) -> Place:
+def _qualified_name(table: Any) -> Place:
+    """Return the qualified name of a JVM CatalogTable."""
     return _SESSION_CATALOG, table.database(), table.identifier().table()

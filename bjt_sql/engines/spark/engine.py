@@ -1,6 +1,6 @@
-"""Running statements on Spark.
+"""The Spark engine, and the process's one SparkSession.
 
-A working table is a folder of Parquet files under a temporary view. That cuts the lineage, and
+A temporary table is a folder of Parquet files under a temporary view. That cuts the lineage, and
 unlike a cache or a local checkpoint it survives the loss of an executor.
 """
 
@@ -28,26 +28,37 @@ from bjt_sql.errors import BjtError, EngineError, InputError
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import Unreadable, check_only_reads
 
-SCRATCH_SETTING = "spark.bjt.scratch"
-_TYPES = {
+_TEMP_FOLDER_SETTING = "spark.bjt.scratch"
+"""The Spark setting that names the folder for temporary tables."""
+_RENAMED_TYPES = {
     "int": "INTEGER",
     "string": "VARCHAR",
     "timestamp_ntz": "TIMESTAMP",
     "timestamp": "TIMESTAMPTZ",
 }
+"""DuckDB's names for the types that Spark calls otherwise."""
 _SAME_IN_DUCKDB = re.compile(r"boolean|(tiny|small|big)int|float|double|date|decimal\(\d+,\d+\)")
-# Under these, quoted text and names would be read as something else.
-_MISREADING = ("spark.sql.parser.escapedStringLiterals", "spark.sql.parser.quotedRegexColumnNames")
+_MISREADING_SETTINGS = (
+    "spark.sql.parser.escapedStringLiterals",
+    "spark.sql.parser.quotedRegexColumnNames",
+)
+"""The settings under which our quoted text and names would be read as something else."""
 _VOLATILE = re.compile(
     r"Rand|Uuid|Shuffle|Uniform|Monotonic|PartitionID|InputFile|Reflect|Explode|Inline|Stack"
 )
+"""Matches the classes of built-in functions that are volatile or set-returning."""
 _users: Counter[SparkSession] = Counter()
-"""Of those that we started."""
+"""The number of engines that use each session that we started."""
 
 
 class Spark(QueryEngine):
+    """The engine for a classic SparkSession.
+
+    `release` comes with a session that we started, and is called when the engine is closed.
+    """
+
     dialect = "spark"
-    # Past this, Spark rounds a product of wide decimals to make room before the point.
+    # Past these digits, Spark rounds a product of wide decimals to make room before the point.
     exact_digits = 6
     shuffles = True
     slowness = 150.0, 3.0
@@ -69,26 +80,31 @@ class Spark(QueryEngine):
             raise InputError("the SparkSession has been stopped; start another")
         self.session = session
         self.is_ours = release is not None
+        """Whether we started the session, and so will stop it."""
         if release is not None:
             self._release = closer(self, session, release)
-        self._is_checked = False
+        self._has_checked_settings = False
         context = session.sparkContext
         default = context.getCheckpointDir() or session.conf.get("spark.sql.warehouse.dir")
         if context.master.startswith("local"):
             default = Path(tempfile.gettempdir()).as_uri()
-        self._scratch = str(session.conf.get(SCRATCH_SETTING, None) or default).rstrip("/")
+        self._temp_folder = str(session.conf.get(_TEMP_FOLDER_SETTING, None) or default).rstrip("/")
 
     @classmethod
     def at(cls, master: str) -> Self:
+        """Return an engine on the running session, or else on a new one at `master`."""
         with translated():
-            return cls(*acquire(master))
+            return cls(*_acquire_session(master))
 
     def _end_call(self) -> None:
-        self._is_checked = False
+        self._has_checked_settings = False
 
     @contextmanager
-    def running(self) -> Iterator[None]:
-        """Ctrl-C cancels our own jobs, and no others."""
+    def cancellable(self) -> Iterator[None]:
+        """Tag the block's jobs so that Ctrl-C cancels them and no others.
+
+        Spark's errors in the block are raised as ours.
+        """
         context = self.session.sparkContext
         with translated(), cancelling(lambda: context.cancelJobsWithTag(self._prefix)):
             context.addJobTag(self._prefix)
@@ -98,19 +114,24 @@ class Spark(QueryEngine):
                 context.removeJobTag(self._prefix)
 
     def frame(self, query: Expr | str) -> DataFrame:
-        if not self._is_checked and not isinstance(query, str):
-            for name in _MISREADING:
+        """Return the DataFrame of a statement. A query is lazy, but a command runs at once.
+
+        Raises InputError if the session has a setting under which a tree of ours would be misread.
+        """
+        if not self._has_checked_settings and not isinstance(query, str):
+            for name in _MISREADING_SETTINGS:
                 if str(self.session.conf.get(name)).lower() == "true":
                     raise InputError(f"{name} changes what SQL means; turn it off")
-            self._is_checked = True
+            self._has_checked_settings = True
         return self.session.sql(query if isinstance(query, str) else self.render(query))
 
-    def catalog(self) -> Any:
+    def session_catalog(self) -> Any:
+        """Return the JVM's own SessionCatalog object."""
         return self.session._jsparkSession.sessionState().catalog()
 
     @contextmanager
     def register(self, frame: DataFrame) -> Iterator[exp.Table]:
-        """Let statements read a DataFrame where it lies."""
+        """Yield a name by which statements in the block can read a DataFrame in place."""
         name = self.new_name()
         with translated():
             frame.createTempView(name)
@@ -118,55 +139,62 @@ class Spark(QueryEngine):
             yield sql.table(name)
         finally:
             with suppress(BjtError), translated():  # The public way would also uncache the frame.
-                self.catalog().dropTempView(name)
+                self.session_catalog().dropTempView(name)
 
     def frame_of(self, queries: Iterable[exp.Query], *, lazy: bool) -> DataFrame:
-        """Their union. It cannot be lazy if it rests on working tables, which end with the call."""
-        parts = [self.frame(query) if lazy else self._lasting(query) for query in queries]
+        """Return the union of some queries as a DataFrame, which is computed now unless `lazy`.
+
+        It must not be lazy if it reads temporary tables, which end with the call.
+        """
+        parts = [self.frame(query) if lazy else self._checkpointed(query) for query in queries]
         return sql.balanced(lambda a, b: a.union(b), parts)
 
-    def _lasting(self, query: exp.Query) -> DataFrame:
-        """The rows of a query, which no longer need its working tables."""
-        with self.running():
+    def _checkpointed(self, query: exp.Query) -> DataFrame:
+        """Compute a query, and return a DataFrame that no longer needs its temporary tables."""
+        with self.cancellable():
             frame = self.frame(query)
             has_folder = self.session.sparkContext.getCheckpointDir()
             return frame.checkpoint() if has_folder else frame.localCheckpoint()
 
     def run(self, statement: Expr) -> list[tuple[Any, ...]]:
-        with self.running():
+        with self.cancellable():
             return list(map(tuple, self.frame(statement).collect()))
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
-        with self.running():
+        with self.cancellable():
             frame = self.frame(query)
             numbered = frame.toDF(*(f"c{index}" for index in range(len(frame.columns))))
             return numbered.toArrow().rename_columns(frame.columns)
 
     def describe(self, query: exp.Query | str) -> list[tuple[str, str]]:
         with translated():
-            kinds = self.frame(query).dtypes
+            types = self.frame(query).dtypes
 
-        def ours(kind: str) -> str:
-            if _SAME_IN_DUCKDB.fullmatch(kind):
-                return kind.upper()
-            return _TYPES.get(kind) or sql.Native.of(self.dialect, kind)
+        def our_type(spark_type: str) -> str:
+            """Return DuckDB's name for a Spark type, or Spark's own as a `sql.Native`."""
+            if _SAME_IN_DUCKDB.fullmatch(spark_type):
+                return spark_type.upper()
+            return _RENAMED_TYPES.get(spark_type) or sql.Native.of(self.dialect, spark_type)
 
-        return [(name, ours(kind)) for name, kind in kinds]
+        return [(name, our_type(spark_type)) for name, spark_type in types]
 
     def create(self, query: exp.Query) -> TempTable:
-        with self.running():
-            return self._stored(self.frame(query))
+        with self.cancellable():
+            return self._store(self.frame(query))
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
         table = data if isinstance(data, pa.Table) else data.read_all()
-        with self.running():
-            return self._stored(self.session.createDataFrame(table))
+        with self.cancellable():
+            return self._store(self.session.createDataFrame(table))
 
-    def _stored(self, frame: DataFrame) -> TempTable:
-        """Its rows are not counted, since that would be one more job."""
+    def _store(self, frame: DataFrame) -> TempTable:
+        """Write a DataFrame to a new temporary table.
+
+        Counting its rows, one more job, is left out.
+        """
         table = TempTable(self.new_name(), -1)
         try:
-            folder = f"{self._scratch}/{table.name}"
+            folder = f"{self._temp_folder}/{table.name}"
             frame.write.parquet(folder)
             self.session.read.schema(frame.schema).parquet(folder).createTempView(table.name)
         except BaseException:
@@ -178,34 +206,37 @@ class Spark(QueryEngine):
     def drop(self, table: TempTable) -> None:
         with translated():
             self.session.catalog.dropTempView(table.name)
-        self.delete(f"{self._scratch}/{table.name}")
+        self.delete(f"{self._temp_folder}/{table.name}")
 
-    def _file(self, name: Any) -> tuple[Any, Any]:
-        """Hadoop's file system for a path or a URI, and the path."""
+    def _hadoop_path(self, name: Any) -> tuple[Any, Any]:
+        """Return Hadoop's (FileSystem, Path) for text, a JVM URI or a JVM Path."""
         hadoop = self.session._jvm.org.apache.hadoop.fs
         is_path = not isinstance(name, str) and name.getClass().getSimpleName() == "Path"
         path = name if is_path else hadoop.Path(name)
         return path.getFileSystem(self.session._jsc.hadoopConfiguration()), path
 
-    def qualified(self, name: Any) -> str:
-        """One spelling for a folder."""
-        files, path = self._file(name)
-        whole = str(files.makeQualified(path).toString())
-        return f"file:{Path(whole[5:]).resolve()}" if whole.startswith("file:") else whole
+    def canonical_path(self, name: Any) -> str:
+        """Return one spelling for a folder: a full URI, with any local links resolved."""
+        files, path = self._hadoop_path(name)
+        uri = str(files.makeQualified(path).toString())
+        return f"file:{Path(uri[5:]).resolve()}" if uri.startswith("file:") else uri
 
     def exists(self, name: str) -> bool:
+        """Whether there is a file or folder at this path or URI."""
         with translated():
-            files, path = self._file(name)
+            files, path = self._hadoop_path(name)
             return bool(files.exists(path))
 
     def touch(self, name: str) -> None:
+        """Create an empty file at this path or URI, unless there is one."""
         with translated():
-            files, path = self._file(name)
+            files, path = self._hadoop_path(name)
             files.createNewFile(path)
 
     def delete(self, name: str) -> None:
+        """Remove the file, or the folder and all within it, at this path or URI."""
         with translated():
-            files, path = self._file(name)
+            files, path = self._hadoop_path(name)
             files.delete(path, True)
 
     def fit_name(self, name: str) -> str:
@@ -241,10 +272,12 @@ class Spark(QueryEngine):
         unusual = {}
         for name in names:
             with translated():
-                kind = self.session.catalog.getFunction(name).className or ""
-            if ".aggregate." in kind:
+                class_name = self.session.catalog.getFunction(name).className or ""
+            if ".aggregate." in class_name:
                 unusual[name] = "an aggregate"
-            elif _VOLATILE.search(kind) or not kind.startswith("org.apache.spark.sql.catalyst."):
+            elif _VOLATILE.search(class_name) or not class_name.startswith(
+                "org.apache.spark.sql.catalyst."
+            ):
                 unusual[name] = "volatile, or may be"
         return unusual
 
@@ -259,6 +292,7 @@ class Spark(QueryEngine):
 
 @contextmanager
 def translated() -> Iterator[None]:
+    """Raise the errors of Spark and of its JVM in the block as ours, each on one line."""
     try:
         yield
     except (PySparkException, Py4JError, ConnectionError) as error:
@@ -272,11 +306,14 @@ def translated() -> Iterator[None]:
         raise (Rejected if rejected else EngineError)(message) from error
 
 
-def acquire(master: str) -> tuple[SparkSession, Callable[[], None] | None]:
-    """The session that any thread has running, or a new one. Ours comes with its release."""
+def _acquire_session(master: str) -> tuple[SparkSession, Callable[[], None] | None]:
+    """Return (the session that any thread has running or else a new one, its release function).
+
+    The function is None unless we started the session. That is stopped once all have released it.
+    """
     with lock_for(SparkSession):
-        if (session := _running()) is None:
-            session = _start(master)
+        if (session := _running_session()) is None:
+            session = _start_session(master)
         elif session not in _users:
             return session, None
         _users[session] += 1
@@ -291,7 +328,8 @@ def acquire(master: str) -> tuple[SparkSession, Callable[[], None] | None]:
     return session, release
 
 
-def _running() -> SparkSession | None:
+def _running_session() -> SparkSession | None:
+    """Return the process's running SparkSession, or None."""
     context = SparkContext._active_spark_context
     # Asked in another way, Spark may give a new wrapper for the same session.
     for session in _users:
@@ -302,7 +340,8 @@ def _running() -> SparkSession | None:
     return None if context is None else SparkSession(context)
 
 
-def _start(master: str) -> SparkSession:
+def _start_session(master: str) -> SparkSession:
+    """Start a quiet SparkSession without a web UI. A local one listens only on loopback."""
     settings = {
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
