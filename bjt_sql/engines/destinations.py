@@ -119,8 +119,9 @@ class Destinations(ABC, Generic[_E]):
             old, new = self.columns(target), self.columns(query.copy())
             refill = old == new
             if not refill and (dependents := self.dependents(target)):
+                change = _describe_change(old, new)
                 raise InputError(
-                    f"{shown(target)}: its columns would change ({_describe_change(old, new)}), which would "
+                    f"{shown(target)}: its columns would change ({change}), which would "
                     f"lose or break {', '.join(dependents)}; drop the table first, or choose "
                     "another name for --into"
                 )

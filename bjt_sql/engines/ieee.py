@@ -1,6 +1,7 @@
 """IEEE arithmetic for the databases that raise an error where a double leaves its range.
 
 DuckDB's doubles underflow to 0 and overflow to infinity. Elsewhere a CASE must look ahead.
+
 A product on PostgreSQL becomes:
 
     CASE WHEN <both factors are ordinary> THEN a * b

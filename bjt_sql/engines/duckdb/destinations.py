@@ -223,8 +223,10 @@ class DuckDBDestinations(Destinations[DuckDB]):
             if self.engine.run(exp.Delete(this=table.copy())) == [(0,)]:
                 # With no row to conflict over, two transactions would both fill it.
                 ((_, comment),) = self._catalog_rows(target, "tables", "table_name", "comment")
-                same = sql.literal(comment)
-                self.engine.run(exp.Comment(this=table.copy(), kind="TABLE", expression=same))
+                same_comment = sql.literal(comment)
+                self.engine.run(
+                    exp.Comment(this=table.copy(), kind="TABLE", expression=same_comment)
+                )
             self.engine.run(sql.insert(table, query))
             return
         if not self.has_schema(target[:-1]):

@@ -55,17 +55,7 @@ _OWN_SETTINGS = {
 otherwise inherit whatever was set for all of it."""
 _PLAIN_TYPES = set("BOOLEAN TINYINT SMALLINT INTEGER BIGINT FLOAT DOUBLE VARCHAR".split())
 """The types that `df()` always converts, and exactly."""
-_NON_TABLE_TYPES = (
-    type(None),
-    str,
-    int,
-    float,
-    list,
-    tuple,
-    Path,
-    ModuleType,
-    duckdb.DuckDBPyConnection,
-)
+_NO_TABLES = (type(None), str, int, float, list, tuple, Path, ModuleType, duckdb.DuckDBPyConnection)
 """The types of Python variables that DuckDB cannot read as a table."""
 _CALL = compile("_bjt_call()", "<bjt-sql>", "eval")
 """The code by which `Session._call_driver` calls from a stack frame with chosen variables."""
@@ -88,7 +78,7 @@ class _Transaction(Enum):
 
 
 @dataclass
-class _CallState:
+class _CallerState:
     """What one call has learnt of the caller's connection, and what it must undo there."""
 
     first_transaction_id: int | None = None
@@ -118,8 +108,9 @@ class Session(QueryEngine):
         # What is wanted takes effect only before the next statement, which may never come.
         self._wants_one_thread = self._has_one_thread = False
         self._wants_optimizer = self._has_optimizer = True
-        self._call_state: _CallState | None = None
-        """None outside a call, before its first statement, and on a connection that we opened."""
+        self._caller: _CallerState | None = None
+        """What this call knows of the caller's connection. None outside a call, before its first
+        statement, and on a connection that we opened."""
         self._last_bound: tuple[str, Any] | None = None
         """The last text that was bound in this call, and its relation."""
         self._last_parsed: tuple[str | None, list[Any]] = None, []
@@ -163,9 +154,9 @@ class Session(QueryEngine):
         Like any statement, this ends a result that the caller has not read to its end. So it is
         done just before the call's first statement, and no sooner.
         """
-        if self._release is not None or not self._call_depth or self._call_state is not None:
+        if self._release is not None or not self._call_depth or self._caller is not None:
             return
-        self._call_state = _CallState()
+        self._caller = _CallerState()
         with suppress(duckdb.Error):
             if Session._parsed_state_query is None:
                 (Session._parsed_state_query,) = self.connection.extract_statements(_STATE_QUERY)
@@ -174,7 +165,7 @@ class Session(QueryEngine):
             transaction_id, began, _, name_case = next(row for row in rows if row[0] is not None)
             # A transaction that began with this very statement is not the caller's.
             is_new = before <= began <= time.time_ns() // 1000
-            self._call_state = _CallState(
+            self._caller = _CallerState(
                 transaction_id,
                 _Transaction.NONE if is_new else _Transaction.UNKNOWN,
                 has_private_names=any(row[2] for row in rows),
@@ -182,14 +173,14 @@ class Session(QueryEngine):
             )
 
     def _end_call(self) -> None:
-        state = self._call_state
-        self._call_state = self._last_bound = None
+        state = self._caller
+        self._caller = self._last_bound = None
         if state is not None and state.restore_settings is not None:
             state.restore_settings.close()
 
     def aborts_on_error(self) -> bool:
         self.inspect_connection()
-        if (state := self._call_state) is None:
+        if (state := self._caller) is None:
             return False
         if state.transaction is _Transaction.UNKNOWN:
             # Two statements share a number only within a transaction of the caller's.
@@ -200,9 +191,7 @@ class Session(QueryEngine):
 
     def _may_be_in_transaction(self) -> bool:
         """Whether a transaction of the caller's has not been ruled out. No statement runs."""
-        return (
-            self._call_state is not None and self._call_state.transaction is not _Transaction.NONE
-        )
+        return self._caller is not None and self._caller.transaction is not _Transaction.NONE
 
     def can_time_out(self) -> bool:
         return not self.aborts_on_error()
@@ -213,13 +202,12 @@ class Session(QueryEngine):
         Then it reads no frame or stream, since those are temporary views or Python's variables.
         """
         self.inspect_connection()
-        if self._call_state is None or self._call_state.has_private_names:
+        if self._caller is None or self._caller.has_private_names:
             return False
         global_names, local_names = self._variables
-        values = (
-            local_names.get(word, global_names.get(word)) for word in set(re.findall(r"\w+", query))
-        )
-        return all(isinstance(value, _NON_TABLE_TYPES) or callable(value) for value in values)
+        words = set(re.findall(r"\w+", query))
+        values = (local_names.get(word, global_names.get(word)) for word in words)
+        return all(isinstance(value, _NO_TABLES) or callable(value) for value in values)
 
     @contextmanager
     def seeing(self, frame: FrameType) -> Iterator[None]:
@@ -237,19 +225,14 @@ class Session(QueryEngine):
         DuckDB looks for DataFrames among the variables of whoever calls it, so ours must be hidden.
         """
         global_names, local_names = self._variables
-        return eval(
-            _CALL,
-            global_names,
-            {**local_names, "_bjt_call": partial(method, *arguments, **options)},
-        )
+        call = partial(method, *arguments, **options)
+        return eval(_CALL, global_names, {**local_names, "_bjt_call": call})
 
     def use_standard_arrow(self) -> None:
         self.inspect_connection()
-        if self._call_state is not None and self._call_state.restore_settings is None:
-            self._call_state.restore_settings = ExitStack()
-            self._call_state.restore_settings.enter_context(
-                self._changing_settings(_ARROW_SETTINGS)
-            )
+        if self._caller is not None and self._caller.restore_settings is None:
+            self._caller.restore_settings = ExitStack()
+            self._caller.restore_settings.enter_context(self._changing_settings(_ARROW_SETTINGS))
 
     def _change_settings(self, settings: Mapping[str, str]) -> dict[str, str] | None:
         """Change settings for this connection alone, and return the old values that differed.
@@ -366,7 +349,7 @@ class Session(QueryEngine):
 
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
         self.inspect_connection()
-        if self._call_state is not None and self._call_state.capitalises:
+        if self._caller is not None and self._caller.capitalises:
             for name in statement.find_all(exp.Identifier):
                 # We read results by our own names. Only a user's names have a line number.
                 if "line" not in name.meta:
@@ -396,7 +379,7 @@ class Session(QueryEngine):
     def _parse(self, text: str) -> list[Any]:
         """Return the driver's parsed statements for a text.
 
-        The last is cached, as it is run next.
+        The last text is cached, since it is usually about to be run.
         """
         if self._last_parsed[0] != text:
             with translated():

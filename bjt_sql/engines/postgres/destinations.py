@@ -28,7 +28,7 @@ _KINDS = {
 _CURRENT_SCHEMAS = """SELECT current_database(), current_schema(),
     (SELECT nspname FROM pg_catalog.pg_namespace WHERE oid = pg_my_temp_schema())"""
 _SEARCH_PATH = "SELECT current_database(), unnest(current_schemas(true))"
-_MAY_CREATE_IN_SCHEMA = """SELECT has_schema_privilege(oid, 'CREATE') AND has_schema_privilege(oid, 'USAGE')
+_MAY_CREATE = """SELECT has_schema_privilege(oid, 'CREATE') AND has_schema_privilege(oid, 'USAGE')
     FROM pg_catalog.pg_namespace WHERE nspname = {schema}"""
 """Gives whether the role may create tables in a schema, or no row if there is no such schema."""
 _MAY_ADD_SCHEMA = "SELECT has_database_privilege(current_database(), 'CREATE')"
@@ -135,7 +135,7 @@ class PostgresDestinations(Destinations[Postgres]):
 
     def has_schema(self, schema: Place) -> bool:
         return schema[-1] == "pg_temp" or bool(
-            self.engine.session.ask(_MAY_CREATE_IN_SCHEMA, schema=schema[-1])
+            self.engine.session.ask(_MAY_CREATE, schema=schema[-1])
         )
 
     def search_path(self) -> list[Place]:
@@ -210,7 +210,7 @@ class PostgresDestinations(Destinations[Postgres]):
                 raise refuse("its columns would change, and this role lacks the right to drop it")
         if not refill and target[-2] != "pg_temp":
             may_create = self.engine.session.ask(
-                _MAY_CREATE_IN_SCHEMA, schema=target[-2]
+                _MAY_CREATE, schema=target[-2]
             ) or self.engine.session.ask(_MAY_ADD_SCHEMA)
             if may_create[0][0] != "t":
                 raise refuse("this role lacks the right to CREATE it")

@@ -299,7 +299,7 @@ class Session:
             cells = list(map(result.get_value, rows, itertools.repeat(position)))
             try:
                 if codec != "utf-8":
-                    cells = [cell and cell.decode(codec) for cell in cells]
+                    cells = [cell and cell.decode(codec) for cell in cells]  # NULL stays None.
                 columns.append(pa.array(cells, pa.string()))
             except (UnicodeError, pa.ArrowInvalid) as error:
                 raise InputError(

@@ -213,7 +213,7 @@ def _parse(texts: pa.Array, type_name: str, modifier: int) -> pa.Array:
 
 
 def _parse_instant(text: str) -> datetime.datetime:
-    """Return the text of a timestamptz as a datetime in UTC, or raise an error, as for a year BC."""
+    """Return the text of a timestamptz as a datetime in UTC, or raise if Python cannot hold it."""
     if text.endswith("BC"):
         raise ValueError(text)
     return datetime.datetime.fromisoformat(text).astimezone(datetime.UTC)

@@ -175,8 +175,8 @@ class SparkDestinations(Destinations[Spark]):
         is_stray = folder and not self.kind(target) and self.engine.exists(folder)
         if is_stray and not self.engine.exists(f"{folder}/{_MARKER_FILE}"):
             raise InputError(
-                f"{shown(target)}: the folder {folder} is in its way, and bjt-sql did not write it; "
-                "remove it, or choose another name for --into"
+                f"{shown(target)}: the folder {folder} is in its way, and bjt-sql did not write "
+                "it; remove it, or choose another name for --into"
             )
         mode = self._setting("spark.sql.sources.partitionOverwriteMode") or ""
         if refill and mode.lower() == "dynamic":
@@ -263,8 +263,8 @@ class SparkDestinations(Destinations[Spark]):
         if targets and self._in_memory_catalog(targets[0]):
             message = (
                 f"Spark's catalog is in memory and will not outlast this process, though the rows "
-                f"of {shown(targets[0])} stay in {self.folder(targets[0])}; for a lasting table, set "
-                "spark.sql.catalogImplementation to hive, or name another catalog"
+                f"of {shown(targets[0])} stay in {self.folder(targets[0])}; for a lasting table, "
+                "set spark.sql.catalogImplementation to hive, or name another catalog"
             )
             if self.engine.is_ours:
                 warn(message)
