@@ -50,12 +50,12 @@ class Destinations(ABC, Generic[_E]):
         """Return the schemas in which a bare name is looked for, in order."""
 
     @abstractmethod
-    def kind(self, target: Place) -> str | None:
+    def object_type(self, target: Place) -> str | None:
         """Return what has this name: "table", other words such as "a view", or None if nothing."""
 
     def holds_rows(self, target: Place) -> bool:
         """Whether anything exists that writing the target would overwrite, even an empty table."""
-        return self.kind(target) is not None
+        return self.object_type(target) is not None
 
     def folder(self, target: Place) -> str | None:
         """Return the folder in which a table's files are or would be, or None if it has none."""
@@ -101,7 +101,7 @@ class Destinations(ABC, Generic[_E]):
         for schema in self.search_path():
             if self.key(schema) == self.key(target[:-1]):
                 return True
-            if self.kind((*schema, target[-1])):
+            if self.object_type((*schema, target[-1])):
                 break
         return False
 
@@ -111,7 +111,7 @@ class Destinations(ABC, Generic[_E]):
         Returns whether to refill the table. A table with the query's columns is refilled, so that
         only its rows change. False means that the table must be created anew.
         """
-        existing = self.kind(target)
+        existing = self.object_type(target)
         if existing not in (None, "table"):
             raise InputError(f"{shown(target)}: is {existing}; choose another name for --into")
         refill = False

@@ -87,7 +87,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
         rows = self.engine.listing(what, name_column, *columns, where=[in_schema])
         return [row for row in rows if row[0] and self.key(row[:1]) == self.key(target[-1:])]
 
-    def kind(self, target: Place) -> str | None:
+    def object_type(self, target: Place) -> str | None:
         if self._catalog_rows(target, "tables", "table_name"):
             return "table"
         return "a view" if self._catalog_rows(target, "views", "view_name") else None
@@ -149,7 +149,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
         on_path = self.key(target[:-1]) in map(self.key, self.search_path())
         for view, text in self._views_mentioning(target):
             is_near = self.key(view[:-1]) == self.key(target[:-1])
-            if not is_near and (not on_path or self.kind((*view[:-1], target[-1]))):
+            if not is_near and (not on_path or self.object_type((*view[:-1], target[-1]))):
                 continue
             with suppress(BjtError, SqlglotError):  # One that is broken may await this very table.
                 tables = named_tables(sqlglot.parse_one(text, "duckdb").expression)
@@ -166,7 +166,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
             raise InputError(
                 f"{shown(target)}: DuckDB allows no table there; choose another schema"
             )
-        if not self.kind(target) and (view := next(self._misled_views(target), None)):
+        if not self.object_type(target) and (view := next(self._misled_views(target), None)):
             raise InputError(
                 f"{shown(target)}: the view {shown(view)} would read it in place of its namesake; "
                 "choose another name for --into"

@@ -150,7 +150,7 @@ class PostgresDestinations(Destinations[Postgres]):
             template.replace("{table}", _TABLE_OID), schema=target[-2], name=target[-1]
         )
 
-    def kind(self, target: Place) -> str | None:
+    def object_type(self, target: Place) -> str | None:
         self.engine.check_name(target[-1])
         kinds = (_KINDS.get(kind, "no table") for (kind,) in self._ask_about(target, _KIND))
         return next(kinds, None)
@@ -235,7 +235,7 @@ class PostgresDestinations(Destinations[Postgres]):
         This must run within a transaction. It raises Clash if another job got in the way.
         """
         engine, table = self.engine, sql.table(*target[-2:])
-        if self.kind(target) is None:  # If another job is making it, we clash and try again.
+        if self.object_type(target) is None:  # If another job is making it, we clash and try again.
             self.check_writable(target, refill=False)
             # Even IF NOT EXISTS would need the right to create schemas.
             if not self.has_schema(target[:-1]):

@@ -67,7 +67,7 @@ class SparkDestinations(Destinations[Spark]):
         calls = [sql.call("CURRENT_CATALOG"), sql.call("CURRENT_SCHEMA")]
         return self.engine.run(sql.select(calls))
 
-    def kind(self, target: Place) -> str | None:
+    def object_type(self, target: Place) -> str | None:
         if _in_session_catalog(target) and not re.fullmatch(r"\w+\.\w+\.\w+", shown(target), re.A):
             raise InputError(
                 f"{shown(target)}: Spark's catalog takes SCHEMA.NAME, of letters, digits and _; "
@@ -92,12 +92,12 @@ class SparkDestinations(Destinations[Spark]):
     def folder(self, target: Place) -> str | None:
         if not _in_session_catalog(target):
             return None
-        if (kind := self.kind(target)) == "a view":
+        if (existing := self.object_type(target)) == "a view":
             return None
         engine = self.engine
         _, schema, name = self.key(target)
         with translated():
-            if kind:
+            if existing:
                 return engine.canonical_path(self._metadata(target).location())
             if self.has_schema(target[:-1]):
                 parent = engine.canonical_path(
@@ -172,7 +172,7 @@ class SparkDestinations(Destinations[Spark]):
 
     def check_writable(self, target: Place, *, refill: bool) -> None:
         folder = self.folder(target)
-        is_stray = folder and not self.kind(target) and self.engine.exists(folder)
+        is_stray = folder and not self.object_type(target) and self.engine.exists(folder)
         if is_stray and not self.engine.exists(f"{folder}/{_MARKER_FILE}"):
             raise InputError(
                 f"{shown(target)}: the folder {folder} is in its way, and bjt-sql did not write "
