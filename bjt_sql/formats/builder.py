@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, nearest, warn, within
+from bjt_sql.errors import InputError, listing, nearest, warn, within
 from bjt_sql.formats.blank_rows import BlankRows, describe_row, warn_of_blank_rows
 from bjt_sql.formats.numeric_states import with_intervals
 from bjt_sql.model.intervals import Interval
@@ -62,6 +62,19 @@ def conditional(
         warn(f"{culprit(worst)} sums to {sums[worst]:.6g}; the table's rows were normalised")
     names = (*(parent.name for parent in parents), child.name)
     return DenseValuation(child.name, names, (rows / sums[:, None]).ravel())
+
+
+def warn_of_agrum_order(path: Path, tables: Sequence[str]) -> None:
+    """Warn that these tables, if there are any, were read in pyAgrum's order of numbers.
+
+    The order may be wrong: a file that pyAgrum only read and wrote again has the usual one.
+    """
+    if tables:
+        warn(
+            f"{path}: pyAgrum wrote this file, so the tables of {listing(tables)} were read in its "
+            "order, with the first variable given changing fastest; other programs misread them, "
+            "so prefer .bifxml"
+        )
 
 
 class Builder:

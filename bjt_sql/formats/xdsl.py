@@ -8,11 +8,10 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, listing, nearest, warn
-from bjt_sql.formats.builder import Builder, conditional
+from bjt_sql.errors import InputError, nearest
+from bjt_sql.formats.builder import Builder, conditional, warn_of_agrum_order
 from bjt_sql.formats.markup import children, number_words, read_xml, words
 from bjt_sql.formats.numeric_states import from_ends, from_points
-from bjt_sql.formats.orders import agrum_order
 from bjt_sql.model.states import label_of
 from bjt_sql.model.valuations import Model
 from bjt_sql.model.variables import Variable
@@ -51,8 +50,7 @@ def xdsl_model(path: Path, root: Element) -> Model:
             reordered.append(child.name)
         count = math.prod(len(variable.states) for variable in family)
         builder.add_words(place, names, number_words(node, "probabilities", count))
-    if reordered:
-        warn(f"{path}: {agrum_order(listing(reordered))}")
+    warn_of_agrum_order(path, reordered)
     return builder.model()
 
 
