@@ -1,31 +1,109 @@
-"""Netica's networks, from the blocks of a DNET file."""
+"""Netica's DNET files."""
 
 import math
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from bjt_sql.errors import InputError, listing, nearest, warn
-from bjt_sql.files.text_files import read_text
+from bjt_sql.files.text_files import TokenReader, read_text
 from bjt_sql.formats.builder import MAX_STATES, ROW_TOLERANCE, Builder, is_undefined
-from bjt_sql.formats.dnet import DnetBlock, Fields, parse_dnet
 from bjt_sql.formats.numeric_states import from_ends, from_points
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.states import as_number, label_of
 from bjt_sql.model.valuations import Model
 from bjt_sql.model.variables import Variable
 
+# A string or comment that is left open takes the rest of the file, so that it is scanned once.
+_TOKEN = re.compile(
+    r'//[^\n]*|/\*.*?(?:\*/|\Z)|("(?:[^"\\]|\\.)*+"?|[{}(),;=]|(?:[^\s{}(),;="/]|/(?![/*]))++)',
+    re.DOTALL,
+)
+_MARKS = ("", "{", "}", "(", ")", ",", ";", "=")
+# A backslash at the end of a line continues the string after the next line's indent.
+_ESCAPE = re.compile(r"\\(?:[ \t]*+\n[ \t]*+|(.))")
 _FINDINGS = ("evidence", "value", "likelihood")
 _TABLES = ("probs", "functable")
 _INHERITED = "kind discrete states statetitles numstates levels parents delays equation".split()
 # Notes, the constants of equations, and the stubs of links that were cut.
 _NO_VARIABLES = ("constant", "assume", "disconnected")
 
+_Fields = dict[str, list[str]]
+"""By lower-case name, the entries of each, without the parentheses that group them."""
+
+
+@dataclass
+class _Block:
+    place: str
+    kind: str = ""
+    name: str = ""
+    is_class: bool = False
+    """Whether it is only defined, for others to inherit from."""
+    bases: list[str] = field(default_factory=list)
+    fields: _Fields = field(default_factory=dict)
+    blocks: list["_Block"] = field(default_factory=list)
+
+
+def _entry(token: str) -> str:
+    if not token.startswith('"'):
+        return token
+    return _ESCAPE.sub(lambda m: " " if m[1] in ("n", "r", "t") else m[1] or "", token[1:-1])
+
+
+class _DnetParser(TokenReader):
+    def parse(self) -> list[_Block]:
+        stack = [_Block("")]
+        while (word := self._next()) or len(stack) > 1:
+            if word == "}" and len(stack) > 1:
+                stack.pop()
+            elif word in _MARKS and word != ";":
+                raise self._unexpected(word, "a field or `}`" if len(stack) > 1 else "`bnet`")
+            elif word != ";" and (block := self._statement(word, stack[-1])):
+                stack[-1].blocks.append(block)
+                stack.append(block)
+        return stack[0].blocks
+
+    def _statement(self, word: str, within: _Block) -> _Block | None:
+        """Read a field, or the head of a block."""
+        place, token = self._place(), self._next()
+        if token == "=":
+            within.fields[word.lower()], end = self._entries(";{")
+            return _Block(place) if end == "{" else None  # Such as a font.
+        block = _Block(place, word.lower(), is_class=word.lower() == "define")
+        if block.is_class and token not in _MARKS:
+            block.kind, token = token.lower(), self._next()
+        if token not in _MARKS:
+            block.name, token = _entry(token), self._next()
+        if token == "(":
+            block.bases, token = self._entries(")")[0], self._next()
+        if token != "{":
+            raise self._unexpected(token, "`=` or `{`")
+        return block
+
+    def _entries(self, ends: str) -> tuple[list[str], str]:
+        """Up to one of the ends, which is returned too. An entry may be left out, as in (, b)."""
+        found, depth, last = list[str](), 0, "("
+        while not ((token := self._next()) and token in ends and depth == 0):
+            if token not in _MARKS:
+                found.append(_entry(token))
+            elif token == ",":
+                found += [""] if last in ("(", ",") else []
+            elif token == "(" or (token == ")" and depth):
+                depth += 1 if token == "(" else -1
+            else:
+                raise self._unexpected(token, "`)`" if depth else f"`{ends[0]}`")
+            last = token
+        return found, token
+
 
 def read_dnet(path: Path, encoding: str | None = None) -> Model:
-    nodes, builder = _nodes(path, parse_dnet(path, read_text(path, encoding))), Builder(path)
+    blocks = _DnetParser(path, read_text(path, encoding), _TOKEN).parse()
+    nodes = _nodes(path, blocks)
+    builder = Builder(path)
     linked = {parent for node in nodes for parent in node.fields.get("parents", [])}
     nodes = [node for node in nodes if _kind(node) not in _NO_VARIABLES or node.name in linked]
     room = MAX_STATES
@@ -49,20 +127,20 @@ def read_dnet(path: Path, encoding: str | None = None) -> Model:
     return model
 
 
-def _word(node: DnetBlock, key: str) -> str:
+def _word(node: _Block, key: str) -> str:
     return "".join(node.fields.get(key, [])).lower()
 
 
-def _kind(node: DnetBlock) -> str:
+def _kind(node: _Block) -> str:
     return _word(node, "kind") or ("disconnected" if node.kind == "param" else "nature")
 
 
-def _is_given(fields: Fields, key: str) -> bool:
+def _is_given(fields: _Fields, key: str) -> bool:
     states = set(fields.get("states", []))  # One may be called NA.
     return any(word and (word in states or not is_undefined(word)) for word in fields.get(key, []))
 
 
-def _nodes(path: Path, blocks: list[DnetBlock]) -> list[DnetBlock]:
+def _nodes(path: Path, blocks: list[_Block]) -> list[_Block]:
     """Those of the file's one network, with the fields that they inherit."""
     networks = [block for block in blocks if block.kind == "bnet" and not block.is_class]
     if len(networks) != 1:
@@ -73,7 +151,7 @@ def _nodes(path: Path, blocks: list[DnetBlock]) -> list[DnetBlock]:
             f"{network.place}: the network inherits from {network.bases[0]!r}, which cannot be "
             "read; save it again with Netica"
         )
-    known: dict[str, Fields] = {}
+    known: dict[str, _Fields] = {}
     nodes = []
     for block in [*(block for block in blocks if block.is_class), *network.blocks]:
         if block.kind in ("node", "param"):
@@ -84,10 +162,10 @@ def _nodes(path: Path, blocks: list[DnetBlock]) -> list[DnetBlock]:
     return nodes
 
 
-def _inherited(block: DnetBlock, known: dict[str, Fields]) -> Fields:
+def _inherited(block: _Block, known: dict[str, _Fields]) -> _Fields:
     # A node's own table, of either kind, hides any other.
     keys = [*_INHERITED, *_FINDINGS, *(() if block.fields.keys() & _TABLES else _TABLES)]
-    fields: Fields = {}
+    fields: _Fields = {}
     for base in block.bases:
         if base not in known:
             raise InputError(
@@ -102,7 +180,7 @@ def _inherited(block: DnetBlock, known: dict[str, Fields]) -> Fields:
     return fields
 
 
-def _states(builder: Builder, node: DnetBlock, room: int) -> tuple[list[str], tuple[Interval, ...]]:
+def _states(builder: Builder, node: _Block, room: int) -> tuple[list[str], tuple[Interval, ...]]:
     """Each state is called by its name, or else by its title, its level or its position."""
     names, titles, levels = (node.fields.get(k, []) for k in ("states", "statetitles", "levels"))
     count = len(names) or _declared_count(node, room)
@@ -130,7 +208,7 @@ def _states(builder: Builder, node: DnetBlock, room: int) -> tuple[list[str], tu
     return over(names, titled if len(set(titled)) == count else numbers), intervals
 
 
-def _declared_count(node: DnetBlock, room: int) -> int:
+def _declared_count(node: _Block, room: int) -> int:
     word = _word(node, "numstates") or "0"
     if not (word.isdecimal() and len(word) < 10 and int(word) <= room):
         raise InputError(
@@ -145,7 +223,7 @@ def _range(interval: Interval) -> str:
     return low if low == high else f"{low} to {high}"
 
 
-def _add_table(builder: Builder, node: DnetBlock) -> None:
+def _add_table(builder: Builder, node: _Block) -> None:
     names = [node.name, *node.fields.get("parents", [])]
     if not all((name and not is_undefined(name)) or name in builder.variables for name in names):
         raise InputError(f"{node.place}: {node.name!r} has a disconnected link; connect it")
@@ -169,7 +247,7 @@ def _add_table(builder: Builder, node: DnetBlock) -> None:
 
 
 def _function_rows(
-    builder: Builder, node: DnetBlock, child: Variable, height: int
+    builder: Builder, node: _Block, child: Variable, height: int
 ) -> NDArray[np.float64]:
     words = node.fields["functable"]
     if len(words) != height:
@@ -185,7 +263,7 @@ def _function_rows(
     return rows
 
 
-def _position(node: DnetBlock, child: Variable, word: str) -> int | None:
+def _position(node: _Block, child: Variable, word: str) -> int | None:
     """Of the state that an entry gives: by its name, as #2, or by a real value."""
     if word and word in node.fields.get("states", []):
         return child.positions[word]
@@ -211,7 +289,7 @@ def _position(node: DnetBlock, child: Variable, word: str) -> int | None:
 
 
 def _chance_rows(
-    builder: Builder, node: DnetBlock, child: Variable, height: int
+    builder: Builder, node: _Block, child: Variable, height: int
 ) -> NDArray[np.float64]:
     words, width = node.fields["probs"], len(child.states)
     if len(words) < height * width:
@@ -223,7 +301,7 @@ def _chance_rows(
     return rows
 
 
-def _whole_rows(node: DnetBlock, child: Variable, height: int, words: list[str]) -> list[str]:
+def _whole_rows(node: _Block, child: Variable, height: int, words: list[str]) -> list[str]:
     """One word may stand for a row: a state that is certain, or the mark of an undefined one."""
     width, cells = len(child.states), list[str]()
     is_state = [w.startswith("#") or (w in child.positions and as_number(w) is None) for w in words]
