@@ -20,8 +20,7 @@ from bjt_sql.formats.manifest import MANIFEST_NAME, read_manifest, write_folder
 from bjt_sql.formats.netica import read_dnet
 from bjt_sql.formats.store import read_store, write_store
 from bjt_sql.formats.uai import read_uai, read_uai_evidence, write_uai
-from bjt_sql.formats.xdsl import read_xdsl
-from bjt_sql.formats.xmlbif import read_xmlbif
+from bjt_sql.formats.xdsl import read_xdsl, read_xmlbif
 from bjt_sql.tables.binding import TableValuation
 from bjt_sql.tables.csv_files import TextOptions
 from bjt_sql.tables.folders import table_files
