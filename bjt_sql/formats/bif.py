@@ -14,7 +14,7 @@ from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.files.text_files import Locator, read_text, unescaped, write_lines
 from bjt_sql.formats.blank_rows import describe_row
 from bjt_sql.formats.builder import Builder, parse_numbers
-from bjt_sql.formats.export import Export
+from bjt_sql.formats.contents import Export
 from bjt_sql.formats.numeric_states import with_intervals, with_written_intervals
 from bjt_sql.formats.xdsl import read_xmlbif
 from bjt_sql.model.valuations import Model

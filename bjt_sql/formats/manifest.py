@@ -15,8 +15,7 @@ from bjt_sql.engines.connecting import is_url
 from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.files.atomic import replacing
 from bjt_sql.files.text_files import read_text
-from bjt_sql.formats.contents import Contents
-from bjt_sql.formats.export import Export
+from bjt_sql.formats.contents import Contents, Export
 from bjt_sql.formats.numeric_states import with_written_intervals
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.variables import Variable, declare, find_variable

@@ -12,8 +12,7 @@ from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError
 from bjt_sql.files.text_files import format_suffix, read_text, unreadable
 from bjt_sql.formats.bif import read_bif, write_bif
-from bjt_sql.formats.contents import Contents
-from bjt_sql.formats.export import Export
+from bjt_sql.formats.contents import Contents, Export
 from bjt_sql.formats.hugin import read_net
 from bjt_sql.formats.in_memory import read_object
 from bjt_sql.formats.manifest import MANIFEST_NAME, read_manifest, write_folder

@@ -15,8 +15,7 @@ from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.duckdb import DuckDB, Limits, open_file
 from bjt_sql.errors import InputError, listing, within
 from bjt_sql.files.atomic import replacing
-from bjt_sql.formats.contents import Contents
-from bjt_sql.formats.export import Export
+from bjt_sql.formats.contents import Contents, Export
 from bjt_sql.formats.numeric_states import with_written_intervals
 from bjt_sql.model.types import is_state_type
 from bjt_sql.model.variables import Variable

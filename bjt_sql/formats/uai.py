@@ -21,7 +21,7 @@ from bjt_sql.formats.builder import (
     is_undefined,
     warn_of_agrum_order,
 )
-from bjt_sql.formats.export import Export
+from bjt_sql.formats.contents import Export
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable
 
