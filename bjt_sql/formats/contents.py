@@ -1,4 +1,4 @@
-"""A network as readers give it and as writers take it."""
+"""A network apart from any format: `Contents` as readers give it, `Export` as writers take it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
@@ -18,23 +18,31 @@ from bjt_sql.tables.binding import TableValuation, bind
 from bjt_sql.tables.table_scans import READ_FAULTS
 
 Source = DenseValuation | TableValuation
+"""Where one valuation comes from: an array of a model file, or a table."""
 
 
 @dataclass(frozen=True)
 class Contents:
+    """The variables and valuations that a source lists. Its tables have not been read yet."""
+
     variables: Mapping[str, Variable]
-    """Those whose states the source lists."""
+    """The variables that the source itself describes. Others are found in its tables."""
     valuations: Sequence[Source]
     algebra: str | None = None
+    """The name of the source's own algebra, or None if it names none."""
     url: str | None = field(default=None, repr=False)
-    """Of the server that holds the tables."""
+    """The URL of the server that holds the tables, if a manifest names one."""
     origin: Path | None = None
-    """The model file, manifest, store or folder that lists them."""
+    """The model file, manifest, store or folder that was read. None for a Python object."""
 
 
 def variables_of(
     source: Source, databases: OpenDatabases, declared: Collection[str]
 ) -> Collection[str]:
+    """Return the names of a valuation's variables, without scanning its table.
+
+    `declared` has the names that the network lists, which a file's header may spell otherwise.
+    """
     if isinstance(source, DenseValuation):
         return source.variables
     with within(source.place, *READ_FAULTS):
@@ -43,24 +51,32 @@ def variables_of(
 
 @dataclass(frozen=True)
 class StoredNames:
+    """The names that a store gives to one valuation's table and columns."""
+
     table: str
     columns: list[str]
+    """The column of each variable, in the order of the valuation's domain."""
     value: str
 
 
-def stored_names(
-    domains: Mapping[str, tuple[str, ...]], focal: Collection[str] = ()
+def _names_in_store(
+    domains: Mapping[str, tuple[str, ...]], focal: Collection[str]
 ) -> dict[str, StoredNames]:
-    """What a store calls each valuation's table and columns. Some have a column "focal"."""
-    result = {}
+    """Choose distinct names for each valuation's table, and for the columns within each.
+
+    The valuations in `focal` keep the name "focal" free for their column of focal sets.
+    """
+    names = {}
     for name, table in zip(domains, distinct_names(domains), strict=True):
-        first = ["focal"] if name in focal else []
-        *columns, value = distinct_names([*first, *domains[name], "value"])[len(first) :]
-        result[name] = StoredNames(table, columns, value)
-    return result
+        reserved = ["focal"] if name in focal else []
+        *columns, value = distinct_names([*reserved, *domains[name], "value"])[len(reserved) :]
+        names[name] = StoredNames(table, columns, value)
+    return names
 
 
 class Export(ABC):
+    """A network as the writers see it: its tables as streams of rows, with states, not codes."""
+
     inexact: Collection[str] = ()
     """The valuations of doubles whose text the algebra would read back as exact decimals."""
     row_count: float
@@ -74,27 +90,41 @@ class Export(ABC):
         domains: Mapping[str, tuple[str, ...]],
         focal: Collection[str] = (),
     ) -> None:
-        """`domains` has each valuation's variables. Those in `focal` number their focal sets."""
+        """Take each valuation's variables in `domains`.
+
+        `focal` names the valuations that have a column which numbers their focal sets.
+        """
         self.limits, self.algebra, self.variables = limits, algebra, variables
-        self.domains, self.focal, self.names = domains, focal, stored_names(domains, focal)
+        self.domains, self.focal = domains, focal
+        self.names = _names_in_store(domains, focal)
 
     @property
     def format_version(self) -> int:
-        """The oldest that holds the network, so that earlier releases open all that they can."""
+        """The oldest version of the store and manifest formats that can hold this network.
+
+        Writing that version lets earlier releases open all that they can.
+        """
         return 2 if any(variable.given_intervals for variable in self.variables.values()) else 1
 
     def header(self, name: str) -> list[str]:
+        """Return the column names of a valuation: its variables, any "focal", and its value."""
         stored = self.names[name]
         return [*stored.columns, *(["focal"] if name in self.focal else []), stored.value]
 
     @abstractmethod
     def rows(self, name: str, *, as_text: bool) -> AbstractContextManager[pa.RecordBatchReader]:
-        """A valuation under its header, without its zeros."""
+        """Stream a valuation's nonzero rows, with the columns of `header`.
+
+        With `as_text`, states are text and not of their variables' types.
+        """
 
     @abstractmethod
     def texts(self, name: str) -> pa.Table:
-        """A valuation's states and values, as text that SQL can cast."""
+        """Return a valuation's rows, with states and values as text that SQL can cast."""
 
     @abstractmethod
     def model(self, kind: str) -> tuple[Model, Collection[str]]:
-        """For a model file of this kind: dense tables, and the names of the conditional ones."""
+        """Return the network as dense tables, and the names of those that are conditional.
+
+        Raise InputError if a model file cannot hold it. `kind` names the format in that message.
+        """

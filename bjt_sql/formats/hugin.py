@@ -11,93 +11,106 @@ from bjt_sql.formats.numeric_states import AGRUM_LABEL, from_ends, from_points
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.valuations import Model
 
+# A comment, or as group 1 a token: a string, an aGrUM label, a punctuation mark or a word.
 _TOKEN = re.compile(
     rf'%[^\n]*|("(?:[^"\\]|\\.)*+"|{AGRUM_LABEL}|[{{}}()=;|"]|[^\s{{}}()=;|"%]++)', re.DOTALL
 )
-_OTHER_KINDS = ("continuous", "decision", "utility", "function", "instance", "temporal")
-Attributes = dict[str, list[str]]
-"""The words of each, without the parentheses that group them."""
+_UNSUPPORTED_NODE_TYPES = ("continuous", "decision", "utility", "function", "instance", "temporal")
+_Attributes = dict[str, list[str]]
+"""The words of each attribute of a block, by its name, without the parentheses that group them."""
 
 
 def read_net(path: Path, encoding: str | None = None) -> Model:
+    """Read a Hugin NET file, whose nodes may be wrapped in a `class`."""
     return _NetReader(path, read_text(path, encoding)).read()
 
 
 class _NetReader(TokenReader):
+    """A parser of one NET file."""
+
     def __init__(self, path: Path, text: str) -> None:
         super().__init__(path, text, _TOKEN)
         self._builder = Builder(path)
 
     def _expect(self, expected: str) -> None:
+        """Take the next token, and raise InputError unless it is this one."""
         if (token := self._next()) != expected:
             raise self._unexpected(token, f"`{expected}`")
 
-    def _name(self) -> str:
+    def _read_name(self) -> str:
+        """Take the next token, which must be a name, and return it without any quotes."""
         if (token := self._next()) in '{}()=;|"':
             raise self._unexpected(token, "a name")
         return unescaped(token)
 
     def read(self) -> Model:
-        potentials, in_class = [], False
+        """Parse the whole file, and only then build the tables, which may precede their nodes."""
+        potentials = []
+        in_class = False
         while word := self._next():
-            place = self._place()
+            location = self._place()
             word = self._next() if word == "discrete" else word
-            if word in _OTHER_KINDS:
-                name = self._name()
-                raise self._builder.refuse(place, self._name() if name == "node" else name, word)
+            if word in _UNSUPPORTED_NODE_TYPES:
+                name = self._read_name()
+                if name == "node":
+                    name = self._read_name()
+                raise self._builder.unsupported_node(location, name, word)
             if word == "node":
-                name, attributes = self._name(), self._block()
+                name, attributes = self._read_name(), self._read_block()
                 states = self._states(attributes)
-                intervals = self._intervals(place, name, attributes, len(states))
-                self._builder.declare(place, name, states, intervals)
+                intervals = self._intervals(location, name, attributes, len(states))
+                self._builder.declare(location, name, states, intervals)
             elif word == "potential":
-                potentials.append((place, self._family(), self._block()))
+                potentials.append((location, self._read_family(), self._read_block()))
             elif word == "net":
-                self._block()
+                self._read_block()
             elif word == "class" and not in_class and not self._builder.variables:
-                self._name()
+                self._read_name()
                 self._expect("{")
                 in_class = True
             elif in_class and word == "}":
                 in_class = False
             elif in_class:
-                self._value()
+                self._read_value()
             else:
                 raise self._unexpected(word, "`node` or `potential`")
         if in_class:
             raise self._unexpected("", "`}`")
-        for place, family, attributes in potentials:
+        for location, family, attributes in potentials:
             if attributes.get("model_data") and not attributes.get("data"):
                 raise InputError(
-                    f"{place}: {family[0]!r} has no `data`, and expressions are not evaluated; "
+                    f"{location}: {family[0]!r} has no `data`, and expressions are not evaluated; "
                     "have Hugin generate the table and save it"
                 )
-            self._builder.add_words(place, family, attributes.get("data", []))
-        return self._builder.model()
+            self._builder.add_words(location, family, attributes.get("data", []))
+        return self._builder.finish()
 
-    def _block(self) -> Attributes:
+    def _read_block(self) -> _Attributes:
+        """Parse `{ name = value; ... }`, and return its attributes."""
         self._expect("{")
         attributes = {}
         while (key := self._next()) != "}":
             if key in '{()=;|"':
                 raise self._unexpected(key, "an attribute or `}`")
-            attributes[key] = self._value()
+            attributes[key] = self._read_value()
         return attributes
 
-    def _value(self) -> list[str]:
+    def _read_value(self) -> list[str]:
+        """Parse `= value;`, and return the value's words as one flat list."""
         self._expect("=")
-        found, depth = [], 0
+        words, depth = [], 0
         while (token := self._next()) != ";" or depth:
             depth += (token == "(") - (token == ")")
             if token in ("", ";", "{", "}", '"') or depth < 0 or (token == "=" and not depth):
                 raise self._unexpected(token, "`)`" if depth > 0 else "`;`")
             if token not in ("(", ")"):
-                found.append(unescaped(token))
-        return found
+                words.append(unescaped(token))
+        return words
 
-    def _family(self) -> list[str]:
+    def _read_family(self) -> list[str]:
+        """Parse `(child | parent ...)`, and return the names with the child first."""
         self._expect("(")
-        names = [self._name()]
+        names = [self._read_name()]
         if (token := self._next()) == "|":
             while (token := self._next()) not in '{}()=;|"':
                 names.append(unescaped(token))
@@ -106,22 +119,26 @@ class _NetReader(TokenReader):
         return names
 
     def _intervals(
-        self, place: str, name: str, attributes: Attributes, count: int
+        self, location: str, name: str, attributes: _Attributes, count: int
     ) -> tuple[Interval, ...]:
+        """Return the intervals or points that a node's `state_values` give to its `count` states.
+
+        There are none if the node is not numeric or, with a warning, if the values do not fit.
+        """
         subtype, values = attributes.get("subtype"), attributes.get("state_values")
         if not values or subtype not in (["interval"], ["number"]):
             return ()
         intervals = from_ends(values) if subtype == ["interval"] else from_points(values)
         if len(intervals) != count:
             warn(
-                f"{place}: the `state_values` of {name!r} do not fit its {count} states, so "
+                f"{location}: the `state_values` of {name!r} do not fit its {count} states, so "
                 "numbers will not name them; correct the values"
             )
             return ()
         return intervals
 
-    def _states(self, attributes: Attributes) -> list[str]:
-        """Labels may all be empty, and then values, intervals or positions stand in."""
+    def _states(self, attributes: _Attributes) -> list[str]:
+        """Return a node's state labels. If all are empty, intervals, values or positions serve."""
         states, values = attributes.get("states", []), attributes.get("state_values", [])
         if any(states):
             return states

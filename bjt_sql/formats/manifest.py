@@ -26,14 +26,20 @@ from bjt_sql.tables.headers import NAMELESS
 from bjt_sql.tables.relations import DatabaseTable, Relation, TableFile
 from bjt_sql.tables.writing import write_csv
 
+# The manifest's name within a folder of tables.
 MANIFEST_NAME = "network.toml"
+# The newest version of a manifest that can be read. Version 2 added intervals.
 FORMAT_VERSION = 2
 # By this line, a later save knows that the files are its own to replace.
 _SIGNATURE = "# Written by `bjt save`, which may replace this file and the tables that it names.\n"
 
 
 def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Contents:
-    document = manifest_document(path)
+    """Read a manifest's variables, and where its tables are. Paths start from its folder.
+
+    `value_column` and `text` are the caller's defaults, which a valuation's own entry overrides.
+    """
+    document = _parse_manifest(path)
     address = document.get("database")
     url = address if is_url(address) else None
     database = path.parent.absolute() / address if address and not url else None
@@ -48,27 +54,30 @@ def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Co
             variables[name] = with_written_intervals(variables[name], written)
     valuations = []
     for name, entry in document.get("valuations", {}).items():
-        place = f"{path}, valuation {name!r}"
+        location = f"{path}, valuation {name!r}"
         relation: Relation
         if "file" in entry:
-            place = str(path.parent / entry["file"])
-            own = {
+            location = str(path.parent / entry["file"])
+            overrides = {
                 key: entry[key] for key in entry.keys() & {"encoding", "decimal", "sheet", "trim"}
             }
-            relation = TableFile(Path(place).absolute(), dataclasses.replace(text, **own))
+            relation = TableFile(Path(location).absolute(), dataclasses.replace(text, **overrides))
         else:
             relation = DatabaseTable(
                 entry.get("table") or entry["query"], database, "query" in entry
             )
         columns, cache = variable_columns(entry.get("variables")), entry.get("cache", False)
         valuations.append(
-            TableValuation(name, place, relation, columns, entry.get("value"), value_column, cache)
+            TableValuation(
+                name, location, relation, columns, entry.get("value"), value_column, cache
+            )
         )
     return Contents(variables, valuations, document.get("algebra"), url, path)
 
 
-def manifest_document(path: Path) -> dict[str, Any]:
-    import jsonschema  # It is slow to import, and most sources do without it.
+def _parse_manifest(path: Path) -> dict[str, Any]:
+    """Parse a manifest's TOML, and raise InputError unless it fits the manifest's JSON schema."""
+    import jsonschema  # This import is slow, and most sources do without it.
 
     try:
         document = tomllib.loads(read_text(path))
@@ -81,11 +90,12 @@ def manifest_document(path: Path) -> dict[str, Any]:
     faults = sorted(validator.iter_errors(document), key=lambda f: f.validator == "oneOf")
     if faults:
         where = ".".join(map(str, faults[0].absolute_path)) or "the top level"
-        raise InputError(f"{path}, at {where}: {_explain(faults[0])}")
+        raise InputError(f"{path}, at {where}: {_describe_fault(faults[0])}")
     return document
 
 
-def _explain(fault: Any) -> str:
+def _describe_fault(fault: Any) -> str:
+    """Word one of jsonschema's validation errors for the user, with its remedy."""
     if fault.validator == "oneOf":
         return "give exactly one of `table`, `file` and `query`"
     if fault.validator == "additionalProperties":
@@ -96,6 +106,7 @@ def _explain(fault: Any) -> str:
 
 
 def write_folder(export: Export, path: Path) -> None:
+    """Write a CSV file for each valuation and a manifest, as a folder that appears whole."""
     if path.is_dir():
         _check_replaceable(path)
     stems = distinct_names(re.sub(r"[^\w-]+", "_", name)[:60] for name in export.names)
@@ -115,27 +126,31 @@ def write_folder(export: Export, path: Path) -> None:
                 export.rows(name, as_text=True) as rows,
                 (draft / f"{stem}.csv").open("w", encoding="utf-8", newline="") as file,
             ):
-                write_csv(file, header, (_without_nul(name, batch) for batch in rows))
+                write_csv(file, header, (_refuse_nul(name, batch) for batch in rows))
         document = {
             "format_version": export.format_version,
             "algebra": export.algebra,
-            "variables": {v.name: _states(v) for v in export.variables.values() if v.declared},
+            "variables": {v.name: _toml_states(v) for v in export.variables.values() if v.declared},
             "valuations": entries,
         }
-        if ranged := [v for v in export.variables.values() if v.given_intervals]:
-            document["intervals"] = {v.name: list(map(str, v.given_intervals)) for v in ranged}
+        if numeric := [v for v in export.variables.values() if v.given_intervals]:
+            document["intervals"] = {v.name: list(map(str, v.given_intervals)) for v in numeric}
         if auxiliary := [v.name for v in export.variables.values() if v.auxiliary]:
             document["auxiliary"] = auxiliary
         (draft / MANIFEST_NAME).write_text(_SIGNATURE + tomli_w.dumps(document), encoding="utf-8")
 
 
 def _heading(column: str) -> str:
-    """Return a name that a CSV file's header can hold. The manifest has the variable's own."""
+    """Return the column's name, or "state" if a CSV header cannot hold that name.
+
+    The manifest keeps the variable's own name.
+    """
     is_plain = column.isprintable() and column == column.strip() and not NAMELESS.fullmatch(column)
     return column if is_plain else "state"
 
 
-def _without_nul(valuation: str, batch: pa.RecordBatch) -> pa.RecordBatch:
+def _refuse_nul(valuation: str, batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Return the batch as it is, or raise InputError if a state in it has a NUL character."""
     for column in batch.columns:
         if column.type in (pa.string(), pa.large_string()):
             for state in column.filter(pc.match_substring(column, "\0")).to_pylist():
@@ -146,20 +161,22 @@ def _without_nul(valuation: str, batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch
 
 
-def _states(variable: Variable) -> list[Any]:
+def _toml_states(variable: Variable) -> list[Any]:
+    """Return a variable's states for the manifest: numbers and booleans as such, others as text."""
     if variable.type in ("BIGINT", "DOUBLE", "BOOLEAN"):
         return list(variable.typed(variable.states).to_pylist())
     return list(variable.states)
 
 
 def _check_replaceable(path: Path) -> None:
-    found = {file.name for file in path.iterdir()}
+    """Raise InputError if the folder holds anything that an earlier `save` did not write."""
+    foreign = {file.name for file in path.iterdir()}
     manifest = path / MANIFEST_NAME
     if manifest.is_file() and manifest.read_bytes().startswith(_SIGNATURE.encode()):
-        entries = manifest_document(manifest).get("valuations", {}).values()
-        found -= {MANIFEST_NAME, *(entry.get("file") for entry in entries)}
-    if found:
+        entries = _parse_manifest(manifest).get("valuations", {}).values()
+        foreign -= {MANIFEST_NAME, *(entry.get("file") for entry in entries)}
+    if foreign:
         raise InputError(
-            f"{path}: holds {listing(sorted(found))}, which `save` did not write; "
+            f"{path}: holds {listing(sorted(foreign))}, which `save` did not write; "
             "choose a new or empty folder"
         )

@@ -14,8 +14,8 @@ from bjt_sql.model.variables import Variable
 AGRUM_LABEL = r"[\[(][-+.\de]++;[-+.\de]++[\[\])]"
 
 
-def _reals(words: Sequence[str]) -> list[float]:
-    """Empty unless all are numbers."""
+def _numbers(words: Sequence[str]) -> list[float]:
+    """Return the words as floats, or an empty list if any is no number or is NaN."""
     try:
         numbers = list(map(float, words))
     except ValueError:
@@ -24,30 +24,38 @@ def _reals(words: Sequence[str]) -> list[float]:
 
 
 def from_ends(words: Sequence[str]) -> tuple[Interval, ...]:
-    """Empty unless the words are numbers that rise or fall."""
-    return between(_reals(words))
+    """Return the n intervals between n + 1 ends, or none unless they are numbers in order.
+
+    The ends may rise or fall.
+    """
+    return between(_numbers(words))
 
 
 def from_points(words: Sequence[str]) -> tuple[Interval, ...]:
-    """Empty unless the words are numbers that differ, and so can name their states."""
-    numbers = _reals(words)
+    """Return a one-point interval for each word, or none unless all are distinct finite numbers."""
+    numbers = _numbers(words)
     if len(set(numbers)) < len(numbers) or not all(map(math.isfinite, numbers)):
         return ()
     return tuple(Interval(number, number, True, True) for number in numbers)
 
 
-def unbounded(intervals: Sequence[Interval]) -> tuple[Interval, ...]:
-    """Rising intervals, of which the outer two also take all numbers beyond them."""
+def with_infinite_ends(intervals: Sequence[Interval]) -> tuple[Interval, ...]:
+    """Return rising intervals with the outer two extended to take all numbers beyond them."""
     return between([-math.inf, *(one.low for one in intervals[1:]), math.inf])
 
 
 def with_intervals(variable: Variable, intervals: Sequence[Interval] = ()) -> Variable:
-    """Intervals are kept only where the labels do not already say as much."""
-    labels, spelt = variable.states, read_intervals(variable.states)
+    """Return the variable with an interval for each state, unless its labels already say as much.
+
+    If none are given and the labels are those of an empirical variable of aGrUM, the intervals are
+    read from the labels, and the outer two are extended to infinity.
+    """
+    labels = variable.states
+    in_labels = read_intervals(labels)
     is_empirical = labels[0].startswith("(") and labels[-1].endswith(")")
-    if not intervals and spelt and is_empirical and all(map(_is_agrums, labels)):
-        intervals = unbounded(spelt)
-    if not intervals or tuple(intervals) in (spelt, from_points(labels)):
+    if not intervals and in_labels and is_empirical and all(map(_is_agrum_label, labels)):
+        intervals = with_infinite_ends(in_labels)
+    if not intervals or tuple(intervals) in (in_labels, from_points(labels)):
         return variable
     if len(intervals) != len(labels):
         raise InputError(
@@ -57,12 +65,15 @@ def with_intervals(variable: Variable, intervals: Sequence[Interval] = ()) -> Va
     return dataclasses.replace(variable, given_intervals=tuple(intervals))
 
 
-def _is_agrums(label: str) -> bool:
+def _is_agrum_label(label: str) -> bool:
     return re.fullmatch(AGRUM_LABEL, label) is not None
 
 
 def with_written_intervals(variable: Variable, written: Sequence[object]) -> Variable:
-    """From a manifest, a store or BIF: for each state, an interval's text or a number."""
+    """Return the variable with the intervals that a manifest, a store or a BIF property gives.
+
+    `written` has an entry for each state: a text such as "[0, 30)", or a single number.
+    """
     texts = [label_of(one) for one in written]
     intervals = read_intervals([t if as_number(t) is None else f"[{t}, {t}]" for t in texts])
     if len(texts) != len(variable.states):

@@ -1,4 +1,4 @@
-"""Which reader a SOURCE needs, and which writer a DEST."""
+"""Choosing the reader for a SOURCE or a file of evidence, and the writer for a DEST."""
 
 import json
 import os
@@ -37,12 +37,19 @@ MODEL_READERS = {
     ".dne": read_dnet,
     ".dnet": read_dnet,
 }
+"""The reader of each kind of model file, by its suffix under any `.gz`."""
 _MODEL_WRITERS = {".bif": write_bif, ".uai": write_uai}
 
 
 def read_source(
     source: object, limits: Limits, value_column: str | None, text: TextOptions, connection: object
 ) -> Contents:
+    """Read what a path, or a network of pgmpy or pyAgrum, lists. Tables are not read yet.
+
+    `value_column` and `text` apply to the tables of a folder or manifest, and the encoding in
+    `text` also to a model file. `limits` and the caller's `connection`, which may be None, serve
+    only to open a store.
+    """
     if not isinstance(source, str | os.PathLike):
         model = read_object(source)
         return Contents(model.variables, model.valuations)
@@ -67,7 +74,8 @@ def read_source(
     if path.suffix.lower() == ".toml":
         return read_manifest(path, value_column, text)
     if path.suffix.lower() == ".duckdb":
-        if isinstance(connection, duckdb.DuckDBPyConnection):  # It may have the file attached.
+        # The caller's connection may have the file attached already.
+        if isinstance(connection, duckdb.DuckDBPyConnection):
             return read_store(path, limits, DuckDB(connection, limits))
         return read_store(path, limits)
     if format_suffix(path) == ".neta":
@@ -79,31 +87,37 @@ def read_source(
 
 
 def read_evidence(path: Path) -> dict[str, Any]:
+    """Read a UAI `.evid` file, or a JSON object in the shape of Python's `evidence`."""
     if format_suffix(path) == ".evid":
         return read_uai_evidence(path)
 
     def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+        """Build one JSON object, and raise InputError if it has a key twice."""
+        members: dict[str, Any] = {}
         for key, value in pairs:
-            if key in found:
+            if key in members:
                 raise InputError(f"{path}: gives {key!r} twice; give it once")
-            found[key] = value
-        return found
+            members[key] = value
+        return members
 
-    shape = 'write it as {"VAR": "STATE"}'
+    remedy = 'write it as {"VAR": "STATE"}'
     try:
         evidence = json.loads(read_text(path), object_pairs_hook=without_repeats)
     except json.JSONDecodeError as error:
-        where = f"{path}, line {error.lineno}, column {error.colno}"
-        raise InputError(f"{where}: is not JSON ({error.msg}); {shape}") from error
+        location = f"{path}, line {error.lineno}, column {error.colno}"
+        raise InputError(f"{location}: is not JSON ({error.msg}); {remedy}") from error
     except (ValueError, RecursionError):
         evidence = None
     if not isinstance(evidence, dict):
-        raise InputError(f"{path}: is not a JSON object; {shape}")
+        raise InputError(f"{path}: is not a JSON object; {remedy}")
     return evidence
 
 
-def _writer(path: Path) -> Callable[[Export, Path], None]:
+def _writer_for(path: Path) -> Callable[[Export, Path], None]:
+    """Return the writer for a path's suffix, or raise InputError if there is none.
+
+    An existing folder, or a name such as `out` or `out.2024`, gets a folder of CSV files.
+    """
     if writer := _MODEL_WRITERS.get(format_suffix(path)):
         return writer
     if path.suffix.lower() == ".duckdb":
@@ -116,9 +130,10 @@ def _writer(path: Path) -> Callable[[Export, Path], None]:
 
 
 def check_format(path: Path) -> None:
-    """Refuse a name of no known format, before the work that leads up to saving."""
-    _writer(path)
+    """Raise InputError unless a network can be saved under this name. Nothing is written."""
+    _writer_for(path)
 
 
 def write_network(export: Export, path: Path) -> None:
-    _writer(path)(export, path)
+    """Write a network in the format that the path's name asks for."""
+    _writer_for(path)(export, path)
