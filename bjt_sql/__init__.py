@@ -1,4 +1,12 @@
-"""Exact inference inside the database, with Shenoy's binary join trees."""
+"""Exact inference and aggregation inside the database, with Shenoy's binary join trees.
+
+`open` reads a `Network` from a model file or from tables, and its methods answer questions:
+
+    with bjt_sql.open("datasets/chest_clinic") as net:
+        net.marginals(["cancer"], {"xray": "abnormal"})["cancer"]
+
+`query` runs one SQL query, without building its joins where that helps.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -40,8 +48,8 @@ __all__ = [
     "query",
 ]
 
-# Imported on first use, so that `bjt --help` does not wait for DuckDB.
-_HOMES = {
+# The module of each name that is imported on first use, so that `bjt --help` need not load DuckDB.
+_LAZY_MODULES = {
     "Best": "tasks.best",
     "Scored": "tasks.score",
     "Semiring": "algebra.semirings",
@@ -55,9 +63,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    """Import one of the public names that need the heavy modules, and return it."""
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

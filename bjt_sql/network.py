@@ -1,4 +1,4 @@
-"""The object that users hold."""
+"""`Network`, the object that users hold, and `open`. Each method hands its work to `tasks/`."""
 
 import dataclasses
 import functools
@@ -35,9 +35,8 @@ from bjt_sql.tables.csv_files import TextOptions
 from bjt_sql.tasks.best import Best, best
 from bjt_sql.tasks.fit import fit
 from bjt_sql.tasks.influence import influence
-from bjt_sql.tasks.marginals import marginals, write_tables
-from bjt_sql.tasks.pages import write_marginals_page, write_plan_page
-from bjt_sql.tasks.plan import Plan, make_plan, timed_plan
+from bjt_sql.tasks.marginals import marginals, write_marginals_page, write_tables
+from bjt_sql.tasks.plan import Plan, make_plan, timed_plan_document, write_plan_page
 from bjt_sql.tasks.results import Marginals, Outcome, outcome_of
 from bjt_sql.tasks.sample import SampleRequest, sample
 from bjt_sql.tasks.score import Scored, score, score_sql
@@ -52,6 +51,8 @@ _T = TypeVar("_T")
 def _locked(
     method: Callable[Concatenate["Network", _P], _T],
 ) -> Callable[Concatenate["Network", _P], _T]:
+    """Make a method of `Network` hold the network's lock, and let Ctrl-C stop its statements."""
+
     @functools.wraps(method)
     def locked(self: "Network", /, *arguments: _P.args, **options: _P.kwargs) -> _T:
         with interruptible(), self._catalog.lock():
@@ -61,13 +62,22 @@ def _locked(
 
 
 class Network:
-    """A valuation network whose arithmetic a database does.
+    """A valuation network: tables over variables, whose arithmetic a database does.
 
-    With a `connection`, its tables can be added by name. They are only read, and the connection
-    is never closed, committed or reconfigured. Without one, the database is in memory, and
-    spills to a temporary folder past `memory_limit`.
+    Get one from `bjt_sql.open`, or make an empty one and `add` tables to it. Use it in a `with`
+    block, or `close` it. Threads may share it, and take turns. It can be pickled, unless it holds a
+    connection object.
 
-    Threads may share it, and take turns. It can be pickled, unless it holds a `connection`.
+    The methods that ask questions share these arguments:
+
+    - `evidence` maps a variable to a state, to a list of possible states, or to
+      `{state: likelihood}`.
+    - `do` maps a variable to the state that an intervention sets.
+    - `order` lists the variables to delete first. The planner chooses the rest.
+    - `force` runs a plan that seems too large, which would otherwise raise `TooLarge`.
+
+    A wrong file, name or option raises `InputError`, and evidence that cannot occur raises
+    `ImpossibleEvidence`.
     """
 
     @interruptible()
@@ -82,17 +92,28 @@ class Network:
         decimal: str | None = None,
         sheet: str | None = None,
     ) -> None:
+        """Make a network without any valuations.
+
+        `connection` is one of DuckDB or psycopg 3, a SparkSession, or a URL such as
+        "postgresql://..." or "spark:MASTER". That database's tables can then be added by name. They
+        are only read, and your connection is never closed, committed or reconfigured. Without one,
+        the database is a DuckDB in memory, which uses `threads` and spills to a temporary folder
+        past `memory_limit`, such as "1GB".
+
+        `algebra` says how values combine and marginalize: "probability", "sum", "max-product",
+        "min-sum", "boolean", "possibility", "belief", or a `Semiring`. `encoding` and the `decimal`
+        mark settle how text files are read, and `sheet` chooses among a workbook's sheets.
+        """
         self._options: dict[str, Any] = {
             "connection": connection,
             "algebra": algebra,
             "memory_limit": memory_limit,
-        }
-        self._options |= {
             "threads": threads,
             "encoding": encoding,
             "decimal": decimal,
             "sheet": sheet,
         }
+        """The arguments that make an empty network like this one, for `fit` and for pickles."""
         self._text = TextOptions(encoding, decimal, sheet)
         self._algebra = find_algebra(algebra)
         self._work, self._borrowed = connect(connection, Limits(memory_limit, threads))
@@ -105,20 +126,24 @@ class Network:
             self.close()
             raise
         self.log_likelihoods: tuple[float, ...] = ()
-        """For a network that EM has fitted, that of each iteration."""
+        """The log likelihood at each iteration, if EM has fitted this network."""
 
     @property
     def algebra(self) -> str:
+        """The name of the network's algebra, such as "probability"."""
         return self._algebra.name
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
-        """The labels of each variable's states. Where tables stay in place, only declared ones."""
+        """The labels of each variable's states, by the variable's name.
+
+        Where tables stay in place, only declared states are listed.
+        """
         return {name: v.states for name, v in self._snapshot().variables.items() if not v.auxiliary}
 
     @property
     def valuations(self) -> dict[str, tuple[str, ...]]:
-        """The variables of each valuation."""
+        """The names of each valuation's variables, by the valuation's name."""
         return self._snapshot().domains
 
     @_locked
@@ -133,27 +158,19 @@ class Network:
         cache: bool = False,
         sheet: str | None = None,
     ) -> None:
-        """Add a valuation. Its table is read, and checked, by the next query.
+        """Add a valuation called `name`. The next query reads and checks its table.
 
         `data` is a pandas, Polars or Arrow table, a DuckDB relation, a file's path or a table's
-        name. `query` is a SELECT. With neither, the connection's table `name` is meant.
-        `variables` lists columns, or maps variables to columns. `value` is a column or a SQL
-        expression. With `cache`, changes to the table are seen only after `refresh`.
+        name. `query` is a SELECT to use in its place. With neither, the connection's table `name`
+        is meant.
+
+        `variables` lists the columns that are variables, or maps variables to columns. `value` is a
+        column or a SQL expression. With `cache`, changes to the table are seen only after
+        `refresh`. `sheet` chooses among a workbook's sheets.
         """
         if name in self._catalog.sources:
             raise InputError(f"there is a valuation {name!r} already; use replace() to change it")
-        self._catalog.put(
-            table_valuation(
-                name,
-                data,
-                query,
-                variables,
-                value,
-                cache=cache,
-                text=self._reading(sheet),
-                has_table=self._catalog.has_table,
-            )
-        )
+        self._catalog.put(self._valuation(name, data, query, variables, value, cache, sheet))
 
     @_locked
     def replace(
@@ -167,18 +184,12 @@ class Network:
         cache: bool | None = None,
         sheet: str | None = None,
     ) -> None:
-        """Give a valuation another table. What `add` was told still holds, unless given anew."""
+        """Give the valuation `name` another table. The arguments are those of `add`.
+
+        The `variables`, `value` and `cache` that `add` was given still hold, unless given anew.
+        """
         earlier = self._source(name)
-        new = table_valuation(
-            name,
-            data,
-            query,
-            variables,
-            value,
-            cache=bool(cache),
-            text=self._reading(sheet),
-            has_table=self._catalog.has_table,
-        )
+        new = self._valuation(name, data, query, variables, value, bool(cache), sheet)
         if isinstance(earlier, TableValuation):
             new = new.succeeding(earlier, keep_cache=cache is None)
         self._catalog.put(new)
@@ -190,9 +201,9 @@ class Network:
 
     @_locked
     def refresh(self, name: str | None = None) -> None:
-        """Read a table, or all of them, again at the next query."""
-        for one in list(self._catalog.sources) if name is None else [name]:
-            self._catalog.put(self._source(one))
+        """Have the next query read the table of the valuation `name` again, or by default all."""
+        for valuation in list(self._catalog.sources) if name is None else [name]:
+            self._catalog.put(self._source(valuation))
 
     @_locked
     def marginals(
@@ -207,17 +218,21 @@ class Network:
         html: str | os.PathLike[str] | None = None,
         force: bool = False,
     ) -> Marginals:
-        """The marginal for each target: a variable, or a tuple of them. By default, every variable.
+        """Return the marginal for each target, given the evidence.
 
-        `evidence` maps a variable to a state, a list of states, or `{state: likelihood}`. `do` sets
-        variables by intervention. With `given`, each table is conditional on those variables.
-        `order` starts the deletion sequence. `into` names a schema in which to leave the marginals
-        as tables. `html` names a page to write. `force` runs a plan that seems too large.
+        A target is a variable, or a tuple of variables for their joint marginal. By default, every
+        variable is one. The result maps each target to a DataFrame:
+
+            net.marginals(["cancer", ("smoker", "asia")], {"xray": "abnormal"})["cancer"]
+
+        With `given`, each marginal is conditional on those variables. `into` names a schema of the
+        database in which to leave the marginals as tables, instead of fetching them. `html` names a
+        page to write as well, with pictures of the network and the join tree.
+
+        `help(Network)` describes `evidence`, `do`, `order` and `force`.
         """
-        catalog, question = (
-            self._open_catalog(),
-            Question(targets, evidence, order, force, do, given),
-        )
+        catalog = self._open_catalog()
+        question = Question(targets, evidence, order, force, do, given)
         if html is not None:
             catalog.check_outputs([Path(html)])
         if into is not None:
@@ -226,15 +241,21 @@ class Network:
             with self._marginals_backend() as backend:
                 outcome = marginals(backend, question)
         if html is not None:
-            query = outcome.subject.query  # The user's iterators are used up.
+            # The names are taken from the query, since the user's iterators are used up.
+            query = outcome.subject.query
             question = dataclasses.replace(
                 question, targets=query.asked, given=query.given, order=query.order
             )
-            timed = timed_plan(catalog, question)
+            timed = timed_plan_document(catalog, question)
             write_marginals_page(Path(html), timed, outcome, self._prior(question))
         return Marginals(outcome)
 
     def _prior(self, question: Question) -> Outcome | None:
+        """Return the question's marginals without its evidence and interventions, for a page.
+
+        Return None if it has neither, if the algebra has focal sets, or, with a warning, if the
+        work is too large.
+        """
         # Focal sets are numbered anew in each result, so their rows could not be paired.
         if not (question.evidence or question.do) or self._algebra.has_focal_sets:
             return None
@@ -252,7 +273,11 @@ class Network:
         order: Iterable[str] | None = None,
         force: bool = False,
     ) -> Total:
-        """The marginal for the empty set."""
+        """Return the marginal for the empty set, as a `Total`.
+
+        For a Bayesian network that is the probability of the evidence. In general it is a partition
+        function, a sum over the join, or an optimum, as the algebra has it.
+        """
         return outcome_of(self.marginals([], evidence, do=do, order=order, force=force)).total
 
     @_locked
@@ -265,9 +290,10 @@ class Network:
         order: Iterable[str] | None = None,
         force: bool = False,
     ) -> Best:
-        """A best configuration of these variables, or of all.
+        """Return a best configuration of these variables, or by default of all, as a `Best`.
 
-        Under `probability`, the others are summed out first.
+        Under `probability`, the other variables are summed out first (marginal MAP). Under the
+        other algebras that have a best, the result is a part of the best whole configuration.
         """
         with self._backend() as backend:
             return best(backend, Question(variables, evidence, order, force, do))
@@ -285,10 +311,12 @@ class Network:
         into: str | None = None,
         force: bool = False,
     ) -> "pd.DataFrame | None":
-        """Exact, independent draws of these variables, or of all: a row for each, in a DataFrame.
+        """Return `n` exact, independent draws of these variables, or by default of all.
 
-        With `output` (a file) or `into` (a table), they stream there. A `seed` repeats them.
-        Under `sum`, they are rows of the join, in proportion to their values.
+        The result is a DataFrame with a row for each draw. With `output` (a .csv or .parquet file)
+        or `into` (a table), the draws stream there, and the result is None. The same `seed` repeats
+        them. The algebra must be `probability` or `sum`. Under `sum`, the draws are rows of the
+        join, in proportion to their values.
         """
         request = SampleRequest.of(n, seed, None if output is None else Path(output), into)
         with self._marginals_backend(writing=into is not None) as backend:
@@ -299,10 +327,12 @@ class Network:
     def influence(
         self, target: str, evidence: Evidence = None, *, force: bool = False
     ) -> "pd.DataFrame":
-        """The bits of `information` that each `variable` has on the target, largest first.
+        """Return how much each variable tells of the `target`, as a DataFrame, largest first.
 
-        For one that is not `observed`, it is their mutual information given the evidence. For one
-        that is, it is the divergence of the target's posterior from what it would be without it.
+        The columns are "variable", "observed" and "information", in bits. For a variable that is
+        not observed, that is its mutual information with the target, given the evidence. For one
+        that is, it is the divergence of the target's posterior from what it would be without that
+        observation.
         """
         with self._backend() as backend:
             return influence(self._work, backend, Question([target], evidence, None, force))
@@ -316,7 +346,11 @@ class Network:
         order: Iterable[str] | None = None,
         html: str | os.PathLike[str] | None = None,
     ) -> Plan:
-        """The binary join tree and the pairwise steps for these marginals, also as a page."""
+        """Return the `Plan` for these marginals: the binary join tree and its pairwise steps.
+
+        The plan is not run. `targets` are as for `marginals`. `html` names a page to write as well,
+        with pictures of the network and the tree.
+        """
         if html is not None:
             self._open_catalog().check_outputs([Path(html)])
         # A script reads a database's tables where they lie.
@@ -339,12 +373,15 @@ class Network:
         force: bool = False,
         sheet: str | None = None,
     ) -> "pd.DataFrame | Scored | Any":
-        """The marginals of the targets for each case, as a DataFrame.
+        """Return the marginals of the targets for each case, as a DataFrame with a row for each.
 
-        `cases` is a frame, a file, a pattern of files or a table's name. With `output` (a file) or
-        `into` (a table), the scores stream there, and their counts are returned. `impute` fills in
-        the blank cells. With `strict`, a case that cannot be scored is an error. A Spark DataFrame
-        gives a Spark DataFrame.
+        `cases` is a frame, a file, a pattern of files or a table's name. A column named after a
+        variable is evidence, and a blank cell is not observed. A Spark DataFrame gives a Spark
+        DataFrame. With `output` (a .csv or .parquet file) or `into` (a table), the scores stream
+        there, and the result is a `Scored`, which counts the cases.
+
+        `impute` fills each blank cell with its most probable state. With `strict`, a case that
+        cannot be scored is an error. `sheet` chooses among a workbook's sheets.
         """
         return score(
             self._open_catalog(),
@@ -369,12 +406,16 @@ class Network:
         dialect: str | None = None,
         sheet: str | None = None,
     ) -> str:
-        """The scoring of a table or file as one SELECT that needs nothing else."""
-        found = self._cases(cases, sheet)
+        """Return one SELECT that scores a table or file of cases, and needs no other table.
+
+        `dialect` is "duckdb", "postgres" or "spark", and by default that of the network's database.
+        The other arguments are those of `score`.
+        """
+        table = self._cases(cases, sheet)
         return score_sql(
             self._open_catalog(),
             self._packed,
-            found,
+            table,
             targets,
             impute=impute,
             dialect=dialect,
@@ -400,40 +441,50 @@ class Network:
         max_iterations: int = 200,
         sheet: str | None = None,
     ) -> "Network":
-        """A new network with tables from the cases.
+        """Return a new Bayesian network whose tables are learnt from the cases.
 
-        Its edges are this one's, or `edges`, or are learnt as a `structure`: "tree", or "naive" or
-        "tan" for a `target`, over all columns but those to `ignore`. `hidden` gives the number of
-        states of variables without a column, and `bins` a count of intervals or a list of cuts for
-        columns of numbers. `weight` names a column of row weights. With `prior_weight`, this
-        network counts as so many earlier cases. With blank cells or a hidden variable, EM runs
-        until it has converged to within `tolerance`.
+        `cases` are as for `score`. The edges are this network's, or `edges` (a table of parent and
+        child, or a list of such pairs), or are learnt as a `structure`: "tree", or "naive" or "tan"
+        for a `target`, over all columns but those to `ignore`. For `edges` or `structure`, call
+        this on an empty `Network()`.
+
+        `hidden` gives the number of states of each variable that has no column. `bins` gives a
+        column of numbers a count of intervals, or a list of cuts. `weight` names a column of row
+        weights. `pseudo_count` is added to every cell's count. With `prior_weight`, this network
+        counts as so many earlier cases.
+
+        With blank cells or a hidden variable, EM runs until it has converged to within `tolerance`,
+        or for `max_iterations`. `seed` chooses its start for hidden variables. The new network's
+        `log_likelihoods` has a value for each iteration.
         """
         design = Design.of(edges, structure, target, ignore, hidden, bins)
         settings = FitOptions.of(pseudo_count, prior_weight, seed, tolerance, max_iterations)
-        found = self._cases(cases, sheet)
-        contents, history = fit(
-            self._open_catalog(), self._packed, found, weight, design, settings, self._text
+        table = self._cases(cases, sheet)
+        contents, log_likelihoods = fit(
+            self._open_catalog(), self._packed, table, weight, design, settings, self._text
         )
-        # The command line's engine is closed with this network.
+        # An engine that the command line opened closes with this network, so it is not passed on.
         options = dict(self._options)
         if isinstance(options["connection"], Engine):
             del options["connection"]
         fitted = Network(**options)
-        fitted.log_likelihoods = tuple(history)
+        fitted.log_likelihoods = tuple(log_likelihoods)
         fill(fitted._catalog, contents)
         return fitted
 
     @_locked
     def save(self, destination: str | os.PathLike[str]) -> None:
-        """Write a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSV files."""
+        """Write the network as a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSVs.
+
+        The name of the destination decides the format. It appears whole or not at all.
+        """
         self._open_catalog().check_saving(Path(destination))
         with self._backend() as backend:
             write_network(backend.export(), Path(destination))
 
     def close(self) -> None:
-        """Drop the working tables, and close the database if it is not the caller's."""
-        if self._catalog.is_forked:  # They are the parent's.
+        """Drop the temporary tables, and close the database unless it is your own connection."""
+        if self._catalog.is_forked:  # The databases belong to the parent process.
             return
         with self._catalog.lock():
             self._closed = True
@@ -468,32 +519,60 @@ class Network:
         return f"<Network: {len(self._catalog.sources):,} valuations, {self.algebra}>"
 
     def _repr_html_(self) -> str:
-        def held(source: Source) -> str:
-            return ", ".join(source.variables or ()) or getattr(source, "place", "")
+        """Show the first valuations in a notebook, as a table."""
+
+        def describe(source: Source) -> str:
+            """Return a valuation's variables or, if it does not list them, where its table is."""
+            location = source.place if isinstance(source, TableValuation) else ""
+            return ", ".join(source.variables or ()) or location
 
         sources = list(self._catalog.sources.values())[:MOST_ROWS]
-        rows = [[escape(source.name), escape(held(source))] for source in sources]
+        rows = [[escape(source.name), escape(describe(source))] for source in sources]
         return f"<p>{escape(repr(self)[1:-1])}</p>{table_html(['valuation', 'over'], rows)}"
 
-    def _reading(self, sheet: str | None) -> TextOptions:
+    def _text_options(self, sheet: str | None) -> TextOptions:
+        """Return the network's options for reading files, with this sheet if one is given."""
         return self._text if sheet is None else dataclasses.replace(self._text, sheet=sheet)
 
+    def _valuation(
+        self,
+        name: str,
+        data: Any,
+        query: str | None,
+        variables: Variables,
+        value: str | None,
+        cache: bool,
+        sheet: str | None,
+    ) -> TableValuation:
+        """Interpret the arguments of `add` or `replace` as a valuation."""
+        text, has_table = self._text_options(sheet), self._catalog.has_table
+        return table_valuation(
+            name, data, query, variables, value, cache=cache, text=text, has_table=has_table
+        )
+
     def _cases(self, cases: Any, sheet: str | None) -> Cases:
-        return Cases.of(cases, self._reading(sheet), self._open_catalog().has_table)
+        """Interpret a user's `cases` argument: a frame, a file, a pattern or a table's name."""
+        return Cases.of(cases, self._text_options(sheet), self._open_catalog().has_table)
 
     def _source(self, name: str) -> Source:
+        """Return where the valuation `name` comes from, or raise InputError if there is none."""
         if name not in self._catalog.sources:
             hint = nearest(str(name), self._catalog.sources)
             raise InputError(f"there is no valuation {name!r}; {hint}")
         return self._catalog.sources[name]
 
     def _open_catalog(self) -> Catalog:
+        """Return the catalog, or raise InputError if the network has been closed."""
         if self._closed:
             raise InputError("the network is closed; open it again")
         return self._catalog
 
     def _backend(self, *, in_place: bool = False) -> AbstractContextManager[Backend]:
-        """The back end for a task that passes messages in one binary join tree."""
+        """Open the back end for a task that passes messages in one binary join tree.
+
+        That is the packed form if the tables can be coded and `in_place` is false, and otherwise
+        the paper's form.
+        """
         if self._open_catalog().is_coded and not in_place:
             return nullcontext(self._packed)
         return ColumnarBackend.open(self._catalog)
@@ -501,7 +580,11 @@ class Network:
     def _marginals_backend(
         self, *, in_place: bool = False, writing: bool = False
     ) -> AbstractContextManager[Backend]:
-        """The back end for marginals and draws, which over stored tables is the relational core."""
+        """Open the back end for marginals and draws, which may use the relational core.
+
+        That is the packed form if coded copies suit the tables and `in_place` is false. Otherwise
+        the tables are read where they lie. `writing` opens their database for `into`.
+        """
         catalog = self._open_catalog()
         as_copied = catalog.is_coded and not in_place
         if as_copied and catalog.answers_from_copies():
@@ -510,12 +593,13 @@ class Network:
 
     @_locked
     def _snapshot(self) -> Snapshot:
+        """Return the variables and tables as they stand, reading any table that has changed."""
         with self._backend() as backend:
             return backend.snapshot()
 
 
 def catalog_of(network: Network) -> Catalog:
-    """For the command line, which must know a network's files and names before a query."""
+    """Return a network's catalog, for the command line to learn its files and names early."""
     return network._catalog
 
 
@@ -534,9 +618,13 @@ def open(
 ) -> Network:
     """Open a model file, a folder of tables, a manifest, a store, or a pgmpy or pyAgrum network.
 
-    `algebra` overrides the source's own. `value_column` names the column that holds the value
-    in a folder's tables. `encoding` and `decimal` settle how text files are read, and `sheet`
-    chooses among a workbook's.
+    Return a `Network`, which should be closed or used in a `with` block. A model file is BIF,
+    XMLBIF, UAI, Hugin's .net, GeNIe's .xdsl or Netica's .dne. A manifest is a .toml file that names
+    tables, and a store is a .duckdb file that `Network.save` wrote.
+
+    `algebra` overrides the source's own, and without either it is "probability". `value_column`
+    names the column that holds the value in a folder's tables. The other arguments are those of
+    `Network`.
     """
     limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal, sheet)
     contents = read_source(source, limits, value_column, text, connection)

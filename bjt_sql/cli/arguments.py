@@ -20,86 +20,100 @@ from bjt_sql.network import catalog_of
 from bjt_sql.tables.relations import TableFile
 from bjt_sql.tables.writing import check_output, to_json, write_csv, write_output
 
+# A terminal is shown only this many lines of a result.
 _MOST_LINES_ON_SCREEN = 200
 
 
 @contextmanager
-def opened(
+def open_network(
     source: Path | None, database: str | None, *, writing: bool = False, **options: Any
 ) -> Iterator[network.Network]:
-    with ExitStack() as held:
+    """Open SOURCE, or an empty network if it is None, on any --database, and close both after.
+
+    `writing` opens the database for --into. `options` are arguments of `bjt_sql.open`.
+    """
+    with ExitStack() as stack:
         if database is not None:
             limits = Limits(options["memory_limit"], options["threads"])
-            options["connection"] = held.enter_context(
+            options["connection"] = stack.enter_context(
                 open_database(database, limits, writing=writing)
             )
         if source is not None:
-            yield held.enter_context(network.open(source, **options))
+            yield stack.enter_context(network.open(source, **options))
         else:
             given = {k: v for k, v in options.items() if v is not None and k != "value_column"}
-            yield held.enter_context(network.Network(**given))
+            yield stack.enter_context(network.Network(**given))
 
 
-def _states(words: Sequence[str], found: dict[str, Any], kind: str, remedy: str) -> dict[str, Any]:
+def _add_states(
+    states: dict[str, Any], words: Sequence[str], noun: str, verb: str, remedy: str
+) -> None:
+    """Add each word VAR=STATE to `states`, in place. A variable may have only one state.
+
+    `noun`, `verb` and `remedy` word the errors for observations or for interventions.
+    """
     for word in words:
         name, sign, state = word.partition("=")
         if not sign:
-            raise InputError(f"the {kind} {word!r} has no state; write it as VAR=STATE")
-        if found.setdefault(name, state) != state:
-            verb = "observed as" if kind == "observation" else "set to"
-            raise InputError(f"{name!r} is {verb} both {found[name]!r} and {state!r}; {remedy}")
-    return found
+            raise InputError(f"the {noun} {word!r} has no state; write it as VAR=STATE")
+        if states.setdefault(name, state) != state:
+            raise InputError(f"{name!r} is {verb} both {states[name]!r} and {state!r}; {remedy}")
 
 
-def evidence(observations: Sequence[str], file: Path | None) -> dict[str, Any]:
-    remedy = "give one, or list the possible states in --evidence-file"
-    return _states(observations, read_evidence(file) if file else {}, "observation", remedy)
+def parse_parameters(words: Sequence[str]) -> dict[str, Any]:
+    """Return the value of each --param NAME=VALUE, by its name without any `$`.
 
-
-def parameters(words: Sequence[str]) -> dict[str, Any]:
-    """A number, or text in single quotes, is read as SQL would read it. All else is text."""
-    found: dict[str, Any] = {}
+    A number, or text in single quotes, is read as SQL would read it. All else is text.
+    """
+    values: dict[str, Any] = {}
     for word in words:
         name, sign, value = word.partition("=")
-        if not sign or not (name := name.removeprefix("$")):
+        name = name.removeprefix("$")
+        if not sign or not name:
             raise InputError(f"the parameter {word!r} has no name or value; write it as NAME=VALUE")
-        if name in found:
+        if name in values:
             raise InputError(f"the parameter {name!r} is given twice; give it once")
         if number := re.fullmatch(r"-?(?:0|[1-9][0-9]{0,37})(\.[0-9]+)?", value):
-            found[name] = Decimal(value) if number[1] else int(value)
+            values[name] = Decimal(value) if number[1] else int(value)
         else:
             is_quoted = re.fullmatch(r"'(?:[^']|'')*'", value)
-            found[name] = value[1:-1].replace("''", "'") if is_quoted else value
-    return found
+            values[name] = value[1:-1].replace("''", "'") if is_quoted else value
+    return values
 
 
-def counts_or_cuts(option: str, words: Sequence[str]) -> dict[str, int | list[float]]:
-    """Digits alone are a count. So one cut is written 10.0, or with a comma after it."""
-    found: dict[str, int | list[float]] = {}
+def parse_counts_or_cuts(option: str, words: Sequence[str]) -> dict[str, int | list[float]]:
+    """Parse each VAR=N into a count, and each VAR=CUT,... into a list. Errors name `option`.
+
+    Digits alone are a count. So a single cut is written 10.0, or with a comma after it.
+    """
+    values: dict[str, int | list[float]] = {}
     for word in words:
         name, _, value = word.rpartition("=")
-        if name in found:
+        if name in values:
             raise InputError(f"--{option} is given twice for {name!r}; give it once")
         try:
             cuts = [float(cut) for cut in value.removesuffix(",").split(",")]
-            found[name] = int(value) if value.strip().isdecimal() else cuts
+            values[name] = int(value) if value.strip().isdecimal() else cuts
         except ValueError:
             name = ""
         if not name:
             raise InputError(f"--{option} {word}: write a name, = and a number, as in age=5")
-    return found
+    return values
 
 
-def names(word: str, net: network.Network) -> tuple[str, ...]:
-    """Split at commas, unless the whole is a variable's name."""
+def split_names(word: str, net: network.Network) -> tuple[str, ...]:
+    """Split a word into variables' names at its commas, unless the whole word names a variable."""
     parts = tuple(word.split(","))
-    if len(parts) == 1 or word in (variables := catalog_of(net).variable_names()):
+    if len(parts) == 1:
+        return parts
+    variables = catalog_of(net).variable_names()
+    if word in variables:
         return (word,)
     return tuple(name if name in variables else name.strip() for name in parts)
 
 
 @contextmanager
-def asking(
+def open_question(
     targets: Sequence[str],
     observations: Sequence[str],
     evidence_file: Path | None,
@@ -112,31 +126,40 @@ def asking(
     given: Sequence[str] = (),
     **source: Any,
 ) -> Iterator[tuple[network.Network, dict[str, Any], "Output"]]:
-    """Give the network, the arguments of its call, and the place for its result.
+    """Open the network, check the outputs, and parse the options that make up a question.
 
-    `draws` is a file that the call itself will write.
+    Yield the network, the keyword arguments for its method, and the `Output` for the result. Those
+    arguments have "evidence" and, only where the user gave them, "targets", "do", "given", "order"
+    and "html". `draws` is a file that the method itself will write. `source` goes to
+    `open_network`.
     """
-    with Output(form, output) as destination, opened(**source) as net:
+    with Output(form, output) as destination, open_network(**source) as net:
+        # The call checks what it writes too, but it does not know of the evidence file.
         others = [TableFile(evidence_file)] if evidence_file else []
         catalog_of(net).check_outputs([output, html, draws], *others)
-        asked: dict[str, Any] = {"evidence": evidence(observations, evidence_file)}
+        evidence = read_evidence(evidence_file) if evidence_file else {}
+        remedy = "give one, or list the possible states in --evidence-file"
+        _add_states(evidence, observations, "observation", "observed as", remedy)
+        asked: dict[str, Any] = {"evidence": evidence}
         if html is not None:
             asked["html"] = destination.enter_context(replacing(html))
         if targets:
-            asked["targets"] = [names(target, net) for target in targets]
+            asked["targets"] = [split_names(target, net) for target in targets]
         if do:
-            asked["do"] = _states(do, {}, "intervention", "give one")
+            asked["do"] = {}
+            _add_states(asked["do"], do, "intervention", "set to", "give one")
         if given:
-            asked["given"] = [name for word in given for name in names(word, net)]
+            asked["given"] = [name for word in given for name in split_names(word, net)]
         if order:
-            asked["order"] = names(order, net)
+            asked["order"] = split_names(order, net)
         yield net, asked, destination
 
 
 class Output(ExitStack):
-    """The file or standard output that a command's result is sent to.
+    """The file or standard output that a command's result is sent to, as -o and --format say.
 
-    The page of --html waits here as a draft, so that it appears only if the result is written too.
+    The page of --html waits on this stack as a draft, so that it appears only if the result is
+    written too.
     """
 
     def __init__(self, form: str | None, output: Path | None) -> None:
@@ -146,10 +169,16 @@ class Output(ExitStack):
             check_output(output)
 
     def send_script(self, script: str) -> None:
+        """Put any page of --html in place, and print a SQL script."""
         self.close()
         sys.stdout.write(script)
 
     def send(self, report: Report) -> None:
+        """Write the report to any file of -o, put any page of --html in place, and print.
+
+        With a file, the report is printed only if --format was given. A terminal gets only the
+        first lines of a long text.
+        """
         if self._output is not None:
             write_output(self._output, report.table, report.document)
         self.close()

@@ -1,4 +1,8 @@
-"""The commands. Each parses its words, calls the library, and prints a report."""
+"""The commands. Each parses its words, calls the library, and prints a report.
+
+A command's docstring is its --help text. It takes the options that it only passes on as keyword
+arguments, and imports the library in its body, so that help is instant.
+"""
 
 import re
 import shutil
@@ -11,6 +15,7 @@ import click
 from bjt_sql.cli import options
 
 Words = tuple[str, ...]
+"""The values of an argument or option that may be repeated."""
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -44,7 +49,7 @@ def bjt() -> None:
 @options.html
 @options.force
 @options.output
-def marginals(targets: Words, into: str | None, measure: str, force: bool, **given: Any) -> None:
+def marginals(targets: Words, into: str | None, measure: str, force: bool, **rest: Any) -> None:
     """The marginal for each TARGET, or for every variable.
 
     A TARGET is VAR, or VAR,VAR,... for a joint marginal.
@@ -53,13 +58,13 @@ def marginals(targets: Words, into: str | None, measure: str, force: bool, **giv
     Example:
       bjt marginals datasets/chest_clinic cancer bronchitis,tuberculosis -e xray=abnormal
     """
-    from bjt_sql.cli.arguments import asking
+    from bjt_sql.cli.arguments import open_question
     from bjt_sql.cli.reports import MarginalsReport
 
-    if into is not None and (given["output"] or measure != "mass"):
+    if into is not None and (rest["output"] or measure != "mass"):
         raise click.UsageError("--into leaves tables, so it takes neither -o nor --measure")
-    with asking(targets, **given, writing=into is not None) as (net, asked, result):
-        result.send(MarginalsReport(net.marginals(**asked, into=into, force=force), measure))
+    with open_question(targets, **rest, writing=into is not None) as (net, asked, out):
+        out.send(MarginalsReport(net.marginals(**asked, into=into, force=force), measure))
 
 
 @bjt.command()
@@ -68,18 +73,18 @@ def marginals(targets: Words, into: str | None, measure: str, force: bool, **giv
 @options.do
 @options.force
 @options.output
-def total(force: bool, **given: Any) -> None:
+def total(force: bool, **rest: Any) -> None:
     """The marginal for the empty set: P(evidence), or Z.
 
     \b
     Example:
       bjt total datasets/chest_clinic -e xray=abnormal -e smoker=yes
     """
-    from bjt_sql.cli.arguments import asking
+    from bjt_sql.cli.arguments import open_question
     from bjt_sql.cli.reports import TotalReport
 
-    with asking((), **given) as (net, asked, result):
-        result.send(TotalReport(net.total(**asked, force=force)))
+    with open_question((), **rest) as (net, asked, out):
+        out.send(TotalReport(net.total(**asked, force=force)))
 
 
 @bjt.command()
@@ -89,18 +94,18 @@ def total(force: bool, **given: Any) -> None:
 @options.do
 @options.force
 @options.output
-def best(variables: Words, force: bool, **given: Any) -> None:
+def best(variables: Words, force: bool, **rest: Any) -> None:
     """The best configuration of all variables (MPE), or of these (marginal MAP).
 
     \b
     Example:
       bjt best datasets/chest_clinic -e dyspnoea=yes
     """
-    from bjt_sql.cli.arguments import asking
+    from bjt_sql.cli.arguments import open_question
     from bjt_sql.cli.reports import BestReport
 
-    with asking(variables, **given) as (net, asked, result):
-        result.send(BestReport(net.best(asked.pop("targets", None), **asked, force=force)))
+    with open_question(variables, **rest) as (net, asked, out):
+        out.send(BestReport(net.best(asked.pop("targets", None), **asked, force=force)))
 
 
 @bjt.command()
@@ -121,7 +126,7 @@ def sample(
     path: Path | None,
     into: str | None,
     force: bool,
-    **given: Any,
+    **rest: Any,
 ) -> None:
     """Exact, independent draws of all variables, or of these, given any evidence.
 
@@ -131,16 +136,17 @@ def sample(
     Example:
       bjt sample datasets/chest_clinic -n 1000 -e xray=abnormal --seed 1 -o draws.csv
     """
-    from bjt_sql.cli.arguments import asking
-    from bjt_sql.cli.reports import QueryReport, table_of
+    from bjt_sql.cli.arguments import open_question
+    from bjt_sql.cli.reports import TableReport, table_of
 
-    if given["form"] and (path or into):
+    if rest["form"] and (path or into):
         raise click.UsageError("--format prints the draws, so it takes neither -o nor --into")
-    with asking(variables, **given, draws=path, writing=into is not None) as (net, asked, result):
+    writing = into is not None
+    with open_question(variables, **rest, draws=path, writing=writing) as (net, asked, out):
         wanted = asked.pop("targets", None)
         frame = net.sample(count, wanted, **asked, seed=seed, output=path, into=into, force=force)
         if frame is not None:
-            result.send(QueryReport(table_of(frame)))
+            out.send(TableReport(table_of(frame)))
 
 
 @bjt.command()
@@ -149,7 +155,7 @@ def sample(
 @options.evidence
 @options.force
 @options.output
-def influence(target: str, force: bool, **given: Any) -> None:
+def influence(target: str, force: bool, **rest: Any) -> None:
     """What to observe next to learn of TARGET, and which observations drive it now.
 
     Information is in bits: for a variable that is not observed, the mutual information with
@@ -159,11 +165,11 @@ def influence(target: str, force: bool, **given: Any) -> None:
     Example:
       bjt influence datasets/chest_clinic cancer -e dyspnoea=yes -e smoker=yes
     """
-    from bjt_sql.cli.arguments import asking
+    from bjt_sql.cli.arguments import open_question
     from bjt_sql.cli.reports import InfluenceReport, table_of
 
-    with asking((), **given) as (net, asked, result):
-        result.send(InfluenceReport(table_of(net.influence(target, **asked, force=force))))
+    with open_question((), **rest) as (net, asked, out):
+        out.send(InfluenceReport(table_of(net.influence(target, **asked, force=force))))
 
 
 @bjt.command()
@@ -176,24 +182,24 @@ def influence(target: str, force: bool, **given: Any) -> None:
 )
 @options.html
 @options.output
-def plan(targets: Words, as_sql: bool, dialect: str | None, **given: Any) -> None:
+def plan(targets: Words, as_sql: bool, dialect: str | None, **rest: Any) -> None:
     """The join tree, its steps and their cost. Nothing is run.
 
     \b
     Example:
       bjt plan datasets/chest_clinic cancer --sql
     """
-    from bjt_sql.cli.arguments import asking
+    from bjt_sql.cli.arguments import open_question
     from bjt_sql.cli.reports import PlanReport
 
-    if as_sql and (given["form"] or given["output"]):
+    if as_sql and (rest["form"] or rest["output"]):
         raise click.UsageError("--sql prints a script, so it takes neither --format nor -o")
-    with asking(targets, **given) as (net, asked, result):
+    with open_question(targets, **rest) as (net, asked, out):
         planned = net.plan(**asked)
         if as_sql:
-            result.send_script(planned.sql(dialect))
+            out.send_script(planned.sql(dialect))
         else:
-            result.send(PlanReport(planned))
+            out.send(PlanReport(planned))
 
 
 @bjt.command()
@@ -230,14 +236,14 @@ def score(
     Example:
       bjt score datasets/chest_clinic datasets/patients.csv -t cancer bronchitis -o scores.csv
     """
-    from bjt_sql.cli.arguments import names, opened
+    from bjt_sql.cli.arguments import open_network, split_names
 
-    if as_sql + (output is not None) + (into is not None) != 1:
+    if [as_sql, output is not None, into is not None].count(True) != 1:
         raise click.UsageError("give exactly one of -o, --into and --sql")
     if more and (not targets or Path(more[0]).is_file()):
         raise click.UsageError(f"{more[0]!r} is one word too many; quote a pattern of files")
-    with opened(**source, writing=into is not None) as net:
-        asked = [name for word in (*targets, *more) for name in names(word, net)]
+    with open_network(**source, writing=into is not None) as net:
+        asked = [name for word in (*targets, *more) for name in split_names(word, net)]
         if as_sql:
             sys.stdout.write(net.score_sql(cases, asked, impute=impute, dialect=dialect))
         else:
@@ -277,7 +283,7 @@ def score(
 @click.option("--tolerance", default=1e-6, help="EM stops within this. Default: 1e-6.")
 @click.option("--max-iterations", default=200, help="Of EM. Default: 200.")
 @options.opening
-def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **given: Any) -> None:
+def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **rest: Any) -> None:
     """Learn a Bayesian network from CASES, which may have blank cells.
 
     Its edges are those of SOURCE or of --edges, or are learnt as --structure says.
@@ -287,23 +293,25 @@ def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **given: Any) -
       bjt fit datasets/patients.csv --structure tan -t cancer --ignore patient -o fitted.duckdb
     """
     from bjt_sql.cases.case_tables import Cases
-    from bjt_sql.cli.arguments import counts_or_cuts, opened
+    from bjt_sql.cli.arguments import open_network, parse_counts_or_cuts
     from bjt_sql.formats.sources import check_format
     from bjt_sql.network import catalog_of
     from bjt_sql.tables.csv_files import TextOptions
     from bjt_sql.tables.relations import TableFile
 
-    has_source = not (given["edges"] or given["structure"])
-    if len(inputs) != 1 + has_source:
+    has_source = not (rest["edges"] or rest["structure"])
+    if len(inputs) != (2 if has_source else 1):
         raise click.UsageError("give SOURCE and CASES, or CASES with --edges FILE or --structure")
     check_format(output)
     names = "edges structure target ignore weight pseudo_count prior_weight seed tolerance"
-    settings = {name: given.pop(name) for name in [*names.split(), "max_iterations"]}
-    settings |= {"bins": counts_or_cuts("bins", bins), "hidden": counts_or_cuts("hidden", hidden)}
-    with opened(Path(inputs[0]) if has_source else None, **given) as net:
+    settings = {name: rest.pop(name) for name in [*names.split(), "max_iterations"]}
+    settings["bins"] = parse_counts_or_cuts("bins", bins)
+    settings["hidden"] = parse_counts_or_cuts("hidden", hidden)
+    with open_network(Path(inputs[0]) if has_source else None, **rest) as net:
         catalog = catalog_of(net)
         tables = [Cases.of(inputs[-1], TextOptions(), catalog.has_table).relation]
-        tables += [TableFile(edges)] if (edges := settings["edges"]) else []
+        if settings["edges"]:
+            tables.append(TableFile(settings["edges"]))
         catalog.check_saving(output, tables)
         with net.fit(inputs[-1], **settings) as fitted:
             fitted.save(output)
@@ -319,20 +327,22 @@ def save(destination: Path, **source: Any) -> None:
     Example:
       bjt save datasets/chest_clinic clinic.duckdb
     """
-    from bjt_sql.cli.arguments import opened
+    from bjt_sql.cli.arguments import open_network
 
-    with opened(**source) as net:
+    with open_network(**source) as net:
         net.save(destination)
 
 
-class _TakingSql(click.Command):
+class _SqlCommand(click.Command):
+    """A command that does not take a query which starts with a `--` comment for an option."""
+
     def parse_args(self, context: click.Context, arguments: list[str]) -> list[str]:
-        """A query that starts with a comment is no option."""
-        marked = [f" {one}" if re.match(r"--(\s|[\w-]*\n)", one) else one for one in arguments]
+        """Put a space before each word that starts with a SQL comment, and then parse."""
+        marked = [f" {word}" if re.match(r"--(\s|[\w-]*\n)", word) else word for word in arguments]
         return super().parse_args(context, marked)
 
 
-@bjt.command(cls=_TakingSql)
+@bjt.command(cls=_SqlCommand)
 @click.argument("database")
 @click.argument("sql")
 @click.option("--explain", is_flag=True, help="Print the join tree and the SQL that would run.")
@@ -340,7 +350,7 @@ class _TakingSql(click.Command):
 @click.option("--into", metavar="TABLE", help="Leave the result as a table in the database.")
 @click.option(
     "--param",
-    "given",
+    "parameters",
     metavar="NAME=VALUE",
     multiple=True,
     help="A value for $NAME, or with a number for that ?.",
@@ -354,7 +364,7 @@ def query(
     explain: bool,
     once: bool,
     into: str | None,
-    given: Words,
+    parameters: Words,
     encoding: str | None,
     decimal: str | None,
     sheet: str | None,
@@ -373,8 +383,8 @@ def query(
       bjt query datasets/shop "SELECT count(*) FROM orders JOIN visits USING (customer)"
     """
     from bjt_sql.catalog.input_files import check_outputs
-    from bjt_sql.cli.arguments import Output, parameters
-    from bjt_sql.cli.reports import QueryReport
+    from bjt_sql.cli.arguments import Output, parse_parameters
+    from bjt_sql.cli.reports import TableReport
     from bjt_sql.engines.duckdb import Limits
     from bjt_sql.rewrite.choosing.answering import UserQuery
     from bjt_sql.tables.csv_files import TextOptions
@@ -383,20 +393,22 @@ def query(
 
     if into is not None and (output or form):
         raise click.UsageError("--into leaves a table, so it takes neither -o nor --format")
-    result, values = Output(form, output), parameters(given)
-    text, limits = sys.stdin.read() if sql == "-" else sql, Limits(memory_limit, threads)
+    out = Output(form, output)
+    values = parse_parameters(parameters)
+    text = sys.stdin.read() if sql == "-" else sql
+    limits = Limits(memory_limit, threads)
     writing = into is not None and not explain
     with opened_for(
         database, text, limits, TextOptions(encoding, decimal, sheet), writing=writing
     ) as engine:
-        checked = UserQuery(engine, text, values, once=once)
-        check_outputs([output], inputs_of(checked, database))
+        user_query = UserQuery(engine, text, values, once=once)
+        check_outputs([output], inputs_of(user_query, database))
         if explain:
-            sys.stdout.write(explanation(checked))
+            sys.stdout.write(explanation(user_query))
         elif into is not None:
-            leave_in(checked, into)
+            leave_in(user_query, into)
         else:
-            result.send(QueryReport(checked.run(engine.fetch)))
+            out.send(TableReport(user_query.run(engine.fetch)))
 
 
 @bjt.command()

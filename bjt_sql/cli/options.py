@@ -1,4 +1,8 @@
-"""Options that several commands share."""
+"""Decorators for the options that several commands share.
+
+Commands pass most of their values on by name, to `open_network` or `open_question` in
+`arguments.py`.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,10 +11,13 @@ from typing import Any, TypeVar
 import click
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+# Paths are not checked here, since the library's messages say more.
 PATH = click.Path(path_type=Path, readable=False)
 
 
 def _together(*decorators: Callable[[_F], _F]) -> Callable[[_F], _F]:
+    """Return one decorator that applies all of these, so that help lists them in this order."""
+
     def decorate(command: _F) -> _F:
         for decorator in reversed(decorators):
             command = decorator(command)

@@ -31,24 +31,40 @@ from bjt_sql.tasks.results import Marginals, outcome_of
 
 
 class Report(Protocol):
-    def lines(self, *, terminal: bool = False) -> Iterator[str]: ...
-    def table(self) -> pa.Table: ...
-    def document(self) -> dict[str, Any]: ...
+    """A command's result, in each of the forms that --format and -o can ask for."""
+
+    def lines(self, *, terminal: bool = False) -> Iterator[str]:
+        """Yield the lines of text to read. A `terminal` may also get bars."""
+
+    def table(self) -> pa.Table:
+        """Return the result as one table, for CSV and Parquet."""
+
+    def document(self) -> dict[str, Any]:
+        """Return the result as a JSON document."""
 
 
 def _label(state: object) -> str | None:
+    """Return a state of any type as text, or None for NULL."""
     if isinstance(state, bytes | list | dict | pa.MonthDayNano):
         return cell_text(state)
     return None if state is None else label_of(state)
 
 
-def _is_number(kind: pa.DataType) -> bool:
+def _is_number(arrow_type: pa.DataType) -> bool:
+    """Whether a column of this type holds numbers, and so is aligned to the right."""
     return bool(
-        pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+        pa.types.is_integer(arrow_type)
+        or pa.types.is_floating(arrow_type)
+        or pa.types.is_decimal(arrow_type)
     )
 
 
-def _amount(name: str, value: object, logarithm: float | None) -> Iterator[str]:
+def _amount_lines(name: str, value: object, logarithm: float | None) -> Iterator[str]:
+    """Yield the line for a total or a value, and one for its logarithm if it has one.
+
+    The amount is then written from the logarithm, since `value` may have left the range of a
+    double.
+    """
     if logarithm is None:
         yield f"{name}  {label_of(value)}"
     else:
@@ -57,18 +73,23 @@ def _amount(name: str, value: object, logarithm: float | None) -> Iterator[str]:
 
 
 def _one_row(cells: dict[str, Any]) -> pa.Table:
-    """Arrow infers no integer of over 64 bits, but takes a decimal."""
+    """Return a table of one row, with a column for each key.
+
+    An integer of over 64 bits becomes a decimal, since Arrow infers no type for it.
+    """
     huge = {k: Decimal(v) for k, v in cells.items() if type(v) is int and abs(v) >= 2**63}
     return pa.Table.from_pylist([cells | huge])
 
 
 class TotalReport:
+    """The report of `bjt total`, which also ends that of `bjt marginals`."""
+
     def __init__(self, total: Total) -> None:
         self._total = total
 
     def lines(self, *, terminal: bool = False) -> Iterator[str]:
         total = self._total
-        yield from _amount("total", total.total, total.log_total)
+        yield from _amount_lines("total", total.total, total.log_total)
         if total.conflict is not None:
             yield f"conflict   {total.conflict:.6g}"
 
@@ -76,13 +97,15 @@ class TotalReport:
         return _one_row(self.document())
 
     def document(self) -> dict[str, Any]:
-        found = {name: value for name, value in vars(self._total).items() if value is not None}
-        if "log_total" in found and "conflict" not in found:
-            del found["total"]  # It may have left the range of a double.
-        return found
+        document = {name: value for name, value in vars(self._total).items() if value is not None}
+        if "log_total" in document and "conflict" not in document:
+            del document["total"]  # Unlike its logarithm, it may have left the range of a double.
+        return document
 
 
 class BestReport:
+    """The report of `bjt best`: each variable's state, and the value."""
+
     def __init__(self, best: Best) -> None:
         self._best = best
 
@@ -90,7 +113,7 @@ class BestReport:
         rows = [list(map(show, row)) for row in rows_of(self.table())]
         yield from aligned(["variable", "state"], rows, [False, False])
         yield ""
-        yield from _amount("value", self._best.value, self._best.log_value)
+        yield from _amount_lines("value", self._best.value, self._best.log_value)
 
     def table(self) -> pa.Table:
         rows = [(name, _label(state)) for name, state in self._best.configuration.items()]
@@ -102,7 +125,9 @@ class BestReport:
         return {"algebra": best.algebra, **value, "configuration": best.configuration}
 
 
-class QueryReport:
+class TableReport:
+    """The report of a plain table, for `bjt query` and `bjt sample`."""
+
     def __init__(self, table: pa.Table) -> None:
         self._table = table
 
@@ -123,14 +148,17 @@ class QueryReport:
 
 
 def table_of(frame: Any) -> pa.Table:
+    """Convert a pandas DataFrame to an Arrow table, without its index or pandas' metadata."""
     return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
 
 
-class InfluenceReport(QueryReport):
+class InfluenceReport(TableReport):
+    """The report of `bjt influence`: its table, with a bar for each row on a terminal."""
+
     def lines(self, *, terminal: bool = False) -> Iterator[str]:
-        rows, table = rows_of(self._table), self._table
+        rows = rows_of(self._table)
         cells = [list(map(show, row)) for row in rows]
-        head, *body = aligned(table.column_names, cells, [False, False, True])
+        head, *body = aligned(self._table.column_names, cells, [False, False, True])
         yield head
         scale = largest(bits for *_, bits in rows)
         for line, (*_, bits) in zip(body, rows, strict=True):
@@ -138,6 +166,8 @@ class InfluenceReport(QueryReport):
 
 
 class MarginalsReport:
+    """The report of `bjt marginals`. Under `belief`, `measure` lists "mass", "bel" or "pl"."""
+
     def __init__(self, marginals: Marginals, measure: str = "mass") -> None:
         self._outcome = outcome = outcome_of(marginals)
         self._total = TotalReport(outcome.total)
@@ -152,39 +182,48 @@ class MarginalsReport:
             else self._measure(target, measure)
             for target, listing in outcome.tables.items()
         }
+        """Each marginal's table, by its variables, of which the given ones come first."""
 
-    def _pictures(self, table: pa.Table) -> Iterator[str]:
-        """What a terminal shows after each row."""
-        scale, marks = full_scale(table.columns[-1].to_pylist()), self._outcome.marks
+    def _bars_and_marks(self, table: pa.Table) -> Iterator[str]:
+        """Yield what a terminal shows after each row: a bar, and "observed" or "set" if so."""
+        scale = full_scale(table.columns[-1].to_pylist())
+        marks = self._outcome.marks
         for *states, value in rows_of(table):
             marked: dict[str, list[str]] = {}
             for name, state in zip(table.column_names, states, strict=False):
                 if name in marks and marks[name][0] == _label(state):
                     marked.setdefault(marks[name][1], []).append(printable(name))
-            notes = (f"{', '.join(n)} {word}" if states[1:] else word for word, n in marked.items())
+            notes = list(marked)
+            if len(states) > 1:
+                notes = [f"{', '.join(names)} {word}" for word, names in marked.items()]
             yield f"  {bar(value, scale)} {'; '.join(notes)}".rstrip()
 
     def _measure(self, target: Target, measure: str) -> pa.Table:
+        """Return a target's states, with their "bel" or "pl" as the column "value"."""
         table = self._outcome.measures[target]
         return pa.table([*table.columns[: len(target)], table[measure]], names=[*target, "value"])
 
     def lines(self, *, terminal: bool = False) -> Iterator[str]:
         for table in self._tables.values():
             rows = [[*(show(_label(s)) for s in row[:-1]), show(row[-1])] for row in rows_of(table)]
-            head, *body = aligned(
-                table.column_names, rows, [*[False] * (table.num_columns - 1), True]
-            )
+            is_value = [False] * (table.num_columns - 1) + [True]
+            head, *body = aligned(table.column_names, rows, is_value)
             yield head
-            yield from (
-                map("".join, zip(body, self._pictures(table), strict=True)) if terminal else body
-            )
+            if terminal:
+                yield from map("".join, zip(body, self._bars_and_marks(table), strict=True))
+            else:
+                yield from body
             yield ""
-        for target, name in self._outcome.left.items():
+        for target, name in self._outcome.into_tables.items():
             yield printable(f"{','.join(target)} is in the table {name}")
         yield from self._total.lines()
 
     def table(self) -> pa.Table:
-        """A row for each state of each variable or, with a joint, a column for each variable."""
+        """Return all marginals as one table, or the total if there are none.
+
+        Single variables give the columns variable, state and value. With a joint, each variable has
+        a column of its own, after a column "marginal" if there are several targets.
+        """
         if not self._tables:
             return self._total.table()
         if all(len(target) == 1 for target in self._tables):
@@ -196,9 +235,10 @@ class MarginalsReport:
             return pa.concat_tables(parts, promote_options="permissive")
         variables = list(dict.fromkeys(name for target in self._tables for name in target))
         *names, focal, value, marginal = distinct_names([*variables, "focal", "value", "marginal"])
-        renamed, parts = dict(zip(variables, names, strict=True)), []
+        renamed = dict(zip(variables, names, strict=True))
+        parts = []
         for target, table in self._tables.items():
-            last = [focal, value][len(target) - table.num_columns :]
+            last = [value] if table.num_columns == len(target) + 1 else [focal, value]
             named = table.rename_columns([*map(renamed.get, target), *last])
             parts.append(named.append_column(marginal, pa.repeat(",".join(target), len(table))))
         whole = pa.concat_tables(parts, promote_options="permissive")
@@ -210,13 +250,14 @@ class MarginalsReport:
             measures = ("bel", "pl") if self._outcome.measures else ()
             others = {name: rows_of(self._measure(target, name)) for name in measures}
             marginals.append({"variables": target, "rows": rows_of(table), **others})
-        for target, name in self._outcome.left.items():
+        for target, name in self._outcome.into_tables.items():
             marginals.append({"variables": self._given + target, "table": name})
         given = {"given": self._given} if self._given else {}
         return {**self._total.document(), **given, "marginals": marginals}
 
 
-def _origin(origin: dict[str, Any]) -> str:
+def _operand_name(origin: dict[str, Any]) -> str:
+    """Name an operand of a plan's document: "#3" for a step, a valuation, or "evidence on x"."""
     if "step" in origin:
         return f"#{origin['step']}"
     return printable(
@@ -225,32 +266,35 @@ def _origin(origin: dict[str, Any]) -> str:
 
 
 class PlanReport:
+    """The report of `bjt plan`: the work saved, the tree, and a table of the steps."""
+
     def __init__(self, plan: Plan) -> None:
         self._plan = plan.to_dict()
 
-    def _node(self, number: int) -> str:
+    def _node_line(self, number: int) -> str:
+        """Return a node's line in the drawn tree: its number, its variables and any valuation."""
         node = self._plan["nodes"][number]
-        held = f"  {_origin(node)}" if "valuation" in node or "evidence" in node else ""
-        return f"{number} {domain(node['variables'])}{held}"
+        valuation = f"  {_operand_name(node)}" if "valuation" in node or "evidence" in node else ""
+        return f"{number} {domain(node['variables'])}{valuation}"
 
     def lines(self, *, terminal: bool = False) -> Iterator[str]:
-        plan, other = self._plan, self._plan["non_binary"]
+        plan = self._plan
         rows = [
             [name, count(work["combinations"]), count(work["configurations"])]
-            for name, work in [("binary", plan), ("non-binary", other)]
+            for name, work in [("binary", plan), ("non-binary", plan["non_binary"])]
         ]
         yield from aligned(
             ["join tree", "combinations", "configurations"], rows, [False, True, True]
         )
         yield ""
-        largest = max((step["estimated_rows"] for step in plan["steps"]), default=0)
+        most_rows = max((step["estimated_rows"] for step in plan["steps"]), default=0)
         yield (
             f"{len(plan['nodes']):,} nodes, {len(plan['steps']):,} steps, largest table "
-            f"about {count(largest)} rows"
+            f"about {count(most_rows)} rows"
         )
         yield f"deletion sequence: {', '.join(map(printable, plan['order']))}"
         yield ""
-        yield from draw_tree(len(plan["nodes"]), plan["edges"], self._node)
+        yield from draw_tree(len(plan["nodes"]), plan["edges"], self._node_line)
         yield ""
         table = self.table()
         rows = [[count(c) if isinstance(c, int) else c for c in row] for row in rows_of(table)]
@@ -262,7 +306,7 @@ class PlanReport:
             {
                 "step": [step["id"] for step in steps],
                 "node": [step["node"] for step in steps],
-                "operands": [" * ".join(map(_origin, step["operands"])) for step in steps],
+                "operands": [" * ".join(map(_operand_name, step["operands"])) for step in steps],
                 "combined on": [domain(step["combined"]) for step in steps],
                 "marginalized to": [domain(step["variables"]) for step in steps],
                 "rows": [min(step["estimated_rows"], 2**63 - 1) for step in steps],

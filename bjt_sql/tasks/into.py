@@ -1,8 +1,8 @@
-"""`--into`: which tables a name means, and that none of them is an input."""
+"""`--into`: resolving its name, checking that no input would be replaced, and writing tables."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 
 from sqlglot import exp
 
@@ -22,25 +22,61 @@ from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, Table
 from bjt_sql.user_sql import ascii_lower, named_tables
 
 
+def null_row(types: Mapping[str, str]) -> exp.Select:
+    """Return a query with these column names and SQL types, as a shape for `Into.check`.
+
+    SELECT CAST(NULL AS TEXT) AS rain, CAST(NULL AS DOUBLE) AS value
+    """
+    return sql.select({name: sql.cast(None, sql_type) for name, sql_type in types.items()})
+
+
+@contextmanager
+def _explaining_opaque(filled: Sequence[Place], reader: str) -> Iterator[None]:
+    """Turn `Opaque` into an InputError, which says that `reader` may read the first of `filled`."""
+    try:
+        yield
+    except Opaque as part:
+        raise InputError(
+            f"{shown(filled[0])}: may be an input, since {reader} reads through {part}; "
+            "drop the table first if it is not, or choose another name for --into"
+        ) from None
+
+
+def _also_an_input(table: Place, reader: str) -> InputError:
+    """Return the error to raise for a destination that `reader` reads."""
+    return InputError(
+        f"{shown(table)}: is also an input, of {reader}; choose another name for --into"
+    )
+
+
 class Into:
+    """The destination that the text of `--into` names in one database.
+
+    A task resolves the text with `table` or `schema`, calls `check` or `check_query` before any
+    work, and `replace` at the end.
+    """
+
     def __init__(self, engine: Engine, text: str) -> None:
         if not isinstance(text, str) or not text.strip() or "\0" in text:
             raise InputError(f"into is {text!r}; give a name, as text")
         self._engine, self._text = engine, text
         self._destinations = destinations_in(engine)
-        # What SQL would not take for a name is one as it stands, as if it were quoted.
+        # Text that SQL would not parse as a name is taken as it stands, as if it were quoted.
         self._parts = DIALECTS[engine.dialect].parse_name(text) or [text]
         self._is_bare = False
+        """Whether `table` found a name without a schema."""
 
     def table(self) -> Place:
+        """Read the text as the name of a table, and return its fully qualified name."""
         *qualifier, name = self._parts
         self._is_bare = not qualifier
         return *self._destinations.schema(qualifier), name
 
     def schema(self) -> Place:
-        """Read the text as SQL would, unless a schema has exactly that name or SQL finds none.
+        """Read the text as the name of a schema, and return its fully qualified name.
 
-        The first release always took the text as it stands.
+        The text is read as SQL would read it, unless a schema has exactly that name or SQL finds
+        none. It is then taken as it stands, as the first release always took it.
         """
         destinations, text = self._destinations, self._text
         if self._parts == [text]:
@@ -69,28 +105,28 @@ class Into:
         databases: OpenDatabases,
         cases: Iterable[Relation] = (),
     ) -> None:
-        """Before any work. `shapes` has a query with the columns of each table."""
-        places = list(shapes)
-        filled = [place for place in places if self._destinations.holds_rows(place)]
-        inputs = [TableValuation("", "the cases", relation) for relation in cases]
-        for one in [*inputs, *catalog.table_valuations()]:
-            what = f"valuation {one.name!r}" if one.name else one.place
-            try:
-                for place in self._read_by(one, databases, places, filled):
-                    raise InputError(
-                        f"{shown(place)}: is also an input, of {what}; "
-                        "choose another name for --into"
-                    )
-            except Opaque as part:
-                raise InputError(
-                    f"{shown(filled[0])}: may be an input, since {what} reads through {part}; "
-                    "drop the table first if it is not, or choose another name for --into"
-                ) from None
-        for place, shape in shapes.items():
-            self._destinations.keeps(place, shape)
+        """Raise InputError if a table to be written is, or may be, an input, or cannot be replaced.
 
-    def check_query(self, place: Place, text: str) -> None:
-        """Before any work, for the result of a user's own query."""
+        `shapes` maps each table to a query with the columns that it will have. The inputs are the
+        catalog's valuations and any `cases`.
+        """
+        tables = list(shapes)
+        filled = [table for table in tables if self._destinations.holds_rows(table)]
+        inputs = [TableValuation("", "the cases", relation) for relation in cases]
+        for valuation in [*inputs, *catalog.table_valuations()]:
+            reader = f"valuation {valuation.name!r}" if valuation.name else valuation.place
+            with _explaining_opaque(filled, reader):
+                for table in self._read_by(valuation, databases, tables, filled):
+                    raise _also_an_input(table, reader)
+        for table, shape in shapes.items():
+            self._destinations.keeps(table, shape)
+
+    def check_query(self, table: Place, text: str) -> None:
+        """Raise InputError unless the result of the user's query `text` can be left in `table`.
+
+        Its columns need distinct names, it must not read that table, and the table must be
+        replaceable.
+        """
         engine, destinations = self._engine, self._destinations
         names = [name for name, _ in engine.describe(text)]
         for name, unique in zip(names, distinct_names(names), strict=True):
@@ -99,89 +135,97 @@ class Into:
                     f"two columns of the query are called {name!r}; rename one with AS"
                 )
         query = engine.language().enclosed(text)
-        try:
-            if destinations.holds_rows(place) and destinations.read_by(query.copy(), [place]):
-                raise InputError(
-                    f"{shown(place)}: is also an input, of the query; "
-                    "choose another name for --into"
-                )
-        except Opaque as part:
-            raise InputError(
-                f"{shown(place)}: may be an input, since the query reads through {part}; "
-                "drop the table first if it is not, or choose another name for --into"
-            ) from None
-        destinations.keeps(place, query)
+        with _explaining_opaque([table], "the query"):
+            if destinations.holds_rows(table) and destinations.read_by(query.copy(), [table]):
+                raise _also_an_input(table, "the query")
+        destinations.keeps(table, query)
 
     def typed_like(self, text: str, rows: exp.Table) -> exp.Query:
-        """Select the stored result of a user's query, in the types that the query itself has."""
+        """Return a SELECT of `rows`, the stored result of query `text`, in the query's types."""
         return self._destinations.typed_like(self._engine.language().enclosed(text), rows)
 
     def replace(self, queries: Mapping[Place, exp.Query]) -> None:
+        """Create or replace each table with the rows of its query: all of them, or none."""
         self._destinations.replace(queries)
 
     def _read_by(
         self,
         valuation: TableValuation,
         databases: OpenDatabases,
-        places: list[Place],
+        tables: list[Place],
         filled: list[Place],
     ) -> Iterator[Place]:
+        """Yield those of the destination `tables` that a valuation reads, or would read once made.
+
+        `filled` lists the ones that have rows to lose now. A valuation without a name stands for
+        the cases. Raise `Opaque` if the database cannot tell.
+        """
         relation, key = valuation.relation, self._destinations.key
         if isinstance(relation, StoredTable):
             if name := self._engine.catalog_of(relation.database):
-                own = key((name, "main", relation.name)), key((name, CATALOG))
-                yield from (p for p in places if key(p) in own or key(p[:-1]) in own)
+                # A store's valuation needs both its own table and the schema of the catalog.
+                needed = key((name, "main", relation.name)), key((name, CATALOG))
+                yield from (p for p in tables if key(p) in needed or key(p[:-1]) in needed)
         elif isinstance(relation, TableFile):
             files = [f"file:{file.resolve()}" for file in relation.files]
-            for place in filled:
-                folder = f"{self._destinations.folder(place)}/"
+            for table in filled:
+                folder = f"{self._destinations.folder(table)}/"
                 if any(file.startswith(folder) for file in files):
-                    yield place
+                    yield table
         elif isinstance(relation, Frame):
             yield from self._read_by_relation(relation.query(), filled)
         else:
             database = relation.database if isinstance(relation, DatabaseTable) else None
             if database is None or self._engine.catalog_of(database):
-                yield from self._read_by_query(valuation, databases, places, filled)
+                yield from self._read_by_query(valuation, databases, tables, filled)
 
     def _read_by_relation(self, text: str | None, filled: list[Place]) -> list[Place]:
-        """A DuckDB relation does not tell its connection, so it is taken to be on this one."""
+        """Return the tables in `filled` that a DuckDB relation with the SQL `text` reads.
+
+        `text` is None for a frame that has no SQL. A relation does not tell its connection, so it
+        is taken to be on this one.
+        """
         if text is None or not filled or not self._engine.is_embedded:
             return []
         query = self._engine.language().enclosed(text)
         try:
             self._engine.describe(query.copy())
-        except Rejected:  # It also reads a frame of its own.
+        except Rejected:  # The relation also reads a frame of its own, so its words must tell.
             names = {ascii_lower(name) for name in re.findall(r"\w+", text)}
-            return [place for place in filled if ascii_lower(place[-1]) in names]
+            return [table for table in filled if ascii_lower(table[-1]) in names]
         return self._destinations.read_by(query, filled)
 
     def _read_by_query(
         self,
         valuation: TableValuation,
         databases: OpenDatabases,
-        places: list[Place],
+        tables: list[Place],
         filled: list[Place],
     ) -> Iterator[Place]:
+        """Yield the destinations that a table or query of a database reads, or that would hide it.
+
+        The arguments are those of `_read_by`.
+        """
         try:
             scan = valuation.relation.scan(databases)
         except Rejected:
-            if valuation.cache:  # It was read earlier, and has gone since.
+            if valuation.cache:  # The table was read earlier, and has gone since.
                 return
             raise
         if scan.engine.dialect != self._engine.dialect:
             return
         query = sql.star(scan.rows())
-        if valuation.name:  # Unlike the cases, it may have columns that the role may not read.
+        # Unlike the cases, a valuation's table may have columns that the role may not read.
+        if valuation.name:
             binding = bind(valuation, scan, {})
-            cells = [sql.column(column.alias) for column in binding.variables.values()]
-            query = sql.project(query, [*cells, binding.value or sql.literal(1)])
+            columns = [sql.column(column.alias) for column in binding.variables.values()]
+            query = sql.project(query, [*columns, binding.value or sql.literal(1)])
         destinations = destinations_in(scan.engine)
         if filled:
             yield from destinations.read_by(query.copy(), filled)
         # A new table must not take an input's name either, or the next run would read it.
-        bare = {destinations.key((table.name,)) for table in named_tables(query) if not table.db}
+        bare = {destinations.key((named.name,)) for named in named_tables(query) if not named.db}
         is_ambiguous = self._is_bare and scan.engine is self._engine
-        for place in (place for place in places if destinations.key(place[-1:]) in bare):
-            if is_ambiguous or destinations.is_found_first(place):
-                yield place
+        for table in (table for table in tables if destinations.key(table[-1:]) in bare):
+            if is_ambiguous or destinations.is_found_first(table):
+                yield table

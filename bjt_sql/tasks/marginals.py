@@ -1,67 +1,93 @@
-"""`marginals` and `total`."""
+"""`marginals` and `total`: in memory, as tables in the database, or as an HTML page."""
 
 import dataclasses
+from pathlib import Path
+from typing import Any
 
-from bjt_sql import sql
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.coded import CodedSnapshot
-from bjt_sql.display.pictures import Subject
+from bjt_sql.display.html import marginal_html, page
+from bjt_sql.display.pictures import ON_A_PAGE, Subject
 from bjt_sql.errors import warn
+from bjt_sql.files.atomic import replacing
 from bjt_sql.inference.backend import Backend, Propagation
-from bjt_sql.inference.conditioning import Conditioned, condition
+from bjt_sql.inference.conditioning import condition
 from bjt_sql.inference.interventions import resolved
 from bjt_sql.inference.relational.backend import RelationalBackend
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Question
-from bjt_sql.tasks.into import Into
+from bjt_sql.tasks.into import Into, null_row
 from bjt_sql.tasks.results import Outcome
 
 
-def _condition(backend: Backend, question: Question) -> Conditioned:
-    return condition(*resolved(backend, question), backend.algebra)
+def _outcome_without_tables(propagation: Propagation) -> Outcome:
+    """Return a propagation's total, its counts of steps and its subject, but no marginal yet.
 
-
-def _outcome(found: Propagation) -> Outcome:
-    total, query = found.total(), found.conditioned.query
-    if query.targets and found.conditioned.algebra.is_relative(total):
+    Warn if the values leave the range of a double, and so are only relative.
+    """
+    total = propagation.total()
+    query = propagation.conditioned.query
+    if query.targets and propagation.conditioned.algebra.is_relative(total):
         warn("the values do not fit a double, so they are relative to the best; see log_total")
-    reused = len(found.planned.schedule.steps) - found.computed
-    snapshot = found.conditioned.snapshot
-    if not isinstance(snapshot, CodedSnapshot):  # Only a coded one holds no connection.
+    reused = len(propagation.planned.schedule.steps) - propagation.computed
+    snapshot = propagation.conditioned.snapshot
+    if not isinstance(snapshot, CodedSnapshot):  # Any other snapshot holds a connection.
         snapshot = snapshot.detached()
-    subject = Subject(snapshot, query, found.conditioned.algebra)
-    return Outcome(total, {}, found.computed, reused, subject=subject)
+    subject = Subject(snapshot, query, propagation.conditioned.algebra)
+    return Outcome(total, {}, propagation.computed, reused, subject=subject)
 
 
 def marginals(backend: Backend, question: Question) -> Outcome:
-    conditioned = _condition(backend, question)
+    """Compute the marginal for each target of the question, and the total."""
+    conditioned = condition(*resolved(backend, question), backend.algebra)
     targets = list(enumerate(conditioned.query.asked))
-    with backend.propagate(conditioned, force=question.force) as found:
-        return dataclasses.replace(
-            _outcome(found),
-            tables={target: found.marginal(index) for index, target in targets},
-            measures={t: table for i, t in targets if (table := found.measures(i)) is not None},
-        )
+    with backend.propagate(conditioned, force=question.force) as propagation:
+        outcome = _outcome_without_tables(propagation)
+        tables = {target: propagation.marginal(index) for index, target in targets}
+        measures = {target: propagation.measures(index) for index, target in targets}
+    present = {target: table for target, table in measures.items() if table is not None}
+    return dataclasses.replace(outcome, tables=tables, measures=present)
 
 
 def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:
-    """Leave the marginals in a schema. The tables stay in place, in the user's database."""
+    """Leave each marginal as a table in the schema `into`, and return an outcome that names them.
+
+    The work is done in place, in the user's database. A table is named after its variables, as in
+    `rain_wet` or `rain_given_slip`.
+    """
     with RelationalBackend.open(catalog, writing=True) as backend:
-        conditioned, destination = _condition(backend, question), Into(backend.engine, into)
-        query, schema = conditioned.query, destination.schema()
+        conditioned = condition(*resolved(backend, question), backend.algebra)
+        query = conditioned.query
+        destination = Into(backend.engine, into)
+        schema = destination.schema()
         ending = ("given", *query.given) if query.given else ()
         names = distinct_names(backend.engine.fit_name("_".join(t + ending)) for t in query.asked)
         columns = {
             (*schema, name): backend.columns(conditioned, target)
             for name, target in zip(names, query.targets, strict=True)
         }
-        shapes = {
-            place: sql.select({name: sql.cast(None, kind) for name, kind in kinds.items()})
-            for place, kinds in columns.items()
-        }
+        shapes = {table: null_row(types) for table, types in columns.items()}
         destination.check(shapes, catalog, backend.databases)
-        with backend.propagate(conditioned, force=question.force) as found:
-            outcome = _outcome(found)
-            destination.replace({p: found.query(i, columns[p]) for i, p in enumerate(columns)})
-    left = {target: f"{into}.{name}" for target, name in zip(query.asked, names, strict=True)}
-    return dataclasses.replace(outcome, left=left)
+        with backend.propagate(conditioned, force=question.force) as propagation:
+            outcome = _outcome_without_tables(propagation)
+            destination.replace(
+                {table: propagation.query(i, columns[table]) for i, table in enumerate(columns)}
+            )
+    tables = {target: f"{into}.{name}" for target, name in zip(query.asked, names, strict=True)}
+    return dataclasses.replace(outcome, into_tables=tables)
+
+
+def write_marginals_page(
+    path: Path, plan: dict[str, Any], posterior: Outcome, prior: Outcome | None
+) -> None:
+    """Write the HTML page of the network, a plan's document and the marginals.
+
+    `prior` has the same marginals without the evidence, to show beside them, or is None.
+    """
+    tables = []
+    for target, listing in posterior.tables.items():
+        before = None if prior is None else prior.tables[target].table()
+        tables.append(marginal_html(listing.table(), posterior.marks, before))
+    html = page(posterior.picture(ON_A_PAGE), plan, tables)
+    with replacing(path) as draft:
+        draft.write_text(html, encoding="utf-8")

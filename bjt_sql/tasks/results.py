@@ -21,28 +21,37 @@ from bjt_sql.tables.frames import to_frame
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_SHOWN = 20
+# The most tables that a notebook shows below the picture of the network.
+_MOST_TABLES_SHOWN = 20
 
 
 class UnknownTarget(InputError, KeyError):
+    """The error for a target that `Marginals` lacks. It is also the KeyError of a mapping."""
+
     __str__ = InputError.__str__
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """All that is known of a query's marginals. `left` names the tables of `into`."""
+    """All that is known of a query's marginals. `Marginals` shows users a part of it."""
 
     total: Total
     tables: Mapping[Target, Listing]
+    """The marginal for each target, which is named without any given variables."""
     computed: int
+    """How many steps were run."""
     reused: int = 0
+    """How many more steps an earlier query had made unnecessary."""
     measures: Mapping[Target, pa.Table] = field(default_factory=dict)
-    left: Mapping[Target, str] = field(default_factory=dict)
+    """Under `belief`, a table for each target whose last two columns are bel and pl."""
+    into_tables: Mapping[Target, str] = field(default_factory=dict)
+    """After `into`, the name of the table that holds each marginal. `tables` is then empty."""
     subject: Subject = field(kw_only=True)
+    """The network and the query, for pictures."""
 
     @cached_property
     def marks(self) -> dict[str, tuple[str, str]]:
-        """The state of each variable that is known, and "observed" or "set"."""
+        """For each variable whose state is known, that state and the word "observed" or "set"."""
         query = self.subject.query
         return {
             name: (state, "set" if name in query.intervened else "observed")
@@ -50,15 +59,19 @@ class Outcome:
         }
 
     def picture(self, most: int) -> Picture:
-        return draw(self.subject, most, self._by_state)
+        """Draw at most `most` of the network's variables, with their marginals on their cards."""
+        return draw(self.subject, most, self._state_table)
 
     def fits_a_card(self, name: str) -> bool:
-        """Whether the variable's card says all that its table does."""
-        table = None if self.measures else self._by_state(name)
+        """Whether the variable's card in the picture says all that its table does."""
+        table = None if self.measures else self._state_table(name)
         return table is not None and len(table) <= MOST_STATES
 
-    def _by_state(self, name: str) -> pa.Table | None:
-        """None unless the variable is a target, with one row for each state."""
+    def _state_table(self, name: str) -> pa.Table | None:
+        """Return a variable's marginal with one row for each state, or None if there is none.
+
+        Under `belief`, each row has the state's bel and pl in place of one value.
+        """
         if (table := self.measures.get((name,))) is not None:
             return table if table.num_columns == 3 else None
         table = self.tables[name,].table() if (name,) in self.tables else None
@@ -66,7 +79,16 @@ class Outcome:
 
 
 class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
-    """A DataFrame for each target: the variables' columns, then "value"."""
+    """The result of `Network.marginals`: a read-only mapping from each target to a DataFrame.
+
+    A key is a variable's name, or a tuple of names for a joint marginal. Its DataFrame has a column
+    for each variable, and then "value".
+
+    `total`, `log_total`, `conflict` and `algebra` are those of `Network.total` for the same
+    evidence. `computed` counts the steps that were run, and `reused` those that an earlier query
+    had made unnecessary. After `into` the mapping is empty, and `tables` maps each target to the
+    name of its table in the database.
+    """
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome = outcome
@@ -76,37 +98,40 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
         """How many steps this query ran."""
         self.reused = outcome.reused
         """How many of its steps an earlier query had made unnecessary."""
-        self.tables = {_key(target): name for target, name in outcome.left.items()}
-        """After `into`, where each marginal was left."""
+        self.tables = {_as_key(target): name for target, name in outcome.into_tables.items()}
+        """After `into`, the name of the table that holds each target's marginal."""
 
     def __getitem__(self, target: str | tuple[str, ...]) -> "pd.DataFrame":
-        return self._outcome.tables[self._known(target)].frame()
+        """Return a target's marginal as a DataFrame. Any other key raises KeyError."""
+        return self._outcome.tables[self._find_target(target)].frame()
 
     def to_arrow(self, target: str | tuple[str, ...]) -> pa.Table:
-        """One marginal as an Arrow table."""
-        return self._outcome.tables[self._known(target)].table()
+        """Return a target's marginal as an Arrow table, with the columns of its DataFrame."""
+        return self._outcome.tables[self._find_target(target)].table()
 
     def bel(self, target: str | tuple[str, ...]) -> "pd.DataFrame":
-        """Under `belief`, the mass that is committed to each state alone."""
+        """Return each state's belief: the mass that is committed to it alone (`belief` only)."""
         return self._measure(target, -2)
 
     def pl(self, target: str | tuple[str, ...]) -> "pd.DataFrame":
-        """Under `belief`, the mass that does not rule each state out."""
+        """Return each state's plausibility: the mass that does not rule it out (`belief` only)."""
         return self._measure(target, -1)
 
-    def _measure(self, target: object, position: int) -> "pd.DataFrame":
-        names = self._known(target)
+    def _measure(self, target: object, column: int) -> "pd.DataFrame":
+        """Return a target's states, and as "value" this column of its table of bel and pl."""
+        names = self._find_target(target)
         if names not in self._outcome.measures:
             raise InputError("bel and pl belong to the belief algebra; open the network with it")
         columns = self._outcome.measures[names].columns
-        return to_frame(pa.table([*columns[:-2], columns[position]], names=[*names, "value"]))
+        return to_frame(pa.table([*columns[:-2], columns[column]], names=[*names, "value"]))
 
-    def _known(self, target: object) -> Target:
-        names = _names(target)
+    def _find_target(self, target: object) -> Target:
+        """Return a user's key as a tuple of names, or raise UnknownTarget if it has no table."""
+        names = _as_target(target)
         text = ",".join(names)
-        if names in self._outcome.left:
+        if names in self._outcome.into_tables:
             raise UnknownTarget(
-                f"{text!r} was left in the table {self._outcome.left[names]}; read it there"
+                f"{text!r} was left in the table {self._outcome.into_tables[names]}; read it there"
             )
         if names not in self._outcome.tables:
             known = [",".join(one) for one in self._outcome.tables]
@@ -114,25 +139,26 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
         return names
 
     def __contains__(self, target: object) -> bool:
-        return _names(target) in self._outcome.tables
+        return _as_target(target) in self._outcome.tables
 
     def __iter__(self) -> Iterator[str | tuple[str, ...]]:
-        return map(_key, self._outcome.tables)
+        return map(_as_key, self._outcome.tables)
 
     def __len__(self) -> int:
         return len(self._outcome.tables)
 
     def _repr_html_(self) -> str:
+        """Show the network's picture in a notebook, and below it the tables that it leaves out."""
         outcome = self._outcome
         picture = outcome.picture(IN_A_NOTEBOOK)
         drawn = {(card.name,) for card in picture.cards if outcome.fits_a_card(card.name)}
         # Joint targets come first, since no card can stand for them.
         rest = sorted((t for t in outcome.tables if t not in drawn), key=lambda t: len(t) == 1)
         parts = [f"<p>{escape(repr(self)[1:-1])}</p>", picture_html(picture)]
-        for target in rest[:_MOST_SHOWN]:
+        for target in rest[:_MOST_TABLES_SHOWN]:
             parts.append(marginal_html(outcome.tables[target].table(), outcome.marks))
-        if len(rest) > _MOST_SHOWN:
-            parts.append(f"<p>and {len(rest) - _MOST_SHOWN:,} more tables</p>")
+        if len(rest) > _MOST_TABLES_SHOWN:
+            parts.append(f"<p>and {len(rest) - _MOST_TABLES_SHOWN:,} more tables</p>")
         return "".join(parts)
 
     def __repr__(self) -> str:
@@ -140,13 +166,15 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
 
 
 def outcome_of(marginals: Marginals) -> Outcome:
-    """For the rest of the package, since users are promised less."""
+    """Return the `Outcome` behind a result, which is for this package and not for its users."""
     return marginals._outcome
 
 
-def _names(target: object) -> Target:
+def _as_target(target: object) -> Target:
+    """Return a user's key, which is one name or several, as a tuple of names."""
     return tuple(map(label_of, target if isinstance(target, tuple | list) else [target]))
 
 
-def _key(target: Target) -> str | tuple[str, ...]:
+def _as_key(target: Target) -> str | tuple[str, ...]:
+    """Return the key that users see for a target: a bare name for one variable, else the tuple."""
     return target[0] if len(target) == 1 else target
