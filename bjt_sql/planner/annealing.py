@@ -10,7 +10,8 @@ import random
 from collections.abc import Iterable
 
 from bjt_sql.planner.contraction import Pairs, leaves_of
-from bjt_sql.planner.cost_models import HUGE, LEAST_PIVOTED_ROWS, STEP, groups_hit
+from bjt_sql.planner.cost_models import HUGE, LEAST_PIVOTED_ROWS, STEP
+from bjt_sql.planner.estimates import groups_hit
 from bjt_sql.planner.problem import Problem
 from bjt_sql.settings import SETTINGS
 

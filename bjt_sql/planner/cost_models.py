@@ -3,7 +3,6 @@
 A search calls these millions of times, so they compare where `min` and `max` would read better.
 """
 
-import math
 from collections.abc import Callable
 
 JOINED_ROW = 15.0
@@ -62,12 +61,3 @@ def pivoted_cost(pivoted: float, other: float, joined: float, columns: float, ro
     """`joined` counts the rows that are left to join once `pivoted` has that many columns."""
     planning = 4e6 + 4e5 * columns
     return planning + 85 * pivoted + 10 * other + joined * (10 + 1.2 * columns) + 40 * rows
-
-
-def groups_hit(rows: float, groups: float, cells: float) -> float:
-    """How many groups of so many cells each are hit by rows that are spread evenly over them."""
-    density = rows / groups / cells
-    if density >= 1:
-        return groups
-    hit = -groups * math.expm1(cells * math.log1p(-density))
-    return hit if hit > 1 else 1.0

@@ -10,9 +10,31 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from bjt_sql.planner.cost_models import HUGE
+from bjt_sql.planner.problem import Domain, Problem
 from bjt_sql.settings import SETTINGS
 
 Variables = frozenset[Hashable]
+
+
+def capped_size(problem: Problem, domain: Domain) -> float:
+    size = math.prod(map(problem.sizes.__getitem__, domain))
+    return HUGE if size > HUGE else size or 1
+
+
+def groups_hit(rows: float, groups: float, cells: float) -> float:
+    """How many groups of so many cells each are hit by rows that are spread evenly over them."""
+    density = rows / groups / cells
+    if density >= 1:
+        return groups
+    hit = -groups * math.expm1(cells * math.log1p(-density))
+    return hit if hit > 1 else 1.0
+
+
+def distinct_rows(problem: Problem, rows: float, scope: Domain, domain: Domain) -> float:
+    """How many configurations of `domain` are hit by rows spread evenly over `scope`."""
+    if len(domain) == len(scope):
+        return rows
+    return groups_hit(rows, capped_size(problem, domain), capped_size(problem, scope - domain))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,8 +2,9 @@
 
 from collections import Counter
 
+from bjt_sql.planner.estimates import distinct_rows
 from bjt_sql.planner.problem import EMPTY, Problem
-from bjt_sql.planner.steps import Step, distinct_rows, needed
+from bjt_sql.planner.steps import Step, needed
 
 
 def share_combinations(problem: Problem, results: list[Step]) -> None:

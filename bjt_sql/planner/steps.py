@@ -1,6 +1,5 @@
 """Steps and schedules, with estimates of their rows and their cost."""
 
-import math
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, Self, TypeVar
@@ -12,8 +11,8 @@ from bjt_sql.planner.cost_models import (
     LEAST_PIVOTED_ROWS,
     ROUND,
     columnar_cost,
-    groups_hit,
 )
+from bjt_sql.planner.estimates import capped_size, distinct_rows
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
 
 
@@ -50,8 +49,8 @@ class Step:
             return columnar_cost(a, b, self.joined, self.rows, groups)
         own_a = own_b = 1.0
         if b and groups and self.joined > LEAST_PIVOTED_ROWS:
-            own_a = _size(problem, self.scope - operands[1].domain)
-            own_b = _size(problem, self.scope - operands[0].domain)
+            own_a = capped_size(problem, self.scope - operands[1].domain)
+            own_b = capped_size(problem, self.scope - operands[0].domain)
         return problem.cost_model(a, b, self.joined, self.rows, groups, own_a, own_b)
 
 
@@ -91,7 +90,7 @@ def combine(
     if child == EMPTY:
         return None
     scope = a.domain | b.domain
-    joined = min(max(a.rows * b.rows / _size(problem, a.domain & b.domain), 1.0), HUGE)
+    joined = min(max(a.rows * b.rows / capped_size(problem, a.domain & b.domain), 1.0), HUGE)
     domain = scope & keep
     rows = distinct_rows(problem, joined, scope, domain)
     return Step(domain, rows, None, (a, b), scope, joined, node, child, _maximizes(problem, scope))
@@ -112,18 +111,6 @@ def marginalize(problem: Problem, a: Step | None, keep: Domain, node: int) -> St
 
 def _maximizes(problem: Problem, scope: Domain) -> bool:
     return problem.maximized is not None and scope <= problem.maximized
-
-
-def _size(problem: Problem, domain: Domain) -> float:
-    size = math.prod(map(problem.sizes.__getitem__, domain))
-    return HUGE if size > HUGE else size or 1
-
-
-def distinct_rows(problem: Problem, rows: float, scope: Domain, domain: Domain) -> float:
-    """How many configurations of `domain` are hit by rows spread evenly over `scope`."""
-    if len(domain) == len(scope):
-        return rows
-    return groups_hit(rows, _size(problem, domain), _size(problem, scope - domain))
 
 
 def meeting_cost(a: Step | None, b: Step | None) -> float:

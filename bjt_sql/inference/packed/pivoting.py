@@ -10,8 +10,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from bjt_sql.planner.cost_models import MOST_COLUMNS, pivoted_cost, unpivoted_cost
+from bjt_sql.planner.estimates import distinct_rows
 from bjt_sql.planner.problem import Problem
-from bjt_sql.planner.steps import Step, distinct_rows
+from bjt_sql.planner.steps import Step
 from bjt_sql.settings import SETTINGS
 
 # DuckDB keeps about this many groups at hand. Past that, it writes out those that it has and
