@@ -4,9 +4,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from bjt_sql.planner.construction import JoinTree, Node
-from bjt_sql.planner.passes import PASSES
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
-from bjt_sql.planner.steps import Schedule, Step, combine, marginalize, meeting_cost, needed
+from bjt_sql.planner.steps import PASSES, Schedule, Step, combine, marginalize, meeting_cost, needed
 
 
 def schedule(problem: Problem, tree: JoinTree) -> Schedule:
