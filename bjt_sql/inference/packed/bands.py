@@ -74,8 +74,7 @@ def merged(
     rows: exp.Select, bands: Sequence[Bands], layout: KeyLayout, kept: int, extended: Arithmetic
 ) -> exp.Select:
     """A step's results by band, as one row in extended range for each configuration."""
-    words = zip(layout.columns, layout.split(kept), strict=True)
-    columns = {name: sql.bit_and(sql.column(name), mask) for name, mask in words}
+    columns = layout.masked_columns(kept)
     exponent = sql.balanced(sql.add, [one.exponent() for one in bands])
     rows = sql.select(columns | extended.converted(sql.column(VALUE), exponent), rows)
     if not any(one.width for one in bands):

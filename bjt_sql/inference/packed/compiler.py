@@ -90,8 +90,7 @@ class PackedCompiler:
 
     def sorted_by(self, operand: PackedRows, kept: int) -> PackedRows:
         """With the rows that go to the same groups together."""
-        words = zip(self.layout.columns, self.layout.split(operand.mask & kept), strict=True)
-        order = [sql.bit_and(sql.column(name), mask) for name, mask in words]
+        order = self.layout.masked_columns(operand.mask & kept).values()
         return PackedRows(operand.mask, sql.select(self.columns, operand.rows, order=order))
 
     def step(self, operands: Sequence[PackedRows], kept: int) -> exp.Select:
@@ -119,20 +118,15 @@ class PackedCompiler:
             unquoted(f"cell{index}"): layout.split(key) for index, key in enumerate(configurations)
         }
 
-        def masked(bits: int) -> dict[str, Expr]:
-            return {
-                name: sql.bit_and(sql.column(name, "b"), sql.literal(word))
-                for name, word in zip(layout.columns, layout.split(bits), strict=True)
-            }
-
         def only(key: list[int]) -> Expr:
-            match = map(sql.equal, masked(mask).values(), map(sql.literal, key))
+            match = map(sql.equal, layout.masked_columns(mask, "b").values(), map(sql.literal, key))
             return exp.Max(this=sql.when(sql.all_of(match), sql.column(VALUE)))  # Of one row.
 
         pivoted = sql.select(
-            masked(b.mask & ~mask) | {name: only(key) for name, key in cells.items()},
+            layout.masked_columns(b.mask & ~mask, "b")
+            | {name: only(key) for name, key in cells.items()},
             sql.aliased(b.rows, "b"),
-            group=masked(b.mask & ~mask).values(),
+            group=layout.masked_columns(b.mask & ~mask, "b").values(),
         )
         joined = self._joined([a, PackedRows(b.mask & ~mask, pivoted)], kept & ~mask)
         sums = {name: algebra.skipping_nulls(sql.column(VALUE), sql.column(name)) for name in cells}

@@ -8,9 +8,10 @@ different bits. So nothing is repacked: a combination's key is `a | b`, a margin
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from bjt_sql import sql
 from bjt_sql.planner.problem import Domain
 from bjt_sql.settings import SETTINGS
-from bjt_sql.sql import unquoted
+from bjt_sql.sql import Expr, unquoted
 
 WORD_BITS = 63
 _WORD = (1 << WORD_BITS) - 1
@@ -41,6 +42,11 @@ class KeyLayout:
 
     def split(self, mask: int) -> list[int]:
         return [mask >> (WORD_BITS * word) & _WORD for word in range(self.words)]
+
+    def masked_columns(self, mask: int, table: str | None = None) -> dict[str, Expr]:
+        """Return `key0 & <that word of the mask>` and so on, by the name of the key column."""
+        words = zip(self.columns, self.split(mask), strict=True)
+        return {name: sql.bit_and(sql.column(name, table), word) for name, word in words}
 
 
 def lay_out(
