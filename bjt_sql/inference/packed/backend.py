@@ -19,13 +19,11 @@ from bjt_sql.formats.export import Export
 from bjt_sql.inference.backend import Backend, Evaluated, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.inference.packed import stand_ins
 from bjt_sql.inference.packed.cache import MessageCache
 from bjt_sql.inference.packed.consistency import without_impossible_states
-from bjt_sql.inference.packed.evaluating import evaluate
 from bjt_sql.inference.packed.keys import lay_out
 from bjt_sql.inference.packed.run import Run
-from bjt_sql.inference.packed.unpacking import PackedPropagation
+from bjt_sql.inference.packed.unpacking import PackedPropagation, fetch_results, position_of_code
 from bjt_sql.model.variables import Variable
 from bjt_sql.planner.contraction import grafted, leaves_of, pairs_of
 from bjt_sql.planner.cost_models import packed_cost
@@ -72,7 +70,7 @@ class PackedBackend(Backend):
     def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
         assert isinstance(table, Coded)
         codes = map(sql.column, code_columns(len(keys)))
-        cells = map(partial(stand_ins.of_code, self._snapshot), table.variables, codes)
+        cells = map(partial(position_of_code, self._snapshot), table.variables, codes)
         return sql.select(
             {**dict(zip(keys, cells, strict=True)), VALUE: sql.column(VALUE)},
             table.table.reference(),
@@ -83,7 +81,9 @@ class PackedBackend(Backend):
         return sql.literal(len(variable.states) if label is None else variable.positions[label])
 
     def states(self, variable: Variable) -> pa.Array:
-        return stand_ins.states(self._snapshot, variable)
+        # The positions after the last state stand for NULL.
+        last = max(self._snapshot.codebooks[variable.name].positions(variable), default=0)
+        return variable.typed([*variable.states, *[None] * (last + 1 - len(variable.states))])
 
     def export(self) -> Export:
         return CodedExport(self.engine, self.snapshot(), self.algebra)
@@ -93,7 +93,22 @@ class PackedBackend(Backend):
     ) -> list[Evaluated]:
         if not force:
             check_capacity(self.engine, conditioned, schedule.steps)
-        return evaluate(self.engine, conditioned, schedule)
+        steps = [*schedule.inputs, *schedule.steps]
+        deleted = [variable for step in steps for variable in sorted(step.scope - step.domain)]
+        layout = lay_out(
+            [step.scope or step.domain for step in steps],
+            list(dict.fromkeys([*deleted, *conditioned.numbers.values()])),
+            [len(conditioned.codebooks[name].labels) for name in conditioned.numbers],
+            {},
+        )
+        # The problem's sizes may be estimates, and a pivot's columns would be the real ones.
+        cache = MessageCache(self.engine, 0)
+        run = Run(self.engine, cache, conditioned, schedule, layout, pivots=False)
+        try:
+            run.compute()
+            return fetch_results(self.engine, run)
+        finally:
+            cache.discard(run.tables)
 
     @contextmanager
     def propagate(
