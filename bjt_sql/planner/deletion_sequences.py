@@ -15,60 +15,61 @@ except ImportError:  # It has no wheel for some platforms.
 else:
     HAS_GOATD = True
 
+# A shallow sequence first deletes variables whose cliques have at most this many configurations.
 _SMALL_TABLE = 512
 
 
 class _FillGraph:
-    """A graph that knows, for each vertex, the weight of the edges that deleting it would add.
+    """A graph that knows each vertex's *fill*: the weight of the edges that deleting it would add.
 
-    The weights are updated rather than recounted, or a variable with thousands of children
-    would make each deletion cost as much as the whole.
+    An edge weighs the product of its ends' weights. Fills are updated rather than recounted, or a
+    variable with thousands of children would make each deletion cost as much as the whole.
     """
 
     def __init__(self, neighbours: dict[int, set[int]], weights: Sequence[float]) -> None:
         self.neighbours = neighbours
         self._weights = weights
         weight = weights.__getitem__
-        self._around = {v: sum(map(weight, near)) for v, near in neighbours.items()}
+        self.around = {v: sum(map(weight, near)) for v, near in neighbours.items()}
+        """For each vertex, the total weight of its neighbours."""
         self.fill = {
             v: sum(
-                weights[u] * (self._around[v] - weights[u] - sum(map(weight, near & neighbours[u])))
+                weights[u] * (self.around[v] - weights[u] - sum(map(weight, near & neighbours[u])))
                 for u in near
             )
             // 2
             for v, near in neighbours.items()
         }
+        """For each vertex, the total weight of the edges that its neighbours lack among them."""
 
     def delete(self, vertex: int) -> set[int]:
-        """Join the vertex's neighbours, remove it, and return those whose fill has changed."""
+        """Connect the vertex's neighbours, remove it, and return the vertices with a new fill."""
         weights, near = self._weights, self.neighbours[vertex]
         changed = set(near)
         if self.fill[vertex]:
             for a in near:
                 for b in near - self.neighbours[a]:
                     if a != b:
-                        changed |= self._join(a, b)
+                        changed |= self._add_edge(a, b)
         for a in near:
             self.neighbours[a].remove(vertex)
-            self._around[a] -= weights[vertex]
-            self.fill[a] -= weights[vertex] * (self._around[a] - self._around[vertex] + weights[a])
+            self.around[a] -= weights[vertex]
+            self.fill[a] -= weights[vertex] * (self.around[a] - self.around[vertex] + weights[a])
         del self.neighbours[vertex]
         return changed - {vertex}
 
-    def _join(self, a: int, b: int) -> set[int]:
+    def _add_edge(self, a: int, b: int) -> set[int]:
+        """Connect two vertices, update the fills, and return their common neighbours."""
         weights, fill = self._weights, self.fill
         common = self.neighbours[a] & self.neighbours[b]
-        edge, shared = weights[a] * weights[b], sum(map(weights.__getitem__, common))
+        edge_weight, common_weight = weights[a] * weights[b], sum(map(weights.__getitem__, common))
         for other in common:
-            fill[other] -= edge
-        for one, other in (a, b), (b, a):
-            fill[one] += weights[other] * (self._around[one] - shared)
-            self._around[one] += weights[other]
-            self.neighbours[one].add(other)
+            fill[other] -= edge_weight
+        for end, other in (a, b), (b, a):
+            fill[end] += weights[other] * (self.around[end] - common_weight)
+            self.around[end] += weights[other]
+            self.neighbours[end].add(other)
         return common
-
-    def weight_around(self, vertex: int) -> float:
-        return self._around[vertex]
 
 
 def min_fill(
@@ -79,11 +80,13 @@ def min_fill(
     shallow: bool = False,
     first: Sequence[int] = (),
 ) -> list[int]:
-    """After `first`, always delete the variable that adds the fewest (or lightest) edges.
+    """Return a deletion sequence that always takes the variable that adds the fewest edges.
 
-    A seed other than 0 perturbs the scores, to reach sequences that the greedy choice misses.
-    With `shallow`, variables in small tables go first, and those that wait for the fewest
-    others before the rest: a chain is then folded in halves rather than walked.
+    The sequence begins with `first`, and otherwise maximized variables come last. With `weighted`,
+    an edge counts as the product of its ends' numbers of states. A seed other than 0 perturbs the
+    scores, to reach sequences that the greedy choice misses. With `shallow`, variables in small
+    tables go first, and those that wait for the fewest others before the rest: a chain is then
+    folded in halves rather than walked.
     """
     weights = [max(size, 1) if weighted else 1 for size in problem.sizes]
     graph = _FillGraph(problem.graph(), weights)
@@ -96,14 +99,16 @@ def min_fill(
     # halves its rounds.
     touched = dict.fromkeys(graph.neighbours, 0)
 
-    last = problem.maximized or ()
+    deleted_last = problem.maximized or ()
+    # The longest chain of earlier deletions that each variable waits for.
     height = dict.fromkeys(graph.neighbours, 0)
 
     def score(v: int) -> tuple[bool, float, float, float, int, int]:
+        """Return the variable's sort key, which ends in the variable. The lowest goes next."""
         near = graph.neighbours[v]
-        small = shallow and len(near) < 8 and problem.configurations([v, *near]) <= _SMALL_TABLE
-        level = height[v] if small else math.inf
-        return v in last, level, graph.fill[v] * noise[v], graph.weight_around(v), touched[v], v
+        is_small = shallow and len(near) < 8 and problem.configurations([v, *near]) <= _SMALL_TABLE
+        level = height[v] if is_small else math.inf
+        return v in deleted_last, level, graph.fill[v] * noise[v], graph.around[v], touched[v], v
 
     heap = sorted(map(score, graph.neighbours))
     while heap:
@@ -119,7 +124,10 @@ def min_fill(
 
 
 def decomposition(problem: Problem, order: str, **options: Any) -> list[int]:
-    """The sequence that peels one of goatd's tree decompositions from its leaves."""
+    """Return the deletion sequence that peels one of goatd's tree decompositions from its leaves.
+
+    `order` names goatd's method, and `options` go to `goatd.decompose`.
+    """
     graph = problem.graph()
     variables = list(graph)
     number = {variable: index for index, variable in enumerate(variables)}

@@ -14,22 +14,25 @@ from bjt_sql.planner.cost_models import columnar_cost
 from bjt_sql.planner.estimates import Estimate, Variables
 
 Order = int | tuple["Order", "Order"]
-"""A table by its position, or two parts that are joined."""
+"""A table by its position, or the join of two such orders."""
 
 
 @dataclass(frozen=True)
 class Meeting:
-    """Variables that an expression reads, and that stay until all these tables have been joined."""
+    """An expression over several tables, whose variables are kept until all those are joined."""
 
     tables: frozenset[int]
     variables: Variables
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _Subtree:
+    """Some of the tables, joined."""
+
     order: Order
     tables: frozenset[int]
     message: Estimate
+    """The estimate of their join, grouped by the variables that are still needed."""
 
 
 def join_order(
@@ -38,41 +41,55 @@ def join_order(
     meetings: Sequence[Meeting] = (),
     start: Iterable[Hashable] = (),
 ) -> Order:
-    """Join two parts at a time until one is left. The variables of `start` are deleted first."""
+    """Return a greedy order in which to join the tables, for the marginal on `target`.
 
-    def part(order: Order, inside: frozenset[int], rows: Estimate) -> _Part:
-        outside = (table.variables for at, table in enumerate(tables) if at not in inside)
+    The cheapest pair is always joined next, and many-to-many joins come last. The variables of
+    `start` are deleted first.
+    """
+
+    def subtree(order: Order, inside: frozenset[int], rows: Estimate) -> _Subtree:
+        """Return the subtree for the tables `inside`, whose join is estimated by `rows`."""
+        outside = (table.variables for index, table in enumerate(tables) if index not in inside)
         awaited = (meeting.variables for meeting in meetings if not meeting.tables <= inside)
-        return _Part(order, inside, rows.grouped(target.union(*outside, *awaited)))
+        return _Subtree(order, inside, rows.grouped(target.union(*outside, *awaited)))
 
     @cache
-    def joined(a: _Part, b: _Part) -> tuple[tuple[bool, float], _Part]:
+    def try_join(a: _Subtree, b: _Subtree) -> tuple[tuple[bool, float], _Subtree]:
+        """Return a sort key that is lower for a better join, and the joined subtree."""
         rows = a.message.joined(b.message)
-        both = part((a.order, b.order), a.tables | b.tables, rows)
+        both = subtree((a.order, b.order), a.tables | b.tables, rows)
         # Skew can make the estimate of a many-to-many step far too low, so it waits for all others.
         is_many_to_many = not (_is_bounded(both, a, b) or _is_bounded(both, b, a))
         cost = columnar_cost(a.message.rows, b.message.rows, rows.rows, both.message.rows, True)
         return (is_many_to_many, cost), both
 
-    parts = [part(at, frozenset([at]), table) for at, table in enumerate(tables)]
+    subtrees = [subtree(index, frozenset([index]), table) for index, table in enumerate(tables)]
     start = [variable for variable in start if variable not in target]
-    while len(parts) > 1:
-        a, b = min(_candidates(parts, start), key=lambda pair: joined(*pair)[0])
-        parts = [joined(a, b)[1] if one is a else one for one in parts if one is not b]
-    return parts[0].order
+    while len(subtrees) > 1:
+        a, b = min(_next_pairs(subtrees, start), key=lambda pair: try_join(*pair)[0])
+        subtrees = [try_join(a, b)[1] if tree is a else tree for tree in subtrees if tree is not b]
+    return subtrees[0].order
 
 
-def _candidates(parts: list[_Part], start: list[Hashable]) -> list[tuple[_Part, _Part]]:
-    """The pairs that may be joined next. They share a variable, unless no two parts do."""
+def _next_pairs(subtrees: list[_Subtree], start: list[Hashable]) -> list[tuple[_Subtree, _Subtree]]:
+    """Return the pairs that may be joined next.
+
+    Those are the pairs that share the first variable of `start` that any two share. Failing that
+    they are the pairs that share any variable, and failing that all pairs.
+    """
     for variable in start:
-        if len(holders := [one for one in parts if variable in one.message.variables]) > 1:
+        holders = [tree for tree in subtrees if variable in tree.message.variables]
+        if len(holders) > 1:
             return list(itertools.combinations(holders, 2))
-    pairs = list(itertools.combinations(parts, 2))
+    pairs = list(itertools.combinations(subtrees, 2))
     return [(a, b) for a, b in pairs if a.message.variables & b.message.variables] or pairs
 
 
-def _is_bounded(result: _Part, probe: _Part, other: _Part) -> bool:
-    """Whether the result has no more rows than `probe`, in whatever way the keys are spread."""
-    own = probe.message.variables
-    shared = own & other.message.variables
-    return result.message.variables <= own or other.message.is_nearly_unique(shared)
+def _is_bounded(result: _Subtree, probe: _Subtree, other: _Subtree) -> bool:
+    """Whether `result`, the grouped join of `probe` and `other`, has no more rows than `probe`.
+
+    The answer does not depend on how skewed the keys are.
+    """
+    probe_variables = probe.message.variables
+    shared = probe_variables & other.message.variables
+    return result.message.variables <= probe_variables or other.message.is_nearly_unique(shared)

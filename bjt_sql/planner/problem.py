@@ -11,69 +11,80 @@ from bjt_sql.planner.cost_models import CostModel, columnar_cost
 # Variables are numbers here, so that sets of them iterate alike on every run.
 Domain = frozenset[int]
 EMPTY: Domain = frozenset()
+# `rough_size` stops counting once it has reached this many configurations.
 _LARGE_SIZE = 1e10
 
 
 @dataclass(frozen=True, slots=True)
 class Shape:
-    """A valuation without its values."""
+    """The domain and the size of a valuation, without its values."""
 
     domain: Domain
     rows: float
     child: int | None = None
-    """For a conditional table, the variable over which it sums to one."""
+    """The variable over which a conditional table sums to one. None for any other table."""
     retracted: Domain | None = None
-    """A domain whose marginal is also wanted without this valuation."""
+    """A domain whose marginal is also wanted with this valuation left out, or None."""
 
     @property
-    def reach(self) -> Domain:
-        """The variables that must come together at its node."""
+    def node_domain(self) -> Domain:
+        """The domain of the valuation's node in the tree: its own variables and `retracted`."""
         return self.domain if self.retracted is None else self.domain | self.retracted
 
 
 @dataclass(frozen=True)
 class Problem:
+    """Everything that a plan depends on. A variable is an index into `sizes`."""
+
     sizes: Sequence[float]
     """The number of states of each variable, or the mean of those that cases leave open."""
     valuations: Sequence[Shape]
     targets: Sequence[Domain]
+    """The domains whose marginals are wanted."""
     normalised: bool = False
     """Whether marginals are wanted only up to a constant factor."""
     maximized: Domain | None = None
-    """For a best configuration, its variables. All others are summed out first."""
+    """The variables of a best configuration, or None if marginals are wanted. All other variables
+    are summed out first.
+    """
     cost_model: CostModel = columnar_cost
     must_repeat: bool = False
-    """Whether the answer depends on the plan, which no clock may then decide."""
+    """Whether the answer depends on the plan, so that no clock may decide the plan."""
 
     def configurations(self, domain: Iterable[int]) -> float:
-        """The size of a domain's state space, which the paper writes ||s||."""
+        """Return the size of a domain's state space, which the paper writes ||s||."""
         return math.prod(map(self.sizes.__getitem__, domain))
 
     def graph(self) -> dict[int, set[int]]:
-        """Each variable with those that share a valuation or a target with it."""
+        """Return a new map from each variable to the others in its valuations and targets."""
         neighbours: dict[int, set[int]] = {}
-        for domain in (*(shape.reach for shape in self.valuations), *self.targets):
+        for domain in (*(shape.node_domain for shape in self.valuations), *self.targets):
             for variable in domain:
                 neighbours.setdefault(variable, set()).update(domain)
         return {variable: neighbours[variable] - {variable} for variable in sorted(neighbours)}
 
     @cached_property
     def rough_size(self) -> float:
-        """The configurations of min-degree's cliques, less those that a valuation covers."""
+        """A quick measure of how hard the problem is, in configurations, that needs no plan.
+
+        It adds up the sizes of the cliques that deletion by minimum degree forms, except for
+        cliques that lie within one valuation's domain.
+        """
         graph, total = self.graph(), 0.0
-        holders: dict[int, list[Domain]] = {variable: [] for variable in graph}
+        domains_with: dict[int, list[Domain]] = {variable: [] for variable in graph}
         for shape in self.valuations:
             for variable in shape.domain:
-                holders[variable].append(shape.domain)
-        heap = sorted((len(near), variable) for variable, near in graph.items())
+                domains_with[variable].append(shape.domain)
+        heap = sorted((len(neighbours), variable) for variable, neighbours in graph.items())
         while heap and total < _LARGE_SIZE:
             degree, variable = heapq.heappop(heap)
-            if variable in graph and degree == len(near := graph[variable]):
-                del graph[variable]
-                if not any(map(near.issubset, holders[variable])):
-                    total += min(self.configurations([variable, *near]), _LARGE_SIZE)
-                for other in near:
-                    graph[other] |= near
-                    graph[other] -= {other, variable}
-                    heapq.heappush(heap, (len(graph[other]), other))
+            if variable not in graph or degree != len(graph[variable]):
+                continue  # The entry is out of date.
+            neighbours = graph.pop(variable)
+            if not any(map(neighbours.issubset, domains_with[variable])):
+                total += min(self.configurations([variable, *neighbours]), _LARGE_SIZE)
+            for other in neighbours:
+                graph[other] |= neighbours
+                graph[other] -= {other, variable}
+                heapq.heappush(heap, (len(graph[other]), other))
         return total

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-from bjt_sql.planner.construction import JoinTree, binary_join_tree
+from bjt_sql.planner.construction import JoinTree, join_tree, make_binary
 from bjt_sql.planner.cost_models import ROUND
 from bjt_sql.planner.deletion_sequences import HAS_GOATD, decomposition, min_fill
 from bjt_sql.planner.problem import Problem
@@ -15,15 +15,19 @@ from bjt_sql.planner.rules_1_and_2 import schedule
 from bjt_sql.planner.steps import Schedule, cost_of, rounds_of
 
 # The search is timed by estimate, not by a clock, so that it always ends with the same plan.
+# Planning one sequence takes these nanoseconds: for each step, for each variable of each step's
+# scope, and once in all.
 _EFFORT_PER_STEP = 20_000.0
 _EFFORT_PER_VARIABLE_IN_STEP = 1_500.0
 _LEAST_EFFORT = 1e6
+# By default, a search may take this share of the plan's cost, and at most these nanoseconds.
 _SHARE_OF_COST = 0.15
 _MOST_EFFORT = 4e9
-# The search also ends once it has gone this many tries without a clear gain.
-_PATIENCE = 16
-# A plan of years will be refused, and the user should hear so soon.
+# The search also ends after this many tries without a clear gain, or more for a costly plan.
+_MOST_FRUITLESS_TRIES = 16
+# A plan of more nanoseconds takes years and will be refused, and the user should hear so soon.
 HOPELESS_COST = 1e17
+# Up to this many variables, valuations of one variable are absorbed only on request.
 _FEW_VARIABLES = 16
 
 Heuristic = Callable[[Problem], Sequence[int]]
@@ -31,6 +35,8 @@ Heuristic = Callable[[Problem], Sequence[int]]
 
 @dataclass(frozen=True)
 class PlannedTree:
+    """A plan: a problem with its deletion sequence, its binary join tree and its schedule."""
+
     problem: Problem
     sequence: Sequence[int]
     tree: JoinTree
@@ -38,23 +44,28 @@ class PlannedTree:
 
     @cached_property
     def cost(self) -> float:
+        """The schedule's estimated nanoseconds, by the problem's cost model."""
         return cost_of(self.schedule.steps, self.problem)
 
     def effort(self) -> float:
-        """Roughly the nanoseconds that it takes to plan with one sequence."""
+        """Estimate the nanoseconds that it takes to plan this problem with one sequence."""
         return _LEAST_EFFORT + sum(
             _EFFORT_PER_STEP + _EFFORT_PER_VARIABLE_IN_STEP * len(step.scope)
             for step in self.schedule.steps
         )
 
     def worth_improving(self, cost: float) -> bool:
+        """Whether work that costs this many nanoseconds would repay a search for a better plan."""
         return 2 * self.effort() < _SHARE_OF_COST * cost
 
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """Plans and their SQL are many objects; collecting while they grow is superlinear."""
-    if not gc.isenabled():  # Perhaps by another thread, which will enable it.
+    """Pause Python's garbage collector for a block or a function.
+
+    Plans and their SQL are many objects, and collecting while they grow takes superlinear time.
+    """
+    if not gc.isenabled():  # Another thread may have paused it, and will then enable it.
         yield
         return
     gc.disable()
@@ -66,7 +77,7 @@ def collector_paused() -> Iterator[None]:
 
 @collector_paused()
 def plan_from(problem: Problem, start: Sequence[int]) -> PlannedTree:
-    """Delete these variables first, and any others by weighted min-fill."""
+    """Return the plan that deletes `start` first, and the other variables by weighted min-fill."""
     return planned_with(problem, min_fill(problem, first=start))
 
 
@@ -78,50 +89,60 @@ def search(
     *,
     shallow: bool = False,
 ) -> PlannedTree:
-    """`judge` replaces the model of costs. The search takes a share of the cost, up to a limit.
+    """Try deletion sequences from several heuristics, and return the cheapest plan.
 
-    With `shallow`, it starts from a sequence of few rounds.
+    `judge` gives a schedule's cost, in place of the problem's cost model. `limits` holds the share
+    of that cost which the search may take, and its most nanoseconds. With `shallow`, the search
+    starts from a sequence of few rounds.
     """
 
-    def judged(planned: PlannedTree) -> float:
+    def cost_by_judge(planned: PlannedTree) -> float:
         return planned.cost if judge is None else judge(planned.schedule)
 
-    (share, most), best = limits, planned_with(problem, min_fill(problem, shallow=shallow))
-    cost = judged(best)
+    share, most = limits
+    best = planned_with(problem, min_fill(problem, shallow=shallow))
+    cost = cost_by_judge(best)
     effort = best.effort()
     spent, fruitless = 0.0, 0
     seen = {tuple(best.sequence)}
     for heuristic, weight in _heuristics(best, shallow):
         spent += weight * effort
         fruitless += 1
-        hopeless = cost > HOPELESS_COST and spent > most / 2
+        is_hopeless = cost > HOPELESS_COST and spent > most / 2
         budget = min(share * cost, most)
-        if spent >= budget or fruitless > _PATIENCE * max(cost / most, 1) or hopeless:
+        is_stuck = fruitless > _MOST_FRUITLESS_TRIES * max(cost / most, 1)
+        if spent >= budget or is_stuck or is_hopeless:
             break
         if (sequence := tuple(heuristic(problem))) not in seen:
             seen.add(sequence)
             other = planned_with(problem, sequence)
-            if (other_cost := judged(other)) < cost:
-                fruitless = 0 if other_cost < 0.95 * cost else fruitless
+            if (other_cost := cost_by_judge(other)) < cost:
+                if other_cost < 0.95 * cost:
+                    fruitless = 0
                 best, cost = other, other_cost
     return best
 
 
 def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool = False) -> PlannedTree:
-    """With `absorb`, valuations of one variable are joined to others before any deletion.
+    """Return the plan for a whole deletion sequence, with any maximized variables moved to its end.
 
-    So they are in any network that has many of them, unless it is small.
+    With `absorb`, valuations of one variable are joined to others before any deletion. That is also
+    done unasked in a network that has many of them, unless it is small.
     """
     singletons = sum(len(shape.domain) == 1 for shape in problem.valuations)
     absorb = absorb or 4 * singletons > len(sequence) > _FEW_VARIABLES
     if problem.maximized is not None:
         sequence = sorted(sequence, key=problem.maximized.__contains__)
-    tree = binary_join_tree(problem, sequence, absorb=absorb)
+    tree = make_binary(problem, join_tree(problem, sequence, absorb=absorb))
     return PlannedTree(problem, sequence, tree, schedule(problem, tree))
 
 
 def _heuristics(first: PlannedTree, was_shallow: bool) -> Iterator[tuple[Heuristic, float]]:
-    """Each with its effort, as a multiple of min-fill's."""
+    """Yield heuristics to try after the plan `first`, without end.
+
+    Each comes with its effort, as a multiple of min-fill's. `was_shallow` says whether `first` came
+    from a shallow sequence.
+    """
     if not was_shallow and 2 * ROUND * rounds_of(first.schedule.steps) > first.cost:
         yield partial(min_fill, shallow=True), 0.5
     if HAS_GOATD:
