@@ -1,4 +1,4 @@
-"""One network's queries in the packed form, with what earlier ones have left that is valid."""
+"""The packed back end: it plans each query, and reuses the trees and messages of earlier ones."""
 
 import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
@@ -33,23 +33,29 @@ from bjt_sql.planner.steps import Schedule, cost_of
 from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 
+# Messages that are kept for later queries take at most this share of the database's memory.
 _KEPT_SHARE_OF_MEMORY = 0.125
+# An earlier tree can always take in this many new leaves.
 _FEW_LEAVES = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class _Earlier:
-    """The plan of an earlier query, with names for what it numbers."""
+class _EarlierPlan:
+    """The plan of an earlier query, with names for its numbered variables and leaves."""
 
     planned: PlannedTree
     variables: list[str]
     leaves: list[Hashable]
-    cost: float
-    """That of the last plan that was searched for."""
+    searched_cost: float
+    """The cost of the last plan that came from a search, rather than from adapting a tree."""
 
 
 class PackedBackend(Backend):
-    """It lasts as long as the network, and works on coded copies of the tables."""
+    """The back end that works on coded copies of the tables. It lasts as long as the network.
+
+    Its stand-in for a state is the state's position. Unlike a code, that does not depend on what
+    was loaded earlier.
+    """
 
     engine: DuckDB
     _snapshot: CodedSnapshot
@@ -60,7 +66,7 @@ class PackedBackend(Backend):
         budget = min(_KEPT_SHARE_OF_MEMORY * self._memory, SETTINGS.most_cached_bytes)
         self._cache = MessageCache(self.engine, budget)
         # Messages can be reused only in a tree of the same shape, with keys of the same layout.
-        self._last: _Earlier | None = None
+        self._last: _EarlierPlan | None = None
         self._offsets: dict[str, int] = {}
 
     def snapshot(self) -> CodedSnapshot:
@@ -70,9 +76,9 @@ class PackedBackend(Backend):
     def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
         assert isinstance(table, Coded)
         codes = map(sql.column, code_columns(len(keys)))
-        cells = map(partial(position_of_code, self._snapshot), table.variables, codes)
+        positions = map(partial(position_of_code, self._snapshot), table.variables, codes)
         return sql.select(
-            {**dict(zip(keys, cells, strict=True)), VALUE: sql.column(VALUE)},
+            {**dict(zip(keys, positions, strict=True)), VALUE: sql.column(VALUE)},
             table.table.reference(),
             where=[sql.equal(sql.column(VALUATION), table.id)],
         )
@@ -91,6 +97,10 @@ class PackedBackend(Backend):
     def evaluate(
         self, conditioned: Conditioned, schedule: Schedule, *, force: bool
     ) -> list[Evaluated]:
+        """Run a schedule that was planned elsewhere, and return its results unnormalised.
+
+        No message is kept. Without `force`, a schedule that seems too large is refused.
+        """
         if not force:
             check_capacity(self.engine, conditioned, schedule.steps)
         steps = [*schedule.inputs, *schedule.steps]
@@ -101,8 +111,8 @@ class PackedBackend(Backend):
             [len(conditioned.codebooks[name].labels) for name in conditioned.numbers],
             {},
         )
-        # The problem's sizes may be estimates, and a pivot's columns would be the real ones.
         cache = MessageCache(self.engine, 0)
+        # Nothing is pivoted: the problem's sizes may be estimates, but columns would be real.
         run = Run(self.engine, cache, conditioned, schedule, layout, pivots=False)
         try:
             run.compute()
@@ -117,18 +127,18 @@ class PackedBackend(Backend):
         problem = dataclasses.replace(conditioned.problem, cost_model=packed_cost)
         conditioned = dataclasses.replace(conditioned, problem=problem)
         conditioned = without_impossible_states(self.engine, conditioned)
-        if keep_all:  # Planned afresh, since the tree and the keys decide what a trace finds.
+        if keep_all:  # The plan is fresh, since the tree and the keys decide what a trace finds.
             planned = plan_for(conditioned)
-            run = self._prepare(conditioned, planned, keep_all=True)
+            run = self._prepare_run(conditioned, planned, keep_all=True)
         else:
-            planned, run, cost = self._choose(conditioned)
+            planned, run, searched_cost = self._reuse_or_plan(conditioned)
         if not force:
             check_capacity(self.engine, conditioned, run.steps)
         if not keep_all:
             names = conditioned.names
             self._offsets.update({names[v]: offset for v, offset in run.layout.offsets.items()})
             if conditioned.start is None:
-                self._last = _Earlier(planned, names, _leaf_names(conditioned), cost)
+                self._last = _EarlierPlan(planned, names, _leaf_names(conditioned), searched_cost)
         try:
             # A tie between two sums must be broken in the same way on every run.
             may_vary = not keep_all or all(step.maximizes for step in run.steps)
@@ -143,29 +153,38 @@ class PackedBackend(Backend):
             self._cache.release_all()
 
     @collector_paused()
-    def _choose(self, conditioned: Conditioned) -> tuple[PlannedTree, Run, float]:
-        """The last tree, if it will do for what is left to compute. Also `_Earlier.cost`."""
+    def _reuse_or_plan(self, conditioned: Conditioned) -> tuple[PlannedTree, Run, float]:
+        """Return a plan, its run, and the cost of the last plan that came from a search.
+
+        The last query's tree is kept, adapted if need be, unless a fresh plan is worth searching
+        for and costs less than what is left to compute on that tree.
+        """
         problem, last = conditioned.problem, self._last
         if last is None or conditioned.start is not None or _has_outgrown(last, conditioned):
             planned = plan_for(conditioned)
         elif (last.variables, last.planned.problem) == (conditioned.names, problem):
-            return last.planned, self._prepare(conditioned, last.planned), last.cost
+            return last.planned, self._prepare_run(conditioned, last.planned), last.searched_cost
         else:
-            planned = _adapted(last, conditioned)
-            run = self._prepare(conditioned, planned)
+            planned = _adapt_plan(last, conditioned)
+            run = self._prepare_run(conditioned, planned)
             remaining = cost_of(run.steps, problem)
             # With the same variables, the tree was chosen for much the same problem.
-            is_alike = last.variables == conditioned.names and planned.cost < 2 * last.cost
+            is_alike = last.variables == conditioned.names and planned.cost < 2 * last.searched_cost
             if is_alike or not planned.worth_improving(remaining):
-                return planned, run, last.cost
-            if (fresh := plan_for(conditioned)).cost >= remaining:
+                return planned, run, last.searched_cost
+            fresh = plan_for(conditioned)
+            if fresh.cost >= remaining:
                 return planned, run, fresh.cost
             planned = fresh
-        return planned, self._prepare(conditioned, planned), planned.cost
+        return planned, self._prepare_run(conditioned, planned), planned.cost
 
-    def _prepare(
+    def _prepare_run(
         self, conditioned: Conditioned, planned: PlannedTree, *, keep_all: bool = False
     ) -> Run:
+        """Lay out the keys for a plan, and return its run, which has computed nothing yet.
+
+        Variables keep the bits that they had in earlier queries, except with `keep_all`.
+        """
         schedule, numbers = planned.schedule, conditioned.numbers
         offsets = {} if keep_all else self._offsets
         layout = lay_out(
@@ -178,21 +197,26 @@ class PackedBackend(Backend):
 
 
 def _leaf_names(conditioned: Conditioned) -> list[Hashable]:
+    """Return a name for each leaf of the contraction tree that stays the same between queries."""
     names, inputs = conditioned.names, conditioned.inputs
     joint = leaves_of(conditioned.problem)[len(inputs) :]
     return [
-        *((type(one), one.name) for one in inputs),
+        *((type(valuation), valuation.name) for valuation in inputs),
         *(frozenset(names[variable] for variable in target) for target in joint),
     ]
 
 
-def _has_outgrown(earlier: _Earlier, conditioned: Conditioned) -> bool:
-    """With many new leaves there is little to reuse, and they would hang in long chains."""
+def _has_outgrown(earlier: _EarlierPlan, conditioned: Conditioned) -> bool:
+    """Whether the query has too many new leaves for the earlier tree to be worth adapting.
+
+    With many new leaves there is little to reuse, and they would hang in long chains.
+    """
     new = len(set(_leaf_names(conditioned)).difference(earlier.leaves))
     return new > max(_FEW_LEAVES, len(earlier.leaves) / 4)
 
 
-def _adapted(earlier: _Earlier, conditioned: Conditioned) -> PlannedTree:
+def _adapt_plan(earlier: _EarlierPlan, conditioned: Conditioned) -> PlannedTree:
+    """Return a plan for the new query whose tree differs as little as possible from the earlier."""
     problem, before = conditioned.problem, earlier.planned
     pairs = grafted(
         pairs_of(before.problem, before.tree),

@@ -19,28 +19,35 @@ from bjt_sql.inference.packed.keys import WORD_BITS, KeyLayout
 from bjt_sql.inference.packed.scaling import Magnitudes
 from bjt_sql.sql import Expr
 
-# The product of two values from the middle of such bands has all its digits.
+# A band spans this many binary exponents. Once two values are divided by the middles of their
+# bands, their product has all its digits.
 BAND_BITS = 940
 
 
 @dataclass(frozen=True)
 class Bands:
-    """Those of one operand."""
+    """How one operand is cut into bands, and where in the key a row's band number lies."""
 
     key: str
+    """The column of the key that holds the band number."""
     offset: int
     width: int
-    """Where in that column of the key a band's number lies."""
+    """The number takes `width` bits from `offset` in that column. With one band it takes none."""
     mask: int
+    """The same bits, counted across the words of the key."""
     low: int
-    """The exponent at which the first begins."""
+    """The exponent at which the first band begins."""
 
     @property
     def _middle(self) -> int:
+        """The exponent in the middle of the first band."""
         return self.low + BAND_BITS // 2
 
     def cut(self, operand: PackedRows, layout: KeyLayout) -> PackedRows:
-        """From rows in extended range."""
+        """Turn an operand in extended range into plain doubles, with each row's band in its key.
+
+        Each value is divided by two to the exponent in the middle of its band.
+        """
         band = exp.Floor(this=sql.divide(sql.subtract(sql.column(EXPONENT), self.low), BAND_BITS))
         power = sql.subtract(sql.column(EXPONENT), self._middle)
         columns = sql.columns(layout.columns)
@@ -52,31 +59,35 @@ class Bands:
         return PackedRows(operand.mask | self.mask, sql.select(columns, operand.rows))
 
     def exponent(self) -> Expr:
-        """What a row with this key is short of."""
+        """Return the expression for the power of two by which `cut` divided a row's value."""
         band = sql.bit_and(sql.shift_right(sql.column(self.key), self.offset), 2**self.width - 1)
         return sql.add(sql.multiply(band, BAND_BITS), self._middle)
 
 
 def bands_for(layout: KeyLayout, scope: int, operands: Sequence[Magnitudes]) -> list[Bands] | None:
-    """None if the key has no room for them beside the bits of `scope`."""
+    """Return each operand's bands, or None if the key has no room beside the bits of `scope`."""
     used = [word.bit_length() for word in layout.split(scope)]
-    found = []
-    for one in operands:
-        low, word = math.floor(one.low) - 2, used.index(min(used))
-        width = int((one.high + 2 - low) // BAND_BITS).bit_length()
+    bands = []
+    for magnitudes in operands:
+        low = math.floor(magnitudes.low) - 2
+        word = used.index(min(used))
+        width = int((magnitudes.high + 2 - low) // BAND_BITS).bit_length()
         mask = (2**width - 1) << (WORD_BITS * word + used[word])
-        found.append(Bands(layout.columns[word], used[word], width, mask, low))
+        bands.append(Bands(layout.columns[word], used[word], width, mask, low))
         used[word] += width
-    return found if max(used) <= WORD_BITS else None
+    return bands if max(used) <= WORD_BITS else None
 
 
-def merged(
+def sum_over_bands(
     rows: exp.Select, bands: Sequence[Bands], layout: KeyLayout, kept: int, extended: Arithmetic
 ) -> exp.Select:
-    """A step's results by band, as one row in extended range for each configuration."""
+    """Add up a step's results over the bands, to one row in extended range for each configuration.
+
+    `rows` has plain doubles, with band numbers in its keys. `kept` is the mask of the result.
+    """
     columns = layout.masked_columns(kept)
-    exponent = sql.balanced(sql.add, [one.exponent() for one in bands])
+    exponent = sql.balanced(sql.add, [operand.exponent() for operand in bands])
     rows = sql.select(columns | extended.converted(sql.column(VALUE), exponent), rows)
-    if not any(one.width for one in bands):
+    if not any(operand.width for operand in bands):
         return rows
     return extended.finish(combination([Operand(rows, layout.columns)]), group=True)

@@ -13,37 +13,47 @@ from bjt_sql.settings import SETTINGS
 SPLIT_ROWS = 100_000
 
 Rounds = list[list[Step]]
+"""The steps of each round. A step reads only stored messages and those of earlier rounds."""
 
 
 @dataclass(frozen=True)
 class Workload:
-    """That of one statement."""
+    """The steps of one statement."""
 
     rounds: Rounds
     is_alone: bool
-    """Whether it is one large step."""
+    """Whether the work is one large step, rather than a batch."""
     rows: Mapping[Step, float]
-    """Upper bounds for its steps and their operands."""
+    """Upper bounds on the rows of the steps and of their operands."""
 
     @cached_property
     def size(self) -> float:
+        """An upper bound on the rows that the statement reads and makes, together."""
         return sum(self.rows.values())
 
     @cached_property
     def steps(self) -> list[Step]:
+        """The steps of all the rounds, in order."""
         return [step for due in self.rounds for step in due]
 
 
 class _Batch:
-    """The rounds of one statement, which has one aggregate: it sums, or it maximizes."""
+    """A batch that is being filled. Its statement has one aggregate: it sums, or it maximizes."""
 
     def __init__(self, maximizes: bool, rows: Mapping[Step, float]) -> None:
         self.rounds: Rounds = []
-        self._maximizes, self._rows, self._pool = maximizes, rows, set[Step]()
+        self._maximizes, self._rows = maximizes, rows
+        self._pool: set[Step] = set()
+        """The messages that the statement already reads or makes."""
+        # These count rows: those joined, those of stored operands, those of results, and those of
+        # results again for each round that scans them.
         self._joined = self._read = self._made = self._rescanned = 0.0
 
     def add_round(self, due: list[Step], joined: Mapping[Step, float]) -> list[Step]:
-        """The steps that it takes. The others must wait for another statement."""
+        """Add a round with those `due` steps that fit, and return them. The others must wait.
+
+        `joined` bounds the rows that each step joins.
+        """
         taken = []
         for step in due:
             if self._joined <= SETTINGS.most_batch_rows and step.maximizes == self._maximizes:
@@ -51,18 +61,24 @@ class _Batch:
                 self._joined += joined[step]
                 self._read += sum(self._rows[one] for one in step.operands if one not in self._pool)
                 self._pool.update(step.operands, [step])
-        self.rounds += [taken] if taken else []
+        if taken:
+            self.rounds.append(taken)
         self._made += sum(self._rows[step] for step in taken)
         self._rescanned += self._made
         return taken
 
     @property
     def is_full(self) -> bool:
+        """Whether the rounds rescan so many rows that a new statement is cheaper than another."""
         return self._read * len(self.rounds) + self._rescanned > SETTINGS.most_rescanned_rows
 
 
 class Batcher:
-    """Gives out work whose operands are stored. The caller updates `rows` before `finish`."""
+    """Gives out steps whose operands are stored, a statement's worth at a time.
+
+    `rows` is shared with the caller. The batcher writes upper bounds into it, and the caller
+    replaces them with real sizes before it calls `finish`.
+    """
 
     def __init__(self, problem: Problem, steps: Sequence[Step], rows: dict[Step, float]) -> None:
         self._problem, self.rows = problem, rows
@@ -80,21 +96,25 @@ class Batcher:
         self._queue([step for step in reversed(steps) if not self._awaited[step]])
 
     def __iter__(self) -> Iterator[Workload]:
-        """One statement after another."""
+        """Yield the work of each statement in turn, and finish it before taking the next."""
         while work := self.take():
             yield work
             self.finish(work)
 
     def __bool__(self) -> bool:
+        """Whether any step is ready to be taken."""
         return bool(self._large or self._small)
 
     def take(self, *, split: bool = False) -> Workload | None:
-        """With `split`, a long batch leaves about half its steps for another statement."""
-        if self._large:  # Depth first, so that their messages can be dropped soon.
+        """Return the next large step, or else a batch of small ones, or None if no step is ready.
+
+        With `split`, a long batch leaves about half its steps for another statement.
+        """
+        if self._large:  # Large steps go depth first, so that messages can be dropped soon.
             rounds, is_alone = [[self._large.pop()]], True
         elif self._small:
-            rounds, is_alone = self._rounds(), False
-            rounds = self._half(rounds) if split else rounds
+            rounds, is_alone = self._next_batch(), False
+            rounds = self._about_half(rounds) if split else rounds
             first = set(rounds[0])
             self._small = [step for step in self._small if step not in first]
         else:
@@ -106,22 +126,29 @@ class Batcher:
         return Workload(rounds, is_alone, rows)
 
     def finish(self, work: Workload) -> None:
+        """Note that the work's messages are stored, and queue the steps that are now ready."""
         freed = []
         for step in work.steps:
             for reader in self._readers[step]:
                 if reader in self._awaited:
                     self._awaited[reader] -= 1
-                    freed += [] if self._awaited[reader] else [reader]
+                    if not self._awaited[reader]:
+                        freed.append(reader)
         self._queue(freed)
 
     def _queue(self, ready: list[Step]) -> None:
+        """Queue each ready step as large or small, by the bound on its rows."""
         for step in ready:
-            (self._large if self._bound(step) > SETTINGS.large_step_rows else self._small).append(
-                step
-            )
+            if self._bound_rows(step) > SETTINGS.large_step_rows:
+                self._large.append(step)
+            else:
+                self._small.append(step)
 
-    def _bound(self, step: Step) -> float:
-        """The most rows that a step can join, plus twice its own, which a batch would copy."""
+    def _bound_rows(self, step: Step) -> float:
+        """Record upper bounds on the rows that a step joins and makes, and return its weight.
+
+        The weight is the rows joined plus twice the rows made, which a batch would copy.
+        """
         size = self._problem.configurations
         a, b = step.operands[0], step.operands[-1]
         rows_a, rows_b = self.rows[a], self.rows[b]
@@ -133,8 +160,8 @@ class Batcher:
         self._joined[step] = max(joined, rows_a, rows_b)
         return self._joined[step] + 2 * self.rows[step]
 
-    def _rounds(self) -> Rounds:
-        """As many rounds of small steps as suit one statement."""
+    def _next_batch(self) -> Rounds:
+        """Return as many rounds of small steps as suit one statement, from those that are ready."""
         due, supplied = self._small, Counter[Step]()
         batch = _Batch(due[0].maximizes, self.rows)
         while (taken := batch.add_round(due, self._joined)) and not batch.is_full:
@@ -144,24 +171,32 @@ class Batcher:
                 step
                 for step in dict.fromkeys(readers)
                 if supplied[step] == self._awaited[step]
-                and self._bound(step) <= SETTINGS.large_step_rows
+                and self._bound_rows(step) <= SETTINGS.large_step_rows
             ]
         return batch.rounds
 
-    def _half(self, rounds: Rounds) -> Rounds:
-        """Some of the batch's last steps with all that they rest on, if enough is left over."""
-        whole = sum(self._joined[step] for due in rounds for step in due)
-        if whole < 2 * SPLIT_ROWS:
+    def _about_half(self, rounds: Rounds) -> Rounds:
+        """Return about half of a batch: some of its last steps, with all that they depend on.
+
+        The whole batch is returned if too little would be left to be worth another statement.
+        """
+        all_rows = sum(self._joined[step] for due in rounds for step in due)
+        if all_rows < 2 * SPLIT_ROWS:
             return rounds
-        left, taken, chosen = {step for due in rounds for step in due}, 0.0, set[Step]()
+        left = {step for due in rounds for step in due}
+        chosen: set[Step] = set()
+        chosen_rows = 0.0
         for last in (step for due in reversed(rounds) for step in due):
-            stack = [last] if taken < whole / 2 else []
+            if chosen_rows >= all_rows / 2:
+                break
+            stack = [last]
             while stack:
                 if (step := stack.pop()) in left:
                     left.remove(step)
                     chosen.add(step)
-                    taken += self._joined[step]
+                    chosen_rows += self._joined[step]
                     stack += step.operands
-        if whole - taken < SPLIT_ROWS:
+        if all_rows - chosen_rows < SPLIT_ROWS:
             return rounds
-        return [own for due in rounds if (own := [step for step in due if step in chosen])]
+        halved = ([step for step in due if step in chosen] for due in rounds)
+        return [due for due in halved if due]

@@ -20,107 +20,129 @@ from bjt_sql.planner.problem import Shape
 from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import unquoted
 
-# Nanoseconds: what a round takes, and what may be spent for each configuration of the cliques.
-_ROUND, _CELL, _STATE = 6e6, 30.0, 1_500.0
+# A round takes these nanoseconds: once, for each cell that it reads, and for each state.
+_ROUND_COST = 6e6
+_CELL_COST = 30.0
+_STATE_COST = 1_500.0
+# The nanoseconds that may be spent for each configuration of the problem's `rough_size`.
 _BUDGET_PER_CONFIGURATION = 15.0
+# The rounds stop after this many, even if states are still being dropped.
 _MOST_ROUNDS = 30
 _POSITION, _CODE = unquoted("position"), unquoted("code")
 
 
 def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Conditioned:
-    """Each round is a statement, so they stop when they would cost more than they can save."""
+    """Return the conditioned query without the states that arc consistency rules out.
+
+    Raise ImpossibleEvidence if a variable has no state left. Each round is a statement, so the
+    rounds stop when they would cost more than they can save.
+    """
     budget = _BUDGET_PER_CONFIGURATION * conditioned.problem.rough_size
     if SETTINGS.always_drop_impossible_states:
         budget = math.inf
-    if budget < _ROUND:
+    if budget < _ROUND_COST:
         return conditioned
     sizes, numbers = conditioned.snapshot.sizes, conditioned.numbers
     possible = {name: set(conditioned.codes(name)) for name in numbers}
     sparse = []
-    for one, shape in zip(conditioned.inputs, conditioned.problem.valuations, strict=True):
+    for table, shape in zip(conditioned.inputs, conditioned.problem.valuations, strict=True):
         if shape.retracted is not None:  # Some marginal needs the states that it rules out.
             continue
-        if isinstance(one, Finding):
-            codes = conditioned.codebooks[one.name].codes
-            possible[one.name] &= {codes[label] for label, _ in one.weights}
-        elif one.statistics.rows < math.prod(map(sizes.__getitem__, one.variables)):
-            assert isinstance(one, Coded)
-            sparse += [one] if one.variables else []
+        if isinstance(table, Finding):
+            codes = conditioned.codebooks[table.name].codes
+            possible[table.name] &= {codes[label] for label, _ in table.weights}
+        elif table.statistics.rows < math.prod(map(sizes.__getitem__, table.variables)):
+            assert isinstance(table, Coded)
+            if table.variables:
+                sparse.append(table)
 
-    def held() -> Conditioned:
+    def restricted() -> Conditioned:
+        """Return the query with the states that are possible so far, or raise if there are none."""
         if not all(possible.values()):
-            conditioned.total({})  # It raises.
+            conditioned.total({})  # This raises ImpossibleEvidence.
+        # A variable with one state is listed even if it has lost none, so that it becomes fixed.
         fewer = {n: tuple(sorted(c)) for n, c in possible.items() if len(c) < max(sizes[n], 2)}
         return dataclasses.replace(conditioned, possible=fewer)
 
     # A conditional table has rows for all states of its parents, and seldom rules out one of its
     # child's before they have lost some.
-    known, rows = {*conditioned.query.observed, *conditioned.query.likelihoods}, dict[str, int]()
-    due = [
-        one
-        for one in sparse
-        if not (one.statistics.children and one.variables[1:] and known.isdisjoint(one.variables))
-    ]
+    has_evidence = {*conditioned.query.observed, *conditioned.query.likelihoods}
+    due = []
+    for table in sparse:
+        has_parents = bool(table.statistics.children) and len(table.variables) > 1
+        if not has_parents or not has_evidence.isdisjoint(table.variables):
+            due.append(table)
+    rows: dict[str, int] = {}
     for _ in range(_MOST_ROUNDS):
-        budget -= _ROUND + sum(
-            _CELL * one.statistics.rows + _STATE * sizes[v] for one in due for v in one.variables
+        budget -= _ROUND_COST + sum(
+            _CELL_COST * table.statistics.rows + _STATE_COST * sizes[v]
+            for table in due
+            for v in table.variables
         )
         if budget < 0 or not due:
             break
         changed = set()
-        for one, name, counts in _supported(engine, held(), due):
-            rows[one.name] = sum(counts.values())
+        for table, name, counts in _count_codes(engine, restricted(), due):
+            rows[table.name] = sum(counts.values())
             if name in possible and not possible[name] <= counts.keys():
                 possible[name].intersection_update(counts)
                 changed.add(name)
-        due = [one for one in sparse if not changed.isdisjoint(one.variables)]
-    return _reduced(reduced, rows) if (reduced := held()).possible or rows else conditioned
+        due = [table for table in sparse if not changed.isdisjoint(table.variables)]
+    reduced = restricted()
+    return _with_reduced_problem(reduced, rows) if reduced.possible or rows else conditioned
 
 
-def _supported(
+def _count_codes(
     engine: DuckDB, conditioned: Conditioned, valuations: Sequence[Coded]
 ) -> Iterator[tuple[Coded, str, dict[int, int]]]:
-    """For each variable of each valuation, how many possible rows have each of its codes."""
+    """Yield (valuation, variable, counts) for each variable of each valuation.
+
+    `counts` maps a code to the number of the valuation's possible rows that have it.
+    """
     tables: dict[TempTable, list[Coded]] = defaultdict(list)
-    for one in valuations:
-        tables[one.table].append(one)
+    for valuation in valuations:
+        tables[valuation.table].append(valuation)
     for together in tables.values():
-        columns = code_columns(max(len(one.variables) for one in together))
-        cells = {
+        columns = code_columns(max(len(valuation.variables) for valuation in together))
+        stacked = {
             VALUATION: sql.column(VALUATION),
             _POSITION: sql.stacked(map(sql.literal, range(len(columns)))),
             _CODE: sql.stacked(map(sql.column, columns)),
         }
         counts: dict[tuple[int, int], dict[int, int]] = defaultdict(dict)
         with possible_rows(engine, conditioned, together, {}) as rows:
-            query = sql.select([*cells, sql.count()], sql.project(rows, cells), group=cells)
+            query = sql.select([*stacked, sql.count()], sql.project(rows, stacked), group=stacked)
             for number, position, code, count in engine.run(query):
                 counts[number, position][code] = count
-        for one in together:
-            for position, name in enumerate(one.variables):
-                yield one, name, counts[one.id, position]
+        for valuation in together:
+            for position, name in enumerate(valuation.variables):
+                yield valuation, name, counts[valuation.id, position]
 
 
-def _reduced(conditioned: Conditioned, rows: dict[str, int]) -> Conditioned:
-    """With a problem that has only the possible states. `rows` has those that were counted."""
+def _with_reduced_problem(conditioned: Conditioned, rows: dict[str, int]) -> Conditioned:
+    """Return the query with its problem cut down to the possible states.
+
+    A variable with one state left leaves every domain. `rows` has the possible rows of those
+    valuations that were counted, by name.
+    """
     problem, possible = conditioned.problem, conditioned.possible
     sizes = [
         len(possible[name]) if name in possible else size
         for name, size in zip(conditioned.numbers, problem.sizes, strict=True)
     ]
-    gone = {conditioned.numbers[name] for name, codes in possible.items() if len(codes) == 1}
+    fixed = {conditioned.numbers[name] for name, codes in possible.items() if len(codes) == 1}
     shapes = []
-    for one, shape in zip(conditioned.inputs, problem.valuations, strict=True):
-        counted = shape.rows if isinstance(one, Finding) else rows.get(one.name, shape.rows)
+    for table, shape in zip(conditioned.inputs, problem.valuations, strict=True):
+        counted = shape.rows if isinstance(table, Finding) else rows.get(table.name, shape.rows)
         most = math.prod(map(sizes.__getitem__, shape.domain))
-        child = None if shape.child in gone else shape.child
-        retracted = shape.retracted and shape.retracted - gone
-        shapes.append(Shape(shape.domain - gone, min(counted, most), child, retracted))
+        child = None if shape.child in fixed else shape.child
+        retracted = None if shape.retracted is None else shape.retracted - fixed
+        shapes.append(Shape(shape.domain - fixed, min(counted, most), child, retracted))
     problem = dataclasses.replace(
         problem,
         sizes=sizes,
         valuations=shapes,
-        targets=[target - gone for target in problem.targets],
-        maximized=problem.maximized and problem.maximized - gone,
+        targets=[target - fixed for target in problem.targets],
+        maximized=None if problem.maximized is None else problem.maximized - fixed,
     )
     return dataclasses.replace(conditioned, problem=problem)

@@ -18,43 +18,55 @@ from bjt_sql.settings import SETTINGS
 # DuckDB keeps about this many groups at hand. Past that, it writes out those that it has and
 # starts again, so rows that come in no order are all written out, which can take gigabytes.
 _GROUPS_AT_HAND = 16_000
-_SORTED_ROWS_SAVED = 4
+# Sorting pays only if the join has this many times the rows of the operand, and of the result.
+_LEAST_JOIN_GROWTH = 4
 
 
 @dataclass(frozen=True)
 class Pivot:
+    """The operand of a step to pivot, and the variables whose configurations become columns."""
+
     operand: Step
     variables: tuple[int, ...]
     joined: float
-    """The rows that are left to join."""
+    """An estimate of the rows that are left to join."""
 
 
-def _joined(problem: Problem, step: Step, rows: Mapping[Step, float]) -> float:
+def _joined_rows(problem: Problem, step: Step, rows: Mapping[Step, float]) -> float:
+    """Estimate the rows of a step's combination from the real `rows` of its two operands."""
     a, b = step.operands
     shared = problem.configurations(a.domain & b.domain)
     return rows[a] * rows[b] / min(shared, max(rows[a], rows[b], 1))
 
 
 def best_pivot(problem: Problem, step: Step, rows: Mapping[Step, float]) -> Pivot | None:
-    """None if the plain form is cheaper. `rows` gives the operands' real sizes."""
+    """Return the cheapest way to pivot the step, or None if it should not be pivoted.
+
+    `rows` gives the operands' real sizes.
+    """
     if SETTINGS.pivots is False or len(step.operands) < 2 or step.domain == step.scope:
         return None
-    (a, b), size, joined = step.operands, problem.configurations, _joined(problem, step, rows)
-    made = distinct_rows(problem, joined, step.scope, step.domain)
-    best, least = None, unpivoted_cost(rows[a], rows[b], joined, made, True)
-    if SETTINGS.pivots:
-        least = math.inf
+    a, b = step.operands
+    size = problem.configurations
+    joined = _joined_rows(problem, step, rows)
+    result_rows = distinct_rows(problem, joined, step.scope, step.domain)
+    best = None
+    plain_cost = unpivoted_cost(rows[a], rows[b], joined, result_rows, True)
+    least_cost = math.inf if SETTINGS.pivots else plain_cost
     for operand, other in (a, b), (b, a):
-        own = sorted((operand.domain - other.domain) & step.domain, key=lambda v: (-size([v]), v))
+        pivotable = (operand.domain - other.domain) & step.domain
         chosen: tuple[int, ...] = ()
-        for variable in own:
-            if not rows[operand] or (columns := size([*chosen, variable])) > MOST_COLUMNS:
+        for variable in sorted(pivotable, key=lambda v: (-size([v]), v)):
+            columns = size([*chosen, variable])
+            if not rows[operand] or columns > MOST_COLUMNS:
                 continue
             chosen += (variable,)
-            left = distinct_rows(problem, rows[operand], operand.domain, operand.domain - {*chosen})
-            hashed = joined * left / rows[operand]
-            if (cost := pivoted_cost(rows[operand], rows[other], hashed, columns, made)) < least:
-                best, least = Pivot(operand, chosen, hashed), cost
+            unpivoted = operand.domain - {*chosen}
+            rows_left = distinct_rows(problem, rows[operand], operand.domain, unpivoted)
+            hashed = joined * rows_left / rows[operand]
+            cost = pivoted_cost(rows[operand], rows[other], hashed, columns, result_rows)
+            if cost < least_cost:
+                best, least_cost = Pivot(operand, chosen, hashed), cost
     return best
 
 
@@ -66,6 +78,6 @@ def should_sort(
         return False
     if SETTINGS.always_sort:
         return True
-    joined = _joined(problem, step, rows) if pivot is None else pivot.joined
+    joined = _joined_rows(problem, step, rows) if pivot is None else pivot.joined
     groups = rows[step] / problem.configurations(() if pivot is None else pivot.variables)
-    return groups > _GROUPS_AT_HAND and joined > _SORTED_ROWS_SAVED * max(rows[operand], groups)
+    return groups > _GROUPS_AT_HAND and joined > _LEAST_JOIN_GROWTH * max(rows[operand], groups)
