@@ -10,21 +10,26 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.inference.sampling.choices import Choice
 
-# Laying out this many rows takes about as long as the statement that does it.
+# A merged choice has at most this many rows, which take about as long to store as the statement
+# that stores them.
 MOST_MERGED_ROWS = 1_000
+# A merged choice joins at most this many choices.
 _MOST_MEMBERS = 12
 # The next member is sought among this many; among all, the search would be quadratic.
 _WINDOW = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Merged(Choice):
+class MergedChoice(Choice):
+    """Several choices made as one. A row's share is the product of its members' shares."""
+
     members: Sequence[Choice]
 
     def shares(self, reached: exp.Query | None = None) -> exp.Select:
         assert reached is None, "it is small"
         keys: dict[str, sql.Expr] = {}
-        joins, aliases = [], [f"member{number}" for number in range(len(self.members))]
+        aliases = [f"member{number}" for number in range(len(self.members))]
+        joins = []
         for member, alias in zip(self.members, aliases, strict=True):
             on = [
                 sql.same_key(keys[k].copy(), sql.column(k, alias))
@@ -33,33 +38,43 @@ class Merged(Choice):
             ]
             joins.append(sql.join(sql.aliased(member.shares(), alias), on))
             keys = sql.columns([*member.given, *member.new], alias) | keys
-        # A draw cannot tell the floor from 0, and with it no product underflows.
+        # Shares are raised to 1e-25, which a draw cannot tell from 0, so no product underflows.
         shares = [sql.call("GREATEST", sql.column(VALUE, alias), 1e-25) for alias in aliases]
         product = sql.balanced(sql.multiply, shares)
         return sql.select(keys | {VALUE: product}, joins[0].this, *joins[1:])
 
 
 def merged(choices: Sequence[Choice], sizes: Mapping[str, float]) -> Iterator[Choice]:
-    """Each still after those that it rests on. `sizes` has the states of each column."""
-    waiting, chosen = list(choices), set[str]()
+    """Yield the choices with small ones merged, each still after those that it depends on.
+
+    `sizes` has the number of states of each column. A merged choice grows greedily, by whichever
+    choice leaves it the fewest rows.
+    """
+    waiting = list(choices)
+    drawn: set[str] = set()
     while waiting:
-        members = [waiting.pop(0)]
-        given, groups, rows = dict.fromkeys(members[0].given), members[0].groups, members[0].rows
-        inside = {*given, *members[0].new}
-        chosen.update(members[0].new)
+        first = waiting.pop(0)
+        members = [first]
+        given, new = list(first.given), list(first.new)
+        groups, rows = first.groups, first.rows
+        inside = {*given, *new}
+        drawn.update(new)
         while len(members) < _MOST_MEMBERS:
-            grown = []
-            for at, one in enumerate(waiting[:_WINDOW]):
-                if chosen.issuperset(one.given) and one.rows <= MOST_MERGED_ROWS:
-                    more = math.prod(sizes[key] for key in one.given if key not in inside)
-                    grown.append((rows * more * max(one.rows / one.groups, 1), at, more))
-            if not grown or min(grown)[0] > MOST_MERGED_ROWS:
+            candidates = []
+            for index, choice in enumerate(waiting[:_WINDOW]):
+                if drawn.issuperset(choice.given) and choice.rows <= MOST_MERGED_ROWS:
+                    factor = math.prod(sizes[key] for key in choice.given if key not in inside)
+                    rows_with_it = rows * factor * max(choice.rows / choice.groups, 1)
+                    candidates.append((rows_with_it, index, factor))
+            if not candidates or min(candidates)[0] > MOST_MERGED_ROWS:
                 break
-            rows, at, more = min(grown)
-            members.append(one := waiting.pop(at))
-            given.update(dict.fromkeys(key for key in one.given if key not in inside))
-            inside.update(one.given, one.new)
-            chosen.update(one.new)
-            groups *= more
-        new, widest = [k for one in members for k in one.new], math.prod(m.widest for m in members)
-        yield Merged([*given], new, groups, rows, widest, members) if members[1:] else members[0]
+            rows, index, factor = min(candidates)
+            groups *= factor
+            choice = waiting.pop(index)
+            members.append(choice)
+            given += [key for key in choice.given if key not in inside]
+            new += choice.new
+            inside.update(choice.given, choice.new)
+            drawn.update(choice.new)
+        size = math.prod(member.new_configurations for member in members)
+        yield MergedChoice(given, new, groups, rows, size, members) if len(members) > 1 else first
