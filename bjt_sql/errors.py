@@ -12,7 +12,7 @@ class BjtError(Exception):
 
 
 class InputError(BjtError):
-    """A file, table, name or option is wrong. The message gives the place and the remedy."""
+    """A file, table, name or option is wrong. The message gives the location and the remedy."""
 
 
 class ImpossibleEvidence(BjtError):
@@ -32,12 +32,17 @@ class InputWarning(UserWarning):
 
 
 def warn(message: str) -> None:
+    """Issue an `InputWarning`."""
     warnings.warn(message, InputWarning, stacklevel=2)
 
 
 @contextmanager
 def within(place: str, *faults: type[Exception]) -> Iterator[None]:
-    """Report an input error, or one of the other faults, as an input error at this place."""
+    """Re-raise an InputError, or any of `faults`, from the block as an InputError about `place`.
+
+    The message is the first line of the original one, after "place: " unless it names the place
+    already.
+    """
     caught: tuple[type[Exception], ...] = (InputError, *faults)
     try:
         yield
@@ -47,6 +52,10 @@ def within(place: str, *faults: type[Exception]) -> Iterator[None]:
 
 
 def whole_number(name: str, value: object, least: int, *, or_bool: bool = True) -> int:
+    """Return the option `name` as an int, or raise InputError unless it is an integer >= `least`.
+
+    True and False count as integers only with `or_bool`.
+    """
     is_refused = isinstance(value, bool) and not or_bool
     if isinstance(value, numbers.Integral) and not is_refused and int(value) >= least:
         return int(value)
@@ -54,13 +63,13 @@ def whole_number(name: str, value: object, least: int, *, or_bool: bool = True) 
 
 
 def listing(names: Collection[str], most: int = 8) -> str:
-    """Quote the first few names for a message."""
+    """Return the first few names in quotes for a message, such as "'a', 'b' and 3 more"."""
     shown = ", ".join(repr(name) for name, _ in zip(names, range(most), strict=False))
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def nearest(name: str, known: Collection[str]) -> str:
-    """The remedy for a misspelt name: those most like it, or else the first few."""
+    """Return advice for a misspelt name: the known names most like it, or else the first few."""
     if not known:
         return "there are none"
     if len(known) > 8:

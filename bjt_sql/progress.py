@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+# Work that ends sooner shows no bar.
 _DELAY_SECONDS = 1.0
 
 
@@ -13,7 +14,11 @@ _DELAY_SECONDS = 1.0
 def progress_bar(
     title: str, whole: float, *, rows: bool = False
 ) -> Iterator[Callable[[float], None]]:
-    """Yields a function to call with each part of the work that is done. `whole` is an estimate."""
+    """Show a bar during the block, and yield a function to call with each amount of work done.
+
+    `whole` estimates the sum of those amounts. With `rows`, they are rows, and their count and rate
+    are shown too. Nothing is shown unless standard error is a terminal.
+    """
     if sys.stderr is None or not sys.stderr.isatty():
         yield lambda _: None
         return
@@ -31,7 +36,9 @@ def progress_bar(
         redirect_stdout=False,
         refresh_per_second=4,
     )
-    task, start, done = bar.add_task("", total=1), time.monotonic(), 0.0
+    task = bar.add_task("", total=1)
+    start = time.monotonic()
+    done = 0.0
 
     def advance(part: float) -> None:
         nonlocal done

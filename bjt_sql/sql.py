@@ -14,14 +14,14 @@ from sqlglot.generators.duckdb import DuckDBGenerator
 
 Expr = exp.Expr
 Value = Expr | float
-"""A number stands for its literal."""
+"""An expression, or a number that stands for its literal."""
 Key = Expr | str
-"""A name stands for its column."""
+"""An expression, or a name that stands for its column."""
 _T = TypeVar("_T")
 
 
 class _Ours(str):
-    """Text that we put into the SQL, rather than a user."""
+    """Text that the package put into the SQL, rather than a user."""
 
 
 class Native(str):
@@ -31,9 +31,10 @@ class Native(str):
 
     @classmethod
     def of(cls, dialect: str, name: str) -> "Native":
-        kind = cls(name)
-        kind.dialect = dialect
-        return kind
+        """Return the type that this dialect calls `name`."""
+        native = cls(name)
+        native.dialect = dialect
+        return native
 
 
 def unquoted(name: str) -> str:
@@ -42,32 +43,40 @@ def unquoted(name: str) -> str:
 
 
 def is_ours(text: object) -> bool:
+    """Whether the text was marked as the package's own, by `unquoted`, `call` or `literal`."""
     return isinstance(text, _Ours)
 
 
 def identifier(name: str) -> exp.Identifier:
+    """Return a name as an identifier, which is quoted unless the name came from `unquoted`."""
     return exp.Identifier(this=str(name), quoted=not isinstance(name, _Ours))
 
 
 def column(name: str, table: str | None = None) -> Expr:
+    """Return a reference to a column, qualified by the alias `table` if one is given."""
     return exp.Column(this=identifier(name), table=_alias(table) if table else None)
 
 
 def _alias(name: str) -> exp.Identifier:
-    """We name every table that a column is taken from, and never by a keyword."""
+    """Return a table's alias as an identifier, which is quoted only if it is not a plain word.
+
+    We name every table that a column is taken from, and never by a keyword.
+    """
     return exp.Identifier(this=str(name), quoted=not name.isidentifier())
 
 
-def _key(key: Key) -> Expr:
+def _as_column(key: Key) -> Expr:
+    """Return the column that a string names, or an expression as it is."""
     return column(key) if isinstance(key, str) else key
 
 
-def _value(value: Value) -> Expr:
+def _as_expression(value: Value) -> Expr:
+    """Return the literal for a number, or an expression as it is."""
     return value if isinstance(value, Expr) else literal(value)
 
 
 def table(*parts: str) -> exp.Table:
-    """A table by its name, after its catalog and schema if they are given."""
+    """Return a reference to a table, from its name after any catalog and schema."""
     names: list[Expr] = [*map(identifier, parts)]
     if len(names) > 3:  # DuckDB's schemas nest.
         names[2:] = [exp.Dot.build(names[2:])]
@@ -75,7 +84,10 @@ def table(*parts: str) -> exp.Table:
 
 
 def aliased(source: Expr, name: str, columns: Sequence[str] = ()) -> Expr:
-    """A table, table function, VALUES list or query under a name, for FROM or JOIN."""
+    """Return a table, table function, VALUES list or query under an alias, for FROM or JOIN.
+
+    `columns` renames its columns. A table, VALUES list or bracketed subquery is changed in place.
+    """
     if isinstance(source, exp.Query) and not isinstance(source, exp.Subquery):
         source = exp.Subquery(this=source)
     elif isinstance(source, exp.Func):
@@ -89,74 +101,88 @@ def _table_alias(name: str, columns: Sequence[str]) -> exp.TableAlias:
 
 
 def literal(value: str | float | None) -> Expr:
+    """Return the SQL for a Python value. None is NULL, and a float is always a DOUBLE."""
     if value is None:
         return exp.Null()
     if isinstance(value, bool):
         return exp.Boolean(this=value)
     if isinstance(value, str):
-        if "\0" in value:  # No SQL text may hold one.
-            parts = [
-                p for text in value.split("\0") for p in (call("CHR", literal(0)), literal(text))
-            ]
-            return call("CONCAT", *parts[1:])
-        # Marked, since a backslash in it must not be left to the session's reading.
+        if "\0" in value:  # SQL text cannot hold a NUL character.
+            first, *rest = value.split("\0")
+            parts = [literal(first)]
+            for text in rest:
+                parts += call("CHR", 0), literal(text)
+            return call("CONCAT", *parts)
+        # Text with a backslash is marked, so that no session setting decides what it means.
         return exp.Literal(this=_Ours(value) if "\\" in value else str(value), is_string=True)
     if isinstance(value, int):
-        number = exp.Literal(this=str(abs(value)), is_string=False)
-        return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
-    if not math.isfinite(value):
+        digits = str(abs(value))
+    elif math.isfinite(value):
+        digits = repr(abs(value))
+        # Without an exponent, 0.1 would be a DECIMAL.
+        digits = _Ours(digits if "e" in digits else f"{digits}e0")
+    else:
         return cast(literal("Infinity" if value > 0 else "-Infinity"), "DOUBLE")
-    # Without an exponent, 0.1 would be a DECIMAL.
-    text = repr(abs(value))
-    number = exp.Literal(this=_Ours(text if "e" in text else f"{text}e0"), is_string=False)
+    number = exp.Literal(this=digits, is_string=False)
     return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
 
 
 def cast(value: Value | None, to: str, *, lenient: bool = False) -> Expr:
-    value = exp.Null() if value is None else _value(value)
+    """Return `CAST(value AS to)`, or with `lenient` a TRY_CAST, which gives NULL where it fails."""
+    value = exp.Null() if value is None else _as_expression(value)
     if lenient:  # Without `safe`, sqlglot writes a plain CAST for Spark.
         return exp.TryCast(this=value, to=data_type(to), safe=True)
     return exp.Cast(this=value, to=data_type(to))
 
 
 def enum(labels: Iterable[str]) -> exp.DataType:
+    """Return the type `ENUM('a', 'b', ...)` of these labels."""
     return exp.DataType(this=exp.DType.ENUM, expressions=list(map(literal, labels)))
 
 
-_types: dict[str, exp.DataType] = {}
+_parsed_types: dict[str, exp.DataType] = {}
 
 
 def data_type(name: str) -> exp.DataType:
+    """Return the type that DuckDB calls `name`. A `Native` name is written as it stands."""
     if isinstance(name, Native):
         return exp.DataType(this=exp.DType.USERDEFINED, kind=name)
-    if name not in _types:
+    if name not in _parsed_types:
         try:
-            kind = exp.DataType.build(name, dialect="duckdb")
+            sql_type = exp.DataType.build(name, dialect="duckdb")
         except ParseError:  # DuckDB has named a type that sqlglot does not know.
             return data_type(Native.of("duckdb", name))
-        kind.meta["ours"] = True
-        _types[name] = kind
-    return _types[name].copy()
+        sql_type.meta["ours"] = True
+        _parsed_types[name] = sql_type
+    return _parsed_types[name].copy()
 
 
 def call(name: str, *arguments: Value) -> Expr:
-    """A function by its name in DuckDB, for those that sqlglot has no plain node for."""
-    return exp.Anonymous(this=_Ours(name), expressions=list(map(_value, arguments)))
+    """Return a call of a function by its name in DuckDB, where sqlglot has no plain node for it."""
+    return exp.Anonymous(this=_Ours(name), expressions=list(map(_as_expression, arguments)))
 
 
-def _operator(kind: type[exp.Expression], *alike: type[Expr]) -> Callable[[Value, Value], Expr]:
+def _operator(node: type[exp.Expression], *bare: type[Expr]) -> Callable[[Value, Value], Expr]:
+    """Return a function that applies a binary operator, and brackets operands that need it.
+
+    A left operand of one of the `bare` types is known to need no brackets.
+    """
+
     def build(a: Value, b: Value) -> Expr:
-        left = a if isinstance(a, alike) else wrapped(_value(a))
-        return kind(this=left, expression=wrapped(_value(b)))
+        left = a if isinstance(a, bare) else wrapped(_as_expression(a))
+        return node(this=left, expression=wrapped(_as_expression(b)))
 
     return build
 
 
 def wrapped(value: Expr) -> Expr:
-    loose = isinstance(value, exp.Binary | exp.Not | exp.In | exp.Between)
-    return exp.Paren(this=value) if loose else value
+    """Return the expression, in brackets if it is an operation that an operator might split."""
+    is_operation = isinstance(value, exp.Binary | exp.Not | exp.In | exp.Between)
+    return exp.Paren(this=value) if is_operation else value
 
 
+# Each of these takes two expressions or numbers. `quotient` is the division of integers, and
+# `same` is IS NOT DISTINCT FROM.
 add = _operator(exp.Add, exp.Add, exp.Mul)
 subtract = _operator(exp.Sub, exp.Add, exp.Mul)
 multiply = _operator(exp.Mul, exp.Mul)
@@ -175,7 +201,10 @@ at_most = _operator(exp.LTE, exp.Add, exp.Mul)
 
 
 def same_key(a: Expr, b: Expr) -> Expr:
-    """That two cells of one type are equal or both NULL, as the condition of a hash join."""
+    """Return the condition that two keys of one type are equal or both NULL, for a hash join.
+
+    It is marked, so that PostgreSQL gets a spelling that it can hash.
+    """
     condition = same(a, b)
     condition.meta["hashed"] = True
     return condition
@@ -190,7 +219,7 @@ def not_null(value: Expr) -> Expr:
 
 
 def matching(names: Iterable[str], a: str, b: str) -> list[Expr]:
-    """That two tables agree in these columns."""
+    """Return the condition `a.name = b.name` for each of these column names."""
     return [equal(column(name, a), column(name, b)) for name in names]
 
 
@@ -199,6 +228,7 @@ def negate(condition: Expr) -> Expr:
 
 
 def is_in(value: Expr, options: Iterable[str | float] | exp.Query) -> Expr:
+    """Return `value IN (...)` for a subquery or a list of constants. An empty list gives FALSE."""
     if isinstance(options, exp.Query):
         return exp.In(this=wrapped(value), query=exp.Subquery(this=options))
     listed = [literal(option) for option in options]
@@ -206,7 +236,7 @@ def is_in(value: Expr, options: Iterable[str | float] | exp.Query) -> Expr:
 
 
 def balanced(operator: Callable[[_T, _T], _T], items: Sequence[_T]) -> _T:
-    """Fold as a tree, so that a long list meets no limit on depth."""
+    """Fold one or more items as a balanced tree, so that a long list meets no limit on depth."""
     if len(items) == 1:
         return items[0]
     half = (len(items) + 1) // 2
@@ -214,63 +244,86 @@ def balanced(operator: Callable[[_T, _T], _T], items: Sequence[_T]) -> _T:
 
 
 def all_of(conditions: Iterable[Expr]) -> Expr:
+    """Return the AND of the conditions, or TRUE if there are none."""
     terms = [exp.Paren(this=c) if isinstance(c, exp.Or) else c for c in conditions]
     return balanced(lambda a, b: exp.And(this=a, expression=b), terms or [literal(True)])
 
 
 def any_of(conditions: Iterable[Expr]) -> Expr:
+    """Return the OR of the conditions, or FALSE if there are none."""
     return balanced(lambda a, b: exp.Or(this=a, expression=b), list(conditions) or [literal(False)])
 
 
 def case(
     branches: Iterable[tuple[Value, Value]], otherwise: Value | None = None, of: Expr | None = None
 ) -> Expr:
-    """With `of`, each branch has a value to compare it with, in place of a condition."""
-    ifs = [exp.If(this=_value(key), true=_value(value)) for key, value in branches]
-    default = None if otherwise is None else _value(otherwise)
-    return exp.Case(this=of, ifs=ifs, default=default) if ifs else default or exp.Null()
+    """Return a CASE with a WHEN for each (condition, result), or `otherwise` if there are none.
+
+    With `of`, each branch has a value to compare `of` with, in place of a condition.
+    """
+    ifs = [exp.If(this=_as_expression(key), true=_as_expression(value)) for key, value in branches]
+    default = None if otherwise is None else _as_expression(otherwise)
+    if not ifs:
+        return default or exp.Null()
+    return exp.Case(this=of, ifs=ifs, default=default)
 
 
 def when(condition: Expr, value: Value, otherwise: Value | None = None) -> Expr:
+    """Return `CASE WHEN condition THEN value ELSE otherwise END`."""
     return case([(condition, value)], otherwise)
 
 
 def stacked(values: Iterable[Expr]) -> Expr:
-    """A column of a SELECT that gives each row once for each of these values."""
+    """Return `UNNEST([...])`: a column that repeats each row once for each of these values."""
     return exp.Explode(this=exp.Array(expressions=list(values)))
 
 
 def series(first: Value, last: Value) -> Expr:
-    """A column of a SELECT that gives each row once for each of these whole numbers."""
+    """Return a column that repeats each row once for each integer from `first` through `last`."""
     return exp.Explode(this=call("GENERATE_SERIES", first, last))
 
 
 def count() -> Expr:
+    """Return `COUNT(*)`."""
     return exp.Count(this=exp.Star())
 
 
 def over(aggregate: Expr, partition: Iterable[Key] = (), order: Iterable[Key] = ()) -> Expr:
+    """Return `aggregate OVER (PARTITION BY ... ORDER BY ...)`."""
     return exp.Window(
-        this=aggregate, partition_by=list(map(_key, partition)), order=_ordering(order), over="OVER"
+        this=aggregate,
+        partition_by=list(map(_as_column, partition)),
+        order=_ordering(order),
+        over="OVER",
     )
 
 
 def ascending(key: Expr) -> exp.Ordered:
-    """With ASC spelt out, since a DuckDB session may sort the other way by default."""
+    """Return the sort key `key ASC NULLS LAST`.
+
+    ASC is spelt out, since a DuckDB session may sort the other way by default.
+    """
     return exp.Ordered(this=key, desc=False, nulls_first=False)
 
 
 def _ordering(keys: Iterable[Key]) -> exp.Order | None:
-    ordered = [k if isinstance(k, exp.Ordered) else ascending(k) for k in map(_key, keys)]
+    """Return an ORDER BY, ascending for keys that have no direction, or None without keys."""
+    ordered = [k if isinstance(k, exp.Ordered) else ascending(k) for k in map(_as_column, keys)]
     return exp.Order(expressions=ordered) if ordered else None
 
 
 def values(rows: Iterable[Sequence[str | float | None]]) -> exp.Values:
+    """Return a VALUES list of these rows of constants."""
     return exp.Values(expressions=[exp.Tuple(expressions=list(map(literal, row))) for row in rows])
 
 
 def join(source: Expr, on: Iterable[Expr] = (), side: str | None = None) -> exp.Join:
-    if (conditions := list(on)) or side:
+    """Return a JOIN on all the conditions. `side` is "LEFT" or the like for an outer join.
+
+    With neither conditions nor a side, it is a CROSS JOIN.
+    """
+    conditions = list(on)
+    if conditions or side:
         return exp.Join(this=source, on=all_of(conditions), side=side)
     return exp.Join(this=source, kind="CROSS")
 
@@ -285,13 +338,18 @@ def select(
     order: Iterable[Key] = (),
     limit: int | None = None,
 ) -> exp.Select:
+    """Return a SELECT with these clauses.
+
+    `columns` is a list, or maps each output name to its value. The conditions of `where`, and those
+    of `having`, are joined by AND.
+    """
     if isinstance(source, exp.Query) and not source.alias:  # PostgreSQL insists on a name.
         source = aliased(source, "subquery")
-    query = exp.Select(from_=source and exp.From(this=source), joins=list(joins))
+    query = exp.Select(from_=exp.From(this=source) if source else None, joins=list(joins))
     project(query, columns)
     if conditions := list(where):
         query.set("where", exp.Where(this=all_of(conditions)))
-    if keys := list(map(_key, group)):
+    if keys := list(map(_as_column, group)):
         query.set("group", exp.Group(expressions=keys))
     if conditions := list(having):
         query.set("having", exp.Having(this=all_of(conditions)))
@@ -302,41 +360,48 @@ def select(
 
 
 def named(value: Expr, name: str) -> Expr:
-    has_it = isinstance(value, exp.Column) and value.name == name
-    return value if has_it else exp.Alias(this=value, alias=identifier(name))
+    """Return `value AS name`, or just the value if it is a column of that name."""
+    has_name = isinstance(value, exp.Column) and value.name == name
+    return value if has_name else exp.Alias(this=value, alias=identifier(name))
 
 
 def star(source: Expr, where: Iterable[Expr] = (), limit: int | None = None) -> exp.Select:
+    """Return `SELECT * FROM source`, with any conditions and limit."""
     return select([exp.Star()], source, where=where, limit=limit)
 
 
 def project(query: exp.Select, columns: Mapping[str, Expr] | Sequence[Key]) -> exp.Select:
-    """Set what a query selects."""
+    """Replace what a query selects, in place, and return the query."""
     if isinstance(columns, Mapping):
         columns = [named(value, name) for name, value in columns.items()]
-    query.set("expressions", list(map(_key, columns)))
+    query.set("expressions", list(map(_as_column, columns)))
     return query
 
 
 def fenced(query: exp.Select) -> exp.Select:
-    """Mark a subquery whose columns must not be recomputed wherever they are used."""
+    """Mark a subquery, in place, so that its columns are not recomputed wherever they are used."""
     query.meta["fenced"] = True
     return query
 
 
 def bytewise(text: Expr) -> Expr:
+    """Return a copy of the text expression with a collation that compares its bytes."""
     collated = exp.Collate(this=text.copy(), expression=identifier("C"))
     collated.meta["ours"] = True
     return exp.Paren(this=collated)
 
 
 def ieee(value: Expr) -> Expr:
-    """Mark arithmetic on doubles that may leave their range, and must then give 0 or infinity."""
+    """Mark arithmetic on doubles, in place, so that out of range it gives 0 or infinity.
+
+    Some databases would otherwise raise an error or give NULL.
+    """
     value.meta["ieee"] = True
     return value
 
 
 def columns(names: Iterable[str], table: str | None = None) -> dict[str, Expr]:
+    """Map each name to a reference to that column, qualified by `table` if it is given."""
     return {name: column(name, table) for name in names}
 
 
@@ -354,6 +419,11 @@ def with_tables(
     recursive: bool = False,
     materialized: bool | None = None,
 ) -> exp.Query:
+    """Add CTEs with these names and bodies before any that the query has, and return the query.
+
+    The query is changed in place. With `materialized` None, the database decides whether to store
+    them.
+    """
     tables = [
         exp.CTE(this=body, alias=_table_alias(name, ()), materialized=materialized)
         for name, body in bodies.items()
@@ -366,17 +436,20 @@ def with_tables(
 
 
 def create_table(name: exp.Table, query: exp.Query, *, temporary: bool = False) -> exp.Create:
+    """Return `CREATE [TEMPORARY] TABLE name AS query`."""
     properties = exp.Properties(expressions=[exp.TemporaryProperty()]) if temporary else None
     return exp.Create(this=name, kind="TABLE", expression=query, properties=properties)
 
 
 def create_schema(*parts: str) -> exp.Create:
+    """Return `CREATE SCHEMA IF NOT EXISTS` for the name with these parts, outermost first."""
     *outer, last = map(identifier, parts)
-    catalog = exp.Dot.build(outer) if len(outer) > 1 else outer[0] if outer else None
+    catalog = exp.Dot.build(outer) if len(outer) > 1 else next(iter(outer), None)
     return exp.Create(this=exp.Table(db=last, catalog=catalog), kind="SCHEMA", exists=True)
 
 
 def drop_table(name: exp.Table) -> exp.Drop:
+    """Return `DROP TABLE IF EXISTS name`."""
     return exp.Drop(tables=[name], kind="TABLE", exists=True)
 
 
@@ -389,12 +462,13 @@ def insert(name: exp.Table, query: exp.Query | exp.Values) -> exp.Insert:
 
 
 def setting(name: str, value: str | float, scope: str | None = None) -> exp.Set:
+    """Return `SET name = value`, with a scope such as LOCAL if one is given."""
     assignment = exp.EQ(this=column(unquoted(name)), expression=literal(value))
     return exp.Set(expressions=[exp.SetItem(this=assignment, kind=scope)])
 
 
 class _DuckDBWriter(DuckDBGenerator):
-    """Without some translations that are meant for other databases' queries."""
+    """sqlglot's writer for DuckDB, less some translations meant for other databases' queries."""
 
     MULTI_ARG_DISTINCT = True
     withingroup_sql = Generator.withingroup_sql
@@ -405,7 +479,7 @@ class _DuckDBWriter(DuckDBGenerator):
 
 
 def render(statement: Expr, dialect: str = "duckdb", *, pretty: bool = False) -> str:
-    """It may change the statement."""
+    """Return the statement as SQL text in the dialect. Rendering may change the tree."""
     if dialect == "duckdb":
         return _DuckDBWriter(dialect=dialect, pretty=pretty).generate(statement, copy=False)
     return statement.sql(dialect=dialect, copy=False, pretty=pretty)

@@ -11,24 +11,27 @@ from sqlglot.dialects.dialect import Dialect
 from bjt_sql.errors import InputError
 from bjt_sql.sql import Expr
 
+# Nodes that make a statement write, or whose effect sqlglot does not know.
 _WRITES = (exp.DML, exp.DDL, exp.Command, exp.Into)
-_PARTS = "catalog", "db", "this"
-_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+# sqlglot's arguments for a table's catalog, schema and name.
+_NAME_PARTS = "catalog", "db", "this"
+_ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
 class Unreadable(InputError):
-    """sqlglot cannot parse the text, though the database may."""
+    """An error for text that sqlglot cannot parse, though the database may."""
 
 
 @cache
-def _verbatim(dialect: str) -> Any:
-    """A parser that leaves functions as they were written, rather than translating them."""
+def _verbatim_parser(dialect: str) -> Any:
+    """Return a parser class that leaves functions as they were written, untranslated."""
     base = Dialect.get_or_raise(dialect).parser_class
     special = {k: v for k, v in base.FUNCTION_PARSERS.items() if k not in ("MIN", "MAX")}
     return type("Verbatim", (base,), {"FUNCTIONS": {}, "FUNCTION_PARSERS": special})
 
 
 def parse_select(text: str, dialect: str = "duckdb") -> exp.Query:
+    """Parse the text, and raise InputError unless it is one query that only reads."""
     parsed = _parse_one(text, "SELECT", dialect)
     if not isinstance(parsed, exp.Query) or parsed.find(*_WRITES):
         raise not_a_select(text)
@@ -36,22 +39,27 @@ def parse_select(text: str, dialect: str = "duckdb") -> exp.Query:
 
 
 def check_only_reads(text: str, dialect: str) -> None:
-    """As far as sqlglot can tell: it may be `Unreadable`."""
+    """Raise InputError unless the text is one query or VALUES list that only reads.
+
+    If sqlglot cannot parse the text, and so cannot tell, the error is an `Unreadable`.
+    """
     parsed = _parse_one(text, "SELECT", dialect)
     if not isinstance(parsed, exp.Query | exp.Values) or parsed.find(*_WRITES):
         raise not_a_select(text)
 
 
 def not_a_select(text: str) -> InputError:
-    return InputError(f"{_brief(text)} is not a SELECT; give one that only reads")
+    """Return the error to raise for text that is not a SELECT that only reads."""
+    return InputError(f"{_quote(text)} is not a SELECT; give one that only reads")
 
 
 def not_one_statement(text: str, count: int, kind: str = "SELECT") -> InputError:
-    return InputError(f"{_brief(text)} holds {count} statements; give exactly one {kind}")
+    """Return the error to raise for text with `count` statements in place of one `kind`."""
+    return InputError(f"{_quote(text)} holds {count} statements; give exactly one {kind}")
 
 
 def without_semicolon(query: str, dialect: str) -> str:
-    """So that it can stand in brackets."""
+    """Return the query up to the semicolon that ends it, so that it can stand in brackets."""
     try:
         tokens = sqlglot.tokenize(query, dialect) if ";" in query else []
     except sqlglot.errors.TokenError:
@@ -61,40 +69,49 @@ def without_semicolon(query: str, dialect: str) -> str:
 
 
 def parse_expression(text: str, dialect: str = "duckdb") -> Expr:
+    """Parse the text, and raise InputError unless it is one expression that only reads."""
     parsed = _parse_one(text, "expression", dialect)
     if not isinstance(parsed, exp.Condition | exp.Subquery) or parsed.find(*_WRITES):
-        raise InputError(f"{_brief(text)} is not an expression; give one such as price * quantity")
+        raise InputError(f"{_quote(text)} is not an expression; give one such as price * quantity")
     return parsed
 
 
-def _parse_one(text: str, kind: str, dialect: str) -> Expr:
+def _parse_one(text: str, expected: str, dialect: str) -> Expr:
+    """Parse text that must hold exactly one statement. `expected` names its sort in the error.
+
+    Raise `Unreadable` for a syntax error, and InputError for any other number of statements.
+    """
     language = Dialect.get_or_raise(dialect)
     try:
-        statements = _verbatim(dialect)(dialect=language).parse(language.tokenize(text), text)
+        parsed = _verbatim_parser(dialect)(dialect=language).parse(language.tokenize(text), text)
     except (sqlglot.errors.SqlglotError, RecursionError) as error:
         first = (getattr(error, "errors", None) or [{}])[0]
         where = f" at line {first['line']}, column {first['col']}" if first.get("line") else ""
-        raise Unreadable(f"{_brief(text)} has a syntax error{where}; correct it") from error
-    found: list[Expr] = [
-        s for s in statements if s is not None and not isinstance(s, exp.Semicolon)
+        raise Unreadable(f"{_quote(text)} has a syntax error{where}; correct it") from error
+    statements: list[Expr] = [
+        s for s in parsed if s is not None and not isinstance(s, exp.Semicolon)
     ]
-    if len(found) != 1:
-        raise not_one_statement(text, len(found), kind)
-    return found[0]
+    if len(statements) != 1:
+        raise not_one_statement(text, len(statements), expected)
+    return statements[0]
 
 
 def ascii_lower(name: str) -> str:
-    """Databases leave the case of other letters alone."""
-    return name.translate(_LOWER)
+    """Return the name with only A to Z in lower case, since databases leave other letters alone."""
+    return name.translate(_ASCII_LOWER)
 
 
 def named_tables(query: Expr) -> list[exp.Table]:
-    """The tables that a query names, without their aliases. A CTE's name may hide one."""
+    """Return the tables that a query names, without their aliases.
+
+    An unqualified name that is also a CTE's is left out, even where it means a table.
+    """
     hidden = {table.alias.lower() for table in query.find_all(exp.CTE)}
     return [
-        exp.Table(**{part: t.args[part].copy() for part in _PARTS if t.args.get(part)})
-        for t in query.find_all(exp.Table)
-        if isinstance(t.this, exp.Identifier | exp.Dot) and (t.db or t.name.lower() not in hidden)
+        exp.Table(**{part: table.args[part].copy() for part in _NAME_PARTS if table.args.get(part)})
+        for table in query.find_all(exp.Table)
+        if isinstance(table.this, exp.Identifier | exp.Dot)
+        and (table.db or table.name.lower() not in hidden)
     ]
 
 
@@ -103,10 +120,11 @@ def is_costly_or_random(query: Expr) -> bool:
     calls = {call.name.upper() for call in query.find_all(exp.Anonymous)}
     if query.find(exp.Limit, exp.TableSample) or calls & {"RANDOM", "RAND"}:
         return True
-    # One of these in a WHERE only filters a table, which may be far larger.
+    # A GROUP BY, DISTINCT or window within a WHERE only filters a table, which may be far larger.
     costly = query.find_all(exp.Group, exp.Distinct, exp.Window)
     return any(not node.find_ancestor(exp.Where) for node in costly)
 
 
-def _brief(text: str) -> str:
+def _quote(text: str) -> str:
+    """Return the text in quotes for an error message, cut to 60 characters."""
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
