@@ -171,7 +171,8 @@ class OpenDatabases(ExitStack):
         """Return the engine that does all the work: the caller's, else the file's, else `work`.
 
         If that engine is a DuckDB, `work` becomes a connection to the same database. Raises
-        InputError if `writing` and there is neither a caller's engine nor a file.
+        InputError if `writing` and there is neither a caller's engine nor a file. `use` is as in
+        `OpenDatabases.database`.
         """
         if writing and not (self._borrowed or file):
             raise InputError("there is no database to leave tables in; give one with --database")

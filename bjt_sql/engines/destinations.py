@@ -63,7 +63,7 @@ class Destinations(ABC, Generic[_E]):
 
     @abstractmethod
     def read_by(self, query: exp.Query, targets: Collection[Place]) -> list[Place]:
-        """Return the targets that a query reads, however indirectly, or raise Opaque if unknown."""
+        """Return the targets that a query reads, however indirectly, or raise `Opaque`."""
 
     def columns(self, source: exp.Query | Place) -> Columns:
         """Return the columns of a query or a table, with each type's length and precision."""

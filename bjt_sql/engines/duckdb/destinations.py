@@ -114,9 +114,8 @@ class DuckDBDestinations(Destinations[DuckDB]):
         dependents += [f"trigger {name}" for name in named("triggers", "trigger_name")]
         dependents += [f"constraint {text}" for text in named("constraints", "constraint_text")]
         notes = self._catalog_rows(target, "columns", "table_name", "comment", "column_default")
-        notes += [
-            (*row, None) for row in self._catalog_rows(target, "tables", "table_name", "comment")
-        ]
+        table_notes = self._catalog_rows(target, "tables", "table_name", "comment")
+        notes += [(*row, None) for row in table_notes]
         if any(comment for _, comment, _ in notes):
             dependents.append("its comments")
         if any(default for _, _, default in notes):
@@ -223,10 +222,8 @@ class DuckDBDestinations(Destinations[DuckDB]):
             if self.engine.run(exp.Delete(this=table.copy())) == [(0,)]:
                 # With no row to conflict over, two transactions would both fill it.
                 ((_, comment),) = self._catalog_rows(target, "tables", "table_name", "comment")
-                same_comment = sql.literal(comment)
-                self.engine.run(
-                    exp.Comment(this=table.copy(), kind="TABLE", expression=same_comment)
-                )
+                unchanged = sql.literal(comment)
+                self.engine.run(exp.Comment(this=table.copy(), kind="TABLE", expression=unchanged))
             self.engine.run(sql.insert(table, query))
             return
         if not self.has_schema(target[:-1]):

@@ -122,9 +122,8 @@ class DuckDB(Inspector):
             raise InputError(
                 f"the memory limit {limits.memory!r} cannot be used; give one such as 500MB or 4GB"
             ) from error
-        engine = cls(connection, limits).take_ownership(
-            lambda: shutil.rmtree(folder, ignore_errors=True)
-        )
+        engine = cls(connection, limits)
+        engine.take_ownership(lambda: shutil.rmtree(folder, ignore_errors=True))
         engine.folder, engine.own_catalog = Path(folder), "memory"
         engine.own_threads = int(engine._setting("threads"))
         return engine
@@ -270,10 +269,8 @@ class DuckDB(Inspector):
     def numbers(self, columns: Mapping[str, Sequence[int | None]]) -> Iterator[Expr]:
         """Yield a table or subquery with these columns of BIGINT, for statements in the block."""
         if len(next(iter(columns.values()))) > _MOST_LISTED_ROWS:
-            data = pa.table(
-                {name: pa.array(values, pa.int64()) for name, values in columns.items()}
-            )
-            with self.register(data) as registered:
+            arrays = {name: pa.array(values, pa.int64()) for name, values in columns.items()}
+            with self.register(pa.table(arrays)) as registered:
                 yield registered
             return
         texts = {

@@ -157,12 +157,10 @@ def _raise_unless_retryable(
     if "lock" not in str(error).lower().replace("block", ""):
         raise InputError(f"{path}: is damaged or not a DuckDB file ({error})") from error
     holder = re.search(r"\(PID (\d+)\)", str(error))
-    if (
-        may_wait
-        and holder
-        and any(Path(tempfile.gettempdir()).glob(f"bjt-*/{_marker_name(holder[1])}"))
-    ):
-        raise _Busy
+    if may_wait and holder:
+        markers = Path(tempfile.gettempdir()).glob(f"bjt-*/{_marker_name(holder[1])}")
+        if any(markers):
+            raise _Busy
     if is_last:
         raise EngineError(f"{path} is locked by another program; close it there") from error
 
@@ -173,9 +171,8 @@ def _attach_by_name(engine: DuckDB, path: Path, *, writing: bool) -> DuckDB:
     If that name would hide a schema or a catalog, `ATTACHED` is used.
     """
     name = next(filter(None, path.name.split(".")), "main")
-    engine.attach(
-        path, ("READ_ONLY", not writing), name=ATTACHED if name.lower() in _RESERVED_NAMES else name
-    )
+    catalog = ATTACHED if name.lower() in _RESERVED_NAMES else name
+    engine.attach(path, ("READ_ONLY", not writing), name=catalog)
     if any(schema[1].lower() == name.lower() for schema in engine.schemas().values()):
         engine.detach()
         engine.attach(path, ("READ_ONLY", not writing))

@@ -24,7 +24,7 @@ _TABLES_AND_VIEWS = """
     SELECT database_name, schema_name, table_name, NULL, estimated_size FROM duckdb_tables()
     UNION ALL SELECT database_name, schema_name, view_name, view_oid, NULL FROM duckdb_views()
     WHERE NOT internal"""
-_IMPURITY_BY_ERROR_WORD = {
+_IMPURITIES = {
     "volatile": "volatile, or a macro for something that is",
     "aggregates": "an aggregate",
     "UNNEST": "set-returning",
@@ -52,7 +52,8 @@ class Inspector(Session):
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         super().__init__(connection)
         self._cached_entries: list[_CatalogEntry] | None = None
-        self._cached_comparison_settings: list[str] | None = None
+        self._cached_settings: list[str] | None = None
+        """The values of the settings that `unusual_comparisons` reads, once in each call."""
 
     def listing(self, what: str, *names: str, where: Iterable[Expr] = ()) -> list[tuple[Any, ...]]:
         """Return the columns `names` of `duckdb_<what>()`, such as duckdb_tables() for "tables"."""
@@ -106,9 +107,8 @@ class Inspector(Session):
         """Return each scan in a query that may read a table, with views opened and none pruned."""
         with self._changing_settings({"explain_output": "ALL"}) as is_allowed:
             if is_allowed:
-                return list(
-                    plans.explained_scans(json.loads(self._explain_stages(query)["logical_plan"]))
-                )
+                plan = json.loads(self._explain_stages(query)["logical_plan"])
+                return list(plans.explained_scans(plan))
         if (plan := self._serialized_plan(query, optimize=False)) is not None:
             return list(plans.serialized_scans(plan))
         return [] if self._is_bare_scan(query) else [("a plan that lock_configuration hides", None)]
@@ -152,19 +152,15 @@ class Inspector(Session):
         try:
             self.describe(rows)
         except Rejected as error:
-            reasons = (
-                reason for word, reason in _IMPURITY_BY_ERROR_WORD.items() if word in str(error)
-            )
+            reasons = (reason for word, reason in _IMPURITIES.items() if word in str(error))
             return next(reasons, "no plain function of one row")
         return None
 
     def unusual_comparisons(self, queries: Collection[str] = ()) -> str | None:
         usual = {"default_order": "ASCENDING", "default_null_order": "NULLS_LAST"}
         usual |= {"default_collation": "", "integer_division": "false"}
-        self._cached_comparison_settings = self._cached_comparison_settings or self._settings(usual)
-        for (name, value), current in zip(
-            usual.items(), self._cached_comparison_settings, strict=True
-        ):
+        self._cached_settings = self._cached_settings or self._settings(usual)
+        for (name, value), current in zip(usual.items(), self._cached_settings, strict=True):
             if current != value and not (name == "default_order" and current == "ASC"):
                 return f"the connection has changed {name}"
         return next(filter(None, map(self._collation_in, queries)), None)
@@ -260,7 +256,7 @@ class Inspector(Session):
         return syntax.are_alike(*trees[0])
 
     def _end_call(self) -> None:
-        self._cached_entries = self._cached_comparison_settings = None
+        self._cached_entries = self._cached_settings = None
         super()._end_call()
 
     def _catalog_entries(self) -> list[_CatalogEntry]:

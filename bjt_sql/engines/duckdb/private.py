@@ -104,9 +104,8 @@ class PrivateDuckDB(DuckDB):
             data, is_all = self._gather(itertools.chain([reader.schema.empty_table()], rest))
             if not is_all:
                 batches = itertools.chain(data.to_batches(), reader)
-                return self.upload_indexed(
-                    pa.RecordBatchReader.from_batches(reader.schema, batches)
-                )
+                stream = pa.RecordBatchReader.from_batches(reader.schema, batches)
+                return self.upload_indexed(stream)
         size = data.get_total_buffer_size()
         if size > self.free_bytes():
             return self.upload_indexed(data)

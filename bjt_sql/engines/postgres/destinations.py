@@ -117,11 +117,15 @@ _FAMILY = """WITH RECURSIVE family(relation) AS (
 class PostgresDestinations(Destinations[Postgres]):
     """The destinations on a PostgreSQL connection. A target is (database, schema, table)."""
 
+    def _ask(self, template: str, **values: str) -> list[tuple[Any, ...]]:
+        """Return the rows of a query of the catalog as text, with a literal for each {name}."""
+        return self.engine.session.ask(template, **values)
+
     def key(self, name: Place) -> Place:
         return name
 
     def schema(self, qualifier: Sequence[str]) -> Place:
-        ((database, current, temporary),) = self.engine.session.ask(_CURRENT_SCHEMAS)
+        ((database, current, temporary),) = self._ask(_CURRENT_SCHEMAS)
         *catalog, schema = qualifier or [current]
         if catalog not in ([], [database]):
             raise InputError(
@@ -134,19 +138,17 @@ class PostgresDestinations(Destinations[Postgres]):
         return database, temporary if schema == "pg_temp" and temporary else schema
 
     def has_schema(self, schema: Place) -> bool:
-        return schema[-1] == "pg_temp" or bool(
-            self.engine.session.ask(_MAY_CREATE, schema=schema[-1])
-        )
+        return schema[-1] == "pg_temp" or bool(self._ask(_MAY_CREATE, schema=schema[-1]))
 
     def search_path(self) -> list[Place]:
-        return self.engine.session.ask(_SEARCH_PATH)
+        return self._ask(_SEARCH_PATH)
 
     def _ask_about(self, target: Place, template: str) -> list[tuple[Any, ...]]:
         """Run a query of the catalog in which {table} is the target's oid. Return its rows as text.
 
         The table is looked up by name in the same statement, since another job may be replacing it.
         """
-        return self.engine.session.ask(
+        return self._ask(
             template.replace("{table}", _TABLE_OID), schema=target[-2], name=target[-1]
         )
 
@@ -184,9 +186,8 @@ class PostgresDestinations(Destinations[Postgres]):
         for name, sql_type in self.columns(query):
             columns[name] = sql.column(name)
             if sql_type != stored[name] and "(" in sql_type:
-                columns[name] = sql.cast(
-                    columns[name], sql.Native.of(self.engine.dialect, sql_type)
-                )
+                native = sql.Native.of(self.engine.dialect, sql_type)
+                columns[name] = sql.cast(columns[name], native)
         return sql.select(columns, rows)
 
     def dependents(self, target: Place) -> list[str]:
@@ -209,9 +210,7 @@ class PostgresDestinations(Destinations[Postgres]):
             if not refill and owns == "f":
                 raise refuse("its columns would change, and this role lacks the right to drop it")
         if not refill and target[-2] != "pg_temp":
-            may_create = self.engine.session.ask(
-                _MAY_CREATE, schema=target[-2]
-            ) or self.engine.session.ask(_MAY_ADD_SCHEMA)
+            may_create = self._ask(_MAY_CREATE, schema=target[-2]) or self._ask(_MAY_ADD_SCHEMA)
             if may_create[0][0] != "t":
                 raise refuse("this role lacks the right to CREATE it")
 

@@ -40,7 +40,7 @@ _VIEW_DEFINITION = """SELECT pg_get_viewdef(oid) FROM pg_catalog.pg_class
     AND NOT EXISTS (SELECT FROM pg_catalog.pg_class WHERE relrowsecurity)"""
 """Gives a view's SQL, unless the view has options or any table has row security. A view's owner may
 see rows that its reader may not."""
-_NONDETERMINISTIC_COLLATIONS = """WITH RECURSIVE parts (kind, sorting) AS (
+_COLLATIONS = """WITH RECURSIVE parts (kind, sorting) AS (
         SELECT to_regtype({kind})::oid, to_regcollation({own})::oid
         UNION SELECT part.* FROM parts JOIN pg_catalog.pg_type t ON t.oid = parts.kind, LATERAL (
             SELECT atttypid, attcollation FROM pg_catalog.pg_attribute WHERE attrelid = t.typrelid
@@ -90,12 +90,9 @@ class Postgres(QueryEngine):
         return PostgresDialect(self.session.state.server_codec)
 
     def render(self, statement: Expr, *, pretty: bool = False) -> str:
-        inlined = (
-            inline_client_tables(statement, self._client_tables)
-            if self._client_tables
-            else statement
-        )
-        return super().render(inlined, pretty=pretty)
+        if self._client_tables:
+            statement = inline_client_tables(statement, self._client_tables)
+        return super().render(statement, pretty=pretty)
 
     def _fetch_text(self, statement: Expr | str) -> pa.Table:
         """Run a statement, and return its rows as the server's text."""
@@ -107,13 +104,9 @@ class Postgres(QueryEngine):
         return values.rows_of(self.typed(values.partly_typed(self._fetch_text(statement))))
 
     def fetch(self, query: exp.Query | str) -> pa.Table:
-        keeps_callers_settings = isinstance(query, str) and self.session.state.text_overrides
+        has_overrides = isinstance(query, str) and self.session.state.text_overrides
         with self.session.time_limited(getattr(query, "time_limits", None)):
-            texts = (
-                self._fetch_user_text(str(query))
-                if keeps_callers_settings
-                else self._fetch_text(query)
-            )
+            texts = self._fetch_user_text(str(query)) if has_overrides else self._fetch_text(query)
         return self.typed(values.partly_typed(texts))
 
     @contextmanager
@@ -264,19 +257,15 @@ class Postgres(QueryEngine):
         collated = [position for position, (_, collates) in enumerate(types) if collates]
         collations: dict[int, str] = {}
         if collated:
-            calls = [
-                sql.call("PG_COLLATION_FOR", sql.column(texts.field(position).name))
-                for position in collated
-            ]
+            columns = (sql.column(texts.field(position).name) for position in collated)
+            calls = [sql.call("PG_COLLATION_FOR", column) for column in columns]
             one_row = sql.aliased(sql.select([sql.literal(1)]), "one")
             nulls = sql.join(sql.aliased(self._without_rows(query), "nulls"), side="LEFT")
             names = self.run(sql.select(calls, one_row, nulls))[0]
             collations = dict(zip(collated, names, strict=True))
         # To name the default would be to insist on it, where another column's should prevail.
         named = {position: name for position, name in collations.items() if name != '"default"'}
-        return self._add_client_table(
-            ClientTable(texts, [type_name for type_name, _ in types], named)
-        )
+        return self._add_client_table(ClientTable(texts, [name for name, _ in types], named))
 
     def _add_client_table(self, table: ClientTable) -> TempTable:
         """Give a client table a new name, by which statements can read it."""
@@ -320,9 +309,8 @@ class Postgres(QueryEngine):
     def _name_bytes(self, name: str) -> int:
         """Return the length of a name in bytes, as the server would store it."""
         state = self.session.state
-        return len(
-            name.encode(state.server_codec if state.converts_encoding else state.codec, "replace")
-        )
+        codec = state.server_codec if state.converts_encoding else state.codec
+        return len(name.encode(codec, "replace"))
 
     def check_name(self, name: str) -> None:
         if self._name_bytes(name) > _MOST_NAME_BYTES:
@@ -336,10 +324,8 @@ class Postgres(QueryEngine):
         return name if fits else name.encode()[: _MOST_NAME_BYTES - 5].decode(errors="ignore")
 
     def estimated_rows(self, query: exp.Query) -> float:
-        plan = self._fetch_text(f"EXPLAIN (VERBOSE, FORMAT JSON) {self.render(query)}")[0][
-            0
-        ].as_py()
-        return float(json.loads(plan)[0]["Plan"]["Plan Rows"])
+        result = self._fetch_text(f"EXPLAIN (VERBOSE, FORMAT JSON) {self.render(query)}")
+        return float(json.loads(result[0][0].as_py())[0]["Plan"]["Plan Rows"])
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         name = sql.call("UPPER", sql.column("proname"))
@@ -348,9 +334,8 @@ class Postgres(QueryEngine):
         rows = self.run(sql.select(columns, listing, where=[sql.is_in(name.copy(), names)]))
         unusual = {function: "set-returning" for function, _, _, is_set in rows if is_set}
         unusual |= {function: "volatile" for function, stability, _, _ in rows if stability == "v"}
-        return unusual | {
-            function: "an aggregate" for function, _, prokind, _ in rows if prokind == "a"
-        }
+        unusual |= {function: "an aggregate" for function, _, prokind, _ in rows if prokind == "a"}
+        return unusual
 
     def check_only_reads(self, text: str) -> None:
         try:
@@ -415,13 +400,11 @@ class Postgres(QueryEngine):
             for name, _ in self.describe(query):
                 column = exp.Subquery(this=rows.select(sql.column(name), append=False))
                 as_text = sql.cast(column.copy(), TEXT)
-                probes = sql.call("PG_COLLATION_FOR", as_text), sql.call("PG_TYPEOF", column)
-                ((collation, type_name),) = self.run(
-                    sql.select([sql.cast(probe, TEXT) for probe in probes])
-                )
-                for (culprit,) in self.session.ask(
-                    _NONDETERMINISTIC_COLLATIONS, own=collation or '"default"', kind=type_name
-                ):
+                calls = sql.call("PG_COLLATION_FOR", as_text), sql.call("PG_TYPEOF", column)
+                probe = sql.select([sql.cast(call, TEXT) for call in calls])
+                ((collation, type_name),) = self.run(probe)
+                collation = collation or '"default"'
+                for (culprit,) in self.session.ask(_COLLATIONS, own=collation, kind=type_name):
                     return f"it reads text with the nondeterministic collation {culprit}"
         return None
 

@@ -145,13 +145,10 @@ class Session:
             right = "has_database_privilege(current_database(), 'TEMP')"
             with self.transaction():
                 result = self._send(f"SELECT {settings}, {right}".encode())
-            *values, has_right = (
-                result.get_value(0, index).decode() for index in range(result.nfields)
-            )
+            *values, has_right = (result.get_value(0, i).decode() for i in range(result.nfields))
             current = dict(zip(names, values, strict=True))
-            self._state = State(
-                current, has_right == "t" and current["transaction_read_only"] == "off"
-            )
+            can_write = current["transaction_read_only"] == "off"
+            self._state = State(current, has_right == "t" and can_write)
         return self._state
 
     def forget_state(self) -> None:

@@ -138,8 +138,8 @@ def _with_dependencies(engine: Postgres, names: Sequence[str]) -> list[Source]:
 def _scanned_in_a_run(engine: Postgres, query: exp.Query) -> list[str]:
     """Run a query, roll it back, and return the names of the tables that it scanned or locked.
 
-    The server counts the scans of each table, whatever function makes them. Raises Opaque if that
-    counting is turned off.
+    The server counts the scans of each table, whatever function makes them. Raises `Opaque` if
+    that counting is turned off.
     """
     session = engine.session
     text = f"EXPLAIN (ANALYZE, TIMING OFF) {engine.render(query)}"

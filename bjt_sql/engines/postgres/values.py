@@ -181,9 +181,8 @@ def _map_values(
     texts: pa.Array, parse: Callable[[str], Any], arrow_type: pa.DataType | None
 ) -> pa.Array:
     """Return an array of `parse(value)` for each value but NULL. A type of None is inferred."""
-    return pa.array(
-        [None if text is None else parse(text) for text in texts.to_pylist()], arrow_type
-    )
+    values = [None if text is None else parse(text) for text in texts.to_pylist()]
+    return pa.array(values, arrow_type)
 
 
 def _parse(texts: pa.Array, type_name: str, modifier: int) -> pa.Array:
@@ -268,14 +267,13 @@ def _parse_arrays(texts: pa.Array, element: str, modifier: int) -> pa.Array:
         """Return lists of text, at any depth, with their innermost values parsed."""
         if not pa.types.is_list(values.type):
             return _parse(values.cast(pa.string()), element, modifier)
-        return pa.ListArray.from_arrays(
-            values.offsets, parse_elements(values.values), mask=values.is_null()
-        )
+        elements = parse_elements(values.values)
+        return pa.ListArray.from_arrays(values.offsets, elements, mask=values.is_null())
 
     lists = _map_values(texts, load, None)
-    return parse_elements(
-        lists if pa.types.is_list(lists.type) else lists.cast(pa.list_(pa.string()))
-    )
+    if not pa.types.is_list(lists.type):  # Every row is NULL.
+        lists = lists.cast(pa.list_(pa.string()))
+    return parse_elements(lists)
 
 
 def server_type(arrow_type: pa.DataType) -> str:
@@ -284,11 +282,8 @@ def server_type(arrow_type: pa.DataType) -> str:
     if types.is_dictionary(arrow_type):
         return server_type(arrow_type.value_type)
     if _is_list(arrow_type):
-        return (
-            "jsonb"
-            if types.is_nested(arrow_type.value_type)
-            else f"{server_type(arrow_type.value_type)}[]"
-        )
+        element = arrow_type.value_type
+        return "jsonb" if types.is_nested(element) else f"{server_type(element)}[]"
     if types.is_timestamp(arrow_type):
         return "timestamptz" if arrow_type.tz else "timestamp"
     tests = {
@@ -304,9 +299,9 @@ def server_type(arrow_type: pa.DataType) -> str:
 
 
 def _is_list(arrow_type: pa.DataType) -> bool:
-    return isinstance(arrow_type, pa.ListType | pa.LargeListType | pa.FixedSizeListType) and (
-        not pa.types.is_map(arrow_type)
-    )
+    """Whether an Arrow type is any kind of list. A map, which Arrow derives from one, is not."""
+    is_list = isinstance(arrow_type, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    return is_list and not pa.types.is_map(arrow_type)
 
 
 def server_texts(column: pa.Array) -> pa.Array:
@@ -314,9 +309,8 @@ def server_texts(column: pa.Array) -> pa.Array:
     type_name = server_type(column.type)
     if type_name.endswith("[]"):
         rows = (row.values for row in column)
-        return pa.array(
-            [None if r is None else array_text(server_texts(r)) for r in rows], "string"
-        )
+        texts = [None if row is None else array_text(server_texts(row)) for row in rows]
+        return pa.array(texts, "string")
     if type_name == "timestamptz":  # Arrow would need the zone's rules.
         return column.cast(pa.timestamp(column.type.unit, "UTC")).cast(pa.string())
     if type_name in ("interval", "bytea", "jsonb"):

@@ -293,7 +293,7 @@ def _leaves(plan: Any) -> Iterator[Any]:
 def _leaf_source(leaf: Any) -> tuple[Place, list[Any]]:
     """Return (the table that a leaf of a plan reads or else (), the paths that it reads).
 
-    Raises Opaque for a leaf that may read a table without saying which.
+    Raises `Opaque` for a leaf that may read a table without saying which.
     """
     class_name = leaf.getClass().getSimpleName()
     if class_name == "LogicalRelation":
