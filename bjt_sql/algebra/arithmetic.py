@@ -17,7 +17,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.combination import Combination, Operand, combination
 from bjt_sql.algebra.marginalization import marginalization, marginalization_of
-from bjt_sql.algebra.ranges import LOG_RANGE, Statistics
+from bjt_sql.algebra.ranges import LOG_RANGE, Statistics, absolute_double, exact_sum_may_overflow
 from bjt_sql.algebra.semirings import Operations, Semiring
 from bjt_sql.model import types
 from bjt_sql.sql import Expr, Key, unquoted
@@ -122,8 +122,10 @@ class Exact(Arithmetic):
 
     @property
     def may_overflow(self) -> bool:
-        sums = (max(one.total, one.rows * one.largest, 1) for one in self.inputs)
-        return self.digits is not None and self.digits + sum(map(math.log10, sums)) > 37
+        if self.digits is None:
+            return False
+        sums = (max(table.total, table.rows * table.largest) for table in self.inputs)
+        return exact_sum_may_overflow(self.digits, sums, spare_digits=1)
 
     def guarded(self, value: Expr) -> Expr:
         return sql.ieee(value) if self.digits is None else value
@@ -136,7 +138,7 @@ class Exact(Arithmetic):
             return None
         doubles = query.copy()
         for cell in list(doubles.selects[-1].find_all(exp.Column)):
-            cell.replace(sql.call("ABS", sql.cast(cell.copy(), types.DOUBLE)))
+            cell.replace(absolute_double(cell.copy()))
         return sql.select([exp.Max(this=sql.column(VALUE))], sql.aliased(doubles, "sums"))
 
 

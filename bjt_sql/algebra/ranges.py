@@ -4,12 +4,16 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+from bjt_sql import sql
 from bjt_sql.model import types
+from bjt_sql.sql import Expr
 
 # Above two to the minus this, what the terms of a sum lost to underflow is far below its rounding.
 RANGE_BITS = 960
 # A number whose logarithm is smaller than this fits a double with all its digits.
 LOG_RANGE = 690
+# The digits of the widest exact type, before and after the point together.
+EXACT_DIGITS = 38
 
 
 @dataclass(frozen=True)
@@ -37,3 +41,19 @@ def is_surely_in_range(inputs: Sequence[Statistics], sizes: Iterable[int]) -> bo
     configurations = sum(math.log2(size or 1) for size in sizes)
     terms = min(configurations, sum(math.log2(one.rows or 1) for one in inputs))
     return max(-low, high + terms) < RANGE_BITS
+
+
+def exact_sum_may_overflow(scale: int, bounds: Iterable[float], *, spare_digits: int) -> bool:
+    """Whether an exact sum, or a partial sum of it, may not fit the widest exact type.
+
+    The sum has `scale` digits after the point, and the absolute values of its terms add up to at
+    most the product of `bounds`. A bound below 1 counts as 1, since a partial sum may lack that
+    factor. `spare_digits` are kept free as a margin.
+    """
+    whole_digits = sum(math.log10(max(bound, 1)) for bound in bounds)
+    return scale + whole_digits > EXACT_DIGITS - spare_digits
+
+
+def absolute_double(value: Expr) -> Expr:
+    """Return `ABS(CAST(value AS DOUBLE))`, in which values of any number type can be bounded."""
+    return sql.call("ABS", sql.cast(value, types.DOUBLE))

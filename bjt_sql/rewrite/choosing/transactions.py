@@ -5,12 +5,12 @@ plain query never holds. Elsewhere it may fail and give way to the plain query. 
 be shown that it cannot fail.
 """
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.algebra.ranges import absolute_double, exact_sum_may_overflow
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.probes import first_failing
 from bjt_sql.model import types
@@ -23,8 +23,8 @@ from bjt_sql.rewrite.binding.selects import Select
 from bjt_sql.rewrite.parsing.statement import Statement
 from bjt_sql.sql import Expr
 
-# Of 38, with room for adding up an aggregate's terms.
-_DIGITS = 36
+# The digits that a sum leaves free, since an aggregate may add up several sums.
+_SPARE_DIGITS = 2
 _LOGIC = (exp.And, exp.Or, exp.Not, exp.Is, exp.If, exp.Case, exp.Null, exp.Boolean, exp.Literal)
 _COMPARING = (*terms.COMPARISONS, exp.NullSafeEQ, exp.NullSafeNEQ, exp.Between)
 
@@ -73,32 +73,34 @@ def check_across(statement: Statement, expressions: Iterable[Term]) -> None:
 
 
 def check_sums(statement: Statement, scans: Scans, measures: Sequence[Measure]) -> None:
-    """A table's factor is bounded by the sum of its absolute values, and any other by its type."""
+    """Raise CannotRewrite if a partial sum of an exact measure might overflow.
+
+    Each table is scanned once. A factor that reads one table is bounded by the sum of its absolute
+    values, and any other by its type.
+    """
     exact = [m for m in measures if all(types.scale(f.type or "") is not None for f in m)]
     factors = list(dict.fromkeys(factor for measure in exact for factor in measure))
-    rows: dict[Table, float] = {}
-    sums: dict[Factor, float] = {}
+    row_counts: list[float] = []
+    means: dict[Factor, float] = {}
     for table in scans.filters:
-        own = [factor for factor in factors if factor.tables == {table}]
+        of_table = [factor for factor in factors if factor.tables == {table}]
         columns = {"n": sql.count()}
-        for index, factor in enumerate(own):
-            columns[f"s{index}"] = exp.Sum(
-                this=sql.call("ABS", sql.cast(factor.term.sql(), types.DOUBLE))
-            )
-        count, *found = statement.fetch_row(scans.whole(scans.select(table, columns)))
-        rows[table] = max(count, 1)
-        sums |= {
-            factor: (total or 0) / rows[table] for factor, total in zip(own, found, strict=True)
-        }
+        for index, factor in enumerate(of_table):
+            columns[f"s{index}"] = exp.Sum(this=absolute_double(factor.term.sql()))
+        rows, *totals = statement.fetch_row(scans.whole(scans.select(table, columns)))
+        row_counts.append(rows)
+        for factor, total in zip(of_table, totals, strict=True):
+            means[factor] = (total or 0) / max(rows, 1)
+
+    def bound(factor: Factor) -> float:
+        if factor in means:
+            return means[factor]
+        return 10.0 ** types.whole_digits(statement.type_of(factor.term))
+
     for measure in exact:
-        digits = sum(map(math.log10, rows.values()))
-        for factor in measure:
-            digits += types.scale(factor.type or "") or 0
-            if factor in sums:
-                digits += math.log10(max(sums[factor], 1))
-            else:
-                digits += types.whole_digits(statement.type_of(factor.term))
-        if digits > _DIGITS:
+        scale = sum(types.scale(factor.type or "") or 0 for factor in measure)
+        bounds = [*row_counts, *map(bound, measure)]
+        if exact_sum_may_overflow(scale, bounds, spare_digits=_SPARE_DIGITS):
             raise _risk("a partial sum might overflow")
 
 
