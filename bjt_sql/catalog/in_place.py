@@ -15,7 +15,6 @@ from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import VALUATION, code_columns
 from bjt_sql.catalog.dense import dense_rows, load_dense
-from bjt_sql.catalog.focal_sets import check_focal_sets
 from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.open_variables import (
     OpenVariable,
@@ -23,9 +22,14 @@ from bjt_sql.catalog.open_variables import (
     categorical_variable,
     in_place_variable,
 )
-from bjt_sql.catalog.profiles import Cells, sampled_profile, whole_profile
+from bjt_sql.catalog.profiles import (
+    TypedKeys,
+    check_focal_sets,
+    sampled_profile,
+    value_of,
+    whole_profile,
+)
 from bjt_sql.catalog.snapshot import Measured, Snapshot
-from bjt_sql.catalog.validation import value_of
 from bjt_sql.engines.base import Engine, TempTables
 from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import within
@@ -229,7 +233,7 @@ def _uploaded(
     return drafts
 
 
-def _cells(algebra: Algebra, binding: Binding) -> Cells:
+def _cells(algebra: Algebra, binding: Binding) -> TypedKeys:
     scan, columns = binding.scan, binding.variables.items()
     if matches_text(scan.engine, algebra):
         return {name: (scan.cell(column), column.type) for name, column in columns}

@@ -10,7 +10,7 @@ from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.marginalization import marginalization_of
 from bjt_sql.catalog.coded import VALUATION, code_columns
-from bjt_sql.catalog.validation import bad_value, describe_states, value_of
+from bjt_sql.catalog.profiles import bad_value, describe_states, value_of
 from bjt_sql.engines.base import Engine, TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import warn

@@ -8,6 +8,8 @@ from typing import Any
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.algebra.ranges import absolute_double
+from bjt_sql.catalog.profiles import clamp_distinct, count_if
 from bjt_sql.model.types import DOUBLE, is_whole
 from bjt_sql.planner.estimates import Estimate, Variables
 from bjt_sql.relational.context import Context
@@ -107,7 +109,7 @@ class Sizes:
         ]
         for table, row in zip(tables, map(iter, self._ask(queries)), strict=True):
             self.rows[table] = rows = next(row)
-            self._distinct |= {cell: max(min(next(row), rows), 1) for cell in cells[table]}
+            self._distinct |= {cell: clamp_distinct(next(row), rows) for cell in cells[table]}
             self._together |= {frozenset(key): max(next(row), 1) for key in composite[table]}
             for cell in own[table]:
                 if next(row):
@@ -178,7 +180,7 @@ class Sizes:
         return sql.select({"n": sql.count(), "most": exp.Max(this=sql.column("n"))}, groups)
 
     def _note_count(self, key: Key, count: float, *, is_unique: bool) -> None:
-        count = max(min(count, self.rows[table_of(key[0])]), 1)
+        count = clamp_distinct(count, self.rows[table_of(key[0])])
         self._together[frozenset(key)] = count
         self._note_distinct(key, count)
         if is_unique:
@@ -251,8 +253,8 @@ def _summaries(
     columns |= {f"d{at}": exp.ApproxDistinct(this=cell.sql()) for at, cell in enumerate(cells)}
     columns |= {f"k{at}": _approximate_count(key) for at, key in enumerate(keys)}
     for at, cell in enumerate(floats):
-        odd = sql.at_most(math.inf, sql.call("ABS", sql.cast(cell.sql(), DOUBLE)))
-        columns[f"f{at}"] = exp.Count(this=sql.when(odd, 1))
+        odd = sql.at_most(math.inf, absolute_double(cell.sql()))
+        columns[f"f{at}"] = count_if(odd)
     for at, cell in enumerate(spread):
         for end in "min", "max":
             columns[f"{end}{at}"] = sql.call(end.upper(), sql.cast(cell.sql(), DOUBLE))
