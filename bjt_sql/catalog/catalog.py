@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 
 from bjt_sql import sql
@@ -21,23 +22,23 @@ from bjt_sql.catalog.coded import (
     Codebook,
     Coded,
     CodedSnapshot,
-    ColumnStates,
     code_columns,
+    load_dense,
 )
 from bjt_sql.catalog.coding import load_tables
-from bjt_sql.catalog.dense import load_dense
 from bjt_sql.catalog.input_files import attached_files, check_outputs, files_of
-from bjt_sql.catalog.labels import observed_variable
+from bjt_sql.catalog.labels import ColumnStates, observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
 from bjt_sql.engines.base import Engine, Rejected, TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn, within
-from bjt_sql.formats.contents import Source, variables_of
+from bjt_sql.formats.contents import Contents, Source, variables_of
 from bjt_sql.formats.manifest import MANIFEST_NAME
+from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
-from bjt_sql.tables.binding import TableValuation
+from bjt_sql.tables.binding import TableValuation, check_value_column
 from bjt_sql.tables.data_frames import SparkFrame
 from bjt_sql.tables.partitions import PLAIN_SUFFIXES
 from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
@@ -321,3 +322,31 @@ class Catalog:
                 variables[v] for v in dict.fromkeys(v for c in files for v in c.variables)
             )
         return CodedSnapshot(valuations, variables, sizes, self._codebooks)
+
+
+def fill(catalog: Catalog, contents: Contents, value_column: str | None = None) -> None:
+    algebra = catalog.algebra
+    if not algebra.is_sum_product and any(v.auxiliary for v in contents.variables.values()):
+        raise InputError(
+            f"a large noisy-MAX is a sum over auxiliary variables, which {algebra.name!r} "
+            "would not take; use probability"
+        )
+    catalog.origin = contents.origin and contents.origin.resolve()
+    catalog.declare(contents.variables)
+    for source in contents.valuations:
+        catalog.put(source)
+    if value_column is not None:
+        with catalog.open_databases() as databases:
+            check_value_column(databases, contents.valuations, value_column)
+    held = catalog.variable_names()
+
+    # A total is taken over every variable, so one that no table holds gets a table of ones.
+    is_model = all(isinstance(source, DenseValuation) for source in contents.valuations)
+    lone = [v for v in contents.variables.values() if v.declared and v.name not in held]
+    names = distinct_names([*catalog.sources, *(v.name for v in lone)])[len(catalog.sources) :]
+    for name, variable in zip(names, lone, strict=True):
+        if not is_model:
+            warn(f"{variable.name!r} is declared, but no valuation holds it; is it misspelt?")
+        if is_model or algebra.is_codable:
+            ones = np.full(len(variable.states), float(algebra.one))
+            catalog.put(DenseValuation(name, (variable.name,), ones))

@@ -1,31 +1,34 @@
-"""Loading users' tables: stage them as text, find their states, and code them."""
+"""Loading users' tables: _stage them as text, find their states, and code them."""
 
 from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import ExitStack
 
 import pyarrow as pa
+from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, ColumnStates, code_columns
+from bjt_sql.algebra.marginalization import marginalization_of
+from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, code_columns, measure
 from bjt_sql.catalog.fractions import warn_of_fractions
-from bjt_sql.catalog.labels import column_states, spelt_as
-from bjt_sql.catalog.staging import check_values, stage, width_of
-from bjt_sql.catalog.statistics import measure
-from bjt_sql.engines.base import Rejected, TempTable, arrow_table
+from bjt_sql.catalog.labels import ColumnStates, column_states, spelt_as
+from bjt_sql.catalog.profiles import bad_value, describe_states, value_of
+from bjt_sql.engines.base import Engine, Rejected, TempTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import warn, within
-from bjt_sql.model.types import enum_labels
+from bjt_sql.model.types import TEXT, enum_labels
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import unquoted
 from bjt_sql.tables.binding import VALUE_NAMES, Binding, TableValuation, bind
+from bjt_sql.tables.relations import TableFile
 from bjt_sql.tables.table_scans import READ_FAULTS
 
 _POSITION, _TEXT, _CODE = unquoted("position"), unquoted("text"), unquoted("code")
 _MAPPING = {VALUATION: pa.int32(), _POSITION: pa.int32(), _TEXT: pa.string(), _CODE: pa.int32()}
+_REPEATS, _VALID = unquoted("repeats"), unquoted("valid")
 
 
 def load_tables(
@@ -42,13 +45,14 @@ def load_tables(
             with within(valuation.place, *READ_FAULTS):
                 bindings[number] = bind(valuation, valuation.relation.scan(databases), declared)
             _warn_of_unused_value(valuation, bindings[number])
+        width = max(len(binding.variables) for binding in bindings.values())
         staged = _stage_or_blame(work, algebra, valuations, bindings)
         held.callback(work.drop, staged)
-        check_values(work, algebra, staged, valuations, bindings)
+        _check_values(work, algebra, staged, valuations, bindings)
         bound = [(valuations[number], binding) for number, binding in bindings.items()]
         warn_of_fractions(algebra, bound, declared, codebooks)
 
-        cells = _distinct_cells(work, algebra, staged, width_of(bindings))
+        cells = _distinct_cells(work, algebra, staged, width)
         columns: dict[int, dict[str, ColumnStates]] = {number: {} for number in bindings}
         mapping = []
         # Typed tables first, so that text files take their spellings.
@@ -70,7 +74,7 @@ def load_tables(
                 ]
                 for level in states.levels:
                     code(level)
-        table = _encode(work, algebra, staged, width_of(bindings), mapping)
+        table = _encode(work, algebra, staged, width, mapping)
 
     sizes = {
         number: {name: len(c.labels) + c.has_null for name, c in by_name.items()}
@@ -98,11 +102,11 @@ def _stage_or_blame(
     bindings: Mapping[int, Binding],
 ) -> TempTable:
     try:
-        return stage(work, algebra, bindings)
+        return _stage(work, algebra, bindings)
     except Rejected:
         for number, binding in bindings.items():
             with within(valuations[number].place, Rejected):
-                work.drop(stage(work, algebra, {number: binding}))
+                work.drop(_stage(work, algebra, {number: binding}))
         raise
 
 
@@ -156,3 +160,62 @@ def _encode(
             group=[key.copy() for key in keys.values()] if merged else [],
         )
         return work.create(query)
+
+
+def _stage(work: DuckDB, algebra: Algebra, bindings: Mapping[int, Binding]) -> TempTable:
+    """One statement for each database that holds some of the tables."""
+    width = max(len(binding.variables) for binding in bindings.values())
+    queries: dict[Engine, list[exp.Query]] = {}
+    for number, binding in bindings.items():
+        query = _configurations(algebra, number, binding, width)
+        queries.setdefault(binding.scan.engine, []).append(query)
+    with ExitStack() as held:
+        parts = [held.enter_context(work.receive(e, sql.union_all(q))) for e, q in queries.items()]
+        return work.create(sql.union_all(parts))
+
+
+def _configurations(algebra: Algebra, number: int, binding: Binding, width: int) -> exp.Select:
+    names = code_columns(width)
+    cells = dict(zip(names, map(binding.scan.cell, binding.variables.values()), strict=False))
+    rows = sql.select({**cells, VALUE: value_of(algebra, binding)}, binding.scan.rows())
+    totals = {
+        VALUE: algebra.marginalize(sql.column(VALUE)),
+        _REPEATS: sql.count(),
+        _VALID: sql.call("BOOL_AND", algebra.allows(sql.column(VALUE))),
+    }
+    states = {n: sql.cast(sql.column(n) if n in cells else exp.Null(), TEXT) for n in names}
+    columns = {VALUATION: sql.literal(number), **states, **sql.columns(totals)}
+    return sql.select(columns, marginalization_of(rows, cells, totals))
+
+
+def _check_values(
+    work: DuckDB,
+    algebra: Algebra,
+    staged: TempTable,
+    valuations: Mapping[int, TableValuation],
+    bindings: Mapping[int, Binding],
+) -> None:
+    """Refuse a value that the algebra does not allow, and warn of repeated configurations."""
+    valid = sql.all_of([sql.column(_VALID), algebra.allows(sql.column(VALUE))])
+    summary = [sql.call("BOOL_AND", valid), exp.Max(this=sql.column(_REPEATS))]
+    query = sql.select([VALUATION, *summary], staged.reference(), group=[VALUATION])
+    for number, all_valid, repeats in sorted(work.run(query)):
+        valuation, binding = valuations[number], bindings[number]
+        if not all_valid:
+            raise bad_value(algebra, valuation.place, binding)
+        if (
+            repeats > 1
+            and algebra.has_conditionals
+            and binding.value
+            and isinstance(valuation.relation, TableFile)
+        ):
+            names = code_columns(len(binding.variables))
+            where = [sql.equal(sql.column(VALUATION), number), sql.less(1, sql.column(_REPEATS))]
+            first = sql.select(
+                [*names, _REPEATS], staged.reference(), where=where, order=names, limit=1
+            )
+            *states, count = work.run(first)[0]
+            warn(
+                f"{valuation.place}: {count} rows repeat the configuration "
+                f"({describe_states(binding, states)}); their values were added up"
+            )

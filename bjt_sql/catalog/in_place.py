@@ -13,8 +13,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.catalog.coded import VALUATION, code_columns
-from bjt_sql.catalog.dense import dense_rows, load_dense
+from bjt_sql.catalog.coded import VALUATION, code_columns, dense_rows, load_dense
 from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.open_variables import (
     OpenVariable,

@@ -4,10 +4,24 @@ import dataclasses
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
-from bjt_sql.catalog.coded import ColumnStates
 from bjt_sql.model.states import as_number, label_of, shortened, sorted_labels, value_of_text
 from bjt_sql.model.types import DOUBLE, TEXT, common_type, is_number, is_state_type, scale
 from bjt_sql.model.variables import Variable
+
+
+@dataclasses.dataclass(frozen=True)
+class ColumnStates:
+    """The states that one column of a user's table holds."""
+
+    type: str
+    labels: Sequence[str]
+    has_null: bool
+    only_zero: frozenset[str]
+    """Those whose every row has the value zero."""
+    respelt: Mapping[str, str]
+    """The label for each cell whose text is not its label."""
+    levels: Sequence[str] = ()
+    """Of a categorical column: its labels, in their own order."""
 
 
 def column_states(
