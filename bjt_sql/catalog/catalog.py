@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
-from bjt_sql.catalog import schemas
+from bjt_sql.catalog import input_files, schemas
 from bjt_sql.catalog.coded import (
     VALUATION,
     Codebook,
@@ -26,7 +26,6 @@ from bjt_sql.catalog.coded import (
     load_dense,
 )
 from bjt_sql.catalog.coding import load_tables
-from bjt_sql.catalog.input_files import attached_files, check_outputs, files_of
 from bjt_sql.catalog.labels import ColumnStates, observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
 from bjt_sql.engines.base import Engine, Rejected, TempTable
@@ -34,13 +33,11 @@ from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn, within
 from bjt_sql.formats.contents import Contents, Source, variables_of
-from bjt_sql.formats.manifest import MANIFEST_NAME
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.tables.binding import TableValuation, check_value_column
 from bjt_sql.tables.data_frames import SparkFrame
-from bjt_sql.tables.partitions import PLAIN_SUFFIXES
 from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
 from bjt_sql.tables.table_scans import READ_FAULTS
 
@@ -129,45 +126,19 @@ class Catalog:
         return self._suits_copies
 
     def check_outputs(self, outputs: Sequence[Path | None], *others: Relation) -> None:
-        """Refuse an output that would replace a file of the network, or of these other tables."""
-        check_outputs(outputs, self._files(*others))
-        for path in filter(None, outputs):
-            if path.resolve().parent == self.origin and path.suffix.lower() in PLAIN_SUFFIXES:
-                warn(f"{path}: will be read as a valuation of its folder; move it elsewhere")
-
-    def _files(self, *others: Relation) -> Iterator[Path]:
-        if self.origin is not None and self.origin.is_file():
-            yield self.origin
-        values = [
-            DatabaseTable(f"SELECT {table.value}", is_query=True)
-            for table in self.table_valuations()
-            if table.value and "(" in table.value
-        ]
-        with self.open_databases() as databases:
-            found = list(files_of(databases, [*self._relations(), *values, *others]))
-        yield from found
-        if isinstance(self.borrowed, DuckDB):
-            yield from attached_files(self.work)
+        """Raise InputError if an output would replace a file of the network or of `others`."""
+        input_files.check_network_outputs(self, outputs, *others)
 
     def check_saving(self, destination: Path, others: Iterable[Relation] = ()) -> None:
-        """Refuse to save over an input. But a network may take the place of its own source."""
-        target = destination.resolve()
-        is_update = self.origin in (target, target / MANIFEST_NAME) and self.origin.is_file()
-        with self.open_databases() as databases:
-            inputs = list(files_of(databases, others))
-        inputs += () if is_update else self._files()
-        check_outputs([destination], inputs, may_be_folders=True)
+        """Raise InputError if saving here would replace an input, other than the network itself."""
+        input_files.check_saving(self, destination, others)
 
     def table_valuations(self) -> list[TableValuation]:
         return [source for source in self.sources.values() if isinstance(source, TableValuation)]
 
-    def _relations(self) -> list[Relation]:
-        return [valuation.relation for valuation in self.table_valuations()]
-
     def _database_tables(self) -> list[DatabaseTable | StoredTable]:
-        return [
-            table for table in self._relations() if isinstance(table, DatabaseTable | StoredTable)
-        ]
+        relations = (valuation.relation for valuation in self.table_valuations())
+        return [table for table in relations if isinstance(table, DatabaseTable | StoredTable)]
 
     @property
     def is_in_database(self) -> bool:
@@ -224,7 +195,7 @@ class Catalog:
         return self._snapshot
 
     def carry(self) -> PickledCatalog:
-        if any(isinstance(relation, SparkFrame) for relation in self._relations()):
+        if any(isinstance(table.relation, SparkFrame) for table in self.table_valuations()):
             raise InputError("a network that holds a Spark DataFrame cannot be pickled; save it")
         coded = []
         if self.is_coded and self.table_valuations():

@@ -5,9 +5,10 @@ import itertools
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from sqlglot import exp
 
@@ -15,11 +16,43 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.open_databases import OpenDatabases
-from bjt_sql.errors import BjtError, InputError
+from bjt_sql.errors import BjtError, InputError, warn
 from bjt_sql.files.atomic import check_destination
+from bjt_sql.formats.manifest import MANIFEST_NAME
 from bjt_sql.tables.data_frames import Frame, SparkFrame
+from bjt_sql.tables.partitions import PLAIN_SUFFIXES
 from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
 from bjt_sql.user_sql import parse_select
+
+if TYPE_CHECKING:
+    from bjt_sql.catalog.catalog import Catalog
+
+
+def check_network_outputs(
+    catalog: "Catalog", outputs: Sequence[Path | None], *others: Relation
+) -> None:
+    """Raise InputError if an output would replace a file of the network or of `others`.
+
+    Warn of an output that would be read as a valuation when the network's folder is next opened.
+    """
+    check_outputs(outputs, _network_files(catalog, *others))
+    for path in filter(None, outputs):
+        if path.resolve().parent == catalog.origin and path.suffix.lower() in PLAIN_SUFFIXES:
+            warn(f"{path}: will be read as a valuation of its folder; move it elsewhere")
+
+
+def check_saving(catalog: "Catalog", destination: Path, others: Iterable[Relation] = ()) -> None:
+    """Raise InputError if saving a network here would replace a file of its own or of `others`.
+
+    A network may, however, replace the model file, store or manifest that it was opened from.
+    """
+    target = destination.resolve()
+    is_update = catalog.origin in (target, target / MANIFEST_NAME) and catalog.origin.is_file()
+    with catalog.open_databases() as databases:
+        inputs = list(_files_of(databases, others))
+    if not is_update:
+        inputs += _network_files(catalog)
+    check_outputs([destination], inputs, may_be_folders=True)
 
 
 def check_outputs(
@@ -49,7 +82,25 @@ def check_outputs(
                 )
 
 
-def files_of(databases: OpenDatabases, relations: Iterable[Relation]) -> Iterator[Path]:
+def _network_files(catalog: "Catalog", *others: Relation) -> Iterator[Path]:
+    """Yield the files that a network and `others` read, and those of a caller's DuckDB."""
+    if catalog.origin is not None and catalog.origin.is_file():
+        yield catalog.origin
+    tables = catalog.table_valuations()
+    # A value's expression may read a file too, through a subquery or a macro.
+    values = [
+        DatabaseTable(f"SELECT {table.value}", is_query=True)
+        for table in tables
+        if table.value and "(" in table.value
+    ]
+    with catalog.open_databases() as databases:
+        files = list(_files_of(databases, [*(t.relation for t in tables), *values, *others]))
+    yield from files
+    if isinstance(catalog.borrowed, DuckDB):
+        yield from (Path(path) for (path,) in catalog.work.listing("databases", "path") if path)
+
+
+def _files_of(databases: OpenDatabases, relations: Iterable[Relation]) -> Iterator[Path]:
     """Yield the files and folders that hold these tables, or that their SQL reads."""
     queries: defaultdict[Path | None, list[str]] = defaultdict(list)
     for relation in relations:
@@ -80,11 +131,6 @@ def files_read(engine: Engine, queries: Iterable[str]) -> Iterator[Path]:
         texts += _definitions_used(engine, texts)
     for text in texts:
         yield from _files_named(text, engine.dialect)
-
-
-def attached_files(engine: DuckDB) -> list[Path]:
-    """Return the files of all the databases that a connection has open."""
-    return [Path(path) for (path,) in engine.listing("databases", "path") if path]
 
 
 def _definitions_used(engine: DuckDB, queries: list[str]) -> list[str]:
