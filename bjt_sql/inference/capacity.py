@@ -11,7 +11,6 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import TooLarge, listing
 from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.model.names import working_name
 from bjt_sql.model.types import DOUBLE
 from bjt_sql.planner.steps import Step
 from bjt_sql.settings import SETTINGS
@@ -83,7 +82,7 @@ def check_pairs(
         return
     if _needed_bytes([step]) >= _SURELY_FITS:
         # The result has at most a row for each pair of the operands' kept configurations.
-        kept, most = {working_name(conditioned.names[v], v) for v in step.domain}, 1.0
+        kept, most = {conditioned.columns[v] for v in step.domain}, 1.0
         for operand in operands:
             if keys := [key for key in operand.keys if key in kept]:
                 groups = sql.select(keys, operand.source.copy(), group=keys)

@@ -14,6 +14,7 @@ from bjt_sql.catalog.coded import Codebook, CodedSnapshot
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.errors import ImpossibleEvidence
 from bjt_sql.model import types
+from bjt_sql.model.names import working_name
 from bjt_sql.model.questions import Query
 from bjt_sql.model.states import as_number, label_of
 from bjt_sql.model.variables import Variable
@@ -58,6 +59,11 @@ class Conditioned:
     @cached_property
     def names(self) -> list[str]:
         return list(self.numbers)
+
+    @cached_property
+    def columns(self) -> list[str]:
+        """The name of each unobserved variable's column in the paper's form, by its number."""
+        return [working_name(name, number) for number, name in enumerate(self.names)]
 
     @property
     def variables(self) -> Mapping[str, Variable]:

@@ -1,5 +1,6 @@
 """Passing messages where the tables lie, on any engine, with a working table for each message."""
 
+import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -30,7 +31,6 @@ from bjt_sql.inference.backend import Backend, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.columnar.rescaling import RescaledStatements
 from bjt_sql.inference.columnar.statements import Statements, exactly
-from bjt_sql.inference.columnar.walker import WorkingTables
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import POSITION, Fetched, Listing, in_order
 from bjt_sql.model import types
@@ -146,24 +146,34 @@ class ColumnarPropagation(Propagation):
         self.timings: dict[Step, tuple[int, float]] = {}
 
     def run(self, *, keep_all: bool) -> Self:
-        """Compute the messages, with a statement for each step."""
-        schedule, tables = self.planned.schedule, WorkingTables(self._temp_tables)
-        self.timings = tables.timings
-        whole = sum(step.cost for step in (*schedule.inputs, *schedule.steps))
-        with progress_bar("Passing messages", whole) as advance:
+        """Compute the messages, with a statement for each step, and return this propagation."""
+        schedule = self.planned.schedule
+        steps = [*schedule.inputs, *schedule.steps]
+        tables: dict[Step, TempTable] = {}
+        with progress_bar("Passing messages", sum(step.cost for step in steps)) as advance:
 
             def keep(step: Step, query: exp.Query) -> Expr:
                 self._before(step)
                 self._check_fits(query)
-                table = tables.keep(step, query)
+                start = time.perf_counter()
+                tables[step] = self._temp_tables.create(query)
+                self._record_timing(step, tables[step], start)
                 advance(step.cost)
-                return table
+                return tables[step].reference()
+
+            def drop(step: Step) -> None:
+                self._temp_tables.drop(tables.pop(step))
 
             if keep_all:
-                self._statements.walk([*schedule.inputs, *schedule.steps], keep)
+                self._statements.walk(steps, keep)
             else:
-                self._statements.walk(schedule.results, keep, tables.drop)
+                self._statements.walk(schedule.results, keep, drop)
         return self
+
+    def _record_timing(self, step: Step, table: TempTable, start: float) -> None:
+        """Add to `timings` a step that began at `start`, if the engine has counted its rows."""
+        if table.rows >= 0:
+            self.timings[step] = table.rows, time.perf_counter() - start
 
     def _before(self, step: Step) -> None:
         """Check a step whose operands are ready. Here, the whole plan has been checked already."""

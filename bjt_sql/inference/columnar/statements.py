@@ -1,7 +1,8 @@
 """The queries for marginals over valuations where they lie, to be run or printed as a script."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from sqlglot import exp
 
@@ -11,7 +12,6 @@ from bjt_sql.algebra.belief import FOCAL, measures
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog.in_place import TableExpression
 from bjt_sql.catalog.snapshot import Measured
-from bjt_sql.inference.columnar.walker import Walker
 from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.listing import listed_query, state_columns
 from bjt_sql.model import types
@@ -19,15 +19,18 @@ from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
 from bjt_sql.model.variables import Variable
 from bjt_sql.planner.problem import Domain
-from bjt_sql.planner.steps import Step
+from bjt_sql.planner.steps import Step, needed
 from bjt_sql.sql import Expr
+
+Keep = Callable[[Step, exp.Query], Expr]
+"""Stores the rows of a step's query, as in a temporary table, and returns how to read them."""
 
 
 def exactly(cell: Expr, variable: Variable, *, bytewise: bool) -> Expr:
     return sql.bytewise(cell) if bytewise and variable.type == types.TEXT else cell.copy()
 
 
-class Statements(Walker):
+class Statements:
     def __init__(
         self,
         conditioned: Conditioned,
@@ -36,11 +39,47 @@ class Statements(Walker):
         bytewise: bool = False,
     ) -> None:
         """With `bytewise`, text is compared by its bytes whatever the session's collation."""
-        super().__init__(conditioned.names)
+        self.columns = conditioned.columns
+        self.messages: dict[Step, Operand] = {}
         self.conditioned, self.algebra, self._tables = conditioned, conditioned.algebra, tables
         self.arithmetic, self.bytewise = conditioned.arithmetic(), bytewise
         self.lists_as_text = False
         """Whether states of a type that coded tables lack are listed as text, as they are there."""
+
+    def keys(self, domain: Iterable[int]) -> list[str]:
+        return [self.columns[variable] for variable in sorted(domain)]
+
+    def walk(
+        self, results: Sequence[Step], keep: Keep, drop: Callable[[Step], object] | None = None
+    ) -> None:
+        """Add what the results need to `messages`. `drop` is told when a kept step is done with."""
+        steps = needed(results, known=self.messages)
+        wanted = _variables_read(steps, results)
+        readers = Counter([*results, *(operand for step in steps for operand in step.operands)])
+        # A step with nothing to do passes its operand on, so reads are counted by message.
+        makers: dict[Operand, Step] = {}
+        waiting: Counter[Operand] = Counter()
+        for step in steps:
+            operands = [self.messages[operand] for operand in step.operands]
+            message = self.messages[step] = self._message(step, operands, wanted[step], keep)
+            if message not in operands:
+                makers[message] = step
+            waiting[message] += readers[step]
+            for operand in operands:
+                waiting[operand] -= 1
+                if drop is not None and operand in makers and not waiting[operand]:
+                    drop(makers[operand])
+
+    def _message(self, step: Step, operands: list[Operand], wanted: Domain, keep: Keep) -> Operand:
+        if not operands:
+            valuation, keys = self.conditioned.input(step), self.keys(wanted)
+            rows = self.cells(valuation, wanted)
+            query = self.arithmetic.valuation(rows, keys, valuation.statistics)
+            return Operand(keep(step, query), keys)
+        keys = self.keys(step.domain)
+        if len(operands) == 1 and operands[0].keys == keys:  # Reading it has marginalized it.
+            return operands[0]
+        return Operand(keep(step, self.compute(step, operands, keys)), keys)
 
     def _exactly(self, cell: Expr, variable: Variable) -> Expr:
         return exactly(cell, variable, bytewise=self.bytewise)
@@ -49,11 +88,6 @@ class Statements(Walker):
         label = sql.literal(self.conditioned.query.observed[name])
         kind = self.conditioned.variables[name].type
         return label if kind == types.TEXT else sql.cast(label, kind)
-
-    def read(self, step: Step, wanted: Domain) -> tuple[exp.Query, Sequence[str]]:
-        """SELECT x, SUM(value) FROM (SELECT ... FROM a_table WHERE z = 'observed') GROUP BY x"""
-        one, keys = self.conditioned.input(step), self.keys(wanted)
-        return self.arithmetic.valuation(self.cells(one, wanted), keys, one.statistics), keys
 
     def cells(self, one: Measured, wanted: Domain, *, narrow: bool = False) -> exp.Select:
         """Select these variables and the value, from a valuation's rows that fit the evidence.
@@ -118,3 +152,13 @@ class Statements(Walker):
         rows = measures(self._rows(target, step, sql.column(VALUE)), state_columns(len(target)))
         zeros = {name: sql.literal(0.0) for name in rows.named_selects[len(target) :]}
         return listed_query(rows, variables, zeros, (), self._exactly)
+
+
+def _variables_read(steps: Sequence[Step], results: Sequence[Step]) -> dict[Step, Domain]:
+    """So that a valuation is read without the variables that every step would sum out."""
+    read = defaultdict(frozenset, {step: step.domain for step in results})
+    for step in steps:
+        for operand in step.operands:
+            is_whole = len(step.operands) == 2 or step.maximizes
+            read[operand] |= operand.domain if is_whole else step.domain
+    return read

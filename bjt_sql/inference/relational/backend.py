@@ -145,8 +145,7 @@ class RelationalPropagation(ColumnarPropagation):
         start = time.perf_counter()
         table = self.try_enums(stage) or self._temp_tables.create(fusion.query(stage, self._tables))
         self._tables[stage.name] = table.reference()
-        if table.rows >= 0:
-            self.timings[steps[stage.message]] = table.rows, time.perf_counter() - start
+        self._record_timing(steps[stage.message], table, start)
 
     def try_enums(self, stage: Stage) -> TempTable | None:
         """Run a stage with ENUMs for its dimensions' labels. Returns None if that cannot be done.
