@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
-from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -25,7 +24,6 @@ from bjt_sql.formats.export import Export
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import Listing
 from bjt_sql.model import types
-from bjt_sql.model.names import working_name
 from bjt_sql.model.variables import Variable
 from bjt_sql.planner.planning import plan
 from bjt_sql.planner.search import PlannedTree
@@ -72,41 +70,37 @@ class Propagation(ABC):
         return self.message(step)
 
     def trace_back(self) -> dict[str, Any]:
-        """A best state for each target, after `keep_all`. The packed form has a faster way."""
-        steps = [step for step in self.planned.schedule.steps if step.maximizes]
-        states = self.choose_states(steps, self.arithmetic.maximizing().best_first())
-        return {name: states[name] for target in self.conditioned.query.targets for name in target}
+        """Return each target variable's state in a best configuration. It needs `keep_all`.
 
-    def choose_states(self, steps: Sequence[Step], order: Sequence[Expr]) -> dict[str, Any]:
-        """A state for each variable that these steps delete, and for each that is observed.
-
-        From the last step to the first, each takes the rows of its combination that agree with the
-        states chosen so far, and chooses the first in `order`. That may name the columns of
-        `self.arithmetic`: the value, and in extended range its exponent.
+        From the last maximizing step to the first, each takes the rows of its combination that
+        agree with the states chosen so far, and chooses the best. The packed form has a faster way.
         """
-        names, labels = self.conditioned.names, self.conditioned.certain
-        columns = [working_name(name, number) for number, name in enumerate(names)]
+        conditioned, arithmetic = self.conditioned, self.arithmetic.maximizing()
+        names, columns = conditioned.names, conditioned.columns
+        labels = dict(conditioned.certain)
 
         def state(name: str) -> Expr:
-            return sql.cast(sql.literal(labels[name]), self.conditioned.variables[name].type)
+            return sql.cast(sql.literal(labels[name]), conditioned.variables[name].type)
 
-        for step in reversed(steps):
-            if not (deleted := sorted(step.scope - step.domain)):
+        for step in reversed(self.planned.schedule.steps):
+            deleted = sorted(step.scope - step.domain)
+            if not (step.maximizes and deleted):
                 continue
             joined = combination(list(map(self.message, step.operands)))
             given = [sql.same(joined.keys[columns[v]].copy(), state(names[v])) for v in step.domain]
             joined.rows.set("where", exp.Where(this=sql.all_of(given)))
-            arithmetic = self.arithmetic.maximizing() if step.maximizes else self.arithmetic
-            first = sql.select(
+            ties = [sql.column(columns[v], "combined") for v in deleted]
+            best = sql.select(
                 [sql.cast(sql.column(columns[v]), types.TEXT) for v in deleted],
                 sql.aliased(arithmetic.finish(joined, group=False), "combined"),
-                order=[*deepcopy(order), *(sql.column(columns[v], "combined") for v in deleted)],
+                order=[*arithmetic.best_first(), *ties],
                 limit=1,
             )
-            labels.update(zip((names[v] for v in deleted), self.engine.run(first)[0], strict=True))
+            labels.update(zip((names[v] for v in deleted), self.engine.run(best)[0], strict=True))
         typed = {f"s{index}": state(name) for index, name in enumerate(labels)}
-        found = rows_of(self.engine.fetch(sql.select(typed)))[0] if typed else ()
-        return dict(zip(labels, found, strict=True))
+        row = rows_of(self.engine.fetch(sql.select(typed)))[0] if typed else ()
+        states = dict(zip(labels, row, strict=True))
+        return {name: states[name] for target in conditioned.query.targets for name in target}
 
 
 @dataclass(frozen=True)
