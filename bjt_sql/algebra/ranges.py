@@ -27,7 +27,7 @@ class Statistics:
     children: Mapping[str, int] = field(default_factory=dict)
     """The variables over which it sums to one, and for how many configurations of the others."""
     value_type: str = types.DOUBLE
-    only_ones: bool = False
+    has_only_ones: bool = False
     """Whether each row is known to have the algebra's one for its value."""
     distinct: Mapping[str, float] = field(default_factory=dict)
     """For a table in place, an estimate of the number of values of each of its variables."""

@@ -27,7 +27,7 @@ from bjt_sql.catalog.coded import (
 )
 from bjt_sql.catalog.coding import load_tables
 from bjt_sql.catalog.labels import ColumnStates, observed_variable
-from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_twins
+from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_near_duplicates
 from bjt_sql.engines.base import Engine, Rejected, TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.open_databases import OpenDatabases
@@ -47,42 +47,53 @@ _TABLES_PER_STATEMENT = 64
 
 @dataclasses.dataclass(frozen=True)
 class PickledCatalog:
-    """A catalog without its database, for a pickle."""
+    """A catalog's contents without its database, as they go into a pickle."""
 
     sources: dict[str, Source]
     listed: dict[str, Variable]
     codebooks: Mapping[str, Codebook]
     coded: Sequence[Coded]
     rows: Mapping[TempTable, pa.Table]
+    """The contents of each temporary table that `coded` refers to."""
     origin: Path | None = None
 
 
 class Catalog:
+    """The sources of one network's valuations, and coded copies that are kept in step with them."""
+
     def __init__(self, work: DuckDB, borrowed: Engine | None, algebra: Algebra) -> None:
-        self.work, self.algebra = work, algebra
+        self.algebra = algebra
+        self.work = work
+        """The DuckDB that reads files and holds the coded tables."""
         self.borrowed = borrowed
+        """The caller's connection, if one was given."""
         self.origin: Path | None = None
         """The model file, manifest, store or folder that the network was opened from."""
         self.sources: dict[str, Source] = {}
         self.listed: dict[str, Variable] = {}
+        """The variables that the source or the user described, as opposed to those only found in
+        tables."""
         self._codebooks: defaultdict[str, Codebook] = defaultdict(Codebook)
         self._coded: dict[str, Coded] = {}
         self._stamps: dict[str, Hashable] = {}
+        """For each table, a value that changes whenever the table does, as last seen."""
         self._tables: set[TempTable] = set()
-        self._numbers = itertools.count(1)
+        self._ids = itertools.count(1)
         self._snapshot: CodedSnapshot | None = None
-        self._carried: set[str] = set()
-        """Valuations whose rows came in a pickle. Their files may not be on this machine."""
-        self._suits_copies = False
-        """Whether these sources were found to be no large schema, which is not asked again."""
-        self._lock, self._process = threading.RLock(), os.getpid()
+        self._unpickled: set[str] = set()
+        """The valuations whose rows came in a pickle. Their files may not be on this machine."""
+        self._prefers_copies = False
+        """Whether these sources were found not to be a large schema, which is not checked again."""
+        self._lock = threading.RLock()
+        self._process = os.getpid()
 
     @property
     def is_forked(self) -> bool:
+        """Whether this process is a fork of the one that opened the network."""
         return os.getpid() != self._process
 
     def lock(self) -> AbstractContextManager[object]:
-        """Held for each call, so that threads take turns."""
+        """Return the lock that each call holds. Raise InputError if the process has forked."""
         if self.is_forked:
             raise InputError(
                 "this network was opened before the process forked, and its database cannot "
@@ -92,12 +103,13 @@ class Catalog:
 
     @contextmanager
     def open_databases(self) -> Iterator[OpenDatabases]:
+        """Take the lock, and yield the databases of one call, which are opened as they are needed."""
         with self.lock(), OpenDatabases(self.work, self.borrowed) as databases:
             yield databases
 
     @property
     def server(self) -> str | None:
-        """The dialect of the caller's database, unless that is DuckDB."""
+        """The dialect of the caller's database, or None if there is none or it is DuckDB."""
         if self.borrowed is None or self.borrowed.is_embedded:
             return None
         return self.borrowed.dialect
@@ -108,22 +120,26 @@ class Catalog:
         return self.server is None and self.algebra.is_codable
 
     def answers_from_copies(self) -> bool:
-        """Whether marginals use the coded copies. A large schema is left in place if it can be."""
+        """Whether marginals use the coded copies. A large schema is left in place if it can be.
+
+        Finding out may read the tables, and load the copies.
+        """
         tables = self.table_valuations()
         if not self.is_coded:
             return False
-        if self._carried or any(table.cache for table in tables):  # These must be read only once.
+        # A pickled or cached table must not be read from its source again.
+        if self._unpickled or any(table.cache for table in tables):
             return True
         if not schemas.may_be_schema(self.sources.values(), self.algebra):
             return True
-        if not self._suits_copies:
+        if not self._prefers_copies:
             with self.open_databases() as databases:
                 is_large = schemas.has_large_source(databases, tables)
-                self._suits_copies = not (
+                self._prefers_copies = not (
                     (is_large or schemas.has_facts(self.snapshot()))
                     and schemas.can_stay_in_place(databases, self.algebra, self.listed, tables)
                 )
-        return self._suits_copies
+        return self._prefers_copies
 
     def check_outputs(self, outputs: Sequence[Path | None], *others: Relation) -> None:
         """Raise InputError if an output would replace a file of the network or of `others`."""
@@ -134,30 +150,36 @@ class Catalog:
         input_files.check_saving(self, destination, others)
 
     def table_valuations(self) -> list[TableValuation]:
+        """Return the sources that are tables, as opposed to the arrays of a model file."""
         return [source for source in self.sources.values() if isinstance(source, TableValuation)]
 
     def _database_tables(self) -> list[DatabaseTable | StoredTable]:
+        """Return the valuations' tables that lie in a database or a store."""
         relations = (valuation.relation for valuation in self.table_valuations())
         return [table for table in relations if isinstance(table, DatabaseTable | StoredTable)]
 
     @property
     def is_in_database(self) -> bool:
+        """Whether every valuation lies in a database or a store."""
         return len(self._database_tables()) == len(self.sources)
 
     def home(self, databases: OpenDatabases, *, writing: bool) -> Engine:
-        """The engine that works on the tables where they lie."""
+        """Return the engine that works on the tables in place, and with `writing` can add tables.
+
+        That is the caller's connection, or else the first database file that holds a valuation.
+        """
         table = next((table for table in self._database_tables() if table.database), None)
         use = isinstance(table, DatabaseTable)
         return databases.work_in_place(table.database if table else None, use=use, writing=writing)
 
     def has_table(self, name: str) -> bool:
-        """Whether the caller's database has one."""
+        """Whether the caller's database has a table or view of this name."""
         with self.open_databases() as databases, suppress(Rejected):
             return self.borrowed is not None and bool(DatabaseTable(name).scan(databases))
         return False
 
     def variable_names(self) -> set[str]:
-        """Without scanning tables that stay in place, which may be huge."""
+        """Return the variables of all valuations, without scanning tables that stay in place."""
         if self.answers_from_copies():
             return set(self.snapshot().variables)
         with self.open_databases() as databases:
@@ -166,63 +188,76 @@ class Catalog:
             }
 
     def declare(self, variables: Mapping[str, Variable]) -> None:
+        """Add variables to `listed`, and give each a codebook in which a code is a state's
+        position.
+        """
         self.listed.update(variables)
         self._codebooks.update({name: Codebook(v.states) for name, v in variables.items()})
 
     def put(self, source: Source) -> None:
+        """Add a valuation, or replace the one of the same name. It is read by the next `snapshot`."""
         self.sources[source.name] = source
-        self._suits_copies = False
-        self._carried.discard(source.name)
+        self._prefers_copies = False
+        self._unpickled.discard(source.name)
         self._coded.pop(source.name, None)
 
     def remove(self, name: str) -> None:
         del self.sources[name]
-        self._suits_copies = False
+        self._prefers_copies = False
         self._coded.pop(name, None)
         self._stamps.pop(name, None)
 
     def snapshot(self) -> CodedSnapshot:
-        """Load whatever is new or has changed."""
+        """Load each valuation that is new or has changed, and return the coded network.
+
+        The snapshot is the same object as last time if nothing has changed. Otherwise the temporary
+        tables that no valuation uses any more are dropped.
+        """
         with self.open_databases() as databases:
             self._forget_changed(databases)
             self._load(databases)
         valuations = tuple(self._coded[name] for name in self.sources)
         if self._snapshot is None or self._snapshot.valuations != valuations:
-            self._snapshot = self._describe(valuations)
+            self._snapshot = self._new_snapshot(valuations)
             for table in self._tables - {coded.table for coded in valuations}:
                 self.work.drop(table)
                 self._tables.remove(table)
         return self._snapshot
 
     def carry(self) -> PickledCatalog:
+        """Return this catalog's contents for a pickle, with the coded rows of users' tables."""
         if any(isinstance(table.relation, SparkFrame) for table in self.table_valuations()):
             raise InputError("a network that holds a Spark DataFrame cannot be pickled; save it")
-        coded = []
+        valuations = []
         if self.is_coded and self.table_valuations():
             self.snapshot()
-            coded = [self._coded[valuation.name] for valuation in self.table_valuations()]
+            valuations = [self._coded[valuation.name] for valuation in self.table_valuations()]
         rows = {
             table: self.work.fetch(sql.star(table.reference()))
-            for table in {one.table for one in coded}
+            for table in {coded.table for coded in valuations}
         }
-        # Copies, since another thread may change them before pickle has written them.
+        # These are copied, since another thread may change them before pickle has written them.
         codebooks = copy.deepcopy(dict(self._codebooks))
         return PickledCatalog(
-            dict(self.sources), dict(self.listed), codebooks, coded, rows, self.origin
+            dict(self.sources), dict(self.listed), codebooks, valuations, rows, self.origin
         )
 
-    def restore(self, carried: PickledCatalog) -> None:
-        self.sources, self.listed, self.origin = carried.sources, carried.listed, carried.origin
-        self._codebooks.update(carried.codebooks)
-        tables = {table: self.work.upload(rows) for table, rows in carried.rows.items()}
-        self._keep([dataclasses.replace(one, table=tables[one.table]) for one in carried.coded])
-        self._carried = {one.name for one in carried.coded}
-        self._numbers = itertools.count(max((one.id for one in carried.coded), default=0) + 1)
+    def restore(self, pickled: PickledCatalog) -> None:
+        """Fill this new catalog from a pickled one, and upload its coded rows."""
+        self.sources, self.listed, self.origin = pickled.sources, pickled.listed, pickled.origin
+        self._codebooks.update(pickled.codebooks)
+        tables = {table: self.work.upload(rows) for table, rows in pickled.rows.items()}
+        self._register(
+            [dataclasses.replace(coded, table=tables[coded.table]) for coded in pickled.coded]
+        )
+        self._unpickled = {coded.name for coded in pickled.coded}
+        self._ids = itertools.count(max((coded.id for coded in pickled.coded), default=0) + 1)
 
     def _forget_changed(self, databases: OpenDatabases) -> None:
+        """Discard the coded copy of each table that has changed, unless it is cached or unpickled."""
         for name, source in self.sources.items():
-            if isinstance(source, TableValuation) and not (source.cache or name in self._carried):
-                # Taken before the table is read, so a change in between is seen next time.
+            if isinstance(source, TableValuation) and not (source.cache or name in self._unpickled):
+                # The stamp precedes the reading, so a change in between is seen next time.
                 with within(source.place, *READ_FAULTS):
                     stamp = source.stamp(databases)
                 if stamp != self._stamps.get(name):
@@ -230,34 +265,41 @@ class Catalog:
                     self._stamps[name] = stamp
 
     def _load(self, databases: OpenDatabases) -> None:
-        new = {next(self._numbers): s for s in self.sources.values() if s.name not in self._coded}
+        """Make a coded copy of each valuation that has none."""
+        new = {next(self._ids): s for s in self.sources.values() if s.name not in self._coded}
         if dense := {n: source for n, source in new.items() if isinstance(source, DenseValuation)}:
-            self._keep(load_dense(self.work, self.algebra, self.listed, dense))
+            self._register(load_dense(self.work, self.algebra, self.listed, dense))
         tables = [(n, source) for n, source in new.items() if isinstance(source, TableValuation)]
         for start in range(0, len(tables), _TABLES_PER_STATEMENT):
-            chunk = dict(tables[start : start + _TABLES_PER_STATEMENT])
-            self._keep(load_tables(databases, self.algebra, self.listed, self._codebooks, chunk))
+            batch = dict(tables[start : start + _TABLES_PER_STATEMENT])
+            self._register(
+                load_tables(databases, self.algebra, self.listed, self._codebooks, batch)
+            )
 
-    def _keep(self, loaded: list[Coded]) -> None:
+    def _register(self, loaded: list[Coded]) -> None:
+        """Record newly coded valuations, and the temporary tables that hold them."""
         self._coded.update({coded.name: coded for coded in loaded})
         self._tables.update(coded.table for coded in loaded)
 
-    def _is_headed(self, name: str) -> bool:
-        """Whether a file's header alone names the valuation's variables."""
+    def _is_named_by_header(self, name: str) -> bool:
+        """Whether a valuation is a file whose header alone names its variables."""
         source = self.sources[name]
-        is_file = isinstance(source, TableValuation) and isinstance(source.relation, TableFile)
-        return is_file and isinstance(source, TableValuation) and source.variables is None
+        return (
+            isinstance(source, TableValuation)
+            and isinstance(source.relation, TableFile)
+            and source.variables is None
+        )
 
     def _are_distinct(self, variable: str, valuation: str, *states: str) -> bool:
-        """Whether two rows of a table differ only in having these states of the variable."""
+        """Whether two rows of a valuation differ only in having these states of the variable."""
         coded, codes = self._coded[valuation], self._codebooks[variable].codes
         others = dict(zip(coded.variables, code_columns(len(coded.variables)), strict=True))
-        own = sql.column(others.pop(variable))
+        column = sql.column(others.pop(variable))
         where = [
             sql.equal(sql.column(VALUATION), coded.id),
-            own.isin(*(sql.literal(codes[state]) for state in states)),
+            column.isin(*(sql.literal(codes[state]) for state in states)),
         ]
-        shared = sql.select(
+        query = sql.select(
             [sql.literal(1)],
             coded.table.reference(),
             where=where,
@@ -265,57 +307,64 @@ class Catalog:
             having=[sql.less(1, sql.count())],
             limit=1,
         )
-        return bool(self.work.run(shared))
+        return bool(self.work.run(query))
 
-    def _describe(self, valuations: tuple[Coded, ...]) -> CodedSnapshot:
-        columns: dict[str, dict[str, ColumnStates]] = {}
+    def _new_snapshot(self, valuations: tuple[Coded, ...]) -> CodedSnapshot:
+        """Return the snapshot of these valuations, and warn of likely typos in the new ones."""
+        columns: dict[str, dict[str, ColumnStates]] = {}  # By variable, and then by valuation.
         for coded in valuations:
             for name in coded.variables:
-                columns.setdefault(name, {}).update(
-                    {coded.name: coded.columns[name]} if coded.columns else {}
-                )
+                columns.setdefault(name, {})
+            for name, column in coded.columns.items():
+                columns[name][coded.name] = column
         earlier = set(self._snapshot.valuations if self._snapshot else ())
         fresh = {coded.name for coded in valuations if coded not in earlier}
         variables, sizes = {}, {}
         for name in dict.fromkeys([*self.listed, *columns]):
-            if name in columns:
-                listed = self.listed.get(name)
-                variable = listed if listed and listed.declared else None
-                held = list(columns[name].values())
-                variables[name] = variable or observed_variable(name, held)
-                if variable is None and not fresh.isdisjoint(columns[name]):
-                    labels = {table: column.labels for table, column in columns[name].items()}
+            if name not in columns:
+                continue
+            by_table, variable = columns[name], self.listed.get(name)
+            if variable is None or not variable.declared:
+                variable = observed_variable(name, list(by_table.values()))
+                if not fresh.isdisjoint(by_table):
+                    labels = {table: column.labels for table, column in by_table.items()}
                     warn_of_mismatches(name, labels, partial(self._are_distinct, name))
-                sizes[name] = len(variables[name].states) + sum(c.has_null for c in held)
-        files = [coded for coded in valuations if self._is_headed(coded.name)]
+            variables[name] = variable
+            sizes[name] = len(variable.states) + sum(c.has_null for c in by_table.values())
+        files = [coded for coded in valuations if self._is_named_by_header(coded.name)]
         if not fresh.isdisjoint(coded.name for coded in files):
-            warn_of_twins(
-                variables[v] for v in dict.fromkeys(v for c in files for v in c.variables)
-            )
+            in_headers = dict.fromkeys(name for coded in files for name in coded.variables)
+            warn_of_near_duplicates(variables[name] for name in in_headers)
         return CodedSnapshot(valuations, variables, sizes, self._codebooks)
 
 
 def fill(catalog: Catalog, contents: Contents, value_column: str | None = None) -> None:
+    """Give a new catalog the variables and valuations that were read from a source.
+
+    A declared variable that no valuation holds gets a table of ones, or a warning, or both.
+    `value_column` is the value column that the user named, if any, which is checked against the
+    tables.
+    """
     algebra = catalog.algebra
     if not algebra.is_sum_product and any(v.auxiliary for v in contents.variables.values()):
         raise InputError(
             f"a large noisy-MAX is a sum over auxiliary variables, which {algebra.name!r} "
             "would not take; use probability"
         )
-    catalog.origin = contents.origin and contents.origin.resolve()
+    catalog.origin = contents.origin.resolve() if contents.origin else None
     catalog.declare(contents.variables)
     for source in contents.valuations:
         catalog.put(source)
     if value_column is not None:
         with catalog.open_databases() as databases:
             check_value_column(databases, contents.valuations, value_column)
-    held = catalog.variable_names()
+    in_tables = catalog.variable_names()
 
     # A total is taken over every variable, so one that no table holds gets a table of ones.
     is_model = all(isinstance(source, DenseValuation) for source in contents.valuations)
-    lone = [v for v in contents.variables.values() if v.declared and v.name not in held]
-    names = distinct_names([*catalog.sources, *(v.name for v in lone)])[len(catalog.sources) :]
-    for name, variable in zip(names, lone, strict=True):
+    unused = [v for v in contents.variables.values() if v.declared and v.name not in in_tables]
+    names = distinct_names([*catalog.sources, *(v.name for v in unused)])[len(catalog.sources) :]
+    for name, variable in zip(names, unused, strict=True):
         if not is_model:
             warn(f"{variable.name!r} is declared, but no valuation holds it; is it misspelt?")
         if is_model or algebra.is_codable:

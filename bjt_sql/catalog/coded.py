@@ -1,7 +1,7 @@
-"""Integer-coded valuations.
+"""Coded valuations: their layout, their statistics, and loading them from a model file's arrays.
 
-Many share one working table, with the columns `valuation`, `c0`, `c1`, ... and `value`. Column
-`ci` holds the code of a valuation's i-th variable, and 0 past its last.
+Many valuations share one temporary table, with the columns `valuation`, `c0`, `c1`, ... and
+`value`. Column `ci` holds the code of a valuation's i-th variable, and 0 past its last.
 """
 
 import math
@@ -32,25 +32,37 @@ _CHILD = unquoted("child")
 
 
 def code_columns(count: int) -> list[str]:
+    """Return the column names `c0`, `c1`, and so on."""
     return [unquoted(f"c{position}") for position in range(count)]
 
 
 class Codebook:
-    """A variable's codes. None is ever reassigned, so loading one table never recodes another."""
+    """The codes of one variable's states, which are their positions in `labels`.
+
+    No code is ever reassigned, so loading one table never recodes another.
+    """
 
     def __init__(self, labels: Sequence[str] = ()) -> None:
         self.labels: list[str | None] = list(labels)
         self.codes = {label: code for code, label in enumerate(labels)}
 
     def positions(self, variable: Variable) -> list[int]:
-        """By code. Each NULL comes after the states, and a state that has gone is -1."""
+        """Return, for each code, the position of its state among the variable's states.
+
+        Each NULL gets a position of its own after the states, and a state that has gone gets -1.
+        """
         known = variable.positions
         return [
-            len(known) + c if s is None else known.get(s, -1) for c, s in enumerate(self.labels)
+            len(known) + code if label is None else known.get(label, -1)
+            for code, label in enumerate(self.labels)
         ]
 
     def code(self, label: str | None) -> int:
-        """Each NULL gets a new code: as in SQL, it is a group that matches nothing elsewhere."""
+        """Return a label's code, and assign the next one if it has none.
+
+        None stands for NULL, and gets a new code each time: as in SQL, it is a group that matches
+        nothing in other tables.
+        """
         if label is not None and label in self.codes:
             return self.codes[label]
         if label is not None:
@@ -61,29 +73,38 @@ class Codebook:
 
 @dataclass(frozen=True, eq=False)
 class Coded(Measured):
+    """A valuation whose rows lie in a coded table, without those whose value is zero."""
+
     id: int
-    """New with every load, so that equal ids mean equal contents."""
+    """Its number in the column `valuation`. Each load gives a new one, so equal ids mean equal
+    contents."""
     table: TempTable
     columns: Mapping[str, ColumnStates] = field(default_factory=dict)
-    """Empty for a model file's table."""
+    """The states that each variable's column holds. It is empty for a model file's table."""
 
 
 @dataclass(frozen=True)
 class CodedSnapshot(Snapshot):
+    """A snapshot of coded valuations, with the codebook of each variable."""
+
     valuations: tuple[Coded, ...]
     codebooks: Mapping[str, Codebook]
 
 
-def dense_rows(
+def coded_rows(
     algebra: Algebra, variables: Mapping[str, Variable], valuations: Mapping[int, DenseValuation]
 ) -> pa.Table:
-    """The cells that are not zero. A declared state's code is its position."""
+    """Return the nonzero entries of a model file's arrays, in the layout of a coded table.
+
+    `valuations` is keyed by id, and a state's code is its position. Raise InputError if the algebra
+    does not accept a value.
+    """
     values = {number: algebra.read_weights(v.values) for number, v in valuations.items()}
-    cells = {number: np.flatnonzero(own != algebra.zero) for number, own in values.items()}
-    counts = [len(kept) for kept in cells.values()]
+    nonzero = {number: np.flatnonzero(array != algebra.zero) for number, array in values.items()}
+    counts = [len(offsets) for offsets in nonzero.values()]
     codes = np.zeros((max(len(v.variables) for v in valuations.values()), sum(counts)), np.int32)
     start = 0
-    for number, kept in cells.items():
+    for number, offsets in nonzero.items():
         valuation = valuations[number]
         for extreme in values[number].min(), values[number].max():
             if not algebra.accepts(extreme):
@@ -92,15 +113,15 @@ def dense_rows(
                     f"must be {algebra.requirement}; choose another algebra"
                 )
         for position, name in reversed(list(enumerate(valuation.variables))):
-            kept, codes[position, start : start + len(kept)] = np.divmod(
-                kept, len(variables[name].states)
+            offsets, codes[position, start : start + len(offsets)] = np.divmod(
+                offsets, len(variables[name].states)
             )
-        start += len(kept)
+        start += len(offsets)
     return pa.table(
         {
             VALUATION: np.repeat(np.array(list(valuations), np.int32), counts),
             **dict(zip(code_columns(len(codes)), codes, strict=True)),
-            VALUE: np.concatenate([values[number][kept] for number, kept in cells.items()]),
+            VALUE: np.concatenate([values[number][offsets] for number, offsets in nonzero.items()]),
         }
     )
 
@@ -111,47 +132,55 @@ def load_dense(
     variables: Mapping[str, Variable],
     valuations: Mapping[int, DenseValuation],
 ) -> list[Coded]:
+    """Upload a model file's arrays, keyed by id, to one coded table, and measure them."""
     sizes = {
         number: {name: len(variables[name].states) for name in valuation.variables}
         for number, valuation in valuations.items()
     }
-    data = dense_rows(algebra, variables, valuations)
+    data = coded_rows(algebra, variables, valuations)
     with engine.working_on(data.num_rows):
         table = engine.upload(data)
-        statistics = measure(engine, table, sizes, last_only=True)
+        statistics = measure_coded(engine, table, sizes, last_only=True)
     return [Coded(v.name, v.variables, statistics[n], n, table) for n, v in valuations.items()]
 
 
-def measure(
+def measure_coded(
     engine: DuckDB, table: TempTable, sizes: Mapping[int, Mapping[str, int]], *, last_only: bool
 ) -> dict[int, Statistics]:
-    """`sizes` counts the states in each column of each valuation.
+    """Return the statistics of the valuations in a coded table, by their ids.
 
-    With `last_only`, no variable but a valuation's last is tried as its child.
+    `sizes` gives, by id, the number of states in each of a valuation's columns. With `last_only`,
+    only its last variable is tried as a child, over which the values sum to one.
     """
-    summary = [kind(this=sql.column(VALUE)) for kind in (exp.Count, exp.Min, exp.Max, exp.Sum)]
-    query = sql.select([VALUATION, *summary], table.reference(), group=[VALUATION])
-    found = {row[0]: (row[1], row[2], row[3], row[4]) for row in engine.run(query)}
-    candidates = []
-    for valuation, (rows, _, _, total) in found.items():
-        counts = list(sizes[valuation].values())
-        whole = math.prod(counts)
-        for position in range(len(counts))[-1 if last_only else 0 :]:
-            others = whole // counts[position]
-            if others <= rows and math.isclose(total, others):
-                candidates.append((valuation, position))
+    aggregates = [call(this=sql.column(VALUE)) for call in (exp.Count, exp.Min, exp.Max, exp.Sum)]
+    query = sql.select([VALUATION, *aggregates], table.reference(), group=[VALUATION])
+    statistics = dict.fromkeys(sizes, Statistics())
     children: dict[int, dict[str, int]] = {valuation: {} for valuation in sizes}
-    width = max(map(len, sizes.values()))
-    for valuation, at, count in (
-        _sums_to_one(engine, table, width, candidates) if candidates else ()
-    ):
-        children[valuation][list(sizes[valuation])[at]] = count
-    return {n: Statistics(*found[n], children[n]) if n in found else Statistics() for n in sizes}
+    candidates = []
+    for valuation, rows, smallest, largest, total in engine.run(query):
+        statistics[valuation] = Statistics(rows, smallest, largest, total, children[valuation])
+        counts = list(sizes[valuation].values())
+        configurations = math.prod(counts)
+        for position in range(len(counts))[-1 if last_only else 0 :]:
+            # A conditional table adds up to one for each configuration of its parents.
+            parents = configurations // counts[position]
+            if parents <= rows and math.isclose(total, parents):
+                candidates.append((valuation, position))
+    if candidates:
+        width = max(map(len, sizes.values()))
+        for valuation, position, count in _summing_to_one(engine, table, width, candidates):
+            children[valuation][list(sizes[valuation])[position]] = count
+    return statistics
 
 
-def _sums_to_one(
+def _summing_to_one(
     engine: DuckDB, table: TempTable, width: int, candidates: list[tuple[int, int]]
 ) -> list[tuple[int, ...]]:
+    """Return the candidates, each (valuation id, column position), whose values sum to one.
+
+    The sum is over that column, for each configuration of the others that has rows. The number of
+    those configurations is added to each tuple. `width` is the number of code columns.
+    """
     valuations, positions = zip(*candidates, strict=True)
     with engine.register(pa.table({"candidate": valuations, _CHILD: positions})) as registered:
         others = [

@@ -1,4 +1,9 @@
-"""Loading users' tables: _stage them as text, find their states, and code them."""
+"""Loading users' tables into a coded table.
+
+The tables are first *staged*: read into one temporary table with the layout of a coded one, but
+with text for states. Their values are checked and their states found there, and a join then
+replaces each text by its code.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -11,10 +16,10 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.marginalization import marginalization_of
-from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, code_columns, measure
+from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, code_columns, measure_coded
 from bjt_sql.catalog.fractions import warn_of_fractions
-from bjt_sql.catalog.labels import ColumnStates, column_states, spelt_as
-from bjt_sql.catalog.profiles import bad_value, describe_states, value_of
+from bjt_sql.catalog.labels import ColumnStates, column_states, respell_to_match
+from bjt_sql.catalog.profiles import bad_value, describe_configuration, value_of
 from bjt_sql.engines.base import Engine, Rejected, TempTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.open_databases import OpenDatabases
@@ -28,6 +33,7 @@ from bjt_sql.tables.table_scans import READ_FAULTS
 
 _POSITION, _TEXT, _CODE = unquoted("position"), unquoted("text"), unquoted("code")
 _MAPPING = {VALUATION: pa.int32(), _POSITION: pa.int32(), _TEXT: pa.string(), _CODE: pa.int32()}
+"""The columns of the table that gives the code for each text in each column of each valuation."""
 _REPEATS, _VALID = unquoted("repeats"), unquoted("valid")
 
 
@@ -38,49 +44,51 @@ def load_tables(
     codebooks: defaultdict[str, Codebook],
     valuations: Mapping[int, TableValuation],
 ) -> list[Coded]:
-    work = databases.work
-    with ExitStack() as held:
-        bindings = {}
-        for number, valuation in valuations.items():
-            with within(valuation.place, *READ_FAULTS):
-                bindings[number] = bind(valuation, valuation.relation.scan(databases), declared)
-            _warn_of_unused_value(valuation, bindings[number])
-        width = max(len(binding.variables) for binding in bindings.values())
-        staged = _stage_or_blame(work, algebra, valuations, bindings)
-        held.callback(work.drop, staged)
+    """Copy users' tables, keyed by id, into one coded table, and check and measure them.
+
+    New states are added to `codebooks`.
+    """
+    work, bindings = databases.work, {}
+    for number, valuation in valuations.items():
+        with within(valuation.place, *READ_FAULTS):
+            bindings[number] = bind(valuation, valuation.relation.scan(databases), declared)
+        _warn_of_unused_value(valuation, bindings[number])
+    width = max(len(binding.variables) for binding in bindings.values())
+    staged = _stage_or_blame(work, algebra, valuations, bindings)
+    try:
         _check_values(work, algebra, staged, valuations, bindings)
         bound = [(valuations[number], binding) for number, binding in bindings.items()]
         warn_of_fractions(algebra, bound, declared, codebooks)
 
-        cells = _distinct_cells(work, algebra, staged, width)
+        texts_by_column = _distinct_texts(work, algebra, staged, width)
         columns: dict[int, dict[str, ColumnStates]] = {number: {} for number in bindings}
         mapping = []
-        # Typed tables first, so that text files take their spellings.
+        # Typed tables come first, so that text files take their spellings.
         for number, binding in sorted(bindings.items(), key=lambda pair: bool(pair[1].scan.text)):
             for position, (name, column) in enumerate(binding.variables.items()):
-                texts = cells[number, position]
+                texts = texts_by_column[number, position]
                 # A database's enum is sorted as text, as it is where tables stay in place.
                 levels = () if enum_labels(column.type) else column.levels
                 with within(f"{valuations[number].place}, column {column.name!r}"):
-                    states = columns[number][name] = column_states(
-                        texts, column.type, declared.get(name), levels
-                    )
+                    states = column_states(texts, column.type, declared.get(name), levels)
+                codebook = codebooks[name]
                 if binding.scan.text and binding.scan.text.trim and name not in declared:
-                    states = columns[number][name] = spelt_as(states, codebooks[name].codes)
-                code = codebooks[name].code
-                mapping += [
-                    (number, position, text, code(text and states.respelt.get(text, text)))
-                    for text in texts
-                ]
+                    states = respell_to_match(states, codebook.codes)
+                columns[number][name] = states
+                for text in texts:
+                    label = states.respelt.get(text, text) if text else text
+                    mapping.append((number, position, text, codebook.code(label)))
                 for level in states.levels:
-                    code(level)
+                    codebook.code(level)
         table = _encode(work, algebra, staged, width, mapping)
+    finally:
+        work.drop(staged)
 
     sizes = {
         number: {name: len(c.labels) + c.has_null for name, c in by_name.items()}
         for number, by_name in columns.items()
     }
-    statistics = measure(work, table, sizes, last_only=False)
+    statistics = measure_coded(work, table, sizes, last_only=False)
     return [
         Coded(valuation.name, tuple(columns[n]), statistics[n], n, table, columns[n])
         for n, valuation in valuations.items()
@@ -88,6 +96,7 @@ def load_tables(
 
 
 def _warn_of_unused_value(valuation: TableValuation, binding: Binding) -> None:
+    """Warn if each row counts 1, although an unused column is named like a value column."""
     for column in binding.scan.columns if binding.value is None else ():
         if column.name in VALUE_NAMES and column not in binding.variables.values():
             warn(
@@ -101,6 +110,7 @@ def _stage_or_blame(
     valuations: Mapping[int, TableValuation],
     bindings: Mapping[int, Binding],
 ) -> TempTable:
+    """Stage all the tables together. If that fails, stage each alone to name the one at fault."""
     try:
         return _stage(work, algebra, bindings)
     except Rejected:
@@ -110,25 +120,28 @@ def _stage_or_blame(
         raise
 
 
-def _distinct_cells(
+def _distinct_texts(
     work: DuckDB, algebra: Algebra, staged: TempTable, width: int
 ) -> defaultdict[tuple[int, int], dict[str | None, bool]]:
-    """For each valuation and position, the texts there and whether each has a row not zero."""
-    cells: defaultdict[tuple[int, int], dict[str | None, bool]] = defaultdict(dict)
-    live = sql.call("BOOL_OR", sql.unequal(sql.column(VALUE), algebra.zero))
+    """Return the distinct texts of each staged column, by valuation id and column position.
+
+    Each text, or None for NULL, is mapped to whether one of its rows has a value other than zero.
+    """
+    texts: defaultdict[tuple[int, int], dict[str | None, bool]] = defaultdict(dict)
+    any_nonzero = sql.call("BOOL_OR", sql.unequal(sql.column(VALUE), algebra.zero))
     parts = [
         sql.select(
-            [VALUATION, sql.literal(position), name, live.copy()],
+            [VALUATION, sql.literal(position), name, any_nonzero.copy()],
             staged.reference(),
             group=[VALUATION, name],
         )
         for position, name in enumerate(code_columns(width))
     ]
-    # Sorted, so that the same tables get the same codes on every run.
-    found = work.run(sql.union_all(parts)) if parts else []
-    for number, position, text, is_live in sorted(found, key=lambda row: row[2] or ""):
-        cells[number, position][text] = is_live
-    return cells
+    # They are sorted, so that the same tables get the same codes on every run.
+    rows = work.run(sql.union_all(parts)) if parts else []
+    for number, position, text, has_nonzero in sorted(rows, key=lambda row: row[2] or ""):
+        texts[number, position][text] = has_nonzero
+    return texts
 
 
 def _encode(
@@ -138,6 +151,11 @@ def _encode(
     width: int,
     mapping: list[tuple[int, int, str | None, int]],
 ) -> TempTable:
+    """Create the coded table from the staged one, without the rows whose value is zero.
+
+    `mapping` has rows of (valuation id, column position, text, code), and `width` is the number of
+    code columns.
+    """
     with work.register(arrow_table(mapping, _MAPPING)) as registered:
         keys, joins = {VALUATION: sql.column(VALUATION, "staged")}, []
         for position, name in enumerate(code_columns(width)):
@@ -150,42 +168,51 @@ def _encode(
             joins.append(sql.join(sql.aliased(registered.copy(), alias), on, side="LEFT"))
             keys[name] = sql.call("COALESCE", sql.column(_CODE, alias), 0)
         # Two spellings of one state leave a configuration with two rows.
-        merged = len({(number, at, code) for number, at, _, code in mapping}) < len(mapping)
+        must_group = len({(number, index, code) for number, index, _, code in mapping}) < len(
+            mapping
+        )
         value: sql.Expr = sql.column(VALUE, "staged")
         query = sql.select(
-            {**keys, VALUE: algebra.marginalize(value) if merged else value},
+            {**keys, VALUE: algebra.marginalize(value) if must_group else value},
             sql.aliased(staged.reference(), "staged"),
             *joins,
             where=[sql.unequal(value.copy(), algebra.zero)],
-            group=[key.copy() for key in keys.values()] if merged else [],
+            group=[key.copy() for key in keys.values()] if must_group else [],
         )
         return work.create(query)
 
 
 def _stage(work: DuckDB, algebra: Algebra, bindings: Mapping[int, Binding]) -> TempTable:
-    """One statement for each database that holds some of the tables."""
+    """Read tables, keyed by id, into one temporary table with text for states.
+
+    It takes one statement for each database that holds some of them.
+    """
     width = max(len(binding.variables) for binding in bindings.values())
     queries: dict[Engine, list[exp.Query]] = {}
     for number, binding in bindings.items():
-        query = _configurations(algebra, number, binding, width)
+        query = _staged_rows(algebra, number, binding, width)
         queries.setdefault(binding.scan.engine, []).append(query)
-    with ExitStack() as held:
-        parts = [held.enter_context(work.receive(e, sql.union_all(q))) for e, q in queries.items()]
+    with ExitStack() as stack:
+        parts = [stack.enter_context(work.receive(e, sql.union_all(q))) for e, q in queries.items()]
         return work.create(sql.union_all(parts))
 
 
-def _configurations(algebra: Algebra, number: int, binding: Binding, width: int) -> exp.Select:
+def _staged_rows(algebra: Algebra, number: int, binding: Binding, width: int) -> exp.Select:
+    """Select a table's staged rows: its id `number`, `width` columns of text, and its value.
+
+    Each configuration comes once, with how many rows it had and whether all their values are valid.
+    """
     names = code_columns(width)
-    cells = dict(zip(names, map(binding.scan.cell, binding.variables.values()), strict=False))
-    rows = sql.select({**cells, VALUE: value_of(algebra, binding)}, binding.scan.rows())
+    keys = dict(zip(names, map(binding.scan.cell, binding.variables.values()), strict=False))
+    rows = sql.select({**keys, VALUE: value_of(algebra, binding)}, binding.scan.rows())
     totals = {
         VALUE: algebra.marginalize(sql.column(VALUE)),
         _REPEATS: sql.count(),
         _VALID: sql.call("BOOL_AND", algebra.allows(sql.column(VALUE))),
     }
-    states = {n: sql.cast(sql.column(n) if n in cells else exp.Null(), TEXT) for n in names}
+    states = {n: sql.cast(sql.column(n) if n in keys else exp.Null(), TEXT) for n in names}
     columns = {VALUATION: sql.literal(number), **states, **sql.columns(totals)}
-    return sql.select(columns, marginalization_of(rows, cells, totals))
+    return sql.select(columns, marginalization_of(rows, keys, totals))
 
 
 def _check_values(
@@ -195,7 +222,10 @@ def _check_values(
     valuations: Mapping[int, TableValuation],
     bindings: Mapping[int, Binding],
 ) -> None:
-    """Refuse a value that the algebra does not allow, and warn of repeated configurations."""
+    """Raise InputError if a staged value is not valid in the algebra.
+
+    Warn if a file of probabilities repeats a configuration.
+    """
     valid = sql.all_of([sql.column(_VALID), algebra.allows(sql.column(VALUE))])
     summary = [sql.call("BOOL_AND", valid), exp.Max(this=sql.column(_REPEATS))]
     query = sql.select([VALUATION, *summary], staged.reference(), group=[VALUATION])
@@ -217,5 +247,5 @@ def _check_values(
             *states, count = work.run(first)[0]
             warn(
                 f"{valuation.place}: {count} rows repeat the configuration "
-                f"({describe_states(binding, states)}); their values were added up"
+                f"({describe_configuration(binding, states)}); their values were added up"
             )

@@ -24,10 +24,13 @@ from bjt_sql.model.types import DOUBLE, TEXT, arrow_type, is_state_type
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable
 
+# The advice that ends each error about a format which cannot hold the network.
 _REMEDY = "save it as a .duckdb store or a folder"
 
 
 class InPlaceExport(Export):
+    """An export that reads the valuations where they lie. It cannot give a model file."""
+
     def __init__(
         self, engine: Engine, limits: Limits, snapshot: InPlaceSnapshot, algebra: Algebra
     ) -> None:
@@ -35,41 +38,48 @@ class InPlaceExport(Export):
             name: v if is_state_type(v.type) else dataclasses.replace(v, type=TEXT)
             for name, v in snapshot.variables.items()
         }
-        self._tables = {table.name: table.readable for table in snapshot.valuations}
+        self._tables = {table.name: table.expression for table in snapshot.valuations}
         focal = {name for name, table in self._tables.items() if table.focal}
         super().__init__(limits, algebra.name, variables, snapshot.domains, focal)
         self._engine, self._algebra = engine, algebra
         self.row_count = sum(table.statistics.rows for table in snapshot.valuations)
         self._unchecked = {name for name, variable in variables.items() if variable.type == TEXT}
-        kinds = {table.name: table.statistics.value_type for table in snapshot.valuations}
-        self.inexact = [name for name in kinds if kinds[name] == DOUBLE != algebra.value_type(None)]
+        """The variables of text whose spellings are yet to be checked."""
+        if algebra.value_type(None) != DOUBLE:
+            self.inexact = [
+                t.name for t in snapshot.valuations if t.statistics.value_type == DOUBLE
+            ]
 
     def _check_spellings(self, name: str) -> None:
-        """A saved network matches text by its bytes, which a collation or a type may not do."""
-        holders = (table for table in self._tables.values() if name in table.cells)
-        cells = [sql.project(one.select({}), {"cell": one.cells[name].copy()}) for one in holders]
+        """Raise InputError if the database takes two spellings of this variable for one state.
+
+        A saved network matches text by its bytes, which a collation or a type may not do.
+        """
+        tables = (table for table in self._tables.values() if name in table.columns)
+        parts = [sql.project(t.select({}), {"cell": t.columns[name].copy()}) for t in tables]
         both = sql.column("cell"), sql.bytewise(sql.cast(sql.column("cell"), TEXT))
-        counts = [exp.Count(this=exp.Distinct(expressions=[cell])) for cell in both]
-        if len(set(self._engine.run(sql.select(counts, sql.union_all(cells)))[0])) > 1:
+        counts = [exp.Count(this=exp.Distinct(expressions=[column])) for column in both]
+        if len(set(self._engine.run(sql.select(counts, sql.union_all(parts)))[0])) > 1:
             raise InputError(
                 f"the database takes several spellings of {name!r} for one state, and a saved "
                 "network would not; spell them alike, as with LOWER() in a query"
             )
 
     def rows(self, name: str, *, as_text: bool) -> AbstractContextManager[pa.RecordBatchReader]:
-        readable, algebra = self._tables[name], self._algebra
-        for variable in sorted(self._unchecked.intersection(readable.cells)):
+        table, algebra = self._tables[name], self._algebra
+        for variable in sorted(self._unchecked.intersection(table.columns)):
             self._check_spellings(variable)
             self._unchecked.remove(variable)
-        cells = [
+        columns = [
             sql.cast(c.copy(), TEXT if as_text else self.variables[v].type)
-            for v, c in readable.cells.items()
+            for v, c in table.columns.items()
         ]
-        cells += [readable.focal.copy()] if readable.focal else []
-        keys, where = code_columns(len(cells)), algebra.nonzero(readable.value)
-        rows = readable.select(dict(zip(keys, cells, strict=True)), where)
+        if table.focal:
+            columns.append(table.focal.copy())
+        keys, where = code_columns(len(columns)), algebra.nonzero(table.value)
+        rows = table.select(dict(zip(keys, columns, strict=True)), where)
         value = sql.column(VALUE)  # The rows of one focal set repeat its mass.
-        value = exp.Max(this=value) if readable.focal else algebra.marginalize(value)
+        value = exp.Max(this=value) if table.focal else algebra.marginalize(value)
         totals = sql.aliased(marginalization_of(rows, keys, {VALUE: value}), "totals")
         named = dict(zip(self.header(name), map(sql.column, [*keys, VALUE]), strict=True))
         order = [sql.column(key, "totals") for key in keys]
@@ -77,22 +87,24 @@ class InPlaceExport(Export):
 
     def texts(self, name: str) -> pa.Table:
         table = self._tables[name]
-        cells = [sql.cast(cell.copy(), TEXT) for cell in (*table.cells.values(), table.value)]
-        return self._engine.fetch(sql.project(table.select({}), cells))
+        texts = [sql.cast(column.copy(), TEXT) for column in (*table.columns.values(), table.value)]
+        return self._engine.fetch(sql.project(table.select({}), texts))
 
     def model(self, kind: str) -> tuple[Model, Collection[str]]:
         raise InputError(f"{kind} is written only from DuckDB, under probability; {_REMEDY}")
 
 
 class CodedExport(Export):
+    """An export that reads coded tables, and turns their codes back into states."""
+
     def __init__(self, engine: DuckDB, snapshot: CodedSnapshot, algebra: Algebra) -> None:
         # Zeros are not written, so a state that has only zeros survives by being declared.
-        live: dict[str, set[str]] = {name: set() for name in snapshot.variables}
+        nonzero: dict[str, set[str]] = {name: set() for name in snapshot.variables}
         for coded in snapshot.valuations:
             for name, column in coded.columns.items():
-                live[name].update(set(column.labels) - column.only_zero)
+                nonzero[name].update(set(column.labels) - column.zero_labels)
         variables = {
-            name: dataclasses.replace(v, declared=v.declared or len(live[name]) < len(v.states))
+            name: dataclasses.replace(v, declared=v.declared or len(nonzero[name]) < len(v.states))
             for name, v in snapshot.variables.items()
         }
         super().__init__(engine.limits, algebra.name, variables, snapshot.domains)
@@ -100,7 +112,8 @@ class CodedExport(Export):
         self.row_count = sum(table.statistics.rows for table in snapshot.valuations)
         self._tables = {table.name: table for table in snapshot.valuations}
 
-    def _query(self, table: Coded) -> exp.Select:
+    def _coded_rows(self, table: Coded) -> exp.Select:
+        """Select a valuation's codes and values, sorted by the codes."""
         names = code_columns(len(table.variables))
         return sql.select(
             [*names, VALUE],
@@ -110,7 +123,9 @@ class CodedExport(Export):
         )
 
     def _labels(self, variable: Variable) -> list[str | None]:
-        """By code, with None for a code that no table uses any more."""
+        """Return the label for each of a variable's codes, or None for NULL or a state that has
+        gone.
+        """
         labels = self._coded.codebooks[variable.name].labels
         return [label if label in variable.positions else None for label in labels]
 
@@ -120,16 +135,18 @@ class CodedExport(Export):
         if as_text:
             variables = [dataclasses.replace(variable, type=TEXT) for variable in variables]
         states = [variable.typed(self._labels(variable)) for variable in variables]
-        kind = arrow_type(self._algebra.shown_type)
+        value_type = arrow_type(self._algebra.shown_type)
         schema = pa.schema(
-            zip(self.header(name), [*(one.type for one in states), kind], strict=True)
+            zip(self.header(name), [*(array.type for array in states), value_type], strict=True)
         )
 
         def decode(batch: pa.RecordBatch) -> pa.RecordBatch:
-            columns = [one.take(codes) for one, codes in zip(states, batch.columns, strict=False)]
-            return pa.record_batch([*columns, batch.column(VALUE).cast(kind)], schema=schema)
+            columns = [
+                array.take(codes) for array, codes in zip(states, batch.columns, strict=False)
+            ]
+            return pa.record_batch([*columns, batch.column(VALUE).cast(value_type)], schema=schema)
 
-        with self._engine.stream(self._query(self._tables[name])) as reader:
+        with self._engine.stream(self._coded_rows(self._tables[name])) as reader:
             yield pa.RecordBatchReader.from_batches(schema, map(decode, reader))
 
     def texts(self, name: str) -> pa.Table:
@@ -151,10 +168,13 @@ class CodedExport(Export):
         if empty := [name for name, variable in self.variables.items() if not variable.states]:
             raise InputError(f"{kind} cannot hold {empty[0]!r}, which has no states; {_REMEDY}")
         conditional = {table.name for table in self._coded.children}
-        return Model(self.variables, list(map(self._dense, self._tables.values()))), conditional
+        return Model(self.variables, list(map(self._as_array, self._tables.values()))), conditional
 
-    def _dense(self, table: Coded) -> DenseValuation:
-        *codes, values = self._engine.fetch(self._query(table)).columns
+    def _as_array(self, table: Coded) -> DenseValuation:
+        """Return a valuation as a flat array with its zeros, and with any child as its last
+        variable.
+        """
+        *codes, values = self._engine.fetch(self._coded_rows(table)).columns
         columns = dict(zip(table.variables, codes, strict=True))
         child = self._coded.children.get(table)
         variables = [self.variables[v] for v in sorted(columns, key=lambda v: v == child)]

@@ -13,7 +13,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.catalog.coded import VALUATION, code_columns, dense_rows, load_dense
+from bjt_sql.catalog.coded import VALUATION, code_columns, coded_rows, load_dense
 from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.open_variables import (
     OpenVariable,
@@ -46,47 +46,57 @@ from bjt_sql.user_sql import is_costly_or_random
 
 @dataclass(frozen=True)
 class TableExpression:
-    """How SQL reads one valuation."""
+    """How SQL reads one valuation: a source for FROM, and expressions over its rows."""
 
     source: Expr
-    cells: Mapping[str, Expr]
+    columns: Mapping[str, Expr]
+    """The expression for each variable."""
     value: Expr
     focal: Expr | None = None
+    """The expression that tells its focal sets apart, if it has any."""
     where: tuple[Expr, ...] = ()
+    """The conditions that pick its rows from the source."""
     narrow_value: Expr | None = None
     """An exact value in its own type, if SUM would widen it. A cast would cost time in each row."""
 
     @classmethod
-    def of_texts(
-        cls, rows: Sequence[Sequence[str | None]], kinds: Mapping[str, str], value_type: str
+    def from_rows(
+        cls, rows: Sequence[Sequence[str | None]], sql_types: Mapping[str, str], value_type: str
     ) -> "TableExpression":
-        """Rows written out in the SQL itself: a state for each variable, and then the value."""
-        names = code_columns(len(kinds) + 1)
-        *cells, value = map(sql.cast, map(sql.column, names), [*kinds.values(), value_type])
+        """Return a valuation that is written out as a VALUES list.
+
+        Each row has the text of a state for each variable of `sql_types`, and then of the value.
+        """
+        names = code_columns(len(sql_types) + 1)
+        *columns, value = map(sql.cast, map(sql.column, names), [*sql_types.values(), value_type])
         source = sql.aliased(sql.values(rows or [[None] * len(names)]), "listed", names)
         where = () if rows else (sql.literal(False),)
-        return cls(source, dict(zip(kinds, cells, strict=True)), value, where=where)
+        return cls(source, dict(zip(sql_types, columns, strict=True)), value, where=where)
 
     def select(self, keys: Mapping[str, Expr], where: Iterable[Expr] = ()) -> exp.Select:
-        """These columns, then its value."""
+        """Select `keys` and then the value, from the valuation's rows that also meet `where`."""
         conditions = [*(condition.copy() for condition in self.where), *where]
         return sql.select({**keys, VALUE: self.value.copy()}, self.source.copy(), where=conditions)
 
 
 @dataclass(frozen=True, eq=False)
 class InPlaceTable(Measured):
-    readable: TableExpression
-    lasting: Expr | None = None
-    """Its table as a script would name it, if it is in a database."""
+    """A valuation that is read where it lies, or from a temporary copy that is not coded."""
+
+    expression: TableExpression
+    script_source: Expr | None = None
+    """The source from which a script can read it after this call, if there is one."""
 
 
 @dataclass(frozen=True)
 class InPlaceSnapshot(Snapshot):
+    """A snapshot of valuations in place. It lasts for one call."""
+
     valuations: list[InPlaceTable]
     is_sampled: bool = False
     """Whether the tables' distinct values were estimated from their first rows."""
 
-    def listing(self, names: Collection[str]) -> Self:
+    def with_checked_order(self, names: Collection[str]) -> Self:
         if not self.is_sampled:
             return self
         listed = (self.variables[name] for name in names)
@@ -94,14 +104,17 @@ class InPlaceSnapshot(Snapshot):
         return dataclasses.replace(self, variables={**self.variables, **checked})
 
 
-Bound = Sequence[tuple[TableValuation, Binding]]
+BoundTables = Sequence[tuple[TableValuation, Binding]]
 """Valuations, each with the columns that hold its variables and its value."""
 _Draft = tuple[InPlaceTable, dict[str, VariableColumn]]
-"""A table whose cells are not yet in their variables' types, and its column for each variable."""
+"""A table whose columns are not yet in their variables' types, and its column for each variable."""
 
 
-def matches_text(engine: Engine, algebra: Algebra) -> bool:
-    """Whether collations are to be ignored, since coded tables would answer the same question."""
+def compares_bytewise(engine: Engine, algebra: Algebra) -> bool:
+    """Whether text must be compared by its bytes, whatever its collation.
+
+    That is so wherever coded tables could answer the same question, since the answers must agree.
+    """
     return engine.is_embedded and algebra.is_codable
 
 
@@ -110,36 +123,39 @@ def bind_in_place(
     algebra: Algebra,
     listed: Mapping[str, Variable],
     sources: Iterable[Source],
-) -> Bound:
-    """Find the columns of each valuation that is a table."""
+) -> BoundTables:
+    """Return each source that is a table, with the columns that hold its variables and value."""
     bound = []
     for source in sources:
         if isinstance(source, TableValuation):
             with within(source.place, *READ_FAULTS):
                 scan = source.relation.scan(databases)
                 binding = bind(source, scan, listed, focal=algebra.has_focal_sets)
-                bound.append((source, _with_plain_value(binding)))
+                bound.append((source, _with_value_column(binding)))
     return bound
 
 
-def _with_plain_value(binding: Binding) -> Binding:
-    """Make a value's expression a column, so that evidence cannot change what a window sees."""
+def _with_value_column(binding: Binding) -> Binding:
+    """Return the binding with any expression for its value computed in a subquery, as a column.
+
+    Evidence then cannot change the rows that a window function in the expression sees.
+    """
     if binding.value is None or isinstance(binding.written, exp.Column):
         return binding
     used = list(dict.fromkeys(filter(None, [*binding.variables.values(), binding.focal])))
     *_, name = distinct_names([*(column.alias for column in used), "value"])
-    cells = sql.columns(column.alias for column in used) | {name: binding.value.copy()}
-    rows = sql.select(cells, binding.scan.rows())
+    selected = sql.columns(column.alias for column in used) | {name: binding.value.copy()}
+    rows = sql.select(selected, binding.scan.rows())
     columns = [*used, Column(name, name, binding.value_type or "")]
-    scan = dataclasses.replace(binding.scan, source=rows, columns=columns, own_names=list(cells))
+    scan = dataclasses.replace(binding.scan, source=rows, columns=columns, own_names=list(selected))
     return dataclasses.replace(binding, scan=scan, value=sql.column(name), written=sql.column(name))
 
 
-def check_values(algebra: Algebra, bound: Bound) -> None:
-    """Read every cell, and raise the error that names the first table with a fault."""
+def check_tables(algebra: Algebra, bound: BoundTables) -> None:
+    """Scan each table in full, and raise the error that names the first with a fault."""
     for valuation, binding in bound:
         with within(valuation.place, *READ_FAULTS):
-            whole_profile(algebra, valuation.place, binding, _cells(algebra, binding))
+            whole_profile(algebra, valuation.place, binding, _typed_keys(algebra, binding))
 
 
 def measure_in_place(
@@ -147,145 +163,159 @@ def measure_in_place(
     databases: OpenDatabases,
     algebra: Algebra,
     listed: Mapping[str, Variable],
-    sources: Iterable[Source],
-    bound: Bound,
+    sources: Collection[Source],
+    bound: BoundTables,
     *,
     is_sampled: bool,
     as_copied: bool,
 ) -> InPlaceSnapshot:
-    """Tables that the scratch's engine cannot reach are first copied to it.
+    """Check and measure valuations where they lie, and return their snapshot.
 
-    With `as_copied`, variables get the states that they would have in coded copies of the tables.
+    `bound` has those of the sources that are tables. Any that the engine of `temp_tables` cannot
+    reach is copied to it. With `is_sampled`, distinct values are estimated from samples. With
+    `as_copied`, variables get the states that they would have in coded copies of the tables.
     """
-    sources = list(sources)
-    drafts = _uploaded(
-        temp_tables,
-        databases,
-        algebra,
-        listed,
-        [s for s in sources if isinstance(s, DenseValuation)],
-    )
+    engine = temp_tables.engine
+    dense = [source for source in sources if isinstance(source, DenseValuation)]
+    drafts = _upload_dense(temp_tables, databases, algebra, listed, dense) if dense else {}
     for valuation, binding in bound:
         with within(valuation.place, *READ_FAULTS):
-            drafts[valuation.name] = _measured(temp_tables, algebra, valuation, binding, is_sampled)
+            draft = _measure_table(temp_tables, algebra, valuation, binding, is_sampled)
+        drafts[valuation.name] = draft
     warn_of_fractions(algebra, bound, listed)
 
-    holders: dict[str, list[VariableColumn]] = {name: [] for name in listed}
+    columns_of: dict[str, list[VariableColumn]] = {name: [] for name in listed}
     for source in sources:
-        for name, holder in drafts[source.name][1].items():
-            holders.setdefault(name, []).append(holder)
-    variables, sizes, cells = {}, {}, dict[tuple[str, str], Expr]()
-    as_text = matches_text(temp_tables.engine, algebra)
-    for name, held in ((name, held) for name, held in holders.items() if held):
+        for name, column in drafts[source.name][1].items():
+            columns_of.setdefault(name, []).append(column)
+    variables, sizes = {}, {}
+    typed: dict[tuple[str, str], Expr] = {}  # By valuation and variable.
+    as_text = compares_bytewise(engine, algebra)
+    for name, columns in columns_of.items():
+        if not columns:
+            continue
         known = listed.get(name)
         if as_copied and not (known and known.declared):
-            known = categorical_variable(temp_tables.engine, name, held)
-        variables[name], typed = in_place_variable(
-            temp_tables.engine, name, known, held, as_text=as_text
-        )
-        cells |= {(one.valuation, name): cell for one, cell in zip(held, typed, strict=True)}
-        sizes[name] = max(
-            len(variables[name].states), *(math.ceil(h.profile.distinct) for h in held)
-        )
+            known = categorical_variable(engine, name, columns)
+        variables[name], casts = in_place_variable(engine, name, known, columns, as_text=as_text)
+        typed |= {(c.valuation, name): cast for c, cast in zip(columns, casts, strict=True)}
+        distinct = max(math.ceil(column.profile.distinct) for column in columns)
+        sizes[name] = max(len(variables[name].states), distinct)
 
-    def finished(table: InPlaceTable) -> InPlaceTable:
-        typed = {name: cells[table.name, name] for name in table.variables}
-        return dataclasses.replace(table, readable=dataclasses.replace(table.readable, cells=typed))
-
-    return InPlaceSnapshot(
-        [finished(drafts[s.name][0]) for s in sources], variables, sizes, is_sampled
-    )
+    tables = []
+    for table, _ in (drafts[source.name] for source in sources):
+        keys = {name: typed[table.name, name] for name in table.variables}
+        expression = dataclasses.replace(table.expression, columns=keys)
+        tables.append(dataclasses.replace(table, expression=expression))
+    return InPlaceSnapshot(tables, variables, sizes, is_sampled)
 
 
-def _uploaded(
+def _upload_dense(
     temp_tables: TempTables,
     databases: OpenDatabases,
     algebra: Algebra,
     listed: Mapping[str, Variable],
     dense: list[DenseValuation],
 ) -> dict[str, _Draft]:
-    """A model file's tables, in one working table whose states are text."""
-    if not dense:
-        return {}
-    data = dense_rows(algebra, listed, dict(enumerate(dense)))
+    """Upload a model file's arrays to one temporary table with text for states.
+
+    Return the draft of each, by its name.
+    """
+    data = coded_rows(algebra, listed, dict(enumerate(dense)))
     numbers, names = data[VALUATION].to_numpy(), code_columns(data.num_columns - 2)
     for position, name in enumerate(names):
-        held = [
+        states_of = [
             listed[v.variables[position]].states if position < len(v.variables) else [""]
             for v in dense
         ]
-        offsets = np.cumsum([0, *map(len, held)])[numbers]
-        labels = pa.array([label for states in held for label in states], pa.string())
+        offsets = np.cumsum([0, *map(len, states_of)])[numbers]
+        labels = pa.array([label for states in states_of for label in states], pa.string())
         data = data.set_column(position + 1, name, labels.take(data[name].to_numpy() + offsets))
-    pool = temp_tables.upload(data)
+    uploaded = temp_tables.upload(data)
 
-    drafts, measured = {}, load_dense(databases.work, algebra, listed, dict(enumerate(dense)))
+    drafts = {}
+    measured = load_dense(databases.work, algebra, listed, dict(enumerate(dense)))
     databases.work.drop(measured[0].table)
-    for one in measured:
-        cells = dict(zip(one.variables, map(sql.column, names), strict=False))
-        where = sql.equal(sql.column(VALUATION), one.id)
-        rows = TableExpression(pool.reference(), cells, sql.column(VALUE), where=(where,))
-        holders = {
-            v: VariableColumn(one.name, "", rows.source, cells[v], types.TEXT) for v in cells
+    for coded in measured:
+        keys = dict(zip(coded.variables, map(sql.column, names), strict=False))
+        where = sql.equal(sql.column(VALUATION), coded.id)
+        rows = TableExpression(uploaded.reference(), keys, sql.column(VALUE), where=(where,))
+        columns = {
+            v: VariableColumn(coded.name, "", rows.source, keys[v], types.TEXT) for v in keys
         }
-        drafts[one.name] = InPlaceTable(one.name, one.variables, one.statistics, rows), holders
+        drafts[coded.name] = (
+            InPlaceTable(coded.name, coded.variables, coded.statistics, rows),
+            columns,
+        )
     return drafts
 
 
-def _cells(algebra: Algebra, binding: Binding) -> TypedKeys:
+def _typed_keys(algebra: Algebra, binding: Binding) -> TypedKeys:
+    """Return the expression by which each variable's column is grouped and joined, and its type."""
     scan, columns = binding.scan, binding.variables.items()
-    if matches_text(scan.engine, algebra):
+    if compares_bytewise(scan.engine, algebra):
         return {name: (scan.cell(column), column.type) for name, column in columns}
     return {name: scan.key(column) for name, column in columns}
 
 
-def _measured(
+def _measure_table(
     temp_tables: TempTables,
     algebra: Algebra,
     valuation: TableValuation,
     binding: Binding,
     is_sampled: bool,
 ) -> _Draft:
-    engine, typed = binding.scan.engine, _cells(algebra, binding)
-    cells = {name: cell for name, (cell, _) in typed.items()}
+    """Check and profile one table, and return its draft.
+
+    It is copied to a temporary table if it lies on another engine, or if `is_sampled` and it is a
+    query that must run only once.
+    """
+    engine, typed = binding.scan.engine, _typed_keys(algebra, binding)
+    keys = {name: key for name, (key, _) in typed.items()}
     focal = sql.column(binding.focal.alias) if binding.focal else None
     value, narrow = value_of(algebra, binding), _narrow_value(algebra, binding)
-    readable = TableExpression(binding.scan.rows(), cells, value, focal, narrow_value=narrow)
+    expression = TableExpression(binding.scan.rows(), keys, value, focal, narrow_value=narrow)
     # The relational core may read a table several times.
     is_run_once = is_sampled and is_costly_or_random(binding.scan.source)
     profile = sampled_profile if is_sampled and not is_run_once else whole_profile
-    statistics, columns = profile(algebra, valuation.place, binding, typed)
+    statistics, profiles = profile(algebra, valuation.place, binding, typed)
     if algebra.has_focal_sets:
-        statistics = check_focal_sets(engine, valuation.place, binding, readable.value, statistics)
+        statistics = check_focal_sets(
+            engine, valuation.place, binding, expression.value, statistics
+        )
 
-    lasting = _lasting(valuation, binding) if engine is temp_tables.engine else None
+    script_source = _script_source(valuation, binding) if engine is temp_tables.engine else None
     if engine is not temp_tables.engine or is_run_once:
-        rows, readable = _copied(temp_tables, engine, readable)
-        lasting = lasting and sql.aliased(rows, "source")
-    table = InPlaceTable(valuation.name, tuple(binding.variables), statistics, readable, lasting)
+        rows, expression = _copy_table(temp_tables, engine, expression)
+        if script_source is not None:
+            script_source = sql.aliased(rows, "source")
+    table = InPlaceTable(
+        valuation.name, tuple(binding.variables), statistics, expression, script_source
+    )
     return table, {
         name: VariableColumn(
             table.name,
             valuation.place,
-            readable.source,
-            cell,
+            expression.source,
+            key,
             typed[name][1],
-            columns[name],
+            profiles[name],
             binding.variables[name].levels,
             binding.value is not None,
         )
-        for name, cell in readable.cells.items()
+        for name, key in expression.columns.items()
     }
 
 
 def _narrow_value(algebra: Algebra, binding: Binding) -> Expr | None:
-    kind = binding.value_type or ""
-    is_narrow = types.scale(kind) is not None and "HUGE" not in kind
+    """Return a table's exact value in its own type, or None unless SUM would widen it anyway."""
+    sql_type = binding.value_type or ""
+    is_narrow = types.scale(sql_type) is not None and "HUGE" not in sql_type
     widens = algebra.takes_any_number and binding.scan.engine.widens_sums
     return binding.value if is_narrow and widens else None
 
 
-def _lasting(valuation: TableValuation, binding: Binding) -> Expr | None:
+def _script_source(valuation: TableValuation, binding: Binding) -> Expr | None:
     """Return the source from which a script can read a table after this call, if there is one."""
     if isinstance(valuation.relation, StoredTable):
         return sql.table(valuation.relation.name)
@@ -293,16 +323,20 @@ def _lasting(valuation: TableValuation, binding: Binding) -> Expr | None:
     return binding.scan.rows() if is_file or isinstance(valuation.relation, DatabaseTable) else None
 
 
-def _copied(
+def _copy_table(
     temp_tables: TempTables, origin: Engine, table: TableExpression
 ) -> tuple[exp.Select, TableExpression]:
-    """Copy the cells that are used to a working table. Returns the query for them, and the copy."""
-    names = dict(zip(table.cells, code_columns(len(table.cells)), strict=True))
-    columns = {names[name]: cell.copy() for name, cell in table.cells.items()}
-    columns |= {VALUE: table.value.copy()} | ({"focal": table.focal.copy()} if table.focal else {})
-    rows = sql.select(columns, table.source.copy())
+    """Copy the columns that a valuation uses from `origin` to a temporary table.
+
+    Return the query that selected them, and the expression that reads the copy.
+    """
+    names = dict(zip(table.columns, code_columns(len(table.columns)), strict=True))
+    selected = {names[name]: key.copy() for name, key in table.columns.items()}
+    selected[VALUE] = table.value.copy()
+    if table.focal is not None:
+        selected["focal"] = table.focal.copy()
+    rows = sql.select(selected, table.source.copy())
     copy = temp_tables.copy(origin, rows.copy()).reference()
-    cells = {name: sql.column(column) for name, column in names.items()}
-    return rows, TableExpression(
-        copy, cells, sql.column(VALUE), table.focal and sql.column("focal")
-    )
+    keys = {name: sql.column(column) for name, column in names.items()}
+    focal = sql.column("focal") if table.focal else None
+    return rows, TableExpression(copy, keys, sql.column(VALUE), focal)

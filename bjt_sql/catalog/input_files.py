@@ -58,9 +58,10 @@ def check_saving(catalog: "Catalog", destination: Path, others: Iterable[Relatio
 def check_outputs(
     outputs: Iterable[Path | None], inputs: Iterable[Path], *, may_be_folders: bool = False
 ) -> None:
-    """Refuse an output that has no folder, or that overlaps an input or another output.
+    """Raise InputError if an output has no folder, or overlaps an input or another output.
 
-    `inputs` is not read if there is no output.
+    None stands for an output that was not asked for, and `inputs` is not read if all are None. With
+    `may_be_folders`, an output may be an existing folder.
     """
     paths = [path for path in outputs if path is not None]
     for path in paths:
@@ -134,12 +135,13 @@ def files_read(engine: Engine, queries: Iterable[str]) -> Iterator[Path]:
 
 
 def _definitions_used(engine: DuckDB, queries: list[str]) -> list[str]:
-    """Return the query of each view and macro that these mention, however indirectly."""
-    users = sql.negate(sql.column("internal"))
-    views = engine.listing("views", "view_name", "sql", where=[users.copy()])
+    """Return the query of each view and macro that these queries mention, however indirectly."""
+    is_users = sql.negate(sql.column("internal"))
+    views = engine.listing("views", "view_name", "sql", where=[is_users.copy()])
     unused = [(name, text.partition(" AS ")[2]) for name, text in views if text]
-    if any("(" in text for text in [*queries, *(text for _, text in unused)]):  # It takes 30 ms.
-        macros = engine.listing("functions", "function_name", "macro_definition", where=[users])
+    # Listing the macros takes 30 ms, so it is done only if something may call one.
+    if any("(" in text for text in [*queries, *(text for _, text in unused)]):
+        macros = engine.listing("functions", "function_name", "macro_definition", where=[is_users])
         unused += [(name, f"SELECT ({text})") for name, text in macros if text]
     reached = list(queries)
     for text in reached:
@@ -154,7 +156,10 @@ def _definitions_used(engine: DuckDB, queries: list[str]) -> list[str]:
 
 
 def _files_named(query: str, dialect: str) -> Iterator[Path]:
-    """Yield the files that a FROM clause names as tables, and those of its table functions."""
+    """Yield the existing files that a query names as tables, or passes to table functions.
+
+    If the query cannot be parsed, each of its string literals is tried as a path.
+    """
     tables: list[str] = []
     arguments: list[str] = []
     try:
@@ -169,15 +174,15 @@ def _files_named(query: str, dialect: str) -> Iterator[Path]:
     for name in [*arguments, *(name for name in tables if re.search(r"\w[./\\]|/\w|\*\.", name))]:
         local = os.path.expanduser(re.sub("^file:(//(localhost)?)?", "", name))  # noqa: PTH111
         with suppress(OSError, ValueError):
-            found = [local, *glob.glob(local, recursive=True)] if local else []  # noqa: PTH207
-            yield from [path for path in map(Path, found) if path.is_file()]
+            matches = [local, *glob.glob(local, recursive=True)] if local else []  # noqa: PTH207
+            yield from [path for path in map(Path, matches) if path.is_file()]
 
 
 def _patterns_of(call: sql.Expr) -> list[str]:
     """Return the patterns of the files that a table function's first argument may stand for."""
     if (first := next(call.iter_expressions(), None)) is None:
         return []
-    names = [one.name for one in first.find_all(exp.Literal, exp.Identifier) if one.name]
+    names = [node.name for node in first.find_all(exp.Literal, exp.Identifier) if node.name]
     # Given a folder, a reader takes the files of its own format.
     formats = re.findall("csv|json|parquet", call.name.lower())
-    return names + [f"{name}/**/*.{kind}*" for name in names for kind in formats]
+    return names + [f"{name}/**/*.{suffix}*" for name in names for suffix in formats]

@@ -8,9 +8,11 @@ from bjt_sql.errors import listing, warn
 from bjt_sql.model.states import as_number, fold
 from bjt_sql.model.variables import Variable
 
-# Comparing spellings is quadratic.
+# At most this many labels of each table are searched for typos, since the search is quadratic.
 _MOST_COMPARED = 200
-_KEYS = "qwertyuiop asdfghjkl zxcvbnm"
+# The rows of a keyboard, in which neighbours are easily mistyped.
+_KEYBOARD = "qwertyuiop asdfghjkl zxcvbnm"
+# One word or number of a label, which may be in camel case.
 _WORD = r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+|\d+"
 
 
@@ -19,53 +21,58 @@ def warn_of_mismatches(
     labels: Mapping[str, Collection[str]],
     are_distinct: Callable[[str, str, str], bool],
 ) -> None:
-    """Warn if a state that one table has, and another lacks, looks like a slip.
+    """Warn, at most once, if a state that one table has and another lacks looks like a typo.
 
-    `labels` gives the variable's states in each table. Where only some rows of a table have the
-    slip, it holds both spellings; `are_distinct` says whether that table means two states.
+    Warn too if two tables have no state in common. `labels` gives the variable's states in each
+    table. Where only some rows of a table have the typo, it holds both spellings;
+    `are_distinct(table, a, b)` says whether that table means two states.
     """
-    distinct = {frozenset(held): name for name, held in reversed(list(labels.items())) if held}
+    distinct = {
+        frozenset(states): name for name, states in reversed(list(labels.items())) if states
+    }
     if len(distinct) < 2:
         return
     (widest, first), *others = sorted(distinct.items(), key=lambda pair: (-len(pair[0]), pair[1]))
-    for held, second in others:
+    for states, second in others:
         tables = f"variable {variable!r} in {first!r} and {second!r}"
-        if pair := near_miss(sorted(widest - held), sorted(held - widest)):
+        if pair := near_miss(sorted(widest - states), sorted(states - widest)):
             warn(f"{tables}: {pair[0]!r} does not match {pair[1]!r}; spell them alike if it should")
             return
-        if not widest & held:
-            spellings = f"{listing(sorted(widest), 3)} against {listing(sorted(held), 3)}"
+        if not widest & states:
+            spellings = f"{listing(sorted(widest), 3)} against {listing(sorted(states), 3)}"
             warn(f"{tables}: no state is in common ({spellings}); spell them alike")
             return
-        for table, own, other in (first, widest, held), (second, held, widest):
-            for stray, usual in _slips(sorted(own - other), sorted(own & other)):
+        for table, ours, theirs in (first, widest, states), (second, states, widest):
+            for stray, usual in _typos(sorted(ours - theirs), sorted(ours & theirs)):
                 if not are_distinct(table, stray, usual):
                     warn(f"{tables}: only {table!r} has {stray!r}; is it a slip for {usual!r}?")
                     return
 
 
-def warn_of_twins(variables: Iterable[Variable]) -> None:
-    """Of states, or of variables, that differ only by case or form."""
-    seen: dict[tuple[str, tuple[str, ...]], str] = {}
+def warn_of_near_duplicates(variables: Iterable[Variable]) -> None:
+    """Warn of two undeclared states that differ only by case, padding or Unicode form.
+
+    Warn too of two variables with the same states, whose names differ only in those ways.
+    """
+    names: dict[tuple[str, tuple[str, ...]], str] = {}
     for variable in variables:
+        name = variable.name
         spellings: dict[str, str] = {}
         for label in () if variable.declared else variable.states:
-            if (twin := spellings.setdefault(fold(label), label)) != label:
-                warn(
-                    f"{variable.name!r} has both {twin!a} and {label!a} as states; is one misspelt?"
-                )
+            first = spellings.setdefault(fold(label), label)
+            if first != label:
+                warn(f"{name!r} has both {first!a} and {label!a} as states; is one misspelt?")
                 break
-        if (
-            other := seen.setdefault((fold(variable.name), variable.states), variable.name)
-        ) != variable.name:
-            warn(
-                f"{other!r} and {variable.name!r} are two variables; spell them alike "
-                "if they are one"
-            )
+        other = names.setdefault((fold(name), variable.states), name)
+        if other != name:
+            warn(f"{other!r} and {name!r} are two variables; spell them alike if they are one")
 
 
 def near_miss(ours: list[str], theirs: list[str], *, exact: bool = False) -> tuple[str, str] | None:
-    """With `exact`, only labels that differ by case, spacing or a number's spelling."""
+    """Return one of our labels and one of theirs that were probably meant to be equal, or None.
+
+    They differ by case, spacing or a number's spelling, or, without `exact`, by a typo.
+    """
 
     def skeleton(label: str) -> object:
         number = as_number(label)
@@ -75,19 +82,19 @@ def near_miss(ours: list[str], theirs: list[str], *, exact: bool = False) -> tup
     for label in ours:
         if skeleton(label) in skeletons:
             return label, skeletons[skeleton(label)]
-    return None if exact else next(_slips(ours, theirs), None)
+    return None if exact else next(_typos(ours, theirs), None)
 
 
-def _slips(ours: list[str], theirs: list[str]) -> Iterator[tuple[str, str]]:
-    """Yield the pairs of labels of which one may be a slip of the finger for the other."""
+def _typos(ours: list[str], theirs: list[str]) -> Iterator[tuple[str, str]]:
+    """Yield the pairs (ours, theirs) of labels of which one may be a typo for the other."""
     folded = {fold(label): label for label in theirs[:_MOST_COMPARED]}
     for label in ours[:_MOST_COMPARED]:
         for close in difflib.get_close_matches(fold(label), folded, cutoff=0.65):
-            if _is_slip(label, folded[close]):
+            if _is_typo(label, folded[close]):
                 yield label, folded[close]
 
 
-def _is_slip(first: str, second: str) -> bool:
+def _is_typo(first: str, second: str) -> bool:
     """Whether two labels differ by case or spacing, by one letter, or by the order of two.
 
     Numbers, short codes and negations that are so alike are still different states.
@@ -105,14 +112,14 @@ def _is_slip(first: str, second: str) -> bool:
         return False
     short, long = fold(short), fold(long)
     if len(long) == len(short) + 1:
-        shortened = (long[:at] + long[at + 1 :] for at in range(len(long)))
+        shortened = (long[:i] + long[i + 1 :] for i in range(len(long)))
         return short in shortened and long != f"a{short}"
-    changed = [at for at, pair in enumerate(zip(short, long, strict=False)) if pair[0] != pair[1]]
+    changed = [i for i, pair in enumerate(zip(short, long, strict=False)) if pair[0] != pair[1]]
     if len(long) != len(short) or len(changed) > 2:
         return False
     if len(changed) == 1:
         # Many names differ in one letter, so there it must be one that is easily mistyped.
         pair = short[changed[0]] + long[changed[0]]
-        is_easy = pair in _KEYS or pair[::-1] in _KEYS or set(pair) <= set("aeiou")
+        is_easy = pair in _KEYBOARD or pair[::-1] in _KEYBOARD or set(pair) <= set("aeiou")
         return len(long) > 3 and (first.islower() or is_easy or not pair.isascii())
     return changed[1] == changed[0] + 1 and sorted(short) == sorted(long)

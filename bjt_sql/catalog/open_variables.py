@@ -1,6 +1,6 @@
 """Variables whose states stay in the database."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
@@ -18,36 +18,36 @@ from bjt_sql.model.states_sql import code_of, is_word, label_of_cell
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
-# As many labels as are fetched to suggest a spelling, or to compare spellings.
-# The states of a variable that has more are not fetched to be matched.
+# Values are matched in Python against all of a variable's states only if it has fewer than this.
 _MOST_MATCHED = 100_000
-_SAMPLE = 2000
+# This many labels are fetched to suggest a spelling, or to compare spellings.
+_SAMPLED_LABELS = 2000
 
 
 @dataclass(frozen=True)
 class VariableColumn:
-    """A column that holds a variable."""
+    """The column of one valuation that holds a variable."""
 
     valuation: str
-    place: str
-    """Empty for a model file's table, whose states are known to be declared."""
+    location: str
+    """Where its table is, for errors. It is empty for a model file, whose states need no check."""
     source: Expr
-    cell: Expr
+    expression: Expr
     type: str
     profile: ColumnProfile = field(default_factory=ColumnProfile)
     levels: Sequence[str] = ()
-    """Of a categorical column."""
+    """The levels of a categorical column, and empty for any other."""
     has_values: bool = False
     """Whether its table has a value column."""
 
 
 @dataclass(frozen=True)
 class OpenVariable(Variable):
-    """One that may have millions of states, which are looked up rather than listed."""
+    """A variable that may have millions of states, which are looked up rather than listed."""
 
     engine: Engine | None = field(default=None, compare=False)
     columns: Sequence[tuple[Expr, Expr]] = field(default=(), compare=False)
-    """The table and the cell of each of its columns."""
+    """The source and the expression of each of its columns."""
     known: frozenset[str] = field(default=frozenset(), compare=False)
     """Some of its states, which need not be looked up."""
 
@@ -55,96 +55,116 @@ class OpenVariable(Variable):
         return Variable(self.name, (), False, self.type, sorted_as=self.sorted_as)
 
     def with_checked_order(self) -> Variable:
-        """Make sure that states which are to be sorted as numbers all are numbers."""
+        """Return this variable, sorted as text if a sample wrongly took all its states for numbers."""
         assert self.engine is not None
-        for source, cell in self.columns if self.sorted_as == types.DOUBLE else ():
-            distinct = sql.select({"state": cell.copy()}, source.copy()).distinct(copy=False)
+        for source, column in self.columns if self.sorted_as == types.DOUBLE else ():
+            distinct = sql.select({"state": column.copy()}, source.copy()).distinct(copy=False)
             where = [is_word(sql.column("state"), self.type)]
             if self.engine.run(sql.select([sql.literal(1)], distinct, where=where, limit=1)):
                 return replace(self, sorted_as=types.TEXT)
         return self
 
     def labels(self, values: Sequence[object]) -> list[str]:
-        """Look several values up at once: by their exact spellings, or else among all states."""
+        """Return the label of the state that each value names, in a few queries for them all.
+
+        They are looked up by their exact spellings, or else matched against all the states.
+        """
         assert self.engine is not None
-        texts, kind = set(map(self.engine.label, values)) - self.known, self.type
-        if len(texts) < 2 or not types.is_state_type(kind):
+        texts, sql_type = set(map(self.engine.label, values)) - self.known, self.type
+        if len(texts) < 2 or not types.is_state_type(sql_type):
             return super().labels(values)
-        states = [sql.cast(sql.literal(text), kind, lenient=True) for text in sorted(texts)]
-        exact = self._labels(lambda cell: cell.isin(*states), len(texts))
+        states = [sql.cast(sql.literal(text), sql_type, lenient=True) for text in sorted(texts)]
+        exact = self._fetch_labels(lambda column: column.isin(*states), len(texts))
         variable = replace(self, known=self.known.union(exact))
         if len(texts - variable.known) > 1:
-            every = self._labels(sql.not_null, _MOST_MATCHED)
+            every = self._fetch_labels(sql.not_null, _MOST_MATCHED)
             if len(every) < _MOST_MATCHED:
-                matcher = Matcher(every, kind)
+                matcher = Matcher(every, sql_type)
                 return [matcher.match(value) or variable.label(value) for value in values]
         return list(map(variable.label, values))
 
     def label(self, value: object) -> str:
-        """The database finds the cells that might be meant, and the matcher chooses."""
+        """Return the label of the state that a value names, or raise InputError.
+
+        The database finds the states that might be meant, and a `Matcher` chooses among them.
+        """
         assert self.engine is not None
-        label, kind = self.engine.label(value), self.type
+        label, sql_type = self.engine.label(value), self.type
         if label in self.known:
             return label
-        label = loose(label) if types.is_number(kind) or kind == "BOOLEAN" else label
-        state = sql.cast(sql.literal(label), kind, lenient=True)
-        equal = self._labels(lambda cell: sql.equal(cell, state.copy()), 1)
+        label = loose(label) if types.is_number(sql_type) or sql_type == "BOOLEAN" else label
+        state = sql.cast(sql.literal(label), sql_type, lenient=True)
+        equal = self._fetch_labels(lambda column: sql.equal(column, state.copy()), 1)
         # Trust the database's cast, unless it may have rounded a number or dropped a time.
-        if equal and not (types.is_number(kind) or (kind == "DATE" and ":" in label)):
-            return equal[0] if types.is_state_type(kind) and kind != types.TEXT else label
-        if kind.startswith(("VARIANT", "UNION(")):  # A cast from text would make it a string.
+        if equal and not (types.is_number(sql_type) or (sql_type == "DATE" and ":" in label)):
+            return equal[0] if types.is_state_type(sql_type) and sql_type != types.TEXT else label
+        if sql_type.startswith(("VARIANT", "UNION(")):  # A cast from text would make it a string.
             raise InputError(
-                f"{self.name!r} has the type {kind}, and no string in it is {label!r}; to observe "
+                f"{self.name!r} has the type {sql_type}, and no string in it is {label!r}; to observe "
                 "its other values, cast the column in a query"
             )
-        is_number = not isinstance(value, str) or types.is_number(kind)
+        is_number = not isinstance(value, str) or types.is_number(sql_type)
         alone = Variable(self.name, (label,), type=types.DOUBLE if is_number else types.TEXT)
-        like = equal or self._labels(lambda cell: sql.equal(code_of(cell, kind, alone), 0), _SAMPLE)
-        if (found := Matcher(like, kind).match(value)) is None:
-            some = self._labels(sql.not_null, _SAMPLE)
-            # Only all the labels together show whether they are intervals.
-            if len(some) >= _SAMPLE or (found := Matcher(some, kind).match(value)) is None:
-                raise InputError(f"{self.name!r} has no state {label!r}; {nearest(label, some)}")
-        return found
+        like = equal or self._fetch_labels(
+            lambda column: sql.equal(code_of(column, sql_type, alone), 0), _SAMPLED_LABELS
+        )
+        if (match := Matcher(like, sql_type).match(value)) is not None:
+            return match
+        sample = self._fetch_labels(sql.not_null, _SAMPLED_LABELS)
+        # Only all the labels together show whether they are intervals.
+        match = Matcher(sample, sql_type).match(value) if len(sample) < _SAMPLED_LABELS else None
+        if match is None:
+            raise InputError(f"{self.name!r} has no state {label!r}; {nearest(label, sample)}")
+        return match
 
-    def _labels(self, condition: Callable[[Expr], Expr], limit: int) -> list[str]:
+    def _fetch_labels(self, condition: Callable[[Expr], Expr], limit: int) -> list[str]:
+        """Return, sorted, the labels of the states that meet a condition on their column.
+
+        Each column gives at most `limit`, and no further one is read once so many are found.
+        """
         assert self.engine is not None
-        found: set[str] = set()
-        for source, cell in self.columns:
+        texts: set[str] = set()
+        for source, column in self.columns:
             with suppress(Rejected):  # Not every database has a lenient cast to every type.
-                found.update(fetch_texts(self.engine, source, cell, limit, condition))
-            if len(found) >= limit:
+                texts.update(fetch_texts(self.engine, source, column, limit, condition))
+            if len(texts) >= limit:
                 break
-        return sorted(label_of(value_of_text(text, self.type)) for text in found)
+        return sorted(label_of(value_of_text(text, self.type)) for text in texts)
 
 
 def fetch_texts(
     engine: Engine,
     source: Expr,
-    cell: Expr,
+    column: Expr,
     limit: int,
     condition: Callable[[Expr], Expr] = sql.not_null,
 ) -> list[str]:
-    text, group = {"text": sql.cast(cell.copy(), types.TEXT)}, [] if limit == 1 else [cell.copy()]
+    """Return the text of up to `limit` distinct values of a column that meet a condition."""
+    text = {"text": sql.cast(column.copy(), types.TEXT)}
+    group = [] if limit == 1 else [column.copy()]
     query = sql.select(
-        text, source.copy(), where=[condition(cell.copy())], group=group, limit=limit
+        text, source.copy(), where=[condition(column.copy())], group=group, limit=limit
     )
     return list(engine.fetch(query)["text"].to_pylist())
 
 
 def categorical_variable(
-    engine: Engine, name: str, holders: Sequence[VariableColumn]
+    engine: Engine, name: str, columns: Sequence[VariableColumn]
 ) -> Variable | None:
-    """Return the variable whose states are a categorical's levels, if there are no others."""
+    """Return a declared variable whose states are the levels of one of these columns.
+
+    Return None if no column is categorical, or if none has all the states among its levels.
+    """
     # A database's enum is sorted as text.
-    own = [() if types.enum_labels(holder.type) else holder.levels for holder in holders]
-    if not any(own):
+    all_levels = [() if types.enum_labels(column.type) else column.levels for column in columns]
+    if not any(all_levels):
         return None
-    most, columns = max(map(len, own)) + 1, []
-    for holder, levels in zip(holders, own, strict=True):
-        texts = fetch_texts(engine, holder.source, holder.cell, most)
-        columns.append(column_states(dict.fromkeys(texts, True), holder.type, None, levels))
-    variable = observed_variable(name, columns)
+    limit = max(map(len, all_levels)) + 1
+    states = []
+    for column, levels in zip(columns, all_levels, strict=True):
+        texts = fetch_texts(engine, column.source, column.expression, limit)
+        states.append(column_states(dict.fromkeys(texts, True), column.type, None, levels))
+    variable = observed_variable(name, states)
     return variable if variable.declared else None
 
 
@@ -152,76 +172,81 @@ def in_place_variable(
     engine: Engine,
     name: str,
     listed: Variable | None,
-    holders: Sequence[VariableColumn],
+    columns: Sequence[VariableColumn],
     *,
     as_text: bool,
 ) -> tuple[Variable, list[Expr]]:
-    """The variable, and each of its columns in its type. `as_text` sorts enums and the like so."""
+    """Return the variable that these columns hold, and each column cast to the variable's type.
+
+    It is `listed` if that is declared, and otherwise an `OpenVariable`. With `as_text`, states of
+    a type that coded tables lack, such as an enum, are sorted as their text is.
+    """
     if listed is not None and listed.declared:
-        return listed, [_declared_cell(engine, listed, holder) for holder in holders]
-    kind = types.common_type([holder.type for holder in holders])
-    cells = [_converted(holder.cell, holder.type, kind) for holder in holders]
-    columns = [(holder.source, cell) for holder, cell in zip(holders, cells, strict=True)]
-    if (
-        kind == types.TEXT
-        and len(holders) > 1
-        and max(h.profile.distinct for h in holders) < _SAMPLE
-    ):
+        return listed, [_declared_column(engine, listed, column) for column in columns]
+    sql_type = types.common_type([column.type for column in columns])
+    casts = [_cast_column(column, sql_type) for column in columns]
+    has_few_states = max(column.profile.distinct for column in columns) < _SAMPLED_LABELS
+    if sql_type == types.TEXT and len(columns) > 1 and has_few_states:
         # The rows are not read again. A table without values, such as a dimension, is taken to
         # list its states rightly, whether or not the facts use them all.
-        valued = {holder.valuation for holder in holders if holder.has_values}
-        labels = _labels_by_table(engine, holders, cells)
-        warn_of_mismatches(name, labels, lambda table, *_: table not in valued)
+        with_values = {column.valuation for column in columns if column.has_values}
+        labels = _labels_by_table(engine, columns, casts)
+        warn_of_mismatches(name, labels, lambda table, *_: table not in with_values)
     order = None
-    if kind == types.TEXT or (as_text and not types.is_state_type(kind)):
-        order = types.DOUBLE if all(holder.profile.is_numeric for holder in holders) else types.TEXT
-    known = frozenset().union(*(h.profile.labels for h in holders if h.type == types.TEXT))
-    return OpenVariable(
-        name, (), False, kind, sorted_as=order, engine=engine, columns=columns, known=known
-    ), cells
+    if sql_type == types.TEXT or (as_text and not types.is_state_type(sql_type)):
+        order = types.DOUBLE if all(column.profile.is_numeric for column in columns) else types.TEXT
+    known = frozenset().union(*(c.profile.labels for c in columns if c.type == types.TEXT))
+    sources = [(column.source, cast) for column, cast in zip(columns, casts, strict=True)]
+    variable = OpenVariable(
+        name, (), False, sql_type, sorted_as=order, engine=engine, columns=sources, known=known
+    )
+    return variable, casts
 
 
 def _labels_by_table(
-    engine: Engine, holders: Sequence[VariableColumn], cells: list[Expr]
+    engine: Engine, columns: Sequence[VariableColumn], casts: list[Expr]
 ) -> dict[str, set[str]]:
-    """Each table's states, with one spelling for all that a collation takes for equal."""
+    """Return each valuation's labels, with one spelling for all that a collation takes for equal.
+
+    `casts` has each column as text.
+    """
     parts = [
-        sql.select({"n": sql.literal(n), "x": cell.copy()}, one.source.copy()).distinct(copy=False)
-        for n, (one, cell) in enumerate(zip(holders, cells, strict=True))
+        sql.select({"n": sql.literal(n), "x": cast.copy()}, c.source.copy()).distinct(copy=False)
+        for n, (c, cast) in enumerate(zip(columns, casts, strict=True))
     ]
     text = sql.over(exp.Min(this=sql.bytewise(sql.column("x"))), ["x"])
     query = sql.select(["n", text], sql.union_all(parts), where=[sql.not_null(sql.column("x"))])
-    found: dict[str, set[str]] = {one.valuation: set() for one in holders}
+    labels: dict[str, set[str]] = {c.valuation: set() for c in columns}
     for n, label in engine.run(query):
-        found[holders[n].valuation].add(label)
-    return found
+        labels[columns[n].valuation].add(label)
+    return labels
 
 
-def _declared_cell(engine: Engine, variable: Variable, holder: VariableColumn) -> Expr:
-    respelt = {}
-    if holder.place:
-        # Enough to hold a state that is not declared, however many spellings the others have.
-        texts = fetch_texts(
-            engine, holder.source, holder.cell, 100 * len(variable.states) + _SAMPLE
-        )
-        with within(holder.place):
-            respelt = dict(column_states(dict.fromkeys(texts, True), holder.type, variable).respelt)
-    return _labelled(holder.cell, holder.type, respelt, variable)
+def _declared_column(engine: Engine, variable: Variable, column: VariableColumn) -> Expr:
+    """Return a column in its declared variable's type, so that all tables spell a state alike.
 
-
-def _labelled(cell: Expr, kind: str, respelt: dict[str, str], variable: Variable) -> Expr:
-    """A column in its variable's type, so that every table spells a state alike."""
-    if kind == variable.type and not (respelt and kind == types.TEXT):
-        return cell.copy()
-    text = sql.cast(cell.copy(), types.TEXT)
+    Raise InputError if the column holds a state that is not declared.
+    """
+    respelt: Mapping[str, str] = {}
+    if column.location:
+        # So many texts include any that is not declared, however many spellings the others have.
+        limit = 100 * len(variable.states) + _SAMPLED_LABELS
+        texts = fetch_texts(engine, column.source, column.expression, limit)
+        with within(column.location):
+            respelt = column_states(dict.fromkeys(texts, True), column.type, variable).respelt
+    if column.type == variable.type and not (respelt and column.type == types.TEXT):
+        return column.expression.copy()
+    text = sql.cast(column.expression.copy(), types.TEXT)
     branches = [
-        (sql.equal(text.copy(), sql.literal(t)), sql.literal(s)) for t, s in respelt.items()
+        (sql.equal(text.copy(), sql.literal(old)), sql.literal(new)) for old, new in respelt.items()
     ]
     label = sql.case(branches, text)
     return label if variable.type == types.TEXT else sql.cast(label, variable.type)
 
 
-def _converted(cell: Expr, kind: str, to: str) -> Expr:
-    if to == types.TEXT:
-        return label_of_cell(cell, kind)
-    return cell.copy() if kind == to else sql.cast(cell.copy(), to)
+def _cast_column(column: VariableColumn, sql_type: str) -> Expr:
+    """Return a column in the given type. In text, each cell is spelt as its label."""
+    if sql_type == types.TEXT:
+        return label_of_cell(column.expression, column.type)
+    expression = column.expression.copy()
+    return expression if column.type == sql_type else sql.cast(expression, sql_type)

@@ -20,7 +20,9 @@ from bjt_sql.settings import SETTINGS
 from bjt_sql.tables.binding import Binding, TableValuation, bind
 from bjt_sql.tables.table_scans import READ_FAULTS
 
+# A table whose keys have this many configurations counts as a fact table.
 _LARGE_CROSS_PRODUCT = 1e7
+# A network with more tables is never taken for a schema.
 _MOST_TABLES = 100
 # With no facts, and more tables than this, a search finds the quicker plan.
 _MOST_SMALL_TABLES = 12
@@ -29,14 +31,19 @@ _MOST_TABLES_IN_CYCLES = 10
 
 
 def may_be_schema(sources: Collection[Source], algebra: Algebra) -> bool:
-    """The part of the decision that reads no table."""
+    """Whether these sources pass the tests for a schema that need no table to be read.
+
+    They must all be tables, not too many, and have no focal sets.
+    """
     are_tables = all(isinstance(source, TableValuation) for source in sources)
     return are_tables and 0 < len(sources) <= _MOST_TABLES and not algebra.has_focal_sets
 
 
 def is_schema(bindings: Mapping[str, Binding], algebra: Algebra) -> bool:
     """Whether these tables have few cycles, and are no Bayesian network."""
-    tables = [Measured(name, tuple(one.variables), Statistics()) for name, one in bindings.items()]
+    tables = [
+        Measured(name, tuple(binding.variables), Statistics()) for name, binding in bindings.items()
+    ]
     have_values = all(binding.value is not None for binding in bindings.values())
     is_bayesian = len(Snapshot(tables, {}, {}).defining(lambda *_: True)) == len(tables)
     if algebra.is_codable and have_values and is_bayesian:
@@ -51,18 +58,19 @@ def _tables_in_cycles(domains: Iterable[Collection[str]]) -> int:
 
     It keeps removing a table whose shared variables all lie in one other table.
     """
-    left, count = list(map(set, domains)), None
-    while count != len(left):
-        count = len(left)
-        for at in reversed(range(count)):
-            others = left[:at] + left[at + 1 :]
-            shared = left[at] & set().union(*others)
+    remaining, count = list(map(set, domains)), None
+    while count != len(remaining):
+        count = len(remaining)
+        for index in reversed(range(count)):
+            others = remaining[:index] + remaining[index + 1 :]
+            shared = remaining[index] & set().union(*others)
             if any(shared <= other for other in others):
-                left = others
-    return len(left)
+                remaining = others
+    return len(remaining)
 
 
 def has_large_table(snapshot: Snapshot) -> bool:
+    """Whether some valuation has enough rows to be a fact table."""
     return any(table.statistics.rows >= SETTINGS.least_fact_rows for table in snapshot.valuations)
 
 
@@ -70,8 +78,8 @@ def has_facts(snapshot: Snapshot) -> bool:
     """Whether a table is large, or links keys whose cross product a single join tree might form."""
     # A table of one variable only weighs it, and so is no dimension.
     tables = [table for table in snapshot.valuations if len(table.variables) > 1]
-    holders = Counter(name for table in tables for name in table.variables)
-    keys = ([v for v in table.variables if holders[v] > 1] for table in tables)
+    tables_with = Counter(name for table in tables for name in table.variables)
+    keys = ([v for v in table.variables if tables_with[v] > 1] for table in tables)
     products = (math.prod(snapshot.sizes[name] for name in names) for names in keys)
     return has_large_table(snapshot) or max(products, default=0) >= _LARGE_CROSS_PRODUCT
 
@@ -83,7 +91,7 @@ def is_worth_fusing(snapshot: Snapshot, algebra: Algebra) -> bool:
 
 
 def has_large_source(databases: OpenDatabases, tables: Iterable[TableValuation]) -> bool:
-    """As `has_large_table`, before the tables have been measured."""
+    """Whether some table has enough rows to be a fact table. None need have been measured."""
     for valuation in tables:
         with within(valuation.place, *READ_FAULTS):
             if valuation.relation.has_rows(databases, SETTINGS.least_fact_rows):
@@ -99,9 +107,9 @@ def can_stay_in_place(
 ) -> bool:
     """Whether tables that would be copied are a schema, and mean the same in place."""
     bindings = {}
-    for one in tables:
-        with within(one.place, *READ_FAULTS):
-            bindings[one.name] = bind(one, one.relation.scan(databases), declared)
+    for table in tables:
+        with within(table.place, *READ_FAULTS):
+            bindings[table.name] = bind(table, table.relation.scan(databases), declared)
     if not is_schema(bindings, algebra):
         return False
     for binding in bindings.values():
@@ -114,7 +122,10 @@ def can_stay_in_place(
 
 
 def _needs_respelling(binding: Binding, shared: Collection[str]) -> bool:
-    """Whether a text file has a key such as 1.0, which matches another table's 1 only if copied."""
+    """Whether a text file has a key such as 1.0, which matches another table's 1 only if copied.
+
+    Only the columns of the `shared` variables are looked at.
+    """
     scan = binding.scan
     keys = [scan.cell(column) for name, column in binding.variables.items() if name in shared]
     if scan.text is None or not keys:

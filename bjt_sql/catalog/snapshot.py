@@ -21,6 +21,8 @@ class Measured:
 
 @dataclass(frozen=True)
 class Snapshot:
+    """A network's valuations with their statistics, and its variables with their states."""
+
     valuations: Sequence[Measured]
     variables: Mapping[str, Variable]
     sizes: Mapping[str, int]
@@ -28,20 +30,26 @@ class Snapshot:
 
     @property
     def domains(self) -> dict[str, tuple[str, ...]]:
+        """The variables of each valuation, by its name."""
         return {table.name: table.variables for table in self.valuations}
 
     def detached(self) -> "Snapshot":
-        """Without any tie to a database."""
-        tables = [Measured(one.name, one.variables, one.statistics) for one in self.valuations]
+        """Return a copy that refers to no database, and so outlasts the call."""
+        tables = [
+            Measured(table.name, table.variables, table.statistics) for table in self.valuations
+        ]
         return Snapshot(tables, {n: v.detached() for n, v in self.variables.items()}, self.sizes)
 
-    def listing(self, names: Collection[str]) -> Self:
-        """Return it ready to list the states of these variables in their order."""
+    def with_checked_order(self, names: Collection[str]) -> Self:
+        """Return a snapshot in which it is certain how these variables' states are sorted.
+
+        Only one that was made from samples has anything to check.
+        """
         return self
 
     @cached_property
     def children(self) -> dict[Measured, str]:
-        """The child of each table of a Bayesian network, parents before children.
+        """The child of each table that is proved conditional, parents before children.
 
         Summing to one is not enough: P(A | B) P(B | A) does not. So a table counts only once each
         of its other variables is the child of an earlier table, or lies in a table without a child.
@@ -61,16 +69,21 @@ class Snapshot:
     def defining(
         self, could_define: Callable[[Measured, str], bool], known: Iterable[str] = ()
     ) -> dict[Measured, str]:
-        """In turn, each table that has just one variable left that no earlier one has defined."""
-        holders: dict[str, list[Measured]] = {}
+        """Return a child variable for as many tables as possible, parents before children.
+
+        A table gets a child once all its variables but one are `known` or are the children of
+        earlier tables, and `could_define` accepts the table with that last variable.
+        """
+        tables_of: dict[str, list[Measured]] = {}
         for table in self.valuations:
             for variable in table.variables:
-                holders.setdefault(variable, []).append(table)
+                tables_of.setdefault(variable, []).append(table)
         children, defined, queue = {}, set(known), list(self.valuations)
         for table in queue:
             undefined = [variable for variable in table.variables if variable not in defined]
-            if len(undefined) == 1 and could_define(table, child := undefined[0]):
+            if len(undefined) == 1 and could_define(table, undefined[0]):
+                (child,) = undefined
                 children[table] = child
                 defined.add(child)
-                queue += holders[child]
+                queue += tables_of[child]
         return children

@@ -57,7 +57,7 @@ def check_capacity(
     )
 
 
-def check_pairs(
+def check_join_size(
     engine: Engine,
     conditioned: Conditioned,
     step: Step,
@@ -92,7 +92,7 @@ def check_pairs(
     check_capacity(engine, conditioned, [step], room_if_unknown=_SERVER_ROOM)
 
 
-def check_fetch(cells: int) -> None:
+def check_fetch_size(cells: int) -> None:
     """Refuse results with so many cells that this process would run out of memory for them."""
     if (need := SETTINGS.bytes_per_fetched_cell * cells) < _SURELY_FITS:
         return

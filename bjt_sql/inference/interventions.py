@@ -31,7 +31,7 @@ def resolved(backend: Backend, question: Question) -> tuple[Snapshot, Query]:
     """The tables as they stand, and the question in their terms, with any tables to cut out."""
     snapshot, algebra = backend.snapshot(), backend.algebra
     query = question.resolve(snapshot.variables, algebra)
-    snapshot = snapshot.listing({name for target in query.targets for name in target})
+    snapshot = snapshot.with_checked_order({name for target in query.targets for name in target})
     if query.given:
         require_probability(algebra, "a conditional table")
     if not query.intervened:

@@ -16,11 +16,11 @@ from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.export import InPlaceExport
 from bjt_sql.catalog.in_place import (
-    Bound,
+    BoundTables,
     InPlaceSnapshot,
     InPlaceTable,
     bind_in_place,
-    matches_text,
+    compares_bytewise,
     measure_in_place,
 )
 from bjt_sql.catalog.snapshot import Measured
@@ -78,7 +78,7 @@ class ColumnarBackend(Backend):
         ):
             yield cls(catalog, databases, temp_tables, as_copied=as_copied)
 
-    def _is_sampled(self, bound: Bound) -> bool:
+    def _is_sampled(self, bound: BoundTables) -> bool:
         """Whether a sample of each table is enough to plan by."""
         return False
 
@@ -90,10 +90,10 @@ class ColumnarBackend(Backend):
 
     def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
         assert isinstance(table, InPlaceTable)
-        rows, bytewise = table.readable, matches_text(self.engine, self.algebra)
+        rows, bytewise = table.expression, compares_bytewise(self.engine, self.algebra)
         cells = [
             exactly(cell, self._snapshot.variables[name], bytewise=bytewise)
-            for name, cell in rows.cells.items()
+            for name, cell in rows.columns.items()
         ]
         return rows.select(dict(zip(keys, cells, strict=True)), self.algebra.nonzero(rows.value))
 
@@ -129,7 +129,7 @@ class ColumnarBackend(Backend):
             yield ColumnarPropagation(temp_tables, statements, planned).run(keep_all=keep_all)
 
     def _statements(self, conditioned: Conditioned) -> Statements:
-        tables = {table.name: table.readable for table in self._snapshot.valuations}
+        tables = {table.name: table.expression for table in self._snapshot.valuations}
         statements = RescaledStatements(self.engine, conditioned, tables)
         statements.lists_as_text = self._as_copied
         return statements

@@ -13,7 +13,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import EXPONENT, VALUE, Arithmetic, ExtendedRange, Weights
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.algebra.ranges import RANGE_BITS
-from bjt_sql.catalog.in_place import TableExpression, matches_text
+from bjt_sql.catalog.in_place import TableExpression, compares_bytewise
 from bjt_sql.engines.base import Engine
 from bjt_sql.inference.columnar.statements import Statements
 from bjt_sql.inference.conditioning import Conditioned
@@ -30,7 +30,9 @@ class RescaledStatements(Statements):
     def __init__(
         self, engine: Engine, conditioned: Conditioned, tables: Mapping[str, TableExpression]
     ) -> None:
-        super().__init__(conditioned, tables, bytewise=matches_text(engine, conditioned.algebra))
+        super().__init__(
+            conditioned, tables, bytewise=compares_bytewise(engine, conditioned.algebra)
+        )
         self._engine = engine
 
     def compute(self, step: Step, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:

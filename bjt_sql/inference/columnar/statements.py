@@ -99,7 +99,7 @@ class Statements:
         if narrow and table.narrow_value is not None:
             table = dataclasses.replace(table, value=table.narrow_value)
         columns, where = {}, []
-        for name, cell in table.cells.items():
+        for name, cell in table.columns.items():
             state = self._exactly(cell, self.conditioned.variables[name])
             if name not in numbers:
                 where.append(sql.equal(state, self._observed(name)))
@@ -112,7 +112,7 @@ class Statements:
     def _finding(self, finding: Finding) -> TableExpression:
         rows = [(label, label_of(weight)) for label, weight in finding.weights]
         kinds = {finding.name: self.conditioned.variables[finding.name].type}
-        table = TableExpression.of_texts(rows, kinds, finding.statistics.value_type)
+        table = TableExpression.from_rows(rows, kinds, finding.statistics.value_type)
         return dataclasses.replace(table, focal=sql.literal(1) if finding.is_set else None)
 
     def compute(self, step: Step, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:

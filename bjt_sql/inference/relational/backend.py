@@ -10,9 +10,9 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE, Arithmetic
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog import schemas
-from bjt_sql.catalog.in_place import Bound, check_values
+from bjt_sql.catalog.in_place import BoundTables, check_tables
 from bjt_sql.engines.base import Rejected, TempTable, TempTables
-from bjt_sql.inference.capacity import check_fetch, check_pairs
+from bjt_sql.inference.capacity import check_fetch_size, check_join_size
 from bjt_sql.inference.columnar.backend import ColumnarBackend, ColumnarPropagation
 from bjt_sql.inference.columnar.script import Script
 from bjt_sql.inference.columnar.statements import Statements
@@ -36,7 +36,7 @@ from bjt_sql.user_sql import is_costly_or_random
 class RelationalBackend(ColumnarBackend):
     """For marginals and draws. A network that is no schema is passed on to the paper's form."""
 
-    def _is_sampled(self, bound: Bound) -> bool:
+    def _is_sampled(self, bound: BoundTables) -> bool:
         bindings = {valuation.name: binding for valuation, binding in bound}
         may_be = schemas.may_be_schema(self.sources, self.algebra)
         return may_be and schemas.is_schema(bindings, self.algebra)
@@ -78,7 +78,7 @@ class RelationalBackend(ColumnarBackend):
             yield
         except Rejected:
             if not self.engine.aborts_on_error():
-                check_values(self.algebra, self._bound)
+                check_tables(self.algebra, self._bound)
             raise
 
 
@@ -109,7 +109,7 @@ class RelationalPropagation(ColumnarPropagation):
                 sql.select([sql.count()], self.message(step).source.copy())
             )
             self._fetched_cells += rows * (len(target) + 1)
-            check_fetch(self._fetched_cells)
+            check_fetch_size(self._fetched_cells)
         return super().marginal(index)
 
     def run(self, *, keep_all: bool) -> "RelationalPropagation":
@@ -132,7 +132,7 @@ class RelationalPropagation(ColumnarPropagation):
     def _before(self, step: Step, *, is_stored: bool = True) -> None:
         if step in self._unchecked:
             operands = list(map(self.message, step.operands))
-            check_pairs(self.engine, self.conditioned, step, operands, is_stored=is_stored)
+            check_join_size(self.engine, self.conditioned, step, operands, is_stored=is_stored)
             self._unchecked.remove(step)
 
     def _run_stage(self, stage: Stage) -> None:

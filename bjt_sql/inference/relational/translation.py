@@ -88,7 +88,7 @@ def fused_plan(engine: Engine, statements: Statements, *, keep_all: bool = False
 def input_queries(statements: Statements) -> list[exp.Select]:
     """Select each valuation's rows that fit the evidence."""
     inputs, shapes = statements.conditioned.inputs, statements.conditioned.problem.valuations
-    narrow = sum(not one.statistics.only_ones for one in inputs) == 1
+    narrow = sum(not one.statistics.has_only_ones for one in inputs) == 1
     return [
         statements.cells(one, shape.domain, narrow=narrow)
         for one, shape in zip(inputs, shapes, strict=True)
@@ -112,7 +112,7 @@ def _measure(conditioned: Conditioned, arithmetic: Arithmetic, tables: Sequence[
     """The product of the valuations. In a sum, a table whose rows all count 1 needs no factor."""
     factors, is_sum = [], conditioned.algebra.is_sum_product
     for table, one in zip(tables, conditioned.inputs, strict=True):
-        if not (is_sum and one.statistics.only_ones):
+        if not (is_sum and one.statistics.has_only_ones):
             kind = one.statistics.value_type if is_sum else None
             value = terms.column(table, VALUE)
             factors.append(
