@@ -31,7 +31,9 @@ from bjt_sql.model import types
 from bjt_sql.model.types import narrowed
 from bjt_sql.sql import Expr
 
-_WEIGHTS, _FINITE = (0, sys.float_info.max), (-sys.float_info.max, sys.float_info.max)
+# The bounds on values that are weights, and on those that may be any finite number.
+_WEIGHTS = (0, sys.float_info.max)
+_FINITE = (-sys.float_info.max, sys.float_info.max)
 
 
 @dataclass(frozen=True)
@@ -40,9 +42,9 @@ class Total:
 
     algebra: str
     total: Any
-    """Unlike `log_total`, it may have left the range of a double."""
+    """The value itself. Unlike `log_total`, it may have left the range of a double."""
     log_total: float | None = None
-    """For the algebras that multiply weights."""
+    """Its natural logarithm, under the algebras that multiply weights."""
     conflict: float | None = None
     """Under `belief`, the mass that Dempster's rule has normalised away."""
 
@@ -51,7 +53,11 @@ class Total:
 
 
 class Algebra(Operations):
-    """Any semiring. Its values are doubles, and a row whose value is zero is as good as none."""
+    """A semiring, with how its tables are read and its results shown.
+
+    This base class serves any semiring. Its values are doubles, and a row whose value is zero is as
+    good as none.
+    """
 
     is_codable = True
     """Whether its tables lose nothing in a copy with coded states, and doubles for values."""
@@ -60,69 +66,85 @@ class Algebra(Operations):
     has_conditionals = False
     """Whether a table that sums to one over a variable is the identity once that is deleted."""
     is_sum_product = False
+    """Whether values are numbers that combine by product and marginalize by sum."""
     has_focal_sets = False
+    """Whether a value belongs to a set of configurations, rather than to one."""
     takes_any_number = False
     """Whether every finite number is a value, and NULL too."""
     needs_bounds = False
     """Whether its arithmetic depends on how large and how small the values are."""
     shown_type = types.DOUBLE
+    """The type of the values that users get, unless they are exact numbers."""
     impossibility: str | None = "every configuration is ruled out"
-    """What it means if no row is left. None where that is only a total of 0."""
+    """What it means if no row is left, in words. None where that is only a total of 0."""
 
     def __init__(self, semiring: Semiring, requirement: str) -> None:
         super().__init__(semiring)
         self.requirement = requirement
         """What a table's value must be, in words."""
 
-    def value_type(self, kind: str | None) -> str:
-        """The type for a column of this type, or for a table whose rows each count one."""
+    def value_type(self, sql_type: str | None) -> str:
+        """Return the type in which a value column is computed. None means that each row counts one."""
         return types.DOUBLE
 
-    def read(self, value: Expr, written: Expr, kind: str) -> Expr:
-        """A table's value, or NULL for text that is no number. `written` is that text."""
-        if kind == "BOOLEAN":
-            return sql.cast(sql.cast(value, "INTEGER"), self.value_type(kind))
-        return sql.cast(value, self.value_type(kind), lenient=not types.is_number(kind))
+    def read(self, value: Expr, written: Expr, sql_type: str) -> Expr:
+        """Return a table's value in its `value_type`, or NULL for text that is no number.
+
+        `written` is the cell as the table has it, and `sql_type` is the type of `value`.
+        """
+        if sql_type == "BOOLEAN":
+            return sql.cast(sql.cast(value, "INTEGER"), self.value_type(sql_type))
+        return sql.cast(value, self.value_type(sql_type), lenient=not types.is_number(sql_type))
 
     def read_weights(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Those of a model file."""
+        """Return a model file's array of weights as values of this algebra."""
         return values
 
     def is_valid(self, value: Expr, written: Expr) -> Expr:
-        return self.allows(sql.cast(value, types.DOUBLE))
+        """Return the condition that a table may hold a value. `written` is the cell it came from."""
+        return self.is_allowed(sql.cast(value, types.DOUBLE))
 
     def nonzero(self, value: Expr) -> list[Expr]:
-        """The conditions for a row to be kept."""
+        """Return the conditions that drop a row whose value is zero, or none if zeros are kept."""
         return [sql.unequal(value.copy(), self.zero)]
 
     def arithmetic(self, inputs: Sequence[Statistics], sizes: Sequence[int]) -> Arithmetic:
-        """One that is sure to do, for these valuations and numbers of states."""
+        """Return an arithmetic that is safe for these valuations and these numbers of states."""
         return Arithmetic(self)
 
     def check_engine(self, engine: Engine, inputs: Sequence[Statistics]) -> None:
-        """Refuse an engine that would not give the right answer for these valuations."""
+        """Raise InputError if the engine would not give the right answer for these valuations."""
 
     def check_dialect(self, dialect: Dialect) -> None:
+        """Raise InputError if this algebra cannot be written in the dialect."""
         if self.has_focal_sets and not dialect.has_sets:
             raise InputError(f"the {self.name} algebra does not run on {dialect.name}; use DuckDB")
 
     def shown(self, value: Expr) -> Expr:
+        """Return the expression for a value as users see it, such as a boolean for 1 or 0."""
         return value
 
     def checked(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
-        """A marginal's values as users get them."""
+        """Return a marginal's fetched values in the users' type. Raise TooLarge for an overflow."""
         return values
 
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
-        """From the final message for the empty set. Without a row it is impossible."""
+        """Return the total from the final message for the empty set, or None if nothing is
+        possible.
+
+        `row` is that message's only row, and is empty if it has none.
+        """
         return Total(self.name, row[VALUE]) if row else None
 
     def is_relative(self, total: Total) -> bool:
-        """Whether marginals had to be given in proportion to their total."""
+        """Whether marginals were divided by this total only because it does not fit a double."""
         return False
 
     def maximized(self, named: Collection[str], variables: Collection[str]) -> Collection[str]:
-        """The variables of the best configuration that holds those named."""
+        """Return the variables that `best` maximizes over, if it is asked for the `named` ones.
+
+        Raise InputError if this algebra has no best configuration.
+        """
         if self.prefers_larger is None:
             raise InputError(
                 f"no configuration is best under {self.name!r}, whose marginalization does not "
@@ -132,12 +154,12 @@ class Algebra(Operations):
 
 
 class Boolean(Algebra):
-    """True and false are held as 1 and 0."""
+    """The algebra of constraints, in which true and false are held as 1 and 0."""
 
     shown_type = "BOOLEAN"
 
-    def read(self, value: Expr, written: Expr, kind: str) -> Expr:
-        if kind != "BOOLEAN":
+    def read(self, value: Expr, written: Expr, sql_type: str) -> Expr:
+        if sql_type != "BOOLEAN":
             as_truth = sql.cast(sql.cast(written, types.TEXT), "BOOLEAN", lenient=True)
             as_number = sql.unequal(sql.cast(value, types.DOUBLE, lenient=True), 0)
             value = sql.call("COALESCE", as_number, as_truth)
@@ -157,17 +179,18 @@ class Boolean(Algebra):
 
 
 class Sum(Algebra):
-    """SQL's own sums: values keep their types, NULL is skipped, and a zero is a row."""
+    """The algebra of SQL's own sums: values keep their types, NULL is skipped, and zeros stay."""
 
-    is_codable, is_sum_product, impossibility = False, True, None
-    takes_any_number = True
+    is_sum_product = takes_any_number = True
+    is_codable = False
+    impossibility = None
 
     def __init__(self, semiring: Semiring, requirement: str) -> None:
         super().__init__(semiring, requirement)
         self.zero, self.one = 0, 1
 
-    def value_type(self, kind: str | None) -> str:
-        digits = 0 if kind is None or kind == "BOOLEAN" else types.scale(kind)
+    def value_type(self, sql_type: str | None) -> str:
+        digits = 0 if sql_type is None or sql_type == "BOOLEAN" else types.scale(sql_type)
         return types.DOUBLE if digits is None else types.exact(digits)
 
     def is_valid(self, value: Expr, written: Expr) -> Expr:
@@ -180,7 +203,7 @@ class Sum(Algebra):
         return Exact(self, inputs)
 
     def check_engine(self, engine: Engine, inputs: Sequence[Statistics]) -> None:
-        digits = sum(types.scale(one.value_type) or 0 for one in inputs)
+        digits = sum(types.scale(table.value_type) or 0 for table in inputs)
         if digits > engine.exact_digits:
             raise InputError(
                 f"the product has {digits} digits after the point, and {engine.dialect} keeps "
@@ -196,7 +219,8 @@ class Sum(Algebra):
         return narrowed(values)
 
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total:
-        if isinstance(value := 0 if row.get(VALUE) is None else row[VALUE], float):
+        value = 0 if row.get(VALUE) is None else row[VALUE]
+        if isinstance(value, float):
             self.checked(pa.chunked_array([[value]]))
         elif isinstance(value, str):  # It has more digits than Arrow holds.
             value = Decimal(value)
@@ -205,13 +229,13 @@ class Sum(Algebra):
 
 
 class Product(Algebra):
-    """Products of weights, which must be kept within the range of a double."""
+    """An algebra that multiplies weights, which must be kept within the range of a double."""
 
     needs_bounds = True
 
     def arithmetic(self, inputs: Sequence[Statistics], sizes: Sequence[int]) -> Arithmetic:
-        kind = Weights if is_surely_in_range(inputs, sizes) else ExtendedRange
-        return kind(self, self.is_normalised)
+        arithmetic = Weights if is_surely_in_range(inputs, sizes) else ExtendedRange
+        return arithmetic(self, self.is_normalised)
 
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
         if not row:
@@ -228,6 +252,8 @@ class Product(Algebra):
 
 
 class Probability(Product):
+    """Sums of products of weights, with each marginal normalised to sum to one."""
+
     is_normalised = has_conditionals = is_sum_product = True
 
     def maximized(self, named: Collection[str], variables: Collection[str]) -> Collection[str]:
@@ -235,9 +261,10 @@ class Probability(Product):
 
 
 class Belief(Product):
-    """Values are the masses of sets of configurations."""
+    """Dempster-Shafer belief functions, whose values are the masses of sets of configurations."""
 
-    is_codable, is_normalised, has_focal_sets = False, True, True
+    is_normalised = has_focal_sets = True
+    is_codable = False
     impossibility = "the valuations are in total conflict"
 
     def arithmetic(self, inputs: Sequence[Statistics], sizes: Sequence[int]) -> Arithmetic:
@@ -246,18 +273,18 @@ class Belief(Product):
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
         if (total := super().total(row, inputs)) is None:
             return None
-        kept = row[LOG_TOTAL] - math.fsum(math.log(one.total) for one in inputs)
-        return dataclasses.replace(total, conflict=max(-math.expm1(kept), 0.0))
+        log_kept = row[LOG_TOTAL] - math.fsum(math.log(table.total) for table in inputs)
+        return dataclasses.replace(total, conflict=max(-math.expm1(log_kept), 0.0))
 
 
-_WEIGHT = "a finite number, 0 or more"
+_WEIGHT_IN_WORDS = "a finite number, 0 or more"
 PROBABILITY = Probability(
-    Semiring("probability", "a * b", "SUM(x)", 0, 1, bounds=_WEIGHTS), _WEIGHT
+    Semiring("probability", "a * b", "SUM(x)", 0, 1, bounds=_WEIGHTS), _WEIGHT_IN_WORDS
 )
 _BUILT_IN = [
     PROBABILITY,
     Sum(Semiring("sum", "a * b", "SUM(x)", 0, 1, bounds=_FINITE), "a finite number"),
-    Product(Semiring("max-product", "a * b", "MAX(x)", 0, 1, bounds=_WEIGHTS), _WEIGHT),
+    Product(Semiring("max-product", "a * b", "MAX(x)", 0, 1, bounds=_WEIGHTS), _WEIGHT_IN_WORDS),
     Algebra(
         Semiring("min-sum", "a + b", "MIN(x)", math.inf, 0, bounds=_FINITE), "a number, or inf"
     ),
@@ -266,17 +293,19 @@ _BUILT_IN = [
         Semiring("possibility", "LEAST(a, b)", "MAX(x)", 0, 1, bounds=(0, 1)),
         "a number from 0 to 1",
     ),
-    Belief(Semiring("belief", "a * b", "SUM(x)", 0, 1, bounds=_WEIGHTS), _WEIGHT),
+    Belief(Semiring("belief", "a * b", "SUM(x)", 0, 1, bounds=_WEIGHTS), _WEIGHT_IN_WORDS),
 ]
 ALGEBRAS = {algebra.name: algebra for algebra in _BUILT_IN}
 
 
 def require_probability(algebra: Algebra, task: str) -> None:
+    """Raise InputError, which names the task, unless the algebra is `probability`."""
     if algebra is not PROBABILITY:
         raise InputError(f"{task} needs the probability algebra, not {algebra.name!r}")
 
 
 def find_algebra(algebra: str | Semiring) -> Algebra:
+    """Return the built-in algebra of this name, or a new one for a user's semiring."""
     if isinstance(algebra, Semiring):
         if algebra.name in ALGEBRAS:
             raise InputError(f"{algebra.name!r} is built in; give your algebra another name")

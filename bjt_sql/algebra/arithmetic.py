@@ -23,44 +23,58 @@ from bjt_sql.model import types
 from bjt_sql.sql import Expr, Key, unquoted
 
 VALUE, EXPONENT = unquoted("value"), unquoted("exponent")
-LOG_TOTAL, _WHOLE = unquoted("log_total"), unquoted("whole")
+LOG_TOTAL = unquoted("log_total")
+_UNSCALED = unquoted("whole")
 _MAX_PRODUCT = Operations(Semiring("max-product", "a * b", "MAX(x)", 0, 1))
+"""The operations of a step that maximizes, under an algebra that otherwise sums."""
 
 
 @dataclass(frozen=True)
 class Arithmetic:
-    """One column of doubles, holding the value itself."""
+    """A way to hold values in columns, and the queries that compute with them.
+
+    This base class has one column of doubles, which holds the value itself.
+    """
 
     operations: Operations
     columns: ClassVar[tuple[str, ...]] = (VALUE,)
+    """The columns that hold a value."""
     note: ClassVar[str] = ""
-    """What the reader of a script needs to know."""
+    """A comment on those columns for the reader of a script, or nothing."""
     sets: ClassVar[tuple[str, ...]] = ()
-    """The columns of a result that number its sets of rows."""
+    """The columns of a result that number its focal sets. Only `belief` has one."""
 
     def lift(self, value: Expr) -> dict[str, Expr]:
-        """The columns for a table's value."""
+        """Return the expression for each of `columns` that together hold a plain number."""
         return {VALUE: value}
 
     def converted(self, value: Expr, exponent: Expr | None) -> dict[str, Expr]:
-        """The columns for a value times two to the power of an exponent."""
+        """Return the expression for each of `columns` that together hold `value * 2^exponent`.
+
+        An exponent of None stands for 0.
+        """
         return {VALUE: value if exponent is None else sql.multiply(value, _power_of_two(exponent))}
 
     def identity(self) -> exp.Select:
+        """Select the identity of combination: one row with no keys, and the value one."""
         return sql.select(self.lift(sql.literal(self.operations.one)))
 
-    def valuation(self, cells: exp.Select, keys: Sequence[str], found: Statistics) -> exp.Query:
-        """A table's rows, with each configuration once."""
+    def valuation(self, rows: exp.Select, keys: Sequence[str], statistics: Statistics) -> exp.Query:
+        """Return a table's rows as a message: grouped by the keys, with its values in `columns`."""
         total = self.guarded(self.operations.marginalize(sql.column(VALUE)))
-        return marginalization_of(cells, keys, self.lift(total))
+        return marginalization_of(rows, keys, self.lift(total))
 
     def step(self, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:
-        """Combine one or two operands, and marginalize to these of their keys."""
+        """Return the query that combines one or two operands, and marginalizes to these keys."""
         joined = combination(operands)
         return self.finish(joined.only(keys), group=len(keys) < len(joined.keys))
 
     def finish(self, joined: Combination, *, group: bool) -> exp.Select:
-        """Give a join its keys and values. With `group`, several rows may have the same keys."""
+        """Return the query that selects a join's keys and combined values. It changes
+        `joined.rows`.
+
+        With `group`, the rows that have the same keys are marginalized into one.
+        """
         value = self.product(joined)[VALUE]
         if not group:
             return sql.project(joined.rows, {**joined.keys, VALUE: self.guarded(value)})
@@ -68,27 +82,35 @@ class Arithmetic:
         return marginalization(joined.rows, joined.keys, {VALUE: total})
 
     def product(self, joined: Combination) -> dict[str, Expr]:
+        """Return the expression for each of `columns` that combines the operands of a join."""
         return {VALUE: joined.product(self.operations.combine, VALUE)}
 
     def guarded(self, value: Expr) -> Expr:
+        """Return the expression, marked to give 0 or infinity if it may leave the range of a
+        double.
+        """
         return sql.ieee(value)
 
     def maximizing(self) -> Self:
-        """The arithmetic of the steps that pick a best value."""
+        """Return the arithmetic for a step that picks a best value: max-product in place of a sum."""
         is_sum = self.operations.prefers_larger is None
         return dataclasses.replace(self, operations=_MAX_PRODUCT) if is_sum else self
 
     def best_first(self) -> list[Expr]:
+        """Return the ORDER BY keys that put the row with the best value first."""
         descending = bool(self.operations.prefers_larger)
         return [exp.Ordered(this=sql.column(name), desc=descending) for name in self.columns[::-1]]
 
     def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
-        """The rows that users see, of a message for each value of `by`."""
+        """Select a message's keys and its values as users see them, without its zeros.
+
+        An arithmetic that normalises does so for each configuration of `by`.
+        """
         where = [sql.unequal(sql.column(VALUE), self.operations.zero)]
         return sql.select([*keys, VALUE], source, where=where)
 
     def shares(self, rows: exp.Select, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
-        """The rows above zero, each with its share, as a double, of those alike in `by`."""
+        """Select the rows above zero, each with its share, as a double, of those alike in `by`."""
         value = sql.cast(sql.column(VALUE), types.DOUBLE)
         share = sql.ieee(sql.divide(value, sql.over(exp.Sum(this=value.copy()), by)))
         where = [sql.less(0, sql.column(VALUE))]
@@ -96,7 +118,7 @@ class Arithmetic:
 
     @property
     def digits(self) -> int | None:
-        """Those of a result after the point, unless it is a double."""
+        """The digits after the point of an exact result, or None if results are doubles."""
         return None
 
     @property
@@ -105,19 +127,22 @@ class Arithmetic:
         return False
 
     def overflow_bound(self, query: exp.Query) -> exp.Query | None:
-        """If a step may fail by overflow, a query for a bound on its partial sums."""
+        """Return a query that bounds the partial sums of a step's query, in doubles.
+
+        Return None if no step can overflow.
+        """
         return None
 
 
 @dataclass(frozen=True)
 class Exact(Arithmetic):
-    """Numbers in their own types. A zero is a row like any other."""
+    """The arithmetic of `sum`: numbers keep their types, and a zero is a row like any other."""
 
     inputs: Sequence[Statistics]
 
     @cached_property
     def digits(self) -> int | None:
-        scales = [types.scale(one.value_type) for one in self.inputs]
+        scales = [types.scale(table.value_type) for table in self.inputs]
         return None if None in scales else sum(filter(None, scales))
 
     @property
@@ -137,8 +162,8 @@ class Exact(Arithmetic):
         if not self.may_overflow:
             return None
         doubles = query.copy()
-        for cell in list(doubles.selects[-1].find_all(exp.Column)):
-            cell.replace(absolute_double(cell.copy()))
+        for column in list(doubles.selects[-1].find_all(exp.Column)):
+            column.replace(absolute_double(column.copy()))
         return sql.select([exp.Max(this=sql.column(VALUE))], sql.aliased(doubles, "sums"))
 
 
@@ -147,25 +172,38 @@ class Weights(Arithmetic):
     """Doubles above zero, whose products are known to stay in range. Totals are logarithms."""
 
     normalised: bool
+    """Whether final values are always divided by their total."""
 
     def guarded(self, value: Expr) -> Expr:
         return value
 
     def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
-        """Also LOG_TOTAL."""
-        return self._final(source, keys, by, None, sql.column(VALUE))
+        """Select a message's keys, its final values, and LOG_TOTAL for each configuration of `by`."""
+        return self._with_log_total(source, keys, by, None, sql.column(VALUE))
 
-    def _final(
-        self, source: Expr, keys: Sequence[str], by: Sequence[Key], scale: Expr | None, whole: Expr
+    def _with_log_total(
+        self,
+        source: Expr,
+        keys: Sequence[str],
+        by: Sequence[Key],
+        exponent: Expr | None,
+        unscaled: Expr,
     ) -> exp.Select:
-        """`whole` is a row's value in full, which is used only where the total fits a double."""
+        """Select the keys, the final value and LOG_TOTAL, from values that lack a factor
+        2^exponent.
+
+        The final value is the row's share of the total for its `by`. But if values are not
+        normalised and that total fits a double, it is `unscaled`, the row's value in full.
+        """
         total = sql.over(self.operations.marginalize(sql.column(VALUE)), by)
         logarithm: Expr = exp.Ln(this=total.copy())
-        if scale is not None:
-            logarithm = sql.add(logarithm, sql.multiply(scale, math.log(2)))
+        if exponent is not None:
+            logarithm = sql.add(logarithm, sql.multiply(exponent, math.log(2)))
         value = sql.ieee(sql.divide(sql.column(VALUE), total))
         if not self.normalised:
-            value = sql.when(sql.less(sql.call("ABS", logarithm.copy()), LOG_RANGE), whole, value)
+            value = sql.when(
+                sql.less(sql.call("ABS", logarithm.copy()), LOG_RANGE), unscaled, value
+            )
         return sql.select({**sql.columns(keys), VALUE: value, LOG_TOTAL: logarithm}, source)
 
 
@@ -187,7 +225,7 @@ class ExtendedRange(Weights):
 
     def lift(self, value: Expr) -> dict[str, Expr]:
         # At either end of the range, the logarithm may round to a power that is out of it.
-        shift = sql.call("GREATEST", sql.call("LEAST", _magnitude(value), 1023), -1074)
+        shift = sql.call("GREATEST", sql.call("LEAST", _binary_exponent(value), 1023), -1074)
         return {VALUE: sql.divide(value.copy(), _power_of_two(shift)), EXPONENT: shift.copy()}
 
     def converted(self, value: Expr, exponent: Expr | None) -> dict[str, Expr]:
@@ -196,12 +234,12 @@ class ExtendedRange(Weights):
             lifted[EXPONENT] = sql.add(lifted[EXPONENT], exponent)
         return lifted
 
-    def valuation(self, cells: exp.Select, keys: Sequence[str], found: Statistics) -> exp.Query:
-        if found.rows * found.largest <= 1e308:
-            return super().valuation(cells, keys, found)
-        # As doubles, its own rows might not add up.
+    def valuation(self, rows: exp.Select, keys: Sequence[str], statistics: Statistics) -> exp.Query:
+        if statistics.rows * statistics.largest <= 1e308:
+            return super().valuation(rows, keys, statistics)
+        # The sum of the table's own rows might overflow a double.
         columns = sql.columns(keys) | self.lift(sql.column(VALUE))
-        lifted = sql.select(columns, sql.aliased(cells, "cells"))
+        lifted = sql.select(columns, sql.aliased(rows, "cells"))
         return self.finish(combination([Operand(lifted, keys)]), group=True)
 
     def finish(self, joined: Combination, *, group: bool) -> exp.Select:
@@ -210,8 +248,8 @@ class ExtendedRange(Weights):
         if group:
             total = self.operations.marginalize(sql.column(VALUE))
             totals = {VALUE: total, EXPONENT: exp.Max(this=sql.column(EXPONENT))}
-            rows = marginalization_of(_aligned(rows, keys, keys), keys, totals)
-        shift = _magnitude(sql.column(VALUE))
+            rows = marginalization_of(_align_exponents(rows, keys, keys), keys, totals)
+        shift = _binary_exponent(sql.column(VALUE))
         normal = {
             VALUE: sql.divide(sql.column(VALUE), _power_of_two(shift)),
             EXPONENT: sql.add(sql.column(EXPONENT), shift.copy()),
@@ -223,25 +261,31 @@ class ExtendedRange(Weights):
         top = sql.over(exp.Max(this=sql.column(EXPONENT)), by)
         columns = {VALUE: _as_double(sql.subtract(sql.column(EXPONENT), top)), EXPONENT: top.copy()}
         if not self.normalised:  # Beside the largest, a value that fits may come to 0.
-            columns[_WHOLE] = _as_double(exponent.copy())
+            columns[_UNSCALED] = _as_double(exponent.copy())
         aligned = sql.aliased(sql.select(sql.columns(keys) | columns, source), "aligned")
-        return self._final(aligned, keys, by, exponent, sql.column(_WHOLE))
+        return self._with_log_total(aligned, keys, by, exponent, sql.column(_UNSCALED))
 
     def shares(self, rows: exp.Select, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
-        return super().shares(_aligned(rows, keys, by), keys, by)
+        return super().shares(_align_exponents(rows, keys, by), keys, by)
 
 
-def _aligned(rows: exp.Select, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
-    """Give the rows of each group its largest exponent, so that their mantissas can be added."""
+def _align_exponents(rows: exp.Select, keys: Sequence[str], by: Sequence[str]) -> exp.Select:
+    """Select the rows, rescaled to the largest exponent among those alike in `by`.
+
+    Their mantissas can then be added.
+    """
     top = sql.over(exp.Max(this=sql.column(EXPONENT)), by)
-    # Bounded, since a product that underflows is an error in PostgreSQL.
+    # The gap is bounded, since a product that underflows is an error in PostgreSQL.
     gap = sql.call("GREATEST", sql.subtract(sql.column(EXPONENT), top.copy()), -1020)
     shifted = {VALUE: sql.multiply(sql.column(VALUE), _power_of_two(gap)), EXPONENT: top}
     return sql.select(sql.columns(keys) | shifted, sql.aliased(rows, "combined"))
 
 
 def _as_double(exponent: Expr) -> Expr:
-    """A mantissa under this exponent. Leaving the range would be an error in PostgreSQL."""
+    """Return the column `value` times 2^exponent, or 0 or infinity if that is out of range.
+
+    Leaving the range would be an error in PostgreSQL.
+    """
     outside = [
         (sql.less(exponent, -1073), sql.literal(0.0)),
         (sql.less(1022, exponent.copy()), sql.literal(math.inf)),
@@ -249,7 +293,8 @@ def _as_double(exponent: Expr) -> Expr:
     return sql.case(outside, sql.multiply(sql.column(VALUE), _power_of_two(exponent.copy())))
 
 
-def _magnitude(value: Expr) -> Expr:
+def _binary_exponent(value: Expr) -> Expr:
+    """Return `FLOOR(LOG2(value))`."""
     return exp.Floor(this=sql.call("LOG2", value))
 
 

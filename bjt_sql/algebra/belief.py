@@ -25,19 +25,22 @@ FOCAL, _SET, _MEMBER = unquoted("focal"), unquoted("focal_set"), unquoted("membe
 
 @dataclass(frozen=True)
 class FocalSets(Arithmetic):
+    """The arithmetic of `belief`, in which a message has a row for each focal set."""
+
     masses: Arithmetic
+    """The arithmetic that holds each set's mass."""
     sets = (FOCAL,)
 
     def identity(self) -> exp.Select:
         whole = {_SET: exp.Array(expressions=[sql.literal(0)])}
         return sql.select(whole | self.masses.lift(sql.literal(1.0)))
 
-    def valuation(self, cells: exp.Select, keys: Sequence[str], found: Statistics) -> exp.Query:
-        if FOCAL not in cells.named_selects:  # Then each row is a set.
-            cells.append("expressions", sql.over(exp.RowNumber()).as_(FOCAL))
+    def valuation(self, rows: exp.Select, keys: Sequence[str], statistics: Statistics) -> exp.Query:
+        if FOCAL not in rows.named_selects:  # Then each row is a set.
+            rows.append("expressions", sql.over(exp.RowNumber()).as_(FOCAL))
         mass = self.masses.lift(exp.Max(this=sql.column(VALUE)))
         columns = {_SET: _set_of(sql.columns(keys))} | mass
-        return self._merged(sql.select(columns, sql.aliased(cells, "cells"), group=[FOCAL]))
+        return self._add_equal_sets(sql.select(columns, sql.aliased(rows, "cells"), group=[FOCAL]))
 
     def step(self, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:
         number = sql.column(unquoted("rowid"))
@@ -46,20 +49,24 @@ class FocalSets(Arithmetic):
         masses = {name: exp.Max(this=mass) for name, mass in self.masses.product(joined).items()}
         pairs = [sql.column(FOCAL, alias) for alias in joined.aliases]
         joined.rows.set("group", exp.Group(expressions=pairs))
-        return self._merged(sql.project(joined.rows, {_SET: _set_of(joined.keys)} | masses))
+        return self._add_equal_sets(sql.project(joined.rows, {_SET: _set_of(joined.keys)} | masses))
 
-    def _merged(self, sets: exp.Select) -> exp.Query:
+    def _add_equal_sets(self, sets: exp.Select) -> exp.Query:
+        """Return a query with one row for each distinct focal set, and the sum of its masses."""
         return self.masses.finish(combination([Operand(sets, [_SET])]), group=True)
 
     def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[sql.Key] = ()) -> exp.Select:
-        """The smaller sets are numbered first."""
+        """Select a row for each configuration of each focal set, with the set's number and mass.
+
+        The smaller sets are numbered first, and `by` is not used.
+        """
         sets = sql.aliased(self.masses.finalize(source, [_SET]), "final")
         rank = sql.over(exp.RowNumber(), order=[sql.call("LEN", sql.column(_SET)), _SET])
         return _members(sets, keys, rank, [VALUE, LOG_TOTAL]).source.assert_is(exp.Select)
 
 
-def measures(masses: exp.Select, keys: Sequence[str]) -> exp.Select:
-    """The belief and the plausibility of each configuration of a final marginal."""
+def belief_and_plausibility(masses: exp.Select, keys: Sequence[str]) -> exp.Select:
+    """Select the belief and the plausibility of each configuration of a final marginal."""
     size = {unquoted("size"): sql.over(sql.count(), [FOCAL])}
     sized = sql.select(sql.columns([*keys, VALUE]) | size, sql.aliased(masses, "masses"))
     alone = sql.when(sql.equal(sql.column("size"), 1), sql.column(VALUE), 0.0)
@@ -68,14 +75,20 @@ def measures(masses: exp.Select, keys: Sequence[str]) -> exp.Select:
 
 
 def _set_of(keys: Mapping[str, Expr]) -> Expr:
-    """An aggregate. The empty domain has one configuration."""
+    """Return the aggregate that gathers a group's configurations into a sorted, distinct list.
+
+    The empty domain has one configuration, which is written as 0.
+    """
     fields = [exp.PropertyEQ(this=sql.identifier(n), expression=k) for n, k in sorted(keys.items())]
     member = exp.Struct(expressions=fields) if fields else sql.literal(0)
     return sql.call("LIST_SORT", sql.call("LIST_DISTINCT", sql.call("LIST", member)))
 
 
 def _members(sets: Expr, keys: Sequence[str], number: Expr, carried: Sequence[str]) -> Operand:
-    """A row for each configuration of each focal set."""
+    """Return an operand with a row for each configuration of each focal set.
+
+    Each row also has its set's `number` in the column FOCAL, and its set's `carried` columns.
+    """
     numbered = sql.select({FOCAL: number} | sql.columns([_SET, *carried]), sets)
     kept, member = [FOCAL, *carried], {_MEMBER: sql.call("UNNEST", sql.column(_SET))}
     rows = sql.select(sql.columns(kept) | member, sql.aliased(numbered, "numbered"))

@@ -13,6 +13,7 @@ from bjt_sql import sql
 from bjt_sql.sql import Expr, unquoted
 
 OPERANDS = unquoted("a"), unquoted("b")
+"""The aliases of a step's first and second operand."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,21 +26,29 @@ class Operand:
 
 @dataclass(frozen=True)
 class Combination:
+    """The join of a step's operands, before anything is selected from it."""
+
     rows: exp.Select
     """A query that selects nothing yet."""
     keys: Mapping[str, Expr]
+    """The column that gives each key, from the first operand that has it."""
     aliases: Sequence[str]
-    """Those of the operands."""
+    """The aliases of the operands."""
 
     def only(self, keys: Iterable[str]) -> "Combination":
+        """Return the same join with only these keys."""
         return Combination(self.rows, {key: self.keys[key] for key in keys}, self.aliases)
 
     def product(self, operator: Callable[[Expr, Expr], Expr], column: str) -> Expr:
+        """Return the operator applied to this column of each operand, as in `a.value * b.value`."""
         return reduce(operator, [sql.column(column, alias) for alias in self.aliases])
 
 
 def combination(operands: Sequence[Operand], *, nullable: Container[str] = ()) -> Combination:
-    """Of two operands, or of one with nothing. NULL matches itself only in `nullable` keys."""
+    """Return the join of two operands on their shared keys, or one operand alone.
+
+    NULL matches itself only in `nullable` keys.
+    """
     aliases, a, b = OPERANDS[: len(operands)], operands[0].keys, operands[-1].keys
     first, *rest = map(sql.aliased, (operand.source.copy() for operand in operands), aliases)
     on = [

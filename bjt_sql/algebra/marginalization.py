@@ -14,7 +14,10 @@ from bjt_sql.sql import Expr
 def marginalization(
     rows: exp.Select, keys: Mapping[str, Expr], totals: Mapping[str, Expr]
 ) -> exp.Select:
-    """Finish a query that selects nothing yet, with the keys and some aggregates."""
+    """Make `rows`, which selects nothing yet, group by the keys and select them and the totals.
+
+    The query is changed in place, and returned.
+    """
     if keys:
         rows.set("group", exp.Group(expressions=[key.copy() for key in keys.values()]))
     else:  # An aggregate over no rows would still give a row.
@@ -23,7 +26,7 @@ def marginalization(
 
 
 def marginalization_of(
-    cells: exp.Query, keys: Iterable[str], totals: Mapping[str, Expr]
+    query: exp.Query, keys: Iterable[str], totals: Mapping[str, Expr]
 ) -> exp.Select:
-    """The same, over a query's columns."""
-    return marginalization(sql.select([], sql.aliased(cells, "cells")), sql.columns(keys), totals)
+    """Return a query that groups another by the columns `keys`, with the aggregates `totals`."""
+    return marginalization(sql.select([], sql.aliased(query, "cells")), sql.columns(keys), totals)

@@ -1,4 +1,4 @@
-"""Whether products stay within the range of a double."""
+"""Bounds on a valuation's values, and proofs that products and sums of them fit their type."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -8,9 +8,10 @@ from bjt_sql import sql
 from bjt_sql.model import types
 from bjt_sql.sql import Expr
 
-# Above two to the minus this, what the terms of a sum lost to underflow is far below its rounding.
+# Doubles are trusted between 2^-RANGE_BITS and 2^RANGE_BITS. There, what the terms of a sum have
+# lost to underflow is far below its rounding.
 RANGE_BITS = 960
-# A number whose logarithm is smaller than this fits a double with all its digits.
+# A number whose natural logarithm is within this of zero fits a double with all its digits.
 LOG_RANGE = 690
 # The digits of the widest exact type, before and after the point together.
 EXACT_DIGITS = 38
@@ -18,7 +19,11 @@ EXACT_DIGITS = 38
 
 @dataclass(frozen=True)
 class Statistics:
-    """Of one valuation. The bounds are on the sizes of its values that are not zero."""
+    """The measurements of one valuation.
+
+    `smallest`, `largest` and `total` are of its values that are not zero. For a table in place they
+    are of the absolute values, and are 1 where nothing needed them to be measured.
+    """
 
     rows: int = 0
     smallest: float = 1.0
@@ -34,12 +39,15 @@ class Statistics:
 
 
 def is_surely_in_range(inputs: Sequence[Statistics], sizes: Iterable[int]) -> bool:
-    """A proof for every message. `sizes` counts the states of each variable."""
-    low = sum(math.log2(min(one.smallest, 1)) for one in inputs)
-    high = sum(math.log2(max(one.largest, 1)) for one in inputs)
+    """Whether every message over these valuations is sure to stay within the range of a double.
+
+    `sizes` counts the states of each variable.
+    """
+    low = sum(math.log2(min(table.smallest, 1)) for table in inputs)
+    high = sum(math.log2(max(table.largest, 1)) for table in inputs)
     # A sum has at most a term for each configuration, and for each combination of rows.
     configurations = sum(math.log2(size or 1) for size in sizes)
-    terms = min(configurations, sum(math.log2(one.rows or 1) for one in inputs))
+    terms = min(configurations, sum(math.log2(table.rows or 1) for table in inputs))
     return max(-low, high + terms) < RANGE_BITS
 
 

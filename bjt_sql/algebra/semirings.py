@@ -11,7 +11,8 @@ from bjt_sql.errors import InputError, within
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import parse_expression
 
-_CHOOSERS = {"MAX(X)": True, "MIN(X)": False}
+# The marginalizations that pick one of their values, and whether that is the largest.
+_PREFERS_LARGER = {"MAX(X)": True, "MIN(X)": False}
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,12 @@ class Semiring:
 
 @cache
 def _template(text: str) -> Expr:
+    """Return the parsed expression, which is shared and must be copied before it is changed."""
     return parse_expression(text)
 
 
 def _fill(text: str, **values: Expr) -> Expr:
+    """Return an expression's tree, with each of its columns replaced by the value of that name."""
     filled = _template(text).copy()
     for column in list(filled.find_all(exp.Column)):
         value = values[column.name].copy()
@@ -51,7 +54,8 @@ def _fill(text: str, **values: Expr) -> Expr:
     return filled
 
 
-def _spelt(text: str) -> str:
+def _normalized(text: str) -> str:
+    """Return an expression in one standard spelling, in capitals, such as `SUM(X)`."""
     return sql.render(_template(text).copy()).upper()
 
 
@@ -61,34 +65,41 @@ class Operations:
     def __init__(self, semiring: Semiring) -> None:
         self.semiring, self.name = semiring, semiring.name
         self.zero, self.one = float(semiring.zero), float(semiring.one)
-        self.prefers_larger = _CHOOSERS.get(_spelt(semiring.marginalize))
-        """None unless marginalization picks one of its values."""
+        self.prefers_larger = _PREFERS_LARGER.get(_normalized(semiring.marginalize))
+        """Whether marginalization is MAX rather than MIN. None if it is neither."""
 
     def combine(self, a: Expr, b: Expr) -> Expr:
+        """Return the expression that combines two values, such as `a * b`."""
         return _fill(self.semiring.combine, a=a, b=b)
 
     def marginalize(self, value: Expr) -> Expr:
+        """Return the aggregate that marginalizes a value, such as `SUM(value)`."""
         return _fill(self.semiring.marginalize, x=value)
 
     def skipping_nulls(self, a: Expr, b: Expr) -> Expr:
-        """Combine and marginalize the rows in which `b` is not NULL. With none, it is NULL.
+        """Return the aggregate of `a` combined with `b`, over the rows in which `b` is not NULL.
 
-        SQL does that unasked for SUM(a * b), but not in general: LEAST(a, NULL) is a.
+        With no such row, it is NULL. SQL does that unasked for SUM(a * b), but not in general:
+        LEAST(a, NULL) is a.
         """
         combined, absent = self.combine(a, b), sql.is_null(b.copy())
-        if _spelt(self.semiring.marginalize) in ("SUM(X)", *_CHOOSERS):
-            if _spelt(self.semiring.combine) not in ("A * B", "A + B"):
+        if _normalized(self.semiring.marginalize) in ("SUM(X)", *_PREFERS_LARGER):
+            if _normalized(self.semiring.combine) not in ("A * B", "A + B"):
                 combined = sql.when(sql.negate(absent), combined)
             return self.marginalize(combined)
         total = self.marginalize(sql.when(absent, self.zero, combined))
         return sql.when(sql.less(0, exp.Count(this=b.copy())), total)
 
     def accepts(self, value: float) -> bool:
+        """Whether a table may hold this value: the zero, or a number within the bounds."""
         low, high = self.semiring.bounds
         return low <= value <= high or value == self.zero
 
-    def allows(self, value: Expr) -> Expr:
-        """As `accepts`, in SQL, where NaN is greater than infinity."""
+    def is_allowed(self, value: Expr) -> Expr:
+        """Return the SQL condition for `accepts`. It is false for NULL.
+
+        It is false for NaN too, which in SQL is greater than infinity.
+        """
         low, high = map(float, self.semiring.bounds)
         inside = sql.all_of([sql.at_most(low, value), sql.at_most(value.copy(), high)])
         allowed = sql.any_of([inside, sql.equal(value.copy(), float(self.zero))])

@@ -208,7 +208,7 @@ def _staged_rows(algebra: Algebra, number: int, binding: Binding, width: int) ->
     totals = {
         VALUE: algebra.marginalize(sql.column(VALUE)),
         _REPEATS: sql.count(),
-        _VALID: sql.call("BOOL_AND", algebra.allows(sql.column(VALUE))),
+        _VALID: sql.call("BOOL_AND", algebra.is_allowed(sql.column(VALUE))),
     }
     states = {n: sql.cast(sql.column(n) if n in keys else exp.Null(), TEXT) for n in names}
     columns = {VALUATION: sql.literal(number), **states, **sql.columns(totals)}
@@ -226,7 +226,7 @@ def _check_values(
 
     Warn if a file of probabilities repeats a configuration.
     """
-    valid = sql.all_of([sql.column(_VALID), algebra.allows(sql.column(VALUE))])
+    valid = sql.all_of([sql.column(_VALID), algebra.is_allowed(sql.column(VALUE))])
     summary = [sql.call("BOOL_AND", valid), exp.Max(this=sql.column(_REPEATS))]
     query = sql.select([VALUATION, *summary], staged.reference(), group=[VALUATION])
     for number, all_valid, repeats in sorted(work.run(query)):

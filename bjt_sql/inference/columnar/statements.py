@@ -8,7 +8,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.algebra.belief import FOCAL, measures
+from bjt_sql.algebra.belief import FOCAL, belief_and_plausibility
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog.in_place import TableExpression
 from bjt_sql.catalog.snapshot import Measured
@@ -149,7 +149,9 @@ class Statements:
 
     def measures(self, target: Target, step: Step | None) -> exp.Select:
         variables = [self.conditioned.variables[name] for name in target]
-        rows = measures(self._rows(target, step, sql.column(VALUE)), state_columns(len(target)))
+        rows = belief_and_plausibility(
+            self._rows(target, step, sql.column(VALUE)), state_columns(len(target))
+        )
         zeros = {name: sql.literal(0.0) for name in rows.named_selects[len(target) :]}
         return listed_query(rows, variables, zeros, (), self._exactly)
 
