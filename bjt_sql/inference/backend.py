@@ -34,12 +34,13 @@ from bjt_sql.tables.writing import rows_of
 
 
 def plan_for(conditioned: Conditioned) -> PlannedTree:
+    """Search for a join tree and its schedule, with a progress bar."""
     with progress_bar("Searching for a plan", 1):
         return plan(conditioned.problem, conditioned.start)
 
 
 class Propagation(ABC):
-    """The messages of one schedule, computed. They last as long as its `with` block."""
+    """The computed messages of one schedule. They last as long as the `with` block that made them."""
 
     conditioned: Conditioned
     planned: PlannedTree
@@ -52,21 +53,25 @@ class Propagation(ABC):
 
     @abstractmethod
     def total(self) -> Total:
-        """It raises ImpossibleEvidence if nothing is possible."""
+        """Return the marginal for the empty set. Raise ImpossibleEvidence if nothing is possible."""
 
     @abstractmethod
-    def marginal(self, index: int) -> Listing: ...
+    def marginal(self, index: int) -> Listing:
+        """Return the marginal for the query's target at this index."""
 
     def measures(self, index: int) -> pa.Table | None:
-        """Under `belief`, the belief and the plausibility of a target's configurations."""
+        """Return the belief and plausibility of a target's configurations, or None unless `belief`."""
         return None
 
     @abstractmethod
     def message(self, step: Step) -> Operand:
-        """After `keep_all`, any valuation or message in the paper's form, up to a factor."""
+        """Return a step's valuation or message in the paper's form, up to a constant factor.
+
+        It needs `keep_all`.
+        """
 
     def with_stand_ins(self, step: Step) -> Operand:
-        """The same with the stand-ins of `Backend.cells`, which are quicker to join."""
+        """Return `message`, with the stand-ins of `Backend.cells`, which are quicker to join."""
         return self.message(step)
 
     def trace_back(self) -> dict[str, Any]:
@@ -105,15 +110,16 @@ class Propagation(ABC):
 
 @dataclass(frozen=True)
 class Evaluated:
-    """The rows of a message. Each has the value mantissa * 2^exponent."""
+    """The rows of a message, as arrays. Each row has the value mantissa * 2^exponent."""
 
     codes: Mapping[int, NDArray[np.int64]]
+    """The code of each row's state, by the variable's number."""
     mantissas: NDArray[np.float64]
     exponents: NDArray[np.int64]
 
 
 class Evaluator(Protocol):
-    """Runs a schedule that was planned elsewhere, over coded tables."""
+    """A back end that runs a schedule which was planned elsewhere, over coded tables."""
 
     @property
     def engine(self) -> DuckDB: ...
@@ -121,7 +127,10 @@ class Evaluator(Protocol):
     def evaluate(
         self, conditioned: Conditioned, schedule: Schedule, *, force: bool
     ) -> list[Evaluated]:
-        """Its results, with no factor left out."""
+        """Run a schedule, and return the rows of its results, with no constant factor left out.
+
+        Without `force`, raise TooLarge if it seems too large.
+        """
 
 
 class Backend(ABC):
@@ -133,38 +142,44 @@ class Backend(ABC):
 
     @property
     def sources(self) -> Collection[Source]:
+        """The source of each of the network's valuations."""
         return self._catalog.sources.values()
 
     @abstractmethod
     def snapshot(self) -> Snapshot:
-        """The tables as they stand, checked and measured."""
+        """Return the tables as they stand, checked and measured."""
 
     @abstractmethod
-    def export(self) -> Export: ...
+    def export(self) -> Export:
+        """Return the valuations with their states, in the form that the writers of files take."""
 
     @abstractmethod
     def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
-        """The rows of a table of the snapshot: under these names its stand-ins, and then its value.
+        """Select a table's rows: a stand-in for each variable, named by `keys`, and then its value.
 
-        A *stand-in* is the cell in which this back end holds a state. They sort alike on each run.
+        A *stand-in* is the value by which this back end holds a state. They sort alike on each run.
         """
 
     @abstractmethod
-    def stand_in(self, variable: Variable, label: str | None) -> Expr: ...
+    def stand_in(self, variable: Variable, label: str | None) -> Expr:
+        """Return the SQL constant that stands in for a state. A label of None means NULL."""
 
     @abstractmethod
     def states(self, variable: Variable) -> pa.Array | None:
-        """As users get them, by their stand-ins. None if each stands for itself."""
+        """Return a variable's states as users get them, indexed by their stand-ins.
+
+        Return None if each state stands for itself.
+        """
 
     def plan(self, conditioned: Conditioned) -> PlannedTree:
-        """Plan, and run nothing."""
+        """Return the join tree and the schedule for a question, without passing any message."""
         return plan_for(conditioned)
 
     @abstractmethod
     def propagate(
         self, conditioned: Conditioned, *, force: bool, keep_all: bool = False
     ) -> AbstractContextManager[Propagation]:
-        """Plan and run. Without `force`, a plan that seems too large is refused.
+        """Plan and pass the messages. Without `force`, raise TooLarge if the plan seems too large.
 
         Without `keep_all`, a message may be dropped once the steps that read it are done.
         """

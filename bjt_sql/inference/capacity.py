@@ -15,15 +15,17 @@ from bjt_sql.model.types import DOUBLE
 from bjt_sql.planner.steps import Step
 from bjt_sql.settings import SETTINGS
 
+# The bytes that one row of a message is taken to need.
 _BYTES_PER_ROW = 16
 # Below this, asking the engine for its room would be a fair part of the work.
-_SURELY_FITS = 1 << 26
-# Hours of work, even if no table is stored.
+_BYTES_THAT_SURELY_FIT = 1 << 26
+# Joining this many rows takes hours, even if no table is stored.
 _MOST_JOINED_ROWS = 1e12
-# About a minute's work. More pairs must fit, since the database may store what we would stream.
+# Streaming this many pairs of rows takes about a minute. More pairs must also fit the room, since
+# the database may store what we would stream.
 _MOST_STREAMED_PAIRS = 2e9
 # A server does not tell its free space. This is what one step may take there without being forced.
-_SERVER_ROOM = 1e11
+_SERVER_BYTES = 1e11
 
 
 def check_capacity(
@@ -32,17 +34,23 @@ def check_capacity(
     steps: Sequence[Step],
     room_if_unknown: float | None = None,
 ) -> None:
-    """Sizes come from the tables' real rows, so a plan that is large only if dense passes."""
+    """Raise TooLarge if these steps seem to need more room than the engine has, or hours of work.
+
+    Sizes come from the tables' real rows, so a plan that is large only if dense passes. If the
+    engine does not tell its room, `room_if_unknown` gives the bytes, and with None every plan
+    passes.
+    """
     if not steps:
         return
-    joined, need = sum(step.joined for step in steps), _needed_bytes(steps)
+    joined = sum(step.joined for step in steps)
+    need = _needed_bytes(steps)
     largest = max(steps, key=lambda step: step.rows)
-    if need < _SURELY_FITS and joined <= _MOST_JOINED_ROWS:
+    if need < _BYTES_THAT_SURELY_FIT and joined <= _MOST_JOINED_ROWS:
         return
     if (room := engine.room() or room_if_unknown) is None:
         return
     if need > room:
-        excess = f"needs up to {_bytes(need)}, but there is room for {_bytes(room)}"
+        excess = f"needs up to {_in_gigabytes(need)}, but there is room for {_in_gigabytes(room)}"
     elif joined > _MOST_JOINED_ROWS:
         largest = max(steps, key=lambda step: step.joined)
         excess = f"joins about {joined:.1e} rows"
@@ -65,52 +73,58 @@ def check_join_size(
     *,
     is_stored: bool = True,
 ) -> None:
-    """Count the pairs of rows that a step would join, and refuse it if they cannot fit.
+    """Count the pairs of rows that a step would join, and raise TooLarge if they cannot fit.
 
-    A few very frequent keys can make far more pairs than any estimate says.
+    A few very frequent keys can make far more pairs than any estimate says. `step.joined` and
+    `step.rows` are corrected in place. `is_stored` is False if the pairs only stream into a later
+    step.
     """
     shared = [key for key in operands[0].keys if key in operands[1].keys]
     rows = {VALUE: sql.cast(sql.count(), DOUBLE)}
     counts = [
-        Operand(sql.select(sql.columns(shared) | rows, one.source.copy(), group=shared), shared)
-        for one in operands
+        Operand(sql.select(sql.columns(shared) | rows, side.source.copy(), group=shared), shared)
+        for side in operands
     ]
     both = combination(counts)
     pairs = sql.project(both.rows, [exp.Sum(this=both.product(sql.multiply, VALUE))])
     step.joined = step.rows = float(engine.run(pairs)[0][0] or 0)
     if not is_stored and step.joined <= _MOST_STREAMED_PAIRS:
         return
-    if _needed_bytes([step]) >= _SURELY_FITS:
+    if _needed_bytes([step]) >= _BYTES_THAT_SURELY_FIT:
         # The result has at most a row for each pair of the operands' kept configurations.
-        kept, most = {conditioned.columns[v] for v in step.domain}, 1.0
+        kept = {conditioned.columns[v] for v in step.domain}
+        most = 1.0
         for operand in operands:
             if keys := [key for key in operand.keys if key in kept]:
                 groups = sql.select(keys, operand.source.copy(), group=keys)
                 most *= engine.run(sql.select([sql.count()], groups))[0][0]
                 kept.difference_update(keys)
         step.rows = min(step.rows, most)
-    check_capacity(engine, conditioned, [step], room_if_unknown=_SERVER_ROOM)
+    check_capacity(engine, conditioned, [step], room_if_unknown=_SERVER_BYTES)
 
 
 def check_fetch_size(cells: int) -> None:
-    """Refuse results with so many cells that this process would run out of memory for them."""
-    if (need := SETTINGS.bytes_per_fetched_cell * cells) < _SURELY_FITS:
+    """Raise TooLarge if fetching results with this many cells would exhaust our memory."""
+    if (need := SETTINGS.bytes_per_fetched_cell * cells) < _BYTES_THAT_SURELY_FIT:
         return
     with DuckDB.in_memory(Limits()) as unlimited:  # It knows the limit of a container too.
         memory = unlimited.memory_bytes()
     if need > memory:
         raise TooLarge(
-            f"the marginals have {cells:.1e} cells and need about {_bytes(need)}, but this machine "
-            f"can spare {_bytes(memory)}; name fewer targets, or leave them in a database "
+            f"the marginals have {cells:.1e} cells and need about {_in_gigabytes(need)}, but this machine "
+            f"can spare {_in_gigabytes(memory)}; name fewer targets, or leave them in a database "
             "with --into"
         )
 
 
 def _needed_bytes(steps: Sequence[Step]) -> float:
-    """The largest step's hash table and operands lie beside it, and half of all messages wait."""
+    """Estimate the most bytes that these steps hold at one time.
+
+    The largest step's hash table and operands lie beside it, and half of all messages wait.
+    """
     rows = [step.rows for step in steps]
     return _BYTES_PER_ROW * (3 * max(rows) + sum(rows) / 2)
 
 
-def _bytes(count: float) -> str:
+def _in_gigabytes(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count < 1e15 else f"{count / 1e9:.1e} GB"

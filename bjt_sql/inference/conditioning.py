@@ -27,37 +27,46 @@ class Finding(Measured):
     """Evidence that leaves several states possible, as a valuation named after its variable."""
 
     weights: tuple[tuple[str, float], ...]
+    """The label and the weight of each state that is possible."""
     is_set: bool
+    """Whether the evidence was a list of states, rather than a weight for each."""
 
     @classmethod
     def of(cls, name: str, query: Query, algebra: Algebra) -> "Finding":
+        """Return the finding for the query's evidence on the variable of this name."""
         weights, is_set = query.likelihoods[name], name in query.sets
         values = list(weights.values()) or [1.0]
         # Written out in full, a weight such as 0.1 keeps an exact sum exact.
         texts = list(map(label_of, set(values)))
         digits = max(len(text.partition(".")[2]) for text in texts)
         fits = digits <= 9 and all(as_number(t) is not None and len(t) < 28 for t in texts)
-        kind = algebra.value_type(types.exact(digits) if fits else types.DOUBLE)
+        value_type = algebra.value_type(types.exact(digits) if fits else types.DOUBLE)
         total = 1.0 if is_set else sum(values)
-        found = Statistics(len(values), min(values), max(values), total, {}, kind, is_set)
-        return cls(name, (name,), found, tuple(sorted(weights.items())), is_set)
+        statistics = Statistics(
+            len(values), min(values), max(values), total, {}, value_type, is_set
+        )
+        return cls(name, (name,), statistics, tuple(sorted(weights.items())), is_set)
 
 
 @dataclass(frozen=True)
 class Conditioned:
+    """A question with its evidence applied: the planner's problem, and what its numbers stand for."""
+
     snapshot: Snapshot
     query: Query
     algebra: Algebra
     numbers: Mapping[str, int]
     """The planner's number for each variable that is not observed."""
     inputs: Sequence[Measured]
-    """In the order of the problem's valuations."""
+    """The tables and findings that take part, in the order of the problem's valuations."""
     problem: Problem
     possible: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
-    """The codes left to variables that have lost some. With one left, it is in no domain."""
+    """The codes that remain for each variable that has lost some. One with a single code is in no
+    domain."""
 
     @cached_property
     def names(self) -> list[str]:
+        """The name of each unobserved variable, by its number."""
         return list(self.numbers)
 
     @cached_property
@@ -71,17 +80,26 @@ class Conditioned:
 
     @property
     def statistics(self) -> list[Statistics]:
-        return [one.statistics for one in self.inputs]
+        return [valuation.statistics for valuation in self.inputs]
+
+    def variable(self, number: int) -> Variable:
+        """Return the variable that the planner knows by this number."""
+        return self.variables[self.names[number]]
 
     def arithmetic(self) -> Arithmetic:
+        """Return an arithmetic that is safe for this question's valuations."""
         return self.algebra.arithmetic(self.statistics, list(map(int, self.problem.sizes)))
 
     def input(self, step: Step) -> Measured:
+        """Return the valuation that a step without operands reads."""
         assert step.valuation is not None
         return self.inputs[step.valuation]
 
     def total(self, row: Mapping[str, Any]) -> Total:
-        """From the final message for the empty set, which has no row if nothing is possible."""
+        """Return the total from `row`, the only row of the final message for the empty set.
+
+        An empty `row` raises ImpossibleEvidence, unless the algebra takes it for a total of 0.
+        """
         if (total := self.algebra.total(row, self.statistics)) is not None:
             return total
         fault = self.algebra.impossibility
@@ -96,23 +114,25 @@ class Conditioned:
 
     @property
     def codebooks(self) -> Mapping[str, Codebook]:
+        """The codebook of each variable. Only coded tables have them."""
         assert isinstance(self.snapshot, CodedSnapshot)
         return self.snapshot.codebooks
 
     @cached_property
     def certain(self) -> dict[str, str | None]:
-        """The state of each variable that is observed or can have no other."""
-        left = {n: self.codebooks[n].labels[c[0]] for n, c in self.possible.items() if len(c) == 1}
-        return {**self.query.observed, **left}
+        """The label of each variable that is observed, or has only one state left."""
+        only = {name: codes[0] for name, codes in self.possible.items() if len(codes) == 1}
+        labels = {name: self.codebooks[name].labels[code] for name, code in only.items()}
+        return {**self.query.observed, **labels}
 
     @cached_property
     def fixed(self) -> dict[str, int]:
-        """The same, as codes."""
+        """The code of each variable that is observed, or has only one state left."""
         observed = {n: self.codebooks[n].codes[label] for n, label in self.query.observed.items()}
         return observed | {n: codes[0] for n, codes in self.possible.items() if len(codes) == 1}
 
     def codes(self, name: str) -> Sequence[int]:
-        """Those of a variable's states, less any that are known to be impossible."""
+        """Return the codes of a variable's states, less any that are known to be impossible."""
         if name in self.possible:
             return self.possible[name]
         book, variable = self.codebooks[name], self.variables[name]
@@ -122,7 +142,7 @@ class Conditioned:
 
     @property
     def start(self) -> list[int] | None:
-        """Of the deletion sequence, if the caller chose it."""
+        """The variables that the caller wants deleted first, in order, or None."""
         return None if self.query.order is None else self.numbered(self.query.order)
 
     @property
@@ -132,6 +152,7 @@ class Conditioned:
         return self.numbered(names) if self.query.targets else []
 
     def numbered(self, names: Sequence[str]) -> list[int]:
+        """Return the planner's numbers for these variables, leaving out the observed ones."""
         return [self.numbers[name] for name in names if name in self.numbers]
 
 
@@ -143,7 +164,11 @@ def condition(
     prune_barren: bool = True,
     maximized: Collection[str] | None = None,
 ) -> Conditioned:
-    """With `prune_barren`, the plan may rely on the conditional tables summing to one."""
+    """Return the planner's problem for a query, without the observed variables.
+
+    With `prune_barren`, the plan may rely on the conditional tables summing to one. `maximized`
+    names the variables of a best configuration, and is None if marginals are wanted.
+    """
     free = [name for name in snapshot.variables if name not in query.observed]
     numbers = {name: number for number, name in enumerate(free)}
     children = {}
@@ -154,22 +179,26 @@ def condition(
     def domain(names: Sequence[str]) -> Domain:
         return frozenset(numbers[name] for name in names if name in numbers)
 
-    def shape(one: Measured) -> Shape:
-        if isinstance(one, Finding):
-            return Shape(domain(one.variables), len(one.weights))
-        rows = float(min(one.statistics.rows, math.prod(snapshot.sizes[v] for v in one.variables)))
-        for name in one.variables:
-            rows /= 1 if name in numbers else snapshot.sizes[name]
-        return Shape(
-            domain(one.variables), rows, numbers[children[one]] if one in children else None
+    def shape(valuation: Measured) -> Shape:
+        if isinstance(valuation, Finding):
+            return Shape(domain(valuation.variables), len(valuation.weights))
+        rows = float(
+            min(
+                valuation.statistics.rows, math.prod(snapshot.sizes[v] for v in valuation.variables)
+            )
         )
+        for name in valuation.variables:
+            if name not in numbers:
+                rows /= snapshot.sizes[name]
+        child = numbers[children[valuation]] if valuation in children else None
+        return Shape(domain(valuation.variables), rows, child)
 
     findings = [Finding.of(name, query, algebra) for name in query.likelihoods]
     tables = (table for table in snapshot.valuations if table.name not in query.cut)
     inputs = _without_barren([*tables, *findings], children, query)
     problem = Problem(
         [snapshot.sizes[name] for name in free],
-        [shape(one) for one in inputs],
+        [shape(valuation) for valuation in inputs],
         [domain(target) for target in query.targets if maximized is None],
         algebra.is_normalised and maximized is None,
         None if maximized is None else domain(list(maximized)),
@@ -180,12 +209,15 @@ def condition(
 def _without_barren(
     inputs: list[Measured], children: Mapping[Measured, str], query: Query
 ) -> list[Measured]:
-    """Drop each conditional table whose child nothing else mentions, children first."""
-    mentions = Counter(name for one in inputs for name in one.variables)
+    """Return the inputs without the conditional tables whose child nothing else mentions.
+
+    Children are dropped first, so their parents may become barren in turn.
+    """
+    mentions = Counter(name for valuation in inputs for name in valuation.variables)
     mentions.update(name for target in query.targets for name in target)
     barren = set()
-    for coded, child in reversed(list(children.items())):
+    for table, child in reversed(list(children.items())):
         if mentions[child] == 1:
-            barren.add(coded)
-            mentions.subtract(coded.variables)
-    return [one for one in inputs if one not in barren]
+            barren.add(table)
+            mentions.subtract(table.variables)
+    return [valuation for valuation in inputs if valuation not in barren]

@@ -27,53 +27,54 @@ STATE, POSITION = unquoted("state"), unquoted("position")
 
 
 def state_columns(count: int) -> list[str]:
+    """Return the column names `s0`, `s1`, and so on, for the variables of a target."""
     return [unquoted(f"s{index}") for index in range(count)]
 
 
-def listed_query(
+def listing_query(
     rows: exp.Query,
     variables: Sequence[Variable],
     zeros: Mapping[str, Expr],
     sets: Sequence[str],
-    exactly: Callable[[Expr, Variable], Expr],
+    comparable: Callable[[Expr, Variable], Expr],
 ) -> exp.Select:
-    """The state columns of `rows`, its `sets` and its values, and each row's POSITION.
+    """Select the state columns of `rows`, its `sets` and its values, and each row's POSITION.
 
-    `zeros` has each value for a state without a row. `exactly` makes states comparable.
+    `zeros` names the value columns, and gives each its value for a declared state without a row.
+    `comparable` gives a state the collation of the columns of `rows`.
     """
-    columns = sql.columns([*state_columns(len(variables)), *sets, *zeros])
+    keys = state_columns(len(variables))
+    columns = sql.columns([*keys, *sets, *zeros])
     joins, order = [], list(map(sql.column, sets))
-    for key, variable in zip(state_columns(len(variables)), variables, strict=True):
+    for key, variable in zip(keys, variables, strict=True):
         if sets or not variable.declared:
             order += [sql.column(key)] if sets else sort_keys(sql.column(key), variable)
             continue
-        listed = sql.aliased(
-            sql.values(enumerate(variable.states)), f"{key}_all", [POSITION, STATE]
-        )
-        state = sql.cast(sql.column(STATE, f"{key}_all"), variable.type)
-        fills = len(variables) == 1
-        on = [sql.equal(exactly(state, variable), sql.column(key))]
-        joins.append(sql.join(listed, on, "FULL" if fills else "LEFT"))
-        order.append(sql.column(POSITION, f"{key}_all"))
-        if fills:
+        alias = f"{key}_all"
+        declared = sql.aliased(sql.values(enumerate(variable.states)), alias, [POSITION, STATE])
+        state = sql.cast(sql.column(STATE, alias), variable.type)
+        lists_zeros = len(variables) == 1
+        on = [sql.equal(comparable(state, variable), sql.column(key))]
+        joins.append(sql.join(declared, on, "FULL" if lists_zeros else "LEFT"))
+        order.append(sql.column(POSITION, alias))
+        if lists_zeros:
             absent = sql.all_of([sql.is_null(sql.column(key)), sql.not_null(sql.column(STATE))])
             columns[key] = sql.call("COALESCE", state.copy(), sql.column(key))
-            columns |= {
-                n: sql.when(absent.copy(), zero, sql.column(n)) for n, zero in zeros.items()
-            }
+            for name, zero in zeros.items():
+                columns[name] = sql.when(absent.copy(), zero, sql.column(name))
     position = {POSITION: sql.over(exp.RowNumber(), order=order)}
     return sql.select(columns | position, rows, *joins)
 
 
-def in_order(listed: exp.Select) -> exp.Select:
-    """Turn a `listed_query` into one that sorts its rows, which is quicker than numbering them."""
+def sorted_by_position(listed: exp.Select) -> exp.Select:
+    """Change a `listing_query` to sort its rows, which is quicker than numbering them."""
     *columns, position = listed.selects
     listed.set("order", position.this.args["order"])
     return sql.project(listed, columns)
 
 
 class Listing(ABC):
-    """One marginal, which outlasts the messages."""
+    """The rows of one marginal as users get them. It outlasts the messages."""
 
     @abstractmethod
     def table(self) -> pa.Table: ...
@@ -84,6 +85,8 @@ class Listing(ABC):
 
 @dataclass(frozen=True)
 class Fetched(Listing):
+    """A listing whose rows are already an Arrow table."""
+
     rows: pa.Table
 
     def table(self) -> pa.Table:
@@ -96,10 +99,14 @@ def listed_rows(
     values: NDArray[np.float64],
     zero: float,
 ) -> tuple[list[NDArray[np.int64]], NDArray[np.float64]]:
-    """`positions` has those of each variable's states, and one past the last for NULL."""
+    """Return a marginal's positions and values in the order in which they are listed.
+
+    `positions` has an array for each variable, with the position of each row's state; NULL comes
+    after the last state. A single declared variable also gets `zero` for each state without a row.
+    """
     if len(variables) == 1 and variables[0].declared:
         every = np.full(max(len(variables[0].states), positions[0].max() + 1), zero)
         every[positions[0]] = values
         return [np.arange(len(every))], every
     order = np.lexsort(positions[::-1])
-    return [at[order] for at in positions], values[order]
+    return [column[order] for column in positions], values[order]

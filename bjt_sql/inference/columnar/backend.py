@@ -1,4 +1,4 @@
-"""Passing messages where the tables lie, on any engine, with a working table for each message."""
+"""Passing messages where the tables lie, on any engine, with a temporary table for each message."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -30,9 +30,9 @@ from bjt_sql.formats.export import Export
 from bjt_sql.inference.backend import Backend, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.columnar.rescaling import RescaledStatements
-from bjt_sql.inference.columnar.statements import Statements, exactly
+from bjt_sql.inference.columnar.statements import Statements, comparable
 from bjt_sql.inference.conditioning import Conditioned
-from bjt_sql.inference.listing import POSITION, Fetched, Listing, in_order
+from bjt_sql.inference.listing import POSITION, Fetched, Listing, sorted_by_position
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
@@ -44,7 +44,7 @@ from bjt_sql.sql import Expr
 
 
 class ColumnarBackend(Backend):
-    """It lasts for one call."""
+    """The back end for the paper's form. It measures the tables in place, and lasts for one call."""
 
     def __init__(
         self,
@@ -56,11 +56,13 @@ class ColumnarBackend(Backend):
     ) -> None:
         self.algebra, self.databases, self.engine = catalog.algebra, databases, temp_tables.engine
         self._catalog, self._as_copied = catalog, as_copied
-        described = databases, self.algebra, catalog.listed, self.sources
-        self._bound = bind_in_place(*described)
+        self._bound = bind_in_place(databases, self.algebra, catalog.listed, self.sources)
         self._snapshot = measure_in_place(
             temp_tables,
-            *described,
+            databases,
+            self.algebra,
+            catalog.listed,
+            self.sources,
             self._bound,
             is_sampled=self._is_sampled(self._bound),
             as_copied=as_copied,
@@ -71,7 +73,11 @@ class ColumnarBackend(Backend):
     def open(
         cls, catalog: Catalog, *, writing: bool = False, as_copied: bool = False
     ) -> Iterator[Self]:
-        """With `as_copied`, results have the states and types that coded copies would give."""
+        """Yield a back end on the catalog's tables, and drop its temporary tables afterwards.
+
+        With `writing`, results can be left in the database. With `as_copied`, they have the states
+        and types that coded copies would give.
+        """
         with (
             catalog.open_databases() as databases,
             TempTables.on(catalog.home(databases, writing=writing)) as temp_tables,
@@ -90,12 +96,13 @@ class ColumnarBackend(Backend):
 
     def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
         assert isinstance(table, InPlaceTable)
-        rows, bytewise = table.expression, compares_bytewise(self.engine, self.algebra)
-        cells = [
-            exactly(cell, self._snapshot.variables[name], bytewise=bytewise)
-            for name, cell in rows.columns.items()
+        rows = table.expression
+        bytewise = compares_bytewise(self.engine, self.algebra)
+        columns = [
+            comparable(column, self._snapshot.variables[name], bytewise=bytewise)
+            for name, column in rows.columns.items()
         ]
-        return rows.select(dict(zip(keys, cells, strict=True)), self.algebra.nonzero(rows.value))
+        return rows.select(dict(zip(keys, columns, strict=True)), self.algebra.nonzero(rows.value))
 
     def stand_in(self, variable: Variable, label: str | None) -> Expr:
         return sql.cast(sql.literal(label), variable.type)
@@ -104,17 +111,20 @@ class ColumnarBackend(Backend):
         return None
 
     def columns(self, conditioned: Conditioned, target: Target) -> dict[str, str]:
-        """The names and types in a table for a marginal, which do not depend on the plan."""
+        """Return the name and type of each column of a table that would hold a target's marginal.
+
+        They do not depend on the plan.
+        """
         arithmetic, engine = conditioned.arithmetic(), self.engine
         # The value keeps its name, so a variable called "value" is numbered.
         value, *names = distinct_names([VALUE, *map(engine.fit_name, target), *arithmetic.sets])
-        kinds = [conditioned.variables[name].type for name in target]
-        kinds += ["BIGINT"] * len(arithmetic.sets)
+        sql_types = [conditioned.variables[name].type for name in target]
+        sql_types += ["BIGINT"] * len(arithmetic.sets)
         if (digits := arithmetic.digits) is None:
-            kinds.append(self.algebra.shown_type)
+            sql_types.append(self.algebra.shown_type)
         else:
-            kinds.append(types.exact(digits) if digits else engine.widest_integer)
-        return dict(zip(map(str, [*names, value]), kinds, strict=True))
+            sql_types.append(types.exact(digits) if digits else engine.widest_integer)
+        return dict(zip(map(str, [*names, value]), sql_types, strict=True))
 
     @contextmanager
     def propagate(
@@ -129,6 +139,7 @@ class ColumnarBackend(Backend):
             yield ColumnarPropagation(temp_tables, statements, planned).run(keep_all=keep_all)
 
     def _statements(self, conditioned: Conditioned) -> Statements:
+        """Return the writer of a question's queries over this back end's tables."""
         tables = {table.name: table.expression for table in self._snapshot.valuations}
         statements = RescaledStatements(self.engine, conditioned, tables)
         statements.lists_as_text = self._as_copied
@@ -136,6 +147,8 @@ class ColumnarBackend(Backend):
 
 
 class ColumnarPropagation(Propagation):
+    """Messages in the paper's form, each in a temporary table once `run` has been called."""
+
     def __init__(
         self, temp_tables: TempTables, statements: Statements, planned: PlannedTree
     ) -> None:
@@ -144,6 +157,7 @@ class ColumnarPropagation(Propagation):
         self.conditioned, self.arithmetic = statements.conditioned, statements.arithmetic
         self.computed = len(planned.schedule.steps)
         self.timings: dict[Step, tuple[int, float]] = {}
+        """The rows and the seconds of each step, where the engine counts rows."""
 
     def run(self, *, keep_all: bool) -> Self:
         """Compute the messages, with a statement for each step, and return this propagation."""
@@ -153,8 +167,8 @@ class ColumnarPropagation(Propagation):
         with progress_bar("Passing messages", sum(step.cost for step in steps)) as advance:
 
             def keep(step: Step, query: exp.Query) -> Expr:
-                self._before(step)
-                self._check_fits(query)
+                self._check_size(step)
+                self._check_digits(query)
                 start = time.perf_counter()
                 tables[step] = self._temp_tables.create(query)
                 self._record_timing(step, tables[step], start)
@@ -175,11 +189,17 @@ class ColumnarPropagation(Propagation):
         if table.rows >= 0:
             self.timings[step] = table.rows, time.perf_counter() - start
 
-    def _before(self, step: Step) -> None:
-        """Check a step whose operands are ready. Here, the whole plan has been checked already."""
+    def _check_size(self, step: Step) -> None:
+        """Raise TooLarge if a step, whose operands are ready, cannot fit.
 
-    def _check_fits(self, query: exp.Query) -> None:
-        """In doubles, beforehand, where an overflow would abort the caller's transaction."""
+        Here it does nothing, since the whole plan has been checked already.
+        """
+
+    def _check_digits(self, query: exp.Query) -> None:
+        """Raise Overflow if a step's exact sums would overflow, and abort the caller's transaction.
+
+        The sums are bounded in doubles, which cannot fail, before the step runs.
+        """
         if self.engine.aborts_on_error() and (bound := self.arithmetic.overflow_bound(query)):
             digits = types.scale(self.engine.describe(query.copy())[-1][1]) or 0
             if (self.engine.run(bound)[0][0] or 0) * 10.0**digits > 0.999999e38:
@@ -191,47 +211,56 @@ class ColumnarPropagation(Propagation):
         return self._statements.messages[step]
 
     def with_stand_ins(self, step: Step) -> Operand:
-        """Text in one type and collation, so that it groups as it joins, whichever table had it."""
-        message, cells = self.message(step), {}
+        """Return a step's message, with each variable's text in one type and collation.
+
+        The text then groups as it joins, whichever table it came from.
+        """
+        message = self.message(step)
+        unified = {}
         for variable in step.domain:
             key = self._statements.columns[variable]
-            if (alike := self._common.get(variable)) is not None:
-                nothing = exp.Subquery(this=sql.star(alike.reference()))
-                cells[key] = sql.call("COALESCE", nothing, sql.column(key))
-        if not cells:
+            if (union := self._empty_unions.get(variable)) is not None:
+                typed_null = exp.Subquery(this=sql.star(union.reference()))
+                unified[key] = sql.call("COALESCE", typed_null, sql.column(key))
+        if not unified:
             return message
-        columns = sql.columns([*message.keys, *self.arithmetic.columns]) | cells
+        columns = sql.columns([*message.keys, *self.arithmetic.columns]) | unified
         return Operand(sql.select(columns, message.source.copy()), message.keys)
 
     @cached_property
-    def _common(self) -> dict[int, TempTable]:
-        """For each variable whose text comes from several tables, an empty union of those."""
+    def _empty_unions(self) -> dict[int, TempTable]:
+        """An empty union of the columns of each variable whose text comes from several tables.
+
+        Its one column has the type and the collation that they have in common.
+        """
         columns: dict[int, list[exp.Query]] = {}
         for step in self.planned.schedule.inputs:
             for number in step.domain:
-                variable = self.conditioned.variables[self.conditioned.names[number]]
+                variable = self.conditioned.variable(number)
                 if variable.type == types.TEXT and not variable.declared:
                     key, source = self._statements.columns[number], self.message(step).source
                     columns.setdefault(number, []).append(sql.select([key], source.copy()))
         return {
             number: self._temp_tables.create(sql.star(sql.union_all(parts), limit=0))
             for number, parts in columns.items()
-            if parts[1:]
+            if len(parts) > 1
         }
 
     def total(self) -> Total:
         final = self._statements.final(self.planned.schedule.total)
         return self.conditioned.total(self.engine.first(final))
 
-    def _wanted(self, index: int) -> tuple[Target, Step | None]:
+    def _target_and_step(self, index: int) -> tuple[Target, Step | None]:
+        """Return the target at this index, and the step that gives its marginal, if it needs one."""
         return self.conditioned.query.targets[index], self.planned.schedule.marginals[index]
 
     def _fetch(self, target: Target, listed: exp.Select) -> pa.Table:
-        table = self.engine.fetch(in_order(listed))
+        """Fetch a listing in order, with its state columns named after the target's variables."""
+        table = self.engine.fetch(sorted_by_position(listed))
         return table.rename_columns([*target, *table.column_names[len(target) :]])
 
     def marginal(self, index: int) -> Listing:
-        target, step = self._wanted(index)
+        target, step = self._target_and_step(index)
         table = self._fetch(target, self._statements.marginal(target, step))
         values = self.conditioned.algebra.checked(table.columns[-1])
         field = table.field(-1).with_type(values.type)
@@ -239,16 +268,18 @@ class ColumnarPropagation(Propagation):
         return Fetched(table)
 
     def measures(self, index: int) -> pa.Table | None:
-        target, step = self._wanted(index)
+        target, step = self._target_and_step(index)
         sets = self.arithmetic.sets
         return self._fetch(target, self._statements.measures(target, step)) if sets else None
 
     def query(self, index: int, columns: Mapping[str, str]) -> exp.Query:
-        """A marginal under these names and types."""
-        listed, cells = self._statements.marginal(*self._wanted(index)), {}
-        for (name, kind), source in zip(columns.items(), listed.named_selects, strict=False):
-            cells[name] = sql.cast(sql.column(source, "listed"), kind)
-            if self._statements.bytewise and kind == types.TEXT:  # It must shed our collation.
-                cells[name] = sql.call("DECODE", sql.call("ENCODE", cells[name]))
+        """Select the marginal at this index, in order, under the names and types of `columns`."""
+        listed = self._statements.marginal(*self._target_and_step(index))
+        selected = {}
+        for (name, sql_type), source in zip(columns.items(), listed.named_selects, strict=False):
+            selected[name] = sql.cast(sql.column(source, "listed"), sql_type)
+            # The user's table must not inherit our collation.
+            if self._statements.bytewise and sql_type == types.TEXT:
+                selected[name] = sql.call("DECODE", sql.call("ENCODE", selected[name]))
         order = [sql.column(POSITION, "listed")]
-        return sql.select(cells, sql.aliased(listed, "listed"), order=order)
+        return sql.select(selected, sql.aliased(listed, "listed"), order=order)

@@ -25,7 +25,10 @@ _SUM_BITS = 64
 
 
 class RescaledStatements(Statements):
-    """For an engine that has stored each step's operands by the time that the step is written."""
+    """Statements that measure a large step's operands, and use plain doubles if they allow it.
+
+    The engine must have stored each step's operands by the time that the step is written.
+    """
 
     def __init__(
         self, engine: Engine, conditioned: Conditioned, tables: Mapping[str, TableExpression]
@@ -36,15 +39,13 @@ class RescaledStatements(Statements):
         self._engine = engine
 
     def compute(self, step: Step, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:
-        statement, row = self._engine.slowness
-        if (
-            isinstance(self.arithmetic, ExtendedRange)
-            and step.scope != step.domain
-            and step.joined * row > SETTINGS.least_rescaled_products * statement
-            and (shifts := exponent_shifts(self._engine, operands)) is not None
-        ):
+        per_statement, per_row = self._engine.slowness
+        is_large = step.joined * per_row > SETTINGS.least_rescaled_products * per_statement
+        is_extended_sum = isinstance(self.arithmetic, ExtendedRange) and step.scope != step.domain
+        shifts = exponent_shifts(self._engine, operands) if is_large and is_extended_sum else None
+        if shifts is not None:
             plain = Weights(self.arithmetic.operations, normalised=False)
-            scaled = [_scaled(plain, *pair) for pair in zip(operands, shifts, strict=True)]
+            scaled = [_as_doubles(plain, *pair) for pair in zip(operands, shifts, strict=True)]
             rows = (plain.maximizing() if step.maximizes else plain).step(scaled, keys)
             values = self.arithmetic.converted(sql.column(VALUE), sql.literal(sum(shifts)))
             return sql.select(sql.columns(keys) | values, rows)
@@ -52,10 +53,13 @@ class RescaledStatements(Statements):
 
 
 def exponent_shifts(engine: Engine, operands: Sequence[Operand]) -> list[int] | None:
-    """The middle of each operand's exponents, unless their products would still not fit."""
+    """Return the middle of each operand's range of exponents, by which it can be divided.
+
+    Return None if an operand is empty, or if their products would still not fit a double.
+    """
     shifts, span = [], 0
     for operand in operands:
-        ends = {kind.key: kind(this=sql.column(EXPONENT)) for kind in (exp.Min, exp.Max)}
+        ends = {end.key: end(this=sql.column(EXPONENT)) for end in (exp.Min, exp.Max)}
         ((low, high),) = engine.run(sql.select(ends, operand.source.copy()))
         if low is None:
             return None
@@ -64,7 +68,8 @@ def exponent_shifts(engine: Engine, operands: Sequence[Operand]) -> list[int] | 
     return shifts if span / 2 + _SUM_BITS < RANGE_BITS else None
 
 
-def _scaled(plain: Arithmetic, operand: Operand, shift: int) -> Operand:
+def _as_doubles(plain: Arithmetic, operand: Operand, shift: int) -> Operand:
+    """Return an operand in extended range as plain doubles, divided by 2^shift."""
     values = plain.converted(sql.column(VALUE), sql.subtract(sql.column(EXPONENT), shift))
     rows = sql.select(sql.columns(operand.keys) | values, operand.source.copy())
     return Operand(sql.fenced(rows), operand.keys)

@@ -18,11 +18,13 @@ from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr, unquoted
 
 _TARGET, _VARIABLE, _FOUND = map(unquoted, ["target", "variable", "found"])
-# Marginals listed by one statement; databases plan a very long union slowly.
+# One statement lists this many marginals, since databases plan a very long union slowly.
 _TARGETS_PER_TABLE = 50
 
 
 class Script:
+    """The SQL script of a plan. `database` says in words where it must be run."""
+
     def __init__(
         self,
         conditioned: Conditioned,
@@ -32,17 +34,23 @@ class Script:
         database: str,
     ) -> None:
         self._notes = [f"Marginals of a valuation network. Run this against {database}."]
-        self._statements, self._schedule = Statements(conditioned, tables), planned.schedule
-        self._planned = planned
-        self._dialect, self._prefix, self._lines = dialect, "bjt_", list[Expr]()
+        self._statements = Statements(conditioned, tables)
+        self._planned, self._schedule = planned, planned.schedule
+        self._dialect = dialect
+        self._lines: list[Expr] = []
+        """The statements of the script so far."""
+        self._prefix = "bjt_"
         # A temporary table would hide a user's table of the same name.
-        taken = {t.name.lower() for one in tables.values() for t in one.source.find_all(exp.Table)}
+        taken = {
+            t.name.lower() for table in tables.values() for t in table.source.find_all(exp.Table)
+        }
         while any(name.startswith(self._prefix) for name in taken):
             self._prefix += "_"
         self._queries: dict[Step, exp.Query] = {}
         self._pass_messages()
 
     def _pass_messages(self) -> None:
+        """Add the statements that compute the messages, and note each step's query."""
         schedule = self._schedule
         names = {step: f"input_{number}" for number, step in enumerate(schedule.inputs, 1)}
         names |= {step: f"step_{number}" for number, step in enumerate(schedule.steps, 1)}
@@ -52,21 +60,25 @@ class Script:
         )
 
     def query(self, step: Step) -> str | None:
+        """Return the SQL of one step, or None if it has no query of its own."""
         query = self._queries.get(step)
         return None if query is None else self._dialect.render(query, pretty=True)
 
     def text(self) -> str:
-        self._list_marginals(self._total())
+        """Add the statements for the total and the marginals, and return the script. Call it once."""
+        self._list_marginals(self._create_total())
         notes = filter(None, [*self._notes, self._statements.arithmetic.note])
         rendered = (f"{self._dialect.render(line, pretty=True)};" for line in self._lines)
         return "\n\n".join(["\n".join(f"-- {note}" for note in notes), *rendered]) + "\n"
 
     def _create(self, name: str, query: exp.Query) -> exp.Table:
+        """Add the statements that store a query in a temporary table, and return that table."""
         table = sql.table(unquoted(self._prefix + name))
         self._lines += self._dialect.temporary_table(table.copy(), query)
         return table
 
-    def _total(self) -> exp.Table:
+    def _create_total(self) -> exp.Table:
+        """Add the table that holds the total, and return it. Impossible evidence makes it fail."""
         final = self._statements.final(self._schedule.total)
         name = unquoted(final.named_selects[-1])  # Its logarithm, if it has one.
         summary = {name: exp.Max(this=sql.column(name)), _FOUND: sql.count()}
@@ -77,6 +89,7 @@ class Script:
         return self._create("total", sql.select({name: total}, source))
 
     def _list_marginals(self, total: exp.Table) -> None:
+        """Add the statements that list all marginals, or the total if there are no targets."""
         statements, schedule = self._statements, self._schedule
         wanted = zip(statements.conditioned.query.targets, schedule.marginals, strict=True)
         parts = [self._listing(n, target, step) for n, (target, step) in enumerate(wanted, 1)]
@@ -95,6 +108,9 @@ class Script:
         self._lines.append(sql.select(columns, whole, where=where, order=[_TARGET, POSITION]))
 
     def _listing(self, number: int, target: Target, step: Step | None) -> exp.Query:
+        """Select a target's marginal with its number and name, and its states as one column of
+        text.
+        """
         marginal = self._statements.marginal(target, step)
         texts = [sql.cast(sql.column(state), TEXT) for state in state_columns(len(target))]
         spelt = (sql.call("COALESCE", text, sql.literal("NULL")) for text in texts)

@@ -13,7 +13,7 @@ from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog.in_place import TableExpression
 from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.inference.conditioning import Conditioned, Finding
-from bjt_sql.inference.listing import listed_query, state_columns
+from bjt_sql.inference.listing import listing_query, state_columns
 from bjt_sql.model import types
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
@@ -26,11 +26,14 @@ Keep = Callable[[Step, exp.Query], Expr]
 """Stores the rows of a step's query, as in a temporary table, and returns how to read them."""
 
 
-def exactly(cell: Expr, variable: Variable, *, bytewise: bool) -> Expr:
-    return sql.bytewise(cell) if bytewise and variable.type == types.TEXT else cell.copy()
+def comparable(column: Expr, variable: Variable, *, bytewise: bool) -> Expr:
+    """Return a copy of a variable's column. With `bytewise`, text is collated by its bytes."""
+    return sql.bytewise(column) if bytewise and variable.type == types.TEXT else column.copy()
 
 
 class Statements:
+    """The writer of one question's queries in the paper's form, over the given `tables`."""
+
     def __init__(
         self,
         conditioned: Conditioned,
@@ -38,42 +41,54 @@ class Statements:
         *,
         bytewise: bool = False,
     ) -> None:
-        """With `bytewise`, text is compared by its bytes whatever the session's collation."""
         self.columns = conditioned.columns
         self.messages: dict[Step, Operand] = {}
+        """How to read the message of each step that has been written so far."""
         self.conditioned, self.algebra, self._tables = conditioned, conditioned.algebra, tables
-        self.arithmetic, self.bytewise = conditioned.arithmetic(), bytewise
+        self.arithmetic = conditioned.arithmetic()
+        self.bytewise = bytewise
+        """Whether text is compared by its bytes, whatever the session's collation."""
         self.lists_as_text = False
         """Whether states of a type that coded tables lack are listed as text, as they are there."""
 
     def keys(self, domain: Iterable[int]) -> list[str]:
+        """Return the columns of these variables, in the order of their numbers."""
         return [self.columns[variable] for variable in sorted(domain)]
 
     def walk(
         self, results: Sequence[Step], keep: Keep, drop: Callable[[Step], object] | None = None
     ) -> None:
-        """Add what the results need to `messages`. `drop` is told when a kept step is done with."""
+        """Write a query for each step that `results` need, operands first, and add to `messages`.
+
+        `keep` stores each query. `drop` is called with a kept step once nothing will read it again.
+        """
         steps = needed(results, known=self.messages)
         wanted = _variables_read(steps, results)
         readers = Counter([*results, *(operand for step in steps for operand in step.operands)])
         # A step with nothing to do passes its operand on, so reads are counted by message.
-        makers: dict[Operand, Step] = {}
+        made_by: dict[Operand, Step] = {}
         waiting: Counter[Operand] = Counter()
         for step in steps:
             operands = [self.messages[operand] for operand in step.operands]
             message = self.messages[step] = self._message(step, operands, wanted[step], keep)
             if message not in operands:
-                makers[message] = step
+                made_by[message] = step
             waiting[message] += readers[step]
             for operand in operands:
                 waiting[operand] -= 1
-                if drop is not None and operand in makers and not waiting[operand]:
-                    drop(makers[operand])
+                if drop is not None and operand in made_by and not waiting[operand]:
+                    drop(made_by[operand])
 
     def _message(self, step: Step, operands: list[Operand], wanted: Domain, keep: Keep) -> Operand:
+        """Return a step's message, and have `keep` store its query unless it has nothing to do.
+
+        A step without operands reads its valuation, with only the `wanted` variables:
+
+            SELECT x, SUM(value) FROM (SELECT ... FROM a_table WHERE z = 'observed') GROUP BY x
+        """
         if not operands:
             valuation, keys = self.conditioned.input(step), self.keys(wanted)
-            rows = self.cells(valuation, wanted)
+            rows = self.input_rows(valuation, wanted)
             query = self.arithmetic.valuation(rows, keys, valuation.statistics)
             return Operand(keep(step, query), keys)
         keys = self.keys(step.domain)
@@ -81,83 +96,96 @@ class Statements:
             return operands[0]
         return Operand(keep(step, self.compute(step, operands, keys)), keys)
 
-    def _exactly(self, cell: Expr, variable: Variable) -> Expr:
-        return exactly(cell, variable, bytewise=self.bytewise)
+    def _comparable(self, column: Expr, variable: Variable) -> Expr:
+        return comparable(column, variable, bytewise=self.bytewise)
 
-    def _observed(self, name: str) -> Expr:
+    def _observed_state(self, name: str) -> Expr:
+        """Return the state in which a variable was observed, as a constant of its type."""
         label = sql.literal(self.conditioned.query.observed[name])
-        kind = self.conditioned.variables[name].type
-        return label if kind == types.TEXT else sql.cast(label, kind)
+        sql_type = self.conditioned.variables[name].type
+        return label if sql_type == types.TEXT else sql.cast(label, sql_type)
 
-    def cells(self, one: Measured, wanted: Domain, *, narrow: bool = False) -> exp.Select:
-        """Select these variables and the value, from a valuation's rows that fit the evidence.
+    def input_rows(
+        self, valuation: Measured, wanted: Domain, *, narrow: bool = False
+    ) -> exp.Select:
+        """Select the `wanted` variables and the value, from a valuation's rows that fit the
+        evidence.
 
         With `narrow`, the value is multiplied by nothing but counts, and may keep its own type.
         """
         numbers = self.conditioned.numbers
-        table = self._finding(one) if isinstance(one, Finding) else self._tables[one.name]
+        table = (
+            self._finding_table(valuation)
+            if isinstance(valuation, Finding)
+            else self._tables[valuation.name]
+        )
         if narrow and table.narrow_value is not None:
             table = dataclasses.replace(table, value=table.narrow_value)
         columns, where = {}, []
-        for name, cell in table.columns.items():
-            state = self._exactly(cell, self.conditioned.variables[name])
+        for name, column in table.columns.items():
+            state = self._comparable(column, self.conditioned.variables[name])
             if name not in numbers:
-                where.append(sql.equal(state, self._observed(name)))
+                where.append(sql.equal(state, self._observed_state(name)))
             elif numbers[name] in wanted:
                 columns[self.columns[numbers[name]]] = state
         if table.focal is not None and self.arithmetic.sets:
             columns[FOCAL] = table.focal.copy()
         return table.select(columns, [*where, *self.algebra.nonzero(table.value)])
 
-    def _finding(self, finding: Finding) -> TableExpression:
+    def _finding_table(self, finding: Finding) -> TableExpression:
+        """Return a finding as a VALUES list. A list of states is one focal set."""
         rows = [(label, label_of(weight)) for label, weight in finding.weights]
-        kinds = {finding.name: self.conditioned.variables[finding.name].type}
-        table = TableExpression.from_rows(rows, kinds, finding.statistics.value_type)
+        sql_types = {finding.name: self.conditioned.variables[finding.name].type}
+        table = TableExpression.from_rows(rows, sql_types, finding.statistics.value_type)
         return dataclasses.replace(table, focal=sql.literal(1) if finding.is_set else None)
 
     def compute(self, step: Step, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:
+        """Return the query that combines a step's operands, and marginalizes to the keys."""
         arithmetic = self.arithmetic.maximizing() if step.maximizes else self.arithmetic
         return arithmetic.step(operands, keys)
 
     def final(self, step: Step | None) -> exp.Select:
-        """A message, or the identity, with its values as users see them."""
+        """Select a step's message, or for None the identity, with its values as users see them."""
         message = self.messages[step] if step else Operand(self.arithmetic.identity(), [])
         given = [key for key in self.keys(self.conditioned.given) if key in message.keys]
         return self.arithmetic.finalize(message.source.copy(), message.keys, given)
 
-    def _rows(self, target: Target, step: Step | None, value: Expr) -> exp.Select:
-        numbers = self.conditioned.numbers
-        cells = [
-            sql.column(self.columns[numbers[name]]) if name in numbers else self._observed(name)
-            for name in target
-        ]
-        for at, name in enumerate(target):
-            if self.lists_as_text and not types.is_state_type(
-                self.conditioned.variables[name].type
-            ):
-                cells[at] = sql.cast(cells[at], types.TEXT)
-        states = dict(zip(state_columns(len(target)), cells, strict=True))
+    def _target_rows(self, target: Target, step: Step | None, value: Expr) -> exp.Select:
+        """Select a target's states, observed ones too, any focal set and `value`, from `final`."""
+        numbers, states = self.conditioned.numbers, {}
+        for key, name in zip(state_columns(len(target)), target, strict=True):
+            if name in numbers:
+                states[key] = sql.column(self.columns[numbers[name]])
+            else:
+                states[key] = self._observed_state(name)
+            is_state_type = types.is_state_type(self.conditioned.variables[name].type)
+            if self.lists_as_text and not is_state_type:
+                states[key] = sql.cast(states[key], types.TEXT)
         columns = states | sql.columns(self.arithmetic.sets) | {VALUE: value}
         return sql.select(columns, self.final(step))
 
     def marginal(self, target: Target, step: Step | None) -> exp.Select:
-        """Its states, any focal set, its value, and each row's position."""
+        """Select the listing of a target from its step: states, any focal set, value and POSITION."""
         variables = [self.conditioned.variables[name] for name in target]
-        value, zero = map(self.algebra.shown, (sql.column(VALUE), sql.literal(self.algebra.zero)))
-        rows = self._rows(target, step, value)
-        return listed_query(rows, variables, {VALUE: zero}, self.arithmetic.sets, self._exactly)
+        rows = self._target_rows(target, step, self.algebra.shown(sql.column(VALUE)))
+        zero = self.algebra.shown(sql.literal(self.algebra.zero))
+        return listing_query(rows, variables, {VALUE: zero}, self.arithmetic.sets, self._comparable)
 
     def measures(self, target: Target, step: Step | None) -> exp.Select:
+        """Select the listing of a target's belief and plausibility from its step."""
         variables = [self.conditioned.variables[name] for name in target]
         rows = belief_and_plausibility(
-            self._rows(target, step, sql.column(VALUE)), state_columns(len(target))
+            self._target_rows(target, step, sql.column(VALUE)), state_columns(len(target))
         )
         zeros = {name: sql.literal(0.0) for name in rows.named_selects[len(target) :]}
-        return listed_query(rows, variables, zeros, (), self._exactly)
+        return listing_query(rows, variables, zeros, (), self._comparable)
 
 
 def _variables_read(steps: Sequence[Step], results: Sequence[Step]) -> dict[Step, Domain]:
-    """So that a valuation is read without the variables that every step would sum out."""
+    """Return, for each step, the variables that its readers need.
+
+    A valuation can then be read without those that every reader would sum out at once.
+    """
     read = defaultdict(frozenset, {step: step.domain for step in results})
     for step in steps:
         for operand in step.operands:

@@ -34,7 +34,10 @@ from bjt_sql.user_sql import is_costly_or_random
 
 
 class RelationalBackend(ColumnarBackend):
-    """For marginals and draws. A network that is no schema is passed on to the paper's form."""
+    """The back end for marginals and draws in place, which gives a schema to the relational core.
+
+    Any other network is passed on to the paper's form.
+    """
 
     def _is_sampled(self, bound: BoundTables) -> bool:
         bindings = {valuation.name: binding for valuation, binding in bound}
@@ -42,6 +45,7 @@ class RelationalBackend(ColumnarBackend):
         return may_be and schemas.is_schema(bindings, self.algebra)
 
     def _uses_core(self, conditioned: Conditioned) -> bool:
+        """Whether the relational core answers this question, rather than the paper's form."""
         if not self._snapshot.is_sampled:
             return False
         # A seed must go on giving the draws that it gives in the paper's form.
@@ -52,17 +56,17 @@ class RelationalBackend(ColumnarBackend):
     def plan(self, conditioned: Conditioned) -> PlannedTree:
         if not self._uses_core(conditioned):
             return super().plan(conditioned)
-        with self._blaming():
+        with self._naming_faulty_table():
             return fused_plan(self.engine, self._statements(conditioned))
 
     @contextmanager
     def propagate(
         self, conditioned: Conditioned, *, force: bool, keep_all: bool = False
     ) -> Iterator[ColumnarPropagation]:
-        with self._blaming():
+        with self._naming_faulty_table():
             if not self._uses_core(conditioned):
-                with super().propagate(conditioned, force=force, keep_all=keep_all) as found:
-                    yield found
+                with super().propagate(conditioned, force=force, keep_all=keep_all) as propagation:
+                    yield propagation
                 return
             statements = self._statements(conditioned)
             self.algebra.check_engine(self.engine, conditioned.statistics)
@@ -72,8 +76,12 @@ class RelationalBackend(ColumnarBackend):
                 yield fused.run(keep_all=keep_all)
 
     @contextmanager
-    def _blaming(self) -> Iterator[None]:
-        """Rows may be read for the first time here, so find the table that a fault lies in."""
+    def _naming_faulty_table(self) -> Iterator[None]:
+        """If the database rejects a statement in the block, raise an error that names the table.
+
+        A sampled table's rows may be read for the first time there. The error stays as it is if no
+        table has a fault, or if it has aborted the caller's transaction.
+        """
         try:
             yield
         except Rejected:
@@ -82,13 +90,19 @@ class RelationalBackend(ColumnarBackend):
             raise
 
 
-def can_fuse(arithmetic: Arithmetic, *, is_only_try: bool = False) -> bool:
-    """Whether a value fits one column, and no overflow can abort the caller's transaction."""
-    return arithmetic.columns == (VALUE,) and not (is_only_try and arithmetic.may_overflow)
+def can_fuse(arithmetic: Arithmetic, *, aborts_on_error: bool = False) -> bool:
+    """Whether steps may share statements: a value fits one column, and no overflow can do harm.
+
+    `aborts_on_error` says that an overflow would abort the caller's transaction.
+    """
+    return arithmetic.columns == (VALUE,) and not (aborts_on_error and arithmetic.may_overflow)
 
 
 class RelationalPropagation(ColumnarPropagation):
-    """Where its statements cannot be fused, the same steps are run one by one."""
+    """The messages of a `FusedPlan`, computed with a statement for each of its stages.
+
+    Where the statements cannot be fused, the same steps are run one by one.
+    """
 
     planned: FusedPlan
 
@@ -96,61 +110,67 @@ class RelationalPropagation(ColumnarPropagation):
         self, temp_tables: TempTables, statements: Statements, planned: FusedPlan, *, force: bool
     ) -> None:
         super().__init__(temp_tables, statements, planned)
-        messages = planned.steps.items()
-        self._unchecked = {step for one, step in messages if may_be_huge(one) and not force}
+        self._unchecked = {
+            step for message, step in planned.steps.items() if may_be_huge(message) and not force
+        }
+        """The steps whose joins may be huge, and must be counted before they run."""
         self._tables: dict[str, exp.Table] = {}
-        self._force, self._fetched_cells = force, 0
+        """The temporary table of each stage that has run, by the stage's name."""
+        self._force = force
+        self._fetched_cells = 0
 
     def marginal(self, index: int) -> Listing:
-        target, step = self._wanted(index)
+        target, step = self._target_and_step(index)
         stored = (rows for rows, _ in self.timings.values())
         if step and not self._force and max([step.rows, *stored]) > SETTINGS.most_uncounted_rows:
-            ((rows,),) = self.engine.run(
-                sql.select([sql.count()], self.message(step).source.copy())
-            )
+            count = sql.select([sql.count()], self.message(step).source.copy())
+            ((rows,),) = self.engine.run(count)
             self._fetched_cells += rows * (len(target) + 1)
             check_fetch_size(self._fetched_cells)
         return super().marginal(index)
 
     def run(self, *, keep_all: bool) -> "RelationalPropagation":
-        if not can_fuse(self.arithmetic, is_only_try=self.engine.aborts_on_error()):
+        if not can_fuse(self.arithmetic, aborts_on_error=self.engine.aborts_on_error()):
             super().run(keep_all=keep_all)
             return self
-        self.has_repeated_rows, planned = True, self.planned
-        stages = planned.fusion.stages
+        self.has_repeated_rows = True
+        planned, stages = self.planned, self.planned.fusion.stages
         costs = {stage: sum(step.cost for step in planned.steps_of(stage)) for stage in stages}
         with progress_bar("Passing messages", sum(costs.values())) as advance:
             for stage, cost in costs.items():
                 self._run_stage(stage)
                 advance(cost)
         if keep_all:
-            self._offer_all_messages()
+            self._register_all_messages()
         else:
-            _offer_marginals(self._statements, planned, self._tables)
+            _register_marginals(self._statements, planned, self._tables)
         return self
 
-    def _before(self, step: Step, *, is_stored: bool = True) -> None:
+    def _check_size(self, step: Step, *, is_stored: bool = True) -> None:
+        """Count a step's join if it may be huge, and raise TooLarge if it cannot fit."""
         if step in self._unchecked:
             operands = list(map(self.message, step.operands))
             check_join_size(self.engine, self.conditioned, step, operands, is_stored=is_stored)
             self._unchecked.remove(step)
 
     def _run_stage(self, stage: Stage) -> None:
+        """Check the sizes of a stage's joins, and run its statement into a temporary table."""
         fusion, steps = self.planned.fusion, self.planned.steps
         for message in fusion.computed_by(stage):
             if steps[message] in self._unchecked:
                 for operand in message.operands:
                     self._statements.messages[steps[operand]] = self._operand(operand)
-                self._before(steps[message], is_stored=message.is_grouped or message.is_last)
+                self._check_size(steps[message], is_stored=message.is_grouped or message.is_last)
         start = time.perf_counter()
         table = self.try_enums(stage) or self._temp_tables.create(fusion.query(stage, self._tables))
         self._tables[stage.name] = table.reference()
         self._record_timing(steps[stage.message], table, start)
 
     def try_enums(self, stage: Stage) -> TempTable | None:
-        """Run a stage with ENUMs for its dimensions' labels. Returns None if that cannot be done.
+        """Run a stage with ENUMs for its dimensions' labels, and return its table.
 
-        A label that the sample missed fails the statement early, while its dimension is hashed.
+        Return None if that cannot be done or would not pay. A label that the sample missed fails
+        the statement early, while its dimension is hashed.
         """
         may_try = self.engine.casts_to_enums and not self.engine.aborts_on_error()
         if may_try and stage.message.joined.rows >= SETTINGS.least_rows_for_enums:
@@ -161,28 +181,32 @@ class RelationalPropagation(ColumnarPropagation):
         return None
 
     def _operand(self, message: JoinMessage) -> Operand:
+        """Return one of the core's messages as a query in the paper's form."""
         planned, columns = self.planned, self._statements.columns
-        keys = {columns[planned.numbers[cell]]: cell for cell in message.variables}
+        keys = {columns[planned.numbers[term]]: term for term in message.variables}
         return Operand(planned.fusion.rows(message, keys, VALUE, self._tables), list(keys))
 
-    def _offer_all_messages(self) -> None:
-        """Each is a query over the tables and the stored messages, so nothing more is stored."""
+    def _register_all_messages(self) -> None:
+        """Tell the statements how to read every valuation and message, as `keep_all` promises.
+
+        Each is a query over the tables and the stored messages, so nothing more is stored.
+        """
         statements, schedule = self._statements, self.planned.schedule
         for step in schedule.inputs:
-            cells = statements.cells(self.conditioned.input(step), step.domain)
-            statements.messages[step] = Operand(cells, statements.keys(step.domain))
+            rows = statements.input_rows(self.conditioned.input(step), step.domain)
+            statements.messages[step] = Operand(rows, statements.keys(step.domain))
         for message, step in self.planned.steps.items():
             if step.operands:
                 statements.messages[step] = self._operand(message)
-        _offer_marginals(statements, self.planned, self._tables)
+        _register_marginals(statements, self.planned, self._tables)
 
 
-def _offer_marginals(
+def _register_marginals(
     statements: Statements, planned: FusedPlan, tables: Mapping[str, exp.Table]
 ) -> None:
-    """Tell `statements` how to read each result, so that it can list them."""
+    """Tell `statements` how to read each result from the stages' `tables`, so that it can list it."""
     for step in planned.schedule.results:
-        keys = {statements.columns[v]: planned.cells[v] for v in sorted(step.domain)}
+        keys = {statements.columns[v]: planned.target_terms[v] for v in sorted(step.domain)}
         marginal = sql.aliased(planned.fusion.marginal(keys, VALUE, tables), "marginal")
         statements.messages[step] = Operand(marginal, list(keys))
 
@@ -197,7 +221,7 @@ class FusedScript(Script):
         if not can_fuse(statements.arithmetic):
             super()._pass_messages()
             return
-        # The plan may have read a working copy of a valuation, which is gone by now.
+        # The plan may have read a temporary copy of a valuation, which is gone by now.
         sources: dict[str, exp.Query] = {}
         for table, rows in zip(planned.tables, input_queries(statements), strict=True):
             sources[table.alias] = rows
@@ -216,4 +240,4 @@ class FusedScript(Script):
         for number, stage in enumerate(planned.fusion.stages, 1):
             query = from_sources(planned.fusion.query(stage, tables))
             tables[stage.name] = self._create(f"statement_{number}_rows", query)
-        _offer_marginals(statements, planned, tables)
+        _register_marginals(statements, planned, tables)

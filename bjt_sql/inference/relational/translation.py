@@ -35,13 +35,15 @@ class FusedPlan(PlannedTree):
 
     fusion: Fusion
     tables: Sequence[Table]
-    """One for each valuation of the problem."""
-    cells: Mapping[int, Term]
-    """The cell that stands for each variable in a target."""
+    """The core's table for each valuation of the problem."""
+    target_terms: Mapping[int, Term]
+    """The column that stands for each variable in a target, by the variable's number."""
     numbers: Mapping[Term, int]
-    """The variable of every cell."""
+    """The number of the variable that each column holds."""
     steps: Mapping[JoinMessage, Step]
+    """The step that describes each of the core's messages."""
     joints: Mapping[Target, Step]
+    """The step that describes each joint marginal from which targets are summed."""
 
     def steps_of(self, stage: Stage) -> list[Step]:
         """Return the steps that one statement computes."""
@@ -51,22 +53,28 @@ class FusedPlan(PlannedTree):
 
 
 def fused_plan(engine: Engine, statements: Statements, *, keep_all: bool = False) -> FusedPlan:
-    """Count the tables' keys, and plan."""
-    conditioned = statements.conditioned
-    problem, domains = conditioned.problem, [one.domain for one in conditioned.problem.valuations]
-    queries = input_queries(statements)
-    read = (table.name for query in queries for table in query.find_all(exp.Table))
-    context = Context(engine, " ".join(read))
-    tables = [_table(context, statements, at, query) for at, query in enumerate(queries)]
+    """Describe a question to the relational core, and return the core's plan.
 
-    holders: dict[int, list[Term]] = {}
-    for table, domain in zip(tables, domains, strict=True):
-        for variable in sorted(domain):
-            cell = terms.column(table, statements.columns[variable])
-            holders.setdefault(variable, []).append(cell)
-    numbers = {cell: variable for variable, own in holders.items() for cell in own}
-    cells = {variable: own[0] for variable, own in holders.items()}
-    equal = [terms.binary(exp.EQ, own[0], cell) for own in holders.values() for cell in own[1:]]
+    It runs the queries that count the tables' keys. With `keep_all`, every message can be read
+    afterwards.
+    """
+    conditioned = statements.conditioned
+    problem = conditioned.problem
+    queries = input_queries(statements)
+    table_names = (table.name for query in queries for table in query.find_all(exp.Table))
+    context = Context(engine, " ".join(table_names))
+    tables = [_core_table(context, statements, index, query) for index, query in enumerate(queries)]
+
+    columns_of: dict[int, list[Term]] = {}
+    for table, shape in zip(tables, problem.valuations, strict=True):
+        for variable in sorted(shape.domain):
+            column = terms.column(table, statements.columns[variable])
+            columns_of.setdefault(variable, []).append(column)
+    numbers = {column: variable for variable, same in columns_of.items() for column in same}
+    target_terms = {variable: same[0] for variable, same in columns_of.items()}
+    equal = [
+        terms.binary(exp.EQ, first, other) for first, *rest in columns_of.values() for other in rest
+    ]
     join = Join(tuple(tables), conditions=tuple(equal))
     scans = Scans(context, join)
 
@@ -75,103 +83,119 @@ def fused_plan(engine: Engine, statements: Statements, *, keep_all: bool = False
         context,
         join,
         scans,
-        _sizes(context, scans, conditioned, tables, numbers),
-        _measure(conditioned, arithmetic, tables),
+        _table_sizes(context, scans, conditioned, tables, numbers),
+        _product_measure(conditioned, arithmetic, tables),
         types.DOUBLE if arithmetic.digits is None else types.exact(0),
-        [tuple(cells[v] for v in sorted(target)) for target in dict.fromkeys(problem.targets)],
-        start=[cells[variable] for variable in conditioned.start or ()],
+        [
+            tuple(target_terms[v] for v in sorted(target))
+            for target in dict.fromkeys(problem.targets)
+        ],
+        start=[target_terms[variable] for variable in conditioned.start or ()],
         keep_all=keep_all,
     )
-    return _Describer(conditioned, fusion, tables, cells, numbers).plan()
+    return _StepBuilder(conditioned, fusion, tables, target_terms, numbers).plan()
 
 
 def input_queries(statements: Statements) -> list[exp.Select]:
     """Select each valuation's rows that fit the evidence."""
     inputs, shapes = statements.conditioned.inputs, statements.conditioned.problem.valuations
-    narrow = sum(not one.statistics.has_only_ones for one in inputs) == 1
+    narrow = sum(not valuation.statistics.has_only_ones for valuation in inputs) == 1
     return [
-        statements.cells(one, shape.domain, narrow=narrow)
-        for one, shape in zip(inputs, shapes, strict=True)
+        statements.input_rows(valuation, shape.domain, narrow=narrow)
+        for valuation, shape in zip(inputs, shapes, strict=True)
     ]
 
 
-def _table(context: Context, statements: Statements, at: int, query: exp.Select) -> Table:
+def _core_table(context: Context, statements: Statements, index: int, query: exp.Select) -> Table:
+    """Return the core's table for the valuation at this index, whose rows `query` selects."""
     conditioned = statements.conditioned
-    one = conditioned.inputs[at]
-    kinds = {
+    valuation = conditioned.inputs[index]
+    sql_types = {
         statements.columns[conditioned.numbers[name]]: conditioned.variables[name].type
-        for name in one.variables
+        for name in valuation.variables
         if name in conditioned.numbers
     }
-    alias = context.new_name(f"{one.name} rows")
-    columns = kinds | {VALUE: one.statistics.value_type}
-    return Table(sql.aliased(query, alias), one.name, alias, columns, is_stored=True)
+    alias = context.new_name(f"{valuation.name} rows")
+    columns = sql_types | {VALUE: valuation.statistics.value_type}
+    return Table(sql.aliased(query, alias), valuation.name, alias, columns, is_stored=True)
 
 
-def _measure(conditioned: Conditioned, arithmetic: Arithmetic, tables: Sequence[Table]) -> Measure:
-    """The product of the valuations. In a sum, a table whose rows all count 1 needs no factor."""
+def _product_measure(
+    conditioned: Conditioned, arithmetic: Arithmetic, tables: Sequence[Table]
+) -> Measure:
+    """Return the product of the valuations' values, as a measure.
+
+    In a sum, a table whose rows all count 1 needs no factor.
+    """
     factors, is_sum = [], conditioned.algebra.is_sum_product
-    for table, one in zip(tables, conditioned.inputs, strict=True):
-        if not (is_sum and one.statistics.has_only_ones):
-            kind = one.statistics.value_type if is_sum else None
+    for table, valuation in zip(tables, conditioned.inputs, strict=True):
+        if not (is_sum and valuation.statistics.has_only_ones):
+            sql_type = valuation.statistics.value_type if is_sum else None
             value = terms.column(table, VALUE)
             factors.append(
-                Factor(value, value.tables, "SUM" if is_sum else VALUE, kind, arithmetic)
+                Factor(value, value.tables, "SUM" if is_sum else VALUE, sql_type, arithmetic)
             )
     return frozenset(factors)
 
 
-def _sizes(
+def _table_sizes(
     context: Context,
     scans: Scans,
     conditioned: Conditioned,
     tables: Sequence[Table],
     numbers: Mapping[Term, int],
 ) -> Sizes:
+    """Return the tables' sizes, taken from their statistics and the evidence, with keys counted."""
     sizes = Sizes(context, scans)
-    for table, one in zip(tables, conditioned.inputs, strict=True):
-        rows, share = one.statistics.rows, 1.0
-        distinct = {one.name: rows} if isinstance(one, Finding) else one.statistics.distinct
+    for table, valuation in zip(tables, conditioned.inputs, strict=True):
+        rows, share = valuation.statistics.rows, 1.0
+        distinct = (
+            {valuation.name: rows}
+            if isinstance(valuation, Finding)
+            else valuation.statistics.distinct
+        )
         for name in conditioned.query.observed.keys() & distinct.keys():
             share /= distinct[name]
-        own = (cell for cell in numbers if table in cell.tables)
-        sizes.assume(table, rows, share, {c: distinct[conditioned.names[numbers[c]]] for c in own})
+        names = {term: conditioned.names[numbers[term]] for term in numbers if table in term.tables}
+        sizes.assume(table, rows, share, {term: distinct[name] for term, name in names.items()})
     sizes.count_keys()
     return sizes
 
 
 def dimension_labels(conditioned: Conditioned, planned: FusedPlan) -> dict[Term, list[str]]:
     """Return the labels of the dimensions' columns of text, where a sample seems to hold all."""
-    facts, found = max(one.statistics.rows for one in conditioned.inputs), {}
-    for number, cell in planned.cells.items():
-        variable = conditioned.variables[conditioned.names[number]]
-        table, *others = (one for one in conditioned.inputs if variable.name in one.variables)
-        if variable.type == types.TEXT and not others and table.statistics.rows < facts:
+    fact_rows = max(t.statistics.rows for t in conditioned.inputs)
+    labels_of = {}
+    for number, term in planned.target_terms.items():
+        variable = conditioned.variable(number)
+        table, *others = (t for t in conditioned.inputs if variable.name in t.variables)
+        if variable.type == types.TEXT and not others and table.statistics.rows < fact_rows:
             labels = variable.known if isinstance(variable, OpenVariable) else variable.states
             if table.statistics.distinct[variable.name] <= len(labels) + 1:  # One is for NULL.
-                found[cell] = sorted(labels)
-    return found
+                labels_of[term] = sorted(labels)
+    return labels_of
 
 
-class _Describer:
-    """Makes a step for each message, and a join tree for each set of sibling marginals."""
+class _StepBuilder:
+    """Describes the core's plan as steps, with a join tree for each set of sibling marginals."""
 
     def __init__(
         self,
         conditioned: Conditioned,
         fusion: Fusion,
         tables: Sequence[Table],
-        cells: Mapping[int, Term],
+        target_terms: Mapping[int, Term],
         numbers: Mapping[Term, int],
     ) -> None:
         self._problem, self._fusion = conditioned.problem, fusion
-        self._tables, self._cells, self._numbers = tables, cells, numbers
+        self._tables, self._target_terms, self._numbers = tables, target_terms, numbers
         self._inputs: dict[Table, Step] = {}
         self._steps: dict[JoinMessage, Step] = {}
         self._joints: dict[Target, Step] = {}
         self._nodes: dict[Step, Node] = {}
 
     def plan(self) -> FusedPlan:
+        """Return the core's plan with its join tree, its schedule and its deletion sequence."""
         problem, fusion = self._problem, self._fusion
         for message in fusion.messages:
             self._steps[message] = self._step(message)
@@ -186,26 +210,31 @@ class _Describer:
         deleted = [v for step in steps if step.operands for v in sorted(step.scope - step.domain)]
         inputs = [step for step in steps if not step.operands]
         schedule = Schedule(inputs, [step for step in steps if step.operands], marginals, total)
-        sequence = list(dict.fromkeys([*deleted, *sorted(self._cells)]))
-        parts = fusion, self._tables, self._cells, self._numbers, self._steps, self._joints
+        sequence = list(dict.fromkeys([*deleted, *sorted(self._target_terms)]))
+        parts = fusion, self._tables, self._target_terms, self._numbers, self._steps, self._joints
         return FusedPlan(problem, sequence, tree, schedule, *parts)
 
-    def _domain(self, cells: Sequence[Term]) -> Domain:
-        return frozenset(self._numbers[cell] for cell in cells)
+    def _domain(self, columns: Sequence[Term]) -> Domain:
+        """Return the variables that these columns hold."""
+        return frozenset(self._numbers[column] for column in columns)
 
     def _step(self, message: JoinMessage) -> Step:
+        """Return the step for one of the core's messages, whose operands have theirs already."""
         domain, joined = self._domain(message.variables), message.joined.rows
         if isinstance(leaf := message.branch, Leaf):
-            at = self._tables.index(leaf.table)
-            whole = Step(self._problem.valuations[at].domain, joined, at)
-            return _summed(
+            index = self._tables.index(leaf.table)
+            whole = Step(self._problem.valuations[index].domain, joined, index)
+            return _marginalizing_step(
                 self._inputs.setdefault(leaf.table, whole), domain, message.estimate.rows
             )
         a, b = (self._steps[operand] for operand in message.operands)
         return Step(domain, message.estimate.rows, None, (a, b), a.domain | b.domain, joined)
 
     def _node(self, step: Step) -> Node:
-        """A message that several trees share is drawn in each."""
+        """Return the subtree of the join tree that computes a step.
+
+        A message that several trees share is drawn in each.
+        """
         if len(step.operands) == 1:
             return self._node(step.operands[0])
         children = list(map(self._node, step.operands))
@@ -214,16 +243,17 @@ class _Describer:
         return node
 
     def _marginal(self, domain: Domain) -> Step:
-        target = tuple(self._cells[variable] for variable in sorted(domain))
+        """Return the step that sums a target's marginal from the joint that holds it."""
+        target = tuple(self._target_terms[variable] for variable in sorted(domain))
         stage, joint = self._fusion.source_of(target)
         rows = stage.message.joined
         if joint not in self._joints:
             last = self._steps[stage.message]
-            self._joints[joint] = _summed(last, self._domain(joint), rows.groups(joint))
-        return _summed(self._joints[joint], domain, rows.groups(target))
+            self._joints[joint] = _marginalizing_step(last, self._domain(joint), rows.groups(joint))
+        return _marginalizing_step(self._joints[joint], domain, rows.groups(target))
 
 
-def _summed(operand: Step, domain: Domain, rows: float) -> Step:
+def _marginalizing_step(operand: Step, domain: Domain, rows: float) -> Step:
     """Return the step that marginalizes an operand, or the operand if nothing is summed out."""
     if domain == operand.domain:
         return operand
