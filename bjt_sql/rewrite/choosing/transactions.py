@@ -25,51 +25,70 @@ from bjt_sql.sql import Expr
 
 # The digits that a sum leaves free, since an aggregate may add up several sums.
 _SPARE_DIGITS = 2
+# The operators that cannot fail, as long as their operands have types that compare safely.
 _LOGIC = (exp.And, exp.Or, exp.Not, exp.Is, exp.If, exp.Case, exp.Null, exp.Boolean, exp.Literal)
 _COMPARING = (*terms.COMPARISONS, exp.NullSafeEQ, exp.NullSafeNEQ, exp.Between)
 
 
-def _risk(what: str) -> CannotRewrite:
+def _abort_risk(what: str) -> CannotRewrite:
+    """Return the refusal to rewrite, for something that might abort the open transaction."""
     return CannotRewrite(f"{what}, which would abort the open transaction")
 
 
 def check_cells(select: Select, scans: Scans, expressions: Sequence[Term]) -> None:
-    """Before anything reads the tables' filters, keys and other cells."""
+    """Raise CannotRewrite if a filter, or a part of an expression on one table, might fail.
+
+    The parts are those of `expressions` and of the join's conditions. They are also tried on the
+    NULLs that an outer join pads with. Call this before anything else evaluates them.
+    """
     statement, join = select.statement, select.join
     for table in join.ordered:
-        own = frozenset([table])
-        cells = terms.parts([*expressions, *join.all_conditions()], own)
-        number = terms.row_number(table)
-        cells = [c for c in cells if number not in c.walk() and c not in scans.filters[table]]
-        _check_table(statement, table, scans.filters[table], cells)
+        alone = frozenset([table])
+        parts = terms.parts([*expressions, *join.all_conditions()], alone)
+        row_number = terms.row_number(table)
+        parts = [
+            part
+            for part in parts
+            if row_number not in part.walk() and part not in scans.filters[table]
+        ]
+        _check_table(statement, table, scans.filters[table], parts)
         if table not in join.inner:
             padded = (
-                terms.without_rows(c, own) for c in cells if not terms.is_null_without(c, own)
+                terms.without_rows(part, alone)
+                for part in parts
+                if not terms.is_null_without(part, alone)
             )
-            _check_tried(statement, table, list(padded), None, [])
+            _try_expressions(statement, table, list(padded), None, [])
 
 
 def check_across(statement: Statement, expressions: Iterable[Term]) -> None:
-    """An expression of several tables cannot be tried on all pairs. Its form must vouch for it."""
-    for whole in expressions:
-        for term in whole.walk(stop=lambda part: len(part.tables) < 2):
+    """Raise CannotRewrite unless each part that reads several tables is safe by its form.
+
+    Such a part cannot be tried on all pairs of rows. So it must be logic, a comparison or a choice
+    among values, and its operands must have a common type to which no cast can fail.
+    """
+    for expression in expressions:
+        for term in expression.walk(stop=lambda part: len(part.tables) < 2):
             if len(term.tables) < 2:
                 continue
-            cells = term.children
-            if term.kind is exp.Case:
-                cells = [*(one["true"] for one in term["ifs"]), *filter(None, [term["default"]])]
-            elif term.is_a(*_LOGIC):
-                cells = [] if term.is_a(exp.Is, exp.If) else [*cells, terms.TRUE]
-            is_total = term.is_a(*_LOGIC, *_COMPARING) and not (
-                term.kind is exp.Case and term["this"]
-            )
-            if not all(map(is_value, cells)) or not (
-                is_total or term.function in ("GREATEST", "LEAST", "COALESCE")
-            ):
-                raise _risk(f"{term} might fail")
-            kinds = {statement.type_of(cell) for cell in cells}
-            if len(kinds) > 1 and not types.compare_safely(kinds):
-                raise _risk(f"{term} has values of different types, and a cast might fail")
+            operands = _operands_of_one_type(term)
+            is_simple_case = term.kind is exp.Case and term["this"]
+            is_safe = term.is_a(*_LOGIC, *_COMPARING) and not is_simple_case
+            is_choice = term.function in ("GREATEST", "LEAST", "COALESCE")
+            if not (all(map(is_value, operands)) and (is_safe or is_choice)):
+                raise _abort_risk(f"{term} might fail")
+            sql_types = {statement.type_of(operand) for operand in operands}
+            if len(sql_types) > 1 and not types.compare_safely(sql_types):
+                raise _abort_risk(f"{term} has values of different types, and a cast might fail")
+
+
+def _operands_of_one_type(term: Term) -> Sequence[Term]:
+    """Return the operands that the database casts to one type. TRUE stands for BOOLEAN."""
+    if term.kind is exp.Case:
+        return [*(branch["true"] for branch in term["ifs"]), *filter(None, [term["default"]])]
+    if term.is_a(exp.Is, exp.If):
+        return []
+    return [*term.children, terms.TRUE] if term.is_a(*_LOGIC) else term.children
 
 
 def check_sums(statement: Statement, scans: Scans, measures: Sequence[Measure]) -> None:
@@ -101,51 +120,71 @@ def check_sums(statement: Statement, scans: Scans, measures: Sequence[Measure]) 
         scale = sum(types.scale(factor.type or "") or 0 for factor in measure)
         bounds = [*row_counts, *map(bound, measure)]
         if exact_sum_may_overflow(scale, bounds, spare_digits=_SPARE_DIGITS):
-            raise _risk("a partial sum might overflow")
+            raise _abort_risk("a partial sum might overflow")
 
 
-def _rows(
+def _select(
     statement: Statement, columns: Mapping[str, Expr], table: Table | None, filters: Sequence[Term]
 ) -> exp.Query:
+    """Select columns from a table's rows that pass the filters, or for None from no table."""
     source = table.source.copy() if table else None
     query = statement.scoped(sql.select(columns, source, where=[term.sql() for term in filters]))
     assert isinstance(query, exp.Query)
     return query
 
 
-def _named(cells: Iterable[Term]) -> dict[str, Expr]:
-    return {f"c{index}": cell.sql() for index, cell in enumerate(cells)} or {"c": sql.literal(1)}
+def _as_columns(expressions: Iterable[Term]) -> dict[str, Expr]:
+    """Return expressions as the columns `c0`, `c1`, ..., or one constant if there are none."""
+    return {f"c{index}": term.sql() for index, term in enumerate(expressions)} or {
+        "c": sql.literal(1)
+    }
 
 
 def _check_table(
-    statement: Statement, table: Table, filters: list[Term], cells: list[Term]
+    statement: Statement, table: Table, filters: list[Term], expressions: list[Term]
 ) -> None:
+    """Raise CannotRewrite if a filter might fail on a row, or an expression on one that passes.
+
+    They are tried on the rows only if the database's plan does not prove them safe.
+    """
     engine = statement.engine
-    if engine.cannot_fail(_rows(statement, _named(cells), table, filters)):
+    if engine.cannot_fail(_select(statement, _as_columns(expressions), table, filters)):
         return
-    read = dict.fromkeys(part for term in (*cells, *filters) for part in term.walk() if part["of"])
-    if not engine.cannot_fail(_rows(statement, _named(read), table, [])):
-        raise _risk(f"{table.name} computes something that might fail")
-    _check_tried(statement, table, filters, table, [])
-    _check_tried(statement, table, cells, table, filters)
+    columns = dict.fromkeys(
+        part for term in (*expressions, *filters) for part in term.walk() if part["of"]
+    )
+    if not engine.cannot_fail(_select(statement, _as_columns(columns), table, [])):
+        raise _abort_risk(f"{table.name} computes something that might fail")
+    _try_expressions(statement, table, filters, table, [])
+    _try_expressions(statement, table, expressions, table, filters)
 
 
-def _check_tried(
-    statement: Statement, table: Table, cells: list[Term], source: Table | None, filters: list[Term]
+def _try_expressions(
+    statement: Statement,
+    table: Table,
+    expressions: list[Term],
+    source: Table | None,
+    filters: list[Term],
 ) -> None:
+    """Try expressions on the rows of `source` that pass the filters, without risking an error.
+
+    Raise CannotRewrite, which names `table`, if one fails or cannot be tried. With no `source`, the
+    expressions are constants.
+    """
     engine = statement.engine
-    # A subquery cannot be tried, so its plan must vouch for it.
+    # A subquery cannot be tried, so its plan must prove it safe.
     doubtful = [
-        (cell, cell.sql())
-        for cell in cells
-        if not any(part.is_a(exp.Query) for part in cell.walk())
-        or not engine.cannot_fail(_rows(statement, _named([cell]), source, []))
+        (term, term.sql())
+        for term in expressions
+        if not any(part.is_a(exp.Query) for part in term.walk())
+        or not engine.cannot_fail(_select(statement, _as_columns([term]), source, []))
     ]
     try:
         failing = first_failing(
-            engine, [node for _, node in doubtful], lambda c: _rows(statement, c, source, filters)
+            engine, [node for _, node in doubtful], lambda c: _select(statement, c, source, filters)
         )
     except Rejected:
-        raise _risk(f"an expression on {table.name} might fail") from None
-    for cell in (cell for cell, node in doubtful if node is failing):
-        raise _risk(f"{cell} fails on some row of {table.name}")
+        raise _abort_risk(f"an expression on {table.name} might fail") from None
+    for term, node in doubtful:
+        if node is failing:
+            raise _abort_risk(f"{term} fails on some row of {table.name}")
