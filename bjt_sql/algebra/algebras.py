@@ -84,7 +84,10 @@ class Algebra(Operations):
         """What a table's value must be, in words."""
 
     def value_type(self, sql_type: str | None) -> str:
-        """Return the type in which a value column is computed. None means that each row counts one."""
+        """Return the type in which a value column of this type is computed.
+
+        None stands for a table without a value column, whose rows each count one.
+        """
         return types.DOUBLE
 
     def read(self, value: Expr, written: Expr, sql_type: str) -> Expr:
@@ -101,7 +104,7 @@ class Algebra(Operations):
         return values
 
     def is_valid(self, value: Expr, written: Expr) -> Expr:
-        """Return the condition that a table may hold a value. `written` is the cell it came from."""
+        """Return the condition that a table may hold a value, read from the cell `written`."""
         return self.is_allowed(sql.cast(value, types.DOUBLE))
 
     def nonzero(self, value: Expr) -> list[Expr]:
@@ -129,8 +132,7 @@ class Algebra(Operations):
         return values
 
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
-        """Return the total from the final message for the empty set, or None if nothing is
-        possible.
+        """Return the total from the final message for the empty set, or None if impossible.
 
         `row` is that message's only row, and is empty if it has none.
         """
@@ -194,6 +196,7 @@ class Sum(Algebra):
         return types.DOUBLE if digits is None else types.exact(digits)
 
     def is_valid(self, value: Expr, written: Expr) -> Expr:
+        """Return the condition that a value is a finite number, or that its cell is NULL."""
         return sql.any_of([sql.is_null(written), super().is_valid(value, written)])
 
     def nonzero(self, value: Expr) -> list[Expr]:
@@ -203,6 +206,7 @@ class Sum(Algebra):
         return Exact(self, inputs)
 
     def check_engine(self, engine: Engine, inputs: Sequence[Statistics]) -> None:
+        """Raise InputError if the engine would round these valuations' products or sums."""
         digits = sum(types.scale(table.value_type) or 0 for table in inputs)
         if digits > engine.exact_digits:
             raise InputError(
@@ -257,7 +261,8 @@ class Probability(Product):
     is_normalised = has_conditionals = is_sum_product = True
 
     def maximized(self, named: Collection[str], variables: Collection[str]) -> Collection[str]:
-        return named  # The others are summed out first.
+        """Return only the named variables, since the others are summed out first."""
+        return named
 
 
 class Belief(Product):
@@ -271,6 +276,7 @@ class Belief(Product):
         return FocalSets(self, super().arithmetic(inputs, sizes))
 
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
+        """Return the total with its conflict, or None if the conflict is total."""
         if (total := super().total(row, inputs)) is None:
             return None
         log_kept = row[LOG_TOTAL] - math.fsum(math.log(table.total) for table in inputs)

@@ -70,8 +70,7 @@ class Arithmetic:
         return self.finish(joined.only(keys), group=len(keys) < len(joined.keys))
 
     def finish(self, joined: Combination, *, group: bool) -> exp.Select:
-        """Return the query that selects a join's keys and combined values. It changes
-        `joined.rows`.
+        """Return the query for a join's keys and combined values. It changes `joined.rows`.
 
         With `group`, the rows that have the same keys are marginalized into one.
         """
@@ -86,13 +85,11 @@ class Arithmetic:
         return {VALUE: joined.product(self.operations.combine, VALUE)}
 
     def guarded(self, value: Expr) -> Expr:
-        """Return the expression, marked to give 0 or infinity if it may leave the range of a
-        double.
-        """
+        """Return the expression, marked to give 0 or infinity if it may leave a double's range."""
         return sql.ieee(value)
 
     def maximizing(self) -> Self:
-        """Return the arithmetic for a step that picks a best value: max-product in place of a sum."""
+        """Return the arithmetic for a step that picks a best value: max-product for a sum."""
         is_sum = self.operations.prefers_larger is None
         return dataclasses.replace(self, operations=_MAX_PRODUCT) if is_sum else self
 
@@ -178,7 +175,7 @@ class Weights(Arithmetic):
         return value
 
     def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
-        """Select a message's keys, its final values, and LOG_TOTAL for each configuration of `by`."""
+        """Select a message's keys, final values, and LOG_TOTAL for each configuration of `by`."""
         return self._with_log_total(source, keys, by, None, sql.column(VALUE))
 
     def _with_log_total(
@@ -189,8 +186,7 @@ class Weights(Arithmetic):
         exponent: Expr | None,
         unscaled: Expr,
     ) -> exp.Select:
-        """Select the keys, the final value and LOG_TOTAL, from values that lack a factor
-        2^exponent.
+        """Select the keys, final value and LOG_TOTAL, from values that lack a factor 2^exponent.
 
         The final value is the row's share of the total for its `by`. But if values are not
         normalised and that total fits a double, it is `unscaled`, the row's value in full.

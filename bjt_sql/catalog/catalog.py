@@ -103,7 +103,7 @@ class Catalog:
 
     @contextmanager
     def open_databases(self) -> Iterator[OpenDatabases]:
-        """Take the lock, and yield the databases of one call, which are opened as they are needed."""
+        """Take the lock, and yield the databases of one call, which are opened on demand."""
         with self.lock(), OpenDatabases(self.work, self.borrowed) as databases:
             yield databases
 
@@ -188,14 +188,12 @@ class Catalog:
             }
 
     def declare(self, variables: Mapping[str, Variable]) -> None:
-        """Add variables to `listed`, and give each a codebook in which a code is a state's
-        position.
-        """
+        """Add variables to `listed`, each with a codebook whose codes are its states' positions."""
         self.listed.update(variables)
         self._codebooks.update({name: Codebook(v.states) for name, v in variables.items()})
 
     def put(self, source: Source) -> None:
-        """Add a valuation, or replace the one of the same name. It is read by the next `snapshot`."""
+        """Add a valuation, or replace the one of that name. The next `snapshot` reads it."""
         self.sources[source.name] = source
         self._prefers_copies = False
         self._unpickled.discard(source.name)
@@ -254,7 +252,7 @@ class Catalog:
         self._ids = itertools.count(max((coded.id for coded in pickled.coded), default=0) + 1)
 
     def _forget_changed(self, databases: OpenDatabases) -> None:
-        """Discard the coded copy of each table that has changed, unless it is cached or unpickled."""
+        """Discard the coded copy of each changed table, unless it is cached or unpickled."""
         for name, source in self.sources.items():
             if isinstance(source, TableValuation) and not (source.cache or name in self._unpickled):
                 # The stamp precedes the reading, so a change in between is seen next time.

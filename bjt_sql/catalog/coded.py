@@ -16,7 +16,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.ranges import Statistics
-from bjt_sql.catalog.labels import ColumnStates as ColumnStates  # moved
+from bjt_sql.catalog.labels import ColumnStates
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB

@@ -123,9 +123,7 @@ class CodedExport(Export):
         )
 
     def _labels(self, variable: Variable) -> list[str | None]:
-        """Return the label for each of a variable's codes, or None for NULL or a state that has
-        gone.
-        """
+        """Return the label of each of a variable's codes: None for NULL or a vanished state."""
         labels = self._coded.codebooks[variable.name].labels
         return [label if label in variable.positions else None for label in labels]
 
@@ -171,9 +169,7 @@ class CodedExport(Export):
         return Model(self.variables, list(map(self._as_array, self._tables.values()))), conditional
 
     def _as_array(self, table: Coded) -> DenseValuation:
-        """Return a valuation as a flat array with its zeros, and with any child as its last
-        variable.
-        """
+        """Return a valuation as a flat array, zeros included, with any child as last variable."""
         *codes, values = self._engine.fetch(self._coded_rows(table)).columns
         columns = dict(zip(table.variables, codes, strict=True))
         child = self._coded.children.get(table)

@@ -55,7 +55,7 @@ class OpenVariable(Variable):
         return Variable(self.name, (), False, self.type, sorted_as=self.sorted_as)
 
     def with_checked_order(self) -> Variable:
-        """Return this variable, sorted as text if a sample wrongly took all its states for numbers."""
+        """Return this variable, sorted as text if a sample wrongly showed only numbers."""
         assert self.engine is not None
         for source, column in self.columns if self.sorted_as == types.DOUBLE else ():
             distinct = sql.select({"state": column.copy()}, source.copy()).distinct(copy=False)
@@ -100,8 +100,8 @@ class OpenVariable(Variable):
             return equal[0] if types.is_state_type(sql_type) and sql_type != types.TEXT else label
         if sql_type.startswith(("VARIANT", "UNION(")):  # A cast from text would make it a string.
             raise InputError(
-                f"{self.name!r} has the type {sql_type}, and no string in it is {label!r}; to observe "
-                "its other values, cast the column in a query"
+                f"{self.name!r} has the type {sql_type}, and no string in it is {label!r}; to "
+                "observe its other values, cast the column in a query"
             )
         is_number = not isinstance(value, str) or types.is_number(sql_type)
         alone = Variable(self.name, (label,), type=types.DOUBLE if is_number else types.TEXT)

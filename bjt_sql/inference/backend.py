@@ -40,7 +40,7 @@ def plan_for(conditioned: Conditioned) -> PlannedTree:
 
 
 class Propagation(ABC):
-    """The computed messages of one schedule. They last as long as the `with` block that made them."""
+    """The computed messages of one schedule. They last as long as their `with` block."""
 
     conditioned: Conditioned
     planned: PlannedTree
@@ -53,14 +53,17 @@ class Propagation(ABC):
 
     @abstractmethod
     def total(self) -> Total:
-        """Return the marginal for the empty set. Raise ImpossibleEvidence if nothing is possible."""
+        """Return the marginal for the empty set, or raise ImpossibleEvidence."""
 
     @abstractmethod
     def marginal(self, index: int) -> Listing:
         """Return the marginal for the query's target at this index."""
 
     def measures(self, index: int) -> pa.Table | None:
-        """Return the belief and plausibility of a target's configurations, or None unless `belief`."""
+        """Return the belief and plausibility of the configurations of the target at this index.
+
+        Return None under any algebra but `belief`.
+        """
         return None
 
     @abstractmethod

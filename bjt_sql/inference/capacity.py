@@ -111,9 +111,9 @@ def check_fetch_size(cells: int) -> None:
         memory = unlimited.memory_bytes()
     if need > memory:
         raise TooLarge(
-            f"the marginals have {cells:.1e} cells and need about {_in_gigabytes(need)}, but this machine "
-            f"can spare {_in_gigabytes(memory)}; name fewer targets, or leave them in a database "
-            "with --into"
+            f"the marginals have {cells:.1e} cells and need about {_in_gigabytes(need)}, but this "
+            f"machine can spare {_in_gigabytes(memory)}; name fewer targets, or leave them in a "
+            "database with --into"
         )
 
 
@@ -127,4 +127,5 @@ def _needed_bytes(steps: Sequence[Step]) -> float:
 
 
 def _in_gigabytes(count: float) -> str:
+    """Return a number of bytes as text, such as `1.5 GB`."""
     return f"{count / 1e9:,.1f} GB" if count < 1e15 else f"{count / 1e9:.1e} GB"

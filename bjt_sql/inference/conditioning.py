@@ -50,7 +50,7 @@ class Finding(Measured):
 
 @dataclass(frozen=True)
 class Conditioned:
-    """A question with its evidence applied: the planner's problem, and what its numbers stand for."""
+    """A question with its evidence applied: the planner's problem, and what its numbers mean."""
 
     snapshot: Snapshot
     query: Query

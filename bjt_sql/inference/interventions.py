@@ -26,9 +26,8 @@ from bjt_sql.model.valuations import DenseValuation
 _TABLES_PER_STATEMENT = 64
 # The error in a sum of probabilities that is put down to floating-point arithmetic.
 _ROUNDING = 1e-9
-_REQUIREMENT = (
-    "an intervention needs a Bayesian network, with one conditional table for each variable"
-)
+# The start of each error about a network that is not Bayesian.
+_NEEDS = "an intervention needs a Bayesian network, with one conditional table for each variable"
 
 
 def resolved(backend: Backend, question: Question) -> tuple[Snapshot, Query]:
@@ -69,7 +68,7 @@ def _network_children(snapshot: Snapshot) -> dict[Measured, str]:
         lacking = [name for name in snapshot.variables if name not in defined]
         also = f" and no table for {listing(lacking)}" if lacking else ""
         raise InputError(
-            f"{_REQUIREMENT} and no cycle, which leaves no place for {listing(rest)}{also}; "
+            f"{_NEEDS} and no cycle, which leaves no place for {listing(rest)}{also}; "
             "observe the variable instead (-e, or evidence=), or `fit` a Bayesian network"
         )
     return children
@@ -99,7 +98,7 @@ def _check_distributions(
             worst = max(low or 1, high or 1, key=lambda total: abs(total - 1))
             if abs(worst - 1) > ROW_TOLERANCE + _ROUNDING:
                 raise InputError(
-                    f"{_REQUIREMENT}, but over {children[table]!r} the values of {table.name!r} sum to "
+                    f"{_NEEDS}, but over {children[table]!r} the values of {table.name!r} sum to "
                     f"{worst:.6g} and not to 1; correct them, or observe the variable instead"
                 )
             slack += abs(math.log(worst))

@@ -86,7 +86,8 @@ class Sizes:
         """Return the only row of each query. One statement runs them all, as a cross join."""
         if not queries:
             return []
-        sources, columns = [], {}
+        sources = []
+        columns: dict[str, Expr] = {}
         for index, query in enumerate(queries):
             alias = f"part{index}"
             sources.append(sql.aliased(query, alias))
@@ -297,7 +298,7 @@ class Sizes:
         return math.prod(max(rows, 1) for rows in self.rows.values())
 
     def joined_rows(self) -> float:
-        """Estimate the rows of the join as if all keys were equally common. A hot key makes more."""
+        """Estimate the join's rows as if all keys were equally common. A hot key makes more."""
         log_rows = sum(math.log(rows or 1) for rows in self.rows.values())
         for terms in self._scans.classes:
             log_rows -= sum(sorted(math.log(self.distinct(term)) for term in terms)[1:])

@@ -44,7 +44,7 @@ from bjt_sql.sql import Expr
 
 
 class ColumnarBackend(Backend):
-    """The back end for the paper's form. It measures the tables in place, and lasts for one call."""
+    """The back end for the paper's form, on tables in place. It lasts for one call."""
 
     def __init__(
         self,
@@ -251,7 +251,7 @@ class ColumnarPropagation(Propagation):
         return self.conditioned.total(self.engine.first(final))
 
     def _target_and_step(self, index: int) -> tuple[Target, Step | None]:
-        """Return the target at this index, and the step that gives its marginal, if it needs one."""
+        """Return the target at this index, and its marginal's step, or None if it needs none."""
         return self.conditioned.query.targets[index], self.planned.schedule.marginals[index]
 
     def _fetch(self, target: Target, listed: exp.Select) -> pa.Table:

@@ -65,7 +65,7 @@ class Script:
         return None if query is None else self._dialect.render(query, pretty=True)
 
     def text(self) -> str:
-        """Add the statements for the total and the marginals, and return the script. Call it once."""
+        """Add the statements for the total and marginals, and return the script. Call it once."""
         self._list_marginals(self._create_total())
         notes = filter(None, [*self._notes, self._statements.arithmetic.note])
         rendered = (f"{self._dialect.render(line, pretty=True)};" for line in self._lines)
@@ -108,9 +108,7 @@ class Script:
         self._lines.append(sql.select(columns, whole, where=where, order=[_TARGET, POSITION]))
 
     def _listing(self, number: int, target: Target, step: Step | None) -> exp.Query:
-        """Select a target's marginal with its number and name, and its states as one column of
-        text.
-        """
+        """Select a target's marginal with its number and name, and its states as one text."""
         marginal = self._statements.marginal(target, step)
         texts = [sql.cast(sql.column(state), TEXT) for state in state_columns(len(target))]
         spelt = (sql.call("COALESCE", text, sql.literal("NULL")) for text in texts)

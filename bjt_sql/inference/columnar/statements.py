@@ -97,6 +97,7 @@ class Statements:
         return Operand(keep(step, self.compute(step, operands, keys)), keys)
 
     def _comparable(self, column: Expr, variable: Variable) -> Expr:
+        """Return a copy of a variable's column, collated by its bytes if `bytewise` asks it."""
         return comparable(column, variable, bytewise=self.bytewise)
 
     def _observed_state(self, name: str) -> Expr:
@@ -108,8 +109,7 @@ class Statements:
     def input_rows(
         self, valuation: Measured, wanted: Domain, *, narrow: bool = False
     ) -> exp.Select:
-        """Select the `wanted` variables and the value, from a valuation's rows that fit the
-        evidence.
+        """Select the `wanted` variables and the value of a valuation's rows that fit the evidence.
 
         With `narrow`, the value is multiplied by nothing but counts, and may keep its own type.
         """
@@ -165,7 +165,7 @@ class Statements:
         return sql.select(columns, self.final(step))
 
     def marginal(self, target: Target, step: Step | None) -> exp.Select:
-        """Select the listing of a target from its step: states, any focal set, value and POSITION."""
+        """Select a target's listing from its step: states, any focal set, value and POSITION."""
         variables = [self.conditioned.variables[name] for name in target]
         rows = self._target_rows(target, step, self.algebra.shown(sql.column(VALUE)))
         zero = self.algebra.shown(sql.literal(self.algebra.zero))

@@ -40,6 +40,7 @@ class RelationalBackend(ColumnarBackend):
     """
 
     def _is_sampled(self, bound: BoundTables) -> bool:
+        """Whether the tables are a schema, for which a sample of each is enough to plan by."""
         bindings = {valuation.name: binding for valuation, binding in bound}
         may_be = schemas.may_be_schema(self.sources, self.algebra)
         return may_be and schemas.is_schema(bindings, self.algebra)
@@ -120,6 +121,7 @@ class RelationalPropagation(ColumnarPropagation):
         self._fetched_cells = 0
 
     def marginal(self, index: int) -> Listing:
+        """Return a target's marginal, or raise TooLarge if the marginals would exhaust memory."""
         target, step = self._target_and_step(index)
         stored = (rows for rows, _ in self.timings.values())
         if step and not self._force and max([step.rows, *stored]) > SETTINGS.most_uncounted_rows:
@@ -130,6 +132,7 @@ class RelationalPropagation(ColumnarPropagation):
         return super().marginal(index)
 
     def run(self, *, keep_all: bool) -> "RelationalPropagation":
+        """Compute the messages, by stages if they can be fused, and return this propagation."""
         if not can_fuse(self.arithmetic, aborts_on_error=self.engine.aborts_on_error()):
             super().run(keep_all=keep_all)
             return self
@@ -204,7 +207,7 @@ class RelationalPropagation(ColumnarPropagation):
 def _register_marginals(
     statements: Statements, planned: FusedPlan, tables: Mapping[str, exp.Table]
 ) -> None:
-    """Tell `statements` how to read each result from the stages' `tables`, so that it can list it."""
+    """Tell `statements` how to read each result from the stages' `tables`, for listing."""
     for step in planned.schedule.results:
         keys = {statements.columns[v]: planned.target_terms[v] for v in sorted(step.domain)}
         marginal = sql.aliased(planned.fusion.marginal(keys, VALUE, tables), "marginal")
