@@ -65,7 +65,7 @@ def check_capacity(
     )
 
 
-def check_join_size(
+def check_pairs(
     engine: Engine,
     conditioned: Conditioned,
     step: Step,

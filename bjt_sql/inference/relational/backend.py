@@ -12,7 +12,7 @@ from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog import schemas
 from bjt_sql.catalog.in_place import BoundTables, check_tables
 from bjt_sql.engines.base import Rejected, TempTable, TempTables
-from bjt_sql.inference.capacity import check_fetch_size, check_join_size
+from bjt_sql.inference.capacity import check_fetch_size, check_pairs
 from bjt_sql.inference.columnar.backend import ColumnarBackend, ColumnarPropagation
 from bjt_sql.inference.columnar.script import Script
 from bjt_sql.inference.columnar.statements import Statements
@@ -153,7 +153,7 @@ class RelationalPropagation(ColumnarPropagation):
         """Count a step's join if it may be huge, and raise TooLarge if it cannot fit."""
         if step in self._unchecked:
             operands = list(map(self.message, step.operands))
-            check_join_size(self.engine, self.conditioned, step, operands, is_stored=is_stored)
+            check_pairs(self.engine, self.conditioned, step, operands, is_stored=is_stored)
             self._unchecked.remove(step)
 
     def _run_stage(self, stage: Stage) -> None:
