@@ -161,6 +161,7 @@ class Boolean(Algebra):
     shown_type = "BOOLEAN"
 
     def read(self, value: Expr, written: Expr, sql_type: str) -> Expr:
+        """Return a table's value as 1 or 0, from a boolean, a number or text for either."""
         if sql_type != "BOOLEAN":
             as_truth = sql.cast(sql.cast(written, types.TEXT), "BOOLEAN", lenient=True)
             as_number = sql.unequal(sql.cast(value, types.DOUBLE, lenient=True), 0)
@@ -192,6 +193,7 @@ class Sum(Algebra):
         self.zero, self.one = 0, 1
 
     def value_type(self, sql_type: str | None) -> str:
+        """Return the widest exact type with the column's scale, or DOUBLE for an inexact one."""
         digits = 0 if sql_type is None or sql_type == "BOOLEAN" else types.scale(sql_type)
         return types.DOUBLE if digits is None else types.exact(digits)
 
@@ -223,6 +225,7 @@ class Sum(Algebra):
         return narrowed(values)
 
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total:
+        """Return the total, which is 0 without a row, and an int if it is an exact whole number."""
         value = 0 if row.get(VALUE) is None else row[VALUE]
         if isinstance(value, float):
             self.checked(pa.chunked_array([[value]]))
@@ -238,10 +241,12 @@ class Product(Algebra):
     needs_bounds = True
 
     def arithmetic(self, inputs: Sequence[Statistics], sizes: Sequence[int]) -> Arithmetic:
+        """Return plain doubles if bounds prove them safe, and otherwise extended range."""
         arithmetic = Weights if is_surely_in_range(inputs, sizes) else ExtendedRange
         return arithmetic(self, self.is_normalised)
 
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
+        """Return the total with its logarithm, or None without a row."""
         if not row:
             return None
         if not self.is_normalised and abs(row[LOG_TOTAL]) < LOG_RANGE:

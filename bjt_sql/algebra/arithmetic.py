@@ -150,6 +150,7 @@ class Exact(Arithmetic):
         return exact_sum_may_overflow(self.digits, sums, spare_digits=1)
 
     def guarded(self, value: Expr) -> Expr:
+        """Return the expression, marked for IEEE arithmetic only if results are doubles."""
         return sql.ieee(value) if self.digits is None else value
 
     def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
@@ -172,6 +173,7 @@ class Weights(Arithmetic):
     """Whether final values are always divided by their total."""
 
     def guarded(self, value: Expr) -> Expr:
+        """Return the expression as it is, since it is known to stay in range."""
         return value
 
     def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
@@ -217,14 +219,17 @@ class ExtendedRange(Weights):
     note = "A number is value * 2^exponent, since products may not fit a double."
 
     def product(self, joined: Combination) -> dict[str, Expr]:
+        """Return the product of the operands' mantissas, and the sum of their exponents."""
         return {**super().product(joined), EXPONENT: joined.product(sql.add, EXPONENT)}
 
     def lift(self, value: Expr) -> dict[str, Expr]:
+        """Return a plain number as a mantissa and an exponent."""
         # At either end of the range, the logarithm may round to a power that is out of it.
         shift = sql.call("GREATEST", sql.call("LEAST", _binary_exponent(value), 1023), -1074)
         return {VALUE: sql.divide(value.copy(), _power_of_two(shift)), EXPONENT: shift.copy()}
 
     def converted(self, value: Expr, exponent: Expr | None) -> dict[str, Expr]:
+        """Return `value * 2^exponent` as a mantissa and an exponent. None stands for 0."""
         lifted = self.lift(value)
         if exponent is not None:
             lifted[EXPONENT] = sql.add(lifted[EXPONENT], exponent)
@@ -239,6 +244,7 @@ class ExtendedRange(Weights):
         return self.finish(combination([Operand(lifted, keys)]), group=True)
 
     def finish(self, joined: Combination, *, group: bool) -> exp.Select:
+        """Return the query for a join's keys and values, with each mantissa brought near 1."""
         keys = list(joined.keys)
         rows = sql.project(joined.rows, {**joined.keys, **self.product(joined)})
         if group:
@@ -253,6 +259,7 @@ class ExtendedRange(Weights):
         return sql.select(sql.columns(keys) | normal, sql.aliased(rows, "unnormalised"))
 
     def finalize(self, source: Expr, keys: Sequence[str], by: Sequence[Key] = ()) -> exp.Select:
+        """Select a message's keys, its final values as plain doubles, and LOG_TOTAL."""
         exponent = sql.column(EXPONENT)
         top = sql.over(exp.Max(this=sql.column(EXPONENT)), by)
         columns = {VALUE: _as_double(sql.subtract(sql.column(EXPONENT), top)), EXPONENT: top.copy()}

@@ -32,10 +32,12 @@ class FocalSets(Arithmetic):
     sets = (FOCAL,)
 
     def identity(self) -> exp.Select:
+        """Select the vacuous belief function: all the mass on the empty domain's only set."""
         whole = {_SET: exp.Array(expressions=[sql.literal(0)])}
         return sql.select(whole | self.masses.lift(sql.literal(1.0)))
 
     def valuation(self, rows: exp.Select, keys: Sequence[str], statistics: Statistics) -> exp.Query:
+        """Return a table as a message, with each focal set's configurations in one row."""
         if FOCAL not in rows.named_selects:  # Then each row is a set.
             rows.append("expressions", sql.over(exp.RowNumber()).as_(FOCAL))
         mass = self.masses.lift(exp.Max(this=sql.column(VALUE)))
@@ -43,6 +45,7 @@ class FocalSets(Arithmetic):
         return self._add_equal_sets(sql.select(columns, sql.aliased(rows, "cells"), group=[FOCAL]))
 
     def step(self, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:
+        """Return the query that intersects each pair of focal sets, and projects to the keys."""
         number = sql.column(unquoted("rowid"))
         members = [_members(o.source.copy(), o.keys, number, self.masses.columns) for o in operands]
         joined = combination(members).only(keys)

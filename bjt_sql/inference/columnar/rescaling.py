@@ -39,6 +39,7 @@ class RescaledStatements(Statements):
         self._engine = engine
 
     def compute(self, step: Step, operands: Sequence[Operand], keys: Sequence[str]) -> exp.Query:
+        """Return a step's query. For a large sum in extended range, measure its operands first."""
         per_statement, per_row = self._engine.slowness
         is_large = step.joined * per_row > SETTINGS.least_rescaled_products * per_statement
         is_extended_sum = isinstance(self.arithmetic, ExtendedRange) and step.scope != step.domain

@@ -55,6 +55,7 @@ class RelationalBackend(ColumnarBackend):
         return schemas.is_worth_fusing(self._snapshot, self.algebra)
 
     def plan(self, conditioned: Conditioned) -> PlannedTree:
+        """Return the core's plan, which counts the tables' keys, or else the paper's form's."""
         if not self._uses_core(conditioned):
             return super().plan(conditioned)
         with self._naming_faulty_table():
@@ -220,6 +221,7 @@ class FusedScript(Script):
     _planned: FusedPlan
 
     def _pass_messages(self) -> None:
+        """Add a statement for each stage, or one for each step if they cannot be fused."""
         statements, planned = self._statements, self._planned
         if not can_fuse(statements.arithmetic):
             super()._pass_messages()
