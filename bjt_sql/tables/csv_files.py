@@ -34,28 +34,10 @@ from bjt_sql.tables.delimiters import (
 from bjt_sql.tables.file_readers import PADDING, CleanFile
 from bjt_sql.tables.footers import find_footer
 from bjt_sql.tables.headers import find_layout
+from bjt_sql.tables.table_scans import TextOptions as TextOptions  # moved
 from bjt_sql.tables.workbooks import WORKBOOK_SUFFIXES, workbook_rows
 
 INDEX = "index"
-
-
-@dataclass(frozen=True)
-class TextOptions:
-    encoding: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
-    trim: bool = True
-    """Whether padding is dropped, and a cell of nothing else is NULL."""
-    cases: bool = False
-    """Whether a row of blank cells is a row, and an index in any other order is a column."""
-    row_names: bool = False
-    """Whether an unnamed first column that is no index is kept, as it is among cases."""
-    needs_header: bool = True
-    """Whether a first row that looks like data deserves a warning."""
-
-    def __post_init__(self) -> None:
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"the decimal mark is {self.decimal!r}; give '.' or ','")
 
 
 @dataclass(frozen=True)

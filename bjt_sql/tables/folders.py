@@ -18,7 +18,7 @@ from bjt_sql.model.types import DOUBLE
 from bjt_sql.tables.binding import VALUE_NAMES
 from bjt_sql.tables.column_types import load_typed, read_as_numbers
 from bjt_sql.tables.compression import open_bytes, table_suffix, unpacked
-from bjt_sql.tables.csv_files import INDEX, TextOptions
+from bjt_sql.tables.csv_files import INDEX
 from bjt_sql.tables.mentions import Mentions
 from bjt_sql.tables.partitions import (
     PLAIN_SUFFIXES,
@@ -28,7 +28,7 @@ from bjt_sql.tables.partitions import (
 )
 from bjt_sql.tables.quantities import names_labels
 from bjt_sql.tables.relations import TableFile
-from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan
+from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan, TextOptions
 
 # How surely an entry is a table. Of two with one name, the surer is meant.
 _PLAIN, _LIKELY, _POSSIBLE = range(3)

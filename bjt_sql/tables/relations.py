@@ -15,10 +15,9 @@ from bjt_sql.errors import InputError
 from bjt_sql.files.text_files import unreadable
 from bjt_sql.sql import Expr
 from bjt_sql.tables.compression import packing, table_suffix
-from bjt_sql.tables.csv_files import TextOptions
 from bjt_sql.tables.file_scans import files_scan
 from bjt_sql.tables.partitions import PLAIN_SUFFIXES, partitions, parts_of
-from bjt_sql.tables.table_scans import Scan, described
+from bjt_sql.tables.table_scans import Scan, TextOptions, described
 from bjt_sql.user_sql import parse_select
 
 # A larger file cannot be rewritten within one tick of the file system's clock.

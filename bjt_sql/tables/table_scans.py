@@ -8,13 +8,32 @@ import pyarrow as pa
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected
+from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.types import TEXT, enum_labels
 from bjt_sql.sql import Expr
-from bjt_sql.tables.csv_files import TextOptions
 
 # What reading a user's table raises when the fault is the table's.
 READ_FAULTS = (Rejected, duckdb.Error, pa.ArrowException)
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    encoding: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    trim: bool = True
+    """Whether padding is dropped, and a cell of nothing else is NULL."""
+    cases: bool = False
+    """Whether a row of blank cells is a row, and an index in any other order is a column."""
+    row_names: bool = False
+    """Whether an unnamed first column that is no index is kept, as it is among cases."""
+    needs_header: bool = True
+    """Whether a first row that looks like data deserves a warning."""
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark is {self.decimal!r}; give '.' or ','")
 
 
 @dataclass(frozen=True)
