@@ -8,8 +8,9 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.errors import listing, warn, within
 from bjt_sql.model import types
-from bjt_sql.model.states import as_number, fold, is_surely_blank
+from bjt_sql.model.states import fold, is_surely_blank
 from bjt_sql.tables.binding import Binding, TableValuation
+from bjt_sql.tables.numbers import number_or_nan
 from bjt_sql.tables.table_scans import READ_FAULTS
 
 # What R, pandas, Polars, SQL and their users call a column of counts or shares.
@@ -62,18 +63,12 @@ def _is_value_name(name: str, binding: Binding) -> bool:
     return bool(_VALUE_NAME.fullmatch(fold(name))) or (is_last and name in _SHORT_NAMES)
 
 
-def _number(text: str) -> float:
-    """NaN for a word."""
-    number = as_number(text.strip().removesuffix("%").strip().replace(",", "."))
-    return math.nan if number is None else float(number) / (100 if "%" in text else 1)
-
-
 def _is_size(number: float) -> bool:
     return 0 <= number < 1e300
 
 
 def _numbers(rows: _Rows, at: int) -> list[float]:
-    return [_number(text) for row in rows if (text := row[at]) and not is_surely_blank(text)]
+    return [number_or_nan(text) for row in rows if (text := row[at]) and not is_surely_blank(text)]
 
 
 def _rows(binding: Binding, positions: Mapping[str, int]) -> _Rows:

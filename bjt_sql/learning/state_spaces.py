@@ -17,13 +17,14 @@ from bjt_sql.model.states import as_number, is_surely_blank, loose, shortened
 from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.tables.numbers import COMMA_FRACTION, rough_pattern, with_point
 from bjt_sql.tables.table_scans import Column
 
 _TAGGED, _ROWS = unquoted("tagged"), unquoted("times")
 _MOST_COMPARED, _MOST_POINTS = 200, 1000
 # Fewer distinct values than these could well be states: of numbers with fractions, and of others.
 _MANY_FRACTIONS, _MANY = 10, 20
-_MARKED_NUMBER = re.compile(r"[+-]?[0-9.,]*[0-9]([eE][+-]?[0-9]+)?")
+_MARKED_NUMBER = re.compile(rough_pattern())
 
 
 def variables_from_data(
@@ -91,9 +92,9 @@ def _variable(name: str, column: Column, texts: Collection[str]) -> Variable:
 
 def _points(labels: Sequence[str]) -> tuple[Interval, ...]:
     """Files spell 1.5 and 100000 in many ways, and a model file keeps no type to match them by."""
-    has_commas = any(re.fullmatch("-?[0-9]+,([0-9]{1,2}|[0-9]{4,})", label) for label in labels)
+    has_commas = any(re.fullmatch(f"-?{COMMA_FRACTION}", label) for label in labels)
     if has_commas:
-        labels = [label.replace(".", "").replace(",", ".") for label in labels]
+        labels = [with_point(label, drop_points=True) for label in labels]
     is_code = any(re.match("[+]|-?0[0-9]|[0-9]{16}", label) for label in labels)
     if is_code or len(labels) > _MOST_POINTS or None in map(as_number, labels):
         return ()

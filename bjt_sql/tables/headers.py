@@ -10,9 +10,10 @@ from bjt_sql.errors import InputError
 from bjt_sql.model.states import NOT_OBSERVED
 from bjt_sql.tables.delimiters import Record, Row, Splitting, extent, is_comment, is_rule
 from bjt_sql.tables.formulas import restore
+from bjt_sql.tables.numbers import rough_pattern, with_point
 
 NAMELESS = re.compile(r"(Unnamed: \d+(\.\d+)?)?")
-NUMERIC = re.compile(r"\s*[+-]?[\d.,]*\d([eE][+-]?\d+)?\s*")
+NUMERIC = re.compile(rf"\s*{rough_pattern(any_script=True)}\s*")
 _DAY = r"\d{1,4}[-/]\d\d?([-/]\d{1,4})?"
 _QUANTITY = re.compile(rf"{NUMERIC.pattern}%?|{_DAY}([ T]\d\d?:.*)?")
 
@@ -113,7 +114,7 @@ def _are_headings(quantities: Sequence[tuple[str, set[str]]], header: Row) -> bo
     if len(names) < 2 or header[0] in names:
         return False
     try:
-        numbers = [float(name.rstrip("%").replace(",", ".")) for name in names]
+        numbers = [float(with_point(name.rstrip("%"))) for name in names]
     except ValueError:
         return False
     is_series = sorted(set(numbers)) in (numbers, numbers[::-1])

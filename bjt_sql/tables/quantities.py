@@ -9,7 +9,15 @@ from bjt_sql import sql
 from bjt_sql.model.types import DOUBLE, exact
 from bjt_sql.sql import Expr
 from bjt_sql.tables.dates import Spelling, cast_to
-from bjt_sql.tables.numbers import MOST_EXACT_DIGITS, matches, number_column, number_pattern
+from bjt_sql.tables.numbers import (
+    AMBIGUOUS_NUMBER,
+    COMMA_FRACTION,
+    MOST_EXACT_DIGITS,
+    find_examples,
+    lenient_pattern,
+    matches,
+    number_column,
+)
 from bjt_sql.tables.table_scans import Column, Scan
 
 _INTEGER = "-?(0|[1-9][0-9]{0,18})"
@@ -18,10 +26,9 @@ INTEGERS = (
     Spelling("-?(0|[1-9][0-9]{0,17})", cast_to("BIGINT"), is_sure=True),
     Spelling(_INTEGER, cast_to("BIGINT")),
 )
-NUMBER = f"{number_pattern('.')}|{number_pattern(',')}|{_INFINITE}"
+NUMBER = f"{lenient_pattern('.')}|{lenient_pattern(',')}|{_INFINITE}"
 # A leading zero, a phone number, or more digits than any count has.
 _CODE = r"[+-]?0[0-9].*|\+[0-9 ]{8,}|[0-9]{19,}"
-_THOUSAND = r"-?[1-9][0-9]{0,2}[.,][0-9]{3}"
 _LABELS = (
     r"(?i)(.*[\W_])?(id|code|version|release|section|(tele)?phone|tel|tel[eé]fono?|mobile|fax"
     r"|contact|ip|host)s?([\W_].*)?"
@@ -38,7 +45,9 @@ def plain_spelling(scan: Scan, cells: Sequence[str]) -> Spelling | None:
     assert scan.text is not None
     mark = scan.text.decimal or ("," if scan.semicolons and "," in "".join(cells) else ".")
     fractions = [cell for cell in cells if mark in cell]
-    is_doubtful = scan.semicolons and all(re.fullmatch(_THOUSAND, cell) for cell in fractions)
+    is_doubtful = scan.semicolons and all(
+        re.fullmatch(AMBIGUOUS_NUMBER, cell) for cell in fractions
+    )
     if not fractions or (is_doubtful and not scan.text.decimal):
         return None
     digits = max(1, *(len(cell.partition(mark)[2]) for cell in fractions))
@@ -75,14 +84,13 @@ def spelt_numbers(
         "short": "[0-9]+[eE][0-9]+",
         "fraction": ".*([.,]|[eE][+-]).*",
         "comma": ".*,.*",
-        "list": "[0-9]+,([0-9]{1,2}|[0-9]{4,})",
+        "list": COMMA_FRACTION,
         "decimal": r"(-|0,).*|.*,0.*|.*[%. ].*",
         "grouped": r"[0-9]+([ .][0-9]{3}){2,}",
     }
     tests = {name: matches(text, pattern) for name, pattern in patterns.items()}
     tests["uneven"] = sql.negate(matches(text, ".*,[0-9]{2}"))
-    examples = {name: exp.Min(this=sql.when(test, text.copy())) for name, test in tests.items()}
-    seen = scan.engine.first(sql.select(examples, rows.copy()))
+    seen = find_examples(scan.engine, rows, text, tests)
     is_label = names_labels(column.name)
     is_told = scan.text.decimal or scan.semicolons
     is_address = seen["grouped"] and "." in seen["grouped"] and not (is_told or seen["comma"])
