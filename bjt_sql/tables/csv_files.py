@@ -32,8 +32,7 @@ from bjt_sql.tables.delimiters import (
     splittings,
 )
 from bjt_sql.tables.file_readers import PADDING, CleanFile
-from bjt_sql.tables.footers import find_footer
-from bjt_sql.tables.headers import find_layout
+from bjt_sql.tables.headers import find_footer, find_layout
 from bjt_sql.tables.table_scans import TextOptions as TextOptions  # moved
 from bjt_sql.tables.workbooks import WORKBOOK_SUFFIXES, workbook_rows
 
