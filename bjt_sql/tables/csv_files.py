@@ -8,7 +8,7 @@ import csv
 import io
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,8 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn
+from bjt_sql.model.types import TEXT
+from bjt_sql.sql import Expr
 from bjt_sql.tables.byte_profiles import UTF8, ByteProfile, in_utf8, working_copy, working_file
 from bjt_sql.tables.compression import duckdb_unpacks
 from bjt_sql.tables.delimiters import (
@@ -31,12 +33,15 @@ from bjt_sql.tables.delimiters import (
     long_cells,
     splittings,
 )
-from bjt_sql.tables.file_readers import PADDING, CleanFile
+from bjt_sql.tables.formulas import restored
 from bjt_sql.tables.headers import find_footer, find_layout
 from bjt_sql.tables.table_scans import TextOptions as TextOptions  # moved
+from bjt_sql.tables.table_scans import column_types, file_function
 from bjt_sql.tables.workbooks import WORKBOOK_SUFFIXES, workbook_rows
 
 INDEX = "index"
+PADDING = " \t\xa0"
+_USUAL_LINE_BYTES = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,56 @@ def text_table(
             except InputError as fault:
                 faults.append(fault)
         raise faults[0]
+
+
+@dataclass(frozen=True)
+class CleanFile:
+    """A file that DuckDB reads strictly, with every cell as text."""
+
+    path: Path
+    delimiter: str
+    width: int
+    skipped_lines: int = 0
+    longest_line: int = 0
+    # What it is known not to have is not looked for in each cell.
+    has_padding: bool = True
+    has_empty_quotes: bool = True
+    has_apostrophes: bool = True
+    has_blank_rows: bool = True
+
+    def table(self) -> exp.Table:
+        options: dict[str, Expr | str | int] = {
+            "columns": column_types({f"c{index}": TEXT for index in range(self.width)}),
+            "header": True,
+            "delim": self.delimiter,
+            "quote": '"',
+            "escape": '"',
+            "auto_detect": False,
+            "allow_quoted_nulls": False,
+        }
+        if self.skipped_lines:
+            options["skip"] = self.skipped_lines
+        if self.longest_line > _USUAL_LINE_BYTES:
+            options["max_line_size"] = self.longest_line
+            options["buffer_size"] = 2 * self.longest_line
+        return exp.Table(this=file_function("READ_CSV", [self.path], **options))
+
+    def cell(self, position: int, *, trim: bool) -> Expr:
+        text = sql.column(f"c{position}")
+        if trim and self.has_padding:
+            text = sql.call("TRIM", text, sql.literal(PADDING))
+        if trim and (self.has_padding or self.has_empty_quotes):
+            text = sql.call("NULLIF", text, sql.literal(""))
+        return text
+
+    def rows(self, positions: Sequence[int], *, trim: bool, keep_blank: bool) -> exp.Select:
+        cells = {f"t{position}": self.cell(position, trim=trim) for position in positions}
+        # The test makes DuckDB read every column.
+        filled = sql.any_of(sql.not_null(cell.copy()) for cell in cells.values())
+        if self.has_apostrophes or not trim:  # The SQL of `score` may outlive the file.
+            cells = {name: restored(cell) for name, cell in cells.items()}
+        is_tested = self.has_blank_rows and not keep_blank
+        return sql.select(cells, self.table(), where=[filled] if is_tested else [])
 
 
 class _Attempt:

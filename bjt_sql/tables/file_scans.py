@@ -19,10 +19,16 @@ from bjt_sql.sql import Expr
 from bjt_sql.tables.arrow_schemas import counted_index, readable_file, with_levels
 from bjt_sql.tables.compression import open_bytes, packing, table_suffix
 from bjt_sql.tables.csv_files import text_table
-from bjt_sql.tables.file_readers import file_function
 from bjt_sql.tables.json_files import JSON_SUFFIXES, json_table
 from bjt_sql.tables.partitions import Partition
-from bjt_sql.tables.table_scans import READ_FAULTS, Scan, TextOptions, columns_named, described
+from bjt_sql.tables.table_scans import (
+    READ_FAULTS,
+    Scan,
+    TextOptions,
+    columns_named,
+    described,
+    file_function,
+)
 
 _FILE_INDEX = "file_index"
 _PARTITION_TYPES = {"BIGINT": r"0|-?[1-9][0-9]{0,17}", "DATE": r"\d{4}-\d\d-\d\d"}

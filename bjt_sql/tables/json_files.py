@@ -14,7 +14,7 @@ from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
 from bjt_sql.tables.byte_profiles import ByteProfile, in_utf8, working_copy
 from bjt_sql.tables.compression import duckdb_unpacks, open_bytes
-from bjt_sql.tables.file_readers import column_types, file_function
+from bjt_sql.tables.table_scans import column_types, file_function
 
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _USUAL_OBJECT_BYTES = 1 << 24

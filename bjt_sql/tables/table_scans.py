@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import duckdb
 import pyarrow as pa
+from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.types import TEXT, enum_labels
-from bjt_sql.sql import Expr
+from bjt_sql.sql import Expr, unquoted
 
 # What reading a user's table raises when the fault is the table's.
 READ_FAULTS = (Rejected, duckdb.Error, pa.ArrowException)
@@ -96,3 +98,25 @@ def described(engine: Engine, source: Expr, names: Sequence[str] | None = None) 
 def columns_named(names: Sequence[str], types: Sequence[str]) -> list[Column]:
     parts = zip(names, distinct_names(names), types, map(enum_labels, types), strict=True)
     return [Column(*part) for part in parts]
+
+
+def file_function(name: str, paths: Sequence[Path], **options: Expr | str | int) -> Expr:
+    # DuckDB would take these characters for a pattern, and any folder's name for a column.
+    patterns = [
+        sql.literal("".join(f"[{c}]" if c in "*?[" else c for c in str(path.absolute())))
+        for path in paths
+    ]
+    named = [
+        sql.equal(sql.column(unquoted(key)), v if isinstance(v, Expr) else sql.literal(v))
+        for key, v in {**options, "hive_partitioning": False}.items()
+    ]
+    files = patterns[0] if len(patterns) == 1 else exp.Array(expressions=patterns)
+    return sql.call(name, files, *named)
+
+
+def column_types(types: dict[str, str]) -> Expr:
+    fields = [
+        exp.PropertyEQ(this=sql.identifier(name), expression=sql.literal(kind))
+        for name, kind in types.items()
+    ]
+    return exp.Struct(expressions=fields)
