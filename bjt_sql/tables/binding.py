@@ -17,9 +17,8 @@ from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.model.states import fold, variables_named
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
-from bjt_sql.tables.data_frames import Frame
 from bjt_sql.tables.numbers import number_column
-from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, TableFile, is_path
+from bjt_sql.tables.relations import DatabaseTable, Frame, Relation, StoredTable, TableFile, is_path
 from bjt_sql.tables.table_scans import Column, Scan, TextOptions
 from bjt_sql.user_sql import parse_expression
 
