@@ -1,19 +1,24 @@
 """Arrow tables as Python values and pandas frames, with every value kept exact."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from bjt_sql import sql
 from bjt_sql.engines.base import LONG_INTEGER, TEXT_OF
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.model.types import TEXT, narrowed
+from bjt_sql.model.variables import Variable
 
 if TYPE_CHECKING:
     import pandas as pd
+_FIRST, _SECOND = np.array([0]), np.array([1])
 
 
 def narrowed_table(table: pa.Table) -> pa.Table:
@@ -119,3 +124,41 @@ def to_frame(table: pa.Table, *, documents: bool = False) -> "pd.DataFrame":
     # By position, since a variable may itself be called "value".
     frame = pd.DataFrame(dict(enumerate(map(series, table.schema, table.columns))))
     return frame.set_axis(table.column_names, axis="columns")
+
+
+class SmallFrames:
+    def __init__(self, variables: Sequence[Variable], value: str) -> None:
+        import pandas as pd
+
+        self._names = pd.Index([name for variable in variables for name in (variable.name, value)])
+        self._places: dict[str, tuple[int, str, slice]] = {}
+        labels: dict[str, list[str]] = {}
+        for number, variable in enumerate(variables):
+            start = len(same := labels.setdefault(variable.type, []))
+            same += variable.states
+            self._places[variable.name] = 2 * number, variable.type, slice(start, len(same))
+        self._states: dict[str, Any] = {}
+        for variable in {variable.type: variable for variable in variables}.values():
+            series = variable.typed(labels[variable.type]).to_pandas()
+            is_numpy = isinstance(series.dtype, np.dtype)
+            self._states[variable.type] = series.to_numpy() if is_numpy else series.array
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._places
+
+    def frame(
+        self, name: str, positions: NDArray[np.int64] | None, values: NDArray[np.float64]
+    ) -> "pd.DataFrame":
+        """`positions` are those of its states, or None for all. The frame takes over `values`."""
+        import pandas as pd
+
+        at, kind, own = self._places[name]
+        states, names = self._states[kind][own], self._names[at : at + 2]
+        states = states.copy() if positions is None else states.take(positions)
+        if not hasattr(pd.api, "internals"):  # Before pandas 3.
+            return pd.DataFrame({0: states, 1: values}).set_axis(names, axis="columns")
+        first = states.reshape(1, -1) if isinstance(states, np.ndarray) else states
+        blocks = [(first, _FIRST), (values.reshape(1, -1), _SECOND)]
+        index = pd.RangeIndex(len(values))
+        frame: pd.DataFrame = pd.api.internals.create_dataframe_from_blocks(blocks, index, names)
+        return frame
