@@ -1,23 +1,29 @@
 """One quick pass over all the bytes of a text file, and working copies of it."""
 
+import bz2
+import gzip
 import io
+import lzma
 import operator
 import re
 import tempfile
+import zipfile
+import zlib
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
-from typing import TextIO
+from typing import IO, Any, TextIO
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
-from bjt_sql.errors import EngineError
+from bjt_sql.errors import EngineError, InputError
 from bjt_sql.files.encodings import choose_encoding
-from bjt_sql.tables.compression import open_bytes
+from bjt_sql.files.text_files import unreadable
 
 UTF8 = "utf-8-sig"
 # A chunk and its masks fit the processor's cache, and the allocator reuses their memory.
@@ -26,6 +32,66 @@ _EDGES, _SPACES = b',;|\t\r\n"', b" \xc2\xa0"
 _PADDED_QUOTE = re.compile(rb'[,;|\t\n]  +"')
 _RULE = re.compile(rb"\n[-=]{3}[-=+,;| \t]*\r?\n")
 _BLANK_ROW = re.compile(rb'\n[,;|\t" \xc2\xa0]+\r?(\n|\Z)')
+
+
+def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+    members = [
+        member
+        for member in archive.infolist()
+        if not (member.is_dir() or Path(member.filename).name.startswith("."))
+    ]
+    if len(members) != 1 or members[0].flag_bits & 1:
+        raise InputError(f"{archive.filename}: is not one file without a password; unpack it")
+    return members[0]
+
+
+def _unzipped(path: Path) -> IO[bytes]:
+    with zipfile.ZipFile(path) as archive:  # The member keeps the file open.
+        return archive.open(_only_member(archive))
+
+
+_OPENERS: dict[str, Callable[[Path], Any]] = {
+    ".gz": gzip.open,
+    ".bz2": bz2.open,
+    ".xz": lzma.open,
+    ".zst": lambda path: io.BufferedReader(pa.CompressedInputStream(path.open("rb"), "zstd")),
+    ".zip": _unzipped,
+}
+
+
+_DAMAGE = EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError
+
+
+def packing(path: Path) -> str:
+    """The ending that names a file's compression, if it has one."""
+    return path.suffix.lower() if path.suffix.lower() in _OPENERS else ""
+
+
+def unpacked(path: Path) -> Path:
+    return path.with_suffix("") if packing(path) else path
+
+
+def table_suffix(path: Path) -> str:
+    """The ending that names a file's format, under any compression."""
+    return unpacked(path).suffix.lower()
+
+
+def duckdb_unpacks(path: Path) -> bool:
+    """It knows these endings only in lower case."""
+    return not packing(path) or path.suffix in (".gz", ".zst")
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        with _OPENERS[packing(path)](path) if packing(path) else path.open("rb") as file:
+            yield file
+    except (OSError, *_DAMAGE) as error:
+        if isinstance(error, OSError) and error.errno:
+            raise unreadable(path, error) from error
+        raise InputError(
+            f"{path}: is not a whole {packing(path)} file ({error}); copy it again"
+        ) from error
 
 
 @dataclass

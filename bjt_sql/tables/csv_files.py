@@ -21,8 +21,14 @@ from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
-from bjt_sql.tables.byte_profiles import UTF8, ByteProfile, in_utf8, working_copy, working_file
-from bjt_sql.tables.compression import duckdb_unpacks
+from bjt_sql.tables.byte_profiles import (
+    UTF8,
+    ByteProfile,
+    duckdb_unpacks,
+    in_utf8,
+    working_copy,
+    working_file,
+)
 from bjt_sql.tables.delimiters import (
     Record,
     Row,

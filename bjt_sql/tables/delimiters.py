@@ -12,8 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bjt_sql.errors import InputError
-from bjt_sql.tables.byte_profiles import ByteProfile
-from bjt_sql.tables.compression import table_suffix
+from bjt_sql.tables.byte_profiles import ByteProfile, table_suffix
 
 if TYPE_CHECKING:
     from _csv import Reader

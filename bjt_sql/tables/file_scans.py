@@ -16,7 +16,7 @@ from bjt_sql.files.text_files import unreadable
 from bjt_sql.model.states import fold
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
-from bjt_sql.tables.compression import open_bytes, packing, table_suffix
+from bjt_sql.tables.byte_profiles import open_bytes, packing, table_suffix
 from bjt_sql.tables.csv_files import text_table
 from bjt_sql.tables.json_files import JSON_SUFFIXES, json_table
 from bjt_sql.tables.pandas_types import counted_index, readable_file, with_levels

@@ -16,8 +16,8 @@ from bjt_sql.files.text_files import unreadable
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.types import DOUBLE
 from bjt_sql.tables.binding import VALUE_NAMES
+from bjt_sql.tables.byte_profiles import open_bytes, table_suffix, unpacked
 from bjt_sql.tables.column_types import load_typed, read_as_numbers
-from bjt_sql.tables.compression import open_bytes, table_suffix, unpacked
 from bjt_sql.tables.csv_files import INDEX
 from bjt_sql.tables.mentions import Mentions
 from bjt_sql.tables.partitions import (

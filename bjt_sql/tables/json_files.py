@@ -12,8 +12,13 @@ from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
-from bjt_sql.tables.byte_profiles import ByteProfile, in_utf8, working_copy
-from bjt_sql.tables.compression import duckdb_unpacks, open_bytes
+from bjt_sql.tables.byte_profiles import (
+    ByteProfile,
+    duckdb_unpacks,
+    in_utf8,
+    open_bytes,
+    working_copy,
+)
 from bjt_sql.tables.table_scans import column_types, file_function
 
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")

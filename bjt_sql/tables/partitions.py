@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from bjt_sql.errors import InputError
 from bjt_sql.files.text_files import unreadable
-from bjt_sql.tables.compression import table_suffix
+from bjt_sql.tables.byte_profiles import table_suffix
 
 PLAIN_SUFFIXES = (".csv", ".tsv", ".parquet", ".xlsx")
 TABLE_SUFFIXES = (*PLAIN_SUFFIXES, ".tab", ".jsonl", ".ndjson", ".xlsm")

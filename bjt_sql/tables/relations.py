@@ -23,7 +23,7 @@ from bjt_sql.errors import InputError
 from bjt_sql.files.text_files import unreadable
 from bjt_sql.model.names import distinct_names
 from bjt_sql.sql import Expr
-from bjt_sql.tables.compression import packing, table_suffix
+from bjt_sql.tables.byte_profiles import packing, table_suffix
 from bjt_sql.tables.file_scans import files_scan
 from bjt_sql.tables.pandas_types import from_pandas, levels_of, readable
 from bjt_sql.tables.partitions import PLAIN_SUFFIXES, partitions, parts_of
