@@ -17,9 +17,13 @@ from bjt_sql.errors import warn, within
 from bjt_sql.model.states import NOT_OBSERVED
 from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
-from bjt_sql.tables.dates import Spelling, cast_to, date_spellings
-from bjt_sql.tables.numbers import matches
-from bjt_sql.tables.quantities import INTEGERS, NUMBER, plain_spelling, spelt_numbers
+from bjt_sql.tables.dates import INTEGERS, NUMBER, Spelling, cast_to, date_spellings, plain_spelling
+from bjt_sql.tables.numbers import (
+    COMMA_FRACTION,
+    find_examples,
+    matches,
+    number_column,
+)
 from bjt_sql.tables.table_scans import Column, Scan
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 2000, 20_000
@@ -29,6 +33,12 @@ _MISFIT = "a cell does not fit its type"
 _TRUTH = Spelling("(?i:true|false)", cast_to("BOOLEAN"))
 _MONEY = r"[-(]?([$€£¥] ?-?[0-9][0-9., ]*|[0-9][0-9., ]*\s?[$€£¥])\)?"
 _DATELIKE = r"[0-9]{1,4}([-/][0-9]{1,2}[-/]|\.[0-9]{2}\.)[0-9]{2,4}([ T].*)?"
+# A leading zero, a phone number, or more digits than any count has.
+_CODE = r"[+-]?0[0-9].*|\+[0-9 ]{8,}|[0-9]{19,}"
+_LABELS = (
+    r"(?i)(.*[\W_])?(id|code|version|release|section|(tele)?phone|tel|tel[eé]fono?|mobile|fax"
+    r"|contact|ip|host)s?([\W_].*)?"
+)
 
 
 def load_typed(scan: Scan, columns: Sequence[Column], table: exp.Table, place: str) -> list[Column]:
@@ -220,3 +230,64 @@ class _Texts:
 
     def _warn(self, message: str) -> None:
         warn(f"{self.place}: column {self.column.name!r} {message}")
+
+
+def names_labels(name: str) -> bool:
+    """Whether a column's name, such as `order_id`, says that its cells are no quantities."""
+    return bool(re.fullmatch(_LABELS, re.sub("(?<=[a-z])(?=[A-Z])", "_", name)))
+
+
+def spelt_numbers(
+    scan: Scan, column: Column, rows: exp.Table, text: Expr
+) -> tuple[Expr | None, str | None]:
+    """The values of cells that all look like numbers, or None if they are not; and any doubt."""
+    assert scan.text is not None
+    patterns = {
+        "code": _CODE,
+        "short": "[0-9]+[eE][0-9]+",
+        "fraction": ".*([.,]|[eE][+-]).*",
+        "comma": ".*,.*",
+        "list": COMMA_FRACTION,
+        "decimal": r"(-|0,).*|.*,0.*|.*[%. ].*",
+        "grouped": r"[0-9]+([ .][0-9]{3}){2,}",
+    }
+    tests = {name: matches(text, pattern) for name, pattern in patterns.items()}
+    tests["uneven"] = sql.negate(matches(text, ".*,[0-9]{2}"))
+    seen = find_examples(scan.engine, rows, text, tests)
+    is_label = names_labels(column.name)
+    is_told = scan.text.decimal or scan.semicolons
+    is_address = seen["grouped"] and "." in seen["grouped"] and not (is_told or seen["comma"])
+    if seen["code"] or (seen["short"] and not seen["fraction"]):
+        return None, None
+    is_listed = seen["comma"] and not is_told and column.name.lower().endswith(("ids", "codes"))
+    if is_address or is_listed or (is_label and seen["grouped"]):
+        return None, None
+    may_be_list = seen["list"] and seen["uneven"] and not (is_told or seen["decimal"])
+    doubt = f"{seen['list']!r} could be a list or a number; --decimal , makes it a number"
+    if may_be_list and scan.delimiter == ",":
+        return None, f"stays text, since {doubt}"
+    found = number_column(scan, rows, text)
+    if not found.complete:
+        return None, "stays text, since its numbers are not all spelt one way; correct them"
+    twins = _twins(scan, rows, text, found.value)
+    if twins and (is_label or may_be_list):
+        return None, None
+    if twins and max(map(len, twins)) > 17 and found.type == DOUBLE:
+        return None, f"stays text, since a DOUBLE cannot tell {twins[0]!r} from {twins[1]!r}"
+    if twins:
+        return found.value, f"was read as numbers, so {twins[0]!r} and {twins[1]!r} are equal"
+    return found.value, f"was read as numbers, though {doubt}" if may_be_list else None
+
+
+def _twins(scan: Scan, rows: exp.Table, text: Expr, value: Expr) -> tuple[str, ...]:
+    """Two fractions that are one number, as the versions 1.1 and 1.10 would be."""
+    ends = [exp.Min(this=text.copy()), exp.Max(this=text.copy())]
+    query = sql.select(
+        ends,
+        rows.copy(),
+        where=[matches(text, "[0-9]+[.,][0-9]*[1-9]0*")],
+        group=[value.copy()],
+        having=[sql.unequal(ends[0].copy(), ends[1].copy())],
+        limit=1,
+    )
+    return next(iter(scan.engine.run(query)), ())

@@ -8,7 +8,18 @@ from functools import cache, partial
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.model.types import DOUBLE, exact
 from bjt_sql.sql import Expr
+from bjt_sql.tables.numbers import (
+    AMBIGUOUS_NUMBER,
+    MOST_EXACT_DIGITS,
+    lenient_pattern,
+)
+from bjt_sql.tables.table_scans import Scan
+
+_INTEGER = "-?(0|[1-9][0-9]{0,18})"
+_INFINITE = "[+-]?(?i:inf|infinity)"
+NUMBER = f"{lenient_pattern('.')}|{lenient_pattern(',')}|{_INFINITE}"
 
 
 @dataclass(frozen=True)
@@ -60,6 +71,12 @@ _EITHER_WAY = [
     for mark, year in [("/", "%Y"), ("-", "%Y"), ("/", "%y")]
     for first, second in [("%d", "%m"), ("%m", "%d")]
 ]
+
+
+INTEGERS = (
+    Spelling("-?(0|[1-9][0-9]{0,17})", cast_to("BIGINT"), is_sure=True),
+    Spelling(_INTEGER, cast_to("BIGINT")),
+)
 
 
 def _pattern(formats: Sequence[str]) -> str:
@@ -114,3 +131,37 @@ def date_spellings() -> list[Spelling]:
         *_with_times(_NAMED),
         *(spelling for day in _EITHER_WAY for spelling in _with_times([day], day)),
     ]
+
+
+def plain_spelling(scan: Scan, cells: Sequence[str]) -> Spelling | None:
+    """That of fractions as programs write them, in which no number has two spellings."""
+    assert scan.text is not None
+    mark = scan.text.decimal or ("," if scan.semicolons and "," in "".join(cells) else ".")
+    fractions = [cell for cell in cells if mark in cell]
+    is_doubtful = scan.semicolons and all(
+        re.fullmatch(AMBIGUOUS_NUMBER, cell) for cell in fractions
+    )
+    if not fractions or (is_doubtful and not scan.text.decimal):
+        return None
+    digits = max(1, *(len(cell.partition(mark)[2]) for cell in fractions))
+
+    def reader(kind: str) -> Callable[[Expr], Expr]:
+        if mark == ".":
+            return cast_to(kind)
+        return lambda text: cast_to(kind)(sql.call("REPLACE", text, *map(sql.literal, ",.")))
+
+    def is_short_fraction(text: Expr) -> Expr:
+        is_short = sql.less(sql.call("STRLEN", text.copy()), 21)
+        return sql.all_of([sql.call("CONTAINS", text, sql.literal(mark)), is_short])
+
+    if digits > MOST_EXACT_DIGITS or any("e" in cell.lower() for cell in cells):
+        number = f"0([{mark}]0*[0-9]{{1,19}})?|[1-9][0-9]{{0,15}}([{mark}][0-9]{{1,18}})?"
+        pattern = f"-?({number})([eE][+-][0-9]{{1,3}})?|{_INFINITE}"
+        choices = [Spelling(pattern, reader(DOUBLE), quick_test=is_short_fraction)]
+    else:
+        fixed, shortest = f"[0-9]{{{digits}}}", f"(0|[0-9]{{0,{digits - 1}}}[1-9])"
+        choices = [
+            Spelling(f"{_INTEGER}([{mark}]{fraction})?", reader(exact(digits)), is_sure=True)
+            for fraction in (fixed, shortest)
+        ]
+    return next((choice for choice in choices if choice.fits(cells)), None)

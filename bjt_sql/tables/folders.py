@@ -17,7 +17,7 @@ from bjt_sql.model.names import distinct_names
 from bjt_sql.model.types import DOUBLE
 from bjt_sql.tables.binding import VALUE_NAMES
 from bjt_sql.tables.byte_profiles import open_bytes, table_suffix, unpacked
-from bjt_sql.tables.column_types import load_typed, read_as_numbers
+from bjt_sql.tables.column_types import load_typed, names_labels, read_as_numbers
 from bjt_sql.tables.csv_files import INDEX
 from bjt_sql.tables.mentions import Mentions
 from bjt_sql.tables.partitions import (
@@ -26,7 +26,6 @@ from bjt_sql.tables.partitions import (
     VAGUE_SUFFIXES,
     is_written_in_parts,
 )
-from bjt_sql.tables.quantities import names_labels
 from bjt_sql.tables.relations import TableFile
 from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan, TextOptions
 
