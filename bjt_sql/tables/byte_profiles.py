@@ -22,8 +22,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from bjt_sql.errors import EngineError, InputError
-from bjt_sql.files.encodings import choose_encoding
-from bjt_sql.files.text_files import unreadable
+from bjt_sql.files.text_files import choose_encoding, unreadable
 
 UTF8 = "utf-8-sig"
 # A chunk and its masks fit the processor's cache, and the allocator reuses their memory.
