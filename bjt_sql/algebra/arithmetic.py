@@ -199,9 +199,8 @@ class Weights(Arithmetic):
             logarithm = sql.add(logarithm, sql.multiply(exponent, math.log(2)))
         value = sql.ieee(sql.divide(sql.column(VALUE), total))
         if not self.normalised:
-            value = sql.when(
-                sql.less(sql.call("ABS", logarithm.copy()), LOG_RANGE), unscaled, value
-            )
+            fits = sql.less(sql.call("ABS", logarithm.copy()), LOG_RANGE)
+            value = sql.when(fits, unscaled, value)
         return sql.select({**sql.columns(keys), VALUE: value, LOG_TOTAL: logarithm}, source)
 
 

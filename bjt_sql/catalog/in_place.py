@@ -13,6 +13,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
+from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.coded import VALUATION, code_columns, coded_rows, load_dense
 from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.open_variables import (
@@ -32,11 +33,9 @@ from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.base import Engine, TempTables
 from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import within
-from bjt_sql.formats.contents import Source
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
-from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 from bjt_sql.tables.binding import Binding, TableValuation, bind
 from bjt_sql.tables.relations import DatabaseTable, StoredTable, TableFile
@@ -118,20 +117,14 @@ def compares_bytewise(engine: Engine, algebra: Algebra) -> bool:
     return engine.is_embedded and algebra.is_codable
 
 
-def bind_in_place(
-    databases: OpenDatabases,
-    algebra: Algebra,
-    listed: Mapping[str, Variable],
-    sources: Iterable[Source],
-) -> BoundTables:
+def bind_in_place(catalog: Catalog, databases: OpenDatabases) -> BoundTables:
     """Return each source that is a table, with the columns that hold its variables and value."""
     bound = []
-    for source in sources:
-        if isinstance(source, TableValuation):
-            with within(source.place, *READ_FAULTS):
-                scan = source.relation.scan(databases)
-                binding = bind(source, scan, listed, focal=algebra.has_focal_sets)
-                bound.append((source, _with_value_column(binding)))
+    for source in catalog.table_valuations():
+        with within(source.place, *READ_FAULTS):
+            scan = source.relation.scan(databases)
+            binding = bind(source, scan, catalog.listed, focal=catalog.algebra.has_focal_sets)
+            bound.append((source, _with_value_column(binding)))
     return bound
 
 
@@ -159,25 +152,24 @@ def check_tables(algebra: Algebra, bound: BoundTables) -> None:
 
 
 def measure_in_place(
-    temp_tables: TempTables,
+    catalog: Catalog,
     databases: OpenDatabases,
-    algebra: Algebra,
-    listed: Mapping[str, Variable],
-    sources: Collection[Source],
+    temp_tables: TempTables,
     bound: BoundTables,
     *,
     is_sampled: bool,
     as_copied: bool,
 ) -> InPlaceSnapshot:
-    """Check and measure valuations where they lie, and return their snapshot.
+    """Check and measure a catalog's valuations where they lie, and return their snapshot.
 
-    `bound` has those of the sources that are tables. Any that the engine of `temp_tables` cannot
+    `bound` has the valuations that are tables. Any that the engine of `temp_tables` cannot
     reach is copied to it. With `is_sampled`, distinct values are estimated from samples. With
     `as_copied`, variables get the states that they would have in coded copies of the tables.
     """
-    engine = temp_tables.engine
+    engine, algebra, listed = temp_tables.engine, catalog.algebra, catalog.listed
+    sources = catalog.sources.values()
     dense = [source for source in sources if isinstance(source, DenseValuation)]
-    drafts = _upload_dense(temp_tables, databases, algebra, listed, dense) if dense else {}
+    drafts = _upload_dense(catalog, databases, temp_tables, dense) if dense else {}
     for valuation, binding in bound:
         with within(valuation.place, *READ_FAULTS):
             draft = _measure_table(temp_tables, algebra, valuation, binding, is_sampled)
@@ -211,16 +203,13 @@ def measure_in_place(
 
 
 def _upload_dense(
-    temp_tables: TempTables,
-    databases: OpenDatabases,
-    algebra: Algebra,
-    listed: Mapping[str, Variable],
-    dense: list[DenseValuation],
+    catalog: Catalog, databases: OpenDatabases, temp_tables: TempTables, dense: list[DenseValuation]
 ) -> dict[str, _Draft]:
     """Upload a model file's arrays to one temporary table with text for states.
 
     Return the draft of each, by its name.
     """
+    algebra, listed = catalog.algebra, catalog.listed
     data = coded_rows(algebra, listed, dict(enumerate(dense)))
     numbers, names = data[VALUATION].to_numpy(), code_columns(data.num_columns - 2)
     for position, name in enumerate(names):
@@ -243,10 +232,8 @@ def _upload_dense(
         columns = {
             v: VariableColumn(coded.name, "", rows.source, keys[v], types.TEXT) for v in keys
         }
-        drafts[coded.name] = (
-            InPlaceTable(coded.name, coded.variables, coded.statistics, rows),
-            columns,
-        )
+        table = InPlaceTable(coded.name, coded.variables, coded.statistics, rows)
+        drafts[coded.name] = table, columns
     return drafts
 
 
@@ -280,18 +267,14 @@ def _measure_table(
     profile = sampled_profile if is_sampled and not is_run_once else whole_profile
     statistics, profiles = profile(algebra, valuation.place, binding, typed)
     if algebra.has_focal_sets:
-        statistics = check_focal_sets(
-            engine, valuation.place, binding, expression.value, statistics
-        )
+        statistics = check_focal_sets(engine, valuation.place, binding, value, statistics)
 
     script_source = _script_source(valuation, binding) if engine is temp_tables.engine else None
     if engine is not temp_tables.engine or is_run_once:
         rows, expression = _copy_table(temp_tables, engine, expression)
         if script_source is not None:
             script_source = sql.aliased(rows, "source")
-    table = InPlaceTable(
-        valuation.name, tuple(binding.variables), statistics, expression, script_source
-    )
+    table = InPlaceTable(valuation.name, tuple(keys), statistics, expression, script_source)
     return table, {
         name: VariableColumn(
             table.name,

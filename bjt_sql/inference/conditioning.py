@@ -182,11 +182,8 @@ def condition(
     def shape(valuation: Measured) -> Shape:
         if isinstance(valuation, Finding):
             return Shape(domain(valuation.variables), len(valuation.weights))
-        rows = float(
-            min(
-                valuation.statistics.rows, math.prod(snapshot.sizes[v] for v in valuation.variables)
-            )
-        )
+        configurations = math.prod(snapshot.sizes[name] for name in valuation.variables)
+        rows = float(min(valuation.statistics.rows, configurations))
         for name in valuation.variables:
             if name not in numbers:
                 rows /= snapshot.sizes[name]

@@ -56,16 +56,10 @@ class ColumnarBackend(Backend):
     ) -> None:
         self.algebra, self.databases, self.engine = catalog.algebra, databases, temp_tables.engine
         self._catalog, self._as_copied = catalog, as_copied
-        self._bound = bind_in_place(databases, self.algebra, catalog.listed, self.sources)
+        self._bound = bind_in_place(catalog, databases)
+        is_sampled = self._is_sampled(self._bound)
         self._snapshot = measure_in_place(
-            temp_tables,
-            databases,
-            self.algebra,
-            catalog.listed,
-            self.sources,
-            self._bound,
-            is_sampled=self._is_sampled(self._bound),
-            as_copied=as_copied,
+            catalog, databases, temp_tables, self._bound, is_sampled=is_sampled, as_copied=as_copied
         )
 
     @classmethod

@@ -79,6 +79,7 @@ def fused_plan(engine: Engine, statements: Statements, *, keep_all: bool = False
     scans = Scans(context, join)
 
     arithmetic = statements.arithmetic
+    targets = [tuple(target_terms[v] for v in sorted(t)) for t in dict.fromkeys(problem.targets)]
     fusion = Fusion(
         context,
         join,
@@ -86,10 +87,7 @@ def fused_plan(engine: Engine, statements: Statements, *, keep_all: bool = False
         _table_sizes(context, scans, conditioned, tables, numbers),
         _product_measure(conditioned, arithmetic, tables),
         types.DOUBLE if arithmetic.digits is None else types.exact(0),
-        [
-            tuple(target_terms[v] for v in sorted(target))
-            for target in dict.fromkeys(problem.targets)
-        ],
+        targets,
         start=[target_terms[variable] for variable in conditioned.start or ()],
         keep_all=keep_all,
     )
@@ -149,11 +147,9 @@ def _table_sizes(
     sizes = Sizes(context, scans)
     for table, valuation in zip(tables, conditioned.inputs, strict=True):
         rows, share = valuation.statistics.rows, 1.0
-        distinct = (
-            {valuation.name: rows}
-            if isinstance(valuation, Finding)
-            else valuation.statistics.distinct
-        )
+        distinct = valuation.statistics.distinct
+        if isinstance(valuation, Finding):
+            distinct = {valuation.name: rows}
         for name in conditioned.query.observed.keys() & distinct.keys():
             share /= distinct[name]
         names = {term: conditioned.names[numbers[term]] for term in numbers if table in term.tables}
@@ -224,9 +220,8 @@ class _StepBuilder:
         if isinstance(leaf := message.branch, Leaf):
             index = self._tables.index(leaf.table)
             whole = Step(self._problem.valuations[index].domain, joined, index)
-            return _marginalizing_step(
-                self._inputs.setdefault(leaf.table, whole), domain, message.estimate.rows
-            )
+            whole = self._inputs.setdefault(leaf.table, whole)
+            return _marginalizing_step(whole, domain, message.estimate.rows)
         a, b = (self._steps[operand] for operand in message.operands)
         return Step(domain, message.estimate.rows, None, (a, b), a.domain | b.domain, joined)
 
