@@ -6,12 +6,13 @@ prove it safe, and is otherwise held as a logarithm.
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.inference.case_problems import Configuration
 from bjt_sql.sql import Expr
 
 RANGE = 660.0
@@ -164,3 +165,32 @@ def _log_of_sum(top: Expr, *logs: Expr) -> Expr:
         exp.Exp(this=sql.call("GREATEST", sql.subtract(log, top.copy()), -700)) for log in logs
     ]
     return sql.add(top, exp.Ln(this=sql.balanced(sql.add, list[Expr](terms))))
+
+
+@dataclass(frozen=True)
+class Entries:
+    """A message, or one row of it, without its zeros."""
+
+    variables: Sequence[int]
+    gates: Mapping[Configuration, Gate]
+
+
+def identity(circuit: Circuit) -> Entries:
+    return Entries((), {(): circuit.constant(1.0)})
+
+
+def unrolled(circuit: Circuit, operands: Sequence[Entries], kept: Sequence[int]) -> Entries:
+    """The combination of one or two operands, marginalized."""
+    a, b = (*operands, identity(circuit))[:2]
+    shared = [v for v in b.variables if v in a.variables]
+    in_a, in_b = ([side.variables.index(v) for v in shared] for side in (a, b))
+    places = [[*a.variables, *b.variables].index(v) for v in kept]
+    matches: dict[Configuration, list[tuple[Configuration, Gate]]] = {}
+    for key, gate in b.gates.items():
+        matches.setdefault(tuple([key[at] for at in in_b]), []).append((key, gate))
+    terms: dict[Configuration, list[tuple[Gate, Gate]]] = {}
+    for key, gate in a.gates.items():
+        for other_key, other in matches.get(tuple([key[at] for at in in_a]), ()):
+            both = key + other_key
+            terms.setdefault(tuple([both[at] for at in places]), []).append((gate, other))
+    return Entries(kept, {key: circuit.sum_of_products(pairs) for key, pairs in terms.items()})

@@ -18,12 +18,11 @@ from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.inference.case_problems import CASE, Configuration
 from bjt_sql.inference.circuit import lookups
 from bjt_sql.inference.circuit.blocks import Block, Blocks
-from bjt_sql.inference.circuit.gates import RANGE, Circuit, Gate
+from bjt_sql.inference.circuit.gates import RANGE, Circuit, Entries, Gate, identity, unrolled
 from bjt_sql.inference.circuit.joining import CASES, BlockInputs, Joined
 from bjt_sql.inference.circuit.layers import Layers, layers
 from bjt_sql.inference.circuit.layouts import GATE_BYTES, CaseLayout
 from bjt_sql.inference.circuit.tabulating import Tabulated
-from bjt_sql.inference.circuit.unrolling import Entries, identity, unrolled
 from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.search import collector_paused
 from bjt_sql.planner.steps import Step
