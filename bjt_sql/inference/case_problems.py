@@ -1,4 +1,8 @@
-"""Many cases at once. A column with blanks is one more valuation; one without is an observation."""
+"""The inference problem for many cases at once.
+
+An evidence column with no blanks is an observation, and its variable leaves the problem. A column
+with some blanks is one more valuation, called a *finding*.
+"""
 
 import dataclasses
 import math
@@ -14,104 +18,133 @@ from bjt_sql.planner.problem import Problem, Shape
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import unquoted
 
-CASE, LOG_LIKELIHOOD = unquoted("case_number"), unquoted("log_likelihood")
+CASE = unquoted("case_number")
+"""The column that numbers the cases."""
+LOG_LIKELIHOOD = unquoted("log_likelihood")
+"""The column with the natural logarithm of the probability of a case's evidence."""
 Configuration = tuple[int, ...]
-"""Positions of states."""
+"""A state for each of some variables, given by its position among the variable's states."""
 
 
 def code_column(index: int) -> str:
-    """It holds the position of an evidence cell's state, or BLANK."""
+    """Return the name of the column that codes the evidence variable with this index.
+
+    A code is the position of the observed state, or BLANK.
+    """
     return unquoted(f"e{index}")
 
 
 def share_column(target: int, configuration: Configuration) -> str:
+    """Return the name of the column for one probability of a target, such as `p0_2`."""
     return unquoted("_".join(map(str, [f"p{target}", *configuration])))
 
 
 @dataclass(frozen=True)
 class CaseQuestion:
-    """What is asked of each case."""
+    """The marginals that are asked of each case, and the variables that cases may observe."""
 
     snapshot: CodedSnapshot
     evidence: Sequence[str]
-    """The variables that have a column, in the order of the codes."""
+    """The variables that have a column in the cases, in the order of their code columns."""
     targets: Sequence[Target]
     adds_up: bool = False
     """Whether the marginals are summed over the cases, rather than given for each."""
     force: bool = False
+    """Whether to run even a plan that seems too large."""
 
     @cached_property
     def codes(self) -> dict[str, str]:
+        """The name of each evidence variable's code column."""
         return {name: code_column(index) for index, name in enumerate(self.evidence)}
 
     def given(self, blanks: Mapping[str, float] | None = None) -> "CaseProblem":
-        """For cases that leave each column blank this often. By default, for any cases."""
+        """Return the problem for cases in which each evidence variable is blank at these rates.
+
+        With None, the problem is right for any cases.
+        """
         return CaseProblem(self, dict.fromkeys(self.evidence, 0.5) if blanks is None else blanks)
 
 
 @dataclass(frozen=True)
 class CaseProblem:
-    """A job's problem. A share of 0 or 1 in `blanks` is relied on; any other is an estimate."""
+    """A question, with what is known about the blanks of the cases that it is planned for."""
 
     job: CaseQuestion
     blanks: Mapping[str, float]
+    """The fraction of cases that leave each evidence variable blank.
+
+    A plan relies on a rate of exactly 0 or 1. Any other rate is only an estimate.
+    """
 
     def of(self, job: CaseQuestion) -> "CaseProblem":
-        """For the same tables with other values, as in the next iteration of EM."""
+        """Return this problem for a question whose tables differ only in values, as in EM."""
         return self if job is self.job else job.given(self.blanks)
 
     @cached_property
     def conditioned(self) -> Conditioned:
-        job, variables = self.job, self.job.snapshot.variables
+        """The network, with never-blank columns observed and sometimes-blank ones as findings."""
+        job = self.job
         # Which state is observed makes no difference to a plan.
         observed = {name: "" for name, share in self.blanks.items() if not share}
         findings = {
-            name: dict.fromkeys(variables[name].states, 1.0)
+            name: dict.fromkeys(job.snapshot.variables[name].states, 1.0)
             for name, share in self.blanks.items()
             if 0 < share < 1
         }
         query = Query(tuple(job.targets), observed, findings, frozenset(findings), None)
-        found = condition(job.snapshot, query, PROBABILITY)
-        # Unless normalised, every marginal sums to the total, which then divides them all.
-        problem = dataclasses.replace(found.problem, normalised=not job.adds_up)
-        return dataclasses.replace(found, problem=problem)
+        conditioned = condition(job.snapshot, query, PROBABILITY)
+        # Unnormalised marginals each sum to the total, so EM can divide them all by it.
+        problem = dataclasses.replace(conditioned.problem, normalised=not job.adds_up)
+        return dataclasses.replace(conditioned, problem=problem)
 
     @cached_property
     def findings(self) -> dict[int, str]:
-        """The column of codes of each variable that is sometimes blank, by its number."""
+        """The code column of each variable that is only sometimes blank, by variable number."""
         numbers, names = self.conditioned.numbers, self.conditioned.query.likelihoods
         return {numbers[name]: self.job.codes[name] for name in names}
 
     def is_finding(self, step: Step) -> bool:
+        """Whether the step is the valuation for the evidence of a sometimes-blank column."""
         return not step.operands and isinstance(self.conditioned.input(step), Finding)
 
     def columns_read(self, step: Step) -> list[str]:
-        """The evidence variables whose cells decide the values of a valuation."""
-        one, observed = self.conditioned.input(step), self.conditioned.query.observed
-        return [name for name in one.variables if name in observed or isinstance(one, Finding)]
+        """Return the evidence variables whose cells decide the values of a valuation's step."""
+        valuation = self.conditioned.input(step)
+        if isinstance(valuation, Finding):
+            return list(valuation.variables)
+        return [name for name in valuation.variables if name in self.conditioned.query.observed]
 
     def positions(self, name: str) -> list[int]:
-        """By code."""
+        """Return the position of the state for each code that the network's tables use.
+
+        Those are the codes of the variable's `Codebook`, not of the cases. A NULL comes after all
+        the states, and a state that the variable no longer has is -1.
+        """
         return self.job.snapshot.codebooks[name].positions(self.job.snapshot.variables[name])
 
     def held(self, name: str) -> list[int]:
-        """The positions that a table may hold."""
+        """Return, in order, the positions of a variable that the network's tables may hold."""
         return sorted(set(self.positions(name)) - {-1})
 
     @cached_property
     def typical(self) -> Problem:
-        """With the number of states that a case leaves open, on average, as each size."""
+        """The planner's problem for an average case: a size is the states that it leaves open."""
         problem = self.conditioned.problem
         sizes = [
             1 + self.blanks.get(name, 1) * (size - 1)
             for name, size in zip(self.conditioned.numbers, problem.sizes, strict=True)
         ]
 
-        def cut(shape: Shape) -> Shape:
+        def reduced(shape: Shape) -> Shape:
+            """Return the shape with the rows that an average case's evidence leaves."""
             kept = math.prod(sizes[v] / (problem.sizes[v] or 1) for v in shape.domain)
-            # A case's own states are seldom among the zeros, so the fewer left, the denser.
-            whole = problem.configurations(shape.domain)
-            power = math.log(max(shape.rows, 1)) / math.log(whole) if whole > 1 else 1
-            return dataclasses.replace(shape, rows=(whole * kept) ** power)
+            # A case's states are seldom among the zeros, so a table gets denser as it shrinks.
+            configurations = problem.configurations(shape.domain)
+            power = (
+                math.log(max(shape.rows, 1)) / math.log(configurations) if configurations > 1 else 1
+            )
+            return dataclasses.replace(shape, rows=(configurations * kept) ** power)
 
-        return dataclasses.replace(problem, sizes=sizes, valuations=[*map(cut, problem.valuations)])
+        return dataclasses.replace(
+            problem, sizes=sizes, valuations=[*map(reduced, problem.valuations)]
+        )

@@ -26,9 +26,9 @@ from bjt_sql.inference.case_problems import (
 )
 from bjt_sql.inference.circuit import lookups
 from bjt_sql.inference.circuit.gates import Circuit, Gate
-from bjt_sql.inference.circuit.joining import CASES
 from bjt_sql.inference.circuit.layers import Layers, layers
 from bjt_sql.inference.circuit.layouts import CaseLayout
+from bjt_sql.inference.circuit.lookups import CASES
 from bjt_sql.inference.circuit.program import Final, Program
 from bjt_sql.inference.circuit.tabulating import Tabulated, by_pattern
 from bjt_sql.sql import Expr
@@ -134,7 +134,7 @@ class Scorer:
                 circuit, gates = Circuit(), [dict[Configuration, Gate]() for _ in found]
                 for (index, position), gate in lookup.entries(circuit, "found").items():
                     gates[index][(position,) if index < len(job.targets) else ()] = gate
-                joined = lookup.join("found", lambda name: sql.column(name, CASES), sql.column)
+                joined = lookup.join("found", sql.column)
                 rows = sql.select([], sql.aliased(chunk.rows(), CASES), joined)
                 results = _results(job, circuit, gates[:-1], gates[-1])
                 carried = sql.columns(self._carried, CASES)

@@ -13,162 +13,215 @@ from bjt_sql.inference.circuit.layouts import CaseLayout
 from bjt_sql.planner.problem import EMPTY, Domain
 from bjt_sql.planner.steps import Step
 
-# Planners slow down with more joins than this.
-_MOST_JOINS, _MOST_SERVER_JOINS = 100, 40
+# The most joins in one statement, since planners slow down with more: on DuckDB, on a server, and
+# in a block that has keyed variables.
+_MOST_JOINS, _MOST_SERVER_JOINS, _MOST_KEYED_JOINS = 100, 40, 16
+# How many layers to allow for each step of a chain.
 _LAYERS_FOR_A_STEP = 5
-_MOST_KEYED_JOINS = 16
+# The bytes that a stored message takes for each row, and for each value in it.
 _ROW_BYTES, _CELL_BYTES = 24, 9
 
 
 @dataclass(eq=False)
 class Block:
+    """The steps that one statement computes."""
+
     number: int
     """Blocks run from the highest number to the lowest."""
     scope: Domain = EMPTY
     """The keyed variables of its joined rows."""
     keys: Domain = EMPTY
-    """Those that its outputs keep."""
+    """The keyed variables that its outputs keep. Its GROUP BY deletes the others."""
     is_final: bool = False
     """Whether its outputs are results, which are read as they come and never stored."""
     outputs: list[Step] = field(default_factory=list)
+    """The steps whose messages the statement gives."""
     steps: list[Step] = field(default_factory=list)
-    """Each before its operands."""
+    """All the steps that it computes, each before its operands."""
     power: float = 0.0
+    """The largest `Estimates.density_power` among its steps."""
     gates: float = 0.0
+    """An estimate of its gates, with the columns that it reads."""
     joins: int = 0
 
 
 class Blocks:
+    """The division of a layout's steps into blocks."""
+
     def __init__(self, layout: CaseLayout, *, whole: bool) -> None:
-        self._layout, self._estimates, self._is_whole = layout, layout.estimates, whole
+        """Assign each step to a block. With `whole`, a block is never split for its size."""
+        self._layout, self._is_whole = layout, whole
+        self._estimates, self._prices = layout.estimates, layout.estimates.prices
         self._tabulated = set(layout.tabulated)
         self._readers: dict[Step, list[Step]] = defaultdict(list)
         for step in layout.steps:
             for operand in step.operands:
                 self._readers[operand].append(step)
-        self._homes: dict[Step, Block] = {}
+        self._block_of: dict[Step, Block] = {}
+        # A step's depth is the length of the longest chain of its readers within its block.
         self._depths: dict[Step, int] = {}
-        self._finals: dict[Step, list[Block]] = defaultdict(list)
+        # These final blocks read a step as a result, rather than as an operand.
+        self._final_readers: dict[Step, list[Block]] = defaultdict(list)
         self._blocks: list[Block] = []
-        self._add_finals()
-        # The latest block without keys, which may have any number of outputs.
-        self._plain: Block | None = None
+        self._add_final_blocks()
+        # This is the newest block without keys, which may take any number of outputs.
+        self._unkeyed: Block | None = None
         for step in reversed(layout.steps):
-            if step not in self._homes:
-                self._place(step)
+            if step not in self._block_of:
+                self._assign(step)
         self.in_order = self._blocks[::-1]
+        """The blocks in the order in which they run."""
 
-    def _new(self, scope: Domain, keys: Domain, *, is_final: bool = False) -> Block:
-        self._blocks.append(block := Block(len(self._blocks), scope, keys, is_final))
+    def _new_block(self, scope: Domain, keys: Domain, *, is_final: bool = False) -> Block:
+        """Add and return an empty block, which runs before all that were added earlier."""
+        block = Block(len(self._blocks), scope, keys, is_final)
+        self._blocks.append(block)
         return block
 
-    def _add_finals(self) -> None:
-        """The first has the total, and all the marginals unless they are added up."""
+    def _add_final_blocks(self) -> None:
+        """Add the blocks that give the results. Each of them reads the total.
+
+        Marginals for each case all go in block 0. Marginals that are summed over the cases share a
+        block only if they have no keyed variables, and are grouped by the same observed ones.
+        """
         estimates, total = self._estimates, self._estimates.schedule.total
         job, observed = estimates.problem.job, estimates.problem.conditioned.query.observed
-        by_cells = {frozenset[str](): self._new(EMPTY, EMPTY, is_final=True)}
+        by_observed = {frozenset[str](): self._new_block(EMPTY, EMPTY, is_final=True)}
         for target, step in zip(job.targets, estimates.finishes, strict=True):
             if step is None:
                 continue
             if not job.adds_up:
                 self._blocks[0].outputs.append(step)
-                self._finals[step].append(self._blocks[0])
+                self._final_readers[step].append(self._blocks[0])
                 continue
-            keys, cells = step.domain & self._layout.keyed, frozenset(observed.keys() & target)
-            block = None if keys else by_cells.get(cells)
+            keys = step.domain & self._layout.keyed
+            grouped_by = frozenset(observed.keys() & target)
+            block = None if keys else by_observed.get(grouped_by)
             if block is None or not self._has_room(block, step, 0):
-                block = self._new(keys, keys, is_final=True)
-                by_cells |= {} if keys else {cells: block}
+                block = self._new_block(keys, keys, is_final=True)
+                if not keys:
+                    by_observed[grouped_by] = block
             block.outputs.append(step)
             self._add(block, step, 0)
         if total is not None:
-            self._finals[total] += self._blocks
+            self._final_readers[total] += self._blocks
 
-    def _joins(self, step: Step) -> int:
-        """Those of its operands that are sure to be joined."""
-        keyed, problem = self._layout.keyed, self._estimates.problem
-        return sum(
-            not problem.is_finding(o)
-            and (self._estimates.patterns[o] > 1 or bool(o.domain & keyed))
-            if o in self._tabulated
-            else bool(o.scope & keyed)
-            for o in step.operands
-        )
+    def _join_count(self, step: Step) -> int:
+        """Count the step's operands that are sure to need a join."""
+        return sum(map(self._is_joined, step.operands))
 
-    def _gates(self, step: Step) -> float:
-        """With the columns that it may read from a join, which take as much room."""
+    def _is_joined(self, operand: Step) -> bool:
+        """Whether an operand needs a join: it is a look-up, or is computed over keyed rows."""
+        if operand not in self._tabulated:
+            return bool(operand.scope & self._layout.keyed)
+        if self._estimates.problem.is_finding(operand):
+            return False
+        return self._estimates.patterns[operand] > 1 or bool(operand.domain & self._layout.keyed)
+
+    def _gate_count(self, step: Step) -> float:
+        """Estimate a step's gates, plus the columns it may read from joins, which take as much
+        room.
+        """
         keyed, estimates = self._layout.keyed, self._estimates
         read = (o for o in step.operands if o.domain & keyed or estimates.patterns.get(o) != 1)
         # Where columns are few, even a message that the block itself may compute is counted.
-        if math.isinf(estimates.prices.engine.language().most_columns):
+        if math.isinf(self._prices.engine.language().most_columns):
             read = (o for o in read if o in self._tabulated or o.scope & keyed)
         return estimates.gates(step, keyed) + sum(estimates.message(o, keyed).cells for o in read)
 
     def _has_room(self, block: Block, step: Step, depth: int) -> bool:
-        most = _MOST_JOINS if self._estimates.prices.engine.is_embedded else _MOST_SERVER_JOINS
-        most = _MOST_KEYED_JOINS if block.scope else most
+        """Whether the block stays within its limits on gates, joins and layers with this step.
+
+        `depth` is the length of the longest chain of the step's readers within the block.
+        """
+        engine = self._prices.engine
+        if block.scope:
+            most_joins = _MOST_KEYED_JOINS
+        else:
+            most_joins = _MOST_JOINS if engine.is_embedded else _MOST_SERVER_JOINS
         return self._is_whole or (
-            block.gates + self._gates(step) <= self._estimates.prices.most_gates
-            and block.joins + self._joins(step) <= most
-            and _LAYERS_FOR_A_STEP * depth < self._estimates.prices.engine.language().most_layers
+            block.gates + self._gate_count(step) <= self._prices.most_gates
+            and block.joins + self._join_count(step) <= most_joins
+            and _LAYERS_FOR_A_STEP * depth < engine.language().most_layers
         )
 
     def _add(self, block: Block, step: Step, depth: int) -> None:
+        """Put the step in the block, and update the block's scope and estimates."""
         block.steps.append(step)
         block.scope |= step.scope & self._layout.keyed
         block.power = max(block.power, self._estimates.power(step))
-        block.gates += self._gates(step)
-        block.joins += self._joins(step)
-        self._homes[step], self._depths[step] = block, depth
+        block.gates += self._gate_count(step)
+        block.joins += self._join_count(step)
+        self._block_of[step], self._depths[step] = block, depth
 
-    def _place(self, step: Step) -> None:
+    def _blocks_reading(self, step: Step) -> list[Block]:
+        """Return the block of each of the step's readers, with repeats."""
+        return [
+            *(self._block_of[reader] for reader in self._readers[step]),
+            *self._final_readers[step],
+        ]
+
+    def _assign(self, step: Step) -> None:
+        """Put a step in its readers' block if that pays, or else make it an earlier one's output.
+
+        All its readers must have been assigned already.
+        """
         readers, scope = self._readers[step], step.scope & self._layout.keyed
-        homes = [*map(self._homes.__getitem__, readers), *self._finals[step]]
-        last = max(homes, key=lambda block: block.number)
-        depth = 1 + max((self._depths[r] for r in readers if self._homes[r] is last), default=0)
-        if set(homes) == {last} and self._has_room(last, step, depth):
-            if last.scope and len(homes) == 1 and self._pays_to_merge(last, step):
-                last.joins -= bool(scope)
-                return self._add(last, step, depth)
-            if not last.scope and not scope:
-                return self._add(last, step, depth)
-        block = self._plain
-        depth = depth if block is last else 0
+        reading = self._blocks_reading(step)
+        earliest = max(reading, key=lambda block: block.number)
+        depth = 1 + max(
+            (self._depths[r] for r in readers if self._block_of[r] is earliest), default=0
+        )
+        if set(reading) == {earliest} and self._has_room(earliest, step, depth):
+            if earliest.scope and len(reading) == 1 and self._pays_to_merge(earliest, step):
+                if scope:  # The reader had counted on joining this step's message.
+                    earliest.joins -= 1
+                return self._add(earliest, step, depth)
+            if not earliest.scope and not scope:
+                return self._add(earliest, step, depth)
+        block = self._unkeyed
+        depth = depth if block is earliest else 0
         if scope:
-            block, depth = self._new(scope, self._estimates.keys(step, self._layout.keyed)), 0
-        elif block is None or block.number < last.number or not self._has_room(block, step, depth):
-            block, depth = self._new(EMPTY, EMPTY), 0
-            self._plain = block
+            block, depth = self._new_block(scope, self._estimates.keys(step, self._layout.keyed)), 0
+        elif (
+            block is None
+            or block.number < earliest.number
+            or not self._has_room(block, step, depth)
+        ):
+            block, depth = self._new_block(EMPTY, EMPTY), 0
+            self._unkeyed = block
         block.outputs.append(step)
         return self._add(block, step, depth)
 
     def _pays_to_merge(self, block: Block, step: Step) -> bool:
-        estimates, keyed, prices = self._estimates, self._layout.keyed, self._estimates.prices
+        """Whether computing a step in its reader's block costs no more than storing its message."""
+        estimates, keyed, prices = self._estimates, self._layout.keyed, self._prices
         power, scope = max(block.power, estimates.power(step)), step.scope & keyed
-        gates, joins = estimates.gates(step, keyed), self._joins(step)
-        rows, own = (estimates.rows(keys, power) for keys in (block.scope, scope))
+        gates, joins = estimates.gates(step, keyed), self._join_count(step)
+        block_rows, step_rows = estimates.rows(block.scope, power), estimates.rows(scope, power)
         message = estimates.message(step, keyed)
         # The GROUP BY at the end counts as two joins.
-        merged = prices.work(
+        together = prices.work(
             estimates.rows(block.scope | scope, power), block.gates + gates, block.joins + joins + 1
         )
-        apart = prices.work(rows, block.gates, block.joins + 2) + prices.work(own, gates, joins)
-        return merged <= apart + prices.storing(own, message.rows, message.cells)
+        apart = prices.work(block_rows, block.gates, block.joins + 2) + prices.work(
+            step_rows, gates, joins
+        )
+        return together <= apart + prices.storing(step_rows, message.rows, message.cells)
 
     def bytes_for_a_case(self) -> float:
-        """The most that the messages of one case take at a time."""
+        """Estimate the peak memory that the stored messages take for one case."""
         estimates, keyed = self._estimates, self._layout.keyed
         freed: dict[int, float] = defaultdict(float)
         live = most = 0.0
         for block in self.in_order:
-            size = 0.0
+            written = 0.0
             for step in [] if block.is_final else block.outputs:
                 message = estimates.message(step, keyed)
-                own = message.rows * (_ROW_BYTES + _CELL_BYTES * message.cells)
-                homes = [*map(self._homes.__getitem__, self._readers[step]), *self._finals[step]]
-                freed[min(home.number for home in homes)] += own
-                size += own
+                message_bytes = message.rows * (_ROW_BYTES + _CELL_BYTES * message.cells)
+                freed[min(reader.number for reader in self._blocks_reading(step))] += message_bytes
+                written += message_bytes
             # Beside the tables lie the hash tables that make one and that read the others.
-            most = max(most, live + 2 * (size + freed[block.number]))
-            live += size - freed[block.number]
+            most = max(most, live + 2 * (written + freed[block.number]))
+            live += written - freed[block.number]
         return most

@@ -1,10 +1,10 @@
 """How a schedule's messages are laid out for many cases, and what that costs.
 
 A *keyed* variable is held in rows: a case has one if it is observed, and one for each state if it
-is blank. Any other is spread over columns, one for each state. Columns are far cheaper than rows,
+is blank. Any other is *spread* over columns, one for each state. Columns are far cheaper than rows,
 but each must be compiled, and is computed whatever the case has observed.
 
-A *tabulated* message is computed ahead, for every pattern of the cells that it depends on.
+A *tabulated* message is computed ahead, for every pattern of the evidence that it depends on.
 """
 
 import math
@@ -19,63 +19,90 @@ from bjt_sql.inference.case_problems import CaseProblem
 from bjt_sql.planner.problem import EMPTY, Domain, Problem
 from bjt_sql.planner.steps import Schedule, Step, needed
 
-# Nanoseconds of DuckDB on two cores. Only their ratios matter.
-_GATE, _JOINED, _GROUPED, _STORED, _STORED_CELL = 1.0, 16.0, 35.0, 100.0, 14.0
-_COMPILED_GATE, _STATEMENT, _JOINS_IN_A_STATEMENT = 120_000.0, 5e6, 5
-_TABULATED_ROW = 150.0
+# Costs are in nanoseconds of DuckDB on two cores. Only their ratios matter.
+_GATE = 1.0  # One gate, for one row.
+_JOINED = 16.0  # One join, for one row.
+_GROUPED = 35.0  # One row that goes into a GROUP BY.
+_STORED = 100.0  # One row that is stored and read again.
+_STORED_CELL = 14.0  # One value in such a row.
+_TABULATED_ROW = 150.0  # One row that is computed ahead.
+_COMPILED_GATE = 120_000.0  # Writing and compiling one gate.
+_STATEMENT = 5e6  # One statement, whatever it does.
+# Compiling this many joins costs as much as one statement.
+_JOINS_IN_A_STATEMENT = 5
+# This cost is added for each column of a step that does not fit. Any layout that fits then wins,
+# and among the others, the search still has a slope to follow.
+_UNFIT = 1e18
+
+# A message that depends on evidence is tabulated only if it has at most this many rows.
 MOST_TABULATED_ROWS = 400_000
 # Each gate has a vector of 2,048 doubles in each thread, and as much again in its projection.
 GATE_BYTES = 1 << 15
-# Logarithms take further columns.
-_COLUMNS_FOR_A_GATE = 2.5
-_FEW_TARGETS, _PASSES_OUTWARD = 8, 5
-# So large that any layout which fits is preferred. Times the columns, it leaves a slope to follow.
-_UNFIT = 1e18
+# The memory that one value of a look-up takes.
 _LOOKUP_CELL_BYTES = 32
+# A gate counts as this many of a statement's columns, since logarithms take further ones.
+_COLUMNS_FOR_A_GATE = 2.5
+# With more targets than this, a look-up's columns cost `_PASSES_OUTWARD` times as much to compile.
+_FEW_TARGETS = 8
+_PASSES_OUTWARD = 5
+# Natural logarithms of sizes are capped at this, so that the sizes cannot overflow.
 _LOG_HUGE = 200.0
 
 
 @dataclass(frozen=True)
 class Prices:
-    """What some number of cases cost on some engine."""
+    """The costs, in nanoseconds, and the limits of working on this many cases on this engine."""
 
     cases: float
     engine: Engine
 
     @cached_property
-    def row(self) -> float:
-        """The cost of a nanosecond for each case."""
+    def row_factor(self) -> float:
+        """The factor from DuckDB's nanoseconds for one case to the whole time on this engine."""
         return self.cases * self.engine.slowness[1]
 
     @cached_property
     def statement(self) -> float:
+        """The fixed cost of one statement."""
         return _STATEMENT * self.engine.slowness[0]
 
     @cached_property
     def most_gates(self) -> float:
-        """In one statement."""
+        """The most gates that one statement may have."""
         columns = self.engine.language().most_columns / _COLUMNS_FOR_A_GATE
         return min(self.engine.most_gates, columns, self.engine.share_of_memory() / GATE_BYTES)
 
     @cached_property
     def most_cells(self) -> float:
-        """Of one look-up."""
+        """The most values that one look-up may hold."""
         return min(self.engine.share_of_memory(), 1e9) / _LOOKUP_CELL_BYTES
 
+    @cached_property
+    def gate(self) -> float:
+        """The cost of compiling one gate, and of computing it once for each case."""
+        return self.work(1, 1, 0) + self.compiling(1)
+
     def work(self, rows: float, gates: float, joins: float) -> float:
-        return self.row * rows * (_GATE * gates + _JOINED * joins)
+        """Return the cost of putting `rows` rows for each case through so many gates and joins."""
+        return self.row_factor * rows * (_GATE * gates + _JOINED * joins)
 
     def compiling(self, gates: float, joins: float = 0) -> float:
+        """Return the cost of compiling so many gates and joins, however many the cases."""
         return _COMPILED_GATE * gates + self.statement * joins / _JOINS_IN_A_STATEMENT
 
     def storing(self, joined: float, rows: float, width: float) -> float:
-        """A statement that groups `joined` rows for each case, and a join that reads them."""
+        """Return the cost of storing a message with a statement of its own, and reading it again.
+
+        For each case, the statement groups `joined` rows into `rows` rows of `width` values.
+        """
         grouping = joined * (_GROUPED + 2 * _GATE * width)
-        return self.statement + self.row * (grouping + rows * (_STORED + _STORED_CELL * width))
+        return self.statement + self.row_factor * (
+            grouping + rows * (_STORED + _STORED_CELL * width)
+        )
 
 
 class Size(NamedTuple):
-    """Of a combination or a message, for one case."""
+    """The estimated rows and value columns of a combination or a message, for one case."""
 
     rows: float
     cells: float
@@ -87,128 +114,164 @@ class Estimates:
     def __init__(
         self, problem: CaseProblem, planned: Problem, schedule: Schedule, prices: Prices
     ) -> None:
-        """`planned` is the problem whose sizes the schedule's own estimates assume."""
+        """Study the schedule. `planned` is the problem whose sizes its own estimates assume."""
         self.problem, self.schedule, self.prices = problem, schedule, prices
         self.finishes = [
             Step(m.domain, m.rows, None, (m,), m.domain, m.rows) if m and m.domain else None
             for m in schedule.marginals
         ]
-        """For each target that is not observed, a last step, which gives it the form wanted."""
-        self._is_finish = set(self.finishes)
+        """For each target, an extra step that gives its marginal the form of the output.
+
+        It is None where the marginal has no variables left, as when the target is observed.
+        """
+        self._output_steps = set(self.finishes)
         self.results = [step for step in (*self.finishes, schedule.total) if step]
         self.order = needed(self.results)
+        """All the steps that the results need, each after its operands."""
         readers = Counter(operand for step in self.order for operand in step.operands)
-        self._is_stored = self._is_finish | {step for step, n in readers.items() if n > 1}
+        # A result, or a message with several readers, cannot be merged into a reader's block.
+        self._stored_steps = self._output_steps | {step for step, n in readers.items() if n > 1}
         self.logs = [math.log(size or 1) for size in problem.conditioned.problem.sizes]
-        self._open = [math.log(size or 1) for size in problem.typical.sizes]
+        """The natural logarithm of each variable's number of states."""
+        # These are the logarithms of the states that an average case leaves open.
+        self._log_open = [math.log(size or 1) for size in problem.typical.sizes]
 
         def power(rows: float, domain: Domain) -> float:
-            whole = math.fsum(math.log(planned.sizes[v] or 1) for v in domain)
-            return min(math.log(max(rows, 1)) / whole, 1) if whole > 0.5 else 1
+            """Return the p, at most 1, for which rows = (the domain's configurations) ** p."""
+            log_configurations = math.fsum(math.log(planned.sizes[v] or 1) for v in domain)
+            return (
+                min(math.log(max(rows, 1)) / log_configurations, 1)
+                if log_configurations > 0.5
+                else 1
+            )
 
-        # Where there are zeros, the rows are this power of the configurations.
-        self._powers = {
-            step: (power(step.joined, step.scope), power(step.rows, step.domain))
-            for step in self.order
-        }
-        self._observed = self._count_observed()
+        self._scope_powers = {step: power(step.joined, step.scope) for step in self.order}
+        self._domain_powers = {step: power(step.rows, step.domain) for step in self.order}
+        self._log_observed = self._log_observed_configurations()
         self.patterns = self._count_patterns()
+        """For each step that may be tabulated, how many patterns of evidence it depends on."""
 
-    def _count_observed(self) -> dict[Step, float]:
-        """The logarithm of the configurations of the observed variables below each step."""
-        problem, counts = self.problem, dict[Step, float]()
+    def _log_observed_configurations(self) -> dict[Step, float]:
+        """Return, for each step, the log of the configurations of observed variables below it."""
+        problem = self.problem
+        counts: dict[Step, float] = {}
         for step in self.order:
-            own = () if step.operands or problem.is_finding(step) else problem.columns_read(step)
-            logs = [math.log(problem.job.snapshot.sizes[name] or 1) for name in own]
+            observed = (
+                () if step.operands or problem.is_finding(step) else problem.columns_read(step)
+            )
+            logs = [math.log(problem.job.snapshot.sizes[name] or 1) for name in observed]
             counts[step] = min(sum([*logs, *(counts[o] for o in step.operands)]), _LOG_HUGE)
         return counts
 
-    def _whole(self, domain: Domain, power: float) -> float:
-        """The rows of a case that is all blank."""
+    def _rows_if_blank(self, domain: Domain, power: float) -> float:
+        """Estimate the rows over a domain for an all-blank case: its configurations ** `power`."""
         return math.exp(min(power * sum(map(self.logs.__getitem__, domain)), _LOG_HUGE))
 
     def _count_patterns(self) -> dict[Step, float]:
-        """For each step that may be tabulated, those of the cells that it depends on."""
-        problem, columns, patterns = self.problem, dict[Step, frozenset[str]](), {}
-        states = problem.conditioned.variables
+        """Count the patterns of the evidence below each step that is small enough to tabulate."""
+        problem, variables = self.problem, self.problem.conditioned.variables
+        columns: dict[Step, frozenset[str]] = {}
+        patterns: dict[Step, float] = {}
         for step in self.order:
             if not step.operands:
                 columns[step] = frozenset(problem.columns_read(step))
-            elif step not in self._is_finish and all(o in patterns for o in step.operands):
+            elif step not in self._output_steps and all(o in patterns for o in step.operands):
                 columns[step] = frozenset().union(*map(columns.__getitem__, step.operands))
             else:
                 continue
-            counts = (len(states[n].states) + bool(problem.blanks[n]) for n in columns[step])
+            counts = (len(variables[n].states) + bool(problem.blanks[n]) for n in columns[step])
             count = math.exp(min(math.fsum(math.log(c or 1) for c in counts), _LOG_HUGE))
-            rows = count * self._whole(step.domain, self._powers[step][1])
+            rows = count * self._rows_if_blank(step.domain, self._domain_powers[step])
             if not step.operands or not columns[step] or rows <= MOST_TABULATED_ROWS:
                 patterns[step] = count
         return patterns
 
     def keys(self, step: Step, keyed: Domain) -> Domain:
-        """Those of its message."""
-        is_spread = step in self._is_finish and not self.problem.job.adds_up
+        """Return the variables that a step's message holds in rows.
+
+        An output for each case has none, since it has a column for each state.
+        """
+        is_spread = step in self._output_steps and not self.problem.job.adds_up
         return EMPTY if is_spread else step.domain & keyed
 
     def _size(self, domain: Domain, keys: Domain, power: float, observed: float = 0) -> Size:
-        """A row or a column is needed unless all its cells are zeros; a column, for all cases."""
-        rows = keyed = cells = 0.0
+        """Estimate one case's rows and columns over a domain, with `keys` held in rows.
+
+        `power` is as in `density_power`, and `observed` is the log of the configurations of the
+        observed variables below. A row can be left out if all its values are zero, but a column
+        only if it is zero for all cases.
+        """
+        log_open = log_keyed = log_spread = 0.0
         for variable in domain:
             if variable in keys:
-                rows += self._open[variable]
-                keyed += self.logs[variable]
+                log_open += self._log_open[variable]
+                log_keyed += self.logs[variable]
             else:
-                cells += self.logs[variable]
+                log_spread += self.logs[variable]
         return Size(
-            math.exp(min(rows, power * (rows + cells), _LOG_HUGE)),
-            math.exp(min(cells, power * (keyed + cells) + observed, _LOG_HUGE)),
+            math.exp(min(log_open, power * (log_open + log_spread), _LOG_HUGE)),
+            math.exp(min(log_spread, power * (log_keyed + log_spread) + observed, _LOG_HUGE)),
         )
 
     def combination(self, step: Step, keyed: Domain) -> Size:
-        return self._size(step.scope, keyed, self._powers[step][0], self._observed[step])
+        """Estimate the size of a step's combination, before it is marginalized."""
+        return self._size(step.scope, keyed, self._scope_powers[step], self._log_observed[step])
 
     def message(self, step: Step, keyed: Domain) -> Size:
+        """Estimate the size of a step's result."""
         keys = self.keys(step, keyed)
-        return self._size(step.domain, keys, self._powers[step][1], self._observed[step])
+        return self._size(step.domain, keys, self._domain_powers[step], self._log_observed[step])
 
     def power(self, step: Step) -> float:
-        return self._powers[step][0]
+        """Return the p for which a step's combination has (its configurations) ** p rows.
+
+        It is 1 for dense tables, and less where there are zeros.
+        """
+        return self._scope_powers[step]
 
     def rows(self, keys: Domain, power: float) -> float:
+        """Estimate an average case's rows over these keyed variables, at this density power."""
         return self._size(keys, keys, power).rows
 
     def gates(self, step: Step, keyed: Domain) -> float:
-        return self._gates(step, self.combination(step, keyed), self.message(step, keyed))
+        """Estimate the gates that a step needs, with these variables keyed."""
+        return self._gate_count(step, self.combination(step, keyed), self.message(step, keyed))
 
-    def _gates(self, step: Step, joined: Size, message: Size) -> float:
-        if step in self._is_finish:
+    def _gate_count(self, step: Step, joined: Size, message: Size) -> float:
+        """Estimate a step's gates from the sizes of its combination and its message."""
+        if step in self._output_steps:
             return 3 * message.cells
         return max(len(step.operands) * joined.cells - message.cells, 1)
 
     def computing(self, step: Step, keyed: Domain) -> float:
-        """The cost of a step for all the cases, without that of its operands."""
+        """Return the cost of computing a step for all the cases, without that of its operands."""
         prices, scope = self.prices, step.scope & keyed
         joined, message = self.combination(step, keyed), self.message(step, keyed)
-        gates = self._gates(step, joined, message)
-        cost = prices.work(
-            joined.rows, gates * (1 + bool(scope) / 2) + bool(scope) * joined.cells, bool(scope)
-        ) + prices.compiling(gates)
-        if scope and (step in self._is_stored or not scope <= step.domain):
+        gates = self._gate_count(step, joined, message)
+        if scope:
+            cost = prices.work(joined.rows, 1.5 * gates + joined.cells, joins=1)
+        else:
+            cost = prices.work(joined.rows, gates, joins=0)
+        cost += prices.compiling(gates)
+        if scope and (step in self._stored_steps or not scope <= step.domain):
             cost += prices.storing(joined.rows, message.rows, message.cells)
         return cost + (_UNFIT * gates if gates > prices.most_gates > 0 else 0)
 
     def tabulating(self, step: Step) -> float:
-        cells = self._whole(step.scope, self.power(step)) if step.operands else 0
+        """Return the cost of computing a step for every pattern, without that of its operands."""
+        cells = self._rows_if_blank(step.scope, self.power(step)) if step.operands else 0
         return _TABULATED_ROW * self.patterns[step] * cells
 
     def looking_up(self, step: Step, keyed: Domain) -> float:
+        """Return the cost of uploading a tabulated message, and of reading it for all the cases."""
         size, is_keyed = self.message(step, keyed), bool(step.domain & keyed)
-        if self.problem.is_finding(step):  # It needs a comparison, or is a part of another join.
+        if self.problem.is_finding(step):  # It is a comparison, or a part of another join.
             return 0 if is_keyed else size.cells * (self.prices.work(1, 4, 0) + 3 * _COMPILED_GATE)
         if self.patterns[step] == 1 and not is_keyed:
             return 0
         keys = min(
-            self._whole(step.domain & keyed, 1), self._whole(step.domain, self._powers[step][1])
+            self._rows_if_blank(step.domain & keyed, 1),
+            self._rows_if_blank(step.domain, self._domain_powers[step]),
         )
         stored = self.patterns[step] * keys * size.cells
         if not step.operands:  # Most patterns of a sparse table's observed columns have no row.
@@ -217,30 +280,36 @@ class Estimates:
         passes = _PASSES_OUTWARD if len(self.finishes) > _FEW_TARGETS else 1
         compiling = self.prices.compiling(passes * size.cells, 1)
         cost = self.prices.work(size.rows, size.cells / 2, 0.5) + compiling
-        excess = size.cells > self.prices.most_gates > 0 or stored > self.prices.most_cells
-        return cost + _TABULATED_ROW * stored + (_UNFIT * size.cells if excess else 0)
+        is_too_large = size.cells > self.prices.most_gates > 0 or stored > self.prices.most_cells
+        return cost + _TABULATED_ROW * stored + (_UNFIT * size.cells if is_too_large else 0)
 
 
 @dataclass(frozen=True)
 class CaseLayout:
+    """A plan for a circuit: which variables are keyed, and which messages are tabulated."""
+
     estimates: Estimates
     keyed: Domain
     tabulated: Sequence[Step]
     """The valuations and messages that are looked up, or that are the same for all cases."""
     steps: Sequence[Step]
-    """Those that are computed for each case, each after its operands."""
+    """The steps that are computed for each case, each after its operands."""
     cost: float
+    """The estimated nanoseconds for all the cases."""
 
     @property
     def looked_up(self) -> list[Step]:
+        """The tabulated steps that the evaluator must compute: all but the findings."""
         return [step for step in self.tabulated if not self.estimates.problem.is_finding(step)]
 
     @property
     def gates(self) -> float:
+        """The estimated gates of all the steps that are computed for each case."""
         return sum(self.estimates.gates(step, self.keyed) for step in self.steps)
 
     @property
     def depth(self) -> int:
+        """The length of the longest chain of steps that are computed for each case."""
         depths: dict[Step, int] = {}
         for step in self.steps:
             depths[step] = 1 + max(depths.get(operand, 0) for operand in step.operands)
@@ -248,7 +317,7 @@ class CaseLayout:
 
 
 def _layout(estimates: Estimates, keyed: Domain, ahead: Mapping[Step, float]) -> CaseLayout:
-    """`ahead` has the steps that are not to be computed for each case, and what they cost."""
+    """Return the layout that tabulates the steps in `ahead`, which has the cost of each."""
     steps = needed(estimates.results, known=ahead)
     read = [*estimates.results, *(operand for step in steps for operand in step.operands)]
     tabulated = list(dict.fromkeys(step for step in read if step in ahead))
@@ -257,16 +326,19 @@ def _layout(estimates: Estimates, keyed: Domain, ahead: Mapping[Step, float]) ->
 
 
 def without_joins(estimates: Estimates) -> CaseLayout:
-    """One statement, which needs no table but the cases. None of their columns may be observed."""
+    """Return a layout for one statement that needs no table but the cases.
+
+    Nothing is keyed, and only constants are tabulated. The problem must have no observed variables.
+    """
     fixed = (step for step, count in estimates.patterns.items() if count == 1 or not step.operands)
     return _layout(estimates, EMPTY, dict.fromkeys(fixed, 0))
 
 
 def with_keys(estimates: Estimates, keyed: Domain) -> CaseLayout:
-    """Each message is tabulated if that is cheaper."""
-    below: dict[Step, float] = {}
-    least: dict[Step, float] = {}
-    ahead: dict[Step, float] = {}
+    """Return the layout with these keyed variables that tabulates wherever that is cheaper."""
+    below: dict[Step, float] = {}  # The cost of tabulating a step and all that it rests on.
+    least: dict[Step, float] = {}  # The cost of the cheaper way to get its message.
+    ahead: dict[Step, float] = {}  # That cost, where the cheaper way is to tabulate.
     for step in estimates.order:
         if step not in estimates.patterns:
             continue
@@ -280,34 +352,45 @@ def with_keys(estimates: Estimates, keyed: Domain) -> CaseLayout:
 
 
 def improved(estimates: Estimates, start: Iterable[int]) -> CaseLayout:
-    """From these keyed variables, move one at a time between rows and columns while that pays."""
-    keyed, holders = frozenset(start), dict[int, list[Step]]()
+    """Return a good layout, found by local search from the keyed variables in `start`.
+
+    One variable at a time moves between rows and columns, for as long as that lowers the cost.
+    """
+    keyed = frozenset(start)
+    steps_with: dict[int, list[Step]] = {}
     for step in estimates.order:
         for variable in sorted(step.scope or step.domain):
-            holders.setdefault(variable, []).append(step)
+            steps_with.setdefault(variable, []).append(step)
     tabulating = {step: estimates.tabulating(step) for step in estimates.patterns}
 
     @cache
     def cost_of(step: Step, keyed: Domain) -> float:
+        """Return the cost of the step alone, computed or tabulated, whichever is cheaper."""
         if not step.operands:
             return estimates.looking_up(step, keyed) / 2  # Many become a part of another look-up.
         return min(estimates.computing(step, keyed), tabulating.get(step, math.inf))
 
     costs = {step: cost_of(step, keyed & (step.scope or step.domain)) for step in estimates.order}
 
-    def moved(variable: int) -> dict[Step, float]:
-        domains = ((step, step.scope or step.domain) for step in holders[variable])
+    def costs_if_moved(variable: int) -> dict[Step, float]:
+        """Return the new cost of each step with this variable, were it to change sides."""
+        domains = ((step, step.scope or step.domain) for step in steps_with[variable])
         return {step: cost_of(step, (keyed & domain) ^ {variable}) for step, domain in domains}
 
     def gain(changed: Mapping[Step, float]) -> float:
         return sum(costs[step] - cost for step, cost in changed.items())
 
-    due = set(holders)
+    due = set(steps_with)
     while due:
-        gains = {variable: gain(moved(variable)) for variable in sorted(due)}
+        gains = {variable: gain(costs_if_moved(variable)) for variable in sorted(due)}
         due = set()
         for variable in sorted(gains, key=gains.__getitem__, reverse=True):
-            if gains[variable] > 0 and gain(changed := moved(variable)) > _COMPILED_GATE:
+            if gains[variable] <= 0:
+                continue
+            changed = costs_if_moved(
+                variable
+            )  # Earlier moves in this round may have changed its gain.
+            if gain(changed) > _COMPILED_GATE:
                 keyed ^= {variable}
                 costs.update(changed)
                 due.update(*(step.scope for step in changed))

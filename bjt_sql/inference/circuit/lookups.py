@@ -17,108 +17,151 @@ from bjt_sql.inference.circuit.gates import RANGE, Circuit, Gate
 from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated
 from bjt_sql.sql import Expr, unquoted
 
+CASES = "cases"
+"""The alias of the table of coded cases in a block's statement."""
+# This column tells apart the look-ups that share a table.
 _LOOKUP = unquoted("lookup")
+# Each integer of a packed key, called a word, stays below this.
 _WORD = 1 << 62
-# An inner join is the faster, and drops no case if every key has a row.
+# A look-up of up to this many values is padded with zeros, so that every key has a row. It can then
+# take an inner join, which is faster than an outer one, and still drop no case.
 _MOST_ADDED_ZEROS = 1_000_000
+_GateMaker = Callable[[Circuit, str], Gate]
+"""Makes the gate that reads one configuration of a look-up, given the look-up's alias."""
 
 
 @dataclass(frozen=True)
 class _Digit:
+    """One value within a word of a packed key, to which it adds (value - low) * stride."""
+
     name: str
-    is_cell: bool
+    is_case_column: bool
     """Whether `name` is a column of the cases, rather than a keyed variable."""
     low: int
     stride: int
 
 
 class Lookup:
+    """A tabulated message, arranged as a table that is joined to the cases."""
+
     def __init__(
         self,
         message: Tabulated,
         ranges: Mapping[str, range],
         keyed: Mapping[str, range],
-        bound: Collection[str],
+        known: Collection[str],
         *,
         keeps_all: bool,
     ) -> None:
-        """`ranges` has what each column of the cases may hold, and `keyed` each keyed variable.
+        """Arrange the message's rows by key, with a column for each spread configuration.
 
-        The join matches those that are `bound`, and gives the others. With `keeps_all`, it must
-        keep a case even if the message is zero there.
+        `ranges` has the values that each column of the cases may hold, and `keyed` the positions of
+        each keyed variable. The join matches the keyed variables that are `known` from earlier
+        joins, and gives the others. With `keeps_all`, it keeps a case even where the message is
+        zero.
         """
-        digits = [(n, True, cells, ranges[n]) for n, cells in message.cells.items()]
-        digits += [(n, False, at, keyed[n]) for n, at in message.positions.items() if n in bound]
-        self._words, keys, size = _packed(digits, len(message))
-        self.given = [name for name in message.positions if name in keyed and name not in bound]
+        digits = [(n, True, codes, ranges[n]) for n, codes in message.cells.items()]
+        digits += [
+            (n, False, values, keyed[n]) for n, values in message.positions.items() if n in known
+        ]
+        self._words, keys, key_count = _packed_keys(digits, len(message))
+        self.given = [name for name in message.positions if name in keyed and name not in known]
         """The keyed variables that the join gives."""
-        spread = [at for name, at in message.positions.items() if name not in keyed]
-        rows, row_of = _distinct([*keys, *map(message.positions.__getitem__, self.given)], message)
-        configurations, column_of = _distinct(spread, message)
-        if keeps_all and len(keys) == 1 and size * configurations.shape[1] <= _MOST_ADDED_ZEROS:
-            rows, row_of = np.arange(size)[None], keys[0]
-        self.is_outer = keeps_all and rows.shape[1] < size
+        spread = [values for name, values in message.positions.items() if name not in keyed]
+        given = [message.positions[name] for name in self.given]
+        rows, row_of = _distinct([*keys, *given], len(message))
+        configurations, column_of = _distinct(spread, len(message))
+        if (
+            keeps_all
+            and len(keys) == 1
+            and key_count * configurations.shape[1] <= _MOST_ADDED_ZEROS
+        ):
+            rows, row_of = np.arange(key_count)[None], keys[0]
+        self.is_outer = keeps_all and rows.shape[1] < key_count
+        """Whether it needs a LEFT JOIN, to keep the cases whose key has no row."""
         self.is_needed = bool(digits or self.given)
-        """Otherwise all its cells are constants."""
+        """Whether it must be joined at all. Otherwise all its values are constants."""
         self.table: exp.Table | None = None
         self.number = 0
-        names = [*(f"word{n}" for n in range(len(keys))), *map(self.key_column, self.given)]
-        kinds = [np.int32 if size < 1 << 31 else np.int64] * len(keys)
-        narrow = (np.int16 if len(keyed[name]) < 1 << 15 else np.int32 for name in self.given)
-        self.columns: dict[str, NDArray[np.generic]] = {
-            name: cells.astype(kind)
-            for name, cells, kind in zip(names, rows, [*kinds, *narrow], strict=True)
-        }
-        self._kind, self.rows = "INTEGER" if size < 1 << 31 else "BIGINT", rows.shape[1]
-        self._cells: dict[Configuration, Callable[[Circuit, str], Gate]] = {}
-        self._names: dict[bytes, str] = {}
+        """Its value in the `lookup` column of that table, which `upload` sets."""
+        self.rows = rows.shape[1]
+        is_narrow = key_count < 1 << 31
+        self._key_type = "INTEGER" if is_narrow else "BIGINT"
+        self.columns: dict[str, NDArray[np.generic]] = {}
+        """The data to upload."""
+        for number, word in enumerate(rows[: len(keys)]):
+            self.columns[f"word{number}"] = word.astype(np.int32 if is_narrow else np.int64)
+        for name, positions in zip(self.given, rows[len(keys) :], strict=True):
+            dtype = np.int16 if len(keyed[name]) < 1 << 15 else np.int32
+            self.columns[self.key_column(name)] = positions.astype(dtype)
+        self._gate_makers: dict[Configuration, _GateMaker] = {}
+        self._column_names: dict[bytes, str] = {}
         order = np.argsort(column_of, kind="stable")
         ends = np.searchsorted(column_of[order], range(1, configurations.shape[1]))
-        for configuration, own in zip(
+        for configuration, members in zip(
             configurations.T.tolist(), np.split(order, ends), strict=False
         ):
-            self._cells[tuple(configuration)] = self._cell(
-                row_of[own], message.mantissas[own], message.exponents[own]
+            self._gate_makers[tuple(configuration)] = self._gate_maker(
+                row_of[members], message.mantissas[members], message.exponents[members]
             )
 
-    def _cell(
+    def _gate_maker(
         self, rows: Numbers, mantissas: NDArray[np.float64], exponents: Numbers
-    ) -> Callable[[Circuit, str], Gate]:
+    ) -> _GateMaker:
+        """Add the columns for one configuration, and return a function that makes its gate.
+
+        The configuration has these values in these `rows` of the look-up, and is zero elsewhere. A
+        constant needs no column, and values beyond the range of a double need two.
+        """
         is_everywhere = len(rows) == self.rows and not self.is_outer
         if is_everywhere and not (np.ptp(mantissas) or np.ptp(exponents)):
             return lambda circuit, _: circuit.constant(float(mantissas[0]), int(exponents[0]))
         logs = np.log(mantissas) + exponents * math.log(2)
         low, high = float(logs.min()), float(logs.max())
         if max(-low, high) < RANGE:
-            name = self._stored(rows, np.ldexp(mantissas, exponents))
+            name = self._add_column(rows, np.ldexp(mantissas, exponents))
             return lambda circuit, alias: circuit.column(alias, name, low, high)
-        names = self._stored(rows, mantissas), self._stored(rows, exponents)
+        names = self._add_column(rows, mantissas), self._add_column(rows, exponents)
         return lambda circuit, alias: circuit.extended(
             *(circuit.column(alias, name) for name in names), low=low, high=high
         )
 
-    def _stored(self, rows: Numbers, values: NDArray[np.generic]) -> str:
-        """Equal columns are stored once, so that the circuit shares what follows from them."""
-        cells = np.zeros(self.rows)
-        cells[rows] = values
-        name = self._names.setdefault(cells.tobytes(), unquoted(f"v{len(self._names)}"))
-        self.columns[name] = cells
+    def _add_column(self, rows: Numbers, values: NDArray[np.generic]) -> str:
+        """Add a column with these values in these rows and zero elsewhere, and return its name.
+
+        Equal columns are stored once, so that the circuit shares what follows from them.
+        """
+        column = np.zeros(self.rows)
+        column[rows] = values
+        name = self._column_names.setdefault(
+            column.tobytes(), unquoted(f"v{len(self._column_names)}")
+        )
+        self.columns[name] = column
         return name
 
     def key_column(self, name: str) -> str:
+        """Return the name of the column for a keyed variable that the join gives."""
         return unquoted(f"x{self.given.index(name)}")
 
     def entries(self, circuit: Circuit, alias: str) -> dict[Configuration, Gate]:
-        return {key: cell(circuit, alias) for key, cell in self._cells.items()}
+        """Return the gate of each configuration, reading the look-up under this alias."""
+        return {key: make(circuit, alias) for key, make in self._gate_makers.items()}
 
-    def join(self, alias: str, cell: Callable[[str], Expr], key: Callable[[str], Expr]) -> exp.Join:
-        """`cell` gives a column of the cases, and `key` a keyed variable that is bound."""
+    def join(self, alias: str, key: Callable[[str], Expr]) -> exp.Join:
+        """Return the JOIN of the uploaded look-up to the cases, under this alias.
+
+        `key` gives the column of a keyed variable that is known from an earlier join.
+
+            JOIN (SELECT * FROM uploaded WHERE lookup = 3) AS t1
+              ON CAST(cases.e0 AS INT) + CAST(t0.x_2 AS INT) * 3 + 1 = t1.word0
+        """
         assert self.table is not None
         on = []
         for number, word in enumerate(self._words):
             terms = []
             for digit in word:
-                value = sql.cast((cell if digit.is_cell else key)(digit.name), self._kind)
+                source = sql.column(digit.name, CASES) if digit.is_case_column else key(digit.name)
+                value = sql.cast(source, self._key_type)
                 terms.append(sql.multiply(value, digit.stride) if digit.stride > 1 else value)
             if offset := -sum(digit.low * digit.stride for digit in word):
                 terms.append(sql.literal(offset))
@@ -129,7 +172,10 @@ class Lookup:
 
 
 def upload(temp_tables: TempTables, lookups: Sequence[Lookup]) -> None:
-    """Those with the same columns share a table, since there may be thousands."""
+    """Store the look-ups in temporary tables, set each one's `table`, and free its `columns`.
+
+    Look-ups with the same columns share a table, since there may be thousands.
+    """
     alike = defaultdict[object, list[Lookup]](list)
     for lookup in lookups:
         if lookup.is_needed:
@@ -139,29 +185,40 @@ def upload(temp_tables: TempTables, lookups: Sequence[Lookup]) -> None:
         columns = {n: np.concatenate([one.columns[n] for one in group]) for n in group[0].columns}
         table = temp_tables.upload_indexed(pa.table({_LOOKUP: numbers, **columns}))
         for number, lookup in enumerate(group):
-            lookup.table, lookup.number, lookup.columns = table.reference(), number, {}
+            lookup.table, lookup.number = table.reference(), number
+            lookup.columns = {}
 
 
-def _packed(
+def _packed_keys(
     digits: Sequence[tuple[str, bool, Numbers, range]], count: int
 ) -> tuple[list[list[_Digit]], list[Numbers], int]:
-    """The digits in as few words as hold them, each word's value, and how many keys there are."""
+    """Pack the keys of `count` rows into as few integers, called words, as hold them.
+
+    Each of `digits` is a name, whether that is a column of the cases, its value in each row, and
+    its range. Returns the digits of each word, each word's value in each row, and the number of
+    possible keys.
+    """
     words: list[list[_Digit]] = []
     keys: list[Numbers] = []
     stride = _WORD
-    for name, is_cell, values, allowed in digits:
+    for name, is_case_column, values, allowed in digits:
         if stride * max(len(allowed), allowed.stop, 1) >= _WORD:
-            words, keys, stride = [*words, []], [*keys, np.zeros(count, np.int64)], 1
-        words[-1].append(_Digit(name, is_cell, allowed.start, stride))
+            words.append([])
+            keys.append(np.zeros(count, np.int64))
+            stride = 1
+        words[-1].append(_Digit(name, is_case_column, allowed.start, stride))
         keys[-1] += (values - allowed.start) * stride
         stride *= max(len(allowed), 1)
     return words, keys, math.prod(len(allowed) for *_, allowed in digits)
 
 
-def _distinct(columns: Sequence[Numbers], message: Tabulated) -> tuple[Numbers, Numbers]:
-    """Their distinct rows, as columns again, and which of those each row is."""
-    if not columns or not len(message):
-        return np.zeros((len(columns), min(len(message), 1)), np.int64), np.zeros(len(message), int)
+def _distinct(columns: Sequence[Numbers], count: int) -> tuple[Numbers, Numbers]:
+    """Return the distinct rows of these columns, and each of the `count` rows' index among them.
+
+    The distinct rows are sorted, and come as columns again.
+    """
+    if not columns or not count:
+        return np.zeros((len(columns), min(count, 1)), np.int64), np.zeros(count, int)
     order = np.lexsort(columns[::-1])
     ordered = np.array(columns)[:, order]
     is_first = np.concatenate([[True], (ordered[:, 1:] != ordered[:, :-1]).any(axis=0)])

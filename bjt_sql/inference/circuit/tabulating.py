@@ -1,7 +1,7 @@
-"""Messages computed ahead: for each pattern of a few cells, or for each of a few cases.
+"""Having the evaluator compute messages for every pattern of some evidence, or for a few cases.
 
-Either way the evidence becomes variables that are never deleted, and the evaluator runs the same
-steps with those added to their domains.
+Either way, the evidence becomes extra variables that are never deleted, and the evaluator runs the
+same steps with those added to their domains.
 """
 
 import dataclasses
@@ -19,6 +19,7 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, CodedSnapshot, code_columns
 from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.engines.base import TempTable, TempTables
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.backend import Evaluated, Evaluator
 from bjt_sql.inference.case_problems import CASE, CaseProblem
 from bjt_sql.inference.conditioning import Conditioned
@@ -32,11 +33,13 @@ Numbers = NDArray[np.int64]
 
 @dataclass(frozen=True)
 class Tabulated:
-    """A message without its zeros. Each array has an element for each of its rows."""
+    """The nonzero rows of a message, as arrays. A row's value is mantissa * 2^exponent."""
 
     cells: Mapping[str, Numbers]
-    """What a case must hold in some of its columns for the row to be its own."""
+    """For some columns of the coded cases, the value that a case must have for each row to apply.
+    """
     positions: Mapping[str, Numbers]
+    """For each of the message's variables, the position of each row's state."""
     mantissas: NDArray[np.float64]
     exponents: Numbers
 
@@ -44,78 +47,94 @@ class Tabulated:
         return len(self.mantissas)
 
     def take(self, rows: NDArray[np.int64 | np.bool_]) -> "Tabulated":
-        cells, positions = (
-            {n: a[rows] for n, a in d.items()} for d in (self.cells, self.positions)
-        )
+        """Return the rows that these indices, or this mask, select."""
+        cells = {name: values[rows] for name, values in self.cells.items()}
+        positions = {name: values[rows] for name, values in self.positions.items()}
         return Tabulated(cells, positions, self.mantissas[rows], self.exponents[rows])
 
-    def cut_by(self, column: str, name: str, states: int) -> "Tabulated":
+    def cut_by(self, problem: CaseProblem, name: str) -> "Tabulated":
+        """Return the message keyed also by the code column of one of its variables.
+
+        Each row appears twice: for cases that leave the variable blank, and for those that observe
+        the row's state. So a join on that column gives a case only the rows that it allows.
+        """
+        states = len(problem.conditioned.variables[name].states)
         """For each cell of a variable's column, the rows that it allows."""
         named = np.flatnonzero(self.positions[name] < states)  # The others are NULLs.
         both = self.take(np.concatenate([np.arange(len(self)), named]))
         cells = np.concatenate([np.full(len(self), BLANK), self.positions[name][named]])
-        return dataclasses.replace(both, cells={**both.cells, column: cells})
+        return dataclasses.replace(both, cells={**both.cells, problem.job.codes[name]: cells})
 
     @classmethod
     def ones(cls, cells: Mapping[str, Numbers], positions: Mapping[str, Numbers]) -> "Tabulated":
+        """Return a message with these rows, each with the value 1."""
         count = len(next(iter({**cells, **positions}.values())))
         return cls(cells, positions, np.ones(count), np.zeros(count, np.int64))
 
     @classmethod
-    def concatenated(cls, parts: Sequence["Tabulated"]) -> "Tabulated":
+    def concatenated(cls, messages: Sequence["Tabulated"]) -> "Tabulated":
+        """Return all the rows of one or more messages that have the same columns."""
         return cls(
-            {n: np.concatenate([one.cells[n] for one in parts]) for n in parts[0].cells},
-            {n: np.concatenate([one.positions[n] for one in parts]) for n in parts[0].positions},
-            np.concatenate([one.mantissas for one in parts]),
-            np.concatenate([one.exponents for one in parts]),
+            {n: np.concatenate([one.cells[n] for one in messages]) for n in messages[0].cells},
+            {
+                n: np.concatenate([one.positions[n] for one in messages])
+                for n in messages[0].positions
+            },
+            np.concatenate([one.mantissas for one in messages]),
+            np.concatenate([one.exponents for one in messages]),
         )
 
 
 def finding_of(problem: CaseProblem, name: str) -> Tabulated:
+    """Return a variable's finding as a table: for each code of a case, the states it allows."""
     positions = np.array(problem.held(name), np.int64)
-    states = len(problem.conditioned.variables[name].states)
-    return Tabulated.ones({}, {name: positions}).cut_by(problem.job.codes[name], name, states)
+    return Tabulated.ones({}, {name: positions}).cut_by(problem, name)
 
 
 def by_pattern(
     evaluator: Evaluator, problem: CaseProblem, steps: Sequence[Step]
 ) -> dict[Step, Tabulated]:
-    """Each message for all the cells that the columns below it may hold."""
+    """Compute each step's message for every pattern of the evidence that it depends on."""
     if not steps:
         return {}
-    conditioned, inputs = problem.conditioned, list(problem.conditioned.inputs)
+    conditioned, inputs = problem.conditioned, problem.conditioned.inputs
     findings = [inputs[s.valuation or 0] for s in needed(steps) if problem.is_finding(s)]
     fresh = distinct_names([*conditioned.variables, *(f"{one.name} cell" for one in findings)])
-    # A finding's cell is a variable of its own, whose first state is the blank.
-    cell_of = dict(
-        zip((f.name for f in findings), fresh[len(conditioned.variables) :], strict=True)
-    )
+    # Each finding gains a variable for the case's cell, whose first state is the blank.
+    cell_names = fresh[len(conditioned.variables) :]
+    cell_of = {finding.name: cell for finding, cell in zip(findings, cell_names, strict=True)}
     counts = {cell: len(conditioned.variables[name].states) + 1 for name, cell in cell_of.items()}
     observed = {name: conditioned.snapshot.sizes[name] for name in conditioned.query.observed}
     wider = _with_variables(conditioned, observed | counts, conditioned.problem.sizes)
 
     def added(step: Step) -> Domain:
+        """Return the evidence variables that a valuation gains."""
         return frozenset(wider.numbers[cell_of.get(n, n)] for n in problem.columns_read(step))
 
     with TempTables.on(evaluator.engine) as temp_tables:
         coded = _coded_findings(temp_tables, problem, findings, cell_of) if findings else {}
         wider = dataclasses.replace(wider, inputs=[coded.get(one, one) for one in inputs])
-        found = _evaluated(evaluator, wider, steps, added, force=problem.job.force)
-    names, variable_of = wider.names, {cell: name for name, cell in cell_of.items()}
+        messages = _evaluate_widened(evaluator, wider, steps, added, force=problem.job.force)
+    names = wider.names
+    variable_of = {cell: name for name, cell in cell_of.items()}
 
-    def tabulated(one: Evaluated) -> Tabulated:
-        cells, positions, kept = {}, {}, np.ones(len(one.mantissas), bool)
-        for variable, codes in sorted(one.codes.items()):
-            if (name := names[variable]) in variable_of:
+    def tabulated(message: Evaluated) -> Tabulated:
+        """Turn the codes of the network's tables into positions and the codes of cases."""
+        cells, positions = {}, {}
+        kept = np.ones(len(message.mantissas), bool)
+        for variable, codes in sorted(message.codes.items()):
+            name = names[variable]
+            if name in variable_of:
                 cells[problem.job.codes[variable_of[name]]] = codes + BLANK
             elif name in observed:
-                cells[problem.job.codes[name]] = at = np.take(problem.positions(name), codes)
-                kept &= at < len(conditioned.variables[name].states)
+                states = np.take(problem.positions(name), codes)
+                cells[problem.job.codes[name]] = states
+                kept &= states < len(conditioned.variables[name].states)  # No case observes a NULL.
             else:
                 positions[name] = np.take(problem.positions(name), codes)
-        return Tabulated(cells, positions, one.mantissas, one.exponents).take(kept)
+        return Tabulated(cells, positions, message.mantissas, message.exponents).take(kept)
 
-    return dict(zip(steps, map(tabulated, found), strict=True))
+    return dict(zip(steps, map(tabulated, messages), strict=True))
 
 
 def _coded_findings(
@@ -124,74 +143,97 @@ def _coded_findings(
     findings: Sequence[Measured],
     cell_of: Mapping[str, str],
 ) -> dict[Measured, Coded]:
-    parts = []
-    for number, one in enumerate(findings):
-        allowed = finding_of(problem, one.name)
-        code_of = {position: code for code, position in enumerate(problem.positions(one.name))}
-        codes = [code_of[position] for position in allowed.positions[one.name]]
+    """Upload each finding as a valuation for its variable and that variable's cell in a case.
+
+    The valuation is 1 where the cell is blank or names the state. `cell_of` names the extra
+    variable that stands for each cell. Returns the uploaded valuation for each finding.
+    """
+    arrays = []
+    for number, finding in enumerate(findings):
+        allowed = finding_of(problem, finding.name)
+        code_of = {position: code for code, position in enumerate(problem.positions(finding.name))}
+        codes = [code_of[position] for position in allowed.positions[finding.name]]
         (cells,) = allowed.cells.values()
-        parts.append(np.array([np.full(len(codes), -1 - number), cells - BLANK, codes]))
-    columns = dict(zip([VALUATION, *code_columns(2)], np.hstack(parts), strict=True))
+        arrays.append(np.array([np.full(len(codes), -1 - number), cells - BLANK, codes]))
+    columns = dict(zip([VALUATION, *code_columns(2)], np.hstack(arrays), strict=True))
     table = temp_tables.upload(pa.table(columns | {VALUE: np.ones(len(columns[VALUATION]))}))
-    return {
-        one: Coded(one.name, (cell_of[one.name], one.name), statistics, -1 - number, table)
-        for number, one in enumerate(findings)
-        for statistics in [dataclasses.replace(one.statistics, rows=parts[number].shape[1])]
-    }
+    coded = {}
+    for number, finding in enumerate(findings):
+        statistics = dataclasses.replace(finding.statistics, rows=arrays[number].shape[1])
+        coded[finding] = Coded(
+            finding.name, (cell_of[finding.name], finding.name), statistics, -1 - number, table
+        )
+    return coded
 
 
 def by_case(
     evaluator: Evaluator, problem: CaseProblem, schedule: Schedule, cases: Mapping[str, Numbers]
 ) -> list[Tabulated]:
-    """The marginals and the total of some coded cases, by a schedule for `problem.typical`."""
-    conditioned, job, count = problem.conditioned, problem.job, len(cases[CASE])
-    # The cut leaves `gone`, which has one state, in place of each observed variable.
-    *_, case, gone = distinct_names([*conditioned.variables, "case", "observed"])
-    wider = _with_variables(conditioned, {case: count, gone: 1}, problem.typical.sizes)
+    """Return each target's marginal and then the total, for all these cases in one evaluation.
+
+    The case is one more variable, and the results are keyed by CASE. `cases` has the CASE column
+    and the code columns, and `schedule` was planned for `problem.typical`.
+    """
+    conditioned, job = problem.conditioned, problem.job
+    count = len(cases[CASE])
+    # After filtering by the evidence, a dummy with one state replaces each observed variable.
+    *_, case, dummy = distinct_names([*conditioned.variables, "case", "observed"])
+    wider = _with_variables(conditioned, {case: count, dummy: 1}, problem.typical.sizes)
     observed = conditioned.query.observed
     results = [*schedule.marginals, schedule.total]
     steps = list(dict.fromkeys(step for step in results if step))
 
     def added(step: Step) -> Domain:
-        is_cut = any(problem.blanks.get(n, 1) < 1 for n in conditioned.input(step).variables)
-        return frozenset([wider.numbers[case]]) if is_cut else EMPTY
+        """Return the case variable if evidence can filter this valuation, or else nothing."""
+        is_filtered = any(problem.blanks.get(n, 1) < 1 for n in conditioned.input(step).variables)
+        return frozenset([wider.numbers[case]]) if is_filtered else EMPTY
 
     with TempTables.on(evaluator.engine) as temp_tables:
         inputs = list(conditioned.inputs)
         read = [step for step in schedule.inputs if added(step)]
-        for step, cut in _cut_by_cases(evaluator, temp_tables, problem, read, cases).items():
-            names = case, *(gone if name in observed else name for name in cut.variables)
-            inputs[step.valuation or 0] = dataclasses.replace(cut, variables=names)
-        query = dataclasses.replace(wider.query, observed={gone: "0"})
+        for step, filtered in _filtered_by_case(
+            evaluator.engine, temp_tables, problem, read, cases
+        ).items():
+            names = case, *(dummy if name in observed else name for name in filtered.variables)
+            inputs[step.valuation or 0] = dataclasses.replace(filtered, variables=names)
+        query = dataclasses.replace(wider.query, observed={dummy: "0"})
         wider = dataclasses.replace(wider, inputs=inputs, query=query)
-        evaluated = _evaluated(evaluator, wider, steps, added, force=job.force) if steps else []
-    found = dict(zip(steps, evaluated, strict=True))
+        evaluated = (
+            _evaluate_widened(evaluator, wider, steps, added, force=job.force) if steps else []
+        )
+    message_of = dict(zip(steps, evaluated, strict=True))
 
     def tabulated(step: Step | None, target: Sequence[str]) -> Tabulated:
-        one = found[step] if step else Evaluated({}, np.ones(1), np.zeros(1, np.int64))
-        rows, owners = np.arange(len(one.mantissas)), one.codes.get(wider.numbers[case])
-        if owners is None:  # It is the same for all.
+        """Return a result's rows for each case. A step of None is the constant 1."""
+        message = message_of[step] if step else Evaluated({}, np.ones(1), np.zeros(1, np.int64))
+        rows = np.arange(len(message.mantissas))
+        owners = message.codes.get(wider.numbers[case])
+        if owners is None:  # The message is the same for all the cases.
             rows, owners = np.tile(rows, count), np.repeat(np.arange(count), len(rows))
         positions = {
             name: cases[job.codes[name]][owners]
             if name in observed
-            else np.take(problem.positions(name), one.codes[wider.numbers[name]][rows])
+            else np.take(problem.positions(name), message.codes[wider.numbers[name]][rows])
             for name in target
         }
         cells = {CASE: cases[CASE][owners]}
-        return Tabulated(cells, positions, one.mantissas[rows], one.exponents[rows])
+        return Tabulated(cells, positions, message.mantissas[rows], message.exponents[rows])
 
     return list(map(tabulated, results, [*job.targets, ()]))
 
 
-def _cut_by_cases(
-    evaluator: Evaluator,
+def _filtered_by_case(
+    engine: DuckDB,
     temp_tables: TempTables,
     problem: CaseProblem,
     steps: Sequence[Step],
     cases: Mapping[str, Numbers],
 ) -> dict[Step, Coded]:
-    """Valuations with a copy, for each case, of the rows that it allows. The case comes first."""
+    """Return each step's valuation with a copy, for each case, of the rows that the case allows.
+
+    The first code column of each new table holds the case's index, which the valuation's
+    `variables` do not yet name.
+    """
     conditioned, count = problem.conditioned, len(cases[CASE])
     wanted = {}
     for name, column in problem.job.codes.items():
@@ -202,49 +244,70 @@ def _cut_by_cases(
                 code_of[position] = code
         code_of[BLANK] = BLANK
         wanted[name] = code_of[cases[column]]
-    valuations = {step: conditioned.input(step) for step in steps}
+
     by_table: dict[TempTable, dict[Step, Coded]] = {}
-    for step, one in valuations.items():
-        assert isinstance(one, Coded)
-        by_table.setdefault(one.table, {})[step] = one
-    cut = {}
+    for step in steps:
+        valuation = conditioned.input(step)
+        assert isinstance(valuation, Coded)
+        by_table.setdefault(valuation.table, {})[step] = valuation
+    filtered = {}
     for table, group in by_table.items():
-        with evaluator.engine.working_on(table.rows * count / 10):
-            made = _cut_table(evaluator, temp_tables, problem, list(group.values()), wanted, count)
-        for step, one in group.items():
-            statistics = dataclasses.replace(one.statistics, rows=math.ceil(step.rows * count))
-            cut[step] = Coded(one.name, one.variables, statistics, one.id, made)
-    return cut
+        with engine.working_on(table.rows * count / 10):
+            filtered_table = _filtered_table(
+                engine, temp_tables, problem, list(group.values()), wanted, count
+            )
+        for step, valuation in group.items():
+            statistics = dataclasses.replace(
+                valuation.statistics, rows=math.ceil(step.rows * count)
+            )
+            filtered[step] = Coded(
+                valuation.name, valuation.variables, statistics, valuation.id, filtered_table
+            )
+    return filtered
 
 
-def _cut_table(
-    evaluator: Evaluator,
+def _filtered_table(
+    engine: DuckDB,
     temp_tables: TempTables,
     problem: CaseProblem,
     valuations: Sequence[Coded],
     wanted: Mapping[str, Numbers],
     count: int,
 ) -> TempTable:
-    observed, blank = problem.conditioned.query.observed, np.full(count, BLANK)
-    places = list(itertools.zip_longest(*(one.variables for one in valuations), fillvalue=None))
-    first, *shifted = code_columns(len(places) + 1)
-    how = {
+    """Store, for each of `count` cases, the rows that it allows of valuations that share a table.
+
+    `wanted` has, for each evidence variable, the table's code that each case observed, or BLANK.
+    The case's index becomes the first code column, and an observed variable's code becomes 0.
+    """
+    observed = problem.conditioned.query.observed
+    blank = np.full(count, BLANK)
+    # For each code column, this has the variable that each valuation keeps there, or None.
+    column_variables = list(
+        itertools.zip_longest(*(one.variables for one in valuations), fillvalue=None)
+    )
+    first, *shifted = code_columns(len(column_variables) + 1)
+    filters = {
         VALUATION: np.repeat([one.id for one in valuations], count),
         CASE: np.tile(np.arange(count), len(valuations)),
     }
     columns = {VALUATION: sql.column(VALUATION, "cells"), first: sql.column(CASE)}
     where = []
-    for old, new, names in zip(code_columns(len(places)), shifted, places, strict=True):
-        how[cell := f"cell_{old}"] = np.concatenate([wanted.get(n, blank) for n in names])  # type: ignore[arg-type]
-        how[kept := f"kept_{old}"] = np.repeat([int(n not in observed) for n in names], count)
+    for old, new, names in zip(
+        code_columns(len(column_variables)), shifted, column_variables, strict=True
+    ):
+        cell, kept = f"cell_{old}", f"kept_{old}"
+        filters[cell] = np.concatenate(
+            [blank if n is None else wanted.get(n, blank) for n in names]
+        )
+        filters[kept] = np.repeat([int(n not in observed) for n in names], count)
         allows = sql.equal(sql.column(cell), BLANK), sql.equal(sql.column(cell), sql.column(old))
         where.append(sql.any_of(allows))
         columns[new] = sql.multiply(sql.column(old), sql.column(kept))
-    with evaluator.engine.register(pa.table(how)) as registered:
+    with engine.register(pa.table(filters)) as registered:
         joined = sql.join(sql.aliased(registered, "how"), sql.matching([VALUATION], "cells", "how"))
-        cells = sql.aliased(valuations[0].table.reference(), "cells")
+        source = sql.aliased(valuations[0].table.reference(), "cells")
         return temp_tables.create(
-            sql.select(columns | sql.columns([VALUE]), cells, joined, where=where)
+            sql.select(columns | sql.columns([VALUE]), source, joined, where=where)
         )
 
 
@@ -253,7 +316,10 @@ def _with_variables(
     added: Mapping[str, int],
     sizes: Sequence[float],
 ) -> Conditioned:
-    """`added` counts the states of each, and `sizes` those of the others."""
+    """Return the problem with extra variables, and with nothing marked as observed.
+
+    `added` has the number of states of each extra variable, and `sizes` those of the existing ones.
+    """
     books = {name: Codebook(list(map(str, range(size)))) for name, size in added.items()}
     snapshot = CodedSnapshot((), conditioned.variables, {}, books | dict(conditioned.codebooks))
     return dataclasses.replace(
@@ -265,7 +331,7 @@ def _with_variables(
     )
 
 
-def _evaluated(
+def _evaluate_widened(
     evaluator: Evaluator,
     wider: Conditioned,
     results: Sequence[Step],
@@ -273,14 +339,19 @@ def _evaluated(
     *,
     force: bool,
 ) -> list[Evaluated]:
-    """`added` gives the variables that a valuation has gained."""
+    """Evaluate the `results`, with extra variables carried through every step, and never deleted.
+
+    `wider` is the problem with those variables, and `added` gives the ones that a valuation gains.
+    """
     gained: dict[Step, Domain] = {}
     copies: dict[Step, Step] = {}
     for step in needed(results):
-        more = (
-            EMPTY.union(*map(gained.__getitem__, step.operands)) if step.operands else added(step)
-        )
-        gained[step], times = more, wider.problem.configurations(more)
+        if step.operands:
+            more = EMPTY.union(*(gained[operand] for operand in step.operands))
+        else:
+            more = added(step)
+        gained[step] = more
+        times = wider.problem.configurations(more)
         copies[step] = Step(
             step.domain | more,
             step.rows * times,
