@@ -1,4 +1,4 @@
-"""A table of cases: where it is, and which of its columns are evidence."""
+"""A table of cases: where it is, how it is opened, and which of its columns name variables."""
 
 import dataclasses
 import glob
@@ -27,11 +27,19 @@ from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan
 
 @dataclass(frozen=True)
 class Cases:
+    """A table of cases as the user gave it, not yet opened."""
+
     place: str
+    """What messages call the table, such as its path or "the cases"."""
     relation: Relation
 
     @classmethod
     def of(cls, cases: object, text: TextOptions, has_table: Callable[[str], bool]) -> "Cases":
+        """Return the cases for a frame, a table's name, a file, a folder or a pattern of files.
+
+        `text` says how to read text files, and `has_table` whether the database has a table of some
+        name. Raises InputError if a path or pattern names no file.
+        """
         if not isinstance(cases, str | os.PathLike):
             return cls("the cases", Frame.of(cases))
         name = os.fspath(cases)
@@ -55,20 +63,28 @@ class Cases:
 
     @property
     def files(self) -> list[Path]:
+        """The files that hold the cases. There are none for a frame or a database's table."""
         return self.relation.files if isinstance(self.relation, TableFile) else []
 
     @property
     def is_on_spark(self) -> bool:
+        """Whether the cases are a Spark DataFrame."""
         return isinstance(self.relation, SparkFrame)
 
     def is_rereadable(self, scan: Scan) -> bool:
-        """A view may read a stream, which a second reading would find empty."""
+        """Whether the scan of these cases may safely be run more than once.
+
+        A database's view may not: it may read a stream, which a second reading would find empty.
+        """
         if not isinstance(self.relation, DatabaseTable):
             return not self.is_on_spark
         return isinstance(scan.source, exp.Table) and scan.engine.is_stored(scan.source)
 
     def scan(self, databases: OpenDatabases) -> Scan:
-        """Several files follow each other in the order of their names."""
+        """Open the cases for reading, and raise InputError if two columns share a name.
+
+        Several files follow each other in the order of their names.
+        """
         with within(self.place, *READ_FAULTS):
             scan = self.relation.scan(databases)
             names = Counter(column.name for column in scan.columns)
@@ -80,6 +96,7 @@ class Cases:
 
 
 def variable_columns(columns: Iterable[Column], variables: Collection[str]) -> dict[str, Column]:
+    """Return the column of each of these variables that has one, in the order of the columns."""
     by_name = {column.name: column for column in columns}
     named = variables_named(by_name, variables)
     return {named[name]: column for name, column in by_name.items() if name in named}
@@ -89,26 +106,30 @@ def variable_columns(columns: Iterable[Column], variables: Collection[str]) -> d
 def reading_cases(
     catalog: Catalog, cases: Cases, *, in_database: bool
 ) -> Iterator[tuple[Engine, Scan, OpenDatabases]]:
-    """The engine that does the work, and the cases, which may have to be copied to it."""
-    with ExitStack() as held:
+    """Open the cases, and yield the engine to work on, their scan, and the open databases.
+
+    The scan may be on another engine, from which the cases must then be copied. `in_database` says
+    that a table will be left in the caller's database, which is then the engine to work on.
+    """
+    with ExitStack() as stack:
         if cases.is_on_spark and not (in_database and catalog.borrowed):
-            databases = held.enter_context(catalog.open_databases())
+            databases = stack.enter_context(catalog.open_databases())
             scan = cases.scan(databases)
             yield scan.engine, scan, databases
             return
         is_table = isinstance(cases.relation, DatabaseTable)
         if (in_database or is_table) and catalog.borrowed is None:
-            what = "leave a table in" if in_database else f"hold {cases.place}"
-            raise InputError(f"there is no database to {what}; give one with --database")
+            purpose = "leave a table in" if in_database else f"hold {cases.place}"
+            raise InputError(f"there is no database to {purpose}; give one with --database")
         home = catalog.borrowed if in_database else catalog.work
         if is_table or (in_database and isinstance(home, DuckDB)):
-            databases = held.enter_context(catalog.open_databases())
+            databases = stack.enter_context(catalog.open_databases())
             home = databases.work_in_place(None, writing=in_database)
         else:
-            # Read on an engine of their own, the cases arrive in small batches that all threads
-            # share, however a file is divided. And the caller's settings might not keep order.
-            reader = held.enter_context(DuckDB.in_memory(catalog.work.limits))
-            databases = held.enter_context(OpenDatabases(reader, catalog.borrowed))
+            # On an engine of their own, the cases arrive in small batches that all threads share,
+            # however a file is divided. Also, the caller's settings might not keep their order.
+            reader = stack.enter_context(DuckDB.in_memory(catalog.work.limits))
+            databases = stack.enter_context(OpenDatabases(reader, catalog.borrowed))
         assert home is not None
-        held.enter_context(home.working())
+        stack.enter_context(home.working())
         yield home, cases.scan(databases), databases

@@ -1,6 +1,7 @@
-"""Dividing coded cases into parts, each with the form that suits its blanks.
+"""Splitting coded cases into partitions by their blanks, and into batches by their size.
 
-A sample may suggest a division, but what a plan relies on is counted over every case.
+Each partition gets the form that suits its blanks. A sample may suggest a split, but what a plan
+relies on is counted over every case.
 """
 
 import itertools
@@ -25,10 +26,16 @@ from bjt_sql.planner.steps import Step, needed
 from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 
+# Fewer cases than this are not split by the columns that most of them have filled.
 _LEAST_DIVIDED = 500
-_WATCHED_STEPS = 12
+# A split is tried on this many of the first cases.
 _TRIED_CASES = 10_000
-_BATCHES_IN_A_CHUNK, _RESULT_CELL_BYTES = 100, 150
+# The test for a heavy case looks at no more than this many of the widest steps.
+_WATCHED_STEPS = 12
+# A batch in the packed form takes at most this many runs of the evaluator.
+_RUNS_IN_A_BATCH = 100
+# The memory that one value of such a batch's results takes.
+_RESULT_CELL_BYTES = 150
 
 
 @dataclass(frozen=True)
@@ -37,12 +44,15 @@ class CodedCases:
 
     source: Expr
     held: pa.Table | None = None
-    """Its rows, if they are at hand. For a wide table, that saves long statements."""
+    """The same rows, if they are in memory. For a wide table, that saves long statements."""
 
 
 @dataclass(frozen=True)
 class Partition:
+    """The cases that share one plan, since their blanks are alike."""
+
     where: Sequence[Expr]
+    """The conditions that select these cases. There are none if it has them all."""
     count: int
     problem: CaseProblem
     form: CaseLayout | Batches | None
@@ -51,14 +61,16 @@ class Partition:
 
 @dataclass(frozen=True)
 class Chunk:
-    """The cases of a part whose numbers lie in a range."""
+    """The cases of a partition whose numbers lie in one range."""
 
     numbers: Sequence[Expr]
-    """The conditions of that range."""
+    """The conditions for that range alone."""
     where: Sequence[Expr]
+    """The conditions for both the range and the partition."""
     source: Expr
 
     def rows(self, columns: Sequence[str] = ()) -> Expr:
+        """Return a table or query with these columns of the batch's cases, or by default all."""
         if not self.where and not columns:
             return self.source.copy()
         where = [condition.copy() for condition in self.where]
@@ -66,53 +78,77 @@ class Chunk:
 
 
 class Divider:
-    """It remembers its plans, since the next cases are likely to have the same blanks."""
+    """Splits cases into partitions, and plans for each.
+
+    It remembers its plans, since the next cases are likely to have the same blanks.
+    """
 
     def __init__(self, job: CaseQuestion, engine: Engine) -> None:
-        self._job, self._engine, self._times = job, engine, 1.0
+        self._job, self._engine = job, engine
+        self._times = 1.0
+        # Each plan is kept with the number of cases that it was made for.
         self._forms: list[tuple[float, CaseProblem, CaseLayout | Batches]] = []
 
     def parts(self, cases: CodedCases, times: float = 1) -> list[Partition]:
-        """The largest comes first. There is one even if there are no cases.
+        """Return the cases' partitions, the largest first. There is one even for no cases.
 
-        The forms suit `times` as many cases.
+        The forms are chosen for `times` as many cases, so `cases` may be a sample.
         """
         self._times = times
-        parts = [whole := self._part(cases, [])]
-        is_worth = _cost(whole) > SETTINGS.least_cost_to_partition and whole.count >= _LEAST_DIVIDED
-        if is_worth and (usual := self._usually_observed(cases, whole)):
-            halves = [self._part(cases, [test]) for test in (usual, sql.negate(usual.copy()))]
-            parts = halves if sum(map(_cost, halves)) < _cost(whole) else parts
-        parts = [one for part in parts for one in self._without_heavy(cases, part)]
-        return sorted(parts, key=lambda part: -part.count)
+        whole = self._planned(cases, [])
+        partitions = [whole]
+        is_costly = _cost(whole) > SETTINGS.least_cost_to_partition
+        if is_costly and whole.count >= _LEAST_DIVIDED:
+            usual = self._usually_observed(cases, whole)
+            if usual is not None:
+                halves = [
+                    self._planned(cases, [test]) for test in (usual, sql.negate(usual.copy()))
+                ]
+                if sum(map(_cost, halves)) < _cost(whole):
+                    partitions = halves
+        partitions = [one for part in partitions for one in self._split_off_heavy(cases, part)]
+        return sorted(partitions, key=lambda part: -part.count)
 
-    def _counts(self, cases: Expr, where: Sequence[Expr], tests: Sequence[Expr]) -> list[int]:
+    def _count_cases(self, cases: Expr, where: Sequence[Expr], tests: Sequence[Expr]) -> list[int]:
+        """Return how many cases satisfy `where`, and then how many of those pass each test."""
         sums = [exp.Sum(this=sql.cast(test, "INTEGER")) for test in tests]
         query = sql.select([sql.count(), *sums], cases.copy(), where=[w.copy() for w in where])
         return [int(count or 0) for count in self._engine.run(query)[0]]
 
-    def _part(self, cases: CodedCases, where: Sequence[Expr]) -> Partition:
+    def _planned(self, cases: CodedCases, where: Sequence[Expr]) -> Partition:
+        """Count the blanks of the cases that satisfy `where`, and return them with a plan.
+
+        An earlier plan is used again if it was made for similar blanks and a similar number of
+        cases.
+        """
         codes = self._job.codes
         if cases.held is None or where:
-            count, *blank = self._counts(cases.source, where, list(map(_is_blank, codes.values())))
+            count, *blank = self._count_cases(
+                cases.source, where, list(map(_is_blank, codes.values()))
+            )
         else:
             columns = (cases.held[code].to_numpy() for code in codes.values())
-            count, blank = len(cases.held), [int(np.count_nonzero(c == BLANK)) for c in columns]
+            count = len(cases.held)
+            blank = [int(np.count_nonzero(c == BLANK)) for c in columns]
         blanks = {name: n / max(count, 1) for name, n in zip(codes, blank, strict=True)}
         expected = max(count * self._times, 1)
         for planned_for, problem, form in self._forms:
             if 1 / 4 < expected / planned_for < 4 and _are_alike(blanks, problem.blanks):
                 return Partition(where, count, problem, form)
         problem = self._job.given(blanks)
-        self._forms.append(
-            (expected, problem, choose_form(problem, Prices(expected, self._engine)))
-        )
-        return Partition(where, count, *self._forms[-1][1:])
+        form = choose_form(problem, Prices(expected, self._engine))
+        self._forms.append((expected, problem, form))
+        return Partition(where, count, problem, form)
 
     def _usually_observed(self, cases: CodedCases, whole: Partition) -> Expr | None:
-        """That a case has all of some columns, which most cases do though not all."""
+        """Return a test that some sometimes-blank columns are all filled, which most cases pass.
+
+        It covers as many columns as it can. None means that no such test was found.
+        """
         blanks = whole.problem.blanks
         names = sorted((n for n, share in blanks.items() if 0 < share < 1), key=blanks.__getitem__)
+        # The candidates are the least often blank columns: whole quarters of them, or as many as
+        # have blank rates that add up to a fifth.
         rare = sum(total <= 0.2 for total in itertools.accumulate(blanks[n] for n in names))
         ends = {rare, *(len(names) * quarter // 4 for quarter in range(1, 5))}
         tests = [
@@ -121,25 +157,30 @@ class Divider:
             if end and 4 * end > len(names) - 4
         ]
         first = sql.star(cases.source.copy(), limit=_TRIED_CASES)
-        count, *found = self._counts(first, [], [test.copy() for test in tests])
-        return next((t for t, n in zip(tests, found, strict=True) if count / 2 < n), None)
+        count, *passed = self._count_cases(first, [], [test.copy() for test in tests])
+        return next((t for t, n in zip(tests, passed, strict=True) if count / 2 < n), None)
 
-    def _without_heavy(self, cases: CodedCases, part: Partition) -> list[Partition]:
+    def _split_off_heavy(self, cases: CodedCases, part: Partition) -> list[Partition]:
+        """Return the partition, with any heavy cases moved to partitions that have no form.
+
+        A heavy case leaves too much open for the shared plan; see `heaviness`. The other cases are
+        planned for afresh, and checked again.
+        """
         if (is_heavy := heaviness(part)) is None:
             return [part]
-        _, count = self._counts(cases.source, part.where, [is_heavy.copy()])
+        _, count = self._count_cases(cases.source, part.where, [is_heavy.copy()])
         if not count:
             return [part]
         light = [*part.where, sql.negate(is_heavy.copy())]
         heavy = Partition([*part.where, is_heavy], count, part.problem, None)
         if count == part.count:
             return [heavy]
-        rest = self._part(cases, light)
-        return [*self._without_heavy(cases, rest), heavy]
+        rest = self._planned(cases, light)
+        return [*self._split_off_heavy(cases, rest), heavy]
 
 
 def _are_alike(blanks: Mapping[str, float], planned: Mapping[str, float]) -> bool:
-    """Whether a plan is right for these blanks, and about as good as a new one."""
+    """Whether a plan for the `planned` blank rates is right for `blanks`, and about as good."""
     pairs = [(blanks[name], share) for name, share in planned.items()]
     is_right = all(now == then for now, then in pairs if then in (0, 1))
     gaps = (1 if now != then and now in (0, 1) else abs(now - then) for now, then in pairs)
@@ -155,13 +196,19 @@ def _is_blank(column: str) -> Expr:
 
 
 def heaviness(part: Partition) -> Expr | None:
-    """That a case leaves too much open in one of the widest steps. None if none can."""
+    """Return a test for heavy cases, or None if the partition's plan can have none.
+
+    A case is heavy if its blanks would give it more than `most_rows_per_case` rows in one of the
+    widest steps.
+    """
     problem, form = part.problem, part.form
     assert form is not None
     logs = [math.log(size or 1) for size in problem.conditioned.problem.sizes]
-    limit, limits = math.log(SETTINGS.most_rows_per_case), dict[Domain, float]()
+    limit = math.log(SETTINGS.most_rows_per_case)
+    # For some sets of variables, this has the log of the configurations that may be left open.
+    limits: dict[Domain, float] = {}
     steps = form.steps if isinstance(form, CaseLayout) else form.planned.schedule.steps
-    joined = _when_all_blank(problem.conditioned.problem, steps)
+    joined = _log_rows_if_blank(problem.conditioned.problem, steps)
     for step in sorted(steps, key=joined.__getitem__, reverse=True):
         if joined[step] <= limit or len(limits) == _WATCHED_STEPS:
             break
@@ -173,6 +220,7 @@ def heaviness(part: Partition) -> Expr | None:
             limits[keys] = allowed
 
     def exceeds(keys: Domain, allowed: float) -> Expr:
+        """Return a test that a case leaves over exp(allowed) configurations of `keys` open."""
         hidden = math.fsum(logs[v] for v in keys - problem.findings.keys())
         blank = sorted(keys & problem.findings.keys())
         terms = [sql.when(_is_blank(problem.findings[v]), logs[v], 0.0) for v in blank]
@@ -181,13 +229,14 @@ def heaviness(part: Partition) -> Expr | None:
     return sql.any_of(itertools.starmap(exceeds, limits.items())) if limits else None
 
 
-def _when_all_blank(problem: Problem, steps: Sequence[Step]) -> dict[Step, float]:
-    """The logarithm of the rows that each step would then join."""
+def _log_rows_if_blank(problem: Problem, steps: Sequence[Step]) -> dict[Step, float]:
+    """Return the logarithm of the rows that each step would join for an all-blank case."""
 
     def size(domain: Domain) -> float:
         return math.fsum(math.log(problem.sizes[v] or 1) for v in domain)
 
-    rows, joined = dict[Step, float](), {}
+    rows: dict[Step, float] = {}
+    joined: dict[Step, float] = {}
     for step in needed(steps):
         if step.valuation is not None:
             joined[step] = math.log(max(problem.valuations[step.valuation].rows, 1))
@@ -200,16 +249,17 @@ def _when_all_blank(problem: Problem, steps: Sequence[Step]) -> dict[Step, float
 
 
 def chunk_bytes(engine: Engine) -> float:
-    """For the cases that are worked on at one time."""
-    return (
-        math.inf
-        if engine.shuffles
-        else min(engine.share_of_memory(), SETTINGS.most_case_batch_bytes)
-    )
+    """Return the memory that one batch of cases may take. On a cluster there is no limit."""
+    if engine.shuffles:
+        return math.inf
+    return min(engine.share_of_memory(), SETTINGS.most_case_batch_bytes)
 
 
 def chunks(engine: Engine, cases: CodedCases, part: Partition, most: float) -> Iterator[Chunk]:
-    """Of equal sizes. Their ranges leave out no number."""
+    """Split a partition into batches of nearly equal size, each with at most `most` cases.
+
+    Together, their ranges cover every case number, even those of other partitions.
+    """
     size = math.ceil(part.count / max(math.ceil(part.count / max(most, 1)), 1))
     ends: list[int] = []
     if size < part.count:
@@ -217,11 +267,14 @@ def chunks(engine: Engine, cases: CodedCases, part: Partition, most: float) -> I
         where = [condition.copy() for condition in part.where]
         ranked = sql.select(sql.columns([CASE]) | {"at": rank}, cases.source.copy(), where=where)
         is_end = sql.equal(sql.remainder(sql.column("at"), size), 0)
-        found = sql.select([CASE], ranked, where=[is_end, sql.less(sql.column("at"), part.count)])
-        ends = sorted(number for (number,) in engine.run(found))
+        query = sql.select([CASE], ranked, where=[is_end, sql.less(sql.column("at"), part.count)])
+        ends = sorted(number for (number,) in engine.run(query))
     for low, high in itertools.pairwise([None, *ends, None]):
-        numbers = [] if low is None else [sql.less(low, sql.column(CASE))]
-        numbers += [] if high is None else [sql.at_most(sql.column(CASE), high)]
+        numbers = []
+        if low is not None:
+            numbers.append(sql.less(low, sql.column(CASE)))
+        if high is not None:
+            numbers.append(sql.at_most(sql.column(CASE), high))
         yield Chunk(numbers, [*numbers, *part.where], cases.source)
 
 
@@ -232,35 +285,41 @@ def evaluated_chunks(
     cases: CodedCases,
     part: Partition,
 ) -> Iterator[tuple[Chunk, range, list[Tabulated]]]:
-    """For a part without a layout: chunks, their cases' numbers, and their marginals and total."""
+    """Compute a partition that has no layout with the evaluator, one batch at a time.
+
+    Yields each batch, the range of its case numbers, and its results as `by_case` gives them: each
+    target's marginal, and then the total.
+    """
     problem, form = part.problem.of(job), part.form
     assert not isinstance(form, CaseLayout)
-    cells = sum(math.prod(job.snapshot.sizes[name] for name in t) for t in job.targets)
-    size = _RESULT_CELL_BYTES * (cells + 1) + 16 * len(job.codes)
-    batch = form.size if form else 1
-    most = min(
-        min(chunk_bytes(temp_tables.engine), SETTINGS.most_case_batch_bytes) / size,
-        _BATCHES_IN_A_CHUNK * batch,
-    )
+    configurations = sum(math.prod(job.snapshot.sizes[name] for name in t) for t in job.targets)
+    bytes_for_a_case = _RESULT_CELL_BYTES * (configurations + 1) + 16 * len(job.codes)
+    per_run = form.cases_per_run if form else 1
+    room = min(chunk_bytes(temp_tables.engine), SETTINGS.most_case_batch_bytes)
+    most = min(room / bytes_for_a_case, _RUNS_IN_A_BATCH * per_run)
     for chunk in chunks(temp_tables.engine, cases, part, most):
         rows = chunk.rows([CASE, *job.codes.values()])
         assert isinstance(rows, exp.Query)
         table = temp_tables.engine.fetch(rows) if cases.held is None or chunk.where else cases.held
         coded = {n: table[n].to_numpy().astype(np.int64) for n in (CASE, *job.codes.values())}
-        each = [
-            _results(evaluator, problem, form, {n: c[at : at + batch] for n, c in coded.items()})
-            for at in range(0, table.num_rows, batch)
-        ]
+        runs = []
+        for start in range(0, table.num_rows, per_run):
+            some = {name: column[start : start + per_run] for name, column in coded.items()}
+            runs.append(_run_packed(evaluator, problem, form, some))
         none = coded[CASE][:0]
         empty = [Tabulated.ones({CASE: none}, dict.fromkeys(t, none)) for t in (*job.targets, ())]
-        found = list(map(Tabulated.concatenated, zip(empty, *each, strict=True)))
+        results = list(map(Tabulated.concatenated, zip(empty, *runs, strict=True)))
         numbers = range(coded[CASE].min(), coded[CASE].max() + 1) if table.num_rows else range(0)
-        yield chunk, numbers, found
+        yield chunk, numbers, results
 
 
-def _results(
+def _run_packed(
     evaluator: Evaluator, problem: CaseProblem, form: Batches | None, cases: Mapping[str, Numbers]
 ) -> list[Tabulated]:
+    """Return each target's marginal and then the total, from one run of the evaluator.
+
+    If `form` is None, there is just one case, and it is planned for here.
+    """
     if form is None:
         job = problem.job
         problem = job.given({n: float(cases[code][0] == BLANK) for n, code in job.codes.items()})

@@ -8,8 +8,7 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.cases.coded_cases import coded_table
-from bjt_sql.cases.columns import FAULT, ScoreColumns
+from bjt_sql.cases.coded_cases import FAULT, CaseCoder, coded_table
 from bjt_sql.engines.base import Engine, TempTables, arrow_table
 from bjt_sql.errors import InputError
 from bjt_sql.learning.counts import COUNTS, WEIGHT, is_observed, is_stacked, observed_counts
@@ -65,25 +64,27 @@ def training_cases(
     temp_tables: TempTables, sample: RawCases, variables: Mapping[str, Variable]
 ) -> TrainingCases:
     scan, engine = sample.scan, temp_tables.engine
-    columns = ScoreColumns(sample.place, scan, variables, {}, impute=False, mark=sample.mark)
-    codes = dict(zip(columns.evidence, columns.codes, strict=True))
+    coder = CaseCoder(sample.place, scan, variables, sample.mark)
+    codes = dict(zip(coder.evidence, coder.codes, strict=True))
 
     def distinct(exact: Collection[str]) -> exp.Select:
         weight, keys = sql.column(WEIGHT), [*codes.values(), FAULT]
         totals = {WEIGHT: exp.Sum(this=weight.copy()), _LIGHTEST: exp.Min(this=weight.copy())}
-        coded = columns.coded(sample.rows(), {WEIGHT: sample.weight.copy()}, exact=exact)
+        coded = coder.query(sample.rows(), {WEIGHT: sample.weight.copy()}, exact=exact)
         return sql.select(sql.columns(keys) | totals, coded, group=keys)
 
     source: Expr = distinct([])
     if engine.is_embedded:
-        table = coded_table(temp_tables, scan, columns.codes, distinct, twice=sample.is_rereadable)
+        table = coded_table(
+            temp_tables, scan, coder.codes, distinct, is_rereadable=sample.is_rereadable
+        )
         source = table.reference()
     elif engine.keeps_tables():
         source = temp_tables.create(distinct([])).reference()
     summary = [
         exp.Min(this=sql.column(FAULT)),
         sql.count(),
-        exp.Count(this=sql.when(is_observed(columns.codes), 1)),
+        exp.Count(this=sql.when(is_observed(coder.codes), 1)),
         exp.Min(this=sql.column(_LIGHTEST)),
         exp.Sum(this=sql.column(WEIGHT)),
         *(exp.Count(this=sql.when(is_observed([code]), 1)) for code in codes.values()),

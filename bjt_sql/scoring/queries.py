@@ -1,4 +1,4 @@
-"""The queries that score coded cases. Each gives the shares and the log likelihood."""
+"""The queries that score cases: batch by batch, or in one SELECT that holds the whole network."""
 
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 
@@ -16,10 +16,13 @@ from bjt_sql.cases.partitions import (
     evaluated_chunks,
 )
 from bjt_sql.engines.base import TempTables
+from bjt_sql.engines.dialects import Dialect
+from bjt_sql.errors import TooLarge
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.case_problems import (
     CASE,
     LOG_LIKELIHOOD,
+    CaseProblem,
     CaseQuestion,
     Configuration,
     share_column,
@@ -27,38 +30,53 @@ from bjt_sql.inference.case_problems import (
 from bjt_sql.inference.circuit import lookups
 from bjt_sql.inference.circuit.gates import Circuit, Gate
 from bjt_sql.inference.circuit.layers import Layers, layers
-from bjt_sql.inference.circuit.layouts import CaseLayout
+from bjt_sql.inference.circuit.layouts import CaseLayout, Estimates, Prices, without_joins
 from bjt_sql.inference.circuit.lookups import CASES
 from bjt_sql.inference.circuit.program import Final, Program
 from bjt_sql.inference.circuit.tabulating import Tabulated, by_pattern
+from bjt_sql.planner.deletion_sequences import min_fill
+from bjt_sql.planner.search import planned_with, search
+from bjt_sql.planner.steps import Schedule
+from bjt_sql.scoring.columns import ScoreColumns
 from bjt_sql.sql import Expr
+from bjt_sql.tables.table_scans import Scan
 
+# The memory that one value of the scores takes while they are sorted.
 _SORTED_CELL_BYTES = 20
 _Gates = Mapping[Configuration, Gate]
 
 
-def _results(
+def _score_gates(
     job: CaseQuestion, circuit: Circuit, marginals: Iterable[_Gates], total: _Gates
 ) -> dict[str, Gate]:
+    """Return the gates for the log likelihood and each target's probabilities, by column name.
+
+    `marginals` has each target's unnormalised gates, and `total` has the gate for (), unless the
+    total is zero in every case.
+    """
     results = {LOG_LIKELIHOOD: circuit.log_likelihood(total.get(()))}
     for index, ((name,), gates) in enumerate(zip(job.targets, marginals, strict=True)):
         whole = circuit.sum(list(gates.values())) if gates else None
         for position in range(len(job.snapshot.variables[name].states)):
-            part = gates.get((position,))
-            share = circuit.share(part, whole) if part and whole else circuit.nothing(0.0)
-            results[share_column(index, (position,))] = share
+            gate = gates.get((position,))
+            probability = circuit.share(gate, whole) if gate and whole else circuit.nothing(0.0)
+            results[share_column(index, (position,))] = probability
     return results
 
 
-def scores_of(job: CaseQuestion, final: Final, carried: Sequence[str]) -> Layers:
+def _score_layers(job: CaseQuestion, final: Final, carried: Sequence[str]) -> Layers:
+    """Return the layers that compute a final block's scores, carrying these columns of cases."""
     # A variable that every case has observed has no marginal, and needs none.
-    found = {n: one.gates for n, one in final.marginals.items()}
-    marginals = (found.get(index, {}) for index in range(len(job.targets)))
-    return final.layers(_results(job, final.circuit, marginals, final.total.gates), carried)
+    gates = {n: one.gates for n, one in final.marginals.items()}
+    marginals = (gates.get(index, {}) for index in range(len(job.targets)))
+    return final.layers(_score_gates(job, final.circuit, marginals, final.total.gates), carried)
 
 
 class Scorer:
-    """Scores tables of coded cases, one after another, in working tables on one engine."""
+    """Scores tables of coded cases, one after another, in temporary tables on one engine.
+
+    Each of its queries gives CASE, the `carried` columns, the log likelihood and the probabilities.
+    """
 
     def __init__(
         self,
@@ -68,30 +86,46 @@ class Scorer:
         carried: Sequence[str],
     ) -> None:
         self._temp_tables, self._evaluator, self._job = temp_tables, evaluator, job
-        self._carried, self._divider = [CASE, *carried], Divider(job, temp_tables.engine)
+        self._carried = [CASE, *carried]
+        self._divider = Divider(job, temp_tables.engine)
         self._programs: dict[int, Program] = {}
 
     def queries(self, cases: CodedCases) -> Generator[exp.Query]:
-        """Each has the next range of cases, in any order, and must be read before the next."""
+        """Yield a query for each range of case numbers in turn. Its rows come in any order.
+
+        Each query must be read before the next is taken, since its temporary tables are then
+        dropped.
+        """
         main, *others = self._divider.parts(cases)
         with TempTables.on(self._temp_tables.engine) as temp_tables:
-            waiting = [
-                temp_tables.create(q) for part in others for _, q in self._scored(cases, part)
-            ]
-            for chunk, query in self._scored(cases, main):
+            # The smaller partitions are stored first, and each batch then takes those in its range.
+            waiting = []
+            for part in others:
+                waiting += [
+                    temp_tables.create(query) for _, query in self._batch_queries(cases, part)
+                ]
+            for chunk, query in self._batch_queries(cases, main):
                 rest = [sql.star(t.reference(), [n.copy() for n in chunk.numbers]) for t in waiting]
                 yield sql.union_all([sql.star(query), *rest]) if rest else query
 
-    def _scored(self, cases: CodedCases, part: Partition) -> Iterator[tuple[Chunk, exp.Select]]:
+    def _batch_queries(
+        self, cases: CodedCases, part: Partition
+    ) -> Iterator[tuple[Chunk, exp.Select]]:
+        """Yield each batch of a partition, with the query that scores it."""
         if isinstance(part.form, CaseLayout):
             return self._by_layout(cases, part, part.form)
         return self._by_evaluator(cases, part)
 
-    def _select(self, found: Layers) -> exp.Select:
-        return found.select(sql.columns(self._carried) | found.values)
+    def _select(self, chain: Layers) -> exp.Select:
+        """Return the query for the carried columns and all the layers' results."""
+        return chain.select(sql.columns(self._carried) | chain.values)
 
     def streaming(self, sample: CodedCases, times: float) -> Partition | None:
-        """Plan for `times` as many cases. Their part, if it is the only one and one statement."""
+        """Plan for `times` as many cases as the sample, and return the plan if they can stream.
+
+        They can if they form one partition, whose circuit is one statement. Otherwise this returns
+        None.
+        """
         part, *others = self._divider.parts(sample, times)
         if not isinstance(part.form, CaseLayout):
             return None
@@ -99,11 +133,13 @@ class Scorer:
         return part if is_one and not others and not part.where else None
 
     def streamed(self, cases: Expr, part: Partition) -> exp.Query:
+        """Return the one query that scores a stream of cases, by a plan from `streaming_plan`."""
         assert isinstance(part.form, CaseLayout)
         (final,) = self._program(part, part.form).run(self._temp_tables, cases)
-        return self._select(scores_of(self._job, final, self._carried))
+        return self._select(_score_layers(self._job, final, self._carried))
 
     def _program(self, part: Partition, layout: CaseLayout) -> Program:
+        """Return the layout's program, whose look-ups are computed and uploaded only once."""
         if id(layout) not in self._programs:
             tabulated = by_pattern(self._evaluator, part.problem, layout.looked_up)
             self._programs[id(layout)] = Program(self._temp_tables, layout, tabulated)
@@ -112,37 +148,118 @@ class Scorer:
     def _by_layout(
         self, cases: CodedCases, part: Partition, layout: CaseLayout
     ) -> Iterator[tuple[Chunk, exp.Select]]:
-        engine, job, program = self._temp_tables.engine, self._job, self._program(part, layout)
+        """Yield each batch of a partition, with a query that scores it by the layout's circuit."""
+        engine, job = self._temp_tables.engine, self._job
+        program = self._program(part, layout)
         width = sum(job.snapshot.sizes[name] for (name,) in job.targets) + len(self._carried) + 1
         size = program.blocks.bytes_for_a_case() + _SORTED_CELL_BYTES * width
         for chunk in chunks(engine, cases, part, chunk_bytes(engine) / size):
             with TempTables.on(engine) as temp_tables:
                 for final in program.run(temp_tables, chunk.rows()):
-                    yield chunk, self._select(scores_of(job, final, self._carried))
+                    yield chunk, self._select(_score_layers(job, final, self._carried))
 
     def _by_evaluator(
         self, cases: CodedCases, part: Partition
     ) -> Iterator[tuple[Chunk, exp.Select]]:
+        """Yield each batch of a partition, with a query that looks up the evaluator's results."""
         job = self._job
-        for chunk, numbers, found in evaluated_chunks(
+        for chunk, numbers, results in evaluated_chunks(
             self._temp_tables, self._evaluator, job, cases, part
         ):
-            together = Tabulated.concatenated(list(map(_numbered, found, range(len(found)))))
+            together = Tabulated.concatenated(
+                list(map(_with_result_index, results, range(len(results))))
+            )
             lookup = lookups.Lookup(together, {CASE: numbers}, {}, (), keeps_all=True)
             with TempTables.on(self._temp_tables.engine) as temp_tables:
                 lookups.upload(temp_tables, [lookup])
-                circuit, gates = Circuit(), [dict[Configuration, Gate]() for _ in found]
+                circuit = Circuit()
+                gates = [dict[Configuration, Gate]() for _ in results]
                 for (index, position), gate in lookup.entries(circuit, "found").items():
                     gates[index][(position,) if index < len(job.targets) else ()] = gate
                 joined = lookup.join("found", sql.column)
                 rows = sql.select([], sql.aliased(chunk.rows(), CASES), joined)
-                results = _results(job, circuit, gates[:-1], gates[-1])
+                outputs = _score_gates(job, circuit, gates[:-1], gates[-1])
                 carried = sql.columns(self._carried, CASES)
-                yield chunk, self._select(layers(circuit, results, rows, carried))
+                yield chunk, self._select(layers(circuit, outputs, rows, carried))
 
 
-def _numbered(result: Tabulated, index: int) -> Tabulated:
-    """So that all the results can share one look-up."""
+def _with_result_index(result: Tabulated, index: int) -> Tabulated:
+    """Return a marginal or the total over (result, state), so that all can share one look-up.
+
+    The result is `index` in every row, and the total's state is 0.
+    """
     (states,) = result.positions.values() or [np.zeros(len(result), np.int64)]
     positions = {"result": np.full(len(result), index), "state": states}
     return Tabulated(result.cells, positions, result.mantissas, result.exponents)
+
+
+def _layout_without_joins(
+    problem: CaseProblem, prices: Prices, *, shallow: bool = False
+) -> CaseLayout:
+    """Plan a layout for one statement that reads no table but the cases.
+
+    With `shallow`, a chain is folded in halves, which takes more gates but fewer layers.
+    """
+    whole = problem.conditioned.problem
+
+    def layout(schedule: Schedule) -> CaseLayout:
+        return without_joins(Estimates(problem, whole, schedule, prices))
+
+    if shallow:
+        return layout(planned_with(whole, min_fill(whole, shallow=True), absorb=True).schedule)
+
+    def cost(schedule: Schedule) -> float:
+        return prices.gate * min(layout(schedule).gates, 1e6)
+
+    return layout(search(whole, cost).schedule)
+
+
+class Unfit(TooLarge):
+    """One SELECT cannot hold the network."""
+
+    def __init__(self, excess: str) -> None:
+        super().__init__(
+            f"one SELECT would need {excess}; "
+            "score without --sql, or use fewer targets and evidence columns"
+        )
+
+
+def one_select(
+    evaluator: Evaluator,
+    job: CaseQuestion,
+    columns: ScoreColumns,
+    scan: Scan,
+    prices: Prices,
+    language: Dialect,
+    most_gates: float,
+) -> exp.Query:
+    """Return one SELECT that holds the whole network, and gives the scores of any cases.
+
+    Raises Unfit if it would need more than `most_gates`, or more columns or layers than the dialect
+    allows.
+    """
+    problem = job.given()
+    coded = columns.coder.query(scan.rows())
+
+    def check_width(*widths: int) -> None:
+        if max(widths) > language.most_columns:
+            raise Unfit(
+                f"{max(widths):,} columns, and {language.name} allows {language.most_columns:,}"
+            )
+
+    check_width(columns.width)
+    for shallow in False, True:
+        layout = _layout_without_joins(problem, prices, shallow=shallow)
+        if layout.gates > most_gates:
+            raise Unfit(f"about {layout.gates:.1e} operations for each case")
+        if layout.depth > 3 * language.most_layers and not shallow:
+            continue
+        with TempTables.on(evaluator.engine) as unused:
+            tabulated = by_pattern(evaluator, problem, layout.looked_up)
+            (final,) = Program(unused, layout, tabulated, whole=True).run(unused, coded)
+        chain = _score_layers(job, final, columns.passed)
+        check_width(*(len(table.selects) for table in chain.tables.values()))
+        if len(chain.tables) <= language.most_layers:
+            last = chain.last(sql.columns(columns.passed) | chain.values)
+            return sql.with_tables(columns.finished(sql.fenced(last)), chain.tables)
+    raise Unfit(f"{len(chain.tables):,} subqueries, each inside the next")

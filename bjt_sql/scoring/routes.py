@@ -1,4 +1,4 @@
-"""Where the cases are scored: in one SELECT, in working tables where they lie, or here."""
+"""Choosing where cases are scored: in one SELECT, on their server, or in a private DuckDB."""
 
 import dataclasses
 import itertools
@@ -7,13 +7,13 @@ from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.cases.coded_cases import coded_batches, coded_table, in_order
-from bjt_sql.cases.columns import SCORED, ScoreColumns
+from bjt_sql.cases.coded_cases import as_stream, coded_batches, coded_table
 from bjt_sql.cases.partitions import CodedCases, Partition, chunk_bytes
 from bjt_sql.engines.background import Feed
 from bjt_sql.engines.base import Engine, TempTable, TempTables
@@ -24,35 +24,45 @@ from bjt_sql.inference.case_problems import CASE, CaseQuestion
 from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states_sql import BLANK
-from bjt_sql.scoring.one_select import Unfit, one_select
-from bjt_sql.scoring.queries import Scorer
+from bjt_sql.scoring.columns import SCORED, ScoreColumns
+from bjt_sql.scoring.queries import Scorer, Unfit, one_select
 from bjt_sql.sql import unquoted
 from bjt_sql.tables.table_scans import Scan
 
 # A result's cell may take a mantissa, an exponent, a logarithm and a share.
 _COLUMNS_FOR_A_RESULT = 4
-_PORTIONS_IN_A_CHUNK, _PORTIONS_PLANNED_FOR = 4, 3
-# With fewer cases than this many batches, there is no time to gain by planning from the first.
+# The cases that are read in at one time may take this fraction of a batch's memory.
+_INPUT_SHARE = 1 / 4
+# A stream is planned for at most this many batches of input.
+_BATCHES_PLANNED_FOR = 3
+# Unless the cases are this many times the first that are read, streaming them gains no time.
 _LEAST_SAMPLES = 4
-_WIDE, _MOST_FETCHED_CELLS = 500, 50_000_000
+# Cases are fetched from Spark if they need more columns than this, and have fewer cells than this.
+_WIDE = 500
+_MOST_FETCHED_CELLS = 50_000_000
+# Scores wait to be sorted until at least this many cells have come.
+_SORTED_CELLS = 1_000_000
 Queries = Generator[tuple[Engine, exp.Query]]
+"""Queries for successive ranges of the scores, unsorted, each with the engine that must run it."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Route:
+    """The way from one table of cases to their scores, as SQL queries or as Arrow tables."""
+
     temp_tables: TempTables
-    """On the engine that is home to the call."""
+    """The call's temporary tables. Their engine is the home engine."""
     evaluator: Evaluator
     job: CaseQuestion
     columns: ScoreColumns
     scan: Scan
     count: float
-    """An estimate of the cases."""
-    rereadable: bool
+    """An estimate of the number of cases."""
+    is_rereadable: bool
 
     @cached_property
     def shape(self) -> exp.Select:
-        """A query on the home engine with the columns of the scores. It needs no plan."""
+        """A query on the home engine with the names and types of the scores. It needs no plan."""
         rows = self.scan.rows()
         if self.scan.engine is not self.temp_tables.engine:
             empty = self.temp_tables.copy(self.scan.engine, sql.star(rows, limit=0))
@@ -60,12 +70,15 @@ class Route:
         return self.columns.shape(rows)
 
     def queries(self) -> Generator[exp.Query]:
-        """On the home engine. Each has the next cases in order, and lasts until the next comes."""
+        """Yield queries on the home engine that together give the scores, in order.
+
+        Each query is valid only until the next is taken.
+        """
         home = self.temp_tables.engine
-        if (whole := self.whole) is not None:
-            yield whole
+        if self.whole is not None:
+            yield self.whole
             return
-        with closing(self._queries()) as queries:
+        with closing(self._unsorted_queries()) as queries:
             for engine, query in queries:
                 if engine is home:
                     yield _sorted(query)
@@ -74,36 +87,45 @@ class Route:
                 number = unquoted(distinct_names([*self.columns.names, CASE])[-1])
                 query.select(sql.named(sql.column(CASE, SCORED), number), copy=False)
                 with home.receive(engine, query) as received:
-                    yield self._retyped(received, number)
+                    yield self._with_server_types(received, number)
 
-    def _retyped(self, received: exp.Query, number: str) -> exp.Query:
-        """With the types that only the server has, whose values have come here as text."""
-        kinds = self.temp_tables.engine.describe(self.shape.copy())
-        cells = sql.columns(self.columns.names, SCORED)
-        for name, (_, kind) in zip(self.columns.names, kinds, strict=True):
-            cells[name] = (
-                sql.cast(cells[name], kind) if isinstance(kind, sql.Native) else cells[name]
-            )
-        return sql.select(cells, sql.aliased(received, SCORED), order=[sql.column(number, SCORED)])
+    def _with_server_types(self, received: exp.Query, number: str) -> exp.Query:
+        """Return the received scores, sorted by the column `number`, in the home engine's types.
+
+        Values of the types that only the server has have travelled as text.
+        """
+        described = self.temp_tables.engine.describe(self.shape.copy())
+        selected = sql.columns(self.columns.names, SCORED)
+        for name, (_, sql_type) in zip(self.columns.names, described, strict=True):
+            if isinstance(sql_type, sql.Native):
+                selected[name] = sql.cast(selected[name], sql_type)
+        return sql.select(
+            selected, sql.aliased(received, SCORED), order=[sql.column(number, SCORED)]
+        )
 
     def tables(self) -> Generator[pa.Table]:
-        """The scores in order, in at least one table."""
-        if (whole := self.whole) is not None:
-            yield from self.temp_tables.engine.batches(whole)
+        """Yield the scores in order, as at least one Arrow table."""
+        if self.whole is not None:
+            yield from self.temp_tables.engine.batches(self.whole)
             return
         done = 0
-        with closing(self._queries()) as queries:
+        with closing(self._unsorted_queries()) as queries:
             for engine, query in queries:
-                if is_ours := isinstance(engine, PrivateDuckDB):
+                # A private DuckDB streams its rows nearly in order, so they are sorted here.
+                is_ours = isinstance(engine, PrivateDuckDB)
+                if is_ours:
                     query.select(sql.column(CASE, SCORED), copy=False)
                 with closing(engine.batches(query if is_ours else _sorted(query))) as tables:
-                    for table in in_order(tables, done) if is_ours else tables:
+                    for table in _in_case_order(tables, done) if is_ours else tables:
                         done += table.num_rows
                         yield table
 
     @cached_property
     def _is_wide_and_short(self) -> bool:
-        """Spark takes minutes to plan over hundreds of columns, which few cases do not repay."""
+        """Whether the cases are on Spark, need hundreds of columns, and are few enough to fetch.
+
+        Spark takes minutes to plan over so many columns, which few cases do not repay.
+        """
         engine, width = self.scan.engine, self.columns.width
         if not engine.shuffles or width <= _WIDE:
             return False
@@ -113,64 +135,71 @@ class Route:
 
     @cached_property
     def whole(self) -> exp.Query | None:
-        """One SELECT, where that is best: working tables cost a server more than they save."""
+        """One SELECT for all the scores, or None unless the cases are on a server and it fits.
+
+        Temporary tables cost a server more than they save.
+        """
         home, columns = self.temp_tables.engine, self.columns
         if self.scan.engine is home and not home.is_embedded and not self._is_wide_and_short:
-            limits = Prices(self.count, home), home.language(), home.most_gates
+            prices, language = Prices(self.count, home), home.language()
             with suppress(Unfit):
-                return one_select(self.evaluator, self.job, columns, self.scan, *limits)
+                return one_select(
+                    self.evaluator, self.job, columns, self.scan, prices, language, home.most_gates
+                )
         return None
 
-    def _queries(self) -> Queries:
+    def _unsorted_queries(self) -> Queries:
+        """Choose the engine that scores the cases, and yield it with each query for the output."""
         home, columns, scan = self.temp_tables.engine, self.columns, self.scan
         if scan.engine is not home:
-            yield from self._here(scan, self.count)
+            yield from self._score_streamed(scan, self.count)
             return
-        shares = sum(self.job.snapshot.sizes[name] for name in columns.asked)
-        width = max(columns.width, len(columns.passed) + _COLUMNS_FOR_A_RESULT * (shares + 1))
+        probabilities = sum(self.job.snapshot.sizes[name] for name in columns.asked)
+        width = max(
+            columns.width, len(columns.passed) + _COLUMNS_FOR_A_RESULT * (probabilities + 1)
+        )
         if width >= home.language().most_stored_columns or self._is_wide_and_short:
-            yield from self._fetched()
+            yield from self._score_fetched()
             return
         table = coded_table(
             self.temp_tables,
             scan,
-            columns.codes,
-            lambda exact: columns.coded(scan.rows(), exact=exact),
-            twice=self.rereadable,
+            columns.coder.codes,
+            lambda exact: columns.coder.query(scan.rows(), exact=exact),
+            is_rereadable=self.is_rereadable,
         )
         if home.is_embedded:
-            yield from self._finished(home, self._beside(table))
+            yield from self._outputs(home, self._score_callers_table(table))
             return
         scorer = Scorer(self.temp_tables, self.evaluator, self.job, columns.passed)
         with home.joining_as_written():
-            yield from self._finished(home, scorer.queries(CodedCases(table.reference())))
+            yield from self._outputs(home, scorer.queries(CodedCases(table.reference())))
 
     @contextmanager
-    def _workbench(self, carried: Sequence[str]) -> Iterator[tuple[PrivateDuckDB, Scorer]]:
+    def _private_scorer(self, carried: Sequence[str]) -> Iterator[tuple[PrivateDuckDB, Scorer]]:
+        """Open a private DuckDB, and yield it with a scorer that carries these columns."""
         with (
             PrivateDuckDB.in_memory(self.evaluator.engine.limits) as engine,
             TempTables.on(engine) as temp_tables,
         ):
             yield engine, Scorer(temp_tables, self.evaluator, self.job, carried)
 
-    def _beside(self, table: TempTable) -> Generator[exp.Query]:
-        """For the caller's DuckDB, whose settings are not ours to change. Only the codes leave it,
-        since Arrow lacks some of the types that the other columns may have.
+    def _score_callers_table(self, table: TempTable) -> Generator[exp.Query]:
+        """Score coded cases that lie in the caller's DuckDB, and yield queries that run there.
+
+        A private DuckDB does the work, since the caller's settings are not ours to change. Only the
+        codes go to it, since Arrow lacks some of the types that the other columns may have.
         """
         home, columns = self.temp_tables.engine, self.columns
-        with self._workbench([]) as (engine, scorer):
-            bytes_for_a_case = 2 * len(columns.codes) + 8
-            size = math.ceil(chunk_bytes(engine) / _PORTIONS_IN_A_CHUNK / bytes_for_a_case)
+        with self._private_scorer([]) as (engine, scorer):
+            bytes_for_a_case = 2 * len(columns.coder.codes) + 8
+            size = math.ceil(chunk_bytes(engine) * _INPUT_SHARE / bytes_for_a_case)
             for start in range(0, max(table.rows, 1), size):
-                rows = sql.star(
-                    table.reference(),
-                    [
-                        sql.less(start, sql.column(CASE)),
-                        sql.at_most(sql.column(CASE), start + size),
-                    ],
-                )
-                codes = home.fetch(sql.select([CASE, *columns.codes], rows.copy()))
-                for query in _scored(engine, scorer, codes):
+                after_start = sql.less(start, sql.column(CASE))
+                up_to_end = sql.at_most(sql.column(CASE), start + size)
+                rows = sql.star(table.reference(), [after_start, up_to_end])
+                codes = home.fetch(sql.select([CASE, *columns.coder.codes], rows.copy()))
+                for query in _score_batch(engine, scorer, codes):
                     with home.receive(engine, query) as scores:
                         on = sql.matching([CASE], "cases", "scores")
                         selected = [
@@ -180,31 +209,44 @@ class Route:
                         joined = sql.join(sql.aliased(scores, "scores"), on)
                         yield sql.select(selected, sql.aliased(rows.copy(), "cases"), joined)
 
-    def _finished(self, engine: Engine, scored: Generator[exp.Query]) -> Queries:
+    def _outputs(self, engine: Engine, scored: Generator[exp.Query]) -> Queries:
+        """Turn each query of a `Scorer` into one for the output, and yield it with the engine."""
         with closing(scored):
             for query in scored:
                 yield engine, self.columns.finished(query)
 
-    def _here(self, scan: Scan, count: float) -> Queries:
-        """Cases that one DuckDB reads, and another scores a portion at a time."""
-        with ExitStack() as held:
-            engine, scorer = held.enter_context(self._workbench(self.columns.passed))
-            size = chunk_bytes(engine) / _PORTIONS_IN_A_CHUNK
-            feed = Feed(coded_batches(self.columns, scan, count), size / 2)
+    def _score_streamed(self, scan: Scan, count: float) -> Queries:
+        """Score about `count` cases in a private DuckDB, while another DuckDB is reading them.
+
+        They stream through one statement for as long as the plan for the first of them holds. The
+        rest are scored a batch at a time.
+        """
+        with ExitStack() as stack:
+            engine, scorer = stack.enter_context(self._private_scorer(self.columns.passed))
+            size = chunk_bytes(engine) * _INPUT_SHARE
+            feed = Feed(coded_batches(self.columns.coder, scan, count), size / 2)
             assert isinstance(scan.engine, DuckDB)
-            held.callback(feed.close, scan.engine.interrupt)
-            if (sample := feed.peek()) and count > _LEAST_SAMPLES * len(sample):
+            stack.callback(feed.close, scan.engine.interrupt)
+            sample = feed.peek()
+            if sample and count > _LEAST_SAMPLES * len(sample):
                 with engine.register(sample) as registered:
-                    times = min(count / len(sample), _PORTIONS_PLANNED_FOR * size / sample.nbytes)
+                    times = min(count / len(sample), _BATCHES_PLANNED_FOR * size / sample.nbytes)
                     part = scorer.streaming(CodedCases(registered, sample), times)
                 if part is not None:
-                    with engine.register(self._stream(feed, sample.schema, part)) as stream:
+                    with engine.register(
+                        self._stream_while_alike(feed, sample.schema, part)
+                    ) as stream:
                         yield engine, self.columns.finished(scorer.streamed(stream, part))
-            for portion in _portions(feed, size):
-                yield from self._finished(engine, _scored(engine, scorer, portion))
+            for batch in _regrouped(feed, size):
+                yield from self._outputs(engine, _score_batch(engine, scorer, batch))
 
-    def _stream(self, feed: Feed, schema: pa.Schema, part: Partition) -> pa.RecordBatchReader:
-        """It ends before the first batch for which the part's plan would be wrong."""
+    def _stream_while_alike(
+        self, feed: Feed, schema: pa.Schema, part: Partition
+    ) -> pa.RecordBatchReader:
+        """Return a stream of the feed's cases that ends before any for which the plan is wrong.
+
+        The cases from there on stay in the feed.
+        """
         blanks = {self.job.codes[n]: share for n, share in part.problem.blanks.items()}
 
         def is_alike(table: pa.Table) -> bool:
@@ -218,36 +260,64 @@ class Route:
 
         return pa.RecordBatchReader.from_batches(schema, batches())
 
-    def _fetched(self) -> Queries:
-        """For a job with too many columns for the server."""
+    def _score_fetched(self) -> Queries:
+        """Copy cases that need too many columns for their server, and score them here."""
         home, scan = self.temp_tables.engine, self.scan
         with (
             DuckDB.in_memory(self.evaluator.engine.limits) as reader,
             closing(home.batches(sql.star(scan.rows()))) as batches,
         ):
-            tables = iter(home.typed_for_file(batches))
-            parts = itertools.chain([first := next(tables)], tables)
-            stream = (batch for table in parts for batch in table.to_batches())
-            table = reader.upload(pa.RecordBatchReader.from_batches(first.schema, stream))
+            tables = home.typed_for_file(batches)
+            table = reader.upload(as_stream(tables))
             copied = dataclasses.replace(scan, engine=reader, source=table.reference())
-            yield from self._here(copied, table.rows)
+            yield from self._score_streamed(copied, table.rows)
 
 
-def _scored(engine: PrivateDuckDB, scorer: Scorer, portion: pa.Table) -> Generator[exp.Query]:
+def _score_batch(engine: PrivateDuckDB, scorer: Scorer, batch: pa.Table) -> Generator[exp.Query]:
+    """Upload a batch of coded cases, and yield the scorer's queries for it."""
     with TempTables.on(engine) as temp_tables:
-        yield from scorer.queries(CodedCases(temp_tables.upload(portion).reference(), portion))
+        yield from scorer.queries(CodedCases(temp_tables.upload(batch).reference(), batch))
 
 
-def _portions(tables: Iterable[pa.Table], size: float) -> Iterator[pa.Table]:
-    waiting, held = [], 0
+def _regrouped(tables: Iterable[pa.Table], size: float) -> Iterator[pa.Table]:
+    """Concatenate successive tables into batches of at least `size` bytes, but for the last."""
+    waiting, waiting_bytes = [], 0
     for table in tables:
         waiting.append(table)
-        if (held := held + table.get_total_buffer_size()) >= size:
+        waiting_bytes += table.get_total_buffer_size()
+        if waiting_bytes >= size:
             yield pa.concat_tables(waiting)
-            waiting, held = [], 0
+            waiting, waiting_bytes = [], 0
     if waiting:
         yield pa.concat_tables(waiting)
 
 
-def _sorted(finished: exp.Query) -> exp.Query:
-    return finished.order_by(sql.ascending(sql.column(CASE, SCORED)), copy=False)
+def _sorted(output: exp.Query) -> exp.Query:
+    """Add ORDER BY the case number to a query of `ScoreColumns.output`, in place."""
+    return output.order_by(sql.ascending(sql.column(CASE, SCORED)), copy=False)
+
+
+def _in_case_order(tables: Iterable[pa.Table], start: int) -> Iterator[pa.Table]:
+    """Yield the rows sorted by their last column, and without that column.
+
+    It numbers them from `start`, with no gaps. They come nearly in order, so few must wait, and a
+    file can be written while the rest are scored.
+    """
+    waiting: list[pa.Table] = []
+    count = due = 0  # The rows that are waiting, and how many there must be for the next sort.
+    for table in itertools.chain(tables, [None]):
+        if table is not None:
+            waiting.append(table)
+            count += table.num_rows
+            if count < due:
+                continue
+        rows = pa.concat_tables(waiting)
+        numbers = rows.column(rows.num_columns - 1).to_numpy()
+        order = np.argsort(numbers, kind="stable")
+        ready = int(np.count_nonzero(numbers[order] == np.arange(start, start + count)))
+        yield rows.remove_column(rows.num_columns - 1).take(order[:ready])
+        waiting = [rows.take(order[ready:])]
+        start += ready
+        count -= ready
+        due = 2 * count + _SORTED_CELLS // rows.num_columns
+    assert not count, f"case {start} was not scored"
