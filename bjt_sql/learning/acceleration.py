@@ -14,9 +14,15 @@ from bjt_sql import sql
 from bjt_sql.learning.maximization import Cells, Maximizer, Maximum
 from bjt_sql.sql import Expr, column
 
-_PLAIN_STEPS, _MEMORY, _TRIES = 2, 10, 2
+# This many steps at the start are EM's own.
+_PLAIN_STEPS = 2
+# L-BFGS remembers this many steps.
+_MEMORY = 10
+# A step is tried at this many lengths, each a quarter of the one before.
+_TRIES = 2
+# A step is at most this multiple of the direction that L-BFGS gives.
 _LONGEST = 64.0
-# Of EM's own root. A cell that was sent straight to zero could never come back.
+# A cell's root stays above this fraction of EM's own, since it could never come back from zero.
 _LEAST_SHARE = 0.1
 # A smaller move changes the log likelihood by less than its rounding.
 _LEAST_MOVE = 1e-9
@@ -24,26 +30,33 @@ _LEAST_MOVE = 1e-9
 
 @dataclass(frozen=True)
 class Iterate:
+    """One point in the search: some tables, and what an iteration of EM finds for them."""
+
     tables: Cells
     objective: float
     """The log likelihood, with the prior's term."""
     expected: Cells
+    """The expected counts of the incomplete cases."""
     maximum: Maximum
-    """Where EM would go from here."""
+    """The tables that plain EM would take next."""
 
     @property
     def columns(self) -> dict[str, Cells]:
+        """These tables as `p`, EM's next as `q`, and their rows' counts as `total`, for SQL."""
         return {"p": self.tables, "q": self.maximum.tables, "total": self.maximum.totals}
 
 
 @dataclass(frozen=True)
 class _Secant:
+    """One step that L-BFGS remembers."""
+
     number: int
     step: Cells
+    """How far the root of each probability moved."""
     change: Cells
     """By how much the gradient fell."""
     products: dict[int, float]
-    """Of the change with this step and with each earlier one, by their numbers."""
+    """The dot product of `change` with this step and with each earlier one, by their numbers."""
 
 
 def _root(name: str) -> Expr:
@@ -51,27 +64,42 @@ def _root(name: str) -> Expr:
 
 
 def _gradient(suffix: str = "") -> Expr:
+    """Return SQL for the objective's slope in the root of a cell, 2 * total * (q - p) / sqrt(p).
+
+    `suffix` is added to the names of the three columns.
+    """
     p, q, total = (column(name + suffix) for name in ("p", "q", "total"))
     slope = sql.divide(sql.subtract(q, p.copy()), _root(f"p{suffix}"))
     return sql.when(sql.less(0, p), sql.multiply(sql.multiply(total, 2.0), slope), 0.0)
 
 
-def _combination(first: Expr, factors: Iterable[float], prefix: str) -> Expr:
+def _linear_combination(first: Expr, factors: Iterable[float], prefix: str) -> Expr:
+    """Return SQL for `first` plus each factor times its column: `prefix`0, `prefix`1 and so on."""
     terms = (sql.multiply(column(f"{prefix}{n}"), factor) for n, factor in enumerate(factors))
     return sql.balanced(sql.add, [first, *terms])
 
 
 class Accelerator:
+    """Chooses each next iterate of EM, by a longer step wherever that is no worse."""
+
     def __init__(
-        self, cells: Maximizer, evaluate: Callable[[Cells], Iterate], unit: float, least: float
+        self, maximizer: Maximizer, evaluate: Callable[[Cells], Iterate], unit: float, least: float
     ) -> None:
-        """`unit` is the weight of one case. A row with no more than `least` is of no account."""
-        self._cells, self._evaluate, self._unit, self._least = cells, evaluate, unit, least
+        """`evaluate` runs one iteration of EM for some tables, and `unit` is the weight of a case.
+
+        A row whose total count is at most `least` is of no account.
+        """
+        self._maximizer, self._evaluate = maximizer, evaluate
+        self._unit, self._least = unit, least
         self._secants: list[_Secant] = []
-        self._count, self._length = 0, 1.0
+        self._steps_taken = 0
+        self._length = 1.0
 
     def has_settled(self, now: Iterate, tolerance: float) -> bool:
-        """The likelihood is flat long before a row that few cases inform has come to rest."""
+        """Whether EM's next step would barely move any cell of a row that cases inform.
+
+        The likelihood is flat long before a row that few cases inform has come to rest.
+        """
         move = max(tolerance, _LEAST_MOVE)
         p, q, total = column("p"), column("q"), column("total")
         gap = exp.Abs(this=sql.subtract(q.copy(), p.copy()))
@@ -79,63 +107,78 @@ class Accelerator:
         slack = sql.when(sql.less(q, p.copy()), sql.divide(self._unit, total.copy()), 0.0)
         most = sql.call("LEAST", move, sql.multiply(sql.add(p, slack), math.sqrt(move)))
         moves = sql.all_of([sql.less(self._least, total), sql.less(most, gap)])
-        return not self._cells.overall([exp.Count(this=sql.when(moves, 1))], **now.columns)[0]
+        return not self._maximizer.overall([exp.Count(this=sql.when(moves, 1))], **now.columns)[0]
 
     def after(self, now: Iterate) -> Iterate:
-        """Its objective is no lower."""
-        self._count += 1
-        found = self.quasi_newton_step(now) if self._count > _PLAIN_STEPS else None
-        found = found or self._evaluate(now.maximum.tables)
-        self._remember(now, found)
-        return found
+        """Return the next iterate, whose objective is no lower, and remember the step to it."""
+        self._steps_taken += 1
+        following = self.quasi_newton_step(now) if self._steps_taken > _PLAIN_STEPS else None
+        if following is None:
+            following = self._evaluate(now.maximum.tables)
+        self._remember(now, following)
+        return following
 
     def quasi_newton_step(self, now: Iterate) -> Iterate | None:
+        """Return the iterate after a step of L-BFGS, or None if every length lowers the objective.
+
+        A failure also forgets the remembered steps.
+        """
         direction = self._direction(now)
         for attempt in range(_TRIES):
             ahead = sql.add(_root("p"), sql.multiply(column("d"), self._length / 4**attempt))
             root = sql.call("GREATEST", ahead, sql.multiply(_root("q"), _LEAST_SHARE))
             square = sql.call("POWER", sql.call("LEAST", root, 1.0), 2)
-            tables = self._cells.maximum(square, d=direction, **now.columns).tables
-            found = self._evaluate(self._cells.floored(tables))
-            if found.objective >= now.objective:
-                return found
+            tables = self._maximizer.maximum(square, d=direction, **now.columns).tables
+            candidate = self._evaluate(self._maximizer.floored(tables))
+            if candidate.objective >= now.objective:
+                return candidate
         self._secants.clear()
         return None
 
-    def _products(self, value: Expr, vectors: Iterable[Cells], **columns: Cells) -> list[float]:
+    def _dot_products(self, value: Expr, vectors: Iterable[Cells], **columns: Cells) -> list[float]:
+        """Return the dot product of each vector with `value`, an expression over `columns`."""
         named = {f"v{n}": vector for n, vector in enumerate(vectors)}
         sums = [exp.Sum(this=sql.multiply(value.copy(), column(name))) for name in named]
-        return list(self._cells.overall(sums, **named, **columns)) if named else []
+        return list(self._maximizer.overall(sums, **named, **columns)) if named else []
 
     def _direction(self, now: Iterate) -> Cells:
-        """The two loops of L-BFGS, on the products of its vectors rather than on the vectors."""
+        """Return the direction in which L-BFGS would move the roots of the probabilities.
+
+        Its two loops work on the dot products of its vectors, rather than on the vectors.
+        """
         secants, columns = self._secants, now.columns
-        slopes = self._products(_gradient(), (one.step for one in secants), **columns)
-        first = [0.0] * len(secants)
-        for at, one in reversed(list(enumerate(secants))):
-            later = zip(secants[at + 1 :], first[at + 1 :], strict=True)
-            taken = sum(factor * other.products[one.number] for other, factor in later)
-            first[at] = (slopes[at] - taken) / one.products[one.number]
-        columns |= {f"y{n}": one.change for n, one in enumerate(secants)}
+        slopes = self._dot_products(_gradient(), (secant.step for secant in secants), **columns)
+        alphas = [0.0] * len(secants)
+        for index, secant in reversed(list(enumerate(secants))):
+            later = zip(secants[index + 1 :], alphas[index + 1 :], strict=True)
+            taken = sum(factor * other.products[secant.number] for other, factor in later)
+            alphas[index] = (slopes[index] - taken) / secant.products[secant.number]
+        columns |= {f"y{n}": secant.change for n, secant in enumerate(secants)}
         curvature = sql.multiply(sql.call("GREATEST", column("total"), self._least), 4.0)
-        correction = _combination(sql.literal(0.0), (-factor for factor in first), "y")
+        correction = _linear_combination(sql.literal(0.0), (-factor for factor in alphas), "y")
         plain = sql.subtract(_root("q"), _root("p"))
-        (start,) = self._cells.each([sql.add(plain, sql.divide(correction, curvature))], **columns)
-        bends = self._products(column("d"), (one.change for one in secants), d=start)
-        second: dict[int, float] = {}
-        for one, factor, bend in zip(secants, first, bends, strict=True):
-            taken = sum(part * one.products[number] for number, part in second.items())
-            second[one.number] = factor - (bend + taken) / one.products[one.number]
-        steps = {f"s{n}": one.step for n, one in enumerate(secants)}
-        whole = _combination(column("d"), second.values(), "s")
-        return self._cells.each([whole], d=start, **steps)[0]
+        (start,) = self._maximizer.each(
+            [sql.add(plain, sql.divide(correction, curvature))], **columns
+        )
+        bends = self._dot_products(column("d"), (secant.change for secant in secants), d=start)
+        corrections: dict[int, float] = {}
+        for secant, factor, bend in zip(secants, alphas, bends, strict=True):
+            taken = sum(
+                earlier * secant.products[number] for number, earlier in corrections.items()
+            )
+            corrections[secant.number] = factor - (bend + taken) / secant.products[secant.number]
+        steps = {f"s{n}": secant.step for n, secant in enumerate(secants)}
+        direction = _linear_combination(column("d"), corrections.values(), "s")
+        return self._maximizer.each([direction], d=start, **steps)[0]
 
     def _remember(self, before: Iterate, now: Iterate) -> None:
+        """Record the step between two iterates, or lengthen the next if it curved upwards."""
         columns = now.columns | {f"{name}0": cells for name, cells in before.columns.items()}
         moves = [sql.subtract(_root("p"), _root("p0")), sql.subtract(_gradient("0"), _gradient())]
-        step, change = self._cells.each(moves, **columns)
-        kept = [*self._secants[1 - _MEMORY :], new := _Secant(self._count, step, change, {})]
-        products = self._products(column("y"), (one.step for one in kept), y=change)
+        step, change = self._maximizer.each(moves, **columns)
+        new = _Secant(self._steps_taken, step, change, {})
+        kept = [*self._secants[1 - _MEMORY :], new]
+        products = self._dot_products(column("y"), (one.step for one in kept), y=change)
         new.products.update(zip((one.number for one in kept), products, strict=True))
         # Where the likelihood curves upwards, as near a saddle, only a longer step helps.
         if products[-1] > 0 and all(map(math.isfinite, products)):

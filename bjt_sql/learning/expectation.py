@@ -26,14 +26,15 @@ from bjt_sql.inference.circuit.joining import key_column
 from bjt_sql.inference.circuit.layouts import CaseLayout
 from bjt_sql.inference.circuit.program import Final, Program
 from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated, by_pattern
-from bjt_sql.learning.counts import CELL, FAMILY, WEIGHT, N, observed_counts
+from bjt_sql.learning.training import CELL, FAMILY, WEIGHT, N, observed_counts
 from bjt_sql.sql import Expr, unquoted
 
-_Found = Iterator[pa.Table | float]
-"""Counts, and terms of the log likelihood."""
+_Pieces = Iterator[pa.Table | float]
+"""Tables of counts, mixed with terms of the log likelihood."""
 
 
 def weight_column(family: int) -> str:
+    """Return the name of the column with each case's weight for the family with this index."""
     return unquoted(f"w{family}")
 
 
@@ -42,39 +43,46 @@ def expected_counts(
     evaluator: Evaluator,
     job: CaseQuestion,
     cases: CodedCases,
-    parts: Sequence[Partition],
+    partitions: Sequence[Partition],
     weights: Sequence[str],
 ) -> tuple[pa.Table, float]:
-    """The counts, in which a cell may come several times, and the log likelihood.
+    """Return the expected counts, in which a cell may come several times, and the log likelihood.
 
-    `weights` names the column that each family counts the cases by.
+    The question's targets are the families, and `weights` names the column by which each family
+    weights the cases.
     """
-    found: list[pa.Table | float] = []
-    for part in parts:
+    pieces: list[pa.Table | float] = []
+    for part in partitions:
         with TempTables.on(engine) as temp_tables:
             if isinstance(part.form, CaseLayout):
-                found += _by_layout(temp_tables, evaluator, job, cases, part, part.form, weights)
+                pieces += _counts_by_layout(
+                    temp_tables, evaluator, job, cases, part, part.form, weights
+                )
                 continue
             for chunk, _, results in evaluated_chunks(temp_tables, evaluator, job, cases, part):
-                found += _of_results(engine, job, chunk, results, weights)
-    counts = [one for one in found if isinstance(one, pa.Table)]
-    return pa.concat_tables(counts), math.fsum(one for one in found if isinstance(one, float))
+                pieces += _counts_of_results(engine, job, chunk, results, weights)
+    counts = [one for one in pieces if isinstance(one, pa.Table)]
+    return pa.concat_tables(counts), math.fsum(one for one in pieces if isinstance(one, float))
 
 
-def _weighted(value: Expr, weight: str = WEIGHT) -> Expr:
+def _weighted_sum(value: Expr, weight: str = WEIGHT) -> Expr:
     return exp.Sum(this=sql.multiply(sql.column(weight), value))
 
 
-def _cells(
+def _cell_numbers(
     job: CaseQuestion, family: int, positions: Mapping[str, Numbers | int], count: int
 ) -> Numbers:
+    """Return the numbers of `count` cells of a family, from the positions of its variables.
+
+    A position is an array, or one number for all the cells.
+    """
     cells = np.zeros(count, np.int64)
     for name in job.targets[family]:
         cells = cells * job.snapshot.sizes[name] + positions[name]
     return cells
 
 
-def _by_layout(
+def _counts_by_layout(
     temp_tables: TempTables,
     evaluator: Evaluator,
     job: CaseQuestion,
@@ -82,51 +90,54 @@ def _by_layout(
     part: Partition,
     layout: CaseLayout,
     weights: Sequence[str],
-) -> _Found:
+) -> _Pieces:
+    """Yield a partition's counts and terms of the log likelihood, from the layout's circuit."""
     engine, problem = temp_tables.engine, part.problem.of(job)
     program = Program(temp_tables, layout, by_pattern(evaluator, problem, layout.looked_up))
-    if complete := {
+    # A family that every case observes has no marginal in the circuit, and is simply counted.
+    complete = {
         number: {job.codes[name]: job.snapshot.sizes[name] for name in family}
         for number, family in enumerate(job.targets)
         if problem.conditioned.query.observed.keys() >= set(family)
-    }:
+    }
+    if complete:
         rows = Chunk((), part.where, cases.source).rows()
         yield engine.fetch(observed_counts(rows, complete, stacked=True))
     most = chunk_bytes(engine) / max(program.blocks.bytes_for_a_case(), 1)
     for chunk in chunks(engine, cases, part, most):
         with TempTables.on(engine) as messages:
             for final in program.run(messages, chunk.rows()):
-                yield from _of_final(messages, job, part, final, weights)
+                yield from _counts_of_block(messages, job, part, final, weights)
 
 
-def _of_final(
+def _counts_of_block(
     temp_tables: TempTables,
     job: CaseQuestion,
     part: Partition,
     final: Final,
     weights: Sequence[str],
-) -> _Found:
-    """A row of sums for each configuration of the variables that are keyed or observed."""
+) -> _Pieces:
+    """Run a final block, and yield its families' counts. Block 0 also yields a log likelihood.
+
+    The query has a row of sums for each configuration of the variables that are keyed or observed.
+    """
     conditioned, total = part.problem.conditioned, final.total.gates[()]
-    names, families = conditioned.names, [job.targets[number] for number in final.marginals]
+    names = conditioned.names
+    families = [job.targets[number] for number in final.marginals]
     observed = {n: job.codes[n] for f in families for n in f if n in conditioned.query.observed}
     keys = observed | {names[variable]: key_column(variable) for variable in sorted(final.keys)}
-    results = {
-        share_column(number, key): final.circuit.share(gate, total)
-        for number, entries in final.marginals.items()
-        for key, gate in entries.gates.items()
-    }
-    weight_of = {
-        share_column(number, key): weights[number]
-        for number, entries in final.marginals.items()
-        for key in entries.gates
-    }
+    results, weight_of = {}, {}
+    for number, entries in final.marginals.items():
+        for key, gate in entries.gates.items():
+            column = share_column(number, key)
+            results[column] = final.circuit.share(gate, total)
+            weight_of[column] = weights[number]
     if final.is_first:
         results[LOG_LIKELIHOOD] = final.circuit.log_likelihood(total)
-    found = final.layers(results, [*sorted({WEIGHT, *weight_of.values()}), *observed.values()])
-    sums = {n: _weighted(value, weight_of.get(n, WEIGHT)) for n, value in found.values.items()}
-    # Not `fetch`, which has DuckDB bind the circuit twice.
-    rows = temp_tables.engine.run(found.select(sql.columns(keys.values()) | sums, [*keys.values()]))
+    chain = final.layers(results, [*sorted({WEIGHT, *weight_of.values()}), *observed.values()])
+    sums = {n: _weighted_sum(value, weight_of.get(n, WEIGHT)) for n, value in chain.values.items()}
+    # With `fetch` in place of `run`, DuckDB would bind the circuit twice.
+    rows = temp_tables.engine.run(chain.select(sql.columns(keys.values()) | sums, [*keys.values()]))
     table = dict(zip([*keys.values(), *sums], np.array(rows, float).T, strict=True))
     if final.is_first:
         yield float(table[LOG_LIKELIHOOD][0])
@@ -134,7 +145,7 @@ def _of_final(
     for number, entries in final.marginals.items():
         spread = [names[variable] for variable in entries.variables]
         cells = [
-            _cells(job, number, positions | dict(zip(spread, key, strict=True)), len(rows))
+            _cell_numbers(job, number, positions | dict(zip(spread, key, strict=True)), len(rows))
             for key in entries.gates
         ]
         counts = np.concatenate([table[share_column(number, key)] for key in entries.gates])
@@ -142,39 +153,53 @@ def _of_final(
         yield pa.table({FAMILY: family, CELL: np.concatenate(cells), N: counts})
 
 
-def _of_results(
+def _counts_of_results(
     engine: PrivateDuckDB,
     job: CaseQuestion,
     chunk: Chunk,
     results: Sequence[Tabulated],
     weights: Sequence[str],
-) -> _Found:
-    def rows(one: Tabulated, more: Mapping[str, Numbers]) -> pa.Table:
-        return pa.table({**one.cells, VALUE: one.mantissas, EXPONENT: one.exponents, **more})
+) -> _Pieces:
+    """Yield a batch's log likelihood and then its counts, from the evaluator's results.
 
-    def cell(name: str, table: str) -> Expr:
-        return sql.column(name, table)
+    `results` has each family's unnormalised marginal for each case, and then each case's total.
+    """
+
+    def as_table(message: Tabulated, more: Mapping[str, Numbers]) -> pa.Table:
+        return pa.table(
+            {**message.cells, VALUE: message.mantissas, EXPONENT: message.exponents, **more}
+        )
 
     *marginals, total = results
-    parts = pa.concat_tables(
-        rows(one, {FAMILY: np.full(len(one), n), CELL: _cells(job, n, one.positions, len(one))})
-        for n, one in enumerate(marginals)
+    marginal_rows = pa.concat_tables(
+        as_table(
+            message,
+            {
+                FAMILY: np.full(len(message), n),
+                CELL: _cell_numbers(job, n, message.positions, len(message)),
+            },
+        )
+        for n, message in enumerate(marginals)
     )
-    with engine.register(parts) as shares, engine.register(rows(total, {})) as totals:
+    with engine.register(marginal_rows) as shares, engine.register(as_table(total, {})) as totals:
         on = sql.matching([CASE], "cases", "total")
         joined = sql.select(
             [], sql.aliased(chunk.rows(), "cases"), sql.join(sql.aliased(totals, "total"), on)
         )
-        powers = sql.multiply(cell(EXPONENT, "total"), math.log(2))
-        logarithm = sql.add(exp.Ln(this=cell(VALUE, "total")), powers)
-        yield float(engine.run(sql.project(joined.copy(), [_weighted(logarithm)]))[0][0])
+        powers = sql.multiply(sql.column(EXPONENT, "total"), math.log(2))
+        logarithm = sql.add(exp.Ln(this=sql.column(VALUE, "total")), powers)
+        yield float(engine.run(sql.project(joined.copy(), [_weighted_sum(logarithm)]))[0][0])
         joined.append(
             "joins", sql.join(sql.aliased(shares, "part"), sql.matching([CASE], "cases", "part"))
         )
-        gap = sql.call("POWER", 2.0, sql.subtract(cell(EXPONENT, "part"), cell(EXPONENT, "total")))
-        share = sql.multiply(sql.divide(cell(VALUE, "part"), cell(VALUE, "total")), gap)
+        gap = sql.call(
+            "POWER", 2.0, sql.subtract(sql.column(EXPONENT, "part"), sql.column(EXPONENT, "total"))
+        )
+        share = sql.multiply(sql.divide(sql.column(VALUE, "part"), sql.column(VALUE, "total")), gap)
         keys = sql.columns([FAMILY, CELL])
-        own = [(number, sql.column(name)) for number, name in enumerate(weights) if name != WEIGHT]
-        weight = sql.case(own, sql.column(WEIGHT), of=sql.column(FAMILY))
+        family_weights = [
+            (number, sql.column(name)) for number, name in enumerate(weights) if name != WEIGHT
+        ]
+        weight = sql.case(family_weights, sql.column(WEIGHT), of=sql.column(FAMILY))
         count = exp.Sum(this=sql.multiply(weight, share))
         yield engine.fetch(marginalization(joined, keys, {N: count}))

@@ -1,7 +1,6 @@
 """The cases that need inference, held where EM can go through them again and again."""
 
 import graphlib
-import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import PROBABILITY
+from bjt_sql.cases.coded_cases import as_stream
 from bjt_sql.cases.partitions import CodedCases, Divider, Partition
 from bjt_sql.catalog.coded import Codebook, CodedSnapshot
 from bjt_sql.catalog.dense import load_dense
@@ -20,17 +20,19 @@ from bjt_sql.engines.duckdb.private import PrivateDuckDB
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.case_problems import CASE, CaseQuestion, code_column
 from bjt_sql.inference.circuit.tabulating import Numbers
-from bjt_sql.learning.counts import WEIGHT
 from bjt_sql.learning.expectation import expected_counts, weight_column
 from bjt_sql.learning.families import Families
-from bjt_sql.learning.training import TrainingCases
+from bjt_sql.learning.training import WEIGHT, TrainingCases
 from bjt_sql.model.states_sql import BLANK
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 
 
 class Expectation:
-    """The plans of the first iteration serve all."""
+    """EM's expectation step over one table of cases, to be run for one set of tables after another.
+
+    The partitions and plans of the first run serve all the later ones.
+    """
 
     def __init__(
         self,
@@ -42,14 +44,17 @@ class Expectation:
         cases: CodedCases,
         weights: Sequence[str],
     ) -> None:
-        """`weights` names the column that each family counts the cases by."""
+        """`weights` names the column by which each family weights the cases."""
         self._evaluator, self._engine = evaluator, engine
         self._variables, self._families = variables, families
         self._evidence, self._cases, self._weights = evidence, cases, weights
-        self._parts: list[Partition] = []
+        self._partitions: list[Partition] = []
 
     def given(self, tables: Sequence[NDArray[np.float64]]) -> tuple[pa.Table, float]:
-        """As `expected_counts`."""
+        """Return the expected counts and the log likelihood, given a flat table for each family.
+
+        A cell may come several times in the counts.
+        """
         work, variables = self._evaluator.engine, self._variables
         named = zip(self._families.items(), tables, strict=True)
         dense = dict(enumerate(DenseValuation(*family, table) for family, table in named))
@@ -61,9 +66,9 @@ class Expectation:
             job = CaseQuestion(
                 snapshot, self._evidence, list(self._families.values()), adds_up=True
             )
-            self._parts = self._parts or Divider(job, self._engine).parts(self._cases)
+            self._partitions = self._partitions or Divider(job, self._engine).parts(self._cases)
             return expected_counts(
-                self._engine, self._evaluator, job, self._cases, self._parts, self._weights
+                self._engine, self._evaluator, job, self._cases, self._partitions, self._weights
             )
         finally:
             work.drop(coded[0].table)
@@ -73,7 +78,10 @@ class Expectation:
 def blank_case(
     evaluator: Evaluator, variables: Mapping[str, Variable], families: Families, weight: float
 ) -> Iterator[Expectation]:
-    """Its expected counts are the marginals of the families, times its weight."""
+    """Yield the expectation step for one case of this weight that observes nothing.
+
+    Its expected counts are the marginals of the families, times its weight.
+    """
     with (
         PrivateDuckDB.in_memory(evaluator.engine.limits) as engine,
         TempTables.on(engine) as temp_tables,
@@ -88,10 +96,11 @@ def blank_case(
 def incomplete_cases(
     evaluator: Evaluator, cases: TrainingCases, families: Families
 ) -> Iterator[Expectation]:
-    """A case counts for a family only if it has observed the child or a descendant.
+    """Copy the incomplete cases to a private DuckDB, and yield the expectation step for them.
 
-    Otherwise the child is barren: the case's likelihood does not depend on its table, and its
-    expected counts would only repeat that table and hold EM back.
+    A case counts for a family only if it has observed the child or a descendant. Otherwise the
+    child is barren: the case's likelihood does not depend on its table, and its expected counts
+    would only repeat that table and hold EM back.
     """
     codes = {name: code_column(index) for index, name in enumerate(cases.codes)}
     columns = {codes[name]: sql.column(code) for name, code in cases.codes.items()}
@@ -99,9 +108,11 @@ def incomplete_cases(
     query = sql.select(columns, cases.source.copy(), where=[sql.negate(cases.is_complete())])
     parents = {family[-1]: family[:-1] for family in families.values()}
     upwards = list(graphlib.TopologicalSorter(parents).static_order())[::-1]
-    is_ever_barren, done = set[str](), 0
+    sometimes_barren: set[str] = set()
+    done = 0
 
-    def extended(table: pa.Table) -> pa.Table:
+    def with_weights(table: pa.Table) -> pa.Table:
+        """Return the next cases with their numbers, and with a weight for each family."""
         nonlocal done
         weight = table[WEIGHT].to_numpy()
         informed = defaultdict[str, Numbers](lambda: np.zeros(len(table), bool))
@@ -110,22 +121,24 @@ def incomplete_cases(
                 informed[name] |= table[codes[name]].to_numpy() != BLANK
             for parent in parents[name]:
                 informed[parent] |= informed[name]
-        is_ever_barren.update(name for name in parents if not informed[name].all())
-        more = {weight_column(n): np.where(informed[v], weight, 0) for n, v in enumerate(parents)}
-        numbers, done = np.arange(done, done + len(table)) + 1, done + len(table)
-        return pa.table({**dict(zip(columns, table.columns, strict=True)), **more, CASE: numbers})
+        sometimes_barren.update(name for name in parents if not informed[name].all())
+        family_weights = {
+            weight_column(n): np.where(informed[v], weight, 0) for n, v in enumerate(parents)
+        }
+        numbers = np.arange(done, done + len(table)) + 1
+        done += len(table)
+        return pa.table(
+            {**dict(zip(columns, table.columns, strict=True)), **family_weights, CASE: numbers}
+        )
 
     with (
         PrivateDuckDB.in_memory(evaluator.engine.limits) as engine,
         TempTables.on(engine) as temp_tables,
     ):
         with closing(cases.engine.batches(query)) as batches:
-            first = extended(next(batches))
-            tables = itertools.chain([first], map(extended, batches))
-            stream = (batch for table in tables for batch in table.to_batches())
-            held = temp_tables.upload(pa.RecordBatchReader.from_batches(first.schema, stream))
+            uploaded = temp_tables.upload(as_stream(map(with_weights, batches)))
         weights = [
-            weight_column(n) if v in is_ever_barren else WEIGHT for n, v in enumerate(parents)
+            weight_column(n) if v in sometimes_barren else WEIGHT for n, v in enumerate(parents)
         ]
-        coded = CodedCases(held.reference())
+        coded = CodedCases(uploaded.reference())
         yield Expectation(evaluator, engine, cases.variables, families, [*codes], coded, weights)

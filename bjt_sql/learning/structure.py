@@ -1,6 +1,7 @@
 """Learning the edges: Chow and Liu's tree, naive Bayes, and its tree-augmented form (TAN)."""
 
 import itertools
+import logging
 import math
 from collections.abc import Mapping, Sequence
 
@@ -9,55 +10,73 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.learning.counts import CELL, FAMILY, N
+from bjt_sql.errors import listing
 from bjt_sql.learning.families import Families
-from bjt_sql.learning.training import TrainingCases
+from bjt_sql.learning.training import CELL, FAMILY, N, TrainingCases
 from bjt_sql.sql import Expr
 
-STRUCTURES = ("tree", "naive", "tan")
-# Sums differ in their last digits between engines, which must not decide a tie.
+_log = logging.getLogger("bjt_sql")
+# Mutual information is rounded to this many digits. Sums differ in their last digits between
+# engines, which must not decide a tie.
 _DIGITS = 12
+# A pair has enough cases if it has this many for each of its cells.
 _CASES_FOR_A_CELL = 10
 
 
 def learnt_families(
     work: DuckDB, cases: TrainingCases, structure: str, target: str | None
 ) -> Families:
-    """A tree grows from the target, or else from the first column."""
+    """Return each variable's family in the best structure of this kind: tree, naive or tan.
+
+    A tree grows from the target, or else from the first column.
+    """
     given = () if structure == "tree" or target is None else (target,)
     names = sorted((n for n in cases.variables if n not in given), key=lambda n: n != target)
     parents = {}
     if structure != "naive":
-        parents = _spanning_tree(names, _information(work, cases, names, given))
-    return {
+        parents = _spanning_tree(names, _mutual_information(work, cases, names, given))
+    families = {
         name: (name,) if name in given else (*given, *parents.get(name, ()), name)
         for name in cases.variables
     }
+    edges = [f"{parent} -> {family[-1]}" for family in families.values() for parent in family[:-1]]
+    _log.info("edges: %s", listing(edges, 1000) or "none")
+    return families
 
 
-def _information(
+def _mutual_information(
     work: DuckDB, cases: TrainingCases, names: Sequence[str], given: tuple[str, ...]
 ) -> dict[tuple[str, str], float]:
-    """The mutual information of each pair, given the class, over the cases that have all three."""
+    """Return the mutual information of each pair of `names`, conditional on `given`.
+
+    `given` holds the class, or nothing. Each pair is measured over the cases that observe it and
+    the class.
+    """
     pairs = list(itertools.combinations(names, 2))
     sizes = {name: len(variable.states) for name, variable in cases.variables.items()}
     shapes = pa.table(
         {
             FAMILY: pa.array(range(len(pairs)), pa.int64()),
-            **{s: pa.array([sizes[p[n]] for p in pairs], pa.int64()) for n, s in enumerate("ab")},
+            "a": pa.array([sizes[a] for a, _ in pairs], pa.int64()),
+            "b": pa.array([sizes[b] for _, b in pairs], pa.int64()),
         }
     )
-    found = dict.fromkeys(pairs, 0.0)
+    information = dict.fromkeys(pairs, 0.0)
     enough = _CASES_FOR_A_CELL * cases.unit * math.prod(sizes[name] for name in given)
     for counts in cases.counts_in_parts([(*given, *pair) for pair in pairs]):
         with work.register(counts) as counted, work.register(shapes) as shaped:
             rows = work.run(_information_query(counted, shaped, enough, cases.weight))
-        found.update({pairs[number]: round(value, _DIGITS) for number, value in rows})
-    return found
+        information.update({pairs[number]: round(value, _DIGITS) for number, value in rows})
+    return information
 
 
 def _information_query(counts: Expr, shapes: Expr, enough: float, weight: float) -> exp.Select:
-    """A few cases always seem dependent, so a pair that blanks leave with too few counts less."""
+    """Return a query for each pair's index and its mutual information, from the pairs' counts.
+
+    `shapes` has the numbers of states `a` and `b` of each pair. A few cases always seem dependent,
+    so a pair is scaled down if blanks leave it less weight than a * b * `enough`, or than the total
+    `weight` if that is smaller.
+    """
     cell, a, b = sql.column(CELL), sql.column("a"), sql.column("b")
     positions = {
         FAMILY: sql.column(FAMILY, "counts"),
@@ -85,7 +104,10 @@ def _information_query(counts: Expr, shapes: Expr, enough: float, weight: float)
 def _spanning_tree(
     names: Sequence[str], weights: Mapping[tuple[str, str], float]
 ) -> dict[str, tuple[str]]:
-    """Prim's heaviest, as the parent of each but the first. Among equals, the earlier wins."""
+    """Return each name's parent in the heaviest spanning tree, whose root is the first name.
+
+    This is Prim's algorithm. Among equal weights, the earlier name wins.
+    """
     nearest = dict.fromkeys(names, (-math.inf, ""))
     parents = {}
     while nearest:
