@@ -29,7 +29,7 @@ from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan
 class Cases:
     """A table of cases as the user gave it, not yet opened."""
 
-    place: str
+    location: str
     """What messages call the table, such as its path or "the cases"."""
     relation: Relation
 
@@ -85,7 +85,7 @@ class Cases:
 
         Several files follow each other in the order of their names.
         """
-        with within(self.place, *READ_FAULTS):
+        with within(self.location, *READ_FAULTS):
             scan = self.relation.scan(databases)
             names = Counter(column.name for column in scan.columns)
             if max(names.values()) > 1:
@@ -119,7 +119,7 @@ def reading_cases(
             return
         is_table = isinstance(cases.relation, DatabaseTable)
         if (in_database or is_table) and catalog.borrowed is None:
-            purpose = "leave a table in" if in_database else f"hold {cases.place}"
+            purpose = "leave a table in" if in_database else f"hold {cases.location}"
             raise InputError(f"there is no database to {purpose}; give one with --database")
         home = catalog.borrowed if in_database else catalog.work
         if is_table or (in_database and isinstance(home, DuckDB)):

@@ -9,7 +9,7 @@ from bjt_sql.inference.circuit.layouts import (
     CaseLayout,
     Estimates,
     Prices,
-    improved,
+    improved_layout,
     with_keys,
 )
 from bjt_sql.inference.conditioning import Finding
@@ -41,7 +41,7 @@ _WITHIN_REACH = 30
 
 
 @dataclass(frozen=True)
-class Batches:
+class PackedForm:
     """A plan in which the packed back end takes the case as one more variable.
 
     Nothing is compiled for a step, so this form suits few cases.
@@ -53,7 +53,7 @@ class Batches:
     """The estimated nanoseconds for all the cases."""
 
 
-def in_batches(problem: CaseProblem, cases: float) -> Batches:
+def in_batches(problem: CaseProblem, cases: float) -> PackedForm:
     """Plan the packed form for this many cases."""
 
     def rows(schedule: Schedule) -> float:
@@ -69,7 +69,7 @@ def in_batches(problem: CaseProblem, cases: float) -> Batches:
     size = max(int(_ROWS_IN_A_RUN / (rows(schedule) + len(schedule.inputs))), 1)
     fixed = math.ceil(cases / size) * (_RUN + _STEP * len(schedule.steps))
     for_a_case = _ROW * rows(schedule) + _FILTERED_ROW * input_rows
-    return Batches(planned, size, fixed + cases * for_a_case)
+    return PackedForm(planned, size, fixed + cases * for_a_case)
 
 
 def _without_findings(problem: CaseProblem) -> Problem:
@@ -88,7 +88,7 @@ def _without_findings(problem: CaseProblem) -> Problem:
 
 
 @collector_paused()
-def choose_form(problem: CaseProblem, prices: Prices) -> CaseLayout | Batches:
+def choose_form(problem: CaseProblem, prices: Prices) -> CaseLayout | PackedForm:
     """Return the cheaper plan for these cases: a circuit's layout, or the packed form."""
     packed = in_batches(problem, max(prices.cases, 1))
     if not prices.engine.is_embedded:
@@ -117,11 +117,11 @@ def _best_layout(problem: CaseProblem, prices: Prices, typical: PlannedTree) -> 
     everything = range(len(problem.typical.sizes))
     schedule = planned_with(problem.typical, typical.sequence, absorb=True).schedule
     in_rows = estimates(problem.typical, schedule)
-    best = improved(in_rows, everything)
+    best = improved_layout(in_rows, everything)
     for joint in _alternatives(problem, problem.typical)[1:]:
         if _SAVED_SHARE * best.cost > _LAYING_OUT * len(schedule.steps):
-            best = min(best, improved(by_min_fill(joint), everything), key=_cost)
-    if with_keys(in_rows, EMPTY).gates * prices.gate > _WITHIN_REACH * best.cost:
+            best = min(best, improved_layout(by_min_fill(joint), everything), key=_cost)
+    if with_keys(in_rows, EMPTY).gates * prices.gate_cost > _WITHIN_REACH * best.cost:
         return best
     all_blank = min(
         _alternatives(problem, problem.conditioned.problem),
@@ -133,7 +133,7 @@ def _best_layout(problem: CaseProblem, prices: Prices, typical: PlannedTree) -> 
 
     scale = min(best.cost / _cost_in_columns(by_min_fill(all_blank)), 1)
     searched = search(all_blank, lambda schedule: scale * cost_of(schedule)).schedule
-    return min(best, improved(estimates(all_blank, searched), ()), key=_cost)
+    return min(best, improved_layout(estimates(all_blank, searched), ()), key=_cost)
 
 
 def _cost(layout: CaseLayout) -> float:
@@ -144,7 +144,7 @@ def _cost_in_columns(estimates: Estimates) -> float:
     """Return the cost of a schedule with no variable keyed, for comparing schedules."""
     layout = with_keys(estimates, EMPTY)
     # Where the layout does not fit, its gates tell which schedule comes nearest.
-    return min(layout.cost, 2 * layout.gates * estimates.prices.gate + 1)
+    return min(layout.cost, 2 * layout.gates * estimates.prices.gate_cost + 1)
 
 
 def _alternatives(problem: CaseProblem, planned: Problem) -> list[Problem]:

@@ -14,12 +14,12 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.cases.forms import Batches, choose_form, in_batches
+from bjt_sql.cases.forms import PackedForm, choose_form, in_batches
 from bjt_sql.engines.base import Engine, TempTables
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.case_problems import CASE, CaseProblem, CaseQuestion
 from bjt_sql.inference.circuit.layouts import CaseLayout, Prices
-from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated, by_case
+from bjt_sql.inference.circuit.tabulating import Integers, Tabulated, evaluate_by_case
 from bjt_sql.model.states_sql import BLANK
 from bjt_sql.planner.problem import Domain, Problem
 from bjt_sql.planner.steps import Step, needed
@@ -43,7 +43,7 @@ class CodedCases:
     """A table with the number and the codes of each case."""
 
     source: Expr
-    held: pa.Table | None = None
+    in_memory: pa.Table | None = None
     """The same rows, if they are in memory. For a wide table, that saves long statements."""
 
 
@@ -55,12 +55,12 @@ class Partition:
     """The conditions that select these cases. There are none if it has them all."""
     count: int
     problem: CaseProblem
-    form: CaseLayout | Batches | None
+    form: CaseLayout | PackedForm | None
     """None if each case gets a plan of its own."""
 
 
 @dataclass(frozen=True)
-class Chunk:
+class Batch:
     """The cases of a partition whose numbers lie in one range."""
 
     numbers: Sequence[Expr]
@@ -83,11 +83,11 @@ class Divider:
     It remembers its plans, since the next cases are likely to have the same blanks.
     """
 
-    def __init__(self, job: CaseQuestion, engine: Engine) -> None:
-        self._job, self._engine = job, engine
+    def __init__(self, question: CaseQuestion, engine: Engine) -> None:
+        self._question, self._engine = question, engine
         self._times = 1.0
         # Each plan is kept with the number of cases that it was made for.
-        self._forms: list[tuple[float, CaseProblem, CaseLayout | Batches]] = []
+        self._forms: list[tuple[float, CaseProblem, CaseLayout | PackedForm]] = []
 
     def parts(self, cases: CodedCases, times: float = 1) -> list[Partition]:
         """Return the cases' partitions, the largest first. There is one even for no cases.
@@ -106,8 +106,10 @@ class Divider:
                 ]
                 if sum(map(_cost, halves)) < _cost(whole):
                     partitions = halves
-        partitions = [one for part in partitions for one in self._split_off_heavy(cases, part)]
-        return sorted(partitions, key=lambda part: -part.count)
+        partitions = [
+            one for partition in partitions for one in self._split_off_heavy(cases, partition)
+        ]
+        return sorted(partitions, key=lambda partition: -partition.count)
 
     def _count_cases(self, cases: Expr, where: Sequence[Expr], tests: Sequence[Expr]) -> list[int]:
         """Return how many cases satisfy `where`, and then how many of those pass each test."""
@@ -121,21 +123,21 @@ class Divider:
         An earlier plan is used again if it was made for similar blanks and a similar number of
         cases.
         """
-        codes = self._job.codes
-        if cases.held is None or where:
+        codes = self._question.codes
+        if cases.in_memory is None or where:
             count, *blank = self._count_cases(
                 cases.source, where, list(map(_is_blank, codes.values()))
             )
         else:
-            columns = (cases.held[code].to_numpy() for code in codes.values())
-            count = len(cases.held)
+            columns = (cases.in_memory[code].to_numpy() for code in codes.values())
+            count = len(cases.in_memory)
             blank = [int(np.count_nonzero(c == BLANK)) for c in columns]
         blanks = {name: n / max(count, 1) for name, n in zip(codes, blank, strict=True)}
         expected = max(count * self._times, 1)
         for planned_for, problem, form in self._forms:
-            if 1 / 4 < expected / planned_for < 4 and _are_alike(blanks, problem.blanks):
+            if 1 / 4 < expected / planned_for < 4 and _are_alike(blanks, problem.blank_rates):
                 return Partition(where, count, problem, form)
-        problem = self._job.given(blanks)
+        problem = self._question.problem(blanks)
         form = choose_form(problem, Prices(expected, self._engine))
         self._forms.append((expected, problem, form))
         return Partition(where, count, problem, form)
@@ -145,14 +147,16 @@ class Divider:
 
         It covers as many columns as it can. None means that no such test was found.
         """
-        blanks = whole.problem.blanks
-        names = sorted((n for n, share in blanks.items() if 0 < share < 1), key=blanks.__getitem__)
+        blanks = whole.problem.blank_rates
+        names = sorted((n for n, rate in blanks.items() if 0 < rate < 1), key=blanks.__getitem__)
         # The candidates are the least often blank columns: whole quarters of them, or as many as
         # have blank rates that add up to a fifth.
         rare = sum(total <= 0.2 for total in itertools.accumulate(blanks[n] for n in names))
         ends = {rare, *(len(names) * quarter // 4 for quarter in range(1, 5))}
         tests = [
-            sql.all_of(sql.at_most(0, sql.column(self._job.codes[name])) for name in names[:end])
+            sql.all_of(
+                sql.at_most(0, sql.column(self._question.codes[name])) for name in names[:end]
+            )
             for end in sorted(ends, reverse=True)
             if end and 4 * end > len(names) - 4
         ]
@@ -160,20 +164,20 @@ class Divider:
         count, *passed = self._count_cases(first, [], [test.copy() for test in tests])
         return next((t for t, n in zip(tests, passed, strict=True) if count / 2 < n), None)
 
-    def _split_off_heavy(self, cases: CodedCases, part: Partition) -> list[Partition]:
+    def _split_off_heavy(self, cases: CodedCases, partition: Partition) -> list[Partition]:
         """Return the partition, with any heavy cases moved to partitions that have no form.
 
         A heavy case leaves too much open for the shared plan; see `heaviness`. The other cases are
         planned for afresh, and checked again.
         """
-        if (is_heavy := heaviness(part)) is None:
-            return [part]
-        _, count = self._count_cases(cases.source, part.where, [is_heavy.copy()])
+        if (is_heavy := heaviness(partition)) is None:
+            return [partition]
+        _, count = self._count_cases(cases.source, partition.where, [is_heavy.copy()])
         if not count:
-            return [part]
-        light = [*part.where, sql.negate(is_heavy.copy())]
-        heavy = Partition([*part.where, is_heavy], count, part.problem, None)
-        if count == part.count:
+            return [partition]
+        light = [*partition.where, sql.negate(is_heavy.copy())]
+        heavy = Partition([*partition.where, is_heavy], count, partition.problem, None)
+        if count == partition.count:
             return [heavy]
         rest = self._planned(cases, light)
         return [*self._split_off_heavy(cases, rest), heavy]
@@ -181,27 +185,29 @@ class Divider:
 
 def _are_alike(blanks: Mapping[str, float], planned: Mapping[str, float]) -> bool:
     """Whether a plan for the `planned` blank rates is right for `blanks`, and about as good."""
-    pairs = [(blanks[name], share) for name, share in planned.items()]
-    is_right = all(now == then for now, then in pairs if then in (0, 1))
-    gaps = (1 if now != then and now in (0, 1) else abs(now - then) for now, then in pairs)
+    pairs = [(blanks[name], rate) for name, rate in planned.items()]
+    is_right = all(now == before for now, before in pairs if before in (0, 1))
+    gaps = (1 if now != before and now in (0, 1) else abs(now - before) for now, before in pairs)
     return is_right and sum(gaps) < 0.05 * len(pairs)
 
 
-def _cost(part: Partition) -> float:
-    return part.form.cost if part.form else math.inf
+def _cost(partition: Partition) -> float:
+    """Return the cost of the partition's form, or infinity if it has none."""
+    return partition.form.cost if partition.form else math.inf
 
 
 def _is_blank(column: str) -> Expr:
+    """Return a test that a code column is BLANK."""
     return sql.less(sql.column(column), 0)
 
 
-def heaviness(part: Partition) -> Expr | None:
+def heaviness(partition: Partition) -> Expr | None:
     """Return a test for heavy cases, or None if the partition's plan can have none.
 
     A case is heavy if its blanks would give it more than `most_rows_per_case` rows in one of the
     widest steps.
     """
-    problem, form = part.problem, part.form
+    problem, form = partition.problem, partition.form
     assert form is not None
     logs = [math.log(size or 1) for size in problem.conditioned.problem.sizes]
     limit = math.log(SETTINGS.most_rows_per_case)
@@ -233,6 +239,7 @@ def _log_rows_if_blank(problem: Problem, steps: Sequence[Step]) -> dict[Step, fl
     """Return the logarithm of the rows that each step would join for an all-blank case."""
 
     def size(domain: Domain) -> float:
+        """Return the logarithm of the domain's configurations."""
         return math.fsum(math.log(problem.sizes[v] or 1) for v in domain)
 
     rows: dict[Step, float] = {}
@@ -248,26 +255,30 @@ def _log_rows_if_blank(problem: Problem, steps: Sequence[Step]) -> dict[Step, fl
     return joined
 
 
-def chunk_bytes(engine: Engine) -> float:
+def batch_bytes(engine: Engine) -> float:
     """Return the memory that one batch of cases may take. On a cluster there is no limit."""
     if engine.shuffles:
         return math.inf
     return min(engine.share_of_memory(), SETTINGS.most_case_batch_bytes)
 
 
-def chunks(engine: Engine, cases: CodedCases, part: Partition, most: float) -> Iterator[Chunk]:
+def split_into_batches(
+    engine: Engine, cases: CodedCases, partition: Partition, most: float
+) -> Iterator[Batch]:
     """Split a partition into batches of nearly equal size, each with at most `most` cases.
 
     Together, their ranges cover every case number, even those of other partitions.
     """
-    size = math.ceil(part.count / max(math.ceil(part.count / max(most, 1)), 1))
+    size = math.ceil(partition.count / max(math.ceil(partition.count / max(most, 1)), 1))
     ends: list[int] = []
-    if size < part.count:
+    if size < partition.count:
         rank = sql.over(exp.RowNumber(), order=[CASE])
-        where = [condition.copy() for condition in part.where]
+        where = [condition.copy() for condition in partition.where]
         ranked = sql.select(sql.columns([CASE]) | {"at": rank}, cases.source.copy(), where=where)
         is_end = sql.equal(sql.remainder(sql.column("at"), size), 0)
-        query = sql.select([CASE], ranked, where=[is_end, sql.less(sql.column("at"), part.count)])
+        query = sql.select(
+            [CASE], ranked, where=[is_end, sql.less(sql.column("at"), partition.count)]
+        )
         ends = sorted(number for (number,) in engine.run(query))
     for low, high in itertools.pairwise([None, *ends, None]):
         numbers = []
@@ -275,53 +286,66 @@ def chunks(engine: Engine, cases: CodedCases, part: Partition, most: float) -> I
             numbers.append(sql.less(low, sql.column(CASE)))
         if high is not None:
             numbers.append(sql.at_most(sql.column(CASE), high))
-        yield Chunk(numbers, [*numbers, *part.where], cases.source)
+        yield Batch(numbers, [*numbers, *partition.where], cases.source)
 
 
 def evaluated_chunks(
     temp_tables: TempTables,
     evaluator: Evaluator,
-    job: CaseQuestion,
+    question: CaseQuestion,
     cases: CodedCases,
-    part: Partition,
-) -> Iterator[tuple[Chunk, range, list[Tabulated]]]:
+    partition: Partition,
+) -> Iterator[tuple[Batch, range, list[Tabulated]]]:
     """Compute a partition that has no layout with the evaluator, one batch at a time.
 
-    Yields each batch, the range of its case numbers, and its results as `by_case` gives them: each
+    Yields each batch, the range of its case numbers, and its results from `evaluate_by_case`: each
     target's marginal, and then the total.
     """
-    problem, form = part.problem.of(job), part.form
+    problem, form = partition.problem.for_question(question), partition.form
     assert not isinstance(form, CaseLayout)
-    configurations = sum(math.prod(job.snapshot.sizes[name] for name in t) for t in job.targets)
-    bytes_for_a_case = _RESULT_CELL_BYTES * (configurations + 1) + 16 * len(job.codes)
+    configurations = sum(
+        math.prod(question.snapshot.sizes[name] for name in t) for t in question.targets
+    )
+    bytes_for_a_case = _RESULT_CELL_BYTES * (configurations + 1) + 16 * len(question.codes)
     per_run = form.cases_per_run if form else 1
-    room = min(chunk_bytes(temp_tables.engine), SETTINGS.most_case_batch_bytes)
+    room = min(batch_bytes(temp_tables.engine), SETTINGS.most_case_batch_bytes)
     most = min(room / bytes_for_a_case, _RUNS_IN_A_BATCH * per_run)
-    for chunk in chunks(temp_tables.engine, cases, part, most):
-        rows = chunk.rows([CASE, *job.codes.values()])
+    for batch in split_into_batches(temp_tables.engine, cases, partition, most):
+        rows = batch.rows([CASE, *question.codes.values()])
         assert isinstance(rows, exp.Query)
-        table = temp_tables.engine.fetch(rows) if cases.held is None or chunk.where else cases.held
-        coded = {n: table[n].to_numpy().astype(np.int64) for n in (CASE, *job.codes.values())}
+        table = (
+            temp_tables.engine.fetch(rows)
+            if cases.in_memory is None or batch.where
+            else cases.in_memory
+        )
+        coded = {n: table[n].to_numpy().astype(np.int64) for n in (CASE, *question.codes.values())}
         runs = []
         for start in range(0, table.num_rows, per_run):
             some = {name: column[start : start + per_run] for name, column in coded.items()}
             runs.append(_run_packed(evaluator, problem, form, some))
         none = coded[CASE][:0]
-        empty = [Tabulated.ones({CASE: none}, dict.fromkeys(t, none)) for t in (*job.targets, ())]
+        empty = [
+            Tabulated.ones({CASE: none}, dict.fromkeys(t, none)) for t in (*question.targets, ())
+        ]
         results = list(map(Tabulated.concatenated, zip(empty, *runs, strict=True)))
         numbers = range(coded[CASE].min(), coded[CASE].max() + 1) if table.num_rows else range(0)
-        yield chunk, numbers, results
+        yield batch, numbers, results
 
 
 def _run_packed(
-    evaluator: Evaluator, problem: CaseProblem, form: Batches | None, cases: Mapping[str, Numbers]
+    evaluator: Evaluator,
+    problem: CaseProblem,
+    form: PackedForm | None,
+    cases: Mapping[str, Integers],
 ) -> list[Tabulated]:
     """Return each target's marginal and then the total, from one run of the evaluator.
 
     If `form` is None, there is just one case, and it is planned for here.
     """
     if form is None:
-        job = problem.job
-        problem = job.given({n: float(cases[code][0] == BLANK) for n, code in job.codes.items()})
+        question = problem.question
+        problem = question.problem(
+            {n: float(cases[code][0] == BLANK) for n, code in question.codes.items()}
+        )
         form = in_batches(problem, 1)
-    return by_case(evaluator, problem, form.planned.schedule, cases)
+    return evaluate_by_case(evaluator, problem, form.planned.schedule, cases)

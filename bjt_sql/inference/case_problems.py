@@ -34,7 +34,7 @@ def code_column(index: int) -> str:
     return unquoted(f"e{index}")
 
 
-def share_column(target: int, configuration: Configuration) -> str:
+def probability_column(target: int, configuration: Configuration) -> str:
     """Return the name of the column for one probability of a target, such as `p0_2`."""
     return unquoted("_".join(map(str, [f"p{target}", *configuration])))
 
@@ -47,7 +47,7 @@ class CaseQuestion:
     evidence: Sequence[str]
     """The variables that have a column in the cases, in the order of their code columns."""
     targets: Sequence[Target]
-    adds_up: bool = False
+    sums_over_cases: bool = False
     """Whether the marginals are summed over the cases, rather than given for each."""
     force: bool = False
     """Whether to run even a plan that seems too large."""
@@ -57,51 +57,53 @@ class CaseQuestion:
         """The name of each evidence variable's code column."""
         return {name: code_column(index) for index, name in enumerate(self.evidence)}
 
-    def given(self, blanks: Mapping[str, float] | None = None) -> "CaseProblem":
+    def problem(self, blank_rates: Mapping[str, float] | None = None) -> "CaseProblem":
         """Return the problem for cases in which each evidence variable is blank at these rates.
 
         With None, the problem is right for any cases.
         """
-        return CaseProblem(self, dict.fromkeys(self.evidence, 0.5) if blanks is None else blanks)
+        if blank_rates is None:
+            blank_rates = dict.fromkeys(self.evidence, 0.5)
+        return CaseProblem(self, blank_rates)
 
 
 @dataclass(frozen=True)
 class CaseProblem:
     """A question, with what is known about the blanks of the cases that it is planned for."""
 
-    job: CaseQuestion
-    blanks: Mapping[str, float]
+    question: CaseQuestion
+    blank_rates: Mapping[str, float]
     """The fraction of cases that leave each evidence variable blank.
 
     A plan relies on a rate of exactly 0 or 1. Any other rate is only an estimate.
     """
 
-    def of(self, job: CaseQuestion) -> "CaseProblem":
+    def for_question(self, question: CaseQuestion) -> "CaseProblem":
         """Return this problem for a question whose tables differ only in values, as in EM."""
-        return self if job is self.job else job.given(self.blanks)
+        return self if question is self.question else question.problem(self.blank_rates)
 
     @cached_property
     def conditioned(self) -> Conditioned:
         """The network, with never-blank columns observed and sometimes-blank ones as findings."""
-        job = self.job
+        question = self.question
         # Which state is observed makes no difference to a plan.
-        observed = {name: "" for name, share in self.blanks.items() if not share}
+        observed = {name: "" for name, rate in self.blank_rates.items() if not rate}
         findings = {
-            name: dict.fromkeys(job.snapshot.variables[name].states, 1.0)
-            for name, share in self.blanks.items()
-            if 0 < share < 1
+            name: dict.fromkeys(question.snapshot.variables[name].states, 1.0)
+            for name, rate in self.blank_rates.items()
+            if 0 < rate < 1
         }
-        query = Query(tuple(job.targets), observed, findings, frozenset(findings), None)
-        conditioned = condition(job.snapshot, query, PROBABILITY)
+        query = Query(tuple(question.targets), observed, findings, frozenset(findings), None)
+        conditioned = condition(question.snapshot, query, PROBABILITY)
         # Unnormalised marginals each sum to the total, so EM can divide them all by it.
-        problem = dataclasses.replace(conditioned.problem, normalised=not job.adds_up)
+        problem = dataclasses.replace(conditioned.problem, normalised=not question.sums_over_cases)
         return dataclasses.replace(conditioned, problem=problem)
 
     @cached_property
     def findings(self) -> dict[int, str]:
         """The code column of each variable that is only sometimes blank, by variable number."""
         numbers, names = self.conditioned.numbers, self.conditioned.query.likelihoods
-        return {numbers[name]: self.job.codes[name] for name in names}
+        return {numbers[name]: self.question.codes[name] for name in names}
 
     def is_finding(self, step: Step) -> bool:
         """Whether the step is the valuation for the evidence of a sometimes-blank column."""
@@ -114,24 +116,26 @@ class CaseProblem:
             return list(valuation.variables)
         return [name for name in valuation.variables if name in self.conditioned.query.observed]
 
-    def positions(self, name: str) -> list[int]:
+    def positions_by_code(self, name: str) -> list[int]:
         """Return the position of the state for each code that the network's tables use.
 
         Those are the codes of the variable's `Codebook`, not of the cases. A NULL comes after all
         the states, and a state that the variable no longer has is -1.
         """
-        return self.job.snapshot.codebooks[name].positions(self.job.snapshot.variables[name])
+        return self.question.snapshot.codebooks[name].positions(
+            self.question.snapshot.variables[name]
+        )
 
-    def held(self, name: str) -> list[int]:
+    def table_positions(self, name: str) -> list[int]:
         """Return, in order, the positions of a variable that the network's tables may hold."""
-        return sorted(set(self.positions(name)) - {-1})
+        return sorted(set(self.positions_by_code(name)) - {-1})
 
     @cached_property
     def typical(self) -> Problem:
         """The planner's problem for an average case: a size is the states that it leaves open."""
         problem = self.conditioned.problem
         sizes = [
-            1 + self.blanks.get(name, 1) * (size - 1)
+            1 + self.blank_rates.get(name, 1) * (size - 1)
             for name, size in zip(self.conditioned.numbers, problem.sizes, strict=True)
         ]
 

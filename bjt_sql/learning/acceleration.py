@@ -60,6 +60,7 @@ class _Secant:
 
 
 def _root(name: str) -> Expr:
+    """Return SQL for the square root of a column."""
     return exp.Sqrt(this=column(name))
 
 
@@ -85,9 +86,10 @@ class Accelerator:
     def __init__(
         self, maximizer: Maximizer, evaluate: Callable[[Cells], Iterate], unit: float, least: float
     ) -> None:
-        """`evaluate` runs one iteration of EM for some tables, and `unit` is the weight of a case.
+        """Start with no memory of steps.
 
-        A row whose total count is at most `least` is of no account.
+        `evaluate` runs one iteration of EM for some tables, and `unit` is the weight of one case. A
+        row whose total count is at most `least` is of no account.
         """
         self._maximizer, self._evaluate = maximizer, evaluate
         self._unit, self._least = unit, least

@@ -11,21 +11,21 @@ from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import EXPONENT, VALUE
 from bjt_sql.algebra.marginalization import marginalization
 from bjt_sql.cases.partitions import (
-    Chunk,
+    Batch,
     CodedCases,
     Partition,
-    chunk_bytes,
-    chunks,
+    batch_bytes,
     evaluated_chunks,
+    split_into_batches,
 )
 from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.duckdb.private import PrivateDuckDB
 from bjt_sql.inference.backend import Evaluator
-from bjt_sql.inference.case_problems import CASE, LOG_LIKELIHOOD, CaseQuestion, share_column
+from bjt_sql.inference.case_problems import CASE, LOG_LIKELIHOOD, CaseQuestion, probability_column
 from bjt_sql.inference.circuit.joining import key_column
 from bjt_sql.inference.circuit.layouts import CaseLayout
-from bjt_sql.inference.circuit.program import Final, Program
-from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated, by_pattern
+from bjt_sql.inference.circuit.program import FinalBlock, Program
+from bjt_sql.inference.circuit.tabulating import Integers, Tabulated, tabulate_by_pattern
 from bjt_sql.learning.training import CELL, FAMILY, WEIGHT, N, observed_counts
 from bjt_sql.sql import Expr, unquoted
 
@@ -41,7 +41,7 @@ def weight_column(family: int) -> str:
 def expected_counts(
     engine: PrivateDuckDB,
     evaluator: Evaluator,
-    job: CaseQuestion,
+    question: CaseQuestion,
     cases: CodedCases,
     partitions: Sequence[Partition],
     weights: Sequence[str],
@@ -52,85 +52,92 @@ def expected_counts(
     weights the cases.
     """
     pieces: list[pa.Table | float] = []
-    for part in partitions:
+    for partition in partitions:
         with TempTables.on(engine) as temp_tables:
-            if isinstance(part.form, CaseLayout):
+            if isinstance(partition.form, CaseLayout):
                 pieces += _counts_by_layout(
-                    temp_tables, evaluator, job, cases, part, part.form, weights
+                    temp_tables, evaluator, question, cases, partition, partition.form, weights
                 )
                 continue
-            for chunk, _, results in evaluated_chunks(temp_tables, evaluator, job, cases, part):
-                pieces += _counts_of_results(engine, job, chunk, results, weights)
+            for batch, _, results in evaluated_chunks(
+                temp_tables, evaluator, question, cases, partition
+            ):
+                pieces += _counts_of_results(engine, question, batch, results, weights)
     counts = [one for one in pieces if isinstance(one, pa.Table)]
     return pa.concat_tables(counts), math.fsum(one for one in pieces if isinstance(one, float))
 
 
 def _weighted_sum(value: Expr, weight: str = WEIGHT) -> Expr:
+    """Return SQL for the sum of a value times the column `weight`."""
     return exp.Sum(this=sql.multiply(sql.column(weight), value))
 
 
 def _cell_numbers(
-    job: CaseQuestion, family: int, positions: Mapping[str, Numbers | int], count: int
-) -> Numbers:
+    question: CaseQuestion, family: int, positions: Mapping[str, Integers | int], count: int
+) -> Integers:
     """Return the numbers of `count` cells of a family, from the positions of its variables.
 
     A position is an array, or one number for all the cells.
     """
     cells = np.zeros(count, np.int64)
-    for name in job.targets[family]:
-        cells = cells * job.snapshot.sizes[name] + positions[name]
+    for name in question.targets[family]:
+        cells = cells * question.snapshot.sizes[name] + positions[name]
     return cells
 
 
 def _counts_by_layout(
     temp_tables: TempTables,
     evaluator: Evaluator,
-    job: CaseQuestion,
+    question: CaseQuestion,
     cases: CodedCases,
-    part: Partition,
+    partition: Partition,
     layout: CaseLayout,
     weights: Sequence[str],
 ) -> _Pieces:
     """Yield a partition's counts and terms of the log likelihood, from the layout's circuit."""
-    engine, problem = temp_tables.engine, part.problem.of(job)
-    program = Program(temp_tables, layout, by_pattern(evaluator, problem, layout.looked_up))
+    engine, problem = temp_tables.engine, partition.problem.for_question(question)
+    program = Program(
+        temp_tables, layout, tabulate_by_pattern(evaluator, problem, layout.looked_up)
+    )
     # A family that every case observes has no marginal in the circuit, and is simply counted.
     complete = {
-        number: {job.codes[name]: job.snapshot.sizes[name] for name in family}
-        for number, family in enumerate(job.targets)
+        number: {question.codes[name]: question.snapshot.sizes[name] for name in family}
+        for number, family in enumerate(question.targets)
         if problem.conditioned.query.observed.keys() >= set(family)
     }
     if complete:
-        rows = Chunk((), part.where, cases.source).rows()
+        rows = Batch((), partition.where, cases.source).rows()
         yield engine.fetch(observed_counts(rows, complete, stacked=True))
-    most = chunk_bytes(engine) / max(program.blocks.bytes_for_a_case(), 1)
-    for chunk in chunks(engine, cases, part, most):
+    most = batch_bytes(engine) / max(program.blocks.bytes_for_a_case(), 1)
+    for batch in split_into_batches(engine, cases, partition, most):
         with TempTables.on(engine) as messages:
-            for final in program.run(messages, chunk.rows()):
-                yield from _counts_of_block(messages, job, part, final, weights)
+            for final in program.run(messages, batch.rows()):
+                yield from _counts_of_block(messages, question, partition, final, weights)
 
 
 def _counts_of_block(
     temp_tables: TempTables,
-    job: CaseQuestion,
-    part: Partition,
-    final: Final,
+    question: CaseQuestion,
+    partition: Partition,
+    final: FinalBlock,
     weights: Sequence[str],
 ) -> _Pieces:
     """Run a final block, and yield its families' counts. Block 0 also yields a log likelihood.
 
     The query has a row of sums for each configuration of the variables that are keyed or observed.
     """
-    conditioned, total = part.problem.conditioned, final.total.gates[()]
+    conditioned, total = partition.problem.conditioned, final.total.gates[()]
     names = conditioned.names
-    families = [job.targets[number] for number in final.marginals]
-    observed = {n: job.codes[n] for f in families for n in f if n in conditioned.query.observed}
+    families = [question.targets[number] for number in final.marginals]
+    observed = {
+        n: question.codes[n] for f in families for n in f if n in conditioned.query.observed
+    }
     keys = observed | {names[variable]: key_column(variable) for variable in sorted(final.keys)}
     results, weight_of = {}, {}
     for number, entries in final.marginals.items():
         for key, gate in entries.gates.items():
-            column = share_column(number, key)
-            results[column] = final.circuit.share(gate, total)
+            column = probability_column(number, key)
+            results[column] = final.circuit.quotient(gate, total)
             weight_of[column] = weights[number]
     if final.is_first:
         results[LOG_LIKELIHOOD] = final.circuit.log_likelihood(total)
@@ -145,18 +152,20 @@ def _counts_of_block(
     for number, entries in final.marginals.items():
         spread = [names[variable] for variable in entries.variables]
         cells = [
-            _cell_numbers(job, number, positions | dict(zip(spread, key, strict=True)), len(rows))
+            _cell_numbers(
+                question, number, positions | dict(zip(spread, key, strict=True)), len(rows)
+            )
             for key in entries.gates
         ]
-        counts = np.concatenate([table[share_column(number, key)] for key in entries.gates])
+        counts = np.concatenate([table[probability_column(number, key)] for key in entries.gates])
         family = np.full(len(counts), number)
         yield pa.table({FAMILY: family, CELL: np.concatenate(cells), N: counts})
 
 
 def _counts_of_results(
     engine: PrivateDuckDB,
-    job: CaseQuestion,
-    chunk: Chunk,
+    question: CaseQuestion,
+    batch: Batch,
     results: Sequence[Tabulated],
     weights: Sequence[str],
 ) -> _Pieces:
@@ -165,7 +174,7 @@ def _counts_of_results(
     `results` has each family's unnormalised marginal for each case, and then each case's total.
     """
 
-    def as_table(message: Tabulated, more: Mapping[str, Numbers]) -> pa.Table:
+    def as_table(message: Tabulated, more: Mapping[str, Integers]) -> pa.Table:
         return pa.table(
             {**message.cells, VALUE: message.mantissas, EXPONENT: message.exponents, **more}
         )
@@ -176,7 +185,7 @@ def _counts_of_results(
             message,
             {
                 FAMILY: np.full(len(message), n),
-                CELL: _cell_numbers(job, n, message.positions, len(message)),
+                CELL: _cell_numbers(question, n, message.positions, len(message)),
             },
         )
         for n, message in enumerate(marginals)
@@ -184,7 +193,7 @@ def _counts_of_results(
     with engine.register(marginal_rows) as shares, engine.register(as_table(total, {})) as totals:
         on = sql.matching([CASE], "cases", "total")
         joined = sql.select(
-            [], sql.aliased(chunk.rows(), "cases"), sql.join(sql.aliased(totals, "total"), on)
+            [], sql.aliased(batch.rows(), "cases"), sql.join(sql.aliased(totals, "total"), on)
         )
         powers = sql.multiply(sql.column(EXPONENT, "total"), math.log(2))
         logarithm = sql.add(exp.Ln(this=sql.column(VALUE, "total")), powers)

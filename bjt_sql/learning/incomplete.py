@@ -19,7 +19,7 @@ from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.duckdb.private import PrivateDuckDB
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.case_problems import CASE, CaseQuestion, code_column
-from bjt_sql.inference.circuit.tabulating import Numbers
+from bjt_sql.inference.circuit.tabulating import Integers
 from bjt_sql.learning.expectation import expected_counts, weight_column
 from bjt_sql.learning.families import Families
 from bjt_sql.learning.training import WEIGHT, TrainingCases
@@ -44,13 +44,13 @@ class Expectation:
         cases: CodedCases,
         weights: Sequence[str],
     ) -> None:
-        """`weights` names the column by which each family weights the cases."""
+        """Keep the cases. `weights` names the column by which each family weights them."""
         self._evaluator, self._engine = evaluator, engine
         self._variables, self._families = variables, families
         self._evidence, self._cases, self._weights = evidence, cases, weights
         self._partitions: list[Partition] = []
 
-    def given(self, tables: Sequence[NDArray[np.float64]]) -> tuple[pa.Table, float]:
+    def run(self, tables: Sequence[NDArray[np.float64]]) -> tuple[pa.Table, float]:
         """Return the expected counts and the log likelihood, given a flat table for each family.
 
         A cell may come several times in the counts.
@@ -63,12 +63,18 @@ class Expectation:
             sizes = {name: len(variable.states) for name, variable in variables.items()}
             books = {name: Codebook(variable.states) for name, variable in variables.items()}
             snapshot = CodedSnapshot(tuple(coded), variables, sizes, books)
-            job = CaseQuestion(
-                snapshot, self._evidence, list(self._families.values()), adds_up=True
+            question = CaseQuestion(
+                snapshot, self._evidence, list(self._families.values()), sums_over_cases=True
             )
-            self._partitions = self._partitions or Divider(job, self._engine).parts(self._cases)
+            if not self._partitions:
+                self._partitions = Divider(question, self._engine).parts(self._cases)
             return expected_counts(
-                self._engine, self._evaluator, job, self._cases, self._partitions, self._weights
+                self._engine,
+                self._evaluator,
+                question,
+                self._cases,
+                self._partitions,
+                self._weights,
             )
         finally:
             work.drop(coded[0].table)
@@ -115,7 +121,7 @@ def incomplete_cases(
         """Return the next cases with their numbers, and with a weight for each family."""
         nonlocal done
         weight = table[WEIGHT].to_numpy()
-        informed = defaultdict[str, Numbers](lambda: np.zeros(len(table), bool))
+        informed = defaultdict[str, Integers](lambda: np.zeros(len(table), bool))
         for name in upwards:
             if name in codes:
                 informed[name] |= table[codes[name]].to_numpy() != BLANK

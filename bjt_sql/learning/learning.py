@@ -18,7 +18,7 @@ from bjt_sql.inference.backend import Evaluator
 from bjt_sql.learning.acceleration import Accelerator, Iterate
 from bjt_sql.learning.families import Families
 from bjt_sql.learning.incomplete import Expectation, blank_case, incomplete_cases
-from bjt_sql.learning.maximization import Cells, Maximizer, Maximum, in_row
+from bjt_sql.learning.maximization import Cells, Maximizer, Maximum, row_sum
 from bjt_sql.learning.options import Design, FitOptions
 from bjt_sql.learning.training import TrainingCases
 from bjt_sql.model.valuations import DenseValuation
@@ -44,6 +44,7 @@ class Learner:
     def __init__(
         self, evaluator: Evaluator, cases: TrainingCases, families: Families, options: FitOptions
     ) -> None:
+        """Prepare to learn these families, or raise TooLarge if they have too many cells."""
         self._evaluator, self._cases = evaluator, cases
         self._families, self._options = families, options
         self._shapes = [[len(cases.variables[n].states) for n in f] for f in families.values()]
@@ -106,7 +107,7 @@ class Learner:
         with blank_case(
             self._evaluator, self._cases.variables, self._families, weight
         ) as expectation:
-            return self._maximizer.by_cell(expectation.given(self._maximizer.split(earlier))[0])
+            return self._maximizer.by_cell(expectation.run(self._maximizer.split(earlier))[0])
 
     def _smoothed(self, *counts: str) -> Expr:
         """Return SQL for the sum of these columns and the pseudo-count."""
@@ -123,7 +124,7 @@ class Learner:
             # EM never leaves a zero, and a new case may fall on one.
             return maximizer.floored(earlier, zeros_too=True)
         noise = self._noise(self._cases.variables.keys() - self._cases.codes.keys())
-        # The tables with a hidden variable have no counts, so the pseudo-count would only drown the noise.
+        # A table with a hidden variable has no counts, and a pseudo-count would drown its noise.
         smoothed = sql.add(self._smoothed("n"), self._cases.unit / 2)
         count = sql.when(sql.less(0, sql.column("noise")), sql.column("noise"), smoothed)
         return maximizer.maximum(count, n=observed, noise=noise).tables
@@ -142,10 +143,10 @@ class Learner:
         may be as good as hidden, and EM cannot break that symmetry.
         """
         parents, telling = set[str](), set[str]()
-        parts = zip(
+        by_family = zip(
             self._families.values(), self._shapes, self._maximizer.split(tables), strict=True
         )
-        for family, shape, table in parts:
+        for family, shape, table in by_family:
             for axis, name in enumerate(family[:-1]):
                 if shape[axis] > 1:
                     parents.add(name)
@@ -176,7 +177,7 @@ class Learner:
 
         def evaluate(tables: Cells) -> Iterate:
             """Run one expectation step and one maximization step from these tables."""
-            counts, likelihood = expectation.given(maximizer.split(tables))
+            counts, likelihood = expectation.run(maximizer.split(tables))
             expected, count = maximizer.by_cell(counts), self._smoothed(*fixed)
             term = sql.when(sql.less(0, count), sql.multiply(count.copy(), exp.Ln(this=_sum("p"))))
             (known,) = maximizer.overall([exp.Sum(this=term)], p=tables, **fixed)
@@ -216,8 +217,8 @@ class Learner:
         maximizer = self._maximizer
         is_informed = sql.any_of(
             [
-                sql.less(0, in_row(sql.column("observed"))),
-                sql.less(_NEGLIGIBLE * self._cases.unit, in_row(sql.column("n"))),
+                sql.less(0, row_sum(sql.column("observed"))),
+                sql.less(_NEGLIGIBLE * self._cases.unit, row_sum(sql.column("n"))),
             ]
         )
         is_kept = sql.all_of(

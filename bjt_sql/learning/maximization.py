@@ -40,7 +40,7 @@ class Maximizer:
     """
 
     def __init__(self, work: DuckDB, shapes: Sequence[Sequence[int]]) -> None:
-        """`shapes` has the numbers of states of each family's variables, with the child's last."""
+        """Number the cells. `shapes` has each family's numbers of states, the child's last."""
         self.work = work
         self._sizes = [math.prod(shape) for shape in shapes]
         cell = np.concatenate([np.arange(size) for size in self._sizes])
@@ -84,9 +84,9 @@ class Maximizer:
 
     def maximum(self, count: Expr, **columns: Cells) -> Maximum:
         """Return tables whose rows are in proportion to `count`. A row of zeros becomes uniform."""
-        total, uniform = in_row(count), sql.divide(1.0, in_row(sql.literal(1.0)))
-        share = sql.when(sql.less(0, total), sql.divide(count.copy(), total.copy()), uniform)
-        return Maximum(*self.each([share, total.copy()], **columns))
+        total, uniform = row_sum(count), sql.divide(1.0, row_sum(sql.literal(1.0)))
+        probability = sql.when(sql.less(0, total), sql.divide(count.copy(), total.copy()), uniform)
+        return Maximum(*self.each([probability, total.copy()], **columns))
 
     def floored(self, tables: Cells, *, zeros_too: bool = False) -> Cells:
         """Return the tables, renormalised after tiny probabilities are raised to a floor.
@@ -100,6 +100,6 @@ class Maximizer:
         return self.maximum(count, p=tables).tables
 
 
-def in_row(value: Expr) -> Expr:
+def row_sum(value: Expr) -> Expr:
     """Return SQL for the sum of a value over a cell's row, that is, over the child's states."""
     return sql.over(exp.Sum(this=value.copy()), ["line"])

@@ -88,9 +88,9 @@ def raw_cases(
     columns = {name: by_alias[column.alias] for name, column in columns.items()}
     numeric = [*design.bins, *(name for name, v in declared.items() if has_marks(v))]
     marked = [column for name, column in columns.items() if name in numeric]
-    mark = given_mark(scan, decimal) or decimal_mark(cases.place, scan, marked, is_rereadable)
+    mark = given_mark(scan, decimal) or decimal_mark(cases.location, scan, marked, is_rereadable)
     raw = RawCases(
-        cases.place, scan, temp_tables, columns, is_rereadable, sql.literal(1.0), mark=mark
+        cases.location, scan, temp_tables, columns, is_rereadable, sql.literal(1.0), mark=mark
     )
     return raw if weights is None else _with_weights(raw, cases, weights.name)
 

@@ -63,7 +63,7 @@ def _mutual_information(
     )
     information = dict.fromkeys(pairs, 0.0)
     enough = _CASES_FOR_A_CELL * cases.unit * math.prod(sizes[name] for name in given)
-    for counts in cases.counts_in_parts([(*given, *pair) for pair in pairs]):
+    for counts in cases.counts_in_batches([(*given, *pair) for pair in pairs]):
         with work.register(counts) as counted, work.register(shapes) as shaped:
             rows = work.run(_information_query(counted, shaped, enough, cases.weight))
         information.update({pairs[number]: round(value, _DIGITS) for number, value in rows})
@@ -90,6 +90,7 @@ def _information_query(counts: Expr, shapes: Expr, enough: float, weight: float)
     cells = sql.select(positions, sql.aliased(counts, "counts"), joined)
 
     def total(*keys: str) -> Expr:
+        """Return the sum of the pair's counts that agree with this cell on `keys`."""
         return sql.over(exp.Sum(this=sql.column(N)), [FAMILY, *keys])
 
     ratio = sql.divide(

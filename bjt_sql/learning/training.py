@@ -58,9 +58,11 @@ class TrainingCases:
 
     def counts(self, families: Sequence[Sequence[str]], where: Expr | None = None) -> pa.Table:
         """Return each family's counts, over the cases that observe it and satisfy `where`."""
-        return pa.concat_tables([arrow_table([], _COUNTS), *self.counts_in_parts(families, where)])
+        return pa.concat_tables(
+            [arrow_table([], _COUNTS), *self.counts_in_batches(families, where)]
+        )
 
-    def counts_in_parts(
+    def counts_in_batches(
         self, families: Sequence[Sequence[str]], where: Expr | None = None
     ) -> Iterator[pa.Table]:
         """Yield the same rows as `counts`, in one table for each batch of whole families."""

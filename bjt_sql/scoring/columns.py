@@ -13,7 +13,7 @@ from bjt_sql.cases.decimal_marks import decimal_mark, given_mark, has_marks
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Rejected
 from bjt_sql.errors import InputError, listing, warn, within
-from bjt_sql.inference.case_problems import LOG_LIKELIHOOD, CaseQuestion, share_column
+from bjt_sql.inference.case_problems import LOG_LIKELIHOOD, CaseQuestion, probability_column
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Question, Targets
@@ -44,6 +44,7 @@ class ScoreColumns:
     def __init__(
         self, coder: CaseCoder, scan: Scan, targets: Mapping[str, Prediction], *, impute: bool
     ) -> None:
+        """Name the columns. With `impute`, the evidence is kept, and its blanks are filled in."""
         self.coder, self._variables = coder, coder.variables
         self._targets = targets
         self._imputed = dict(zip(coder.evidence, coder.codes, strict=True)) if impute else {}
@@ -99,7 +100,7 @@ class ScoreColumns:
         nulls = [sql.cast(None, sql_type) for sql_type in (*sql_types, types.DOUBLE, types.TEXT)]
         return sql.select(dict(zip(self.names, [*kept.values(), *nulls], strict=True)), rows)
 
-    def finished(self, scored: Expr) -> exp.Select:
+    def output(self, scored: Expr) -> exp.Select:
         """Return the query for the output, in which the results are NULL unless a case is OK.
 
         `scored` has the `passed` columns, each asked variable's probabilities, and the log
@@ -111,10 +112,13 @@ class ScoreColumns:
             return sql.column(name, SCORED)
 
         def if_ok(value: Expr) -> Expr:
+            """Return the value where the case is OK, and otherwise NULL."""
             return sql.multiply(value, column_of(_ONE_IF_OK))
 
         probabilities = {
-            name: [share_column(index, (i,)) for i in range(len(self._variables[name].states))]
+            name: [
+                probability_column(index, (i,)) for i in range(len(self._variables[name].states))
+            ]
             for index, name in enumerate(self.asked)
         }
         tops = {name: unquoted(f"top{index}") for index, name in enumerate(self.asked)}
@@ -188,21 +192,24 @@ def prepare_scoring(
     named = variable_columns(scan.columns, variables)
     is_rereadable = cases.is_rereadable(scan)
     marked = [c for name, c in named.items() if name not in names and has_marks(variables[name])]
-    with within(cases.place, Rejected):
-        mark = given_mark(scan, decimal) or decimal_mark(cases.place, scan, marked, is_rereadable)
+    with within(cases.location, Rejected):
+        mark = given_mark(scan, decimal) or decimal_mark(
+            cases.location, scan, marked, is_rereadable
+        )
         # Only DuckDB's views can read a stream.
         may_read = is_rereadable or not (scan.engine.is_embedded or cases.is_on_spark)
         predictions = {
             n: prediction(catalog.work, variables[n], scan, named.get(n), is_rereadable=may_read)
             for n in names
         }
-    coder = CaseCoder(cases.place, scan, variables, mark, targets=names, keeps_evidence=impute)
+    coder = CaseCoder(cases.location, scan, variables, mark, targets=names, keeps_evidence=impute)
     columns = ScoreColumns(coder, scan, predictions, impute=impute)
     _log.info("evidence: %s", listing([c.name for c in coder.evidence.values()], 1000))
     _log.info("carried through: %s", listing([c.name for c in columns.carried], 1000) or "nothing")
     for name, instead in columns.renamed.items():
         warn(
-            f"{cases.place}: the output has a column {name!r} of its own; yours is now {instead!r}"
+            f"{cases.location}: the output has a column {name!r} of its own; "
+            f"yours is now {instead!r}"
         )
     for name in columns.asked:
         if any(one.columns[name].has_null for one in snapshot.valuations if name in one.columns):

@@ -7,13 +7,13 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.cases.partitions import (
-    Chunk,
+    Batch,
     CodedCases,
     Divider,
     Partition,
-    chunk_bytes,
-    chunks,
+    batch_bytes,
     evaluated_chunks,
+    split_into_batches,
 )
 from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.dialects import Dialect
@@ -25,15 +25,15 @@ from bjt_sql.inference.case_problems import (
     CaseProblem,
     CaseQuestion,
     Configuration,
-    share_column,
+    probability_column,
 )
 from bjt_sql.inference.circuit import lookups
 from bjt_sql.inference.circuit.gates import Circuit, Gate
-from bjt_sql.inference.circuit.layers import Layers, layers
+from bjt_sql.inference.circuit.layers import Layers, build_layers
 from bjt_sql.inference.circuit.layouts import CaseLayout, Estimates, Prices, without_joins
 from bjt_sql.inference.circuit.lookups import CASES
-from bjt_sql.inference.circuit.program import Final, Program
-from bjt_sql.inference.circuit.tabulating import Tabulated, by_pattern
+from bjt_sql.inference.circuit.program import FinalBlock, Program
+from bjt_sql.inference.circuit.tabulating import Tabulated, tabulate_by_pattern
 from bjt_sql.planner.deletion_sequences import min_fill
 from bjt_sql.planner.search import planned_with, search
 from bjt_sql.planner.steps import Schedule
@@ -47,7 +47,7 @@ _Gates = Mapping[Configuration, Gate]
 
 
 def _score_gates(
-    job: CaseQuestion, circuit: Circuit, marginals: Iterable[_Gates], total: _Gates
+    question: CaseQuestion, circuit: Circuit, marginals: Iterable[_Gates], total: _Gates
 ) -> dict[str, Gate]:
     """Return the gates for the log likelihood and each target's probabilities, by column name.
 
@@ -55,21 +55,25 @@ def _score_gates(
     total is zero in every case.
     """
     results = {LOG_LIKELIHOOD: circuit.log_likelihood(total.get(()))}
-    for index, ((name,), gates) in enumerate(zip(job.targets, marginals, strict=True)):
+    for index, ((name,), gates) in enumerate(zip(question.targets, marginals, strict=True)):
         whole = circuit.sum(list(gates.values())) if gates else None
-        for position in range(len(job.snapshot.variables[name].states)):
+        for position in range(len(question.snapshot.variables[name].states)):
             gate = gates.get((position,))
-            probability = circuit.share(gate, whole) if gate and whole else circuit.nothing(0.0)
-            results[share_column(index, (position,))] = probability
+            probability = (
+                circuit.quotient(gate, whole) if gate and whole else circuit.fixed_output(0.0)
+            )
+            results[probability_column(index, (position,))] = probability
     return results
 
 
-def _score_layers(job: CaseQuestion, final: Final, carried: Sequence[str]) -> Layers:
+def _score_layers(question: CaseQuestion, final: FinalBlock, carried: Sequence[str]) -> Layers:
     """Return the layers that compute a final block's scores, carrying these columns of cases."""
     # A variable that every case has observed has no marginal, and needs none.
     gates = {n: one.gates for n, one in final.marginals.items()}
-    marginals = (gates.get(index, {}) for index in range(len(job.targets)))
-    return final.layers(_score_gates(job, final.circuit, marginals, final.total.gates), carried)
+    marginals = (gates.get(index, {}) for index in range(len(question.targets)))
+    return final.layers(
+        _score_gates(question, final.circuit, marginals, final.total.gates), carried
+    )
 
 
 class Scorer:
@@ -82,12 +86,12 @@ class Scorer:
         self,
         temp_tables: TempTables,
         evaluator: Evaluator,
-        job: CaseQuestion,
+        question: CaseQuestion,
         carried: Sequence[str],
     ) -> None:
-        self._temp_tables, self._evaluator, self._job = temp_tables, evaluator, job
+        self._temp_tables, self._evaluator, self._question = temp_tables, evaluator, question
         self._carried = [CASE, *carried]
-        self._divider = Divider(job, temp_tables.engine)
+        self._partitioner = Divider(question, temp_tables.engine)
         self._programs: dict[int, Program] = {}
 
     def queries(self, cases: CodedCases) -> Generator[exp.Query]:
@@ -96,75 +100,79 @@ class Scorer:
         Each query must be read before the next is taken, since its temporary tables are then
         dropped.
         """
-        main, *others = self._divider.parts(cases)
+        main, *others = self._partitioner.parts(cases)
         with TempTables.on(self._temp_tables.engine) as temp_tables:
             # The smaller partitions are stored first, and each batch then takes those in its range.
             waiting = []
-            for part in others:
+            for partition in others:
                 waiting += [
-                    temp_tables.create(query) for _, query in self._batch_queries(cases, part)
+                    temp_tables.create(query) for _, query in self._batch_queries(cases, partition)
                 ]
-            for chunk, query in self._batch_queries(cases, main):
-                rest = [sql.star(t.reference(), [n.copy() for n in chunk.numbers]) for t in waiting]
+            for batch, query in self._batch_queries(cases, main):
+                rest = [sql.star(t.reference(), [n.copy() for n in batch.numbers]) for t in waiting]
                 yield sql.union_all([sql.star(query), *rest]) if rest else query
 
     def _batch_queries(
-        self, cases: CodedCases, part: Partition
-    ) -> Iterator[tuple[Chunk, exp.Select]]:
+        self, cases: CodedCases, partition: Partition
+    ) -> Iterator[tuple[Batch, exp.Select]]:
         """Yield each batch of a partition, with the query that scores it."""
-        if isinstance(part.form, CaseLayout):
-            return self._by_layout(cases, part, part.form)
-        return self._by_evaluator(cases, part)
+        if isinstance(partition.form, CaseLayout):
+            return self._by_layout(cases, partition, partition.form)
+        return self._by_evaluator(cases, partition)
 
     def _select(self, chain: Layers) -> exp.Select:
         """Return the query for the carried columns and all the layers' results."""
         return chain.select(sql.columns(self._carried) | chain.values)
 
-    def streaming(self, sample: CodedCases, times: float) -> Partition | None:
+    def streaming_plan(self, sample: CodedCases, times: float) -> Partition | None:
         """Plan for `times` as many cases as the sample, and return the plan if they can stream.
 
         They can if they form one partition, whose circuit is one statement. Otherwise this returns
         None.
         """
-        part, *others = self._divider.parts(sample, times)
-        if not isinstance(part.form, CaseLayout):
+        partition, *others = self._partitioner.parts(sample, times)
+        if not isinstance(partition.form, CaseLayout):
             return None
-        is_one = len(self._program(part, part.form).blocks.in_order) == 1
-        return part if is_one and not others and not part.where else None
+        is_one = len(self._program(partition, partition.form).blocks.in_order) == 1
+        return partition if is_one and not others and not partition.where else None
 
-    def streamed(self, cases: Expr, part: Partition) -> exp.Query:
+    def streamed(self, cases: Expr, partition: Partition) -> exp.Query:
         """Return the one query that scores a stream of cases, by a plan from `streaming_plan`."""
-        assert isinstance(part.form, CaseLayout)
-        (final,) = self._program(part, part.form).run(self._temp_tables, cases)
-        return self._select(_score_layers(self._job, final, self._carried))
+        assert isinstance(partition.form, CaseLayout)
+        (final,) = self._program(partition, partition.form).run(self._temp_tables, cases)
+        return self._select(_score_layers(self._question, final, self._carried))
 
-    def _program(self, part: Partition, layout: CaseLayout) -> Program:
+    def _program(self, partition: Partition, layout: CaseLayout) -> Program:
         """Return the layout's program, whose look-ups are computed and uploaded only once."""
         if id(layout) not in self._programs:
-            tabulated = by_pattern(self._evaluator, part.problem, layout.looked_up)
+            tabulated = tabulate_by_pattern(self._evaluator, partition.problem, layout.looked_up)
             self._programs[id(layout)] = Program(self._temp_tables, layout, tabulated)
         return self._programs[id(layout)]
 
     def _by_layout(
-        self, cases: CodedCases, part: Partition, layout: CaseLayout
-    ) -> Iterator[tuple[Chunk, exp.Select]]:
+        self, cases: CodedCases, partition: Partition, layout: CaseLayout
+    ) -> Iterator[tuple[Batch, exp.Select]]:
         """Yield each batch of a partition, with a query that scores it by the layout's circuit."""
-        engine, job = self._temp_tables.engine, self._job
-        program = self._program(part, layout)
-        width = sum(job.snapshot.sizes[name] for (name,) in job.targets) + len(self._carried) + 1
+        engine, question = self._temp_tables.engine, self._question
+        program = self._program(partition, layout)
+        width = (
+            sum(question.snapshot.sizes[name] for (name,) in question.targets)
+            + len(self._carried)
+            + 1
+        )
         size = program.blocks.bytes_for_a_case() + _SORTED_CELL_BYTES * width
-        for chunk in chunks(engine, cases, part, chunk_bytes(engine) / size):
+        for batch in split_into_batches(engine, cases, partition, batch_bytes(engine) / size):
             with TempTables.on(engine) as temp_tables:
-                for final in program.run(temp_tables, chunk.rows()):
-                    yield chunk, self._select(_score_layers(job, final, self._carried))
+                for final in program.run(temp_tables, batch.rows()):
+                    yield batch, self._select(_score_layers(question, final, self._carried))
 
     def _by_evaluator(
-        self, cases: CodedCases, part: Partition
-    ) -> Iterator[tuple[Chunk, exp.Select]]:
+        self, cases: CodedCases, partition: Partition
+    ) -> Iterator[tuple[Batch, exp.Select]]:
         """Yield each batch of a partition, with a query that looks up the evaluator's results."""
-        job = self._job
-        for chunk, numbers, results in evaluated_chunks(
-            self._temp_tables, self._evaluator, job, cases, part
+        question = self._question
+        for batch, numbers, results in evaluated_chunks(
+            self._temp_tables, self._evaluator, question, cases, partition
         ):
             together = Tabulated.concatenated(
                 list(map(_with_result_index, results, range(len(results))))
@@ -175,12 +183,12 @@ class Scorer:
                 circuit = Circuit()
                 gates = [dict[Configuration, Gate]() for _ in results]
                 for (index, position), gate in lookup.entries(circuit, "found").items():
-                    gates[index][(position,) if index < len(job.targets) else ()] = gate
+                    gates[index][(position,) if index < len(question.targets) else ()] = gate
                 joined = lookup.join("found", sql.column)
-                rows = sql.select([], sql.aliased(chunk.rows(), CASES), joined)
-                outputs = _score_gates(job, circuit, gates[:-1], gates[-1])
+                rows = sql.select([], sql.aliased(batch.rows(), CASES), joined)
+                outputs = _score_gates(question, circuit, gates[:-1], gates[-1])
                 carried = sql.columns(self._carried, CASES)
-                yield chunk, self._select(layers(circuit, outputs, rows, carried))
+                yield batch, self._select(build_layers(circuit, outputs, rows, carried))
 
 
 def _with_result_index(result: Tabulated, index: int) -> Tabulated:
@@ -209,7 +217,7 @@ def _layout_without_joins(
         return layout(planned_with(whole, min_fill(whole, shallow=True), absorb=True).schedule)
 
     def cost(schedule: Schedule) -> float:
-        return prices.gate * min(layout(schedule).gates, 1e6)
+        return prices.gate_cost * min(layout(schedule).gates, 1e6)
 
     return layout(search(whole, cost).schedule)
 
@@ -226,7 +234,7 @@ class Unfit(TooLarge):
 
 def one_select(
     evaluator: Evaluator,
-    job: CaseQuestion,
+    question: CaseQuestion,
     columns: ScoreColumns,
     scan: Scan,
     prices: Prices,
@@ -238,10 +246,11 @@ def one_select(
     Raises Unfit if it would need more than `most_gates`, or more columns or layers than the dialect
     allows.
     """
-    problem = job.given()
+    problem = question.problem()
     coded = columns.coder.query(scan.rows())
 
     def check_width(*widths: int) -> None:
+        """Raise Unfit if any of these numbers of columns is too many for the dialect."""
         if max(widths) > language.most_columns:
             raise Unfit(
                 f"{max(widths):,} columns, and {language.name} allows {language.most_columns:,}"
@@ -255,11 +264,11 @@ def one_select(
         if layout.depth > 3 * language.most_layers and not shallow:
             continue
         with TempTables.on(evaluator.engine) as unused:
-            tabulated = by_pattern(evaluator, problem, layout.looked_up)
+            tabulated = tabulate_by_pattern(evaluator, problem, layout.looked_up)
             (final,) = Program(unused, layout, tabulated, whole=True).run(unused, coded)
-        chain = _score_layers(job, final, columns.passed)
+        chain = _score_layers(question, final, columns.passed)
         check_width(*(len(table.selects) for table in chain.tables.values()))
         if len(chain.tables) <= language.most_layers:
             last = chain.last(sql.columns(columns.passed) | chain.values)
-            return sql.with_tables(columns.finished(sql.fenced(last)), chain.tables)
+            return sql.with_tables(columns.output(sql.fenced(last)), chain.tables)
     raise Unfit(f"{len(chain.tables):,} subqueries, each inside the next")

@@ -14,7 +14,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.cases.coded_cases import as_stream, coded_batches, coded_table
-from bjt_sql.cases.partitions import CodedCases, Partition, chunk_bytes
+from bjt_sql.cases.partitions import CodedCases, Partition, batch_bytes
 from bjt_sql.engines.background import Feed
 from bjt_sql.engines.base import Engine, TempTable, TempTables
 from bjt_sql.engines.duckdb import DuckDB
@@ -29,7 +29,7 @@ from bjt_sql.scoring.queries import Scorer, Unfit, one_select
 from bjt_sql.sql import unquoted
 from bjt_sql.tables.table_scans import Scan
 
-# A result's cell may take a mantissa, an exponent, a logarithm and a share.
+# Each probability may take four columns: a mantissa, an exponent, a logarithm, and itself.
 _COLUMNS_FOR_A_RESULT = 4
 # The cases that are read in at one time may take this fraction of a batch's memory.
 _INPUT_SHARE = 1 / 4
@@ -53,7 +53,7 @@ class Route:
     temp_tables: TempTables
     """The call's temporary tables. Their engine is the home engine."""
     evaluator: Evaluator
-    job: CaseQuestion
+    question: CaseQuestion
     columns: ScoreColumns
     scan: Scan
     count: float
@@ -144,7 +144,13 @@ class Route:
             prices, language = Prices(self.count, home), home.language()
             with suppress(Unfit):
                 return one_select(
-                    self.evaluator, self.job, columns, self.scan, prices, language, home.most_gates
+                    self.evaluator,
+                    self.question,
+                    columns,
+                    self.scan,
+                    prices,
+                    language,
+                    home.most_gates,
                 )
         return None
 
@@ -154,7 +160,7 @@ class Route:
         if scan.engine is not home:
             yield from self._score_streamed(scan, self.count)
             return
-        probabilities = sum(self.job.snapshot.sizes[name] for name in columns.asked)
+        probabilities = sum(self.question.snapshot.sizes[name] for name in columns.asked)
         width = max(
             columns.width, len(columns.passed) + _COLUMNS_FOR_A_RESULT * (probabilities + 1)
         )
@@ -171,7 +177,7 @@ class Route:
         if home.is_embedded:
             yield from self._outputs(home, self._score_callers_table(table))
             return
-        scorer = Scorer(self.temp_tables, self.evaluator, self.job, columns.passed)
+        scorer = Scorer(self.temp_tables, self.evaluator, self.question, columns.passed)
         with home.joining_as_written():
             yield from self._outputs(home, scorer.queries(CodedCases(table.reference())))
 
@@ -182,7 +188,7 @@ class Route:
             PrivateDuckDB.in_memory(self.evaluator.engine.limits) as engine,
             TempTables.on(engine) as temp_tables,
         ):
-            yield engine, Scorer(temp_tables, self.evaluator, self.job, carried)
+            yield engine, Scorer(temp_tables, self.evaluator, self.question, carried)
 
     def _score_callers_table(self, table: TempTable) -> Generator[exp.Query]:
         """Score coded cases that lie in the caller's DuckDB, and yield queries that run there.
@@ -193,7 +199,7 @@ class Route:
         home, columns = self.temp_tables.engine, self.columns
         with self._private_scorer([]) as (engine, scorer):
             bytes_for_a_case = 2 * len(columns.coder.codes) + 8
-            size = math.ceil(chunk_bytes(engine) * _INPUT_SHARE / bytes_for_a_case)
+            size = math.ceil(batch_bytes(engine) * _INPUT_SHARE / bytes_for_a_case)
             for start in range(0, max(table.rows, 1), size):
                 after_start = sql.less(start, sql.column(CASE))
                 up_to_end = sql.at_most(sql.column(CASE), start + size)
@@ -213,17 +219,17 @@ class Route:
         """Turn each query of a `Scorer` into one for the output, and yield it with the engine."""
         with closing(scored):
             for query in scored:
-                yield engine, self.columns.finished(query)
+                yield engine, self.columns.output(query)
 
     def _score_streamed(self, scan: Scan, count: float) -> Queries:
-        """Score about `count` cases in a private DuckDB, while another DuckDB is reading them.
+        """Yield queries that score the cases in a private DuckDB, while another DuckDB reads them.
 
-        They stream through one statement for as long as the plan for the first of them holds. The
-        rest are scored a batch at a time.
+        The cases stream through one statement for as long as the plan for the first of them holds.
+        The rest are scored a batch at a time. `count` is an estimate of their number.
         """
         with ExitStack() as stack:
             engine, scorer = stack.enter_context(self._private_scorer(self.columns.passed))
-            size = chunk_bytes(engine) * _INPUT_SHARE
+            size = batch_bytes(engine) * _INPUT_SHARE
             feed = Feed(coded_batches(self.columns.coder, scan, count), size / 2)
             assert isinstance(scan.engine, DuckDB)
             stack.callback(feed.close, scan.engine.interrupt)
@@ -231,27 +237,28 @@ class Route:
             if sample and count > _LEAST_SAMPLES * len(sample):
                 with engine.register(sample) as registered:
                     times = min(count / len(sample), _BATCHES_PLANNED_FOR * size / sample.nbytes)
-                    part = scorer.streaming(CodedCases(registered, sample), times)
-                if part is not None:
-                    with engine.register(
-                        self._stream_while_alike(feed, sample.schema, part)
-                    ) as stream:
-                        yield engine, self.columns.finished(scorer.streamed(stream, part))
+                    partition = scorer.streaming_plan(CodedCases(registered, sample), times)
+                if partition is not None:
+                    alike = self._stream_while_alike(feed, sample.schema, partition)
+                    with engine.register(alike) as stream:
+                        yield engine, self.columns.output(scorer.streamed(stream, partition))
             for batch in _regrouped(feed, size):
                 yield from self._outputs(engine, _score_batch(engine, scorer, batch))
 
     def _stream_while_alike(
-        self, feed: Feed, schema: pa.Schema, part: Partition
+        self, feed: Feed, schema: pa.Schema, partition: Partition
     ) -> pa.RecordBatchReader:
         """Return a stream of the feed's cases that ends before any for which the plan is wrong.
 
         The cases from there on stay in the feed.
         """
-        blanks = {self.job.codes[n]: share for n, share in part.problem.blanks.items()}
+        codes, rates = self.question.codes, partition.problem.blank_rates
+        never_blank = [codes[name] for name, rate in rates.items() if rate == 0]
+        always_blank = [codes[name] for name, rate in rates.items() if rate == 1]
 
         def is_alike(table: pa.Table) -> bool:
-            has_none = (pc.min(table[c]).as_py() > BLANK for c, n in blanks.items() if n == 0)
-            has_only = (pc.max(table[c]).as_py() == BLANK for c, n in blanks.items() if n == 1)
+            has_none = (pc.min(table[code]).as_py() > BLANK for code in never_blank)
+            has_only = (pc.max(table[code]).as_py() == BLANK for code in always_blank)
             return all(has_none) and all(has_only)
 
         def batches() -> Iterator[pa.RecordBatch]:
@@ -261,14 +268,13 @@ class Route:
         return pa.RecordBatchReader.from_batches(schema, batches())
 
     def _score_fetched(self) -> Queries:
-        """Copy cases that need too many columns for their server, and score them here."""
+        """Copy cases too wide for their server to a DuckDB, and yield the queries to score them."""
         home, scan = self.temp_tables.engine, self.scan
         with (
             DuckDB.in_memory(self.evaluator.engine.limits) as reader,
             closing(home.batches(sql.star(scan.rows()))) as batches,
         ):
-            tables = home.typed_for_file(batches)
-            table = reader.upload(as_stream(tables))
+            table = reader.upload(as_stream(home.typed_for_file(batches)))
             copied = dataclasses.replace(scan, engine=reader, source=table.reference())
             yield from self._score_streamed(copied, table.rows)
 

@@ -38,7 +38,7 @@ def fit(
         reading_cases(catalog, cases, in_database=False) as (_, scan, _),
         TempTables.on(catalog.work) as local,
         TempTables.on(scan.engine) as temp_tables,
-        within(cases.place, Rejected),
+        within(cases.location, Rejected),
     ):
         raw = raw_cases(
             cases, scan, temp_tables, local, design, families, declared, weight, text.decimal
@@ -47,7 +47,7 @@ def fit(
         training = training_cases(raw, variables)
         if hidden := [n for n in variables if n not in training.codes and n not in design.hidden]:
             lack = "no column" if raw.columns.keys().isdisjoint(hidden) else "no value"
-            warn(f"{cases.place}: has {lack} for {listing(hidden)}, so EM takes that as hidden")
+            warn(f"{cases.location}: has {lack} for {listing(hidden)}, so EM takes that as hidden")
         if design.structure is not None:
             families = learnt_families(catalog.work, training, design.structure, design.target)
         valuations, history = Learner(evaluator, training, families, options).learn(earlier)

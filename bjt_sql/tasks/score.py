@@ -69,20 +69,20 @@ def score_sql(
         )
         if not sql_can_read:
             raise InputError(
-                f"{cases.place}: SQL alone cannot read it; give a table of --database, "
+                f"{cases.location}: SQL alone cannot read it; give a table of --database, "
                 "or for DuckDB a Parquet or plain UTF-8 CSV file"
             )
-        job, columns = prepare_scoring(
+        question, columns = prepare_scoring(
             catalog, cases, scan, targets, decimal, impute=impute, force=False
         )
         mark = columns.coder.mark
         if mark and not given_mark(scan, decimal):
             warn(
-                f"{cases.place}: the SQL takes {mark!r} for the decimal mark of all later "
+                f"{cases.location}: the SQL takes {mark!r} for the decimal mark of all later "
                 "rows too; say so with --decimal"
             )
         prices = Prices(_USUAL_CASES, catalog.work)
-        query = one_select(evaluator, job, columns, scan, prices, language, _MOST_GATES_IN_SQL)
+        query = one_select(evaluator, question, columns, scan, prices, language, _MOST_GATES_IN_SQL)
         return language.render(query, pretty=True) + "\n"
 
 
@@ -109,29 +109,31 @@ def score(
             raise InputError("give an output file or a table to leave the scores in, not both")
         check_stream_output(output)
         catalog.check_outputs([output], cases.relation)
-    tally = Tally(cases.place, strict=strict)
+    tally = Tally(cases.location, strict=strict)
     stays_on_spark = cases.is_on_spark and output is None and into is None
     with (
         reading_cases(catalog, cases, in_database=into is not None) as (home, scan, databases),
         TempTables.on(home) as temp_tables,
     ):
-        job, columns = prepare_scoring(
+        question, columns = prepare_scoring(
             catalog, cases, scan, targets, decimal, impute=impute, force=force
         )
         # Counting a Spark DataFrame would compute it, which is for its owner to ask.
         count = (
             _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(sql.star(scan.rows()))
         )
-        route = Route(temp_tables, evaluator, job, columns, scan, count, cases.is_rereadable(scan))
+        route = Route(
+            temp_tables, evaluator, question, columns, scan, count, cases.is_rereadable(scan)
+        )
         if into is not None:
             destination = Into(home, into)
             table_name = destination.table()
             _check_storable(home, columns.names)
-            with within(cases.place, Rejected):
+            with within(cases.location, Rejected):
                 shape = route.shape
             destination.check({table_name: shape.copy()}, catalog, databases, [cases.relation])
         # The generators are closed here, since an open result holds its connection.
-        with within(cases.place, Rejected), progress_bar("Scoring", count, rows=True) as advance:
+        with within(cases.location, Rejected), progress_bar("Scoring", count, rows=True) as advance:
             if into is None and not stays_on_spark:
                 with closing(score_tables(route, tally, advance)) as tables:
                     if output is not None:

@@ -85,12 +85,15 @@ class Blocks:
         block only if they have no keyed variables, and are grouped by the same observed ones.
         """
         estimates, total = self._estimates, self._estimates.schedule.total
-        job, observed = estimates.problem.job, estimates.problem.conditioned.query.observed
+        question, observed = (
+            estimates.problem.question,
+            estimates.problem.conditioned.query.observed,
+        )
         by_observed = {frozenset[str](): self._new_block(EMPTY, EMPTY, is_final=True)}
-        for target, step in zip(job.targets, estimates.finishes, strict=True):
+        for target, step in zip(question.targets, estimates.outputs, strict=True):
             if step is None:
                 continue
-            if not job.adds_up:
+            if not question.sums_over_cases:
                 self._blocks[0].outputs.append(step)
                 self._final_readers[step].append(self._blocks[0])
                 continue
@@ -119,9 +122,7 @@ class Blocks:
         return self._estimates.patterns[operand] > 1 or bool(operand.domain & self._layout.keyed)
 
     def _gate_count(self, step: Step) -> float:
-        """Estimate a step's gates, plus the columns it may read from joins, which take as much
-        room.
-        """
+        """Estimate a step's gates plus the columns that it reads, which take as much room."""
         keyed, estimates = self._layout.keyed, self._estimates
         read = (o for o in step.operands if o.domain & keyed or estimates.patterns.get(o) != 1)
         # Where columns are few, even a message that the block itself may compute is counted.
@@ -149,7 +150,7 @@ class Blocks:
         """Put the step in the block, and update the block's scope and estimates."""
         block.steps.append(step)
         block.scope |= step.scope & self._layout.keyed
-        block.power = max(block.power, self._estimates.power(step))
+        block.power = max(block.power, self._estimates.density_power(step))
         block.gates += self._gate_count(step)
         block.joins += self._join_count(step)
         self._block_of[step], self._depths[step] = block, depth
@@ -196,15 +197,15 @@ class Blocks:
     def _pays_to_merge(self, block: Block, step: Step) -> bool:
         """Whether computing a step in its reader's block costs no more than storing its message."""
         estimates, keyed, prices = self._estimates, self._layout.keyed, self._prices
-        power, scope = max(block.power, estimates.power(step)), step.scope & keyed
+        power, scope = max(block.power, estimates.density_power(step)), step.scope & keyed
         gates, joins = estimates.gates(step, keyed), self._join_count(step)
         block_rows, step_rows = estimates.rows(block.scope, power), estimates.rows(scope, power)
         message = estimates.message(step, keyed)
         # The GROUP BY at the end counts as two joins.
-        together = prices.work(
+        together = prices.running(
             estimates.rows(block.scope | scope, power), block.gates + gates, block.joins + joins + 1
         )
-        apart = prices.work(block_rows, block.gates, block.joins + 2) + prices.work(
+        apart = prices.running(block_rows, block.gates, block.joins + 2) + prices.running(
             step_rows, gates, joins
         )
         return together <= apart + prices.storing(step_rows, message.rows, message.cells)

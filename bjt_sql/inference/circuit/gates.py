@@ -16,7 +16,7 @@ from bjt_sql.inference.case_problems import Configuration
 from bjt_sql.sql import Expr
 
 # A value stays a plain double while its natural logarithm is within this much of zero.
-RANGE = 660.0
+LOG_RANGE = 660.0
 # This stands for log(0). Some databases refuse -inf, and it would turn differences into NaN.
 LOG_ZERO = -1e280
 # EXP is given no smaller argument than this, since underflow is an error in some databases.
@@ -56,7 +56,7 @@ class Circuit:
     def constant(self, mantissa: float, exponent: int = 0) -> Gate:
         """Return the gate for the positive number mantissa * 2^exponent."""
         logarithm = math.log(mantissa) + exponent * math.log(2)
-        is_log = abs(logarithm) >= RANGE
+        is_log = abs(logarithm) >= LOG_RANGE
         value = logarithm if is_log else math.ldexp(mantissa, exponent)
         gate = Gate(lambda: sql.literal(value), (), logarithm, logarithm, is_log, is_constant=True)
         gate.is_one = not is_log and value == 1
@@ -70,7 +70,7 @@ class Circuit:
             (table, name), lambda: Gate(lambda: sql.column(name, table), (), low, high, is_log)
         )
 
-    def extended(self, mantissa: Gate, exponent: Gate, *, low: float, high: float) -> Gate:
+    def from_mantissa(self, mantissa: Gate, exponent: Gate, *, low: float, high: float) -> Gate:
         """Return a gate for mantissa * 2^exponent, held as a logarithm with these bounds."""
 
         def build(logarithm: Expr, power: Expr) -> Expr:
@@ -99,7 +99,7 @@ class Circuit:
         self.reread.update(operands)
         return Gate(build, operands, 0.0, 0.0)
 
-    def nothing(self, value: float | None) -> Gate:
+    def fixed_output(self, value: float | None) -> Gate:
         """Return a gate for an output that is the same in every case: zero, or NULL for None."""
         gate = Gate(lambda: sql.cast(value, "DOUBLE"), (), 0.0, 0.0, is_constant=True)
         return self._cached(("nothing", value), lambda: gate)
@@ -113,7 +113,9 @@ class Circuit:
         def build(logarithm: Expr) -> Expr:
             return sql.when(sql.less(LOG_ZERO / 2, logarithm), logarithm.copy())
 
-        return self.nothing(None) if total is None else self.derived(build, self.logarithm(total))
+        return (
+            self.fixed_output(None) if total is None else self.derived(build, self.logarithm(total))
+        )
 
     def logarithm(self, gate: Gate) -> Gate:
         """Return a gate that holds the same value as a logarithm, with LOG_ZERO for zero."""
@@ -132,7 +134,7 @@ class Circuit:
         if a.is_one or b.is_one:
             return b if a.is_one else a
         low, high = a.low + b.low, a.high + b.high
-        is_log = a.is_log or b.is_log or max(-low, high) >= RANGE
+        is_log = a.is_log or b.is_log or max(-low, high) >= LOG_RANGE
         operands = (self.logarithm(a), self.logarithm(b)) if is_log else (a, b)
         build = sql.add if is_log else sql.multiply
         return self._cached(
@@ -157,7 +159,7 @@ class Circuit:
             terms.append(self.product(constant, self.sum(factors)))
         return self.sum(terms)
 
-    def share(self, part: Gate, whole: Gate) -> Gate:
+    def quotient(self, part: Gate, whole: Gate) -> Gate:
         """Return an output gate for part / whole as a plain double, even if they are logarithms."""
 
         def from_logs(log_part: Expr, log_whole: Expr) -> Expr:
@@ -186,7 +188,7 @@ class Circuit:
             self.reread.update([top, *logs])
             return Gate(_log_of_sum, (top, *logs), low, high, True)
 
-        is_safe = high < RANGE and not any(term.is_log for term in terms)
+        is_safe = high < LOG_RANGE and not any(term.is_log for term in terms)
         return self._cached(
             ("sum", frozenset(Counter(terms).items())), plain if is_safe else in_logs
         )
@@ -219,7 +221,7 @@ def identity(circuit: Circuit) -> Entries:
     return Entries((), {(): circuit.constant(1.0)})
 
 
-def unrolled(circuit: Circuit, operands: Sequence[Entries], kept: Sequence[int]) -> Entries:
+def unroll_step(circuit: Circuit, operands: Sequence[Entries], kept: Sequence[int]) -> Entries:
     """Return the combination of one or two operands, marginalized to the `kept` variables."""
     a, b = (*operands, identity(circuit))[:2]
     shared = [v for v in b.variables if v in a.variables]

@@ -13,7 +13,7 @@ from bjt_sql.inference.circuit.blocks import Block
 from bjt_sql.inference.circuit.gates import Circuit, Gate
 from bjt_sql.inference.circuit.layouts import MOST_TABULATED_ROWS, CaseLayout
 from bjt_sql.inference.circuit.lookups import CASES, Lookup
-from bjt_sql.inference.circuit.tabulating import Tabulated, finding_of
+from bjt_sql.inference.circuit.tabulating import Tabulated, finding_table
 from bjt_sql.model.states_sql import BLANK
 from bjt_sql.planner.problem import Domain
 from bjt_sql.planner.steps import Step
@@ -29,18 +29,18 @@ def key_column(variable: int) -> str:
 
 
 @dataclass
-class Joined:
+class FromClause:
     """A block's FROM and WHERE clauses, and where to find its inputs in them."""
 
     rows: exp.Select
     """A SELECT with those clauses, which has no columns yet."""
     aliases: Mapping[Block | Lookup, str]
-    places: dict[int, tuple[str, str]] = field(default_factory=dict)
+    key_sources: dict[int, tuple[str, str]] = field(default_factory=dict)
     """The table alias and the column name of each keyed variable."""
 
     def key(self, variable: int) -> Expr:
         """Return the column that holds a keyed variable."""
-        table, column = self.places[variable]
+        table, column = self.key_sources[variable]
         return sql.column(column, table)
 
     def keys(self, variables: Iterable[int]) -> dict[str, Expr]:
@@ -63,11 +63,11 @@ class BlockInputs:
         self._problem = problem = layout.estimates.problem
         self._names, variables = problem.conditioned.names, problem.conditioned.variables
         self._code_ranges = {
-            column: range(BLANK if problem.blanks[name] else 0, len(variables[name].states))
-            for name, column in problem.job.codes.items()
+            column: range(BLANK if problem.blank_rates[name] else 0, len(variables[name].states))
+            for name, column in problem.question.codes.items()
         }
         self._key_ranges = {
-            self._names[v]: range(max(problem.positions(self._names[v]), default=0) + 1)
+            self._names[v]: range(max(problem.positions_by_code(self._names[v]), default=0) + 1)
             for v in block.scope
         }
         total = layout.estimates.schedule.total
@@ -101,6 +101,7 @@ class BlockInputs:
         estimates, keyed = self._layout.estimates, self._layout.keyed
 
         def keys(source: Block | Step) -> Domain:
+            """Return the keyed variables that joining this source would give."""
             return source.keys if isinstance(source, Block) else source.domain & keyed
 
         def growth(source: Block | Step) -> tuple[float, float]:
@@ -127,7 +128,7 @@ class BlockInputs:
 
     def _look_up_finding(self, variable: int) -> None:
         """Add a join that gives each case a row for each state that its evidence allows."""
-        self._look_up(finding_of(self._problem, self._names[variable]), frozenset([variable]))
+        self._look_up(finding_table(self._problem, self._names[variable]), frozenset([variable]))
 
     def _look_up(self, message: Tabulated, keys: Domain) -> Lookup:
         """Add a tabulated message, with these keyed variables, as the next join, and return it.
@@ -145,7 +146,7 @@ class BlockInputs:
         while pending and (
             added < 2 or (added < _MOST_ADDED_COLUMNS and 2 * len(message) <= MOST_TABULATED_ROWS)
         ):
-            message = message.cut_by(problem, self._names[pending.pop()])
+            message = message.keyed_by_evidence(problem, self._names[pending.pop()])
             added += 1
         # The other findings are joined first, and multiply the cases. But where the message is
         # sparse, it is cheaper to join all its rows and to filter them afterwards.
@@ -164,13 +165,13 @@ class BlockInputs:
         self._known |= keys
         return lookup
 
-    def joined(self, cases: Expr, tables: Mapping[Block, TempTable]) -> Joined:
+    def from_clause(self, cases: Expr, tables: Mapping[Block, TempTable]) -> FromClause:
         """Return the clauses that join the coded cases to the block's inputs.
 
         `tables` has the table in which each earlier block stored its messages.
         """
         aliases = {source: f"t{number}" for number, source in enumerate(self._order)}
-        clause = Joined(sql.select([], sql.aliased(cases.copy(), CASES)), aliases)
+        clause = FromClause(sql.select([], sql.aliased(cases.copy(), CASES)), aliases)
         numbers = self._problem.conditioned.numbers
         joins = []
         # A case that some message lacks is impossible. Only the results must keep a row for it.
@@ -182,18 +183,22 @@ class BlockInputs:
         for source, alias in aliases.items():
             if isinstance(source, Lookup):
                 joins.append(source.join(alias, key))
-                clause.places |= {numbers[n]: (alias, source.key_column(n)) for n in source.given}
+                clause.key_sources |= {
+                    numbers[n]: (alias, source.key_column(n)) for n in source.given_keys
+                }
                 continue
             table = sql.aliased(tables[source].reference(), alias)
             on = sql.matching([CASE], CASES, alias)
-            for name, value in clause.keys(source.keys & clause.places.keys()).items():
+            for name, value in clause.keys(source.keys & clause.key_sources.keys()).items():
                 on.append(sql.equal(value, sql.column(name, alias)))
             if source.keys and not joins:
                 # The message has more rows than the cases, so it goes first and is not hashed.
                 clause.rows = sql.select([], table)
                 table = sql.aliased(cases.copy(), CASES)
             joins.append(sql.join(table, on, side))
-            clause.places = {v: (alias, key_column(v)) for v in source.keys} | clause.places
+            clause.key_sources = {
+                v: (alias, key_column(v)) for v in source.keys
+            } | clause.key_sources
         clause.rows.set("joins", joins)
         allowed = []
         for variable in self._filtered:
@@ -203,10 +208,12 @@ class BlockInputs:
         clause.rows.set("where", exp.Where(this=sql.all_of(allowed)) if allowed else None)
         return clause
 
-    def entries(self, circuit: Circuit, joined: Joined) -> dict[Step, Mapping[Configuration, Gate]]:
+    def entries(
+        self, circuit: Circuit, from_clause: FromClause
+    ) -> dict[Step, Mapping[Configuration, Gate]]:
         """Return the gates, by configuration, of the findings and look-ups that it reads."""
         gates: dict[Step, Mapping[Configuration, Gate]] = {
-            step: lookup.entries(circuit, joined.aliases.get(lookup, ""))
+            step: lookup.entries(circuit, from_clause.aliases.get(lookup, ""))
             for step, lookup in self._lookup_of.items()
         }
         for step in self._findings:
@@ -215,6 +222,6 @@ class BlockInputs:
                 gates[step] = {(): circuit.constant(1.0)}
                 continue
             code = circuit.column(CASES, self._problem.findings[variable])
-            positions = self._problem.held(self._names[variable])
+            positions = self._problem.table_positions(self._names[variable])
             gates[step] = {(p,): circuit.indicator(code, p, or_blank=True) for p in positions}
         return gates

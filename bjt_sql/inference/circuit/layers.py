@@ -48,7 +48,7 @@ def _last_table(tables: dict[str, exp.Select]) -> exp.Table:
 
 
 @collector_paused()
-def layers(
+def build_layers(
     circuit: Circuit, results: Mapping[str, Gate], rows: exp.Select, carried: Mapping[str, Expr]
 ) -> Layers:
     """Return the layers that compute the named `results` for each row of `rows`.

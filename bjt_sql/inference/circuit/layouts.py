@@ -78,11 +78,11 @@ class Prices:
         return min(self.engine.share_of_memory(), 1e9) / _LOOKUP_CELL_BYTES
 
     @cached_property
-    def gate(self) -> float:
+    def gate_cost(self) -> float:
         """The cost of compiling one gate, and of computing it once for each case."""
-        return self.work(1, 1, 0) + self.compiling(1)
+        return self.running(1, 1, 0) + self.compiling(1)
 
-    def work(self, rows: float, gates: float, joins: float) -> float:
+    def running(self, rows: float, gates: float, joins: float) -> float:
         """Return the cost of putting `rows` rows for each case through so many gates and joins."""
         return self.row_factor * rows * (_GATE * gates + _JOINED * joins)
 
@@ -116,7 +116,7 @@ class Estimates:
     ) -> None:
         """Study the schedule. `planned` is the problem whose sizes its own estimates assume."""
         self.problem, self.schedule, self.prices = problem, schedule, prices
-        self.finishes = [
+        self.outputs = [
             Step(m.domain, m.rows, None, (m,), m.domain, m.rows) if m and m.domain else None
             for m in schedule.marginals
         ]
@@ -124,14 +124,14 @@ class Estimates:
 
         It is None where the marginal has no variables left, as when the target is observed.
         """
-        self._output_steps = set(self.finishes)
-        self.results = [step for step in (*self.finishes, schedule.total) if step]
+        self._output_steps = set(self.outputs)
+        self.results = [step for step in (*self.outputs, schedule.total) if step]
         self.order = needed(self.results)
         """All the steps that the results need, each after its operands."""
         readers = Counter(operand for step in self.order for operand in step.operands)
-        # A result, or a message with several readers, cannot be merged into a reader's block.
+        # An output, or a message with several readers, cannot be merged into a reader's block.
         self._stored_steps = self._output_steps | {step for step, n in readers.items() if n > 1}
-        self.logs = [math.log(size or 1) for size in problem.conditioned.problem.sizes]
+        self.log_sizes = [math.log(size or 1) for size in problem.conditioned.problem.sizes]
         """The natural logarithm of each variable's number of states."""
         # These are the logarithms of the states that an average case leaves open.
         self._log_open = [math.log(size or 1) for size in problem.typical.sizes]
@@ -159,13 +159,13 @@ class Estimates:
             observed = (
                 () if step.operands or problem.is_finding(step) else problem.columns_read(step)
             )
-            logs = [math.log(problem.job.snapshot.sizes[name] or 1) for name in observed]
+            logs = [math.log(problem.question.snapshot.sizes[name] or 1) for name in observed]
             counts[step] = min(sum([*logs, *(counts[o] for o in step.operands)]), _LOG_HUGE)
         return counts
 
     def _rows_if_blank(self, domain: Domain, power: float) -> float:
         """Estimate the rows over a domain for an all-blank case: its configurations ** `power`."""
-        return math.exp(min(power * sum(map(self.logs.__getitem__, domain)), _LOG_HUGE))
+        return math.exp(min(power * sum(map(self.log_sizes.__getitem__, domain)), _LOG_HUGE))
 
     def _count_patterns(self) -> dict[Step, float]:
         """Count the patterns of the evidence below each step that is small enough to tabulate."""
@@ -179,7 +179,9 @@ class Estimates:
                 columns[step] = frozenset().union(*map(columns.__getitem__, step.operands))
             else:
                 continue
-            counts = (len(variables[n].states) + bool(problem.blanks[n]) for n in columns[step])
+            counts = (
+                len(variables[n].states) + bool(problem.blank_rates[n]) for n in columns[step]
+            )
             count = math.exp(min(math.fsum(math.log(c or 1) for c in counts), _LOG_HUGE))
             rows = count * self._rows_if_blank(step.domain, self._domain_powers[step])
             if not step.operands or not columns[step] or rows <= MOST_TABULATED_ROWS:
@@ -191,7 +193,7 @@ class Estimates:
 
         An output for each case has none, since it has a column for each state.
         """
-        is_spread = step in self._output_steps and not self.problem.job.adds_up
+        is_spread = step in self._output_steps and not self.problem.question.sums_over_cases
         return EMPTY if is_spread else step.domain & keyed
 
     def _size(self, domain: Domain, keys: Domain, power: float, observed: float = 0) -> Size:
@@ -205,9 +207,9 @@ class Estimates:
         for variable in domain:
             if variable in keys:
                 log_open += self._log_open[variable]
-                log_keyed += self.logs[variable]
+                log_keyed += self.log_sizes[variable]
             else:
-                log_spread += self.logs[variable]
+                log_spread += self.log_sizes[variable]
         return Size(
             math.exp(min(log_open, power * (log_open + log_spread), _LOG_HUGE)),
             math.exp(min(log_spread, power * (log_keyed + log_spread) + observed, _LOG_HUGE)),
@@ -222,7 +224,7 @@ class Estimates:
         keys = self.keys(step, keyed)
         return self._size(step.domain, keys, self._domain_powers[step], self._log_observed[step])
 
-    def power(self, step: Step) -> float:
+    def density_power(self, step: Step) -> float:
         """Return the p for which a step's combination has (its configurations) ** p rows.
 
         It is 1 for dense tables, and less where there are zeros.
@@ -243,30 +245,32 @@ class Estimates:
             return 3 * message.cells
         return max(len(step.operands) * joined.cells - message.cells, 1)
 
-    def computing(self, step: Step, keyed: Domain) -> float:
+    def computing_cost(self, step: Step, keyed: Domain) -> float:
         """Return the cost of computing a step for all the cases, without that of its operands."""
         prices, scope = self.prices, step.scope & keyed
         joined, message = self.combination(step, keyed), self.message(step, keyed)
         gates = self._gate_count(step, joined, message)
         if scope:
-            cost = prices.work(joined.rows, 1.5 * gates + joined.cells, joins=1)
+            cost = prices.running(joined.rows, 1.5 * gates + joined.cells, joins=1)
         else:
-            cost = prices.work(joined.rows, gates, joins=0)
+            cost = prices.running(joined.rows, gates, joins=0)
         cost += prices.compiling(gates)
         if scope and (step in self._stored_steps or not scope <= step.domain):
             cost += prices.storing(joined.rows, message.rows, message.cells)
         return cost + (_UNFIT * gates if gates > prices.most_gates > 0 else 0)
 
-    def tabulating(self, step: Step) -> float:
+    def tabulating_cost(self, step: Step) -> float:
         """Return the cost of computing a step for every pattern, without that of its operands."""
-        cells = self._rows_if_blank(step.scope, self.power(step)) if step.operands else 0
+        cells = self._rows_if_blank(step.scope, self.density_power(step)) if step.operands else 0
         return _TABULATED_ROW * self.patterns[step] * cells
 
-    def looking_up(self, step: Step, keyed: Domain) -> float:
+    def lookup_cost(self, step: Step, keyed: Domain) -> float:
         """Return the cost of uploading a tabulated message, and of reading it for all the cases."""
         size, is_keyed = self.message(step, keyed), bool(step.domain & keyed)
         if self.problem.is_finding(step):  # It is a comparison, or a part of another join.
-            return 0 if is_keyed else size.cells * (self.prices.work(1, 4, 0) + 3 * _COMPILED_GATE)
+            return (
+                0 if is_keyed else size.cells * (self.prices.running(1, 4, 0) + 3 * _COMPILED_GATE)
+            )
         if self.patterns[step] == 1 and not is_keyed:
             return 0
         keys = min(
@@ -277,9 +281,9 @@ class Estimates:
         if not step.operands:  # Most patterns of a sparse table's observed columns have no row.
             stored = min(stored, self.problem.conditioned.input(step).statistics.rows * size.cells)
         # With many targets, its columns pass through all the layers, for the messages outward.
-        passes = _PASSES_OUTWARD if len(self.finishes) > _FEW_TARGETS else 1
+        passes = _PASSES_OUTWARD if len(self.outputs) > _FEW_TARGETS else 1
         compiling = self.prices.compiling(passes * size.cells, 1)
-        cost = self.prices.work(size.rows, size.cells / 2, 0.5) + compiling
+        cost = self.prices.running(size.rows, size.cells / 2, 0.5) + compiling
         is_too_large = size.cells > self.prices.most_gates > 0 or stored > self.prices.most_cells
         return cost + _TABULATED_ROW * stored + (_UNFIT * size.cells if is_too_large else 0)
 
@@ -321,7 +325,7 @@ def _layout(estimates: Estimates, keyed: Domain, ahead: Mapping[Step, float]) ->
     steps = needed(estimates.results, known=ahead)
     read = [*estimates.results, *(operand for step in steps for operand in step.operands)]
     tabulated = list(dict.fromkeys(step for step in read if step in ahead))
-    cost = sum(estimates.computing(s, keyed) for s in steps) + sum(ahead[s] for s in tabulated)
+    cost = sum(estimates.computing_cost(s, keyed) for s in steps) + sum(ahead[s] for s in tabulated)
     return CaseLayout(estimates, keyed, tabulated, steps, cost)
 
 
@@ -342,16 +346,18 @@ def with_keys(estimates: Estimates, keyed: Domain) -> CaseLayout:
     for step in estimates.order:
         if step not in estimates.patterns:
             continue
-        below[step] = estimates.tabulating(step) + sum(below[o] for o in step.operands)
-        least[step] = cost = below[step] + estimates.looking_up(step, keyed)
+        below[step] = estimates.tabulating_cost(step) + sum(below[o] for o in step.operands)
+        least[step] = cost = below[step] + estimates.lookup_cost(step, keyed)
         if step.operands:
-            least[step] = estimates.computing(step, keyed) + sum(least[o] for o in step.operands)
+            least[step] = estimates.computing_cost(step, keyed) + sum(
+                least[o] for o in step.operands
+            )
         if cost <= least[step]:
             least[step] = ahead[step] = cost
     return _layout(estimates, keyed, ahead)
 
 
-def improved(estimates: Estimates, start: Iterable[int]) -> CaseLayout:
+def improved_layout(estimates: Estimates, start: Iterable[int]) -> CaseLayout:
     """Return a good layout, found by local search from the keyed variables in `start`.
 
     One variable at a time moves between rows and columns, for as long as that lowers the cost.
@@ -361,14 +367,14 @@ def improved(estimates: Estimates, start: Iterable[int]) -> CaseLayout:
     for step in estimates.order:
         for variable in sorted(step.scope or step.domain):
             steps_with.setdefault(variable, []).append(step)
-    tabulating = {step: estimates.tabulating(step) for step in estimates.patterns}
+    tabulating = {step: estimates.tabulating_cost(step) for step in estimates.patterns}
 
     @cache
     def cost_of(step: Step, keyed: Domain) -> float:
         """Return the cost of the step alone, computed or tabulated, whichever is cheaper."""
         if not step.operands:
-            return estimates.looking_up(step, keyed) / 2  # Many become a part of another look-up.
-        return min(estimates.computing(step, keyed), tabulating.get(step, math.inf))
+            return estimates.lookup_cost(step, keyed) / 2  # Many become a part of another look-up.
+        return min(estimates.computing_cost(step, keyed), tabulating.get(step, math.inf))
 
     costs = {step: cost_of(step, keyed & (step.scope or step.domain)) for step in estimates.order}
 
@@ -378,6 +384,7 @@ def improved(estimates: Estimates, start: Iterable[int]) -> CaseLayout:
         return {step: cost_of(step, (keyed & domain) ^ {variable}) for step, domain in domains}
 
     def gain(changed: Mapping[Step, float]) -> float:
+        """Return how much less these steps would cost, at these new costs."""
         return sum(costs[step] - cost for step, cost in changed.items())
 
     due = set(steps_with)

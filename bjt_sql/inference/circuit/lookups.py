@@ -13,8 +13,8 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import TempTables
 from bjt_sql.inference.case_problems import Configuration
-from bjt_sql.inference.circuit.gates import RANGE, Circuit, Gate
-from bjt_sql.inference.circuit.tabulating import Numbers, Tabulated
+from bjt_sql.inference.circuit.gates import LOG_RANGE, Circuit, Gate
+from bjt_sql.inference.circuit.tabulating import Integers, Tabulated
 from bjt_sql.sql import Expr, unquoted
 
 CASES = "cases"
@@ -65,10 +65,12 @@ class Lookup:
             (n, False, values, keyed[n]) for n, values in message.positions.items() if n in known
         ]
         self._words, keys, key_count = _packed_keys(digits, len(message))
-        self.given = [name for name in message.positions if name in keyed and name not in known]
+        self.given_keys = [
+            name for name in message.positions if name in keyed and name not in known
+        ]
         """The keyed variables that the join gives."""
         spread = [values for name, values in message.positions.items() if name not in keyed]
-        given = [message.positions[name] for name in self.given]
+        given = [message.positions[name] for name in self.given_keys]
         rows, row_of = _distinct([*keys, *given], len(message))
         configurations, column_of = _distinct(spread, len(message))
         if (
@@ -79,7 +81,7 @@ class Lookup:
             rows, row_of = np.arange(key_count)[None], keys[0]
         self.is_outer = keeps_all and rows.shape[1] < key_count
         """Whether it needs a LEFT JOIN, to keep the cases whose key has no row."""
-        self.is_needed = bool(digits or self.given)
+        self.is_needed = bool(digits or self.given_keys)
         """Whether it must be joined at all. Otherwise all its values are constants."""
         self.table: exp.Table | None = None
         self.number = 0
@@ -91,7 +93,7 @@ class Lookup:
         """The data to upload."""
         for number, word in enumerate(rows[: len(keys)]):
             self.columns[f"word{number}"] = word.astype(np.int32 if is_narrow else np.int64)
-        for name, positions in zip(self.given, rows[len(keys) :], strict=True):
+        for name, positions in zip(self.given_keys, rows[len(keys) :], strict=True):
             dtype = np.int16 if len(keyed[name]) < 1 << 15 else np.int32
             self.columns[self.key_column(name)] = positions.astype(dtype)
         self._gate_makers: dict[Configuration, _GateMaker] = {}
@@ -106,7 +108,7 @@ class Lookup:
             )
 
     def _gate_maker(
-        self, rows: Numbers, mantissas: NDArray[np.float64], exponents: Numbers
+        self, rows: Integers, mantissas: NDArray[np.float64], exponents: Integers
     ) -> _GateMaker:
         """Add the columns for one configuration, and return a function that makes its gate.
 
@@ -118,15 +120,15 @@ class Lookup:
             return lambda circuit, _: circuit.constant(float(mantissas[0]), int(exponents[0]))
         logs = np.log(mantissas) + exponents * math.log(2)
         low, high = float(logs.min()), float(logs.max())
-        if max(-low, high) < RANGE:
+        if max(-low, high) < LOG_RANGE:
             name = self._add_column(rows, np.ldexp(mantissas, exponents))
             return lambda circuit, alias: circuit.column(alias, name, low, high)
         names = self._add_column(rows, mantissas), self._add_column(rows, exponents)
-        return lambda circuit, alias: circuit.extended(
+        return lambda circuit, alias: circuit.from_mantissa(
             *(circuit.column(alias, name) for name in names), low=low, high=high
         )
 
-    def _add_column(self, rows: Numbers, values: NDArray[np.generic]) -> str:
+    def _add_column(self, rows: Integers, values: NDArray[np.generic]) -> str:
         """Add a column with these values in these rows and zero elsewhere, and return its name.
 
         Equal columns are stored once, so that the circuit shares what follows from them.
@@ -141,7 +143,7 @@ class Lookup:
 
     def key_column(self, name: str) -> str:
         """Return the name of the column for a keyed variable that the join gives."""
-        return unquoted(f"x{self.given.index(name)}")
+        return unquoted(f"x{self.given_keys.index(name)}")
 
     def entries(self, circuit: Circuit, alias: str) -> dict[Configuration, Gate]:
         """Return the gate of each configuration, reading the look-up under this alias."""
@@ -190,8 +192,8 @@ def upload(temp_tables: TempTables, lookups: Sequence[Lookup]) -> None:
 
 
 def _packed_keys(
-    digits: Sequence[tuple[str, bool, Numbers, range]], count: int
-) -> tuple[list[list[_Digit]], list[Numbers], int]:
+    digits: Sequence[tuple[str, bool, Integers, range]], count: int
+) -> tuple[list[list[_Digit]], list[Integers], int]:
     """Pack the keys of `count` rows into as few integers, called words, as hold them.
 
     Each of `digits` is a name, whether that is a column of the cases, its value in each row, and
@@ -199,7 +201,7 @@ def _packed_keys(
     possible keys.
     """
     words: list[list[_Digit]] = []
-    keys: list[Numbers] = []
+    keys: list[Integers] = []
     stride = _WORD
     for name, is_case_column, values, allowed in digits:
         if stride * max(len(allowed), allowed.stop, 1) >= _WORD:
@@ -212,7 +214,7 @@ def _packed_keys(
     return words, keys, math.prod(len(allowed) for *_, allowed in digits)
 
 
-def _distinct(columns: Sequence[Numbers], count: int) -> tuple[Numbers, Numbers]:
+def _distinct(columns: Sequence[Integers], count: int) -> tuple[Integers, Integers]:
     """Return the distinct rows of these columns, and each of the `count` rows' index among them.
 
     The distinct rows are sorted, and come as columns again.

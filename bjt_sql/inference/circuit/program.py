@@ -21,16 +21,16 @@ from bjt_sql.inference.case_problems import CASE, Configuration
 from bjt_sql.inference.circuit import lookups
 from bjt_sql.inference.circuit.blocks import Block, Blocks
 from bjt_sql.inference.circuit.gates import (
-    RANGE,
+    LOG_RANGE,
     Circuit,
     Entries,
     Gate,
     identity,
     relative_exp,
-    unrolled,
+    unroll_step,
 )
-from bjt_sql.inference.circuit.joining import BlockInputs, Joined
-from bjt_sql.inference.circuit.layers import Layers, layers
+from bjt_sql.inference.circuit.joining import BlockInputs, FromClause
+from bjt_sql.inference.circuit.layers import Layers, build_layers
 from bjt_sql.inference.circuit.layouts import GATE_BYTES, CaseLayout
 from bjt_sql.inference.circuit.lookups import CASES
 from bjt_sql.inference.circuit.tabulating import Tabulated
@@ -63,11 +63,11 @@ class _Stored:
 
 
 @dataclass(frozen=True)
-class Final:
+class FinalBlock:
     """A block that gives results, unrolled into gates. The caller chooses what to select."""
 
     circuit: Circuit
-    joined: Joined
+    from_clause: FromClause
     keys: Domain
     """The keyed variables of its rows."""
     marginals: Mapping[int, Entries]
@@ -78,8 +78,8 @@ class Final:
 
     def layers(self, results: Mapping[str, Gate], carried: Sequence[str]) -> Layers:
         """Return the layers for these results, carrying the keys and these columns of the cases."""
-        columns = sql.columns(carried, CASES) | self.joined.keys(self.keys)
-        return layers(self.circuit, results, self.joined.rows, columns)
+        columns = sql.columns(carried, CASES) | self.from_clause.keys(self.keys)
+        return build_layers(self.circuit, results, self.from_clause.rows, columns)
 
 
 class Program:
@@ -109,7 +109,7 @@ class Program:
         all_lookups = [lookup for inputs in self._inputs.values() for lookup in inputs.lookups]
         lookups.upload(temp_tables, all_lookups)
 
-    def run(self, temp_tables: TempTables, cases: Expr) -> Iterator[Final]:
+    def run(self, temp_tables: TempTables, cases: Expr) -> Iterator[FinalBlock]:
         """Store the messages for a table of coded cases, and yield each block that gives results.
 
         The caller must run each block's query before taking the next, since its inputs are then
@@ -135,13 +135,13 @@ class Program:
     @collector_paused()
     def _unroll(
         self, block: Block, cases: Expr, stored: Mapping[Block, _Stored]
-    ) -> tuple[Circuit, Joined, dict[Step, Entries]]:
+    ) -> tuple[Circuit, FromClause, dict[Step, Entries]]:
         """Return a block's circuit, its FROM clause, and the gates of its inputs and steps."""
         circuit, inputs = Circuit(), self._inputs[block]
-        joined = inputs.joined(cases, {one: stored[one].table for one in inputs.blocks})
-        gates = inputs.entries(circuit, joined)
+        from_clause = inputs.from_clause(cases, {one: stored[one].table for one in inputs.blocks})
+        gates = inputs.entries(circuit, from_clause)
         for earlier in inputs.blocks:
-            alias = joined.aliases[earlier]
+            alias = from_clause.aliases[earlier]
             for step, columns in stored[earlier].columns.items():
                 gates[step] = {
                     key: circuit.column(alias, c.name, c.low, c.high, is_log=c.is_log)
@@ -154,38 +154,42 @@ class Program:
             operands = [entries[operand] for operand in step.operands]
             # A result has a column for each state, even of a variable that has been keyed.
             for variable in sorted(self.layout.keyed.intersection(self._spread_variables(step))):
-                key = circuit.column(*joined.places[variable])
-                positions = self.problem.held(self.problem.conditioned.names[variable])
+                key = circuit.column(*from_clause.key_sources[variable])
+                positions = self.problem.table_positions(self.problem.conditioned.names[variable])
                 indicators = Entries(
                     [variable], {(p,): circuit.indicator(key, p) for p in positions}
                 )
                 both = [*operands, indicators]
-                operands = [unrolled(circuit, both, [*operands[0].variables, variable])]
-            entries[step] = unrolled(circuit, operands, self._spread_variables(step))
-        return circuit, joined, entries
+                operands = [unroll_step(circuit, both, [*operands[0].variables, variable])]
+            entries[step] = unroll_step(circuit, operands, self._spread_variables(step))
+        return circuit, from_clause, entries
 
-    def _final_block(self, block: Block, cases: Expr, stored: Mapping[Block, _Stored]) -> Final:
+    def _final_block(
+        self, block: Block, cases: Expr, stored: Mapping[Block, _Stored]
+    ) -> FinalBlock:
         """Unroll a block that gives results, without running it."""
-        circuit, joined, entries = self._unroll(block, cases, stored)
+        circuit, from_clause, entries = self._unroll(block, cases, stored)
         estimates, outputs = self.layout.estimates, set(block.outputs)
-        marginals = {n: entries[s] for n, s in enumerate(estimates.finishes) if s in outputs}
+        marginals = {n: entries[s] for n, s in enumerate(estimates.outputs) if s in outputs}
         total = estimates.schedule.total
         total_entries = entries[total] if total else identity(circuit)
-        return Final(circuit, joined, block.keys, marginals, total_entries, block.number == 0)
+        return FinalBlock(
+            circuit, from_clause, block.keys, marginals, total_entries, block.number == 0
+        )
 
     def _store(
         self, temp_tables: TempTables, block: Block, cases: Expr, stored: Mapping[Block, _Stored]
     ) -> _Stored:
         """Run a block that gives messages, and store its outputs in a temporary table."""
-        circuit, joined, entries = self._unroll(block, cases, stored)
-        log_terms = math.fsum(self.layout.estimates.logs[v] for v in block.scope - block.keys)
+        circuit, from_clause, entries = self._unroll(block, cases, stored)
+        log_terms = math.fsum(self.layout.estimates.log_sizes[v] for v in block.scope - block.keys)
         gates: dict[Gate, Gate] = {}
         for step in block.outputs:
             for gate in entries[step].gates.values():
-                gates[gate] = gate if gate.high + log_terms < RANGE else circuit.logarithm(gate)
+                gates[gate] = gate if gate.high + log_terms < LOG_RANGE else circuit.logarithm(gate)
         results = {unquoted(f"m{number}"): gate for number, gate in enumerate(gates.values())}
-        keys = sql.columns([CASE], CASES) | joined.keys(block.keys)
-        chain = layers(circuit, results, joined.rows, keys)
+        keys = sql.columns([CASE], CASES) | from_clause.keys(block.keys)
+        chain = build_layers(circuit, results, from_clause.rows, keys)
         if block.scope == block.keys:
             query = chain.select(sql.columns(keys) | chain.values)
         else:

@@ -28,20 +28,20 @@ from bjt_sql.model.states_sql import BLANK
 from bjt_sql.planner.problem import EMPTY, Domain
 from bjt_sql.planner.steps import Schedule, Step, needed
 
-Numbers = NDArray[np.int64]
+Integers = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
 class Tabulated:
     """The nonzero rows of a message, as arrays. A row's value is mantissa * 2^exponent."""
 
-    cells: Mapping[str, Numbers]
+    cells: Mapping[str, Integers]
     """For some columns of the coded cases, the value that a case must have for each row to apply.
     """
-    positions: Mapping[str, Numbers]
+    positions: Mapping[str, Integers]
     """For each of the message's variables, the position of each row's state."""
     mantissas: NDArray[np.float64]
-    exponents: Numbers
+    exponents: Integers
 
     def __len__(self) -> int:
         return len(self.mantissas)
@@ -52,7 +52,7 @@ class Tabulated:
         positions = {name: values[rows] for name, values in self.positions.items()}
         return Tabulated(cells, positions, self.mantissas[rows], self.exponents[rows])
 
-    def cut_by(self, problem: CaseProblem, name: str) -> "Tabulated":
+    def keyed_by_evidence(self, problem: CaseProblem, name: str) -> "Tabulated":
         """Return the message keyed also by the code column of one of its variables.
 
         Each row appears twice: for cases that leave the variable blank, and for those that observe
@@ -63,10 +63,10 @@ class Tabulated:
         named = np.flatnonzero(self.positions[name] < states)  # The others are NULLs.
         both = self.take(np.concatenate([np.arange(len(self)), named]))
         cells = np.concatenate([np.full(len(self), BLANK), self.positions[name][named]])
-        return dataclasses.replace(both, cells={**both.cells, problem.job.codes[name]: cells})
+        return dataclasses.replace(both, cells={**both.cells, problem.question.codes[name]: cells})
 
     @classmethod
-    def ones(cls, cells: Mapping[str, Numbers], positions: Mapping[str, Numbers]) -> "Tabulated":
+    def ones(cls, cells: Mapping[str, Integers], positions: Mapping[str, Integers]) -> "Tabulated":
         """Return a message with these rows, each with the value 1."""
         count = len(next(iter({**cells, **positions}.values())))
         return cls(cells, positions, np.ones(count), np.zeros(count, np.int64))
@@ -85,13 +85,13 @@ class Tabulated:
         )
 
 
-def finding_of(problem: CaseProblem, name: str) -> Tabulated:
+def finding_table(problem: CaseProblem, name: str) -> Tabulated:
     """Return a variable's finding as a table: for each code of a case, the states it allows."""
-    positions = np.array(problem.held(name), np.int64)
-    return Tabulated.ones({}, {name: positions}).cut_by(problem, name)
+    positions = np.array(problem.table_positions(name), np.int64)
+    return Tabulated.ones({}, {name: positions}).keyed_by_evidence(problem, name)
 
 
-def by_pattern(
+def tabulate_by_pattern(
     evaluator: Evaluator, problem: CaseProblem, steps: Sequence[Step]
 ) -> dict[Step, Tabulated]:
     """Compute each step's message for every pattern of the evidence that it depends on."""
@@ -114,7 +114,7 @@ def by_pattern(
     with TempTables.on(evaluator.engine) as temp_tables:
         coded = _coded_findings(temp_tables, problem, findings, cell_of) if findings else {}
         wider = dataclasses.replace(wider, inputs=[coded.get(one, one) for one in inputs])
-        messages = _evaluate_widened(evaluator, wider, steps, added, force=problem.job.force)
+        messages = _evaluate_widened(evaluator, wider, steps, added, force=problem.question.force)
     names = wider.names
     variable_of = {cell: name for name, cell in cell_of.items()}
 
@@ -125,13 +125,13 @@ def by_pattern(
         for variable, codes in sorted(message.codes.items()):
             name = names[variable]
             if name in variable_of:
-                cells[problem.job.codes[variable_of[name]]] = codes + BLANK
+                cells[problem.question.codes[variable_of[name]]] = codes + BLANK
             elif name in observed:
-                states = np.take(problem.positions(name), codes)
-                cells[problem.job.codes[name]] = states
+                states = np.take(problem.positions_by_code(name), codes)
+                cells[problem.question.codes[name]] = states
                 kept &= states < len(conditioned.variables[name].states)  # No case observes a NULL.
             else:
-                positions[name] = np.take(problem.positions(name), codes)
+                positions[name] = np.take(problem.positions_by_code(name), codes)
         return Tabulated(cells, positions, message.mantissas, message.exponents).take(kept)
 
     return dict(zip(steps, map(tabulated, messages), strict=True))
@@ -150,8 +150,10 @@ def _coded_findings(
     """
     arrays = []
     for number, finding in enumerate(findings):
-        allowed = finding_of(problem, finding.name)
-        code_of = {position: code for code, position in enumerate(problem.positions(finding.name))}
+        allowed = finding_table(problem, finding.name)
+        code_of = {
+            position: code for code, position in enumerate(problem.positions_by_code(finding.name))
+        }
         codes = [code_of[position] for position in allowed.positions[finding.name]]
         (cells,) = allowed.cells.values()
         arrays.append(np.array([np.full(len(codes), -1 - number), cells - BLANK, codes]))
@@ -166,15 +168,15 @@ def _coded_findings(
     return coded
 
 
-def by_case(
-    evaluator: Evaluator, problem: CaseProblem, schedule: Schedule, cases: Mapping[str, Numbers]
+def evaluate_by_case(
+    evaluator: Evaluator, problem: CaseProblem, schedule: Schedule, cases: Mapping[str, Integers]
 ) -> list[Tabulated]:
     """Return each target's marginal and then the total, for all these cases in one evaluation.
 
     The case is one more variable, and the results are keyed by CASE. `cases` has the CASE column
     and the code columns, and `schedule` was planned for `problem.typical`.
     """
-    conditioned, job = problem.conditioned, problem.job
+    conditioned, question = problem.conditioned, problem.question
     count = len(cases[CASE])
     # After filtering by the evidence, a dummy with one state replaces each observed variable.
     *_, case, dummy = distinct_names([*conditioned.variables, "case", "observed"])
@@ -185,7 +187,9 @@ def by_case(
 
     def added(step: Step) -> Domain:
         """Return the case variable if evidence can filter this valuation, or else nothing."""
-        is_filtered = any(problem.blanks.get(n, 1) < 1 for n in conditioned.input(step).variables)
+        is_filtered = any(
+            problem.blank_rates.get(n, 1) < 1 for n in conditioned.input(step).variables
+        )
         return frozenset([wider.numbers[case]]) if is_filtered else EMPTY
 
     with TempTables.on(evaluator.engine) as temp_tables:
@@ -199,7 +203,7 @@ def by_case(
         query = dataclasses.replace(wider.query, observed={dummy: "0"})
         wider = dataclasses.replace(wider, inputs=inputs, query=query)
         evaluated = (
-            _evaluate_widened(evaluator, wider, steps, added, force=job.force) if steps else []
+            _evaluate_widened(evaluator, wider, steps, added, force=question.force) if steps else []
         )
     message_of = dict(zip(steps, evaluated, strict=True))
 
@@ -211,15 +215,15 @@ def by_case(
         if owners is None:  # The message is the same for all the cases.
             rows, owners = np.tile(rows, count), np.repeat(np.arange(count), len(rows))
         positions = {
-            name: cases[job.codes[name]][owners]
+            name: cases[question.codes[name]][owners]
             if name in observed
-            else np.take(problem.positions(name), message.codes[wider.numbers[name]][rows])
+            else np.take(problem.positions_by_code(name), message.codes[wider.numbers[name]][rows])
             for name in target
         }
         cells = {CASE: cases[CASE][owners]}
         return Tabulated(cells, positions, message.mantissas[rows], message.exponents[rows])
 
-    return list(map(tabulated, results, [*job.targets, ()]))
+    return list(map(tabulated, results, [*question.targets, ()]))
 
 
 def _filtered_by_case(
@@ -227,7 +231,7 @@ def _filtered_by_case(
     temp_tables: TempTables,
     problem: CaseProblem,
     steps: Sequence[Step],
-    cases: Mapping[str, Numbers],
+    cases: Mapping[str, Integers],
 ) -> dict[Step, Coded]:
     """Return each step's valuation with a copy, for each case, of the rows that the case allows.
 
@@ -236,10 +240,10 @@ def _filtered_by_case(
     """
     conditioned, count = problem.conditioned, len(cases[CASE])
     wanted = {}
-    for name, column in problem.job.codes.items():
+    for name, column in problem.question.codes.items():
         # A state that no table holds has no code, and then allows no row.
         code_of = np.full(len(conditioned.variables[name].states) + 1, -2)
-        for code, position in enumerate(problem.positions(name)):
+        for code, position in enumerate(problem.positions_by_code(name)):
             if 0 <= position < len(code_of) - 1:
                 code_of[position] = code
         code_of[BLANK] = BLANK
@@ -271,7 +275,7 @@ def _filtered_table(
     temp_tables: TempTables,
     problem: CaseProblem,
     valuations: Sequence[Coded],
-    wanted: Mapping[str, Numbers],
+    wanted: Mapping[str, Integers],
     count: int,
 ) -> TempTable:
     """Store, for each of `count` cases, the rows that it allows of valuations that share a table.
