@@ -41,8 +41,9 @@ from bjt_sql.tables.delimiters import (
 )
 from bjt_sql.tables.formulas import restored
 from bjt_sql.tables.headers import find_footer, find_layout
+from bjt_sql.tables.numbers import matches
+from bjt_sql.tables.table_scans import Scan, column_types, columns_named, file_function
 from bjt_sql.tables.table_scans import TextOptions as TextOptions  # moved
-from bjt_sql.tables.table_scans import column_types, file_function
 from bjt_sql.tables.workbooks import WORKBOOK_SUFFIXES, workbook_rows
 
 INDEX = "index"
@@ -50,17 +51,7 @@ PADDING = " \t\xa0"
 _USUAL_LINE_BYTES = 2_000_000
 
 
-@dataclass(frozen=True)
-class TextTable:
-    rows: exp.Select
-    names: list[str]
-    delimiter: str
-    is_in_place: bool
-
-
-def text_table(
-    path: Path, options: TextOptions, databases: OpenDatabases, *, check: bool
-) -> TextTable:
+def text_scan(path: Path, options: TextOptions, databases: OpenDatabases, *, check: bool) -> Scan:
     """Without `check`, reading its rows may be `Rejected`, and then it takes a call with one."""
     with long_cells():
         if path.suffix.lower() in WORKBOOK_SUFFIXES:
@@ -78,7 +69,7 @@ def text_table(
         for splitting in choices:
             try:
                 attempt = _Attempt(path, options, databases, profile, splitting, lines)
-                return attempt.table(check=check or len(choices) > 1)
+                return attempt.scan(check=check or len(choices) > 1)
             except InputError as fault:
                 faults.append(fault)
         raise faults[0]
@@ -146,7 +137,7 @@ class _Attempt:
         splitting: Splitting,
         lines: list[str],
     ) -> None:
-        self._path, self._options, self._reading = path, options, databases
+        self._path, self._options, self._databases = path, options, databases
         self._profile, self._splitting = profile, splitting
         records = list(splitting.records(path, lines, is_whole=False))
         if not records:  # It starts with a quote that is never closed, or is empty.
@@ -162,23 +153,36 @@ class _Attempt:
                 f"the names of line {layout.last_line} look like data; if they are, add a header"
             )
 
-    def table(self, *, check: bool) -> TextTable:
-        options, layout, names = self._options, self._layout, None
-        if clean := self._as_it_is():
-            is_plain = not layout.nameless or (layout.nameless == [0] and not options.row_names)
-            if check and not layout.nameless and self._profile.ends_lines_alike:
-                check = not self._profile.is_rectangular(clean.delimiter, clean.width)
+    def scan(self, *, check: bool) -> Scan:
+        """Return the table's scan, and warn of the guesses made. See `text_scan` for `check`."""
+        options, names = self._options, None
+        if clean := self._without_rewriting():
             with suppress(Rejected):
-                names = self._names(clean) if check or not is_plain else layout.names
+                must_read = self._must_read(clean, check=check)
+                names = self._read_names(clean) if must_read else self._layout.names
         if clean is None or names is None:
-            names = self._names(clean := self._rewritten())
+            clean = self._rewrite()
+            names = self._read_names(clean)
         for note in self._notes:
             warn(f"{self._path}: {note}")
-        rows = clean.rows(list(names), trim=options.trim, keep_blank=options.cases)
-        is_in_place = clean.path == self._path
-        return TextTable(rows, list(names.values()), self._splitting.delimiter, is_in_place)
+        return Scan(
+            self._databases.work,
+            clean.rows(list(names), trim=options.trim, keep_blank=options.cases),
+            columns_named(list(names.values()), [TEXT] * len(names)),
+            options,
+            self._splitting.delimiter,
+            is_in_place=clean.path == self._path,
+        )
 
-    def _as_it_is(self) -> CleanFile | None:
+    def _must_read(self, clean: CleanFile, *, check: bool) -> bool:
+        """Whether DuckDB must read the whole file now, to check it or to judge unnamed columns."""
+        if nameless := self._layout.nameless:
+            return check or nameless != [0] or self._options.row_names
+        if check and self._profile.ends_lines_alike:
+            return not self._profile.is_rectangular(clean.delimiter, clean.width)
+        return check
+
+    def _without_rewriting(self) -> CleanFile | None:
         """The file, or the lines of its table, unless DuckDB would misread them in silence."""
         profile, splitting, layout = self._profile, self._splitting, self._layout
         # Only DuckDB tells empty text from NULL, as what `save` wrote needs. It refuses uneven
@@ -216,7 +220,7 @@ class _Attempt:
         with self._profile.lines() as file:
             for _ in self._above:
                 file.readline()
-            copy = working_copy(self._path, iter(lambda: file.read(1 << 20), ""), self._reading)
+            copy = working_copy(self._path, iter(lambda: file.read(1 << 20), ""), self._databases)
         os.truncate(copy, copy.stat().st_size - len("".join(self._footer).encode()))
         return copy
 
@@ -229,10 +233,10 @@ class _Attempt:
             records = self._splitting.records(self._path, kept)
             yield from itertools.dropwhile(lambda one: one[0] <= self._layout.last_line, records)
 
-    def _rewritten(self) -> CleanFile:
+    def _rewrite(self) -> CleanFile:
         width, longest = self._layout.width, 0
         header = self._layout.header if len(self._layout.names) > 1 else None
-        with working_file(self._path, self._reading) as (path, file):
+        with working_file(self._path, self._databases) as (path, file):
             write = csv.writer(file, lineterminator="\r\n").writerow
             write(range(width))
             for line, row in self._records():
@@ -275,9 +279,9 @@ class _Attempt:
         remedy = "add a header" if self._layout.may_be_data else "name or remove it"
         return InputError(f"{self._path}, line {line}: column {position + 1} has no name; {remedy}")
 
-    def _names(self, clean: CleanFile) -> dict[int, str]:
+    def _read_names(self, clean: CleanFile) -> dict[int, str]:
         """Of the columns that are kept. This reads the whole file."""
-        layout, engine, options = self._layout, self._reading.work, self._options
+        layout, engine, options = self._layout, self._databases.work, self._options
         counts = [exp.Count(this=clean.cell(at, trim=True)) for at in layout.nameless]
         ((_, *found),) = engine.run(sql.select([sql.count(), *counts], clean.table()))
         names = dict(layout.names)
@@ -293,12 +297,11 @@ class _Attempt:
 
     def _is_index(self, clean: CleanFile, position: int) -> bool:
         """Whether a column only numbers the rows."""
-        cell, engine = sql.column("cell"), self._reading.work
+        cell, engine = sql.column("cell"), self._databases.work
         filled = sql.any_of(sql.not_null(clean.cell(at, trim=True)) for at in range(clean.width))
         cells = {"cell": clean.cell(position, trim=True), "row": sql.over(sql.call("ROW_NUMBER"))}
         rows = sql.select(cells, clean.table(), where=[filled])
-        digits = sql.call("REGEXP_FULL_MATCH", cell.copy(), sql.literal("[0-9]+"))
-        number = sql.when(digits, sql.cast(cell.copy(), "BIGINT", lenient=True))
+        number = sql.when(matches(cell, "[0-9]+"), sql.cast(cell.copy(), "BIGINT", lenient=True))
         if not self._options.cases:
             distinct = exp.Count(this=exp.Distinct(expressions=[number]))
             return bool(engine.run(sql.select([sql.equal(distinct, sql.count())], rows))[0][0])

@@ -17,8 +17,8 @@ from bjt_sql.model.states import fold
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
 from bjt_sql.tables.byte_profiles import open_bytes, packing, table_suffix
-from bjt_sql.tables.csv_files import text_table
-from bjt_sql.tables.json_files import JSON_SUFFIXES, json_table
+from bjt_sql.tables.csv_files import text_scan
+from bjt_sql.tables.json_files import JSON_SUFFIXES, json_scan
 from bjt_sql.tables.pandas_types import counted_index, readable_file, with_levels
 from bjt_sql.tables.partitions import Partition
 from bjt_sql.tables.table_scans import (
@@ -50,9 +50,9 @@ def files_scan(
             if kind == "parquet":
                 scan = _parquet_scan(databases, {file: {}})
             elif kind == "json":
-                scan = _json_scan(databases, file, options)
+                scan = json_scan(file, options, databases)
             else:
-                scan = _text_scan(databases, file, options, check=check)
+                scan = text_scan(file, options, databases, check=check)
         scans[file] = _partitioned(scan, files[file])
     if set(formats.values()) != {"json"}:  # There, a key that is left out is NULL.
         _check_alike({file: [c.name for c in scan.columns] for file, scan in scans.items()})
@@ -70,22 +70,6 @@ def _format(file: Path) -> str | None:
         raise InputError(f"{file}: cannot be read in this form; save it as .xlsx, CSV or Parquet")
     is_json = suffix not in (".csv", ".tsv") and re.match(rb'\s*(\[\s*)?\{\s*"', start)
     return None if not start else "json" if suffix in JSON_SUFFIXES or is_json else "csv"
-
-
-def _text_scan(databases: OpenDatabases, file: Path, options: TextOptions, *, check: bool) -> Scan:
-    table = text_table(file, options, databases, check=check)
-    columns = columns_named(table.names, [TEXT] * len(table.names))
-    return Scan(databases.work, table.rows, columns, options, table.delimiter, table.is_in_place)
-
-
-def _json_scan(databases: OpenDatabases, file: Path, options: TextOptions) -> Scan:
-    table = json_table(file, options.encoding, databases)
-    columns = columns_named(list(table.types), list(table.types.values()))
-    # A number in JSON has a point, whatever the option says.
-    options = dataclasses.replace(options, decimal=".")
-    return Scan(
-        databases.work, table.rows, columns, options, None, table.is_in_place, table.strings
-    )
 
 
 def _parquet_scan(databases: OpenDatabases, files: Mapping[Path, Partition]) -> Scan:

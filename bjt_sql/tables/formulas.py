@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from bjt_sql import sql
 from bjt_sql.sql import Expr
+from bjt_sql.tables.numbers import matches
 
 _RISKY = r"(?s)'*([\t\r]|[ \n]*([=@].|[+-])).*"
 # Signs alone, and signed numbers.
@@ -28,13 +29,6 @@ def restore(text: str) -> str:
     return text[1:] if text.startswith("'") and _is_formula(text) else text
 
 
-def _formula(text: Expr) -> Expr:
-    risky, harmless = (
-        sql.call("REGEXP_FULL_MATCH", text.copy(), sql.literal(p)) for p in (_RISKY, _HARMLESS)
-    )
-    return sql.all_of([risky, sql.negate(harmless)])
-
-
 def neutralise_all(texts: pa.ChunkedArray) -> pa.ChunkedArray:
     import pyarrow.compute as pc  # It is slow to import.
 
@@ -45,5 +39,6 @@ def neutralise_all(texts: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def restored(text: Expr) -> Expr:
     """`restore` in SQL."""
-    bare = sql.when(_formula(text), sql.call("SUBSTR", text.copy(), 2), text.copy())
+    is_formula = sql.all_of([matches(text, _RISKY), sql.negate(matches(text, _HARMLESS))])
+    bare = sql.when(is_formula, sql.call("SUBSTR", text.copy(), 2), text.copy())
     return sql.when(sql.call("STARTS_WITH", text.copy(), sql.literal("'")), bare, text)

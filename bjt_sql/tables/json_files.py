@@ -1,7 +1,7 @@
 """JSON Lines, and JSON arrays of objects, as DuckDB scans."""
 
+import dataclasses
 import json
-from dataclasses import dataclass
 from pathlib import Path
 
 from sqlglot import exp
@@ -19,7 +19,7 @@ from bjt_sql.tables.byte_profiles import (
     open_bytes,
     working_copy,
 )
-from bjt_sql.tables.table_scans import column_types, file_function
+from bjt_sql.tables.table_scans import Scan, TextOptions, column_types, columns_named, file_function
 
 JSON_SUFFIXES = (".jsonl", ".ndjson", ".json")
 _USUAL_OBJECT_BYTES = 1 << 24
@@ -27,18 +27,8 @@ _UNQUOTED = "BIGINT", "UBIGINT", "HUGEINT", "DOUBLE", "BOOLEAN", "JSON", '"NULL"
 _SHAPE = 'write one object on each line, such as {"id": 1, "a": "yes"}'
 
 
-@dataclass(frozen=True)
-class JsonTable:
-    rows: Expr
-    types: dict[str, str]
-    """Text, as in a CSV file, except for lists and objects."""
-    strings: frozenset[str]
-    """The keys whose values are all in quotes."""
-    is_in_place: bool
-
-
-def json_table(path: Path, encoding: str | None, databases: OpenDatabases) -> JsonTable:
-    profile = in_utf8(path, encoding, databases, name=path)
+def json_scan(path: Path, options: TextOptions, databases: OpenDatabases) -> Scan:
+    profile = in_utf8(path, options.encoding, databases, name=path)
     with open_bytes(profile.path) as start:
         is_marked = start.read(1) == b"\xef"
     source = profile.path
@@ -47,9 +37,9 @@ def json_table(path: Path, encoding: str | None, databases: OpenDatabases) -> Js
             source = working_copy(path, file, databases)
     size = min(max(_USUAL_OBJECT_BYTES, profile.longest_chunk), 1 << 28)
 
-    def reader(**options: Expr | int) -> Expr:
+    def reader(**settings: Expr | int) -> Expr:
         fixed = {"records": "true", "format": "auto"}
-        return file_function("READ_JSON", [source], maximum_object_size=size, **fixed, **options)
+        return file_function("READ_JSON", [source], maximum_object_size=size, **fixed, **settings)
 
     # Every row is sampled, since a key may first appear in the last.
     sniffing = reader(sample_size=-1, map_inference_threshold=-1, field_appearance_threshold=0)
@@ -68,7 +58,15 @@ def json_table(path: Path, encoding: str | None, databases: OpenDatabases) -> Js
     nested = {key: kind for key, kind in found.items() if kind.endswith(("]", ")"))}
     types = {key: nested.get(key, TEXT) for key in found}
     strings = frozenset(key for key, kind in found.items() if kind not in _UNQUOTED)
-    return JsonTable(reader(columns=column_types(types)), types, strings, source == path)
+    return Scan(
+        databases.work,
+        reader(columns=column_types(types)),
+        columns_named(list(types), list(types.values())),
+        # A number in JSON has a point, whatever the option says.
+        dataclasses.replace(options, decimal="."),
+        is_in_place=source == path,
+        strings=strings,
+    )
 
 
 def _fault(path: Path, profile: ByteProfile) -> InputError:
