@@ -23,9 +23,7 @@ def _contains(text: Expr, mark: str) -> Expr:
 
 
 def has_marks(variable: Variable) -> bool:
-    """Whether a number with a decimal mark or thousands separator could name a state of the
-    variable.
-    """
+    """Whether a number with a decimal mark or thousands separator could name one of the states."""
     numbers = (n for label in variable.states if (n := as_number(label)) is not None)
     return bool(variable.matcher.intervals) or (
         variable.matcher.is_numeric and any(abs(n) >= 1000 or n % 1 for n in numbers)

@@ -1,4 +1,4 @@
-"""Outputs appear whole or not at all."""
+"""Writing outputs so that they appear whole or not at all."""
 
 import ctypes
 import os
@@ -13,19 +13,24 @@ from bjt_sql.errors import EngineError, InputError
 
 
 def check_destination(path: Path) -> None:
+    """Raise InputError if the folder that is to hold `path` does not exist."""
     if not path.absolute().parent.is_dir():
         raise InputError(f"{path}: there is no folder {str(path.parent)!r}; create it first")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A path at which to build a file or folder, which then takes the place of `path`."""
+    """Yield a path at which to build a file or folder, which takes the place of `path` afterwards.
+
+    If the block raises, `path` is left as it was. An OSError is reported as an EngineError.
+    """
     check_destination(path)
     target = path.resolve()
     try:
-        temp_tables = Path(tempfile.mkdtemp(prefix=".bjt-", dir=target.parent))
+        draft_folder = Path(tempfile.mkdtemp(prefix=".bjt-", dir=target.parent))
         try:
-            yield (draft := temp_tables / "draft")
+            draft = draft_folder / "draft"
+            yield draft
             for file in filter(Path.is_file, [draft, *draft.rglob("*")]):
                 with file.open("rb+") as written:
                     os.fsync(written.fileno())
@@ -38,7 +43,7 @@ def replacing(path: Path) -> Iterator[Path]:
             else:
                 draft.replace(target)
         finally:
-            shutil.rmtree(temp_tables, ignore_errors=True)
+            shutil.rmtree(draft_folder, ignore_errors=True)
     except OSError as error:
         reason = error.strerror or str(error)
         raise EngineError(
@@ -47,8 +52,11 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def _exchange(draft: Path, target: Path) -> None:
-    """Swap two folders: on Linux in one step, and elsewhere in two."""
-    at_cwd, exchange = -100, 2
+    """Put the folder `draft` in place of the folder `target`, which moves into the draft's parent.
+
+    On Linux this is one atomic step, and elsewhere two.
+    """
+    at_cwd, exchange = -100, 2  # These are Linux's AT_FDCWD and RENAME_EXCHANGE.
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     if rename and not rename(at_cwd, bytes(draft), at_cwd, bytes(target), exchange):
         return

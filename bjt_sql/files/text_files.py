@@ -1,4 +1,4 @@
-"""Reading and writing a text file, and naming a place in it."""
+"""Reading and writing text files: their encodings, their tokens, and locations in them."""
 
 import codecs
 import gzip
@@ -11,7 +11,8 @@ from bjt_sql.errors import InputError, warn
 from bjt_sql.files.atomic import replacing
 
 MAX_TEXT_BYTES = 1 << 28
-_MARKS = (
+"""The largest file that is read into memory whole, after decompression."""
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -20,10 +21,15 @@ _MARKS = (
 _CODE_PAGES = [
     f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
 ]
+"""The Windows encodings that are tried for a file that is not UTF-8."""
 
 
-def _marked(start: bytes) -> str | None:
-    for mark, name in _MARKS:
+def _evident_encoding(start: bytes) -> str | None:
+    """Return the encoding that a file's first bytes show, or None.
+
+    The signs are a byte-order mark, and the zero bytes of UTF-16.
+    """
+    for mark, name in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return name
     for name, high in ("utf-16-le", start[1:200:2]), ("utf-16-be", start[:200:2]):
@@ -32,19 +38,23 @@ def _marked(start: bytes) -> str | None:
     return "utf-8-sig" if start.startswith(codecs.BOM_UTF8) else None
 
 
-def _code_page(path: Path, sample: bytes) -> str:
-    import charset_normalizer  # Few files need it.
+def _guess_code_page(path: Path, sample: bytes) -> str:
+    """Return the likeliest code page of some bytes of a file, and warn that it was guessed."""
+    import charset_normalizer  # Few files need this library.
 
-    found = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)
-    best = found.best()
+    guesses = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES)
+    best = guesses.best()
     # A few accented letters fit many code pages, and the Western one is the commonest by far.
-    western = any("cp1252" in one.could_be_from_charset and one.chaos < 0.1 for one in found)
+    western = any(
+        "cp1252" in guess.could_be_from_charset and guess.chaos < 0.1 for guess in guesses
+    )
     name = "cp1252" if western or best is None else best.encoding
     warn(f"{path}: is not UTF-8, and was read as {name}; if that is wrong, give --encoding")
     return name
 
 
 def _is_text(chunks: Iterable[bytes], encoding: str) -> bool:
+    """Whether all the chunks decode in this encoding, to text without a NUL."""
     decoder = codecs.getincrementaldecoder(encoding)()
     try:
         return not any("\0" in decoder.decode(chunk, final=not chunk) for chunk in chunks)
@@ -53,16 +63,19 @@ def _is_text(chunks: Iterable[bytes], encoding: str) -> bool:
 
 
 def _first_fault(chunks: Iterable[bytes], encoding: str) -> tuple[int, bytes] | None:
-    """The line and the surroundings of the first bytes that the encoding cannot hold."""
+    """Find the first bytes that are no text in this encoding, or return None if there are none.
+
+    Return their line's number, and a sample of bytes from the start of that line. The sample is
+    empty if the fault is a NUL.
+    """
     decoder, line = codecs.getincrementaldecoder(encoding)(), 1
     for chunk in chunks:
         try:
             text = decoder.decode(chunk, final=not chunk)
         except UnicodeError as error:
-            at = getattr(error, "start", 0)
-            return line + chunk.count(b"\n", 0, at), chunk[chunk.rfind(b"\n", 0, at) + 1 :][
-                : 1 << 16
-            ]
+            offset = getattr(error, "start", 0)
+            line_start = chunk.rfind(b"\n", 0, offset) + 1
+            return line + chunk.count(b"\n", 0, offset), chunk[line_start : line_start + (1 << 16)]
         if "\0" in text:
             return line + text.count("\n", 0, text.index("\0")), b""
         line += text.count("\n")
@@ -70,7 +83,10 @@ def _first_fault(chunks: Iterable[bytes], encoding: str) -> tuple[int, bytes] | 
 
 
 def _is_mostly_utf8(chunks: Iterable[bytes]) -> bool:
-    """Then a bad byte is damage, and reading the file in a code page would garble the rest."""
+    """Whether the bytes have faults as UTF-8, but more non-ASCII characters that are valid.
+
+    Then a bad byte is damage, and reading the file in a code page would garble the rest.
+    """
     foreign = bad = 0
     for text in codecs.iterdecode(chunks, "utf-8", "replace"):
         foreign += len(text) - len(text.encode("ascii", "ignore"))
@@ -79,18 +95,25 @@ def _is_mostly_utf8(chunks: Iterable[bytes]) -> bool:
 
 
 def choose_encoding(path: Path, chunks: Callable[[], Iterable[bytes]], given: str | None) -> str:
-    """An encoding in which the whole file is text. `chunks` ends with an empty one."""
+    """Return an encoding in which the whole file is text, or raise InputError.
+
+    A byte-order mark comes first, then the `given` encoding, then UTF-8, then a guessed code page.
+    UTF-8 is returned as "utf-8-sig". Each call of `chunks` yields the file's bytes anew, and last
+    an empty chunk.
+    """
     if given is not None:
         try:
             b"x".decode(given, "ignore")
         except LookupError as error:
             raise InputError(f"there is no encoding {given!r}; give one such as cp1252") from error
-    declared = _marked(next(iter(chunks()))) or given
+    declared = _evident_encoding(next(iter(chunks()))) or given
     encoding = declared or "utf-8-sig"
     # Counting lines would take longer than decoding them.
     fault = None if _is_text(chunks(), encoding) else _first_fault(chunks(), encoding)
-    if fault and fault[1] and b"\0" not in fault[1] and not (declared or _is_mostly_utf8(chunks())):
-        fault = _first_fault(chunks(), encoding := _code_page(path, fault[1]))
+    sample = fault[1] if fault else b""
+    if sample and b"\0" not in sample and not (declared or _is_mostly_utf8(chunks())):
+        encoding = _guess_code_page(path, sample)
+        fault = _first_fault(chunks(), encoding)
     if fault:
         name = encoding.removesuffix("-sig")
         raise InputError(f"{path}, line {fault[0]}: is not {name} text; save the file as UTF-8")
@@ -98,7 +121,7 @@ def choose_encoding(path: Path, chunks: Callable[[], Iterable[bytes]], given: st
 
 
 def read_bytes(path: Path) -> bytes:
-    """The contents of a file that may be gzipped."""
+    """Return the contents of a file that may be gzipped. Raise InputError beyond MAX_TEXT_BYTES."""
     data = bytearray()
     try:
         with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
@@ -116,24 +139,34 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
+    """Return the text of a file that may be gzipped, as `decode` gives it."""
     return decode(path, read_bytes(path), encoding)
 
 
 def decode(path: Path, data: bytes, encoding: str | None) -> str:
-    """With plain line ends."""
+    """Return the bytes of the file `path` as text, with every line end as a line feed.
+
+    An `encoding` of None is inferred.
+    """
     text = data.decode(choose_encoding(path, lambda: [data, b""], encoding))
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def unreadable(path: Path, error: OSError) -> InputError:
+    """Return the InputError to raise for a file that the system could not read."""
     return InputError(f"{path}: cannot be read ({error.strerror}); check the path")
 
 
 class Locator:
-    """Names places in a text. It counts lines from the place before, since most come in order."""
+    """A function from an offset in a file's text to a location such as "a.bif, line 3, column 7".
+
+    It counts lines on from the offset before, since most offsets come in order.
+    """
 
     def __init__(self, path: Path, text: str) -> None:
-        self._path, self._text, self._last = path, text, (0, 1, 0)
+        self._path, self._text = path, text
+        self._last = 0, 1, 0
+        """The last offset asked for, the number of its line, and the offset of that line."""
 
     def __call__(self, offset: int) -> str:
         last, line, start = self._last if self._last[0] <= offset else (0, 1, 0)
@@ -147,34 +180,38 @@ class TokenReader:
     """The base of a parser. A token is the pattern's first group, which a comment leaves empty."""
 
     def __init__(self, path: Path, text: str, pattern: re.Pattern[str]) -> None:
-        self._locate, self._offset, self._end = Locator(path, text), 0, len(text)
+        self._locate = Locator(path, text)
+        self._offset, self._end = 0, len(text)
         self._tokens = (match for match in pattern.finditer(text) if match[1])
 
     def _next(self) -> str:
-        """Empty at the end of the file."""
+        """Consume and return the next token, or "" at the end of the file."""
         match = next(self._tokens, None)
         self._offset = match.start() if match else self._end
         return match[1] if match else ""
 
     def _place(self) -> str:
+        """Return the file, line and column of the last token, for a message."""
         return self._locate(self._offset)
 
     def _unexpected(self, token: str, expected: str) -> InputError:
+        """Return the error for having just read `token` in place of what was `expected`."""
         found = f"found {token[:20]!r}" if token else "the file ends"
         return InputError(f"{self._place()}: expected {expected}, but {found}; correct it")
 
 
 def unescaped(token: str) -> str:
-    """A name, without any double quotes around it and the backslashes that they called for."""
+    """Return a token without any double quotes around it, and with its escapes undone."""
     return re.sub(r'\\(["\\])', r"\1", token[1:-1]) if token.startswith('"') else token
 
 
 def format_suffix(path: Path) -> str:
-    """The ending that names a file's format, under any `.gz`."""
+    """Return the ending that names a file's format, in lower case: ".bif" for a.BIF.gz."""
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def write_lines(path: Path, lines: Iterable[str]) -> None:
+    """Replace the file with these lines in UTF-8, gzipped if its name ends in .gz."""
     opener = gzip.open if path.suffix.lower() == ".gz" else open
     with replacing(path) as draft, opener(draft, "wt", encoding="utf-8", newline="\n") as file:
         file.writelines(f"{line}\n" for line in lines)

@@ -23,7 +23,9 @@ from bjt_sql.tables.table_scans import Column, Scan, TextOptions
 from bjt_sql.user_sql import parse_expression
 
 VALUE_NAMES = ("value", "p", "prob", "probability", "weight")
+"""The names by which a column is taken for the value, if the user names none."""
 Variables = Mapping[str, str] | Iterable[str] | None
+"""A user's `variables` argument: the column of each variable, or names that are both."""
 
 
 class ColumnName(str):
@@ -32,20 +34,26 @@ class ColumnName(str):
 
 @dataclass(frozen=True, eq=False)
 class TableValuation:
+    """A valuation that is given as a user's table, before the table is opened."""
+
     name: str
     place: str
-    """What messages call it."""
+    """What error messages call the valuation: its file, or its name."""
     relation: Relation
     variables: Mapping[str, str] | None = None
-    """Variable to column. Without it, every column but the value's is a variable."""
+    """The column of each variable. If None, every column but the value's is a variable."""
     value: str | None = None
     """A column or an SQL expression."""
     value_column: str | None = None
-    """Where neither of those is given, a name to look for before the usual ones."""
+    """A name to look for before VALUE_NAMES, if neither `variables` nor `value` is given."""
     cache: bool = False
 
     def succeeding(self, earlier: "TableValuation", *, keep_cache: bool) -> "TableValuation":
-        """With the columns that were named for an earlier table, unless it names its own."""
+        """Return this valuation as the replacement of `earlier`, with its choice of columns.
+
+        This one's own `variables` and `value` prevail, and nothing is inherited from a StoredTable.
+        With `keep_cache`, `cache` is inherited too.
+        """
         if isinstance(earlier.relation, StoredTable):
             return self
         return dataclasses.replace(
@@ -57,17 +65,20 @@ class TableValuation:
         )
 
     def stamp(self, databases: OpenDatabases) -> Hashable:
-        """Something that differs whenever the valuation does."""
+        """Return a value that changes whenever the valuation's contents do.
+
+        A table on a server gets a new value each time, and so always counts as changed.
+        """
         if not isinstance(self.relation, DatabaseTable):
             return self.relation.stamp(databases)
         if not databases.database(self.relation.database).is_embedded:
-            return object()  # Hashing it there would cost as much as reading it.
-        # Of the bound cells rather than the table, since the value may read other tables.
+            return object()  # Hashing the table there would cost as much as reading it.
+        # The bound columns are hashed rather than the table, since the value may read other tables.
         binding = bind(self, self.relation.scan(databases), {})
-        cells = map(binding.scan.cell, binding.variables.values())
-        row = sql.call("HASH", *cells, binding.value or sql.literal(1))
-        rows = sql.select({"hash": row}, binding.scan.rows())
-        # Hashed again, since a sum of the rows' own hashes is too nearly linear in their cells.
+        columns = map(binding.scan.cell, binding.variables.values())
+        row_hash = sql.call("HASH", *columns, binding.value or sql.literal(1))
+        rows = sql.select({"hash": row_hash}, binding.scan.rows())
+        # Each hash is hashed again, since a plain sum of them is too nearly linear in the cells.
         digest = sql.cast(exp.Sum(this=sql.call("HASH", sql.column("hash"))), TEXT)
         query = sql.select({"rows": sql.count(), "digest": digest}, rows)
         return tuple(binding.scan.columns), *binding.scan.engine.first(query).values()
@@ -80,11 +91,13 @@ class Binding:
     scan: Scan
     variables: Mapping[str, Column]
     value: Expr | None
-    """Without one, each row counts 1."""
+    """The expression of a row's value. If None, each row counts 1."""
     written: Expr | None = None
     """The value before any text in it is read as a number."""
     value_type: str | None = None
+    """The SQL type of `value`."""
     focal: Column | None = None
+    """The column of focal sets, under an algebra that has them."""
 
 
 def table_valuation(
@@ -98,7 +111,11 @@ def table_valuation(
     text: TextOptions,
     has_table: Callable[[str], bool],
 ) -> TableValuation:
-    """A valuation from the arguments of `Network.add`."""
+    """Return the valuation that the arguments of `Network.add` describe, without opening it.
+
+    `data` is a path, a table's name or a frame; None means `query`, or else the table called
+    `name`. `has_table` tells whether the database has a table of some name.
+    """
     if not isinstance(name, str):
         raise InputError("a valuation's name comes first and is text, as in add('prior', frame)")
     place = f"valuation {name!r}"
@@ -122,6 +139,7 @@ def table_valuation(
 
 
 def variable_columns(variables: Variables) -> dict[str, str] | None:
+    """Return a `variables` argument as a dict from variable to column, or None if it is None."""
     if variables is None:
         return None
     if isinstance(variables, Mapping):
@@ -135,31 +153,40 @@ def variable_columns(variables: Variables) -> dict[str, str] | None:
 def bind(
     valuation: TableValuation, scan: Scan, declared: Collection[str], *, focal: bool = False
 ) -> Binding:
-    """A file's header may differ from a declared variable's name by case or form."""
+    """Find a valuation's variables and value among the columns of `scan`, its open table.
+
+    A file's column whose name differs only by case or Unicode form from that of a `declared`
+    variable is that variable. With `focal`, a column named "focal" holds focal sets.
+    """
     names = [column.name for column in scan.columns]
     if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
         raise InputError(f"two columns are named {repeated[0]!r}; rename one")
-    written = _value(valuation, scan.columns, scan.engine.dialect)
-    sets = next((column for column in scan.columns if focal and column.name == "focal"), None)
+    written = _value_expression(valuation, scan.columns, scan.engine.dialect)
+    focal_column = next(
+        (column for column in scan.columns if focal and column.name == "focal"), None
+    )
     if valuation.variables is not None:
-        variables = {v: _column(name, scan.columns) for v, name in valuation.variables.items()}
+        variables = {v: _find_column(name, scan.columns) for v, name in valuation.variables.items()}
     else:
         used = {c.name.lower() for c in written.find_all(exp.Column)} if written else set()
-        free = [c for c in scan.columns if c.alias.lower() not in used and c is not sets]
-        is_odd = any(column.name not in declared for column in free)
+        unused = [c for c in scan.columns if c.alias.lower() not in used and c is not focal_column]
+        has_undeclared = any(column.name not in declared for column in unused)
         is_file = isinstance(valuation.relation, TableFile)
-        named = variables_named(names, declared) if is_odd and is_file else {}
-        variables = {named.get(column.name, column.name): column for column in free}
+        variable_of = variables_named(names, declared) if has_undeclared and is_file else {}
+        variables = {variable_of.get(column.name, column.name): column for column in unused}
     if written is None:
-        return Binding(scan, variables, None, focal=sets)
-    value, kind = _typed(scan, written)
+        return Binding(scan, variables, None, focal=focal_column)
+    value, value_type = _value_with_type(scan, written)
     if scan.engine.aborts_on_error():
         _check_evaluates(scan, value)
-    return Binding(scan, variables, value, written, kind, sets)
+    return Binding(scan, variables, value, written, value_type, focal_column)
 
 
 def _check_evaluates(scan: Scan, value: Expr) -> None:
-    """Beforehand, where a failure would abort the caller's transaction."""
+    """Raise InputError if the value fails on some row.
+
+    This is done beforehand where a failure would abort the caller's transaction.
+    """
     with suppress(Rejected):
         if first_failing(scan.engine, [value], lambda columns: sql.select(columns, scan.rows())):
             raise InputError(
@@ -168,60 +195,77 @@ def _check_evaluates(scan: Scan, value: Expr) -> None:
             )
 
 
-def _typed(scan: Scan, written: Expr) -> tuple[Expr, str]:
-    """The value with a text file's numbers read as numbers, and its type."""
-    value, types = exp.Paren(this=written.copy()), {c.alias.lower(): c.type for c in scan.columns}
+def _value_with_type(scan: Scan, written: Expr) -> tuple[Expr, str]:
+    """Return the value's expression, with a text file's numbers read as numbers, and its SQL type.
+
+    Within a larger expression, a column of text is converted only if all its cells are numbers.
+    """
+    value = exp.Paren(this=written.copy())
+    types = {column.alias.lower(): column.type for column in scan.columns}
     for column in list(value.find_all(exp.Column)):
         if scan.text is not None and types.get(column.name.lower()) == TEXT:
             with within(f"column {column.name!r}"):
-                found = number_column(scan, scan.rows(), column)
+                numbers = number_column(scan, scan.rows(), column)
             if isinstance(written, exp.Column):
-                return found.value, found.type
-            if found.complete:
-                column.replace(found.value)
+                return numbers.value, numbers.type
+            if numbers.complete:
+                column.replace(numbers.value)
     if isinstance(written, exp.Column) and written.name.lower() in types:
         return written.copy(), types[written.name.lower()]
     return value, scan.engine.describe(sql.select({"value": value.copy()}, scan.rows()))[0][1]
 
 
 def check_value_column(databases: OpenDatabases, valuations: Iterable[object], name: str) -> None:
-    """A misspelt name would silently turn the values into the states of a variable."""
-    tables = (one for one in valuations if isinstance(one, TableValuation))
-    if not any(_matching(name, one.relation.scan(databases).columns) for one in tables):
+    """Raise InputError unless some valuation's table has the column that --value-column names.
+
+    A misspelt name would silently turn the values into the states of a variable.
+    """
+    tables = (table for table in valuations if isinstance(table, TableValuation))
+    if not any(_matching_columns(name, table.relation.scan(databases).columns) for table in tables):
         raise InputError(f"no table has a column {name!r}; correct --value-column")
 
 
-def _matching(name: str, columns: Sequence[Column]) -> list[Column]:
-    """The column of that name or, as in SQL, those that differ from it only by case or form."""
+def _matching_columns(name: str, columns: Sequence[Column]) -> list[Column]:
+    """Return the column of this name or else, as in SQL, all that differ only by case or form."""
     exact = [column for column in columns if column.name == name]
     return exact or [column for column in columns if fold(column.name) == fold(name)]
 
 
-def _column(name: str, columns: Sequence[Column]) -> Column:
-    if len(found := _matching(name, columns)) != 1:
+def _find_column(name: str, columns: Sequence[Column]) -> Column:
+    """Return the one column that matches the name, or raise InputError."""
+    if len(found := _matching_columns(name, columns)) != 1:
         raise InputError(f"there is no column {name!r}; {nearest(name, [c.name for c in columns])}")
     return found[0]
 
 
-def _value(valuation: TableValuation, columns: Sequence[Column], dialect: str) -> Expr | None:
+def _value_expression(
+    valuation: TableValuation, columns: Sequence[Column], dialect: str
+) -> Expr | None:
+    """Return the valuation's value as SQL over the columns, or None if it has no value.
+
+    If the user has named neither a value nor variables, the column is sought by `value_column` and
+    then by VALUE_NAMES.
+    """
     if valuation.value is not None:
-        if isinstance(valuation.value, ColumnName) or _matching(valuation.value, columns):
-            return sql.column(_column(valuation.value, columns).alias)
+        if isinstance(valuation.value, ColumnName) or _matching_columns(valuation.value, columns):
+            return sql.column(_find_column(valuation.value, columns).alias)
         expression = parse_expression(valuation.value, dialect)
         if isinstance(expression, exp.Column) and not expression.table:
-            _column(expression.name, columns)
+            _find_column(expression.name, columns)  # This raises if the name is misspelt.
         return expression
     if valuation.variables is not None:
         return None
-    found = _matching(valuation.value_column, columns) if valuation.value_column else []
-    found = found or [column for column in columns if column.name in VALUE_NAMES]
+    candidates = (
+        _matching_columns(valuation.value_column, columns) if valuation.value_column else []
+    )
+    candidates = candidates or [column for column in columns if column.name in VALUE_NAMES]
     # A lone capital P is a common name for a variable, so it must also come last.
-    found = found or [
+    candidates = candidates or [
         c for c in columns if fold(c.name) in VALUE_NAMES and (c.name != "P" or c is columns[-1])
     ]
-    if len(found) > 1:
+    if len(candidates) > 1:
         raise InputError(
-            f"columns {found[0].name!r} and {found[1].name!r} could each hold the value; "
+            f"columns {candidates[0].name!r} and {candidates[1].name!r} could each hold the value; "
             "choose one with --value-column (in Python, value_column= or value=)"
         )
-    return sql.column(found[0].alias) if found else None
+    return sql.column(candidates[0].alias) if candidates else None

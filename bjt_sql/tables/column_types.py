@@ -17,7 +17,14 @@ from bjt_sql.errors import warn, within
 from bjt_sql.model.states import NOT_OBSERVED
 from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
-from bjt_sql.tables.dates import INTEGERS, NUMBER, Spelling, cast_to, date_spellings, plain_spelling
+from bjt_sql.tables.dates import (
+    INTEGERS,
+    NUMBER,
+    Spelling,
+    cast_to,
+    date_spellings,
+    fraction_spelling,
+)
 from bjt_sql.tables.numbers import (
     COMMA_FRACTION,
     find_examples,
@@ -26,35 +33,42 @@ from bjt_sql.tables.numbers import (
 )
 from bjt_sql.tables.table_scans import Column, Scan
 
-_SAMPLE_ROWS, _SAMPLE_CELLS = 2000, 20_000
+_SAMPLE_ROWS = 2000
+"""The most rows that suggest a type."""
+_SAMPLE_CELLS = 20_000
+"""The size of that sample in cells, for a wide table."""
 _MISSING = re.compile(f"(?i:{'|'.join(map(re.escape, [*NOT_OBSERVED, 'nat', '(null)']))})")
+"""The words for a missing value, such as NA."""
 _CELLS_PER_MATCH = 16
+"""How many cells of a row are joined, to be checked by one regular expression."""
 _MISFIT = "a cell does not fit its type"
+"""The error that the database is made to raise when a guessed type is wrong."""
 _TRUTH = Spelling("(?i:true|false)", cast_to("BOOLEAN"))
 _MONEY = r"[-(]?([$€£¥] ?-?[0-9][0-9., ]*|[0-9][0-9., ]*\s?[$€£¥])\)?"
 _DATELIKE = r"[0-9]{1,4}([-/][0-9]{1,2}[-/]|\.[0-9]{2}\.)[0-9]{2,4}([ T].*)?"
-# A leading zero, a phone number, or more digits than any count has.
 _CODE = r"[+-]?0[0-9].*|\+[0-9 ]{8,}|[0-9]{19,}"
-_LABELS = (
+"""Digits that are no quantity: with a leading zero, a phone number, or more than any count has."""
+_LABEL_NAME = (
     r"(?i)(.*[\W_])?(id|code|version|release|section|(tele)?phone|tel|tel[eé]fono?|mobile|fax"
     r"|contact|ip|host)s?([\W_].*)?"
 )
 
 
 def load_typed(scan: Scan, columns: Sequence[Column], table: exp.Table, place: str) -> list[Column]:
-    """Make a table of some of the columns.
+    """Create `table` from these columns of a text file, each in the type that its cells have.
 
-    Returns those that are left as text because cells such as 1E5 could be codes or numbers.
+    Return the columns that are left as text because cells such as 1E5 could be codes or numbers.
+    Warnings start with `place`.
     """
     engine, names = scan.engine, [column.alias for column in columns]
     limit = max(200, min(_SAMPLE_ROWS, _SAMPLE_CELLS // len(names)))
     sample = engine.fetch(sql.select(names, scan.rows(), limit=limit))
-    texts = [
-        _Texts(scan, column, _present(cells.to_pylist()), place)
+    text_columns = [
+        _TextColumn(scan, column, _distinct_present(cells.to_pylist()), place)
         for column, cells in zip(columns, sample.columns, strict=True)
         if column.type == TEXT
     ]
-    typed = [text for text in texts if not text.is_text]
+    typed = [text for text in text_columns if not text.is_text]
     guesses = {text.column.alias: guess for text in typed if (guess := text.guess())}
     try:
         _load(scan, names, table, typed, guesses)
@@ -62,11 +76,11 @@ def load_typed(scan: Scan, columns: Sequence[Column], table: exp.Table, place: s
         if _MISFIT not in str(error):
             raise
         _load(scan, names, table, typed, {})
-    for text in texts:
+    for text in text_columns:
         if text.is_text:
-            text.explain(text.sample)
-    kinds = dict(engine.describe(sql.star(table.copy())))
-    return [t.column for t in typed if kinds[t.column.alias] == TEXT and t.has_exponents(table)]
+            text.warn_if_surprising(text.sample)
+    types = dict(engine.describe(sql.star(table.copy())))
+    return [t.column for t in typed if types[t.column.alias] == TEXT and t.has_exponents(table)]
 
 
 def read_as_numbers(column: Column) -> Expr:
@@ -79,45 +93,60 @@ def _load(
     scan: Scan,
     names: Sequence[str],
     table: exp.Table,
-    texts: Sequence["_Texts"],
+    texts: Sequence["_TextColumn"],
     guesses: Mapping[str, Spelling],
 ) -> None:
-    """Of `texts`, those without a guess are settled once they are loaded."""
-    rows = _checked(scan, names, guesses)
+    """Create `table` from the columns `names`, converting each of `texts` to its type.
+
+    A column with a guess is checked as it is read, and a misfit raises `Rejected`. Any other is
+    loaded as text first, and its type is chosen from all its cells.
+    """
+    rows = _typed_rows(scan, names, guesses)
     with TempTables.on(scan.engine) as temp_tables:
         if unsettled := [text for text in texts if text.column.alias not in guesses]:
-            cells = temp_tables.create(rows).reference()
-            settled = {text.column.alias: text.settle(cells) for text in unsettled}
-            rows = sql.select({**sql.columns(names), **settled}, cells)
+            loaded = temp_tables.create(rows).reference()
+            settled = {text.column.alias: text.convert(loaded) for text in unsettled}
+            rows = sql.select({**sql.columns(names), **settled}, loaded)
         scan.engine.run(sql.create_table(table.copy(), rows))
 
 
-def _checked(scan: Scan, names: Sequence[str], guesses: Mapping[str, Spelling]) -> exp.Select:
-    """The rows with their guessed types, or an error at the first cell that does not fit."""
-    misfit, columns = sql.call("ERROR", sql.literal(_MISFIT)), sql.columns(names)
+def _typed_rows(scan: Scan, names: Sequence[str], guesses: Mapping[str, Spelling]) -> exp.Select:
+    """Return a query of the columns `names` in their guessed types, which fails at any misfit.
+
+        CASE WHEN <cell matches> THEN COALESCE(<its value>, ERROR(...))
+             WHEN <cell is present> THEN ERROR(...) END
+
+    Columns whose spelling `is_sure` are only cast, and are checked together in the WHERE clause.
+    """
+    misfit = sql.call("ERROR", sql.literal(_MISFIT))
+    columns = sql.columns(names)
     for name, guess in guesses.items():
-        cell, columns[name] = columns[name], guess.read(sql.column(name))
+        cell = sql.column(name)
+        columns[name] = guess.read(cell.copy())
         if not guess.is_sure:
             value = exp.Coalesce(this=columns[name], expressions=[misfit.copy()])
             tests = [guess.quick_test(cell.copy())] if guess.quick_test else []
             branches = [(test, value.copy()) for test in (*tests, matches(cell, guess.pattern))]
             columns[name] = sql.case([*branches, (_is_present(cell), misfit.copy())])
     # Starting a match costs more than going on with it, so cells are matched several at a time.
-    sure, checks = [name for name, guess in guesses.items() if guess.is_sure], []
+    sure = [name for name, guess in guesses.items() if guess.is_sure]
+    checks = []
     for start in range(0, len(sure), _CELLS_PER_MATCH):
         batch = sure[start : start + _CELLS_PER_MATCH]
         cells = [part for name in batch for part in (sql.literal("|"), sql.column(name))][1:]
         pattern = r"\|".join(f"({guesses[name].pattern}|{_MISSING.pattern})" for name in batch)
-        fits = matches(sql.call("CONCAT", *cells) if batch[1:] else cells[0], pattern)
+        fits = matches(sql.call("CONCAT", *cells) if len(batch) > 1 else cells[0], pattern)
         checks.append(sql.when(sql.negate(fits), misfit.copy(), sql.literal(True)))
     return sql.select(columns, scan.rows(), where=checks)
 
 
 def _is_present(cell: Expr) -> Expr:
+    """Return the condition that a cell is no word for a missing value."""
     return sql.negate(matches(cell, _MISSING.pattern))
 
 
-def _present(cells: Collection[str | None]) -> list[str]:
+def _distinct_present(cells: Collection[str | None]) -> list[str]:
+    """Return the distinct cells in order, without NULL and the words for a missing value."""
     return [cell for cell in dict.fromkeys(cells) if cell and not _MISSING.fullmatch(cell)]
 
 
@@ -126,121 +155,157 @@ def _all_match(pattern: str, cells: Collection[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class _Texts:
-    """A column of text, and the distinct cells of its first rows."""
+class _TextColumn:
+    """A column of text whose type is to be chosen."""
 
     scan: Scan
     column: Column
     sample: list[str]
+    """The distinct cells of the first rows, without missing values."""
     place: str
+    """What warnings call the file."""
 
     @property
-    def _cell(self) -> Expr:
+    def _reference(self) -> Expr:
         return sql.column(self.column.alias)
 
     @property
     def _may_be_numbers(self) -> bool:
+        """Whether numbers and truth values are possible, as they are not in JSON's strings."""
         return self.column.name not in self.scan.strings
 
-    def _spellings(self, cells: Collection[str]) -> list[Spelling]:
+    def _fitting_spellings(self, cells: Collection[str]) -> list[Spelling]:
+        """Return the spellings of integers, truth values and dates that all these cells fit."""
         known = [*([*INTEGERS, _TRUTH] if self._may_be_numbers else []), *date_spellings()]
         return [spelling for spelling in known if spelling.fits(cells)]
 
     @cached_property
-    def _fitting(self) -> list[Spelling]:
-        return self._spellings(self.sample)
+    def _sample_spellings(self) -> list[Spelling]:
+        """The spellings that the whole sample fits, the narrowest first."""
+        return self._fitting_spellings(self.sample)
 
     @cached_property
     def is_text(self) -> bool:
-        """One cell of text is proof enough."""
-        return not (self._fitting or (self._may_be_numbers and _all_match(NUMBER, self.sample)))
+        """Whether the sample already proves the column to be text, which one cell can do."""
+        return not (
+            self._sample_spellings or (self._may_be_numbers and _all_match(NUMBER, self.sample))
+        )
 
     def guess(self) -> Spelling | None:
-        """None if the first rows do not tell."""
-        if not self.sample or len({spelling.order for spelling in self._fitting} - {None}) > 1:
+        """Return the spelling that the sample suggests, or None if the sample does not tell."""
+        if (
+            not self.sample
+            or len({spelling.order for spelling in self._sample_spellings} - {None}) > 1
+        ):
             return None
-        return self._fitting[0] if self._fitting else plain_spelling(self.scan, self.sample)
-
-    def settle(self, rows: exp.Table) -> Expr:
-        """Its values, judging by all the rows."""
-        engine, present = self.scan.engine, sql.when(_is_present(self._cell), self._cell)
-        some = sql.select(
-            [self._cell], rows.copy(), where=[_is_present(self._cell)], limit=_SAMPLE_ROWS
+        return (
+            self._sample_spellings[0]
+            if self._sample_spellings
+            else fraction_spelling(self.scan, self.sample)
         )
-        if not (sample := _present([cell for (cell,) in engine.run(some)])):
-            return self._cell
+
+    def convert(self, rows: exp.Table) -> Expr:
+        """Return SQL for the column in the type that all its cells in `rows` fit, or else as text.
+
+        This runs queries over `rows`, and warns of any doubt.
+        """
+        engine, present = self.scan.engine, sql.when(_is_present(self._reference), self._reference)
+        first_cells = sql.select(
+            [self._reference], rows.copy(), where=[_is_present(self._reference)], limit=_SAMPLE_ROWS
+        )
+        if not (sample := _distinct_present([cell for (cell,) in engine.run(first_cells)])):
+            return self._reference
         fitting: list[Spelling] = []
         misfits = []
-        for spelling in self._spellings(sample):
+        for spelling in self._fitting_spellings(sample):
+            # Once a spelling fits, only another order of day and month is worth trying.
             if not fitting or fitting[0].order not in (None, spelling.order):
-                read = sql.not_null(spelling.read(self._cell))
-                odd = self._misfit(rows, sql.all_of([matches(self._cell, spelling.pattern), read]))
-                fitting += [spelling] if odd is None else []
-                misfits += [] if odd is None else [odd]
+                is_readable = sql.not_null(spelling.read(self._reference))
+                misfit = self._find_misfit(
+                    rows, sql.all_of([matches(self._reference, spelling.pattern), is_readable])
+                )
+                if misfit is None:
+                    fitting.append(spelling)
+                else:
+                    misfits.append(misfit)
         if len(fitting) > 1:
             self._warn(
                 f"stays text, since {sample[0]!r} could have the day or the month first; read it "
                 f"with strptime and {fitting[0].order!r} or {fitting[1].order!r}"
             )
-            return self._cell
+            return self._reference
         if fitting:
             return fitting[0].read(present)
         if self._may_be_numbers and _all_match(NUMBER, sample):
-            if (odd := self._misfit(rows, matches(self._cell, NUMBER))) is None:
+            if (misfit := self._find_misfit(rows, matches(self._reference, NUMBER))) is None:
                 with within(f"column {self.column.name!r}"):
-                    value, note = spelt_numbers(self.scan, self.column, rows, present)
+                    value, note = _numbers_unless_codes(self.scan, self.column, rows, present)
                 if note:
                     self._warn(note)
-                return value or self._cell
-            misfits = [odd]
-        self.explain(sample, misfits[-1] if misfits else None)
-        return self._cell
+                return value or self._reference
+            misfits = [misfit]
+        self.warn_if_surprising(sample, misfits[-1] if misfits else None)
+        return self._reference
 
     def has_exponents(self, rows: exp.Table) -> bool:
-        """Whether all its cells are whole numbers, some of them with an exponent."""
+        """Whether the column's cells in `rows` are all whole numbers, some with an exponent."""
         whole = "-?(0|[1-9][0-9]{0,17})"
         if not self._may_be_numbers or not _all_match(f"{whole}([eE][0-9]+)?", self.sample):
             return False
-        is_odd = self._misfit(rows, matches(self._cell, f"{whole}([eE][0-9]+)?"))
-        return is_odd is None and self._misfit(rows, matches(self._cell, "[^eE]*")) is not None
+        misfit = self._find_misfit(rows, matches(self._reference, f"{whole}([eE][0-9]+)?"))
+        return (
+            misfit is None
+            and self._find_misfit(rows, matches(self._reference, "[^eE]*")) is not None
+        )
 
-    def _misfit(self, rows: exp.Table, fits: Expr) -> str | None:
-        where = [sql.negate(fits), _is_present(self._cell)]
+    def _find_misfit(self, rows: exp.Table, fits: Expr) -> str | None:
+        """Return the least cell in `rows` that is present and fails the test `fits`, or None."""
+        where = [sql.negate(fits), _is_present(self._reference)]
         # Dates repeat, and parsing one costs far more than hashing it.
-        cells = sql.select([self._cell], rows.copy(), group=[self._cell])
-        failing = exp.Min(this=sql.when(sql.all_of(where), self._cell))
-        odd: str | None = self.scan.engine.run(sql.select([failing], cells))[0][0]
-        return odd
+        cells = sql.select([self._reference], rows.copy(), group=[self._reference])
+        failing = exp.Min(this=sql.when(sql.all_of(where), self._reference))
+        misfit: str | None = self.scan.engine.run(sql.select([failing], cells))[0][0]
+        return misfit
 
-    def explain(self, cells: Sequence[str], odd: str | None = None) -> None:
-        """Warn where text would be a surprise, since it sorts otherwise than numbers and dates."""
-        if odd is None:
+    def warn_if_surprising(self, cells: Sequence[str], misfit: str | None = None) -> None:
+        """Warn that the column stays text, if most of `cells` look like numbers, money or dates.
+
+        Text sorts otherwise than those do. `misfit` is a cell that is already known to be at fault.
+        A code with a leading zero gets no warning.
+        """
+        if misfit is None:
             pattern = re.compile(f"{NUMBER}|{_DATELIKE}" if self._may_be_numbers else _DATELIKE)
             others = [cell for cell in cells if not pattern.fullmatch(cell)]
             is_money = self._may_be_numbers and _all_match(_MONEY, others)
-            if len(others) > max(len(cells) // 10, len(cells) > 2) and not is_money:
+            most_strays = max(len(cells) // 10, 1) if len(cells) > 2 else 0
+            if len(others) > most_strays and not is_money:
                 return
             if not others and not _all_match(_DATELIKE, cells):
                 return
-            odd = next(iter(others), None)
-        if odd is None:
+            misfit = next(iter(others), None)
+        if misfit is None:
             self._warn(f"stays text, since dates such as {cells[0]!r} have no one known spelling")
-        elif not re.fullmatch("0[0-9]+", odd):  # A code.
-            self._warn(f"stays text because of {odd[:40]!r}; correct the cell, or use TRY_CAST")
+        elif not re.fullmatch("0[0-9]+", misfit):
+            self._warn(f"stays text because of {misfit[:40]!r}; correct the cell, or use TRY_CAST")
 
     def _warn(self, message: str) -> None:
         warn(f"{self.place}: column {self.column.name!r} {message}")
 
 
-def names_labels(name: str) -> bool:
+def is_label_name(name: str) -> bool:
     """Whether a column's name, such as `order_id`, says that its cells are no quantities."""
-    return bool(re.fullmatch(_LABELS, re.sub("(?<=[a-z])(?=[A-Z])", "_", name)))
+    return bool(re.fullmatch(_LABEL_NAME, re.sub("(?<=[a-z])(?=[A-Z])", "_", name)))
 
 
-def spelt_numbers(
+def _numbers_unless_codes(
     scan: Scan, column: Column, rows: exp.Table, text: Expr
 ) -> tuple[Expr | None, str | None]:
-    """The values of cells that all look like numbers, or None if they are not; and any doubt."""
+    """Decide whether a column whose cells all look like numbers holds quantities.
+
+    Return SQL for the numbers, or None if the column stays text as codes, lists or addresses do;
+    and the end of a warning that starts with the column's name, or None. `text` is the column's
+    expression in `rows`.
+    """
     assert scan.text is not None
     patterns = {
         "code": _CODE,
@@ -254,33 +319,35 @@ def spelt_numbers(
     tests = {name: matches(text, pattern) for name, pattern in patterns.items()}
     tests["uneven"] = sql.negate(matches(text, ".*,[0-9]{2}"))
     seen = find_examples(scan.engine, rows, text, tests)
-    is_label = names_labels(column.name)
-    is_told = scan.text.decimal or scan.semicolons
-    is_address = seen["grouped"] and "." in seen["grouped"] and not (is_told or seen["comma"])
+    is_label = is_label_name(column.name)
+    is_mark_known = bool(scan.text.decimal) or scan.semicolons
+    is_address = seen["grouped"] and "." in seen["grouped"] and not (is_mark_known or seen["comma"])
     if seen["code"] or (seen["short"] and not seen["fraction"]):
         return None, None
-    is_listed = seen["comma"] and not is_told and column.name.lower().endswith(("ids", "codes"))
-    if is_address or is_listed or (is_label and seen["grouped"]):
+    is_list_by_name = (
+        seen["comma"] and not is_mark_known and column.name.lower().endswith(("ids", "codes"))
+    )
+    if is_address or is_list_by_name or (is_label and seen["grouped"]):
         return None, None
-    may_be_list = seen["list"] and seen["uneven"] and not (is_told or seen["decimal"])
+    may_be_list = seen["list"] and seen["uneven"] and not (is_mark_known or seen["decimal"])
     doubt = f"{seen['list']!r} could be a list or a number; --decimal , makes it a number"
     if may_be_list and scan.delimiter == ",":
         return None, f"stays text, since {doubt}"
-    found = number_column(scan, rows, text)
-    if not found.complete:
+    numbers = number_column(scan, rows, text)
+    if not numbers.complete:
         return None, "stays text, since its numbers are not all spelt one way; correct them"
-    twins = _twins(scan, rows, text, found.value)
-    if twins and (is_label or may_be_list):
+    alike = _two_spellings(scan, rows, text, numbers.value)
+    if alike and (is_label or may_be_list):
         return None, None
-    if twins and max(map(len, twins)) > 17 and found.type == DOUBLE:
-        return None, f"stays text, since a DOUBLE cannot tell {twins[0]!r} from {twins[1]!r}"
-    if twins:
-        return found.value, f"was read as numbers, so {twins[0]!r} and {twins[1]!r} are equal"
-    return found.value, f"was read as numbers, though {doubt}" if may_be_list else None
+    if alike and max(map(len, alike)) > 17 and numbers.type == DOUBLE:
+        return None, f"stays text, since a DOUBLE cannot tell {alike[0]!r} from {alike[1]!r}"
+    if alike:
+        return numbers.value, f"was read as numbers, so {alike[0]!r} and {alike[1]!r} are equal"
+    return numbers.value, f"was read as numbers, though {doubt}" if may_be_list else None
 
 
-def _twins(scan: Scan, rows: exp.Table, text: Expr, value: Expr) -> tuple[str, ...]:
-    """Two fractions that are one number, as the versions 1.1 and 1.10 would be."""
+def _two_spellings(scan: Scan, rows: exp.Table, text: Expr, value: Expr) -> tuple[str, ...]:
+    """Return two texts that have the same `value`, as the versions 1.1 and 1.10 do, or else ()."""
     ends = [exp.Min(this=text.copy()), exp.Max(this=text.copy())]
     query = sql.select(
         ends,

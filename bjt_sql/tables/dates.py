@@ -1,4 +1,4 @@
-"""The common spellings of dates and times in text files."""
+"""The spellings of dates, times and plain numbers in text files, and the SQL that reads each."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,8 +18,10 @@ from bjt_sql.tables.numbers import (
 from bjt_sql.tables.table_scans import Scan
 
 _INTEGER = "-?(0|[1-9][0-9]{0,18})"
+"""A whole number without leading zeros, of at most the 19 digits of a BIGINT."""
 _INFINITE = "[+-]?(?i:inf|infinity)"
 NUMBER = f"{lenient_pattern('.')}|{lenient_pattern(',')}|{_INFINITE}"
+"""Any text that may be a number, with either decimal mark."""
 
 
 @dataclass(frozen=True)
@@ -27,23 +29,27 @@ class Spelling:
     """A way to write values of one type."""
 
     pattern: str
-    """For both Python and DuckDB."""
+    """The regular expression of a cell, for both Python and DuckDB."""
     read: Callable[[Expr], Expr]
-    """Gives NULL for such as 30 February."""
+    """Builds the SQL for the value of a text. That is NULL for a text such as 30 February."""
     order: str | None = None
-    """Its format, where day and month could be the other way round."""
+    """The strptime format of the day, if day and month could be the other way round."""
     quick_test: Callable[[Expr], Expr] | None = None
-    """Spares most cells the pattern, which costs as much as reading the file."""
+    """Builds a cheap condition under which a cell need not be matched against `pattern`. Matching
+    costs as much as reading the file.
+    """
 
     is_sure: bool = False
     """Whether `read` gives a value for all that match, and none for a word such as NA."""
 
     def fits(self, cells: Iterable[str]) -> bool:
+        """Whether all the cells match the pattern."""
         return all(map(re.compile(self.pattern).fullmatch, cells))
 
 
-def cast_to(kind: str) -> Callable[[Expr], Expr]:
-    return lambda text: sql.cast(text, kind, lenient=True)
+def cast_to(sql_type: str) -> Callable[[Expr], Expr]:
+    """Return a function that builds TRY_CAST(text AS sql_type)."""
+    return lambda text: sql.cast(text, sql_type, lenient=True)
 
 
 _MONTHS = "january february march april may june july august september october november december"
@@ -55,8 +61,10 @@ _FIELDS = {
     "%b": f"(?i:{'|'.join(month[:3] for month in _MONTHS.split())})",
     "%B": f"(?i:{'|'.join(_MONTHS.split())})",
 }
+"""The pattern of each field of a strptime format."""
 _ISO_DAY = "[0-9]{4}-[0-9]{2}-[0-9]{2}"
 _ISO_TIME = r"[ T][0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]%s)?)?"
+"""The pattern of a time, with %s for how many digits a fraction of a second has."""
 _ZONE = " ?(Z|UTC|GMT|[+-][0-9]{2}(:?[0-9]{2})?)"
 _TIME = r"(,? +|T)[0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]{1,6})?)?( ?[AaPp][Mm])?"
 _CLOCKS = "%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S%p", "%I:%M%p", "%I:%M:%S.%f%p"
@@ -71,70 +79,94 @@ _EITHER_WAY = [
     for mark, year in [("/", "%Y"), ("-", "%Y"), ("/", "%y")]
     for first, second in [("%d", "%m"), ("%m", "%d")]
 ]
+"""The formats in which day and month could be mistaken for each other."""
 
 
 INTEGERS = (
     Spelling("-?(0|[1-9][0-9]{0,17})", cast_to("BIGINT"), is_sure=True),
     Spelling(_INTEGER, cast_to("BIGINT")),
 )
+"""The spellings of BIGINT: one that cannot overflow, and one that may."""
 
 
-def _pattern(formats: Sequence[str]) -> str:
-    days = (re.sub("%.", lambda f: _FIELDS[f[0]], day.replace(".", r"\.")) for day in formats)
-    return f"({'|'.join(days)})"
+def _day_pattern(formats: Sequence[str]) -> str:
+    """Return the regular expression of a day in any of these strptime formats."""
+    patterns = (re.sub("%.", lambda f: _FIELDS[f[0]], day.replace(".", r"\.")) for day in formats)
+    return f"({'|'.join(patterns)})"
 
 
-def _replaced(text: Expr, pattern: str, by: str) -> Expr:
+def _regexp_replace(text: Expr, pattern: str, by: str) -> Expr:
     return sql.call("REGEXP_REPLACE", text, sql.literal(pattern), sql.literal(by))
 
 
-def _parsed(formats: Sequence[str], text: Expr) -> Expr:
+def _strptime(formats: Sequence[str], text: Expr) -> Expr:
+    """Return SQL that parses `text` by the first format that fits, or else gives NULL."""
     return sql.call("TRY_STRPTIME", text, exp.Array(expressions=list(map(sql.literal, formats))))
 
 
-def _day(days: Sequence[str], text: Expr) -> Expr:
-    return sql.cast(_parsed(days, text), "DATE")
+def _read_date(day_formats: Sequence[str], text: Expr) -> Expr:
+    """Return SQL that reads `text` as a DATE in one of these strptime formats."""
+    return sql.cast(_strptime(day_formats, text), "DATE")
 
 
-def _moment(days: Sequence[str], text: Expr) -> Expr:
-    formats = [f"{day} {clock}" for day in days for clock in _CLOCKS] + list(days)
-    tidy = _replaced(text.copy(), r"(,? +|T)([0-9]+:[0-9:.]+) ?", r" \2")
-    return exp.Coalesce(this=_parsed(formats[:2], text), expressions=[_parsed(formats, tidy)])
+def _read_timestamp(day_formats: Sequence[str], text: Expr) -> Expr:
+    """Return SQL that reads `text` as a TIMESTAMP: a day in one of these formats, and any time."""
+    formats = [f"{day} {clock}" for day in day_formats for clock in _CLOCKS] + list(day_formats)
+    tidy = _regexp_replace(text.copy(), r"(,? +|T)([0-9]+:[0-9:.]+) ?", r" \2")
+    # The commonest two formats are tried first, on the text as it stands.
+    return exp.Coalesce(this=_strptime(formats[:2], text), expressions=[_strptime(formats, tidy)])
 
 
 def _is_iso_day(text: Expr) -> Expr:
+    """Return the condition that `text` has the shape of 2024-12-31."""
     return exp.Like(this=text, expression=sql.literal("____-__-__"))
 
 
-def _zoned(text: Expr) -> Expr:
-    """DuckDB wants seconds before a zone, and no space before an offset."""
-    tidy = _replaced(text.copy(), r"([ T][0-9]+:[0-9]+)( ?[-+A-Z])", r"\1:00\2")
+def _read_zoned_timestamp(text: Expr) -> Expr:
+    """Return SQL that reads an ISO time with a zone as a TIMESTAMPTZ.
+
+    Where a plain cast fails, the text is tidied: DuckDB wants seconds before a zone, and no space
+    before an offset.
+    """
+    tidy = _regexp_replace(text.copy(), r"([ T][0-9]+:[0-9]+)( ?[-+A-Z])", r"\1:00\2")
     read = cast_to("TIMESTAMPTZ")
-    return exp.Coalesce(this=read(text), expressions=[read(_replaced(tidy, " ([-+Z])", r"\1"))])
+    return exp.Coalesce(
+        this=read(text), expressions=[read(_regexp_replace(tidy, " ([-+Z])", r"\1"))]
+    )
 
 
-def _with_times(days: Sequence[str], order: str | None = None) -> Iterator[Spelling]:
-    yield Spelling(_pattern(days), partial(_day, days), order)
-    yield Spelling(f"{_pattern(days)}({_TIME})?", partial(_moment, days), order)
+def _day_spellings(day_formats: Sequence[str], order: str | None = None) -> Iterator[Spelling]:
+    """Yield two spellings of these formats: days alone, and days with optional times.
+
+    `order` becomes their `Spelling.order`.
+    """
+    yield Spelling(_day_pattern(day_formats), partial(_read_date, day_formats), order)
+    yield Spelling(
+        f"{_day_pattern(day_formats)}({_TIME})?", partial(_read_timestamp, day_formats), order
+    )
 
 
 @cache
 def date_spellings() -> list[Spelling]:
-    """The narrower of two comes first."""
+    """Return all known spellings of dates and timestamps, the narrower of any two first."""
     return [
         Spelling(_ISO_DAY, cast_to("DATE"), quick_test=_is_iso_day),
         Spelling(f"{_ISO_DAY}({_ISO_TIME % '{1,6}0*'})?", cast_to("TIMESTAMP")),
         Spelling(f"{_ISO_DAY}({_ISO_TIME % '+'})?", cast_to("TIMESTAMP_NS")),
-        Spelling(f"{_ISO_DAY}{_ISO_TIME % '+'}{_ZONE}", _zoned),
-        *_with_times(_YEAR_FIRST),
-        *_with_times(["%d.%m.%Y"]),
-        *_with_times(_NAMED),
-        *(spelling for day in _EITHER_WAY for spelling in _with_times([day], day)),
+        Spelling(f"{_ISO_DAY}{_ISO_TIME % '+'}{_ZONE}", _read_zoned_timestamp),
+        *_day_spellings(_YEAR_FIRST),
+        *_day_spellings(["%d.%m.%Y"]),
+        *_day_spellings(_NAMED),
+        *(spelling for day in _EITHER_WAY for spelling in _day_spellings([day], day)),
     ]
 
 
-def plain_spelling(scan: Scan, cells: Sequence[str]) -> Spelling | None:
-    """That of fractions as programs write them, in which no number has two spellings."""
+def fraction_spelling(scan: Scan, cells: Sequence[str]) -> Spelling | None:
+    """Return the spelling of sample `cells` that are fractions as programs write them, or None.
+
+    An exact type is chosen only where no number has two spellings, as 1.1 and 1.10 would be. None
+    also means that the mark may be a thousands separator.
+    """
     assert scan.text is not None
     mark = scan.text.decimal or ("," if scan.semicolons and "," in "".join(cells) else ".")
     fractions = [cell for cell in cells if mark in cell]
@@ -145,10 +177,11 @@ def plain_spelling(scan: Scan, cells: Sequence[str]) -> Spelling | None:
         return None
     digits = max(1, *(len(cell.partition(mark)[2]) for cell in fractions))
 
-    def reader(kind: str) -> Callable[[Expr], Expr]:
+    def reader(sql_type: str) -> Callable[[Expr], Expr]:
+        """Return a function that casts a text with this decimal mark to the type."""
         if mark == ".":
-            return cast_to(kind)
-        return lambda text: cast_to(kind)(sql.call("REPLACE", text, *map(sql.literal, ",.")))
+            return cast_to(sql_type)
+        return lambda text: cast_to(sql_type)(sql.call("REPLACE", text, *map(sql.literal, ",.")))
 
     def is_short_fraction(text: Expr) -> Expr:
         is_short = sql.less(sql.call("STRLEN", text.copy()), 21)

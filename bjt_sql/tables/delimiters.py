@@ -1,4 +1,4 @@
-"""How the lines of a text file are split into cells."""
+"""How the lines of a text file are split into cells, and which delimiter a file has."""
 
 import csv
 import itertools
@@ -19,18 +19,27 @@ if TYPE_CHECKING:
 
 Row = list[str]
 Record = tuple[int, Row]
-"""A row, after the line on which it starts."""
-_MARKS = "\t;,|"
-_START_CHARACTERS, _START_LINES, _MOST_CHARACTERS = 1 << 15, 50, 1 << 26
+"""The number of the line on which a row starts, from 1, and the row."""
+_DELIMITERS = "\t;,|"
+_START_CHARACTERS = 1 << 15
+_START_LINES = 50
+"""The sample of a file's first lines has more than this many characters, and this many lines."""
+_MOST_CHARACTERS = 1 << 26
+"""The size at which that sample ends, even if it has only a few lines."""
 _RULE = re.compile(r"[-=_+:|~*,;\s─-╿]*")
-# One column under its name. Nothing in such a file is quoted, since its delimiter is a semicolon.
 _DECIMAL_COMMAS = re.compile(r'[^,;|\t"\r\n]+(?:[\r\n]+(?:-?[0-9.]+(?:,[0-9]+)?|NA|""))+[\r\n]*')
+"""A single column of numbers with decimal commas, under its name. The numbers are not quoted, since
+the delimiter of such a file is a semicolon.
+"""
 _LIMIT_LOCK = threading.RLock()
 
 
 @contextmanager
-def long_cells() -> Iterator[None]:
-    """The csv module has one limit for the whole process."""
+def allowing_long_cells() -> Iterator[None]:
+    """Lift the csv module's limit on the size of a cell, for the length of the block.
+
+    The limit is shared by the whole process, so a lock is held meanwhile.
+    """
     with _LIMIT_LOCK:
         limit = csv.field_size_limit(2**31 - 1)
         try:
@@ -41,15 +50,18 @@ def long_cells() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Splitting:
+    """One way to split lines into cells."""
+
     delimiter: str
     is_aligned: bool = False
-    """Whether it takes two spaces to part cells, which may then hold single ones."""
+    """Whether it takes two or more spaces to separate cells, which may then hold single ones."""
     has_backslashes: bool = False
     """Whether a quote in a cell has a backslash before it, as R and Spark write it."""
 
     def reader(self, lines: Iterable[str], *, strict: bool = False) -> "Reader":
+        """Return a csv reader that splits the lines in this way."""
         if self.has_backslashes:
-            lines = (re.sub(r'\\([\\"])', _unescaped, line) for line in lines)
+            lines = (re.sub(r'\\([\\"])', _unescape, line) for line in lines)
         if self.is_aligned:
             lines = (re.sub("  +", "\t", line.strip(" \r\n")) + "\n" for line in lines)
         delimiter = "\t" if self.is_aligned else self.delimiter
@@ -58,31 +70,42 @@ class Splitting:
     def records(
         self, path: Path, lines: Iterable[str], *, is_whole: bool = True
     ) -> Iterator[Record]:
-        # Strict reading refuses padding after a closing quote, so a sentinel finds an open quote.
-        end, line, held = "\0end", 1, list[str]()
+        """Yield each row with the number of its first line.
 
-        def watched() -> Iterator[str]:
+        With `is_whole`, a stray or unclosed quote raises InputError, which names `path`. Otherwise
+        the lines are only the start of the file, and a row that they cut short is dropped.
+        """
+        # Strict reading refuses padding after a closing quote, so a sentinel finds an open quote.
+        sentinel = "\0end"
+        line = 1
+        row_lines: list[str] = []
+
+        def recording_lines() -> Iterator[str]:
+            """Yield the lines, and note in `row_lines` those that the current row has taken."""
             for text in lines:
-                held.append(text)
+                row_lines.append(text)
                 yield text
 
-        reader = self.reader(itertools.chain(watched(), [end]))
+        reader = self.reader(itertools.chain(recording_lines(), [sentinel]))
         for row in reader:
-            if row and end in row[-1]:
-                if [cell.strip() for cell in row] != [end] and is_whole:
+            if row and sentinel in row[-1]:
+                if [cell.strip() for cell in row] != [sentinel] and is_whole:
                     raise InputError(f"{path}, line {line}: a quote is never closed; close it")
                 return
-            if len(held) > 1 and is_whole and not self._is_well_quoted(held):
+            if len(row_lines) > 1 and is_whole and not self._is_well_quoted(row_lines):
                 raise InputError(
                     f"{path}, line {line}: a quote opens a cell that would take in all up to "
                     f"line {reader.line_num}; close it, or remove it"
                 )
             yield line, row
             line = reader.line_num + 1
-            held.clear()
+            row_lines.clear()
 
     def _is_well_quoted(self, lines: list[str]) -> bool:
-        """Text after the closing quote shows two stray ones, such as inch marks."""
+        """Whether the lines of one row parse strictly, if padding is ignored.
+
+        Text after the closing quote shows that both quotes are strays, such as inch marks.
+        """
         padding = "" if self.delimiter == " " else " "
         try:
             return bool(list(self.reader((t.replace(padding, "") for t in lines), strict=True)))
@@ -90,12 +113,13 @@ class Splitting:
             return False
 
 
-def _unescaped(match: re.Match[str]) -> str:
+def _unescape(match: re.Match[str]) -> str:
+    """Return the standard CSV for a quote or backslash that has a backslash before it."""
     return '""' if match[1] == '"' else match[1]
 
 
 def first_lines(profile: ByteProfile) -> list[str]:
-    """Enough to find the header in, and if possible not ending within a cell."""
+    """Return enough first lines of a file to hold the header, ending outside quotes if possible."""
     lines: list[str] = []
     size = quotes = 0
     with profile.lines() as file:
@@ -111,36 +135,50 @@ def first_lines(profile: ByteProfile) -> list[str]:
 
 
 def is_rule(row: Row) -> bool:
-    """A line such as `----+----`. But `-` and `--` may be states."""
+    """Whether the row is a drawn line such as `----+----`. A mere `-` or `--` may be a state."""
     text = " ".join(row)
     return bool(_RULE.fullmatch(text) and re.search(r"[-=_~*─━═]{3}|:--|--:", text))
 
 
 def is_comment(row: Row) -> bool:
+    """Whether the row starts as a comment does, with `#`, `//`, `-- ` or `% `."""
     return bool(row) and row[0].lstrip().startswith(("#", "//", "-- ", "% "))
 
 
-def extent(row: Row) -> int:
-    """How many cells it has, without the blank ones at its end."""
+def used_width(row: Row) -> int:
+    """Return the number of cells in a row, without the blank ones at its end."""
     return next((n for n in range(len(row), 0, -1) if row[n - 1].strip()), 0)
 
 
-def splittings(path: Path, profile: ByteProfile, lines: list[str]) -> list[Splitting]:
-    """The delimiters that give most of the first rows one length. Later rows settle a tie."""
+def choose_splittings(path: Path, profile: ByteProfile, lines: list[str]) -> list[Splitting]:
+    """Return the likeliest ways to split a file, given its first `lines`. There is at least one.
+
+    A `sep=` line decides, or else the delimiter that gives most rows one length. Several are
+    returned in a tie, which later rows must settle.
+    """
     text = "".join(lines)
     if declared := re.match(r'"?sep=(.)"?\s', text):
-        found = [Splitting(declared[1])]
+        choices = [Splitting(declared[1])]
     elif _DECIMAL_COMMAS.fullmatch(text) and "," in text:
-        found = [Splitting(";")]
+        choices = [Splitting(";")]
     else:
-        found = _likeliest(path, lines, [Splitting(mark) for mark in _MARKS if mark in text])
+        choices = _likeliest_splittings(
+            path, lines, [Splitting(delimiter) for delimiter in _DELIMITERS if delimiter in text]
+        )
     if not profile.has_escaped_quotes:
-        return found
-    escaped = [Splitting(one.delimiter, one.is_aligned, has_backslashes=True) for one in found]
-    return escaped if not _parses(found[0], profile) and _parses(escaped[0], profile) else found
+        return choices
+    escaped = [
+        Splitting(choice.delimiter, choice.is_aligned, has_backslashes=True) for choice in choices
+    ]
+    return (
+        escaped
+        if not _parses_strictly(choices[0], profile) and _parses_strictly(escaped[0], profile)
+        else choices
+    )
 
 
-def _parses(splitting: Splitting, profile: ByteProfile) -> bool:
+def _parses_strictly(splitting: Splitting, profile: ByteProfile) -> bool:
+    """Whether the csv module's strict reader accepts the whole file."""
     with profile.lines() as file:
         try:
             return all(row is not None for row in splitting.reader(file, strict=True))
@@ -148,76 +186,97 @@ def _parses(splitting: Splitting, profile: ByteProfile) -> bool:
             return False
 
 
-def _rows(path: Path, lines: list[str], splitting: Splitting) -> list[Row]:
+def _split_lines(path: Path, lines: list[str], splitting: Splitting) -> list[Row]:
+    """Return the rows in the first `lines` of a file, without rules."""
     return [row for _, row in splitting.records(path, lines, is_whole=False) if not is_rule(row)]
 
 
-def _uncommented(rows: list[Row]) -> list[Row]:
+def _without_comments(rows: list[Row]) -> list[Row]:
+    """Return the rows that are no comments, or all the rows if that would leave fewer than two."""
     plain = [row for row in rows if not is_comment(row)]
     return plain if len(plain) > 1 else rows
 
 
-def _likeliest(path: Path, lines: list[str], marks: list[Splitting]) -> list[Splitting]:
-    agreement: dict[Splitting, tuple[int, bool]] = {}
-    for mark in marks:
-        rows = [row for row in _rows(path, lines, mark) if row]
+def _likeliest_splittings(
+    path: Path, lines: list[str], candidates: list[Splitting]
+) -> list[Splitting]:
+    """Return the candidates that give the most rows one length, unless spaces do better.
+
+    If nothing splits the lines, return the delimiter that the file's ending suggests.
+    """
+    # A score is the number of rows of one length, and whether the header is clear: it has no stray
+    # quote, and is no row of numbers with decimal commas.
+    scores: dict[Splitting, tuple[int, bool]] = {}
+    for candidate in candidates:
+        rows = [row for row in _split_lines(path, lines, candidate) if row]
         # A row that starts with # counts only if it is as long as others.
-        lengths = {len(row) for row in _uncommented(rows)} - {1}
+        lengths = {len(row) for row in _without_comments(rows)} - {1}
         if not (widths := Counter(len(row) for row in rows if len(row) in lengths)):
             continue
         count = max(widths.values())
         header = next(row for row in rows if widths[len(row)] == count)
-        # Cells of a single column may hold any mark; then its header does not.
+        # Cells of a single column may hold any delimiter, but then its header does not.
         if len(rows[0]) > 1 or (widths.total() > 1 and _fills_a_block(rows)):
-            joined = mark.delimiter.join(header)
+            joined = candidate.delimiter.join(header)
             is_clear = '"' not in joined and not re.fullmatch(r"([^,]*\d,\d)+[^,]*", joined)
-            agreement[mark] = count, is_clear
-    best = max(agreement.values(), default=(0, False))
+            scores[candidate] = count, is_clear
+    best = max(scores.values(), default=(0, False))
+    best_count, best_is_clear = best
     is_quoted = re.match(r'\s*"[^"]*" +"', lines[0]) if lines else None
-    # Spaces must do far better than a clear mark, since names and titles are full of them.
-    needed = 2 * best[0] if best[1] and not is_quoted else 0
-    if needed < len(lines) and (spaces := _spaces(path, lines)) and spaces[0] > needed:
-        return [spaces[1]]
+    # Spaces must do far better than a clear delimiter, since names and titles are full of them.
+    rows_to_beat = 2 * best_count if best_is_clear and not is_quoted else 0
+    if rows_to_beat < len(lines):
+        count, by_spaces = _space_splitting(path, lines)
+        if by_spaces and count > rows_to_beat:
+            return [by_spaces]
     default = Splitting("\t" if table_suffix(path) in (".tsv", ".tab") else ",")
-    return [mark for mark in agreement if agreement[mark] == best] or [default]
+    return [candidate for candidate in scores if scores[candidate] == best] or [default]
 
 
 def _fills_a_block(rows: list[Row]) -> bool:
-    """Whether the rows that it splits lie together, as a table's do between titles and footers."""
+    """Whether the rows with several cells lie together, like a table between title and footer."""
     split = [number for number, row in enumerate(rows) if len(row) > 1]
-    block = _uncommented(rows[split[0] : split[-1] + 1])
-    return len(split) * 4 > len(block) * 3 and len(split) * 8 > len(_uncommented(rows))
+    block = _without_comments(rows[split[0] : split[-1] + 1])
+    return len(split) * 4 > len(block) * 3 and len(split) * 8 > len(_without_comments(rows))
 
 
-def _spaces(path: Path, lines: list[str]) -> tuple[int, Splitting] | None:
-    """How many rows they part alike, unless the file is one column of text."""
-    found = []
+def _space_splitting(path: Path, lines: list[str]) -> tuple[int, Splitting | None]:
+    """Choose between splitting at single spaces and at runs of them.
+
+    Return how many rows then agree in length, and the splitting. The result is (0, None) if neither
+    gives a table, as in a file with one column of text.
+    """
+    scored: list[tuple[int, Splitting | None]] = []
     for splitting in Splitting(" "), Splitting(" ", is_aligned=True):
         # Blank lines part a table from its titles and footers.
         blocks = itertools.groupby(
-            _uncommented(_rows(path, lines, splitting)), lambda row: extent(row) > 0
+            _without_comments(_split_lines(path, lines, splitting)), lambda row: used_width(row) > 0
         )
         tables = [list(rows) for is_filled, rows in blocks if is_filled]
         rows = max(reversed(tables), key=len, default=[])
         if splitting.is_aligned:
-            rows = [row for row in rows if extent(row) > 1] if _is_split(rows) else []
+            split = [row for row in rows if used_width(row) > 1]
+            rows = split if len(split) * 2 > len(rows) else []
         if len(rows) < 2:
             continue
-        width, count = Counter(map(extent, rows[1:])).most_common(1)[0]
+        width, count = Counter(map(used_width, rows[1:])).most_common(1)[0]
         is_quoted = any(re.match(r'("[^"]*"|[^"\s,]+) +"|"[^"]*" +[^\s,]', line) for line in lines)
         is_numbered = is_quoted or (rows[1][0] in ("0", "1") and rows[-1][0].isdecimal())
-        is_headed = extent(rows[0]) == width or (
-            extent(rows[0]) == width - 1 and (is_numbered or width > 3)
+        is_headed = used_width(rows[0]) == width or (
+            used_width(rows[0]) == width - 1 and (is_numbered or width > 3)
         )
         # A name that promises commas or tabs is doubted only on good evidence.
-        has_fractions = all(re.fullmatch(r"-?\d*\.\d+", row[extent(row) - 1]) for row in rows[1:])
+        has_fractions = all(
+            re.fullmatch(r"-?\d*\.\d+", row[used_width(row) - 1]) for row in rows[1:]
+        )
         is_evident = is_quoted or splitting.is_aligned or width > 3 or has_fractions
-        is_free = table_suffix(path) not in (".csv", ".tsv")
+        has_neutral_suffix = table_suffix(path) not in (".csv", ".tsv")
         share = count / (len(rows) - 1)
-        if width > 1 and is_headed and share >= 0.9 and (is_free or (is_evident and share == 1)):
-            found.append((count + 1, splitting))
-    return max(found, key=lambda pair: pair[0], default=None)
-
-
-def _is_split(rows: list[Row]) -> bool:
-    return sum(extent(row) > 1 for row in rows) * 2 > len(rows)
+        if (
+            width > 1
+            and is_headed
+            and share >= 0.9
+            and (has_neutral_suffix or (is_evident and share == 1))
+        ):
+            scored.append((count + 1, splitting))
+    return max(scored, key=lambda pair: pair[0], default=(0, None))

@@ -124,10 +124,12 @@ def find_examples(
 
 
 def mixed_marks_message(with_a_point: str, with_a_comma: str) -> str:
+    """Return the complaint about two cells, each of which can have only one of the two marks."""
     return f"{with_a_point!r} and {with_a_comma!r} have different decimal marks; {_REMEDY}"
 
 
 def ambiguous_mark_message(number: str) -> str:
+    """Return the complaint about a cell such as 1,234, which either mark would explain."""
     return f"{number!r} could have a decimal mark or a thousands separator; {_REMEDY}"
 
 

@@ -1,4 +1,4 @@
-"""The places where a user's table can be: a database or a file."""
+"""Where a user's table can be: in a database, in files, or in a data frame."""
 
 import dataclasses
 import hashlib
@@ -23,28 +23,35 @@ from bjt_sql.errors import InputError
 from bjt_sql.files.text_files import unreadable
 from bjt_sql.model.names import distinct_names
 from bjt_sql.sql import Expr
-from bjt_sql.tables.byte_profiles import packing, table_suffix
+from bjt_sql.tables.byte_profiles import compression_suffix, table_suffix
 from bjt_sql.tables.file_scans import files_scan
 from bjt_sql.tables.pandas_types import from_pandas, levels_of, readable
 from bjt_sql.tables.partitions import PLAIN_SUFFIXES, partitions, parts_of
-from bjt_sql.tables.table_scans import Scan, TextOptions, described
+from bjt_sql.tables.table_scans import Scan, TextOptions, describe_source
 from bjt_sql.user_sql import parse_select
 
-# A larger file cannot be rewritten within one tick of the file system's clock.
 _HASHED_BYTES = 1 << 24
+"""The largest file whose stamp is a hash of its contents. A larger one cannot be rewritten within
+one tick of the file system's clock, so its times will do.
+"""
 
 
 class Relation(ABC):
+    """The location of a user's table, which can be opened any number of times."""
+
     @abstractmethod
     def scan(self, databases: OpenDatabases) -> Scan:
         """Make the table readable for as long as `databases` is open."""
 
     def stamp(self, databases: OpenDatabases) -> Hashable:
-        """Something that differs whenever the contents do, where that takes no query."""
+        """Return a value that changes whenever the contents do.
+
+        None is for a table in a database, whose changes only a query could tell.
+        """
         return None
 
     def has_rows(self, databases: OpenDatabases, count: int) -> bool:
-        """Whether it has at least this many rows."""
+        """Whether the table has at least `count` rows."""
         scan = self.scan(databases)
         first = sql.select({"one": sql.literal(1)}, scan.rows(), limit=count)
         return bool(scan.engine.run(sql.select([sql.count()], first))[0][0] == count)
@@ -52,14 +59,19 @@ class Relation(ABC):
 
 @dataclass(frozen=True)
 class DatabaseTable(Relation):
+    """A user's table, view or query in a database."""
+
     text: str
     """A table's name, or a SELECT."""
     database: Path | None = None
-    """Without one, the network's connection."""
+    """The database's file. None means the network's own connection."""
     is_query: bool = False
 
     def choices(self, dialect: str) -> list[Expr]:
-        """A name is first read as SQL would read it, and then as it stands."""
+        """Return the sources that `text` may mean, in the order in which to try them.
+
+        A name such as a.b is first parsed as SQL would parse it, and then taken as one name.
+        """
         if self.is_query:
             return [parse_select(self.text, dialect)]
         names = [DIALECTS[dialect].parse_name(self.text) or [self.text], [self.text]]
@@ -70,7 +82,7 @@ class DatabaseTable(Relation):
         errors = []
         for source in self.choices(engine.dialect):
             try:
-                return described(engine, source)
+                return describe_source(engine, source)
             except Rejected as error:
                 errors.append(error)
         raise errors[0]
@@ -78,22 +90,26 @@ class DatabaseTable(Relation):
 
 @dataclass(frozen=True)
 class StoredTable(Relation):
+    """A table in the main schema of a DuckDB file to which a network was saved."""
+
     database: Path
     name: str
 
     def scan(self, databases: OpenDatabases) -> Scan:
         engine = databases.database(self.database, use=False)
         assert isinstance(engine, DuckDB)
-        return described(engine, sql.table(engine.catalog, "main", self.name))
+        return describe_source(engine, sql.table(engine.catalog, "main", self.name))
 
 
 @dataclass(frozen=True)
 class TableFile(Relation):
+    """A table in a file, or in a folder of files."""
+
     path: Path
     """A file, or a folder of files that make up one table."""
     options: TextOptions = field(default_factory=TextOptions)
     parts: tuple[Path, ...] = ()
-    """Those of the folder's files that are meant, if not all."""
+    """The files within the folder that are meant. If empty, all are."""
 
     @property
     def files(self) -> list[Path]:
@@ -104,16 +120,22 @@ class TableFile(Relation):
         return files
 
     def scan(self, databases: OpenDatabases, *, check: bool = True) -> Scan:
-        """Without `check`, a fault deep in a text file is only `Rejected` when rows are read."""
+        """Open the files as one table.
+
+        Without `check`, a fault deep in a text file shows only as `Rejected` when rows are read.
+        """
         files = self.files
         keys = [{}] if files == [self.path] else partitions(self.path, files)
         return files_scan(databases, dict(zip(files, keys, strict=True)), self.options, check=check)
 
     def stamp(self, databases: OpenDatabases) -> Hashable:
-        return tuple((file, _stamp(file)) for file in self.files)
+        return tuple((file, _file_stamp(file)) for file in self.files)
 
     def has_rows(self, databases: OpenDatabases, count: int) -> bool:
-        """A file that has fewer bytes is not opened, though it might hold so many rows packed."""
+        """Whether the files have at least `count` rows, and as many bytes.
+
+        Files with fewer bytes are not opened, though compression could fit that many rows in them.
+        """
         try:
             size = sum(file.stat().st_size for file in self.files)
         except OSError as error:
@@ -121,7 +143,8 @@ class TableFile(Relation):
         return size >= count and super().has_rows(databases, count)
 
 
-def _stamp(file: Path) -> Hashable:
+def _file_stamp(file: Path) -> Hashable:
+    """Return the hash of a small file, or the size, inode and times of a large one."""
     try:
         stat = file.stat()
         if stat.st_size <= _HASHED_BYTES:
@@ -134,7 +157,7 @@ def _stamp(file: Path) -> Hashable:
 def is_path(name: str, has_table: Callable[[str], bool]) -> bool:
     """Whether a name means a file or a folder of them, rather than a table of the database."""
     path = Path(name)
-    if name.lower().endswith(PLAIN_SUFFIXES) or (packing(path) and table_suffix(path)):
+    if name.lower().endswith(PLAIN_SUFFIXES) or (compression_suffix(path) and table_suffix(path)):
         return True
     try:
         exists = path.is_file() or (bool(name) and path.is_dir() and bool(parts_of(path)))
@@ -151,9 +174,10 @@ class Frame(Relation):
 
     @classmethod
     def of(cls, data: Any) -> Relation:
+        """Return the Frame or SparkFrame for a user's object. Raise InputError for a non-table."""
         if type(data).__module__.startswith("pyspark.sql") and hasattr(type(data), "sparkSession"):
             return SparkFrame(data)
-        if isinstance(data, pa.RecordBatchReader):  # It can be read only once.
+        if isinstance(data, pa.RecordBatchReader):  # A stream can be read only once.
             return cls(data.read_all())
         if not is_frame(data) or type(data).__name__ in ("Series", "ChunkedArray"):
             raise InputError(
@@ -163,15 +187,16 @@ class Frame(Relation):
         return cls(data)
 
     def query(self) -> str | None:
-        """That of a DuckDB relation."""
+        """Return the SQL of a DuckDB relation, or None for any other table."""
         return self.data.sql_query() if isinstance(self.data, duckdb.DuckDBPyRelation) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A relation stays with its connection, so its rows go in its place."""
+        """Pickle a DuckDB relation as its rows, since it cannot leave its connection."""
         is_relation = isinstance(self.data, duckdb.DuckDBPyRelation)
         return Frame, (arrow_table_of(self.data) if is_relation else self.data,)
 
-    def _arrow(self, databases: OpenDatabases) -> pa.Table:
+    def _to_arrow(self, databases: OpenDatabases) -> pa.Table:
+        """Return all the rows as an Arrow table, in types that DuckDB can read."""
         data = self.data
         if isinstance(data, duckdb.DuckDBPyRelation):
             databases.make_way()
@@ -187,13 +212,13 @@ class Frame(Relation):
         return pa.table(list(map(readable, table.columns)), names=table.column_names)
 
     def scan(self, databases: OpenDatabases) -> Scan:
-        table = self._arrow(databases)
+        table = self._to_arrow(databases)
         if not table.num_columns:
             raise InputError("the table has no columns; give it at least one")
         renamed = table.rename_columns(distinct_names(table.column_names))
         source = databases.enter_context(databases.work.register(renamed))
-        scan = described(databases.work, source, table.column_names)
-        # Any other dictionary only saves space, and may hold what the column never did.
+        scan = describe_source(databases.work, source, table.column_names)
+        # An unordered dictionary only saves space, and may hold what the column never did.
         columns = [
             dataclasses.replace(column, levels=levels_of(cells))
             if getattr(cells.type, "ordered", False)
@@ -203,7 +228,7 @@ class Frame(Relation):
         return dataclasses.replace(scan, columns=columns)
 
     def stamp(self, databases: OpenDatabases) -> Hashable:
-        table, sink = self._arrow(databases), _Digest()
+        table, sink = self._to_arrow(databases), _HashingFile()
         with pa.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
         return sink.hash.digest()
@@ -216,25 +241,25 @@ class Frame(Relation):
 
 @dataclass(frozen=True, eq=False)
 class SparkFrame(Relation):
-    """It is read by its own session, where it lies."""
+    """A Spark DataFrame, which its own session reads in place."""
 
     data: Any
 
     def scan(self, databases: OpenDatabases) -> Scan:
         engine, names = databases.spark(self.data.sparkSession), self.data.columns
         source = databases.enter_context(engine.register(self.data.toDF(*distinct_names(names))))
-        return described(engine, source, names)
+        return describe_source(engine, source, names)
 
     def stamp(self, databases: OpenDatabases) -> Hashable:
-        return object()  # Hashing it would cost as much as reading it.
+        return object()  # Hashing the rows would cost as much as reading them.
 
     def local_files(self) -> list[Path]:
-        """Return those of the files that it reads which are on this machine."""
-        addresses = map(urlsplit, self.data.inputFiles())
-        return [Path(unquote(one.path)) for one in addresses if one.scheme == "file"]
+        """Return the files on this machine that the DataFrame reads."""
+        urls = map(urlsplit, self.data.inputFiles())
+        return [Path(unquote(url.path)) for url in urls if url.scheme == "file"]
 
 
-class _Digest:
+class _HashingFile:
     """A file that keeps only a hash of what is written to it."""
 
     closed = False
@@ -245,15 +270,20 @@ class _Digest:
 
 
 def is_frame(data: object) -> bool:
+    """Whether the object offers an Arrow stream, or is a lazy frame that can be collected."""
     return any(hasattr(type(data), name) for name in ("__arrow_c_stream__", "collect"))
 
 
 def is_pandas(data: object) -> bool:
+    """Whether the object is a pandas DataFrame. This does not import pandas."""
     return isinstance(data, getattr(sys.modules.get("pandas"), "DataFrame", ()))
 
 
 def with_index_columns(frame: Any) -> Any:
-    """A named index counts as columns, unless the frame has those too."""
+    """Return a pandas frame with its index as columns, if the index has a name that no column has.
+
+    Levels whose names are those of columns are left out.
+    """
     names = list(frame.index.names)
     if all(name is None or name in frame.columns for name in names):
         return frame

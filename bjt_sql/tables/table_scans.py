@@ -1,4 +1,4 @@
-"""A user's table, ready to be read by SQL."""
+"""A user's table, ready to be read by SQL, and the options for reading it from a text file."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,19 +15,24 @@ from bjt_sql.model.names import distinct_names
 from bjt_sql.model.types import TEXT, enum_labels
 from bjt_sql.sql import Expr, unquoted
 
-# What reading a user's table raises when the fault is the table's.
 READ_FAULTS = (Rejected, duckdb.Error, pa.ArrowException)
+"""The errors that reading a user's table raises when the fault is the table's."""
 
 
 @dataclass(frozen=True)
 class TextOptions:
+    """How to read a text file or workbook. What is left as None is inferred from the file."""
+
     encoding: str | None = None
     decimal: str | None = None
+    """The decimal mark, "." or ","."""
     sheet: str | None = None
     trim: bool = True
     """Whether padding is dropped, and a cell of nothing else is NULL."""
     cases: bool = False
-    """Whether a row of blank cells is a row, and an index in any other order is a column."""
+    """Whether the file holds cases. Then a row of blank cells is kept, and so is an unnamed first
+    column, unless it counts the rows in order from 0 or 1.
+    """
     row_names: bool = False
     """Whether an unnamed first column that is no index is kept, as it is among cases."""
     needs_header: bool = True
@@ -40,25 +45,33 @@ class TextOptions:
 
 @dataclass(frozen=True)
 class Column:
+    """A column of a Scan."""
+
     name: str
-    """As the user wrote it."""
+    """The name as the user wrote it."""
     alias: str
-    """As SQL knows it, which differs where two names differ only by case."""
+    """The name in SQL, which differs where two columns' names differ only by case."""
     type: str
     levels: tuple[str, ...] = ()
-    """Of a categorical column, in their order, whether or not a row has them."""
+    """The labels of a categorical column, in their order, whether or not a row has them."""
 
 
 @dataclass(frozen=True)
 class Scan:
+    """An open table: the engine that reads it, the SQL that does so, and its columns."""
+
     engine: Engine
     source: Expr
+    """A table, table function or query. Select from `rows()`, which names its columns."""
     columns: Sequence[Column]
     text: TextOptions | None = None
-    """For a text file, whose cells are all text but for the lists and objects of JSON."""
+    """How a text file or workbook was read, or None for any other table. The cells of such a file
+    are all text, but for the lists and objects of JSON.
+    """
     delimiter: str | None = None
+    """The character between cells, for a CSV file or workbook."""
     is_in_place: bool = True
-    """False where it reads a cleaned copy of a file."""
+    """Whether `source` reads the user's own table, rather than a temporary copy of a file."""
     strings: frozenset[str] = frozenset()
     """The names of the columns that a JSON file gives in quotes."""
     own_names: Sequence[str] = ()
@@ -66,41 +79,52 @@ class Scan:
 
     @property
     def semicolons(self) -> bool:
-        """Whether they part the cells, as in files with decimal commas."""
+        """Whether semicolons separate the cells, as in files with decimal commas."""
         return self.delimiter == ";"
 
     def key(self, column: Column) -> tuple[Expr, str]:
-        """A column as it is grouped and joined, and its type then."""
-        cell, kind = sql.column(column.alias), self.engine.key_type(column.type)
-        # A domain over an enum has no equality until it is cast to that enum.
-        return sql.cast(cell, kind) if isinstance(column.type, sql.Native) else cell, kind
+        """Return the expression by which a column is grouped and joined, and its SQL type."""
+        key, key_type = sql.column(column.alias), self.engine.key_type(column.type)
+        if isinstance(column.type, sql.Native):
+            # A domain over an enum has no equality until it is cast to that enum.
+            key = sql.cast(key, key_type)
+        return key, key_type
 
     def cell(self, column: Column) -> Expr:
-        """A column whose cells are equal only if their text is, whatever its collation."""
-        cell = sql.column(column.alias)
+        """Return an expression for the column whose values are equal only if their text is.
+
+        Text is compared bytewise, whatever its collation, and a server's own type is cast to text.
+        """
+        reference = sql.column(column.alias)
         if isinstance(column.type, sql.Native):
-            return sql.bytewise(sql.cast(cell, TEXT))
-        return sql.bytewise(cell) if column.type == TEXT else cell
+            return sql.bytewise(sql.cast(reference, TEXT))
+        return sql.bytewise(reference) if column.type == TEXT else reference
 
     def rows(self) -> Expr:
-        """The table, for a FROM clause."""
+        """Return the table for a FROM clause, with its columns under their aliases."""
         aliases = [column.alias for column in self.columns]
-        needs_none = aliases == list(self.own_names) and all(map(str.isidentifier, aliases))
-        return sql.aliased(self.source.copy(), "source", () if needs_none else aliases)
+        has_aliases = aliases == list(self.own_names) and all(map(str.isidentifier, aliases))
+        return sql.aliased(self.source.copy(), "source", () if has_aliases else aliases)
 
 
-def described(engine: Engine, source: Expr, names: Sequence[str] | None = None) -> Scan:
-    found = engine.describe(sql.star(sql.aliased(source.copy(), "source")))
-    own, types = [name for name, _ in found], [kind for _, kind in found]
-    return Scan(engine, source, columns_named(names or own, types), own_names=own)
+def describe_source(engine: Engine, source: Expr, names: Sequence[str] | None = None) -> Scan:
+    """Return the scan of a table or query, asking the engine for its columns.
+
+    `names`, if given, replace the engine's names for the columns.
+    """
+    columns = engine.describe(sql.star(sql.aliased(source.copy(), "source")))
+    own_names, types = [name for name, _ in columns], [sql_type for _, sql_type in columns]
+    return Scan(engine, source, make_columns(names or own_names, types), own_names=own_names)
 
 
-def columns_named(names: Sequence[str], types: Sequence[str]) -> list[Column]:
+def make_columns(names: Sequence[str], types: Sequence[str]) -> list[Column]:
+    """Return columns with these names and SQL types, distinct aliases, and any ENUM's levels."""
     parts = zip(names, distinct_names(names), types, map(enum_labels, types), strict=True)
     return [Column(*part) for part in parts]
 
 
 def file_function(name: str, paths: Sequence[Path], **options: Expr | str | int) -> Expr:
+    """Return a call of one of DuckDB's file readers, such as READ_CSV('a.csv', header = TRUE)."""
     # DuckDB would take these characters for a pattern, and any folder's name for a column.
     patterns = [
         sql.literal("".join(f"[{c}]" if c in "*?[" else c for c in str(path.absolute())))
@@ -115,8 +139,9 @@ def file_function(name: str, paths: Sequence[Path], **options: Expr | str | int)
 
 
 def column_types(types: dict[str, str]) -> Expr:
+    """Return the `columns` option of DuckDB's file readers, such as {'c0': 'VARCHAR'}."""
     fields = [
-        exp.PropertyEQ(this=sql.identifier(name), expression=sql.literal(kind))
-        for name, kind in types.items()
+        exp.PropertyEQ(this=sql.identifier(name), expression=sql.literal(sql_type))
+        for name, sql_type in types.items()
     ]
     return exp.Struct(expressions=fields)

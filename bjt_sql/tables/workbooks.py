@@ -12,27 +12,35 @@ from typing import Any
 from bjt_sql.errors import InputError, listing, warn
 from bjt_sql.files.text_files import MAX_TEXT_BYTES, unreadable
 from bjt_sql.model.states import fold, label_of
-from bjt_sql.tables.delimiters import Row, extent
-from bjt_sql.tables.headers import NUMERIC, filled, header_row
+from bjt_sql.tables.delimiters import Row, used_width
+from bjt_sql.tables.headers import NUMERIC, filled_positions, find_header_row
 
 WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
 _START_ROWS = 2000
+"""How many of a sheet's first rows decide its width and header."""
 _VALUE = re.compile(rb"[<:](?:v|t|t xml:space=\"preserve\")>[^<\s]")
+"""The XML of a filled cell."""
 _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f>[^<]*</f>(?:<v ?/>|<v></v>|</c>)')
-# Excel's escape for a control character, which openpyxl leaves. Others, such as _x0020_, are text.
+"""The XML of a cell with a formula and no value."""
 _CONTROL = re.compile("_x(00[01][0-9A-Fa-f])_")
+"""Excel's escape for a control character, which openpyxl leaves. Others, such as _x0020_,
+are text.
+"""
 _MERGE = re.compile(rb"[<:]mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+"""The XML of a range of merged cells."""
 
 
 @dataclass(frozen=True)
 class _Merge:
+    """A range of merged cells, with rows and columns counted from 0."""
+
     rows: range
     columns: range
 
 
 def workbook_rows(path: Path, name: str | None) -> Iterator[Row]:
-    """Those of the named sheet, or else of the visible one with the most cells filled."""
-    import openpyxl  # It is slow to import.
+    """Yield the rows of the sheet `name`, or if that is None of the fullest visible sheet."""
+    import openpyxl  # This library is slow to import.
 
     try:
         with zipfile.ZipFile(path) as archive:
@@ -40,14 +48,14 @@ def workbook_rows(path: Path, name: str | None) -> Iterator[Row]:
                 raise InputError(f"{path}: is too large a workbook; save it as CSV or Parquet")
         book = openpyxl.load_workbook(path, read_only=True, data_only=True)
         try:
-            sheet, merges = _chosen(path, book.worksheets, name)
+            sheet, merges = _choose_sheet(path, book.worksheets, name)
             with sheet._get_source() as source:
                 if any(map(_UNCALCULATED.search, iter(lambda: source.read(1 << 22), b""))):
                     warn(f"{path}: has formulas without values; save it from a spreadsheet first")
-            sheet.reset_dimensions()  # Some programs record them wrongly.
+            sheet.reset_dimensions()  # Some programs record a sheet's size wrongly.
             cells = sheet.iter_rows(values_only=True)
             rows = (list(map(_cell_text, row)) for row in cells)
-            yield from _unmerged(rows, merges)
+            yield from _unmerge(rows, merges)
         finally:
             book.close()
     except (InputError, Warning):
@@ -59,18 +67,24 @@ def workbook_rows(path: Path, name: str | None) -> Iterator[Row]:
 
 
 def _cell_text(cell: object) -> str:
+    """Return the value that openpyxl gives for a cell as text, which is empty for None."""
     if isinstance(cell, str) and "_x00" in cell:
         return _CONTROL.sub(lambda found: chr(int(found[1], 16)), cell)
     return "" if cell is None else label_of(cell)
 
 
-def _chosen(path: Path, sheets: list[Any], name: str | None) -> tuple[Any, list[_Merge]]:
+def _choose_sheet(path: Path, sheets: list[Any], name: str | None) -> tuple[Any, list[_Merge]]:
+    """Return the sheet to read, and its merged ranges.
+
+    Without a `name`, that is the visible sheet with the most cells filled, and a warning says if
+    there are others.
+    """
     if name is not None:
         if not (named := [sheet for sheet in sheets if fold(sheet.title) == fold(str(name))]):
             titles = listing([sheet.title for sheet in sheets], 50)
             raise InputError(f"{path}: has no sheet {name!r}; choose from {titles}")
-        return named[0], _contents(named[0])[1]
-    contents = {sheet: _contents(sheet) for sheet in sheets}
+        return named[0], _inspect_sheet(named[0])[1]
+    contents = {sheet: _inspect_sheet(sheet) for sheet in sheets}
     used = [sheet for sheet in sheets if contents[sheet][0]] or sheets[:1]
     visible = [sheet for sheet in used if sheet.sheet_state == "visible"] or used
     largest = max(visible, key=lambda sheet: contents[sheet][0])
@@ -82,8 +96,11 @@ def _chosen(path: Path, sheets: list[Any], name: str | None) -> tuple[Any, list[
     return largest, contents[largest][1]
 
 
-def _contents(sheet: Any) -> tuple[int, list[_Merge]]:
-    """How many cells are filled, and which are merged. openpyxl would load them all to tell."""
+def _inspect_sheet(sheet: Any) -> tuple[int, list[_Merge]]:
+    """Return how many of a sheet's cells are filled, and its merged ranges.
+
+    This searches the XML, since openpyxl would load every cell to tell.
+    """
     from openpyxl.utils import range_boundaries
 
     count, merges, rest = 0, [], b""
@@ -101,70 +118,90 @@ def _padded(row: Row, width: int) -> Row:
     return row + [""] * (width - len(row))
 
 
-def _unmerged(rows: Iterator[Row], merges: list[_Merge]) -> Iterator[Row]:
-    """Rows of one length, under a header of one row."""
-    start = list(itertools.islice(rows, _START_ROWS))
-    width = max(map(len, start), default=0)
-    start = [_padded(row, width) if row else [] for row in start]
-    below = 0
+def _unmerge(rows: Iterator[Row], merges: list[_Merge]) -> Iterator[Row]:
+    """Yield a sheet's rows without merged cells: padded to one width, under a header of one row."""
+    first_rows = list(itertools.islice(rows, _START_ROWS))
+    width = max(map(len, first_rows), default=0)
+    first_rows = [_padded(row, width) if row else [] for row in first_rows]
+    body_start = 0
     names: Row = []
-    if merges and any(map(extent, start)):
-        top, below, names = _joined_header(start, merges)
+    if merges and any(map(used_width, first_rows)):
+        top, body_start, names = _join_header(first_rows, merges)
         # Empty lines stand in for the header's other rows, so that rows keep their numbers.
-        yield from (*start[:top], *[[]] * (below - top - 1), names)
-    body = (_padded(row, width) if row else [] for row in itertools.chain(start[below:], rows))
-    yield from _spread(enumerate(body, below), merges, names)
+        yield from first_rows[:top]
+        yield from ([] for _ in range(body_start - top - 1))
+        yield names
+    body = (
+        _padded(row, width) if row else [] for row in itertools.chain(first_rows[body_start:], rows)
+    )
+    yield from _fill_merges(enumerate(body, body_start), merges, names)
 
 
-def _joined_header(rows: list[Row], merges: list[_Merge]) -> tuple[int, int, Row]:
-    """Its first row, the row below it, and names such as `sales_2024` for cells under a group."""
-    starting = defaultdict(list)
+def _join_header(rows: list[Row], merges: list[_Merge]) -> tuple[int, int, Row]:
+    """Join a header of several rows into one, with names such as `sales_2024` under a merged cell.
+
+    Return the index of the header's first row, that of the first row below it, and the names.
+    """
+    merges_by_row = defaultdict(list)
     for merge in merges:
-        starting[merge.rows.start].append(merge)
+        merges_by_row[merge.rows.start].append(merge)
 
-    def is_indexed(merge: _Merge) -> bool:
+    def leaves_room_for_index(merge: _Merge) -> bool:
+        """Whether the columns left of the merge are blank in the next row, and then filled."""
         under, *later = (row[: merge.columns.start] for row in rows[merge.rows.stop :][:3])
-        return not extent(under) and any(map(extent, later))
+        return not used_width(under) and any(map(used_width, later))
 
-    def groups(number: int) -> list[_Merge]:
-        """The merged cells of a row that have several names under them."""
+    def group_headings(number: int) -> list[_Merge]:
+        """Return the merged cells that start in row `number` and have several names under them."""
         return [
             merge
-            for merge in starting[number]
+            for merge in merges_by_row[number]
             if merge.rows.stop < len(rows)
-            and len(set(filled(rows[merge.rows.stop])) & set(merge.columns)) > 1
-            # One alone is a title, unless it leaves room for an index that is not yet named.
-            and (len(filled(rows[number])) > 1 or is_indexed(merge))
+            and len(set(filled_positions(rows[merge.rows.stop])) & set(merge.columns)) > 1
+            # A lone cell is a title, unless it leaves room for an index that is not yet named.
+            and (len(filled_positions(rows[number])) > 1 or leaves_room_for_index(merge))
         ]
 
-    top = header_row(rows)
-    top = next((n for n in range(top) if groups(n) and all(map(extent, rows[n:top]))), top)
+    top = find_header_row(rows)
+    top = next(
+        (n for n in range(top) if group_headings(n) and all(map(used_width, rows[n:top]))), top
+    )
     below = number = top
     while number <= below:
-        ends = [merge.rows.stop - 1 for merge in starting[number]]
-        below = max([below, *ends, *(merge.rows.stop for merge in groups(number))])
+        ends = [merge.rows.stop - 1 for merge in merges_by_row[number]]
+        below = max([below, *ends, *(merge.rows.stop for merge in group_headings(number))])
         number += 1
     levels = [_padded(row, len(rows[top])) for row in rows[top : below + 1]]
     for number, level in enumerate(levels, top):
-        for merge in groups(number):
-            for at in merge.columns[: len(level) - merge.columns.start]:
-                level[at] = level[merge.columns.start]
+        for merge in group_headings(number):
+            for position in merge.columns[: len(level) - merge.columns.start]:
+                level[position] = level[merge.columns.start]
     names = ["_".join(filter(None, parts)) for parts in zip(*levels, strict=True)]
-    if groups(top) and below + 1 < len(rows):
+    if group_headings(top) and below + 1 < len(rows):
         # pandas gives the names of the index a row of their own, even if there are none.
-        index, first = rows[below + 1], min(merge.columns.start for merge in groups(top))
-        is_own = all(len(merge.rows) == 1 for merge in starting[top])
-        if is_own and extent(index) <= first and not any(map(NUMERIC.fullmatch, index)):
+        index, first = rows[below + 1], min(merge.columns.start for merge in group_headings(top))
+        has_flat_merges = all(len(merge.rows) == 1 for merge in merges_by_row[top])
+        if (
+            has_flat_merges
+            and used_width(index) <= first
+            and not any(map(NUMERIC.fullmatch, index))
+        ):
             below += 1
-            for at, name in enumerate(_padded(index, first)[:first]):
+            for position, name in enumerate(_padded(index, first)[:first]):
                 # The names of the levels stand over the first column.
-                is_levels = at == 0 and all(level[at] for level in levels)
-                names[at] = name if name or is_levels else names[at]
+                is_levels = position == 0 and all(level[position] for level in levels)
+                names[position] = name if name or is_levels else names[position]
     return top, below + 1, names
 
 
-def _spread(rows: Iterable[tuple[int, Row]], merges: list[_Merge], names: Row) -> Iterator[Row]:
-    """Each cell of a merged range has its value. But a note across the table stays one cell."""
+def _fill_merges(
+    rows: Iterable[tuple[int, Row]], merges: list[_Merge], names: Row
+) -> Iterator[Row]:
+    """Yield the rows, each given after its index, with a merged range's value in all its cells.
+
+    A note across the table stays one cell, and no value spreads sideways into a column without a
+    name.
+    """
     waiting = sorted(merges, key=lambda merge: -merge.rows.start)
     active: list[tuple[_Merge, str]] = []
     for number, row in rows:
@@ -175,8 +212,9 @@ def _spread(rows: Iterable[tuple[int, Row]], merges: list[_Merge], names: Row) -
         if active:
             row = _padded(row, len(names))
         for merge, value in active:
-            is_note = len(merge.columns) > 1 and len(filled(row)) <= 1
+            is_note = len(merge.columns) > 1 and len(filled_positions(row)) <= 1
             if not is_note:
-                for at in filter(merge.columns.__contains__, range(len(names))):
-                    row[at] = value if names[at] or at == merge.columns.start else row[at]
+                for position in filter(merge.columns.__contains__, range(len(names))):
+                    if names[position] or position == merge.columns.start:
+                        row[position] = value
         yield row

@@ -1,4 +1,4 @@
-"""Tables as CSV, Parquet and JSON."""
+"""Writing tables as CSV, Parquet and JSON, either whole or as a stream."""
 
 import json
 import math
@@ -19,21 +19,27 @@ from bjt_sql.errors import InputError
 from bjt_sql.files.atomic import replacing
 from bjt_sql.model.names import distinct_names
 from bjt_sql.tables.formulas import neutralise, neutralise_all
-from bjt_sql.tables.frames import cells_of, spelt_out, spelt_type
+from bjt_sql.tables.frames import as_text_if_needed, cells_of, server_type
 
 OUTPUT_SUFFIXES = (".csv", ".parquet", ".json")
-_ROW_GROUP, _MOST_CELLS = 100_000, 5_000_000
-# With more, Arrow writes a small decimal with an exponent, which is read back as a double.
+_ROW_GROUP = 100_000
+"""The rows that are gathered for one row group of a Parquet file."""
+_MOST_CELLS = 5_000_000
+"""The cells at which a row group of a wide table is written, though it has fewer rows."""
 _MOST_PLAIN_PLACES = 6
+"""The most digits after the point at which Arrow always writes a decimal plainly. With more, it
+writes a small one with an exponent, which is read back as a double.
+"""
 
 
 def rows_of(table: pa.Table | pa.RecordBatch, *, documents: bool = False) -> list[tuple[Any, ...]]:
+    """Return the rows as tuples of exact Python values. `documents` is as for `cells_of`."""
     columns = zip(table.schema, table.columns, strict=True)
     return list(zip(*(cells_of(*pair, documents=documents) for pair in columns), strict=True))
 
 
 def cell_text(value: object) -> str:
-    """As a database would read it back, rather than as Python shows it."""
+    """Return a value as text that a database would read back, rather than as Python shows it."""
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, list | tuple | dict) and not isinstance(value, pa.MonthDayNano):
@@ -42,9 +48,12 @@ def cell_text(value: object) -> str:
 
 
 def write_csv(file: TextIO, names: Sequence[str], batches: Iterable[pa.RecordBatch]) -> None:
-    """NULL is an empty cell, and empty text a quoted one."""
+    """Write a header of `names` and the rows as CSV, with formulas neutralised.
 
-    def cell(value: object) -> str:
+    NULL is an empty cell, and empty text a quoted one.
+    """
+
+    def csv_cell(value: object) -> str:
         if not isinstance(value, str):
             text = "" if value is None else cell_text(value)
             if not any(mark in text for mark in ',;"'):
@@ -55,13 +64,16 @@ def write_csv(file: TextIO, names: Sequence[str], batches: Iterable[pa.RecordBat
             return text
         return '"' + text.replace('"', '""') + '"'
 
-    file.write(",".join(map(cell, names)) + "\n")
+    file.write(",".join(map(csv_cell, names)) + "\n")
     for batch in batches:
-        file.writelines(",".join(map(cell, row)) + "\n" for row in rows_of(batch))
+        file.writelines(",".join(map(csv_cell, row)) + "\n" for row in rows_of(batch))
 
 
 def to_json(document: object) -> str:
-    """Floats at full precision, integers and decimals exact, and never NaN."""
+    """Return a value as JSON, with floats at full precision, and integers and decimals exact.
+
+    NaN and the infinities become strings, since JSON has no such numbers.
+    """
     if isinstance(document, dict):
         items = (f"{to_json(str(key))}: {to_json(value)}" for key, value in document.items())
         return "{" + ", ".join(items) + "}"
@@ -77,36 +89,42 @@ def to_json(document: object) -> str:
 
 
 def as_texts(column: pa.ChunkedArray) -> pa.Array:
-    cells = spelt_out(column).to_pylist()
+    """Return a column of any type as a column of each value's `cell_text`, keeping NULL."""
+    cells = as_text_if_needed(column).to_pylist()
     return pa.array([None if cell is None else cell_text(cell) for cell in cells], pa.string())
 
 
-def _suits_parquet(kind: pa.DataType) -> bool:
-    if pa.types.is_interval(kind) or pa.types.is_union(kind):
+def _suits_parquet(arrow_type: pa.DataType) -> bool:
+    """Whether Parquet can store the type. It has no union, and no interval of months and days."""
+    if pa.types.is_interval(arrow_type) or pa.types.is_union(arrow_type):
         return False
-    return all(_suits_parquet(kind.field(at).type) for at in range(kind.num_fields))
+    return all(_suits_parquet(arrow_type.field(at).type) for at in range(arrow_type.num_fields))
 
 
-def for_parquet(table: pa.Table) -> pa.Table:
-    """It has no type for an interval of months and days, or for a union."""
-    for at, field in enumerate(table.schema):
+def _for_parquet(table: pa.Table) -> pa.Table:
+    """Return the table with text in place of each column whose type Parquet cannot store."""
+    for position, field in enumerate(table.schema):
         if not _suits_parquet(field.type):
-            table = table.set_column(at, field.name, as_texts(table.column(at)))
+            table = table.set_column(position, field.name, as_texts(table.column(position)))
     return table
 
 
 def check_output(path: Path) -> None:
+    """Raise InputError unless the path's ending is one that `write_output` knows."""
     if path.suffix.lower() not in OUTPUT_SUFFIXES:
         raise InputError(f"{path}: an output's name must end in {', '.join(OUTPUT_SUFFIXES)}")
 
 
 def write_output(path: Path, table: Callable[[], pa.Table], document: Callable[[], object]) -> None:
-    """Write a result in the form that the path's ending asks for."""
+    """Write a result in the format that the path's ending asks for.
+
+    Only one of the two functions is called: `document` for JSON, or `table` for CSV and Parquet.
+    """
     with replacing(path) as draft:
         if path.suffix.lower() == ".json":
             draft.write_text(to_json(document()) + "\n", encoding="utf-8")
         elif path.suffix.lower() == ".parquet":
-            rows = for_parquet(table())
+            rows = _for_parquet(table())
             pq.write_table(rows.rename_columns(distinct_names(rows.column_names)), draft)
         else:
             rows = table()
@@ -115,6 +133,7 @@ def write_output(path: Path, table: Callable[[], pa.Table], document: Callable[[
 
 
 def check_stream_output(path: Path) -> None:
+    """Raise InputError unless the path's ending is one that `write_stream` knows."""
     if path.suffix.lower() not in (".csv", ".parquet"):
         raise InputError(f"{path}: the output's name must end in .csv or .parquet")
 
@@ -124,20 +143,22 @@ def write_stream(
     tables: Iterable[pa.Table],
     typed: Callable[[Iterable[pa.Table]], Iterable[pa.Table]],
 ) -> None:
-    """There must be at least one table, if only an empty one.
+    """Write the tables one after another to one CSV or Parquet file, in a background thread.
 
-    Only Parquet needs them `typed`: in CSV, a server's own text is the best there is.
+    There must be at least one table, if only an empty one. `typed` gives columns that a server sent
+    as text their types. Only Parquet needs it: in CSV, a server's own text is the best there is.
     """
     as_csv = path.suffix.lower() == ".csv"
     parts = map(_for_csv, tables) if as_csv else _row_groups(typed(tables))
     with replacing(path) as draft:
-        schema = (first := next(parts)).schema
+        first = next(parts)
+        schema = first.schema
         # Probabilities do not repeat, and trying a dictionary on them is slow.
-        texts = [field.name for field in schema if not pa.types.is_floating(field.type)]
+        repeating = [field.name for field in schema if not pa.types.is_floating(field.type)]
         with (
             pacsv.CSVWriter(draft, schema)
             if as_csv
-            else pq.ParquetWriter(draft, schema, use_dictionary=texts) as writer,
+            else pq.ParquetWriter(draft, schema, use_dictionary=repeating) as writer,
             in_background() as submit,
         ):
             submit(partial(writer.write_table, first))
@@ -147,9 +168,10 @@ def write_stream(
 
 
 def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Yield the tables in types that Parquet can store, joined to the size of a row group."""
     waiting = []
     for table in tables:
-        waiting.append(for_parquet(table))
+        waiting.append(_for_parquet(table))
         cells = sum(map(len, waiting)) * table.num_columns
         if cells >= min(_ROW_GROUP * table.num_columns, _MOST_CELLS):
             yield pa.concat_tables(waiting)
@@ -159,23 +181,27 @@ def _row_groups(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
 
 
 def _for_csv(table: pa.Table) -> pa.Table:
-    def cells(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
-        kind = column.type
-        # Such as -infinity, which is no user's text.
-        if spelt_type(field) or (pa.types.is_temporal(kind) and not pa.types.is_interval(kind)):
-            return spelt_out(column)
-        if pa.types.is_decimal(kind) and kind.scale > _MOST_PLAIN_PLACES:
+    """Return the table in types that Arrow's CSV writer spells well, with formulas neutralised."""
+
+    def csv_column(field: pa.Field, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        arrow_type = column.type
+        # A value such as -infinity is no user's text, and so is not neutralised.
+        if server_type(field) or (
+            pa.types.is_temporal(arrow_type) and not pa.types.is_interval(arrow_type)
+        ):
+            return as_text_if_needed(column)
+        if pa.types.is_decimal(arrow_type) and arrow_type.scale > _MOST_PLAIN_PLACES:
             texts = column.cast(pa.string())
             return as_texts(column) if pc.any(pc.match_substring(texts, "E")).as_py() else texts
-        is_bytes = pa.types.is_binary(kind) or pa.types.is_large_binary(kind)
-        if pa.types.is_nested(kind) or is_bytes or pa.types.is_interval(kind):
+        is_bytes = pa.types.is_binary(arrow_type) or pa.types.is_large_binary(arrow_type)
+        if pa.types.is_nested(arrow_type) or is_bytes or pa.types.is_interval(arrow_type):
             column = as_texts(column)
-        elif pa.types.is_dictionary(kind):
-            column = pc.cast(column, kind.value_type)
+        elif pa.types.is_dictionary(arrow_type):
+            column = pc.cast(column, arrow_type.value_type)
         is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
         return neutralise_all(column) if is_text else column
 
     return pa.table(
-        list(map(cells, table.schema, table.columns)),
+        list(map(csv_column, table.schema, table.columns)),
         names=list(map(neutralise, table.column_names)),
     )
