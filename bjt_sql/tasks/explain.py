@@ -15,18 +15,18 @@ _JOINS = {None: "outer join", True: "semi join", False: "anti join"}
 
 def explanation(query: UserQuery) -> str:
     try:
-        decisions = query.decisions()
+        decisions = query.rewrite_for_explain()
     except CannotRewrite as reason:
         return _commented([f"Runs unchanged: {reason}."], with_literals(query.engine, query.text))
     notes = [
         f"The join repeats the rows that {aggregate} reads. With --once, each would count once."
-        for aggregate in decisions.repeated
+        for aggregate in decisions.repeated_aggregates
     ]
-    if not decisions.is_checked:
+    if not decisions.has_found_all_repeats:
         notes.append("A join may repeat the rows of an aggregate that could not be checked.")
     if not decisions.rewritings:
         return _commented(
-            [f"Runs unchanged: {decisions.reason()}.", *notes],
+            [f"Runs unchanged: {decisions.why_unchanged()}.", *notes],
             with_literals(query.engine, query.text),
         )
     marginals = (cases for one in decisions.rewritings for cases in one.marginals.values())
@@ -36,7 +36,7 @@ def explanation(query: UserQuery) -> str:
     ]
     lines += [line for root in roots for line in _drawn(root)]
     lines += [f"Another SELECT of it runs unchanged: {why}." for why in decisions.obstacles()]
-    if not decisions.options.count_once and (seconds := query.patience()):
+    if not decisions.options.count_once and (seconds := query.time_limit()):
         lines.append(
             f"The SQL as written is tried first, and this runs if it takes over {seconds:.2g} s."
         )

@@ -12,7 +12,7 @@ from bjt_sql.sql import Expr
 
 def copy_streams(statement: Statement, temp_tables: TempTables) -> UserText:
     """The statement over working tables in their place, which can be scanned again and again."""
-    statement.check_spelling()
+    statement.check_round_trip()
     engine, tables = statement.engine, statement.named_tables(statement.tree)
     names = {statement.fold(name) for name in statement.tree.find_all(exp.Identifier)}
     whole_rows = {table.alias_or_name.lower() for table in tables}
@@ -30,7 +30,7 @@ def copy_streams(statement: Statement, temp_tables: TempTables) -> UserText:
         table.set("this", copies[key].this.copy())
         table.set("db", None)
         table.set("catalog", None)
-    statement.keep_names()
+    statement.restore_column_names()
     return statement.text()
 
 

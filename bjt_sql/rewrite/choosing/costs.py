@@ -57,7 +57,7 @@ class Costs:
         )
         return float(self._statement.fetch_row(self._scans.whole(total, queries))[0] or 0)
 
-    def break_even(self, messages: list[JoinMessage]) -> float:
+    def break_even_rows(self, messages: list[JoinMessage]) -> float:
         """The rows of a join that the plain query gets through while these messages are passed."""
         work = 0.0
         for message in messages:
@@ -106,7 +106,7 @@ class Costs:
                     "so rewriting would not help"
                 )
 
-    def repeated(self) -> list[Term]:
+    def repeated_aggregates(self) -> list[Term]:
         """The aggregates that take some row more than once in a group."""
         aggregates = list(filter(once.is_repeatable, self._select.aggregates))
         repeats = cache(self._repeats)

@@ -9,6 +9,7 @@ from sqlglot import exp
 from sqlglot.errors import SqlglotError
 
 from bjt_sql.engines.base import Overflow, Rejected
+from bjt_sql.relational.measures import COUNT
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import TINY, Sizes
 from bjt_sql.relational.terms import CannotRewrite, NothingToRewrite, Term
@@ -23,158 +24,194 @@ from bjt_sql.rewrite.rewriting import Rewriting
 from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 
-# From here on, some count may not fit its type.
-_WIDE = 2**32
-# A tree of a form that nobody foresaw must not keep the database from answering.
+# In a join of this many rows, some count may not fit its type.
+_OVERFLOWING_ROWS = 2**32
+# The errors that a tree of an unforeseen form may cause. They must not keep the query from running.
 FAULTS = (RecursionError, SqlglotError, AttributeError, LookupError, TypeError, ValueError)
 
 
 @dataclass(frozen=True)
 class RewriteOptions:
-    rows: float
-    """That the plain query scans, by the database's estimate."""
+    """What a statement is rewritten for, and what is already known of its plain run."""
+
+    scanned_rows: float
+    """The rows that the plain query scans, by the database's estimate."""
     count_once: bool = False
-    overran: bool = False
+    """Whether each aggregate is to take a row once, however often a join repeats it."""
+    has_overrun: bool = False
     """Whether the plain query has taken as long as a rewritten one should, or plainly would."""
-    pays: bool = False
-    """Whether another connection has already found that rewriting does."""
+    is_known_to_pay: bool = False
+    """Whether a second connection has already found that rewriting saves work."""
     is_careful: bool = False
-    """After a failure: no expression is to see a row without a match, and no count to overflow."""
+    """Whether this is the retry after a failure. Then no expression is to see a row without a
+    match, and no count is to overflow."""
     explains: bool = False
+    """Whether the statement is to be shown by `--explain`, and not run."""
 
 
 @dataclass
 class Rewriter:
+    """Rewrites one statement's SELECTs in place, and records what became of each."""
+
     statement: Statement
     options: RewriteOptions
     rewritings: list[Rewriting] = field(default_factory=list)
+    """One for each SELECT that was rewritten."""
     reasons: list[CannotRewrite] = field(default_factory=list)
-    repeated: list[Term] = field(default_factory=list)
+    """Why each of the other SELECTs was not."""
+    repeated_aggregates: list[Term] = field(default_factory=list)
     """When explaining, the aggregates whose rows a join repeats."""
-    is_checked: bool = True
-    """Whether that could be found out for every SELECT."""
-    most_rows: float = 0.0
-    """Of the joins that were counted."""
-    counts_once: bool = False
-    """Whether the plain query would give another answer."""
-    _has_checked: bool = False
+    has_found_all_repeats: bool = True
+    """Whether every SELECT that might repeat rows could be checked for such aggregates."""
+    most_joined_rows: float = 0.0
+    """The rows of the largest rewritten join, among those that were counted against overflow."""
+    _undoes_repeats: bool = False
+    """Whether some SELECT was rewritten to count each row once."""
+    _is_finished: bool = False
 
-    def decide(self) -> Self:
+    def rewrite(self) -> Self:
+        """Rewrite each SELECT where that is safe and pays, inner ones first, and return self.
+
+        Raises InputError if `count_once` cannot be honoured. Unless the options are careful, the
+        database's errors while measuring, Rejected and Overflow, are raised too.
+        """
         statement, root = self.statement, self.statement.tree
         # An expression's column is named after its spelling, which the round trip may change.
         items = root.expressions if isinstance(root, exp.Select) else [root]
         is_named = all(isinstance(i, exp.Alias | exp.Column) and not i.is_star for i in items)
         if self.options.count_once:
-            once.check_nothing_is_hidden(statement)
-        for query in list(_selects(root)):
-            is_required = self.options.count_once and once.is_required(statement, query)
-            self._has_checked = False
-            try:
-                self._rewrite(query)
-            except (CannotRewrite, Rejected, Overflow, *FAULTS) as error:
-                if isinstance(error, Rejected | Overflow) and not self.options.is_careful:
-                    raise
-                self.reasons.append(reason := as_reason(error))
-                if is_required:
-                    once.refuse(statement, query, reason)
-                if self.options.explains and not (self._has_checked or self.options.count_once):
-                    self.is_checked &= not once.may_repeat(statement, query, reason)
+            once.check_no_hidden_aggregates(statement)
+        for query in list(_selects_inner_first(root)):
+            self._try_select(query)
         if self.rewritings and (statement.tree is root or not is_named):
             try:
-                statement.keep_names()
+                statement.restore_column_names()
             except CannotRewrite as reason:
-                if self.counts_once:
-                    raise once.not_once(reason) from None
+                if self._undoes_repeats:
+                    raise once.once_error(reason) from None
                 self.rewritings, self.reasons = [], [reason]
+        self._is_finished = True
         return self
 
-    def obstacles(self) -> list[str]:
-        """What keeps an aggregate over a join from being rewritten."""
-        return list(
-            dict.fromkeys(str(r) for r in self.reasons if not isinstance(r, NothingToRewrite))
-        )
+    def plain_may_differ(self) -> bool:
+        """Whether the plain query may give another answer, by counting some row twice."""
+        return self._undoes_repeats or (self.options.count_once and not self._is_finished)
 
-    def reason(self) -> str:
-        """Why nothing is rewritten."""
+    def obstacles(self) -> list[str]:
+        """Return the distinct reasons that kept aggregates over joins from being rewritten."""
+        reasons = (str(r) for r in self.reasons if not isinstance(r, NothingToRewrite))
+        return list(dict.fromkeys(reasons))
+
+    def why_unchanged(self) -> str:
+        """Return the reason to give the user where no SELECT was rewritten."""
         joining = (str(reason) for reason in reversed(self.reasons) if str(reason) != NO_JOIN)
         return "; ".join(self.obstacles()) or next(joining, NO_JOIN)
 
-    def _rewrite(self, query: exp.Select) -> None:
+    def _try_select(self, query: exp.Select) -> None:
+        """Rewrite one SELECT, or record why not. Raise InputError if `count_once` needed it."""
         statement, options = self.statement, self.options
-        select = self._bound(query)
-        if options.explains and SETTINGS.explains_repeats and not options.count_once:
-            self._find_repeated(select)
-        is_only_try = statement.engine.aborts_on_error()
-        rewriting = Rewriting(select, count_once=options.count_once, splits=is_only_try)
-        statement.check_spelling()
-        is_required = options.count_once and any(map(once.is_repeatable, select.aggregates))
-        if is_only_try:
-            _check_cannot_fail(rewriting, across=not is_required)
-        must_count = options.is_careful or is_only_try
-        costs = self._measured(rewriting, everything=must_count)
-        if is_required:
-            rewriting.plan()
-        else:
-            self._plan_if_it_pays(rewriting, costs)
-        sizes = rewriting.sizes
-        may_overflow = options.explains and sizes.is_complete and sizes.most_rows() >= _WIDE
-        most_rows = costs.joined_rows() if must_count or may_overflow else 0.0
-        rewritten = rewriting.query(most_rows)
-        self._check_types(select, rewritten, is_wide=most_rows >= _WIDE)
-        rewritten.meta[IS_GROUPED] = True
-        statement.replace(query, rewritten)
-        self.rewritings.append(rewriting)
-        self.most_rows = max(self.most_rows, most_rows)
-        self.counts_once |= is_required
+        must_rewrite = options.count_once and once.may_count_twice(statement, query)
+        reports_repeats = options.explains and not options.count_once
+        are_repeats_known = False
+        try:
+            select = self._bind(query)
+            if reports_repeats and SETTINGS.explains_repeats:
+                are_repeats_known = self._record_repeats(select)
+            self._rewrite_select(select)
+        except (CannotRewrite, Rejected, Overflow, *FAULTS) as error:
+            if isinstance(error, Rejected | Overflow) and not options.is_careful:
+                raise
+            reason = as_reason(error)
+            self.reasons.append(reason)
+            if must_rewrite:
+                once.check_can_run_plain(statement, query, reason)
+            if reports_repeats and not are_repeats_known:
+                self.has_found_all_repeats &= not once.would_refuse(statement, query, reason)
 
-    def _bound(self, query: exp.Select) -> Select:
+    def _bind(self, query: exp.Select) -> Select:
+        """Bind a SELECT's names. Raise CannotRewrite if its syntax or a collation forbids that."""
         try:
             select = Select(self.statement, query)
         except CannotRewrite as reason:
             if not isinstance(reason, NothingToRewrite):
-                self.statement.check_spelling()  # That may be the true reason.
+                self.statement.check_round_trip()  # A misreading by sqlglot may be the true reason.
             raise
         check_comparisons(select)
         return select
 
-    def _measured(self, rewriting: Rewriting, *, everything: bool) -> Costs:
+    def _rewrite_select(self, select: Select) -> None:
+        """Put a SELECT's rewritten form into the statement, or raise CannotRewrite."""
+        statement, options = self.statement, self.options
+        must_not_fail = statement.engine.aborts_on_error()
+        rewriting = Rewriting(select, count_once=options.count_once, splits=must_not_fail)
+        statement.check_round_trip()
+        undoes_repeats = options.count_once and any(map(once.is_repeatable, select.aggregates))
+        if must_not_fail:
+            _check_cannot_fail(rewriting, across_tables=not undoes_repeats)
+        must_count = options.is_careful or must_not_fail
+        costs = self._measure(rewriting, everything=must_count)
+        if undoes_repeats:
+            rewriting.plan()
+        else:
+            self._plan_if_it_pays(rewriting, costs)
+        sizes = rewriting.sizes
+        if options.explains and sizes.is_complete and sizes.most_rows() >= _OVERFLOWING_ROWS:
+            must_count = True
+        joined_rows = costs.joined_rows() if must_count else 0.0
+        rewritten = rewriting.query(joined_rows)
+        self._check_types(select, rewritten, may_widen=joined_rows >= _OVERFLOWING_ROWS)
+        rewritten.meta[IS_GROUPED] = True
+        statement.replace(select.query, rewritten)
+        self.rewritings.append(rewriting)
+        self.most_joined_rows = max(self.most_joined_rows, joined_rows)
+        self._undoes_repeats |= undoes_repeats
+
+    def _measure(self, rewriting: Rewriting, *, everything: bool) -> Costs:
+        """Choose the filters to pass on as semi-joins, measure the tables, and return the costs.
+
+        With `everything`, even costly subqueries are run to be measured.
+        """
         options, sizes = self.options, rewriting.sizes
+        is_small = options.scanned_rows < SETTINGS.least_rows_for_semi_joins
         if options.is_careful:
             rewriting.scans.selective = rewriting.select.join.tables
-        elif options.rows >= SETTINGS.least_rows_for_semi_joins:
+        elif not is_small:
             sizes.find_selective()
-        everything |= options.explains and options.rows < SETTINGS.least_rows_for_semi_joins
-        rewriting.measure(everything=everything)
+        rewriting.measure(everything=everything or (options.explains and is_small))
         return Costs(rewriting.select, rewriting.scans, sizes)
 
     def _plan_if_it_pays(self, rewriting: Rewriting, costs: Costs) -> None:
+        """Plan the messages, and raise CannotRewrite if counts show that they would not help."""
         options, sizes = self.options, rewriting.sizes
-        rows = max(costs.input_rows, options.rows)
-        is_tiny = options.explains and rows < TINY and sizes.keys_repeat()
-        is_counted = sizes.is_complete and not is_tiny
+        rows = max(costs.input_rows, options.scanned_rows)
+        # The user may want the statement that is shown for tiny tables in order to run it on more.
+        is_shown_anyway = options.explains and rows < TINY and sizes.keys_repeat()
         rewriting.plan()
-        if is_counted and not options.pays:
-            break_even = costs.break_even(rewriting.messages)
-            if not options.overran or costs.is_worth_counting(break_even):
+        if sizes.is_complete and not (is_shown_anyway or options.is_known_to_pay):
+            break_even = costs.break_even_rows(rewriting.messages)
+            if not options.has_overrun or costs.is_worth_counting(break_even):
                 costs.check_join_is_larger(break_even)
             costs.check_pairs_are_few(rewriting.messages)
 
-    def _check_types(self, select: Select, rewritten: Expr, *, is_wide: bool) -> None:
-        # It is written out once if it is the whole statement, and otherwise must be kept intact.
+    def _check_types(self, select: Select, rewritten: Expr, *, may_widen: bool) -> None:
+        """Raise CannotRewrite unless the database takes a rewritten SELECT, with the same columns.
+
+        With `may_widen`, the columns may differ, since a count may have outgrown its type.
+        """
+        # Printing may change a tree. Only a whole statement that is to run is printed just once.
         is_whole = select.query is self.statement.tree and not self.options.explains
-        if (
-            columns := self.statement.describe(rewritten if is_whole else rewritten.copy())
-        ) is None:
+        columns = self.statement.describe(rewritten if is_whole else rewritten.copy())
+        if columns is None:
             raise CannotRewrite("the database does not take its rewritten form")
-        if columns != select.columns and not is_wide:
+        if columns != select.columns and not may_widen:
             raise CannotRewrite("rewriting would change the type of a column")
 
-    def _find_repeated(self, select: Select) -> None:
+    def _record_repeats(self, select: Select) -> bool:
+        """Add a SELECT's repeated aggregates to the list. Return whether they could be found."""
         if not any(map(once.is_repeatable, select.aggregates)):
-            self._has_checked = True
-            return
+            return True
         with suppress(CannotRewrite, Rejected, Overflow):
-            self.statement.check_spelling()
+            self.statement.check_round_trip()
             scans = Scans(self.statement, select.join)
             across = [term for term in select.join.all_conditions() if len(term.tables) > 1]
             if self.statement.engine.aborts_on_error():
@@ -182,30 +219,33 @@ class Rewriter:
                 transactions.check_across(self.statement, [*across, *select.groups])
             sizes = Sizes(self.statement, scans)
             sizes.measure([*select.groups, *across], everything=False)
-            self.repeated += Costs(select, scans, sizes).repeated()
-            self._has_checked = True
+            self.repeated_aggregates += Costs(select, scans, sizes).repeated_aggregates()
+            return True
+        return False
 
 
-def _check_cannot_fail(rewriting: Rewriting, *, across: bool) -> None:
-    select, requests = rewriting.select, rewriting.aggregates.requests.totals
-    cells = [
+def _check_cannot_fail(rewriting: Rewriting, *, across_tables: bool) -> None:
+    """Raise CannotRewrite unless a rewritten SELECT's expressions and sums are proved not to fail.
+
+    Expressions that read several tables are checked only with `across_tables`.
+    """
+    select, aggregates = rewriting.select, rewriting.aggregates
+    expressions = [
         *rewriting.variables(),
         *rewriting.factors(),
         *rewriting.conditions(),
-        *rewriting.aggregates.measures.floats,
-        *rewriting.aggregates.measures.cancelling,
+        *aggregates.measures.floats,
+        *aggregates.measures.cancelling,
     ]
-    transactions.check_cells(select, rewriting.scans, cells)
-    if across:
-        transactions.check_across(select.statement, cells)
-    measures = [
-        frozenset(),
-        *(measure for totals in requests.values() for measure in totals.measures),
-    ]
-    transactions.check_sums(select.statement, rewriting.scans, measures)
+    transactions.check_cells(select, rewriting.scans, expressions)
+    if across_tables:
+        transactions.check_across(select.statement, expressions)
+    measures = [m for totals in aggregates.requests.totals.values() for m in totals.measures]
+    transactions.check_sums(select.statement, rewriting.scans, [COUNT, *measures])
 
 
 def as_reason(error: Exception) -> CannotRewrite:
+    """Turn an error during a query's analysis into the reason why it runs unchanged."""
     if isinstance(error, CannotRewrite):
         return error
     if isinstance(error, RecursionError):
@@ -215,11 +255,11 @@ def as_reason(error: Exception) -> CannotRewrite:
     return CannotRewrite(f"a part of it fails on its own ({error})")
 
 
-def _selects(node: Expr) -> Iterator[exp.Select]:
-    """Each after those that it reads."""
-    first = [ctes] if (ctes := node.args.get("with_")) else []
-    for child in *first, *(child for child in node.iter_expressions() if child is not ctes):
+def _selects_inner_first(node: Expr) -> Iterator[exp.Select]:
+    """Yield the SELECTs in a tree, each after the CTEs and subqueries that it reads."""
+    ctes = node.args.get("with_")
+    for child in sorted(node.iter_expressions(), key=lambda child: child is not ctes):
         if child.find(exp.Select):
-            yield from _selects(child)
+            yield from _selects_inner_first(child)
     if isinstance(node, exp.Select):
         yield node

@@ -58,31 +58,33 @@ def unweighted(select: Select, read: Tables) -> Tables | None:
     return others
 
 
-def not_once(reason: object) -> InputError:
+def once_error(reason: object) -> InputError:
     return InputError(
         f"the query cannot count each row once: {reason}; change that, or leave out --once"
     )
 
 
-def check_nothing_is_hidden(statement: Statement) -> None:
+def check_no_hidden_aggregates(statement: Statement) -> None:
     """Refuse the aggregates that stand in no SELECT of the statement."""
     if any(not pivot.args.get("unpivot") for pivot in statement.tree.find_all(exp.Pivot)):
-        raise not_once("it has a PIVOT")
+        raise once_error("it has a PIVOT")
     for summary in statement.tree.find_all(exp.Summarize):
         if cause := FanOuts(statement).within(summary.this, frozenset()):
-            raise not_once(f"SUMMARIZE reads rows that its {cause} may have repeated")
+            raise once_error(f"SUMMARIZE reads rows that its {cause} may have repeated")
     for table in statement.tree.find_all(exp.Table):
         if (
             not statement.cte(table)
             and (found := FanOuts(statement).plan_estimate(table)).joins
             and found.aggregates
         ):
-            raise not_once(f"{brief(unaliased(table))} aggregates over a join that is out of sight")
+            raise once_error(
+                f"{brief(unaliased(table))} aggregates over a join that is out of sight"
+            )
     for call, definition in _macro_subqueries(statement):
         with suppress(CannotRewrite):
             inner = Statement(statement.engine, UserText(f"SELECT {definition}"))
-            if any(is_required(inner, query) for query in inner.tree.find_all(exp.Select)):
-                raise not_once(f"{brief(call)} aggregates over a join that is out of sight")
+            if any(may_count_twice(inner, query) for query in inner.tree.find_all(exp.Select)):
+                raise once_error(f"{brief(call)} aggregates over a join that is out of sight")
 
 
 def _macro_subqueries(statement: Statement) -> Iterator[tuple[Expr, str]]:
@@ -103,7 +105,7 @@ def _macro_subqueries(statement: Statement) -> Iterator[tuple[Expr, str]]:
                 yield from ((call, definition) for definition in found if "SELECT" in definition)
 
 
-def is_required(statement: Statement, query: exp.Select) -> bool:
+def may_count_twice(statement: Statement, query: exp.Select) -> bool:
     """Whether the SELECT, as it stands, might count a row twice. This goes by its syntax alone.
 
     Where no rewriting could undo that, it is an error.
@@ -116,17 +118,17 @@ def is_required(statement: Statement, query: exp.Select) -> bool:
         calls = [call for call in calls if FanOuts(statement).below(query, [_whole(call)])]
     for call in (calls := _aggregates(statement, query, calls)):
         if any(call is one for one in nested):
-            raise not_once(
+            raise once_error(
                 f"{brief(call)} in a subquery aggregates the rows of the query around it"
             )
         if is_windows_own(call) and not _is_grouped(query):
-            raise not_once(f"{brief(call)} is a window over joined rows, not over groups")
+            raise once_error(f"{brief(call)} is a window over joined rows, not over groups")
         if expansions:
-            raise not_once(
+            raise once_error(
                 f"it groups by {brief(expansions[0])}, which may repeat a row in a group"
             )
         if query.args.get("laterals"):
-            raise not_once("it has a LATERAL VIEW")
+            raise once_error("it has a LATERAL VIEW")
     return bool(calls)
 
 
@@ -184,20 +186,23 @@ def _reads_rows(call: exp.Anonymous) -> bool:
     return (has_columns or is_method) and not (is_blind or is_distinct)
 
 
-def refuse(statement: Statement, query: exp.Select, reason: CannotRewrite) -> None:
-    """For a SELECT that `is_required` and was not rewritten, unless it proved to repeat nothing."""
+def check_can_run_plain(statement: Statement, query: exp.Select, reason: CannotRewrite) -> None:
+    """Raise InputError for a SELECT that `may_count_twice` and was not rewritten, for this reason.
+
+    The SELECT passes only if the reason shows that it repeats no row after all.
+    """
     if not isinstance(reason, NothingToRewrite):
-        raise not_once(reason)
+        raise once_error(reason)
     if not joins(query) and str(reason) != UNGROUPED:
         cause = FanOuts(statement).below(query, [])
-        raise not_once(_hidden(sources(query)[0].alias_or_name or "a subquery", cause or "join"))
+        raise once_error(_hidden(sources(query)[0].alias_or_name or "a subquery", cause or "join"))
 
 
-def may_repeat(statement: Statement, query: exp.Select, reason: CannotRewrite) -> bool:
+def would_refuse(statement: Statement, query: exp.Select, reason: CannotRewrite) -> bool:
     """Of a SELECT that was not analysed: whether `once` would refuse it."""
     try:
-        if is_required(statement, query):
-            refuse(statement, query, reason)
+        if may_count_twice(statement, query):
+            check_can_run_plain(statement, query, reason)
     except InputError:
         return True
     return False

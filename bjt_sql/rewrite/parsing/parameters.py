@@ -23,7 +23,7 @@ _MARK = re.compile(r"\?|\$\w+")
 _COMPARISON = re.compile(r"(?i)(\b(any|all|some)\s*\(|[^=]=|<>|&&|@>|<@)[\s(]*$")
 
 
-def bound(engine: QueryEngine, text: str, parameters: Parameters | None) -> UserText:
+def with_parameters(engine: QueryEngine, text: str, parameters: Parameters | None) -> UserText:
     """A driver that cannot bind them gets each value as a literal."""
     if isinstance(parameters, str | bytes) or not isinstance(parameters, Mapping | Sequence | None):
         raise InputError(f"parameters is {parameters!r}; give a list or a dict")

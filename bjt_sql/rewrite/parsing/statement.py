@@ -67,7 +67,7 @@ class Statement(Context):
         tree, text = self._last_rendered
         return UserText(text if tree is self.tree else self.render(self.tree))
 
-    def check_spelling(self) -> None:
+    def check_round_trip(self) -> None:
         """That the database reads the tree, written out again, as it reads the user's text."""
         if self._is_faithful is None:
             try:
@@ -208,7 +208,7 @@ class Statement(Context):
         if self._last_rendered[0] is not rewritten:
             self._last_rendered = None, ""
 
-    def keep_names(self) -> None:
+    def restore_column_names(self) -> None:
         """Those of the result's columns, which for an expression follow from its spelling."""
         first = self.tree
         while isinstance(first, exp.SetOperation | exp.Subquery):
