@@ -1,4 +1,4 @@
-"""`query`: an ordinary SELECT, run as steps of the planner."""
+"""`query`: running a user's SQL, storing its result, or explaining how it would run."""
 
 import os
 import sys
@@ -9,22 +9,29 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from bjt_sql.catalog.input_files import files_read
+from bjt_sql.display.text import printable
+from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import Rejected, TempTables
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.engines.interrupts import interruptible
 from bjt_sql.engines.query_engine import Parameters, QueryEngine
 from bjt_sql.errors import InputError, within
+from bjt_sql.relational.join_trees import Leaf
+from bjt_sql.relational.messages import JoinMessage
+from bjt_sql.relational.terms import CannotRewrite
 from bjt_sql.rewrite.choosing.answering import UserQuery
 from bjt_sql.rewrite.parsing.parameters import with_literals
 from bjt_sql.tables.csv_files import TextOptions
 from bjt_sql.tables.folders import add_folder, mentioned_files
 from bjt_sql.tables.frames import narrowed_table, to_frame
-from bjt_sql.tasks.explain import explanation
 from bjt_sql.tasks.into import Into
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# What `--explain` calls an outer join, by whether a row must have a match.
+_JOINS = {None: "outer join", True: "semi join", False: "anti join"}
 
 
 @contextmanager
@@ -37,21 +44,26 @@ def opened_for(
     writing: bool = False,
     caller: FrameType | None = None,
 ) -> Iterator[QueryEngine]:
-    """`caller`'s variables can be read as tables, as in DuckDB's own calls."""
-    with ExitStack() as held:
+    """Open a database for the query `text`, and yield its engine.
+
+    A folder becomes a DuckDB in memory, with the tables that the query names; `options` say how its
+    text files are read. The variables of the frame `caller` can be read as tables, as in DuckDB's
+    own calls.
+    """
+    with ExitStack() as stack:
         engine: QueryEngine
         if isinstance(database, str | os.PathLike) and Path(database).is_dir():
             if writing:
                 raise InputError(
                     f"{database}: a folder is only read; use -o, or --into with a database"
                 )
-            engine = held.enter_context(DuckDB.in_memory(limits))
+            engine = stack.enter_context(DuckDB.in_memory(limits))
             add_folder(engine, Path(database), str(text), options)
         else:
-            engine = held.enter_context(open_database(database, limits, writing=writing))
-        held.enter_context(engine.working())
+            engine = stack.enter_context(open_database(database, limits, writing=writing))
+        stack.enter_context(engine.working())
         if caller is not None:
-            held.enter_context(engine.seeing(caller))
+            stack.enter_context(engine.seeing(caller))
         yield engine
 
 
@@ -65,32 +77,97 @@ def inputs_of(user_query: UserQuery, database: str) -> Iterator[Path]:
 
 
 def leave_in(user_query: UserQuery, into: str) -> None:
-    """All rows are computed before the table is touched."""
+    """Run a query, and replace the table named `into` with its result.
+
+    All rows are computed before the table is touched.
+    """
     engine = user_query.engine
     destination = Into(engine, into)
-    place = destination.table()
+    table_name = destination.table()
     with within("the query", Rejected):
-        destination.check_query(place, text := with_literals(engine, user_query.text))
+        text = with_literals(engine, user_query.text)
+        destination.check_query(table_name, text)
     with TempTables.on(engine) as temp_tables:
         rows = user_query.run(lambda statement: temp_tables.adopt(engine.create_from(statement)))
-        destination.replace({place: destination.typed_like(text, rows.reference())})
+        destination.replace({table_name: destination.typed_like(text, rows.reference())})
 
 
-def _frame(engine: QueryEngine, statement: str) -> "pd.DataFrame":
-    """As the driver would give it, except that no exact number becomes a float."""
-    found, table = engine.fetch_frame(statement)
-    frame: pd.DataFrame = found
-    if table is None:
+def _fetch_frame(engine: QueryEngine, statement: str) -> "pd.DataFrame":
+    """Run a statement, and return the driver's DataFrame, but with no exact number as a float."""
+    drivers_frame, exact_columns = engine.fetch_frame(statement)
+    frame: pd.DataFrame = drivers_frame
+    if exact_columns is None:
         return frame
-    converted = to_frame(narrowed_table(table), documents=True)
-    if found is None:
+    converted = to_frame(narrowed_table(exact_columns), documents=True)
+    if drivers_frame is None:
         return converted
     for position, column in converted.items():
         frame.isetitem(int(str(position)), column.array)
     return frame
 
 
+def explanation(user_query: UserQuery) -> str:
+    """Return the text of `--explain`: the statement that would run, under comments that say why."""
+    engine = user_query.engine
+    try:
+        rewriter = user_query.rewrite_for_explain()
+    except CannotRewrite as reason:
+        return _commented([f"Runs unchanged: {reason}."], with_literals(engine, user_query.text))
+    notes = [
+        f"The join repeats the rows that {aggregate} reads. With --once, each would count once."
+        for aggregate in rewriter.repeated_aggregates
+    ]
+    if not rewriter.has_found_all_repeats:
+        notes.append("A join may repeat the rows of an aggregate that could not be checked.")
+    if not rewriter.rewritings:
+        lines = [f"Runs unchanged: {rewriter.why_unchanged()}.", *notes]
+        return _commented(lines, with_literals(engine, user_query.text))
+    marginals = (parts for one in rewriter.rewritings for parts in one.marginals.values())
+    roots = dict.fromkeys(message for parts in marginals for _, message in parts)
+    trees = "this join tree" if len(roots) == 1 else "these join trees"
+    lines = [f"Rewritten as messages in {trees}:"]
+    lines += [line for root in roots for line in _tree_lines(root)]
+    lines += [f"Another SELECT of it runs unchanged: {why}." for why in rewriter.obstacles()]
+    seconds = 0 if rewriter.options.count_once else user_query.time_limit()
+    if seconds:
+        lines.append(
+            f"The SQL as written is tried first, and this runs if it takes over {seconds:.2g} s."
+        )
+    statement = rewriter.statement
+    return _commented([*lines, *notes], statement.render(statement.tree, pretty=True))
+
+
+def _commented(lines: list[str], statement: str) -> str:
+    """Return the statement under these lines, each as a SQL comment."""
+    return "".join(f"-- {printable(line)}\n" for line in lines) + statement + "\n"
+
+
+def _tree_lines(root: JoinMessage) -> Iterator[str]:
+    """Draw the tree of messages below a marginal, as a line of text for each message."""
+    messages, edges = [root], []
+    for number, message in enumerate(messages):
+        for operand in message.operands:
+            edges.append((number, len(messages)))
+            messages.append(operand)
+    return draw_tree(len(messages), edges, lambda number: _label(messages[number]))
+
+
+def _label(message: JoinMessage) -> str:
+    """Return a message's line in a tree: its variables, and its table or how it is joined."""
+    node, notes = message.branch, []
+    if isinstance(node, Leaf):
+        notes.append(node.table.name)
+    else:
+        if node.is_outer:
+            notes.append(_JOINS[node.must_match])
+        if message.comparisons:
+            notes.append("running sums")
+    return f"{domain(map(str, message.variables))}  {', '.join(notes)}".rstrip()
+
+
 class _Options(TypedDict, total=False):
+    """The keyword arguments that all overloads of `query` share."""
+
     once: bool
     parameters: Parameters | None
     memory_limit: str | None
@@ -146,18 +223,20 @@ def query(
     `database` is a connection, a `.duckdb` file, a folder of tables or a database's URL.
     `parameters` are values for `?`, `$1` and `$name`. With `once`, an aggregate takes each row
     once, however often a join repeats it. With `into`, the result replaces that table of the
-    database. With `explain`, it is the statement that would run, under comments that say why.
+    database. With `explain`, the statement that would run is returned, under comments that
+    say why.
     """
-    limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal, sheet)
-    writing, caller = into is not None and not explain, sys._getframe(1)
+    limits, options = Limits(memory_limit, threads), TextOptions(encoding, decimal, sheet)
+    writing = into is not None and not explain
+    caller = sys._getframe(1)
     with (
         interruptible(),
-        opened_for(database, sql, limits, text, writing=writing, caller=caller) as engine,
+        opened_for(database, sql, limits, options, writing=writing, caller=caller) as engine,
     ):
-        checked = UserQuery(engine, sql, parameters, once=once)
+        user_query = UserQuery(engine, sql, parameters, once=once)
         if explain:
-            return explanation(checked)
+            return explanation(user_query)
         if into is not None:
-            leave_in(checked, into)
+            leave_in(user_query, into)
             return None
-        return checked.run(lambda statement: _frame(engine, statement))
+        return user_query.run(lambda statement: _fetch_frame(engine, statement))

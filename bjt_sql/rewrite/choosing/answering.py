@@ -17,15 +17,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
+from sqlglot import exp
+
+from bjt_sql import sql
 from bjt_sql.engines.base import Overflow, Rejected, TempTables
 from bjt_sql.engines.query_engine import Parameters, PlanEstimate, QueryEngine, TimedOut, UserText
 from bjt_sql.errors import BjtError, InputError, TooLarge, within
 from bjt_sql.relational.terms import CannotRewrite
-from bjt_sql.rewrite.choosing.arrow_readers import copy_streams
+from bjt_sql.rewrite.binding.scopes import stands_for_columns
 from bjt_sql.rewrite.choosing.rewriter import FAULTS, RewriteOptions, Rewriter, as_reason
 from bjt_sql.rewrite.once.once import once_error
 from bjt_sql.rewrite.parsing.parameters import with_parameters
-from bjt_sql.rewrite.parsing.statement import Statement
+from bjt_sql.rewrite.parsing.statement import Statement, keep_name, unaliased
+from bjt_sql.sql import Expr
 
 _Result = TypeVar("_Result")
 _Execute = Callable[[UserText], _Result]
@@ -131,7 +135,7 @@ class UserQuery:
             return execute(text)
         try:
             if self._estimate.streams:
-                text = copy_streams(self._parse(text), temp_tables)
+                text = _copy_streams(self._parse(text), temp_tables)
                 self._estimate = self.engine.plan_estimate(text)
             if self._estimate.streams:
                 raise CannotRewrite("it reads a stream that has no name")
@@ -341,3 +345,47 @@ def _rewrite_and_run(execute: _Execute[_Result], rewriter: Rewriter) -> _Result 
 
 def _log_unchanged(reason: object) -> None:
     _LOG.debug("runs unchanged: %s", reason)
+
+
+def _copy_streams(statement: Statement, temp_tables: TempTables) -> UserText:
+    """Copy a statement's streams into temporary tables, and return its text over those tables.
+
+    A stream is an Arrow reader or a lazy frame, which may be readable only once. Only the columns
+    that the statement may read are copied. The statement's tree is changed in place.
+    """
+    statement.check_round_trip()
+    engine, tables = statement.engine, statement.named_tables(statement.tree)
+    names = {statement.fold(name) for name in statement.tree.find_all(exp.Identifier)}
+    table_names = {table.alias_or_name.lower() for table in tables}
+    needs_all = any(_reads_unnamed_columns(node, table_names) for node in statement.tree.walk())
+    copies: dict[str, exp.Table] = {}
+    for table in tables:
+        source = unaliased(table)
+        query = sql.star(source)
+        key = source.sql().lower()
+        if key not in copies:
+            if not engine.plan_estimate(UserText(statement.render(query))).streams:
+                continue
+            kept = [name for name, _ in engine.describe(query) if statement.fold(name) in names]
+            rows = sql.select(kept, source) if kept and not needs_all else query
+            copies[key] = temp_tables.create(rows).reference()
+        keep_name(table)
+        table.set("this", copies[key].this.copy())
+        table.set("db", None)
+        table.set("catalog", None)
+    statement.restore_column_names()
+    return statement.text()
+
+
+def _reads_unnamed_columns(node: Expr, table_names: set[str]) -> bool:
+    """Whether a node may read columns without their names, as `*` and NATURAL JOIN do.
+
+    So does a column that has one of the `table_names`, since it may mean that table's whole row.
+    """
+    return (
+        stands_for_columns(node)
+        or isinstance(node, exp.Pivot)
+        or (isinstance(node, exp.Join) and bool(node.method))
+        or (isinstance(node, exp.TableAlias) and bool(node.columns))
+        or (isinstance(node, exp.Column) and node.name.lower() in table_names)
+    )
