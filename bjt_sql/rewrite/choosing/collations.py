@@ -1,7 +1,7 @@
 """Whether a SELECT reads text that compares under a collation.
 
-Rewriting groups a table by its cells, which would merge 'A' and 'a' for an expression that tells
-them apart. The database is asked about just the cells that the SELECT reads.
+Rewriting groups a table by its values, which would merge 'A' and 'a' for an expression that tells
+them apart. The database is asked about just the expressions that the SELECT reads.
 """
 
 from collections.abc import Iterator
@@ -19,41 +19,41 @@ from bjt_sql.sql import Expr
 
 
 def check_comparisons(select: Select) -> None:
-    """Refuse a SELECT whose values are not equal or ordered as its SQL seems to say."""
+    """Raise CannotRewrite if a collation or a setting changes how a SELECT's values compare."""
     statement = select.statement
     read = [part for term in select.expressions for part in term.walk()]
-    # Spark is not asked what a subquery gives, so there the word itself decides.
-    is_unreported = not statement.engine.semantics.reports_collations
-    if any(part.kind is exp.Collate for part in read) or (
-        is_unreported and statement.holds(select.query, exp.Collate)
-    ):
+    has_collate = any(part.kind is exp.Collate for part in read)
+    if not (has_collate or statement.engine.semantics.reports_collations):
+        # This database will not tell what a subquery or a CTE gives, so the keyword decides.
+        has_collate = statement.holds(select.query, exp.Collate)
+    if has_collate:
         raise CannotRewrite("it has a collation")
-    queries = [*_of_tables(select, read), *_of_subqueries(statement, read)]
+    queries = [*_table_queries(select, read), *_subquery_queries(statement, read)]
     texts = list(dict.fromkeys(statement.render(statement.scoped(query)) for query in queries))
-    if oddity := statement.engine.unusual_comparisons(texts):
-        raise CannotRewrite(oddity)
+    if reason := statement.engine.unusual_comparisons(texts):
+        raise CannotRewrite(reason)
 
 
-def _of_tables(select: Select, read: list[Term]) -> Iterator[Expr]:
-    """Yield queries for the cells that a SELECT reads, one for each table where any may be text."""
+def _table_queries(select: Select, read: list[Term]) -> Iterator[Expr]:
+    """Yield a query for what a SELECT reads of each table, unless that is all stored numbers.
+
+    `read` holds every part of the SELECT's expressions.
+    """
     statement = select.statement
     arguments = (value for aggregate in select.aggregates for value in values_in(aggregate))
     computed = [*select.groups, *select.join.all_conditions(), *arguments]
     for table in select.join.ordered:
         columns = [part for part in read if part["of"] is table]
         # A macro or a cast to a domain gives a collation to a column that has none.
-        cells = list(dict.fromkeys([*columns, *parts(computed, frozenset([table]))]))
-        if cells and not (table.is_stored and all(_is_number(statement, one) for one in cells)):
-            named = [sql.named(cell.sql(), f"c{at}") for at, cell in enumerate(cells)]
+        terms = list(dict.fromkeys([*columns, *parts(computed, frozenset([table]))]))
+        type_names = (statement.known_type(term) or types.TEXT for term in terms)
+        if terms and not (table.is_stored and all(map(types.is_number, type_names))):
+            named = [sql.named(term.sql(), f"c{index}") for index, term in enumerate(terms)]
             yield statement.over([table], named)
 
 
-def _is_number(statement: Statement, cell: Term) -> bool:
-    return types.is_number(statement.known_type(cell) or types.TEXT)
-
-
-def _of_subqueries(statement: Statement, read: list[Term]) -> Iterator[Expr]:
-    """Yield queries for the columns that subqueries in expressions may read, one for each table."""
+def _subquery_queries(statement: Statement, read: list[Term]) -> Iterator[Expr]:
+    """Yield a query for the columns that the subqueries in `read` may read of each table."""
     tested = {part["this"] for part in read if part.kind is exp.Exists}
     for term in (part for part in read if part.kind is exp.Select):
         query = term.sql()
@@ -64,6 +64,6 @@ def _of_subqueries(statement: Statement, read: list[Term]) -> Iterator[Expr]:
         reads_all = is_natural or any(map(stands_for_columns, query.walk()))
         for source in sources(query):
             columns = statement.describe(sql.star(source.copy())) or []
-            own = [name for name, _ in columns if reads_all or statement.fold(name) in names]
-            if own:
-                yield sql.select(list(map(sql.column, own)), source.copy())
+            wanted = [name for name, _ in columns if reads_all or statement.fold(name) in names]
+            if wanted:
+                yield sql.select(list(map(sql.column, wanted)), source.copy())
