@@ -9,7 +9,6 @@ from bjt_sql import sql
 from bjt_sql.relational import terms
 from bjt_sql.relational.joins import Join
 from bjt_sql.relational.terms import CannotRewrite, Table, Tables, Term
-from bjt_sql.rewrite.binding.purity import check_functions, has_aggregate_or_window
 from bjt_sql.rewrite.binding.scopes import (
     Binder,
     Named,
@@ -288,9 +287,9 @@ class Sources:
         items, aliases = self.items(body, scope, own or [])
         items = list(map(unlabelled, items))
         join = self.filtered(join, body, self.binder(scope, aliases))
-        if len(items) != len(columns) or any(map(has_aggregate_or_window, items)):
+        if len(items) != len(columns) or any(map(functions.has_aggregate_or_window, items)):
             return None
-        check_functions(statement, [*items, *join.all_conditions()], join)
+        functions.check_pure(statement, [*items, *join.all_conditions()], join)
         # A literal takes the type that it meets, but a column does not.
         typed = (
             t if t.tables else terms.cast(t, k) for t, (_, k) in zip(items, columns, strict=True)

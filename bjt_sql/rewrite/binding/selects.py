@@ -9,7 +9,6 @@ from bjt_sql import sql
 from bjt_sql.relational.joins import Join
 from bjt_sql.relational.terms import CannotRewrite, NothingToRewrite, Term
 from bjt_sql.rewrite.binding.from_clauses import Sources
-from bjt_sql.rewrite.binding.purity import check_functions, has_aggregate_or_window
 from bjt_sql.rewrite.binding.scopes import bare, brief, is_column, is_windows_own, unlabelled
 from bjt_sql.rewrite.parsing import functions
 from bjt_sql.rewrite.parsing.statement import Statement
@@ -69,7 +68,7 @@ class Select:
         self._clauses = self._later_clauses()
         finishing = [*self._items, *(term for some in self._clauses.values() for term in some)]
         self.expressions = [*map(unlabelled, finishing), *self.groups, *join.all_conditions()]
-        check_functions(statement, self.expressions, join)
+        functions.check_pure(statement, self.expressions, join)
         if not self.sets:
             raise NothingToRewrite(UNGROUPED)
         if len(self.sets) > 1:
@@ -141,7 +140,11 @@ class Select:
     def _grouping_sets(self) -> list[Grouping]:
         """None at all if it does not aggregate."""
         group = self.query.args.get("group")
-        plain = [item for item in self._items if item.tables and not has_aggregate_or_window(item)]
+        plain = [
+            item
+            for item in self._items
+            if item.tables and not functions.has_aggregate_or_window(item)
+        ]
         aggregates = any(True for item in self._items for _ in _aggregates(item))
         if group is None:
             if aggregates or self.query.args.get("having"):
@@ -280,7 +283,7 @@ class Select:
 
 def _may_be_spelling(cell: Term, group: Term) -> bool:
     """Whether a cell reads just the columns of a computed group, and is not built on that group."""
-    if is_column(group) or group in cell.walk() or has_aggregate_or_window(cell):
+    if is_column(group) or group in cell.walk() or functions.has_aggregate_or_window(cell):
         return False
     ours, theirs = (set(filter(is_column, term.walk(stop=is_column))) for term in (cell, group))
     return ours == theirs

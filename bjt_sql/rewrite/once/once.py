@@ -181,7 +181,9 @@ def _reads_rows(call: exp.Anonymous) -> bool:
     has_columns = isinstance(call.parent, exp.WithinGroup) or any(
         isinstance(node, exp.Column) or stands_for_columns(node) for node in call.walk()
     )
-    is_blind = functions.is_blind(call.name.upper(), len(call.expressions) or int(is_method))
+    is_blind = functions.name_ignores_repeats(
+        call.name.upper(), len(call.expressions) or int(is_method)
+    )
     is_distinct = any(isinstance(one, exp.Distinct) for one in call.expressions)
     return (has_columns or is_method) and not (is_blind or is_distinct)
 

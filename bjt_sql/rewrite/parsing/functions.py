@@ -1,13 +1,25 @@
-"""What is known of functions by their names. Of any other, the database is asked."""
+"""Which functions are aggregates, and which are *pure*: plain functions of one row.
+
+The common ones are known by their names, in capitals. Of any other, the database is asked.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 from sqlglot import exp
 
-from bjt_sql.relational.terms import Term
+from bjt_sql import sql
+from bjt_sql.relational.joins import Join
+from bjt_sql.relational.terms import CannotRewrite, Term
 
-# Repeating a row changes nothing, and the aggregate of partial results is the whole's.
+if TYPE_CHECKING:
+    from bjt_sql.rewrite.parsing.statement import Statement
+
+# Repeating a row changes none of these, and the aggregate of partial results is the whole's.
 IDEMPOTENT = set("MIN MAX BOOL_AND BOOL_OR EVERY BIT_AND BIT_OR ANY_VALUE".split())
-# Repeats change none of these with so many arguments. With one more, MAX lists the largest rows.
-_BLIND = {
+# The aggregates that repeats do not change, each with the number of arguments for which that holds.
+# With one more argument, MAX lists the largest rows.
+_IGNORING_REPEATS = {
     **dict.fromkeys([*IDEMPOTENT, "APPROX_COUNT_DISTINCT"], 1),
     **dict.fromkeys("ARG_MAX ARG_MIN ARGMAX ARGMIN MAX_BY MIN_BY".split(), 2),
 }
@@ -20,6 +32,7 @@ QUANTILES = set(
     "MEDIAN QUANTILE QUANTILE_CONT QUANTILE_DISC PERCENTILE PERCENTILE_CONT PERCENTILE_DISC".split()
 )
 SUMS = set("COUNT COUNT_STAR COUNT_IF COUNTIF SUM AVG MEAN".split())
+# Every aggregate that is known by name, whether or not it can be rewritten.
 AGGREGATES = (IDEMPOTENT | VARIANCES | COVARIANCES | QUANTILES | SUMS | {"MODE"}) | set(
     """APPROX_COUNT_DISTINCT APPROX_QUANTILE ARBITRARY ARG_MAX ARG_MIN ARGMAX ARGMIN ARRAY_AGG
     BIT_XOR COLLECT_LIST COLLECT_SET ENTROPY FAVG FIRST FSUM GROUP_CONCAT HISTOGRAM JSON_AGG
@@ -27,12 +40,12 @@ AGGREGATES = (IDEMPOTENT | VARIANCES | COVARIANCES | QUANTILES | SUMS | {"MODE"}
     SKEWNESS STRING_AGG""".split()
 )
 GROUPING = ("GROUPING", "GROUPING_ID")
-# Each makes several rows of one, on DuckDB or on Spark. PostgreSQL's catalog names its own.
+# These make several rows of one, on DuckDB or on Spark. PostgreSQL's catalog names its own.
 SET_RETURNING = set(
     """EXPLODE EXPLODE_OUTER GENERATE_SUBSCRIPTS INLINE INLINE_OUTER POSEXPLODE POSEXPLODE_OUTER
     REGEXP_SPLIT_TO_TABLE STACK UNLIST UNNEST""".split()
 )
-# Pure functions of one row wherever they exist, which saves the time of asking.
+# These are pure wherever they exist, which saves the time of asking.
 PURE = set(
     """ABS ALL CEIL CEILING COALESCE CONCAT CONCAT_WS CONTAINS DATE DATE_ADD DATE_DIFF DATE_PART
     DATE_SUB DATE_TRUNC DATEDIFF DAY DAYOFWEEK EPOCH EPOCH_US EXP FLOOR GREATEST HOUR IF IFNULL
@@ -40,11 +53,11 @@ PURE = set(
     REGEXP_EXTRACT REGEXP_REPLACE REPLACE RIGHT ROUND RTRIM SIGN SOME SPLIT_PART
     SQRT STARTS_WITH STRFTIME SUBSTR TO_CHAR UPPER WEEK YEAR""".split()
 )
-# Their result holds the names of their arguments, which rewriting changes.
+# The result of each of these holds the names of its arguments, which rewriting changes.
 NAMING = set(
     "ALIAS ARRAYS_ZIP STRUCT STRUCT_INSERT STRUCT_PACK STRUCT_UPDATE UNION_VALUE XMLFOREST".split()
 )
-# Bare words that have a value where no column has their name.
+# These bare words have a value of their own where no column has their name.
 VALUE_WORDS = set(
     """current_catalog current_date current_role current_schema current_time current_timestamp
     current_user localtime localtimestamp session_user user""".split()
@@ -52,24 +65,75 @@ VALUE_WORDS = set(
 
 
 def call_of(term: Term) -> Term:
-    """Without its FILTER or WITHIN GROUP."""
+    """Return the call itself, without any FILTER, WITHIN GROUP, IGNORE NULLS or RESPECT NULLS."""
     while term.is_a(exp.Filter, exp.WithinGroup, exp.IgnoreNulls, exp.RespectNulls):
         term = term["this"]
     return term
 
 
 def is_aggregate(term: Term) -> bool:
+    """Whether a term calls a known aggregate, or has a FILTER or WITHIN GROUP."""
     return term.is_a(exp.Filter, exp.WithinGroup) or call_of(term).function in AGGREGATES
 
 
-def is_blind(name: str, arguments: int) -> bool:
-    return _BLIND.get(name) == arguments
+def name_ignores_repeats(name: str, argument_count: int) -> bool:
+    """Whether repeated rows leave the aggregate with this name and so many arguments unchanged."""
+    return _IGNORING_REPEATS.get(name) == argument_count
 
 
 def ignores_repeats(aggregate: Term) -> bool:
+    """Whether repeated rows leave an aggregate unchanged, as they do MAX and any of DISTINCT."""
     call = call_of(aggregate)
-    return is_blind(call.function or "", len(call.arguments)) or any(
+    return name_ignores_repeats(call.function or "", len(call.arguments)) or any(
         part.kind is exp.Distinct
         or (part.kind is exp.Order and part["this"] and part["this"].kind is exp.Distinct)
         for part in call.arguments
     )
+
+
+def has_aggregate_or_window(term: Term) -> bool:
+    """Whether a term has an aggregate, a window or GROUPING() outside its subqueries."""
+    return any(
+        is_aggregate(part) or part.kind is exp.Window or part.function in GROUPING
+        for part in term.walk(stop=lambda part: part.is_a(exp.Query))
+    )
+
+
+def check_pure(statement: "Statement", expressions: Iterable[Term], join: Join) -> None:
+    """Raise CannotRewrite if these expressions over a join call a function that is not pure.
+
+    Rewritten, an expression is evaluated once for a table's row, not for each joined row.
+    """
+    engine = statement.engine
+    for call in dict.fromkeys(call for term in expressions for call in _unknown_calls(term)):
+        if call.is_a(exp.Query):
+            called = (part.function for part in call.walk(stop=lambda t: t.kind is exp.Table))
+            names = {name for name in called if name} - PURE - AGGREGATES
+            unusual = engine.unusual_functions(names) if names else {}
+            for name, reason in sorted(unusual.items()):
+                # These two change only the subquery's own rows.
+                if reason not in ("an aggregate", "set-returning"):
+                    raise CannotRewrite(f"{name.lower()}() is {reason}")
+            continue
+        tables = (table for table in join.ordered if table in call.tables)
+        rows = statement.scoped(statement.over(tables, [sql.literal(1)]))
+        if what := engine.why_not_pure(call.sql(), rows):
+            if what == "an aggregate":
+                what += " that cannot be built from sums and weights"
+            raise CannotRewrite(f"{(call.function or '').lower()}() is {what}")
+
+
+def _unknown_calls(term: Term) -> Iterator[Term]:
+    """Yield a term's subqueries, and its outermost calls that are not known to be pure.
+
+    A window's own function and a function of an aggregate are left out, since rewriting does not
+    change how often they are called.
+    """
+    is_known = term.function is None or term.function in PURE
+    if term.is_a(exp.Query) or not (is_known or has_aggregate_or_window(term)):
+        yield term
+        return
+    window_call = call_of(term["this"]) if term.kind is exp.Window and term["this"] else None
+    for child in term.children:
+        for part in child.children if child is window_call else [child]:
+            yield from _unknown_calls(part)

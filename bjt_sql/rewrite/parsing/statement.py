@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, TypeVar
 
 from sqlglot import exp
 
@@ -13,44 +14,58 @@ from bjt_sql.engines.query_engine import QueryEngine, UserText
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.terms import CannotRewrite, Table, Term
 from bjt_sql.rewrite.parsing.functions import SET_RETURNING
-from bjt_sql.rewrite.parsing.parameters import literals
+from bjt_sql.rewrite.parsing.parameters import typed_literals
 from bjt_sql.rewrite.parsing.spelling import parse
 from bjt_sql.sql import Expr, unquoted
 from bjt_sql.user_sql import ascii_lower
 
 Columns = list[tuple[str, str]]
+"""The name and the type of each column of a query."""
+_Query = TypeVar("_Query", bound=Expr)
+# No more views are opened once this many tables have been looked at, or names made up.
 _MOST_VIEWS = 200
 
 
 class Statement(Context):
+    """A user's query as a tree that is rewritten in place, and a way to ask about its parts.
+
+    In the tree, parameters are literals, each CTE has a name of its own, and each view that may
+    repeat rows is *opened*: replaced by its query.
+    """
+
     engine: QueryEngine
 
     def __init__(self, engine: QueryEngine, text: UserText) -> None:
         super().__init__(engine, text)
         self._text = text
         self._root = exp.Paren(this=parse(text, engine.dialect))
-        self._spelling = str(text), self.render(self.tree)
-        self._is_faithful: bool | None = None
+        """A parent for the tree, so that even its top node can be replaced."""
+        self._reprinted = self.render(self.tree)
         self._last_rendered: tuple[Expr | None, str] = None, ""
+        """The tree that `describe` printed last, and its text, which `text` can reuse."""
         self._described: dict[str, Columns | None] = {}
         self._types: dict[Term, str] = {}
         self._ctes: dict[str, exp.CTE] = {}
-        self._taken: set[str] = set()
+        self._table_names: set[str] = set()
         """The names of tables, which no CTE of a view may hide."""
         if text.parameters is not None:
-            values = literals(engine, text.parameters)
+            values = typed_literals(engine, text.parameters)
             for node in list(self.tree.find_all(exp.Placeholder)):
                 node.replace(values[node.name.lower()].copy())
-        self._adopt(self.tree)
+        self._register_ctes(self.tree)
         self._open_views(self.tree)
 
     @property
     def tree(self) -> Expr:
+        """The whole query as it now stands."""
         tree: Expr = self._root.this
         return tree
 
     def fold(self, name: Expr | str) -> str:
-        """Equal for two spellings of one name. Text is a name as the database gave it."""
+        """Return a name in the form that is equal for all spellings that the database takes for it.
+
+        A `str` is a name as the database gave it, and a node is an identifier of the query.
+        """
         text = name if isinstance(name, str) else name.name
         if DIALECTS[self.engine.dialect].folds_names:
             is_exact = isinstance(name, str) or name.args.get("quoted")
@@ -58,97 +73,111 @@ class Statement(Context):
         return ascii_lower(text)
 
     def render(self, tree: Expr, *, pretty: bool = False) -> str:
-        # DuckDB's engine may change the tree, which matters unless it was built to be asked once.
+        """Print a tree as the engine's SQL, without changing any part of the statement."""
+        # A tree with no parent was built for one question, so the engine is free to change it.
         is_shared = self.engine.changes_rendered_trees and tree.parent is not None
         return self.engine.render(tree.copy() if is_shared else tree, pretty=pretty)
 
     def text(self) -> UserText:
-        """Of the statement as it now stands."""
+        """Return the SQL of the statement as it now stands."""
         tree, text = self._last_rendered
         return UserText(text if tree is self.tree else self.render(self.tree))
 
     def check_round_trip(self) -> None:
-        """That the database reads the tree, written out again, as it reads the user's text."""
-        if self._is_faithful is None:
-            try:
-                self._is_faithful = self.engine.mean_the_same(*self._spelling)
-            except Rejected:
-                self._is_faithful = False
-        if not self._is_faithful:
+        """Raise CannotRewrite unless the database reads the reprinted query as the user's own."""
+        if not self._survives_round_trip:
             raise CannotRewrite("sqlglot would not write it out again with the same meaning")
 
+    @cached_property
+    def _survives_round_trip(self) -> bool:
+        try:
+            return self.engine.mean_the_same(str(self._text), self._reprinted)
+        except Rejected:
+            return False
+
     def cte(self, table: Expr) -> exp.CTE | None:
-        is_bare = isinstance(table, exp.Table) and isinstance(table.this, exp.Identifier)
-        return (
-            self._ctes.get(self.fold(table.this)) if is_bare and not table.args.get("db") else None
-        )
+        return self._ctes.get(self.fold(table.this)) if _is_bare_name(table) else None
+
+    def _cte_name(self, cte: Expr) -> str:
+        """Return a CTE's folded name."""
+        return self.fold(cte.args["alias"].this)
+
+    def _visible_cte(self, table: exp.Table) -> exp.CTE | None:
+        """Return the nearest CTE in scope that has this table's name, or None."""
+        name = self.fold(table.this)
+        return next((cte for cte in _ctes_in_scope(table) if self._cte_name(cte) == name), None)
 
     def named_tables(self, tree: Expr) -> list[exp.Table]:
-        """Those that are no CTE and no function."""
+        """Return the tables and views that a tree names, leaving out CTEs and table functions."""
         tables = tree.find_all(exp.Table)
         return [t for t in tables if isinstance(t.this, exp.Identifier) and not self.cte(t)]
 
-    def _adopt(self, tree: Expr) -> None:
-        """Rename each CTE that shares a name, so that any query can be moved under any other."""
+    def _register_ctes(self, tree: Expr) -> None:
+        """Record a tree's CTEs, and rename in place each whose name a table or another CTE has.
+
+        Any query can then be moved under any other.
+        """
         readers: dict[int, list[exp.Table]] = {}
-        for table in tree.find_all(exp.Table):
-            if not isinstance(table.this, exp.Identifier) or table.args.get("db"):
-                continue
+        for table in filter(_is_bare_name, tree.find_all(exp.Table)):
             name = self.fold(table.this)
-            found = (c for c in _visible(table) if self.fold(c.args["alias"].this) == name)
-            if cte := next(found, None):
+            if cte := self._visible_cte(table):
                 readers.setdefault(id(cte), []).append(table)
             elif name in self._ctes:
                 raise CannotRewrite(f"a view reads {table.name}, which is also the name of a CTE")
             else:
-                self._taken.add(name)
+                self._table_names.add(name)
         for cte in tree.find_all(exp.CTE):
             alias = cte.args["alias"]
-            if self.fold(alias.this) in (*self._taken, *self._ctes):
+            if self._cte_name(cte) in (*self._table_names, *self._ctes):
                 alias.set("this", sql.identifier(self.new_name(alias.name)))
                 for table in readers.get(id(cte), []):
                     keep_name(table)
                     table.set("this", alias.this.copy())
-            self._ctes[self.fold(alias.this)] = cte
+            self._ctes[self._cte_name(cte)] = cte
 
     def _open_views(self, tree: Expr) -> bool:
-        """Put each view that may repeat rows in its name's place. Returns whether there was one."""
+        """Replace each view that may repeat rows by its query. Return whether there was one."""
         opened = False
         for table in self.named_tables(tree):
-            extras = {key for key, value in table.args.items() if value}
-            if extras - {"this", "db", "catalog", "alias"} or next(self._numbers) > _MOST_VIEWS:
+            is_plain = has_only(table, {"this", "db", "catalog", "alias"})
+            if not is_plain or next(self._numbers) > _MOST_VIEWS:
                 continue
-            earlier = dict(self._ctes)
+            earlier_ctes = dict(self._ctes)
             try:
-                body = self._view(table)
+                body = self._view_query(table)
             except (CannotRewrite, Rejected):
                 body = None
             if body is None:
-                self._ctes = earlier
+                self._ctes = earlier_ctes
                 continue
             keep_name(table)
             table.replace(exp.Subquery(this=body, alias=table.args["alias"]))
             opened = True
         return opened
 
-    def _view(self, table: exp.Table) -> Expr | None:
-        if (found := self.engine.view_definition(table)) is None:
+    def _view_query(self, table: exp.Table) -> Expr | None:
+        """Return the query to put in place of a view's name, with its own views opened too.
+
+        None means that the table is no view, repeats no rows, or would not keep its meaning.
+        """
+        if (view := self.engine.view_definition(table)) is None:
             return None
-        text, home = found
-        if self.prefix in text.lower() or not (body := _body(text)):
+        definition, home = view
+        body = _view_body(definition)
+        if self.prefix in definition.lower() or not body:
             return None
         root = exp.Paren(this=parse(body, self.engine.dialect))
-        spelling = body, self.render(root.this)
-        for inner in root.find_all(exp.Table) if home else ():
-            if isinstance(inner.this, exp.Identifier):
+        reprinted = self.render(root.this)
+        for inner in root.find_all(exp.Table):
+            if home and isinstance(inner.this, exp.Identifier):
                 self._qualify(inner, home)
-        self._adopt(root)
+        self._register_ctes(root)
         if not (self._open_views(root) or _may_repeat_rows(root)):
             return None
         theirs, ours = self.describe(sql.star(unaliased(table))), self.describe(root.this)
-        if theirs is None or ours is None or [k for _, k in theirs] != [k for _, k in ours]:
+        if theirs is None or ours is None or [t for _, t in theirs] != [t for _, t in ours]:
             return None
-        if not self.engine.mean_the_same(*spelling):
+        if not self.engine.mean_the_same(body, reprinted):
             return None
         query: Expr = root.this
         if theirs == ours:
@@ -156,11 +185,11 @@ class Statement(Context):
         return sql.star(sql.aliased(query, self.new_name("view"), [name for name, _ in theirs]))
 
     def _qualify(self, table: exp.Table, home: Sequence[str]) -> None:
-        """A view looks in its own schema first."""
-        name = self.fold(table.this)
-        if table.catalog or (
-            not table.db and any(self.fold(c.args["alias"].this) == name for c in _visible(table))
-        ):
+        """Qualify a table in a view by the view's own catalog and schema, if it is found there.
+
+        `home` names the two, in which a view looks first. The table is changed in place.
+        """
+        if table.catalog or (not table.db and self._visible_cte(table)):
             return
         catalog, schema = map(sql.identifier, home)
         full = exp.Table(
@@ -170,81 +199,84 @@ class Statement(Context):
             table.set("db", full.args["db"])
             table.set("catalog", catalog)
 
-    def ctes_of(self, tree: Expr) -> list[exp.CTE]:
-        """Those that it reads and does not define, each after those that it reads itself."""
-        found: dict[str, exp.CTE] = {}
+    def _needed_ctes(self, tree: Expr) -> list[exp.CTE]:
+        """Return the CTEs that a tree reads but does not define, each after those that it reads."""
+        needed: dict[str, exp.CTE] = {}
         seen: set[int] = set()
 
         def visit(part: Expr) -> None:
             nodes = list(part.find_all(exp.Table, exp.CTE))
-            own = {self.fold(n.args["alias"].this) for n in nodes if isinstance(n, exp.CTE)}
+            defined = {self._cte_name(node) for node in nodes if isinstance(node, exp.CTE)}
             for table in nodes:
-                if (
-                    (cte := self.cte(table))
-                    and self.fold(table.this) not in own
-                    and id(cte) not in seen
-                ):
+                cte = self.cte(table)
+                if cte and self.fold(table.this) not in defined and id(cte) not in seen:
                     seen.add(id(cte))
                     visit(cte)
-                    found[self.fold(table.this)] = cte
+                    needed[self.fold(table.this)] = cte
 
         if self._ctes:
             visit(tree)
-        return list(found.values())
+        return list(needed.values())
 
     def in_order(self, ctes: Sequence[exp.CTE]) -> list[exp.CTE]:
-        """Copies, each after those of them that it reads."""
-        names = {self.fold(cte.args["alias"].this): cte for cte in ctes}
-        needed = (one for cte in ctes for one in (*self.ctes_of(cte), cte))
-        order = dict.fromkeys(self.fold(one.args["alias"].this) for one in needed)
+        """Return copies of these CTEs, each after those of them that it reads."""
+        names = {self._cte_name(cte): cte for cte in ctes}
+        needed = (one for cte in ctes for one in (*self._needed_ctes(cte), cte))
+        order = dict.fromkeys(self._cte_name(one) for one in needed)
         return [names[name].copy() for name in order if name in names]
 
     def replace(self, query: exp.Select, rewritten: exp.Query) -> None:
-        # In a set operation, its WITH needs brackets.
+        """Put a rewritten query in a SELECT's place in the tree, and record its CTEs."""
+        # In a set operation, the rewritten query's WITH clause needs brackets.
         is_arm = isinstance(query.parent, exp.SetOperation)
         query.replace(exp.Subquery(this=rewritten) if is_arm else rewritten)
         ctes = rewritten.find_all(exp.CTE)
-        self._ctes |= {self.fold(cte.args["alias"].this): cte for cte in ctes}
+        self._ctes |= {self._cte_name(cte): cte for cte in ctes}
         if self._last_rendered[0] is not rewritten:
             self._last_rendered = None, ""
 
     def restore_column_names(self) -> None:
-        """Those of the result's columns, which for an expression follow from its spelling."""
+        """Alias the result's columns as in the plain query, or raise CannotRewrite if that fails.
+
+        An expression's column is named after its spelling, which rewriting may have changed.
+        """
         first = self.tree
         while isinstance(first, exp.SetOperation | exp.Subquery):
             first = first.this
         names = [name for name, _ in self.engine.describe(self._text)]
-        if (found := self.describe(self.tree)) is None:
+        if (columns := self.describe(self.tree)) is None:
             raise CannotRewrite("the database does not take its rewritten form")
-        if names != [name for name, _ in found]:
-            if (
-                not isinstance(first, exp.Select)
-                or first.is_star
-                or len(first.expressions) != len(names)
-            ):
-                raise CannotRewrite("rewriting would change the name of a column")
-            items = zip(first.expressions, names, strict=True)
-            first.set("expressions", [sql.named(item.unalias(), name) for item, name in items])
-            self._last_rendered = None, ""
+        if names == [name for name, _ in columns]:
+            return
+        if not isinstance(first, exp.Select) or first.is_star or len(first.selects) != len(names):
+            raise CannotRewrite("rewriting would change the name of a column")
+        items = zip(first.selects, names, strict=True)
+        first.set("expressions", [sql.named(item.unalias(), name) for item, name in items])
+        self._last_rendered = None, ""
 
-    def holds(self, tree: Expr, *kinds: type[Expr]) -> bool:
-        """Whether it or a CTE that it reads has such a node."""
-        return any(part.find(*kinds) for part in (tree, *self.ctes_of(tree)))
+    def holds(self, tree: Expr, *node_types: type[Expr]) -> bool:
+        """Whether a tree, or a CTE that it reads, has a node of one of these types."""
+        return any(part.find(*node_types) for part in (tree, *self._needed_ctes(tree)))
 
-    def scoped(self, query: Expr) -> Expr:
-        """A query that can stand alone. It is a copy only if something had to be added."""
-        if not (ctes := self.ctes_of(query)):
+    def scoped(self, query: _Query) -> _Query:
+        """Return a query with the CTEs that it needs to stand alone: a copy, if any were added."""
+        if not (ctes := self._needed_ctes(query)):
             return query
         query = query.copy()
-        own = query.args.get("with_")
-        is_recursive = any(map(is_in_recursion, [*ctes, *(own.expressions if own else [])]))
-        tables = [*(cte.copy() for cte in ctes), *(own.expressions if own else [])]
+        clause = query.args.get("with_")
+        own_ctes = clause.expressions if clause else []
+        is_recursive = any(map(is_in_recursion, [*ctes, *own_ctes]))
+        tables = [*(cte.copy() for cte in ctes), *own_ctes]
         query.set("with_", exp.With(expressions=tables, recursive=is_recursive))
         return query
 
     def describe(self, query: Expr) -> Columns | None:
-        """None if it means nothing on its own."""
-        text = self.render(whole := self.scoped(query))
+        """Return a query's columns, or None if the database rejects it when it stands alone.
+
+        The CTEs that the query needs are added, and the database is asked once for each text.
+        """
+        whole = self.scoped(query)
+        text = self.render(whole)
         self._last_rendered = whole, text
         if text not in self._described:
             try:
@@ -256,28 +288,42 @@ class Statement(Context):
     def fetch_row(self, query: Expr) -> Sequence[Any]:
         return self.engine.row(self.render(self.scoped(query)))
 
-    def over(self, tables: Iterable[Table], cells: Sequence[Expr]) -> exp.Select:
-        """Some cells of the product of the tables, for the database to bind."""
+    def over(self, tables: Iterable[Table], expressions: Sequence[Expr]) -> exp.Select:
+        """Return `SELECT expressions FROM a, b, ...` over these tables, to describe and not run."""
         sources = [table.source.copy() for table in tables]
-        return sql.select(cells, next(iter(sources), None), *map(sql.join, sources[1:]))
-
-    def learn_types(self, terms: Iterable[Term], tables: Iterable[Table]) -> None:
-        """In one statement."""
-        new = [term for term in dict.fromkeys(terms) if self.known_type(term) is None]
-        read = {table for term in new for table in term.tables}
-        cells = [sql.named(term.sql(), unquoted(f"c{at}")) for at, term in enumerate(new)]
-        if new and (found := self.describe(self.over((t for t in tables if t in read), cells))):
-            self._types.update(zip(new, (kind for _, kind in found), strict=True))
+        return sql.select(expressions, next(iter(sources), None), *map(sql.join, sources[1:]))
 
     def known_type(self, term: Term) -> str | None:
         return super().known_type(term) or self._types.get(term)
 
     def type_of(self, term: Term) -> str:
-        self.learn_types([term], sorted(term.tables, key=lambda table: table.alias))
+        """Return a term's type, or raise CannotRewrite if the database cannot bind it alone."""
+        if self.known_type(term) is None:
+            tables = sorted(term.tables, key=lambda table: table.alias)
+            if columns := self.describe(self.over(tables, [sql.named(term.sql(), unquoted("c0"))])):
+                ((_, sql_type),) = columns
+                self._types[term] = sql_type
         return super().type_of(term)
 
 
+def has_only(node: Expr, parts: set[str]) -> bool:
+    """Whether a node has no clauses or other arguments than these, by sqlglot's names for them."""
+    return all(key in parts for key, value in node.args.items() if value)
+
+
+def walk_outside_subqueries(node: Expr) -> Iterator[Expr]:
+    """Yield a node and its descendants. A query is yielded, but nothing within it."""
+    return node.walk(prune=lambda part: isinstance(part, exp.Query))
+
+
+def _is_bare_name(table: Expr) -> bool:
+    """Whether a node is a table's name with no schema, and so may mean a CTE."""
+    is_named = isinstance(table, exp.Table) and isinstance(table.this, exp.Identifier)
+    return is_named and not table.args.get("db")
+
+
 def is_in_recursion(cte: exp.CTE) -> bool:
+    """Whether a CTE stands in a WITH RECURSIVE clause."""
     return bool(cte.parent and cte.parent.args.get("recursive"))
 
 
@@ -288,29 +334,32 @@ def _may_repeat_rows(query: Expr) -> bool:
     return bool(query.find(exp.Join)) or unpivots or not SET_RETURNING.isdisjoint(calls)
 
 
-def _visible(node: Expr) -> Iterator[exp.CTE]:
-    """The CTEs that a name may mean here, the nearest first."""
+def _ctes_in_scope(node: Expr) -> Iterator[exp.CTE]:
+    """Yield the CTEs that a name may mean at this node, the nearest first."""
     while (parent := node.parent) is not None:
         if isinstance(parent, exp.With):
-            yield from parent.expressions[: None if parent.args.get("recursive") else node.index]
+            is_recursive = parent.args.get("recursive")
+            yield from parent.expressions if is_recursive else parent.expressions[: node.index]
         elif (ctes := parent.args.get("with_")) and ctes is not node:
             yield from ctes.expressions
         node = parent
 
 
 def unaliased(table: exp.Table) -> exp.Table:
+    """Return a copy of a table's qualified name, without its alias or any other clause."""
     parts = (key for key in ("this", "db", "catalog") if table.args.get(key))
     return exp.Table(**{key: table.args[key].copy() for key in parts})
 
 
 def keep_name(table: exp.Table) -> None:
+    """Give a table its own name as an alias, unless it has one, so that it can be replaced."""
     if not table.args.get("alias"):
         table.set("alias", exp.TableAlias(this=table.this.copy()))
 
 
-def _body(definition: str) -> str | None:
-    """The query of a CREATE VIEW, as text."""
+def _view_body(definition: str) -> str | None:
+    """Return the query's text from a view's definition, or None if a CREATE VIEW has no AS."""
     if not definition.startswith("CREATE "):
         return definition
-    found = re.match(r'(?s)(?:"[^"]*"|[^"])*? AS (.*)', definition)
-    return found[1] if found else None
+    match = re.match(r'(?s)(?:"[^"]*"|[^"])*? AS (.*)', definition)
+    return match[1] if match else None
