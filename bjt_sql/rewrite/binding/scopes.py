@@ -3,9 +3,10 @@
 Only syntax that is listed here becomes a term. Anything else leaves its SELECT unchanged.
 """
 
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlglot import exp
 
@@ -17,7 +18,8 @@ from bjt_sql.rewrite.parsing.statement import Statement
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import ascii_lower
 
-_KNOWN = {
+# The nodes that may stand in an expression.
+_KNOWN_SYNTAX = {
     *COMPARISONS,
     *(exp.NullSafeEQ, exp.NullSafeNEQ, exp.Is, exp.In, exp.Between, exp.Any, exp.All, exp.Exists),
     *(exp.And, exp.Or, exp.Not, exp.Case, exp.If),
@@ -35,10 +37,12 @@ _KNOWN = {
     *(exp.Filter, exp.Where, exp.WithinGroup, exp.Distinct, exp.Order, exp.Ordered),
     *(exp.Window, exp.WindowSpec, exp.IgnoreNulls, exp.RespectNulls, exp.Subquery, exp.Paren),
 }
-_IN_SUBQUERIES = {
+# The further nodes that may stand in an expression's subquery.
+_SUBQUERY_SYNTAX = {
     *(exp.Select, exp.Union, exp.Intersect, exp.Except, exp.Alias, exp.Star, exp.From, exp.Join),
     *(exp.Group, exp.Having, exp.Qualify, exp.Limit, exp.Offset, exp.PositionalColumn),
 }
+# The keyword that each of these nodes was parsed from, which may also be a column's name.
 _VALUE_WORDS = {
     exp.CurrentDate: "current_date",
     exp.CurrentTime: "current_time",
@@ -47,42 +51,51 @@ _VALUE_WORDS = {
     exp.Localtime: "localtime",
     exp.Localtimestamp: "localtimestamp",
 }
-# Their brackets are part of their syntax.
+# The brackets under these nodes are part of their syntax.
 _BRACKETED = (exp.Any, exp.All, exp.Interval)
 
-Named = list[tuple[str, Term | None]]
+NamedColumns = list[tuple[str, Term | None]]
 """Columns by their folded names. One that cannot be used has None."""
-Otherwise = Callable[[str, Term | None], Term | None]
-"""Given a bare name and the column that has it, what the name means in some clause."""
+NameResolver = Callable[[str, Term | None], Term | None]
+"""Says what a bare name means in some clause, where it may be a select item's alias. It is given
+the name and the column that has it, or None, and returns None if the name means nothing."""
 
 
 @dataclass(frozen=True)
 class Scope:
-    tables: dict[str, Named] = field(default_factory=dict)
-    columns: Named = field(default_factory=list)
+    """The tables and columns that the names in a clause may mean."""
+
+    tables: dict[str, NamedColumns] = field(default_factory=dict)
+    """The columns of each table, by its folded name."""
+    columns: NamedColumns = field(default_factory=list)
     """What a bare name may mean, in the order of `*`."""
 
+    def has_column(self, name: str) -> bool:
+        return any(other == name for other, _ in self.columns)
+
     def beside(self, other: "Scope") -> "Scope":
+        """Return the scope of a join of the two. Their tables must have different names."""
         if clash := self.tables.keys() & other.tables.keys():
             raise CannotRewrite(f"two of its tables are called {min(clash)}")
         return Scope(self.tables | other.tables, self.columns + other.columns)
 
     def within(self, outer: "Scope") -> "Scope":
-        """As a subquery's own, which hides the names of the query around it."""
-        own = {name for name, _ in self.columns}
-        seen = [column for column in outer.columns if column[0] not in own]
-        return Scope(outer.tables | self.tables, self.columns + seen)
+        """Return this scope as a subquery's: with the `outer` names that it does not hide."""
+        hidden = {name for name, _ in self.columns}
+        visible = [(name, term) for name, term in outer.columns if name not in hidden]
+        return Scope(outer.tables | self.tables, self.columns + visible)
 
 
-def find(columns: Named, name: str) -> Term | None:
-    found = [term for one, term in columns if one == name]
-    if len(found) > 1 or None in found:
+def find_column(columns: NamedColumns, name: str) -> Term | None:
+    """Return the column with a folded name, or None. Raise CannotRewrite if it is ambiguous."""
+    matches = [term for other, term in columns if other == name]
+    if len(matches) > 1 or None in matches:
         raise CannotRewrite(f"the name {name} is ambiguous")
-    return found[0] if found else None
+    return matches[0] if matches else None
 
 
 def labelled(term: Term, label: str) -> Term:
-    """A merged subquery's column, which equals no other column, whatever the two compute.
+    """Wrap a term as a merged subquery's column, which equals no column with another label.
 
     That matters after GROUP BY: a subtotal makes a column NULL, and leaves its copy alone.
     """
@@ -90,7 +103,7 @@ def labelled(term: Term, label: str) -> Term:
 
 
 def unlabelled(term: Term) -> Term:
-    """What a term computes from the tables of the join."""
+    """Remove the labels of merged columns, leaving what a term computes from the join's tables."""
     return term.replaced(lambda part: part["this"] if part["label"] else None)
 
 
@@ -100,73 +113,87 @@ def is_column(term: Term) -> bool:
 
 
 def brief(node: Expr) -> str:
+    """Return a node's SQL for a message, cut to 60 characters."""
     text = node.sql("duckdb", normalize_functions="lower")
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def bare(node: Expr) -> Expr:
+def unbracketed(node: Expr) -> Expr:
     while isinstance(node, exp.Paren):
         node = node.this
     return node
 
 
+class _Subquery(NamedTuple):
+    """The names that a subquery in an expression defines for itself, all folded."""
+
+    aliases: frozenset[str]
+    tables: dict[str, dict[str, str]]
+    """For each of its tables, the type of each column."""
+
+
 @dataclass(frozen=True)
 class Binder:
+    """Turns the expressions of one clause into terms."""
+
     statement: Statement
     scope: Scope
     is_nested: bool = False
     """Whether the SELECT may see the columns of one around it."""
-    otherwise: Otherwise | None = None
-    _inner: tuple[tuple[frozenset[str], dict[str, dict[str, str]]], ...] = ()
-    """For each subquery that we are in, its aliases, and the columns of its tables."""
-    _parameters: frozenset[str] = frozenset()
-    """Of the lambdas that we are in."""
+    resolve_name: NameResolver | None = None
+    """None where a bare name can only mean a column."""
+    _subqueries: tuple[_Subquery, ...] = ()
+    """The subqueries around the node that is being bound, the outermost first."""
+    _lambda_parameters: frozenset[str] = frozenset()
+    """The folded parameters of the lambdas around that node."""
 
     def bind(self, node: Expr) -> Term:
-        kind = type(node)
-        if kind is exp.Paren and not isinstance(node.parent, _BRACKETED):
+        """Return an expression's term, or raise CannotRewrite if its syntax or a name is unsafe."""
+        node_type = type(node)
+        if node_type is exp.Paren and not isinstance(node.parent, _BRACKETED):
             return self.bind(node.this)
         is_collation = isinstance(node.parent, exp.Collate) and node.arg_key == "expression"
-        if kind is exp.DataType or is_collation or self._is_subquerys_own(node):
+        if node_type is exp.DataType or is_collation or _is_table_or_with(node):
             return self.opaque(node)
         if isinstance(node, exp.Column):
-            return self._column(node)
-        if kind in _VALUE_WORDS:
-            self._check_hides_no_column([_VALUE_WORDS[kind]])
+            return self._bind_column(node)
+        if node_type in _VALUE_WORDS:
+            self._check_hides_no_column([_VALUE_WORDS[node_type]])
         elif not self._is_known(node):
             raise CannotRewrite(f"{brief(node)} is not known to be safe to move")
-        term = _converted(node, self._within(node).bind)
-        if self._inner and functions.is_aggregate(term) and term.tables:
+        term = _to_term(node, self._binder_inside(node).bind)
+        if self._subqueries and functions.is_aggregate(term) and term.tables:
             raise CannotRewrite(f"{term} in a subquery reads the query around it")
         return term
 
     def _is_known(self, node: Expr) -> bool:
+        """Whether a node's own syntax is known to be safe to move. Its children are not checked."""
         if isinstance(node, exp.Anonymous):
-            is_naming = node.name.upper() in functions.NAMING
-            named = (isinstance(one, exp.PropertyEQ) for one in node.expressions)
+            if node.name.upper() in functions.NAMING and not _names_its_arguments(node):
+                return False
             # On PostgreSQL, "Sum" in quotes is another function than sum.
             is_usual = isinstance(node.this, str) or (
                 self.statement.fold(node.this) == ascii_lower(node.name)
             )
-            return is_usual and not stands_for_columns(node) and (not is_naming or all(named))
-        if isinstance(node, exp.Dot):  # Not x.f(), where x may be a schema or a column.
+            return is_usual and not stands_for_columns(node)
+        if isinstance(node, exp.Dot):
+            # A call such as x.f() is refused, since x may be a schema or a column.
             is_name = isinstance(node.this, exp.Identifier)
             return isinstance(node.expression, exp.Identifier) and (
-                not is_name or self.statement.fold(node.this) in self._parameters
+                not is_name or self.statement.fold(node.this) in self._lambda_parameters
             )
         if isinstance(node, exp.Star) and isinstance(node.parent, exp.Anonymous):
             return node.parent.name.upper() == "COUNT" and not any(node.args.values())
         if isinstance(node, exp.Struct):
-            return all(isinstance(one, exp.PropertyEQ) for one in node.expressions)
-        is_inner = bool(self._inner) or isinstance(node, exp.Query)
-        return type(node) in _KNOWN or (is_inner and type(node) in _IN_SUBQUERIES)
-
-    def _is_subquerys_own(self, node: Expr) -> bool:
-        is_source = isinstance(node.parent, exp.From | exp.Join) and node.arg_key == "this"
-        return is_source or isinstance(node, exp.With)
+            return _names_its_arguments(node)
+        is_inner = bool(self._subqueries) or isinstance(node, exp.Query)
+        return type(node) in _KNOWN_SYNTAX or (is_inner and type(node) in _SUBQUERY_SYNTAX)
 
     def opaque(self, node: Expr) -> Term:
-        """A type, or a subquery's table, which has been seen to mean something on its own."""
+        """Turn a node into a term as it is written, without binding any name in it.
+
+        This is for a type, or for what belongs to a subquery and has been seen to stand on its own.
+        """
         if isinstance(node, exp.DataType):
             name = node.args.get("kind") or node.sql(self.statement.engine.dialect)
             return Term(exp.DataType, name=sql.Native.of(self.statement.engine.dialect, str(name)))
@@ -174,97 +201,134 @@ class Binder:
             raise CannotRewrite(f"it draws a sample, {brief(node)}")
         if isinstance(node, exp.Column):
             self._check_hides_no_column([node.name.lower()])
-        return _converted(node, self.opaque)
+        return _to_term(node, self.opaque)
 
     def _check_hides_no_column(self, words: Iterable[str]) -> None:
+        """Raise CannotRewrite if one of the words is both a keyword, like `user`, and a column."""
         for word in functions.VALUE_WORDS.intersection(words):
-            if any(name == word for name, _ in self.scope.columns):
+            if self.scope.has_column(word):
                 raise CannotRewrite(f"{word} is both a column and a keyword")
 
-    def _within(self, node: Expr) -> "Binder":
+    def _binder_inside(self, node: Expr) -> "Binder":
+        """Return the binder for a node's children.
+
+        Names have other meanings within a lambda, a subquery or an aggregate.
+        """
         fold = self.statement.fold
         if isinstance(node, exp.Lambda):
             names = frozenset(fold(one) for one in node.expressions)
             if names & self.scope.tables.keys():
                 raise CannotRewrite("a lambda's parameter has the name of a table")
-            return replace(self, _parameters=self._parameters | names)
+            return replace(self, _lambda_parameters=self._lambda_parameters | names)
         if isinstance(node, exp.Query) and not isinstance(node, exp.Subquery):
             aliases = frozenset(
                 fold(a.args["alias"]) for a in node.selects if isinstance(a, exp.Alias)
             )
-            tables = dict(map(self._described, enumerate(sources(node))))
+            tables = {
+                source_name(source, fold) or f"\0{position}": self._source_columns(source)
+                for position, source in enumerate(sources(node))
+            }
             for cte in node.ctes:
                 if self.statement.describe(sql.star(sql.table(cte.alias))) is None:
                     raise CannotRewrite(f"the CTE {cte.alias} reads the query around it")
-            return replace(self, _inner=(*self._inner, (aliases, tables)), otherwise=None)
+            subqueries = (*self._subqueries, _Subquery(aliases, tables))
+            return replace(self, _subqueries=subqueries, resolve_name=None)
         is_aggregate = isinstance(node, exp.Filter | exp.WithinGroup) or (
             isinstance(node, exp.Anonymous) and node.name.upper() in functions.AGGREGATES
         )
-        if is_aggregate and self.otherwise and not is_windows_own(node):
-            outer = self.otherwise  # Here a column comes before an alias in every clause.
-            return replace(self, otherwise=lambda name, column: column or outer(name, None))
+        if is_aggregate and self.resolve_name and not is_window_function(node):
+            # Within an aggregate, a column comes before an alias in every clause.
+            outer = self.resolve_name
+            return replace(self, resolve_name=lambda name, column: column or outer(name, None))
         return self
 
-    def _described(self, numbered: tuple[int, Expr]) -> tuple[str, dict[str, str]]:
-        position, source = numbered
+    def _source_columns(self, source: Expr) -> dict[str, str]:
+        """Return the types of a subquery's source, by the columns' folded names.
+
+        Raises CannotRewrite unless the source is a single table that stands on its own.
+        """
         columns = self.statement.describe(sql.star(source.copy()))
         if columns is None or source.args.get("joins") or source.args.get("pivots"):
             raise CannotRewrite(f"{brief(source)} reads the query around it")
-        fold = self.statement.fold
-        return name_of(source, fold) or f"\0{position}", {fold(n): kind for n, kind in columns}
+        return {self.statement.fold(name): sql_type for name, sql_type in columns}
 
-    def _column(self, node: exp.Column) -> Term:
+    def _bind_column(self, node: exp.Column) -> Term:
+        """Return the term for a name such as `x`, `t.x` or `t.x.field`, if it has one meaning.
+
+        Otherwise this raises CannotRewrite.
+        """
         names = [self.statement.fold(part) for part in node.parts]
-        if names[0] in self._parameters:
+        if names[0] in self._lambda_parameters:
             raise CannotRewrite(f"{brief(node)} may be a lambda's parameter")
-        if self._is_inners(node, names):
-            return _converted(node, self.opaque)
+        if self._belongs_to_subquery(node, names):
+            return _to_term(node, self.opaque)
         if node.is_star:
             raise CannotRewrite(f"{brief(node)} stands for several columns")
-        # A table and its column, perhaps after a schema, and then a struct's fields.
-        meanings = [
-            (term, at + 2)
-            for at in range(len(names) - 1)
-            if (term := find(self.scope.tables.get(names[at], []), names[at + 1]))
-        ]
+        # Each meaning is a column, and the number of names that it uses up: a table's and its own,
+        # perhaps after a schema's, or its own alone. Any further names are a struct's fields.
+        meanings = []
+        for used, (table, column) in enumerate(itertools.pairwise(names), 2):
+            if term := find_column(self.scope.tables.get(table, []), column):
+                meanings.append((term, used))
         if not meanings or meanings[0][1] > 2:
-            term = find(self.scope.columns, names[0])
-            if len(names) == 1 and self.otherwise:
-                term = self.otherwise(names[0], term)
-            meanings += [(term, 1)] if term else []
+            term = find_column(self.scope.columns, names[0])
+            if len(names) == 1 and self.resolve_name:
+                term = self.resolve_name(names[0], term)
+            if term:
+                meanings.append((term, 1))
         if len(meanings) == 1:
             term, used = meanings[0]
             for part in node.parts[used:]:
                 term = Term(exp.Dot, this=term, expression=self.opaque(part))
             return term
-        if meanings or self.is_nested or names not in ([w] for w in functions.VALUE_WORDS):
+        is_keyword = len(names) == 1 and names[0] in functions.VALUE_WORDS
+        if meanings or self.is_nested or not is_keyword:
             raise CannotRewrite(f"{brief(node)} is not one of its tables' columns")
-        return _converted(node, self.opaque)
+        return _to_term(node, self.opaque)
 
-    def _is_inners(self, node: exp.Column, names: list[str]) -> bool:
-        """Whether it belongs to a subquery that we are in."""
+    def _belongs_to_subquery(self, node: exp.Column, names: list[str]) -> bool:
+        """Whether a column means something of an enclosing subquery, not of the SELECT itself.
+
+        `names` are the column's folded parts. Raises CannotRewrite if it could mean either.
+        """
         first, is_qualified = names[0], len(names) > 1
         names_our_table = first in self.scope.tables
-        is_ours = names_our_table or any(name == first for name, _ in self.scope.columns)
-        for aliases, tables in reversed(self._inner):
+        is_ours = names_our_table or self.scope.has_column(first)
+        may_be_our_table = is_qualified and names_our_table
+        for aliases, tables in reversed(self._subqueries):
             if is_qualified and first in tables and (node.is_star or names[1] in tables[first]):
                 return True
             is_column = any(first in columns for columns in tables.values())
-            if is_column and not (is_qualified and names_our_table):
+            if is_column and not may_be_our_table:
                 return True
-            kinds = (columns.get(first, types.TEXT) for columns in tables.values())
-            is_column &= not all(map(types.is_state_type, kinds))  # Only a struct has fields.
-            # A struct's field, a whole row, an alias, or a table after its schema.
-            is_alias = first in aliases and not (is_qualified and names_our_table)
-            if is_column or is_alias or not tables.keys().isdisjoint(names[:-1] or names):
+            # The name may still be a struct's field, an alias, a whole row, or a table after its
+            # schema. A column of a simple type has no fields.
+            sql_types = (columns.get(first, types.TEXT) for columns in tables.values())
+            may_be_field = is_column and not all(map(types.is_state_type, sql_types))
+            is_alias = first in aliases and not may_be_our_table
+            if may_be_field or is_alias or not tables.keys().isdisjoint(names[:-1] or names):
                 if is_ours or not self.scope.tables.keys().isdisjoint(names[:-1]):
                     raise CannotRewrite(f"{brief(node)} may belong to a subquery or to its query")
                 return True
         return False
 
 
+def _is_table_or_with(node: Expr) -> bool:
+    """Whether a node is a source in a FROM or JOIN clause, or is a WITH clause."""
+    is_source = isinstance(node.parent, exp.From | exp.Join) and node.arg_key == "this"
+    return is_source or isinstance(node, exp.With)
+
+
+def _names_its_arguments(node: Expr) -> bool:
+    """Whether each argument of a call or a struct has an explicit name, as in `a := x`."""
+    return all(isinstance(argument, exp.PropertyEQ) for argument in node.expressions)
+
+
 def stands_for_columns(node: Expr) -> bool:
-    """Whether it reads columns that it does not name."""
+    """Whether a node reads columns that it does not name, as `*`, COLUMNS() and `#1` do.
+
+    The star in COUNT(*) reads none.
+    """
     if isinstance(node, exp.Anonymous):
         return node.name.upper() in ("COLUMNS", "UNPACK")
     is_count = isinstance(node.parent, exp.Anonymous) and node.parent.name.upper() == "COUNT"
@@ -273,8 +337,8 @@ def stands_for_columns(node: Expr) -> bool:
     )
 
 
-def is_windows_own(node: Expr) -> bool:
-    """Whether it is the function that OVER applies, and so no aggregate of the groups."""
+def is_window_function(node: Expr) -> bool:
+    """Whether a call is the function that OVER applies, and so no aggregate of the groups."""
     while node.arg_key == "this" and isinstance(
         node.parent, exp.Filter | exp.WithinGroup | exp.IgnoreNulls | exp.RespectNulls
     ):
@@ -283,23 +347,29 @@ def is_windows_own(node: Expr) -> bool:
 
 
 def sources(query: Expr) -> list[Expr]:
+    """Return the tables, subqueries and the like that a query's FROM and JOIN clauses list."""
     clauses = [query.args.get("from_"), *(query.args.get("joins") or [])]
     return [clause.this for clause in clauses if clause]
 
 
-def name_of(source: Expr, fold: Callable[[Expr], str]) -> str | None:
+def source_name(source: Expr, fold: Callable[[Expr], str]) -> str | None:
+    """Return the folded name by which a query refers to a source, or None if it has none."""
     alias = source.args.get("alias")
-    name = alias.this if alias else source.this if isinstance(source, exp.Table) else None
+    if not (alias or isinstance(source, exp.Table)):
+        return None
+    name = (alias or source).this
     return fold(name) if isinstance(name, exp.Identifier | exp.Anonymous) else None
 
 
-def _converted(node: Expr, convert: Callable[[Expr], Term]) -> Term:
-    def inner(value: Any) -> Any:
+def _to_term(node: Expr, convert: Callable[[Expr], Term]) -> Term:
+    """Build a term of a node's own type, with `convert` applied to each child."""
+
+    def converted(value: Any) -> Any:
         if isinstance(value, list):
-            return tuple(map(inner, value))
+            return tuple(map(converted, value))
         return convert(value) if isinstance(value, Expr) else value
 
-    args = {key: inner(value) for key, value in node.args.items()}
+    args = {key: converted(value) for key, value in node.args.items()}
     if isinstance(node, exp.Anonymous) and isinstance(node.this, str):
         args["this"] = node.this.upper()
     return Term(type(node), **args)
