@@ -9,8 +9,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any, Literal, TypedDict, Unpack, overload
 
 from bjt_sql.catalog.input_files import files_read
-from bjt_sql.display.text import printable
-from bjt_sql.display.trees import domain, draw_tree
+from bjt_sql.display.text import domain, draw_tree, printable
 from bjt_sql.engines.base import Rejected, TempTables
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
