@@ -1,4 +1,4 @@
-"""Names for places that cannot take any text: tables, columns and files."""
+"""Names for tables, columns and files, which cannot be just any text."""
 
 import re
 from collections.abc import Iterable
@@ -7,9 +7,10 @@ from bjt_sql.sql import unquoted
 
 
 def distinct_names(wanted: Iterable[str]) -> list[str]:
-    """Keep each name, but number those that repeat an earlier one in any letter case.
+    """Return the names, with a number after each that repeats an earlier one in any letter case.
 
-    DuckDB folds the case even of quoted names, and so do some file systems.
+    So x, X and x become x, X_2 and x_3. DuckDB folds the case even of quoted names, and so do some
+    file systems. An empty name, and a NUL in a name, become an underscore.
     """
     names = [name.replace("\0", "_") or "_" for name in wanted]
     reserved = {name.lower() for name in names}
@@ -28,6 +29,14 @@ def distinct_names(wanted: Iterable[str]) -> list[str]:
 
 
 def working_name(name: str, number: int) -> str:
-    """A name that recalls the user's, but is short, distinct and safe in every database."""
-    stem = re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:24]
-    return unquoted(f"{stem if stem[:1].isalpha() else f'v{stem}'}_{number}")
+    """Return an identifier that recalls a user's name, such as `wet_grass_3` for "Wet grass".
+
+    It is short, needs no quotes in any database, and is made distinct by `number`.
+    """
+    stem = safe_stem(name)
+    return unquoted(f"{stem}_{number}" if stem[:1].isalpha() else f"v{stem}_{number}")
+
+
+def safe_stem(name: str) -> str:
+    """Return a name cut down to at most 24 lower-case ASCII letters, digits and underscores."""
+    return re.sub(r"[^a-z0-9]+", "_", name.lower()).strip("_")[:24]

@@ -40,8 +40,13 @@ def scale(kind: str) -> int | None:
     return int(decimal[1]) if decimal else 0 if is_whole(kind) else None
 
 
+def is_exact(kind: str) -> bool:
+    """Whether a type is an integer or DECIMAL type."""
+    return scale(kind) is not None
+
+
 def is_number(kind: str) -> bool:
-    return is_float(kind) or scale(kind) is not None
+    return is_float(kind) or is_exact(kind)
 
 
 def enum_labels(kind: str) -> tuple[str, ...]:

@@ -1,6 +1,11 @@
 """The statements for many marginals of one join. Few messages are stored, and no fact table is.
 
-Sibling marginals take one statement, which holds their whole chain of look-ups:
+A table's *star* is that table and all that it looks up by their keys, directly or through others.
+The variables of a star can be carried to its centre without adding a row. So the targets that lie
+in one star are *siblings*: they are drawn from one message, by GROUPING SETS. Each grouping set is
+a *joint*, from which one or more targets are summed later.
+
+Siblings take one statement, which holds their whole chain of look-ups:
 
     WITH step_2 AS (SELECT ... FROM facts JOIN parts ...), step_1 AS (... step_2 JOIN orders ...)
     SELECT brand, year, mode, SUM(value) FROM step_1 GROUP BY GROUPING SETS ((brand, year), (mode))
@@ -15,6 +20,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.marginalization import marginalization, marginalization_of
 from bjt_sql.model.types import TEXT
+from bjt_sql.planner.estimates import Estimate
 from bjt_sql.planner.steps import needed
 from bjt_sql.relational.context import Context, Names
 from bjt_sql.relational.join_trees import JoinOrderer
@@ -23,26 +29,31 @@ from bjt_sql.relational.measures import Measure, aggregated
 from bjt_sql.relational.message_queries import message_queries
 from bjt_sql.relational.messages import JoinMessage, Messages
 from bjt_sql.relational.scans import Scans, table_of
-from bjt_sql.relational.siblings import Target, joints, siblings
 from bjt_sql.relational.sizes import Sizes
-from bjt_sql.relational.terms import Term
+from bjt_sql.relational.terms import Table, Tables, Term, tables_of
 from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr, unquoted
 
+Target = tuple[Term, ...]
+"""The variables of one marginal."""
+# This column has the position of a row's joint among the joints of its stage.
 _JOINT = unquoted("joint")
+# The grouping sets of one statement have index most this many variables, as Spark allows no more.
+_MOST_VARIABLES = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """One statement, whose result is stored: a message, or some joints of a last message."""
+    """One statement, whose result is stored: a message, or some joints of a marginal."""
 
     name: str
     message: JoinMessage
     joints: Sequence[Target] = ()
+    """The grouping sets. With none, the stage stores the message itself."""
 
 
 class Fusion:
-    """A plan as a list of `stages`. It holds no connection."""
+    """The plan for many marginals of one join, as a list of `stages`. It holds no connection."""
 
     def __init__(
         self,
@@ -57,22 +68,29 @@ class Fusion:
         start: Sequence[Term] = (),
         keep_all: bool = False,
     ) -> None:
-        """`start` begins the deletion sequence. With `keep_all`, each grouped message is stored."""
-        self._measure, self._names, self._scans = measure, Names(context), scans
-        groups = siblings([target for target in targets if target], scans, sizes) or [[()]]
-        unions = [[cell for target in group for cell in target] for group in groups]
-        branches = JoinOrderer(sizes, context.type_of, start=start).arrange(join, unions)
+        """Plan the marginal of one measure for each target.
+
+        `start` begins the deletion sequence. With `keep_all`, each grouped message is stored.
+        """
+        self._measure = measure
+        self._names = Names(context)
+        self._scans = scans
+        groups = _siblings([target for target in targets if target], scans, sizes) or [[()]]
+        unions = [[variable for target in group for variable in target] for group in groups]
+        trees = JoinOrderer(sizes, context.type_of, start=start).arrange(join, unions)
         planner = Messages(context, sizes)
-        last = [planner.ask(*asked, [measure]) for asked in zip(branches, unions, strict=True)]
-        for message in last:
+        marginals = [
+            planner.ask(tree, union, [measure]) for tree, union in zip(trees, unions, strict=True)
+        ]
+        for message in marginals:
             message.is_last = True
         self.messages = planner.plan()
         self._queries = message_queries(self.messages, context, scans, self._names, count_type)
-        self._stored = _to_store(self.messages, last, keep_all=keep_all)
+        self._stored = _messages_to_store(self.messages, marginals, keep_all=keep_all)
         self.stages = [Stage(one.name, one) for one in self.messages if one in self._stored]
-        for group, message in zip(groups, last, strict=True):
+        for group, message in zip(groups, marginals, strict=True):
             name = context.new_name("joints")
-            self.stages.append(Stage(name, message, joints(group, message.joined)))
+            self.stages.append(Stage(name, message, _joints(group, message.joined)))
 
     def computed_by(self, stage: Stage) -> list[JoinMessage]:
         """Return the messages that a stage computes, each after its operands."""
@@ -83,32 +101,35 @@ class Fusion:
     def query(self, stage: Stage, tables: Mapping[str, exp.Table]) -> exp.Query:
         """Return a stage's query. `tables` holds the results of the earlier stages, by name."""
         if stage.joints:
-            return self._reading(self._grouping_sets(stage), self.computed_by(stage), tables)
-        return self._reading(self.definition(stage.message), self.computed_by(stage)[:-1], tables)
+            return self._with_messages(self._grouping_sets(stage), self.computed_by(stage), tables)
+        return self._with_messages(
+            self.definition(stage.message), self.computed_by(stage)[:-1], tables
+        )
 
     def query_with_enums(
         self, stage: Stage, tables: Mapping[str, exp.Table], labels: Mapping[Term, Iterable[str]]
     ) -> exp.Query | None:
-        """Return a quicker query for a stage's joints, which fails if a cell has an unknown label.
+        """Return a quicker query for a stage's joints, which fails on a text not among `labels`.
 
-        Cells of text become ENUMs before the join, so that each fact carries a byte for them and is
-        grouped by it. Returns None if the stage has none of these cells.
+        The variables of `labels` become ENUMs before the join, so that each fact carries a byte for
+        them and is grouped by it. Returns None if the stage scans and groups by none of them.
         """
-        read = {cell for message in self.computed_by(stage) for cell in _cells_read(message)}
-        coded = [cell for cell in labels if cell in read and any(cell in j for j in stage.joints)]
+        leaves = (message for message in self.computed_by(stage) if not message.operands)
+        scanned = {variable for leaf in leaves for variable in leaf.variables}
+        coded = [v for v in labels if v in scanned and any(v in joint for joint in stage.joints)]
         if not coded:
             return None
         query = self.query(stage, tables)
         columns = sql.columns(query.named_selects)
-        kinds = {cell.sql(): sql.enum(labels[cell]) for cell in coded}
-        for column in [column for column in query.find_all(exp.Column) if column in kinds]:
-            column.replace(exp.Cast(this=column.copy(), to=kinds[column].copy()))
-        for cell, name in zip(coded, self._names.cells(coded), strict=True):
+        enums = {variable.sql(): sql.enum(labels[variable]) for variable in coded}
+        for column in [column for column in query.find_all(exp.Column) if column in enums]:
+            column.replace(exp.Cast(this=column.copy(), to=enums[column].copy()))
+        for variable, name in zip(coded, self._names.variables(coded), strict=True):
             # An empty subquery restores the column's collation, under which labels may be equal.
-            nothing = self._scans.select(table_of(cell), {name: cell.sql()}).limit(0)
+            nothing = self._scans.select(table_of(variable), {name: variable.sql()}).limit(0)
             text = sql.cast(columns[name], TEXT)
             columns[name] = sql.call("COALESCE", exp.Subquery(this=nothing), text)
-        value = self._value()
+        value = self._value_column()
         keys = [name for name in columns if name != value.name]
         totals = {value.name: aggregated(self._measure, value)}
         return marginalization_of(sql.select(columns, query), keys, totals)
@@ -124,46 +145,60 @@ class Fusion:
         value: str,
         tables: Mapping[str, exp.Table],
     ) -> exp.Query:
-        """Select any message under these names. A configuration may have several rows."""
-        columns = {name: sql.column(self._names.cell(cell)) for name, cell in keys.items()}
-        columns[value] = sql.column(self._names.measure(self._measure_of(message)))
-        query = sql.select(columns, sql.table(message.name))
-        return self._reading(query, needed([message], known=self._stored), tables)
+        """Select any message's rows, of which a configuration may have several.
 
-    def _measure_of(self, message: JoinMessage) -> Measure:
+        `keys` names the variables' columns, and `value` the measure's. `tables` holds the results
+        of the stages, by name.
+        """
+        columns = {
+            name: sql.column(self._names.variable(variable)) for name, variable in keys.items()
+        }
         (measure,) = message.measures
-        return measure
+        columns[value] = sql.column(self._names.measure(measure))
+        query = sql.select(columns, sql.table(message.name))
+        return self._with_messages(query, needed([message], known=self._stored), tables)
 
     def source_of(self, target: Target) -> tuple[Stage, Target]:
-        """Return the smallest joint that holds a target, and its stage."""
+        """Return the stage with the smallest joint that holds a target, and that joint."""
         holding = [
             (stage, joint)
             for stage in self.stages
             for joint in stage.joints
             if set(target) <= set(joint)
         ]
-        return min(holding, key=lambda found: found[0].message.joined.groups(found[1]))
+        return min(holding, key=lambda source: source[0].message.joined.groups(source[1]))
 
     def marginal(
         self, keys: Mapping[str, Term], value: str, tables: Mapping[str, exp.Table]
     ) -> exp.Select:
-        """Select the marginal for a target under these names, once all stages have run."""
+        """Select the marginal for one target from `tables`, the results of all stages.
+
+        `keys` has the target's variables by the names of their columns. `value` names the measure.
+        """
         stage, joint = self.source_of(tuple(keys.values()))
         where = [sql.equal(sql.column(_JOINT), stage.joints.index(joint))]
-        rows = sql.select([], tables[stage.name].copy(), where=where if stage.joints[1:] else [])
-        cells = {name: sql.column(self._names.cell(cell)) for name, cell in keys.items()}
+        rows = sql.select(
+            [], tables[stage.name].copy(), where=where if len(stage.joints) > 1 else []
+        )
+        columns = {
+            name: sql.column(self._names.variable(variable)) for name, variable in keys.items()
+        }
         if len(keys) == len(joint):
-            return sql.project(rows, cells | {value: self._value()})
-        return marginalization(rows, cells, {value: aggregated(self._measure, self._value())})
+            return sql.project(rows, columns | {value: self._value_column()})
+        return marginalization(
+            rows, columns, {value: aggregated(self._measure, self._value_column())}
+        )
 
-    def _value(self) -> Expr:
+    def _value_column(self) -> Expr:
+        """Return the column of the measure over the whole join."""
         return sql.column(self._names.measure(self._measure))
 
     def _grouping_sets(self, stage: Stage) -> exp.Select:
+        """Select all joints of a stage from its message. Of several, each row has its number."""
         rows = sql.select([], sql.table(stage.message.name))
-        sets = [self._names.cells(joint) for joint in stage.joints]
+        sets = [self._names.variables(joint) for joint in stage.joints]
         keys = sql.columns(name for names in sets for name in names)
-        totals = {self._value().name: aggregated(self._measure, self._value())}
+        totals = {self._value_column().name: aggregated(self._measure, self._value_column())}
         if len(sets) == 1:
             return marginalization(rows, keys, totals)
 
@@ -171,24 +206,23 @@ class Fusion:
             return sql.all_of(sql.equal(sql.call("GROUPING", sql.column(n)), 0) for n in names)
 
         # No joint lies within another, so a row is of the joint whose variables it all has.
-        number = sql.case((is_grouped_by(names), at) for at, names in enumerate(sets))
+        number = sql.case((is_grouped_by(names), index) for index, names in enumerate(sets))
         tuples = [exp.Tuple(expressions=list(map(sql.column, names))) for names in sets]
         rows.set("group", exp.Group(expressions=[exp.GroupingSets(expressions=tuples)]))
         return sql.project(rows, keys | totals | {_JOINT: number})
 
-    def _reading(
+    def _with_messages(
         self, query: exp.Query, inline: Iterable[JoinMessage], tables: Mapping[str, exp.Table]
     ) -> exp.Query:
-        """Give a query these messages as CTEs, and let it read the stored ones from `tables`."""
+        """Give a query the `inline` messages as CTEs, and let it read stored ones from `tables`.
+
+        The query is changed in place, and returned.
+        """
         query = sql.with_tables(query, {one.name: self.definition(one) for one in inline})
-        for table in list(query.find_all(exp.Table)) if tables else ():
-            if table.name in tables:
+        if tables:
+            for table in [table for table in query.find_all(exp.Table) if table.name in tables]:
                 table.set("this", tables[table.name].this.copy())
         return query
-
-
-def _cells_read(message: JoinMessage) -> Sequence[Term]:
-    return () if message.operands else message.variables
 
 
 def may_be_huge(message: JoinMessage) -> bool:
@@ -199,15 +233,84 @@ def may_be_huge(message: JoinMessage) -> bool:
     return left * right > SETTINGS.most_uncounted_pairs
 
 
-def _to_store(
-    messages: Sequence[JoinMessage], last: Iterable[JoinMessage], *, keep_all: bool
+def _messages_to_store(
+    messages: Sequence[JoinMessage], marginals: Iterable[JoinMessage], *, keep_all: bool
 ) -> set[JoinMessage]:
-    """Choose the grouped messages that several statements read, or whose pairs are counted."""
-    counted = {one for message in messages if may_be_huge(message) for one in message.operands}
-    readers, stored = Counter(last), set()
+    """Return the grouped messages that several statements read, or whose pairs are counted.
+
+    With `keep_all`, return all that are grouped.
+    """
+    counted = {
+        operand for message in messages if may_be_huge(message) for operand in message.operands
+    }
+    readers, stored = Counter(marginals), set()
     for message in reversed(messages):
         if message.is_grouped and (keep_all or readers[message] > 1 or message in counted):
             stored.add(message)
         for operand in message.operands:
             readers[operand] += 1 if message in stored else readers[message]
     return stored
+
+
+def _siblings(targets: Sequence[Target], scans: Scans, sizes: Sizes) -> list[list[Target]]:
+    """Divide the targets into groups that each lie in one star, taking the largest group first.
+
+    A target that spans several stars is a group by itself.
+    """
+    # Any table of its class can supply a key.
+    suppliers = {key: tables_of(keys) for keys in scans.classes for key in keys}
+
+    def lies_in(target: Target, star: Tables) -> bool:
+        return all(suppliers.get(variable, variable.tables) & star for variable in target)
+
+    stars = _stars(scans, sizes)
+    remaining, groups = list(targets), []
+    while remaining:
+        candidates = ([target for target in remaining if lies_in(target, star)] for star in stars)
+        group = max(candidates, key=len, default=[]) or remaining[:1]
+        while len(group) > 1 and len(set().union(*group)) > _MOST_VARIABLES:
+            group.pop()
+        groups.append(group)
+        remaining = [target for target in remaining if target not in group]
+    return groups
+
+
+def _stars(scans: Scans, sizes: Sizes) -> list[Tables]:
+    """Return the stars that lie in no other, from the smallest centre to the largest."""
+    links = {table: scans.links(table) for table in sizes.rows}
+    estimates = {table: sizes.estimate(table, scans.keys[table]) for table in sizes.rows}
+
+    def star_of(centre: Table) -> Tables:
+        star = [centre]
+        for member in star:
+            for table in links[member]:
+                key = {term for other in star for term in links[table].get(other, ())}
+                if table not in star and estimates[table].is_nearly_unique(key):
+                    star.append(table)
+        return frozenset(star)
+
+    stars: list[Tables] = []
+    for centre in sorted(sizes.rows, key=lambda table: -sizes.rows[table]):
+        if not any(centre in star for star in stars):
+            stars.append(star_of(centre))
+    return stars[::-1]
+
+
+def _joints(targets: Sequence[Target], rows: Estimate) -> list[Target]:
+    """Pack the targets into grouping sets over these rows. No set lies within another.
+
+    Each set costs a hash for every row, so small targets share one, and are summed from it later.
+    """
+    joints: list[Target] = []
+    for target in sorted(targets, key=lambda target: (-rows.groups(target), -len(target))):
+        if any(set(target) <= set(joint) for joint in joints):
+            continue
+        for index, joint in enumerate(joints):
+            union = tuple(dict.fromkeys((*joint, *target)))
+            if rows.groups(union) <= SETTINGS.most_shared_joint_rows:
+                joints[index] = union
+                break
+        else:
+            joints.append(target)
+    by_set = {frozenset(joint): joint for joint in joints}
+    return [joint for key, joint in by_set.items() if not any(key < other for other in by_set)]

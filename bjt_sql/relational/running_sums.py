@@ -1,285 +1,311 @@
 """Summing a variable out under a comparison, without forming its pairs.
 
 For `a.t < b.t`, a's message becomes one over b.t: for each such time, the running sum of a's rows
-that come before it. Of several bounds on one side, the tightest is that with the fewest rows.
+that come before it. With a key k, and the count as the only measure:
+
+    SELECT points.k, points.t, upto.rows
+    FROM (SELECT DISTINCT k, t FROM b) AS points
+    ASOF JOIN (SELECT k, t, SUM(rows) OVER (PARTITION BY k ORDER BY t) AS rows FROM a) AS upto
+      ON points.k IS NOT DISTINCT FROM upto.k AND points.t > upto.t
+
+Here a's is the *summed* message and b's the *probing* one. The *points* are the configurations for
+which a sum is wanted. Of several bounds on one side, the tightest is that with the fewest rows.
 A band is the difference of two running sums, or a window's frame. `<>` is all less the equal.
 """
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.relational.context import Context, Names
-from bjt_sql.relational.join_trees import BinaryJoin
-from bjt_sql.relational.measures import COUNT, Measure, aggregate_of
-from bjt_sql.relational.orderings import FLIPPED, OPPOSITE, ordered_by, sort_alike
+from bjt_sql.relational.inequalities import FLIPPED, OPPOSITE, Comparison, is_band, sort_key_of
+from bjt_sql.relational.measures import COUNT, Measure, aggregate_of, is_exact
 from bjt_sql.relational.terms import Term
 from bjt_sql.sql import Expr
 
-_BELOW = (exp.LT, exp.LTE)
-_POINTS, _FIRST, _SECOND = "points", "upto", "less"
-_PLACE, _BACK = "place", "back"
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """`summed <kind> probe`."""
-
-    term: Term
-    summed: Term
-    kind: type[Expr]
-    probe: Term
-
-
-def choices(
-    pair: BinaryJoin, context: Context, *, side: int, may_subtract: bool
-) -> Iterator[tuple[Comparison, ...]]:
-    """The comparisons under which the branch on this side could be summed."""
-    found = []
-    for term in (term for term in pair.on if term.kind in FLIPPED):
-        if (cells := pair.split(term)) and sort_alike(set(map(context.type_of, cells))):
-            summed, probe = cells[side], cells[1 - side]
-            kind = term.kind if summed is term["this"] else FLIPPED[term.kind]
-            found.append(Comparison(term, summed, kind, probe))
-    if not context.engine.has_asof_join:
-        yield from ((one,) for one in found if one.kind is exp.NEQ and may_subtract)
-        return
-    unequal = [one for one in found if one.kind is exp.NEQ]
-    yield from ((one,) for one in unequal)
-    bounds = [one for one in found if one not in unequal]
-    for some in _bounds(bounds, context, may_subtract=may_subtract):
-        yield some
-        yield from ((*some, one) for one in unequal if may_subtract)
-
-
-def _bounds(
-    bounds: list[Comparison], context: Context, *, may_subtract: bool
-) -> Iterator[tuple[Comparison, ...]]:
-    """Each alone, those that sort the rows alike, and spans that must hold one point."""
-    yield from ((one,) for one in bounds)
-    orders = {one: ordered_by(one.summed, context) for one in bounds if len(bounds) > 1}
-    for order in dict.fromkeys(orders.values()):
-        if len(alike := tuple(one for one in orders if orders[one] == order)) > 1:
-            yield alike
-    for upper, lower in itertools.permutations(orders if may_subtract else [], 2):
-        is_around = upper.kind in _BELOW and lower.kind not in _BELOW and upper.probe == lower.probe
-        kinds = map(context.type_of, [upper.summed, lower.summed, upper.probe])
-        if is_around and orders[upper] != orders[lower] and sort_alike(set(kinds)):
-            yield upper, lower
-
-
-def is_band(comparisons: Sequence[Comparison]) -> bool:
-    return len({one.kind in _BELOW for one in comparisons if one.kind is not exp.NEQ}) == 2
+# These are the aliases of the points, of the sums at each point, and of the sums to subtract.
+_POINTS, _UP_TO, _EXCESS = "points", "upto", "less"
+# These columns give a row's rank in its partition, and how many ranks a point's frame looks back.
+_RANK, _BACK = "place", "back"
 
 
 @dataclass(frozen=True)
 class RunningSums:
+    """Writes the query that gives each point the summed message's measures under comparisons."""
+
     names: Names
     context: Context
     comparisons: tuple[Comparison, ...]
+    """Some bounds, one `<>`, or both in that order."""
     summed: str
-    """The name of the message that is summed."""
+    """The name of the summed message."""
     kept: Sequence[Term]
-    """Its variables that stay."""
+    """The summed message's variables that stay, by which its sums are partitioned."""
     measures: Sequence[Measure]
-    may_subtract: bool
+    """The summed message's measures, among them COUNT."""
     keys: Sequence[tuple[Term, Term, type[Expr]]]
-    """The equalities between its cells and the other message's."""
-    other: str
+    """The join's equalities, each as the summed key, the probing key and the operator."""
+    probing: str
+    """The name of the probing message."""
     passed: Mapping[str, str] | None
-    """The other's columns by their new names, if the result is to have a row for each of its rows.
+    """The probing message's columns to pass on, as new name to old, if each of its rows is a point.
 
-    Otherwise the result has one for each value that is compared, and is joined to the other later.
+    With None, the points are its distinct values, and the result is joined to it later.
     """
 
     @property
     def probes(self) -> list[Term]:
-        return list(dict.fromkeys(one.probe for one in self.comparisons))
+        """The probing message's variables that are compared."""
+        return list(dict.fromkeys(comparison.probe for comparison in self.comparisons))
 
     @property
     def _bounds(self) -> list[Comparison]:
-        return [one for one in self.comparisons if one.kind is not exp.NEQ]
+        return [comparison for comparison in self.comparisons if comparison.is_bound]
+
+    @property
+    def _may_subtract(self) -> bool:
+        """Whether all measures are exact, so that one sum can be taken from another."""
+        return all(map(is_exact, self.measures))
 
     def query(self) -> exp.Query:
+        """Return the query for the measures at each point that some summed row matches."""
         first = self.comparisons[0]
-        if first.kind is not exp.NEQ:
-            return self._in_band() if is_band(self.comparisons) else self._under(self._bounds)
-        if not self.may_subtract:
-            return sql.union_all([self._under([replace(first, kind=k)]) for k in (exp.LT, exp.GT)])
-        everything, equal = self._totals([]), self._totals([first.summed])
-        on = [*self._same(_SECOND), self._compare(first, exp.EQ, _SECOND)]
+        if is_band(self.comparisons):
+            return self._in_band()
+        if first.is_bound:
+            return self._on_one_side(self._bounds)
+        if self._may_subtract:
+            return self._all_less_equal(first)
+        below_and_above = (replace(first, operator=operator) for operator in (exp.LT, exp.GT))
+        return sql.union_all([self._on_one_side([bound]) for bound in below_and_above])
+
+    def _on_one_side(self, bounds: Sequence[Comparison]) -> exp.Select:
+        """Select the measures at each point, under bounds that are all upper or all lower."""
+        sums, joins = self._look_up(bounds, self._aggregates())
+        if len(bounds) < len(self.comparisons):  # The rows that a `<>` takes out may be all.
+            return self._difference(sums, {}, joins)
+        return sql.select(self._point_columns() | sums, self._points(), *joins)
+
+    def _all_less_equal(self, unequal: Comparison) -> exp.Select:
+        """Select the measures at each point under a `<>`: all rows' less the equal rows'."""
+        all_rows, equal_rows = self._grouped([]), self._grouped([unequal.summed])
+        on = [*self._same_partition(_EXCESS), self._condition(unequal, exp.EQ, _EXCESS)]
         joins = [
-            sql.join(sql.aliased(everything, _FIRST), self._same(_FIRST)),
-            sql.join(sql.aliased(equal, _SECOND), on, side="LEFT"),
+            sql.join(sql.aliased(all_rows, _UP_TO), self._same_partition(_UP_TO)),
+            sql.join(sql.aliased(equal_rows, _EXCESS), on, side="LEFT"),
         ]
         names = list(map(self.names.measure, self.measures))
-        return self._difference(sql.columns(names, _FIRST), sql.columns(names, _SECOND), joins)
-
-    def _cell(self, term: Term, table: str | None = None) -> Expr:
-        return sql.column(self.names.cell(term), table)
-
-    def _points(self) -> Expr:
-        """The configurations for which a sum is wanted."""
-        kept, joins = self.names.cells(self.kept), []
-        columns = sql.columns(self.names.cells(self.probes), "other")
-        columns |= {new: sql.column(old, "other") for new, old in (self.passed or {}).items()}
-        present = list(self.probes)
-        partners = {
-            a: b
-            for a, b, kind in self.keys
-            if kind is exp.EQ and self.context.type_of(a) == self.context.type_of(b)
-        }
-        if len(partners) == len(self.keys) == len(self.kept):
-            columns |= {self.names.cell(a): self._cell(b, "other") for a, b in partners.items()}
-            present += partners.values()
-        else:
-            columns |= sql.columns(kept, "kept")
-            values = sql.select(kept, sql.table(self.summed), group=kept)
-            on = [
-                kind(this=self._cell(a, "kept"), expression=self._cell(b, "other"))
-                for a, b, kind in self.keys
-            ]
-            joins.append(sql.join(sql.aliased(values, "kept"), on))
-        where = [sql.not_null(self._cell(cell, "other")) for cell in present]
-        source = sql.aliased(sql.table(self.other), "other")
-        query = sql.select(columns, source, *joins, where=where)
-        query.set("distinct", exp.Distinct() if self.passed is None else None)
-        return sql.aliased(query, _POINTS)
-
-    def _same(self, table: str) -> list[Expr]:
-        return [
-            sql.same_key(self._cell(term, _POINTS), self._cell(term, table)) for term in self.kept
-        ]
-
-    def _compare(self, comparison: Comparison, kind: type[Expr], table: str) -> Expr:
-        cells = self._cell(comparison.probe, _POINTS), self._cell(comparison.summed, table)
-        return FLIPPED.get(kind, kind)(this=cells[0], expression=cells[1])
-
-    def _each(self) -> dict[str, Expr]:
-        names = {self.names.measure(measure): measure for measure in self.measures}
-        return {name: sql.call(aggregate_of(m), sql.column(name)) for name, m in names.items()}
-
-    def _totals(self, more: list[Term]) -> exp.Select:
-        keys = self.names.cells([*self.kept, *more])
-        columns = sql.columns(keys) | self._each()
-        return sql.select(columns, sql.table(self.summed), where=self._rows(), group=keys)
-
-    def _rows(self) -> list[Expr]:
-        """Those that may have a match, and be within all the bounds."""
-        cells = list(dict.fromkeys(one.summed for one in self._bounds))
-        keys = (cell for cell, _, kind in self.keys if kind is exp.EQ)
-        present = dict.fromkeys([*(one.summed for one in self.comparisons), *keys])
-        where = [sql.not_null(self._cell(cell)) for cell in present]
-        if len(cells) > 1 and len({ordered_by(cell, self.context) for cell in cells}) > 1:
-            # Spans around a point. One that ends before it starts must not be subtracted.
-            is_closed = all(one.kind in (exp.LTE, exp.GTE) for one in self._bounds)
-            where.append((sql.at_most if is_closed else sql.less)(*map(self._cell, cells)))
-        return where
-
-    def _look_up(
-        self, bounds: Sequence[Comparison], totals: Mapping[str, Expr], *, is_excess: bool = False
-    ) -> tuple[dict[str, Expr], list[exp.Join]]:
-        """Running totals up to the tightest bound, or of the rows that fall short of it."""
-        unequal = [one for one in self.comparisons[1:] if one.kind is exp.NEQ]
-        found, joins = list[dict[str, Expr]](), []
-        for at, bound in enumerate(bounds):
-            alias = sql.unquoted(f"{_SECOND if is_excess else _FIRST}{at or ''}")
-            bound = replace(bound, kind=OPPOSITE[bound.kind]) if is_excess else bound
-            joins.append(self._running(bound, [], totals, alias, "LEFT" if is_excess else None))
-            found.append(sql.columns(totals, alias))
-            if unequal:
-                alias = sql.unquoted(f"{alias}_equal")
-                joins.append(self._running(bound, unequal, totals, alias, "LEFT"))
-                found[-1] = {n: _less(found[-1][n], sql.column(n, alias)) for n in totals}
-        counts = [one[self.names.measure(COUNT)] for one in found]
-        tightest = sql.call("GREATEST" if is_excess else "LEAST", *(n.copy() for n in counts))
-
-        def chosen(name: str) -> Expr:
-            *others, last = (one[name].copy() for one in found)
-            tests = (sql.equal(count.copy(), tightest.copy()) for count in counts)
-            return sql.case(list(zip(tests, others, strict=False)), last) if others else last
-
-        return {name: chosen(name) for name in totals}, joins
-
-    def _running(
-        self,
-        bound: Comparison,
-        equal: Sequence[Comparison],
-        totals: Mapping[str, Expr],
-        alias: str,
-        side: str | None,
-    ) -> exp.Join:
-        """Finds the totals of the rows within the bound whose cells of `equal` are the point's."""
-        kept = self.names.cells([*self.kept, *(one.summed for one in equal)])
-        cell = self._cell(bound.summed)
-        order = exp.Ordered(this=cell.copy(), desc=bound.kind not in _BELOW, nulls_first=False)
-        columns = sql.columns([*kept, cell.name])
-        columns |= {n: sql.over(total.copy(), kept, [order.copy()]) for n, total in totals.items()}
-        running = sql.select(columns, sql.table(self.summed), where=self._rows())
-        on = [*self._same(alias), *(self._compare(one, exp.EQ, alias) for one in equal)]
-        join = sql.join(
-            sql.aliased(running, alias), [*on, self._compare(bound, bound.kind, alias)], side
-        )
-        join.set("method", "ASOF")
-        return join
-
-    def _under(self, bounds: Sequence[Comparison]) -> exp.Select:
-        values, joins = self._look_up(bounds, self._each())
-        if len(bounds) < len(self.comparisons):
-            return self._difference(values, {}, joins)
-        return sql.select(self._keys() | values, self._points(), *joins)
+        return self._difference(sql.columns(names, _UP_TO), sql.columns(names, _EXCESS), joins)
 
     def _in_band(self) -> exp.Select:
-        count = self.names.measure(COUNT)
-        totals = self._each() if self.may_subtract else {count: sql.count()}
-        first, joins = self._look_up([one for one in self._bounds if one.kind in _BELOW], totals)
-        lower = [one for one in self._bounds if one.kind not in _BELOW]
-        second, more = self._look_up(lower, totals, is_excess=True)
-        if self.may_subtract:
-            return self._difference(first, second, joins + more)
-        return self._framed(first[count], sql.call("COALESCE", second[count], 0), joins + more)
+        """Select the measures at each point, between upper and lower bounds.
 
-    def _framed(self, last: Expr, before: Expr, joins: list[exp.Join]) -> exp.Select:
-        """Each point is put among the rows, after the last of its band, and a window looks back."""
-        kept, keys = self.names.cells(self.kept), self._keys()
-        cells = map(self._cell, dict.fromkeys(one.summed for one in self.comparisons))
-        rows = sql.columns([*kept, *self._each()])
-        rows |= {_PLACE: sql.over(exp.RowNumber(), kept, cells), _BACK: sql.literal(None)}
+        Exact measures are the sums up to the upper bound, less those short of the lower bound. For
+        other measures the rows are only counted in that way, which gives a window its frame.
+        """
+        count = self.names.measure(COUNT)
+        aggregates = self._aggregates() if self._may_subtract else {count: sql.count()}
+        upper = [bound for bound in self._bounds if bound.is_upper_bound]
+        lower = [bound for bound in self._bounds if not bound.is_upper_bound]
+        sums, upper_joins = self._look_up(upper, aggregates)
+        excess, lower_joins = self._look_up(lower, aggregates, is_excess=True)
+        joins = upper_joins + lower_joins
+        if self._may_subtract:
+            return self._difference(sums, excess, joins)
+        return self._in_frame(sums[count], sql.call("COALESCE", excess[count], 0), joins)
+
+    def _in_frame(self, last: Expr, before: Expr, joins: list[exp.Join]) -> exp.Select:
+        """Select the measures at each point over the summed rows with `before < rank <= last`.
+
+        `joins` supply those two ranks. Each point is put among the rows, at the last of its band,
+        and a window looks back from there:
+
+            SELECT ..., MIN(x) OVER (
+              PARTITION BY k ORDER BY place RANGE BETWEEN back PRECEDING AND CURRENT ROW)
+            FROM (<the ranked rows> UNION ALL BY NAME <the points>) QUALIFY back IS NOT NULL
+        """
+        partition = self.names.variables(self.kept)
+        point_columns = self._point_columns()
+        order = map(self._column, dict.fromkeys(one.summed for one in self.comparisons))
+        rows = sql.columns([*partition, *self._aggregates()])
+        rows |= {_RANK: sql.over(exp.RowNumber(), partition, order), _BACK: sql.literal(None)}
         back = sql.subtract(sql.subtract(last.copy(), before.copy()), 1)
-        points = keys | {_PLACE: last.copy(), _BACK: back}
+        points = point_columns | {_RANK: last.copy(), _BACK: back}
         both = exp.Union(
-            this=sql.select(rows, sql.table(self.summed), where=self._rows()),
+            this=self._from_summed(rows),
             expression=sql.select(points, self._points(), *joins, where=[sql.less(before, last)]),
             distinct=False,
             by_name=True,
         )
-        values = {name: sql.over(total, kept, [_PLACE]) for name, total in self._each().items()}
-        for window in values.values():
+        columns = sql.columns(point_columns)
+        for name, aggregate in self._aggregates().items():
             start = sql.call("COALESCE", sql.column(_BACK), 0)
-            frame = {"start": start, "start_side": "PRECEDING", "end": "CURRENT ROW"}
-            window.set("spec", exp.WindowSpec(kind="RANGE", **frame))
-        query = sql.select(sql.columns(keys) | values, sql.aliased(both, "placed"))
+            frame = exp.WindowSpec(
+                kind="RANGE", start=start, start_side="PRECEDING", end="CURRENT ROW"
+            )
+            columns[name] = sql.over(aggregate, partition, [_RANK])
+            columns[name].set("spec", frame)
+        query = sql.select(columns, sql.aliased(both, "placed"))
         query.set("qualify", exp.Qualify(this=sql.not_null(sql.column(_BACK))))
         return query
 
-    def _keys(self) -> dict[str, Expr]:
-        names = [*self.names.cells([*self.kept, *self.probes]), *(self.passed or ())]
+    def _difference(
+        self, sums: Mapping[str, Expr], excess: Mapping[str, Expr], joins: list[exp.Join]
+    ) -> exp.Select:
+        """Select each measure of `sums` less its `excess`, at the points where some row is left.
+
+        `joins` supply the columns of both. An empty `excess` subtracts nothing.
+        """
+
+        def remainder(name: str) -> Expr:
+            return _minus(sums[name].copy(), excess[name].copy()) if excess else sums[name].copy()
+
+        # Zero becomes NULL, since a count of nothing must not turn an infinity into NaN.
+        values = {name: sql.call("NULLIF", remainder(name), 0) for name in sums}
+        where = [sql.less(0, remainder(self.names.measure(COUNT)))]
+        return sql.select(self._point_columns() | values, self._points(), *joins, where=where)
+
+    def _look_up(
+        self,
+        bounds: Sequence[Comparison],
+        aggregates: Mapping[str, Expr],
+        *,
+        is_excess: bool = False,
+    ) -> tuple[dict[str, Expr], list[exp.Join]]:
+        """Return each aggregate at a point under the tightest bound, and the joins that it reads.
+
+        With `is_excess`, the aggregates are of the rows that fail the tightest bound instead, and
+        NULL if there are none. If a `<>` follows the bounds, the equal rows are subtracted.
+        """
+        unequal = [comparison for comparison in self.comparisons[1:] if not comparison.is_bound]
+        stem, side = (_EXCESS, "LEFT") if is_excess else (_UP_TO, None)
+        sums_by_bound, joins = [], []
+        for index, bound in enumerate(bounds):
+            alias = sql.unquoted(f"{stem}{index or ''}")
+            if is_excess:
+                bound = replace(bound, operator=OPPOSITE[bound.operator])
+            joins.append(self._asof_join(bound, [], aggregates, alias, side))
+            sums = sql.columns(aggregates, alias)
+            if unequal:
+                alias = sql.unquoted(f"{alias}_equal")
+                joins.append(self._asof_join(bound, unequal, aggregates, alias, "LEFT"))
+                sums = {name: _minus(sums[name], sql.column(name, alias)) for name in sums}
+            sums_by_bound.append(sums)
+        counts = [sums[self.names.measure(COUNT)] for sums in sums_by_bound]
+        tightest = sql.call("GREATEST" if is_excess else "LEAST", *(n.copy() for n in counts))
+
+        def under_tightest(name: str) -> Expr:
+            *others, last = (sums[name].copy() for sums in sums_by_bound)
+            tests = (sql.equal(count.copy(), tightest.copy()) for count in counts)
+            return sql.case(zip(tests, others, strict=False), last)
+
+        return {name: under_tightest(name) for name in aggregates}, joins
+
+    def _asof_join(
+        self,
+        bound: Comparison,
+        equal: Sequence[Comparison],
+        aggregates: Mapping[str, Expr],
+        alias: str,
+        side: str | None,
+    ) -> exp.Join:
+        """Return the ASOF JOIN that gives each point the aggregates of the rows within a bound.
+
+        Only the rows count that equal the point in the operands of `equal`. `side` is "LEFT" to
+        keep a point that has no such row, and None to drop it.
+        """
+        partition = self.names.variables([*self.kept, *(one.summed for one in equal)])
+        sort_key = self._column(bound.summed)
+        order = exp.Ordered(this=sort_key, desc=not bound.is_upper_bound, nulls_first=False)
+        columns = sql.columns([*partition, sort_key.name])
+        for name, aggregate in aggregates.items():
+            columns[name] = sql.over(aggregate.copy(), partition, [order.copy()])
+        running = sql.aliased(self._from_summed(columns), alias)
+        on = self._same_partition(alias)
+        on += [self._condition(comparison, exp.EQ, alias) for comparison in equal]
+        on.append(self._condition(bound, bound.operator, alias))
+        join = sql.join(running, on, side)
+        join.set("method", "ASOF")
+        return join
+
+    def _points(self) -> Expr:
+        """Return the subquery `points`, with the kept variables, the probes and the passed columns.
+
+        If the kept variables are just the join's keys, the probing message has them all. Otherwise
+        it is joined to the distinct configurations that the summed message has of them.
+        """
+        kept = self.names.variables(self.kept)
+        columns = sql.columns(self.names.variables(self.probes), "other")
+        columns |= {new: sql.column(old, "other") for new, old in (self.passed or {}).items()}
+        not_null, joins = list(self.probes), []
+        partners = {
+            key: partner
+            for key, partner, operator in self.keys
+            if operator is exp.EQ and self.context.type_of(key) == self.context.type_of(partner)
+        }
+        if len(partners) == len(self.keys) == len(self.kept):
+            for key, partner in partners.items():
+                columns[self.names.variable(key)] = self._column(partner, "other")
+            not_null += partners.values()
+        else:
+            columns |= sql.columns(kept, "kept")
+            configurations = sql.select(kept, sql.table(self.summed), group=kept)
+            on = [
+                operator(this=self._column(key, "kept"), expression=self._column(partner, "other"))
+                for key, partner, operator in self.keys
+            ]
+            joins.append(sql.join(sql.aliased(configurations, "kept"), on))
+        where = [sql.not_null(self._column(term, "other")) for term in not_null]
+        source = sql.aliased(sql.table(self.probing), "other")
+        query = sql.select(columns, source, *joins, where=where)
+        query.set("distinct", exp.Distinct() if self.passed is None else None)
+        return sql.aliased(query, _POINTS)
+
+    def _point_columns(self) -> dict[str, Expr]:
+        """Return all columns of the subquery `points`, by name."""
+        names = [*self.names.variables([*self.kept, *self.probes]), *(self.passed or ())]
         return sql.columns(names, _POINTS)
 
-    def _difference(
-        self, first: Mapping[str, Expr], second: Mapping[str, Expr], joins: list[exp.Join]
-    ) -> exp.Select:
-        def less(name: str) -> Expr:
-            return _less(first[name].copy(), second[name].copy()) if second else first[name].copy()
+    def _grouped(self, more_keys: list[Term]) -> exp.Select:
+        """Select the summed message's measures, grouped by the kept variables and these."""
+        keys = self.names.variables([*self.kept, *more_keys])
+        return self._from_summed(sql.columns(keys) | self._aggregates(), group=keys)
 
-        # NULL rather than zero, since a count of nothing must not turn an infinity into NaN.
-        values = {name: sql.call("NULLIF", less(name), 0) for name in first}
-        where = [sql.less(0, less(self.names.measure(COUNT)))]
-        return sql.select(self._keys() | values, self._points(), *joins, where=where)
+    def _from_summed(self, columns: Mapping[str, Expr], group: Sequence[str] = ()) -> exp.Select:
+        """Select from those rows of the summed message that might match some point."""
+        keys = (key for key, _, operator in self.keys if operator is exp.EQ)
+        not_null = dict.fromkeys([*(comparison.summed for comparison in self.comparisons), *keys])
+        where = [sql.not_null(self._column(term)) for term in not_null]
+        ends = list(dict.fromkeys(bound.summed for bound in self._bounds))
+        if len(ends) > 1 and len({sort_key_of(end, self.context) for end in ends}) > 1:
+            # The rows are spans. One that ends before it starts must not be subtracted.
+            is_closed = all(bound.operator in (exp.LTE, exp.GTE) for bound in self._bounds)
+            precedes = sql.at_most if is_closed else sql.less
+            where.append(precedes(*map(self._column, ends)))
+        return sql.select(columns, sql.table(self.summed), where=where, group=group)
+
+    def _aggregates(self) -> dict[str, Expr]:
+        """Return the aggregate of each measure's column, such as `SUM(rows)`, by column name."""
+        measures = {self.names.measure(measure): measure for measure in self.measures}
+        return {name: sql.call(aggregate_of(m), sql.column(name)) for name, m in measures.items()}
+
+    def _same_partition(self, alias: str) -> list[Expr]:
+        """Return the conditions that a point and a row of `alias` agree in the kept variables."""
+        return [sql.same_key(self._column(v, _POINTS), self._column(v, alias)) for v in self.kept]
+
+    def _condition(self, comparison: Comparison, operator: type[Expr], alias: str) -> Expr:
+        """Return `alias.summed <operator> points.probe`, but written with the point on the left."""
+        return FLIPPED.get(operator, operator)(
+            this=self._column(comparison.probe, _POINTS),
+            expression=self._column(comparison.summed, alias),
+        )
+
+    def _column(self, variable: Term, alias: str | None = None) -> Expr:
+        return sql.column(self.names.variable(variable), alias)
 
 
-def _less(total: Expr, part: Expr) -> Expr:
+def _minus(total: Expr, part: Expr) -> Expr:
+    """Return `total - COALESCE(part, 0)`."""
     return sql.subtract(total, sql.call("COALESCE", part, 0))

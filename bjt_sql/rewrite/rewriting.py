@@ -8,7 +8,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.relational.join_trees import JoinOrderer
 from bjt_sql.relational.measures import is_sum
-from bjt_sql.relational.message_queries import merged, message_queries
+from bjt_sql.relational.message_queries import grouped, message_queries
 from bjt_sql.relational.messages import JoinMessage, Messages
 from bjt_sql.relational.scans import Scans
 from bjt_sql.relational.sizes import TINY, Sizes
@@ -162,7 +162,7 @@ class Rewriting:
         selects = []
         for case, message in found:
             cells = {
-                names.cell(v): self._requests.cell(c)
+                names.variable(v): self._requests.cell(c)
                 if (c := case.carried(v))
                 else case.values[v].sql()
                 for v in variables
@@ -203,7 +203,7 @@ class Rewriting:
     def _groups(self, written: Grouping, grouping: Grouping) -> exp.Select:
         """One grouping set's rows. The empty one has a row even if the join has none."""
         requests = self._requests
-        keys = requests.names.cells(self._ordered(grouping))
+        keys = requests.names.variables(self._ordered(grouping))
         order = sorted(requests.totals, key=lambda request: request != self._base)
         first, *rest = (
             sql.aliased(self._totals(r, grouping, keys), f"m{at}") for at, r in enumerate(order)
@@ -218,8 +218,8 @@ class Rewriting:
         ]
         columns: dict[str, Expr] = {}
         for group, term in self.select.written_groups.items():
-            cell = sql.column(requests.names.cell(term), "m0")
-            columns[requests.names.cell(group)] = cell if group in written else self._null(term)
+            cell = sql.column(requests.names.variable(term), "m0")
+            columns[requests.names.variable(group)] = cell if group in written else self._null(term)
         columns |= {
             name: sql.literal(int(term not in written)) for term, name in self._absent.items()
         }
@@ -237,8 +237,8 @@ class Rewriting:
         names, totals = self._requests.names, self._requests.totals[request]
         source = self._marginal(request, grouping)
         if request.is_merged:
-            kept = dict.fromkeys([*keys, *names.cells(request.variables)])
-            source = merged(sql.star(source), kept, {names.measure(m): m for m in totals.measures})
+            kept = dict.fromkeys([*keys, *names.variables(request.variables)])
+            source = grouped(sql.star(source), kept, {names.measure(m): m for m in totals.measures})
         if totals.windows:
             windows = []
             for window, name in totals.windows.items():

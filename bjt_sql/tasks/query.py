@@ -21,16 +21,14 @@ from bjt_sql.relational.messages import JoinMessage
 from bjt_sql.relational.terms import CannotRewrite
 from bjt_sql.rewrite.choosing.answering import UserQuery
 from bjt_sql.rewrite.parsing.parameters import with_literals
-from bjt_sql.tables.csv_files import TextOptions
-from bjt_sql.tables.folders import add_folder, mentioned_files
+from bjt_sql.tables.folder_tables import mentioned_files
+from bjt_sql.tables.folders import add_folder
 from bjt_sql.tables.frames import narrowed_table, to_frame
+from bjt_sql.tables.table_scans import TextOptions
 from bjt_sql.tasks.into import Into
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# What `--explain` calls an outer join, by whether a row must have a match.
-_JOINS = {None: "outer join", True: "semi join", False: "anti join"}
 
 
 @contextmanager
@@ -158,7 +156,7 @@ def _label(message: JoinMessage) -> str:
         notes.append(node.table.name)
     else:
         if node.is_outer:
-            notes.append(_JOINS[node.must_match])
+            notes.append(node.type.value)
         if message.comparisons:
             notes.append("running sums")
     return f"{domain(map(str, message.variables))}  {', '.join(notes)}".rstrip()

@@ -8,8 +8,8 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.model import types
 from bjt_sql.relational import terms
+from bjt_sql.relational.inequalities import FLIPPED
 from bjt_sql.relational.measures import Measure
-from bjt_sql.relational.orderings import FLIPPED
 from bjt_sql.relational.terms import CannotRewrite, Term
 from bjt_sql.rewrite.aggregates.averages import average, average_interval
 from bjt_sql.rewrite.aggregates.extremes import Extremes

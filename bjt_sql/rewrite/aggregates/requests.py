@@ -55,7 +55,7 @@ class Requests:
         return self.totals.setdefault(request, Totals())
 
     def cell(self, term: Term) -> Expr:
-        return sql.column(self.names.cell(term))
+        return sql.column(self.names.variable(term))
 
     def weight(self, request: Request, measure: Measure) -> Expr:
         """A measure in each of the marginal's rows."""

@@ -7,7 +7,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.relational import terms
-from bjt_sql.relational.joins import Join
+from bjt_sql.relational.joins import Join, JoinType
 from bjt_sql.relational.terms import CannotRewrite, Table, Tables, Term
 from bjt_sql.rewrite.binding.scopes import (
     Binder,
@@ -158,7 +158,7 @@ class FromClause:
             kept, nullable = (join, other) if side == "LEFT" else (other, join)
             read = terms.tables_of(on) & kept.tables
             self.preserved |= dict.fromkeys(nullable.inner, read or frozenset(kept.inner))
-            return kept.left_join(nullable, on), both
+            return kept.outer_join(nullable, on, JoinType.LEFT), both
         return join.times(other).where(on), both
 
     def _using_names(self, clause: exp.Join, scope: Scope, theirs: NamedColumns) -> list[str]:
@@ -196,9 +196,9 @@ class FromClause:
         other, theirs = self._bind_table(source)
         where = rows.args.get("where")
         on = self._conditions(where.this if where else None, self.binder(theirs.within(scope)))
-        return (
-            join.left_join(other, on, test is node) if self._needs_running_sum(on, other) else None
-        )
+        if not self._needs_running_sum(on, other):
+            return None
+        return join.outer_join(other, on, JoinType.SEMI if test is node else JoinType.ANTI)
 
     def _needs_running_sum(self, on: list[Term], other: Join) -> bool:
         """Whether the conditions bound a value of `other` in a way that a running sum can take.
@@ -225,7 +225,7 @@ class FromClause:
         for name in self._using_names(clause, scope, theirs.columns):
             on.append(unlabelled(terms.binary(exp.EQ, *_using_columns(name, scope, theirs))))
         if self._needs_running_sum(on, other):
-            return join.left_join(other, on, clause.kind == "SEMI")
+            return join.outer_join(other, on, JoinType[clause.kind])
         (table,) = other.inner
         binder = self.binder(Scope())
 

@@ -12,8 +12,7 @@ from fractions import Fraction
 from sqlglot import exp
 
 from bjt_sql.model import types
-from bjt_sql.relational.joins import is_value
-from bjt_sql.relational.orderings import (
+from bjt_sql.relational.inequalities import (
     FLIPPED,
     OPPOSITE,
     are_ordered_alike,
@@ -22,6 +21,7 @@ from bjt_sql.relational.orderings import (
     is_small_integer,
     sort_alike,
 )
+from bjt_sql.relational.joins import is_value
 from bjt_sql.relational.terms import (
     COMPARISONS,
     ORDERINGS,

@@ -12,7 +12,7 @@ from sqlglot import exp
 
 from bjt_sql.model import types
 from bjt_sql.relational import terms
-from bjt_sql.relational.orderings import OPPOSITE, are_ordered_alike
+from bjt_sql.relational.inequalities import OPPOSITE, are_ordered_alike
 from bjt_sql.relational.terms import NULL, Term, binary
 from bjt_sql.rewrite.comparisons.recasting import all_separated, is_separate
 from bjt_sql.rewrite.parsing.statement import Statement
