@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, Self, TypeVar
 from bjt_sql.algebra.algebras import Total, find_algebra
 from bjt_sql.algebra.semirings import Semiring
 from bjt_sql.cases.case_tables import Cases
-from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.catalog.filling import fill
+from bjt_sql.catalog.catalog import Catalog, fill
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.display.html import MOST_ROWS, table_html
 from bjt_sql.engines.base import Engine
@@ -31,7 +30,7 @@ from bjt_sql.inference.relational.backend import RelationalBackend
 from bjt_sql.learning.options import Design, FitOptions
 from bjt_sql.model.questions import Evidence, Question, Targets
 from bjt_sql.tables.binding import TableValuation, Variables, table_valuation
-from bjt_sql.tables.csv_files import TextOptions
+from bjt_sql.tables.table_scans import TextOptions
 from bjt_sql.tasks.best import Best, best
 from bjt_sql.tasks.fit import fit
 from bjt_sql.tasks.influence import influence

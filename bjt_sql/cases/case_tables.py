@@ -14,15 +14,13 @@ from sqlglot import exp
 
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Engine
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, within
 from bjt_sql.model.states import variables_named
-from bjt_sql.tables.csv_files import TextOptions
-from bjt_sql.tables.data_frames import Frame, SparkFrame
 from bjt_sql.tables.partitions import matched_parts, parts_of, table_root
-from bjt_sql.tables.relations import DatabaseTable, Relation, TableFile, is_path
-from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan
+from bjt_sql.tables.relations import DatabaseTable, Frame, Relation, SparkFrame, TableFile, is_path
+from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan, TextOptions
 
 
 @dataclass(frozen=True)

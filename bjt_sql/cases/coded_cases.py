@@ -15,7 +15,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.cases.case_tables import variable_columns
-from bjt_sql.cases.decimal_marks import has_marks, without_marks
+from bjt_sql.cases.decimal_marks import has_marks
 from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.errors import InputError, listing, nearest
 from bjt_sql.inference.case_problems import CASE, code_column
@@ -23,6 +23,7 @@ from bjt_sql.model import types
 from bjt_sql.model.states_sql import BLANK, UNKNOWN, code_of, code_type, exact_code_of, exact_codes
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.tables.numbers import without_marks
 from bjt_sql.tables.table_scans import Scan
 
 FAULT = unquoted("fault")

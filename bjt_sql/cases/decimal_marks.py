@@ -14,7 +14,6 @@ from bjt_sql.tables.numbers import (
     is_strict_number,
     mixed_marks_message,
 )
-from bjt_sql.tables.numbers import without_marks as without_marks  # moved
 from bjt_sql.tables.table_scans import Column, Scan
 
 

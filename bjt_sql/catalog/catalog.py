@@ -29,16 +29,15 @@ from bjt_sql.catalog.coding import load_tables
 from bjt_sql.catalog.labels import ColumnStates, observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_near_duplicates
 from bjt_sql.engines.base import Engine, Rejected, TempTable
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn, within
 from bjt_sql.formats.contents import Contents, Source, variables_of
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.tables.binding import TableValuation, check_value_column
-from bjt_sql.tables.data_frames import SparkFrame
-from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
+from bjt_sql.tables.relations import DatabaseTable, Relation, SparkFrame, StoredTable, TableFile
 from bjt_sql.tables.table_scans import READ_FAULTS
 
 # Tables share a statement, but DuckDB plans a very long union slowly.

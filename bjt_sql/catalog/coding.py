@@ -21,8 +21,8 @@ from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.labels import ColumnStates, column_states, respell_to_match
 from bjt_sql.catalog.profiles import bad_value, describe_configuration, value_of
 from bjt_sql.engines.base import Engine, Rejected, TempTable, arrow_table
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import warn, within
 from bjt_sql.model.types import TEXT, enum_labels
 from bjt_sql.model.variables import Variable

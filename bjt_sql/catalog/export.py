@@ -19,7 +19,7 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.errors import InputError
 from bjt_sql.formats.builder import MAX_CELLS
-from bjt_sql.formats.export import Export
+from bjt_sql.formats.contents import Export
 from bjt_sql.model.types import DOUBLE, TEXT, arrow_type, is_state_type
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable

@@ -31,7 +31,7 @@ from bjt_sql.catalog.profiles import (
 )
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.base import Engine, TempTables
-from bjt_sql.engines.open_databases import OpenDatabases
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import within
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names

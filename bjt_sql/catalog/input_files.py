@@ -14,14 +14,20 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import BjtError, InputError, warn
 from bjt_sql.files.atomic import check_destination
 from bjt_sql.formats.manifest import MANIFEST_NAME
-from bjt_sql.tables.data_frames import Frame, SparkFrame
 from bjt_sql.tables.partitions import PLAIN_SUFFIXES
-from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
+from bjt_sql.tables.relations import (
+    DatabaseTable,
+    Frame,
+    Relation,
+    SparkFrame,
+    StoredTable,
+    TableFile,
+)
 from bjt_sql.user_sql import parse_select
 
 if TYPE_CHECKING:

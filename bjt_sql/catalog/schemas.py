@@ -12,7 +12,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.snapshot import Measured, Snapshot
-from bjt_sql.engines.open_databases import OpenDatabases
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import within
 from bjt_sql.formats.contents import Source
 from bjt_sql.model.states_sql import is_shortened

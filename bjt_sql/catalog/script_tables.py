@@ -12,7 +12,7 @@ from bjt_sql.catalog.schemas import has_large_table
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.errors import TooLarge
-from bjt_sql.formats.export import Export
+from bjt_sql.formats.contents import Export
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.tables.writing import rows_of
 

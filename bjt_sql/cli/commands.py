@@ -296,8 +296,8 @@ def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **rest: Any) ->
     from bjt_sql.cli.arguments import open_network, parse_counts_or_cuts
     from bjt_sql.formats.sources import check_format
     from bjt_sql.network import catalog_of
-    from bjt_sql.tables.csv_files import TextOptions
     from bjt_sql.tables.relations import TableFile
+    from bjt_sql.tables.table_scans import TextOptions
 
     has_source = not (rest["edges"] or rest["structure"])
     if len(inputs) != (2 if has_source else 1):
@@ -387,9 +387,8 @@ def query(
     from bjt_sql.cli.reports import TableReport
     from bjt_sql.engines.duckdb import Limits
     from bjt_sql.rewrite.choosing.answering import UserQuery
-    from bjt_sql.tables.csv_files import TextOptions
-    from bjt_sql.tasks.explain import explanation
-    from bjt_sql.tasks.query import inputs_of, leave_in, opened_for
+    from bjt_sql.tables.table_scans import TextOptions
+    from bjt_sql.tasks.query import explanation, inputs_of, leave_in, opened_for
 
     if into is not None and (output or form):
         raise click.UsageError("--into leaves a table, so it takes neither -o nor --format")

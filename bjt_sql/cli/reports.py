@@ -11,13 +11,14 @@ from bjt_sql.display.text import (
     aligned,
     bar,
     count,
+    domain,
+    draw_tree,
     from_logarithm,
     full_scale,
     largest,
     printable,
     show,
 )
-from bjt_sql.display.trees import domain, draw_tree
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pyarrow as pa
 
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import Limits
-from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import within
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation, Model

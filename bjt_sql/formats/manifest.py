@@ -21,9 +21,9 @@ from bjt_sql.model.names import distinct_names
 from bjt_sql.model.variables import Variable, declare, find_variable
 from bjt_sql.resources import schema_text
 from bjt_sql.tables.binding import TableValuation, variable_columns
-from bjt_sql.tables.csv_files import TextOptions
 from bjt_sql.tables.headers import NAMELESS
 from bjt_sql.tables.relations import DatabaseTable, Relation, TableFile
+from bjt_sql.tables.table_scans import TextOptions
 from bjt_sql.tables.writing import write_csv
 
 # The manifest's name within a folder of tables.

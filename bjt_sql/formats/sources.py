@@ -21,9 +21,9 @@ from bjt_sql.formats.store import read_store, write_store
 from bjt_sql.formats.uai import read_uai, read_uai_evidence, write_uai
 from bjt_sql.formats.xdsl import read_xdsl, read_xmlbif
 from bjt_sql.tables.binding import TableValuation
-from bjt_sql.tables.csv_files import TextOptions
-from bjt_sql.tables.folders import table_files
+from bjt_sql.tables.folder_tables import table_files
 from bjt_sql.tables.relations import TableFile
+from bjt_sql.tables.table_scans import TextOptions
 
 MODEL_READERS = {
     ".bif": read_bif,

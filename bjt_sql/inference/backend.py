@@ -19,8 +19,7 @@ from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Measured, Snapshot
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.formats.contents import Source
-from bjt_sql.formats.export import Export
+from bjt_sql.formats.contents import Export, Source
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.listing import Listing
 from bjt_sql.model import types

@@ -10,16 +10,14 @@ from pathlib import Path
 from bjt_sql import sql
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Snapshot
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, nearest, within
 from bjt_sql.learning.options import Design
 from bjt_sql.model.states import fold, label_of
 from bjt_sql.model.variables import Variable
-from bjt_sql.tables.csv_files import TextOptions
-from bjt_sql.tables.data_frames import Frame, is_frame
-from bjt_sql.tables.relations import TableFile
-from bjt_sql.tables.table_scans import READ_FAULTS
+from bjt_sql.tables.relations import Frame, TableFile, is_frame
+from bjt_sql.tables.table_scans import READ_FAULTS, TextOptions
 
 Families = dict[str, tuple[str, ...]]
 """For each table's name, its parents and then its child."""

@@ -13,8 +13,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.cases.coded_cases import as_stream
 from bjt_sql.cases.partitions import CodedCases, Divider, Partition
-from bjt_sql.catalog.coded import Codebook, CodedSnapshot
-from bjt_sql.catalog.dense import load_dense
+from bjt_sql.catalog.coded import Codebook, CodedSnapshot, load_dense
 from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.duckdb.private import PrivateDuckDB
 from bjt_sql.inference.backend import Evaluator

@@ -11,7 +11,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.cases.case_tables import Cases, variable_columns
 from bjt_sql.cases.decimal_marks import decimal_mark, given_mark, has_marks
-from bjt_sql.catalog.validation import bad_value, is_valid_row, value_of
+from bjt_sql.catalog.profiles import bad_value, is_valid_row, value_of
 from bjt_sql.engines.base import TempTables
 from bjt_sql.errors import InputError, listing, nearest
 from bjt_sql.learning.families import Families

@@ -10,8 +10,8 @@ from bjt_sql.catalog.labels import column_states, observed_variable
 from bjt_sql.catalog.mismatches import near_miss
 from bjt_sql.errors import InputError, warn
 from bjt_sql.formats.numeric_states import from_points
-from bjt_sql.learning.counts import is_stacked
 from bjt_sql.learning.raw_cases import RawCases
+from bjt_sql.learning.training import is_stacked
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.states import as_number, is_surely_blank, loose, shortened
 from bjt_sql.model.types import TEXT

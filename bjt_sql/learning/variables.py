@@ -8,7 +8,6 @@ from decimal import ROUND_FLOOR, Decimal
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.cases.decimal_marks import without_marks
 from bjt_sql.errors import InputError, warn
 from bjt_sql.learning.families import Families
 from bjt_sql.learning.options import Bins, Design
@@ -20,6 +19,7 @@ from bjt_sql.model.intervals import between
 from bjt_sql.model.states_sql import double_of, spells_number
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.tables.numbers import without_marks
 from bjt_sql.tables.table_scans import Column
 
 # This is added to a rank before it is rounded down, in case it is a hair under a whole number.

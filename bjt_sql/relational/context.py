@@ -60,7 +60,9 @@ class Context:
 
     def is_plain_time(self, sql_type: str) -> bool:
         """Whether a type is a date or time whose days all have 24 hours."""
-        return self._is_in_utc if sql_type == "TIMESTAMP WITH TIME ZONE" else sql_type in _PLAIN_TIMES
+        return (
+            self._is_in_utc if sql_type == "TIMESTAMP WITH TIME ZONE" else sql_type in _PLAIN_TIMES
+        )
 
     @cached_property
     def _is_in_utc(self) -> bool:

@@ -18,9 +18,14 @@ from bjt_sql.model import types
 from bjt_sql.planner.estimates import Estimate
 from bjt_sql.relational import terms
 from bjt_sql.relational.context import Context
+from bjt_sql.relational.inequalities import (
+    Comparison,
+    is_band,
+    other_conditions,
+    summable_comparisons,
+)
 from bjt_sql.relational.join_trees import BinaryJoin, JoinNode, Leaf
 from bjt_sql.relational.measures import COUNT, Measure, is_exact, is_sum, new_factors, within
-from bjt_sql.relational.inequalities import Comparison, is_band, other_conditions, summable_comparisons
 from bjt_sql.relational.sizes import Sizes
 from bjt_sql.relational.terms import Term, parts
 from bjt_sql.settings import SETTINGS

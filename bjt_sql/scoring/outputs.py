@@ -19,7 +19,7 @@ from bjt_sql.model.states import Matcher, label_of
 from bjt_sql.model.types import TEXT
 from bjt_sql.scoring.columns import IMPOSSIBLE, OK, STATUS, ScoreColumns
 from bjt_sql.scoring.routes import Route
-from bjt_sql.tables.data_frames import with_index_columns
+from bjt_sql.tables.relations import with_index_columns
 from bjt_sql.tables.table_scans import Column, Scan
 
 if TYPE_CHECKING:

@@ -15,10 +15,10 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.cases.coded_cases import as_stream, coded_batches, coded_table
 from bjt_sql.cases.partitions import CodedCases, Partition, batch_bytes
-from bjt_sql.engines.background import Feed
 from bjt_sql.engines.base import Engine, TempTable, TempTables
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.duckdb.private import PrivateDuckDB
+from bjt_sql.engines.threads import Feed
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.case_problems import CASE, CaseQuestion
 from bjt_sql.inference.circuit.layouts import Prices

@@ -10,9 +10,8 @@ from pathlib import Path
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.open_databases import OpenDatabases
-from bjt_sql.engines.probes import first_failing
+from bjt_sql.engines.base import Rejected, first_failing
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import InputError, listing, nearest, within
 from bjt_sql.model.states import fold, variables_named
 from bjt_sql.model.types import TEXT

@@ -17,7 +17,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.open_databases import OpenDatabases
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import InputError, warn
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
@@ -42,8 +42,7 @@ from bjt_sql.tables.delimiters import (
 from bjt_sql.tables.formulas import restore_sql
 from bjt_sql.tables.headers import filled_positions, find_footer, find_layout
 from bjt_sql.tables.numbers import matches
-from bjt_sql.tables.table_scans import Scan, column_types, file_function, make_columns
-from bjt_sql.tables.table_scans import TextOptions as TextOptions  # moved
+from bjt_sql.tables.table_scans import Scan, TextOptions, column_types, file_function, make_columns
 from bjt_sql.tables.workbooks import WORKBOOK_SUFFIXES, workbook_rows
 
 INDEX = "index"

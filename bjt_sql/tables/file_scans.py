@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.open_databases import OpenDatabases
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import InputError, listing, within
 from bjt_sql.files.text_files import unreadable
 from bjt_sql.model.states import fold

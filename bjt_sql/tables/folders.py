@@ -8,15 +8,13 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import warn, within
 from bjt_sql.model.types import DOUBLE
 from bjt_sql.tables.column_types import is_label_name, load_typed, read_as_numbers
 from bjt_sql.tables.csv_files import INDEX
-from bjt_sql.tables.folder_tables import Mentions
-from bjt_sql.tables.folder_tables import mentioned_files as mentioned_files  # moved
-from bjt_sql.tables.folder_tables import table_files as table_files  # moved
+from bjt_sql.tables.folder_tables import Mentions, mentioned_files
 from bjt_sql.tables.relations import TableFile
 from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan, TextOptions
 

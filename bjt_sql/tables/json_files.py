@@ -8,7 +8,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.open_databases import OpenDatabases
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import InputError
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr

@@ -15,10 +15,10 @@ import pyarrow as pa
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.engines.duckdb.arrow_results import arrow_table_of
-from bjt_sql.engines.open_databases import OpenDatabases
+from bjt_sql.engines.duckdb.results import arrow_table_of
 from bjt_sql.errors import InputError
 from bjt_sql.files.text_files import unreadable
 from bjt_sql.model.names import distinct_names

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 import pyarrow.csv as pacsv
 import pyarrow.parquet as pq
 
-from bjt_sql.engines.background import in_background
-from bjt_sql.engines.spelling import value_text
+from bjt_sql.engines.dialects import value_text
+from bjt_sql.engines.threads import in_background
 from bjt_sql.errors import InputError
 from bjt_sql.files.atomic import replacing
 from bjt_sql.model.names import distinct_names

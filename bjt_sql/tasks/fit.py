@@ -14,7 +14,7 @@ from bjt_sql.learning.raw_cases import raw_cases
 from bjt_sql.learning.structure import learnt_families
 from bjt_sql.learning.training import training_cases
 from bjt_sql.learning.variables import network_variables
-from bjt_sql.tables.csv_files import TextOptions
+from bjt_sql.tables.table_scans import TextOptions
 
 
 def fit(

@@ -9,16 +9,14 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Engine, Rejected
-from bjt_sql.engines.connecting import destinations_in
+from bjt_sql.engines.connecting import OpenDatabases, destinations_in
 from bjt_sql.engines.destinations import Opaque, Place, shown
 from bjt_sql.engines.dialects import DIALECTS
-from bjt_sql.engines.open_databases import OpenDatabases
 from bjt_sql.errors import InputError, warn
 from bjt_sql.formats.store import CATALOG
 from bjt_sql.model.names import distinct_names
 from bjt_sql.tables.binding import TableValuation, bind
-from bjt_sql.tables.data_frames import Frame
-from bjt_sql.tables.relations import DatabaseTable, Relation, StoredTable, TableFile
+from bjt_sql.tables.relations import DatabaseTable, Frame, Relation, StoredTable, TableFile
 from bjt_sql.user_sql import ascii_lower, named_tables
 
 

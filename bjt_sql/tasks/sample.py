@@ -31,7 +31,7 @@ from bjt_sql.model.questions import Question
 from bjt_sql.model.variables import Variable
 from bjt_sql.progress import progress_bar
 from bjt_sql.tables.frames import to_frame
-from bjt_sql.tables.streams import check_stream_output, write_stream
+from bjt_sql.tables.writing import check_stream_output, write_stream
 from bjt_sql.tasks.into import Into, null_row
 
 if TYPE_CHECKING:

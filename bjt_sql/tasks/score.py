@@ -29,10 +29,9 @@ from bjt_sql.scoring.outputs import (
 )
 from bjt_sql.scoring.queries import one_select
 from bjt_sql.scoring.routes import Route
-from bjt_sql.tables.data_frames import is_pandas
 from bjt_sql.tables.frames import to_frame
-from bjt_sql.tables.relations import DatabaseTable
-from bjt_sql.tables.streams import check_stream_output, write_stream
+from bjt_sql.tables.relations import DatabaseTable, is_pandas
+from bjt_sql.tables.writing import check_stream_output, write_stream
 from bjt_sql.tasks.into import Into
 
 # The most gates in the SELECT that `score_sql` writes.

@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from bjt_sql.display.sugiyama.coordinates import TooTangled, arrange
+from bjt_sql.display.layout import TooTangled, arrange
 
 BOX = (100, 50)
 

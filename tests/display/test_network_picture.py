@@ -13,7 +13,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.display import pictures
-from bjt_sql.display.graphs import Graph
+from bjt_sql.display.pictures import Graph
 from bjt_sql.inference.listing import Fetched
 from bjt_sql.tasks.results import Marginals, outcome_of
 from tests.networks import DATASETS, ROOT, chain_text, uai_text

@@ -20,7 +20,7 @@ from bjt_sql.files import text_files
 from bjt_sql.formats import xdsl
 from bjt_sql.formats.manifest import read_manifest
 from bjt_sql.formats.sources import MODEL_READERS
-from bjt_sql.tables.csv_files import TextOptions
+from bjt_sql.tables.table_scans import TextOptions
 from tests import networks
 from tests.formats.test_model_files import N_UAI
 from tests.networks import N_BIF, ROOT, as_dict, values

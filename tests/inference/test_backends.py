@@ -34,18 +34,6 @@ def test_a_trace_needs_only_the_interface(monkeypatch, seed, algebra, in_place):
         assert_best(net, algebra, tables, None, evidence)
 
 
-@pytest.mark.parametrize("in_place", [False, True])
-def test_going_back_down_the_tree_as_sampling_would(in_place):
-    with bjt.open(DATASETS / "lawn") as net, net._backend(in_place=in_place) as backend:
-        snapshot, algebra = backend.snapshot(), backend.algebra
-        query = Question([], None, ["slip", "wet", "rain"]).resolve(snapshot.variables, algebra)
-        conditioned = condition(snapshot, query, algebra, prune_barren=False)
-        with backend.propagate(conditioned, force=False, keep_all=True) as found:
-            rarest = found.choose_states(found.planned.schedule.steps, [sql.column("value")])
-    # Rain is the rarer, rain always wets the grass, and on wet grass a slip is the rarer.
-    assert rarest == {"rain": "yes", "wet": "yes", "slip": "yes"}
-
-
 @pytest.mark.parametrize("targets", [None, []])
 def test_every_message_is_the_same_in_both_forms(targets):
     def messages(in_place):

@@ -4,8 +4,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tables.frames import to_frame
-from bjt_sql.tables.small_frames import SmallFrames
+from bjt_sql.tables.frames import SmallFrames, to_frame
 from tests.inference import passes
 from tests.networks import DATASETS
 

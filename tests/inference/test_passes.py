@@ -11,7 +11,7 @@ import pytest
 import bjt_sql as bjt
 from bjt_sql import sql
 from bjt_sql.inference.packed import jobs
-from bjt_sql.planner import passes, rules_1_and_2
+from bjt_sql.planner import rules_1_and_2, steps
 from bjt_sql.settings import SETTINGS
 from tests import networks
 from tests.algebras import (
@@ -106,13 +106,13 @@ def test_each_way_of_compiling_a_step(plain, monkeypatch, algebra, form, seed):
 
 # Tables, targets and a deletion sequence under which each has something to do.
 REWRITTEN = {
-    passes.share_combinations: (["AK", "KB", "BL", "LC"], [("A", "K"), ("A",)], None),
-    passes.fuse_marginalizations: (["LKA", "B", "CB"], [("B", "K"), ("L",)], list("KACLB")),
+    steps.share_combinations: (["AK", "KB", "BL", "LC"], [("A", "K"), ("A",)], None),
+    steps.fuse_marginalizations: (["LKA", "B", "CB"], [("B", "K"), ("L",)], list("KACLB")),
 }
 
 
 @pytest.mark.sweep(1)
-@pytest.mark.parametrize("rewrite", passes.PASSES, ids=lambda rewrite: rewrite.__name__)
+@pytest.mark.parametrize("rewrite", steps.PASSES, ids=lambda rewrite: rewrite.__name__)
 @EACH
 def test_each_rewrite_of_the_schedule(plain, monkeypatch, algebra, rewrite):
     avoid_the_core(monkeypatch)
@@ -120,9 +120,9 @@ def test_each_rewrite_of_the_schedule(plain, monkeypatch, algebra, rewrite):
     tables, changed = sparse_tables(algebra, 0, scopes), []
 
     def watched(problem, results):
-        before = [step.operands for step in passes.needed(results)]
+        before = [step.operands for step in steps.needed(results)]
         rewrite(problem, results)
-        changed.append(before != [step.operands for step in passes.needed(results)])
+        changed.append(before != [step.operands for step in steps.needed(results)])
 
     expected = answers(algebra, tables, {}, *question)
     monkeypatch.setattr(rules_1_and_2, "PASSES", [watched])

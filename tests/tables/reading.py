@@ -1,10 +1,10 @@
 """What the reader makes of a file."""
 
 from bjt_sql import sql
+from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB, Limits
-from bjt_sql.engines.open_databases import OpenDatabases
-from bjt_sql.tables.csv_files import TextOptions
 from bjt_sql.tables.relations import TableFile
+from bjt_sql.tables.table_scans import TextOptions
 
 # More rows than the reader looks at to find a header or to guess a type.
 MANY = 40_000

@@ -6,7 +6,7 @@ import io
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tables.mentions import Mentions
+from bjt_sql.tables.folder_tables import Mentions
 from tests.tables.reading import MANY
 
 

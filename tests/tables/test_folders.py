@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import bjt_sql as bjt
-from bjt_sql.tables.folders import table_files
+from bjt_sql.tables.folder_tables import table_files
 from tests.networks import as_dict
 from tests.tables.reading import cells
 

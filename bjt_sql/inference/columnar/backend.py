@@ -25,8 +25,8 @@ from bjt_sql.catalog.in_place import (
 )
 from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.engines.base import Overflow, TempTable, TempTables
-from bjt_sql.engines.open_databases import OpenDatabases
-from bjt_sql.formats.export import Export
+from bjt_sql.engines.connecting import OpenDatabases
+from bjt_sql.formats.contents import Export
 from bjt_sql.inference.backend import Backend, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.columnar.rescaling import RescaledStatements

@@ -15,7 +15,7 @@ from bjt_sql.catalog.coded import VALUATION, Coded, CodedSnapshot, code_columns
 from bjt_sql.catalog.export import CodedExport
 from bjt_sql.catalog.snapshot import Measured
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.formats.export import Export
+from bjt_sql.formats.contents import Export
 from bjt_sql.inference.backend import Backend, Evaluated, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.conditioning import Conditioned

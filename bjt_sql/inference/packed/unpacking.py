@@ -31,7 +31,7 @@ from bjt_sql.model.variables import Variable
 from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Step
 from bjt_sql.sql import Expr
-from bjt_sql.tables.small_frames import SmallFrames
+from bjt_sql.tables.frames import SmallFrames
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -18,13 +18,12 @@ from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Schedule, Step, needed
 from bjt_sql.relational import terms
 from bjt_sql.relational.context import Context
-from bjt_sql.relational.fusion import Fusion, Stage
+from bjt_sql.relational.fusion import Fusion, Stage, Target
 from bjt_sql.relational.join_trees import Leaf
 from bjt_sql.relational.joins import Join
 from bjt_sql.relational.measures import Factor, Measure
 from bjt_sql.relational.messages import JoinMessage
 from bjt_sql.relational.scans import Scans
-from bjt_sql.relational.siblings import Target
 from bjt_sql.relational.sizes import Sizes
 from bjt_sql.relational.terms import Table, Term
 

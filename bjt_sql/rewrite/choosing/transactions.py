@@ -11,8 +11,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.ranges import absolute_double, exact_sum_may_overflow
-from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.probes import first_failing
+from bjt_sql.engines.base import Rejected, first_failing
 from bjt_sql.model import types
 from bjt_sql.relational import terms
 from bjt_sql.relational.joins import is_value

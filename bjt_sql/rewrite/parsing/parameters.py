@@ -13,8 +13,8 @@ import sqlglot
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.engines.dialects import array_text, interval_text
 from bjt_sql.engines.query_engine import Parameters, QueryEngine, UserText
-from bjt_sql.engines.spelling import array_text, interval_text
 from bjt_sql.errors import InputError, listing
 from bjt_sql.relational.terms import CannotRewrite
 from bjt_sql.sql import Expr

@@ -1,1 +1,0 @@
-from bjt_sql.catalog.catalog import fill as fill  # moved

@@ -1,1 +1,0 @@
-from bjt_sql.display.pictures import Graph as Graph  # moved

@@ -1,1 +1,0 @@
-from bjt_sql.engines.connecting import OpenDatabases as OpenDatabases  # moved

@@ -1,1 +1,0 @@
-from bjt_sql.engines.base import first_failing as first_failing  # moved

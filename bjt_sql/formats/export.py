@@ -1,1 +1,0 @@
-from bjt_sql.formats.contents import Export as Export  # moved

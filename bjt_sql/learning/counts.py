@@ -1,1 +1,0 @@
-from bjt_sql.learning.training import is_stacked as is_stacked  # moved

@@ -1,1 +1,0 @@
-from bjt_sql.relational.fusion import Target as Target  # moved

@@ -1,1 +1,0 @@
-from bjt_sql.tables.folder_tables import Mentions as Mentions  # moved

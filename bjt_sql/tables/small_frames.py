@@ -1,1 +1,0 @@
-from bjt_sql.tables.frames import SmallFrames as SmallFrames  # moved

@@ -1,1 +1,0 @@
-from bjt_sql.tasks.query import explanation as explanation  # moved
