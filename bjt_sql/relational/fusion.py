@@ -38,7 +38,7 @@ Target = tuple[Term, ...]
 """The variables of one marginal."""
 # This column has the position of a row's joint among the joints of its stage.
 _JOINT = unquoted("joint")
-# The grouping sets of one statement have index most this many variables, as Spark allows no more.
+# The grouping sets of one statement have at most this many variables, as Spark allows no more.
 _MOST_VARIABLES = 64
 
 
