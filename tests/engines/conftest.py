@@ -69,7 +69,7 @@ class Server:
     def text(self):
         return "STRING" if self.name == "spark" else "VARCHAR"
 
-    def working_tables(self):
+    def temporary_tables(self):
         if self.name == "spark":
             views = [row[1] for row in self.rows("SHOW VIEWS")]
             return views + [path.name for path in self.temp_tables.glob("*")]

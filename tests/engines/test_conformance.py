@@ -33,9 +33,9 @@ from tests.queries import assert_same_rows, random_query, random_schema
 
 @pytest.fixture(autouse=True)
 def nothing_is_left_behind(server):
-    before = server.working_tables()
+    before = server.temporary_tables()
     yield
-    assert server.working_tables() == before
+    assert server.temporary_tables() == before
 
 
 @pytest.fixture(scope="session")
@@ -226,7 +226,7 @@ def test_scoring(server, tables, n_bif, monkeypatch, circuit):
         assert net.score("cases", ["A"], into="scores") == bjt.Scored(3, 0, 1)
         with pytest.raises(bjt.InputError, match="B=b7") as kept:
             net.score("cases", ["A"], strict=True)
-        assert kept.value and not server.working_tables()
+        assert kept.value and not server.temporary_tables()
         select = net.score_sql("cases", ["A"])
         assert net.score(pd.DataFrame({"B": ["b1", None]}), impute=True, into="filled").ok == 2
     assert scored["A_a0"].tolist() == pytest.approx([27 / 41, 0.3, 3 / 59, math.nan], nan_ok=True)
@@ -238,7 +238,7 @@ def test_scoring(server, tables, n_bif, monkeypatch, circuit):
 
 
 @pytest.mark.parametrize("form", ["look-ups", "mixed", "batches"])
-def test_scoring_in_working_tables(server, monkeypatch, form):
+def test_scoring_in_temporary_tables(server, monkeypatch, form):
     monkeypatch.setattr(Engine, "most_gates", 0)
     monkeypatch.setattr(Prices, "most_gates", 500)
     ran, targets = forms.force(monkeypatch, form, seed=2), ["smoker", "cancer"]
@@ -252,7 +252,7 @@ def test_scoring_in_working_tables(server, monkeypatch, form):
         server.run("DROP TABLE visits")
         forms.assert_equal_to_marginals(local, cases, scored, targets)
     assert ran == [form]
-    assert not server.working_tables()
+    assert not server.temporary_tables()
 
 
 @pytest.mark.parametrize("likelihood", [1, 1e-300])
@@ -312,7 +312,7 @@ def test_fit_counts_where_the_table_lies(server, monkeypatch):
     scores = expected.score(pd.DataFrame(rows, columns=names), ["y"])
     assert [share for _, share in found] == pytest.approx(scores["y_y0"].tolist())
     assert sum(fetched) == 2
-    assert not server.working_tables()
+    assert not server.temporary_tables()
     server.run("DROP TABLE taught")
 
 

@@ -88,14 +88,14 @@ def test_a_standby(database, postgres_url, monkeypatch, tmp_path):
 
 
 @EACH
-def test_every_semiring_without_working_tables(database, algebra):
+def test_every_semiring_without_temporary_tables(database, algebra):
     con = database(options="-c default_transaction_read_only=on")
     tables = drawn(random.Random(3), algebra, networks.chain_tables())
     with networks.network_of(tables, connection=con, algebra=algebra) as net:
         assert_right(net, algebra, tables, [("C", "A")], {"B": ["s0", "s2"], "D": "s1"})
 
 
-def test_fit_without_working_tables(database, monkeypatch):
+def test_fit_without_temporary_tables(database, monkeypatch):
     database().execute("""CREATE TYPE side AS ENUM ('l', 'r');
         CREATE TABLE t AS SELECT n::numeric / 2 AS x, (ARRAY['l', 'r'])[1 + n / 3]::side AS y
         FROM generate_series(0, 5) n; INSERT INTO t VALUES (NULL, 'l'), ('NaN', 'l')""")

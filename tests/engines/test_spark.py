@@ -22,9 +22,9 @@ ROWS = (
 
 @pytest.fixture
 def session(spark):
-    before = spark.working_tables()
+    before = spark.temporary_tables()
     yield spark.connection
-    assert spark.working_tables() == before
+    assert spark.temporary_tables() == before
 
 
 @pytest.mark.parametrize("circuit", [True, False])

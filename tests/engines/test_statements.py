@@ -13,7 +13,7 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
 
 INPUTS, DESTINATIONS = {"st_prior", "st_given", "st_cases", "frame"}, {"st_out", "st_scores", "a"}
-# Working tables, PostgreSQL's catalog, and DuckDB's name for a result that is in memory.
+# Temporary tables, PostgreSQL's catalog, and DuckDB's name for a result that is in memory.
 OURS = re.compile(r"bjt_\w+|pg_\w+|__duckdb_source_\w+")
 # These read or write no table.
 CONTROL = re.compile(

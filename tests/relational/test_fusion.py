@@ -38,7 +38,7 @@ def shop(con):
 
 @pytest.fixture
 def stored(monkeypatch):
-    """A list that gets each working table."""
+    """A list that gets each temporary table."""
     return passes.outcomes(monkeypatch, TempTables, "adopt")
 
 
