@@ -16,7 +16,7 @@ from bjt_sql.formats.blank_rows import describe_row
 from bjt_sql.formats.builder import Builder, count_configurations, parse_numbers
 from bjt_sql.formats.contents import Export
 from bjt_sql.formats.numeric_states import with_intervals, with_written_intervals
-from bjt_sql.formats.xdsl import read_xmlbif
+from bjt_sql.formats.xml_models import read_xmlbif
 from bjt_sql.model.valuations import Model
 from bjt_sql.model.variables import Variable, declare
 

@@ -19,7 +19,7 @@ from bjt_sql.formats.manifest import MANIFEST_NAME, read_manifest, write_folder
 from bjt_sql.formats.netica import read_dnet
 from bjt_sql.formats.store import read_store, write_store
 from bjt_sql.formats.uai import read_uai, read_uai_evidence, write_uai
-from bjt_sql.formats.xdsl import read_xdsl, read_xmlbif
+from bjt_sql.formats.xml_models import read_xdsl, read_xmlbif
 from bjt_sql.tables.binding import TableValuation
 from bjt_sql.tables.folder_tables import table_files
 from bjt_sql.tables.relations import TableFile

@@ -17,7 +17,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.files import text_files
-from bjt_sql.formats import xdsl
+from bjt_sql.formats import xml_models
 from bjt_sql.formats.manifest import read_manifest
 from bjt_sql.formats.sources import MODEL_READERS
 from bjt_sql.tables.table_scans import TextOptions
@@ -188,7 +188,7 @@ def test_a_chain_of_causes_equals_the_whole_table(corpus, monkeypatch):
             return as_dict(net.marginals([everything := tuple(net.variables)])[everything])
 
     whole = joint()
-    monkeypatch.setattr(xdsl, "MOST_EXPANDED_CELLS", 0)
+    monkeypatch.setattr(xml_models, "MOST_EXPANDED_CELLS", 0)
     assert joint() == pytest.approx(whole)
 
 
