@@ -162,7 +162,7 @@ def coded_table(
     `query_for` returns the query that codes them, given those of the `codes` that may take the
     shortcut of exact spellings. That is tried only if the scan can be read a second time.
     """
-    exact = codes if is_rereadable and scan.engine.is_embedded else []
+    exact = codes if is_rereadable and scan.engine.scans_cheaply else []
     table = temp_tables.copy(scan.engine, _numbered(query_for(exact)))
     if exact:
         counts = [exp.Count(this=sql.column(code)) for code in codes]

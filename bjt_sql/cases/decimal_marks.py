@@ -47,7 +47,7 @@ def decimal_mark(
     at beforehand, or leave the mark in doubt. A doubt gets a warning, which starts with `place`.
     """
     texts = [sql.bytewise(sql.column(c.alias)) for c in columns if c.type == types.TEXT]
-    if not (texts and is_rereadable and scan.engine.is_embedded):
+    if not (texts and is_rereadable and scan.engine.scans_cheaply):
         return None
     # Most tables have no comma, which is far quicker to see than what each cell could be.
     has_comma = sql.any_of(_contains(text, ",") for text in texts)

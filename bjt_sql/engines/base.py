@@ -59,6 +59,10 @@ class Engine(ABC):
     """sqlglot's name for the database's SQL: "duckdb", "postgres" or "spark"."""
     is_embedded: ClassVar[bool] = False
     """Whether the database runs in this process, so that its tables are cheap to hash and copy."""
+    scans_cheaply: ClassVar[bool] = False
+    """Whether one more scan of a few columns costs little, so that it is worth a look ahead."""
+    reads_streams: ClassVar[bool] = False
+    """Whether a table or view may stand for a text file, or for a stream that can be read once."""
     widest_integer: ClassVar[str] = "DECIMAL(38,0)"
     """The SQL type that holds the largest whole numbers."""
     widens_sums: ClassVar[bool] = False
@@ -68,6 +72,8 @@ class Engine(ABC):
     most_gates: ClassVar[int] = 12_000
     """The most gates of a circuit in one statement, whose memory grows with them however few the
     rows."""
+    most_joins: ClassVar[int] = 40
+    """The most joins in one statement of a circuit, since the database plans more too slowly."""
     slowness: ClassVar[tuple[float, float]] = (1.0, 1.0)
     """Roughly how many times as long as DuckDB the database takes: (for a statement, for a row)."""
     changes_rendered_trees: ClassVar[bool] = False

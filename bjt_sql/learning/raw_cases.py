@@ -80,7 +80,7 @@ def raw_cases(
     is_too_wide = 2 * len(used) + 3 > scan.engine.language().most_stored_columns
     if is_too_wide:
         temp_tables = local
-    is_hard_to_reread = scan.engine.is_embedded and (scan.text or not is_rereadable)
+    is_hard_to_reread = scan.engine.reads_streams and (scan.text or not is_rereadable)
     if is_too_wide or (is_read_often and is_hard_to_reread):
         scan = _copied(temp_tables, scan)
         is_rereadable = True

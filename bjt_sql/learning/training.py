@@ -96,7 +96,7 @@ def training_cases(raw: RawCases, variables: Mapping[str, Variable]) -> Training
         return sql.select(sql.columns(keys) | totals, coded, group=keys)
 
     source: Expr = distinct([])
-    if engine.is_embedded:
+    if engine.scans_cheaply:
         table = coded_table(
             temp_tables, scan, coder.codes, distinct, is_rereadable=raw.is_rereadable
         )
@@ -135,7 +135,7 @@ def is_stacked(engine: Engine, rows: float) -> bool:
 
     That takes one short plan, but over a large table DuckDB is quicker with a scan for each.
     """
-    return not engine.is_embedded or rows <= SETTINGS.most_stacked_rows
+    return not engine.scans_cheaply or rows <= SETTINGS.most_stacked_rows
 
 
 def _cell_number(sizes: Sizes) -> Expr:

@@ -196,8 +196,7 @@ def prepare_scoring(
         mark = given_mark(scan, decimal) or decimal_mark(
             cases.location, scan, marked, is_rereadable
         )
-        # Only DuckDB's views can read a stream.
-        may_read = is_rereadable or not (scan.engine.is_embedded or cases.is_on_spark)
+        may_read = is_rereadable or not (scan.engine.reads_streams or cases.is_on_spark)
         predictions = {
             n: prediction(catalog.work, variables[n], scan, named.get(n), is_rereadable=may_read)
             for n in names

@@ -10,6 +10,5 @@ switched for each statement. A *sibling* is another connection to the same datab
 from bjt_sql.engines.duckdb.destinations import DuckDBDestinations
 from bjt_sql.engines.duckdb.engine import DuckDB, Limits
 from bjt_sql.engines.duckdb.files import open_file
-from bjt_sql.engines.duckdb.inspecting import SET_RETURNING_FUNCTIONS
 
-__all__ = ["SET_RETURNING_FUNCTIONS", "DuckDB", "DuckDBDestinations", "Limits", "open_file"]
+__all__ = ["DuckDB", "DuckDBDestinations", "Limits", "open_file"]

@@ -56,9 +56,10 @@ class DuckDB(Inspector):
     """The engine for a connection to DuckDB."""
 
     dialect = "duckdb"
-    is_embedded = True
+    is_embedded = scans_cheaply = reads_streams = True
     widest_integer = "HUGEINT"
     most_gates = 16_000
+    most_joins = 100
     binds_parameters = has_asof_join = widens_sums = casts_to_enums = True
     changes_rendered_trees = has_try_cast = True
     plans_show_unnesting = interrupts_range_joins_late = True

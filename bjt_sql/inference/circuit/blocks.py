@@ -13,9 +13,8 @@ from bjt_sql.inference.circuit.layouts import CaseLayout
 from bjt_sql.planner.problem import EMPTY, Domain
 from bjt_sql.planner.steps import Step
 
-# The most joins in one statement, since planners slow down with more: on DuckDB, on a server, and
-# in a block that has keyed variables.
-_MOST_JOINS, _MOST_SERVER_JOINS, _MOST_KEYED_JOINS = 100, 40, 16
+# The most joins in a block that has keyed variables. Any other may have `Engine.most_joins`.
+_MOST_KEYED_JOINS = 16
 # How many layers to allow for each step of a chain.
 _LAYERS_FOR_A_STEP = 5
 # The bytes that a stored message takes for each row, and for each value in it.
@@ -136,10 +135,7 @@ class Blocks:
         `depth` is the length of the longest chain of the step's readers within the block.
         """
         engine = self._prices.engine
-        if block.scope:
-            most_joins = _MOST_KEYED_JOINS
-        else:
-            most_joins = _MOST_JOINS if engine.is_embedded else _MOST_SERVER_JOINS
+        most_joins = _MOST_KEYED_JOINS if block.scope else engine.most_joins
         return self._is_whole or (
             block.gates + self._gate_count(step) <= self._prices.most_gates
             and block.joins + self._join_count(step) <= most_joins
