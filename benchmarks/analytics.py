@@ -58,7 +58,7 @@ def made_by(statements):
 
 
 def stack_exchange(folder, copies=1):
-    """Each copy has users and posts of its own, so that the join grows as the tables do."""
+    """Load Stack Exchange's tables. Each copy has its own keys, so joins grow as tables do."""
     con = duckdb.connect()
     for file in folder.glob("*.parquet"):
         rows = con.read_parquet(str(file))
@@ -97,7 +97,7 @@ def compare(build, argument, text, apart):
 
 
 def first_calls(folder, turn):
-    """Each query once by each, in a new process. Who goes first alternates."""
+    """Time each query once on each side, in a new process. Who goes first alternates."""
     con, times = stack_exchange(folder), []
     bjt.query(con, "SELECT 1")
     for at, text in enumerate((folder / "stats_ceb.sql").read_text().splitlines()):

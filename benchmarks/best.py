@@ -38,7 +38,7 @@ def ours(path, evidence):
 
 
 def theirs(path, evidence):
-    """Its time is that of the search and the proof, with the file read and the evidence set."""
+    """Time toulbar2's search and proof, once it has read the file and the evidence."""
     import pytoulbar2
 
     model = read_uai(path)
@@ -59,7 +59,7 @@ def theirs(path, evidence):
 
 
 def as_uai(path, evidence, folder):
-    """An uncompressed UAI file, and the evidence in its numbers."""
+    """Return the model as an uncompressed UAI file, and the evidence in that file's numbers."""
     plain = Path(folder) / "model.uai"
     if ".uai" in path.suffixes:
         contents = path.read_bytes()

@@ -47,7 +47,7 @@ def compare(path, count, blank):
 
 
 def compare_edges(path, count, structure):
-    """Ours also learns the tables."""
+    """Print a row for learning edges beside pgmpy. Only our time includes the tables."""
     from pgmpy.estimators import TreeSearch
 
     warm_up()

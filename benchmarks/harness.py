@@ -15,7 +15,7 @@ SECONDS_TO_REPEAT = 3
 
 
 def corpus():
-    """The folder of public models, or None."""
+    """Return the folder of public models, or None."""
     if "BJT_CORPUS" not in os.environ:
         print("BJT_CORPUS does not name the corpus, so its models are left out.\n")
         return None
@@ -29,7 +29,7 @@ def timed(work, *arguments, **options):
 
 
 def medians(measure):
-    """The median of each figure over up to five runs; slow work is run fewer times."""
+    """Return each figure's median over several runs. Slow work is run fewer times."""
     runs, start = [], time.perf_counter()
     while not runs or (len(runs) < REPEATS and time.perf_counter() - start < SECONDS_TO_REPEAT):
         runs.append(measure())
@@ -52,7 +52,7 @@ def _child(pipe, work, arguments, memory):
 
 
 def isolated(work, *arguments, seconds=600, memory=None):
-    """The figures that `work` returns and its peak memory, or None if it does not finish."""
+    """Run `work` in a new process. Return its figures and peak memory, or None if it fails."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
     process = context.Process(target=_child, args=(theirs, work, arguments, memory))
@@ -77,7 +77,7 @@ def header(*names):
 
 
 def geometric_means(*columns, label="geometric mean", skip=0):
-    """A last row for the table, with those of these columns. `skip` leaves out its first rows."""
+    """Print a row with the geometric means of these columns, less their first `skip` rows."""
     names, _, *rows = _table
 
     def mean(at):

@@ -23,18 +23,18 @@ HARD = ["water", "barley", "mildew", "pigs", "diabetes", "munin", "munin1", "lin
 
 
 def held(net, evidence=None):
-    """The work that is timed: until the user holds each marginal's DataFrame."""
+    """Compute all marginals, as far as the DataFrames that the user holds."""
     return dict(net.marginals(evidence=evidence))
 
 
 def warm_up():
-    """Imports are not part of any figure."""
+    """Answer a small query, so that imports are part of no figure."""
     with bjt.open(CLINIC) as net:
         held(net)
 
 
 def changed_evidence(path, evidence):
-    """Another possible state for the first observation."""
+    """Return the evidence with another possible state for its first observation."""
     first, *rest = evidence
     with bjt.open(path) as net:
         frame = net.marginals([first], {name: evidence[name] for name in rest})[first]
@@ -68,7 +68,7 @@ def theirs(path, evidence, changed, engine, threads):
 
 
 def their_runs(work, *arguments, seconds=600):
-    """With every core and, unless that takes seconds, with one: threads slow small tables down."""
+    """Run pyAgrum on every core and, if that is quick, on one: threads slow small tables down."""
     from benchmarks.peers import MEMORY
 
     for threads in dict.fromkeys([os.cpu_count(), 1]):

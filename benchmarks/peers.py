@@ -64,7 +64,7 @@ def second_query(inference, network, model, changed):
 
 
 def labelled_network(model):
-    """The structure alone, with the states' own names."""
+    """Return the model's structure in pyAgrum, with the states' own names but no tables."""
     network = gum.BayesNet()
     for variable in model.variables.values():
         network.add(gum.LabelizedVariable(variable.name, "", list(variable.states)))

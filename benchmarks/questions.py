@@ -29,7 +29,7 @@ def our_draws(path, evidence, count):
 
 
 def their_draws(path, evidence, count):
-    """Until it holds the codes. We also turn them into labels, in a DataFrame."""
+    """Time pyAgrum's draws until it holds their codes. Ours also become a DataFrame of labels."""
     from benchmarks import peers
 
     model = read_bif(path)
@@ -46,7 +46,7 @@ def their_draws(path, evidence, count):
 
 
 def our_influence(path, evidence):
-    """The target is the first variable with the fewest states, of at least two."""
+    """Time `influence` on the first variable with the fewest states, of at least two."""
     warm_up()
 
     def measure():

@@ -28,7 +28,7 @@ def star(folder, count):
 
 
 def rows(folder, count):
-    """Three stored tables in a chain, each with 1,000 rows for each state of its first variable."""
+    """Write a chain of three tables, each with 1,000 rows for each state of its first variable."""
     for name, (a, b) in enumerate(["AB", "BC", "CD"]):
         cells = f"i // 1000 AS {a}, i % 1000 AS {b}, 1 + hash(i) % 9 AS p"
         duckdb.sql(f"SELECT {cells} FROM range({count}) t(i)").to_parquet(
@@ -38,7 +38,7 @@ def rows(folder, count):
 
 
 def grid(folder, strength, side=18):
-    """An Ising model, whose weights are e to the power of at most `strength`, or its negative."""
+    """Write an Ising model whose weights lie between e^-strength and e^strength."""
     count, rng = side * side, random.Random(0)
     edges = [(v, v + 1) for v in range(count) if (v + 1) % side]
     edges += [(v, v + side) for v in range(count - side)]

@@ -49,7 +49,7 @@ def one_by_one(path, file):
 
 
 def without_inference(path, file):
-    """It reads, codes the states in the quickest way that we know, and writes as many columns."""
+    """Time a query that only reads the cases, codes their states, and writes as many columns."""
     model, written = read_bif(path), pq.read_schema(file.with_name("out.parquet"))
     codes = [
         exact_code_of(sql.column(name), model.variables[name])
@@ -76,7 +76,7 @@ def check(file, target, found):
 
 
 def loop(path, file, with_total=False):
-    """On the first rows only, and with no time for reading or writing."""
+    """Return pyAgrum's best rate on the first cases, with no time for reading or writing."""
     from benchmarks import peers
 
     model, rates = read_bif(path), []
@@ -108,7 +108,7 @@ def loop(path, file, with_total=False):
 
 
 def einsum(path, file):
-    """Our own pairwise schedule, with an axis for the case."""
+    """Return the rate of NumPy's einsum on our own schedule, with an axis for the case."""
     import pyarrow.compute as pc
 
     model = read_bif(path)

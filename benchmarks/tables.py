@@ -186,7 +186,7 @@ MANY_TO_MANY = {
 
 
 def plain_query(schema, evidence):
-    """An observed variable needs no grouping set, so the peer is spared it too."""
+    """Return the peer's GROUPING SETS query. Like ours, it groups by no observed variable."""
     cells = [cell for name, cell in schema.targets.items() if name not in evidence]
     where = "".join(f" AND {schema.targets[name]} = '{state}'" for name, state in evidence.items())
     sets = ", ".join(f"({cell})" for cell in cells)
@@ -195,7 +195,7 @@ def plain_query(schema, evidence):
 
 
 def marginals(con, schema, evidence, algebra):
-    """From opening the network until the user holds every DataFrame."""
+    """Open the network, and return every marginal's DataFrame."""
     with bjt.Network(con, algebra=algebra) as net:
         for name, arguments in schema.valuations.items():
             net.add(name, **arguments)
@@ -203,7 +203,7 @@ def marginals(con, schema, evidence, algebra):
 
 
 def check(ours, plain, algebra="sum"):
-    """Exact sums must agree to the last digit."""
+    """Assert that our marginals equal the plain query's: exact sums, to the last digit."""
     for at, frame in enumerate(ours.values()):
         theirs = {cells[at]: cells[-1] for cells in plain if cells[at] is not None}
         found = dict(frame.itertuples(index=False))
@@ -215,7 +215,7 @@ def check(ours, plain, algebra="sum"):
 
 
 def side_by_side(ours, theirs):
-    """The median seconds of each. They take turns, so that a busy moment falls on both."""
+    """Return each side's median seconds. They take turns, so that a busy moment falls on both."""
     turns = [(timed(ours)[0], timed(theirs)[0]) for _ in range(TURNS)]
     return dict(
         zip(["ours", "theirs"], map(statistics.median, zip(*turns, strict=True)), strict=True)

@@ -16,7 +16,7 @@ from bjt_sql.formats.uai import read_uai, read_uai_evidence
 
 
 def instances(root, folder):
-    """Each with its name and its evidence."""
+    """Yield each of a folder's instances, with its name and its evidence."""
     for published in sorted((root / folder).glob("*.uai.MAR")):
         plain = published.with_suffix("")
         path = plain if plain.exists() else published.with_suffix(".gz")
