@@ -1,4 +1,4 @@
-"""SQL types, by their names in DuckDB."""
+"""Facts about SQL types, each of which is given by its name in DuckDB, such as "DECIMAL(9,2)"."""
 
 import re
 from collections.abc import Collection
@@ -10,110 +10,122 @@ from functools import lru_cache
 import pyarrow as pa
 
 TEXT, DOUBLE = "VARCHAR", "DOUBLE"
-# States of any other type are shown as text.
 _STATE_TYPE = re.compile(
     r"VARCHAR|BOOLEAN|U?(TINYINT|SMALLINT|INTEGER|BIGINT)|FLOAT|DOUBLE|DECIMAL\(\d+,\d+\)"
     r"|DATE|TIMESTAMP(_S|_MS|_NS)?"
 )
+_DECIMAL = re.compile(r"DECIMAL\((\d+),(\d+)\)")
 _ARROW_NAMES = {"VARCHAR": "string", "BOOLEAN": "bool", "DATE": "date32"}
 _INTEGER_BITS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64}
 
 
 @lru_cache
-def is_state_type(kind: str) -> bool:
-    return bool(_STATE_TYPE.fullmatch(kind))
+def is_state_type(sql_type: str) -> bool:
+    """Whether results can show states in this type. Those of any other are shown as text."""
+    return bool(_STATE_TYPE.fullmatch(sql_type))
 
 
 @lru_cache
-def is_whole(kind: str) -> bool:
-    return bool(re.fullmatch(r"U?(TINYINT|SMALLINT|INTEGER|BIGINT|HUGEINT)", kind))
+def is_whole(sql_type: str) -> bool:
+    """Whether a type is an integer type, signed or not. No DECIMAL is."""
+    return bool(re.fullmatch(r"U?(TINYINT|SMALLINT|INTEGER|BIGINT|HUGEINT)", sql_type))
 
 
-def is_float(kind: str) -> bool:
-    return kind in ("FLOAT", DOUBLE)
+def is_float(sql_type: str) -> bool:
+    return sql_type in ("FLOAT", DOUBLE)
 
 
 @lru_cache
-def scale(kind: str) -> int | None:
-    """The digits after the point of an exact number type, and None for any other type."""
-    decimal = re.fullmatch(r"DECIMAL\(\d+,(\d+)\)", kind)
-    return int(decimal[1]) if decimal else 0 if is_whole(kind) else None
+def scale(sql_type: str) -> int | None:
+    """Return the digits after the point: 2 for DECIMAL(9,2), 0 for an integer type, else None."""
+    if decimal := _DECIMAL.fullmatch(sql_type):
+        return int(decimal[2])
+    return 0 if is_whole(sql_type) else None
 
 
-def is_exact(kind: str) -> bool:
+def is_exact(sql_type: str) -> bool:
     """Whether a type is an integer or DECIMAL type."""
-    return scale(kind) is not None
+    return scale(sql_type) is not None
 
 
-def is_number(kind: str) -> bool:
-    return is_float(kind) or is_exact(kind)
+def is_number(sql_type: str) -> bool:
+    return is_float(sql_type) or is_exact(sql_type)
 
 
-def enum_labels(kind: str) -> tuple[str, ...]:
-    """Empty for any other type."""
-    quoted = re.findall("'((?:[^']|'')*)'", kind) if re.fullmatch(r"(?s)ENUM\(.*\)", kind) else []
-    return tuple(label.replace("''", "'") for label in quoted)
+def enum_labels(sql_type: str) -> tuple[str, ...]:
+    """Return the labels of a type such as `ENUM('a', 'b')`. Any other type has none."""
+    if not re.fullmatch(r"(?s)ENUM\(.*\)", sql_type):
+        return ()
+    return tuple(label.replace("''", "'") for label in re.findall("'((?:[^']|'')*)'", sql_type))
 
 
 def exact(digits: int) -> str:
+    """Return the widest DECIMAL type with this many digits after the point."""
     return f"DECIMAL(38,{digits})"
 
 
-def whole_digits(kind: str) -> int:
-    """At most how many an exact number has before the point."""
-    if decimal := re.fullmatch(r"DECIMAL\((\d+),(\d+)\)", kind):
+def whole_digits(sql_type: str) -> int:
+    """Return an upper bound on the digits before the point in an integer or DECIMAL type."""
+    if decimal := _DECIMAL.fullmatch(sql_type):
         return int(decimal[1]) - int(decimal[2])
-    return 39 if "HUGE" in kind else 20
+    return 39 if "HUGE" in sql_type else 20
 
 
-def holds(kind: str, number: Decimal) -> bool:
-    """Whether a number type has room for it."""
-    if is_float(kind):
-        return kind == DOUBLE or abs(number) <= 1 << 24
-    if (Fraction(number) * 10 ** (scale(kind) or 0)).denominator > 1:
+def holds(sql_type: str, number: Decimal) -> bool:
+    """Whether a numeric type can store this number.
+
+    An integer or DECIMAL type must store it exactly. A DOUBLE takes any number, and a FLOAT any up
+    to 2^24, beyond which it skips integers.
+    """
+    if is_float(sql_type):
+        return sql_type == DOUBLE or abs(number) <= 1 << 24
+    if (Fraction(number) * 10 ** (scale(sql_type) or 0)).denominator > 1:
         return False
-    if (bits := _INTEGER_BITS.get(kind.removeprefix("U"))) is None:
-        return number.adjusted() < whole_digits(kind)
-    least = 0 if kind.startswith("U") else -(1 << bits - 1)
+    if (bits := _INTEGER_BITS.get(sql_type.removeprefix("U"))) is None:
+        return number.adjusted() < whole_digits(sql_type)
+    least = 0 if sql_type.startswith("U") else -(1 << bits - 1)
     return least <= number < least + (1 << bits)
 
 
-def compare_safely(kinds: Collection[str]) -> bool:
-    """Whether they are numbers that can all be cast to one type without overflow."""
-    if not all(map(is_number, kinds)):
+def compare_safely(sql_types: Collection[str]) -> bool:
+    """Whether these types are all numeric, and can be cast to one type without overflow."""
+    if not all(map(is_number, sql_types)):
         return False
-    if any(map(is_float, kinds)):
+    if any(map(is_float, sql_types)):
         return True
-    return max(map(whole_digits, kinds)) + max(scale(kind) or 0 for kind in kinds) <= 38
+    return max(map(whole_digits, sql_types)) + max(scale(name) or 0 for name in sql_types) <= 38
 
 
-def common_type(kinds: Collection[str]) -> str:
-    """The type in which columns of these types are matched."""
-    if len(set(kinds)) == 1:
-        return next(iter(kinds))
-    if not kinds or not all(map(is_number, kinds)):
+def common_type(sql_types: Collection[str]) -> str:
+    """Return the type in which to match columns of these types.
+
+    That is their own if they agree, a wide numeric type if all are numeric, and otherwise text.
+    """
+    if len(set(sql_types)) == 1:
+        return next(iter(sql_types))
+    if not sql_types or not all(map(is_number, sql_types)):
         return TEXT
-    if any(map(is_float, kinds)):
+    if any(map(is_float, sql_types)):
         return DOUBLE
-    if all(is_whole(kind) and "HUGE" not in kind and kind != "UBIGINT" for kind in kinds):
+    if all(is_whole(name) and "HUGE" not in name and name != "UBIGINT" for name in sql_types):
         return "BIGINT"
-    return exact(max(scale(kind) or 0 for kind in kinds))
+    return exact(max(scale(sql_type) or 0 for sql_type in sql_types))
 
 
 def narrowed(values: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
-    """Whole decimals as 64-bit integers, if all fit."""
+    """Return decimals of scale 0 as 64-bit integers if all fit, and any other array as it is."""
     if pa.types.is_decimal(values.type) and not values.type.scale:
         with suppress(pa.ArrowInvalid):
             return values.cast(pa.int64())
     return values
 
 
-def arrow_type(kind: str) -> pa.DataType:
-    """Of a state type."""
-    if digits := re.findall(r"\d+", kind):
+def arrow_type(sql_type: str) -> pa.DataType:
+    """Return the Arrow type for a SQL type that passes `is_state_type`."""
+    if digits := re.findall(r"\d+", sql_type):
         return pa.decimal128(*map(int, digits))
-    if kind.startswith("TIMESTAMP"):
-        return pa.timestamp(kind.partition("_")[2].lower() or "us")
-    if bits := _INTEGER_BITS.get(kind.removeprefix("U")):
-        return pa.type_for_alias(f"{'u' * kind.startswith('U')}int{bits}")
-    return pa.type_for_alias(_ARROW_NAMES.get(kind, kind.lower()))
+    if sql_type.startswith("TIMESTAMP"):
+        return pa.timestamp(sql_type.partition("_")[2].lower() or "us")
+    if bits := _INTEGER_BITS.get(sql_type.removeprefix("U")):
+        return pa.type_for_alias(f"uint{bits}" if sql_type.startswith("U") else f"int{bits}")
+    return pa.type_for_alias(_ARROW_NAMES.get(sql_type, sql_type.lower()))
