@@ -1,6 +1,6 @@
-"""States are labels. Here are the rules for which state a value names, and for their order.
+"""Which state a value names, and how states are sorted. A state is identified by its label.
 
-`states_sql.py` has the same rules for cells that stay in the database.
+`states_sql.py` has the same rules for values that stay in the database.
 """
 
 import datetime
@@ -20,16 +20,19 @@ from bjt_sql.model import types
 from bjt_sql.model.intervals import Interval, read_intervals
 from bjt_sql.model.other_spellings import other_spellings
 
-PADDED = r"(-?[0-9]+)[.]00?|([0-9-]{10})[ T]00:00(:00([.]0+)?)?"
+# An integer with a needless ".0" or ".00", or a date with a needless midnight.
+LONG_FORM = r"(-?[0-9]+)[.]00?|([0-9-]{10})[ T]00:00(:00([.]0+)?)?"
 CAPITALISED = ("True", "TRUE", "False", "FALSE")
 NUMBER = "^ *[+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,3})? *$"
 # pandas writes 1.0 for 1 in a column that has blanks. But 1,000 may be a thousand.
 WHOLE_NUMBER = "^(-?[0-9]+)([.]0+|,00?)$"
+# Texts that mean a missing value, as `loose` gives them, unless a state is spelt so.
 NOT_OBSERVED = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "*", "\\n")
 PADDING = " \t\r\n"
 _K = TypeVar("_K")
-# No other text is cast, since PostgreSQL would fail on a day that its month lacks.
-ZONED_MOMENT = (
+# A valid timestamp with a time zone. The pattern knows the lengths of the months, since SQL casts
+# the text that it matches, and PostgreSQL would fail on a day that its month lacks.
+ZONED_TIMESTAMP = (
     "^([12][0-9]{3}-((0[1-9]|1[0-2])-(0[1-9]|1[0-9]|2[0-8])|(0[13-9]|1[0-2])-(29|30)"
     "|(0[13578]|1[02])-31)|(19|20)([02468][48]|[2468]0|[13579][26])-02-29|2000-02-29)"
     "[ T]([01][0-9]|2[0-3]):[0-5][0-9]:[0-5][0-9]([.][0-9]{1,6})?"
@@ -38,7 +41,10 @@ ZONED_MOMENT = (
 
 
 def label_of(value: object) -> str:
-    """The text of a value. Equal numbers have one text, whatever their types."""
+    """Return the label for a Python value: "true" for True, and the date alone for a midnight.
+
+    Equal numbers have one label whatever their types, so 2, 2.0 and Decimal("2.00") all give "2".
+    """
     if isinstance(value, str):
         return value
     if isinstance(value, bool | np.bool_):
@@ -57,97 +63,111 @@ def label_of(value: object) -> str:
     return str(value)
 
 
-def value_of_text(text: str, kind: str) -> object:
-    """From a database's text for a cell of this type."""
-    if kind.startswith("TIMESTAMP"):
+def value_of_text(text: str, sql_type: str) -> object:
+    """Turn a database's text for a value of this type into what `label_of` or a `Matcher` takes.
+
+    A number becomes a Decimal. Anything else stays text, and a timestamp loses its midnight.
+    """
+    if sql_type.startswith("TIMESTAMP"):
         return text.removesuffix(" 00:00:00")
-    return number if types.is_number(kind) and (number := as_number(text)) is not None else text
+    number = as_number(text) if types.is_number(sql_type) else None
+    return text if number is None else number
 
 
 class Matcher:
-    """A value names the state that has its label, or else the only one that is spelt like it.
+    """Finds which of a variable's states a value names.
 
-    Any other number names the interval that holds it.
+    That is the state with the value's own label, or else the only one that is spelt like it, as
+    "Yes" is like " yes". A number names the state that equals it, or else the interval that holds
+    it.
     """
 
     def __init__(
-        self, labels: Collection[str], kind: str, intervals: Sequence[Interval] = ()
+        self, labels: Collection[str], sql_type: str, intervals: Sequence[Interval] = ()
     ) -> None:
-        self.labels, self.kind, self._given = labels, kind, intervals
+        """Take the states' labels and type, and any intervals that the labels do not spell."""
+        self.labels, self.sql_type, self._given_intervals = labels, sql_type, intervals
 
     def match(self, value: object) -> str | None:
+        """Return the label of the state that the value names, or None if it names none."""
         if (label := label_of(value)) in self.labels:
             return label
         number = as_number(label)
         if number is not None and not isinstance(value, str):
-            return self._of_number(number)
-        found = self.by_spelling.get(loose(label))
-        if found is None and label.strip(PADDING) in self.twins:
+            return self._match_number(number)
+        if (found := self.by_spelling.get(loose(label))) is not None:
+            return found
+        if label.strip(PADDING) in self.ambiguous_labels:
             return label.strip(PADDING)
-        if found is None and isinstance(value, datetime.datetime | datetime.time):
-            return next((one for one in self.labels if _is_moment(one, value)), None)
-        if found is None and re.fullmatch(ZONED_MOMENT, label):
+        if isinstance(value, datetime.datetime | datetime.time):
+            return next((one for one in self.labels if _spells_time(one, value)), None)
+        if re.fullmatch(ZONED_TIMESTAMP, label):
             return self.by_instant.get(datetime.datetime.fromisoformat(label))
-        if found is None and number is not None and self.is_numeric:
-            return self._of_number(number)
-        return found
+        return self._match_number(number) if number is not None and self.is_numeric else None
 
-    def _of_number(self, number: Decimal) -> str | None:
+    def _match_number(self, number: Decimal) -> str | None:
+        """Return the label that equals the number, or else that of the interval which holds it."""
         holders = (label for label, one in self.intervals.items() if float(number) in one)
         return self.by_number.get(number) or next(holders, None)
 
     @cached_property
     def intervals(self) -> dict[str, Interval]:
-        found = self._given or read_intervals(list(self.labels))
+        """The interval of each label. It is empty if the states are not intervals."""
+        found = self._given_intervals or read_intervals(list(self.labels))
         return dict(zip(self.labels, found, strict=False))
 
     @cached_property
     def is_numeric(self) -> bool:
         """Whether text that spells a number is matched by its value."""
-        return types.is_number(self.kind) or bool(self.intervals)
+        return types.is_number(self.sql_type) or bool(self.intervals)
 
     @cached_property
     def by_spelling(self) -> dict[str, str]:
-        keys = {label: loose(label) for label in self.labels}
-        others = _unique((o, s) for s, key in keys.items() for o in other_spellings(key, self.kind))
-        taken = set(keys.values())
-        return {o: s for o, s in others.items() if o not in taken} | _unique(
-            (key, label) for label, key in keys.items()
-        )
+        """The label for each `loose` spelling that names exactly one state.
+
+        A label's own spelling comes before the `other_spellings` of another.
+        """
+        own = [(loose(label), label) for label in self.labels]
+        taken = {key for key, _ in own}
+        others = [(text, one) for key, one in own for text in other_spellings(key, self.sql_type)]
+        return _unambiguous(pair for pair in others if pair[0] not in taken) | _unambiguous(own)
 
     @cached_property
-    def twins(self) -> list[str]:
-        """The labels that are spelt like another."""
+    def ambiguous_labels(self) -> list[str]:
+        """The labels that are spelt like another, as "a" and "A" are. They must match exactly."""
         return [label for label in self.labels if loose(label) not in self.by_spelling]
 
     @cached_property
     def by_instant(self) -> dict[datetime.datetime, str]:
-        """The moments that have a time zone."""
-        zoned = (label for label in self.labels if re.fullmatch(ZONED_MOMENT, label))
-        return _unique((datetime.datetime.fromisoformat(label), label) for label in zoned)
+        """The labels that are timestamps with a time zone, by the instant that they stand for."""
+        zoned = (label for label in self.labels if re.fullmatch(ZONED_TIMESTAMP, label))
+        return _unambiguous((datetime.datetime.fromisoformat(label), label) for label in zoned)
 
     @cached_property
     def by_number(self) -> dict[Decimal, str]:
-        """Between 7 and 007, the usual spelling wins."""
-        words = self.by_spelling if self.kind == "BOOLEAN" else {s: s for s in self.labels}
+        """The label for each number that names a state. Between "7" and "007", "7" wins."""
+        words = self.by_spelling if self.sql_type == "BOOLEAN" else {s: s for s in self.labels}
         pairs = [(n, s) for word, s in words.items() if (n := as_number(word)) is not None]
-        return _unique(pairs) | {number: s for number, s in pairs if label_of(number) == s}
+        return _unambiguous(pairs) | {number: s for number, s in pairs if label_of(number) == s}
 
 
 def loose(text: str) -> str:
-    """Equal for texts that are spelt alike. İ becomes a plain i, as databases have it."""
+    """Return a key that is equal for texts that are spelt alike, such as " Yes" and "yes".
+
+    It is `fold`, but "1.0" also becomes "1", and İ becomes a plain i, as databases have it.
+    """
     return re.sub(WHOLE_NUMBER, r"\1", fold(text).replace("i\u0307", "i"))
 
 
-def _is_moment(label: str, value: datetime.datetime | datetime.time) -> bool:
-    """By value, since time zones and fractions of a second have many spellings."""
+def _spells_time(label: str, value: datetime.datetime | datetime.time) -> bool:
+    """Whether a label is this time. Values are compared, as zones and fractions vary in text."""
     with suppress(ValueError):
         return type(value).fromisoformat(label) == value
     return False
 
 
-def _unique(pairs: Iterable[tuple[_K, str]]) -> dict[_K, str]:
-    """The keys that belong to one text only."""
+def _unambiguous(pairs: Iterable[tuple[_K, str]]) -> dict[_K, str]:
+    """Return the pairs as a dict, without any key that is paired with two different texts."""
     found: dict[_K, str | None] = {}
     for key, text in pairs:
         found[key] = text if found.get(key, text) == text else None
@@ -155,41 +175,53 @@ def _unique(pairs: Iterable[tuple[_K, str]]) -> dict[_K, str]:
 
 
 def shortened(text: str) -> str:
-    """Without what programs add to a whole number, a day or a truth value when they write it."""
-    if found := re.fullmatch(PADDED, text):
+    """Return text without what programs add when they write an integer, a date or a truth value.
+
+    So "3.0" gives "3", "2024-05-01 00:00:00" gives "2024-05-01", and "True" gives "true".
+    """
+    if found := re.fullmatch(LONG_FORM, text):
         return found[1] or found[2]
     return text.lower() if text in CAPITALISED else text
 
 
 def fold(text: str) -> str:
-    """The text without its letter case, padding and Unicode form."""
+    """Return text in lower case and one Unicode form, without surrounding white space."""
     return unicodedata.normalize("NFKC", text).strip().casefold()
 
 
-def _unique_folds(names: Iterable[str]) -> dict[str, str]:
-    return _unique((fold(name), name) for name in names)
+def _by_folded_name(names: Iterable[str]) -> dict[str, str]:
+    """Map `fold` of each name to the name, leaving out names that fold alike."""
+    return _unambiguous((fold(name), name) for name in names)
 
 
 def variables_named(columns: Collection[str], variables: Collection[str]) -> dict[str, str]:
-    """The variable of each column that has its name, or that alone differs only by case or form."""
-    near = _unique_folds(variables)
-    found = {column: near[key] for key, column in _unique_folds(columns).items() if key in near}
+    """Map each column that is named after a variable to that variable's name.
+
+    The names are equal, or are equal under `fold` and shared with no other column or variable.
+    """
+    near = _by_folded_name(variables)
+    found = {column: near[key] for key, column in _by_folded_name(columns).items() if key in near}
     return found | {column: column for column in columns if column in variables}
 
 
 def is_surely_blank(text: str) -> bool:
-    """Where no states are known, "none" and "-" are as likely to be states."""
+    """Whether text means a missing value, even where the states are not known.
+
+    "none" and "-" do not count, since they are as likely to be states.
+    """
     return loose(text) in NOT_OBSERVED and loose(text) not in ("none", "-")
 
 
 def as_number(label: str) -> Decimal | None:
+    """Return the number that a label spells in digits, or None if it spells none."""
     return Decimal(label) if re.fullmatch(NUMBER, label) else None
 
 
 def sorted_labels(labels: Iterable[str], *, as_numbers: bool) -> list[str]:
-    """The order of states that are not declared: by value if all are numbers, or else as text."""
+    """Sort the labels of undeclared states: as text, or with `as_numbers` by value, NaN last."""
 
     def value(label: str) -> tuple[bool, Decimal]:
-        return (True, Decimal()) if (number := Decimal(label)).is_nan() else (False, number)
+        number = Decimal(label)
+        return (True, Decimal()) if number.is_nan() else (False, number)
 
     return sorted(sorted(labels), key=value if as_numbers else str)

@@ -1,155 +1,182 @@
-"""The rules of `states.py`, for cells that stay in the database."""
+"""The rules of `states.py` as SQL expressions, for values that stay in the database.
 
-from collections.abc import Collection, Mapping
+A state's *code* is its position among the variable's states. Start reading at `code_of`.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 
 import numpy as np
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.model import types
-from bjt_sql.model.states import (
-    CAPITALISED,
-    NOT_OBSERVED,
-    NUMBER,
-    PADDED,
-    PADDING,
-    WHOLE_NUMBER,
-    ZONED_MOMENT,
-    as_number,
-    label_of,
-    loose,
-)
+from bjt_sql.model import states, types
+from bjt_sql.model.states import as_number, label_of, loose
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
-# A state's code is its position. These two are no states.
+# The codes for a missing value, and for a value that names no state.
 BLANK, UNKNOWN = -1, -2
 _USUAL_BLANKS = "", "NA", "?"
-# Where letters have capitals or other forms. Scanning all of Unicode would take a second.
+# The ranges of Unicode whose letters have capitals or other forms. A scan of all takes a second.
 _FOLDED_BLOCKS = (0x80, 0x590), (0x1E00, 0x2190), (0x3000, 0x3001), (0xFB00, 0xFFF0)
 
 
-def label_of_cell(cell: Expr, kind: str) -> Expr:
-    """As `label_of` spells it: 2.50 is 2.5, 2.0 is 2, and midnight is its day."""
-    text = cell.copy() if kind == types.TEXT else sql.cast(cell.copy(), types.TEXT)
-    if types.is_float(kind) or types.scale(kind):
-        return _cut(_cut(text, "([.][0-9]*[1-9])0+$"), "([0-9])[.]0+$")
-    return _cut(text, "(.) 00:00:00$") if kind.startswith("TIMESTAMP") else text
+def label_of_cell(column: Expr, sql_type: str) -> Expr:
+    """Return SQL for the label of a column's value, as `label_of` spells it.
+
+    So 2.50 is "2.5", 2.0 is "2", and a midnight is its date.
+    """
+    text = column.copy() if sql_type == types.TEXT else sql.cast(column.copy(), types.TEXT)
+    if types.is_float(sql_type) or types.scale(sql_type):
+        return _keep_first_group(_keep_first_group(text, "([.][0-9]*[1-9])0+$"), "([0-9])[.]0+$")
+    return _keep_first_group(text, "(.) 00:00:00$") if sql_type.startswith("TIMESTAMP") else text
 
 
 def spells_number(text: Expr) -> Expr:
-    # Most words fail the first test, which costs far less than the second.
+    """Return the condition that text spells a number, as `as_number` has it."""
+    # Digits and signs sort before ":". That test is far cheaper, and most words fail it.
     first = sql.less(sql.bytewise(text), sql.literal(":"))
-    return sql.when(first, _matches(sql.bytewise(text), NUMBER), False)
+    return sql.when(first, _matches(sql.bytewise(text), states.NUMBER), False)
 
 
-def is_word(cell: Expr, kind: str) -> Expr:
-    """Whether a cell is neither NULL nor spells a number."""
-    number = spells_number(label_of_cell(cell, kind))
-    return sql.negate(sql.any_of([sql.is_null(cell.copy()), number]))
+def is_word(column: Expr, sql_type: str) -> Expr:
+    """Return the condition that a column's value is not NULL and does not spell a number."""
+    number = spells_number(label_of_cell(column, sql_type))
+    return sql.negate(sql.any_of([sql.is_null(column.copy()), number]))
 
 
-def is_shortened(cell: Expr) -> Expr:
-    """Whether `shortened` would change a cell's text."""
-    return _matches(sql.cast(cell, types.TEXT), f"^({PADDED}|{'|'.join(CAPITALISED)})$")
+def is_shortened(column: Expr) -> Expr:
+    """Return the condition that `shortened` would change the text of a column's value."""
+    pattern = f"^({states.LONG_FORM}|{'|'.join(states.CAPITALISED)})$"
+    return _matches(sql.cast(column, types.TEXT), pattern)
 
 
-def sort_keys(cell: Expr, variable: Variable) -> list[Expr]:
-    """As `sorted_labels`. The second key is for whole numbers with more digits than a double."""
+def sort_keys(column: Expr, variable: Variable) -> list[Expr]:
+    """Return the ORDER BY keys that sort a column of states as `sorted_labels` does.
+
+    Numbers in text are sorted as doubles, then as decimals for integers with more digits than a
+    double holds, then as text.
+    """
     if variable.sorted_as is None:
-        return [cell]
-    text = sql.bytewise(sql.cast(cell, types.TEXT))
-    kinds = [types.DOUBLE, types.exact(0)] if variable.sorted_as == types.DOUBLE else []
-    return [*(sql.cast(text.copy(), kind, lenient=True) for kind in kinds), text]
+        return [column]
+    text = sql.bytewise(sql.cast(column, types.TEXT))
+    sql_types = [types.DOUBLE, types.exact(0)] if variable.sorted_as == types.DOUBLE else []
+    return [*(sql.cast(text.copy(), sql_type, lenient=True) for sql_type in sql_types), text]
 
 
-def code_of(cell: Expr, kind: str, variable: Variable) -> Expr:
-    """As `Matcher.match`, or BLANK. Exact spellings come first, so only odd cells pay for more."""
-    matcher, codes = variable.matcher, variable.positions
-    code = sql.literal(UNKNOWN)
-    if types.is_number(kind):
-        code = _by_number(cell, kind, variable)
+def code_of(column: Expr, sql_type: str, variable: Variable) -> Expr:
+    """Return SQL for the code of the state that a column's value names, as `Matcher.match` does.
+
+    It is BLANK for a missing value, and UNKNOWN for any other that names no state.
+    """
+    if types.is_number(sql_type):
+        code = _code_of_number(column, sql_type, variable)
     else:
+        text = column if sql_type == types.TEXT else sql.cast(column.copy(), types.TEXT)
         # A collation might take two states for one, or refuse a regular expression.
-        text = sql.bytewise(cell if kind == types.TEXT else sql.cast(cell.copy(), types.TEXT))
-        words = [*matcher.by_spelling, *matcher.twins]
-        # Then a number can name nothing but an interval, and need not be tried as a word.
-        is_direct = bool(matcher.intervals) and {None} >= set(map(as_number, words))
-        if matcher.is_numeric and not is_direct:
-            code = sql.when(spells_number(text), _by_digits(text.copy(), variable), UNKNOWN)
-        if matcher.by_instant:
-            code = sql.when(_matches(text, ZONED_MOMENT), _by_instant(text, variable), code)
-        spelt = {key: codes[label] for key, label in matcher.by_spelling.items()}
-        states = set(map(loose, variable.states))
-        spelt |= {word: BLANK for word in NOT_OBSERVED if word not in states}
-        folded = sql.when(_matches(text, "[^ -~]"), _folded(text.copy(), spelt), text.copy())
-        tries = [_lookup(key, spelt) for key in (_plain(text), _cut(_plain(folded), WHOLE_NUMBER))]
-        if twins := {label: codes[label] for label in matcher.twins}:
-            tries.append(_lookup(_trimmed(text.copy()), twins))
-        exact = [(sql.literal(label), position) for label, position in codes.items()]
-        code = sql.case(exact, sql.call("COALESCE", *tries, code), of=text.copy())
-        if is_direct:
-            code = sql.when(spells_number(text), _by_digits(text.copy(), variable), code)
-    return sql.when(sql.is_null(cell.copy()), BLANK, code)
+        code = _code_of_text(sql.bytewise(text), variable)
+    return sql.when(sql.is_null(column.copy()), BLANK, code)
+
+
+def _code_of_text(text: Expr, variable: Variable) -> Expr:
+    """Return `code_of` for text that is not NULL.
+
+    The SQL tries the exact labels first, so that only unusual values pay for more. Then come
+    looser spellings, and last instants and numbers.
+    """
+    matcher, codes = variable.matcher, variable.positions
+    words = [*matcher.by_spelling, *matcher.ambiguous_labels]
+    # If a number can name nothing but an interval, it need not be tried as a word.
+    numbers_first = bool(matcher.intervals) and all(as_number(word) is None for word in words)
+    code = sql.literal(UNKNOWN)
+    if matcher.is_numeric and not numbers_first:
+        code = sql.when(spells_number(text), _code_of_numeric_text(text.copy(), variable), UNKNOWN)
+    if matcher.by_instant:
+        is_zoned = _matches(text, states.ZONED_TIMESTAMP)
+        code = sql.when(is_zoned, _code_of_instant(text, variable), code)
+    spelt = {key: codes[label] for key, label in matcher.by_spelling.items()}
+    taken = set(map(loose, variable.states))
+    spelt |= {word: BLANK for word in states.NOT_OBSERVED if word not in taken}
+    # Only text with a character outside printable ASCII needs folding.
+    folded = sql.when(_matches(text, "[^ -~]"), _folded(text.copy(), spelt), text.copy())
+    keys = _lower_trimmed(text), _keep_first_group(_lower_trimmed(folded), states.WHOLE_NUMBER)
+    tries = [_lookup(key, spelt) for key in keys]
+    if ambiguous := {label: codes[label] for label in matcher.ambiguous_labels}:
+        tries.append(_lookup(_trimmed(text.copy()), ambiguous))
+    exact = [(sql.literal(label), position) for label, position in codes.items()]
+    code = sql.case(exact, sql.call("COALESCE", *tries, code), of=text.copy())
+    if numbers_first:
+        code = sql.when(spells_number(text), _code_of_numeric_text(text.copy(), variable), code)
+    return code
 
 
 def exact_codes(variable: Variable) -> dict[str | None, int]:
-    """Those of the states' own labels, and of the usual blanks."""
+    """Return the code of each state's own label, and BLANK for None and the usual blank texts."""
     blanks = [None, *(word for word in _USUAL_BLANKS if variable.matcher.match(word) is None)]
     return dict([*variable.positions.items(), *((blank, BLANK) for blank in blanks)])
 
 
 def exact_code_of(text: Expr, variable: Variable) -> Expr:
-    """One of `exact_codes`, or NULL. DuckDB only.
+    """Return DuckDB SQL for the code of text that is among `exact_codes`, or else NULL.
 
-    Unlike a CASE, these functions look at each entry of a Parquet dictionary once.
+    It uses list functions, which unlike a CASE look at each entry of a Parquet dictionary once.
     """
     codes = exact_codes(variable)
-    texts, numbers = (
-        exp.Array(expressions=[*map(sql.literal, s)]) for s in (codes, codes.values())
-    )
-    typed = sql.cast(numbers, f"{code_type(variable)}[]")
-    return sql.call("LIST_EXTRACT", typed, sql.call("LIST_POSITION", texts, sql.bytewise(text)))
+    position = sql.call("LIST_POSITION", _array(codes), sql.bytewise(text))
+    typed_codes = sql.cast(_array(codes.values()), f"{code_type(variable)}[]")
+    return sql.call("LIST_EXTRACT", typed_codes, position)
 
 
 def code_type(variable: Variable) -> str:
+    """Return the smallest integer type that holds the variable's codes."""
     count = len(variable.states)
-    return "TINYINT" if count < 1 << 7 else "SMALLINT" if count < 1 << 15 else "INTEGER"
+    if count < 1 << 7:
+        return "TINYINT"
+    return "SMALLINT" if count < 1 << 15 else "INTEGER"
 
 
-def _by_number(cell: Expr, kind: str, variable: Variable) -> Expr:
+def _code_of_number(column: Expr, sql_type: str, variable: Variable) -> Expr:
+    """Return `code_of` for a numeric column that is not NULL. NaN is BLANK."""
     matcher, codes = variable.matcher, variable.positions
-    rounded = {"FLOAT": np.float32, types.DOUBLE: float}.get(kind)
+    # A state that a floating-point type would round must not match the rounded value.
+    rounded = {"FLOAT": np.float32, types.DOUBLE: float}.get(sql_type)
     pairs: list[tuple[Expr, int]] = [
         (exp.Literal.number(f"{number:f}"), codes[label])
         for number, label in matcher.by_number.items()
         if rounded is None or as_number(label_of(rounded(number))) == number
     ]
-    if types.is_float(kind):
+    if types.is_float(sql_type):
         found = {word: matcher.by_spelling.get(word.lower()) for word in ("Infinity", "-Infinity")}
         pairs += [(sql.literal(word), codes[label]) for word, label in found.items() if label]
-        pairs = [(sql.cast(key, kind), code) for key, code in [*pairs, (sql.literal("NaN"), BLANK)]]
-    other = _by_interval(double_of(cell, kind), variable)
-    if kind.startswith("DECIMAL"):  # PostgreSQL's may be NaN.
-        is_nan = sql.equal(sql.cast(cell.copy(), types.TEXT), sql.literal("NaN"))
+        pairs.append((sql.literal("NaN"), BLANK))
+        pairs = [(sql.cast(key, sql_type), code) for key, code in pairs]
+    other = _code_of_interval(double_of(column, sql_type), variable)
+    if sql_type.startswith("DECIMAL"):  # PostgreSQL's may be NaN.
+        is_nan = sql.equal(sql.cast(column.copy(), types.TEXT), sql.literal("NaN"))
         other = sql.when(is_nan, BLANK, other)
-    return sql.case(pairs, other, of=cell.copy())
+    return sql.case(pairs, other, of=column.copy())
 
 
-def double_of(cell: Expr, kind: str) -> Expr:
-    """The one nearest to what a cell shows, so that a FLOAT of 0.1 is not above a cut at 0.1."""
-    is_direct = kind == types.DOUBLE or types.is_whole(kind)
-    return sql.cast(cell.copy() if is_direct else sql.cast(cell.copy(), types.TEXT), types.DOUBLE)
+def double_of(column: Expr, sql_type: str) -> Expr:
+    """Return SQL for the double that is nearest to a value as it is printed.
+
+    A FLOAT or DECIMAL is cast through text, so that a FLOAT of 0.1 is not above a cut at 0.1.
+    """
+    is_direct = sql_type == types.DOUBLE or types.is_whole(sql_type)
+    value = column.copy() if is_direct else sql.cast(column.copy(), types.TEXT)
+    return sql.cast(value, types.DOUBLE)
 
 
-def _by_interval(value: Expr, variable: Variable) -> Expr:
-    """From below, so that a gap between two intervals is the only other test."""
+def _code_of_interval(value: Expr, variable: Variable) -> Expr:
+    """Return SQL for the code of the interval that holds a double, or UNKNOWN.
+
+    The CASE goes from the lowest interval up, so it tests a lower end only where there is a gap.
+    """
     branches: list[tuple[Expr, int]] = []
-    reached = None
-    for label, one in sorted(
-        variable.matcher.intervals.items(), key=lambda pair: (pair[1].low, pair[1].high)
-    ):
+    reached = None  # The upper end of the last interval, and whether it belongs to that.
+    intervals = variable.matcher.intervals.items()
+    for label, one in sorted(intervals, key=lambda pair: (pair[1].low, pair[1].high)):
         if reached != (one.low, not one.has_low):
             is_under = sql.less if one.has_low else sql.at_most
             branches.append((is_under(value.copy(), float(one.low)), UNKNOWN))
@@ -159,19 +186,25 @@ def _by_interval(value: Expr, variable: Variable) -> Expr:
     return sql.case(branches, UNKNOWN)
 
 
-def _by_digits(text: Expr, variable: Variable) -> Expr:
-    """Long numbers may round to one double, so their significant digits must agree too."""
-    value, others = sql.cast(text, types.DOUBLE, lenient=True), sql.literal("[eE].*|[^0-9]")
+def _code_of_numeric_text(text: Expr, variable: Variable) -> Expr:
+    """Return SQL for the code of text that spells a number: an equal state's, or an interval's.
+
+    Long numbers may round to one double, so to be equal their significant digits must agree too.
+    """
+    value = sql.cast(text, types.DOUBLE, lenient=True)
+    others = sql.literal("[eE].*|[^0-9]")  # The exponent, and all else that is no digit.
     digits = exp.RegexpReplace(this=text.copy(), expression=others, replacement=sql.literal(""))
-    significant, branches = exp.Trim(this=digits, expression=sql.literal("0")), []
+    significant = exp.Trim(this=digits, expression=sql.literal("0"))
+    branches = []
     for number, label in variable.matcher.by_number.items():
         wanted = sql.literal("".join(map(str, number.as_tuple().digits)).strip("0"))
         same = [sql.equal(value.copy(), float(number)), sql.equal(significant.copy(), wanted)]
         branches.append((sql.all_of(same), variable.positions[label]))
-    return sql.case(branches, _by_interval(value, variable))
+    return sql.case(branches, _code_of_interval(value, variable))
 
 
-def _by_instant(text: Expr, variable: Variable) -> Expr:
+def _code_of_instant(text: Expr, variable: Variable) -> Expr:
+    """Return SQL for the code of the state at the same instant as a zoned timestamp, or UNKNOWN."""
     branches = [
         (sql.cast(sql.literal(label), "TIMESTAMPTZ"), variable.positions[label])
         for label in variable.matcher.by_instant.values()
@@ -180,36 +213,47 @@ def _by_instant(text: Expr, variable: Variable) -> Expr:
 
 
 def _lookup(text: Expr, codes: Mapping[str, int]) -> Expr:
-    """Not a CASE, for each of whose branches DuckDB would bind and compute the text anew."""
-    sides = (exp.Array(expressions=list(map(sql.literal, one))) for one in (codes, codes.values()))
-    return sql.call("MAP_EXTRACT_VALUE", sql.call("MAP", *sides), text)
+    """Return SQL for `codes[text]`, or NULL if there is no such key.
+
+    It uses a MAP, since for each branch of a CASE DuckDB would bind and compute the text anew.
+    """
+    code_map = sql.call("MAP", _array(codes), _array(codes.values()))
+    return sql.call("MAP_EXTRACT_VALUE", code_map, text)
+
+
+def _array(constants: Iterable[str | int | None]) -> Expr:
+    return exp.Array(expressions=list(map(sql.literal, constants)))
 
 
 def _matches(text: Expr, pattern: str) -> Expr:
     return exp.RegexpLike(this=text.copy(), expression=sql.literal(pattern))
 
 
-def _cut(text: Expr, pattern: str) -> Expr:
-    """Keep only the first group of what the pattern matches."""
-    return exp.RegexpReplace(
-        this=text, expression=sql.literal(pattern), replacement=sql.literal(r"\1")
-    )
+def _keep_first_group(text: Expr, pattern: str) -> Expr:
+    """Return SQL that replaces a pattern's match in the text by the match's first group."""
+    first_group = sql.literal(r"\1")
+    return exp.RegexpReplace(this=text, expression=sql.literal(pattern), replacement=first_group)
 
 
-def _plain(text: Expr) -> Expr:
+def _lower_trimmed(text: Expr) -> Expr:
     return exp.Lower(this=_trimmed(text))
 
 
 def _trimmed(text: Expr) -> Expr:
-    return exp.Trim(this=text, expression=sql.literal(PADDING))
+    return exp.Trim(this=text, expression=sql.literal(states.PADDING))
 
 
 def _folded(text: Expr, keys: Collection[str]) -> Expr:
-    """No database has `fold`, so this replaces the characters that could lead to these keys."""
+    """Return SQL that does to text as much of `fold` as is needed to match these keys.
+
+    No database has `fold`, so it replaces each character whose folded form occurs in a key.
+    """
     words = " ".join([*keys, ".,0"]).replace("\\", " ")  # A dialect may respell a backslash.
-    folds = {c.upper(): c for c in words if not c.isascii() and len(c.upper()) == 1} | _folds()
+    capitals = {c.upper(): c for c in words if not c.isascii() and len(c.upper()) == 1}
+    folds = capitals | _character_folds()
+    needed = {old: new for old, new in folds.items() if old != new and new in words}
     single = {}
-    for old, new in ((old, new) for old, new in folds.items() if old != new and new in words):
+    for old, new in needed.items():
         if len(old) == len(new) == 1:
             single[old] = new
         else:
@@ -219,8 +263,9 @@ def _folded(text: Expr, keys: Collection[str]) -> Expr:
 
 
 @cache
-def _folds() -> dict[str, str]:
+def _character_folds() -> dict[str, str]:
+    """Map each non-ASCII character that `loose` changes to what it becomes."""
     characters = [chr(point) for block in _FOLDED_BLOCKS for point in range(*block)]
-    return {
-        c: one for c in [*characters, "i\u0307", "I\u0307"] if (one := loose(f"_{c}_")[1:-1]) != c
-    }
+    # The underscores keep a character that folds to a space from being stripped.
+    folds = {c: loose(f"_{c}_")[1:-1] for c in [*characters, "i\u0307", "I\u0307"]}
+    return {old: new for old, new in folds.items() if old != new}
