@@ -11,6 +11,8 @@ from bjt_sql.model.variables import Variable
 
 @dataclass(frozen=True, eq=False)
 class DenseValuation:
+    """A valuation as an array, with a value for every configuration, zeros included."""
+
     name: str
     variables: tuple[str, ...]
     """For a conditional table, the parents and then the child."""
@@ -22,5 +24,7 @@ class DenseValuation:
 
 @dataclass(frozen=True)
 class Model:
+    """A whole network in memory, as the reader of a model file returns it."""
+
     variables: Mapping[str, Variable]
     valuations: Sequence[DenseValuation]

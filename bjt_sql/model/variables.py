@@ -14,28 +14,36 @@ from bjt_sql.model.types import TEXT, arrow_type
 
 @dataclass(frozen=True)
 class Variable:
+    """A variable of a network, and the labels of its states."""
+
     name: str
     states: tuple[str, ...]
-    """Labels, in declared order or else sorted."""
+    """The labels, in declared order or else sorted."""
     declared: bool = True
+    """Whether the states were listed in an order, rather than collected from the rows of tables."""
     type: str = TEXT
     """The SQL type in which results show the states."""
     auxiliary: bool = False
-    """Whether it only breaks up a large table, and is left out unless asked for."""
+    """Whether it exists only to break up a large table. It is then no target by default."""
     sorted_as: str | None = None
-    """For states that are not declared, DOUBLE or TEXT if they are sorted by their text."""
+    """How the labels of undeclared states are sorted: DOUBLE for as numbers, TEXT for as text.
+
+    With None, the states are in their declared order, or in that of their own SQL type.
+    """
     given_intervals: tuple[Interval, ...] = ()
     """One for each state, where a model file gives intervals that the labels do not spell."""
 
     @cached_property
     def positions(self) -> dict[str, int]:
+        """Each label's index in `states`."""
         return {label: position for position, label in enumerate(self.states)}
 
     def detached(self) -> "Variable":
+        """Return the variable without any tie to a database. Only a subclass has one to drop."""
         return self
 
     def typed(self, labels: Sequence[str | None]) -> pa.Array:
-        """Labels as values of its type."""
+        """Return labels as an Arrow array of the variable's type, or as text if one won't cast."""
         texts = pa.array(labels, pa.string())
         try:
             return texts.cast(arrow_type(self.type))
@@ -47,19 +55,23 @@ class Variable:
         return Matcher(self.positions, self.type, self.given_intervals)
 
     def label(self, value: object) -> str:
-        """The state that a user's value names."""
+        """Return the label of the state that a user's value names, or raise InputError."""
         if (label := self.matcher.match(value)) is None:
             text = label_of(value)
             raise InputError(f"{self.name!r} has no state {text!r}; {nearest(text, self.states)}")
         return label
 
     def labels(self, values: Sequence[object]) -> list[str]:
-        """The state that each of these values names."""
+        """Return `label` of each value. A subclass may look them all up at once."""
         return list(map(self.label, values))
 
 
 def declare(name: str, states: Sequence[object]) -> Variable:
-    """A variable with the given states, which keep their type if they share one."""
+    """Return a variable with these states, in this order, or raise InputError.
+
+    Its type is BIGINT, BOOLEAN or DOUBLE if the states are all ints, all bools or all floats, and
+    otherwise text.
+    """
     labels = tuple(map(label_of, states))
     if not labels:
         raise InputError(f"variable {name!r} has no states; give it at least one")
@@ -73,6 +85,7 @@ def declare(name: str, states: Sequence[object]) -> Variable:
 
 
 def find_variable(variables: Mapping[str, Variable], name: object) -> Variable:
+    """Return the variable that a user has named, or raise InputError with the nearest names."""
     text = label_of(name)
     if text not in variables:
         raise InputError(f"there is no variable {text!r}; {nearest(text, variables)}")
