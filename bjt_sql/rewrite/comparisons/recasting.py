@@ -12,6 +12,7 @@ from fractions import Fraction
 from sqlglot import exp
 
 from bjt_sql.model import types
+from bjt_sql.relational import terms
 from bjt_sql.relational.inequalities import (
     FLIPPED,
     OPPOSITE,
@@ -22,40 +23,43 @@ from bjt_sql.relational.inequalities import (
     sort_alike,
 )
 from bjt_sql.relational.joins import is_value
-from bjt_sql.relational.terms import (
-    COMPARISONS,
-    ORDERINGS,
-    Term,
-    binary,
-    call,
-    cast,
-    conjuncts,
-    number,
-    tables_of,
-)
+from bjt_sql.relational.terms import Term, binary, call, cast, number
 from bjt_sql.rewrite.comparisons import differences
 from bjt_sql.rewrite.comparisons.differences import are_apart
 from bjt_sql.rewrite.parsing.statement import Statement
 from bjt_sql.sql import Expr
 
-# Up to here, dividing two neighbouring whole numbers a few times gives different doubles.
+# Below this, neighbouring integers still give different doubles after a few divisions.
 _DISTINCT_QUOTIENTS = 2**48
-_Signed = list[tuple[int, Term]]
+_Addends = list[tuple[int, Term]]
+"""The terms of a sum, each with its sign, 1 or -1."""
 
 
 def all_separated(term: Term | None, statement: Statement) -> list[Term]:
-    """Conditions that are all true exactly where this one is, and one false where it is false."""
-    return [one for part in conjuncts(term) for one in _separated(part, statement)]
+    """Split a condition at its ANDs, and make each comparison in it separate where possible.
+
+    The AND of the results is true where the condition is true, and false where it is false. None,
+    for no condition, gives an empty list.
+    """
+    return [one for part in terms.conjuncts(term) for one in _separated(part, statement)]
 
 
 def is_separate(term: Term, statement: Statement) -> bool:
-    """Whether it is a comparison that a running sum can take."""
+    """Whether a term is an inequality that a running sum can take, such as `a.x < b.y + 1`.
+
+    Its sides must be single values that read different tables, and whose types sort alike.
+    """
     if not (term.kind in FLIPPED and are_apart(*term.sides) and all(map(is_value, term.sides))):
         return False
     return sort_alike(set(map(statement.type_of, term.sides)))
 
 
 def _separated(condition: Term, statement: Statement) -> list[Term]:
+    """Return conditions whose AND equals this one, with separate comparisons where possible.
+
+    A NOT goes into its comparison, BETWEEN becomes two comparisons, and a sum across tables is
+    rearranged. A condition that cannot be recast is returned alone.
+    """
     if len(condition.tables) < 2:
         return [condition]
     if condition.kind is exp.Not:
@@ -63,65 +67,82 @@ def _separated(condition: Term, statement: Statement) -> list[Term]:
         if not more and is_separate(inner, statement):
             return [binary(OPPOSITE[inner.kind], *inner.sides)]
     if condition.kind is exp.Between and not condition["symmetric"]:
-        value, low, high = _alike([condition[key] for key in ("this", "low", "high")], statement)
+        operands = [condition[key] for key in ("this", "low", "high")]
+        value, low, high = _cast_to_double(operands, statement)
         # BETWEEN casts all three to one type, and a pair of comparisons may not.
-        kinds = {statement.type_of(one) for one in (value, low, high) if not is_small_integer(one)}
-        if is_value(value) and are_ordered_alike(kinds):
+        if is_value(value) and are_ordered_alike(_types_of([value, low, high], statement)):
             halves = binary(exp.GTE, value, low), binary(exp.LTE, value, high)
             return [one for half in halves for one in _separated(half, statement)]
-    if not condition.is_a(*COMPARISONS) or not all(map(is_value, condition.sides)):
+    if not condition.is_a(*terms.COMPARISONS) or not all(map(is_value, condition.sides)):
         return [condition]
-    (value, bound), kind = condition.sides, condition.kind
+    value, bound = condition.sides
+    operator = condition.kind
     if len(value.tables) < len(bound.tables):
-        value, bound, kind = bound, value, FLIPPED.get(kind, kind)
+        value, bound, operator = bound, value, FLIPPED.get(operator, operator)
     if len(value.tables) < 2:
         if condition.kind not in FLIPPED:
             return [condition]
-        return [binary(condition.kind, *_alike(condition.sides, statement))]
-    is_extreme = value.function in ("GREATEST", "LEAST") and kind in ORDERINGS and not bound.tables
-    if is_extreme and len(set(map(statement.type_of, value.arguments))) == 1:
-        needs_one = (value.function == "GREATEST") == (kind in (exp.GT, exp.GTE))
-        tests = (binary(kind, one, bound) for one in value.arguments)
-        return [call("GREATEST" if needs_one else "LEAST", *tests)]  # They skip NULLs as before.
-    return _moved(value, kind, bound, statement) or [condition]
+        return [binary(condition.kind, *_cast_to_double(condition.sides, statement))]
+    is_extreme = value.function in ("GREATEST", "LEAST") and operator in terms.ORDERINGS
+    if is_extreme and not bound.tables and len(set(map(statement.type_of, value.arguments))) == 1:
+        # Over truth values, GREATEST is an OR and LEAST an AND, and they still skip NULLs.
+        needs_one = (value.function == "GREATEST") == (operator in (exp.GT, exp.GTE))
+        tests = (binary(operator, one, bound) for one in value.arguments)
+        return [call("GREATEST" if needs_one else "LEAST", *tests)]
+    return _rearranged(value, operator, bound, statement) or [condition]
 
 
-def _alike(cells: Sequence[Term], statement: Statement) -> Sequence[Term]:
-    """Numbers that are compared with a double are cast to one."""
-    if not all(map(is_value, cells)):
-        return cells
-    kinds = ["INTEGER" if is_small_integer(cell) else statement.type_of(cell) for cell in cells]
-    if types.DOUBLE not in kinds or not all(map(types.is_number, kinds)):
-        return cells
-    pairs = zip(cells, kinds, strict=True)
-    return [cell if kind == types.DOUBLE else cast(cell, types.DOUBLE) for cell, kind in pairs]
+def _cast_to_double(operands: Sequence[Term], statement: Statement) -> Sequence[Term]:
+    """Cast all operands to DOUBLE if all are numbers and one is a DOUBLE, as a comparison does."""
+    if not all(map(is_value, operands)):
+        return operands
+    sql_types = ["INTEGER" if is_small_integer(t) else statement.type_of(t) for t in operands]
+    if types.DOUBLE not in sql_types or not all(map(types.is_number, sql_types)):
+        return operands
+    pairs = zip(operands, sql_types, strict=True)
+    return [t if sql_type == types.DOUBLE else cast(t, types.DOUBLE) for t, sql_type in pairs]
 
 
-def _moved(value: Term, kind: type[Expr], bound: Term, statement: Statement) -> list[Term] | None:
-    """A sum or difference and its bound, as a comparison between its two tables."""
-    if value.function == "ABS" and kind in (exp.LT, exp.LTE):
+def _types_of(operands: Sequence[Term], statement: Statement) -> set[str]:
+    """Return the operands' types, leaving out small integer literals, which suit any number."""
+    return {statement.type_of(term) for term in operands if not is_small_integer(term)}
+
+
+def _rearranged(
+    value: Term, operator: type[Expr], bound: Term, statement: Statement
+) -> list[Term] | None:
+    """Recast `value <operator> bound`, where the value is a sum or difference of two tables.
+
+    Return comparisons with one table on each side, or None if that would not be exact. So
+    `b.x - a.x < 5` gives `b.x < a.x + 5`, and `abs(b.x - a.x) < 5` gives a bound from each side.
+    """
+    if value.function == "ABS" and operator in (exp.LT, exp.LTE):
         inner, low = value.arguments[0], Term(exp.Neg, this=bound)
-        # An unsigned bound cannot be negated.
+        # A bound of an unsigned type or of VARCHAR cannot be negated.
         if is_small_integer(bound) or statement.type_of(bound)[0] not in "UV":
-            below = _moved(inner, kind, bound, statement)
-            above = below and _moved(inner, FLIPPED[kind], low, statement)
+            below = _rearranged(inner, operator, bound, statement)
+            above = below and _rearranged(inner, FLIPPED[operator], low, statement)
             return below + above if below and above else None
     if is_fixed_interval(bound) and differences.types_subtracted(value, statement) == {"TIMESTAMP"}:
-        return [binary(kind, value["this"], binary(exp.Add, value["expression"], bound))]
+        return [binary(operator, value["this"], binary(exp.Add, value["expression"], bound))]
     if span := differences.microseconds_between(value, statement):
         is_text = bound.kind is exp.Literal and bound["is_string"]
         if not is_text and statement.type_of(bound) != "INTERVAL":
             return None
         value, bound = span, differences.microseconds_in(cast(bound, "INTERVAL"))
     else:
-        value, bound = _unscaled(value, bound, statement)
-    signed = _addends(value, 1, statement) + _addends(bound, -1, statement)
-    return _balanced(signed, kind, statement)
+        value, bound = _without_divisors(value, bound, statement)
+    addends = _addends(value, 1, statement) + _addends(bound, -1, statement)
+    return _one_table_a_side(addends, operator, statement)
 
 
-def _unscaled(value: Term, bound: Term, statement: Statement) -> tuple[Term, Term]:
-    """A quotient of a whole number, such as hours between times, as that number and its bound."""
-    if (limit := _number_in(bound)) is None:
+def _without_divisors(value: Term, bound: Term, statement: Statement) -> tuple[Term, Term]:
+    """Multiply out a comparison of an integer's quotient with a literal, and return its sides.
+
+    `(b.n - a.n) / 60 < 1.5` gives `b.n - a.n` and 90. Where rounding might change the answer, the
+    sides are returned as they are.
+    """
+    if (limit := _literal_value(bound)) is None:
         return value, bound
     whole, divisors = differences.without_scale(value, statement, is_summed=False)
     scales = [Fraction(divisor["this"]) for divisor in divisors]
@@ -134,49 +155,64 @@ def _unscaled(value: Term, bound: Term, statement: Statement) -> tuple[Term, Ter
     return value, bound
 
 
-def _addends(term: Term, sign: int, statement: Statement) -> _Signed:
+def _addends(term: Term, sign: int, statement: Statement) -> _Addends:
+    """Flatten a sum across tables, times `sign`: `a.x - (b.y + a.z)` gives +a.x, -b.y and -a.z.
+
+    An expression that reads only one table stays whole.
+    """
     if len(term.tables) > 1:
         term = differences.as_difference(term, statement)
         if term.kind is exp.Neg:
             return _addends(term["this"], -sign, statement)
         if term.is_a(exp.Add, exp.Sub):
-            second = -sign if term.kind is exp.Sub else sign
-            return _addends(term["this"], sign, statement) + _addends(
-                term["expression"], second, statement
-            )
+            left, right = term.sides
+            right_sign = -sign if term.kind is exp.Sub else sign
+            return _addends(left, sign, statement) + _addends(right, right_sign, statement)
     return [(sign, term)]
 
 
-def _balanced(signed: _Signed, kind: type[Expr], statement: Statement) -> list[Term] | None:
-    """A sum compared with zero, with one table's addends on the left and the rest on the right."""
-    cells = [cell for _, cell in signed]
-    if len(tables_of(cells)) != 2 or any(len(c.tables) > 1 or not is_value(c) for c in cells):
+def _one_table_a_side(
+    addends: _Addends, operator: type[Expr], statement: Statement
+) -> list[Term] | None:
+    """Recast `sum <operator> 0` with one table's addends on the left, and the rest on the right.
+
+    Return that one comparison in a list. Return None unless the sum reads two tables, each addend
+    at most one, and all are signed, exact numbers that fit a common type.
+    """
+    operands = [term for _, term in addends]
+    are_simple = all(len(term.tables) <= 1 and is_value(term) for term in operands)
+    if len(terms.tables_of(operands)) != 2 or not are_simple:
         return None
-    kinds = {statement.type_of(cell) for cell in cells if not is_small_integer(cell)}
-    if any(types.scale(one) is None or one[0] == "U" for one in kinds):
+    sql_types = _types_of(operands, statement)
+    is_signed_exact = all(types.is_exact(name) and name[0] != "U" for name in sql_types)
+    if not is_signed_exact or not types.compare_safely({*sql_types, "INTEGER"}):
         return None
-    if not types.compare_safely({*kinds, "INTEGER"}):
-        return None
-    own = next((cell.tables for sign, cell in signed if sign > 0 and cell.tables), None)
-    if own is None:
-        return _balanced([(-s, cell) for s, cell in signed], FLIPPED.get(kind, kind), statement)
-    left = [(sign, cell) for sign, cell in signed if cell.tables == own]
-    right = [(-sign, cell) for sign, cell in signed if cell.tables != own]
-    return [binary(kind, _total(left, statement), _total(right, statement))]
+    left_table = next((term.tables for sign, term in addends if sign > 0 and term.tables), None)
+    if left_table is None:
+        negated = [(-sign, term) for sign, term in addends]
+        return _one_table_a_side(negated, FLIPPED.get(operator, operator), statement)
+    left = [(sign, term) for sign, term in addends if term.tables == left_table]
+    right = [(-sign, term) for sign, term in addends if term.tables != left_table]
+    return [binary(operator, _sum_of(left, statement), _sum_of(right, statement))]
 
 
-def _total(signed: _Signed, statement: Statement) -> Term:
-    addends = (one for one in signed if one[1] != number(0))
-    (sign, total), *rest = sorted(addends, key=lambda one: not one[1].tables)
+def _sum_of(addends: _Addends, statement: Statement) -> Term:
+    """Return the addends as one term, with constants last and zeros left out.
+
+    A narrow integer is cast to BIGINT first, lest arithmetic that the user did not write overflow.
+    """
+    nonzero = [(sign, term) for sign, term in addends if term != number(0)]
+    (sign, total), *rest = sorted(nonzero, key=lambda addend: not addend[1].tables)
     if (rest or sign < 0) and statement.type_of(total) in ("TINYINT", "SMALLINT", "INTEGER"):
         total = cast(total, "BIGINT")
     total = total if sign > 0 else Term(exp.Neg, this=total)
-    for sign, cell in rest:
-        total = binary(exp.Add if sign > 0 else exp.Sub, total, cell)
+    for sign, term in rest:
+        total = binary(exp.Add if sign > 0 else exp.Sub, total, term)
     return total
 
 
-def _number_in(term: Term) -> Fraction | None:
+def _literal_value(term: Term) -> Fraction | None:
+    """Return the value of a literal such as -1.5, or None for an exponent or any other term."""
     if not re.fullmatch(r"[\d.]+", digits := digits_of(term)):
         return None
     return -Fraction(digits) if term.kind is exp.Neg else Fraction(digits)
