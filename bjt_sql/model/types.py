@@ -16,7 +16,7 @@ _STATE_TYPE = re.compile(
 )
 _DECIMAL = re.compile(r"DECIMAL\((\d+),(\d+)\)")
 _ARROW_NAMES = {"VARCHAR": "string", "BOOLEAN": "bool", "DATE": "date32"}
-_INTEGER_BITS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64}
+_INTEGER_BITS = {"TINYINT": 8, "SMALLINT": 16, "INTEGER": 32, "BIGINT": 64, "HUGEINT": 128}
 
 
 @lru_cache

@@ -226,6 +226,14 @@ def test_an_imputed_state_may_outgrow_its_column(kind, state):
     assert list(map(float, scores["X"])) == [1, state]
 
 
+@pytest.mark.parametrize("sql_type", ["UTINYINT", "UHUGEINT"])
+def test_an_imputed_column_widens_for_a_negative_state(sql_type):
+    with duckdb.connect() as con, bjt.Network(con) as net:
+        net.add("prior", pd.DataFrame({"x": [-1, 1], "value": [0.9, 0.1]}))
+        con.execute(f"CREATE TABLE cases (x {sql_type}); INSERT INTO cases VALUES (1), (NULL)")
+        assert list(net.score("cases", impute=True)["x"]) == [1, -1]
+
+
 def test_an_imputed_column_keeps_its_type_where_it_can():
     cases = pd.DataFrame(
         {
