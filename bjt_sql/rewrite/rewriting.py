@@ -65,7 +65,7 @@ class Rewriting:
         totals = self._requests.totals
         self._base = next((request for request in totals if not request.conditions), Request())
         """Its marginal has every group."""
-        self._requests.of(self._base)
+        self._requests.add(self._base)
         self._cases = {request: self._cases_of(request) for request in totals}
         self.marginals: dict[tuple[Request, Grouping], list[tuple[Case, JoinMessage]]] = {}
         self._messages = Messages(self._statement, self.sizes)
@@ -162,7 +162,7 @@ class Rewriting:
         selects = []
         for case, message in found:
             cells = {
-                names.variable(v): self._requests.cell(c)
+                names.variable(v): self._requests.variable(c)
                 if (c := case.carried(v))
                 else case.values[v].sql()
                 for v in variables
@@ -177,7 +177,7 @@ class Rewriting:
 
         def value_of(term: Term) -> Expr:
             if term in select.written_groups:
-                return requests.cell(term)
+                return requests.variable(term)
             return sql.wrapped(self.aggregates.value(term, most_rows=most_rows))
 
         def absent(term: Term) -> Expr:
@@ -236,7 +236,7 @@ class Rewriting:
     def _totals(self, request: Request, grouping: Grouping, keys: Sequence[str]) -> exp.Select:
         names, totals = self._requests.names, self._requests.totals[request]
         source = self._marginal(request, grouping)
-        if request.is_merged:
+        if request.is_grouped:
             kept = dict.fromkeys([*keys, *names.variables(request.variables)])
             source = grouped(sql.star(source), kept, {names.measure(m): m for m in totals.measures})
         if totals.windows:
@@ -245,8 +245,8 @@ class Rewriting:
                 (window := window.copy()).set("partition_by", list(map(sql.column, keys)))
                 windows.append(sql.named(window, name))
             source = sql.select([exp.Star(), *windows], source)
-        if totals.cells:
-            cells = [sql.named(cell.copy(), name) for cell, name in totals.cells.items()]
+        if totals.per_row:
+            cells = [sql.named(cell.copy(), name) for cell, name in totals.per_row.items()]
             source = sql.select([exp.Star(), *cells], source)
         columns = {name: total.copy() for name, total in totals.columns.items()}
         has_total = len(self.select.sets) == 1 or self._statement.engine.semantics.rolls_up_no_rows

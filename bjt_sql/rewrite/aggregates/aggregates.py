@@ -101,14 +101,14 @@ class Aggregates:
         except CannotRewrite:
             self.measures.floats = floats
         numbers = tuple(terms.row_number(t) for t in self._select.join.ordered if t in numbered)
-        return self._as_written(aggregate, Request(numbers, identities=cases, is_merged=True))
+        return self._as_written(aggregate, Request(numbers, identities=cases, is_grouped=True))
 
     def _as_written(self, aggregate: Term, request: Request) -> Expr:
         """The user's own call, over the marginal for its arguments."""
         cells = values_in(aggregate)
         request = replace(request, variables=tuple(dict.fromkeys([*request.variables, *cells])))
-        cell = self.requests.cell
-        return self.requests.written(
+        cell = self.requests.variable
+        return self.requests.new_total(
             request, aggregate.sql(lambda t: cell(t) if t in cells else None)
         )
 
@@ -169,7 +169,7 @@ class Aggregates:
         if terms.is_null_without(value, outers):  # The outer join can then be an inner one.
             others.append(terms.not_null(value))
         request = Request((value,), tuple(others))
-        cell = exp.Distinct(expressions=[self.requests.cell(value)])
+        cell = exp.Distinct(expressions=[self.requests.variable(value)])
         total = self.requests.total(request, sql.call(name, cell))
         return sql.call("COALESCE", total, 0) if name == "COUNT" else total
 
@@ -223,7 +223,7 @@ class Aggregates:
     def _added(self, parts: Signed, *, or_zero: bool) -> Expr:
         value: Expr | None = None
         for sign, request, measure in parts:
-            total = self.requests.sum(request, measure)
+            total = self.requests.measure_total(request, measure)
             total = sql.call("COALESCE", total, 0) if or_zero else total
             if value is None:
                 value = total if sign > 0 else exp.Neg(this=total)

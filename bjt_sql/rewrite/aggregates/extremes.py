@@ -52,7 +52,7 @@ class Extremes:
 
     def _whole(self, name: str, cell: Term, request: Request, conditions: list[Term]) -> Expr:
         measure = self._measures.single(name, terms.only_if(conditions, cell))
-        return self._requests.sum(request, measure)
+        return self._requests.measure_total(request, measure)
 
     def _in_case(self, name: str, value: Term, conditions: list[Term]) -> Expr:
         statement, requests = self._select.statement, self._requests
@@ -71,8 +71,8 @@ class Extremes:
         request = Request((other,), tuple(conditions))
         is_largest = _RISES[operation.kind][at] == _IS_LARGEST[name]
         measure = self._measures.single("MAX" if is_largest else "MIN", inner)
-        cells = {inner: requests.weight(request, measure), other: requests.cell(other)}
-        return requests.written(request, sql.call(name, value.sql(cells.get)))
+        cells = {inner: requests.measure(request, measure), other: requests.variable(other)}
+        return requests.new_total(request, sql.call(name, value.sql(cells.get)))
 
     def _operation(self, term: Term) -> Term | None:
         """The one where its tables meet, if the term never decreases as that increases."""

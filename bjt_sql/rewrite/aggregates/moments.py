@@ -44,7 +44,7 @@ class Moments:
         conditions = [*conditions, *map(terms.not_null, cells)]
         count = self._measures.count(conditions)
         if name == "REGR_COUNT":
-            return sql.call("COALESCE", self._requests.sum(request, count), 0)
+            return sql.call("COALESCE", self._requests.measure_total(request, count), 0)
         x = self._spread(request, cells[-1], count)
         if name in functions.VARIANCES:
             variance = _per(x.squares.copy(), x.count.copy(), sample=not name.endswith("POP"))
@@ -85,19 +85,19 @@ class Moments:
         return sql.case([(is_flat, sql.literal(None)), (is_level, 1.0)], squared)
 
     def _spread(self, request: Request, cell: Term, count: Measure) -> _Spread:
-        requests, request = self._requests, replace(request, variables=(cell,), is_merged=True)
+        requests, request = self._requests, replace(request, variables=(cell,), is_grouped=True)
         if (request, count) not in self._spreads:
             self._spreads[request, count] = self._new_spread(
-                request, requests.weight(request, count)
+                request, requests.measure(request, count)
             )
         return self._spreads[request, count]
 
     def _new_spread(self, request: Request, count: Expr) -> _Spread:
         requests = self._requests
-        value = sql.cast(requests.cell(*request.variables), types.DOUBLE)
+        value = sql.cast(requests.variable(*request.variables), types.DOUBLE)
         weight = sql.cast(count, types.DOUBLE)
         centre = self._mean(request, sql.multiply(weight.copy(), value.copy()), weight)
-        deviation = requests.each(request, sql.subtract(value.copy(), centre.copy()))
+        deviation = requests.per_row(request, sql.subtract(value.copy(), centre.copy()))
         weighted = sql.multiply(weight.copy(), deviation.copy())
 
         def total(name: str, of: Expr) -> Expr:
@@ -106,12 +106,12 @@ class Moments:
         rows, first = total("SUM", weight), total("SUM", weighted)
         second = total("SUM", sql.multiply(weighted.copy(), deviation.copy()))
         # The centre is rounded, and the sum of the deviations says by how much.
-        shift = requests.let(_quotient(first.copy(), rows.copy()))
+        shift = requests.per_group(_quotient(first.copy(), rows.copy()))
         squares = sql.subtract(second, sql.multiply(first, shift.copy()))
         present = sql.when(sql.less(0, count.copy()), deviation.copy())
         is_flat = sql.equal(sql.subtract(total("MIN", present), total("MAX", present)), 0)
         squares = sql.when(sql.any_of([is_flat, sql.less(squares.copy(), 0)]), 0.0, squares)
-        return _Spread(request, weight, deviation, rows, centre, shift, requests.let(squares))
+        return _Spread(request, weight, deviation, rows, centre, shift, requests.per_group(squares))
 
     def _average(self, spread: _Spread) -> Expr:
         centre = self._requests.total(spread.request, sql.call("MIN", spread.centre.copy()))
@@ -128,16 +128,16 @@ class Moments:
         adder = self._statement.engine.semantics.compensated_sum
         cells = self._measures.centred(other) if len(other.tables) == 1 else [other]
         measure = self._measures.product(conditions, cells, inexact=True, aggregate=adder)
-        total = self._requests.weight(x.request, measure)
+        total = self._requests.measure(x.request, measure)
         expected = sql.multiply(x.weight.copy(), self._mean(x.request, total, x.weight))
-        excess = self._requests.each(x.request, sql.subtract(total, expected))
+        excess = self._requests.per_row(x.request, sql.subtract(total, expected))
         products, left = (
             self._requests.total(x.request, sql.call("SUM", one))
             for one in (sql.multiply(x.deviation.copy(), excess.copy()), excess)
         )
         is_flat = sql.any_of(sql.equal(one.squares.copy(), 0) for one in (x, y))
         value = sql.subtract(products, sql.multiply(x.shift.copy(), left))
-        return self._requests.let(sql.when(is_flat, 0.0, value))
+        return self._requests.per_group(sql.when(is_flat, 0.0, value))
 
 
 def _quotient(a: Expr, b: Expr) -> Expr:

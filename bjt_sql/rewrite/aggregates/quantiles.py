@@ -31,9 +31,9 @@ class Quantiles:
     def value(self, aggregate: Term, kind: str) -> Expr:
         name = functions.call_of(aggregate).function
         cell, fraction, self._descends = self._arguments(aggregate)
-        self._request = replace(self._request, variables=(cell,), is_merged=True)
-        self._cell = self._requests.cell(cell)
-        weight = self._requests.weight(self._request, self._count)
+        self._request = replace(self._request, variables=(cell,), is_grouped=True)
+        self._cell = self._requests.variable(cell)
+        weight = self._requests.measure(self._request, self._count)
         self._weight = sql.when(sql.not_null(self._cell.copy()), weight)
         if name == "MODE":
             return self._first(sql.equal(self._weight.copy(), self._over("MAX")))
@@ -96,7 +96,7 @@ class Quantiles:
         return self._at(sql.subtract(sql.call("CEIL", share), 1))
 
     def _continuous(self, aggregate: Term, fraction: Term, kind: str) -> Expr:
-        let = self._requests.let
+        let = self._requests.per_group
         last = sql.cast(sql.subtract(self._over("SUM"), 1), types.DOUBLE)
         position = sql.multiply(last, sql.cast(fraction.sql(), types.DOUBLE))
         low, high = (self._at(sql.call(name, position.copy())) for name in ("FLOOR", "CEIL"))
@@ -132,7 +132,7 @@ class Quantiles:
     def _fused(self, a: Expr, b: Expr, c: Expr) -> Expr:
         """a * b + c, rounded once (Dekker, Knuth). DuckDB interpolates so, and then cuts a
         decimal's digits off, so that the last bit can decide a cent."""
-        let, add, subtract, multiply = self._requests.let, sql.add, sql.subtract, sql.multiply
+        let, add, subtract, multiply = self._requests.per_group, sql.add, sql.subtract, sql.multiply
 
         def halves(x: Expr) -> tuple[Expr, Expr]:
             spread = multiply(x.copy(), _SPLITTER)
