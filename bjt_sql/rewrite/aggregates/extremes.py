@@ -51,7 +51,7 @@ class Extremes:
         return sql.call(combined, *found) if len(found) > 1 else found[0]
 
     def _whole(self, name: str, cell: Term, request: Request, conditions: list[Term]) -> Expr:
-        measure = self._measures.single(name, terms.only_if(conditions, cell))
+        measure = self._measures.extreme(name, terms.only_if(conditions, cell))
         return self._requests.measure_total(request, measure)
 
     def _in_case(self, name: str, value: Term, conditions: list[Term]) -> Expr:
@@ -70,7 +70,7 @@ class Extremes:
         inner, other = operation.sides[at], operation.sides[1 - at]
         request = Request((other,), tuple(conditions))
         is_largest = _RISES[operation.kind][at] == _IS_LARGEST[name]
-        measure = self._measures.single("MAX" if is_largest else "MIN", inner)
+        measure = self._measures.extreme("MAX" if is_largest else "MIN", inner)
         cells = {inner: requests.measure(request, measure), other: requests.variable(other)}
         return requests.new_total(request, sql.call(name, value.sql(cells.get)))
 
