@@ -1,6 +1,7 @@
-"""MIN and MAX of an expression of several tables, and BOOL_AND and BOOL_OR, without its pairs.
+"""MIN, MAX, BOOL_AND and the other aggregates that neither repeats nor regrouping change.
 
-The largest `b.t - a.t` is the largest, over a's times, of MAX(b.t) less that time.
+Of an expression of several tables, an extreme may need no pairs of rows: the largest `b.t - a.t` is
+the largest, over a's times, of MAX(b.t) less that time.
 """
 
 from sqlglot import exp
@@ -16,8 +17,9 @@ from bjt_sql.rewrite.comparisons import differences
 from bjt_sql.rewrite.comparisons.splitting import Splitter
 from bjt_sql.sql import Expr
 
+# Whether each aggregate takes the largest value, or else the smallest.
 _IS_LARGEST = {"MAX": True, "BOOL_OR": True, "MIN": False, "BOOL_AND": False, "EVERY": False}
-# Whether each rises with its left operand, and with its right one.
+# Whether each operator rises with its left operand, and with its right one. Otherwise it falls.
 _RISES: dict[type[Expr], tuple[bool, bool]] = {
     exp.Add: (True, True),
     **dict.fromkeys([exp.Sub, exp.GT, exp.GTE], (True, False)),
@@ -26,66 +28,82 @@ _RISES: dict[type[Expr], tuple[bool, bool]] = {
 
 
 class Extremes:
+    """Translates a SELECT's MINs, MAXes and the like, and adds what they need to `requests`."""
+
     def __init__(
         self, select: Select, requests: Requests, measures: Measures, splitter: Splitter
     ) -> None:
         self._select, self._requests, self._measures = select, requests, measures
-        self._type_of, self._splitter = select.statement.type_of, splitter
+        self._statement, self._splitter = select.statement, splitter
+        self._type_of = select.statement.type_of
 
-    def value(self, name: str, cell: Term, conditions: list[Term]) -> Expr:
-        is_across = len(terms.tables_of([cell, *conditions])) > 1
-        # A server's type has no exact name here, for a cast.
-        if not (
-            is_across
-            and name in _IS_LARGEST
-            and self._select.statement.engine.semantics.has_exact_type_names
-        ):
-            return self._whole(name, cell, Request(), conditions)
-        kind, found = self._type_of(cell), list[Expr]()
-        for own, value in self._splitter.alternatives(cell):
-            value = value if value is cell else terms.cast(value, kind)
-            found += (
-                self._in_case(name, value, case) for case in self._splitter.cases(conditions + own)
-            )
-        combined = "GREATEST" if _IS_LARGEST[name] else "LEAST"
-        return sql.call(combined, *found) if len(found) > 1 else found[0]
+    def value(self, name: str, argument: Term, where: list[Term]) -> Expr:
+        """Return SQL for `name(argument) FILTER (where)`.
 
-    def _whole(self, name: str, cell: Term, request: Request, conditions: list[Term]) -> Expr:
-        measure = self._measures.extreme(name, terms.only_if(conditions, cell))
+        Across tables, each result of a CASE and each disjunct has an extreme of its own, and
+        GREATEST or LEAST combines them.
+        """
+        is_across = len(terms.tables_of([argument, *where])) > 1
+        # Each result is cast to the argument's type, and a server's type has no exact name here.
+        can_cast = self._statement.engine.semantics.has_exact_type_names
+        if not (is_across and name in _IS_LARGEST and can_cast):
+            return self._as_measure(name, argument, Request(), where)
+        sql_type = self._type_of(argument)
+        extremes = []
+        for required, result in self._splitter.alternatives(argument):
+            value = result if result is argument else terms.cast(result, sql_type)
+            for disjunct in self._splitter.cases(where + required):
+                extremes.append(self._in_disjunct(name, value, disjunct))
+        combine = "GREATEST" if _IS_LARGEST[name] else "LEAST"
+        return sql.call(combine, *extremes) if len(extremes) > 1 else extremes[0]
+
+    def _as_measure(self, name: str, value: Term, request: Request, where: list[Term]) -> Expr:
+        """Return the total of one measure, `name(CASE WHEN where THEN value END)`."""
+        measure = self._measures.extreme(name, terms.only_if(where, value))
         return self._requests.measure_total(request, measure)
 
-    def _in_case(self, name: str, value: Term, conditions: list[Term]) -> Expr:
-        statement, requests = self._select.statement, self._requests
-        value = differences.with_differences(value, statement)
-        if value.is_a(*terms.ORDERINGS) and len(moved := self._splitter.conditions(value)) == 1:
-            value = moved[0]
-        if (operation := self._operation(value)) is None:
-            own = [term for term in conditions if term.tables <= value.tables and term.tables]
-            own = [term for term in own if not self._splitter.is_separate(term)]
-            others = tuple(term for term in conditions if term not in own)
-            return self._whole(name, value, Request(conditions=others), own)
-        # The side of an outer join comes last, and only that can be a running minimum.
-        order = self._select.join.ordered.index
-        at = max((0, 1), key=lambda at: max(map(order, operation.sides[at].tables)))
-        inner, other = operation.sides[at], operation.sides[1 - at]
-        request = Request((other,), tuple(conditions))
-        is_largest = _RISES[operation.kind][at] == _IS_LARGEST[name]
-        measure = self._measures.extreme("MAX" if is_largest else "MIN", inner)
-        cells = {inner: requests.measure(request, measure), other: requests.variable(other)}
-        return requests.new_total(request, sql.call(name, value.sql(cells.get)))
+    def _in_disjunct(self, name: str, value: Term, where: list[Term]) -> Expr:
+        """Return SQL for `name(value)` over the rows of the disjunct with the conditions `where`.
 
-    def _operation(self, term: Term) -> Term | None:
-        """The one where its tables meet, if the term never decreases as that increases."""
+        If the value is monotonic in two operands, one becomes a variable of the marginal, and only
+        the MIN or MAX of the other is carried.
+        """
+        requests, splitter = self._requests, self._splitter
+        value = differences.with_differences(value, self._statement)
+        if value.is_a(*terms.ORDERINGS) and len(recast := splitter.conditions(value)) == 1:
+            value = recast[0]
+        if (operation := self._monotonic_operation(value)) is None:
+            local = [term for term in where if term.tables <= value.tables and term.tables]
+            local = [term for term in local if not splitter.is_separate(term)]
+            others = tuple(term for term in where if term not in local)
+            return self._as_measure(name, value, Request(conditions=others), local)
+        # The NULL side of an outer join comes last, and only that can be a running minimum.
+        left, right = (max(map(self._select.join.ordered.index, s.tables)) for s in operation.sides)
+        later = int(right > left)
+        aggregated, kept = operation.sides[later], operation.sides[1 - later]
+        request = Request((kept,), tuple(where))
+        is_largest = _RISES[operation.kind][later] == _IS_LARGEST[name]
+        measure = self._measures.extreme("MAX" if is_largest else "MIN", aggregated)
+        columns = {aggregated: requests.measure(request, measure), kept: requests.variable(kept)}
+        return requests.new_total(request, sql.call(name, value.sql(columns.get)))
+
+    def _monotonic_operation(self, term: Term) -> Term | None:
+        """Return the sum, difference or comparison in which a term's tables meet, or None.
+
+        The term must never decrease as that operation increases, as `(b.t - a.t) / 60` does not
+        with `b.t - a.t`. Operands that are floats are recorded as having to be finite.
+        """
         if len(term.tables) < 2:
             return None
         if term.is_a(exp.Div, exp.Mul) and differences.is_positive(term["expression"]):
-            return self._operation(term["this"]) if self._is_number(term) else None
+            return self._monotonic_operation(term["this"]) if self._is_number(term) else None
         if term.kind is exp.Cast:
-            is_kept = self._type_of(term) == self._type_of(inner := term["this"])
+            inner = term["this"]
+            keeps_type = self._type_of(term) == self._type_of(inner)
             is_number = self._is_number(term) and self._is_number(inner)
-            return self._operation(inner) if is_kept or is_number else None
+            return self._monotonic_operation(inner) if keeps_type or is_number else None
         if (span := differences.seconds_of(term)) and span.kind is exp.Sub:
-            return self._operation(span)
+            return self._monotonic_operation(span)
         if term.kind not in _RISES or not differences.are_apart(*term.sides):
             return None
         if term.is_a(*terms.ORDERINGS):
@@ -96,9 +114,8 @@ class Extremes:
                 return None
             self._measures.floats |= dict.fromkeys(floats)
             return term
-        statement = self._select.statement
-        kinds = differences.types_subtracted(term, statement)
-        return term if kinds and all(map(statement.is_plain_time, kinds)) else None
+        subtracted = differences.types_subtracted(term, self._statement)
+        return term if subtracted and all(map(self._statement.is_plain_time, subtracted)) else None
 
     def _is_number(self, term: Term) -> bool:
         return types.is_number(self._type_of(term))
