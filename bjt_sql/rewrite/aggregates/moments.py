@@ -20,129 +20,143 @@ from bjt_sql.sql import Expr
 
 @dataclass(frozen=True)
 class _Spread:
+    """The SQL for how one argument varies within a group."""
+
     request: Request
+    """The marginal that has a row for each of the argument's values."""
     weight: Expr
-    deviation: Expr
-    """Both in each row of the marginal."""
-    count: Expr
+    """In each row of the marginal, the number of joined rows that have its value."""
     centre: Expr
+    """In each row of the marginal, the group's mean as a window computes it, with rounding."""
+    deviation: Expr
+    """In each row of the marginal, its value less the centre."""
+    count: Expr
+    """For each group, the sum of the weights."""
     shift: Expr
-    """From the centre to the true mean."""
+    """For each group, the true mean less the centre."""
     squares: Expr
+    """For each group, the sum of squared deviations from the true mean."""
 
 
 class Moments:
+    """Translates a SELECT's variances and covariances, and adds what they need to `requests`."""
+
     def __init__(self, statement: Statement, requests: Requests, measures: Measures) -> None:
         self._statement, self._requests, self._measures = statement, requests, measures
         self._spreads: dict[tuple[Request, Measure], _Spread] = {}
 
-    def value(self, call: Term, kind: str, request: Request, conditions: list[Term]) -> Expr:
-        name, cells = call.function or "", call.arguments
-        kinds = map(self._statement.type_of, cells)
-        if not all(map(types.is_number, kinds)) or (kind != types.DOUBLE and name != "REGR_COUNT"):
+    def value(self, call: Term, sql_type: str, request: Request, where: list[Term]) -> Expr:
+        """Return SQL for `call FILTER (where)`, such as `STDDEV(x)` or `CORR(y, x)`.
+
+        Raises CannotRewrite unless the call's type, `sql_type`, shows that it works in doubles.
+        """
+        name, arguments = call.function or "", call.arguments
+        has_numbers = all(types.is_number(self._statement.type_of(one)) for one in arguments)
+        if not has_numbers or (sql_type != types.DOUBLE and name != "REGR_COUNT"):
             raise CannotRewrite(f"{call} is not computed in doubles")
-        conditions = [*conditions, *map(terms.not_null, cells)]
-        count = self._measures.count(conditions)
+        where = [*where, *map(terms.not_null, arguments)]
+        count = self._measures.count(where)
         if name == "REGR_COUNT":
             return sql.call("COALESCE", self._requests.measure_total(request, count), 0)
-        x = self._spread(request, cells[-1], count)
+        x = self._spread(request, arguments[-1], count)
         if name in functions.VARIANCES:
             variance = _per(x.squares.copy(), x.count.copy(), sample=not name.endswith("POP"))
             return sql.call("SQRT", variance) if name.startswith("STDDEV") else variance
         if name in ("REGR_AVGX", "REGR_SXX"):
             return self._average(x) if name == "REGR_AVGX" else x.squares.copy()
-        y = self._spread(request, cells[0], count)
+        y = self._spread(request, arguments[0], count)
         if name in ("REGR_AVGY", "REGR_SYY"):
             return self._average(y) if name == "REGR_AVGY" else y.squares.copy()
-        return self._of_both(name, x, y, self._products(x, y, cells[0], conditions))
+        return self._of_both(name, x, y, self._cross_products(x, y, arguments[0], where))
 
     def _of_both(self, name: str, x: _Spread, y: _Spread, products: Expr) -> Expr:
-        if name == "REGR_SXY" or name.startswith("COVAR"):
-            return (
-                products
-                if name == "REGR_SXY"
-                else _per(products, x.count.copy(), sample=name == "COVAR_SAMP")
-            )
-        is_flat = sql.equal(x.squares.copy(), 0)
-        # Without any spread DuckDB has NaN for these two, and the others have NULL.
-        undefined = sql.cast(
-            sql.literal(self._statement.engine.semantics.flat_regression), types.DOUBLE
-        )
+        """Return SQL for a covariance, correlation or regression, from its `_cross_products`."""
+        if name == "REGR_SXY":
+            return products
+        if name.startswith("COVAR"):
+            return _per(products, x.count.copy(), sample=name == "COVAR_SAMP")
+        x_is_flat, y_is_flat = (sql.equal(one.squares.copy(), 0) for one in (x, y))
+        # Without any spread, DuckDB has NaN for REGR_SLOPE and CORR. Other databases have NULL.
+        nan_or_null = sql.literal(self._statement.engine.semantics.flat_regression)
+        undefined = sql.cast(nan_or_null, types.DOUBLE)
         slope = _quotient(products.copy(), x.squares.copy())
         if name == "REGR_SLOPE":
-            return sql.when(is_flat, undefined, slope)
+            return sql.when(x_is_flat, undefined, slope)
         if name == "REGR_INTERCEPT":
-            return sql.when(
-                sql.negate(is_flat),
-                sql.subtract(self._average(y), sql.multiply(slope, self._average(x))),
-            )
+            intercept = sql.subtract(self._average(y), sql.multiply(slope, self._average(x)))
+            return sql.when(sql.negate(x_is_flat), intercept)
         scale = sql.multiply(*(sql.call("SQRT", one.squares.copy()) for one in (x, y)))
         correlation = _quotient(products, scale)
-        is_level = sql.equal(y.squares.copy(), 0)
         if name == "CORR":
-            return sql.when(sql.any_of([is_flat, is_level]), undefined, correlation)
-        squared = sql.multiply(correlation, correlation.copy())
-        return sql.case([(is_flat, sql.literal(None)), (is_level, 1.0)], squared)
+            return sql.when(sql.any_of([x_is_flat, y_is_flat]), undefined, correlation)
+        r_squared = sql.multiply(correlation, correlation.copy())
+        return sql.case([(x_is_flat, sql.literal(None)), (y_is_flat, 1.0)], r_squared)
 
-    def _spread(self, request: Request, cell: Term, count: Measure) -> _Spread:
-        requests, request = self._requests, replace(request, variables=(cell,), is_grouped=True)
-        if (request, count) not in self._spreads:
-            self._spreads[request, count] = self._new_spread(
-                request, requests.measure(request, count)
-            )
-        return self._spreads[request, count]
-
-    def _new_spread(self, request: Request, count: Expr) -> _Spread:
+    def _spread(self, request: Request, argument: Term, count: Measure) -> _Spread:
+        """Return an argument's spread over the rows that `count` counts. Aggregates share it."""
         requests = self._requests
-        value = sql.cast(requests.variable(*request.variables), types.DOUBLE)
-        weight = sql.cast(count, types.DOUBLE)
-        centre = self._mean(request, sql.multiply(weight.copy(), value.copy()), weight)
+        request = replace(request, variables=(argument,), is_grouped=True)
+        if (request, count) in self._spreads:
+            return self._spreads[request, count]
+        rows = requests.measure(request, count)
+        value = sql.cast(requests.variable(argument), types.DOUBLE)
+        weight = sql.cast(rows, types.DOUBLE)
+        centre = self._window_mean(request, sql.multiply(weight.copy(), value.copy()), weight)
         deviation = requests.per_row(request, sql.subtract(value.copy(), centre.copy()))
         weighted = sql.multiply(weight.copy(), deviation.copy())
 
         def total(name: str, of: Expr) -> Expr:
             return requests.total(request, sql.call(name, of.copy()))
 
-        rows, first = total("SUM", weight), total("SUM", weighted)
+        weights, first = total("SUM", weight), total("SUM", weighted)
         second = total("SUM", sql.multiply(weighted.copy(), deviation.copy()))
         # The centre is rounded, and the sum of the deviations says by how much.
-        shift = requests.per_group(_quotient(first.copy(), rows.copy()))
+        shift = requests.per_group(_quotient(first.copy(), weights.copy()))
         squares = sql.subtract(second, sql.multiply(first, shift.copy()))
-        present = sql.when(sql.less(0, count.copy()), deviation.copy())
+        # Rounding must not give equal values a spread, nor any values a negative one.
+        present = sql.when(sql.less(0, rows.copy()), deviation.copy())
         is_flat = sql.equal(sql.subtract(total("MIN", present), total("MAX", present)), 0)
-        squares = sql.when(sql.any_of([is_flat, sql.less(squares.copy(), 0)]), 0.0, squares)
-        return _Spread(request, weight, deviation, rows, centre, shift, requests.per_group(squares))
+        is_zero = sql.any_of([is_flat, sql.less(squares.copy(), 0)])
+        squares = requests.per_group(sql.when(is_zero, 0.0, squares))
+        spread = _Spread(request, weight, centre, deviation, weights, shift, squares)
+        self._spreads[request, count] = spread
+        return spread
 
     def _average(self, spread: _Spread) -> Expr:
+        """Return SQL for a group's true mean: its centre, which all rows share, plus the shift."""
         centre = self._requests.total(spread.request, sql.call("MIN", spread.centre.copy()))
         return sql.add(centre, spread.shift.copy())
 
-    def _mean(self, request: Request, total: Expr, weight: Expr) -> Expr:
-        sums = (
-            self._requests.window(request, sql.call("SUM", one.copy())) for one in (total, weight)
-        )
-        return _quotient(*sums)
+    def _window_mean(self, request: Request, total: Expr, weight: Expr) -> Expr:
+        """Return `SUM(total) OVER group / SUM(weight) OVER group`, for each row of a marginal."""
+        sums = (sql.call("SUM", one.copy()) for one in (total, weight))
+        return _quotient(*(self._requests.window(request, one) for one in sums))
 
-    def _products(self, x: _Spread, y: _Spread, other: Term, conditions: list[Term]) -> Expr:
-        """Each value of x comes with the sum of y, so no pair of them is ever formed."""
+    def _cross_products(self, x: _Spread, y: _Spread, y_term: Term, where: list[Term]) -> Expr:
+        """Return SQL for a group's sum of `(x - mean of x) * (y - mean of y)`.
+
+        The marginal for x carries the sum of y as a measure, so no pair of values is ever formed.
+        """
+        requests, request = self._requests, x.request
         adder = self._statement.engine.semantics.compensated_sum
-        cells = self._measures.centred(other) if len(other.tables) == 1 else [other]
-        measure = self._measures.product(conditions, cells, inexact=True, aggregate=adder)
-        total = self._requests.measure(x.request, measure)
-        expected = sql.multiply(x.weight.copy(), self._mean(x.request, total, x.weight))
-        excess = self._requests.per_row(x.request, sql.subtract(total, expected))
-        products, left = (
-            self._requests.total(x.request, sql.call("SUM", one))
-            for one in (sql.multiply(x.deviation.copy(), excess.copy()), excess)
-        )
+        atoms = self._measures.centred(y_term) if len(y_term.tables) == 1 else [y_term]
+        measure = self._measures.product(where, atoms, inexact=True, aggregate=adder)
+        y_sum = requests.measure(request, measure)
+        expected = sql.multiply(x.weight.copy(), self._window_mean(request, y_sum, x.weight))
+        excess = requests.per_row(request, sql.subtract(y_sum, expected))
+        product = sql.multiply(x.deviation.copy(), excess.copy())
+        products = requests.total(request, sql.call("SUM", product))
+        residue = requests.total(request, sql.call("SUM", excess))  # It is 0 but for rounding.
         is_flat = sql.any_of(sql.equal(one.squares.copy(), 0) for one in (x, y))
-        value = sql.subtract(products, sql.multiply(x.shift.copy(), left))
-        return self._requests.per_group(sql.when(is_flat, 0.0, value))
+        corrected = sql.subtract(products, sql.multiply(x.shift.copy(), residue))
+        return requests.per_group(sql.when(is_flat, 0.0, corrected))
 
 
 def _quotient(a: Expr, b: Expr) -> Expr:
+    """Return `(a / NULLIF(b, 0))`."""
     return sql.wrapped(sql.divide(a, sql.call("NULLIF", b, 0)))
 
 
 def _per(total: Expr, count: Expr, *, sample: bool) -> Expr:
+    """Return `total / count`, or for a sample `total / (count - 1)`."""
     return _quotient(total, sql.subtract(count, 1) if sample else count)
