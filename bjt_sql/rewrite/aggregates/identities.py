@@ -2,7 +2,7 @@
 
 Where an outer join finds no match, a table has a row of NULLs without a number. That row belongs to
 the rows that found no match, and their numbers stand for it. Matched and unmatched rows are
-disjoint cases, so no message needs the numbers of both sides.
+separate disjuncts, so no message needs the numbers of both sides.
 """
 
 from collections.abc import Iterator
@@ -23,8 +23,11 @@ _SKIP_NULLS = {
 
 @dataclass(frozen=True)
 class Identity:
-    """Among the joined rows that have the tables `present` and lack those `missing`, two are
-    repeats if they agree in the rows of the tables `numbered`."""
+    """A rule for which joined rows are repeats of each other.
+
+    Among the joined rows that have the tables `present` and lack those `missing`, two are repeats
+    if they agree in the rows of the tables `numbered`.
+    """
 
     numbered: Tables
     present: Tables = NO_TABLES
@@ -33,8 +36,8 @@ class Identity:
     def conditions(self) -> list[Term]:
         """Return the conditions for the joined rows that have `present` and lack `missing`."""
         # IS NOT NULL would make the join an inner one, with a row's number in a WHERE clause.
-        present = [Term(exp.Not, this=_lacks(table)) for table in _sorted(self.present)]
-        return present + [_lacks(table) for table in _sorted(self.missing)]
+        present = [Term(exp.Not, this=_lacks(table)) for table in _by_alias(self.present)]
+        return present + [_lacks(table) for table in _by_alias(self.missing)]
 
     def value(self, variable: Term) -> Term:
         """Return a variable with NULL for the missing tables, and for row numbers not needed."""
@@ -44,22 +47,26 @@ class Identity:
 
 
 def identities(select: Select, aggregate: Term) -> tuple[Identity, ...]:
-    """Divide the joined rows by what tells them apart for an aggregate."""
+    """Return an aggregate's identities, of which exactly one applies to each joined row.
+
+    For `LIST(b.x)` over `a LEFT JOIN b`, b's numbers tell the matched rows apart, and a's the rest.
+    """
 
     def divided(identity: Identity, pending: list[Table]) -> Iterator[Identity]:
+        """Split an identity by whether each of the `pending` tables has found a match."""
         for at, table in enumerate(pending):
             if table in select.join.inner or _skips_rows_without(aggregate, table):
                 continue
             if owners := select.sources.preserved[table] - identity.numbered - identity.missing:
-                rest, own = pending[at + 1 :], frozenset([table])
-                yield from divided(replace(identity, present=identity.present | own), rest)
-                numbered, missing = identity.numbered - own | owners, identity.missing | own
-                lacking = replace(identity, numbered=numbered, missing=missing)
-                yield from divided(lacking, rest + _sorted(owners))
+                rest = pending[at + 1 :]
+                yield from divided(replace(identity, present=identity.present | {table}), rest)
+                numbered = (identity.numbered - {table}) | owners
+                lacking = replace(identity, numbered=numbered, missing=identity.missing | {table})
+                yield from divided(lacking, rest + _by_alias(owners))
                 return
         yield identity
 
-    return tuple(divided(Identity(aggregate.tables), _sorted(aggregate.tables)))
+    return tuple(divided(Identity(aggregate.tables), _by_alias(aggregate.tables)))
 
 
 def _skips_rows_without(aggregate: Term, table: Table) -> bool:
@@ -76,8 +83,9 @@ def _skips_rows_without(aggregate: Term, table: Table) -> bool:
 
 
 def _lacks(table: Table) -> Term:
-    return terms.binary(exp.Is, terms.row_number(table), terms.NULL)
+    """Return the condition that an outer join has found no row in a table."""
+    return terms.is_null(terms.row_number(table))
 
 
-def _sorted(tables: Tables) -> list[Table]:
+def _by_alias(tables: Tables) -> list[Table]:
     return sorted(tables, key=lambda table: table.alias)
