@@ -136,9 +136,9 @@ class Aggregates:
         if name in functions.QUANTILES or name == "MODE":
             request, conditions = self._divided(request, conditions)
             quantiles = Quantiles(
-                self._statement, self.requests, request, self.measures.count(conditions)
+                self._statement, self.requests, inner, request, self.measures.count(conditions)
             )
-            return quantiles.value(inner, kind)
+            return quantiles.value(kind)
         raise CannotRewrite(
             f"{aggregate} is an aggregate that cannot be built from sums and weights"
         )
