@@ -37,7 +37,7 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def within(place: str, *faults: type[Exception]) -> Iterator[None]:
+def errors_at(place: str, *faults: type[Exception]) -> Iterator[None]:
     """Re-raise an InputError, or any of `faults`, from the block as an InputError about `place`.
 
     The message is the first line of the original one, after "place: " unless it names the place
@@ -62,18 +62,18 @@ def whole_number(name: str, value: object, least: int, *, or_bool: bool = True) 
     raise InputError(f"{name} is {value!r}; give a whole number, {least} or more")
 
 
-def listing(names: Collection[str], most: int = 8) -> str:
+def some_names(names: Collection[str], most: int = 8) -> str:
     """Return the first few names in quotes for a message, such as "'a', 'b' and 3 more"."""
     shown = ", ".join(repr(name) for name, _ in zip(names, range(most), strict=False))
     return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def nearest(name: str, known: Collection[str]) -> str:
+def did_you_mean(name: str, known: Collection[str]) -> str:
     """Return advice for a misspelt name: the known names most like it, or else the first few."""
     if not known:
         return "there are none"
     if len(known) > 8:
         folded = {other.casefold(): other for other in known}
         if close := difflib.get_close_matches(name.casefold(), folded, n=5, cutoff=0.5):
-            return f"the nearest are {listing([folded[match] for match in close])}"
-    return f"choose from {listing(known)}"
+            return f"the nearest are {some_names([folded[match] for match in close])}"
+    return f"choose from {some_names(known)}"

@@ -20,7 +20,7 @@ from bjt_sql.engines.connecting import connect
 from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.engines.interrupts import interruptible
-from bjt_sql.errors import InputError, TooLarge, nearest, warn
+from bjt_sql.errors import InputError, TooLarge, did_you_mean, warn
 from bjt_sql.formats.contents import Source
 from bjt_sql.formats.sources import read_source, write_network
 from bjt_sql.inference.backend import Backend
@@ -190,7 +190,7 @@ class Network:
         earlier = self._source(name)
         new = self._valuation(name, data, query, variables, value, bool(cache), sheet)
         if isinstance(earlier, TableValuation):
-            new = new.succeeding(earlier, keep_cache=cache is None)
+            new = new.replacing(earlier, keep_cache=cache is None)
         self._catalog.put(new)
 
     @_locked
@@ -499,7 +499,7 @@ class Network:
             )
         return {
             "options": self._options,
-            "catalog": self._open_catalog().carry(),
+            "catalog": self._open_catalog().pickled(),
             "log_likelihoods": self.log_likelihoods,
         }
 
@@ -556,7 +556,7 @@ class Network:
     def _source(self, name: str) -> Source:
         """Return where the valuation `name` comes from, or raise InputError if there is none."""
         if name not in self._catalog.sources:
-            hint = nearest(str(name), self._catalog.sources)
+            hint = did_you_mean(str(name), self._catalog.sources)
             raise InputError(f"there is no valuation {name!r}; {hint}")
         return self._catalog.sources[name]
 

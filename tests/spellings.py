@@ -9,7 +9,7 @@ from bjt_sql.catalog.coded import ColumnStates
 from bjt_sql.catalog.labels import observed_variable
 from bjt_sql.engines.base import TempTables
 from bjt_sql.model import states_sql
-from bjt_sql.model.states import NOT_OBSERVED, loose
+from bjt_sql.model.states import NOT_OBSERVED, spelling_key
 from bjt_sql.model.variables import Variable
 
 NUMBERS = ["0", "1", "1.0", "01", "10", "9", "-2", "2.5", "2.50", "1e2", "+3", ".5", "1000"]
@@ -78,8 +78,8 @@ def assert_matched_alike(engine, rng, count):
 def _code(variable, value):
     if (label := variable.matcher.match(value)) is not None:
         return variable.positions[label]
-    blanks = set(NOT_OBSERVED) - set(map(loose, variable.states))
-    return states_sql.BLANK if loose(str(value)) in blanks else states_sql.UNKNOWN
+    blanks = set(NOT_OBSERVED) - set(map(spelling_key, variable.states))
+    return states_sql.BLANK if spelling_key(str(value)) in blanks else states_sql.UNKNOWN
 
 
 def assert_sorted_alike(engine, rng, count):

@@ -26,7 +26,7 @@ from bjt_sql.algebra.ranges import LOG_RANGE, Statistics, is_surely_in_range
 from bjt_sql.algebra.semirings import Operations, Semiring
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.dialects import Dialect
-from bjt_sql.errors import InputError, TooLarge, nearest
+from bjt_sql.errors import InputError, TooLarge, did_you_mean
 from bjt_sql.model import types
 from bjt_sql.model.types import narrowed
 from bjt_sql.sql import Expr
@@ -127,7 +127,7 @@ class Algebra(Operations):
         """Return the expression for a value as users see it, such as a boolean for 1 or 0."""
         return value
 
-    def checked(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
+    def in_users_type(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
         """Return a marginal's fetched values in the users' type. Raise TooLarge for an overflow."""
         return values
 
@@ -174,7 +174,7 @@ class Boolean(Algebra):
     def shown(self, value: Expr) -> Expr:
         return sql.unequal(value, 0)
 
-    def checked(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
+    def in_users_type(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
         return values.cast(pa.bool_())
 
     def total(self, row: Mapping[str, Any], inputs: Sequence[Statistics]) -> Total | None:
@@ -215,10 +215,10 @@ class Sum(Algebra):
                 f"the product has {digits} digits after the point, and {engine.dialect} keeps "
                 f"{engine.exact_digits}; cast a value to DOUBLE"
             )
-        if reason := engine.inexactness():
+        if reason := engine.why_sums_are_inexact():
             raise InputError(f"{reason}; turn it on for the sum algebra")
 
-    def checked(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
+    def in_users_type(self, values: pa.ChunkedArray) -> pa.ChunkedArray:
         floats = values.drop_null().to_numpy() if pa.types.is_floating(values.type) else ()
         if not np.isfinite(floats).all():
             raise TooLarge("a sum overflows a double; scale the values down")
@@ -228,7 +228,7 @@ class Sum(Algebra):
         """Return the total, which is 0 without a row, and an int if it is an exact whole number."""
         value = 0 if row.get(VALUE) is None else row[VALUE]
         if isinstance(value, float):
-            self.checked(pa.chunked_array([[value]]))
+            self.in_users_type(pa.chunked_array([[value]]))
         elif isinstance(value, str):  # It has more digits than Arrow holds.
             value = Decimal(value)
         is_whole = isinstance(value, Decimal) and value.as_tuple().exponent == 0
@@ -322,5 +322,5 @@ def find_algebra(algebra: str | Semiring) -> Algebra:
             raise InputError(f"{algebra.name!r} is built in; give your algebra another name")
         return Algebra(algebra, "a number from {} to {}".format(*algebra.bounds))
     if algebra not in ALGEBRAS:
-        raise InputError(f"there is no algebra {algebra!r}; {nearest(str(algebra), ALGEBRAS)}")
+        raise InputError(f"there is no algebra {algebra!r}; {did_you_mean(str(algebra), ALGEBRAS)}")
     return ALGEBRAS[algebra]

@@ -7,7 +7,7 @@ from functools import cache
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.errors import InputError, within
+from bjt_sql.errors import InputError, errors_at
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import parse_expression
 
@@ -33,7 +33,7 @@ class Semiring:
     bounds: tuple[float, float] = field(default=(-math.inf, math.inf), kw_only=True)
 
     def __post_init__(self) -> None:
-        with within(f"algebra {self.name!r}"):
+        with errors_at(f"algebra {self.name!r}"):
             for text, names in (self.combine, {"a", "b"}), (self.marginalize, {"x"}):
                 if {column.name for column in _template(text).find_all(exp.Column)} != names:
                     raise InputError(f"{text!r} must use just {' and '.join(sorted(names))}")

@@ -16,7 +16,7 @@ from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import InputError, within
+from bjt_sql.errors import InputError, errors_at
 from bjt_sql.model.states import variables_named
 from bjt_sql.tables.partitions import matched_parts, parts_of, table_root
 from bjt_sql.tables.relations import DatabaseTable, Frame, Relation, SparkFrame, TableFile, is_path
@@ -83,7 +83,7 @@ class Cases:
 
         Several files follow each other in the order of their names.
         """
-        with within(self.location, *READ_FAULTS):
+        with errors_at(self.location, *READ_FAULTS):
             scan = self.relation.scan(databases)
             names = Counter(column.name for column in scan.columns)
             if max(names.values()) > 1:
@@ -129,5 +129,5 @@ def reading_cases(
             reader = stack.enter_context(DuckDB.in_memory(catalog.work.limits))
             databases = stack.enter_context(OpenDatabases(reader, catalog.borrowed))
         assert home is not None
-        stack.enter_context(home.working())
+        stack.enter_context(home.locked())
         yield home, cases.scan(databases), databases

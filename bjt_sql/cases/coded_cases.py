@@ -17,7 +17,7 @@ from bjt_sql import sql
 from bjt_sql.cases.case_tables import variable_columns
 from bjt_sql.cases.decimal_marks import has_marks
 from bjt_sql.engines.base import TempTable, TempTables
-from bjt_sql.errors import InputError, listing, nearest
+from bjt_sql.errors import InputError, did_you_mean, some_names
 from bjt_sql.inference.case_problems import CASE, code_column
 from bjt_sql.model import types
 from bjt_sql.model.states_sql import BLANK, UNKNOWN, code_of, code_type, exact_code_of, exact_codes
@@ -59,13 +59,13 @@ class CaseCoder:
             headers = [column.name for column in scan.columns]
             if scan.text is not None and not named and _are_states(headers, variables.values()):
                 raise InputError(
-                    f"{location}: has no header, since its first row ({listing(headers)}) holds "
+                    f"{location}: has no header, since its first row ({some_names(headers)}) holds "
                     "states; add one that names the variables"
                 )
-            hint = nearest(headers[0], [name for name in variables if name not in targets])
+            hint = did_you_mean(headers[0], [name for name in variables if name not in targets])
             raise InputError(
-                f"{location}: no column ({listing(headers)}) is named after a variable that is not "
-                f"a target, so there is no evidence; {hint}"
+                f"{location}: no column ({some_names(headers)}) is named after a variable that is "
+                f"not a target, so there is no evidence; {hint}"
             )
         self.codes = [code_column(index) for index in range(len(self.evidence))]
         """The name of each evidence variable's code column."""

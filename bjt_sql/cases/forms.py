@@ -15,7 +15,7 @@ from bjt_sql.inference.circuit.layouts import (
 from bjt_sql.inference.conditioning import Finding
 from bjt_sql.planner.deletion_sequences import min_fill
 from bjt_sql.planner.problem import EMPTY, Problem
-from bjt_sql.planner.search import PlannedTree, collector_paused, planned_with, search
+from bjt_sql.planner.search import PlannedTree, collector_paused, plan_for_sequence, search
 from bjt_sql.planner.steps import Schedule, marginalize, needed
 
 # Costs are in nanoseconds. These four are those of the packed form.
@@ -112,10 +112,12 @@ def _best_layout(problem: CaseProblem, prices: Prices, typical: PlannedTree) -> 
 
     def by_min_fill(planned: Problem) -> Estimates:
         """Return the estimates for a quick schedule of this problem, found without a search."""
-        return estimates(planned, planned_with(planned, min_fill(planned), absorb=True).schedule)
+        return estimates(
+            planned, plan_for_sequence(planned, min_fill(planned), absorb=True).schedule
+        )
 
     everything = range(len(problem.typical.sizes))
-    schedule = planned_with(problem.typical, typical.sequence, absorb=True).schedule
+    schedule = plan_for_sequence(problem.typical, typical.sequence, absorb=True).schedule
     in_rows = estimates(problem.typical, schedule)
     best = improved_layout(in_rows, everything)
     for joint in _alternatives(problem, problem.typical)[1:]:

@@ -77,7 +77,7 @@ class Batch:
         return sql.select(columns or [exp.Star()], self.source.copy(), where=where)
 
 
-class Divider:
+class Partitioner:
     """Splits cases into partitions, and plans for each.
 
     It remembers its plans, since the next cases are likely to have the same blanks.
@@ -89,7 +89,7 @@ class Divider:
         # Each plan is kept with the number of cases that it was made for.
         self._forms: list[tuple[float, CaseProblem, CaseLayout | PackedForm]] = []
 
-    def parts(self, cases: CodedCases, times: float = 1) -> list[Partition]:
+    def partitions(self, cases: CodedCases, times: float = 1) -> list[Partition]:
         """Return the cases' partitions, the largest first. There is one even for no cases.
 
         The forms are chosen for `times` as many cases, so `cases` may be a sample.

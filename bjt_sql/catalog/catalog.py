@@ -20,8 +20,8 @@ from bjt_sql.catalog import input_files, schemas
 from bjt_sql.catalog.coded import (
     VALUATION,
     Codebook,
-    Coded,
     CodedSnapshot,
+    CodedValuation,
     code_columns,
     load_dense,
 )
@@ -31,7 +31,7 @@ from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_near_duplicat
 from bjt_sql.engines.base import Engine, Rejected, TempTable
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import InputError, warn, within
+from bjt_sql.errors import InputError, errors_at, warn
 from bjt_sql.formats.contents import Contents, Source, variables_of
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
@@ -51,7 +51,7 @@ class PickledCatalog:
     sources: dict[str, Source]
     listed: dict[str, Variable]
     codebooks: Mapping[str, Codebook]
-    coded: Sequence[Coded]
+    coded: Sequence[CodedValuation]
     rows: Mapping[TempTable, pa.Table]
     """The contents of each temporary table that `coded` refers to."""
     origin: Path | None = None
@@ -73,7 +73,7 @@ class Catalog:
         """The variables that the source or the user described, as opposed to those only found in
         tables."""
         self._codebooks: defaultdict[str, Codebook] = defaultdict(Codebook)
-        self._coded: dict[str, Coded] = {}
+        self._coded: dict[str, CodedValuation] = {}
         self._stamps: dict[str, Hashable] = {}
         """For each table, a value that changes whenever the table does, as last seen."""
         self._tables: set[TempTable] = set()
@@ -162,7 +162,7 @@ class Catalog:
         """Whether every valuation lies in a database or a store."""
         return len(self._database_tables()) == len(self.sources)
 
-    def home(self, databases: OpenDatabases, *, writing: bool) -> Engine:
+    def home_engine(self, databases: OpenDatabases, *, writing: bool) -> Engine:
         """Return the engine that works on the tables in place, and with `writing` can add tables.
 
         That is the caller's connection, or else the first database file that holds a valuation.
@@ -221,7 +221,7 @@ class Catalog:
                 self._tables.remove(table)
         return self._snapshot
 
-    def carry(self) -> PickledCatalog:
+    def pickled(self) -> PickledCatalog:
         """Return this catalog's contents for a pickle, with the coded rows of users' tables."""
         if any(isinstance(table.relation, SparkFrame) for table in self.table_valuations()):
             raise InputError("a network that holds a Spark DataFrame cannot be pickled; save it")
@@ -255,7 +255,7 @@ class Catalog:
         for name, source in self.sources.items():
             if isinstance(source, TableValuation) and not (source.cache or name in self._unpickled):
                 # The stamp precedes the reading, so a change in between is seen next time.
-                with within(source.place, *READ_FAULTS):
+                with errors_at(source.place, *READ_FAULTS):
                     stamp = source.stamp(databases)
                 if stamp != self._stamps.get(name):
                     self._coded.pop(name, None)
@@ -273,7 +273,7 @@ class Catalog:
                 load_tables(databases, self.algebra, self.listed, self._codebooks, batch)
             )
 
-    def _register(self, loaded: list[Coded]) -> None:
+    def _register(self, loaded: list[CodedValuation]) -> None:
         """Record newly coded valuations, and the temporary tables that hold them."""
         self._coded.update({coded.name: coded for coded in loaded})
         self._tables.update(coded.table for coded in loaded)
@@ -306,7 +306,7 @@ class Catalog:
         )
         return bool(self.work.run(query))
 
-    def _new_snapshot(self, valuations: tuple[Coded, ...]) -> CodedSnapshot:
+    def _new_snapshot(self, valuations: tuple[CodedValuation, ...]) -> CodedSnapshot:
         """Return the snapshot of these valuations, and warn of likely typos in the new ones."""
         columns: dict[str, dict[str, ColumnStates]] = {}  # By variable, and then by valuation.
         for coded in valuations:

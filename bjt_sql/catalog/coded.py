@@ -17,7 +17,7 @@ from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.labels import ColumnStates
-from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.catalog.snapshot import MeasuredValuation, Snapshot
 from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.errors import InputError
@@ -72,7 +72,7 @@ class Codebook:
 
 
 @dataclass(frozen=True, eq=False)
-class Coded(Measured):
+class CodedValuation(MeasuredValuation):
     """A valuation whose rows lie in a coded table, without those whose value is zero."""
 
     id: int
@@ -87,7 +87,7 @@ class Coded(Measured):
 class CodedSnapshot(Snapshot):
     """A snapshot of coded valuations, with the codebook of each variable."""
 
-    valuations: tuple[Coded, ...]
+    valuations: tuple[CodedValuation, ...]
     codebooks: Mapping[str, Codebook]
 
 
@@ -131,17 +131,19 @@ def load_dense(
     algebra: Algebra,
     variables: Mapping[str, Variable],
     valuations: Mapping[int, DenseValuation],
-) -> list[Coded]:
+) -> list[CodedValuation]:
     """Upload a model file's arrays, keyed by id, to one coded table, and measure them."""
     sizes = {
         number: {name: len(variables[name].states) for name in valuation.variables}
         for number, valuation in valuations.items()
     }
     data = coded_rows(algebra, variables, valuations)
-    with engine.working_on(data.num_rows):
+    with engine.threads_for(data.num_rows):
         table = engine.upload(data)
         statistics = measure_coded(engine, table, sizes, last_only=True)
-    return [Coded(v.name, v.variables, statistics[n], n, table) for n, v in valuations.items()]
+    return [
+        CodedValuation(v.name, v.variables, statistics[n], n, table) for n, v in valuations.items()
+    ]
 
 
 def measure_coded(

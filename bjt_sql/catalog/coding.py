@@ -16,14 +16,14 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.marginalization import marginalization_of
-from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, code_columns, measure_coded
+from bjt_sql.catalog.coded import VALUATION, Codebook, CodedValuation, code_columns, measure_coded
 from bjt_sql.catalog.fractions import warn_of_fractions
 from bjt_sql.catalog.labels import ColumnStates, column_states, respell_to_match
-from bjt_sql.catalog.profiles import bad_value, describe_configuration, value_of
+from bjt_sql.catalog.profiles import bad_value_error, describe_configuration, value_of
 from bjt_sql.engines.base import Engine, Rejected, TempTable, arrow_table
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import warn, within
+from bjt_sql.errors import errors_at, warn
 from bjt_sql.model.types import TEXT, enum_labels
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import unquoted
@@ -43,14 +43,14 @@ def load_tables(
     declared: Mapping[str, Variable],
     codebooks: defaultdict[str, Codebook],
     valuations: Mapping[int, TableValuation],
-) -> list[Coded]:
+) -> list[CodedValuation]:
     """Copy users' tables, keyed by id, into one coded table, and check and measure them.
 
     New states are added to `codebooks`.
     """
     work, bindings = databases.work, {}
     for number, valuation in valuations.items():
-        with within(valuation.place, *READ_FAULTS):
+        with errors_at(valuation.place, *READ_FAULTS):
             bindings[number] = bind(valuation, valuation.relation.scan(databases), declared)
         _warn_of_unused_value(valuation, bindings[number])
     width = max(len(binding.variables) for binding in bindings.values())
@@ -69,7 +69,7 @@ def load_tables(
                 texts = texts_by_column[number, position]
                 # A database's enum is sorted as text, as it is where tables stay in place.
                 levels = () if enum_labels(column.type) else column.levels
-                with within(f"{valuations[number].place}, column {column.name!r}"):
+                with errors_at(f"{valuations[number].place}, column {column.name!r}"):
                     states = column_states(texts, column.type, declared.get(name), levels)
                 codebook = codebooks[name]
                 if binding.scan.text and binding.scan.text.trim and name not in declared:
@@ -90,7 +90,7 @@ def load_tables(
     }
     statistics = measure_coded(work, table, sizes, last_only=False)
     return [
-        Coded(valuation.name, tuple(columns[n]), statistics[n], n, table, columns[n])
+        CodedValuation(valuation.name, tuple(columns[n]), statistics[n], n, table, columns[n])
         for n, valuation in valuations.items()
     ]
 
@@ -115,7 +115,7 @@ def _stage_or_blame(
         return _stage(work, algebra, bindings)
     except Rejected:
         for number, binding in bindings.items():
-            with within(valuations[number].place, Rejected):
+            with errors_at(valuations[number].place, Rejected):
                 work.drop(_stage(work, algebra, {number: binding}))
         raise
 
@@ -232,7 +232,7 @@ def _check_values(
     for number, all_valid, repeats in sorted(work.run(query)):
         valuation, binding = valuations[number], bindings[number]
         if not all_valid:
-            raise bad_value(algebra, valuation.place, binding)
+            raise bad_value_error(algebra, valuation.place, binding)
         if (
             repeats > 1
             and algebra.has_conditionals

@@ -13,7 +13,7 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.marginalization import marginalization_of
-from bjt_sql.catalog.coded import VALUATION, Coded, CodedSnapshot, code_columns
+from bjt_sql.catalog.coded import VALUATION, CodedSnapshot, CodedValuation, code_columns
 from bjt_sql.catalog.in_place import InPlaceSnapshot
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB, Limits
@@ -112,7 +112,7 @@ class CodedExport(Export):
         self.row_count = sum(table.statistics.rows for table in snapshot.valuations)
         self._tables = {table.name: table for table in snapshot.valuations}
 
-    def _coded_rows(self, table: Coded) -> exp.Select:
+    def _coded_rows(self, table: CodedValuation) -> exp.Select:
         """Select a valuation's codes and values, sorted by the codes."""
         names = code_columns(len(table.variables))
         return sql.select(
@@ -168,7 +168,7 @@ class CodedExport(Export):
         conditional = {table.name for table in self._coded.children}
         return Model(self.variables, list(map(self._as_array, self._tables.values()))), conditional
 
-    def _as_array(self, table: Coded) -> DenseValuation:
+    def _as_array(self, table: CodedValuation) -> DenseValuation:
         """Return a valuation as a flat array, zeros included, with any child as last variable."""
         *codes, values = self._engine.fetch(self._coded_rows(table)).columns
         columns = dict(zip(table.variables, codes, strict=True))

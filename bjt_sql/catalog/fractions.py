@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
-from bjt_sql.errors import listing, warn, within
+from bjt_sql.errors import errors_at, some_names, warn
 from bjt_sql.model import types
 from bjt_sql.model.states import fold, is_surely_blank
 from bjt_sql.tables.binding import Binding, TableValuation
@@ -49,7 +49,7 @@ def warn_of_fractions(
             and (column.type == types.TEXT or types.is_number(column.type))
             and (_is_value_name(name, binding) or not (name in sure_variables or name in earlier))
         ]
-        with within(valuation.place, *READ_FAULTS):
+        with errors_at(valuation.place, *READ_FAULTS):
             flagged = _value_like_columns(binding, names, algebra.accepts(0.5)) if names else []
         if not flagged:
             continue
@@ -57,8 +57,8 @@ def warn_of_fractions(
             fault = f"the numbers in {flagged[0]!r} were taken for states; if they are the values,"
         else:
             fault = (
-                f"the numbers in {listing(flagged)} were taken for states; if they are the values, "
-                "put them in one column, with a row for each, and"
+                f"the numbers in {some_names(flagged)} were taken for states; if they are the "
+                "values, put them in one column, with a row for each, and"
             )
         warn(
             f"{valuation.place}: each row counts 1, and {fault} name it with --value-column "
@@ -104,7 +104,7 @@ def _sample_rows(binding: Binding, positions: Mapping[str, int]) -> _Rows:
     has_new_value = [
         sql.negate(sql.is_in(texts[position].copy(), sorted({row[position] or "" for row in rows})))
         for position in positions.values()
-        if not types.is_whole(columns[position].type)
+        if not types.is_integer(columns[position].type)
         and set(_column_numbers(rows, position)) <= {0, 1}
     ]
     return (

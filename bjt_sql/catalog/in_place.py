@@ -29,10 +29,10 @@ from bjt_sql.catalog.profiles import (
     value_of,
     whole_profile,
 )
-from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.catalog.snapshot import MeasuredValuation, Snapshot
 from bjt_sql.engines.base import Engine, TempTables
 from bjt_sql.engines.connecting import OpenDatabases
-from bjt_sql.errors import within
+from bjt_sql.errors import errors_at
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
@@ -79,7 +79,7 @@ class TableExpression:
 
 
 @dataclass(frozen=True, eq=False)
-class InPlaceTable(Measured):
+class InPlaceTable(MeasuredValuation):
     """A valuation that is read where it lies, or from a temporary copy that is not coded."""
 
     expression: TableExpression
@@ -121,7 +121,7 @@ def bind_in_place(catalog: Catalog, databases: OpenDatabases) -> BoundTables:
     """Return each source that is a table, with the columns that hold its variables and value."""
     bound = []
     for source in catalog.table_valuations():
-        with within(source.place, *READ_FAULTS):
+        with errors_at(source.place, *READ_FAULTS):
             scan = source.relation.scan(databases)
             binding = bind(source, scan, catalog.listed, focal=catalog.algebra.has_focal_sets)
             bound.append((source, _with_value_column(binding)))
@@ -147,7 +147,7 @@ def _with_value_column(binding: Binding) -> Binding:
 def check_tables(algebra: Algebra, bound: BoundTables) -> None:
     """Scan each table in full, and raise the error that names the first with a fault."""
     for valuation, binding in bound:
-        with within(valuation.place, *READ_FAULTS):
+        with errors_at(valuation.place, *READ_FAULTS):
             whole_profile(algebra, valuation.place, binding, _typed_keys(algebra, binding))
 
 
@@ -171,7 +171,7 @@ def measure_in_place(
     dense = [source for source in sources if isinstance(source, DenseValuation)]
     drafts = _upload_dense(catalog, databases, temp_tables, dense) if dense else {}
     for valuation, binding in bound:
-        with within(valuation.place, *READ_FAULTS):
+        with errors_at(valuation.place, *READ_FAULTS):
             draft = _measure_table(temp_tables, algebra, valuation, binding, is_sampled)
         drafts[valuation.name] = draft
     warn_of_fractions(algebra, bound, listed)

@@ -104,7 +104,7 @@ def _network_files(catalog: "Catalog", *others: Relation) -> Iterator[Path]:
         files = list(_files_of(databases, [*(t.relation for t in tables), *values, *others]))
     yield from files
     if isinstance(catalog.borrowed, DuckDB):
-        yield from (Path(path) for (path,) in catalog.work.listing("databases", "path") if path)
+        yield from (Path(path) for (path,) in catalog.work.system_rows("databases", "path") if path)
 
 
 def _files_of(databases: OpenDatabases, relations: Iterable[Relation]) -> Iterator[Path]:
@@ -143,11 +143,13 @@ def files_read(engine: Engine, queries: Iterable[str]) -> Iterator[Path]:
 def _definitions_used(engine: DuckDB, queries: list[str]) -> list[str]:
     """Return the query of each view and macro that these queries mention, however indirectly."""
     is_users = sql.negate(sql.column("internal"))
-    views = engine.listing("views", "view_name", "sql", where=[is_users.copy()])
+    views = engine.system_rows("views", "view_name", "sql", where=[is_users.copy()])
     unused = [(name, text.partition(" AS ")[2]) for name, text in views if text]
     # Listing the macros takes 30 ms, so it is done only if something may call one.
     if any("(" in text for text in [*queries, *(text for _, text in unused)]):
-        macros = engine.listing("functions", "function_name", "macro_definition", where=[is_users])
+        macros = engine.system_rows(
+            "functions", "function_name", "macro_definition", where=[is_users]
+        )
         unused += [(name, f"SELECT ({text})") for name, text in macros if text]
     reached = list(queries)
     for text in reached:

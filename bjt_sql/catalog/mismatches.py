@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
-from bjt_sql.errors import listing, warn
+from bjt_sql.errors import some_names, warn
 from bjt_sql.model.states import as_number, fold
 from bjt_sql.model.variables import Variable
 
@@ -39,7 +39,7 @@ def warn_of_mismatches(
             warn(f"{tables}: {pair[0]!r} does not match {pair[1]!r}; spell them alike if it should")
             return
         if not widest & states:
-            spellings = f"{listing(sorted(widest), 3)} against {listing(sorted(states), 3)}"
+            spellings = f"{some_names(sorted(widest), 3)} against {some_names(sorted(states), 3)}"
             warn(f"{tables}: no state is in common ({spellings}); spell them alike")
             return
         for table, ours, theirs in (first, widest, states), (second, states, widest):

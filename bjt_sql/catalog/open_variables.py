@@ -11,10 +11,10 @@ from bjt_sql.catalog.labels import column_states, observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches
 from bjt_sql.catalog.profiles import ColumnProfile
 from bjt_sql.engines.base import Engine, Rejected
-from bjt_sql.errors import InputError, nearest, within
+from bjt_sql.errors import InputError, did_you_mean, errors_at
 from bjt_sql.model import types
-from bjt_sql.model.states import Matcher, label_of, loose, value_of_text
-from bjt_sql.model.states_sql import code_of, is_word, label_of_cell
+from bjt_sql.model.states import Matcher, label_of, spelling_key, value_of_text
+from bjt_sql.model.states_sql import code_of, is_word, label_of_column
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
@@ -70,7 +70,7 @@ class OpenVariable(Variable):
         They are looked up by their exact spellings, or else matched against all the states.
         """
         assert self.engine is not None
-        texts, sql_type = set(map(self.engine.label, values)) - self.known, self.type
+        texts, sql_type = set(map(self.engine.castable_text, values)) - self.known, self.type
         if len(texts) < 2 or not types.is_state_type(sql_type):
             return super().labels(values)
         states = [sql.cast(sql.literal(text), sql_type, lenient=True) for text in sorted(texts)]
@@ -89,10 +89,10 @@ class OpenVariable(Variable):
         The database finds the states that might be meant, and a `Matcher` chooses among them.
         """
         assert self.engine is not None
-        label, sql_type = self.engine.label(value), self.type
+        label, sql_type = self.engine.castable_text(value), self.type
         if label in self.known:
             return label
-        label = loose(label) if types.is_number(sql_type) or sql_type == "BOOLEAN" else label
+        label = spelling_key(label) if types.is_number(sql_type) or sql_type == "BOOLEAN" else label
         state = sql.cast(sql.literal(label), sql_type, lenient=True)
         equal = self._fetch_labels(lambda column: sql.equal(column, state.copy()), 1)
         # Trust the database's cast, unless it may have rounded a number or dropped a time.
@@ -114,7 +114,7 @@ class OpenVariable(Variable):
         # Only all the labels together show whether they are intervals.
         match = Matcher(sample, sql_type).match(value) if len(sample) < _SAMPLED_LABELS else None
         if match is None:
-            raise InputError(f"{self.name!r} has no state {label!r}; {nearest(label, sample)}")
+            raise InputError(f"{self.name!r} has no state {label!r}; {did_you_mean(label, sample)}")
         return match
 
     def _fetch_labels(self, condition: Callable[[Expr], Expr], limit: int) -> list[str]:
@@ -232,7 +232,7 @@ def _declared_column(engine: Engine, variable: Variable, column: VariableColumn)
         # So many texts include any that is not declared, however many spellings the others have.
         limit = 100 * len(variable.states) + _SAMPLED_LABELS
         texts = fetch_texts(engine, column.source, column.expression, limit)
-        with within(column.location):
+        with errors_at(column.location):
             respelt = column_states(dict.fromkeys(texts, True), column.type, variable).respelt
     if column.type == variable.type and not (respelt and column.type == types.TEXT):
         return column.expression.copy()
@@ -247,6 +247,6 @@ def _declared_column(engine: Engine, variable: Variable, column: VariableColumn)
 def _cast_column(column: VariableColumn, sql_type: str) -> Expr:
     """Return a column in the given type. In text, each cell is spelt as its label."""
     if sql_type == types.TEXT:
-        return label_of_cell(column.expression, column.type)
+        return label_of_column(column.expression, column.type)
     expression = column.expression.copy()
     return expression if column.type == sql_type else sql.cast(expression, sql_type)

@@ -60,7 +60,7 @@ def whole_profile(algebra: Algebra, location: str, binding: Binding, keys: Typed
         aggregates[f"distinct{index}"] = exp.ApproxDistinct(this=key.copy())
         if _is_read_as_text(sql_type):
             aggregates[f"words{index}"] = count_if(is_word(key, sql_type))
-    summary = binding.scan.engine.first(sql.select(aggregates, binding.scan.rows()))
+    summary = binding.scan.engine.first_row(sql.select(aggregates, binding.scan.rows()))
     columns = {}
     for index, (name, (_, sql_type)) in enumerate(keys.items()):
         distinct = clamp_distinct(summary[f"distinct{index}"], summary["rows"])
@@ -97,7 +97,7 @@ def sampled_profile(algebra: Algebra, location: str, binding: Binding, keys: Typ
     if is_only_counted:
         summary = {"rows": sample["rows"][0].as_py() if len(sample) else 0}
     else:
-        summary = scan.engine.first(whole)
+        summary = scan.engine.first_row(whole)
     columns = {
         name: _profile_from_sample(sample.column(index), sql_type, summary["rows"])
         for index, (name, (_, sql_type)) in enumerate(keys.items())
@@ -149,7 +149,7 @@ def _checked_statistics(
     Raise InputError if they have counted an invalid value.
     """
     if summary.get("faults"):
-        raise bad_value(algebra, location, binding)
+        raise bad_value_error(algebra, location, binding)
     return Statistics(
         rows=summary.get("live", summary["rows"]),
         smallest=summary.get("smallest") or 1.0,
@@ -203,7 +203,7 @@ def is_valid_row(algebra: Algebra, binding: Binding) -> Expr:
     return algebra.is_valid(value, (binding.written or value).copy())
 
 
-def bad_value(
+def bad_value_error(
     algebra: Algebra, location: str, binding: Binding, is_valid: Expr | None = None
 ) -> InputError:
     """Return the error that names a table's first row for which `is_valid` is false.
@@ -229,7 +229,7 @@ def bad_value(
         order=["row"],
         limit=1,
     )
-    if first := binding.scan.engine.first(query):
+    if first := binding.scan.engine.first_row(query):
         row, *states, text = first.values()
         configuration = f" ({describe_configuration(binding, states)})" if states else ""
         return InputError(
@@ -269,7 +269,7 @@ def check_focal_sets(
     sets = sql.aliased(sql.select(columns, binding.scan.rows(), group=keys[:1]), "sets")
     faulty = sql.any_of([sql.column("blank"), sql.unequal(sql.column("low"), sql.column("high"))])
     first = sql.select([exp.Star()], sets.copy(), where=[faulty], order=["focal"], limit=1)
-    if fault := engine.first(first):
+    if fault := engine.first_row(first):
         if fault["blank"]:
             raise InputError(
                 f"focal set {fault['focal']!r} has a blank cell; list each of its configurations"
@@ -279,7 +279,7 @@ def check_focal_sets(
             "repeat one mass on all its rows"
         )
     summed = sql.select({"total": exp.Sum(this=sql.column("low"))}, sets)
-    total = engine.first(summed)["total"] or 0.0
+    total = engine.first_row(summed)["total"] or 0.0
     if abs(total - 1) > _MASS_TOLERANCE:
         warn(f"{location}: the masses sum to {total:.6g}; they were taken in proportion")
     return Statistics(statistics.rows, statistics.smallest, statistics.largest, total or 1.0)

@@ -11,9 +11,9 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.algebra.ranges import Statistics
-from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.catalog.snapshot import MeasuredValuation, Snapshot
 from bjt_sql.engines.connecting import OpenDatabases
-from bjt_sql.errors import within
+from bjt_sql.errors import errors_at
 from bjt_sql.formats.contents import Source
 from bjt_sql.model.states_sql import is_shortened
 from bjt_sql.settings import SETTINGS
@@ -42,10 +42,11 @@ def may_be_schema(sources: Collection[Source], algebra: Algebra) -> bool:
 def is_schema(bindings: Mapping[str, Binding], algebra: Algebra) -> bool:
     """Whether these tables have few cycles, and are no Bayesian network."""
     tables = [
-        Measured(name, tuple(binding.variables), Statistics()) for name, binding in bindings.items()
+        MeasuredValuation(name, tuple(binding.variables), Statistics())
+        for name, binding in bindings.items()
     ]
     have_values = all(binding.value is not None for binding in bindings.values())
-    is_bayesian = len(Snapshot(tables, {}, {}).defining(lambda *_: True)) == len(tables)
+    is_bayesian = len(Snapshot(tables, {}, {}).assign_children(lambda *_: True)) == len(tables)
     if algebra.is_codable and have_values and is_bayesian:
         return False
     # The widest table is left out, since any number of cycles through a fact table do no harm.
@@ -93,7 +94,7 @@ def is_worth_fusing(snapshot: Snapshot, algebra: Algebra) -> bool:
 def has_large_source(databases: OpenDatabases, tables: Iterable[TableValuation]) -> bool:
     """Whether some table has enough rows to be a fact table. None need have been measured."""
     for valuation in tables:
-        with within(valuation.place, *READ_FAULTS):
+        with errors_at(valuation.place, *READ_FAULTS):
             if valuation.relation.has_rows(databases, SETTINGS.least_fact_rows):
                 return True
     return False
@@ -108,7 +109,7 @@ def can_stay_in_place(
     """Whether tables that would be copied are a schema, and mean the same in place."""
     bindings = {}
     for table in tables:
-        with within(table.place, *READ_FAULTS):
+        with errors_at(table.place, *READ_FAULTS):
             bindings[table.name] = bind(table, table.relation.scan(databases), declared)
     if not is_schema(bindings, algebra):
         return False

@@ -9,7 +9,7 @@ from bjt_sql.algebra.belief import FOCAL
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.in_place import InPlaceTable, TableExpression
 from bjt_sql.catalog.schemas import has_large_table
-from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.catalog.snapshot import MeasuredValuation, Snapshot
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.errors import TooLarge
 from bjt_sql.formats.contents import Export
@@ -60,14 +60,14 @@ class ScriptTables:
             return {t.name: self._in_store(t) for t in tables}, "the store that `bjt save` writes"
         return {table.name: self._as_values(table) for table in tables}, "any database"
 
-    def _in_store(self, table: Measured) -> TableExpression:
+    def _in_store(self, table: MeasuredValuation) -> TableExpression:
         """Return a valuation as it is read from the store that `bjt save` writes."""
         stored = self._stored[table.name]
         columns = dict(zip(table.variables, map(sql.column, stored.columns), strict=True))
         focal = sql.column(FOCAL) if table.name in self._focal else None
         return TableExpression(sql.table(stored.table), columns, sql.column(stored.value), focal)
 
-    def _as_values(self, table: Measured) -> TableExpression:
+    def _as_values(self, table: MeasuredValuation) -> TableExpression:
         """Return a valuation as a VALUES list. Raise TooLarge if the network has too many rows."""
         variables = [self._snapshot.variables[name] for name in table.variables]
         if table.name in self._dense:

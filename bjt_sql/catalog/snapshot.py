@@ -11,7 +11,7 @@ from bjt_sql.model.variables import Variable
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class MeasuredValuation:
     """A valuation whose table has been checked and measured."""
 
     name: str
@@ -23,7 +23,7 @@ class Measured:
 class Snapshot:
     """A network's valuations with their statistics, and its variables with their states."""
 
-    valuations: Sequence[Measured]
+    valuations: Sequence[MeasuredValuation]
     variables: Mapping[str, Variable]
     sizes: Mapping[str, int]
     """How many states each variable has, NULL included."""
@@ -36,7 +36,8 @@ class Snapshot:
     def detached(self) -> "Snapshot":
         """Return a copy that refers to no database, and so outlasts the call."""
         tables = [
-            Measured(table.name, table.variables, table.statistics) for table in self.valuations
+            MeasuredValuation(table.name, table.variables, table.statistics)
+            for table in self.valuations
         ]
         return Snapshot(tables, {n: v.detached() for n, v in self.variables.items()}, self.sizes)
 
@@ -48,7 +49,7 @@ class Snapshot:
         return self
 
     @cached_property
-    def children(self) -> dict[Measured, str]:
+    def children(self) -> dict[MeasuredValuation, str]:
         """The child of each table that is proved conditional, parents before children.
 
         Summing to one is not enough: P(A | B) P(B | A) does not. So a table counts only once each
@@ -64,17 +65,17 @@ class Snapshot:
         }
         defined = {v for table in self.valuations if not possible[table] for v in table.variables}
         defined -= {child for candidates in possible.values() for child in candidates}
-        return self.defining(lambda table, child: child in possible[table], defined)
+        return self.assign_children(lambda table, child: child in possible[table], defined)
 
-    def defining(
-        self, could_define: Callable[[Measured, str], bool], known: Iterable[str] = ()
-    ) -> dict[Measured, str]:
+    def assign_children(
+        self, could_define: Callable[[MeasuredValuation, str], bool], known: Iterable[str] = ()
+    ) -> dict[MeasuredValuation, str]:
         """Return a child variable for as many tables as possible, parents before children.
 
         A table gets a child once all its variables but one are `known` or are the children of
         earlier tables, and `could_define` accepts the table with that last variable.
         """
-        tables_of: dict[str, list[Measured]] = {}
+        tables_of: dict[str, list[MeasuredValuation]] = {}
         for table in self.valuations:
             for variable in table.variables:
                 tables_of.setdefault(variable, []).append(table)

@@ -24,7 +24,7 @@ from bjt_sql.errors import InputError
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
-from bjt_sql.tables.frames import cells_of
+from bjt_sql.tables.frames import python_values
 from bjt_sql.tables.writing import cell_text, rows_of
 from bjt_sql.tasks.best import Best
 from bjt_sql.tasks.plan import Plan
@@ -201,7 +201,7 @@ class MarginalsReport:
 
     def _measure(self, target: Target, measure: str) -> pa.Table:
         """Return a target's states, with their "bel" or "pl" as the column "value"."""
-        table = self._outcome.measures[target]
+        table = self._outcome.beliefs[target]
         return pa.table([*table.columns[: len(target)], table[measure]], names=[*target, "value"])
 
     def lines(self, *, terminal: bool = False) -> Iterator[str]:
@@ -230,7 +230,7 @@ class MarginalsReport:
         if all(len(target) == 1 for target in self._tables):
             parts = []
             for (name,), table in self._tables.items():
-                states = pa.array(map(_label, cells_of(table.field(0), table[0])), pa.string())
+                states = pa.array(map(_label, python_values(table.field(0), table[0])), pa.string())
                 rest = table.set_column(0, "state", states)
                 parts.append(rest.add_column(0, "variable", pa.repeat(name, len(table))))
             return pa.concat_tables(parts, promote_options="permissive")
@@ -248,7 +248,7 @@ class MarginalsReport:
     def document(self) -> dict[str, Any]:
         marginals: list[dict[str, Any]] = []
         for target, table in self._tables.items():
-            measures = ("bel", "pl") if self._outcome.measures else ()
+            measures = ("bel", "pl") if self._outcome.beliefs else ()
             others = {name: rows_of(self._measure(target, name)) for name in measures}
             marginals.append({"variables": target, "rows": rows_of(table), **others})
         for target, name in self._outcome.into_tables.items():

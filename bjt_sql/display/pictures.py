@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import pyarrow as pa
 
 from bjt_sql.algebra.algebras import Algebra
-from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.catalog.snapshot import MeasuredValuation, Snapshot
 from bjt_sql.display import cards
 from bjt_sql.display.cards import Card, Line
 from bjt_sql.display.layout import TooTangled, arrange, path_data
@@ -51,7 +51,9 @@ class Graph:
 
         Unless `mixed`, only a wholly Bayesian network has arcs.
         """
-        children = snapshot.defining(lambda *_: True) if intervened else _likely_children(snapshot)
+        children = (
+            snapshot.assign_children(lambda *_: True) if intervened else _likely_children(snapshot)
+        )
         if len(children) < len(snapshot.variables):
             children = snapshot.children if mixed else {}
         others = (t for t in snapshot.valuations if t not in children and len(t.variables) > 1)
@@ -97,17 +99,17 @@ class Graph:
         )
 
 
-def _likely_children(snapshot: Snapshot) -> dict[Measured, str]:
+def _likely_children(snapshot: Snapshot) -> dict[MeasuredValuation, str]:
     """Return the child of each table whose total is about that of a conditional table.
 
     Unlike `Snapshot.children`, this needs only totals, which are known for tables in place too.
     """
 
-    def could_define(table: Measured, child: str) -> bool:
+    def could_define(table: MeasuredValuation, child: str) -> bool:
         given = math.prod(float(snapshot.sizes[v]) for v in table.variables if v != child)
         return math.isclose(table.statistics.total, given, rel_tol=_ROUNDING)
 
-    return snapshot.defining(could_define)
+    return snapshot.assign_children(could_define)
 
 
 @dataclass(frozen=True)

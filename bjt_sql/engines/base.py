@@ -105,7 +105,7 @@ class Engine(ABC):
         return unquoted(f"{self._prefix}_{next(self._name_numbers)}")
 
     @contextmanager
-    def working(self) -> Iterator[None]:
+    def locked(self) -> Iterator[None]:
         """Hold the connection's lock for the statements of one call.
 
         Blocks may nest. When the outermost ends, the engine forgets what it has cached of the
@@ -139,13 +139,13 @@ class Engine(ABC):
     def fetch(self, query: exp.Query | str) -> pa.Table:
         """Run a query, and return its rows in Arrow. A query given as text is not respelt."""
 
-    def first(self, query: exp.Query | str) -> dict[str, Any]:
+    def first_row(self, query: exp.Query | str) -> dict[str, Any]:
         """Run a query, and return its first row by column name, or {} if it has no rows."""
         return next(iter(self.fetch(query).to_pylist()), {})
 
-    def row(self, query: str) -> Sequence[Any]:
+    def only_row(self, query: str) -> Sequence[Any]:
         """Run the text of a query that gives exactly one row, and return that row's values."""
-        return list(self.first(query).values())
+        return list(self.first_row(query).values())
 
     def use_standard_arrow(self) -> None:  # noqa: B027
         """Have results handed over in Arrow's usual types for the rest of the call."""
@@ -240,7 +240,7 @@ class Engine(ABC):
             re.search(r"INTERVAL|VARIANT|(FLOAT|DOUBLE).", sql_type)
         )
 
-    def label(self, value: object) -> str:
+    def castable_text(self, value: object) -> str:
         """Return text that the database can cast to this Python value."""
         return label_of(value)
 
@@ -260,7 +260,7 @@ class Engine(ABC):
         """Return the name under which this database has attached a file, or None if it has not."""
         return None
 
-    def room(self) -> float | None:
+    def space_for_tables(self) -> float | None:
         """Return the bytes of memory and disk that tables may take, or None if that is unknown."""
         return None
 
@@ -302,7 +302,7 @@ class Engine(ABC):
         """Whether a name is known to mean a stored table, whose rows are the same at each scan."""
         return False
 
-    def inexactness(self) -> str | None:
+    def why_sums_are_inexact(self) -> str | None:
         """Return why exact sums cannot be trusted in this session, or None if they can."""
         return None
 
@@ -362,7 +362,7 @@ class TempTables:
     def on(cls, engine: Engine) -> Iterator["TempTables"]:
         """Hold the engine for one call, yield an empty set of tables, and drop them at the end."""
         temp_tables = cls(engine)
-        with engine.working():
+        with engine.locked():
             try:
                 yield temp_tables
             finally:
@@ -395,5 +395,5 @@ def first_failing(
     counts = {
         f"f{index}": exp.Count(this=sql.when(failure, 1)) for index, failure in enumerate(failures)
     }
-    failure_counts = engine.first(select(counts)).values()
+    failure_counts = engine.first_row(select(counts)).values()
     return next((value for value, count in zip(tried, failure_counts, strict=True) if count), None)

@@ -131,7 +131,7 @@ class OpenDatabases(ExitStack):
 
     def __enter__(self) -> Self:
         if self._borrowed is not None:
-            self.enter_context(self._borrowed.working())
+            self.enter_context(self._borrowed.locked())
         return self
 
     def database(self, path: Path | None, *, use: bool = True, writing: bool = False) -> Engine:
@@ -159,7 +159,7 @@ class OpenDatabases(ExitStack):
             return self._borrowed
         return open_database(session, self.work.limits)
 
-    def make_way(self) -> None:
+    def set_up_caller(self) -> None:
         """Run the caller's engine's set-up statements now, before a DuckDB relation is read.
 
         They end any unfinished result on the connection, and a relation cannot run beside one.

@@ -11,14 +11,14 @@ from bjt_sql.engines.base import Engine
 from bjt_sql.errors import InputError
 from bjt_sql.user_sql import ascii_lower
 
-Place = tuple[str, ...]
+QualifiedName = tuple[str, ...]
 """The qualified name of a schema or a table, such as (catalog, schema, table)."""
 Columns = Sequence[tuple[str, str]]
 """The name and SQL type of each column, in order."""
 _E = TypeVar("_E", bound=Engine, covariant=True)
 
 
-class Opaque(Exception):
+class OpaqueQuery(Exception):
     """The database cannot say what a query reads. The message names the part that hides it."""
 
 
@@ -31,41 +31,41 @@ class Destinations(ABC, Generic[_E]):
     def __init__(self, engine: _E) -> None:
         self.engine = engine
 
-    def key(self, name: Place) -> Place:
+    def key(self, name: QualifiedName) -> QualifiedName:
         """Return a form of a qualified name that is equal for all its spellings."""
         return tuple(map(ascii_lower, name))
 
     @abstractmethod
-    def schema(self, qualifier: Sequence[str]) -> Place:
+    def schema(self, qualifier: Sequence[str]) -> QualifiedName:
         """Return the schema in which CREATE TABLE would put a table with this qualifier.
 
         The qualifier is the parts before the table's own name, and may be empty.
         """
 
     @abstractmethod
-    def has_schema(self, schema: Place) -> bool: ...
+    def has_schema(self, schema: QualifiedName) -> bool: ...
 
     @abstractmethod
-    def search_path(self) -> list[Place]:
+    def search_path(self) -> list[QualifiedName]:
         """Return the schemas in which a bare name is looked for, in order."""
 
     @abstractmethod
-    def object_type(self, target: Place) -> str | None:
+    def object_type(self, target: QualifiedName) -> str | None:
         """Return what has this name: "table", other words such as "a view", or None if nothing."""
 
-    def holds_rows(self, target: Place) -> bool:
+    def holds_rows(self, target: QualifiedName) -> bool:
         """Whether anything exists that writing the target would overwrite, even an empty table."""
         return self.object_type(target) is not None
 
-    def folder(self, target: Place) -> str | None:
+    def folder(self, target: QualifiedName) -> str | None:
         """Return the folder in which a table's files are or would be, or None if it has none."""
         return None
 
     @abstractmethod
-    def read_by(self, query: exp.Query, targets: Collection[Place]) -> list[Place]:
-        """Return the targets that a query reads, however indirectly, or raise `Opaque`."""
+    def read_by(self, query: exp.Query, targets: Collection[QualifiedName]) -> list[QualifiedName]:
+        """Return the targets that a query reads, however indirectly, or raise `OpaqueQuery`."""
 
-    def columns(self, source: exp.Query | Place) -> Columns:
+    def columns(self, source: exp.Query | QualifiedName) -> Columns:
         """Return the columns of a query or a table, with each type's length and precision."""
         return self.engine.describe(select_all(source) if isinstance(source, tuple) else source)
 
@@ -78,25 +78,25 @@ class Destinations(ABC, Generic[_E]):
         return sql.star(rows)
 
     @abstractmethod
-    def dependents(self, target: Place) -> list[str]:
+    def dependents(self, target: QualifiedName) -> list[str]:
         """Describe all that dropping a table would lose or break, such as "view v"."""
 
     @abstractmethod
-    def check_writable(self, target: Place, *, refill: bool) -> None:
+    def check_writable(self, target: QualifiedName, *, refill: bool) -> None:
         """Raise InputError if the database would refuse the write, or it would affect other tables.
 
         With `refill`, the table would be emptied and filled. Otherwise it would be created anew.
         """
 
     @abstractmethod
-    def replace(self, queries: Mapping[Place, exp.Query]) -> None:
+    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> None:
         """Make each table hold the rows of its query, creating the table and its schema if need be.
 
         Where the database has transactions, all are written or none, and within the caller's
         transaction if there is one.
         """
 
-    def is_found_first(self, target: Place) -> bool:
+    def is_found_first(self, target: QualifiedName) -> bool:
         """Whether the target's bare name would mean the target, once it exists."""
         for schema in self.search_path():
             if self.key(schema) == self.key(target[:-1]):
@@ -105,7 +105,7 @@ class Destinations(ABC, Generic[_E]):
                 break
         return False
 
-    def keeps(self, target: Place, query: exp.Query) -> bool:
+    def check_query(self, target: QualifiedName, query: exp.Query) -> bool:
         """Raise InputError unless the query can be written to the target.
 
         Returns whether to refill the table. A table with the query's columns is refilled, so that
@@ -113,7 +113,9 @@ class Destinations(ABC, Generic[_E]):
         """
         existing = self.object_type(target)
         if existing not in (None, "table"):
-            raise InputError(f"{shown(target)}: is {existing}; choose another name for --into")
+            raise InputError(
+                f"{dotted_name(target)}: is {existing}; choose another name for --into"
+            )
         refill = False
         if existing is not None:
             old, new = self.columns(target), self.columns(query.copy())
@@ -121,7 +123,7 @@ class Destinations(ABC, Generic[_E]):
             if not refill and (dependents := self.dependents(target)):
                 change = _describe_change(old, new)
                 raise InputError(
-                    f"{shown(target)}: its columns would change ({change}), which would "
+                    f"{dotted_name(target)}: its columns would change ({change}), which would "
                     f"lose or break {', '.join(dependents)}; drop the table first, or choose "
                     "another name for --into"
                 )
@@ -129,12 +131,12 @@ class Destinations(ABC, Generic[_E]):
         return refill
 
 
-def select_all(target: Place) -> exp.Select:
+def select_all(target: QualifiedName) -> exp.Select:
     """Return `SELECT * FROM target`."""
     return sql.star(sql.table(*target))
 
 
-def shown(name: Place) -> str:
+def dotted_name(name: QualifiedName) -> str:
     """Return a qualified name joined by dots and without quotes, for a message."""
     return ".".join(name)
 

@@ -16,7 +16,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines import ieee
-from bjt_sql.errors import InputError, nearest
+from bjt_sql.errors import InputError, did_you_mean
 from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
 from bjt_sql.user_sql import ascii_lower, without_semicolon
@@ -110,11 +110,11 @@ class Dialect:
         statement.set("replace", True)
         return [statement]
 
-    def refusal(self, message: str) -> Expr:
+    def failure(self, message: str) -> Expr:
         """Return an expression, usable as a number, that fails with this message when evaluated."""
         return sql.call("ERROR", sql.literal(message))
 
-    def counting(self, column: str, start: int, stop: int) -> exp.Select:
+    def integer_range(self, column: str, start: int, stop: int) -> exp.Select:
         """Return a query with one column, and a row for each integer in range(start, stop)."""
         return sql.select(
             [column], sql.aliased(sql.call("RANGE", start, stop), "counted", [column])
@@ -271,11 +271,11 @@ class PostgresDialect(Dialect):
             sql.analyze(qualified),  # Autovacuum never sees a temporary table.
         ]
 
-    def refusal(self, message: str) -> Expr:
+    def failure(self, message: str) -> Expr:
         # CONCAT is not immutable, so the cast is not tried while planning.
         return sql.cast(sql.call("CONCAT", sql.literal(message)), DOUBLE)
 
-    def counting(self, column: str, start: int, stop: int) -> exp.Select:
+    def integer_range(self, column: str, start: int, stop: int) -> exp.Select:
         return sql.select({column: sql.series(sql.cast(start, "BIGINT"), stop - 1)})
 
     def random_bits(self, number: Expr, key: tuple[int, int]) -> Expr:
@@ -335,7 +335,7 @@ class SparkDialect(Dialect):
         view.set("replace", True)
         return [view, exp.Cache(this=table.copy(), lazy=True)]
 
-    def refusal(self, message: str) -> Expr:
+    def failure(self, message: str) -> Expr:
         return sql.call("RAISE_ERROR", sql.literal(message))
 
     def random_bits(self, number: Expr, key: tuple[int, int]) -> Expr:
@@ -348,7 +348,7 @@ DIALECTS = {dialect.name: dialect for dialect in [Dialect(), PostgresDialect(), 
 def find_dialect(name: str) -> Dialect:
     """Return the dialect with this name, or raise InputError."""
     if name not in DIALECTS:
-        raise InputError(f"there is no dialect {name!r}; {nearest(str(name), DIALECTS)}")
+        raise InputError(f"there is no dialect {name!r}; {did_you_mean(str(name), DIALECTS)}")
     return DIALECTS[name]
 
 

@@ -160,7 +160,7 @@ class QueryEngine(Engine):
         yield None
 
     @contextmanager
-    def seeing(self, frame: FrameType) -> Iterator[None]:
+    def with_variables(self, frame: FrameType) -> Iterator[None]:
         """Within the block, let a name that is no table mean a variable of this Python stack frame.
 
         Only DuckDB's driver can do so. Other engines ignore the frame.

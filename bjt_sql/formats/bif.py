@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, nearest, within
+from bjt_sql.errors import InputError, did_you_mean, errors_at
 from bjt_sql.files.text_files import Locator, read_text, unescaped, write_lines
 from bjt_sql.formats.blank_rows import describe_row
 from bjt_sql.formats.builder import Builder, count_configurations, parse_numbers
@@ -173,7 +173,7 @@ class _BifReader:
                     raise self.error(
                         offset, f"{name!r} lists {len(states)} states, not {count}; correct either"
                     )
-                with within(self.location(offset)):
+                with errors_at(self.location(offset)):
                     variables[name] = with_intervals(declare(name, states))
             elif written := _INTERVALS.fullmatch(entry[0]):
                 intervals = re.findall(_INTERVAL, written[1])
@@ -182,7 +182,7 @@ class _BifReader:
         if name not in variables:
             raise self.error(offset, f"expected {expected}")
         if intervals:
-            with within(self.location(header.start())):
+            with errors_at(self.location(header.start())):
                 variables[name] = with_written_intervals(variables[name], intervals)
         return self._close_block(offset, expected)
 
@@ -250,7 +250,7 @@ class _BifReader:
                     row = row * len(position) + position[state]
             except KeyError:
                 parent = next(p for p, s in zip(parents, states, strict=True) if s not in p.states)
-                hint = nearest(state, parent.states)
+                hint = did_you_mean(state, parent.states)
                 raise self.error(
                     offset, f"{parent.name!r} has no state {state!r}; {hint}"
                 ) from None

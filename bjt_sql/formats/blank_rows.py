@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import listing, warn
+from bjt_sql.errors import some_names, warn
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 
@@ -68,7 +68,7 @@ def warn_of_blank_rows(
     others = [blank.table.variables[-1] for blank, _, _ in rest]
     warn(
         f"{first.location}: {culprit} of {child.name!r} is all zeros or not given, and {assumption}"
-        + (f", as were other rows of {listing(others)}" if others else "")
+        + (f", as were other rows of {some_names(others)}" if others else "")
         + "; give the probabilities, or learn them with `fit`"
     )
 

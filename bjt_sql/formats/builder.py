@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, listing, nearest, warn, within
+from bjt_sql.errors import InputError, did_you_mean, errors_at, some_names, warn
 from bjt_sql.formats.blank_rows import BlankRows, describe_row, warn_of_blank_rows
 from bjt_sql.formats.numeric_states import with_intervals
 from bjt_sql.model.intervals import Interval
@@ -89,9 +89,9 @@ def warn_of_agrum_order(path: Path, tables: Sequence[str]) -> None:
     """
     if tables:
         warn(
-            f"{path}: pyAgrum wrote this file, so the tables of {listing(tables)} were read in its "
-            "order, with the first variable given changing fastest; other programs misread them, "
-            "so prefer .bifxml"
+            f"{path}: pyAgrum wrote this file, so the tables of {some_names(tables)} were read in "
+            "its order, with the first variable given changing fastest; other programs misread "
+            "them, so prefer .bifxml"
         )
 
 
@@ -122,7 +122,7 @@ class Builder:
         self, location: str, name: str, states: Sequence[object], intervals: Sequence[Interval] = ()
     ) -> None:
         """Add a variable with these states, and with any intervals that they stand for."""
-        with within(location):
+        with errors_at(location):
             if not name or name in self.variables:
                 raise InputError(f"node {name!r} needs a name of its own; give it one")
             self.variables[name] = with_intervals(declare(name, states), intervals)
@@ -132,7 +132,7 @@ class Builder:
         for name in names:
             if name not in self.variables:
                 raise InputError(
-                    f"{location}: {name!r} is not declared; {nearest(name, self.variables)}"
+                    f"{location}: {name!r} is not declared; {did_you_mean(name, self.variables)}"
                 )
         if len(set(names)) < len(names):
             raise InputError(

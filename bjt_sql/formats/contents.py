@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import Limits
-from bjt_sql.errors import within
+from bjt_sql.errors import errors_at
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation, Model
 from bjt_sql.model.variables import Variable
@@ -45,7 +45,7 @@ def variables_of(
     """
     if isinstance(source, DenseValuation):
         return source.variables
-    with within(source.place, *READ_FAULTS):
+    with errors_at(source.place, *READ_FAULTS):
         return bind(source, source.relation.scan(databases), declared).variables
 
 

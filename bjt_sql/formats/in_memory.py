@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, listing
+from bjt_sql.errors import InputError, some_names
 from bjt_sql.formats.builder import Builder
 from bjt_sql.formats.numeric_states import from_ends, with_infinite_ends
 from bjt_sql.model.intervals import Interval
@@ -79,8 +79,8 @@ def _from_pgmpy(builder: Builder, network: Any, is_directed: bool) -> Model:
         parents = arcs.pop(names[0], names[1:])
         if set(names[1:]) != set(parents):
             raise InputError(
-                f"{location}: the CPD of {names[0]!r} is given ({listing(names[1:])}), but its "
-                f"parents are ({listing(parents)}); make them agree"
+                f"{location}: the CPD of {names[0]!r} is given ({some_names(names[1:])}), but its "
+                f"parents are ({some_names(parents)}); make them agree"
             )
         _add_conditional(builder, names, values)
     for name, parents in arcs.items():
@@ -111,8 +111,9 @@ def _pgmpy_table(builder: Builder, factor: Any) -> _Factor:
             values = values.take([positions[state] for state in variable.states], axis)
         elif not (is_unnamed and shape[axis] == len(variable.states)):
             raise InputError(
-                f"{builder.origin}: the table of {listing(names)} gives {variable.name!r} the "
-                f"states {listing(labels)}, and another {listing(variable.states)}; make them agree"
+                f"{builder.origin}: the table of {some_names(names)} gives {variable.name!r} the "
+                f"states {some_names(labels)}, and another {some_names(variable.states)}; make "
+                "them agree"
             )
     return names, values
 
@@ -170,7 +171,7 @@ def _markov_network(builder: Builder, factors: Sequence[_Factor]) -> Model:
     for index, (names, values) in enumerate(factors):
         if not np.isfinite(values).all():
             raise InputError(
-                f"{builder.origin}: the factor of {listing(names)} has a number that is not "
+                f"{builder.origin}: the factor of {some_names(names)} has a number that is not "
                 "finite; correct it"
             )
         tables.append(DenseValuation(f"table_{index}", tuple(names), values.ravel()))

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import tomli_w
 
 from bjt_sql.engines.connecting import is_url
-from bjt_sql.errors import InputError, listing, nearest, within
+from bjt_sql.errors import InputError, did_you_mean, errors_at, some_names
 from bjt_sql.files.atomic import replacing
 from bjt_sql.files.text_files import read_text
 from bjt_sql.formats.contents import Contents, Export
@@ -43,11 +43,11 @@ def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Co
     address = document.get("database")
     url = address if is_url(address) else None
     database = path.parent.absolute() / address if address and not url else None
-    with within(str(path)):
+    with errors_at(str(path)):
         variables = {v: declare(v, states) for v, states in document.get("variables", {}).items()}
         for name in document.get("auxiliary", []):
             variables[name] = dataclasses.replace(find_variable(variables, name), auxiliary=True)
-    with within(f"{path}, at intervals"):
+    with errors_at(f"{path}, at intervals"):
         for name, written in document.get("intervals", {}).items():
             if name not in variables:
                 raise InputError(f"{name!r} has no declared states; list them under [variables]")
@@ -101,7 +101,7 @@ def _describe_fault(fault: Any) -> str:
     if fault.validator == "additionalProperties":
         known = list(fault.schema["properties"])
         key = next(key for key in fault.instance if key not in known)
-        return f"there is no key {key!r}; {nearest(key, known)}"
+        return f"there is no key {key!r}; {did_you_mean(key, known)}"
     return f"{fault.message}; correct it"
 
 
@@ -177,6 +177,6 @@ def _check_replaceable(path: Path) -> None:
         foreign -= {MANIFEST_NAME, *(entry.get("file") for entry in entries)}
     if foreign:
         raise InputError(
-            f"{path}: holds {listing(sorted(foreign))}, which `save` did not write; "
+            f"{path}: holds {some_names(sorted(foreign))}, which `save` did not write; "
             "choose a new or empty folder"
         )

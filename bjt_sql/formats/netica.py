@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, listing, nearest, warn
+from bjt_sql.errors import InputError, did_you_mean, some_names, warn
 from bjt_sql.files.text_files import TokenReader, read_text
 from bjt_sql.formats.builder import (
     MAX_STATES,
@@ -154,7 +154,7 @@ def read_dnet(path: Path, encoding: str | None = None) -> Model:
     observed = [n.name for n in nodes if any(_is_given(n.fields, key) for key in _FINDINGS)]
     if observed:
         warn(
-            f"{path}: the findings stored for {listing(observed)} were not applied; "
+            f"{path}: the findings stored for {some_names(observed)} were not applied; "
             "to use them, give them as evidence"
         )
     return model
@@ -209,7 +209,7 @@ def _inherited_fields(block: _Block, known: dict[str, _Fields]) -> _Fields:
         if base not in known:
             raise InputError(
                 f"{block.location}: {block.name!r} inherits from {base!r}, which is not defined "
-                f"above it; {nearest(base, known)}"
+                f"above it; {did_you_mean(base, known)}"
             )
         for key in (key for key in keys if key in known[base] and key not in block.fields):
             if fields.setdefault(key, known[base][key]) != known[base][key]:
@@ -340,7 +340,8 @@ def _state_position(node: _Block, child: Variable, word: str) -> int | None:
     elif (digits := word.removeprefix("#")).isdecimal() and float(digits) < len(child.states):
         return int(float(digits))
     raise InputError(
-        f"{node.location}: {child.name!r} has no state for {word!r}; {nearest(word, child.states)}"
+        f"{node.location}: {child.name!r} has no state for {word!r}; "
+        f"{did_you_mean(word, child.states)}"
     )
 
 

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Sequence
 
-from bjt_sql.errors import InputError, listing
+from bjt_sql.errors import InputError, some_names
 from bjt_sql.model.intervals import Interval, between, read_intervals
 from bjt_sql.model.states import as_number, label_of
 from bjt_sql.model.variables import Variable
@@ -83,7 +83,7 @@ def with_written_intervals(variable: Variable, written: Sequence[object]) -> Var
         )
     if not intervals:
         raise InputError(
-            f"the intervals of {variable.name!r} ({listing(texts)}) overlap or cannot be read; "
+            f"the intervals of {variable.name!r} ({some_names(texts)}) overlap or cannot be read; "
             'write them like "[0, 30)" and "[30, inf)"'
         )
     return dataclasses.replace(variable, given_intervals=intervals)

@@ -13,7 +13,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.duckdb import DuckDB, Limits, open_file
-from bjt_sql.errors import InputError, listing, within
+from bjt_sql.errors import InputError, errors_at, some_names
 from bjt_sql.files.atomic import replacing
 from bjt_sql.formats.contents import Contents, Export
 from bjt_sql.formats.numeric_states import with_written_intervals
@@ -94,7 +94,7 @@ def _list_objects(engine: DuckDB, object_type: str) -> set[tuple[str, str]]:
     if object_type in ("view", "function", "type"):
         where.append(sql.negate(sql.column("internal")))
     plural = "indexes" if object_type == "index" else f"{object_type}s"
-    return set(engine.listing(plural, "schema_name", f"{object_type}_name", where=where))
+    return set(engine.system_rows(plural, "schema_name", f"{object_type}_name", where=where))
 
 
 def _catalog_rows(engine: DuckDB, table: str, names: Iterable[str]) -> list[tuple[Any, ...]]:
@@ -138,7 +138,7 @@ def _read_catalog(path: Path, engine: DuckDB) -> Contents:
     intervals = defaultdict(list)
     for name, text in rows("intervals", "variable", "bounds") if version > 1 else ():
         intervals[name].append(text)
-    with within(f"{path}, table {CATALOG}.intervals"):
+    with errors_at(f"{path}, table {CATALOG}.intervals"):
         for name, texts in intervals.items():
             variables[name] = with_written_intervals(variables[name], texts)
     valuations = []
@@ -206,7 +206,7 @@ def _check_replaceable(export: Export, path: Path) -> None:
         fault = str(error).rpartition("; ")[0] or error
         raise InputError(f"{fault}, so it was not replaced; {remedy}") from error
     if foreign:
-        raise InputError(f"{path}: also holds {listing(foreign)}, which would be lost; {remedy}")
+        raise InputError(f"{path}: also holds {some_names(foreign)}, which would be lost; {remedy}")
     # DuckDB would replay the old store's log into the new one.
     if path.with_name(f"{path.name}.wal").exists():
         raise InputError(f"{path}: is open elsewhere or was not closed; close it with DuckDB first")

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, listing, warn
+from bjt_sql.errors import InputError, some_names, warn
 from bjt_sql.files.text_files import Locator, read_text, write_lines
 from bjt_sql.formats.blank_rows import BlankRows, warn_of_blank_rows
 from bjt_sql.formats.builder import (
@@ -256,7 +256,7 @@ def _uai_lines(model: Model, conditional: Collection[str]) -> Iterator[str]:
     if labels != numbered or numeric:
         warn(
             "UAI has no names: variables and states were numbered from 0, in their order"
-            + (f", and the intervals of {listing(numeric)} were lost" if numeric else "")
+            + (f", and the intervals of {some_names(numeric)} were lost" if numeric else "")
         )
     is_bayesian = len(conditional) == len(tables)
     if is_bayesian:  # Some readers expect the tables in the order of their children.

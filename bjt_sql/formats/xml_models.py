@@ -11,7 +11,7 @@ import numpy as np
 from defusedxml import DefusedXmlException, ElementTree
 from numpy.typing import NDArray
 
-from bjt_sql.errors import InputError, nearest
+from bjt_sql.errors import InputError, did_you_mean
 from bjt_sql.files.text_files import decode, read_bytes
 from bjt_sql.formats.builder import (
     Builder,
@@ -149,7 +149,7 @@ def _add_deterministic(
             f"{location}: {child.name!r} has {len(states):,} resulting states; give {count:,}"
         )
     if unknown := [state for state in states if state not in child.positions]:
-        hint = nearest(unknown[0], child.states)
+        hint = did_you_mean(unknown[0], child.states)
         raise InputError(f"{location}: {child.name!r} has no state {unknown[0]!r}; {hint}")
     builder.reserve(location, count * len(child.states))
     rows = np.zeros((count, len(child.states)))

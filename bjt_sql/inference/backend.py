@@ -16,7 +16,7 @@ from bjt_sql.algebra.algebras import Algebra, Total
 from bjt_sql.algebra.arithmetic import Arithmetic
 from bjt_sql.algebra.combination import Operand, combination
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.catalog.snapshot import MeasuredValuation, Snapshot
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.formats.contents import Export, Source
@@ -58,7 +58,7 @@ class Propagation(ABC):
     def marginal(self, index: int) -> Listing:
         """Return the marginal for the query's target at this index."""
 
-    def measures(self, index: int) -> pa.Table | None:
+    def beliefs(self, index: int) -> pa.Table | None:
         """Return the belief and plausibility of the configurations of the target at this index.
 
         Return None under any algebra but `belief`.
@@ -73,7 +73,7 @@ class Propagation(ABC):
         """
 
     def with_stand_ins(self, step: Step) -> Operand:
-        """Return `message`, with the stand-ins of `Backend.cells`, which are quicker to join."""
+        """Return `message`, with the stand-ins of `Backend.table_rows`, which join faster."""
         return self.message(step)
 
     def trace_back(self) -> dict[str, Any]:
@@ -156,7 +156,7 @@ class Backend(ABC):
         """Return the valuations with their states, in the form that the writers of files take."""
 
     @abstractmethod
-    def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
+    def table_rows(self, table: MeasuredValuation, keys: Sequence[str]) -> exp.Select:
         """Select a table's rows: a stand-in for each variable, named by `keys`, and then its value.
 
         A *stand-in* is the value by which this back end holds a state. They sort alike on each run.

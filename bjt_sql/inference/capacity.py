@@ -9,7 +9,7 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.combination import Operand, combination
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.duckdb import DuckDB, Limits
-from bjt_sql.errors import TooLarge, listing
+from bjt_sql.errors import TooLarge, some_names
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.model.types import DOUBLE
 from bjt_sql.planner.steps import Step
@@ -47,7 +47,7 @@ def check_capacity(
     largest = max(steps, key=lambda step: step.rows)
     if need < _BYTES_THAT_SURELY_FIT and joined <= _MOST_JOINED_ROWS:
         return
-    if (room := engine.room() or room_if_unknown) is None:
+    if (room := engine.space_for_tables() or room_if_unknown) is None:
         return
     if need > room:
         excess = f"needs up to {_in_gigabytes(need)}, but there is room for {_in_gigabytes(room)}"
@@ -60,7 +60,7 @@ def check_capacity(
     blamed = [names[v] for v in sorted(largest.scope, key=lambda v: (-sizes[v], v))]
     raise TooLarge(
         f"the plan {excess}: one step has an estimated {largest.joined:.1e} rows over "
-        f"{listing(blamed)}; observe some of these, ask for fewer targets, "
+        f"{some_names(blamed)}; observe some of these, ask for fewer targets, "
         "or run it anyway with --force (in Python, force=True)"
     )
 

@@ -11,7 +11,7 @@ from bjt_sql.algebra.algebras import Algebra, Total
 from bjt_sql.algebra.arithmetic import Arithmetic
 from bjt_sql.algebra.ranges import Statistics
 from bjt_sql.catalog.coded import Codebook, CodedSnapshot
-from bjt_sql.catalog.snapshot import Measured, Snapshot
+from bjt_sql.catalog.snapshot import MeasuredValuation, Snapshot
 from bjt_sql.errors import ImpossibleEvidence
 from bjt_sql.model import types
 from bjt_sql.model.names import working_name
@@ -23,7 +23,7 @@ from bjt_sql.planner.steps import Step
 
 
 @dataclass(frozen=True, eq=False)
-class Finding(Measured):
+class Finding(MeasuredValuation):
     """Evidence that leaves several states possible, as a valuation named after its variable."""
 
     weights: tuple[tuple[str, float], ...]
@@ -57,7 +57,7 @@ class Conditioned:
     algebra: Algebra
     numbers: Mapping[str, int]
     """The planner's number for each variable that is not observed."""
-    inputs: Sequence[Measured]
+    inputs: Sequence[MeasuredValuation]
     """The tables and findings that take part, in the order of the problem's valuations."""
     problem: Problem
     possible: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
@@ -90,7 +90,7 @@ class Conditioned:
         """Return an arithmetic that is safe for this question's valuations."""
         return self.algebra.arithmetic(self.statistics, list(map(int, self.problem.sizes)))
 
-    def input(self, step: Step) -> Measured:
+    def input(self, step: Step) -> MeasuredValuation:
         """Return the valuation that a step without operands reads."""
         assert step.valuation is not None
         return self.inputs[step.valuation]
@@ -179,7 +179,7 @@ def condition(
     def domain(names: Sequence[str]) -> Domain:
         return frozenset(numbers[name] for name in names if name in numbers)
 
-    def shape(valuation: Measured) -> Shape:
+    def shape(valuation: MeasuredValuation) -> Shape:
         if isinstance(valuation, Finding):
             return Shape(domain(valuation.variables), len(valuation.weights))
         configurations = math.prod(snapshot.sizes[name] for name in valuation.variables)
@@ -204,8 +204,8 @@ def condition(
 
 
 def _without_barren(
-    inputs: list[Measured], children: Mapping[Measured, str], query: Query
-) -> list[Measured]:
+    inputs: list[MeasuredValuation], children: Mapping[MeasuredValuation, str], query: Query
+) -> list[MeasuredValuation]:
     """Return the inputs without the conditional tables whose child nothing else mentions.
 
     Children are dropped first, so their parents may become barren in turn.

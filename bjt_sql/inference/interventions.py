@@ -13,8 +13,8 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import require_probability
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.coded import code_columns
-from bjt_sql.catalog.snapshot import Measured, Snapshot
-from bjt_sql.errors import ImpossibleEvidence, InputError, listing
+from bjt_sql.catalog.snapshot import MeasuredValuation, Snapshot
+from bjt_sql.errors import ImpossibleEvidence, InputError, some_names
 from bjt_sql.formats.blank_rows import warn_of_reached_rows
 from bjt_sql.formats.builder import ROW_TOLERANCE
 from bjt_sql.inference.backend import Backend
@@ -57,18 +57,18 @@ def resolved(backend: Backend, question: Question) -> tuple[Snapshot, Query]:
     return snapshot, query
 
 
-def _network_children(snapshot: Snapshot) -> dict[Measured, str]:
+def _network_children(snapshot: Snapshot) -> dict[MeasuredValuation, str]:
     """Return the child of each table, as the tables' variables alone determine it.
 
     Raise InputError if they do not have the structure of a Bayesian network.
     """
-    children = snapshot.defining(lambda *_: True)
+    children = snapshot.assign_children(lambda *_: True)
     if rest := [table.name for table in snapshot.valuations if table not in children]:
         defined = set(children.values())
         lacking = [name for name in snapshot.variables if name not in defined]
-        also = f" and no table for {listing(lacking)}" if lacking else ""
+        also = f" and no table for {some_names(lacking)}" if lacking else ""
         raise InputError(
-            f"{_NEEDS} and no cycle, which leaves no place for {listing(rest)}{also}; "
+            f"{_NEEDS} and no cycle, which leaves no place for {some_names(rest)}{also}; "
             "observe the variable instead (-e, or evidence=), or `fit` a Bayesian network"
         )
     return children
@@ -78,7 +78,7 @@ def _check_distributions(
     backend: Backend,
     snapshot: Snapshot,
     intervention: Query,
-    children: Mapping[Measured, str],
+    children: Mapping[MeasuredValuation, str],
     *,
     force: bool,
 ) -> None:
@@ -115,11 +115,11 @@ def _check_distributions(
         raise InputError(
             f"under this intervention, with probability {-math.expm1(log_total):.3g}, some "
             f"variable's parents are in states for which its table has no rows; add them to "
-            f"{listing(with_gaps or [table.name for table in tables])}"
+            f"{some_names(with_gaps or [table.name for table in tables])}"
         )
 
 
-def _child_sums(backend: Backend, number: int, table: Measured, child: str) -> exp.Select:
+def _child_sums(backend: Backend, number: int, table: MeasuredValuation, child: str) -> exp.Select:
     """Select one row about a table's sums over its child, one for each configuration of parents.
 
     The row has `number`, how many such sums there are, the least and the greatest.
@@ -130,7 +130,7 @@ def _child_sums(backend: Backend, number: int, table: Measured, child: str) -> e
     total = exp.Sum(this=sql.call("LEAST", value, 1e100))
     sums = sql.select(
         {VALUE: total},
-        backend.cells(table, list(keys.values())),
+        backend.table_rows(table, list(keys.values())),
         group=[key for name, key in keys.items() if name != child],
     )
     ends = (aggregate(this=value.copy()) for aggregate in (exp.Min, exp.Max))

@@ -12,7 +12,7 @@ from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import InputError, nearest, within
+from bjt_sql.errors import InputError, did_you_mean, errors_at
 from bjt_sql.learning.options import Design
 from bjt_sql.model.states import fold, label_of
 from bjt_sql.model.variables import Variable
@@ -77,7 +77,7 @@ def _families_from_edges(work: DuckDB, edges: object, text: TextOptions) -> Fami
     A row with only one name gives a variable that has no edges.
     """
     location = os.fspath(edges) if isinstance(edges, str | os.PathLike) else "the edges"
-    with within(location, *READ_FAULTS), OpenDatabases(work) as databases:
+    with errors_at(location, *READ_FAULTS), OpenDatabases(work) as databases:
         if isinstance(edges, Iterable) and not (is_frame(edges) or isinstance(edges, str)):
             rows = list(map(_checked_edge, edges))
         else:
@@ -127,6 +127,6 @@ def given_structure(
     )
     for name in design.hidden:
         if families and name not in families:
-            raise InputError(f"the edges have no {name!r} to hide; {nearest(name, families)}")
+            raise InputError(f"the edges have no {name!r} to hide; {did_you_mean(name, families)}")
     sizes = design.hidden.items()
     return families, {name: Variable(name, tuple(map(str, range(size)))) for name, size in sizes}

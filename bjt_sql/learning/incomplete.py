@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.cases.coded_cases import as_stream
-from bjt_sql.cases.partitions import CodedCases, Divider, Partition
+from bjt_sql.cases.partitions import CodedCases, Partition, Partitioner
 from bjt_sql.catalog.coded import Codebook, CodedSnapshot, load_dense
 from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.duckdb.private import PrivateDuckDB
@@ -66,7 +66,7 @@ class Expectation:
                 snapshot, self._evidence, list(self._families.values()), sums_over_cases=True
             )
             if not self._partitions:
-                self._partitions = Divider(question, self._engine).parts(self._cases)
+                self._partitions = Partitioner(question, self._engine).partitions(self._cases)
             return expected_counts(
                 self._engine,
                 self._evaluator,

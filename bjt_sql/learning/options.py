@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from bjt_sql.errors import InputError, nearest, whole_number
+from bjt_sql.errors import InputError, did_you_mean, whole_number
 from bjt_sql.model.states import label_of
 
 Bins = int | Sequence[float]
@@ -110,7 +110,7 @@ class Design:
                 )
             return
         if self.structure not in _STRUCTURES:
-            hint = nearest(str(self.structure), _STRUCTURES)
+            hint = did_you_mean(str(self.structure), _STRUCTURES)
             raise InputError(f"there is no structure {self.structure!r}; {hint}")
         if self.edges is not None:
             raise InputError("give edges or a structure to learn, not both")

@@ -11,9 +11,9 @@ from bjt_sql import sql
 from bjt_sql.algebra.algebras import PROBABILITY
 from bjt_sql.cases.case_tables import Cases, variable_columns
 from bjt_sql.cases.decimal_marks import decimal_mark, given_mark, has_marks
-from bjt_sql.catalog.profiles import bad_value, is_valid_row, value_of
+from bjt_sql.catalog.profiles import bad_value_error, is_valid_row, value_of
 from bjt_sql.engines.base import TempTables
-from bjt_sql.errors import InputError, listing, nearest
+from bjt_sql.errors import InputError, did_you_mean, some_names
 from bjt_sql.learning.families import Families
 from bjt_sql.learning.options import MOST_WEIGHT, Design
 from bjt_sql.model.states import PADDING
@@ -73,7 +73,7 @@ def raw_cases(
     columns = _columns_of_variables(scan, design, families, declared, weights)
     used = {*columns.values(), *filter(None, [weights])}
     if unused := [column.name for column in scan.columns if column not in used]:
-        _log.info("not used: %s", listing(unused, 1000))
+        _log.info("not used: %s", some_names(unused, 1000))
     is_rereadable = cases.is_rereadable(scan)
     scan = _projected(scan, used)
     is_read_often = bool(design.is_new or design.bins or weights)
@@ -126,7 +126,7 @@ def _with_weights(raw: RawCases, cases: Cases, name: str) -> RawCases:
     summary = [exp.Count(this=sql.when(is_bad, 1)), exp.Max(this=weight.copy())]
     ((bad, most),) = scan.engine.run(sql.select(summary, scan.rows()))
     if bad:
-        raise bad_value(PROBABILITY, location, binding, is_valid)
+        raise bad_value_error(PROBABILITY, location, binding, is_valid)
     if (most or 0) > MOST_WEIGHT:
         raise InputError(
             f"{location} has a weight of {most:g}; scale them to at most {MOST_WEIGHT:g}"
@@ -150,7 +150,7 @@ def _required_column(scan: Scan, name: str, purpose: str, remedy: str = "") -> C
     `remedy` is added to the end of the message.
     """
     if not (found := variable_columns(scan.columns, [name])):
-        hint = nearest(name, [column.name for column in scan.columns])
+        hint = did_you_mean(name, [column.name for column in scan.columns])
         raise InputError(f"has no column {name!r} to {purpose}; {hint}{remedy}")
     return found[name]
 
@@ -184,11 +184,13 @@ def _columns_of_variables(
             names[names.index(column.name)] = target
         columns = variable_columns((c for c in scan.columns if c not in excluded), names)
     if seen := variable_columns(scan.columns, design.hidden):
-        raise InputError(f"has a column for {listing(seen)}; drop it, or take it out of --hidden")
+        raise InputError(
+            f"has a column for {some_names(seen)}; drop it, or take it out of --hidden"
+        )
     if not columns:
-        found = listing([column.name for column in scan.columns])
+        found = some_names([column.name for column in scan.columns])
         raise InputError(f"no column ({found}) is one of the network's variables; give it one")
     for name in design.bins:
         if name not in columns:
-            raise InputError(f"has no variable {name!r} to cut; {nearest(name, columns)}")
+            raise InputError(f"has no variable {name!r} to cut; {did_you_mean(name, columns)}")
     return columns

@@ -13,7 +13,7 @@ from bjt_sql.formats.numeric_states import from_points
 from bjt_sql.learning.raw_cases import RawCases
 from bjt_sql.learning.training import is_stacked
 from bjt_sql.model.intervals import Interval
-from bjt_sql.model.states import as_number, is_surely_blank, loose, shortened
+from bjt_sql.model.states import as_number, is_surely_blank, shortened, spelling_key
 from bjt_sql.model.types import TEXT
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr, unquoted
@@ -44,7 +44,7 @@ def variables_from_data(
     variables = {}
     for (name, column), counts in zip(columns.items(), _count_texts(sample, columns), strict=True):
         blanks = {""} if column.levels else set(filter(is_surely_blank, counts))
-        if words := {text for text in blanks if loose(text) not in ("", "nan")}:
+        if words := {text for text in blanks if spelling_key(text) not in ("", "nan")}:
             warn(f"{sample.place}: in {name!r}, {min(words)!r} was taken to mean not observed")
         texts = {text: rows for text, rows in counts.items() if text not in blanks}
         is_key = len(texts) >= _MANY and sum(texts.values()) < 1.05 * len(texts)

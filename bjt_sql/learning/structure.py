@@ -10,7 +10,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import listing
+from bjt_sql.errors import some_names
 from bjt_sql.learning.families import Families
 from bjt_sql.learning.training import CELL, FAMILY, N, TrainingCases
 from bjt_sql.sql import Expr
@@ -40,7 +40,7 @@ def learnt_families(
         for name in cases.variables
     }
     edges = [f"{parent} -> {family[-1]}" for family in families.values() for parent in family[:-1]]
-    _log.info("edges: %s", listing(edges, 1000) or "none")
+    _log.info("edges: %s", some_names(edges, 1000) or "none")
     return families
 
 

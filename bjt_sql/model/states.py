@@ -26,7 +26,7 @@ CAPITALISED = ("True", "TRUE", "False", "FALSE")
 NUMBER = "^ *[+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,3})? *$"
 # pandas writes 1.0 for 1 in a column that has blanks. But 1,000 may be a thousand.
 WHOLE_NUMBER = "^(-?[0-9]+)([.]0+|,00?)$"
-# Texts that mean a missing value, as `loose` gives them, unless a state is spelt so.
+# Texts that mean a missing value, as `spelling_key` gives them, unless a state is spelt so.
 NOT_OBSERVED = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "*", "\\n")
 PADDING = " \t\r\n"
 _K = TypeVar("_K")
@@ -95,7 +95,7 @@ class Matcher:
         number = as_number(label)
         if number is not None and not isinstance(value, str):
             return self._match_number(number)
-        if (found := self.by_spelling.get(loose(label))) is not None:
+        if (found := self.by_spelling.get(spelling_key(label))) is not None:
             return found
         if label.strip(PADDING) in self.ambiguous_labels:
             return label.strip(PADDING)
@@ -123,11 +123,11 @@ class Matcher:
 
     @cached_property
     def by_spelling(self) -> dict[str, str]:
-        """The label for each `loose` spelling that names exactly one state.
+        """The label for each `spelling_key` spelling that names exactly one state.
 
         A label's own spelling comes before the `other_spellings` of another.
         """
-        own = [(loose(label), label) for label in self.labels]
+        own = [(spelling_key(label), label) for label in self.labels]
         taken = {key for key, _ in own}
         others = [(text, one) for key, one in own for text in other_spellings(key, self.sql_type)]
         return _unambiguous(pair for pair in others if pair[0] not in taken) | _unambiguous(own)
@@ -135,7 +135,7 @@ class Matcher:
     @cached_property
     def ambiguous_labels(self) -> list[str]:
         """The labels that are spelt like another, as "a" and "A" are. They must match exactly."""
-        return [label for label in self.labels if loose(label) not in self.by_spelling]
+        return [label for label in self.labels if spelling_key(label) not in self.by_spelling]
 
     @cached_property
     def by_instant(self) -> dict[datetime.datetime, str]:
@@ -151,7 +151,7 @@ class Matcher:
         return _unambiguous(pairs) | {number: s for number, s in pairs if label_of(number) == s}
 
 
-def loose(text: str) -> str:
+def spelling_key(text: str) -> str:
     """Return a key that is equal for texts that are spelt alike, such as " Yes" and "yes".
 
     It is `fold`, but "1.0" also becomes "1", and İ becomes a plain i, as databases have it.
@@ -209,7 +209,7 @@ def is_surely_blank(text: str) -> bool:
 
     "none" and "-" do not count, since they are as likely to be states.
     """
-    return loose(text) in NOT_OBSERVED and loose(text) not in ("none", "-")
+    return spelling_key(text) in NOT_OBSERVED and spelling_key(text) not in ("none", "-")
 
 
 def as_number(label: str) -> Decimal | None:

@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.model import states, types
-from bjt_sql.model.states import as_number, label_of, loose
+from bjt_sql.model.states import as_number, label_of, spelling_key
 from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 
@@ -22,7 +22,7 @@ _USUAL_BLANKS = "", "NA", "?"
 _FOLDED_BLOCKS = (0x80, 0x590), (0x1E00, 0x2190), (0x3000, 0x3001), (0xFB00, 0xFFF0)
 
 
-def label_of_cell(column: Expr, sql_type: str) -> Expr:
+def label_of_column(column: Expr, sql_type: str) -> Expr:
     """Return SQL for the label of a column's value, as `label_of` spells it.
 
     So 2.50 is "2.5", 2.0 is "2", and a midnight is its date.
@@ -42,7 +42,7 @@ def spells_number(text: Expr) -> Expr:
 
 def is_word(column: Expr, sql_type: str) -> Expr:
     """Return the condition that a column's value is not NULL and does not spell a number."""
-    number = spells_number(label_of_cell(column, sql_type))
+    number = spells_number(label_of_column(column, sql_type))
     return sql.negate(sql.any_of([sql.is_null(column.copy()), number]))
 
 
@@ -96,7 +96,7 @@ def _code_of_text(text: Expr, variable: Variable) -> Expr:
         is_zoned = _matches(text, states.ZONED_TIMESTAMP)
         code = sql.when(is_zoned, _code_of_instant(text, variable), code)
     spelt = {key: codes[label] for key, label in matcher.by_spelling.items()}
-    taken = set(map(loose, variable.states))
+    taken = set(map(spelling_key, variable.states))
     spelt |= {word: BLANK for word in states.NOT_OBSERVED if word not in taken}
     # Only text with a character outside printable ASCII needs folding.
     folded = sql.when(_matches(text, "[^ -~]"), _folded(text.copy(), spelt), text.copy())
@@ -163,7 +163,7 @@ def double_of(column: Expr, sql_type: str) -> Expr:
 
     A FLOAT or DECIMAL is cast through text, so that a FLOAT of 0.1 is not above a cut at 0.1.
     """
-    is_direct = sql_type == types.DOUBLE or types.is_whole(sql_type)
+    is_direct = sql_type == types.DOUBLE or types.is_integer(sql_type)
     value = column.copy() if is_direct else sql.cast(column.copy(), types.TEXT)
     return sql.cast(value, types.DOUBLE)
 
@@ -264,8 +264,8 @@ def _folded(text: Expr, keys: Collection[str]) -> Expr:
 
 @cache
 def _character_folds() -> dict[str, str]:
-    """Map each non-ASCII character that `loose` changes to what it becomes."""
+    """Map each non-ASCII character that `spelling_key` changes to what it becomes."""
     characters = [chr(point) for block in _FOLDED_BLOCKS for point in range(*block)]
     # The underscores keep a character that folds to a space from being stripped.
-    folds = {c: loose(f"_{c}_")[1:-1] for c in [*characters, "i\u0307", "I\u0307"]}
+    folds = {c: spelling_key(f"_{c}_")[1:-1] for c in [*characters, "i\u0307", "I\u0307"]}
     return {old: new for old, new in folds.items() if old != new}

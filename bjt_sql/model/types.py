@@ -26,7 +26,7 @@ def is_state_type(sql_type: str) -> bool:
 
 
 @lru_cache
-def is_whole(sql_type: str) -> bool:
+def is_integer(sql_type: str) -> bool:
     """Whether a type is an integer type, signed or not. No DECIMAL is."""
     return bool(re.fullmatch(r"U?(TINYINT|SMALLINT|INTEGER|BIGINT|HUGEINT)", sql_type))
 
@@ -40,7 +40,7 @@ def scale(sql_type: str) -> int | None:
     """Return the digits after the point: 2 for DECIMAL(9,2), 0 for an integer type, else None."""
     if decimal := _DECIMAL.fullmatch(sql_type):
         return int(decimal[2])
-    return 0 if is_whole(sql_type) else None
+    return 0 if is_integer(sql_type) else None
 
 
 def is_exact(sql_type: str) -> bool:
@@ -64,7 +64,7 @@ def exact(digits: int) -> str:
     return f"DECIMAL(38,{digits})"
 
 
-def whole_digits(sql_type: str) -> int:
+def integer_digits(sql_type: str) -> int:
     """Return an upper bound on the digits before the point in an integer or DECIMAL type."""
     if decimal := _DECIMAL.fullmatch(sql_type):
         return int(decimal[1]) - int(decimal[2])
@@ -82,7 +82,7 @@ def holds(sql_type: str, number: Decimal) -> bool:
     if (Fraction(number) * 10 ** (scale(sql_type) or 0)).denominator > 1:
         return False
     if (bits := _INTEGER_BITS.get(sql_type.removeprefix("U"))) is None:
-        return number.adjusted() < whole_digits(sql_type)
+        return number.adjusted() < integer_digits(sql_type)
     least = 0 if sql_type.startswith("U") else -(1 << bits - 1)
     return least <= number < least + (1 << bits)
 
@@ -93,7 +93,7 @@ def compare_safely(sql_types: Collection[str]) -> bool:
         return False
     if any(map(is_float, sql_types)):
         return True
-    return max(map(whole_digits, sql_types)) + max(scale(name) or 0 for name in sql_types) <= 38
+    return max(map(integer_digits, sql_types)) + max(scale(name) or 0 for name in sql_types) <= 38
 
 
 def common_type(sql_types: Collection[str]) -> str:
@@ -107,7 +107,7 @@ def common_type(sql_types: Collection[str]) -> str:
         return TEXT
     if any(map(is_float, sql_types)):
         return DOUBLE
-    if all(is_whole(name) and "HUGE" not in name and name != "UBIGINT" for name in sql_types):
+    if all(is_integer(name) and "HUGE" not in name and name != "UBIGINT" for name in sql_types):
         return "BIGINT"
     return exact(max(scale(sql_type) or 0 for sql_type in sql_types))
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import pyarrow as pa
 
-from bjt_sql.errors import InputError, nearest
+from bjt_sql.errors import InputError, did_you_mean
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.states import Matcher, label_of
 from bjt_sql.model.types import TEXT, arrow_type
@@ -58,7 +58,9 @@ class Variable:
         """Return the label of the state that a user's value names, or raise InputError."""
         if (label := self.matcher.match(value)) is None:
             text = label_of(value)
-            raise InputError(f"{self.name!r} has no state {text!r}; {nearest(text, self.states)}")
+            raise InputError(
+                f"{self.name!r} has no state {text!r}; {did_you_mean(text, self.states)}"
+            )
         return label
 
     def labels(self, values: Sequence[object]) -> list[str]:
@@ -88,5 +90,5 @@ def find_variable(variables: Mapping[str, Variable], name: object) -> Variable:
     """Return the variable that a user has named, or raise InputError with the nearest names."""
     text = label_of(name)
     if text not in variables:
-        raise InputError(f"there is no variable {text!r}; {nearest(text, variables)}")
+        raise InputError(f"there is no variable {text!r}; {did_you_mean(text, variables)}")
     return variables[text]

@@ -76,7 +76,7 @@ def tree_of(problem: Problem, pairs: Pairs) -> JoinTree:
     return make_binary(problem, tree)
 
 
-def grafted(
+def with_leaves(
     pairs: Pairs, earlier: Sequence[Hashable], later: Sequence[Hashable], domains: Sequence[Domain]
 ) -> Pairs:
     """Adapt a contraction tree to another set of leaves, keeping as much of its shape as possible.

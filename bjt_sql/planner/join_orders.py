@@ -18,7 +18,7 @@ Order = int | tuple["Order", "Order"]
 
 
 @dataclass(frozen=True)
-class Meeting:
+class CrossTableTerm:
     """An expression over several tables, whose variables are kept until all those are joined."""
 
     tables: frozenset[int]
@@ -38,7 +38,7 @@ class _Subtree:
 def join_order(
     tables: Sequence[Estimate],
     target: Variables,
-    meetings: Sequence[Meeting] = (),
+    meetings: Sequence[CrossTableTerm] = (),
     start: Iterable[Hashable] = (),
 ) -> Order:
     """Return a greedy order in which to join the tables, for the marginal on `target`.

@@ -17,8 +17,8 @@ from bjt_sql.planner.search import (
     HOPELESS_COST,
     PlannedTree,
     collector_paused,
+    plan_for_sequence,
     plan_from,
-    planned_with,
     search,
 )
 from bjt_sql.settings import SETTINGS
@@ -64,7 +64,7 @@ def plan(problem: Problem, start: Sequence[int] | None = None) -> PlannedTree:
             break
         time_limit = _allowed_effort(_PORTFOLIO_BUDGET, best) if by_clock else None
         sequence = proposed_sequence(problem, seed, time_limit)
-        other, effort = _anneal_if_worthwhile(planned_with(problem, sequence))
+        other, effort = _anneal_if_worthwhile(plan_for_sequence(problem, sequence))
         spent += effort + 2.5 * other.effort()
         fruitless = 0 if other.cost < 0.9 * best.cost else fruitless + 1
         best = min(best, other, key=lambda planned: planned.cost)

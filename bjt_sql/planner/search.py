@@ -78,7 +78,7 @@ def collector_paused() -> Iterator[None]:
 @collector_paused()
 def plan_from(problem: Problem, start: Sequence[int]) -> PlannedTree:
     """Return the plan that deletes `start` first, and the other variables by weighted min-fill."""
-    return planned_with(problem, min_fill(problem, first=start))
+    return plan_for_sequence(problem, min_fill(problem, first=start))
 
 
 @collector_paused()
@@ -100,7 +100,7 @@ def search(
         return planned.cost if judge is None else judge(planned.schedule)
 
     share, most = limits
-    best = planned_with(problem, min_fill(problem, shallow=shallow))
+    best = plan_for_sequence(problem, min_fill(problem, shallow=shallow))
     cost = cost_by_judge(best)
     effort = best.effort()
     spent, fruitless = 0.0, 0
@@ -115,7 +115,7 @@ def search(
             break
         if (sequence := tuple(heuristic(problem))) not in seen:
             seen.add(sequence)
-            other = planned_with(problem, sequence)
+            other = plan_for_sequence(problem, sequence)
             if (other_cost := cost_by_judge(other)) < cost:
                 if other_cost < 0.95 * cost:
                     fruitless = 0
@@ -123,7 +123,9 @@ def search(
     return best
 
 
-def planned_with(problem: Problem, sequence: Sequence[int], *, absorb: bool = False) -> PlannedTree:
+def plan_for_sequence(
+    problem: Problem, sequence: Sequence[int], *, absorb: bool = False
+) -> PlannedTree:
     """Return the plan for a whole deletion sequence, with any maximized variables moved to its end.
 
     With `absorb`, valuations of one variable are joined to others before any deletion. That is also

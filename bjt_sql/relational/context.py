@@ -44,7 +44,7 @@ class Context:
 
     def fetch_row(self, query: Expr) -> Sequence[Any]:
         """Run a query that gives exactly one row, and return that row."""
-        return self.engine.row(self.engine.render(query))
+        return self.engine.only_row(self.engine.render(query))
 
     def known_type(self, term: Term) -> str | None:
         """Return a term's SQL type, or None if only the database could tell it."""

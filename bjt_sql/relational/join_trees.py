@@ -10,7 +10,7 @@ from functools import cached_property
 
 from sqlglot import exp
 
-from bjt_sql.planner.join_orders import Meeting, Order, join_order
+from bjt_sql.planner.join_orders import CrossTableTerm, Order, join_order
 from bjt_sql.relational.joins import Join, JoinType, TypeOf, is_value
 from bjt_sql.relational.sizes import Sizes
 from bjt_sql.relational.terms import NO_TABLES, Table, Tables, Term, binary, parts
@@ -154,7 +154,7 @@ class JoinOrderer:
         readers = [([term], term.tables) for term in expressions]
         readers += [(list(outer.on), outer.reads) for outer in join.outers]
         meetings = [
-            Meeting(owners_of(tables), add_variables(terms, tables))
+            CrossTableTerm(owners_of(tables), add_variables(terms, tables))
             for terms, tables in readers
             if len(owners_of(tables)) > 1
         ]

@@ -67,10 +67,10 @@ class _Writer:
 
     def add(self, message: JoinMessage) -> None:
         """Write a message's query into `queries`, after that of any running sums that it reads."""
-        if isinstance(message.branch, Leaf):
-            self.queries[message.name] = self._leaf_query(message, message.branch)
+        if isinstance(message.node, Leaf):
+            self.queries[message.name] = self._leaf_query(message, message.node)
         else:
-            self.queries[message.name] = self._join_query(message, message.branch)
+            self.queries[message.name] = self._join_query(message, message.node)
         merges_rows = message.is_grouped or message.comparisons
         if not merges_rows and self.counting_one.issuperset(message.operands):
             self.counting_one.add(message)

@@ -54,7 +54,7 @@ class JoinMessage:
 
     name: str
     """The name of its CTE."""
-    branch: JoinNode
+    node: JoinNode
     variables: list[Term]
     measures: dict[Measure, None] = field(default_factory=dict)
     readers: int = 0
@@ -127,10 +127,10 @@ class Messages:
             downwards.append(message)
             if not (message.variables or message.measures):
                 message.measures[COUNT] = None
-            if isinstance(message.branch, BinaryJoin):
-                self._ask_operands(message, message.branch)
+            if isinstance(message.node, BinaryJoin):
+                self._ask_operands(message, message.node)
         for message in reversed(downwards):
-            if isinstance(node := message.branch, Leaf):
+            if isinstance(node := message.node, Leaf):
                 message.joined = self._sizes.estimate(node.table, message.variables)
                 message.is_grouped |= node.is_unweighted
             else:

@@ -11,7 +11,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.ranges import absolute_double
 from bjt_sql.catalog.profiles import clamp_distinct, count_if
-from bjt_sql.model.types import DOUBLE, is_whole
+from bjt_sql.model.types import DOUBLE, is_integer
 from bjt_sql.planner.estimates import Estimate, Variables
 from bjt_sql.relational.context import Context
 from bjt_sql.relational.scans import Key, Scans, table_of
@@ -226,7 +226,7 @@ class Sizes:
     def _rough_count(self, key: Key) -> exp.Select:
         """Select a table's rows, an estimate of a key's values, and a lower bound on them."""
         table, least = table_of(key[0]), sql.literal(0)
-        if len(key) == 1 and is_whole(self._context.type_of(key[0])):
+        if len(key) == 1 and is_integer(self._context.type_of(key[0])):
             least = self._context.engine.least_distinct(key[0].sql(), self._stored_rows[table])
         columns = {"n": sql.count(), "rough": _approximate_count(key), "least": least}
         return self._scans.select(table, columns, list(map(not_null, key)))

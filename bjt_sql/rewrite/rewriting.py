@@ -25,7 +25,7 @@ from bjt_sql.rewrite.aggregates.requests import Request
 from bjt_sql.rewrite.binding.selects import Grouping, Select
 from bjt_sql.rewrite.comparisons.differences import with_differences
 from bjt_sql.rewrite.comparisons.recasting import is_separate
-from bjt_sql.rewrite.comparisons.splitting import Case, Splitter
+from bjt_sql.rewrite.comparisons.splitting import Disjunct, Splitter
 from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 
@@ -46,7 +46,7 @@ class Rewriting:
         self._count_once, self._splits = count_once, splits
         self.scans = Scans(self._statement, select.join)
         self.sizes = Sizes(self._statement, self.scans)
-        self.marginals: dict[tuple[Request, Grouping], list[tuple[Case, JoinMessage]]] = {}
+        self.marginals: dict[tuple[Request, Grouping], list[tuple[Disjunct, JoinMessage]]] = {}
         """After `plan`, the message of each disjunct, for each request and grouping set."""
         self.messages: list[JoinMessage] = []
         """After `plan`, all the messages."""
@@ -93,15 +93,15 @@ class Rewriting:
         self._requests.add(self._base)
         self._disjuncts = {request: list(self._disjuncts_of(request)) for request in totals}
 
-    def _disjuncts_of(self, request: Request) -> Iterator[Case]:
+    def _disjuncts_of(self, request: Request) -> Iterator[Disjunct]:
         """Yield the disjuncts of a marginal's joined rows, each with a value for every variable."""
         variables = self._variables_of(request, frozenset(self.select.groups))
         conditions = [*self.select.join.conditions, *request.conditions]
         # Each disjunct numbers a table's rows in its own way, so repeats must stay within one.
         disjuncts = [
-            Case([*conditions, *one.conditions()], {v: one.value(v) for v in variables})
+            Disjunct([*conditions, *one.conditions()], {v: one.value(v) for v in variables})
             for one in request.identities
-        ] or self._splitter.by_value(conditions, variables)
+        ] or self._splitter.disjuncts_by_value(conditions, variables)
         for one in disjuncts:
             values = {v: with_differences(one.values.get(v, v), self._statement) for v in variables}
             yield replace(one, values=values)
@@ -149,7 +149,7 @@ class Rewriting:
         names, count_type = self._requests.names, statement.engine.widest_integer
         self._queries = message_queries(self.messages, statement, self.scans, names, count_type)
 
-    def _ask(self, messages: Messages, request: Request, disjunct: Case) -> None:
+    def _ask(self, messages: Messages, request: Request, disjunct: Disjunct) -> None:
         """Ask `messages` for one disjunct's marginal for each grouping set, and record those."""
         type_of, measures = self._statement.type_of, self._requests.totals[request].measures
         sets = list(dict.fromkeys(self.select.sets))

@@ -12,7 +12,7 @@ from bjt_sql.cases.coded_cases import FAULT, CaseCoder
 from bjt_sql.cases.decimal_marks import decimal_mark, given_mark, has_marks
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Rejected
-from bjt_sql.errors import InputError, listing, warn, within
+from bjt_sql.errors import InputError, errors_at, some_names, warn
 from bjt_sql.inference.case_problems import LOG_LIKELIHOOD, CaseQuestion, probability_column
 from bjt_sql.model import types
 from bjt_sql.model.names import distinct_names
@@ -159,7 +159,7 @@ def _filled_type(column: Column, variable: Variable) -> str:
     """Return the type for an imputed column: its own if that holds every state, or a wider one."""
     if types.is_number(column.type):
         numbers = [as_number(label) for label in variable.states]
-        wider = "BIGINT" if types.is_whole(column.type) else types.DOUBLE
+        wider = "BIGINT" if types.is_integer(column.type) else types.DOUBLE
         for sql_type in column.type, wider:
             if all(number is not None and types.holds(sql_type, number) for number in numbers):
                 return sql_type
@@ -192,7 +192,7 @@ def prepare_scoring(
     named = variable_columns(scan.columns, variables)
     is_rereadable = cases.is_rereadable(scan)
     marked = [c for name, c in named.items() if name not in names and has_marks(variables[name])]
-    with within(cases.location, Rejected):
+    with errors_at(cases.location, Rejected):
         mark = given_mark(scan, decimal) or decimal_mark(
             cases.location, scan, marked, is_rereadable
         )
@@ -203,8 +203,10 @@ def prepare_scoring(
         }
     coder = CaseCoder(cases.location, scan, variables, mark, targets=names, keeps_evidence=impute)
     columns = ScoreColumns(coder, scan, predictions, impute=impute)
-    _log.info("evidence: %s", listing([c.name for c in coder.evidence.values()], 1000))
-    _log.info("carried through: %s", listing([c.name for c in columns.carried], 1000) or "nothing")
+    _log.info("evidence: %s", some_names([c.name for c in coder.evidence.values()], 1000))
+    _log.info(
+        "carried through: %s", some_names([c.name for c in columns.carried], 1000) or "nothing"
+    )
     for name, instead in columns.renamed.items():
         warn(
             f"{cases.location}: the output has a column {name!r} of its own; "

@@ -39,7 +39,7 @@ def prediction(
     is_binned = any(one.low != one.high for one in variable.matcher.intervals.values())
     if column is None or is_binned:
         return as_in_model
-    is_whole = types.is_whole(variable.type) or variable.type == "BOOLEAN"
+    is_whole = types.is_integer(variable.type) or variable.type == "BOOLEAN"
     if is_whole and types.is_number(column.type):  # They compare equal already.
         return as_in_model
     sql_type = types.TEXT if types.enum_labels(column.type) else column.type

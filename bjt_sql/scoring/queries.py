@@ -9,8 +9,8 @@ from bjt_sql import sql
 from bjt_sql.cases.partitions import (
     Batch,
     CodedCases,
-    Divider,
     Partition,
+    Partitioner,
     batch_bytes,
     evaluated_chunks,
     split_into_batches,
@@ -35,7 +35,7 @@ from bjt_sql.inference.circuit.lookups import CASES
 from bjt_sql.inference.circuit.program import FinalBlock, Program
 from bjt_sql.inference.circuit.tabulating import Tabulated, tabulate_by_pattern
 from bjt_sql.planner.deletion_sequences import min_fill
-from bjt_sql.planner.search import planned_with, search
+from bjt_sql.planner.search import plan_for_sequence, search
 from bjt_sql.planner.steps import Schedule
 from bjt_sql.scoring.columns import ScoreColumns
 from bjt_sql.sql import Expr
@@ -91,7 +91,7 @@ class Scorer:
     ) -> None:
         self._temp_tables, self._evaluator, self._question = temp_tables, evaluator, question
         self._carried = [CASE, *carried]
-        self._partitioner = Divider(question, temp_tables.engine)
+        self._partitioner = Partitioner(question, temp_tables.engine)
         self._programs: dict[int, Program] = {}
 
     def queries(self, cases: CodedCases) -> Generator[exp.Query]:
@@ -100,7 +100,7 @@ class Scorer:
         Each query must be read before the next is taken, since its temporary tables are then
         dropped.
         """
-        main, *others = self._partitioner.parts(cases)
+        main, *others = self._partitioner.partitions(cases)
         with TempTables.on(self._temp_tables.engine) as temp_tables:
             # The smaller partitions are stored first, and each batch then takes those in its range.
             waiting = []
@@ -130,7 +130,7 @@ class Scorer:
         They can if they form one partition, whose circuit is one statement. Otherwise this returns
         None.
         """
-        partition, *others = self._partitioner.parts(sample, times)
+        partition, *others = self._partitioner.partitions(sample, times)
         if not isinstance(partition.form, CaseLayout):
             return None
         is_one = len(self._program(partition, partition.form).blocks.in_order) == 1
@@ -214,7 +214,7 @@ def _layout_without_joins(
         return without_joins(Estimates(problem, whole, schedule, prices))
 
     if shallow:
-        return layout(planned_with(whole, min_fill(whole, shallow=True), absorb=True).schedule)
+        return layout(plan_for_sequence(whole, min_fill(whole, shallow=True), absorb=True).schedule)
 
     def cost(schedule: Schedule) -> float:
         return prices.gate_cost * min(layout(schedule).gates, 1e6)

@@ -12,7 +12,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected, first_failing
 from bjt_sql.engines.connecting import OpenDatabases
-from bjt_sql.errors import InputError, listing, nearest, within
+from bjt_sql.errors import InputError, did_you_mean, errors_at, some_names
 from bjt_sql.model.states import fold, variables_named
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
@@ -47,7 +47,7 @@ class TableValuation:
     """A name to look for before VALUE_NAMES, if neither `variables` nor `value` is given."""
     cache: bool = False
 
-    def succeeding(self, earlier: "TableValuation", *, keep_cache: bool) -> "TableValuation":
+    def replacing(self, earlier: "TableValuation", *, keep_cache: bool) -> "TableValuation":
         """Return this valuation as the replacement of `earlier`, with its choice of columns.
 
         This one's own `variables` and `value` prevail, and nothing is inherited from a StoredTable.
@@ -80,7 +80,7 @@ class TableValuation:
         # Each hash is hashed again, since a plain sum of them is too nearly linear in the cells.
         digest = sql.cast(exp.Sum(this=sql.call("HASH", sql.column("hash"))), TEXT)
         query = sql.select({"rows": sql.count(), "digest": digest}, rows)
-        return tuple(binding.scan.columns), *binding.scan.engine.first(query).values()
+        return tuple(binding.scan.columns), *binding.scan.engine.first_row(query).values()
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def table_valuation(
         raise InputError("a valuation's name comes first and is text, as in add('prior', frame)")
     place = f"valuation {name!r}"
     relation: Relation
-    with within(place):
+    with errors_at(place):
         if not isinstance(value, str | None):
             raise InputError("`value` must be text: a column's name or a SQL expression")
         if query is not None:
@@ -145,7 +145,7 @@ def variable_columns(variables: Variables) -> dict[str, str] | None:
         return {str(name): str(column) for name, column in variables.items()}
     names = [variables] if isinstance(variables, str) else list(map(str, variables))
     if len(set(names)) < len(names):
-        raise InputError(f"the variables {listing(names)} repeat a name; give each once")
+        raise InputError(f"the variables {some_names(names)} repeat a name; give each once")
     return {name: name for name in names}
 
 
@@ -203,7 +203,7 @@ def _value_with_type(scan: Scan, written: Expr) -> tuple[Expr, str]:
     types = {column.alias.lower(): column.type for column in scan.columns}
     for column in list(value.find_all(exp.Column)):
         if scan.text is not None and types.get(column.name.lower()) == TEXT:
-            with within(f"column {column.name!r}"):
+            with errors_at(f"column {column.name!r}"):
                 numbers = number_column(scan, scan.rows(), column)
             if isinstance(written, exp.Column):
                 return numbers.value, numbers.type
@@ -233,7 +233,9 @@ def _matching_columns(name: str, columns: Sequence[Column]) -> list[Column]:
 def _find_column(name: str, columns: Sequence[Column]) -> Column:
     """Return the one column that matches the name, or raise InputError."""
     if len(found := _matching_columns(name, columns)) != 1:
-        raise InputError(f"there is no column {name!r}; {nearest(name, [c.name for c in columns])}")
+        raise InputError(
+            f"there is no column {name!r}; {did_you_mean(name, [c.name for c in columns])}"
+        )
     return found[0]
 
 

@@ -13,7 +13,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected, TempTables
-from bjt_sql.errors import warn, within
+from bjt_sql.errors import errors_at, warn
 from bjt_sql.model.states import NOT_OBSERVED
 from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
@@ -238,7 +238,7 @@ class _TextColumn:
             return fitting[0].read(present)
         if self._may_be_numbers and _all_match(NUMBER, sample):
             if (misfit := self._find_misfit(rows, matches(self._reference, NUMBER))) is None:
-                with within(f"column {self.column.name!r}"):
+                with errors_at(f"column {self.column.name!r}"):
                     value, note = _numbers_unless_codes(self.scan, self.column, rows, present)
                 if note:
                     self._warn(note)

@@ -11,7 +11,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.connecting import OpenDatabases
-from bjt_sql.errors import InputError, listing, within
+from bjt_sql.errors import InputError, errors_at, some_names
 from bjt_sql.files.text_files import unreadable
 from bjt_sql.model.states import fold
 from bjt_sql.model.types import TEXT
@@ -51,7 +51,7 @@ def files_scan(
         return _parquet_scan(databases, {file: files[file] for file in formats})
     scans = {}
     for file, file_format in formats.items():
-        with within(str(file), *READ_FAULTS):
+        with errors_at(str(file), *READ_FAULTS):
             if file_format == "parquet":
                 scan = _parquet_scan(databases, {file: {}})
             elif file_format == "json":
@@ -172,8 +172,8 @@ def _check_same_columns(names: Mapping[Path, Sequence[str]]) -> None:
     for file, file_names in names.items():
         if odd := first_names ^ set(file_names):
             raise InputError(
-                f"{file}: differs from the first file in {listing(sorted(odd))}; give every file "
-                "the same header"
+                f"{file}: differs from the first file in {some_names(sorted(odd))}; give every "
+                "file the same header"
             )
         if len(names) > 1 and len(file_names) > len(first_names):
             raise InputError(f"{file}: two columns have one name; rename one")

@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import warn, within
+from bjt_sql.errors import errors_at, warn
 from bjt_sql.model.types import DOUBLE
 from bjt_sql.tables.column_types import is_label_name, load_typed, read_as_numbers
 from bjt_sql.tables.csv_files import INDEX
@@ -29,7 +29,7 @@ def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -
     with OpenDatabases(engine) as databases:
         scans = {}
         for name, file in files.items():
-            with within(str(file), *READ_FAULTS):
+            with errors_at(str(file), *READ_FAULTS):
                 # Loading a file reads all of it, so a check would only double the time.
                 scans[name] = TableFile(file, options).scan(databases, check=False)
         known = {column.alias.lower() for scan in scans.values() for column in scan.columns}
@@ -37,7 +37,7 @@ def add_folder(engine: DuckDB, folder: Path, query: str, options: TextOptions) -
             mentions = Mentions()
         doubtful = {}
         for name, file in files.items():
-            with within(str(file), *READ_FAULTS):
+            with errors_at(str(file), *READ_FAULTS):
                 try:
                     doubtful[name] = _create_table(name, scans[name], mentions, file)
                 except Rejected:

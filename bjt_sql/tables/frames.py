@@ -73,7 +73,9 @@ def as_text_if_needed(column: pa.ChunkedArray) -> pa.ChunkedArray:
         return engine.fetch(sql.select([sql.cast(sql.column("cell"), TEXT)], registered)).column(0)
 
 
-def cells_of(field: pa.Field, column: pa.ChunkedArray, *, documents: bool = False) -> list[Any]:
+def python_values(
+    field: pa.Field, column: pa.ChunkedArray, *, documents: bool = False
+) -> list[Any]:
     """Return a column's cells as exact Python values.
 
     With `documents`, a column of JSON is parsed if all of it is objects and arrays.
@@ -121,7 +123,7 @@ def to_frame(table: pa.Table, *, documents: bool = False) -> "pd.DataFrame":
     """Return an Arrow table as a pandas DataFrame, with every value kept exact.
 
     No integer becomes a float, however large and whether or not some are NULL. `documents` is as
-    for `cells_of`.
+    for `python_values`.
     """
     import pandas as pd
 
@@ -134,7 +136,7 @@ def to_frame(table: pa.Table, *, documents: bool = False) -> "pd.DataFrame":
         if server_type(field) or (
             pa.types.is_list(field.type) and any(map(_has_null_numbers, column.chunks))
         ):
-            return pd.Series(cells_of(field, column, documents=documents), dtype=object)
+            return pd.Series(python_values(field, column, documents=documents), dtype=object)
         return pd.Series(as_text_if_needed(column).to_pandas())
 
     # Columns go by position, since a variable may itself be called "value".

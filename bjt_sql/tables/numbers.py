@@ -120,7 +120,7 @@ def find_examples(
     SELECT MIN(CASE WHEN <test> THEN <text> END) AS <name>, ... FROM <rows> WHERE <where>
     """
     examples = {name: exp.Min(this=sql.when(test, text.copy())) for name, test in tests.items()}
-    return engine.first(sql.select(examples, rows.copy(), where=where))
+    return engine.first_row(sql.select(examples, rows.copy(), where=where))
 
 
 def mixed_marks_message(with_a_point: str, with_a_comma: str) -> str:
@@ -214,7 +214,7 @@ def _cast_to_numbers(engine: Engine, rows: Expr, respelt: Expr, original: Expr) 
     }
     both = {"cell": respelt.copy(), "text": sql.cast(original.copy(), TEXT)}
     cells = sql.aliased(sql.select(both, rows.copy()), "cells")
-    faults, most_digits = engine.first(sql.select(summary, cells)).values()
+    faults, most_digits = engine.first_row(sql.select(summary, cells)).values()
     scale = most_digits or 0
     sql_type = exact(scale) if scale <= MOST_EXACT_DIGITS else DOUBLE
     return NumberColumn(sql.cast(respelt, sql_type, lenient=True), sql_type, not faults)

@@ -42,14 +42,14 @@ def from_pandas(series: Any) -> pa.Array:
         return from_pandas(series.sparse.to_dense())
     if not isinstance(dtype, pd.IntervalDtype | pd.PeriodDtype):
         try:
-            return readable(pa.array(series, from_pandas=True))
+            return for_duckdb(pa.array(series, from_pandas=True))
         except (pa.ArrowException, OverflowError):  # The values are mixed, as 1, 2, "3+".
             pass
     texts = series.astype(object).map(label_of, na_action="ignore")
     return pa.array(texts.astype(object), pa.string(), from_pandas=True)
 
 
-def readable(column: Any) -> Any:
+def for_duckdb(column: Any) -> Any:
     """Return an Arrow column in a type that DuckDB has.
 
     pandas' intervals and periods become text, 16-bit floats get 32 bits, and others are unchanged.
@@ -110,7 +110,7 @@ def _readable_in_parquet(column: pa.ChunkedArray) -> pa.ChunkedArray | pa.Array:
     if pa.types.is_duration(column.type):
         texts = column.to_pandas().map(str, na_action="ignore").astype(object)
         return pa.array(texts, pa.string(), from_pandas=True)
-    return readable(column) if isinstance(column.type, pa.BaseExtensionType) else column
+    return for_duckdb(column) if isinstance(column.type, pa.BaseExtensionType) else column
 
 
 def range_index(file: Path, schema: pa.Schema) -> tuple[str, Expr] | None:

@@ -25,7 +25,7 @@ from bjt_sql.model.names import distinct_names
 from bjt_sql.sql import Expr
 from bjt_sql.tables.byte_profiles import compression_suffix, table_suffix
 from bjt_sql.tables.file_scans import files_scan
-from bjt_sql.tables.pandas_types import from_pandas, levels_of, readable
+from bjt_sql.tables.pandas_types import for_duckdb, from_pandas, levels_of
 from bjt_sql.tables.partitions import PLAIN_SUFFIXES, partitions, parts_of
 from bjt_sql.tables.table_scans import Scan, TextOptions, describe_source
 from bjt_sql.user_sql import parse_select
@@ -199,7 +199,7 @@ class Frame(Relation):
         """Return all the rows as an Arrow table, in types that DuckDB can read."""
         data = self.data
         if isinstance(data, duckdb.DuckDBPyRelation):
-            databases.make_way()
+            databases.set_up_caller()
             data = arrow_table_of(data)
         if is_pandas(data):
             data = with_index_columns(data)
@@ -209,7 +209,7 @@ class Frame(Relation):
             table = pa.table(data.collect() if hasattr(type(data), "collect") else data)
         except pa.ArrowInvalid as error:
             raise InputError(f"{error}; cast that column to a type that Arrow has") from error
-        return pa.table(list(map(readable, table.columns)), names=table.column_names)
+        return pa.table(list(map(for_duckdb, table.columns)), names=table.column_names)
 
     def scan(self, databases: OpenDatabases) -> Scan:
         table = self._to_arrow(databases)

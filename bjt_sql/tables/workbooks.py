@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bjt_sql.errors import InputError, listing, warn
+from bjt_sql.errors import InputError, some_names, warn
 from bjt_sql.files.text_files import MAX_TEXT_BYTES, unreadable
 from bjt_sql.model.states import fold, label_of
 from bjt_sql.tables.delimiters import Row, used_width
@@ -81,7 +81,7 @@ def _choose_sheet(path: Path, sheets: list[Any], name: str | None) -> tuple[Any,
     """
     if name is not None:
         if not (named := [sheet for sheet in sheets if fold(sheet.title) == fold(str(name))]):
-            titles = listing([sheet.title for sheet in sheets], 50)
+            titles = some_names([sheet.title for sheet in sheets], 50)
             raise InputError(f"{path}: has no sheet {name!r}; choose from {titles}")
         return named[0], _inspect_sheet(named[0])[1]
     contents = {sheet: _inspect_sheet(sheet) for sheet in sheets}

@@ -19,7 +19,7 @@ from bjt_sql.errors import InputError
 from bjt_sql.files.atomic import replacing
 from bjt_sql.model.names import distinct_names
 from bjt_sql.tables.formulas import neutralise, neutralise_all
-from bjt_sql.tables.frames import as_text_if_needed, cells_of, server_type
+from bjt_sql.tables.frames import as_text_if_needed, python_values, server_type
 
 OUTPUT_SUFFIXES = (".csv", ".parquet", ".json")
 _ROW_GROUP = 100_000
@@ -33,9 +33,9 @@ writes a small one with an exponent, which is read back as a double.
 
 
 def rows_of(table: pa.Table | pa.RecordBatch, *, documents: bool = False) -> list[tuple[Any, ...]]:
-    """Return the rows as tuples of exact Python values. `documents` is as for `cells_of`."""
+    """Return the rows as tuples of exact Python values. `documents` is as for `python_values`."""
     columns = zip(table.schema, table.columns, strict=True)
-    return list(zip(*(cells_of(*pair, documents=documents) for pair in columns), strict=True))
+    return list(zip(*(python_values(*pair, documents=documents) for pair in columns), strict=True))
 
 
 def cell_text(value: object) -> str:

@@ -4,7 +4,7 @@ from bjt_sql.algebra.algebras import require_probability
 from bjt_sql.cases.case_tables import Cases, reading_cases
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Rejected, TempTables
-from bjt_sql.errors import listing, warn, within
+from bjt_sql.errors import errors_at, some_names, warn
 from bjt_sql.formats.contents import Contents
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.learning.families import given_structure
@@ -38,7 +38,7 @@ def fit(
         reading_cases(catalog, cases, in_database=False) as (_, scan, _),
         TempTables.on(catalog.work) as local,
         TempTables.on(scan.engine) as temp_tables,
-        within(cases.location, Rejected),
+        errors_at(cases.location, Rejected),
     ):
         raw = raw_cases(
             cases, scan, temp_tables, local, design, families, declared, weight, text.decimal
@@ -47,7 +47,9 @@ def fit(
         training = training_cases(raw, variables)
         if hidden := [n for n in variables if n not in training.codes and n not in design.hidden]:
             lack = "no column" if raw.columns.keys().isdisjoint(hidden) else "no value"
-            warn(f"{cases.location}: has {lack} for {listing(hidden)}, so EM takes that as hidden")
+            warn(
+                f"{cases.location}: has {lack} for {some_names(hidden)}, so EM takes that as hidden"
+            )
         if design.structure is not None:
             families = learnt_families(catalog.work, training, design.structure, design.target)
         valuations, history = Learner(evaluator, training, families, options).learn(earlier)

@@ -10,7 +10,7 @@ from bjt_sql import sql
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.engines.connecting import OpenDatabases, destinations_in
-from bjt_sql.engines.destinations import Opaque, Place, shown
+from bjt_sql.engines.destinations import OpaqueQuery, QualifiedName, dotted_name
 from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.errors import InputError, warn
 from bjt_sql.formats.store import CATALOG
@@ -29,21 +29,21 @@ def null_row(types: Mapping[str, str]) -> exp.Select:
 
 
 @contextmanager
-def _explaining_opaque(filled: Sequence[Place], reader: str) -> Iterator[None]:
-    """Turn `Opaque` into an InputError, which says that `reader` may read the first of `filled`."""
+def _explaining_opaque(filled: Sequence[QualifiedName], reader: str) -> Iterator[None]:
+    """Turn `OpaqueQuery` into an InputError: `reader` may read the first of `filled`."""
     try:
         yield
-    except Opaque as part:
+    except OpaqueQuery as part:
         raise InputError(
-            f"{shown(filled[0])}: may be an input, since {reader} reads through {part}; "
+            f"{dotted_name(filled[0])}: may be an input, since {reader} reads through {part}; "
             "drop the table first if it is not, or choose another name for --into"
         ) from None
 
 
-def _also_an_input(table: Place, reader: str) -> InputError:
+def _also_an_input(table: QualifiedName, reader: str) -> InputError:
     """Return the error to raise for a destination that `reader` reads."""
     return InputError(
-        f"{shown(table)}: is also an input, of {reader}; choose another name for --into"
+        f"{dotted_name(table)}: is also an input, of {reader}; choose another name for --into"
     )
 
 
@@ -64,13 +64,13 @@ class Into:
         self._is_bare = False
         """Whether `table` found a name without a schema."""
 
-    def table(self) -> Place:
+    def table(self) -> QualifiedName:
         """Read the text as the name of a table, and return its fully qualified name."""
         *qualifier, name = self._parts
         self._is_bare = not qualifier
         return *self._destinations.schema(qualifier), name
 
-    def schema(self) -> Place:
+    def schema(self) -> QualifiedName:
         """Read the text as the name of a schema, and return its fully qualified name.
 
         The text is read as SQL would read it, unless a schema has exactly that name or SQL finds
@@ -98,7 +98,7 @@ class Into:
 
     def check(
         self,
-        shapes: Mapping[Place, exp.Query],
+        shapes: Mapping[QualifiedName, exp.Query],
         catalog: Catalog,
         databases: OpenDatabases,
         cases: Iterable[Relation] = (),
@@ -117,9 +117,9 @@ class Into:
                 for table in self._read_by(valuation, databases, tables, filled):
                     raise _also_an_input(table, reader)
         for table, shape in shapes.items():
-            self._destinations.keeps(table, shape)
+            self._destinations.check_query(table, shape)
 
-    def check_query(self, table: Place, text: str) -> None:
+    def check_query(self, table: QualifiedName, text: str) -> None:
         """Raise InputError unless the result of the user's query `text` can be left in `table`.
 
         Its columns need distinct names, it must not read that table, and the table must be
@@ -136,13 +136,13 @@ class Into:
         with _explaining_opaque([table], "the query"):
             if destinations.holds_rows(table) and destinations.read_by(query.copy(), [table]):
                 raise _also_an_input(table, "the query")
-        destinations.keeps(table, query)
+        destinations.check_query(table, query)
 
     def typed_like(self, text: str, rows: exp.Table) -> exp.Query:
         """Return a SELECT of `rows`, the stored result of query `text`, in the query's types."""
         return self._destinations.typed_like(self._engine.language().enclosed(text), rows)
 
-    def replace(self, queries: Mapping[Place, exp.Query]) -> None:
+    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> None:
         """Create or replace each table with the rows of its query: all of them, or none."""
         self._destinations.replace(queries)
 
@@ -150,13 +150,13 @@ class Into:
         self,
         valuation: TableValuation,
         databases: OpenDatabases,
-        tables: list[Place],
-        filled: list[Place],
-    ) -> Iterator[Place]:
+        tables: list[QualifiedName],
+        filled: list[QualifiedName],
+    ) -> Iterator[QualifiedName]:
         """Yield those of the destination `tables` that a valuation reads, or would read once made.
 
         `filled` lists the ones that have rows to lose now. A valuation without a name stands for
-        the cases. Raise `Opaque` if the database cannot tell.
+        the cases. Raise `OpaqueQuery` if the database cannot tell.
         """
         relation, key = valuation.relation, self._destinations.key
         if isinstance(relation, StoredTable):
@@ -177,7 +177,9 @@ class Into:
             if database is None or self._engine.catalog_of(database):
                 yield from self._read_by_query(valuation, databases, tables, filled)
 
-    def _read_by_relation(self, text: str | None, filled: list[Place]) -> list[Place]:
+    def _read_by_relation(
+        self, text: str | None, filled: list[QualifiedName]
+    ) -> list[QualifiedName]:
         """Return the tables in `filled` that a DuckDB relation with the SQL `text` reads.
 
         `text` is None for a frame that has no SQL. A relation does not tell its connection, so it
@@ -197,9 +199,9 @@ class Into:
         self,
         valuation: TableValuation,
         databases: OpenDatabases,
-        tables: list[Place],
-        filled: list[Place],
-    ) -> Iterator[Place]:
+        tables: list[QualifiedName],
+        filled: list[QualifiedName],
+    ) -> Iterator[QualifiedName]:
         """Yield the destinations that a table or query of a database reads, or that would hide it.
 
         The arguments are those of `_read_by`.

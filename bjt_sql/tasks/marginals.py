@@ -44,9 +44,9 @@ def marginals(backend: Backend, question: Question) -> Outcome:
     with backend.propagate(conditioned, force=question.force) as propagation:
         outcome = _outcome_without_tables(propagation)
         tables = {target: propagation.marginal(index) for index, target in targets}
-        measures = {target: propagation.measures(index) for index, target in targets}
-    present = {target: table for target, table in measures.items() if table is not None}
-    return dataclasses.replace(outcome, tables=tables, measures=present)
+        beliefs = {target: propagation.beliefs(index) for index, target in targets}
+    present = {target: table for target, table in beliefs.items() if table is not None}
+    return dataclasses.replace(outcome, tables=tables, beliefs=present)
 
 
 def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:

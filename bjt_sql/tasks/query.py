@@ -15,7 +15,7 @@ from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.engines.interrupts import interruptible
 from bjt_sql.engines.query_engine import Parameters, QueryEngine
-from bjt_sql.errors import InputError, within
+from bjt_sql.errors import InputError, errors_at
 from bjt_sql.relational.join_trees import Leaf
 from bjt_sql.relational.messages import JoinMessage
 from bjt_sql.relational.terms import CannotRewrite
@@ -58,9 +58,9 @@ def opened_for(
             add_folder(engine, Path(database), str(text), options)
         else:
             engine = stack.enter_context(open_database(database, limits, writing=writing))
-        stack.enter_context(engine.working())
+        stack.enter_context(engine.locked())
         if caller is not None:
-            stack.enter_context(engine.seeing(caller))
+            stack.enter_context(engine.with_variables(caller))
         yield engine
 
 
@@ -81,7 +81,7 @@ def leave_in(user_query: UserQuery, into: str) -> None:
     engine = user_query.engine
     destination = Into(engine, into)
     table_name = destination.table()
-    with within("the query", Rejected):
+    with errors_at("the query", Rejected):
         text = with_literals(engine, user_query.text)
         destination.check_query(table_name, text)
     with TempTables.on(engine) as temp_tables:
@@ -151,7 +151,7 @@ def _tree_lines(root: JoinMessage) -> Iterator[str]:
 
 def _label(message: JoinMessage) -> str:
     """Return a message's line in a tree: its variables, and its table or how it is joined."""
-    node, notes = message.branch, []
+    node, notes = message.node, []
     if isinstance(node, Leaf):
         notes.append(node.table.name)
     else:

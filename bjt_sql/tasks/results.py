@@ -12,7 +12,7 @@ from bjt_sql.algebra.algebras import Total
 from bjt_sql.display.cards import MOST_STATES
 from bjt_sql.display.html import marginal_html, picture_html
 from bjt_sql.display.pictures import IN_A_NOTEBOOK, Picture, Subject, draw
-from bjt_sql.errors import InputError, nearest
+from bjt_sql.errors import InputError, did_you_mean
 from bjt_sql.inference.listing import Listing
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
@@ -42,7 +42,7 @@ class Outcome:
     """How many steps were run."""
     reused: int = 0
     """How many more steps an earlier query had made unnecessary."""
-    measures: Mapping[Target, pa.Table] = field(default_factory=dict)
+    beliefs: Mapping[Target, pa.Table] = field(default_factory=dict)
     """Under `belief`, a table for each target whose last two columns are bel and pl."""
     into_tables: Mapping[Target, str] = field(default_factory=dict)
     """After `into`, the name of the table that holds each marginal. `tables` is then empty."""
@@ -64,7 +64,7 @@ class Outcome:
 
     def fits_a_card(self, name: str) -> bool:
         """Whether the variable's card in the picture says all that its table does."""
-        table = None if self.measures else self._state_table(name)
+        table = None if self.beliefs else self._state_table(name)
         return table is not None and len(table) <= MOST_STATES
 
     def _state_table(self, name: str) -> pa.Table | None:
@@ -72,7 +72,7 @@ class Outcome:
 
         Under `belief`, each row has the state's bel and pl in place of one value.
         """
-        if (table := self.measures.get((name,))) is not None:
+        if (table := self.beliefs.get((name,))) is not None:
             return table if table.num_columns == 3 else None
         table = self.tables[name,].table() if (name,) in self.tables else None
         return table if table is not None and table.num_columns == 2 else None
@@ -120,9 +120,9 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
     def _measure(self, target: object, column: int) -> "pd.DataFrame":
         """Return a target's states, and as "value" this column of its table of bel and pl."""
         names = self._find_target(target)
-        if names not in self._outcome.measures:
+        if names not in self._outcome.beliefs:
             raise InputError("bel and pl belong to the belief algebra; open the network with it")
-        columns = self._outcome.measures[names].columns
+        columns = self._outcome.beliefs[names].columns
         return to_frame(pa.table([*columns[:-2], columns[column]], names=[*names, "value"]))
 
     def _find_target(self, target: object) -> Target:
@@ -135,7 +135,7 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
             )
         if names not in self._outcome.tables:
             known = [",".join(one) for one in self._outcome.tables]
-            raise UnknownTarget(f"{text!r} was not a target; {nearest(text, known)}")
+            raise UnknownTarget(f"{text!r} was not a target; {did_you_mean(text, known)}")
         return names
 
     def __contains__(self, target: object) -> bool:

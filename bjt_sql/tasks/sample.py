@@ -25,7 +25,7 @@ from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.interventions import resolved
 from bjt_sql.inference.sampling.choices import choices, column_of, for_sampling
 from bjt_sql.inference.sampling.drawing import DRAW, Drawn, Sampler
-from bjt_sql.inference.sampling.merging import merged
+from bjt_sql.inference.sampling.merging import merge_small_choices
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Question
 from bjt_sql.model.variables import Variable
@@ -101,7 +101,7 @@ def sample(
             )
         temp_tables = stack.enter_context(TempTables.on(backend.engine))
         sizes = {column_of(conditioned, name): snapshot.sizes[name] for name in conditioned.names}
-        chosen = list(merged(choices(backend, propagation, names), sizes))
+        chosen = list(merge_small_choices(choices(backend, propagation, names), sizes))
         sampler = Sampler(
             temp_tables, chosen, request.count, request.seed, catalog.work.memory_bytes()
         )
@@ -124,7 +124,7 @@ def sample(
 def _check_signs(backend: Backend, snapshot: Snapshot) -> None:
     """Raise InputError if a valuation has a negative value, since values weigh the draws."""
     for table in snapshot.valuations:
-        rows = backend.cells(table, code_columns(len(table.variables)))
+        rows = backend.table_rows(table, code_columns(len(table.variables)))
         negative = sql.select([VALUE], rows, where=[sql.less(sql.column(VALUE), 0)], limit=1)
         for (value,) in backend.engine.run(negative):
             raise InputError(
@@ -176,7 +176,7 @@ class _Draws:
                 states[position] = array.cast(pa.large_string())
         with ThreadPoolExecutor(threads, "bjt-sql-states") as pool:
             for start in self.sampler.starts():
-                with self.sampler.part(start) as drawn:
+                with self.sampler.batch(start) as drawn:
                     fields, columns = zip(*self._fetch_columns(drawn), strict=True)
                 for offset in range(0, max(drawn.count, 1), height):
                     slices = (column.slice(offset, height) for column in columns)
@@ -228,7 +228,7 @@ class _DestinationTable:
             home, databases = backend.engine, backend.databases
         else:
             databases = stack.enter_context(catalog.open_databases())
-            home = catalog.home(databases, writing=True)
+            home = catalog.home_engine(databases, writing=True)
         if len(variables) > home.language().most_stored_columns:
             raise TooLarge(
                 f"{len(variables):,} columns are too many for a table of {home.dialect}; "
@@ -252,7 +252,7 @@ class _DestinationTable:
         if self._is_in_place:
             batches = []
             for start in draws.sampler.starts():
-                with draws.sampler.part(start) as drawn:
+                with draws.sampler.batch(start) as drawn:
                     query = draws.query(drawn, range(len(columns)))
                     batches.append(self._temp_tables.create(query))
                 draws.advance(drawn.count)

@@ -14,7 +14,7 @@ from bjt_sql.cases.decimal_marks import given_mark
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Engine, Rejected, TempTables
 from bjt_sql.engines.dialects import find_dialect
-from bjt_sql.errors import InputError, TooLarge, warn, within
+from bjt_sql.errors import InputError, TooLarge, errors_at, warn
 from bjt_sql.inference.backend import Evaluator
 from bjt_sql.inference.circuit.layouts import Prices
 from bjt_sql.model.questions import Targets
@@ -128,11 +128,14 @@ def score(
             destination = Into(home, into)
             table_name = destination.table()
             _check_storable(home, columns.names)
-            with within(cases.location, Rejected):
+            with errors_at(cases.location, Rejected):
                 shape = route.shape
             destination.check({table_name: shape.copy()}, catalog, databases, [cases.relation])
         # The generators are closed here, since an open result holds its connection.
-        with within(cases.location, Rejected), progress_bar("Scoring", count, rows=True) as advance:
+        with (
+            errors_at(cases.location, Rejected),
+            progress_bar("Scoring", count, rows=True) as advance,
+        ):
             if into is None and not stays_on_spark:
                 with closing(score_tables(route, tally, advance)) as tables:
                     if output is not None:

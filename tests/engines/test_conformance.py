@@ -334,7 +334,7 @@ def test_rows_whose_own_sum_overflows(server):
 
 
 def test_states_are_matched_and_sorted_as_in_python(server):
-    with open_database(server.connection, Limits()) as engine, engine.working():
+    with open_database(server.connection, Limits()) as engine, engine.locked():
         spellings.assert_matched_alike(engine, random.Random(0), 4)
         spellings.assert_sorted_alike(engine, random.Random(0), 2)
 

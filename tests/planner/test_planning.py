@@ -7,7 +7,7 @@ import random
 import pytest
 
 from bjt_sql.planner import annealing, planning
-from bjt_sql.planner.contraction import grafted, leaves_of, pairs_of
+from bjt_sql.planner.contraction import leaves_of, pairs_of, with_leaves
 from bjt_sql.planner.cost_models import packed_cost
 from bjt_sql.planner.deletion_sequences import HAS_GOATD
 from bjt_sql.planner.planning import plan, plan_of
@@ -30,7 +30,7 @@ def test_rotated_and_grafted_trees_are_binary_join_trees(monkeypatch, seed):
         pairs, _ = annealing.annealed(problem, pairs, 1e9, 2e6)
     assert_binary_join_tree(problem, plan_of(problem, pairs, ()).tree)
     earlier, later = (rng.sample(range(60), len(leaves_of(p))) for p in (problem, other))
-    pairs = grafted(pairs, earlier, later, leaves_of(other))
+    pairs = with_leaves(pairs, earlier, later, leaves_of(other))
     assert_binary_join_tree(other, plan_of(other, pairs, ()).tree)
 
 

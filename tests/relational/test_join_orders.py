@@ -63,5 +63,5 @@ def test_small_dimensions_are_not_multiplied_with_each_other(monkeypatch, call):
         explained = bjt.query(con, text, explain=True, once=call == "once")
         found, plain = (con.sql(one).fetchall() for one in (explained, text))
         assert_same_rows([r[:4] for r in found], [r[:4] for r in plain], ordered=False)
-    joins = [message.branch for plan in plans for message in plan if message.operands]
+    joins = [message.node for plan in plans for message in plan if message.operands]
     assert joins and all(join.keys for join in joins)

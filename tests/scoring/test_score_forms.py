@@ -132,9 +132,9 @@ def test_what_the_first_cases_suggest_is_not_assumed_of_the_last(
 
 
 def test_rare_blanks_do_not_slow_the_complete_cases(write, monkeypatch):
-    divided, divide = [], partitions.Divider.parts
+    divided, divide = [], partitions.Partitioner.partitions
     monkeypatch.setattr(
-        partitions.Divider, "parts", lambda *a: divided.append(divide(*a)) or divided[-1]
+        partitions.Partitioner, "partitions", lambda *a: divided.append(divide(*a)) or divided[-1]
     )
     monkeypatch.setattr(SETTINGS, "least_cost_to_partition", 0)
     with bjt.open(write("g.uai", networks.grid_text(8, [1, 2, 3, 4]))) as net:

@@ -40,7 +40,7 @@ class Connections(Generic[_T]):
 
         `rows` is the size of the largest work that is then running, which decides DuckDB's threads.
         """
-        with self._engine.working_on(math.inf if rows > _ROWS_FOR_ONE_THREAD else 0):
+        with self._engine.threads_for(math.inf if rows > _ROWS_FOR_ONE_THREAD else 0):
             self._engine.apply_threads()
         connection = self._idle.pop() if self._idle else self._engine.sibling()
         connection.own_catalog = self._engine.own_catalog

@@ -12,11 +12,17 @@ from sqlglot.errors import SqlglotError
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
-from bjt_sql.engines.destinations import Destinations, Opaque, Place, select_all, shown
+from bjt_sql.engines.destinations import (
+    Destinations,
+    OpaqueQuery,
+    QualifiedName,
+    dotted_name,
+    select_all,
+)
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.duckdb.engine import DuckDB
 from bjt_sql.engines.threads import lock_for
-from bjt_sql.errors import BjtError, EngineError, InputError, listing
+from bjt_sql.errors import BjtError, EngineError, InputError, some_names
 from bjt_sql.user_sql import ascii_lower, named_tables
 
 _RETRY_SECONDS = 60
@@ -31,13 +37,13 @@ class DuckDBDestinations(Destinations[DuckDB]):
 
         If the engine was opened from a file, that is the only one, since the others would not last.
         """
-        databases = self.engine.listing("databases", "database_name", "readonly")
+        databases = self.engine.system_rows("databases", "database_name", "readonly")
         lasting = (
             row for row in databases if not self.engine.file or row[0] == self.engine.catalog
         )
         return {ascii_lower(row[0]): row for row in lasting if row[0] != "system"}
 
-    def search_path(self) -> list[Place]:
+    def search_path(self) -> list[QualifiedName]:
         if self.engine.file:  # A store is not made current, or its macros would hide functions.
             return [("temp", "main"), (self.engine.catalog, "main")]
         calls = [sql.call("CURRENT_DATABASE"), sql.call("CURRENT_SCHEMA")]
@@ -47,7 +53,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
         path = [tuple(parts) if len(parts) > 1 else (catalog, *parts) for parts in named if parts]
         return [("temp", "main"), *(path or [(catalog, schema)]), (catalog, "main")]
 
-    def schema(self, qualifier: Sequence[str]) -> Place:
+    def schema(self, qualifier: Sequence[str]) -> QualifiedName:
         _, current, *_ = path = self.search_path()
         if not qualifier:
             return current
@@ -62,41 +68,41 @@ class DuckDBDestinations(Destinations[DuckDB]):
         if catalog and catalog[0] != schema[0]:
             raise InputError(f"{first!r} is both a catalog and a schema; give the name in full")
         if rest and not self.has_schema(schema):
-            known = listing([row[0] for row in self._catalogs().values()])
+            known = some_names([row[0] for row in self._catalogs().values()])
             raise InputError(f"there is no catalog {first!r}; choose from {known}")
         return *schema, *rest
 
-    def _schema_oid(self, schema: Place) -> int | None:
+    def _schema_oid(self, schema: QualifiedName) -> int | None:
         """Return the oid of a schema, or None if it does not exist."""
         oids = (
             oid for oid, name in self.engine.schemas().items() if self.key(name) == self.key(schema)
         )
         return next(oids, None)
 
-    def has_schema(self, schema: Place) -> bool:
+    def has_schema(self, schema: QualifiedName) -> bool:
         return self._schema_oid(schema) is not None
 
     def _catalog_rows(
-        self, target: Place, what: str, name_column: str, *columns: str
+        self, target: QualifiedName, what: str, name_column: str, *columns: str
     ) -> list[tuple[Any, ...]]:
         """Return the rows about the target in `duckdb_<what>()`, as (`name_column`, *`columns`).
 
         They are the rows of the target's schema whose `name_column` holds the target's name.
         """
         in_schema = sql.equal(sql.column("schema_oid"), sql.literal(self._schema_oid(target[:-1])))
-        rows = self.engine.listing(what, name_column, *columns, where=[in_schema])
+        rows = self.engine.system_rows(what, name_column, *columns, where=[in_schema])
         return [row for row in rows if row[0] and self.key(row[:1]) == self.key(target[-1:])]
 
-    def object_type(self, target: Place) -> str | None:
+    def object_type(self, target: QualifiedName) -> str | None:
         if self._catalog_rows(target, "tables", "table_name"):
             return "table"
         return "a view" if self._catalog_rows(target, "views", "view_name") else None
 
-    def read_by(self, query: exp.Query, targets: Collection[Place]) -> list[Place]:
+    def read_by(self, query: exp.Query, targets: Collection[QualifiedName]) -> list[QualifiedName]:
         read = set()
         for operator, table in self.engine.scans(query):
             if table is None:
-                raise Opaque(operator)
+                raise OpaqueQuery(operator)
             read.add(self.key(tuple(table)))
         # A table of another system comes without its catalog.
         return [
@@ -105,7 +111,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
             if any(self.key(target)[-len(name) :] == name for name in read)
         ]
 
-    def dependents(self, target: Place) -> list[str]:
+    def dependents(self, target: QualifiedName) -> list[str]:
         def named(what: str, column: str) -> list[str]:
             """Return one column of the rows about the target in `duckdb_<what>()`."""
             return [row[1] for row in self._catalog_rows(target, what, "table_name", column)]
@@ -123,24 +129,26 @@ class DuckDBDestinations(Destinations[DuckDB]):
         if any(" USING COMPRESSION " in text for text in named("tables", "sql")):
             dependents.append("its storage settings")
         for view, _ in self._views_mentioning(target):
-            with suppress(BjtError, Opaque):  # A view that is broken already cannot break.
+            with suppress(BjtError, OpaqueQuery):  # A view that is broken already cannot break.
                 if self.read_by(select_all(view), [target]):
                     dependents.append(f"view {view[-1]}")
         return dependents
 
-    def _views_mentioning(self, target: Place) -> list[tuple[Place, str]]:
+    def _views_mentioning(self, target: QualifiedName) -> list[tuple[QualifiedName, str]]:
         """Return the qualified name and SQL of each user's view that mentions the target's name."""
         word = ascii_lower(target[-1]).replace('"', '""')
         schemas = self.engine.schemas()
         not_internal = [sql.negate(sql.column("internal"))]
-        views = self.engine.listing("views", "schema_oid", "view_name", "sql", where=not_internal)
+        views = self.engine.system_rows(
+            "views", "schema_oid", "view_name", "sql", where=not_internal
+        )
         return [
             ((*schemas[oid], name), text)
             for oid, name, text in views
             if word in ascii_lower(text or "")
         ]
 
-    def _misled_views(self, target: Place) -> Iterator[Place]:
+    def _misled_views(self, target: QualifiedName) -> Iterator[QualifiedName]:
         """Yield the working views that would read the new target in place of its namesake.
 
         A view looks its names up anew each time, in its own schema first.
@@ -157,26 +165,26 @@ class DuckDBDestinations(Destinations[DuckDB]):
                     if is_near or self.is_found_first(target):
                         yield view
 
-    def check_writable(self, target: Place, *, refill: bool) -> None:
+    def check_writable(self, target: QualifiedName, *, refill: bool) -> None:
         if self._catalogs()[ascii_lower(target[0])][1]:
             raise InputError("the database is read-only; open it for writing")
         is_internal = ascii_lower(target[1]) in ("information_schema", "pg_catalog")
         if is_internal or (target[0] == "temp" and not self.has_schema(target[:-1])):
             raise InputError(
-                f"{shown(target)}: DuckDB allows no table there; choose another schema"
+                f"{dotted_name(target)}: DuckDB allows no table there; choose another schema"
             )
         if not self.object_type(target) and (view := next(self._misled_views(target), None)):
             raise InputError(
-                f"{shown(target)}: the view {shown(view)} would read it in place of its namesake; "
-                "choose another name for --into"
+                f"{dotted_name(target)}: the view {dotted_name(view)} would read it in place of "
+                "its namesake; choose another name for --into"
             )
         for _, table in self._catalog_rows(target, "constraints", "referenced_table", "table_name"):
             raise InputError(
-                f"{shown(target)}: emptying it would affect the foreign key of {table}; "
+                f"{dotted_name(target)}: emptying it would affect the foreign key of {table}; "
                 "choose another table"
             )
 
-    def replace(self, queries: Mapping[Place, exp.Query]) -> None:
+    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> None:
         owns_transaction = not self.engine.aborts_on_error()
         deadline = time.monotonic() + _RETRY_SECONDS
         while True:
@@ -186,7 +194,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
                 with lock_for(DuckDBDestinations), transaction:
                     # All are checked first, since the caller's transaction has no savepoints.
                     refills = {
-                        target: self.keeps(target, query) for target, query in queries.items()
+                        target: self.check_query(target, query) for target, query in queries.items()
                     }
                     for target, query in queries.items():
                         self._write_table(target, query.copy(), refill=refills[target])
@@ -215,7 +223,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
                 self.engine.run(exp.Rollback())
             raise
 
-    def _write_table(self, target: Place, query: exp.Query, *, refill: bool) -> None:
+    def _write_table(self, target: QualifiedName, query: exp.Query, *, refill: bool) -> None:
         """Write a query's rows to the target: by DELETE and INSERT if `refill`, else by CREATE."""
         table = sql.table(*target)
         if refill:

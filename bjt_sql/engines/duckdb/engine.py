@@ -173,7 +173,7 @@ class DuckDB(Inspector):
     def schemas(self) -> dict[int, tuple[str, ...]]:
         """Return each schema's qualified name by its oid: (catalog, outer schemas, name)."""
         names = "oid", "database_name", "schema_name", "parent_schema_oid"
-        rows = {number: rest for number, *rest in self.listing("schemas", *names)}
+        rows = {number: rest for number, *rest in self.system_rows("schemas", *names)}
 
         def path(number: int) -> tuple[str, ...]:
             catalog, name, parent = rows[number]
@@ -183,7 +183,7 @@ class DuckDB(Inspector):
 
     def catalog_of(self, path: Path) -> str | None:
         with self.sibling() as other:  # The caller may be in the middle of a result.
-            for name, file in other.listing("databases", "database_name", "path"):
+            for name, file in other.system_rows("databases", "database_name", "path"):
                 with suppress(OSError):
                     if file and path.samefile(file):
                         return str(name)
@@ -215,7 +215,7 @@ class DuckDB(Inspector):
             sql.equal(sql.column("database_name"), sql.literal(self.catalog)),
             sql.column("is_generated"),
         ]
-        return set(self.listing("columns", "schema_name", "table_name", where=where))
+        return set(self.system_rows("columns", "schema_name", "table_name", where=where))
 
     def create(self, query: exp.Query) -> TempTable:
         self._check_binds(query)
@@ -250,7 +250,7 @@ class DuckDB(Inspector):
 
     def drop(self, table: TempTable) -> None:
         catalog = table.catalog if isinstance(table, _SharedTable) else unquoted("temp")
-        with self.working_on(0 if self._has_one_thread else math.inf):
+        with self.threads_for(0 if self._has_one_thread else math.inf):
             self.run(sql.drop_table(sql.table(catalog, unquoted("main"), table.name)))
 
     @contextmanager
@@ -267,7 +267,7 @@ class DuckDB(Inspector):
                 self.connection.unregister(name)
 
     @contextmanager
-    def numbers(self, columns: Mapping[str, Sequence[int | None]]) -> Iterator[Expr]:
+    def integer_table(self, columns: Mapping[str, Sequence[int | None]]) -> Iterator[Expr]:
         """Yield a table or subquery with these columns of BIGINT, for statements in the block."""
         if len(next(iter(columns.values()))) > _MOST_LISTED_ROWS:
             arrays = {name: pa.array(values, pa.int64()) for name, values in columns.items()}
@@ -296,15 +296,15 @@ class DuckDB(Inspector):
 
     @contextmanager
     def on_few_rows(self, when: bool = True) -> Iterator[None]:
-        with self.working_on(0 if when else math.inf), self.as_written(when):
+        with self.threads_for(0 if when else math.inf), self.as_written(when):
             yield
 
-    def label(self, value: object) -> str:
+    def castable_text(self, value: object) -> str:
         if isinstance(value, bytes):
             return "".join(f"\\x{byte:02X}" for byte in value)
         if isinstance(value, dt.timedelta):
             return interval_text(value)
-        return super().label(value)
+        return super().castable_text(value)
 
     def least_distinct(self, number: Expr, rows: float) -> Expr:
         """Return an aggregate that counts the distinct low bits of an integer, by a bitmap.
@@ -320,7 +320,7 @@ class DuckDB(Inspector):
         """Return the database's memory limit in bytes, or a huge number if it has none."""
         return _parse_bytes(self._setting("memory_limit")) or float(1 << 50)
 
-    def room(self) -> float:
+    def space_for_tables(self) -> float:
         if not (setting := self._setting("temp_directory")):
             return self.memory_bytes()
         folder = next(p for p in (Path(setting).absolute() / "_").parents if p.exists())

@@ -112,7 +112,7 @@ def _detach(attachment: _Attachment, path: Path) -> None:
     """Close an attachment. A file that it created is removed if no table was left there."""
     with attachment.root as root, suppress(BjtError):
         here = sql.equal(sql.column("database_name"), sql.literal(root.catalog))
-        if attachment.is_new and not root.listing("tables", "table_name", where=[here]):
+        if attachment.is_new and not root.system_rows("tables", "table_name", where=[here]):
             path.unlink(missing_ok=True)  # It is still locked, so no other job has filled it.
 
 

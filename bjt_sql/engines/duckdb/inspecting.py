@@ -55,7 +55,9 @@ class Inspector(Session):
         self._cached_settings: list[str] | None = None
         """The values of the settings that `unusual_comparisons` reads, once in each call."""
 
-    def listing(self, what: str, *names: str, where: Iterable[Expr] = ()) -> list[tuple[Any, ...]]:
+    def system_rows(
+        self, what: str, *names: str, where: Iterable[Expr] = ()
+    ) -> list[tuple[Any, ...]]:
         """Return the columns `names` of `duckdb_<what>()`, such as duckdb_tables() for "tables"."""
         source = exp.Table(this=sql.call(f"DUCKDB_{what.upper()}"))
         return self.run(sql.select(list(map(sql.column, names)), source, where=where))
@@ -116,14 +118,14 @@ class Inspector(Session):
     def cannot_fail(self, query: exp.Query) -> bool:
         try:
             plan = self._serialized_plan(query, optimize=True)
-            return self._is_bare_scan(query) if plan is None else plans.is_total(plan)
+            return self._is_bare_scan(query) if plan is None else plans.never_fails(plan)
         except Rejected:
             return False
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         wanted = sql.is_in(sql.call("UPPER", sql.column("function_name")), names)
         columns = "function_name", "function_type", "stability", "internal", "macro_definition"
-        overloads = self.listing("functions", *columns, where=[wanted])
+        overloads = self.system_rows("functions", *columns, where=[wanted])
         unusual = {name: "set-returning" for name in names if name in SET_RETURNING_FUNCTIONS}
         for spelling, function_type, stability, internal, definition in overloads:
             function = spelling.upper()
@@ -228,7 +230,9 @@ class Inspector(Session):
 
     def macros(self, name: str, function_type: str) -> list[str]:
         named = sql.is_in(sql.call("UPPER", sql.column("function_name")), [name])
-        overloads = self.listing("functions", "function_type", "macro_definition", where=[named])
+        overloads = self.system_rows(
+            "functions", "function_type", "macro_definition", where=[named]
+        )
         return [definition for its_type, definition in overloads if its_type == function_type]
 
     def scanned_rows(self, estimate: PlanEstimate) -> float:

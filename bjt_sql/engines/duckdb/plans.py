@@ -135,15 +135,15 @@ def is_bare_scan(plan: Any) -> bool:
     return bool(is_scan) and not node["extra_info"].get("Filters")
 
 
-def is_total(part: Any) -> bool:
+def never_fails(part: Any) -> bool:
     """Whether no call in part of a serialized plan can fail, whatever its arguments."""
     if isinstance(part, list):
-        return all(map(is_total, part))
+        return all(map(never_fails, part))
     if not isinstance(part, dict):
         return True
     if part.get("expression_class") in _CALL_CLASSES and not _is_total_call(part):
         return False
-    return all(map(is_total, part.values()))
+    return all(map(never_fails, part.values()))
 
 
 def _is_total_call(call: dict[str, Any]) -> bool:

@@ -49,7 +49,9 @@ class PrivateDuckDB(DuckDB):
     def in_memory(cls, limits: Limits) -> Self:
         engine = super().in_memory(limits)
         others = [
-            name for (name,) in engine.listing("optimizers", "name") if name not in _KEPT_OPTIMIZERS
+            name
+            for (name,) in engine.system_rows("optimizers", "name")
+            if name not in _KEPT_OPTIMIZERS
         ]
         engine.run(sql.setting("disabled_optimizers", ",".join(others)))
         engine._budget = engine.memory_bytes() / 3

@@ -210,7 +210,7 @@ class Session(QueryEngine):
         return all(isinstance(value, _NO_TABLES) or callable(value) for value in values)
 
     @contextmanager
-    def seeing(self, frame: FrameType) -> Iterator[None]:
+    def with_variables(self, frame: FrameType) -> Iterator[None]:
         earlier, self._variables = self._variables, (frame.f_globals, dict(frame.f_locals))
         try:
             if self._release is not None:
@@ -270,7 +270,7 @@ class Session(QueryEngine):
         return self._settings([name])[0]
 
     @contextmanager
-    def working_on(self, rows: float) -> Iterator[None]:
+    def threads_for(self, rows: float) -> Iterator[None]:
         """Within the block, use one thread if statements touch few `rows` at a time, and else all.
 
         With few rows, waking other threads takes longer than the work. The setting is the whole
@@ -283,7 +283,7 @@ class Session(QueryEngine):
             self._wants_one_thread = earlier
 
     def apply_threads(self) -> None:
-        """Set the number of threads that `Session.working_on` asked for, if it has changed."""
+        """Set the number of threads that `Session.threads_for` asked for, if it has changed."""
         if self.own_threads is not None and self._has_one_thread != self._wants_one_thread:
             self._has_one_thread = self._wants_one_thread
             self.run(sql.setting("threads", 1 if self._wants_one_thread else self.own_threads))
@@ -415,9 +415,9 @@ class Session(QueryEngine):
         self.use_standard_arrow()
         return self.read_relation(query, arrow_table_of)
 
-    def row(self, query: str) -> Sequence[Any]:
+    def only_row(self, query: str) -> Sequence[Any]:
         if self.aborts_on_error():
-            return super().row(query)
+            return super().only_row(query)
         return self.ask(query, getattr(query, "parameters", None))[0]
 
     def fetch_frame(self, query: str) -> FrameResult:

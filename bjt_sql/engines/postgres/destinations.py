@@ -7,7 +7,13 @@ from typing import Any
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.destinations import Columns, Destinations, Opaque, Place, shown
+from bjt_sql.engines.destinations import (
+    Columns,
+    Destinations,
+    OpaqueQuery,
+    QualifiedName,
+    dotted_name,
+)
 from bjt_sql.engines.postgres.engine import Postgres
 from bjt_sql.engines.postgres.session import Clash
 from bjt_sql.engines.postgres.sources import sources_of
@@ -121,10 +127,10 @@ class PostgresDestinations(Destinations[Postgres]):
         """Return the rows of a query of the catalog as text, with a literal for each {name}."""
         return self.engine.session.ask(template, **values)
 
-    def key(self, name: Place) -> Place:
+    def key(self, name: QualifiedName) -> QualifiedName:
         return name
 
-    def schema(self, qualifier: Sequence[str]) -> Place:
+    def schema(self, qualifier: Sequence[str]) -> QualifiedName:
         ((database, current, temporary),) = self._ask(_CURRENT_SCHEMAS)
         *catalog, schema = qualifier or [current]
         if catalog not in ([], [database]):
@@ -137,13 +143,13 @@ class PostgresDestinations(Destinations[Postgres]):
         self.engine.check_name(schema)
         return database, temporary if schema == "pg_temp" and temporary else schema
 
-    def has_schema(self, schema: Place) -> bool:
+    def has_schema(self, schema: QualifiedName) -> bool:
         return schema[-1] == "pg_temp" or bool(self._ask(_MAY_CREATE, schema=schema[-1]))
 
-    def search_path(self) -> list[Place]:
+    def search_path(self) -> list[QualifiedName]:
         return self._ask(_SEARCH_PATH)
 
-    def _ask_about(self, target: Place, template: str) -> list[tuple[Any, ...]]:
+    def _ask_about(self, target: QualifiedName, template: str) -> list[tuple[Any, ...]]:
         """Run a query of the catalog in which {table} is the target's oid. Return its rows as text.
 
         The table is looked up by name in the same statement, since another job may be replacing it.
@@ -152,12 +158,12 @@ class PostgresDestinations(Destinations[Postgres]):
             template.replace("{table}", _TABLE_OID), schema=target[-2], name=target[-1]
         )
 
-    def object_type(self, target: Place) -> str | None:
+    def object_type(self, target: QualifiedName) -> str | None:
         self.engine.check_name(target[-1])
         kinds = (_KINDS.get(kind, "no table") for (kind,) in self._ask_about(target, _KIND))
         return next(kinds, None)
 
-    def read_by(self, query: exp.Query, targets: Collection[Place]) -> list[Place]:
+    def read_by(self, query: exp.Query, targets: Collection[QualifiedName]) -> list[QualifiedName]:
         sources = sources_of(self.engine, query)
         oids = {source.oid for source in sources}
         read = [
@@ -169,10 +175,10 @@ class PostgresDestinations(Destinations[Postgres]):
         if re.search(r"(?i)\bdblink\s*\(", self.engine.render(query)):
             remote = ["dblink"]
         if remote and not read:
-            raise Opaque(f"{remote[0]}, over another connection")
+            raise OpaqueQuery(f"{remote[0]}, over another connection")
         return read
 
-    def columns(self, source: exp.Query | Place) -> Columns:
+    def columns(self, source: exp.Query | QualifiedName) -> Columns:
         if isinstance(source, tuple):
             rows = self._ask_about(source, _COLUMNS)
             types = [(name, int(oid), int(modifier)) for name, oid, modifier in rows]
@@ -190,12 +196,12 @@ class PostgresDestinations(Destinations[Postgres]):
                 columns[name] = sql.cast(columns[name], native)
         return sql.select(columns, rows)
 
-    def dependents(self, target: Place) -> list[str]:
+    def dependents(self, target: QualifiedName) -> list[str]:
         return [what for (what,) in self._ask_about(target, _DEPENDENTS)]
 
-    def check_writable(self, target: Place, *, refill: bool) -> None:
+    def check_writable(self, target: QualifiedName, *, refill: bool) -> None:
         def refuse(fault: str, remedy: str = "ask for it, or choose another place") -> InputError:
-            return InputError(f"{shown(target)}: {fault}; {remedy}")
+            return InputError(f"{dotted_name(target)}: {fault}; {remedy}")
 
         if self.engine.session.state.settings["transaction_read_only"] == "on":
             raise refuse("the connection is read-only", "use one that can write, or -o FILE")
@@ -214,7 +220,7 @@ class PostgresDestinations(Destinations[Postgres]):
             if may_create[0][0] != "t":
                 raise refuse("this role lacks the right to CREATE it")
 
-    def replace(self, queries: Mapping[Place, exp.Query]) -> None:
+    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> None:
         for remaining in reversed(range(_TRIES)):
             try:
                 with self.engine.session.configured_transaction(read_committed=True):
@@ -228,7 +234,7 @@ class PostgresDestinations(Destinations[Postgres]):
                         "transaction began, so run this in a new one"
                     ) from error
 
-    def _write_table(self, target: Place, query: exp.Query) -> None:
+    def _write_table(self, target: QualifiedName, query: exp.Query) -> None:
         """Check the target, and create, refill or recreate it with a query's rows.
 
         This must run within a transaction. It raises Clash if another job got in the way.
@@ -243,7 +249,7 @@ class PostgresDestinations(Destinations[Postgres]):
             return
         # The lock comes first, or another job might change the columns after they are compared.
         engine.session.execute(f"LOCK TABLE {engine.render(table)}")
-        if not self.keeps(target, query):
+        if not self.check_query(target, query):
             engine.run(sql.drop_table(table.copy()))
             engine.run(sql.create_table(table, query.copy()))
             return
@@ -256,10 +262,10 @@ class PostgresDestinations(Destinations[Postgres]):
             seen = "WHERE ctid IS NOT NULL" if has_policies == "t" else ""
             deleted = engine.session.execute(f"DELETE FROM {name} {seen}").command_tuples
             if not deleted and self._ask_about(target, _MAY_HAVE_UNSEEN_ROWS) == [("t",)]:
-                raise Clash(f"{shown(target)} holds rows that this transaction cannot see")
+                raise Clash(f"{dotted_name(target)} holds rows that this transaction cannot see")
             if has_policies == "t" and engine.run(sql.select([sql.literal(1)], table, limit=1)):
                 raise InputError(
-                    f"{shown(target)}: its row security shows this role rows that it may not "
+                    f"{dotted_name(target)}: its row security shows this role rows that it may not "
                     "delete, which would stay beside the new ones; choose another table"
                 )
         columns = ", ".join(engine.render(sql.identifier(f.name)) for f in engine.fields(query))

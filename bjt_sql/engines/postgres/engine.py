@@ -219,8 +219,8 @@ class Postgres(QueryEngine):
     def merges_unlike_values(self, sql_type: str) -> bool:
         return sql_type == values.NUMERIC or super().merges_unlike_values(sql_type)
 
-    def label(self, value: object) -> str:
-        return value_text(value) if isinstance(value, bytes) else super().label(value)
+    def castable_text(self, value: object) -> str:
+        return value_text(value) if isinstance(value, bytes) else super().castable_text(value)
 
     def keeps_tables(self) -> bool:
         return self.session.state.can_create_temp_tables

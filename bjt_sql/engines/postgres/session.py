@@ -301,7 +301,8 @@ class Session:
             except (UnicodeError, pa.ArrowInvalid) as error:
                 raise InputError(
                     f"PostgreSQL: the database declares no encoding, and its text is not {codec}; "
-                    "set client_encoding to what it is, as in postgresql://...?client_encoding=LATIN1"
+                    "set client_encoding to what it is, as in "
+                    "postgresql://...?client_encoding=LATIN1"
                 ) from error
             fields.append(text_field(name, result.ftype(position), result.fmod(position)))
         return pa.table(columns, schema=pa.schema(fields))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.destinations import Opaque
+from bjt_sql.engines.destinations import OpaqueQuery
 from bjt_sql.engines.dialects import array_text
 from bjt_sql.engines.postgres.engine import Postgres
 from bjt_sql.engines.postgres.session import Session
@@ -138,14 +138,14 @@ def _with_dependencies(engine: Postgres, names: Sequence[str]) -> list[Source]:
 def _scanned_in_a_run(engine: Postgres, query: exp.Query) -> list[str]:
     """Run a query, roll it back, and return the names of the tables that it scanned or locked.
 
-    The server counts the scans of each table, whatever function makes them. Raises `Opaque` if
+    The server counts the scans of each table, whatever function makes them. Raises `OpaqueQuery` if
     that counting is turned off.
     """
     session = engine.session
     text = f"EXPLAIN (ANALYZE, TIMING OFF) {engine.render(query)}"
     with session.configured_transaction(roll_back=True):
         if session.ask(_PREPARE_COUNTING)[0][0] != "on":
-            raise Opaque("a function, while track_counts is off")
+            raise OpaqueQuery("a function, while track_counts is off")
         before = set(session.ask(_SCANS))
         session.execute(text)
         return [name for name, *_ in set(session.ask(_SCANS)) - before]

@@ -12,7 +12,13 @@ from typing import Any
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.destinations import Destinations, Opaque, Place, select_all, shown
+from bjt_sql.engines.destinations import (
+    Destinations,
+    OpaqueQuery,
+    QualifiedName,
+    dotted_name,
+    select_all,
+)
 from bjt_sql.engines.spark.engine import Spark, translated
 from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, InputError, warn
@@ -37,18 +43,18 @@ class SparkDestinations(Destinations[Spark]):
         value: str | None = self.engine.session.conf.get(name, None)
         return value
 
-    def _quoted(self, target: Place) -> str:
+    def _quoted(self, target: QualifiedName) -> str:
         """Return a qualified name as Spark SQL."""
         return self.engine.render(sql.table(*target))
 
-    def key(self, name: Place) -> Place:
+    def key(self, name: QualifiedName) -> QualifiedName:
         """Return a name in lower case, unless its catalog is in memory and case-sensitive."""
         is_sensitive = (self._setting("spark.sql.caseSensitive") or "").lower() == "true"
         if is_sensitive and name[1:] and self._in_memory_catalog(name):
             return _SESSION_CATALOG, *name[1:]
         return super().key(name)
 
-    def schema(self, qualifier: Sequence[str]) -> Place:
+    def schema(self, qualifier: Sequence[str]) -> QualifiedName:
         current, *_ = self.search_path()
         if not qualifier:
             return current
@@ -59,19 +65,21 @@ class SparkDestinations(Destinations[Spark]):
             raise InputError(f"{first!r} is a catalog; name one of its schemas too")
         return (first, *rest) if rest else current
 
-    def has_schema(self, schema: Place) -> bool:
+    def has_schema(self, schema: QualifiedName) -> bool:
         with translated():
             return bool(self.engine.session.catalog.databaseExists(self._quoted(schema)))
 
-    def search_path(self) -> list[Place]:
+    def search_path(self) -> list[QualifiedName]:
         calls = [sql.call("CURRENT_CATALOG"), sql.call("CURRENT_SCHEMA")]
         return self.engine.run(sql.select(calls))
 
-    def object_type(self, target: Place) -> str | None:
-        if _in_session_catalog(target) and not re.fullmatch(r"\w+\.\w+\.\w+", shown(target), re.A):
+    def object_type(self, target: QualifiedName) -> str | None:
+        if _in_session_catalog(target) and not re.fullmatch(
+            r"\w+\.\w+\.\w+", dotted_name(target), re.A
+        ):
             raise InputError(
-                f"{shown(target)}: Spark's catalog takes SCHEMA.NAME, of letters, digits and _; "
-                "choose another name for --into"
+                f"{dotted_name(target)}: Spark's catalog takes SCHEMA.NAME, of letters, digits and "
+                "_; choose another name for --into"
             )
         catalog = self.engine.session.catalog
         with translated():
@@ -81,7 +89,7 @@ class SparkDestinations(Destinations[Spark]):
                 "a view" if catalog.getTable(self._quoted(target)).tableType == "VIEW" else "table"
             )
 
-    def _metadata(self, target: Place) -> Any:
+    def _metadata(self, target: QualifiedName) -> Any:
         """Return the JVM's CatalogTable for a table of the session catalog."""
         jvm = self.engine.session._jvm
         name = jvm.org.apache.spark.sql.catalyst.TableIdentifier(
@@ -89,7 +97,7 @@ class SparkDestinations(Destinations[Spark]):
         )
         return self.engine.session_catalog().getTableMetadata(name)
 
-    def folder(self, target: Place) -> str | None:
+    def folder(self, target: QualifiedName) -> str | None:
         if not _in_session_catalog(target):
             return None
         if (existing := self.object_type(target)) == "a view":
@@ -108,7 +116,7 @@ class SparkDestinations(Destinations[Spark]):
                 f"{self._setting('spark.sql.warehouse.dir')}/{schema}.db/{name}"
             )
 
-    def holds_rows(self, target: Place) -> bool:
+    def holds_rows(self, target: QualifiedName) -> bool:
         """Whether the target or its folder exists.
 
         A catalog in memory forgets its tables, but their folders stay.
@@ -116,7 +124,7 @@ class SparkDestinations(Destinations[Spark]):
         folder = self.folder(target)
         return super().holds_rows(target) or (folder is not None and self.engine.exists(folder))
 
-    def read_by(self, query: exp.Query, targets: Collection[Place]) -> list[Place]:
+    def read_by(self, query: exp.Query, targets: Collection[QualifiedName]) -> list[QualifiedName]:
         names, paths = set(), []
         with translated():
             for leaf in _leaves(self.engine.frame(query)._jdf.queryExecution().analyzed()):
@@ -136,7 +144,7 @@ class SparkDestinations(Destinations[Spark]):
             if self.key(target) in names or overlaps(self.folder(target))
         ]
 
-    def dependents(self, target: Place) -> list[str]:
+    def dependents(self, target: QualifiedName) -> list[str]:
         """Describe what dropping a table would lose or break.
 
         Views are looked for only in the table's schema and the current one.
@@ -156,7 +164,7 @@ class SparkDestinations(Destinations[Spark]):
             with suppress(BjtError), translated():
                 views = self.engine.frame(f"SHOW VIEWS IN {self._quoted(schema)}").collect()
                 for name in (name for _, name, is_temporary in views if not is_temporary):
-                    with suppress(BjtError, Opaque):
+                    with suppress(BjtError, OpaqueQuery):
                         if self.read_by(select_all((*schema, name)), [target]):
                             dependents.append(f"view {name}")
         return dependents
@@ -170,13 +178,13 @@ class SparkDestinations(Destinations[Spark]):
         is_set = any(not _AUTOMATIC_PROPERTY.fullmatch(key) for key in keys)
         return is_set or not is_usual or bool(metadata.bucketSpec().isDefined())
 
-    def check_writable(self, target: Place, *, refill: bool) -> None:
+    def check_writable(self, target: QualifiedName, *, refill: bool) -> None:
         folder = self.folder(target)
         is_stray = folder and not self.object_type(target) and self.engine.exists(folder)
         if is_stray and not self.engine.exists(f"{folder}/{_MARKER_FILE}"):
             raise InputError(
-                f"{shown(target)}: the folder {folder} is in its way, and bjt-sql did not write "
-                "it; remove it, or choose another name for --into"
+                f"{dotted_name(target)}: the folder {folder} is in its way, and bjt-sql did not "
+                "write it; remove it, or choose another name for --into"
             )
         mode = self._setting("spark.sql.sources.partitionOverwriteMode") or ""
         if refill and mode.lower() == "dynamic":
@@ -184,14 +192,16 @@ class SparkDestinations(Destinations[Spark]):
                 columns = self.engine.session.catalog.listColumns(self._quoted(target))
             if any(column.isPartition for column in columns):
                 raise InputError(
-                    f"{shown(target)}: old partitions would stay; set "
+                    f"{dotted_name(target)}: old partitions would stay; set "
                     "spark.sql.sources.partitionOverwriteMode to static"
                 )
 
-    def replace(self, queries: Mapping[Place, exp.Query]) -> None:
+    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> None:
         engine = self.engine
         with lock_for(SparkDestinations), ExitStack() as stack:
-            refilled = {target for target, query in queries.items() if self.keeps(target, query)}
+            refilled = {
+                target for target, query in queries.items() if self.check_query(target, query)
+            }
             for schema in {target[:-1] for target in queries}:
                 if not self.has_schema(schema):
                     engine.run(sql.create_schema(*schema))
@@ -213,7 +223,7 @@ class SparkDestinations(Destinations[Spark]):
         self._warn_if_in_memory(list(queries))
 
     @contextmanager
-    def _draft(self, target: Place, query: exp.Query) -> Iterator[Place]:
+    def _draft(self, target: QualifiedName, query: exp.Query) -> Iterator[QualifiedName]:
         """Write a query's rows to a new table beside the target, and yield that table's name.
 
         It is dropped at the end of the block, unless it has been renamed.
@@ -228,7 +238,7 @@ class SparkDestinations(Destinations[Spark]):
             with suppress(BjtError):
                 engine.run(sql.drop_table(sql.table(*draft)))
 
-    def _rename(self, draft: Place, target: Place) -> None:
+    def _rename(self, draft: QualifiedName, target: QualifiedName) -> None:
         """Drop the target, and any folder of ours in its way, and give the draft its name."""
         # sqlglot would drop the schema from the new name.
         statement = f"ALTER TABLE {self._quoted(draft)} RENAME TO {self._quoted(target[1:])}"
@@ -244,13 +254,13 @@ class SparkDestinations(Destinations[Spark]):
                 if not remaining or "ALREADY_EXISTS" not in str(error):
                     raise
 
-    def _in_memory_catalog(self, target: Place) -> bool:
+    def _in_memory_catalog(self, target: QualifiedName) -> bool:
         """Whether the target's catalog is in memory, and so ends with the process."""
         in_memory = self._setting("spark.sql.catalogImplementation") in (None, "in-memory")
         is_plain = not self._setting(f"spark.sql.catalog.{_SESSION_CATALOG}")
         return _in_session_catalog(target) and in_memory and is_plain
 
-    def _mark_folder(self, target: Place) -> None:
+    def _mark_folder(self, target: QualifiedName) -> None:
         """Mark a table's folder as ours, if it will outlast the catalog.
 
         A later run may then replace it.
@@ -258,13 +268,13 @@ class SparkDestinations(Destinations[Spark]):
         if self._in_memory_catalog(target):
             self.engine.touch(f"{self.folder(target)}/{_MARKER_FILE}")
 
-    def _warn_if_in_memory(self, targets: Sequence[Place]) -> None:
+    def _warn_if_in_memory(self, targets: Sequence[QualifiedName]) -> None:
         """Tell the user if the first of these tables will be forgotten when the process ends."""
         if targets and self._in_memory_catalog(targets[0]):
             message = (
                 f"Spark's catalog is in memory and will not outlast this process, though the rows "
-                f"of {shown(targets[0])} stay in {self.folder(targets[0])}; for a lasting table, "
-                "set spark.sql.catalogImplementation to hive, or name another catalog"
+                f"of {dotted_name(targets[0])} stay in {self.folder(targets[0])}; for a lasting "
+                "table, set spark.sql.catalogImplementation to hive, or name another catalog"
             )
             if self.engine.is_ours:
                 warn(message)
@@ -272,7 +282,7 @@ class SparkDestinations(Destinations[Spark]):
                 logging.getLogger("bjt_sql").warning(message)
 
 
-def _in_session_catalog(name: Place) -> bool:
+def _in_session_catalog(name: QualifiedName) -> bool:
     return name[0].lower() == _SESSION_CATALOG
 
 
@@ -290,10 +300,10 @@ def _leaves(plan: Any) -> Iterator[Any]:
         yield from _leaves(child)
 
 
-def _leaf_source(leaf: Any) -> tuple[Place, list[Any]]:
+def _leaf_source(leaf: Any) -> tuple[QualifiedName, list[Any]]:
     """Return (the table that a leaf of a plan reads or else (), the paths that it reads).
 
-    Raises `Opaque` for a leaf that may read a table without saying which.
+    Raises `OpaqueQuery` for a leaf that may read a table without saying which.
     """
     class_name = leaf.getClass().getSimpleName()
     if class_name == "LogicalRelation":
@@ -312,9 +322,9 @@ def _leaf_source(leaf: Any) -> tuple[Place, list[Any]]:
         return (), []
     if class_name in ("LocalRelation", "OneRowRelation", "Range", "CTERelationRef", "UnionLoopRef"):
         return (), []
-    raise Opaque("an RDD" if class_name == "LogicalRDD" else class_name)
+    raise OpaqueQuery("an RDD" if class_name == "LogicalRDD" else class_name)
 
 
-def _qualified_name(table: Any) -> Place:
+def _qualified_name(table: Any) -> QualifiedName:
     """Return the qualified name of a JVM CatalogTable."""
     return _SESSION_CATALOG, table.database(), table.identifier().table()

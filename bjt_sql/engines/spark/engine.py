@@ -282,9 +282,9 @@ class Spark(QueryEngine):
         return unusual
 
     def unusual_comparisons(self, queries: Collection[str] = ()) -> str | None:
-        return self.inexactness()
+        return self.why_sums_are_inexact()
 
-    def inexactness(self) -> str | None:
+    def why_sums_are_inexact(self) -> str | None:
         if str(self.session.conf.get("spark.sql.ansi.enabled")).lower() == "true":
             return None
         return "spark.sql.ansi.enabled is off, so an overflow would pass unnoticed"

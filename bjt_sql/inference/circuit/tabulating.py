@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.catalog.coded import VALUATION, Codebook, Coded, CodedSnapshot, code_columns
-from bjt_sql.catalog.snapshot import Measured
+from bjt_sql.catalog.coded import VALUATION, Codebook, CodedSnapshot, CodedValuation, code_columns
+from bjt_sql.catalog.snapshot import MeasuredValuation
 from bjt_sql.engines.base import TempTable, TempTables
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.backend import Evaluated, Evaluator
@@ -140,9 +140,9 @@ def tabulate_by_pattern(
 def _coded_findings(
     temp_tables: TempTables,
     problem: CaseProblem,
-    findings: Sequence[Measured],
+    findings: Sequence[MeasuredValuation],
     cell_of: Mapping[str, str],
-) -> dict[Measured, Coded]:
+) -> dict[MeasuredValuation, CodedValuation]:
     """Upload each finding as a valuation for its variable and that variable's cell in a case.
 
     The valuation is 1 where the cell is blank or names the state. `cell_of` names the extra
@@ -162,7 +162,7 @@ def _coded_findings(
     coded = {}
     for number, finding in enumerate(findings):
         statistics = dataclasses.replace(finding.statistics, rows=arrays[number].shape[1])
-        coded[finding] = Coded(
+        coded[finding] = CodedValuation(
             finding.name, (cell_of[finding.name], finding.name), statistics, -1 - number, table
         )
     return coded
@@ -232,7 +232,7 @@ def _filtered_by_case(
     problem: CaseProblem,
     steps: Sequence[Step],
     cases: Mapping[str, Integers],
-) -> dict[Step, Coded]:
+) -> dict[Step, CodedValuation]:
     """Return each step's valuation with a copy, for each case, of the rows that the case allows.
 
     The first code column of each new table holds the case's index, which the valuation's
@@ -249,14 +249,14 @@ def _filtered_by_case(
         code_of[BLANK] = BLANK
         wanted[name] = code_of[cases[column]]
 
-    by_table: dict[TempTable, dict[Step, Coded]] = {}
+    by_table: dict[TempTable, dict[Step, CodedValuation]] = {}
     for step in steps:
         valuation = conditioned.input(step)
-        assert isinstance(valuation, Coded)
+        assert isinstance(valuation, CodedValuation)
         by_table.setdefault(valuation.table, {})[step] = valuation
     filtered = {}
     for table, group in by_table.items():
-        with engine.working_on(table.rows * count / 10):
+        with engine.threads_for(table.rows * count / 10):
             filtered_table = _filtered_table(
                 engine, temp_tables, problem, list(group.values()), wanted, count
             )
@@ -264,7 +264,7 @@ def _filtered_by_case(
             statistics = dataclasses.replace(
                 valuation.statistics, rows=math.ceil(step.rows * count)
             )
-            filtered[step] = Coded(
+            filtered[step] = CodedValuation(
                 valuation.name, valuation.variables, statistics, valuation.id, filtered_table
             )
     return filtered
@@ -274,7 +274,7 @@ def _filtered_table(
     engine: DuckDB,
     temp_tables: TempTables,
     problem: CaseProblem,
-    valuations: Sequence[Coded],
+    valuations: Sequence[CodedValuation],
     wanted: Mapping[str, Integers],
     count: int,
 ) -> TempTable:

@@ -23,7 +23,7 @@ from bjt_sql.catalog.in_place import (
     compares_bytewise,
     measure_in_place,
 )
-from bjt_sql.catalog.snapshot import Measured
+from bjt_sql.catalog.snapshot import MeasuredValuation
 from bjt_sql.engines.base import Overflow, TempTable, TempTables
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.formats.contents import Export
@@ -74,7 +74,7 @@ class ColumnarBackend(Backend):
         """
         with (
             catalog.open_databases() as databases,
-            TempTables.on(catalog.home(databases, writing=writing)) as temp_tables,
+            TempTables.on(catalog.home_engine(databases, writing=writing)) as temp_tables,
         ):
             yield cls(catalog, databases, temp_tables, as_copied=as_copied)
 
@@ -88,7 +88,7 @@ class ColumnarBackend(Backend):
     def export(self) -> Export:
         return InPlaceExport(self.engine, self.databases.work.limits, self._snapshot, self.algebra)
 
-    def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
+    def table_rows(self, table: MeasuredValuation, keys: Sequence[str]) -> exp.Select:
         assert isinstance(table, InPlaceTable)
         rows = table.expression
         bytewise = compares_bytewise(self.engine, self.algebra)
@@ -242,7 +242,7 @@ class ColumnarPropagation(Propagation):
 
     def total(self) -> Total:
         final = self._statements.final(self.planned.schedule.total)
-        return self.conditioned.total(self.engine.first(final))
+        return self.conditioned.total(self.engine.first_row(final))
 
     def _target_and_step(self, index: int) -> tuple[Target, Step | None]:
         """Return the target at this index, and its marginal's step, or None if it needs none."""
@@ -256,15 +256,15 @@ class ColumnarPropagation(Propagation):
     def marginal(self, index: int) -> Listing:
         target, step = self._target_and_step(index)
         table = self._fetch(target, self._statements.marginal(target, step))
-        values = self.conditioned.algebra.checked(table.columns[-1])
+        values = self.conditioned.algebra.in_users_type(table.columns[-1])
         field = table.field(-1).with_type(values.type)
         table = table.set_column(table.num_columns - 1, field, values)
         return Fetched(table)
 
-    def measures(self, index: int) -> pa.Table | None:
+    def beliefs(self, index: int) -> pa.Table | None:
         target, step = self._target_and_step(index)
         sets = self.arithmetic.sets
-        return self._fetch(target, self._statements.measures(target, step)) if sets else None
+        return self._fetch(target, self._statements.beliefs(target, step)) if sets else None
 
     def query(self, index: int, columns: Mapping[str, str]) -> exp.Query:
         """Select the marginal at this index, in order, under the names and types of `columns`."""

@@ -82,7 +82,7 @@ class Script:
         final = self._statements.final(self._schedule.total)
         name = unquoted(final.named_selects[-1])  # Its logarithm, if it has one.
         summary = {name: exp.Max(this=sql.column(name)), _FOUND: sql.count()}
-        refusal = self._dialect.refusal("the evidence is impossible")
+        refusal = self._dialect.failure("the evidence is impossible")
         absent = refusal if self._statements.algebra.impossibility else 0
         total = sql.when(sql.less(0, sql.column(_FOUND)), sql.column(name), absent)
         source = sql.aliased(sql.select(summary, final), "total")

@@ -11,7 +11,7 @@ from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.algebra.belief import FOCAL, belief_and_plausibility
 from bjt_sql.algebra.combination import Operand
 from bjt_sql.catalog.in_place import TableExpression
-from bjt_sql.catalog.snapshot import Measured
+from bjt_sql.catalog.snapshot import MeasuredValuation
 from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.listing import listing_query, state_columns
 from bjt_sql.model import types
@@ -107,7 +107,7 @@ class Statements:
         return label if sql_type == types.TEXT else sql.cast(label, sql_type)
 
     def input_rows(
-        self, valuation: Measured, wanted: Domain, *, narrow: bool = False
+        self, valuation: MeasuredValuation, wanted: Domain, *, narrow: bool = False
     ) -> exp.Select:
         """Select the `wanted` variables and the value of a valuation's rows that fit the evidence.
 
@@ -171,7 +171,7 @@ class Statements:
         zero = self.algebra.shown(sql.literal(self.algebra.zero))
         return listing_query(rows, variables, {VALUE: zero}, self.arithmetic.sets, self._comparable)
 
-    def measures(self, target: Target, step: Step | None) -> exp.Select:
+    def beliefs(self, target: Target, step: Step | None) -> exp.Select:
         """Select the listing of a target's belief and plausibility from its step."""
         variables = [self.conditioned.variables[name] for name in target]
         rows = belief_and_plausibility(

@@ -11,9 +11,9 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
 from bjt_sql.catalog.catalog import Catalog
-from bjt_sql.catalog.coded import VALUATION, Coded, CodedSnapshot, code_columns
+from bjt_sql.catalog.coded import VALUATION, CodedSnapshot, CodedValuation, code_columns
 from bjt_sql.catalog.export import CodedExport
-from bjt_sql.catalog.snapshot import Measured
+from bjt_sql.catalog.snapshot import MeasuredValuation
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.formats.contents import Export
 from bjt_sql.inference.backend import Backend, Evaluated, Propagation, plan_for
@@ -25,7 +25,7 @@ from bjt_sql.inference.packed.keys import lay_out
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.unpacking import PackedPropagation, fetch_results, position_of_code
 from bjt_sql.model.variables import Variable
-from bjt_sql.planner.contraction import grafted, leaves_of, pairs_of
+from bjt_sql.planner.contraction import leaves_of, pairs_of, with_leaves
 from bjt_sql.planner.cost_models import packed_cost
 from bjt_sql.planner.planning import plan_of
 from bjt_sql.planner.search import PlannedTree, collector_paused
@@ -73,8 +73,8 @@ class PackedBackend(Backend):
         self._snapshot = self._catalog.snapshot()
         return self._snapshot
 
-    def cells(self, table: Measured, keys: Sequence[str]) -> exp.Select:
-        assert isinstance(table, Coded)
+    def table_rows(self, table: MeasuredValuation, keys: Sequence[str]) -> exp.Select:
+        assert isinstance(table, CodedValuation)
         codes = map(sql.column, code_columns(len(keys)))
         positions = map(partial(position_of_code, self._snapshot), table.variables, codes)
         return sql.select(
@@ -218,7 +218,7 @@ def _has_outgrown(earlier: _EarlierPlan, conditioned: Conditioned) -> bool:
 def _adapt_plan(earlier: _EarlierPlan, conditioned: Conditioned) -> PlannedTree:
     """Return a plan for the new query whose tree differs as little as possible from the earlier."""
     problem, before = conditioned.problem, earlier.planned
-    pairs = grafted(
+    pairs = with_leaves(
         pairs_of(before.problem, before.tree),
         earlier.leaves,
         _leaf_names(conditioned),

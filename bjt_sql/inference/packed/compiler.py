@@ -95,7 +95,7 @@ class PackedCompiler:
         if any(shifts.values()):
             wanted[_POWER] = list(powers.values())
             power = sql.column(_POWER)
-        with engine.numbers(wanted) as listed:
+        with engine.integer_table(wanted) as listed:
             yield sql.select(
                 {MESSAGE: sql.column(MESSAGE), **self._convert_stored(is_extended, power)},
                 sql.aliased(sql.union_all(parts), "sources"),

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from bjt_sql import sql
-from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
+from bjt_sql.catalog.coded import VALUATION, CodedValuation, code_columns
 from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned, Finding
@@ -52,7 +52,7 @@ def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Condi
             codes = conditioned.codebooks[table.name].codes
             possible[table.name] &= {codes[label] for label, _ in table.weights}
         elif table.statistics.rows < math.prod(map(sizes.__getitem__, table.variables)):
-            assert isinstance(table, Coded)
+            assert isinstance(table, CodedValuation)
             if table.variables:
                 sparse.append(table)
 
@@ -93,13 +93,13 @@ def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Condi
 
 
 def _count_codes(
-    engine: DuckDB, conditioned: Conditioned, valuations: Sequence[Coded]
-) -> Iterator[tuple[Coded, str, dict[int, int]]]:
+    engine: DuckDB, conditioned: Conditioned, valuations: Sequence[CodedValuation]
+) -> Iterator[tuple[CodedValuation, str, dict[int, int]]]:
     """Yield (valuation, variable, counts) for each variable of each valuation.
 
     `counts` maps a code to the number of the valuation's possible rows that have it.
     """
-    tables: dict[TempTable, list[Coded]] = defaultdict(list)
+    tables: dict[TempTable, list[CodedValuation]] = defaultdict(list)
     for valuation in valuations:
         tables[valuation.table].append(valuation)
     for together in tables.values():

@@ -8,8 +8,8 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.arithmetic import VALUE
-from bjt_sql.catalog.coded import VALUATION, Coded, code_columns
-from bjt_sql.catalog.snapshot import Measured
+from bjt_sql.catalog.coded import VALUATION, CodedValuation, code_columns
+from bjt_sql.catalog.snapshot import MeasuredValuation
 from bjt_sql.engines.base import TempTable, arrow_table
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.inference.conditioning import Conditioned, Finding
@@ -22,7 +22,9 @@ _CELLS, _PARAMETERS, _NUMBER, _POSSIBLE = map(unquoted, ["cells", "how", "number
 MOST_SCANNED_ROWS = 200_000
 
 
-def input_layout(conditioned: Conditioned, layout: KeyLayout, valuation: Measured) -> list[object]:
+def input_layout(
+    conditioned: Conditioned, layout: KeyLayout, valuation: MeasuredValuation
+) -> list[object]:
     """Return all that decides how a valuation's rows are filtered and packed, for its digest.
 
     Each variable gives its one code if it is fixed. Otherwise it gives its offset in the key, and
@@ -35,7 +37,7 @@ def input_layout(conditioned: Conditioned, layout: KeyLayout, valuation: Measure
     ]
 
 
-def _variable_at(valuation: Coded, position: int) -> str | None:
+def _variable_at(valuation: CodedValuation, position: int) -> str | None:
     """Return the valuation's variable at this position, or None if it has fewer variables."""
     return valuation.variables[position] if position < len(valuation.variables) else None
 
@@ -44,7 +46,7 @@ def _variable_at(valuation: Coded, position: int) -> str | None:
 def possible_rows(
     engine: DuckDB,
     conditioned: Conditioned,
-    valuations: Sequence[Coded],
+    valuations: Sequence[CodedValuation],
     extra_columns: Mapping[str, Sequence[int]],
 ) -> Iterator[exp.Select]:
     """Yield a query for the valuations' rows that agree with the evidence and the possible states.
@@ -80,9 +82,9 @@ def possible_rows(
             where.append(sql.negate(sql.same(sql.call("GET_BIT", sql.column(_POSSIBLE), bit), 0)))
     table = valuations[0].table
     with (
-        engine.working_on(table.rows),
+        engine.threads_for(table.rows),
         engine.as_written(table.rows < MOST_SCANNED_ROWS),
-        engine.numbers(parameters) as registered,
+        engine.integer_table(parameters) as registered,
     ):
         on = [sql.equal(sql.column(VALUATION), sql.column(_NUMBER))]
         joins = [sql.join(sql.aliased(registered, _PARAMETERS), on)]
@@ -96,7 +98,7 @@ def pack_valuations(
     engine: DuckDB,
     conditioned: Conditioned,
     layout: KeyLayout,
-    valuations: Mapping[int, Coded],
+    valuations: Mapping[int, CodedValuation],
     *,
     alone: bool,
 ) -> TempTable:

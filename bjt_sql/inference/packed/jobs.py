@@ -158,9 +158,9 @@ class PackedJob:
         tables = {message.table for message in self.operands.values()}
         read = {message: shifts.get(step, 0) for step, message in self.operands.items()}
         with (
-            engine.working_on(self.work.size / len(rounds)),
+            engine.threads_for(self.work.size / len(rounds)),
             engine.as_written(sum(table.rows for table in tables) < MOST_SCANNED_ROWS),
-            engine.numbers(batch.step_columns()) as step_table,
+            engine.integer_table(batch.step_columns()) as step_table,
             compiler.read_many(engine, read) as pool,
         ):
             return engine.create_shared(batch.query(step_table, pool))
@@ -181,7 +181,7 @@ class PackedJob:
         )
         if attempt.is_measured or are_loose:
             query = self._measuring_query(table, EXPONENT if is_extended else VALUE)
-            with engine.working_on(table.rows / 10), engine.as_written():
+            with engine.threads_for(table.rows / 10), engine.as_written():
                 measured = engine.run(query)
             by_number = {number: figures for number, *figures in measured if figures[0]}
             for step, number in self.numbers.items():

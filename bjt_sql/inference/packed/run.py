@@ -4,7 +4,7 @@ import hashlib
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from bjt_sql.catalog.coded import Coded
+from bjt_sql.catalog.coded import CodedValuation
 from bjt_sql.engines.base import TempTable
 from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.duckdb.connections import Connections
@@ -73,7 +73,7 @@ class Run:
         digests = {}
         for step in self.schedule.inputs:
             valuation = self.conditioned.input(step)
-            contents = valuation.id if isinstance(valuation, Coded) else valuation
+            contents = valuation.id if isinstance(valuation, CodedValuation) else valuation
             text = repr(
                 (
                     self.layout.words,
@@ -170,7 +170,7 @@ class Run:
                 self._rows[step] = len(valuation.weights)
                 groups.setdefault(None, []).append(step)
             else:
-                assert isinstance(valuation, Coded)
+                assert isinstance(valuation, CodedValuation)
                 size = self.conditioned.problem.configurations(step.domain)
                 self._rows[step] = min(valuation.statistics.rows, size)
                 is_large = self._rows[step] > SETTINGS.large_step_rows
@@ -184,10 +184,10 @@ class Run:
         numbers = {step: self._cache.new_number() for step in steps}
         inputs = {number: conditioned.input(step) for step, number in numbers.items()}
         if findings := {n: one for n, one in inputs.items() if isinstance(one, Finding)}:
-            with engine.working_on(0):
+            with engine.threads_for(0):
                 table = pack_findings(engine, conditioned, self.layout, findings)
         else:
-            coded = {n: one for n, one in inputs.items() if isinstance(one, Coded)}
+            coded = {n: one for n, one in inputs.items() if isinstance(one, CodedValuation)}
             table = pack_valuations(engine, conditioned, self.layout, coded, alone=alone)
         has_bounds = conditioned.algebra.needs_bounds
         messages = {}

@@ -65,7 +65,7 @@ def _best_keys(
     operands = {run.messages[operand]: 0 for step in batch for operand in step.operands}
     size = max(operand.rows for operand in operands)
     with (
-        engine.working_on(size),
+        engine.threads_for(size),
         engine.register(arrow_table(step_rows, dict.fromkeys(names, pa.int64()))) as registered,
         compiler.read_many(engine, operands) as pool,
     ):

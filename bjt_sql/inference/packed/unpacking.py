@@ -74,7 +74,7 @@ def fetch_results(engine: DuckDB, run: Run) -> list[Evaluated]:
     magnitudes = [message.magnitudes for message in messages]
     compiler = PackedCompiler(run.layout, plainest_arithmetic(run.conditioned.algebra, magnitudes))
     with (
-        engine.working_on(messages[0].table.rows if messages else 0),
+        engine.threads_for(messages[0].table.rows if messages else 0),
         compiler.read_many(engine, dict.fromkeys(messages, 0)) as query,
     ):
         table = engine.fetch(query)
@@ -119,7 +119,7 @@ class PackedPropagation(Propagation):
             self.conditioned.algebra, magnitudes, 0 if any(shifts.values()) else RANGE_BITS
         )
         with (
-            self.engine.working_on(sum(message.rows for message in messages)),
+            self.engine.threads_for(sum(message.rows for message in messages)),
             self.engine.as_written(),
             PackedCompiler(self._layout, arithmetic).read_many(self.engine, shifts) as rows,
         ):
@@ -233,7 +233,7 @@ class PackedListing(Listing):
             variable.typed([*variable.states, None]).take(column)
             for variable, column in zip(variables, positions, strict=True)
         ]
-        shown = self.results.conditioned.algebra.checked(pa.chunked_array([values]))
+        shown = self.results.conditioned.algebra.in_users_type(pa.chunked_array([values]))
         return pa.table([*columns, shown], names=[*(v.name for v in variables), "value"])
 
     def frame(self) -> "pd.DataFrame":

@@ -216,7 +216,7 @@ class _StepBuilder:
     def _step(self, message: JoinMessage) -> Step:
         """Return the step for one of the core's messages, whose operands have theirs already."""
         domain, joined = self._domain(message.variables), message.joined.rows
-        if isinstance(leaf := message.branch, Leaf):
+        if isinstance(leaf := message.node, Leaf):
             index = self._tables.index(leaf.table)
             whole = Step(self._problem.valuations[index].domain, joined, index)
             whole = self._inputs.setdefault(leaf.table, whole)

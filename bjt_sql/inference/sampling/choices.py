@@ -164,7 +164,7 @@ def _barren_table_choices(backend: Backend, conditioned: Conditioned) -> Iterato
                 if name != child:
                     groups *= snapshot.sizes[name]
         free = [key for name, key in keys.items() if name not in certain]
-        rows = backend.cells(table, [*keys.values()])
+        rows = backend.table_rows(table, [*keys.values()])
         yield _TableChoice(
             given=[key for key in free if key != keys[child]],
             new=[keys[child]],

@@ -102,11 +102,11 @@ class Sampler:
         return range(0, max(self._count, 1), self._batch_size)
 
     @contextmanager
-    def part(self, start: int) -> Iterator[Drawn]:
+    def batch(self, start: int) -> Iterator[Drawn]:
         """Make the batch of draws that begins at `start`. Its tables last until the block ends."""
         count = min(self._batch_size, self._count - start)
         homes: dict[str, TempTable] = {}
-        numbers = self._temp_tables.engine.language().counting(DRAW, start, start + count)
+        numbers = self._temp_tables.engine.language().integer_range(DRAW, start, start + count)
         with TempTables.on(self._temp_tables.engine) as temp_tables:
             # The numbers are stored, since threads cannot share the work of generating them.
             drawn = Drawn(count, temp_tables.create(numbers), homes)

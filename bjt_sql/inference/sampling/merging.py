@@ -44,7 +44,7 @@ class MergedChoice(Choice):
         return sql.select(keys | {VALUE: product}, joins[0].this, *joins[1:])
 
 
-def merged(choices: Sequence[Choice], sizes: Mapping[str, float]) -> Iterator[Choice]:
+def merge_small_choices(choices: Sequence[Choice], sizes: Mapping[str, float]) -> Iterator[Choice]:
     """Yield the choices with small ones merged, each still after those that it depends on.
 
     `sizes` has the number of states of each column. A merged choice grows greedily, by whichever

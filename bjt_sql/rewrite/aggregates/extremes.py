@@ -52,7 +52,7 @@ class Extremes:
         extremes = []
         for required, result in self._splitter.alternatives(argument):
             value = result if result is argument else terms.cast(result, sql_type)
-            for disjunct in self._splitter.cases(where + required):
+            for disjunct in self._splitter.disjuncts(where + required):
                 extremes.append(self._in_disjunct(name, value, disjunct))
         combine = "GREATEST" if _IS_LARGEST[name] else "LEAST"
         return sql.call(combine, *extremes) if len(extremes) > 1 else extremes[0]
@@ -95,16 +95,16 @@ class Extremes:
         """
         if len(term.tables) < 2:
             return None
-        if term.is_a(exp.Div, exp.Mul) and differences.is_positive(term["expression"]):
+        if term.is_a(exp.Div, exp.Mul) and differences.is_positive_literal(term["expression"]):
             return self._monotonic_operation(term["this"]) if self._is_number(term) else None
         if term.kind is exp.Cast:
             inner = term["this"]
             keeps_type = self._type_of(term) == self._type_of(inner)
             is_number = self._is_number(term) and self._is_number(inner)
             return self._monotonic_operation(inner) if keeps_type or is_number else None
-        if (span := differences.seconds_of(term)) and span.kind is exp.Sub:
+        if (span := differences.epoch_argument(term)) and span.kind is exp.Sub:
             return self._monotonic_operation(span)
-        if term.kind not in _RISES or not differences.are_apart(*term.sides):
+        if term.kind not in _RISES or not differences.read_different_tables(*term.sides):
             return None
         if term.is_a(*terms.ORDERINGS):
             return term if self._splitter.is_separate(term) else None

@@ -20,8 +20,8 @@ from bjt_sql.relational.terms import CannotRewrite, Term
 from bjt_sql.rewrite.aggregates.products import Measures, Product
 from bjt_sql.rewrite.aggregates.requests import Request, Requests
 from bjt_sql.rewrite.binding.selects import Select
-from bjt_sql.rewrite.comparisons.differences import interval_parts, without_scale
-from bjt_sql.rewrite.comparisons.splitting import Splitter, negated, null_with
+from bjt_sql.rewrite.comparisons.differences import interval_parts, split_off_divisors
+from bjt_sql.rewrite.comparisons.splitting import Splitter, negated, null_source
 from bjt_sql.rewrite.parsing import functions
 from bjt_sql.sql import Expr
 
@@ -70,7 +70,7 @@ class Sums:
         by_parts = self._engine.semantics.averages_intervals_by_parts
         if is_average and value_type == "INTERVAL" and by_parts:
             return self._interval_average(request, where, value)
-        value, divisors = without_scale(value, self._select.statement, is_summed=True)
+        value, divisors = split_off_divisors(value, self._select.statement, is_summed=True)
         if not (types.is_number(value_type) or value_type == "BOOLEAN"):
             raise CannotRewrite(f"{aggregate} is not of a type whose sums can be regrouped exactly")
         total, addends = self._sum(request, where, value)
@@ -88,7 +88,7 @@ class Sums:
         In a marginal of its own, such a comparison can be answered by a running sum.
         """
         splitter = self._splitter
-        moved = [t for t in where if splitter.is_separate(t) or len(splitter.cases([t])) > 1]
+        moved = [t for t in where if splitter.is_separate(t) or len(splitter.disjuncts([t])) > 1]
         request = replace(request, conditions=tuple(dict.fromkeys([*request.conditions, *moved])))
         return request, [term for term in where if term not in moved]
 
@@ -106,7 +106,7 @@ class Sums:
         for required, result in alternatives:
             products, present = self._measures.expanded(result) if result else ([], [])
             for sign, conditions in self._without_negations(where + required, result):
-                for disjunct in self._splitter.cases(conditions):
+                for disjunct in self._splitter.disjuncts(conditions):
                     marginal, rest = self.with_comparisons(request, disjunct)
                     addends.append(_Addend(sign, marginal, rest + present, products))
         return addends
@@ -182,7 +182,7 @@ class Sums:
         # DuckDB's is NULL unless the test is true or false in some row. Comparisons of the same
         # two operands are so wherever neither operand is NULL, which needs no pairs of rows.
         operands, *others = {
-            frozenset(map(null_with, part.sides)) if self._splitter.is_separate(part) else None
+            frozenset(map(null_source, part.sides)) if self._splitter.is_separate(part) else None
             for part in parts
         }
         required = sorted(operands, key=str) if operands and not others else [test]

@@ -22,7 +22,7 @@ from bjt_sql.rewrite.binding.scopes import (
     unbracketed,
     unlabelled,
 )
-from bjt_sql.rewrite.comparisons.recasting import all_separated, is_separate
+from bjt_sql.rewrite.comparisons.recasting import is_separate, separated_conjuncts
 from bjt_sql.rewrite.parsing import functions
 from bjt_sql.rewrite.parsing.statement import Columns, Statement, has_only, is_in_recursion
 from bjt_sql.sql import Expr
@@ -93,7 +93,7 @@ class FromClause:
 
     def _conditions(self, node: Expr | None, binder: Binder) -> list[Term]:
         """Bind a condition, if any, as conjuncts, with comparisons recast where possible."""
-        return all_separated(unlabelled(binder.bind(node)) if node else None, self._statement)
+        return separated_conjuncts(unlabelled(binder.bind(node)) if node else None, self._statement)
 
     def bind_joins(self, first: Expr, clauses: list[exp.Join]) -> tuple[Join, Scope]:
         """Bind a FROM clause from its first source and its JOINs, and return its join and scope."""

@@ -22,7 +22,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Overflow, Rejected, TempTables
 from bjt_sql.engines.query_engine import Parameters, PlanEstimate, QueryEngine, TimedOut, UserText
-from bjt_sql.errors import BjtError, InputError, TooLarge, within
+from bjt_sql.errors import BjtError, InputError, TooLarge, errors_at
 from bjt_sql.relational.terms import CannotRewrite
 from bjt_sql.rewrite.binding.scopes import stands_for_columns
 from bjt_sql.rewrite.choosing.rewriter import FAULTS, RewriteOptions, Rewriter, as_reason
@@ -69,7 +69,7 @@ class UserQuery:
         self.engine = engine
         self._once = once
         self.text = with_parameters(engine, text, parameters)
-        with within("the query", Rejected):
+        with errors_at("the query", Rejected):
             engine.check_only_reads(self.text)
             self._is_dynamic_pivot = engine.is_dynamic_pivot(self.text)
 
@@ -78,7 +78,7 @@ class UserQuery:
 
         `execute` is called again after a statement is stopped or fails. It must not return None.
         """
-        with within("the query", Rejected):
+        with errors_at("the query", Rejected):
             if self._is_dynamic_pivot and not self._once:
                 return execute(self.text)
             trial = _Trial(self.text, can_stop=not self._once and self._can_stop())
@@ -185,7 +185,7 @@ class UserQuery:
 
         Returns the finished Rewriter. Raises CannotRewrite if the query cannot be analysed at all.
         """
-        with within("the query", Rejected):
+        with errors_at("the query", Rejected):
             try:
                 if self._estimate.streams:
                     raise CannotRewrite(
@@ -282,14 +282,14 @@ class _Trial:
         yield _IF_GROWING * least_seconds
         reason: object = None
         try:
-            with second.working():
+            with second.locked():
                 self.estimate = estimate = second.plan_estimate(self.text)
                 self.scanned_rows = rows = second.scanned_rows(estimate)
             seconds = _time_limit(second, estimate, rows) if _may_gain(estimate) else math.inf
             yield seconds
             self.has_overrun = True
             if seconds > _LONG_TRIAL * least_seconds:
-                with second.working():
+                with second.locked():
                     options = RewriteOptions(rows, has_overrun=True)
                     rewriter = Rewriter(Statement(second, self.text), options).rewrite()
                 self.rewriting_pays = len(rewriter.rewritings) == 1 and not rewriter.obstacles()

@@ -71,15 +71,15 @@ class Costs:
         """Return how many joined rows the plain query gets through in these messages' time."""
         work = 0.0
         for message in messages:
-            if isinstance(message.branch, Leaf):
-                work += _GAIN * self._sizes.rows[message.branch.table]
+            if isinstance(message.node, Leaf):
+                work += _GAIN * self._sizes.rows[message.node.table]
             work += _SORT * message.sorts * sum(map(self._most_rows_of, message.operands))
         slowness = max(len(self._select.aggregates) / _FREE_AGGREGATES, 1)
         return max(work / slowness, _GAIN * self.input_rows)
 
     def _most_rows_of(self, message: JoinMessage) -> float:
         """Estimate a message's rows: its configurations, but no more than its largest table has."""
-        most = max(self._sizes.rows[table] for table in message.branch.tables)
+        most = max(self._sizes.rows[table] for table in message.node.tables)
         return min(self._sizes.configurations(message.variables), most)
 
     def is_worth_counting(self, break_even: float) -> bool:
@@ -105,7 +105,7 @@ class Costs:
     def check_pairs_are_few(self, messages: list[JoinMessage]) -> None:
         """Raise CannotRewrite if a message pairs nearly as many rows as the whole join has."""
         for message in messages:
-            pair = message.branch
+            pair = message.node
             if not (message.pairs and isinstance(pair, BinaryJoin)):
                 continue
             left, right = message.pairs

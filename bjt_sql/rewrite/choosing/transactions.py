@@ -113,7 +113,7 @@ def check_sums(statement: Statement, scans: Scans, measures: Sequence[Measure]) 
     def bound(factor: Factor) -> float:
         if factor in means:
             return means[factor]
-        return 10.0 ** types.whole_digits(statement.type_of(factor.term))
+        return 10.0 ** types.integer_digits(statement.type_of(factor.term))
 
     for measure in exact:
         scale = sum(types.scale(factor.type or "") or 0 for factor in measure)

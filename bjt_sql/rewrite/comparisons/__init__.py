@@ -7,5 +7,5 @@ sides read different tables, as in `b.t < a.t + 5`. These modules bring other SQ
     differences.py   turns differences of dates and times into differences of integers
     splitting.py     splits the rows into disjuncts, where a comparison is under OR or CASE
 
-Start at `all_separated` in `recasting.py`.
+Start at `separated_conjuncts` in `recasting.py`.
 """

@@ -45,14 +45,14 @@ def with_differences(term: Term, statement: Statement) -> Term:
     return term.replaced(change)
 
 
-def are_apart(a: Term, b: Term) -> bool:
+def read_different_tables(a: Term, b: Term) -> bool:
     """Whether both terms read tables, and no table is read by both."""
     return bool(a.tables and b.tables) and a.tables.isdisjoint(b.tables)
 
 
 def types_subtracted(term: Term, statement: Statement) -> set[str]:
     """Return the types of x and y if the term is `x - y` across tables, or else an empty set."""
-    is_across = term.kind is exp.Sub and are_apart(*term.sides)
+    is_across = term.kind is exp.Sub and read_different_tables(*term.sides)
     return set(map(statement.type_of, term.sides if is_across else ()))
 
 
@@ -61,7 +61,7 @@ def _subtractable_times(a: Term, b: Term, statement: Statement) -> list[Term]:
 
     The list is empty unless their difference on this engine equals that of their microseconds.
     """
-    if not (statement.engine.semantics.subtracts_times_as_integers and are_apart(a, b)):
+    if not (statement.engine.semantics.subtracts_times_as_integers and read_different_tables(a, b)):
         return []
     sql_types = {one: statement.type_of(one) for one in (a, b)}
     if not all(map(statement.is_plain_time, sql_types.values())):
@@ -101,7 +101,9 @@ def microseconds_in(interval: Term) -> Term:
     return cast(binary(exp.Add, binary(exp.Mul, days, number(_DAY)), time), "BIGINT")
 
 
-def without_scale(term: Term, statement: Statement, *, is_summed: bool) -> tuple[Term, list[Term]]:
+def split_off_divisors(
+    term: Term, statement: Statement, *, is_summed: bool
+) -> tuple[Term, list[Term]]:
     """Split a DOUBLE across tables into a numerator that may be exact, and its constant divisors.
 
     `epoch(b.t - a.t) / 60` gives the microseconds between the times, with the divisors 10^6 and 60.
@@ -114,26 +116,26 @@ def without_scale(term: Term, statement: Statement, *, is_summed: bool) -> tuple
         return term, []
     if statement.type_of(term) != types.DOUBLE:
         return term, []
-    if term.kind is exp.Div and is_positive(term["expression"]):
-        inner, divisors = without_scale(term["this"], statement, is_summed=is_summed)
+    if term.kind is exp.Div and is_positive_literal(term["expression"]):
+        inner, divisors = split_off_divisors(term["this"], statement, is_summed=is_summed)
         return inner, [*divisors, term["expression"]]
     if term.kind is exp.Cast and types.is_exact(statement.type_of(term["this"])):
         return term["this"], []
-    span = seconds_of(term)
+    span = epoch_argument(term)
     if is_summed and term.kind is exp.Sub:
-        times = list(filter(None, map(seconds_of, term.sides)))
+        times = list(filter(None, map(epoch_argument, term.sides)))
         if len(times) == 2 and set(map(statement.type_of, times)) == {"TIMESTAMP"}:
             span = binary(exp.Sub, *times)
     found = span and microseconds_between(span, statement)
     return (found, [number(10**6)]) if found else (term, [])
 
 
-def is_positive(term: Term) -> bool:
+def is_positive_literal(term: Term) -> bool:
     """Whether a term is a numeric literal above zero."""
     return term.kind is exp.Literal and not term["is_string"] and float(term["this"]) > 0
 
 
-def seconds_of(term: Term) -> Term | None:
+def epoch_argument(term: Term) -> Term | None:
     """Return x from `epoch(x)`, `date_part('epoch', x)` or `EXTRACT(epoch FROM x)`, else None."""
     unit, value = term["this"], term["expression"]
     if term.function == "EPOCH" and len(term.arguments) == 1:

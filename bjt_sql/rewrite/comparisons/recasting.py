@@ -25,7 +25,7 @@ from bjt_sql.relational.inequalities import (
 from bjt_sql.relational.joins import is_value
 from bjt_sql.relational.terms import Term, binary, call, cast, number
 from bjt_sql.rewrite.comparisons import differences
-from bjt_sql.rewrite.comparisons.differences import are_apart
+from bjt_sql.rewrite.comparisons.differences import read_different_tables
 from bjt_sql.rewrite.parsing.statement import Statement
 from bjt_sql.sql import Expr
 
@@ -35,7 +35,7 @@ _Addends = list[tuple[int, Term]]
 """The terms of a sum, each with its sign, 1 or -1."""
 
 
-def all_separated(term: Term | None, statement: Statement) -> list[Term]:
+def separated_conjuncts(term: Term | None, statement: Statement) -> list[Term]:
     """Split a condition at its ANDs, and make each comparison in it separate where possible.
 
     The AND of the results is true where the condition is true, and false where it is false. None,
@@ -49,7 +49,11 @@ def is_separate(term: Term, statement: Statement) -> bool:
 
     Its sides must be single values that read different tables, and whose types sort alike.
     """
-    if not (term.kind in FLIPPED and are_apart(*term.sides) and all(map(is_value, term.sides))):
+    if not (
+        term.kind in FLIPPED
+        and read_different_tables(*term.sides)
+        and all(map(is_value, term.sides))
+    ):
         return False
     return sort_alike(set(map(statement.type_of, term.sides)))
 
@@ -144,13 +148,13 @@ def _without_divisors(value: Term, bound: Term, statement: Statement) -> tuple[T
     """
     if (limit := _literal_value(bound)) is None:
         return value, bound
-    whole, divisors = differences.without_scale(value, statement, is_summed=False)
+    whole, divisors = differences.split_off_divisors(value, statement, is_summed=False)
     scales = [Fraction(divisor["this"]) for divisor in divisors]
     scaled = limit * math.prod(scales)
     # A double must hold the limit exactly, as it does 1.5.
     is_exact = all(n.denominator == 1 for n in (2**10 * limit, scaled, *scales))
     is_exact &= whole is not value and abs(scaled) < _DISTINCT_QUOTIENTS
-    if is_exact and types.is_whole(statement.type_of(whole)):
+    if is_exact and types.is_integer(statement.type_of(whole)):
         return whole, number(int(scaled))
     return value, bound
 

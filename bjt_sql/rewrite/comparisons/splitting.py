@@ -15,7 +15,7 @@ from bjt_sql.model import types
 from bjt_sql.relational import terms
 from bjt_sql.relational.inequalities import OPPOSITE, are_ordered_alike
 from bjt_sql.relational.terms import NULL, Term, binary
-from bjt_sql.rewrite.comparisons.recasting import all_separated, is_separate
+from bjt_sql.rewrite.comparisons.recasting import is_separate, separated_conjuncts
 from bjt_sql.rewrite.parsing.statement import Statement
 
 _MOST_DISJUNCTS = 16
@@ -26,7 +26,7 @@ Alternatives = list[tuple[list[Term], Term]]
 
 
 @dataclass(frozen=True)
-class Case:
+class Disjunct:
     """A disjunct: the rows of a join that meet all these conditions."""
 
     conditions: list[Term]
@@ -55,7 +55,7 @@ def negated(term: Term) -> Term | None:
     return inner.sides[0] if inner.sides[1] == terms.TRUE else None
 
 
-def null_with(term: Term) -> Term:
+def null_source(term: Term) -> Term:
     """Return the innermost expression that is NULL exactly where the term is.
 
     For `CAST(a.x AS BIGINT) + 1` it is `a.x`.
@@ -63,7 +63,7 @@ def null_with(term: Term) -> Term:
     if term.kind is exp.Cast or (
         term.is_a(exp.Add, exp.Sub) and all(map(_is_never_null, term["expression"].walk()))
     ):
-        return null_with(term["this"])
+        return null_source(term["this"])
     return term
 
 
@@ -89,14 +89,14 @@ class Splitter:
 
     def conditions(self, term: Term) -> list[Term]:
         """Split a condition at its ANDs, with its comparisons made separate where possible."""
-        return all_separated(term, self._statement)
+        return separated_conjuncts(term, self._statement)
 
     def is_separate(self, term: Term) -> bool:
         """Whether a term is an inequality that a running sum can take on this engine."""
         may_sum = self._statement.engine.has_asof_join or term.kind is exp.NEQ
         return may_sum and is_separate(term, self._statement)
 
-    def cases(self, conditions: Sequence[Term]) -> list[list[Term]]:
+    def disjuncts(self, conditions: Sequence[Term]) -> list[list[Term]]:
         """Return one or more disjuncts that together have the rows where all conditions hold.
 
         A condition stays whole if to split it would give too many disjuncts, or none.
@@ -138,7 +138,7 @@ class Splitter:
         if compared and passed:
             yield [_is_not_true(terms.all_of(passed))]
         for term in compared:
-            left, right = map(null_with, term.sides)
+            left, right = map(null_source, term.sides)
             opposite = binary(OPPOSITE[term.kind], *term.sides)
             only_right_is_null = [terms.not_null(left), terms.is_null(right)]
             failures = [opposite], [terms.is_null(left)], only_right_is_null
@@ -206,20 +206,22 @@ class Splitter:
             earlier = [*earlier, _is_not_true(condition)]
         return [*found, (earlier, default)]
 
-    def by_value(self, conditions: Sequence[Term], variables: Sequence[Term]) -> list[Case]:
+    def disjuncts_by_value(
+        self, conditions: Sequence[Term], variables: Sequence[Term]
+    ) -> list[Disjunct]:
         """Return the disjuncts of the conditions, split further by the values of the variables.
 
         A variable such as `a.x < b.y` is then TRUE, FALSE or NULL throughout each disjunct. It
         stays whole if to split it would give too many.
         """
-        found = [Case(disjunct, {}) for disjunct in self.cases(conditions)]
+        found = [Disjunct(disjunct, {}) for disjunct in self.disjuncts(conditions)]
         for variable in variables:
             more = [
-                Case(disjunct, one.values | {variable: value})
+                Disjunct(disjunct, one.values | {variable: value})
                 for required, value in self._outcomes(variable)
                 for one in found
                 if self._is_possible(one.conditions + required)
-                for disjunct in self.cases(one.conditions + required)
+                for disjunct in self.disjuncts(one.conditions + required)
             ]
             found = more if 0 < len(more) <= _MOST_DISJUNCTS else found
         return found
@@ -251,5 +253,5 @@ class Splitter:
                 needs_null = bool(term["negate"]) == bool(inner)  # Two negations cancel.
                 (null if needs_null else not_null).add(term["this"])
             elif not inner and self.is_separate(term):
-                not_null.update(map(null_with, term.sides))
+                not_null.update(map(null_source, term.sides))
         return not_null.isdisjoint(null)

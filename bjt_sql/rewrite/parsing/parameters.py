@@ -15,7 +15,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.dialects import array_text, interval_text
 from bjt_sql.engines.query_engine import Parameters, QueryEngine, UserText
-from bjt_sql.errors import InputError, listing
+from bjt_sql.errors import InputError, some_names
 from bjt_sql.relational.terms import CannotRewrite
 from bjt_sql.sql import Expr
 
@@ -43,7 +43,7 @@ def with_parameters(engine: QueryEngine, text: str, parameters: Parameters | Non
     if missing := sorted(used - values.keys()):
         raise InputError(f"the query has no value for ${missing[0]}; give one in parameters")
     if extra := sorted(values.keys() - used):
-        raise InputError(f"the query has no parameter {listing(extra)}; leave it out")
+        raise InputError(f"the query has no parameter {some_names(extra)}; leave it out")
     literals = {name: _literal(value, engine.dialect) for name, value in values.items()}
     return _substitute(engine, text, literals)
 
@@ -153,10 +153,10 @@ def typed_literals(engine: QueryEngine, parameters: Parameters) -> dict[str, Exp
         if value is None or isinstance(value, str):
             literals[name] = sql.literal(value)
             continue
-        described = engine.first(UserText.of("SELECT typeof($1), $1::VARCHAR", [value]))
+        described = engine.first_row(UserText.of("SELECT typeof($1), $1::VARCHAR", [value]))
         sql_type, spelt = described.values()
         literals[name] = sql.cast(sql.literal(spelt), sql.Native.of(engine.dialect, sql_type))
         check = sql.select([sql.same(literals[name].copy(), exp.Placeholder(this="1"))])
-        if not all(engine.first(UserText.of(engine.render(check), [value])).values()):
+        if not all(engine.first_row(UserText.of(engine.render(check), [value])).values()):
             raise CannotRewrite(f"the value of ${name} cannot be written as a literal")
     return literals

@@ -286,7 +286,7 @@ class Statement(Context):
         return self._described[text]
 
     def fetch_row(self, query: Expr) -> Sequence[Any]:
-        return self.engine.row(self.render(self.scoped(query)))
+        return self.engine.only_row(self.render(self.scoped(query)))
 
     def over(self, tables: Iterable[Table], expressions: Sequence[Expr]) -> exp.Select:
         """Return `SELECT expressions FROM a, b, ...` over these tables, to describe and not run."""
