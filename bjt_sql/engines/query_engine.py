@@ -107,7 +107,7 @@ class Semantics:
     compensated_sum: str = "SUM"
     """The aggregate that adds doubles with the least rounding."""
     flat_regression: Literal["NaN"] | None = None
-    """The slope and intercept of a regression whose x has no spread. None stands for NULL."""
+    """What REGR_SLOPE and CORR give where the values have no spread. None stands for NULL."""
     counts_if_without_tests: bool = True
     """Whether COUNT_IF is 0, and not NULL, where its test is NULL in every row."""
     rounds_averages_once: bool = False
