@@ -68,6 +68,9 @@ class Rewriting:
         self._splits |= must_split
         if self.sizes.centres or must_split:
             self._translate_aggregates()
+        # Splitting a CASE may have revealed more products, whose factors must be finite too.
+        if must_split and not self.aggregates.measures.floats.keys() <= measures.floats.keys():
+            self.measure(everything=everything)
 
     def _has_many_pairs(self, term: Term) -> bool:
         """Whether a term of several tables would pair so many values that disjuncts are cheaper."""

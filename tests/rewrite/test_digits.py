@@ -113,3 +113,14 @@ def test_infinite_times_in_a_funnel(db, running_sums):
         text = f"SELECT count(*) {JOIN} WHERE {condition}"
         assert "running sums" in bjt.query(db, text, explain=True)
         assert rewritten(db, text) == db.sql(text).fetchall(), condition
+
+
+def test_an_infinity_in_a_product_that_only_splitting_reveals(db, running_sums):
+    db.execute("""CREATE TABLE o AS SELECT 1 k, nullif(i % 2, 0) t, i - 1.5::DOUBLE x
+            FROM range(90) t(i);
+        CREATE TABLE v AS SELECT 1 k, if(i = 5, 'inf'::DOUBLE, i) y FROM range(90) t(i)""")
+    for a, b in ("o", "v"), ("v", "o"):
+        text = f"SELECT sum(coalesce(o.t, o.x * v.y))::TEXT FROM {a} JOIN {b} USING (k)"
+        explained = bjt.query(db, text, explain=True)
+        assert db.sql(explained).fetchall() == db.sql(text).fetchall()
+        assert "v.y is infinite or NaN" in explained
