@@ -76,7 +76,7 @@ def marginal_html(
 
 
 def _more_rows_note(rows: int) -> str:
-    """Return the note under a table that was cut from so many rows, or "" if it is whole."""
+    """Return "and N more rows" for a table with more `rows` than are shown, or else ""."""
     return f"<p>and {rows - MOST_ROWS:,} more rows</p>" if rows > MOST_ROWS else ""
 
 

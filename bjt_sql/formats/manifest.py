@@ -141,9 +141,9 @@ def write_folder(export: Export, path: Path) -> None:
 
 
 def _heading(column: str) -> str:
-    """Return the column's name, or "state" if a CSV header cannot hold that name.
+    """Return the column's name, or "state" if it would not be read back from a CSV header.
 
-    The manifest keeps the variable's own name.
+    That is so if it is unprintable, padded or like a missing name. The manifest keeps the true one.
     """
     is_plain = column.isprintable() and column == column.strip() and not NAMELESS.fullmatch(column)
     return column if is_plain else "state"

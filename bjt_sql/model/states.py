@@ -190,7 +190,7 @@ def fold(text: str) -> str:
 
 
 def _by_folded_name(names: Iterable[str]) -> dict[str, str]:
-    """Map `fold` of each name to the name, leaving out names that fold alike."""
+    """Map each name, trimmed and in lower case, to itself. Names that then collide are left out."""
     return _unambiguous((fold(name), name) for name in names)
 
 

@@ -111,7 +111,10 @@ class Scans:
                 yield sql.is_in(key.sql(), partners)
 
     def _reaches_selective(self, table: Table, visited: Tables) -> bool:
-        """Whether a table is selective, or must match one that is, by way of unvisited tables."""
+        """Whether a table has a selective filter, or is joined to one that has.
+
+        Only joins that drop unmatched rows are followed, and none through `visited`.
+        """
         neighbours = tables_of(other for _, other in self._matches[table]) - visited
         return table in self.selective or any(
             self._reaches_selective(neighbour, visited | neighbours) for neighbour in neighbours

@@ -241,10 +241,11 @@ def _fills_a_block(rows: list[Row]) -> bool:
 
 
 def _space_splitting(path: Path, lines: list[str]) -> tuple[int, Splitting | None]:
-    """Choose between splitting at single spaces and at runs of them.
+    """Choose between splitting a file's first lines at single spaces and at runs of them.
 
-    Return how many rows then agree in length, and the splitting. The result is (0, None) if neither
-    gives a table, as in a file with one column of text.
+    Return how many rows then have the usual length, and the splitting. The result is (0, None) if
+    neither gives a table, as in a file with one column of text. A `path` that ends in .csv or .tsv
+    calls for stronger evidence.
     """
     scored: list[tuple[int, Splitting | None]] = []
     for splitting in Splitting(" "), Splitting(" ", is_aligned=True):

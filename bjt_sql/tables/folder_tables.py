@@ -107,8 +107,8 @@ def _peek_header(file: Path) -> list[str]:
 def table_files(folder: Path) -> dict[str, Path]:
     """Return the file or folder of each valuation in a network's folder, by name.
 
-    Notes, evidence and cases may lie among files with PLAIN_SUFFIXES. So if there are such files,
-    one of another format counts only if it has a value column, and a warning tells of the choice.
+    CSV, TSV, Parquet and Excel files always count. Beside those, a file of another format may be
+    notes, evidence or cases, so it counts only if it has a value column, and with a warning.
     """
     candidates, files = _candidates(folder), {}
     has_plain = any(rank == _PLAIN for rank, _ in candidates.values())

@@ -246,6 +246,7 @@ class SparkFrame(Relation):
     data: Any
 
     def scan(self, databases: OpenDatabases) -> Scan:
+        """Register the DataFrame as a view in its own session, while `databases` is open."""
         engine, names = databases.spark(self.data.sparkSession), self.data.columns
         source = databases.enter_context(engine.register(self.data.toDF(*distinct_names(names))))
         return describe_source(engine, source, names)

@@ -211,6 +211,7 @@ class Session(QueryEngine):
 
     @contextmanager
     def with_variables(self, frame: FrameType) -> Iterator[None]:
+        """Within the block, let SQL name the DataFrames among a Python stack frame's variables."""
         earlier, self._variables = self._variables, (frame.f_globals, dict(frame.f_locals))
         try:
             if self._release is not None:

@@ -75,10 +75,10 @@ class Aggregates:
         return dict(zip(aggregates, (sql_type for _, sql_type in described), strict=False))
 
     def _counting_once(self, aggregate: Term) -> Expr:
-        """Return SQL for an aggregate that takes each row of its tables once in each group.
+        """Return SQL for an aggregate that takes each row of its own tables once in each group.
 
-        Where that suffices, the other tables' counts are dropped. Otherwise the rows are numbered,
-        and the user's call runs over a marginal that has one row for each.
+        If it can, it lets the other tables only filter those rows, and not repeat them. Otherwise
+        the rows are numbered, and the user's call runs over a marginal that has one row for each.
         """
         if not once.is_repeatable(aggregate):
             return self._translate(aggregate)

@@ -71,7 +71,7 @@ class Requests:
         return self.totals.setdefault(request, Totals())
 
     def variable(self, term: Term) -> Expr:
-        """Return the column that holds a variable, in any marginal that has it."""
+        """Return a reference to a variable's column, which has one name in all the marginals."""
         return sql.column(self.names.variable(term))
 
     def measure(self, request: Request, measure: Measure) -> Expr:

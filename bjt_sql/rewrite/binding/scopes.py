@@ -87,7 +87,10 @@ class Scope:
 
 
 def find_column(columns: NamedColumns, name: str) -> Term | None:
-    """Return the column with a folded name, or None. Raise CannotRewrite if it is ambiguous."""
+    """Return the column called `name`, or None. Raise CannotRewrite if that is ambiguous.
+
+    The name must already be folded, as by `Statement.fold`.
+    """
     matches = [term for other, term in columns if other == name]
     if len(matches) > 1 or None in matches:
         raise CannotRewrite(f"the name {name} is ambiguous")
