@@ -79,6 +79,7 @@ class Algebra(Operations):
     """What it means if no row is left, in words. None where that is only a total of 0."""
 
     def __init__(self, semiring: Semiring, requirement: str) -> None:
+        """`requirement` says in words which values a table may hold, for error messages."""
         super().__init__(semiring)
         self.requirement = requirement
         """What a table's value must be, in words."""
@@ -100,7 +101,7 @@ class Algebra(Operations):
         return sql.cast(value, self.value_type(sql_type), lenient=not types.is_number(sql_type))
 
     def read_weights(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Return a model file's array of weights as values of this algebra."""
+        """Return a model file's numbers as this algebra's values. Only `Boolean` changes them."""
         return values
 
     def is_valid(self, value: Expr, written: Expr) -> Expr:

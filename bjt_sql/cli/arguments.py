@@ -163,6 +163,7 @@ class Output(ExitStack):
     """
 
     def __init__(self, form: str | None, output: Path | None) -> None:
+        """`form` is the value of --format, and `output` that of -o, which is checked at once."""
         super().__init__()
         self._form, self._output = form, output
         if output is not None:

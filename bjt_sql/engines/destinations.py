@@ -43,7 +43,8 @@ class Destinations(ABC, Generic[_E]):
         """
 
     @abstractmethod
-    def has_schema(self, schema: QualifiedName) -> bool: ...
+    def has_schema(self, schema: QualifiedName) -> bool:
+        """Whether the database has a schema of this name."""
 
     @abstractmethod
     def search_path(self) -> list[QualifiedName]:

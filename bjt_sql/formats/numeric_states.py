@@ -66,6 +66,7 @@ def with_intervals(variable: Variable, intervals: Sequence[Interval] = ()) -> Va
 
 
 def _is_agrum_label(label: str) -> bool:
+    """Whether a label spells an interval as pyAgrum does."""
     return re.fullmatch(AGRUM_LABEL, label) is not None
 
 

@@ -80,6 +80,7 @@ class Conditioned:
 
     @property
     def statistics(self) -> list[Statistics]:
+        """The measurements of each valuation that the question reads."""
         return [valuation.statistics for valuation in self.inputs]
 
     def variable(self, number: int) -> Variable:

@@ -77,9 +77,11 @@ class Listing(ABC):
     """The rows of one marginal as users get them. It outlasts the messages."""
 
     @abstractmethod
-    def table(self) -> pa.Table: ...
+    def table(self) -> pa.Table:
+        """Return the rows in order, with a column of states for each variable, and the value."""
 
     def frame(self) -> "pd.DataFrame":
+        """Return the same rows as a pandas DataFrame."""
         return to_frame(self.table())
 
 

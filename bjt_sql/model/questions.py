@@ -167,6 +167,7 @@ def _likelihood(variable: Variable, finding: Any, algebra: AlgebraValues) -> dic
 
 
 def _float_or_nan(value: Any) -> float:
+    """Return a number as a float. Text, any other object and a number too large give NaN."""
     try:
         return float(value) if isinstance(value, numbers.Real | Decimal) else math.nan
     except OverflowError:

@@ -52,6 +52,7 @@ class Variable:
 
     @cached_property
     def matcher(self) -> Matcher:
+        """The lookup from a user's value, in any spelling, to the state that it names."""
         return Matcher(self.positions, self.type, self.given_intervals)
 
     def label(self, value: object) -> str:

@@ -194,7 +194,7 @@ class Fusion:
         return sql.column(self._names.measure(self._measure))
 
     def _grouping_sets(self, stage: Stage) -> exp.Select:
-        """Select all joints of a stage from its message. Of several, each row has its number."""
+        """Select a stage's joints from its message. With several, a column tells them apart."""
         rows = sql.select([], sql.table(stage.message.name))
         sets = [self._names.variables(joint) for joint in stage.joints]
         keys = sql.columns(name for names in sets for name in names)

@@ -56,6 +56,7 @@ class Comparison:
 
     @property
     def is_upper_bound(self) -> bool:
+        """Whether the summed value must lie below the probe, as in `summed < probe`."""
         return self.operator in (exp.LT, exp.LTE)
 
 

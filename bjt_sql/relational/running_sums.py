@@ -62,6 +62,7 @@ class RunningSums:
 
     @property
     def _bounds(self) -> list[Comparison]:
+        """The comparisons by order, which are all but those with `<>`."""
         return [comparison for comparison in self.comparisons if comparison.is_bound]
 
     @property

@@ -32,6 +32,7 @@ class Tally:
     """Counts the scored cases by status. If `strict`, it raises at the first that is not OK."""
 
     def __init__(self, location: str, *, strict: bool) -> None:
+        """Start with no cases counted. `location` names the cases in an error."""
         self._location, self._strict = location, strict
         self._counts: Counter[str] = Counter()
 

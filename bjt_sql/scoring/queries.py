@@ -226,6 +226,7 @@ class Unfit(TooLarge):
     """One SELECT cannot hold the network."""
 
     def __init__(self, excess: str) -> None:
+        """`excess` says in words what the SELECT would need too much of."""
         super().__init__(
             f"one SELECT would need {excess}; "
             "score without --sql, or use fewer targets and evidence columns"

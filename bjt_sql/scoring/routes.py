@@ -183,7 +183,7 @@ class Route:
 
     @contextmanager
     def _private_scorer(self, carried: Sequence[str]) -> Iterator[tuple[PrivateDuckDB, Scorer]]:
-        """Open a private DuckDB, and yield it with a scorer that carries these columns."""
+        """Open a DuckDB of our own, and yield it with a scorer that passes these columns on."""
         with (
             PrivateDuckDB.in_memory(self.evaluator.engine.limits) as engine,
             TempTables.on(engine) as temp_tables,

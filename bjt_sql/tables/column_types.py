@@ -167,6 +167,7 @@ class _TextColumn:
 
     @property
     def _reference(self) -> Expr:
+        """Return the column as SQL."""
         return sql.column(self.column.alias)
 
     @property

@@ -44,6 +44,7 @@ class Layers:
 
 
 def _last_table(tables: dict[str, exp.Select]) -> exp.Table:
+    """Return a reference to the CTE that was added last."""
     return sql.table(next(reversed(tables)))
 
 

@@ -54,6 +54,7 @@ class ColumnarBackend(Backend):
         *,
         as_copied: bool,
     ) -> None:
+        """Bind and measure the tables. `as_copied` is as for `measure_in_place`."""
         self.algebra, self.databases, self.engine = catalog.algebra, databases, temp_tables.engine
         self._catalog, self._as_copied = catalog, as_copied
         self._bound = bind_in_place(catalog, databases)

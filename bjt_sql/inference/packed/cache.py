@@ -39,6 +39,7 @@ class MessageCache:
     """
 
     def __init__(self, engine: DuckDB, budget: float) -> None:
+        """Start an empty cache, whose idle tables in `engine` may take `budget` bytes."""
         self._engine, self._budget = engine, budget
         self._messages: dict[bytes, Message] = {}
         self._digests: dict[TempTable, list[bytes]] = {}

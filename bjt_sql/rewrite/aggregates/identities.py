@@ -88,4 +88,5 @@ def _lacks(table: Table) -> Term:
 
 
 def _by_alias(tables: Tables) -> list[Table]:
+    """Return the tables sorted by alias, so that the SQL is the same in every run."""
     return sorted(tables, key=lambda table: table.alias)

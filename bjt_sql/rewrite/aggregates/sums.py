@@ -200,6 +200,7 @@ class Sums:
 
     @cached_property
     def _plan_keeps_avg(self) -> bool:
+        """Whether the database computes this SELECT's averages by an AVG that rounds once."""
         query = self._select.statement.scoped(self._select.query).copy()
         return self._engine.has_true_averages(query)
 

@@ -89,6 +89,7 @@ class FromClause:
         the join's condition reads. In `a LEFT JOIN b ON a.k = b.k`, it maps b to {a}."""
 
     def binder(self, scope: Scope, resolve_name: NameResolver | None = None) -> Binder:
+        """Return a binder for expressions of this clause's SELECT that see the names in `scope`."""
         return Binder(self._statement, scope, self._is_nested, resolve_name)
 
     def _conditions(self, node: Expr | None, binder: Binder) -> list[Term]:

@@ -90,6 +90,7 @@ class Statement(Context):
 
     @cached_property
     def _survives_round_trip(self) -> bool:
+        """Whether the database reads the user's text and the reprinted tree as one query."""
         try:
             return self.engine.mean_the_same(str(self._text), self._reprinted)
         except Rejected:
