@@ -2,12 +2,14 @@
 
 import json
 import math
+import random
 
 import pytest
 
 import bjt_sql as bjt
 from bjt_sql.formats.bif import read_bif
 from bjt_sql.formats.sources import read_evidence
+from bjt_sql.inference.packed import backend
 from tests.networks import as_dict, listed, run_script, values
 
 NETWORKS = """alarm andes asia barley cancer child diabetes earthquake hailfinder hepar2 insurance
@@ -77,3 +79,19 @@ def assert_published(stem, suffix):
 @pytest.mark.parametrize("name", ["CSP_13", "Grids_17"])
 def test_uai_instance_beyond_the_range_of_a_double(corpus, name):
     assert_published(corpus / "uai2014_hard" / name, ".uai.gz")
+
+
+def test_changing_which_variables_are_observed_does_not_widen_the_tree(corpus, monkeypatch):
+    def refuse_wide_steps(engine, conditioned, steps):
+        assert all(conditioned.problem.configurations(step.scope) < 1e7 for step in steps)
+
+    path, rng = corpus / "networks" / "link.bif.gz", random.Random(0)
+    roots = [table.name for table in read_bif(path).valuations if len(table.variables) == 1][:3]
+    with bjt.open(path) as net:
+        cases = net.sample(20, seed=0).drop(columns=roots).to_dict("records")
+        monkeypatch.setattr(backend, "check_capacity", refuse_wide_steps)
+        for case in cases:
+            evidence = {name: state for name, state in case.items() if rng.random() < 0.7}
+            found = net.marginals(roots, evidence)
+    with bjt.open(path) as net:
+        assert found.log_total == pytest.approx(net.marginals(roots, evidence).log_total)

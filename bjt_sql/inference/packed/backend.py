@@ -157,7 +157,7 @@ class PackedBackend(Backend):
         """Return a plan, its run, and the cost of the last plan that came from a search.
 
         The last query's tree is kept, adapted if need be, unless a fresh plan is worth searching
-        for and costs less than what is left to compute on that tree.
+        for and costs less than what is left to compute on that tree, or adapting has widened it.
         """
         problem, last = conditioned.problem, self._last
         if last is None or conditioned.start is not None or _has_outgrown(last, conditioned):
@@ -170,10 +170,12 @@ class PackedBackend(Backend):
             remaining = cost_of(run.steps, problem)
             # With the same variables, the tree was chosen for much the same problem.
             is_alike = last.variables == conditioned.names and planned.cost < 2 * last.searched_cost
-            if is_alike or not planned.worth_improving(remaining):
+            # A wide step of sparse tables can have many times its estimated rows.
+            is_widened = _width(planned) > max(_width(last.planned), SETTINGS.large_step_rows)
+            if is_alike or not (is_widened or planned.worth_improving(remaining)):
                 return planned, run, last.searched_cost
             fresh = plan_for(conditioned)
-            if fresh.cost >= remaining:
+            if fresh.cost >= remaining and not (is_widened and _width(fresh) < _width(planned)):
                 return planned, run, fresh.cost
             planned = fresh
         return planned, self._prepare_run(conditioned, planned), planned.cost
@@ -213,6 +215,12 @@ def _has_outgrown(earlier: _EarlierPlan, conditioned: Conditioned) -> bool:
     """
     new = len(set(_leaf_names(conditioned)).difference(earlier.leaves))
     return new > max(_FEW_LEAVES, len(earlier.leaves) / 4)
+
+
+def _width(planned: PlannedTree) -> float:
+    """Return the most rows that a step of the plan could join: its configurations."""
+    scopes = (step.scope for step in planned.schedule.steps)
+    return max(map(planned.problem.configurations, scopes), default=0)
 
 
 def _adapt_plan(earlier: _EarlierPlan, conditioned: Conditioned) -> PlannedTree:
