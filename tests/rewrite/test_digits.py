@@ -124,3 +124,11 @@ def test_an_infinity_in_a_product_that_only_splitting_reveals(db, running_sums):
         explained = bjt.query(db, text, explain=True)
         assert db.sql(explained).fetchall() == db.sql(text).fetchall()
         assert "v.y is infinite or NaN" in explained
+
+
+@pytest.mark.parametrize("call", ["covar_pop(o.w, o.x)", "covar_samp(o.x, o.w)"])
+def test_the_covariance_of_a_constant_and_an_infinity(db, call):
+    db.execute("""CREATE TABLE o AS SELECT 1 k, 1::DOUBLE x, unnest(['inf'::DOUBLE, 2]) w;
+        CREATE TABLE v AS SELECT 1 k FROM range(2)""")
+    text = f"SELECT isnan({call}) {JOIN}"
+    assert rewritten(db, text) == db.sql(text).fetchall() == [(True,)]

@@ -149,7 +149,9 @@ class Moments:
         residue = requests.total(request, sql.call("SUM", excess))  # It is 0 but for rounding.
         is_flat = sql.any_of(sql.equal(one.squares.copy(), 0) for one in (x, y))
         corrected = sql.subtract(products, sql.multiply(x.shift.copy(), residue))
-        return requests.per_group(sql.when(is_flat, 0.0, corrected))
+        # A constant's covariance is 0, but NaN if the other argument has an infinity or NaN.
+        zero_or_nan = (sql.subtract(one.shift.copy(), one.shift.copy()) for one in (x, y))
+        return requests.per_group(sql.when(is_flat, sql.add(*zero_or_nan), corrected))
 
 
 def _quotient(a: Expr, b: Expr) -> Expr:
