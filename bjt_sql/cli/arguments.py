@@ -130,8 +130,8 @@ def open_question(
 
     Yield the network, the keyword arguments for its method, and the `Output` for the result. Those
     arguments have "evidence" and, only where the user gave them, "targets", "do", "given", "order"
-    and "html". `draws` is a file that the method itself will write. `source` goes to
-    `open_network`.
+    and "html". `draws` is a file that the method itself will write. `form` is the value of
+    --format, and `source` goes to `open_network`.
     """
     with Output(form, output) as destination, open_network(**source) as net:
         # The call checks what it writes too, but it does not know of the evidence file.

@@ -337,7 +337,7 @@ class _SqlCommand(click.Command):
     """A command that does not take a query which starts with a `--` comment for an option."""
 
     def parse_args(self, context: click.Context, arguments: list[str]) -> list[str]:
-        """Put a space before each word that starts with a SQL comment, and then parse."""
+        """Parse, with a space before each leading SQL comment so that it is not an option."""
         marked = [f" {word}" if re.match(r"--(\s|[\w-]*\n)", word) else word for word in arguments]
         return super().parse_args(context, marked)
 

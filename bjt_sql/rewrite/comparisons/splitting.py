@@ -88,7 +88,7 @@ class Splitter:
         self._splits = is_wanted and statement.engine.has_asof_join
 
     def conditions(self, term: Term) -> list[Term]:
-        """Split a condition at its ANDs, with its comparisons made separate where possible."""
+        """Split a condition at its ANDs, with one table on each side of a comparison if it can."""
         return separated_conjuncts(term, self._statement)
 
     def is_separate(self, term: Term) -> bool:
