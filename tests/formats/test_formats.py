@@ -287,10 +287,10 @@ def test_a_save_that_is_killed_leaves_the_earlier_one(n, tmp_path, name):
     n.save(tmp_path / name)
     code = f"""
 import itertools, os, signal, bjt_sql
-from bjt_sql.catalog.export import CodedExport
-query, calls = CodedExport._query, itertools.count()
+from bjt_sql.catalog import export
+columns, tables = export.code_columns, itertools.count()
 die = lambda: os.kill(os.getpid(), signal.SIGKILL)
-CodedExport._query = lambda *a: die() if next(calls) == 5 else query(*a)
+export.code_columns = lambda *a: die() if next(tables) == 5 else columns(*a)
 bjt_sql.open({str(networks.DATASETS / "chest_clinic")!r}).save({str(tmp_path / name)!r})"""
     environment = {"TMPDIR": str(tmp_path)}
     assert (
