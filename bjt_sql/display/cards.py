@@ -49,7 +49,7 @@ INTERVENED = Mark("do", "#6b35b8", "#6b35b8", "#fff", "#d3bcf5")
 
 @dataclass(frozen=True)
 class Line:
-    """One line of a card: usually a state, its value and its bar."""
+    """One line in a variable's box in a picture: usually a state, its value and a bar."""
 
     label: str
     figure: str = ""

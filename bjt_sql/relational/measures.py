@@ -27,7 +27,7 @@ class Factor:
     type: str | None = None
     """The SQL type of its sum, or None for an aggregate that ignores repeats, such as MIN."""
     arithmetic: Arithmetic | None = field(default=None, compare=False)
-    """For a valuation, the algebra's two operations, which replace product and aggregate."""
+    """If the factor is a network's value, how its algebra combines and marginalizes it."""
 
 
 Measure = frozenset[Factor]

@@ -85,7 +85,7 @@ class Lookup:
         """Whether it must be joined at all. Otherwise all its values are constants."""
         self.table: exp.Table | None = None
         self.number = 0
-        """Its value in the `lookup` column of that table, which `upload` sets."""
+        """The number that marks this look-up's rows in `table`. `upload` sets both."""
         self.rows = rows.shape[1]
         is_narrow = key_count < 1 << 31
         self._key_type = "INTEGER" if is_narrow else "BIGINT"

@@ -31,11 +31,11 @@ class _Spread:
     deviation: Expr
     """In each row of the marginal, its value less the centre."""
     count: Expr
-    """For each group, the sum of the weights."""
+    """The number of joined rows in each of the query's groups."""
     shift: Expr
-    """For each group, the true mean less the centre."""
+    """The rounding error of `centre` in each group: adding it gives the accurate mean."""
     squares: Expr
-    """For each group, the sum of squared deviations from the true mean."""
+    """The sum of (value - mean)^2 over each group's joined rows."""
 
 
 class Moments:

@@ -28,7 +28,7 @@ from bjt_sql.sql import Expr
 
 @dataclass(frozen=True)
 class _Addend:
-    """One part of a sum: its `products`, over the rows of a marginal that meet the `conditions`."""
+    """A share of a user's SUM: `products`, added up over the rows that meet `conditions`."""
 
     sign: int
     request: Request
