@@ -163,9 +163,9 @@ class Network:
         name. `query` is a SELECT to use in its place. With neither, the connection's table `name`
         is meant.
 
-        `variables` lists the columns that are variables, or maps variables to columns. `value` is a
-        column or a SQL expression. With `cache`, changes to the table are seen only after
-        `refresh`. `sheet` chooses among a workbook's sheets.
+        `variables` lists the columns that are variables, or maps each variable to a column or a
+        SQL expression. `value` is a column or an expression too. With `cache`, changes to the table
+        are seen only after `refresh`. `sheet` chooses among a workbook's sheets.
         """
         if name in self._catalog.sources:
             raise InputError(f"there is a valuation {name!r} already; use replace() to change it")

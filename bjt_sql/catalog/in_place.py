@@ -34,12 +34,12 @@ from bjt_sql.engines.base import Engine, TempTables
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import errors_at
 from bjt_sql.model import types
-from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
+from bjt_sql.model.variables import Variable
 from bjt_sql.sql import Expr
 from bjt_sql.tables.binding import Binding, TableValuation, bind
 from bjt_sql.tables.relations import DatabaseTable, StoredTable, TableFile
-from bjt_sql.tables.table_scans import READ_FAULTS, Column
+from bjt_sql.tables.table_scans import READ_FAULTS
 from bjt_sql.user_sql import is_costly_or_random
 
 
@@ -57,6 +57,8 @@ class TableExpression:
     """The conditions that pick its rows from the source."""
     narrow_value: Expr | None = None
     """An exact value in its own type, if SUM would widen it. A cast would cost time in each row."""
+    others: tuple[tuple[str, Expr], ...] = ()
+    """Our name and the expression for each further column that measures read."""
 
     @classmethod
     def from_rows(
@@ -135,12 +137,9 @@ def _with_value_column(binding: Binding) -> Binding:
     """
     if binding.value is None or isinstance(binding.written, exp.Column):
         return binding
-    used = list(dict.fromkeys(filter(None, [*binding.variables.values(), binding.focal])))
-    *_, name = distinct_names([*(column.alias for column in used), "value"])
-    selected = sql.columns(column.alias for column in used) | {name: binding.value.copy()}
-    rows = sql.select(selected, binding.scan.rows())
-    columns = [*used, Column(name, name, binding.value_type or "")]
-    scan = dataclasses.replace(binding.scan, source=rows, columns=columns, own_names=list(selected))
+    used = filter(None, [*binding.variables.values(), binding.focal])
+    scan, computed = binding.scan.selecting(used, {VALUE: binding.value.copy()})
+    name = computed[VALUE].alias
     return dataclasses.replace(binding, scan=scan, value=sql.column(name), written=sql.column(name))
 
 
@@ -166,8 +165,7 @@ def measure_in_place(
     reach is copied to it. With `is_sampled`, distinct values are estimated from samples. With
     `as_copied`, variables get the states that they would have in coded copies of the tables.
     """
-    engine, algebra, listed = temp_tables.engine, catalog.algebra, catalog.listed
-    sources = catalog.sources.values()
+    algebra, listed, sources = catalog.algebra, catalog.listed, catalog.sources.values()
     dense = [source for source in sources if isinstance(source, DenseValuation)]
     drafts = _upload_dense(catalog, databases, temp_tables, dense) if dense else {}
     for valuation, binding in bound:
@@ -175,10 +173,37 @@ def measure_in_place(
             draft = _measure_table(temp_tables, algebra, valuation, binding, is_sampled)
         drafts[valuation.name] = draft
     warn_of_fractions(algebra, bound, listed)
+    in_order = [drafts[source.name] for source in sources]
+    return _snapshot(temp_tables.engine, algebra, listed, in_order, is_sampled, as_copied)
 
+
+def sample_in_place(
+    temp_tables: TempTables, algebra: Algebra, listed: Mapping[str, Variable], bound: BoundTables
+) -> InPlaceSnapshot:
+    """Return a snapshot of these tables alone, from a sample of each.
+
+    `listed` has the network's declared variables. A table that the engine of `temp_tables` cannot
+    reach is copied to it.
+    """
+    drafts = []
+    for valuation, binding in bound:
+        with errors_at(valuation.place, *READ_FAULTS):
+            drafts.append(_measure_table(temp_tables, algebra, valuation, binding, True))
+    return _snapshot(temp_tables.engine, algebra, listed, drafts, is_sampled=True, as_copied=False)
+
+
+def _snapshot(
+    engine: Engine,
+    algebra: Algebra,
+    listed: Mapping[str, Variable],
+    drafts: Sequence[_Draft],
+    is_sampled: bool,
+    as_copied: bool,
+) -> InPlaceSnapshot:
+    """Return the snapshot of these tables, with each variable's columns cast to one type."""
     columns_of: dict[str, list[VariableColumn]] = {name: [] for name in listed}
-    for source in sources:
-        for name, column in drafts[source.name][1].items():
+    for _, table_columns in drafts:
+        for name, column in table_columns.items():
             columns_of.setdefault(name, []).append(column)
     variables, sizes = {}, {}
     typed: dict[tuple[str, str], Expr] = {}  # By valuation and variable.
@@ -195,7 +220,7 @@ def measure_in_place(
         sizes[name] = max(len(variables[name].states), distinct)
 
     tables = []
-    for table, _ in (drafts[source.name] for source in sources):
+    for table, _ in drafts:
         keys = {name: typed[table.name, name] for name in table.variables}
         expression = dataclasses.replace(table.expression, columns=keys)
         tables.append(dataclasses.replace(table, expression=expression))
@@ -261,7 +286,8 @@ def _measure_table(
     keys = {name: key for name, (key, _) in typed.items()}
     focal = sql.column(binding.focal.alias) if binding.focal else None
     value, narrow = value_of(algebra, binding), _narrow_value(algebra, binding)
-    expression = TableExpression(binding.scan.rows(), keys, value, focal, narrow_value=narrow)
+    others = tuple((name, sql.column(column.alias)) for name, column in binding.others.items())
+    expression = TableExpression(binding.scan.rows(), keys, value, focal, (), narrow, others)
     # The relational core may read a table several times.
     is_run_once = is_sampled and is_costly_or_random(binding.scan.source)
     profile = sampled_profile if is_sampled and not is_run_once else whole_profile
@@ -318,8 +344,10 @@ def _copy_table(
     selected[VALUE] = table.value.copy()
     if table.focal is not None:
         selected["focal"] = table.focal.copy()
+    selected |= {name: column.copy() for name, column in table.others}
     rows = sql.select(selected, table.source.copy())
     copy = temp_tables.copy(origin, rows.copy()).reference()
     keys = {name: sql.column(column) for name, column in names.items()}
     focal = sql.column("focal") if table.focal else None
-    return rows, TableExpression(copy, keys, sql.column(VALUE), focal)
+    others = tuple((name, sql.column(name)) for name, _ in table.others)
+    return rows, TableExpression(copy, keys, sql.column(VALUE), focal, others=others)

@@ -94,12 +94,9 @@ def _network_files(catalog: "Catalog", *others: Relation) -> Iterator[Path]:
     if catalog.origin is not None and catalog.origin.is_file():
         yield catalog.origin
     tables = catalog.table_valuations()
-    # A value's expression may read a file too, through a subquery or a macro.
-    values = [
-        DatabaseTable(f"SELECT {table.value}", is_query=True)
-        for table in tables
-        if table.value and "(" in table.value
-    ]
+    # An expression may read a file too, through a subquery or a macro.
+    texts = [text for t in tables for text in (t.value or "", *(t.variables or {}).values())]
+    values = [DatabaseTable(f"SELECT {text}", is_query=True) for text in texts if "(" in text]
     with catalog.open_databases() as databases:
         files = list(_files_of(databases, [*(t.relation for t in tables), *values, *others]))
     yield from files

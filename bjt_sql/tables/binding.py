@@ -16,6 +16,7 @@ from bjt_sql.errors import InputError, did_you_mean, errors_at, some_names
 from bjt_sql.model.states import fold, variables_named
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
+from bjt_sql.tables.column_types import typed_column
 from bjt_sql.tables.numbers import number_column
 from bjt_sql.tables.relations import DatabaseTable, Frame, Relation, StoredTable, TableFile, is_path
 from bjt_sql.tables.table_scans import Column, Scan, TextOptions
@@ -24,7 +25,7 @@ from bjt_sql.user_sql import parse_expression
 VALUE_NAMES = ("value", "p", "prob", "probability", "weight")
 """The names by which a column is taken for the value, if the user names none."""
 Variables = Mapping[str, str] | Iterable[str] | None
-"""A user's `variables` argument: the column of each variable, or names that are both."""
+"""A user's `variables` argument: each variable's column or expression, or a list of columns."""
 
 
 class ColumnName(str):
@@ -40,7 +41,8 @@ class TableValuation:
     """What error messages call the valuation: its file, or its name."""
     relation: Relation
     variables: Mapping[str, str] | None = None
-    """The column of each variable. If None, every column but the value's is a variable."""
+    """The column or SQL expression of each variable. If None, every column but the value's is a
+    variable."""
     value: str | None = None
     """A column or an SQL expression."""
     value_column: str | None = None
@@ -97,6 +99,8 @@ class Binding:
     """The SQL type of `value`."""
     focal: Column | None = None
     """The column of focal sets, under an algebra that has them."""
+    others: Mapping[str, Column] = dataclasses.field(default_factory=dict)
+    """The further columns that measures read, by names of our own."""
 
 
 def table_valuation(
@@ -155,7 +159,8 @@ def bind(
     """Find a valuation's variables and value among the columns of `scan`, its open table.
 
     A file's column whose name differs only by case or Unicode form from that of a `declared`
-    variable is that variable. With `focal`, a column named "focal" holds focal sets.
+    variable is that variable. With `focal`, a column named "focal" holds focal sets. If a variable
+    is an expression, the binding's scan is a subquery that has it as a column.
     """
     names = [column.name for column in scan.columns]
     if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
@@ -165,7 +170,9 @@ def bind(
         (column for column in scan.columns if focal and column.name == "focal"), None
     )
     if valuation.variables is not None:
-        variables = {v: _find_column(name, scan.columns) for v, name in valuation.variables.items()}
+        read = {name.name.lower() for name in written.find_all(exp.Identifier)} if written else ()
+        kept = [c for c in scan.columns if c.alias.lower() in read or c is focal_column]
+        scan, variables = _variable_columns(valuation.variables, scan, kept, valuation.place)
     else:
         used = {c.name.lower() for c in written.find_all(exp.Column)} if written else set()
         unused = [c for c in scan.columns if c.alias.lower() not in used and c is not focal_column]
@@ -177,19 +184,69 @@ def bind(
         return Binding(scan, variables, None, focal=focal_column)
     value, value_type = _value_with_type(scan, written)
     if scan.engine.aborts_on_error():
-        _check_evaluates(scan, value)
+        check_evaluates(scan, value, "the value")
     return Binding(scan, variables, value, written, value_type, focal_column)
 
 
-def _check_evaluates(scan: Scan, value: Expr) -> None:
-    """Raise InputError if the value fails on some row.
+def _variable_columns(
+    variables: Mapping[str, str], scan: Scan, kept: Sequence[Column], place: str
+) -> tuple[Scan, dict[str, Column]]:
+    """Return a scan that has a column for each variable and the `kept` ones, and those columns.
+
+    A variable's text is a column's name or, if no column has that name, a SQL expression.
+    """
+    found, computed = {}, {}
+    for name, text in variables.items():
+        expression = _variable_expression(text, scan, place)
+        if expression is None:
+            found[name] = find_column(text, scan.columns)
+        else:
+            computed[name] = expression
+    if not computed:
+        return scan, found
+    try:
+        extended, new = scan.selecting([*found.values(), *kept], computed)
+    except Rejected:
+        for name, expression in computed.items():
+            with errors_at(f"{variables[name]!r} is no column, and as SQL it fails", Rejected):
+                scan.selecting([], {name: expression})
+        raise
+    for name, expression in computed.items() if scan.engine.aborts_on_error() else ():
+        check_evaluates(scan, expression, f"variable {name!r}:")
+    return extended, {name: found.get(name) or new[name] for name in variables}
+
+
+def _variable_expression(text: str, scan: Scan, place: str) -> Expr | None:
+    """Return a variable's SQL, with a text file's columns in their types.
+
+    Return None if the text is a column's name, or can only have been meant for one.
+    """
+    if matching_columns(text, scan.columns):
+        return None
+    try:
+        expression = exp.Paren(this=parse_expression(text, scan.engine.dialect))
+    except InputError:
+        return None
+    is_name = isinstance(expression.this, exp.Column) and not expression.this.table
+    if is_name or expression.this.is_number:
+        return None
+    for column in scan.columns if scan.text else ():
+        uses = [c for c in expression.find_all(exp.Column) if c.name.lower() == column.alias.lower()]
+        typed = typed_column(scan, column, place) if uses else exp.Null()
+        for use in uses:
+            use.replace(exp.Paren(this=typed.copy()))
+    return expression
+
+
+def check_evaluates(scan: Scan, value: Expr, what: str) -> None:
+    """Raise InputError if an expression fails on some row. `what` introduces it in the message.
 
     This is done beforehand where a failure would abort the caller's transaction.
     """
     with suppress(Rejected):
         if first_failing(scan.engine, [value], lambda columns: sql.select(columns, scan.rows())):
             raise InputError(
-                f"the value {sql.render(value.copy())} fails on some row; correct the row, "
+                f"{what} {sql.render(value.copy())} fails on some row; correct the row, "
                 "or use TRY_CAST"
             )
 
@@ -220,19 +277,19 @@ def check_value_column(databases: OpenDatabases, valuations: Iterable[object], n
     A misspelt name would silently turn the values into the states of a variable.
     """
     tables = (table for table in valuations if isinstance(table, TableValuation))
-    if not any(_matching_columns(name, table.relation.scan(databases).columns) for table in tables):
+    if not any(matching_columns(name, table.relation.scan(databases).columns) for table in tables):
         raise InputError(f"no table has a column {name!r}; correct --value-column")
 
 
-def _matching_columns(name: str, columns: Sequence[Column]) -> list[Column]:
+def matching_columns(name: str, columns: Sequence[Column]) -> list[Column]:
     """Return the column of this name or else, as in SQL, all that differ only by case or form."""
     exact = [column for column in columns if column.name == name]
     return exact or [column for column in columns if fold(column.name) == fold(name)]
 
 
-def _find_column(name: str, columns: Sequence[Column]) -> Column:
+def find_column(name: str, columns: Sequence[Column]) -> Column:
     """Return the one column that matches the name, or raise InputError."""
-    if len(found := _matching_columns(name, columns)) != 1:
+    if len(found := matching_columns(name, columns)) != 1:
         raise InputError(
             f"there is no column {name!r}; {did_you_mean(name, [c.name for c in columns])}"
         )
@@ -248,16 +305,16 @@ def _value_expression(
     then by VALUE_NAMES.
     """
     if valuation.value is not None:
-        if isinstance(valuation.value, ColumnName) or _matching_columns(valuation.value, columns):
-            return sql.column(_find_column(valuation.value, columns).alias)
+        if isinstance(valuation.value, ColumnName) or matching_columns(valuation.value, columns):
+            return sql.column(find_column(valuation.value, columns).alias)
         expression = parse_expression(valuation.value, dialect)
         if isinstance(expression, exp.Column) and not expression.table:
-            _find_column(expression.name, columns)  # This raises if the name is misspelt.
+            find_column(expression.name, columns)  # This raises if the name is misspelt.
         return expression
     if valuation.variables is not None:
         return None
     candidates = (
-        _matching_columns(valuation.value_column, columns) if valuation.value_column else []
+        matching_columns(valuation.value_column, columns) if valuation.value_column else []
     )
     candidates = candidates or [column for column in columns if column.name in VALUE_NAMES]
     # A lone capital P is a common name for a variable, so it must also come last.

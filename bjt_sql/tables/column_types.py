@@ -1,4 +1,4 @@
-"""The types of a text file's columns, for `query`.
+"""The types of a text file's columns, for `query`, measures and variables that are expressions.
 
 The first rows suggest a type, which every cell is checked against as the file is loaded. If one
 does not fit, the cells are loaded as text and the type is chosen from them all.
@@ -81,6 +81,16 @@ def load_typed(scan: Scan, columns: Sequence[Column], table: exp.Table, place: s
             text.warn_if_surprising(text.sample)
     types = dict(engine.describe(sql.star(table.copy())))
     return [t.column for t in typed if types[t.column.alias] == TEXT and t.has_exponents(table)]
+
+
+def typed_column(scan: Scan, column: Column, place: str) -> Expr:
+    """Return SQL for a column of `scan.rows()` in the type that `load_typed` would give it.
+
+    A column that is not a text file's text is returned as it is. Warnings start with `place`.
+    """
+    if scan.text is None or column.type != TEXT:
+        return sql.column(column.alias)
+    return _TextColumn(scan, column, [], place).convert(scan.rows())
 
 
 def read_as_numbers(column: Column) -> Expr:
@@ -205,7 +215,7 @@ class _TextColumn:
             else fraction_spelling(self.scan, self.sample)
         )
 
-    def convert(self, rows: exp.Table) -> Expr:
+    def convert(self, rows: Expr) -> Expr:
         """Return SQL for the column in the type that all its cells in `rows` fit, or else as text.
 
         This runs queries over `rows`, and warns of any doubt.
@@ -259,7 +269,7 @@ class _TextColumn:
             and self._find_misfit(rows, matches(self._reference, "[^eE]*")) is not None
         )
 
-    def _find_misfit(self, rows: exp.Table, fits: Expr) -> str | None:
+    def _find_misfit(self, rows: Expr, fits: Expr) -> str | None:
         """Return the least cell in `rows` that is present and fails the test `fits`, or None."""
         where = [sql.negate(fits), _is_present(self._reference)]
         # Dates repeat, and parsing one costs far more than hashing it.
@@ -299,7 +309,7 @@ def is_label_name(name: str) -> bool:
 
 
 def _numbers_unless_codes(
-    scan: Scan, column: Column, rows: exp.Table, text: Expr
+    scan: Scan, column: Column, rows: Expr, text: Expr
 ) -> tuple[Expr | None, str | None]:
     """Decide whether a column whose cells all look like numbers holds quantities.
 
@@ -347,7 +357,7 @@ def _numbers_unless_codes(
     return numbers.value, f"was read as numbers, though {doubt}" if may_be_list else None
 
 
-def _two_spellings(scan: Scan, rows: exp.Table, text: Expr, value: Expr) -> tuple[str, ...]:
+def _two_spellings(scan: Scan, rows: Expr, text: Expr, value: Expr) -> tuple[str, ...]:
     """Return two texts that have the same `value`, as the versions 1.1 and 1.10 do, or else ()."""
     ends = [exp.Min(this=text.copy()), exp.Max(this=text.copy())]
     query = sql.select(

@@ -1,7 +1,7 @@
 """A user's table, ready to be read by SQL, and the options for reading it from a text file."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import duckdb
@@ -11,7 +11,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.errors import InputError
-from bjt_sql.model.names import distinct_names
+from bjt_sql.model.names import distinct_names, safe_stem
 from bjt_sql.model.types import TEXT, enum_labels
 from bjt_sql.sql import Expr, unquoted
 
@@ -105,6 +105,26 @@ class Scan:
         aliases = [column.alias for column in self.columns]
         has_aliases = aliases == list(self.own_names) and all(map(str.isidentifier, aliases))
         return sql.aliased(self.source.copy(), "source", () if has_aliases else aliases)
+
+    def selecting(
+        self, kept: Iterable[Column], computed: Mapping[str, Expr]
+    ) -> tuple["Scan", dict[str, Column]]:
+        """Return a scan of a subquery with only the `kept` columns, and the `computed` ones.
+
+        The second result has the new column for each key of `computed`. Its name is that key.
+        """
+        columns = list(dict.fromkeys(kept))
+        aliases = distinct_names([*(c.alias for c in columns), *map(safe_stem, computed)])
+        values = [*(sql.column(column.alias) for column in columns), *computed.values()]
+        rows = sql.select(dict(zip(aliases, values, strict=True)) or [sql.literal(1)], self.rows())
+        described = self.engine.describe(rows.copy())[len(columns) :] if computed else []
+        new = {
+            name: Column(name, alias, sql_type, enum_labels(sql_type))
+            for name, alias, (_, sql_type) in zip(
+                computed, aliases[len(columns) :], described, strict=True
+            )
+        }
+        return replace(self, source=rows, columns=[*columns, *new.values()], own_names=aliases), new
 
 
 def describe_source(engine: Engine, source: Expr, names: Sequence[str] | None = None) -> Scan:

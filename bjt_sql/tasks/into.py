@@ -219,7 +219,7 @@ class Into:
         if valuation.name:
             binding = bind(valuation, scan, {})
             columns = [sql.column(column.alias) for column in binding.variables.values()]
-            query = sql.project(query, [*columns, binding.value or sql.literal(1)])
+            query = sql.select([*columns, binding.value or sql.literal(1)], binding.scan.rows())
         destinations = destinations_in(scan.engine)
         if filled:
             yield from destinations.read_by(query.copy(), filled)
