@@ -20,7 +20,7 @@ from bjt_sql.engines.connecting import connect
 from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.engines.interrupts import interruptible
-from bjt_sql.errors import InputError, TooLarge, did_you_mean, warn
+from bjt_sql.errors import InputError, TooLarge, did_you_mean, warn, whole_number
 from bjt_sql.formats.contents import Source
 from bjt_sql.formats.sources import read_source, write_network
 from bjt_sql.inference.backend import Backend
@@ -28,13 +28,15 @@ from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.packed.backend import PackedBackend
 from bjt_sql.inference.relational.backend import RelationalBackend
 from bjt_sql.learning.options import Design, FitOptions
+from bjt_sql.measures.definitions import Measures, chosen_measures
 from bjt_sql.model.questions import Evidence, Question, Targets
 from bjt_sql.tables.binding import TableValuation, Variables, table_valuation
 from bjt_sql.tables.table_scans import TextOptions
 from bjt_sql.tasks.best import Best, best
 from bjt_sql.tasks.fit import fit
 from bjt_sql.tasks.influence import influence
-from bjt_sql.tasks.marginals import marginals, write_marginals_page, write_tables
+from bjt_sql.tasks.marginals import marginals, with_largest, write_marginals_page, write_tables
+from bjt_sql.tasks.measures import measure
 from bjt_sql.tasks.plan import Plan, make_plan, timed_plan_document, write_plan_page
 from bjt_sql.tasks.results import Marginals, Outcome, outcome_of
 from bjt_sql.tasks.sample import SampleRequest, sample
@@ -210,6 +212,8 @@ class Network:
         targets: Targets = None,
         evidence: Evidence = None,
         *,
+        measures: Measures = None,
+        top: int | None = None,
         do: Evidence = None,
         given: str | Iterable[str] | None = None,
         order: Iterable[str] | None = None,
@@ -224,6 +228,12 @@ class Network:
 
             net.marginals(["cancer", ("smoker", "asia")], {"xray": "abnormal"})["cancer"]
 
+        `measures` maps names to SQL over aggregates, such as {"revenue": "sum(orders.amount)"}, or
+        lists names from the manifest, whose measures are the default. Each is a column of every
+        marginal, and counts each row of its own table once. Without any, a marginal is that of the
+        product of all valuations. `top` keeps so many of each marginal's rows, the largest by its
+        first value.
+
         With `given`, each marginal is conditional on those variables. `into` names a schema of the
         database in which to leave the marginals as tables, instead of fetching them. `html` names a
         page to write as well, with pictures of the network and the join tree.
@@ -231,23 +241,36 @@ class Network:
         `help(Network)` describes `evidence`, `do`, `order` and `force`.
         """
         catalog = self._open_catalog()
-        question = Question(targets, evidence, order, force, do, given)
-        if html is not None:
-            catalog.check_outputs([Path(html)])
+        question = Question(targets, evidence, order, force, do, given, catalog.keys)
+        top = None if top is None else whole_number("top", top, 1, or_bool=False)
+        page = None if html is None else Path(html)
+        if page is not None:
+            catalog.check_outputs([page])
+        if chosen := self._measures(measures):
+            return Marginals(measure(catalog, question, chosen, top=top, into=into, html=page))
+        if top is not None and self._algebra.has_focal_sets:
+            raise InputError("top would cut focal sets apart; leave it out")
         if into is not None:
-            outcome = write_tables(catalog, question, into)
+            outcome = write_tables(catalog, question, into, top)
         else:
             with self._marginals_backend() as backend:
                 outcome = marginals(backend, question)
-        if html is not None:
+            outcome = outcome if top is None else with_largest(outcome, top)
+        if page is not None:
             # The names are taken from the query, since the user's iterators are used up.
             query = outcome.subject.query
             question = dataclasses.replace(
                 question, targets=query.asked, given=query.given, order=query.order
             )
             timed = timed_plan_document(catalog, question)
-            write_marginals_page(Path(html), timed, outcome, self._prior(question))
+            write_marginals_page(page, timed, outcome, self._prior(question))
         return Marginals(outcome)
+
+    def _measures(self, asked: Measures) -> dict[str, str]:
+        """Return the SQL of each measure that is asked for. Under `sum`, None means all."""
+        if asked is None:
+            return dict(self._catalog.measures) if self.algebra == "sum" else {}
+        return chosen_measures(asked, self._catalog.measures)
 
     def _prior(self, question: Question) -> Outcome | None:
         """Return the question's marginals without its evidence and interventions, for a page.
@@ -259,7 +282,7 @@ class Network:
         if not (question.evidence or question.do) or self._algebra.has_focal_sets:
             return None
         try:
-            return outcome_of(self.marginals(question.targets, given=question.given))
+            return outcome_of(self.marginals(question.targets, measures=[], given=question.given))
         except TooLarge:
             warn("without the evidence the network is too large, so the page shows no priors")
             return None
@@ -268,6 +291,7 @@ class Network:
         self,
         evidence: Evidence = None,
         *,
+        measures: Measures = None,
         do: Evidence = None,
         order: Iterable[str] | None = None,
         force: bool = False,
@@ -275,9 +299,11 @@ class Network:
         """Return the marginal for the empty set, as a `Total`.
 
         For a Bayesian network that is the probability of the evidence. In general it is a partition
-        function, a sum over the join, or an optimum, as the algebra has it.
+        function, a sum over the join, or an optimum, as the algebra has it. `measures` are as for
+        `marginals`, and the result's `totals` has the total of each.
         """
-        return outcome_of(self.marginals([], evidence, do=do, order=order, force=force)).total
+        result = self.marginals([], evidence, measures=measures, do=do, order=order, force=force)
+        return outcome_of(result).total
 
     @_locked
     def best(
@@ -352,9 +378,12 @@ class Network:
         """
         if html is not None:
             self._open_catalog().check_outputs([Path(html)])
+        if self._measures(None):
+            warn("this is the plan of the valuations' product; --html shows the SQL of measures")
+        question = Question(targets, evidence, order, keys=self._catalog.keys)
         # A script reads a database's tables where they lie.
         with self._marginals_backend(in_place=self._catalog.is_in_database) as backend:
-            plan = make_plan(self._catalog, backend, Question(targets, evidence, order))
+            plan = make_plan(self._catalog, backend, question)
         if html is not None:
             write_plan_page(Path(html), plan)
         return plan
@@ -478,6 +507,10 @@ class Network:
         The name of the destination decides the format. It appears whole or not at all.
         """
         self._open_catalog().check_saving(Path(destination))
+        if self._catalog.measures:
+            warn(
+                "the measures are not saved, nor the columns that only they read; keep the manifest"
+            )
         with self._backend() as backend:
             write_network(backend.export(), Path(destination))
 

@@ -47,6 +47,8 @@ class Total:
     """Its natural logarithm, under the algebras that multiply weights."""
     conflict: float | None = None
     """Under `belief`, the mass that Dempster's rule has normalised away."""
+    totals: Mapping[str, Any] | None = dataclasses.field(default=None, repr=False, hash=False)
+    """With measures, the total of each by its name. `total` is then that of the first."""
 
     def __float__(self) -> float:
         return float(self.total)

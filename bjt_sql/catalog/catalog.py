@@ -31,7 +31,7 @@ from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_near_duplicat
 from bjt_sql.engines.base import Engine, Rejected, TempTable
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import InputError, errors_at, warn
+from bjt_sql.errors import InputError, did_you_mean, errors_at, warn
 from bjt_sql.formats.contents import Contents, Source, variables_of
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
@@ -55,6 +55,8 @@ class PickledCatalog:
     rows: Mapping[TempTable, pa.Table]
     """The contents of each temporary table that `coded` refers to."""
     origin: Path | None = None
+    measures: Mapping[str, str] | None = None
+    keys: Sequence[str] = ()
 
 
 class Catalog:
@@ -72,6 +74,10 @@ class Catalog:
         self.listed: dict[str, Variable] = {}
         """The variables that the source or the user described, as opposed to those only found in
         tables."""
+        self.measures: Mapping[str, str] = {}
+        """The SQL of each of the manifest's measures, by its name."""
+        self.keys: Sequence[str] = ()
+        """The variables that only link tables, and so are no targets by default."""
         self._codebooks: defaultdict[str, Codebook] = defaultdict(Codebook)
         self._coded: dict[str, CodedValuation] = {}
         self._stamps: dict[str, Hashable] = {}
@@ -235,13 +241,15 @@ class Catalog:
         }
         # These are copied, since another thread may change them before pickle has written them.
         codebooks = copy.deepcopy(dict(self._codebooks))
+        sources, listed = dict(self.sources), dict(self.listed)
         return PickledCatalog(
-            dict(self.sources), dict(self.listed), codebooks, valuations, rows, self.origin
+            sources, listed, codebooks, valuations, rows, self.origin, self.measures, self.keys
         )
 
     def restore(self, pickled: PickledCatalog) -> None:
         """Fill this new catalog from a pickled one, and upload its coded rows."""
         self.sources, self.listed, self.origin = pickled.sources, pickled.listed, pickled.origin
+        self.measures, self.keys = pickled.measures or {}, pickled.keys
         self._codebooks.update(pickled.codebooks)
         tables = {table: self.work.upload(rows) for table, rows in pickled.rows.items()}
         self._register(
@@ -349,6 +357,7 @@ def fill(catalog: Catalog, contents: Contents, value_column: str | None = None) 
             "would not take; use probability"
         )
     catalog.origin = contents.origin.resolve() if contents.origin else None
+    catalog.measures, catalog.keys = contents.measures, contents.keys
     catalog.declare(contents.variables)
     for source in contents.valuations:
         catalog.put(source)
@@ -356,6 +365,10 @@ def fill(catalog: Catalog, contents: Contents, value_column: str | None = None) 
         with catalog.open_databases() as databases:
             check_value_column(databases, contents.valuations, value_column)
     in_tables = catalog.variable_names()
+    for key in contents.keys:
+        if key not in in_tables:
+            hint = did_you_mean(key, sorted(in_tables))
+            raise InputError(f"{contents.origin}, at keys: there is no variable {key!r}; {hint}")
 
     # A total is taken over every variable, so one that no table holds gets a table of ones.
     is_model = all(isinstance(source, DenseValuation) for source in contents.valuations)

@@ -101,6 +101,34 @@ def parse_counts_or_cuts(option: str, words: Sequence[str]) -> dict[str, int | l
     return values
 
 
+def _parse_measures(words: Sequence[str]) -> dict[str, str | None]:
+    """Return the SQL of each --measure NAME=SQL by its name, and None for a name alone.
+
+    An empty word names no measure, so that it asks for the product of the valuations.
+    """
+    measures: dict[str, str | None] = {}
+    for word in filter(None, words):
+        name, sign, text = word.partition("=")
+        name = name.strip()
+        if sign and name.count("(") > name.count(")"):  # The sign belongs to SQL without a name.
+            name, sign = word, ""
+        if measures.setdefault(name, text if sign else None) != (text if sign else None):
+            raise InputError(f"the measure {name!r} is given twice; rename one")
+    return measures
+
+
+def pop_belief_measure(asked: dict[str, Any], net: network.Network) -> str:
+    """Return which of "mass", "bel" and "pl" --measure means, and take it out of the arguments.
+
+    Those words keep that meaning unless they name measures of the manifest. The last one counts.
+    """
+    measures, listed = asked.get("measures", {}), {"mass", "bel", "pl"}
+    listed -= catalog_of(net).measures.keys()
+    if measures and measures.keys() <= listed and not any(measures.values()):
+        return str([*asked.pop("measures")][-1])
+    return "mass"
+
+
 def split_names(word: str, net: network.Network) -> tuple[str, ...]:
     """Split a word into variables' names at its commas, unless the whole word names a variable."""
     parts = tuple(word.split(","))
@@ -124,15 +152,18 @@ def open_question(
     draws: Path | None = None,
     do: Sequence[str] = (),
     given: Sequence[str] = (),
+    measures: Sequence[str] = (),
     **source: Any,
 ) -> Iterator[tuple[network.Network, dict[str, Any], "Output"]]:
     """Open the network, check the outputs, and parse the options that make up a question.
 
     Yield the network, the keyword arguments for its method, and the `Output` for the result. Those
-    arguments have "evidence" and, only where the user gave them, "targets", "do", "given", "order"
-    and "html". `draws` is a file that the method itself will write. `form` is the value of
-    --format, and `source` goes to `open_network`.
+    arguments have "evidence" and, only where the user gave them, "targets", "do", "given", "order",
+    "measures" and "html". `draws` is a file that the method itself will write. `form` is the value
+    of --format, and `source` goes to `open_network`.
     """
+    if any("=" in word for word in measures):  # No other algebra's checks and copies are needed.
+        source["algebra"] = source["algebra"] or "sum"
     with Output(form, output) as destination, open_network(**source) as net:
         # The call checks what it writes too, but it does not know of the evidence file.
         others = [TableFile(evidence_file)] if evidence_file else []
@@ -150,6 +181,8 @@ def open_question(
             _add_states(asked["do"], do, "intervention", "set to", "give one")
         if given:
             asked["given"] = [name for word in given for name in split_names(word, net)]
+        if measures:
+            asked["measures"] = _parse_measures(measures)
         if order:
             asked["order"] = split_names(order, net)
         yield net, asked, destination

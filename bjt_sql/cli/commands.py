@@ -40,16 +40,12 @@ def bjt() -> None:
     "--given", multiple=True, metavar="VAR", help="List each marginal for each of its states."
 )
 @click.option("--into", metavar="SCHEMA", help="Leave each marginal as a table in the database.")
-@click.option(
-    "--measure",
-    type=click.Choice(["mass", "bel", "pl"]),
-    default="mass",
-    help="Under belief, what to list. Default: mass.",
-)
+@options.measures
+@click.option("--top", type=click.IntRange(1), metavar="N", help="Keep the N largest rows of each.")
 @options.html
 @options.force
 @options.output
-def marginals(targets: Words, into: str | None, measure: str, force: bool, **rest: Any) -> None:
+def marginals(targets: Words, into: str | None, top: int | None, force: bool, **rest: Any) -> None:
     """The marginal for each TARGET, or for every variable.
 
     A TARGET is VAR, or VAR,VAR,... for a joint marginal.
@@ -58,19 +54,23 @@ def marginals(targets: Words, into: str | None, measure: str, force: bool, **res
     Example:
       bjt marginals datasets/chest_clinic cancer bronchitis,tuberculosis -e xray=abnormal
     """
-    from bjt_sql.cli.arguments import open_question
+    from bjt_sql.cli.arguments import open_question, pop_belief_measure
     from bjt_sql.cli.reports import MarginalsReport
 
-    if into is not None and (rest["output"] or measure != "mass"):
-        raise click.UsageError("--into leaves tables, so it takes neither -o nor --measure")
+    if into is not None and rest["output"]:
+        raise click.UsageError("--into leaves tables, so it takes no -o")
     with open_question(targets, **rest, writing=into is not None) as (net, asked, out):
-        out.send(MarginalsReport(net.marginals(**asked, into=into, force=force), measure))
+        listed = pop_belief_measure(asked, net)
+        if into is not None and listed != "mass":
+            raise click.UsageError(f"--into leaves masses, so it takes no --measure {listed}")
+        out.send(MarginalsReport(net.marginals(**asked, top=top, into=into, force=force), listed))
 
 
 @bjt.command()
 @options.source
 @options.question
 @options.do
+@options.measures
 @options.force
 @options.output
 def total(force: bool, **rest: Any) -> None:

@@ -72,6 +72,15 @@ do = click.option(
     "--do", multiple=True, metavar="VAR=STATE", help="Set it by intervention. Repeatable."
 )
 
+measures = click.option(
+    "--measure",
+    "measures",
+    multiple=True,
+    metavar="NAME[=SQL]",
+    help="Such as 'revenue=sum(orders.amount)', or one of the manifest's. Repeatable. Under "
+    "belief: mass, bel or pl.",
+)
+
 html = click.option(
     "--html", type=PATH, metavar="FILE", help="Also write a page with the network and the tree."
 )

@@ -15,9 +15,12 @@ from bjt_sql.display.text import (
     draw_tree,
     from_logarithm,
     full_scale,
+    is_number,
     largest,
     printable,
     show,
+    show_measure,
+    state_text,
 )
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.errors import InputError
@@ -42,22 +45,6 @@ class Report(Protocol):
 
     def document(self) -> dict[str, Any]:
         """Return the result as a JSON document."""
-
-
-def _label(state: object) -> str | None:
-    """Return a state of any type as text, or None for NULL."""
-    if isinstance(state, bytes | list | dict | pa.MonthDayNano):
-        return cell_text(state)
-    return None if state is None else label_of(state)
-
-
-def _is_number(arrow_type: pa.DataType) -> bool:
-    """Whether a column of this type holds numbers, and so is aligned to the right."""
-    return bool(
-        pa.types.is_integer(arrow_type)
-        or pa.types.is_floating(arrow_type)
-        or pa.types.is_decimal(arrow_type)
-    )
 
 
 def _amount_lines(name: str, value: object, logarithm: float | None) -> Iterator[str]:
@@ -90,12 +77,16 @@ class TotalReport:
 
     def lines(self, *, terminal: bool = False) -> Iterator[str]:
         total = self._total
+        if total.totals is not None:
+            rows = [[printable(name), show_measure(value)] for name, value in total.totals.items()]
+            yield from aligned(["measure", "total"], rows, [False, True])
+            return
         yield from _amount_lines("total", total.total, total.log_total)
         if total.conflict is not None:
             yield f"conflict   {total.conflict:.6g}"
 
     def table(self) -> pa.Table:
-        return _one_row(self.document())
+        return _one_row(dict(self._total.totals or self.document()))
 
     def document(self) -> dict[str, Any]:
         document = {name: value for name, value in vars(self._total).items() if value is not None}
@@ -117,7 +108,7 @@ class BestReport:
         yield from _amount_lines("value", self._best.value, self._best.log_value)
 
     def table(self) -> pa.Table:
-        rows = [(name, _label(state)) for name, state in self._best.configuration.items()]
+        rows = [(name, state_text(state)) for name, state in self._best.configuration.items()]
         return arrow_table(rows, {"variable": pa.string(), "state": pa.string()})
 
     def document(self) -> dict[str, Any]:
@@ -138,7 +129,7 @@ class TableReport:
             for row in rows_of(self._table)
         ]
         yield from aligned(
-            self._table.column_names, rows, list(map(_is_number, self._table.schema.types))
+            self._table.column_names, rows, list(map(is_number, self._table.schema.types))
         )
 
     def table(self) -> pa.Table:
@@ -176,6 +167,8 @@ class MarginalsReport:
             raise InputError(
                 f"--measure {measure} belongs to the belief algebra; add --algebra belief"
             )
+        self._values = outcome.measures or ("value",)
+        """The names of each table's last columns."""
         self._given = outcome.subject.query.given
         self._tables = {
             self._given + target: listing.table()
@@ -186,18 +179,23 @@ class MarginalsReport:
         """Each marginal's table, by its variables, of which the given ones come first."""
 
     def _bars_and_marks(self, table: pa.Table) -> Iterator[str]:
-        """Yield what a terminal shows after each row: a bar, and "observed" or "set" if so."""
-        scale = full_scale(table.columns[-1].to_pylist())
+        """Yield what a terminal shows after each row: a bar, and "observed" or "set" if so.
+
+        The bar is that of the first measure.
+        """
+        table = table.select(range(table.num_columns - len(self._values) + 1))
+        has_bars = is_number(table.field(-1).type) or not self._outcome.measures
+        scale = full_scale(table.columns[-1].to_pylist() if has_bars else [])
         marks = self._outcome.marks
         for *states, value in rows_of(table):
             marked: dict[str, list[str]] = {}
             for name, state in zip(table.column_names, states, strict=False):
-                if name in marks and marks[name][0] == _label(state):
+                if name in marks and marks[name][0] == state_text(state):
                     marked.setdefault(marks[name][1], []).append(printable(name))
             notes = list(marked)
             if len(states) > 1:
                 notes = [f"{', '.join(names)} {word}" for word, names in marked.items()]
-            yield f"  {bar(value, scale)} {'; '.join(notes)}".rstrip()
+            yield f"  {bar(value if has_bars else 0, scale)} {'; '.join(notes)}".rstrip()
 
     def _measure(self, target: Target, measure: str) -> pa.Table:
         """Return a target's states, with their "bel" or "pl" as the column "value"."""
@@ -206,8 +204,12 @@ class MarginalsReport:
 
     def lines(self, *, terminal: bool = False) -> Iterator[str]:
         for table in self._tables.values():
-            rows = [[*(show(_label(s)) for s in row[:-1]), show(row[-1])] for row in rows_of(table)]
-            is_value = [False] * (table.num_columns - 1) + [True]
+            states = table.num_columns - len(self._values)
+            rows = [
+                [*(show(state_text(s)) for s in row[:states]), *map(show_measure, row[states:])]
+                for row in rows_of(table)
+            ]
+            is_value = [index >= states for index in range(table.num_columns)]
             head, *body = aligned(table.column_names, rows, is_value)
             yield head
             if terminal:
@@ -223,23 +225,28 @@ class MarginalsReport:
         """Return all marginals as one table, or the total if there are none.
 
         Single variables give the columns variable, state and value. With a joint, each variable has
-        a column of its own, after a column "marginal" if there are several targets.
+        a column of its own, after a column "marginal" if there are several targets. Measures take
+        the place of the value.
         """
         if not self._tables:
             return self._total.table()
         if all(len(target) == 1 for target in self._tables):
+            *_, variable, state = distinct_names([*self._values, "variable", "state"])
             parts = []
             for (name,), table in self._tables.items():
-                states = pa.array(map(_label, python_values(table.field(0), table[0])), pa.string())
-                rest = table.set_column(0, "state", states)
-                parts.append(rest.add_column(0, "variable", pa.repeat(name, len(table))))
+                states = pa.array(
+                    map(state_text, python_values(table.field(0), table[0])), pa.string()
+                )
+                rest = table.set_column(0, state, states)
+                parts.append(rest.add_column(0, variable, pa.repeat(name, len(table))))
             return pa.concat_tables(parts, promote_options="permissive")
         variables = list(dict.fromkeys(name for target in self._tables for name in target))
-        *names, focal, value, marginal = distinct_names([*variables, "focal", "value", "marginal"])
+        *names, focal, marginal = distinct_names([*variables, *self._values, "focal", "marginal"])
+        names, values = names[: len(variables)], names[len(variables) :]
         renamed = dict(zip(variables, names, strict=True))
         parts = []
         for target, table in self._tables.items():
-            last = [value] if table.num_columns == len(target) + 1 else [focal, value]
+            last = values if table.num_columns == len(target) + len(values) else [focal, *values]
             named = table.rename_columns([*map(renamed.get, target), *last])
             parts.append(named.append_column(marginal, pa.repeat(",".join(target), len(table))))
         whole = pa.concat_tables(parts, promote_options="permissive")
@@ -254,7 +261,8 @@ class MarginalsReport:
         for target, name in self._outcome.into_tables.items():
             marginals.append({"variables": self._given + target, "table": name})
         given = {"given": self._given} if self._given else {}
-        return {**self._total.document(), **given, "marginals": marginals}
+        named = {"measures": self._values} if self._outcome.measures else {}
+        return {**self._total.document(), **named, **given, "marginals": marginals}
 
 
 def _operand_name(origin: dict[str, Any]) -> str:
@@ -299,7 +307,7 @@ class PlanReport:
         yield ""
         table = self.table()
         rows = [[count(c) if isinstance(c, int) else c for c in row] for row in rows_of(table)]
-        yield from aligned(table.column_names, rows, list(map(_is_number, table.schema.types)))
+        yield from aligned(table.column_names, rows, list(map(is_number, table.schema.types)))
 
     def table(self) -> pa.Table:
         steps = self._plan["steps"]

@@ -11,7 +11,16 @@ import pyarrow as pa
 
 from bjt_sql.display.pictures import Picture
 from bjt_sql.display.svg import tree_svg
-from bjt_sql.display.text import count, full_scale, largest, printable, show
+from bjt_sql.display.text import (
+    count,
+    full_scale,
+    is_number,
+    largest,
+    printable,
+    show,
+    show_measure,
+    state_text,
+)
 from bjt_sql.model.states import label_of
 from bjt_sql.tables.writing import rows_of
 
@@ -75,6 +84,22 @@ def marginal_html(
     return table_html(header, rows) + _more_rows_note(len(table))
 
 
+def measures_html(table: pa.Table, variables: int) -> str:
+    """Return the first rows of a table that has so many variables, and then measures.
+
+    Beside states, a measure of numbers gets bars.
+    """
+    columns = []
+    for index, values in enumerate(zip(*rows_of(table.slice(0, MOST_ROWS)), strict=True)):
+        if index < variables:
+            columns.append([escape(show(state_text(state))) for state in values])
+        elif variables and is_number(table.field(index).type):
+            columns.append([_bar_html(value, largest(values), "#2563b0") for value in values])
+        else:
+            columns.append([escape(show_measure(value)) for value in values])
+    return table_html(table.column_names, zip(*columns, strict=True)) + _more_rows_note(len(table))
+
+
 def _more_rows_note(rows: int) -> str:
     """Return "and N more rows" for a table with more `rows` than are shown, or else ""."""
     return f"<p>and {rows - MOST_ROWS:,} more rows</p>" if rows > MOST_ROWS else ""
@@ -133,6 +158,24 @@ def picture_html(picture: Picture) -> str:
     limits = f"max-width:{picture.width}px;min-width:{picture.width * 2 // 3}px"
     frame = f'<div style="overflow:auto;max-height:1200px"><div style="{limits}">{svg}</div></div>'
     return note + frame
+
+
+def measures_page(
+    picture: Picture,
+    totals: pa.Table,
+    marginals: Mapping[tuple[str, ...], pa.Table],
+    statements: Sequence[str],
+) -> str:
+    """Return a self-contained HTML page with measures' totals, their marginals and their SQL."""
+    tables = (measures_html(table, len(target)) for target, table in marginals.items())
+    parts = {
+        "totals": measures_html(totals, 0),
+        "marginals": "".join(f"<div>{table}</div>" for table in tables),
+        "network": picture_html(picture),
+        "statements": "".join(f"<pre>{escape(text)}</pre>" for text in statements),
+    }
+    template = resources.files(__package__).joinpath("measures.html").read_text(encoding="utf-8")
+    return string.Template(template).substitute(parts)
 
 
 def page(picture: Picture, plan: Mapping[str, Any], marginals: Sequence[str] = ()) -> str:

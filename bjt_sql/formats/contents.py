@@ -34,6 +34,10 @@ class Contents:
     """The URL of the server that holds the tables, if a manifest names one."""
     origin: Path | None = None
     """The model file, manifest, store or folder that was read. None for a Python object."""
+    measures: Mapping[str, str] = field(default_factory=dict)
+    """The SQL of each of a manifest's measures, by its name."""
+    keys: Sequence[str] = ()
+    """The variables that only link tables, and so are no targets by default."""
 
 
 def variables_of(

@@ -72,7 +72,9 @@ def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Co
                 name, location, relation, columns, entry.get("value"), value_column, cache
             )
         )
-    return Contents(variables, valuations, document.get("algebra"), url, path)
+    measures, keys = document.get("measures", {}), document.get("keys", ())
+    algebra = document.get("algebra", "sum" if measures else None)
+    return Contents(variables, valuations, algebra, url, path, measures, keys)
 
 
 def _parse_manifest(path: Path) -> dict[str, Any]:

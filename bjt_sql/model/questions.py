@@ -66,6 +66,8 @@ class Question:
     """Whether to run a plan even if it is estimated to be too large."""
     do: Evidence = None
     given: str | Iterable[str] | None = None
+    keys: Iterable[str] = ()
+    """The variables that are no targets by default."""
 
     def resolve(self, variables: Mapping[str, Variable], algebra: AlgebraValues) -> Query:
         """Return the question with its variables and states looked up, or raise InputError."""
@@ -98,7 +100,8 @@ class Question:
                     f"{name!r} is set to {label!r}, and has other evidence too; give one of them"
                 )
         given = () if self.given is None else names(self.given, "given")
-        everything = [n for n, one in variables.items() if not (one.auxiliary or n in given)]
+        left_out = {*given, *self.keys}
+        everything = [n for n, one in variables.items() if not (one.auxiliary or n in left_out)]
         targets = everything if self.targets is None else _as_list(self.targets)
         wanted = tuple(dict.fromkeys(names(target, "a target") for target in targets))
         if both := [name for target in wanted for name in target if name in given]:

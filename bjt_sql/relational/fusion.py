@@ -12,8 +12,9 @@ Siblings take one statement, which holds their whole chain of look-ups:
 """
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 from sqlglot import exp
 
@@ -38,8 +39,9 @@ Target = tuple[Term, ...]
 """The variables of one marginal."""
 # This column has the position of a row's joint among the joints of its stage.
 _JOINT = unquoted("joint")
-# The grouping sets of one statement have at most this many variables, as Spark allows no more.
-_MOST_VARIABLES = 64
+MOST_GROUPED_VARIABLES = 64
+"""The most variables in the grouping sets of one statement, as Spark allows no more."""
+_Variable = TypeVar("_Variable", bound=Hashable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ class Fusion:
         self.stages = [Stage(one.name, one) for one in self.messages if one in self._stored]
         for group, message in zip(groups, marginals, strict=True):
             name = context.new_name("joints")
-            self.stages.append(Stage(name, message, _joints(group, message.joined)))
+            self.stages.append(Stage(name, message, shared_joints(group, message.joined)))
 
     def computed_by(self, stage: Stage) -> list[JoinMessage]:
         """Return the messages that a stage computes, each after its operands."""
@@ -268,7 +270,7 @@ def _siblings(targets: Sequence[Target], scans: Scans, sizes: Sizes) -> list[lis
     while remaining:
         candidates = ([target for target in remaining if lies_in(target, star)] for star in stars)
         group = max(candidates, key=len, default=[]) or remaining[:1]
-        while len(group) > 1 and len(set().union(*group)) > _MOST_VARIABLES:
+        while len(group) > 1 and len(set().union(*group)) > MOST_GROUPED_VARIABLES:
             group.pop()
         groups.append(group)
         remaining = [target for target in remaining if target not in group]
@@ -296,12 +298,14 @@ def _stars(scans: Scans, sizes: Sizes) -> list[Tables]:
     return stars[::-1]
 
 
-def _joints(targets: Sequence[Target], rows: Estimate) -> list[Target]:
+def shared_joints(
+    targets: Sequence[tuple[_Variable, ...]], rows: Estimate
+) -> list[tuple[_Variable, ...]]:
     """Pack the targets into grouping sets over these rows. No set lies within another.
 
     Each set costs a hash for every row, so small targets share one, and are summed from it later.
     """
-    joints: list[Target] = []
+    joints: list[tuple[_Variable, ...]] = []
     for target in sorted(targets, key=lambda target: (-rows.groups(target), -len(target))):
         if any(set(target) <= set(joint) for joint in joints):
             continue

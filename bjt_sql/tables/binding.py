@@ -154,13 +154,18 @@ def variable_columns(variables: Variables) -> dict[str, str] | None:
 
 
 def bind(
-    valuation: TableValuation, scan: Scan, declared: Collection[str], *, focal: bool = False
+    valuation: TableValuation,
+    scan: Scan,
+    declared: Collection[str],
+    *,
+    focal: bool = False,
+    kept: Iterable[Column] = (),
 ) -> Binding:
     """Find a valuation's variables and value among the columns of `scan`, its open table.
 
     A file's column whose name differs only by case or Unicode form from that of a `declared`
     variable is that variable. With `focal`, a column named "focal" holds focal sets. If a variable
-    is an expression, the binding's scan is a subquery that has it as a column.
+    is an expression, the binding's scan is a subquery that has it, and the `kept` columns.
     """
     names = [column.name for column in scan.columns]
     if repeated := [name for index, name in enumerate(names) if name in names[:index]]:
@@ -171,7 +176,7 @@ def bind(
     )
     if valuation.variables is not None:
         read = {name.name.lower() for name in written.find_all(exp.Identifier)} if written else ()
-        kept = [c for c in scan.columns if c.alias.lower() in read or c is focal_column]
+        kept = [*kept, *(c for c in scan.columns if c.alias.lower() in read or c is focal_column)]
         scan, variables = _variable_columns(valuation.variables, scan, kept, valuation.place)
     else:
         used = {c.name.lower() for c in written.find_all(exp.Column)} if written else set()
@@ -231,7 +236,9 @@ def _variable_expression(text: str, scan: Scan, place: str) -> Expr | None:
     if is_name or expression.this.is_number:
         return None
     for column in scan.columns if scan.text else ():
-        uses = [c for c in expression.find_all(exp.Column) if c.name.lower() == column.alias.lower()]
+        uses = [
+            c for c in expression.find_all(exp.Column) if c.name.lower() == column.alias.lower()
+        ]
         typed = typed_column(scan, column, place) if uses else exp.Null()
         for use in uses:
             use.replace(exp.Paren(this=typed.copy()))
@@ -313,9 +320,7 @@ def _value_expression(
         return expression
     if valuation.variables is not None:
         return None
-    candidates = (
-        matching_columns(valuation.value_column, columns) if valuation.value_column else []
-    )
+    candidates = matching_columns(valuation.value_column, columns) if valuation.value_column else []
     candidates = candidates or [column for column in columns if column.name in VALUE_NAMES]
     # A lone capital P is a common name for a variable, so it must also come last.
     candidates = candidates or [

@@ -102,16 +102,17 @@ class Into:
         catalog: Catalog,
         databases: OpenDatabases,
         cases: Iterable[Relation] = (),
+        others: Iterable[TableValuation] = (),
     ) -> None:
         """Raise InputError if a table to be written is, or may be, an input, or cannot be replaced.
 
         `shapes` maps each table to a query with the columns that it will have. The inputs are the
-        catalog's valuations and any `cases`.
+        catalog's valuations, any `others`, and any `cases`.
         """
         tables = list(shapes)
         filled = [table for table in tables if self._destinations.holds_rows(table)]
         inputs = [TableValuation("", "the cases", relation) for relation in cases]
-        for valuation in [*inputs, *catalog.table_valuations()]:
+        for valuation in [*inputs, *catalog.table_valuations(), *others]:
             reader = f"valuation {valuation.name!r}" if valuation.name else valuation.place
             with _explaining_opaque(filled, reader):
                 for table in self._read_by(valuation, databases, tables, filled):

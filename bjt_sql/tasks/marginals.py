@@ -4,6 +4,9 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+import pyarrow.compute as pc
+from sqlglot import exp
+
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.coded import CodedSnapshot
 from bjt_sql.display.html import marginal_html, page
@@ -13,6 +16,7 @@ from bjt_sql.files.atomic import replacing
 from bjt_sql.inference.backend import Backend, Propagation
 from bjt_sql.inference.conditioning import condition
 from bjt_sql.inference.interventions import resolved
+from bjt_sql.inference.listing import Fetched
 from bjt_sql.inference.relational.backend import RelationalBackend
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Question
@@ -49,11 +53,30 @@ def marginals(backend: Backend, question: Question) -> Outcome:
     return dataclasses.replace(outcome, tables=tables, beliefs=present)
 
 
-def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:
+def with_largest(outcome: Outcome, top: int) -> Outcome:
+    """Return the outcome with only each marginal's `top` largest rows, the largest first."""
+    tables = {}
+    for target, listing in outcome.tables.items():
+        table = listing.table()
+        order = pc.array_sort_indices(table.columns[-1], order="descending")
+        tables[target] = Fetched(table.take(order[:top]))
+    return dataclasses.replace(outcome, tables=tables)
+
+
+def _largest_rows(marginal: exp.Select, top: int | None) -> exp.Select:
+    """Change a marginal's query to keep its `top` largest rows, unless that is None."""
+    if top is None:
+        return marginal
+    value = exp.Ordered(this=marginal.selects[-1].unalias().copy(), desc=True, nulls_first=False)
+    marginal.args["order"].expressions.insert(0, value)
+    return marginal.limit(top, copy=False)
+
+
+def write_tables(catalog: Catalog, question: Question, into: str, top: int | None) -> Outcome:
     """Leave each marginal as a table in the schema `into`, and return an outcome that names them.
 
     The work is done in place, in the user's database. A table is named after its variables, as in
-    `rain_wet` or `rain_given_slip`.
+    `rain_wet` or `rain_given_slip`. With `top`, it has only so many of the largest rows.
     """
     with RelationalBackend.open(catalog, writing=True) as backend:
         conditioned = condition(*resolved(backend, question), backend.algebra)
@@ -70,9 +93,8 @@ def write_tables(catalog: Catalog, question: Question, into: str) -> Outcome:
         destination.check(shapes, catalog, backend.databases)
         with backend.propagate(conditioned, force=question.force) as propagation:
             outcome = _outcome_without_tables(propagation)
-            destination.replace(
-                {table: propagation.query(i, columns[table]) for i, table in enumerate(columns)}
-            )
+            queries = {t: propagation.query(i, columns[t]) for i, t in enumerate(columns)}
+            destination.replace({t: _largest_rows(query, top) for t, query in queries.items()})
     tables = {target: f"{into}.{name}" for target, name in zip(query.asked, names, strict=True)}
     return dataclasses.replace(outcome, into_tables=tables)
 

@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from bjt_sql.algebra.algebras import Total
 from bjt_sql.display.cards import MOST_STATES
-from bjt_sql.display.html import marginal_html, picture_html
+from bjt_sql.display.html import marginal_html, measures_html, picture_html
 from bjt_sql.display.pictures import IN_A_NOTEBOOK, Picture, Subject, draw
+from bjt_sql.display.text import is_number
 from bjt_sql.errors import InputError, did_you_mean
 from bjt_sql.inference.listing import Listing
 from bjt_sql.model.questions import Target
@@ -49,6 +50,11 @@ class Outcome:
     subject: Subject = field(kw_only=True)
     """The network and the query, for pictures."""
 
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """The names of the measures, or none if the marginals are those of the product."""
+        return tuple(self.total.totals or ())
+
     @cached_property
     def marks(self) -> dict[str, tuple[str, str]]:
         """For each variable whose state is known, that state and the word "observed" or "set"."""
@@ -64,17 +70,20 @@ class Outcome:
 
     def fits_a_card(self, name: str) -> bool:
         """Whether the variable's card in the picture says all that its table does."""
-        table = None if self.beliefs else self._state_table(name)
+        table = None if self.beliefs or self.measures else self._state_table(name)
         return table is not None and len(table) <= MOST_STATES
 
     def _state_table(self, name: str) -> pa.Table | None:
         """Return a variable's marginal with one row for each state, or None if there is none.
 
-        Under `belief`, each row has the state's bel and pl in place of one value.
+        Under `belief`, each row has the state's bel and pl in place of one value. Of measures, it
+        has the first, if that is a number.
         """
         if (table := self.beliefs.get((name,))) is not None:
             return table if table.num_columns == 3 else None
         table = self.tables[name,].table() if (name,) in self.tables else None
+        if table is not None and self.measures:
+            return table.select([0, 1]) if is_number(table.field(1).type) else None
         return table if table is not None and table.num_columns == 2 else None
 
 
@@ -82,7 +91,8 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
     """The result of `Network.marginals`: a read-only mapping from each target to a DataFrame.
 
     A key is a variable's name, or a tuple of names for a joint marginal. Its DataFrame has a column
-    for each variable, and then "value".
+    for each variable, and then "value" or else a column for each measure. `totals` has the total of
+    each of those last columns, by its name.
 
     `total`, `log_total`, `conflict` and `algebra` are those of `Network.total` for the same
     evidence. `computed` counts the steps that were run, and `reused` those that an earlier query
@@ -94,6 +104,8 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
         self._outcome = outcome
         self.algebra, self.total = outcome.total.algebra, outcome.total.total
         self.log_total, self.conflict = outcome.total.log_total, outcome.total.conflict
+        self.totals = dict(outcome.total.totals or {"value": self.total})
+        """The total of each measure, by its name."""
         self.computed = outcome.computed
         """How many steps this query ran."""
         self.reused = outcome.reused
@@ -156,7 +168,11 @@ class Marginals(Mapping[str | tuple[str, ...], "pd.DataFrame"]):
         rest = sorted((t for t in outcome.tables if t not in drawn), key=lambda t: len(t) == 1)
         parts = [f"<p>{escape(repr(self)[1:-1])}</p>", picture_html(picture)]
         for target in rest[:_MOST_TABLES_SHOWN]:
-            parts.append(marginal_html(outcome.tables[target].table(), outcome.marks))
+            table = outcome.tables[target].table()
+            if outcome.measures:
+                parts.append(measures_html(table, len(target)))
+            else:
+                parts.append(marginal_html(table, outcome.marks))
         if len(rest) > _MOST_TABLES_SHOWN:
             parts.append(f"<p>and {len(rest) - _MOST_TABLES_SHOWN:,} more tables</p>")
         return "".join(parts)

@@ -267,7 +267,7 @@ class ColumnarPropagation(Propagation):
         sets = self.arithmetic.sets
         return self._fetch(target, self._statements.beliefs(target, step)) if sets else None
 
-    def query(self, index: int, columns: Mapping[str, str]) -> exp.Query:
+    def query(self, index: int, columns: Mapping[str, str]) -> exp.Select:
         """Select the marginal at this index, in order, under the names and types of `columns`."""
         listed = self._statements.marginal(*self._target_and_step(index))
         selected = {}

@@ -1,0 +1,210 @@
+"""The SQL for one part: its own tables, joined to their branches' messages, and then grouped.
+
+For `sum(orders.amount)` by the region of a customer and by the channel of a visit:
+
+    SELECT region, channel, SUM(amount) FROM orders
+    LEFT JOIN (SELECT customer, region FROM customers) ON ...
+    LEFT JOIN (SELECT DISTINCT customer, channel FROM visits) ON ...
+    GROUP BY region, channel
+
+A look-up needs no DISTINCT. Where evidence rejects NULL, the joins that lead to it are inner ones.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.measures.definitions import Aggregate
+from bjt_sql.measures.parts import PARTIALS, Part, fanning, is_look_up, is_one_to_many
+from bjt_sql.measures.paths import Branch
+from bjt_sql.measures.tables import Tables
+from bjt_sql.model.evidence_sql import fits_evidence, selects_null, with_evidence
+from bjt_sql.model.questions import Query
+from bjt_sql.sql import Expr, unquoted
+
+JOINT = unquoted("joint")
+"""The column that has the number of a row's joint."""
+# In a message, whether the row fits the evidence that a missing row would fit too.
+_FITS = unquoted("fits")
+
+
+@dataclass
+class _Joined:
+    """A FROM and WHERE clause that is being built, and the variables that it has."""
+
+    source: Expr | None = None
+    joins: list[exp.Join] = field(default_factory=list)
+    columns: dict[str, Expr] = field(default_factory=dict)
+    """The column of each variable, from the first operand that has it."""
+    where: list[Expr] = field(default_factory=list)
+    fits: list[Expr] = field(default_factory=list)
+    """The conditions of evidence that selects NULL. Only the root may filter by them, since a row
+    that was dropped any earlier would come back as a missing one."""
+
+    def add(self, rows: exp.Select, names: Mapping[str, str], side: str | None = None) -> str:
+        """Join a query on the variables that are here already, and return its alias.
+
+        `names` has the column of each of the query's variables.
+        """
+        alias = f"t{len(self.joins) + (self.source is not None)}"
+        own = {variable: sql.column(name, alias) for variable, name in names.items()}
+        on = [sql.equal(self.column(v), own[v].copy()) for v in own if v in self.columns]
+        if self.source is None:
+            self.source = sql.aliased(rows, alias)
+        else:
+            self.joins.append(sql.join(sql.aliased(rows, alias), on, side))
+        self.columns = own | self.columns
+        return alias
+
+    def column(self, variable: str) -> Expr:
+        """Return a new node for a variable's column."""
+        return self.columns[variable].copy()
+
+
+def partial_name(aggregate: Aggregate, function: str) -> str:
+    """Return the name of the column that holds one of an aggregate's `PARTIALS`."""
+    return unquoted(f"{aggregate.name}_{function.lower()}")
+
+
+def merged(aggregate: Aggregate, function: str) -> Expr:
+    """Return the SQL that merges one of an aggregate's `PARTIALS` over the rows of a group."""
+    merge = PARTIALS[aggregate.function][function]
+    return sql.call(merge, sql.column(partial_name(aggregate, function)))
+
+
+class PartQuery:
+    """The writer of one part's query, under the evidence of `query`."""
+
+    def __init__(self, part: Part, tables: Tables, query: Query) -> None:
+        self._part, self._tables, self._query = part, tables, query
+        self._evidence = with_evidence(query)
+        self._ignores_repeats = all(aggregate.ignores_repeats for aggregate in part.aggregates)
+        path = part.path
+        joins = fanning(path, part.variables, tables)
+        is_many_to_many = any(not is_one_to_many(*pair, tables) for pair in joins)
+        self._adds_up_first = is_many_to_many and part.is_decomposed and len(path.tables) == 1
+        self.may_multiply = len(path.tables) > 1 or (is_many_to_many and not self._adds_up_first)
+        """Whether the query's join may have far more rows than its tables."""
+
+    def select(self, first_joint: int) -> exp.Select:
+        """Select the part's variables, its aggregates and JOINT, which counts from `first_joint`."""
+        part, joined = self._part, self._joined(self._part.path)
+        values = self._values()
+        if self._adds_up_first:
+            values = {
+                partial_name(aggregate, function): merged(aggregate, function)
+                for aggregate in part.aggregates
+                for function in PARTIALS[aggregate.function]
+            }
+        keys = {self._tables.names[name]: joined.column(name) for name in part.variables}
+
+        def is_grouped_by(joint: Sequence[str]) -> Expr:
+            return sql.all_of(sql.equal(sql.call("GROUPING", joined.column(v)), 0) for v in joint)
+
+        # The widest joint comes first, so a row is of the first whose variables it all has.
+        *wider, last = part.joints
+        branches = ((is_grouped_by(joint), n) for n, joint in enumerate(wider, first_joint))
+        number = sql.case(branches, first_joint + len(wider))
+        query = self._select(joined, {JOINT: number} | keys | values)
+        if wider:
+            sets = [exp.Tuple(expressions=list(map(joined.column, j))) for j in part.joints]
+            query.set("group", exp.Group(expressions=[exp.GroupingSets(expressions=sets)]))
+        elif last:
+            query.set("group", exp.Group(expressions=list(map(joined.column, last))))
+        # The empty joint has a row even if nothing fits, which must not make a NULL group.
+        if any(target and not joint for target, joint in part.sources.items()):
+            query.set("having", exp.Having(this=sql.less(0, sql.count())))
+        return query
+
+    def over_own_rows(self, columns: Mapping[str, Expr]) -> exp.Select:
+        """Select expressions over the own tables' columns, from all the rows of their join."""
+        self._adds_up_first = False
+        return self._select(self._joined(self._part.path), columns)
+
+    def _select(self, joined: _Joined, columns: Mapping[str, Expr]) -> exp.Select:
+        """Select these columns from the rows of the root's join that fit the evidence."""
+        return sql.select(columns, joined.source, *joined.joins, where=joined.where + joined.fits)
+
+    def _values(self) -> dict[str, Expr]:
+        """Return the part's aggregates, or their partial aggregates, by their columns' names."""
+        if not self._part.is_decomposed:
+            return {one.name: one.expression.copy() for one in self._part.aggregates}
+        values = {}
+        for aggregate in self._part.aggregates:
+            for function in PARTIALS[aggregate.function]:
+                value = aggregate.expression.copy()
+                (value.this if isinstance(value, exp.Filter) else value).set("this", function)
+                values[partial_name(aggregate, function)] = value
+        return values
+
+    def _joined(self, branch: Branch, parent: Branch | None = None) -> _Joined:
+        """Return the join of a branch's tables with the messages of the branches below it."""
+        inner = [self._table(name, branch) for name in branch.tables]
+        if parent is not None and len(inner) > 1:
+            inner = [*self._parent_keys(parent, branch), *inner]
+        outer = []
+        for below in branch.branches:
+            reached = below.reaches(self._evidence)
+            is_inner = below.is_bridge or not all(selects_null(self._query, v) for v in reached)
+            (inner if is_inner else outer).append(self._message(below, branch))
+
+        joined = _Joined()
+        while inner or outer:
+            side = None if inner else "LEFT"
+            waiting = inner or outer
+            linked = (n for n, (_, names) in enumerate(waiting) if joined.columns.keys() & names)
+            rows, names = waiting.pop(next(linked, 0))
+            alias = joined.add(rows, {name: self._tables.names[name] for name in names}, side)
+            if _FITS in rows.named_selects:
+                fits = sql.call("COALESCE", sql.column(_FITS, alias), sql.literal(True))
+                joined.fits.append(fits)
+        for name in self._evidence:
+            selects = selects_null(self._query, name)
+            if name in branch.variables:
+                variable = self._tables.variables[name]
+                condition = fits_evidence(self._query, variable, joined.column(name))
+                (joined.fits if selects else joined.where).append(condition)
+            elif parent is None and not (selects or branch.reaches([name])):
+                joined.where.append(sql.literal(False))
+        return joined
+
+    def _table(self, name: str, branch: Branch) -> tuple[exp.Select, Sequence[str]]:
+        """Return the query for one of a branch's tables, and its variables.
+
+        Before a join of many rows to many, an own table is added up by the variables that are used.
+        """
+        rows, variables = self._tables.rows(name), self._tables.variables_of(name)
+        if branch is not self._part.path or not self._adds_up_first:
+            return rows, variables
+        keys = (variable for below in branch.branches for variable in below.key)
+        used = {*keys, *self._part.variables, *self._evidence}
+        variables = tuple(variable for variable in variables if variable in used)
+        columns = [self._tables.names[variable] for variable in variables]
+        return sql.select(sql.columns(columns) | self._values(), rows, group=columns), variables
+
+    def _parent_keys(self, parent: Branch, cycle: Branch) -> list[tuple[exp.Select, Sequence[str]]]:
+        """Return the distinct keys with which a parent's table enters a cycle, if one has them all.
+
+        Joined without them, the cycle's tables could pair all customers with all suppliers.
+        """
+        columns = [self._tables.names[name] for name in cycle.key]
+        return [
+            (sql.select(columns, self._tables.rows(name)).distinct(copy=False), cycle.key)
+            for name in parent.tables
+            if set(cycle.key) <= set(self._tables.variables_of(name))
+        ][:1]
+
+    def _message(self, branch: Branch, parent: Branch) -> tuple[exp.Select, Sequence[str]]:
+        """Return the query for the states that each key reaches in a branch, and its variables."""
+        joined, carried = self._joined(branch, parent), branch.reaches(self._part.variables)
+        variables = [*branch.key, *carried]
+        columns = {self._tables.names[name]: joined.column(name) for name in variables}
+        if joined.fits:
+            columns[_FITS] = sql.all_of(joined.fits)
+        rows = sql.select(columns, joined.source, *joined.joins, where=joined.where)
+        is_harmless = self._ignores_repeats and is_one_to_many(parent, branch, self._tables)
+        if is_look_up(branch, self._tables) or (carried and is_harmless):
+            return rows, variables
+        return rows.distinct(copy=False), variables
