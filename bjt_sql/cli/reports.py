@@ -234,10 +234,8 @@ class MarginalsReport:
             *_, variable, state = distinct_names([*self._values, "variable", "state"])
             parts = []
             for (name,), table in self._tables.items():
-                states = pa.array(
-                    map(state_text, python_values(table.field(0), table[0])), pa.string()
-                )
-                rest = table.set_column(0, state, states)
+                states = map(state_text, python_values(table.field(0), table[0]))
+                rest = table.set_column(0, state, pa.array(states, pa.string()))
                 parts.append(rest.add_column(0, variable, pa.repeat(name, len(table))))
             return pa.concat_tables(parts, promote_options="permissive")
         variables = list(dict.fromkeys(name for target in self._tables for name in target))

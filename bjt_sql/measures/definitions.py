@@ -185,7 +185,7 @@ class Definitions:
         return found[0]
 
     def _aggregate(self, call: Expr, measure: str) -> Aggregate:
-        """Return the aggregate for a call in a measure, which is new unless an equal one is known."""
+        """Return the aggregate for a call in a measure, which equal calls share."""
         expression, own = call.copy(), set()
         for column in list(expression.find_all(exp.Column)):
             table, replacement = self._resolved(column)

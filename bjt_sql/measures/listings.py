@@ -3,7 +3,7 @@
 Those lie in one table, with NULL in the columns that a part lacks. A target's listing groups the
 rows of one joint for each set of own tables, so it has every group that any measure has:
 
-    SELECT region, SUM(amount) / COALESCE(SUM(visits), 0) FROM parts WHERE joint IN (0, 2) GROUP BY 1
+    SELECT region, SUM(amount) / SUM(visits) FROM parts WHERE joint IN (0, 2) GROUP BY 1
 """
 
 from collections.abc import Mapping, Sequence
@@ -51,7 +51,9 @@ class Listings:
 
     def groups(self, target: Target) -> exp.Select:
         """Select a row for each of a target's groups, with its variables and every aggregate."""
-        joints, aggregates, reached, first_joint = [], {}, set(), 0
+        aggregates: dict[str, Expr] = {}
+        reached: set[str] = set()
+        joints, first_joint = [], 0
         for part in self.parts:
             if target in part.sources:
                 joints.append(first_joint + part.joints.index(part.sources[target]))

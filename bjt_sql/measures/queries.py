@@ -28,6 +28,8 @@ JOINT = unquoted("joint")
 """The column that has the number of a row's joint."""
 # In a message, whether the row fits the evidence that a missing row would fit too.
 _FITS = unquoted("fits")
+_Operand = tuple[exp.Select, Sequence[str]]
+"""A query that is to be joined, and its variables."""
 
 
 @dataclass
@@ -89,7 +91,7 @@ class PartQuery:
         """Whether the query's join may have far more rows than its tables."""
 
     def select(self, first_joint: int) -> exp.Select:
-        """Select the part's variables, its aggregates and JOINT, which counts from `first_joint`."""
+        """Select the part's variables, its aggregates, and JOINT counted from `first_joint`."""
         part, joined = self._part, self._joined(self._part.path)
         values = self._values()
         if self._adds_up_first:
@@ -144,7 +146,7 @@ class PartQuery:
         inner = [self._table(name, branch) for name in branch.tables]
         if parent is not None and len(inner) > 1:
             inner = [*self._parent_keys(parent, branch), *inner]
-        outer = []
+        outer: list[_Operand] = []
         for below in branch.branches:
             reached = below.reaches(self._evidence)
             is_inner = below.is_bridge or not all(selects_null(self._query, v) for v in reached)
@@ -170,7 +172,7 @@ class PartQuery:
                 joined.where.append(sql.literal(False))
         return joined
 
-    def _table(self, name: str, branch: Branch) -> tuple[exp.Select, Sequence[str]]:
+    def _table(self, name: str, branch: Branch) -> _Operand:
         """Return the query for one of a branch's tables, and its variables.
 
         Before a join of many rows to many, an own table is added up by the variables that are used.
@@ -184,19 +186,19 @@ class PartQuery:
         columns = [self._tables.names[variable] for variable in variables]
         return sql.select(sql.columns(columns) | self._values(), rows, group=columns), variables
 
-    def _parent_keys(self, parent: Branch, cycle: Branch) -> list[tuple[exp.Select, Sequence[str]]]:
+    def _parent_keys(self, parent: Branch, cycle: Branch) -> list[_Operand]:
         """Return the distinct keys with which a parent's table enters a cycle, if one has them all.
 
         Joined without them, the cycle's tables could pair all customers with all suppliers.
         """
         columns = [self._tables.names[name] for name in cycle.key]
-        return [
-            (sql.select(columns, self._tables.rows(name)).distinct(copy=False), cycle.key)
-            for name in parent.tables
-            if set(cycle.key) <= set(self._tables.variables_of(name))
-        ][:1]
+        for name in parent.tables:
+            if set(cycle.key) <= set(self._tables.variables_of(name)):
+                keys = sql.select(columns, self._tables.rows(name)).distinct(copy=False)
+                return [(keys, cycle.key)]
+        return []
 
-    def _message(self, branch: Branch, parent: Branch) -> tuple[exp.Select, Sequence[str]]:
+    def _message(self, branch: Branch, parent: Branch) -> _Operand:
         """Return the query for the states that each key reaches in a branch, and its variables."""
         joined, carried = self._joined(branch, parent), branch.reaches(self._part.variables)
         variables = [*branch.key, *carried]
