@@ -508,9 +508,7 @@ class Network:
         """
         self._open_catalog().check_saving(Path(destination))
         if self._catalog.measures:
-            warn(
-                "measures are not saved, nor the columns that only they read; keep the manifest"
-            )
+            warn("measures are not saved, nor the columns that only they read; keep the manifest")
         with self._backend() as backend:
             write_network(backend.export(), Path(destination))
 

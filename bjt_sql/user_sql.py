@@ -11,6 +11,8 @@ from sqlglot.dialects.dialect import Dialect
 from bjt_sql.errors import InputError
 from bjt_sql.sql import Expr
 
+CALL_CLAUSES = (exp.Filter, exp.WithinGroup, exp.IgnoreNulls, exp.RespectNulls)
+"""The clauses that may stand around an aggregate's call."""
 # Nodes that make a statement write, or whose effect sqlglot does not know.
 _WRITES = (exp.DML, exp.DDL, exp.Command, exp.Into)
 # sqlglot's arguments for a table's catalog, schema and name.
@@ -71,7 +73,7 @@ def without_semicolon(query: str, dialect: str) -> str:
 def parse_expression(text: str, dialect: str = "duckdb") -> Expr:
     """Parse the text, and raise InputError unless it is one expression that only reads."""
     parsed = _parse_one(text, "expression", dialect)
-    if not isinstance(parsed, exp.Condition | exp.Subquery) or parsed.find(*_WRITES):
+    if not isinstance(parsed, (exp.Condition, exp.Subquery, *CALL_CLAUSES)) or parsed.find(*_WRITES):
         raise InputError(f"{_quote(text)} is not an expression; give one such as price * quantity")
     return parsed
 

@@ -15,12 +15,10 @@ from bjt_sql.rewrite.parsing import functions
 from bjt_sql.sql import Expr
 from bjt_sql.tables.binding import find_column, matching_columns
 from bjt_sql.tables.table_scans import Column
-from bjt_sql.user_sql import parse_expression
+from bjt_sql.user_sql import CALL_CLAUSES, parse_expression
 
 Measures = Mapping[str, str | None] | Iterable[str] | str | None
 """A user's `measures` argument: the SQL of each by its name, or names from the manifest."""
-# The clauses that may stand around an aggregate's call.
-_CLAUSES = (exp.Filter, exp.WithinGroup, exp.IgnoreNulls, exp.RespectNulls)
 _COUNTS = ("COUNT", "COUNT_IF", "COUNTIF", "REGR_COUNT", "APPROX_COUNT_DISTINCT")
 
 
@@ -41,7 +39,7 @@ class Aggregate:
     def call(self) -> Expr:
         """The call itself, without any FILTER or WITHIN GROUP."""
         node = self.expression
-        while isinstance(node, _CLAUSES):
+        while isinstance(node, CALL_CLAUSES):
             node = node.this
         return node
 
@@ -138,7 +136,7 @@ class Definitions:
             known = self._aggregate_functions(root)
 
             def is_operand(node: Expr) -> bool:
-                is_call = isinstance(node, _CLAUSES) or _function_name(node) in known
+                is_call = isinstance(node, CALL_CLAUSES) or _function_name(node) in known
                 return is_call or isinstance(node, exp.Column)
 
             operands = list(filter(is_operand, root.walk(bfs=False, prune=is_operand)))
@@ -161,7 +159,7 @@ class Definitions:
         known |= {_function_name(node) or "" for node in root.find_all(exp.AggFunc)}
 
         def is_known(node: Expr) -> bool:
-            return isinstance(node, _CLAUSES) or _function_name(node) in known
+            return isinstance(node, CALL_CLAUSES) or _function_name(node) in known
 
         unknown = set()
         for node in root.walk(prune=is_known):

@@ -236,9 +236,8 @@ def _variable_expression(text: str, scan: Scan, place: str) -> Expr | None:
     if is_name or expression.this.is_number:
         return None
     for column in scan.columns if scan.text else ():
-        uses = [
-            c for c in expression.find_all(exp.Column) if c.name.lower() == column.alias.lower()
-        ]
+        alias = column.alias.lower()
+        uses = [use for use in expression.find_all(exp.Column) if use.name.lower() == alias]
         typed = typed_column(scan, column, place) if uses else exp.Null()
         for use in uses:
             use.replace(exp.Paren(this=typed.copy()))
