@@ -1,5 +1,6 @@
 """Reading SQL that a user wrote: a query, a table's name, or a valuation's `query` or `value`."""
 
+import re
 import string
 from functools import cache
 from typing import Any
@@ -15,6 +16,8 @@ CALL_CLAUSES = (exp.Filter, exp.WithinGroup, exp.IgnoreNulls, exp.RespectNulls)
 """The clauses that may stand around an aggregate's call."""
 # Nodes that make a statement write, or whose effect sqlglot does not know.
 _WRITES = (exp.DML, exp.DDL, exp.Command, exp.Into)
+# sqlglot has parsers of their own for these functions, though their syntax is that of any call.
+_PLAIN_CALLS = re.compile("MIN|MAX|QUANTILE|PERCENTILE")
 # sqlglot's arguments for a table's catalog, schema and name.
 _NAME_PARTS = "catalog", "db", "this"
 _ASCII_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
@@ -28,7 +31,7 @@ class Unreadable(InputError):
 def _verbatim_parser(dialect: str) -> Any:
     """Return a parser class that leaves functions as they were written, untranslated."""
     base = Dialect.get_or_raise(dialect).parser_class
-    special = {k: v for k, v in base.FUNCTION_PARSERS.items() if k not in ("MIN", "MAX")}
+    special = {k: v for k, v in base.FUNCTION_PARSERS.items() if not _PLAIN_CALLS.search(k)}
     return type("Verbatim", (base,), {"FUNCTIONS": {}, "FUNCTION_PARSERS": special})
 
 
@@ -73,7 +76,9 @@ def without_semicolon(query: str, dialect: str) -> str:
 def parse_expression(text: str, dialect: str = "duckdb") -> Expr:
     """Parse the text, and raise InputError unless it is one expression that only reads."""
     parsed = _parse_one(text, "expression", dialect)
-    if not isinstance(parsed, (exp.Condition, exp.Subquery, *CALL_CLAUSES)) or parsed.find(*_WRITES):
+    if not isinstance(parsed, (exp.Condition, exp.Subquery, *CALL_CLAUSES)) or parsed.find(
+        *_WRITES
+    ):
         raise InputError(f"{_quote(text)} is not an expression; give one such as price * quantity")
     return parsed
 
