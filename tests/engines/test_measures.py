@@ -1,0 +1,35 @@
+"""Measures on every engine, against their definition in the engine's own SQL."""
+
+import pytest
+
+import bjt_sql as bjt
+from tests.measures.schemas import check_random_schema
+
+
+@pytest.mark.filterwarnings("ignore:.*selects nothing")
+@pytest.mark.parametrize("seed", range(4))
+def test_measures_equal_their_definition(server, seed):
+    with bjt.Network(server.connection, algebra="sum") as net:
+        check_random_schema(net, server.rows, seed, questions=1 if server.name == "spark" else 8)
+    assert not server.temporary_tables()
+
+
+def test_a_report_is_left_in_the_database(server):
+    server.run(
+        f"CREATE TABLE m_users (id INT, joined DATE, city {server.text})",
+        "CREATE TABLE m_posts (owner INT, score INT)",
+        "INSERT INTO m_users VALUES (1, DATE '2011-05-01', 'a'), (2, DATE '2012-05-01', 'b')",
+        "INSERT INTO m_posts VALUES (1, 3), (1, 3), (2, 1), (7, 2)",
+    )
+    year = "CAST(extract(year FROM joined) AS INT)"
+    measures = {"score": "sum(m_posts.score)", "users": "count(m_users.*)"}
+    measures["weighed"] = "sum(m_posts.score * m_users.id)"
+    with bjt.Network(server.connection, algebra="sum") as net:
+        net.add("m_users", variables={"user": "id", "joined": year, "city": "city"})
+        net.add("m_posts", variables={"user": "owner"})
+        result = net.marginals(["joined", "city"], measures=measures, top=2, into="m_report")
+        with pytest.raises(bjt.InputError, match="measure 'm'"):
+            net.total(measures={"m": "sum(no_such_function(m_posts.score))"})
+    assert result.totals == {"score": 9, "users": 2, "weighed": 8}
+    found = server.rows("SELECT joined, score, users, weighed FROM m_report.joined ORDER BY 2")
+    assert found == [(None, 2, 0, None), (2011, 6, 1, 6)]
