@@ -71,8 +71,9 @@ class Network:
 
     The methods that ask questions share these arguments:
 
-    - `evidence` maps a variable to a state, to a list of possible states, or to
-      `{state: likelihood}`.
+    - `evidence` maps a variable to a state, to a list of possible states, to a range such as
+      `{">=": 18, "<": 65}`, or to `{state: likelihood}`. None means not observed, and in a list it
+      is the NULL group.
     - `do` maps a variable to the state that an intervention sets.
     - `order` lists the variables to delete first. The planner chooses the rest.
     - `force` runs a plan that seems too large, which would otherwise raise `TooLarge`.

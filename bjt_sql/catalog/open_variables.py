@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from sqlglot import exp
 
@@ -11,8 +12,9 @@ from bjt_sql.catalog.labels import column_states, observed_variable
 from bjt_sql.catalog.mismatches import warn_of_mismatches
 from bjt_sql.catalog.profiles import ColumnProfile
 from bjt_sql.engines.base import Engine, Rejected
-from bjt_sql.errors import InputError, did_you_mean, errors_at
+from bjt_sql.errors import InputError, errors_at
 from bjt_sql.model import types
+from bjt_sql.model.points import read_point
 from bjt_sql.model.states import Matcher, label_of, spelling_key, value_of_text
 from bjt_sql.model.states_sql import code_of, is_word, label_of_column
 from bjt_sql.model.variables import Variable
@@ -50,6 +52,7 @@ class OpenVariable(Variable):
     """The source and the expression of each of its columns."""
     known: frozenset[str] = field(default=frozenset(), compare=False)
     """Some of its states, which need not be looked up."""
+    is_open = True
 
     def detached(self) -> Variable:
         return Variable(self.name, (), False, self.type, sorted_as=self.sorted_as)
@@ -64,7 +67,18 @@ class OpenVariable(Variable):
                 return replace(self, sorted_as=types.TEXT)
         return self
 
-    def labels(self, values: Sequence[object]) -> list[str]:
+    @cached_property
+    def sample(self) -> Sequence[str]:
+        return self._fetch_labels(sql.not_null, _SAMPLED_LABELS)
+
+    @property
+    def is_sample_whole(self) -> bool:
+        return len(self.sample) < _SAMPLED_LABELS
+
+    def labels_where(self, condition: Callable[[Expr], Expr]) -> list[str]:
+        return self._fetch_labels(condition, 1)
+
+    def find_all(self, values: Sequence[object]) -> list[str | None]:
         """Return the label of the state that each value names, in a few queries for them all.
 
         They are looked up by their exact spellings, or else matched against all the states.
@@ -72,7 +86,7 @@ class OpenVariable(Variable):
         assert self.engine is not None
         texts, sql_type = set(map(self.engine.castable_text, values)) - self.known, self.type
         if len(texts) < 2 or not types.is_state_type(sql_type):
-            return super().labels(values)
+            return super().find_all(values)
         states = [sql.cast(sql.literal(text), sql_type, lenient=True) for text in sorted(texts)]
         exact = self._fetch_labels(lambda column: column.isin(*states), len(texts))
         variable = replace(self, known=self.known.union(exact))
@@ -80,11 +94,17 @@ class OpenVariable(Variable):
             every = self._fetch_labels(sql.not_null, _MOST_MATCHED)
             if len(every) < _MOST_MATCHED:
                 matcher = Matcher(every, sql_type)
-                return [matcher.match(value) or variable.label(value) for value in values]
-        return list(map(variable.label, values))
 
-    def label(self, value: object) -> str:
-        """Return the label of the state that a value names, or raise InputError.
+                def find(value: object) -> str | None:
+                    # In text, the database knows no further spelling of a number or a date.
+                    is_settled = sql_type == types.TEXT and read_point(value) is not None
+                    return matcher.match(value) or (None if is_settled else variable.find(value))
+
+                return list(map(find, values))
+        return list(map(variable.find, values))
+
+    def find(self, value: object) -> str | None:
+        """Return the label of the state that a value names, or None if it names none.
 
         The database finds the states that might be meant, and a `Matcher` chooses among them.
         """
@@ -110,12 +130,8 @@ class OpenVariable(Variable):
         )
         if (match := Matcher(like, sql_type).match(value)) is not None:
             return match
-        sample = self._fetch_labels(sql.not_null, _SAMPLED_LABELS)
         # Only all the labels together show whether they are intervals.
-        match = Matcher(sample, sql_type).match(value) if len(sample) < _SAMPLED_LABELS else None
-        if match is None:
-            raise InputError(f"{self.name!r} has no state {label!r}; {did_you_mean(label, sample)}")
-        return match
+        return Matcher(self.sample, sql_type).match(value) if self.is_sample_whole else None
 
     def _fetch_labels(self, condition: Callable[[Expr], Expr], limit: int) -> list[str]:
         """Return, sorted, the labels of the states that meet a condition on their column.

@@ -165,7 +165,7 @@ def _seeds(query: Query, most: int) -> list[str]:
     They are the targets if those fit, and the evidence, whose neighbours it moves most.
     """
     targets = list(dict.fromkeys(name for target in query.targets for name in target))
-    evidence = [*query.observed, *query.likelihoods][: most // 4]
+    evidence = query.with_evidence[: most // 4]
     if len(targets) <= most:
         return targets + evidence
     return evidence or targets[:1]
@@ -182,6 +182,9 @@ def _card(subject: Subject, name: str, table: pa.Table | None) -> Card:
         if table is not None and len(table) > cards.MOST_STATES:
             lines = [line for line in lines if line.label == state]
         return Card(name, mark, f" = {state}", lines or [Line(f"= {state}")])
+    if (kept := query.filters.get(name)) is not None:
+        detail = f" {kept}" if kept.bounds else f" = {kept}"
+        return Card(name, cards.ONE_OF, detail, lines or [Line(str(kept))])
     if name not in query.likelihoods:
         return Card(name, lines=lines)
     weights = query.likelihoods[name]

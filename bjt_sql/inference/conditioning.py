@@ -104,7 +104,7 @@ class Conditioned:
         if (total := self.algebra.total(row, self.statistics)) is not None:
             return total
         fault = self.algebra.impossibility
-        if self.query.observed or self.query.likelihoods:
+        if self.query.with_evidence:
             raise ImpossibleEvidence(
                 f"the evidence is impossible: with it, {fault}; retract or correct an observation"
             )
@@ -167,6 +167,8 @@ def condition(
 ) -> Conditioned:
     """Return the planner's problem for a query, without the observed variables.
 
+    A variable with a filter stays, and the back end drops its other states from every table.
+
     With `prune_barren`, the plan may rely on the conditional tables summing to one. `maximized`
     names the variables of a best configuration, and is None if marginals are wanted.
     """
@@ -174,7 +176,8 @@ def condition(
     numbers = {name: number for number, name in enumerate(free)}
     children = {}
     if prune_barren and algebra.has_conditionals:
-        summed = set(numbers).difference(maximized or ())
+        # A table no longer sums to one once a filter has dropped some of its child's states.
+        summed = set(numbers).difference(maximized or (), query.filters)
         children = {table: child for table, child in snapshot.children.items() if child in summed}
 
     def domain(names: Sequence[str]) -> Domain:
@@ -188,6 +191,8 @@ def condition(
         for name in valuation.variables:
             if name not in numbers:
                 rows /= snapshot.sizes[name]
+            elif name in query.filters:
+                rows *= query.filters[name].share(snapshot.sizes[name])
         child = numbers[children[valuation]] if valuation in children else None
         return Shape(domain(valuation.variables), rows, child)
 

@@ -2,12 +2,17 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any, Protocol
 
-from bjt_sql.errors import InputError
+from bjt_sql.errors import InputError, some_names, warn
+from bjt_sql.model import types
+from bjt_sql.model.filters import Filter, is_range, line_of, range_filter
+from bjt_sql.model.points import Point, line_of_type, neighbour, read_point
+from bjt_sql.model.states import is_missing, label_of
 from bjt_sql.model.variables import Variable, find_variable
 
 Targets = str | Iterable[str | Iterable[str]] | None
@@ -24,7 +29,7 @@ class Query:
     observed: Mapping[str, str]
     """The label of each variable that is known to be in one state."""
     likelihoods: Mapping[str, Mapping[str, float]]
-    """All other evidence: for each variable, the weight of each label. Zeros are left out."""
+    """For each variable with a list or a likelihood, each label's weight. Zeros are left out."""
     sets: frozenset[str]
     """The variables in `likelihoods` whose evidence was a list of states, without weights."""
     order: tuple[str, ...] | None
@@ -35,6 +40,13 @@ class Query:
     """The names of the conditional tables of those variables, which are left out."""
     given: Target = ()
     """Each target starts with these variables, and sums to one for each of their configurations."""
+    filters: Mapping[str, Filter] = field(default_factory=dict)
+    """The evidence that is a range, or a list with the NULL group. It has no likelihood."""
+
+    @property
+    def with_evidence(self) -> list[str]:
+        """The names of the variables that have evidence of any kind."""
+        return [*self.observed, *self.likelihoods, *self.filters]
 
     @property
     def asked(self) -> list[Target]:
@@ -43,7 +55,7 @@ class Query:
 
 
 class AlgebraValues(Protocol):
-    """What is needed of an `Algebra` to check the weights in evidence."""
+    """What is needed of an `Algebra` to check evidence."""
 
     @property
     def zero(self) -> float: ...
@@ -51,6 +63,8 @@ class AlgebraValues(Protocol):
     def one(self) -> float: ...
     @property
     def requirement(self) -> str: ...
+    @property
+    def impossibility(self) -> str | None: ...
     def accepts(self, value: float) -> bool: ...
 
 
@@ -82,20 +96,23 @@ class Question:
             return _without_repeats(found, what)
 
         evidence = self.evidence or {}
-        observed, likelihoods, sets = {}, {}, set()
+        observed, likelihoods, sets, filters = {}, {}, set(), {}
         for name, finding in zip(names(evidence, "the evidence"), evidence.values(), strict=True):
-            weights = _likelihood(variables[name], finding, algebra)
-            if list(weights.values()) == [algebra.one]:
-                (observed[name],) = weights
+            if (found := _read_finding(variables[name], finding, algebra)) is None:
+                continue
+            if isinstance(found, Filter):
+                filters[name] = found
+            elif list(found.values()) == [algebra.one]:
+                (observed[name],) = found
             else:
-                likelihoods[name] = weights
+                likelihoods[name] = found
                 if not hasattr(finding, "items"):
                     sets.add(name)
         do = self.do or {}
         intervened = dict(zip(names(do, "the intervention"), do.values(), strict=True))
         for name, state in intervened.items():
             label = _intervention_label(variables[name], state)
-            if name in likelihoods or observed.setdefault(name, label) != label:
+            if name in likelihoods or name in filters or observed.setdefault(name, label) != label:
                 raise InputError(
                     f"{name!r} is set to {label!r}, and has other evidence too; give one of them"
                 )
@@ -119,6 +136,7 @@ class Question:
             order,
             frozenset(intervened),
             given=given,
+            filters=filters,
         )
 
 
@@ -148,16 +166,97 @@ def _without_repeats(names: list[str], what: str) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _likelihood(variable: Variable, finding: Any, algebra: AlgebraValues) -> dict[str, float]:
-    """Return the weight of each label under one variable's evidence, without the zeros.
+def _read_finding(
+    variable: Variable, finding: Any, algebra: AlgebraValues
+) -> Filter | dict[str, float] | None:
+    """Return one variable's evidence as a filter or as each label's weight, or None if it is none.
 
-    `finding` is a state, a list of states, each of which weighs one, or a mapping to weights.
+    `finding` is a state, a list of states, each of which weighs one, a mapping from states to
+    weights, or a range.
     """
+    if is_range(variable, finding):
+        return range_filter(variable, finding)
     # A pandas Series is no Mapping, yet iterating over one would take its weights for states.
-    if not hasattr(finding, "items"):
-        return dict.fromkeys(variable.labels(_as_list(finding)), algebra.one)
+    if hasattr(finding, "items"):
+        return _likelihood(variable, finding, algebra)
+    is_list = isinstance(finding, Iterable) and not isinstance(finding, str | bytes)
+    given = _as_list(finding)
+    values = [value for value in given if not _is_null(variable, value, in_list=is_list)]
+    if algebra.impossibility is None:
+        labels = _selected_labels(variable, values, in_list=is_list)
+    else:
+        labels = _labels(variable, values)
+    if len(values) == len(given):
+        return dict.fromkeys(labels, algebra.one)
+    return Filter(tuple(dict.fromkeys(labels)), has_null=True) if is_list else None
+
+
+def _is_null(variable: Variable, value: object, *, in_list: bool) -> bool:
+    """Whether a value stands for no state: None or NaN, and in a list also the word NULL.
+
+    The word names any state that is spelt like it, and the others a declared one, such as "None".
+    """
+    if is_missing(value):
+        return not variable.declared or variable.find(value) is None
+    if not (in_list and isinstance(value, str) and value.strip() == "NULL"):
+        return False
+    return line_of_type(variable.type) is not None or variable.find(value) is None
+
+
+def _labels(variable: Variable, values: Sequence[object]) -> list[str]:
+    """Return the label of the state that each value names, or raise InputError."""
+    labels = []
+    for value, label in zip(values, variable.find_all(values), strict=True):
+        if label is None:
+            raise variable.no_state(value)
+        labels.append(label)
+    return labels
+
+
+def _selected_labels(variable: Variable, values: Sequence[object], *, in_list: bool) -> list[str]:
+    """Return the labels that these values select, where evidence is a WHERE that may find no row.
+
+    A number, date or time need not be a state. Any other value that is none may be misspelt, so in
+    a list it gives a warning, and alone it raises InputError.
+    """
+    labels = [_label_in_type(variable, value) for value in values]
+    rest = [value for value, label in zip(values, labels, strict=True) if label is None]
+    found = variable.find_all(rest)
+    absent = [value for value, label in zip(rest, found, strict=True) if label is None]
+    line = line_of(variable) if absent else None
+    words = [one for one in absent if (point := _one_point(one)) is None or point.line is not line]
+    if words and not in_list:
+        raise variable.no_state(words[0])
+    if len(words) == 1:
+        warn(f"{variable.no_state(words[0])} (it selects no row)")
+    elif words:
+        listed = some_names(list(map(label_of, words)))
+        warn(f"{variable.name!r} has none of the states {listed}, so they select no row")
+    return [label for label in [*labels, *found] if label is not None]
+
+
+def _one_point(value: object) -> Point | None:
+    """Return `read_point`, but None for a month, since whoever names one means all its days."""
+    return None if re.fullmatch(" *[0-9]{4}-[0-9]{2} *", label_of(value)) else read_point(value)
+
+
+def _label_in_type(variable: Variable, value: object) -> str | None:
+    """Return the label that a number or date has in an open variable's type, without a look-up.
+
+    Return None for any other value or variable, and where the type cannot hold the value.
+    """
+    point, sql_type = _one_point(value), variable.type
+    is_typed = variable.is_open and types.is_state_type(sql_type)
+    if not (is_typed and point and point.line is line_of_type(sql_type)):
+        return None
+    label = neighbour(point, sql_type)
+    return label if read_point(label) == point else None
+
+
+def _likelihood(variable: Variable, finding: Any, algebra: AlgebraValues) -> dict[str, float]:
+    """Return the weight of each label in a mapping from states to weights, without the zeros."""
     given = list(finding.items())
-    labels = variable.labels([state for state, _ in given])
+    labels = _labels(variable, [state for state, _ in given])
     pairs = [(label, weight) for label, (_, weight) in zip(labels, given, strict=True)]
     _without_repeats(labels, f"the likelihood for {variable.name!r}")
     for label, weight in pairs:

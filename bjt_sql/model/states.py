@@ -28,6 +28,8 @@ NUMBER = "^ *[+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][+-]?[0-9]{1,3})? *$"
 WHOLE_NUMBER = "^(-?[0-9]+)([.]0+|,00?)$"
 # Texts that mean a missing value, as `spelling_key` gives them, unless a state is spelt so.
 NOT_OBSERVED = ("", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "?", "-", ".", "*", "\\n")
+# Among numbers, dates or times, these texts are blanks, and lie in no range.
+NO_POINT = (*NOT_OBSERVED, "nat", "(null)")
 PADDING = " \t\r\n"
 _K = TypeVar("_K")
 # A valid timestamp with a time zone. The pattern knows the lengths of the months, since SQL casts
@@ -210,6 +212,12 @@ def is_surely_blank(text: str) -> bool:
     "none" and "-" do not count, since they are as likely to be states.
     """
     return spelling_key(text) in NOT_OBSERVED and spelling_key(text) not in ("none", "-")
+
+
+def is_missing(value: object) -> bool:
+    """Whether a Python value is None, a NaN, or the NA or NaT of pandas and NumPy. No text is."""
+    is_scalar = not isinstance(value, Iterable)
+    return is_scalar and str(value) in ("None", "nan", "NaN", "<NA>", "NaT")
 
 
 def as_number(label: str) -> Decimal | None:

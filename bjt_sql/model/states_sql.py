@@ -29,15 +29,15 @@ def label_of_column(column: Expr, sql_type: str) -> Expr:
     """
     text = column.copy() if sql_type == types.TEXT else sql.cast(column.copy(), types.TEXT)
     if types.is_float(sql_type) or types.scale(sql_type):
-        return _keep_first_group(_keep_first_group(text, "([.][0-9]*[1-9])0+$"), "([0-9])[.]0+$")
-    return _keep_first_group(text, "(.) 00:00:00$") if sql_type.startswith("TIMESTAMP") else text
+        return keep_first_group(keep_first_group(text, "([.][0-9]*[1-9])0+$"), "([0-9])[.]0+$")
+    return keep_first_group(text, "(.) 00:00:00$") if sql_type.startswith("TIMESTAMP") else text
 
 
 def spells_number(text: Expr) -> Expr:
     """Return the condition that text spells a number, as `as_number` has it."""
     # Digits and signs sort before ":". That test is far cheaper, and most words fail it.
     first = sql.less(sql.bytewise(text), sql.literal(":"))
-    return sql.when(first, _matches(sql.bytewise(text), states.NUMBER), False)
+    return sql.when(first, matches(sql.bytewise(text), states.NUMBER), False)
 
 
 def is_word(column: Expr, sql_type: str) -> Expr:
@@ -49,7 +49,7 @@ def is_word(column: Expr, sql_type: str) -> Expr:
 def is_shortened(column: Expr) -> Expr:
     """Return the condition that `shortened` would change the text of a column's value."""
     pattern = f"^({states.LONG_FORM}|{'|'.join(states.CAPITALISED)})$"
-    return _matches(sql.cast(column, types.TEXT), pattern)
+    return matches(sql.cast(column, types.TEXT), pattern)
 
 
 def sort_keys(column: Expr, variable: Variable) -> list[Expr]:
@@ -93,17 +93,17 @@ def _code_of_text(text: Expr, variable: Variable) -> Expr:
     if matcher.is_numeric and not numbers_first:
         code = sql.when(spells_number(text), _code_of_numeric_text(text.copy(), variable), UNKNOWN)
     if matcher.by_instant:
-        is_zoned = _matches(text, states.ZONED_TIMESTAMP)
+        is_zoned = matches(text, states.ZONED_TIMESTAMP)
         code = sql.when(is_zoned, _code_of_instant(text, variable), code)
     spelt = {key: codes[label] for key, label in matcher.by_spelling.items()}
     taken = set(map(spelling_key, variable.states))
     spelt |= {word: BLANK for word in states.NOT_OBSERVED if word not in taken}
     # Only text with a character outside printable ASCII needs folding.
-    folded = sql.when(_matches(text, "[^ -~]"), _folded(text.copy(), spelt), text.copy())
-    keys = _lower_trimmed(text), _keep_first_group(_lower_trimmed(folded), states.WHOLE_NUMBER)
+    folded = sql.when(matches(text, "[^ -~]"), _folded(text.copy(), spelt), text.copy())
+    keys = lower_trimmed(text), keep_first_group(lower_trimmed(folded), states.WHOLE_NUMBER)
     tries = [_lookup(key, spelt) for key in keys]
     if ambiguous := {label: codes[label] for label in matcher.ambiguous_labels}:
-        tries.append(_lookup(_trimmed(text.copy()), ambiguous))
+        tries.append(_lookup(trimmed(text.copy()), ambiguous))
     exact = [(sql.literal(label), position) for label, position in codes.items()]
     code = sql.case(exact, sql.call("COALESCE", *tries, code), of=text.copy())
     if numbers_first:
@@ -225,21 +225,24 @@ def _array(constants: Iterable[str | int | None]) -> Expr:
     return exp.Array(expressions=list(map(sql.literal, constants)))
 
 
-def _matches(text: Expr, pattern: str) -> Expr:
+def matches(text: Expr, pattern: str) -> Expr:
+    """Return the condition that a regular expression is found in a copy of the text."""
     return exp.RegexpLike(this=text.copy(), expression=sql.literal(pattern))
 
 
-def _keep_first_group(text: Expr, pattern: str) -> Expr:
+def keep_first_group(text: Expr, pattern: str) -> Expr:
     """Return SQL that replaces a pattern's match in the text by the match's first group."""
     first_group = sql.literal(r"\1")
     return exp.RegexpReplace(this=text, expression=sql.literal(pattern), replacement=first_group)
 
 
-def _lower_trimmed(text: Expr) -> Expr:
-    return exp.Lower(this=_trimmed(text))
+def lower_trimmed(text: Expr) -> Expr:
+    """Return SQL for the text in lower case, without its padding."""
+    return exp.Lower(this=trimmed(text))
 
 
-def _trimmed(text: Expr) -> Expr:
+def trimmed(text: Expr) -> Expr:
+    """Return SQL for the text without its padding."""
     return exp.Trim(this=text, expression=sql.literal(states.PADDING))
 
 

@@ -52,6 +52,21 @@ def is_number(sql_type: str) -> bool:
     return is_float(sql_type) or is_exact(sql_type)
 
 
+def is_timestamp(sql_type: str) -> bool:
+    """Whether a type is a timestamp of any precision, with a time zone or without."""
+    return has_zone(sql_type) or bool(re.fullmatch("TIMESTAMP(_S|_MS|_NS)?", sql_type))
+
+
+def has_zone(sql_type: str) -> bool:
+    """Whether a type is the timestamp with a time zone."""
+    return sql_type in ("TIMESTAMPTZ", "TIMESTAMP WITH TIME ZONE")
+
+
+def may_be_unbounded(sql_type: str) -> bool:
+    """Whether a type may stand for PostgreSQL's NUMERIC, which holds any number of digits."""
+    return sql_type.startswith("DECIMAL(38,") and (scale(sql_type) or 0) >= 9
+
+
 def enum_labels(sql_type: str) -> tuple[str, ...]:
     """Return the labels of a type such as `ENUM('a', 'b')`. Any other type has none."""
     if not re.fullmatch(r"(?s)ENUM\(.*\)", sql_type):
@@ -71,6 +86,15 @@ def integer_digits(sql_type: str) -> int:
     return 39 if "HUGE" in sql_type else 20
 
 
+def extremes(sql_type: str) -> tuple[Fraction, Fraction]:
+    """Return the least and the greatest value of an integer or DECIMAL type."""
+    if (bits := _INTEGER_BITS.get(sql_type.removeprefix("U"))) is None:
+        greatest = 10 ** integer_digits(sql_type) - Fraction(1, 10 ** (scale(sql_type) or 0))
+        return -greatest, greatest
+    least = Fraction(0 if sql_type.startswith("U") else -(1 << bits - 1))
+    return least, least + (1 << bits) - 1
+
+
 def holds(sql_type: str, number: Decimal) -> bool:
     """Whether a numeric type can store this number.
 
@@ -81,10 +105,8 @@ def holds(sql_type: str, number: Decimal) -> bool:
         return sql_type == DOUBLE or abs(number) <= 1 << 24
     if (Fraction(number) * 10 ** (scale(sql_type) or 0)).denominator > 1:
         return False
-    if (bits := _INTEGER_BITS.get(sql_type.removeprefix("U"))) is None:
-        return number.adjusted() < integer_digits(sql_type)
-    least = 0 if sql_type.startswith("U") else -(1 << bits - 1)
-    return least <= number < least + (1 << bits)
+    least, greatest = extremes(sql_type)
+    return least <= Fraction(number) <= greatest
 
 
 def compare_safely(sql_types: Collection[str]) -> bool:

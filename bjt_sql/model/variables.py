@@ -1,8 +1,9 @@
 """A variable and its state space."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import pyarrow as pa
 
@@ -10,6 +11,7 @@ from bjt_sql.errors import InputError, did_you_mean
 from bjt_sql.model.intervals import Interval
 from bjt_sql.model.states import Matcher, label_of
 from bjt_sql.model.types import TEXT, arrow_type
+from bjt_sql.sql import Expr
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Variable:
     """
     given_intervals: tuple[Interval, ...] = ()
     """One for each state, where a model file gives intervals that the labels do not spell."""
+    is_open: ClassVar[bool] = False
+    """Whether its states stay in the database, so that `states` lists none."""
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -55,18 +59,41 @@ class Variable:
         """The lookup from a user's value, in any spelling, to the state that it names."""
         return Matcher(self.positions, self.type, self.given_intervals)
 
+    @property
+    def sample(self) -> Sequence[str]:
+        """Some of the labels. Here that is all, since they are listed."""
+        return self.states
+
+    @property
+    def is_sample_whole(self) -> bool:
+        """Whether `sample` has every state."""
+        return True
+
+    def labels_where(self, condition: Callable[[Expr], Expr]) -> list[str]:
+        """Return at most one label that the database finds by a condition on its column.
+
+        Only an open variable has a column.
+        """
+        return []
+
+    def find(self, value: object) -> str | None:
+        """Return the label of the state that a user's value names, or None if it names none."""
+        return self.matcher.match(value)
+
+    def find_all(self, values: Sequence[object]) -> list[str | None]:
+        """Return `find` of each value. A subclass may look them all up at once."""
+        return list(map(self.find, values))
+
     def label(self, value: object) -> str:
         """Return the label of the state that a user's value names, or raise InputError."""
-        if (label := self.matcher.match(value)) is None:
-            text = label_of(value)
-            raise InputError(
-                f"{self.name!r} has no state {text!r}; {did_you_mean(text, self.states)}"
-            )
+        if (label := self.find(value)) is None:
+            raise self.no_state(value)
         return label
 
-    def labels(self, values: Sequence[object]) -> list[str]:
-        """Return `label` of each value. A subclass may look them all up at once."""
-        return list(map(self.label, values))
+    def no_state(self, value: object) -> InputError:
+        """Return the error for a value that names no state, with the nearest labels."""
+        text = label_of(value)
+        return InputError(f"{self.name!r} has no state {text!r}; {did_you_mean(text, self.sample)}")
 
 
 def declare(name: str, states: Sequence[object]) -> Variable:

@@ -52,7 +52,7 @@ def influence(work: DuckDB, backend: Backend, question: Question) -> "pd.DataFra
     ((target,),) = query.targets
     if target in query.observed:
         raise InputError(f"{target!r} is observed, so nothing bears on it; retract that evidence")
-    seen = {*query.observed, *query.likelihoods}
+    seen = set(query.with_evidence)
     names = [
         n for n, v in snapshot.variables.items() if n in seen or not (v.auxiliary or n == target)
     ]
@@ -67,6 +67,12 @@ def influence(work: DuckDB, backend: Backend, question: Question) -> "pd.DataFra
             for index, name in enumerate(about, 1):
                 table = _numbered_rows(numbers[name], propagation.marginal(index).table())
                 (retracted if name in seen else joints).append(table)
+    # A filter is no valuation, and so has no node at which it could be retracted.
+    for name in query.filters:
+        others = {other: kept for other, kept in query.filters.items() if other != name}
+        without = condition(snapshot, dataclasses.replace(query, filters=others), backend.algebra)
+        with backend.propagate(without, force=question.force) as propagation:
+            retracted.append(_numbered_rows(numbers[name], propagation.marginal(0).table()))
     assert posterior is not None
     ranked = _rank_by_information(work, posterior, joints, retracted)
     order = [names[number] for number in ranked[_NUMBER].to_pylist()]
@@ -87,9 +93,9 @@ def _propagation_problems(
     """Yield the problems to propagate, each as `_condition_retracting` returns it.
 
     Together they give the target's joint with each `unseen` variable, and its marginal without each
-    piece of evidence. One problem does for all, unless the observations are what keeps the tree
-    narrow. Then they are split into 2, 4, ... groups, whichever seems cheapest, and each problem
-    retracts one group.
+    observation and likelihood. One problem does for all, unless the observations are what keeps the
+    tree narrow. Then they are split into 2, 4, ... groups, whichever seems cheapest, and each
+    problem retracts one group.
     """
     retracting = partial(_condition_retracting, backend, snapshot, query)
     observed = list(query.observed)

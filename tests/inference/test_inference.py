@@ -133,7 +133,7 @@ def test_no_valuations_and_constants():
         ({"evidence": {"B": "b_1"}}, "'B' has no state 'b_1'.*'b1'"),
         ({"evidence": {"b": "b1x"}}, "no variable 'b'.*'B'"),
         ({"evidence": {"B": 1}}, "no state '1'"),
-        ({"evidence": {"B": None}}, "no state"),
+        ({"do": {"B": None}}, "no state"),
         ({"evidence": {"B": [0.2, 0.8]}}, "no state '0.2'"),
         ({"evidence": {"B": {"b0": -1}}}, "likelihood of B=b0 is -1"),
         ({"evidence": {"B": {"b0": math.nan}}}, "likelihood of B=b0 is nan"),

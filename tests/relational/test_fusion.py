@@ -257,10 +257,15 @@ def test_a_list_in_other_spellings_is_matched_at_once(con, shop, monkeypatch):
 
 def test_a_long_list_of_states_is_looked_up_at_once(con, shop, monkeypatch):
     asked = passes.outcomes(monkeypatch, open_variables, "fetch_texts")
-    assert_right(con, shop, evidence={"purchase": list(range(0, 3000, 10))})
-    assert len(asked) == 1
-    with shop.network(con) as net, pytest.raises(bjt.InputError, match=r"no state '1\.5'"):
-        net.total({"purchase": [1, 2, 1.5]})
+    purchases = list(range(0, 3000, 10))
+    assert_right(con, shop, evidence={"purchase": purchases})
+    assert not asked  # Under `sum`, a number need not be a state.
+    with shop.network(con) as net:
+        net.total({"purchase": dict.fromkeys(purchases, 2)})
+        assert len(asked) == 1
+        assert net.total({"purchase": [1, 2, 1.5]}) == net.total({"purchase": [1, 2]})
+        with pytest.raises(bjt.InputError, match=r"no state '1\.5'"):
+            net.total({"purchase": {1: 2, 2: 2, 1.5: 2}})
 
 
 def test_text_that_is_numbers_only_at_first_is_sorted_as_text(con):

@@ -15,6 +15,7 @@ from bjt_sql.catalog.snapshot import MeasuredValuation
 from bjt_sql.inference.conditioning import Conditioned, Finding
 from bjt_sql.inference.listing import listing_query, state_columns
 from bjt_sql.model import types
+from bjt_sql.model.evidence_sql import fits_evidence, state_constant
 from bjt_sql.model.questions import Target
 from bjt_sql.model.states import label_of
 from bjt_sql.model.variables import Variable
@@ -102,9 +103,8 @@ class Statements:
 
     def _observed_state(self, name: str) -> Expr:
         """Return the state in which a variable was observed, as a constant of its type."""
-        label = sql.literal(self.conditioned.query.observed[name])
-        sql_type = self.conditioned.variables[name].type
-        return label if sql_type == types.TEXT else sql.cast(label, sql_type)
+        conditioned = self.conditioned
+        return state_constant(conditioned.variables[name], conditioned.query.observed[name])
 
     def input_rows(
         self, valuation: MeasuredValuation, wanted: Domain, *, narrow: bool = False
@@ -113,7 +113,7 @@ class Statements:
 
         With `narrow`, the value is multiplied by nothing but counts, and may keep its own type.
         """
-        numbers = self.conditioned.numbers
+        numbers, query = self.conditioned.numbers, self.conditioned.query
         table = (
             self._finding_table(valuation)
             if isinstance(valuation, Finding)
@@ -123,11 +123,11 @@ class Statements:
             table = dataclasses.replace(table, value=table.narrow_value)
         columns, where = {}, []
         for name, column in table.columns.items():
-            state = self._comparable(column, self.conditioned.variables[name])
-            if name not in numbers:
-                where.append(sql.equal(state, self._observed_state(name)))
-            elif numbers[name] in wanted:
-                columns[self.columns[numbers[name]]] = state
+            variable = self.conditioned.variables[name]
+            if name in query.observed or name in query.filters:
+                where.append(fits_evidence(query, variable, self._comparable(column, variable)))
+            if name in numbers and numbers[name] in wanted:
+                columns[self.columns[numbers[name]]] = self._comparable(column, variable)
         if table.focal is not None and self.arithmetic.sets:
             columns[FOCAL] = table.focal.copy()
         return table.select(columns, [*where, *self.algebra.nonzero(table.value)])

@@ -20,7 +20,7 @@ from bjt_sql.inference.backend import Backend, Evaluated, Propagation, plan_for
 from bjt_sql.inference.capacity import check_capacity
 from bjt_sql.inference.conditioning import Conditioned
 from bjt_sql.inference.packed.cache import MessageCache
-from bjt_sql.inference.packed.consistency import without_impossible_states
+from bjt_sql.inference.packed.consistency import without_filtered_states, without_impossible_states
 from bjt_sql.inference.packed.keys import lay_out
 from bjt_sql.inference.packed.run import Run
 from bjt_sql.inference.packed.unpacking import PackedPropagation, fetch_results, position_of_code
@@ -126,7 +126,7 @@ class PackedBackend(Backend):
     ) -> Iterator[Propagation]:
         problem = dataclasses.replace(conditioned.problem, cost_model=packed_cost)
         conditioned = dataclasses.replace(conditioned, problem=problem)
-        conditioned = without_impossible_states(self.engine, conditioned)
+        conditioned = without_impossible_states(self.engine, without_filtered_states(conditioned))
         if keep_all:  # The plan is fresh, since the tree and the keys decide what a trace finds.
             planned = plan_for(conditioned)
             run = self._prepare_run(conditioned, planned, keep_all=True)

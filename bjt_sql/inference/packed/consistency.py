@@ -31,6 +31,24 @@ _MOST_ROUNDS = 30
 _POSITION, _CODE = unquoted("position"), unquoted("code")
 
 
+def without_filtered_states(conditioned: Conditioned) -> Conditioned:
+    """Return the conditioned query without the states that its filters drop.
+
+    Raise ImpossibleEvidence if a variable has no state left.
+    """
+    possible = {}
+    for name, kept in conditioned.query.filters.items():
+        assert kept.labels is not None  # Coded tables list their states.
+        labels = conditioned.codebooks[name].labels
+        wanted = {*kept.labels, *[None] * kept.has_null}
+        possible[name] = tuple(code for code in conditioned.codes(name) if labels[code] in wanted)
+        if not possible[name]:
+            conditioned.total({})  # This raises ImpossibleEvidence.
+    if not possible:
+        return conditioned
+    return _with_reduced_problem(dataclasses.replace(conditioned, possible=possible), {})
+
+
 def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Conditioned:
     """Return the conditioned query without the states that arc consistency rules out.
 
@@ -62,11 +80,11 @@ def without_impossible_states(engine: DuckDB, conditioned: Conditioned) -> Condi
             conditioned.total({})  # This raises ImpossibleEvidence.
         # A variable with one state is listed even if it has lost none, so that it becomes fixed.
         fewer = {n: tuple(sorted(c)) for n, c in possible.items() if len(c) < max(sizes[n], 2)}
-        return dataclasses.replace(conditioned, possible=fewer)
+        return dataclasses.replace(conditioned, possible={**conditioned.possible, **fewer})
 
     # A conditional table has rows for all states of its parents, and seldom rules out one of its
     # child's before they have lost some.
-    has_evidence = {*conditioned.query.observed, *conditioned.query.likelihoods}
+    has_evidence = set(conditioned.query.with_evidence)
     due = []
     for table in sparse:
         has_parents = bool(table.statistics.children) and len(table.variables) > 1

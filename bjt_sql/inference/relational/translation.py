@@ -151,6 +151,8 @@ def _table_sizes(
             distinct = {valuation.name: rows}
         for name in conditioned.query.observed.keys() & distinct.keys():
             share /= distinct[name]
+        for name in conditioned.query.filters.keys() & distinct.keys():
+            share *= conditioned.query.filters[name].share(distinct[name])
         names = {term: conditioned.names[numbers[term]] for term in numbers if table in term.tables}
         sizes.assume(table, rows, share, {term: distinct[name] for term, name in names.items()})
     sizes.count_keys()
