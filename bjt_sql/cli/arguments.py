@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bjt_sql import network
+from bjt_sql.cli.evidence import add_bounds, add_lists
 from bjt_sql.cli.reports import Report
 from bjt_sql.engines.connecting import open_database
 from bjt_sql.engines.duckdb import Limits
@@ -144,6 +145,7 @@ def split_names(word: str, net: network.Network) -> tuple[str, ...]:
 def open_question(
     targets: Sequence[str],
     observations: Sequence[str],
+    lists: Sequence[str],
     evidence_file: Path | None,
     order: str | None = None,
     form: str | None = None,
@@ -169,8 +171,10 @@ def open_question(
         others = [TableFile(evidence_file)] if evidence_file else []
         catalog_of(net).check_outputs([output, html, draws], *others)
         evidence = read_evidence(evidence_file) if evidence_file else {}
-        remedy = "give one, or list the possible states in --evidence-file"
-        _add_states(evidence, observations, "observation", "observed as", remedy)
+        plain = add_bounds(evidence, observations, catalog_of(net).variable_names)
+        add_lists(evidence, lists)
+        remedy = "give one, or list the possible states with --in"
+        _add_states(evidence, plain, "observation", "observed as", remedy)
         asked: dict[str, Any] = {"evidence": evidence}
         if html is not None:
             asked["html"] = destination.enter_context(replacing(html))

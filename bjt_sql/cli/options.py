@@ -58,7 +58,14 @@ evidence = _together(
         "observations",
         multiple=True,
         metavar="VAR=STATE",
-        help="An observation. Repeatable.",
+        help="An observation, or a bound such as 'age>=18'. Repeatable.",
+    ),
+    click.option(
+        "--in",
+        "lists",
+        multiple=True,
+        metavar="VAR=A,B",
+        help="One of these states, written as CSV. NULL is the NULL group. Repeatable.",
     ),
     click.option("--evidence-file", type=PATH, help="Evidence as JSON, or a UAI .evid file."),
 )
