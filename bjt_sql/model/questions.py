@@ -195,9 +195,12 @@ def _is_null(variable: Variable, value: object, *, in_list: bool) -> bool:
     """Whether a value stands for no state: None or NaN, and in a list also the word NULL.
 
     The word names any state that is spelt like it, and the others a declared one, such as "None".
+    A NaN also names the NaN in a column of numbers.
     """
     if is_missing(value):
-        return not variable.declared or variable.find(value) is None
+        is_number = isinstance(value, numbers.Number) and types.is_number(variable.type)
+        may_be_state = variable.declared or (is_number and not types.is_integer(variable.type))
+        return not may_be_state or variable.find(value) is None
     if not (in_list and isinstance(value, str) and value.strip() == "NULL"):
         return False
     return line_of_type(variable.type) is not None or variable.find(value) is None

@@ -120,3 +120,12 @@ def test_states_that_are_spelt_like_a_blank(write):
     with bjt.open(write("n.bif", N_BIF.replace("b1", "None"))) as net:
         assert net.total({"B": None}) == net.total({"B": "None"})
         assert net.total({"A": None}).total == pytest.approx(1)
+
+
+@pytest.mark.parametrize("algebra", ["sum", "probability"])
+def test_a_nan_names_the_nan_in_a_column_of_numbers(algebra):
+    with bjt.Network(algebra=algebra) as net:
+        columns = {"x": [math.nan, None, 0.5], "y": [0.5, None, 0.5], "value": [1, 2, 4]}
+        net.add("t", pa.table(columns))
+        asked = [{"x": math.nan}, {"x": [None]}, {"y": math.nan}, {"y": [math.nan]}]
+        assert [net.total(one).total for one in asked] == pytest.approx([1, 2, 7, 2])
