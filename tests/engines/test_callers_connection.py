@@ -91,9 +91,10 @@ def test_a_sum_that_overflows_and_one_that_only_might(busy):
         net.add("o", variables=["k"], value="h // 100::HUGEINT")
         net.add("v", variables=["k"])
         assert net.total().total == 0  # The large values meet no row.
-        for state in "x", 1e60, "1.00000000000000000000000000000000001":
-            with pytest.raises(bjt.InputError, match="no state"):
-                net.total({"k": state})
+        with pytest.raises(bjt.InputError, match="no state"):
+            net.total({"k": "x"})
+        for state in 1e60, "1.00000000000000000000000000000000001":
+            assert net.marginals(["k"], {"k": state})["k"].empty
         net.replace("v", query="SELECT 99 AS k FROM range(100)")
         with pytest.raises(bjt.TooLarge, match="38 digits"):
             net.total()

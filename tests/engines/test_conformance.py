@@ -125,8 +125,9 @@ def test_sums_over_tables_that_are_there(server, tables):
         found = net.marginals(["G"], {"J": 1}).to_arrow("G")
         for _ in range(2):
             assert net.marginals(["G"], {"J": 1}, into="results").tables == {"G": "results.G"}
-        with pytest.raises(bjt.InputError, match="no state '7'"):
-            net.total({"J": 7})
+        assert net.total({"J": 7}).total == 0
+        with pytest.raises(bjt.InputError, match="no state 'seven'"):
+            net.total({"J": "seven"})
     expected = server.rows(
         "SELECT r0.g, sum(r0.d * (r1.x + 1)) FROM r0 JOIN r1 USING (j) WHERE j = 1 GROUP BY 1"
     )
