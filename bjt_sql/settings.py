@@ -47,6 +47,10 @@ class Settings:
     """With fewer joined rows, turning text into ENUMs and back takes longer than it saves."""
     least_rescaled_products: int = 20_000
     """With fewer products in a step, measuring its operands takes longer than it saves."""
+    most_rows_to_match: int = 500_000
+    """A larger fact table is searched for rows without a match only if there is a sign of some."""
+    sampled_rows_to_match: int = 2000
+    """How many of its first rows are tried for such a sign."""
 
     # inference/packed/
     always_drop_impossible_states: bool = False

@@ -1,5 +1,7 @@
 """Schemas of stored tables, for which one plain GROUP BY is the oracle."""
 
+import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import bjt_sql as bjt
@@ -108,6 +110,25 @@ def assert_plain_sql_agrees(schema, result, targets, evidence, rows):
         assert_same_rows(rows_of(result, target), expected, ordered=False)
     ((total,),) = rows(schema.plain_query((), evidence))
     assert_same_rows([[result.total or 0]], [[total or 0]], ordered=True)
+
+
+@contextmanager
+def expecting_traps(schema, evidence, rows):
+    """Expect the warning for unconnected tables, and one of dropped rows only if some are."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "no variable links|the join drops", bjt.InputWarning)
+        yield
+    said = " ".join(str(warning.message) for warning in caught)
+    linked, *others = map(set, schema.variables.values())
+    for _ in others:
+        linked = linked.union(*(own for own in others if own & linked))
+    is_model = len(schema.values) == len(schema.variables)
+    assert ("no variable links" in said) == (len(linked) < len(schema.names()) and not is_model)
+    if "the join drops" in said:
+        (facts,) = schema.values
+        join = schema.plain_query((), evidence).partition("FROM")[2]
+        own = ", ".join(f"{facts}.{name}" for name in schema.variables[facts])
+        assert rows(f"SELECT {own} FROM {facts} EXCEPT SELECT {own} FROM {join}")
 
 
 def fused_statements(monkeypatch):

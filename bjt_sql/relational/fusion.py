@@ -26,7 +26,7 @@ from bjt_sql.planner.steps import needed
 from bjt_sql.relational.context import Context, Names
 from bjt_sql.relational.join_trees import JoinOrderer
 from bjt_sql.relational.joins import Join
-from bjt_sql.relational.measures import Measure, aggregated
+from bjt_sql.relational.measures import COUNT, Measure, aggregated, within
 from bjt_sql.relational.message_queries import message_queries
 from bjt_sql.relational.messages import JoinMessage, Messages
 from bjt_sql.relational.scans import Scans, table_of
@@ -39,6 +39,8 @@ Target = tuple[Term, ...]
 """The variables of one marginal."""
 # This column has the position of a row's joint among the joints of its stage.
 _JOINT = unquoted("joint")
+# This column has the number of the join's rows that a row of a joint was summed from.
+_JOINED = unquoted("joined")
 MOST_GROUPED_VARIABLES = 64
 """The most variables in the grouping sets of one statement, as Spark allows no more."""
 _Variable = TypeVar("_Variable", bound=Hashable)
@@ -69,10 +71,12 @@ class Fusion:
         *,
         start: Sequence[Term] = (),
         keep_all: bool = False,
+        counts: bool = False,
     ) -> None:
         """Plan the marginal of one measure for each target.
 
         `start` begins the deletion sequence. With `keep_all`, each grouped message is stored.
+        With `counts`, the last stage also counts the join's rows.
         """
         self._measure = measure
         self._names = Names(context)
@@ -86,6 +90,8 @@ class Fusion:
         ]
         for message in marginals:
             message.is_last = True
+        if counts:
+            marginals[-1].measures[COUNT] = None
         self.messages = planner.plan()
         self._queries = message_queries(self.messages, context, scans, self._names, count_type)
         self._stored = _messages_to_store(self.messages, marginals, keep_all=keep_all)
@@ -93,6 +99,15 @@ class Fusion:
         for group, message in zip(groups, marginals, strict=True):
             name = context.new_name("joints")
             self.stages.append(Stage(name, message, shared_joints(group, message.joined)))
+        self._counted = self.stages[-1] if counts else None
+
+    def joined_rows(self, tables: Mapping[str, exp.Table]) -> exp.Select | None:
+        """Select the number of the join's rows from the stages' `tables`, if it was counted."""
+        if (stage := self._counted) is None:
+            return None
+        where = [sql.equal(sql.column(_JOINT), 0)] if len(stage.joints) > 1 else []
+        total = exp.Sum(this=sql.column(_JOINED))
+        return sql.select([total], tables[stage.name].copy(), where=where)
 
     def computed_by(self, stage: Stage) -> list[JoinMessage]:
         """Return the messages that a stage computes, each after its operands."""
@@ -132,8 +147,10 @@ class Fusion:
             text = sql.cast(columns[name], TEXT)
             columns[name] = sql.call("COALESCE", exp.Subquery(this=nothing), text)
         value = self._value_column()
-        keys = [name for name in columns if name != value.name]
         totals = {value.name: aggregated(self._measure, value)}
+        if stage is self._counted:
+            totals[_JOINED] = exp.Sum(this=sql.column(_JOINED))
+        keys = [name for name in columns if name not in totals]
         return marginalization_of(sql.select(columns, query), keys, totals)
 
     def definition(self, message: JoinMessage) -> exp.Query:
@@ -155,7 +172,7 @@ class Fusion:
         columns = {
             name: sql.column(self._names.variable(variable)) for name, variable in keys.items()
         }
-        (measure,) = message.measures
+        measure = within(self._measure, message.node.tables)
         columns[value] = sql.column(self._names.measure(measure))
         query = sql.select(columns, sql.table(message.name))
         return self._with_messages(query, needed([message], known=self._stored), tables)
@@ -201,6 +218,10 @@ class Fusion:
         sets = [self._names.variables(joint) for joint in stage.joints]
         keys = sql.columns(name for names in sets for name in names)
         totals = {self._value_column().name: aggregated(self._measure, self._value_column())}
+        if stage is self._counted:
+            is_grouped = any(message.is_grouped for message in needed([stage.message]))
+            count = exp.Sum(this=sql.column(self._names.measure(COUNT)))
+            totals[_JOINED] = count if is_grouped else sql.count()  # COUNT(*) is quicker.
         if len(sets) == 1:
             return marginalization(rows, keys, totals)
 

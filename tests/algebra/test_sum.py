@@ -104,7 +104,8 @@ def test_keys_of_any_type_and_unknown_states(con):
         net.add("a", variables=["u", "l", "x"])
         net.add("b", pd.DataFrame({"x": ["1", "1.5", "3+"], "value": [2, 3, 4]}))
         net.add("c", query="SELECT u FROM a")
-        assert rows(net.marginals(["l"]), "l") == [([0], 2), ([1], 3)]
+        with pytest.warns(bjt.InputWarning, match="drops rows of 'b': 1 with"):
+            assert rows(net.marginals(["l"]), "l") == [([0], 2), ([1], 3)]
         with pytest.raises(bjt.InputError, match=r"no state '3-'.*'3\+'"):
             net.total({"x": "3-"})
 

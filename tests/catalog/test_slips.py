@@ -71,8 +71,11 @@ def test_a_slip_among_facts_but_not_a_row_of_a_dimension_that_they_lack():
             net.add("regions", pd.DataFrame({"region": regions}))
             return net.total().total
 
-    with pytest.warns(bjt.InputWarning, match="'nroth'; is it a slip for 'north'"):
+    def drop():
+        return pytest.warns(bjt.InputWarning, match="drops rows of 'orders': 1 with")
+
+    with drop(), pytest.warns(bjt.InputWarning, match="'nroth'; is it a slip for 'north'"):
         assert revenue(["north", "nroth", "south"], ["north", "south"]) == 20
-    with pytest.warns(bjt.InputWarning, match="'North'; is it a slip for 'north'"):
+    with drop(), pytest.warns(bjt.InputWarning, match="'North'; is it a slip for 'north'"):
         assert revenue(["north", "North"], ["north"]) == 10
     assert revenue(["Anna", "Anna"], ["Ann", "Anna"]) == 20

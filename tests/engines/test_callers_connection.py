@@ -90,7 +90,8 @@ def test_a_sum_that_overflows_and_one_that_only_might(busy):
     with bjt.Network(busy, algebra="sum") as net:
         net.add("o", variables=["k"], value="h // 100::HUGEINT")
         net.add("v", variables=["k"])
-        assert net.total().total == 0  # The large values meet no row.
+        with pytest.warns(bjt.InputWarning, match="drops rows of 'o'"):
+            assert net.total().total == 0  # The large values meet no row.
         with pytest.raises(bjt.InputError, match="no state"):
             net.total({"k": "x"})
         for state in 1e60, "1.00000000000000000000000000000000001":

@@ -371,9 +371,25 @@ def test_random_schemas_of_stored_tables(server, monkeypatch, seed):
     schema = stored_tables.random_schema(rng := random.Random(seed), f"s{seed}_", server.text)
     server.run(*schema.statements)
     targets, evidence = stored_tables.random_question(rng, schema, server.rows)
-    with schema.network(server.connection) as net:
+    traps = stored_tables.expecting_traps(schema, evidence, server.rows)
+    with schema.network(server.connection) as net, traps:
         result = net.marginals(targets, evidence)
     stored_tables.assert_plain_sql_agrees(schema, result, targets, evidence, server.rows)
+
+
+@pytest.mark.parametrize("most_rows", [0, 10**6])
+@pytest.mark.parametrize("evidence", [{}, {"segment": "s1", "mode": ["m0", "m1"]}])
+def test_a_join_that_drops_rows(server, shop, monkeypatch, most_rows, evidence):
+    monkeypatch.setattr(SETTINGS, "most_rows_to_match", most_rows)
+    where = "AND segment = 's1' AND mode <> 'm2'" if evidence else ""
+    ((dropped,),) = server.rows(
+        f"""SELECT count(*) FROM sales JOIN purchases USING (purchase)
+        JOIN customers USING (customer) WHERE part < 9 {where}"""
+    )
+    with shop.network(server.connection) as net:
+        net.replace("parts", query="SELECT * FROM parts WHERE part >= 9")
+        with pytest.warns(bjt.InputWarning, match=f"'sales': {dropped} with no match .* 'parts'"):
+            net.total(evidence)
 
 
 def test_a_prediction_is_spelt_as_the_cases_on_the_server_are(server):

@@ -288,9 +288,9 @@ def test_a_random_query_is_run_once_for_all_marginals(con, shop):
 
 
 def test_a_fault_deep_in_a_table_names_its_valuation(con, shop):
-    failing = "SELECT part, CASE WHEN rowid > 29000 THEN mode::INT END AS n FROM sales"
+    failing = "SELECT *, CASE WHEN rowid > 29000 THEN mode::INT END AS n FROM sales"
     with shop.network(con) as net:
-        net.replace("sales", query=failing, variables=["part", "n"], value="1")
+        net.replace("sales", query=failing, variables=["purchase", "part", "n"], value="1")
         with pytest.raises(bjt.InputError, match="valuation 'sales'"):
             net.marginals(["n"])
 

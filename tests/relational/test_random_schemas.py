@@ -40,7 +40,8 @@ def prepared(con, rng, monkeypatch, **options):
 def test_sums(con, monkeypatch, seed):
     schema, targets, evidence = prepared(con, random.Random(seed), monkeypatch)
     statements = stored_tables.fused_statements(monkeypatch)
-    with schema.network(con) as net:
+    traps = stored_tables.expecting_traps(schema, evidence, lambda text: con.sql(text).fetchall())
+    with schema.network(con) as net, traps:
         result = net.marginals(targets, evidence)
         assert statements
         script = net.plan(targets[:1], evidence).sql()

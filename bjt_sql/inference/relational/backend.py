@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from sqlglot import exp
 
@@ -24,6 +24,7 @@ from bjt_sql.inference.relational.translation import (
     fused_plan,
     input_queries,
 )
+from bjt_sql.inference.relational.traps import Traps, may_have_traps
 from bjt_sql.planner.search import PlannedTree
 from bjt_sql.planner.steps import Step
 from bjt_sql.progress import progress_bar
@@ -65,17 +66,28 @@ class RelationalBackend(ColumnarBackend):
     def propagate(
         self, conditioned: Conditioned, *, force: bool, keep_all: bool = False
     ) -> Iterator[ColumnarPropagation]:
-        with self._naming_faulty_table():
-            if not self._uses_core(conditioned):
-                with super().propagate(conditioned, force=force, keep_all=keep_all) as propagation:
-                    yield propagation
-                return
-            statements = self._statements(conditioned)
-            self.algebra.check_engine(self.engine, conditioned.statistics)
-            planned = fused_plan(self.engine, statements, keep_all=keep_all)
-            with TempTables.on(self.engine) as temp_tables:
+        """Yield the propagation, after warning of any trap in a total under `sum`."""
+        # With `keep_all` the caller draws rows of the join, and wants no total.
+        traps, is_total = None, self.algebra.takes_any_number and not keep_all
+        if is_total and may_have_traps(self._bound, self._snapshot):
+            traps = Traps(self.engine, self._bound, self._snapshot, conditioned.query)
+            traps.warn_of_cross_joins()
+            traps.warn_of_unnamed_factors()
+        with self._naming_faulty_table(), ExitStack() as stack:
+            if self._uses_core(conditioned):
+                statements = self._statements(conditioned)
+                self.algebra.check_engine(self.engine, conditioned.statistics)
+                planned = fused_plan(self.engine, statements, keep_all=keep_all, counts=bool(traps))
+                temp_tables = stack.enter_context(TempTables.on(self.engine))
                 fused = RelationalPropagation(temp_tables, statements, planned, force=force)
-                yield fused.run(keep_all=keep_all)
+                propagation: ColumnarPropagation = fused.run(keep_all=keep_all)
+                joined = fused.joined_rows()
+            else:
+                columnar = super().propagate(conditioned, force=force, keep_all=keep_all)
+                propagation, joined = stack.enter_context(columnar), None
+            if traps:
+                traps.warn_of_dropped_rows(joined)
+            yield propagation
 
     @contextmanager
     def _naming_faulty_table(self) -> Iterator[None]:
@@ -149,6 +161,11 @@ class RelationalPropagation(ColumnarPropagation):
         else:
             _register_marginals(self._statements, planned, self._tables)
         return self
+
+    def joined_rows(self) -> int | None:
+        """Return the number of the join's rows, or None if no statement has counted them."""
+        query = self.planned.fusion.joined_rows(self._tables) if self._tables else None
+        return None if query is None else int(self.engine.run(query)[0][0] or 0)
 
     def _check_size(self, step: Step, *, is_stored: bool = True) -> None:
         """Count a step's join if it may be huge, and raise TooLarge if it cannot fit."""

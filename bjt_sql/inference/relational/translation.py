@@ -51,11 +51,13 @@ class FusedPlan(PlannedTree):
         return list(dict.fromkeys([*messages, *joints]))
 
 
-def fused_plan(engine: Engine, statements: Statements, *, keep_all: bool = False) -> FusedPlan:
+def fused_plan(
+    engine: Engine, statements: Statements, *, keep_all: bool = False, counts: bool = False
+) -> FusedPlan:
     """Describe a question to the relational core, and return the core's plan.
 
     It runs the queries that count the tables' keys. With `keep_all`, every message can be read
-    afterwards.
+    afterwards. With `counts`, the join's rows are counted as they are summed.
     """
     conditioned = statements.conditioned
     problem = conditioned.problem
@@ -89,6 +91,7 @@ def fused_plan(engine: Engine, statements: Statements, *, keep_all: bool = False
         targets,
         start=[target_terms[variable] for variable in conditioned.start or ()],
         keep_all=keep_all,
+        counts=counts,
     )
     return _StepBuilder(conditioned, fusion, tables, target_terms, numbers).plan()
 
