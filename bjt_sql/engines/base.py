@@ -49,6 +49,26 @@ class TempTable:
         return sql.table(self.name)
 
 
+@dataclass(frozen=True)
+class ForeignKey:
+    """A table's declaration that some of its columns refer to those of the table `parent`."""
+
+    columns: Sequence[str]
+    parent: tuple[str, ...]
+    """The `name` of a `ListedTable`."""
+    parent_columns: Sequence[str]
+
+
+@dataclass(frozen=True)
+class ListedTable:
+    """A user's table or view, as the database's catalog lists it."""
+
+    name: tuple[str, ...]
+    """Its name, after those of any schemas that a statement needs to find it."""
+    is_view: bool = False
+    foreign_keys: Sequence[ForeignKey] = ()
+
+
 class Engine(ABC):
     """One connection to a database.
 
@@ -297,6 +317,10 @@ class Engine(ABC):
     @abstractmethod
     def estimated_rows(self, query: exp.Query) -> float:
         """Estimate how many rows a query gives. An engine without a good estimate counts them."""
+
+    @abstractmethod
+    def list_tables(self) -> list[ListedTable]:
+        """Return the users' tables and views in the current database, but no temporary ones."""
 
     def is_stored(self, table: exp.Table) -> bool:
         """Whether a name is known to mean a stored table, whose rows are the same at each scan."""

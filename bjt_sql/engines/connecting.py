@@ -6,6 +6,7 @@ import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self, cast
+from urllib.parse import unquote
 
 import duckdb
 
@@ -19,6 +20,17 @@ from bjt_sql.errors import InputError
 def is_url(address: object) -> bool:
     """Whether a value is text such as "postgresql://..." or "spark:local", and so no path."""
     return isinstance(address, str) and bool(re.match(r"spark:|[\w+]{2,}://", address))
+
+
+def without_password(url: str) -> str:
+    """Return a database's URL without the password, be it after the user or among the options."""
+    address, _, options = re.sub(r"^(\w+://[^:@/]*):[^@/]*@", r"\1@", url).partition("?")
+    kept = [
+        option
+        for option in options.split("&")
+        if option and not re.match(r"\w*(password|secret|_key)=", unquote(option))
+    ]
+    return f"{address}?{'&'.join(kept)}" if kept else address
 
 
 def _import_engine(extra: str) -> Any:

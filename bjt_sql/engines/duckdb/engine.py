@@ -5,6 +5,7 @@ import math
 import re
 import shutil
 import tempfile
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -16,13 +17,14 @@ import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Engine, TempTable
+from bjt_sql.engines.base import Engine, ForeignKey, ListedTable, TempTable
 from bjt_sql.engines.dialects import interval_text
 from bjt_sql.engines.duckdb.inspecting import Inspector
 from bjt_sql.engines.duckdb.results import translated
 from bjt_sql.engines.query_engine import Semantics, TimedOut, UserText
 from bjt_sql.errors import EngineError, InputError
 from bjt_sql.sql import Expr, unquoted
+from bjt_sql.user_sql import ascii_lower
 
 ATTACHED = unquoted("bjt_file")
 """The catalog name of an attached file that does not go by its own name."""
@@ -180,6 +182,33 @@ class DuckDB(Inspector):
             return *((catalog,) if parent is None else path(parent)), name
 
         return {number: path(number) for number in rows}
+
+    def list_tables(self) -> list[ListedTable]:
+        schemas = self.schemas()
+
+        def rows(what: str, *names: str, only: Expr) -> list[tuple[Any, ...]]:
+            """Return the schema's oid and these columns, for objects of the current database."""
+            here = sql.equal(sql.column("database_name"), sql.call("CURRENT_DATABASE"))
+            return self.system_rows(what, "schema_oid", *names, where=[here, only])
+
+        def qualified(schema: int, name: str) -> tuple[str, ...]:
+            return (name,) if schemas[schema][1:] == ("main",) else (*schemas[schema][1:], name)
+
+        is_users = sql.negate(sql.column("internal"))
+        tables = rows("tables", "table_name", only=is_users.copy())
+        views = rows("views", "view_name", only=is_users)
+        # A constraint spells its parent as the user did, in any letter case.
+        names = {(schema, ascii_lower(name)): qualified(schema, name) for schema, name in tables}
+        parts = "table_name", "constraint_column_names", "referenced_column_names"
+        is_foreign = sql.equal(sql.column("constraint_type"), sql.literal("FOREIGN KEY"))
+        keys = defaultdict(list)
+        for schema, parent, name, own, theirs in rows(
+            "constraints", "referenced_table", *parts, only=is_foreign
+        ):
+            parent_name = names.get((schema, ascii_lower(parent)), ())
+            keys[schema, name].append(ForeignKey(own, parent_name, theirs))
+        listed = [ListedTable(qualified(*table), foreign_keys=keys[table]) for table in tables]
+        return listed + [ListedTable(qualified(*view), is_view=True) for view in views]
 
     def catalog_of(self, path: Path) -> str | None:
         with self.sibling() as other:  # The caller may be in the middle of a result.

@@ -14,7 +14,7 @@ import pyarrow.csv as pacsv
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Rejected, TempTable
+from bjt_sql.engines.base import ForeignKey, ListedTable, Rejected, TempTable
 from bjt_sql.engines.dialects import Dialect, PostgresDialect, value_text
 from bjt_sql.engines.postgres import values
 from bjt_sql.engines.postgres.client_tables import ClientTable, inline_client_tables
@@ -50,6 +50,20 @@ _COLLATIONS = """WITH RECURSIVE parts (kind, sorting) AS (
     SELECT collname FROM parts JOIN pg_catalog.pg_collation c ON c.oid = sorting
     WHERE NOT collisdeterministic"""
 """Gives a value's own collation if it is nondeterministic, and any such within its type."""
+_TABLES = """SELECT n.nspname, c.relname, c.relkind IN ('v', 'm'), (
+        SELECT json_agg(json_build_array(own, pn.nspname, p.relname, theirs) ORDER BY conname)
+        FROM pg_catalog.pg_constraint JOIN pg_catalog.pg_class p ON p.oid = confrelid
+        JOIN pg_catalog.pg_namespace pn ON pn.oid = p.relnamespace, LATERAL (
+            SELECT json_agg(a.attname ORDER BY place), json_agg(b.attname ORDER BY place)
+            FROM unnest(conkey, confkey) WITH ORDINALITY pair(child, parent, place)
+            JOIN pg_catalog.pg_attribute a ON (a.attrelid, a.attnum) = (conrelid, child)
+            JOIN pg_catalog.pg_attribute b ON (b.attrelid, b.attnum) = (confrelid, parent)
+        ) names(own, theirs)
+        WHERE conrelid = c.oid AND contype = 'f')
+    FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
+    WHERE c.relkind IN ('r', 'p', 'f', 'v', 'm') AND NOT c.relispartition
+    AND n.nspname !~ '^(pg_|information_schema$)' AND has_schema_privilege(n.oid, 'USAGE')"""
+"""Gives each table's schema and name, whether it is a view, and its foreign keys as JSON."""
 _AS_WRITTEN = {"enable_nestloop": "off", "join_collapse_limit": "1", "jit": "off"}
 """The planner's settings under which joins run in written order, and not as nested loops."""
 
@@ -326,6 +340,16 @@ class Postgres(QueryEngine):
     def estimated_rows(self, query: exp.Query) -> float:
         result = self._fetch_text(f"EXPLAIN (VERBOSE, FORMAT JSON) {self.render(query)}")
         return float(json.loads(result[0][0].as_py())[0]["Plan"]["Plan Rows"])
+
+    def list_tables(self) -> list[ListedTable]:
+        tables = []
+        for schema, name, is_view, declared in self.session.ask(_TABLES):
+            keys = [
+                ForeignKey(own, tuple(parent), theirs)
+                for own, *parent, theirs in json.loads(declared or "[]")
+            ]
+            tables.append(ListedTable((schema, name), is_view == "t", keys))
+        return tables
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
         name = sql.call("UPPER", sql.column("proname"))

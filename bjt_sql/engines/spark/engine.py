@@ -20,7 +20,7 @@ from pyspark.sql import DataFrame, SparkSession
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.engines.base import Overflow, Rejected, TempTable
+from bjt_sql.engines.base import ListedTable, Overflow, Rejected, TempTable
 from bjt_sql.engines.interrupts import cancelling
 from bjt_sql.engines.query_engine import PlanEstimate, QueryEngine, Semantics, UserText
 from bjt_sql.engines.threads import closer, lock_for
@@ -244,6 +244,14 @@ class Spark(QueryEngine):
 
     def estimated_rows(self, query: exp.Query) -> float:
         return float(self.run(sql.select([sql.count()], query))[0][0])
+
+    def list_tables(self) -> list[ListedTable]:
+        with translated():
+            return [
+                ListedTable((*table.namespace, table.name), table.tableType == "VIEW")
+                for table in self.session.catalog.listTables()
+                if not table.isTemporary
+            ]
 
     def check_only_reads(self, text: str) -> None:
         try:
