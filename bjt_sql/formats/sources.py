@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,10 @@ def read_source(
     try:
         path.stat()
     except OSError as error:
+        if re.match(r"postgres(ql)?:|spark:", str(path)):  # It may hold a password.
+            raise InputError(
+                "a database's URL is not a source; give a manifest, which `bjt init` can write"
+            ) from None
         raise unreadable(path, error) from error
     if path.is_dir():
         if (path / MANIFEST_NAME).exists():
@@ -82,7 +87,8 @@ def read_source(
         raise InputError(f"{path}: Netica's binary .neta cannot be read; save it there as .dne")
     raise InputError(
         f"{path}: is not a source; give a model file ({', '.join(MODEL_READERS)}), "
-        "a folder of tables, a .toml manifest or a .duckdb store"
+        "a folder of tables, a .toml manifest or a .duckdb store. "
+        "For a database, `bjt init` writes a manifest"
     )
 
 

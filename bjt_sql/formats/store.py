@@ -110,7 +110,8 @@ def _read_catalog(path: Path, engine: DuckDB) -> Contents:
     tables = _list_objects(engine, "table")
     if (CATALOG, "network") not in tables:
         raise InputError(
-            f"{path}: is not a store that `bjt save` wrote; name its tables in a manifest"
+            f"{path}: is not a store that `bjt save` wrote; name its tables in a manifest, "
+            "which `bjt init` can write for you"
         )
     tables -= engine.computed_tables()
 
