@@ -411,6 +411,33 @@ def query(
 
 
 @bjt.command()
+@click.argument("database")
+@click.option("-o", "--output", type=options.PATH, help="A new .toml file. Default: print it.")
+@options.text
+@options.limits
+def init(
+    database: str, output: Path | None, memory_limit: str | None, threads: int | None, **text: Any
+) -> None:
+    """Propose a manifest for your tables: their links, variables and measures.
+
+    DATABASE is a .duckdb file, a folder of tables or a database's URL.
+
+    \b
+    Example:
+      bjt init datasets/shop -o shop.toml
+    """
+    from bjt_sql.engines.duckdb import Limits
+    from bjt_sql.tables.table_scans import TextOptions
+    from bjt_sql.tasks.init import propose_manifest
+
+    limits = Limits(memory_limit, threads)
+    manifest, report = propose_manifest(database, output, limits, TextOptions(**text))
+    click.echo(report, err=output is None)
+    if output is None:
+        sys.stdout.write(manifest)
+
+
+@bjt.command()
 @click.argument("folder", type=options.PATH, default="datasets")
 def datasets(folder: Path) -> None:
     """Copy the example data into a new FOLDER, by default ./datasets.

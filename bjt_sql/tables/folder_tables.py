@@ -1,4 +1,4 @@
-"""Which entries of a folder are tables: all those of a network, or those that a query mentions."""
+"""Which entries of a folder are tables: of a network, of a database, or mentioned by a query."""
 
 import re
 from dataclasses import dataclass
@@ -133,6 +133,19 @@ def table_files(folder: Path) -> dict[str, Path]:
                 f"{file}: is read as a valuation too; move it away if it is none, or list the "
                 "valuations in a manifest"
             )
+    return files
+
+
+def database_files(folder: Path) -> list[tuple[str, Path]]:
+    """Return the name and the file or folder of all that looks like a table. Names may repeat."""
+    files = [
+        (name, entry)
+        for name, (rank, entries) in _candidates(folder).items()
+        for entry in entries
+        if rank != _POSSIBLE or _peek_header(entry)
+    ]
+    if not files:
+        raise _no_tables_error(folder)
     return files
 
 

@@ -1,0 +1,155 @@
+"""The text of a proposed manifest, and of the report that goes with it."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import sqlglot
+import tomli_w
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.discovery.links import Clue, Forest, Link
+from bjt_sql.discovery.proposals import Proposal
+from bjt_sql.discovery.surveys import Field, Table
+from bjt_sql.display.text import printable
+from bjt_sql.engines.connecting import is_url, without_password
+from bjt_sql.tables.table_scans import TextOptions
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """All that was found in a database."""
+
+    proposal: Proposal
+    forest: Forest
+    left_out: Sequence[str]
+    """A message for each table that was not read."""
+
+    def report(self) -> list[str]:
+        """Return the lines that list the links, the other candidates and the tables left out."""
+        sections = {
+            "Links": [_describe(link) for link in self.forest.links],
+            "Links not used": [f"{_describe(link)}; {why}" for link, why in self.forest.unused],
+            "Not linked to the rest, so their measures fall in the NULL group of its variables": [
+                ", ".join(table.name for table in tree) for tree in self.forest.trees()[1:]
+            ],
+            "Left out": self.left_out,
+        }
+        return [
+            line
+            for title, lines in sections.items()
+            if lines
+            for line in (f"{title}:", *(f"  {printable(line)}" for line in lines))
+        ]
+
+    def manifest(self, database: str | None, home: Path, options: TextOptions) -> str:
+        """Return the manifest, for a file in the folder `home`. For files, `database` is None."""
+        lines = [
+            "# Proposed by `bjt init`, for you to edit. Tables join on the variables they share."
+        ]
+        lines += [f"# {line}" for line in self.report()]
+        lines += ["", _entry("algebra", "sum")]
+        if database and is_url(database):
+            if (url := without_password(database)) != database:
+                lines.append("# The password is left out; put it in PGPASSWORD or ~/.pgpass.")
+            lines.append(_entry("database", url))
+        elif database:
+            lines.append(_entry("database", _relative(Path(database), home)))
+        if self.proposal.keys:
+            lines.append(f"keys = [{', '.join(map(_string, self.proposal.keys))}]")
+        measures = ["", "[measures]"]
+        for table in self.proposal.variables:
+            lines += ["", *self._valuation(table, home, options)]
+            for name, one in self.proposal.measures[table].items():
+                measures.append(_entry(name, _aggregate(table, one)))
+        return "\n".join([*lines, *measures, ""])
+
+    def _valuation(self, table: Table, home: Path, options: TextOptions) -> Iterator[str]:
+        """Yield the lines of a table's section."""
+        language = table.scan.engine.language()
+        yield f"[valuations.{_key(table.name)}]  # {_counted(table.rows, 'row')}"
+        if table.file:
+            yield _entry("file", _relative(table.file, home))
+        else:
+            parts = [
+                part
+                if language.parse_name(part) == [part]
+                else language.render(sql.identifier(part))
+                for part in table.listed.name
+            ]
+            yield _entry("table", ".".join(parts))
+        for option in ("encoding", "decimal", "sheet") if table.is_text else ():
+            if (setting := getattr(options, option)) is not None:
+                yield _entry(option, setting)
+        for name, value in self.proposal.variables[table].items():
+            text = value.name if isinstance(value, Field) else language.render(value)
+            yield f"variables.{_entry(name, text)}"
+        if not self.proposal.variables[table]:
+            yield "variables = {}"
+
+
+def _describe(link: Link) -> str:
+    """Return a line such as "orders.customer_id -> customers.id: many to one, 2 orphans"."""
+
+    def side(table: Table, fields: Sequence[Field]) -> str:
+        names = ", ".join(one.name for one in fields)
+        return f"{table.name}.{names if len(fields) == 1 else f'({names})'}"
+
+    ends = f"{side(link.child, link.columns)} -> {side(link.parent, link.keys)}"
+    facts = [link.kind, _counted(link.orphans, "orphan")]
+    if blank := link.child.rows - link.counts[0]:
+        facts.append(f"{blank:,} NULL")
+    if link.clue == Clue.DECLARED:
+        facts.append("declared")
+    return f"{ends}: {', '.join(facts)}"
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _aggregate(table: Table, one: Field | None) -> str:
+    """Return the SQL that sums a column or, for None, counts the table's rows."""
+    dialect = table.scan.engine.dialect
+
+    def identifier(name: str) -> exp.Identifier:
+        is_word = re.fullmatch(
+            r"[a-z_][a-z0-9_]*", name, 0 if dialect == "postgres" else re.I | re.A
+        )
+        is_plain = (
+            is_word and sqlglot.tokenize(name, dialect)[0].token_type is sqlglot.TokenType.VAR
+        )
+        return sql.identifier(sql.unquoted(name) if is_plain else name)
+
+    column = exp.Column(
+        this=identifier(one.name) if one else exp.Star(), table=identifier(table.name)
+    )
+    return f"{'sum' if one else 'count'}({sql.render(column, dialect)})"
+
+
+def _relative(path: Path, home: Path) -> str:
+    """Return the path from the folder `home`, or the whole path if it is on another drive."""
+    # Links among the folders are resolved, since ".." would not lead back through them.
+    whole, home = path.absolute().parent.resolve() / path.name, home.resolve()
+    if whole.anchor != home.anchor:
+        return whole.as_posix()
+    relative = Path(os.path.relpath(whole, home)).as_posix()
+    return f"./{relative}" if is_url(relative) else relative
+
+
+def _string(text: str) -> str:
+    """Return text as a TOML string on one line, in a form that spares SQL's quotes any escapes."""
+    if '"' in text and text.isprintable() and "''" not in text and not text.endswith("'"):
+        return f"'''{text}'''" if "'" in text else f"'{text}'"
+    return tomli_w.dumps({"key": text}).removeprefix("key = ").removesuffix("\n")
+
+
+def _key(name: str) -> str:
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
+
+
+def _entry(name: str, text: str) -> str:
+    return f"{_key(name)} = {_string(text)}"

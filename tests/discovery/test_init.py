@@ -1,0 +1,260 @@
+"""`bjt init` finds the links that were planted, and its manifests give the answers of plain SQL."""
+
+import random
+import re
+import tomllib
+
+import duckdb
+import pytest
+
+import bjt_sql as bjt
+
+allowing_unlinked = pytest.mark.filterwarnings("ignore:nothing links")
+
+
+def links(report, title="Links"):
+    """Map each link under a title of the report to what is said of it."""
+    section = re.search(rf"^{title}:\n((?:  .*\n)*)", report, re.M)
+    return dict(re.findall(r"^  (.*?): (.*)", section[1], re.M)) if section else {}
+
+
+def marginal(manifest, variable, measure):
+    with bjt.open(manifest) as net:
+        rows = net.marginals().to_arrow(variable).to_pylist()
+    return {row[variable]: row[measure] for row in rows if row[measure]}
+
+
+@pytest.fixture
+def init(cli, tmp_path):
+    """Runs `bjt init`, and gives the report, the manifest's path and its contents."""
+
+    def run(database, *options):
+        path = tmp_path / "out" / "network.toml"
+        path.parent.mkdir(exist_ok=True)
+        outcome = cli("init", database, "-o", path, *options)
+        assert outcome.status == 0, outcome.err
+        return outcome.out, path, tomllib.loads(path.read_text())
+
+    return run
+
+
+@pytest.fixture
+def database(tmp_path):
+    def create(script):
+        with duckdb.connect(tmp_path / "d.duckdb") as connection:
+            connection.execute(script)
+        return tmp_path / "d.duckdb"
+
+    return create
+
+
+@pytest.mark.parametrize(
+    ("parent", "key", "column"),
+    [
+        ("customers", "id", "customer_id"),
+        ("customers", "id", "customer"),
+        ("Customers", "ID", "CustomerID"),
+        ("customer", "id", "customerid"),
+        ("users", "id", "owneruserid"),
+        ("users", "Id", "OwnerUserId"),
+        ("categories", "id", "category_id"),
+        ("addresses", "id", "billing_address_id"),
+        ("people", "id", "person_id"),
+        ("order_items", "id", "OrderItemId"),
+        ("dim_product", "product_key", "product_key"),
+        ("dim_product", "id", "product_id"),
+        ("clients", "cust_no", "CUST_NO"),
+        ("kunden", "kunde", "kunde"),
+    ],
+)
+def test_a_convention_links(init, write, tmp_path, parent, key, column):
+    write(f"d/{parent}.csv", f"{key},colour\n1,red\n2,blue\n3,red\n")
+    write("d/sales.csv", f"id,{column},amount_paid\n1,1,1.5\n2,1,2\n3,2,4\n4,9,8\n5,,16\n")
+    report, path, manifest = init(tmp_path / "d")
+    assert links(report) == {f"sales.{column} -> {parent}.{key}": "many to one, 1 orphan, 1 NULL"}
+    assert set(manifest["measures"]) - {parent, f"{parent}_count"} == {"sales", "amount_paid"}
+    assert marginal(path, "colour", "amount_paid") == {"red": 3.5, "blue": 4, None: 24}
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("id,quantity", "id,quantity"),
+        ("id,status_id", "id,status_id"),
+        ("id,stores", "id,size"),
+        ("code,rating", "code,rating"),
+    ],
+)
+@allowing_unlinked
+def test_numbers_that_merely_overlap_do_not_link(init, write, tmp_path, first, second):
+    write("d/owners.csv", f"{first}\n1,1\n2,1\n3,2\n")
+    write("d/stores.csv", f"{second}\n1,1\n2,2\n3,2\n")
+    report, path, manifest = init(tmp_path / "d")
+    assert not links(report) and "Not linked" in report and "keys" not in manifest
+    with bjt.open(path) as net:
+        totals = net.marginals().totals
+    assert totals["owners"] == totals["stores"] == 3
+
+
+def test_values_can_refute_a_name(init, write, tmp_path):
+    write("d/users.csv", "id,city\n1,Rome\n2,Oslo\n")
+    write("d/logins.csv", "id,user_id,city\n1,1,Rome\n2,70,Rome\n3,80,Oslo\n4,90,Oslo\n")
+    report, path, manifest = init(tmp_path / "d")
+    assert not links(report)
+    assert list(links(report, "Links not used")) == ["logins.user_id -> users.id"]
+    assert "#   logins.user_id -> users.id" in path.read_text()
+    assert manifest["valuations"]["users"]["variables"] == {"users_city": "city"}
+
+
+def test_kinds(init, write, tmp_path):
+    write("d/orders.csv", "id,customer_id\n1,7\n2,7\n3,8\n")
+    write("d/invoices.csv", "id,order_id\n1,3\n2,1\n")
+    write("d/visits.csv", "customer_id,channel\n7,ad\n7,ad\n8,mail\n")
+    report, path, _ = init(tmp_path / "d")
+    assert links(report) == {
+        "invoices.order_id -> orders.id": "one to one, 0 orphans",
+        "orders.customer_id -> visits.customer_id": "many to many, 0 orphans",
+    }
+    assert marginal(path, "channel", "orders") == {"ad": 2, "mail": 1}
+
+
+def test_prefixes_a_composite_key_and_two_roles(init, database):
+    rng = random.Random(0)
+    sales = [(rng.randrange(30), rng.randrange(4), rng.randrange(5), i) for i in range(200)]
+    file = database(f"""
+        CREATE TABLE nation AS SELECT i AS n_nationkey, 'N' || i AS n_name FROM range(3) t(i);
+        CREATE TABLE customer AS SELECT i AS c_custkey, i % 3 AS c_nationkey FROM range(30) t(i);
+        CREATE TABLE supplier AS SELECT i AS s_suppkey, i % 2 AS s_nationkey FROM range(5) t(i);
+        CREATE TABLE partsupp AS SELECT i AS ps_partkey, j AS ps_suppkey, i + j > 3 AS ps_dear
+            FROM range(4) t(i), range(5) u(j);
+        CREATE TABLE sale AS FROM (VALUES {str(sales)[1:-1]})
+            t(l_custkey, l_partkey, l_suppkey, l_price)""")
+    report, path, _ = init(file)
+    assert set(links(report)) == {
+        "sale.(l_partkey, l_suppkey) -> partsupp.(ps_partkey, ps_suppkey)",
+        "sale.l_custkey -> customer.c_custkey",
+        "sale.l_suppkey -> supplier.s_suppkey",
+        "partsupp.ps_suppkey -> supplier.s_suppkey",
+        "customer.c_nationkey -> nation.n_nationkey",
+    }
+    assert list(links(report, "Links not used")) == ["supplier.s_nationkey -> nation.n_nationkey"]
+    assert marginal(path, "n_name", "l_price") == {
+        f"N{n}": sum(price for customer, *_, price in sales if customer % 3 == n) for n in range(3)
+    }
+
+
+def test_what_columns_become(init, write, tmp_path):
+    rows = [
+        f"{i},{2020 + i % 2},{1 + i % 3},{i * 1.5},{10000 + i},{13 + i % 9}/0{1 + i % 2}/2024,"
+        f"note {i},{'ab'[i % 2]},same,{i / 7}"
+        for i in range(100)
+    ]
+    header = "row,made,quantity,price,zip,sold,note,sales,constant,latitude"
+    write("d/sales.csv", "\n".join([header, *rows]))
+    _, path, manifest = init(tmp_path / "d")
+    assert list(manifest["valuations"]["sales"]["variables"]) == "made quantity sold sales".split()
+    assert list(manifest["measures"]) == ["sales_count", "quantity_sum", "price"]
+    months = marginal(path, "sold", "sales_count")
+    assert {str(month): n for month, n in months.items()} == {"2024-01-01": 50, "2024-02-01": 50}
+
+
+def test_keys_that_pandas_wrote_as_fractions(init, write, tmp_path):
+    write("d/users.csv", "id,plan\n1,free\n2,paid\n")
+    write("d/posts.csv", "id,user_id\n1,1.0\n2,\n3,2.0\n4,2.0\n")
+    assert marginal(init(tmp_path / "d")[1], "plan", "posts") == {"free": 1, "paid": 2, None: 1}
+
+
+def test_text_options_are_kept(init, write, tmp_path):
+    write("d/sales.csv", "town;price\nKöln;1,250\nBonn;2,500\n".encode("cp1252"))
+    _, path, _ = init(tmp_path / "d", "--encoding", "cp1252", "--decimal", ",")
+    assert marginal(path, "town", "price") == {"Köln": 1.25, "Bonn": 2.5}
+
+
+@pytest.mark.parametrize(
+    "name",
+    ['a"b', "it's", "a.b", "a b", "a\nb = 1", "order", "end", "größe", "a\\b", "#", "1", "*"],
+)
+def test_odd_names(init, database, name):
+    odd, day, amount = ('"{}"'.format((name + s).replace('"', '""')) for s in ("", " on", " due"))
+    file = database(f"""
+        CREATE SCHEMA {odd};
+        CREATE TABLE {odd}.{odd} ({odd} INT PRIMARY KEY, {day} DATE, {amount} DOUBLE);
+        CREATE TABLE {odd}.other (x INT REFERENCES {odd}.{odd}, {odd} TEXT);
+        INSERT INTO {odd}.{odd} VALUES (1, '2024-01-31', 2), (2, '2024-02-01', 3);
+        INSERT INTO {odd}.other VALUES (1, 'p'), (1, 'p'), (2, 'q')""")
+    report, path, _ = init(file)
+    assert report.count("\n") == 2
+    assert marginal(path, f"other_{name}", f"{name} due") == {"p": 2, "q": 3}
+
+
+@allowing_unlinked
+def test_a_bad_table_spoils_nothing(init, write, tmp_path):
+    write("d/good.csv", "colour\nred\nred\nblue\n")
+    write("d/bare.csv", "id\n1\n2\n")
+    write("d/none.csv", "id,colour,price\n")
+    write("d/torn.parquet", b"PAR1")
+    write("d/twice.csv", "a,a\n1,2\n")
+    write("d/README.txt", "These are tables.\n")
+    report, path, manifest = init(tmp_path / "d")
+    assert list(manifest["valuations"]) == ["bare", "good", "none"]
+    assert re.search(r"Left out:\n.*torn.parquet.*\n.*twice.csv.*\n$", report)
+    assert marginal(path, "colour", "good") == {"red": 2, "blue": 1}
+
+
+def test_views_and_nested_columns_are_passed_over(init, database):
+    file = database("""CREATE TABLE t AS SELECT [i] AS list, {'a': i} AS struct, i > 0 AS big,
+        CAST('xy'[i % 2 + 1] AS ENUM('x', 'y', '[')) AS letter FROM range(3) t(i);
+        CREATE VIEW v AS FROM t""")
+    report, path, manifest = init(file)
+    assert "v: is a view" in report
+    assert list(manifest["valuations"]["t"]["variables"]) == ["big", "letter"]
+    assert marginal(path, "letter", "t") == {"x": 2, "y": 1}
+
+
+def test_where_the_manifest_goes(cli, write, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("d/t.csv", "colour\nred\nblue\n")
+    printed = cli("init", "d")
+    assert "one table" in printed.err
+    write("printed.toml", printed.out)
+    write("deep/er/file", "")
+    (tmp_path / "link").symlink_to("deep/er")
+    for path in "d/network.toml", "link/n.toml":
+        assert cli("init", "d", "-o", path).status == 0
+    for source in "printed.toml", "d", "link/n.toml":
+        assert marginal(source, "colour", "t") == {"red": 1, "blue": 1}
+
+
+def test_refusals(cli, write, database, n, tmp_path):
+    table, edited = write("d/t.csv", "a\nx\n"), write("edited.toml", "# mine")
+    n.save(tmp_path / "store.duckdb")
+    for words, message in [
+        ((table.parent, "-o", edited), "exists already"),
+        ((table.parent, "-o", table), "exists already"),
+        ((table.parent, "-o", tmp_path / "n.csv"), "end its name with .toml"),
+        ((database("SELECT 1"), "-o", tmp_path / "n.toml"), "has no tables"),
+        ((tmp_path / "store.duckdb",), "is a store"),
+        ((tmp_path / "missing",), "no such database"),
+    ]:
+        outcome = cli("init", *words)
+        assert outcome.status == 2 and message in outcome.err
+    assert edited.read_text() == "# mine" and not (tmp_path / "n.toml").exists()
+
+
+def test_a_database_as_a_source_points_to_init(cli, database, write):
+    for source in database("SELECT 1"), write("d.db", ""), "postgresql://me:secret@127.0.0.1/d":
+        outcome = cli("marginals", source)
+        assert outcome.status == 2 and "`bjt init`" in outcome.err and "secret" not in outcome.err
+
+
+def test_stack_exchange(init, corpus):
+    folder = corpus / "stackexchange"
+    report, path, _ = init(folder)
+    assert set(links(report)) == {
+        "posts.OwnerUserId -> users.Id",
+        "badges.UserId -> users.Id",
+        "postLinks.PostId -> posts.Id",
+        "tags.ExcerptPostId -> posts.Id",
+    }
+    plain = f"SELECT PostTypeId, count(*) FROM '{folder}/posts.parquet' GROUP BY 1"
+    assert marginal(path, "PostTypeId", "posts") == dict(duckdb.execute(plain).fetchall())
