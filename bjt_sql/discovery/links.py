@@ -211,7 +211,7 @@ def _best_parent(
 
 
 def _shared_names(child: Table, parent: Table, linked: set[Field]) -> Iterator[Link]:
-    """Yield the confirmed links between like-named columns that are no key of `parent` alone.
+    """Yield the links between like-named columns that are no key of `parent` alone.
 
     Several may be its key together. One that is not yet `linked` may join many rows to many.
     """
@@ -229,9 +229,7 @@ def _shared_names(child: Table, parent: Table, linked: set[Field]) -> Iterator[L
     for one, key in pairs:
         leads = one.is_first and key.is_first and not (one.is_date or is_code(one.words))
         if (is_identifier(one.words) or leads) and not {one, key} & linked:
-            link = Link(child, (one,), parent, (key,), Clue.SHARED)
-            if not child.is_unique((one,)) and link.is_confirmed:
-                yield link
+            yield Link(child, (one,), parent, (key,), Clue.SHARED)
 
 
 class Forest:
@@ -240,14 +238,22 @@ class Forest:
     def __init__(self, tables: Sequence[Table], candidates: Sequence[Link]) -> None:
         self.links: list[Link] = []
         """The links that hold, with those that follow from the others."""
-        self.unused = [(k, "the values do not fit") for k in candidates if not k.is_confirmed]
+        self.unused: list[tuple[Link, str]] = []
         """Each other candidate, with the reason."""
         self._tree = {table: {table} for table in tables}
         """For each table, all the tables of its tree."""
         self.joined = {one: {one} for table in tables for one in table.fields}
         """For each column, all the columns that are one variable with it."""
-        for link in sorted((link for link in candidates if link.is_confirmed), key=_priority):
-            self._add(link)
+        for link in sorted((k for k in candidates if k.clue != Clue.SHARED), key=_priority):
+            if link.is_confirmed:
+                self._add(link)
+            else:
+                self.unused.append((link, "the values do not confirm it"))
+        # Every pair of tables may share a name such as tenant_id, so only useful ones are measured.
+        for link in (k for k in candidates if k.clue == Clue.SHARED):
+            is_useful = link.parent not in self._tree[link.child]
+            if is_useful and not link.child.is_unique(link.columns) and link.is_confirmed:
+                self._add(link)
 
     def trees(self) -> list[list[Table]]:
         """Return the tables of each tree, the largest first."""
@@ -268,7 +274,7 @@ class Forest:
         elif not all(key in self.joined[one] for one, key in link.pairs):
             if not any(other.columns == link.keys for other, _ in self.unused):
                 self.unused.append((link, "it would close a cycle"))
-        elif link.clue != Clue.SHARED and not any(k.columns == link.keys for k in self.links):
+        elif not any(k.columns == link.keys for k in self.links):
             self.links.append(link)
 
 

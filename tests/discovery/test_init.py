@@ -118,6 +118,14 @@ def test_kinds(init, write, tmp_path):
     assert marginal(path, "channel", "orders") == {"ad": 2, "mail": 1}
 
 
+def test_a_name_that_all_tables_share_is_linked_once(init, write, tmp_path):
+    for name in "abcd":
+        write(f"d/{name}.csv", "id,tenant_id\n1,1\n2,1\n3,2\n")
+    report, _, manifest = init(tmp_path / "d")
+    assert len(links(report)) == 3 and "not used" not in report
+    assert manifest["keys"] == ["tenant_id"]
+
+
 def test_prefixes_a_composite_key_and_two_roles(init, database):
     rng = random.Random(0)
     sales = [(rng.randrange(30), rng.randrange(4), rng.randrange(5), i) for i in range(200)]
