@@ -20,6 +20,7 @@ _CLASS = re.compile(r".*(type|status|state|kind|class|category|level|priority|fl
 _PERIOD_OR_PLACE = re.compile(r"year|yr|quarter|month|week|weekday|day|hour|zip|rank|version")
 _NOT_ADDITIVE = re.compile(
     r"lat|latitude|lon|lng|longitude|phone|fax|date|timestamp|at|age|rate|ratio|pct|percent(age)?"
+    r"|by|to|via"
 )
 
 
