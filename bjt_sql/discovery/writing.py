@@ -4,6 +4,7 @@ import dataclasses
 import os
 import re
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import sqlglot
@@ -28,12 +29,17 @@ class Findings:
     left_out: Sequence[str]
     """A message for each table that was not read."""
 
+    @cached_property
+    def _set_aside(self) -> set[Table]:
+        """The tables outside the largest tree, which would add a NULL group to its marginals."""
+        return {t for tree in self.forest.trees()[1:] for t in tree} if self.forest.links else set()
+
     def report(self) -> list[str]:
         """Return the lines that list the links, the other candidates and the tables left out."""
         sections = {
             "Links": [_describe(link) for link in self.forest.links],
             "Links not used": [f"{_describe(link)}; {why}" for link, why in self.forest.unused],
-            "Not linked to the rest, so their measures fall in the NULL group of its variables": [
+            f"Not linked to the rest{', so commented out' if self._set_aside else ''}": [
                 ", ".join(table.name for table in tree) for tree in self.forest.trees()[1:]
             ],
             "Left out": self.left_out,
@@ -58,13 +64,20 @@ class Findings:
             lines.append(_entry("database", url))
         elif database:
             lines.append(_entry("database", _relative(Path(database), home)))
-        if self.proposal.keys:
-            lines.append(f"keys = [{', '.join(map(_string, self.proposal.keys))}]")
+        used = {
+            n
+            for t, names in self.proposal.variables.items()
+            if t not in self._set_aside
+            for n in names
+        }
+        if keys := [name for name in self.proposal.keys if name in used]:
+            lines.append(f"keys = [{', '.join(map(_string, keys))}]")
         measures = ["", "[measures]"]
         for table in self.proposal.variables:
-            lines += ["", *self._valuation(table, home, options)]
+            mark = "# " if table in self._set_aside else ""
+            lines += ["", *(mark + line for line in self._valuation(table, home, options))]
             for name, one in self.proposal.measures[table].items():
-                measures.append(_entry(name, _aggregate(table, one)))
+                measures.append(mark + _entry(name, _aggregate(table, one)))
         return "\n".join([*lines, *measures, ""])
 
     def _valuation(self, table: Table, home: Path, options: TextOptions) -> Iterator[str]:

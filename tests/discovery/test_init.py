@@ -209,6 +209,20 @@ def test_a_bad_table_spoils_nothing(init, write, tmp_path):
     assert marginal(path, "colour", "good") == {"red": 2, "blue": 1}
 
 
+def test_tables_apart_are_comments(init, database):
+    report, path, manifest = init(
+        database("""
+        CREATE TABLE users AS SELECT i AS id, i > 0 AS paying FROM range(3) t(i);
+        CREATE TABLE posts AS SELECT i % 3 AS user_id FROM range(6) t(i);
+        CREATE TABLE cars AS SELECT 1 AS id; CREATE TABLE trips AS SELECT 1 AS car_id;
+        CREATE TABLE "x\ny\u2028" AS SELECT i > 0 AS "wet\r" FROM range(2) t(i)""")
+    )
+    assert "commented out:\n  cars, trips\n" in report
+    assert list(manifest["measures"]) == ["posts", "users"] and manifest["keys"] == ["user_id"]
+    assert '# trips = "count(trips.*)"' in path.read_text()
+    assert marginal(path, "paying", "posts") == {False: 2, True: 4}
+
+
 def test_views_and_nested_columns_are_passed_over(init, database):
     file = database("""CREATE TABLE t AS SELECT [i] AS list, {'a': i} AS struct, i > 0 AS big,
         CAST('xy'[i % 2 + 1] AS ENUM('x', 'y', '[')) AS letter FROM range(3) t(i);
