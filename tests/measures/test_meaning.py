@@ -19,7 +19,8 @@ CREATE TABLE orders AS FROM (VALUES (1, 'p', 2, 10, DATE '2024-01-05'),
     (1, 'p', 2, 10, DATE '2024-01-05'), (2, 'q', 1, 40, DATE '2024-02-01'),
     (9, 'q', 3, 80, DATE '2024-02-09'), (NULL, 'r', 1, 160, NULL))
     t(customer, product, quantity, amount, day);
-CREATE TABLE visits AS FROM (VALUES (1, 'ad'), (1, 'ad'), (1, 'mail'), (3, 'ad')) t(customer, channel);
+CREATE TABLE visits AS FROM (VALUES (1, 'ad'), (1, 'ad'), (1, 'mail'), (3, 'ad'))
+    t(customer, channel);
 CREATE TABLE products AS FROM (VALUES ('p', 100), ('q', 1000)) t(product, price);
 """
 REVENUE = {"revenue": "sum(orders.amount)"}
