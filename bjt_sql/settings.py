@@ -98,6 +98,12 @@ class Settings:
     explains_repeats: bool = True
     """Whether `--explain` also looks for aggregates whose rows the join repeats."""
 
+    # measures/
+    least_rows_to_match_keys: int = 1_000_000
+    """With fewer rows, proving that a LEFT JOIN can be an inner one takes longer than it saves."""
+    least_rows_for_bitsets: int = 200_000
+    """If no table that fans out has this many rows, listing states takes longer than it saves."""
+
     # tasks/
     query_overhead: tuple[float, float] = (2e5, 5e3)
     """For `influence`: the configurations that take as long as starting a query does, and as each

@@ -11,6 +11,6 @@
 
 `definitions.py` parses the measures, `paths.py` finds the join paths, and `tables.py` opens the
 tables and proves their keys. `parts.py` decides which targets share a scan, and `queries.py` writes
-the SQL for each such *part*. `listings.py` puts each target's measures side by side. Start reading
-at `report.py`, which runs the parts.
+the SQL for each such *part*, perhaps with the sets of states of `bitsets.py`. `listings.py` puts
+each target's measures side by side. Start reading at `report.py`, which runs the parts.
 """

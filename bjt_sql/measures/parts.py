@@ -1,16 +1,18 @@
 """Which targets share a scan of an aggregate's own tables, and how their rows are grouped."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 from sqlglot import exp
 
+from bjt_sql.measures.bitsets import Bits
 from bjt_sql.measures.definitions import Aggregate
 from bjt_sql.measures.paths import Branch, Paths
 from bjt_sql.measures.tables import Tables
 from bjt_sql.model.questions import Target
 from bjt_sql.planner.estimates import Estimate
 from bjt_sql.relational.fusion import MOST_GROUPED_VARIABLES, shared_joints
+from bjt_sql.settings import SETTINGS
 
 PARTIALS = {
     "SUM": {"SUM": "SUM"},
@@ -33,6 +35,8 @@ class Part:
     """The joint that each of the part's targets is taken from."""
     is_decomposed: bool
     """Whether it gives the aggregates' `PARTIALS`, so that its rows can be added up further."""
+    bits: Mapping[str, Bits] = field(default_factory=dict)
+    """If its variables are bitsets, the bits of each. Each joint is then one variable."""
 
     @property
     def joints(self) -> list[Target]:
@@ -76,6 +80,7 @@ def plan_parts(
     targets: Sequence[Target],
     evidence: Sequence[str],
     tables: Tables,
+    bits_of: Callable[[str], Bits | None],
     *,
     is_decomposed: bool,
 ) -> list[Part]:
@@ -83,6 +88,7 @@ def plan_parts(
 
     `evidence` names the variables that have some. Targets share a part if a row has several states
     of the same variables in each, so that joining for one does not repeat it for another.
+    Bitsets repeat no row, so they share one too. `bits_of` gives a variable's bits, if it has any.
     """
 
     def nodes(group: Sequence[Target]) -> set[tuple[tuple[str, ...], tuple[str, ...]]]:
@@ -96,11 +102,17 @@ def plan_parts(
 
     ignores_repeats = all(aggregate.ignores_repeats for aggregate in aggregates)
     groups: dict[frozenset[object], list[list[Target]]] = {}
+    bits: dict[Target, Bits] = {}
     for target in targets:
         fans: set[object] = set()
+        most_rows = 0.0
         for parent, branch in fanning(paths.tree([*evidence, *target]), target, tables):
             is_harmless = ignores_repeats and is_one_to_many(parent, branch, tables)
             fans.update([branch.tables] if is_harmless else branch.reaches(target))
+            most_rows = max(most_rows, _estimate(branch, tables).rows)
+        is_large = bool(fans) and most_rows >= SETTINGS.least_rows_for_bitsets
+        if is_decomposed and is_large and len(target) == 1 and (found := bits_of(target[0])):
+            bits[target], fans = found, {Bits}
         alike = groups.setdefault(frozenset(fans), [])
         if group := next((group for group in alike if can_share(group, target)), None):
             group.append(target)
@@ -112,11 +124,12 @@ def plan_parts(
         path = paths.tree([*evidence, *(name for target in group for name in target)])
         # A variable that cannot be reached is NULL, and no part of any joint.
         reached = {target: tuple(sorted(path.reaches(target))) for target in group}
-        if is_decomposed:
+        as_bits = {target[0]: bits[target] for target in group if target in bits}
+        if is_decomposed and not as_bits:
             joints = shared_joints(list(reached.values()), _estimate(path, tables))
             for target, names in reached.items():
                 reached[target] = min((j for j in joints if set(names) <= set(j)), key=len)
-        parts.append(Part(path, aggregates, reached, is_decomposed))
+        parts.append(Part(path, aggregates, reached, is_decomposed, as_bits))
     return parts
 
 

@@ -10,12 +10,13 @@ For `sum(orders.amount)` by the region of a customer and by the channel of a vis
 A look-up needs no DISTINCT. Where evidence rejects NULL, the joins that lead to it are inner ones.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from sqlglot import exp
 
 from bjt_sql import sql
+from bjt_sql.measures.bitsets import BIT, STATE, Bits, or_null_bit
 from bjt_sql.measures.definitions import Aggregate
 from bjt_sql.measures.parts import PARTIALS, Part, fanning, is_look_up, is_one_to_many
 from bjt_sql.measures.paths import Branch
@@ -40,6 +41,8 @@ class _Joined:
     joins: list[exp.Join] = field(default_factory=list)
     columns: dict[str, Expr] = field(default_factory=dict)
     """The column of each variable, from the first operand that has it."""
+    bitsets: dict[str, Expr] = field(default_factory=dict)
+    """The set of each variable's states that a row reaches, in a part that has bitsets."""
     where: list[Expr] = field(default_factory=list)
     fits: list[Expr] = field(default_factory=list)
     """The conditions of evidence that selects NULL. Only the root may filter by them, since a row
@@ -64,10 +67,26 @@ class _Joined:
         """Return a new node for a variable's column."""
         return self.columns[variable].copy()
 
+    def add_bit(self, variable: str, bits: Bits) -> None:
+        """Look up the bit of a variable's state, which is then that variable's bitset."""
+        alias = f"t{len(self.joins) + 1}"
+        on = sql.equal(self.column(variable), sql.column(STATE, alias))
+        self.joins.append(sql.join(sql.aliased(bits.rows(), alias), [on], "LEFT"))
+        self.bitsets[variable] = or_null_bit(sql.column(BIT, alias))
+
+    def group_key(self, variable: str) -> Expr:
+        """Return a new node for a variable's bitset if it has one, and otherwise for its column."""
+        return self.bitsets[variable].copy() if variable in self.bitsets else self.column(variable)
+
 
 def partial_name(aggregate: Aggregate, function: str) -> str:
     """Return the name of the column that holds one of an aggregate's `PARTIALS`."""
     return unquoted(f"{aggregate.name}_{function.lower()}")
+
+
+def _bitset_name(column: str) -> str:
+    """Return the name under which a message has the bitset of the variable with this column."""
+    return unquoted(f"{column}_bits")
 
 
 def merged(aggregate: Aggregate, function: str) -> Expr:
@@ -84,7 +103,7 @@ class PartQuery:
         self._evidence = with_evidence(query)
         self._ignores_repeats = all(aggregate.ignores_repeats for aggregate in part.aggregates)
         path = part.path
-        joins = fanning(path, part.variables, tables)
+        joins = fanning(path, [] if part.bits else part.variables, tables)
         is_many_to_many = any(not is_one_to_many(*pair, tables) for pair in joins)
         self._adds_up_first = is_many_to_many and part.is_decomposed and len(path.tables) == 1
         self.may_multiply = len(path.tables) > 1 or (is_many_to_many and not self._adds_up_first)
@@ -93,17 +112,12 @@ class PartQuery:
     def select(self, first_joint: int) -> exp.Select:
         """Select the part's variables, its aggregates, and JOINT counted from `first_joint`."""
         part, joined = self._part, self._joined(self._part.path)
-        values = self._values()
-        if self._adds_up_first:
-            values = {
-                partial_name(aggregate, function): merged(aggregate, function)
-                for aggregate in part.aggregates
-                for function in PARTIALS[aggregate.function]
-            }
-        keys = {self._tables.names[name]: joined.column(name) for name in part.variables}
+        values = self._merged() if self._adds_up_first else self._values()
+        keys = {self._tables.names[name]: joined.group_key(name) for name in part.variables}
 
         def is_grouped_by(joint: Sequence[str]) -> Expr:
-            return sql.all_of(sql.equal(sql.call("GROUPING", joined.column(v)), 0) for v in joint)
+            keys = map(joined.group_key, joint)
+            return sql.all_of(sql.equal(sql.call("GROUPING", key), 0) for key in keys)
 
         # The widest joint comes first, so a row is of the first whose variables it all has.
         *wider, last = part.joints
@@ -111,14 +125,26 @@ class PartQuery:
         number = sql.case(branches, first_joint + len(wider))
         query = self._select(joined, {JOINT: number} | keys | values)
         if wider:
-            sets = [exp.Tuple(expressions=list(map(joined.column, j))) for j in part.joints]
+            sets = [exp.Tuple(expressions=list(map(joined.group_key, j))) for j in part.joints]
             query.set("group", exp.Group(expressions=[exp.GroupingSets(expressions=sets)]))
         elif last:
-            query.set("group", exp.Group(expressions=list(map(joined.column, last))))
+            query.set("group", exp.Group(expressions=list(map(joined.group_key, last))))
         # The empty joint has a row even if nothing fits, which must not make a NULL group.
         if any(target and not joint for target, joint in part.sources.items()):
             query.set("having", exp.Having(this=sql.less(0, sql.count())))
         return query
+
+    def by_states(self, rows: exp.Table, first_joint: int) -> Iterator[exp.Select]:
+        """Yield a query for each joint of bitsets, which adds up the stored `rows` by state."""
+        for number, (name,) in enumerate(self._part.joints, first_joint):
+            column, state = self._tables.names[name], sql.column(STATE)
+            holds = sql.unequal(sql.bit_and(sql.column(column), sql.column(BIT)), 0)
+            yield sql.select(
+                {JOINT: sql.literal(number), column: state} | self._merged(),
+                sql.star(rows.copy(), where=[sql.equal(sql.column(JOINT), number)]),
+                sql.join(sql.aliased(self._part.bits[name].rows(), "bits"), [holds]),
+                group=[STATE],
+            )
 
     def over_own_rows(self, columns: Mapping[str, Expr]) -> exp.Select:
         """Select expressions over the own tables' columns, from all the rows of their join."""
@@ -141,6 +167,14 @@ class PartQuery:
                 values[partial_name(aggregate, function)] = value
         return values
 
+    def _merged(self) -> dict[str, Expr]:
+        """Return the SQL that merges each partial aggregate of the part, by its column's name."""
+        return {
+            partial_name(aggregate, function): merged(aggregate, function)
+            for aggregate in self._part.aggregates
+            for function in PARTIALS[aggregate.function]
+        }
+
     def _joined(self, branch: Branch, parent: Branch | None = None) -> _Joined:
         """Return the join of a branch's tables with the messages of the branches below it."""
         inner = [self._table(name, branch) for name in branch.tables]
@@ -150,6 +184,7 @@ class PartQuery:
         for below in branch.branches:
             reached = below.reaches(self._evidence)
             is_inner = below.is_bridge or not all(selects_null(self._query, v) for v in reached)
+            is_inner |= (branch.tables[0], (below.tables[0], below.key)) in self._tables.matched
             (inner if is_inner else outer).append(self._message(below, branch))
 
         joined = _Joined()
@@ -162,6 +197,13 @@ class PartQuery:
             if _FITS in rows.named_selects:
                 fits = sql.call("COALESCE", sql.column(_FITS, alias), sql.literal(True))
                 joined.fits.append(fits)
+            for name in self._part.bits:
+                if _bitset_name(self._tables.names[name]) in rows.named_selects:
+                    bitset = sql.column(_bitset_name(self._tables.names[name]), alias)
+                    joined.bitsets[name] = or_null_bit(bitset)
+        for name, bits in self._part.bits.items():
+            if name in branch.variables:
+                joined.add_bit(name, bits)
         for name in self._evidence:
             selects = selects_null(self._query, name)
             if name in branch.variables:
@@ -177,12 +219,13 @@ class PartQuery:
 
         Before a join of many rows to many, an own table is added up by the variables that are used.
         """
-        rows, variables = self._tables.rows(name), self._tables.variables_of(name)
+        used = {*self._part.variables, *self._evidence, *branch.key}
+        used.update(variable for below in branch.branches for variable in below.key)
+        used.update(v for t in branch.tables if t != name for v in self._tables.variables_of(t))
+        variables = [variable for variable in self._tables.variables_of(name) if variable in used]
+        rows = self._tables.rows(name, variables, is_own=branch is self._part.path)
         if branch is not self._part.path or not self._adds_up_first:
             return rows, variables
-        keys = (variable for below in branch.branches for variable in below.key)
-        used = {*keys, *self._part.variables, *self._evidence}
-        variables = tuple(variable for variable in variables if variable in used)
         columns = [self._tables.names[variable] for variable in variables]
         return sql.select(sql.columns(columns) | self._values(), rows, group=columns), variables
 
@@ -191,22 +234,25 @@ class PartQuery:
 
         Joined without them, the cycle's tables could pair all customers with all suppliers.
         """
-        columns = [self._tables.names[name] for name in cycle.key]
         for name in parent.tables:
             if set(cycle.key) <= set(self._tables.variables_of(name)):
-                keys = sql.select(columns, self._tables.rows(name)).distinct(copy=False)
-                return [(keys, cycle.key)]
+                return [(self._tables.rows(name, cycle.key).distinct(copy=False), cycle.key)]
         return []
 
     def _message(self, branch: Branch, parent: Branch) -> _Operand:
         """Return the query for the states that each key reaches in a branch, and its variables."""
         joined, carried = self._joined(branch, parent), branch.reaches(self._part.variables)
-        variables = [*branch.key, *carried]
+        variables = [*branch.key, *(name for name in carried if name not in joined.bitsets)]
         columns = {self._tables.names[name]: joined.column(name) for name in variables}
         if joined.fits:
             columns[_FITS] = sql.all_of(joined.fits)
-        rows = sql.select(columns, joined.source, *joined.joins, where=joined.where)
-        is_harmless = self._ignores_repeats and is_one_to_many(parent, branch, self._tables)
-        if is_look_up(branch, self._tables) or (carried and is_harmless):
+        bitsets = {_bitset_name(self._tables.names[v]): bits for v, bits in joined.bitsets.items()}
+        rows = sql.select(columns | bitsets, joined.source, *joined.joins, where=joined.where)
+        if is_look_up(branch, self._tables):
+            return rows, variables
+        if bitsets:
+            unions = {name: sql.call("BIT_OR", sql.column(name)) for name in bitsets}
+            return sql.select(sql.columns(columns) | unions, rows, group=columns), variables
+        if carried and self._ignores_repeats and is_one_to_many(parent, branch, self._tables):
             return rows, variables
         return rows.distinct(copy=False), variables

@@ -1,5 +1,6 @@
 """Planning and running the parts that give some measures for all the targets of a question."""
 
+import functools
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,12 +12,13 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Rejected, TempTables, first_failing
 from bjt_sql.engines.query_engine import QueryEngine
 from bjt_sql.errors import InputError, errors_at, some_names, warn
+from bjt_sql.measures.bitsets import assign_bits
 from bjt_sql.measures.definitions import Aggregate, Definitions
 from bjt_sql.measures.listings import Listings
 from bjt_sql.measures.parts import Part, is_decomposable, plan_parts
 from bjt_sql.measures.paths import Branch, Paths
 from bjt_sql.measures.queries import PartQuery
-from bjt_sql.measures.tables import SUM, OpenTables, Tables
+from bjt_sql.measures.tables import SUM, Link, OpenTables, Tables
 from bjt_sql.model import types
 from bjt_sql.model.evidence_sql import with_evidence, with_weights
 from bjt_sql.model.questions import Question
@@ -65,13 +67,19 @@ class Report:
         self._tables = Tables(temp_tables, self.snapshot)
         evidence, targets = with_evidence(self.query), [*self.query.targets, ()]
         each = (one.tree([*evidence, *target]) for one in paths.values() for target in targets)
-        below = (branch for path in each for branch in path.walk() if branch.key)
-        self._tables.prove_keys((b.tables[0], b.key) for b in below if len(b.tables) == 1)
+        self._tables.prove_keys(link for path in each for link in _links(path))
+        bits_of = functools.cache(functools.partial(assign_bits, temp_tables, self._tables))
         self.parts: list[Part] = []
         for own, some in self._aggregates.items():
             is_decomposed = self._can_decompose(some)
             self.parts += plan_parts(
-                paths[own], some, targets, evidence, self._tables, is_decomposed=is_decomposed
+                paths[own],
+                some,
+                targets,
+                evidence,
+                self._tables,
+                bits_of,
+                is_decomposed=is_decomposed,
             )
 
     def _check_question(self, paths: Mapping[tuple[str, ...], Branch]) -> None:
@@ -145,22 +153,29 @@ class Report:
         queries, first_joint = [], 0
         with self._naming_faulty_measure(), progress_bar("Adding up", len(self.parts)) as advance:
             for part in self.parts:
-                writer = PartQuery(part, self._tables, self.query)
-                query = writer.select(first_joint)
+                queries += self._queries(part, first_joint)
                 first_joint += len(part.joints)
-                if writer.may_multiply:
-                    table = UserQuery(self.engine, self.engine.render(query.copy()))
-                    stored = self._temp_tables.adopt(table.run(self.engine.create_from))
-                    query = sql.select(query.named_selects, stored.reference())
-                elif not self.engine.semantics.infers_null_types:
-                    stored = self._temp_tables.create(query.copy())
-                    query = sql.select(query.named_selects, stored.reference())
-                queries.append(query)
                 advance(1)
             rows = self._temp_tables.create(self._union(queries))
         grouped = {name for target in self.query.targets for name in target}
         variables = self.snapshot.with_checked_order(grouped).variables
         return Listings(rows, self.parts, self._definitions, variables, self._tables.names)
+
+    def _queries(self, part: Part, first_joint: int) -> list[exp.Select]:
+        """Return queries for a part's rows. Where it must be stored first, that is done now."""
+        writer = PartQuery(part, self._tables, self.query)
+        query = writer.select(first_joint)
+        if writer.may_multiply:
+            # The rewriter can sum such a join without forming it.
+            as_users = UserQuery(self.engine, self.engine.render(query.copy()))
+            stored = self._temp_tables.adopt(as_users.run(self.engine.create_from))
+        elif part.bits or not self.engine.semantics.infers_null_types:
+            stored = self._temp_tables.create(query.copy())
+        else:
+            return [query]
+        if part.bits:
+            return list(writer.by_states(stored.reference(), first_joint))
+        return [sql.select(query.named_selects, stored.reference())]
 
     def _union(self, queries: Sequence[exp.Select]) -> exp.Query:
         """Return the union of the parts' queries, each with NULL for the columns that it lacks."""
@@ -184,6 +199,14 @@ class Report:
         """Return the SQL of each part, for people to read."""
         queries = (PartQuery(part, self._tables, self.query).select(0) for part in self.parts)
         return [self.engine.render(query, pretty=True) for query in queries]
+
+
+def _links(path: Branch) -> Iterator[Link]:
+    """Yield the links in a join path that lead to single tables."""
+    for parent in path.walk():
+        for branch in parent.branches:
+            if len(branch.tables) == 1:
+                yield parent.tables[0], (branch.tables[0], branch.key)
 
 
 def _variables_to_read(

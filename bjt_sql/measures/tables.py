@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 from sqlglot import exp
 
@@ -12,9 +13,11 @@ from bjt_sql.catalog.in_place import InPlaceSnapshot, sample_in_place
 from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import InputError, errors_at
+from bjt_sql.model import types
 from bjt_sql.model.names import working_name
 from bjt_sql.model.states import fold
 from bjt_sql.planner.estimates import Estimate
+from bjt_sql.settings import SETTINGS
 from bjt_sql.tables.binding import Binding, TableValuation, bind
 from bjt_sql.tables.column_types import typed_column
 from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan
@@ -23,6 +26,8 @@ SUM = find_algebra("sum")
 """Measures match states and take evidence as this algebra does, whichever the network has."""
 Key = tuple[str, tuple[str, ...]]
 """A valuation's name, and some of its variables."""
+Link = tuple[str, Key]
+"""A valuation's name, and the key by which it is joined to another."""
 
 
 class OpenTables:
@@ -110,46 +115,91 @@ class Tables:
         """The name of each variable's column."""
         self.unique: set[Key] = set()
         """The keys that `prove_keys` has found to have no value twice."""
+        self.matched: set[Link] = set()
+        """The links by which every row surely has a match, so that an inner join loses none. Their
+        keys are integers without a gap, which DuckDB then looks up in an array."""
 
     def variables_of(self, name: str) -> tuple[str, ...]:
         """Return the variables that are read from a valuation."""
         return self._tables[name].variables
 
-    def rows(self, name: str) -> exp.Select:
-        """Select a valuation's variables, and the columns that measures read."""
+    def rows(self, name: str, variables: Iterable[str], *, is_own: bool = False) -> exp.Select:
+        """Select some variables of a valuation and, if it `is_own`, the columns of aggregates."""
         table = self._tables[name].expression
-        columns = {self.names[variable]: cell for variable, cell in table.columns.items()}
-        copies = {name: cell.copy() for name, cell in [*columns.items(), *table.others]}
+        columns = [(self.names[variable], table.columns[variable]) for variable in variables]
+        copies = {name: cell.copy() for name, cell in [*columns, *(table.others if is_own else ())]}
         return sql.select(copies or {"one": sql.literal(1)}, table.source.copy())
+
+    def holders(self, variable: str) -> list[str]:
+        """Return the valuations that have a variable."""
+        return [name for name, table in self._tables.items() if variable in table.variables]
 
     def estimate(self, name: str) -> Estimate:
         """Return a valuation's rows, and the distinct values that its sample suggests."""
         statistics = self._tables[name].statistics
         return Estimate(max(statistics.rows, 1), dict(statistics.distinct.items()))
 
-    def prove_keys(self, keys: Iterable[Key]) -> None:
-        """Add to `unique` those of these keys that are, by counting them in one statement.
-
-        A key whose sample has many repeats is not counted, and is taken to fan out.
-        """
-        likely = [key for key in dict.fromkeys(keys) if self.seems_unique(key)]
-        tests = {f"k{n}": exp.Subquery(this=self._repeats(key)) for n, key in enumerate(likely)}
-        if tests:
-            (repeats,) = self._engine.run(sql.select(tests))
-            self.unique.update(key for key, count in zip(likely, repeats, strict=True) if not count)
-
     def seems_unique(self, key: Key) -> bool:
         """Whether a valuation's sample suggests that few of its rows agree in these variables."""
         return self.estimate(key[0]).is_nearly_unique(key[1])
+
+    def prove_keys(self, links: Iterable[Link]) -> None:
+        """Count the keys of these links, and fill in `unique` and `matched`.
+
+        A key whose sample has many repeats is not counted, and is taken to fan out.
+        """
+        links = [link for link in dict.fromkeys(links) if self.seems_unique(link[1])]
+        keys = list(dict.fromkeys(key for _, key in links))
+        integers = list(filter(self._is_integer, keys)) if self._engine.scans_cheaply else []
+        gapless = {}
+        spans = self._single_rows([self._span(key, counts_distinct=True) for key in integers])
+        for key, (low, high, count, distinct) in zip(integers, spans, strict=True):
+            if distinct == count:
+                self.unique.add(key)
+                if count == high - low + 1:
+                    gapless[key] = low, high
+        unsure = [key for key in keys if key not in self.unique]
+        repeats = self._single_rows(list(map(self._repeats, unsure)))
+        self.unique.update(key for key, (count,) in zip(unsure, repeats, strict=True) if not count)
+
+        least = SETTINGS.least_rows_to_match_keys
+        links = [(t, key) for t, key in links if key in gapless and self.estimate(t).rows >= least]
+        links = [(t, key) for t, key in links if key[1][0] in self.variables_of(t)]
+        spans = self._single_rows([self._span((parent, key[1])) for parent, key in links])
+        for (parent, key), (low, high, count, rows) in zip(links, spans, strict=True):
+            if 0 < count == rows and gapless[key][0] <= low and high <= gapless[key][1]:
+                self.matched.add((parent, key))
+
+    def _is_integer(self, key: Key) -> bool:
+        """Whether a key is one variable, whose states are integers."""
+        return len(key[1]) == 1 and types.is_integer(self.variables[key[1][0]].type)
+
+    def _span(self, key: Key, *, counts_distinct: bool = False) -> exp.Select:
+        """Select an integer key's least and greatest value, its values' count, and the rows'.
+
+        With `counts_distinct`, the last is a lower bound on the distinct values instead.
+        """
+        column = sql.column(self.names[key[1][0]])
+        ends = [sql.call("COALESCE", sql.call(end, column.copy()), 0) for end in ("MIN", "MAX")]
+        last = sql.count()
+        if counts_distinct:
+            last = self._engine.least_distinct(column.copy(), self.estimate(key[0]).rows)
+        return sql.select([*ends, exp.Count(this=column), last], self.rows(key[0], key[1]))
 
     def _repeats(self, key: Key) -> exp.Select:
         """Select how many of a key's values have several rows. A NULL matches nothing anyway."""
         columns = [self.names[variable] for variable in key[1]]
         repeated = sql.select(
             {"one": sql.literal(1)},
-            self.rows(key[0]),
+            self.rows(*key),
             where=[sql.not_null(sql.column(name)) for name in columns],
             group=columns,
             having=[sql.less(1, sql.count())],
         )
         return sql.select([sql.count()], repeated)
+
+    def _single_rows(self, queries: Sequence[exp.Select]) -> list[tuple[Any, ...]]:
+        """Return the one row of each query, by one statement. Their columns must be alike."""
+        numbered = [sql.project(q, [sql.literal(n), *q.selects]) for n, q in enumerate(queries)]
+        rows = self._engine.run(sql.union_all(numbered)) if queries else []
+        return [row[1:] for row in sorted(rows)]
