@@ -13,6 +13,7 @@ from pathlib import Path
 import duckdb
 
 import bjt_sql as bjt
+from benchmarks import measures
 from benchmarks.analytics import stack_exchange
 from benchmarks.harness import corpus, header, isolated, row, timed
 
@@ -286,10 +287,13 @@ def compare(name, found):
 
 
 def main():
+    public = corpus()
     with tempfile.TemporaryDirectory() as root:
         folders = {scale: f"{root}/{scale}" for scale in (1, 10)}
         for scale, folder in folders.items():
             generate(scale, folder)
+        measures.main(folders[1], public)
+        print()
         header("scale 1, in memory", "ours, ms", "GROUPING SETS, ms", "ratio")
         for name, work in WORK.items():
             compare(name, isolated(in_memory, folders[1], *work))
@@ -306,7 +310,7 @@ def main():
             seconds = ours["s"], theirs["s"], ours["s"] / theirs["s"]
             row(name, *seconds, ours["peak_mb"], theirs["peak_mb"])
     print()
-    if root := corpus():
+    if public:
         header("Stack Exchange", "ours, ms", "`query`, ms", "ratio")
         for name, schema in MANY_TO_MANY.items():
-            compare(name, isolated(beside_query, root / "stackexchange", schema))
+            compare(name, isolated(beside_query, public / "stackexchange", schema))
