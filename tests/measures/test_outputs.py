@@ -10,9 +10,7 @@ MEASURES = "--measure", "revenue=sum(orders.amount)", "--measure", "visits=count
 
 
 def test_the_shop_example_shows_its_true_revenue(cli):
-    (revenue,) = duckdb.execute(
-        "SELECT sum(amount) FROM read_csv(?)", [f"{SHOP}/orders.csv"]
-    ).fetchone()
+    ((revenue,),) = duckdb.connect().read_csv(f"{SHOP}/orders.csv").sum("amount").fetchall()
     assert cli("marginals", SHOP, "--format", "json").json["total"] == pytest.approx(revenue)
 
 

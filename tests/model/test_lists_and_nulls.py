@@ -58,6 +58,7 @@ def test_the_null_group_in_every_task(states, shares):
             net.remove("t")
 
 
+@pytest.mark.filterwarnings("ignore:the join drops rows of 'f'")  # Some keys are NULL.
 @pytest.mark.parametrize("rows", [4, 300_000])
 def test_filters_on_a_star_schema(rows):
     with duckdb.connect() as con, bjt.Network(con, algebra="sum") as net:
