@@ -34,3 +34,11 @@ def test_other_spellings(db, cell):
     text = "SELECT y, sum(amount) AS total FROM sales GROUP BY y"
     assert_rewritten_alike(db, text)
     assert bjt.query(db, text, once=True)["total"].tolist() == [20]
+
+
+def test_a_view_over_a_file(db, tmp_path):
+    db.execute(f"""
+        COPY (SELECT 1 k, 10 amount FROM range(2)) TO '{tmp_path}/orders.parquet';
+        CREATE TABLE visits AS SELECT 1 k FROM range(3);
+        CREATE VIEW sales AS FROM '{tmp_path}/orders.parquet' o JOIN visits USING (k)""")
+    assert_rewritten_alike(db, "SELECT k, sum(amount) AS total FROM sales GROUP BY k")

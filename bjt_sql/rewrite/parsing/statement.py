@@ -196,7 +196,9 @@ class Statement(Context):
         full = exp.Table(
             this=table.this.copy(), db=(table.args.get("db") or schema).copy(), catalog=catalog
         )
-        if self.describe(sql.star(full.copy())) is not None:
+        # The catalog is asked first, since DuckDB takes a name such as "a.csv" for a file's.
+        is_listed = self.engine.is_stored(full) or self.engine.view_definition(full)
+        if is_listed and self.describe(sql.star(full.copy())) is not None:
             table.set("db", full.args["db"])
             table.set("catalog", catalog)
 
