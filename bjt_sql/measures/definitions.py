@@ -34,6 +34,8 @@ class Aggregate:
     """Its own valuations, in the network's order."""
     measure: str
     """The name of the first measure that has it, for errors."""
+    filter_tables: tuple[str, ...] = ()
+    """Those of its own valuations that only its FILTER reads, if the call itself reads another."""
 
     @cached_property
     def call(self) -> Expr:
@@ -184,10 +186,12 @@ class Definitions:
 
     def _aggregate(self, call: Expr, measure: str) -> Aggregate:
         """Return the aggregate for a call in a measure, which equal calls share."""
-        expression, own = call.copy(), set()
+        expression, own, in_call = call.copy(), set(), set()
         for column in list(expression.find_all(exp.Column)):
             table, replacement = self._resolved(column)
             own.add(table)
+            if column.find_ancestor(exp.Where) is None:
+                in_call.add(table)
             column.replace(replacement)
         if not own and len(self._tables) > 1:
             raise InputError(
@@ -196,8 +200,10 @@ class Definitions:
             )
         tables = tuple(name for name in self._tables if name in own or not own)
         name = working_name(f"a {measure}", len(self._aggregates))
+        filter_tables = tuple(table for table in tables if in_call and table not in in_call)
         key = sql.render(expression.copy(), self._engine.dialect), tables
-        return self._aggregates.setdefault(key, Aggregate(name, expression, tables, measure))
+        aggregate = Aggregate(name, expression, tables, measure, filter_tables)
+        return self._aggregates.setdefault(key, aggregate)
 
     def _resolved(self, column: exp.Column) -> tuple[str, Expr]:
         """Return the valuation that a column in an aggregate belongs to, and our SQL for it.

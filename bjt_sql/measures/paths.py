@@ -47,7 +47,7 @@ class Paths:
         self._domains, self._own = domains, own
         # Each table gets a variable of its own, so that a way can lead to a table too.
         self._sets = {table: frozenset([*names, (table,)]) for table, names in domains.items()}
-        self._ways: dict[str, list[str]] = {}
+        self._ways: dict[Hashable, list[str]] = {}
         self._bridges: set[str] = set()
         for other in own[1:]:
             if not (way := self._way(own[:1], (other,))):
@@ -56,7 +56,7 @@ class Paths:
                 )
             self._bridges.update(table for table in way if table not in own)
 
-    def tree(self, names: Iterable[str]) -> Branch:
+    def tree(self, names: Iterable[Hashable]) -> Branch:
         """Return the join path to these variables. It leaves out any that cannot be reached."""
         tables = set(self._bridges)
         for name in names:
@@ -65,6 +65,10 @@ class Paths:
             tables.update(self._ways[name])
         below = [table for table in self._domains if table in tables]
         return self._branch(self._own, below, frozenset())
+
+    def tree_to_tables(self, tables: Iterable[str]) -> Branch:
+        """Return the join path to these tables."""
+        return self.tree((table,) for table in tables)
 
     def _branch(self, tables: Sequence[str], below: Sequence[str], above: _Variables) -> Branch:
         """Return the branch of these tables, with the tables `below` it arranged as its branches.

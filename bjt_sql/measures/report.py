@@ -15,10 +15,11 @@ from bjt_sql.errors import InputError, errors_at, some_names, warn
 from bjt_sql.measures.bitsets import assign_bits
 from bjt_sql.measures.definitions import Aggregate, Definitions
 from bjt_sql.measures.listings import Listings
+from bjt_sql.measures.opening import SUM, OpenTables
 from bjt_sql.measures.parts import Part, is_decomposable, plan_parts
 from bjt_sql.measures.paths import Branch, Paths
 from bjt_sql.measures.queries import PartQuery
-from bjt_sql.measures.tables import SUM, Link, OpenTables, Tables
+from bjt_sql.measures.tables import Link, Tables
 from bjt_sql.model import types
 from bjt_sql.model.evidence_sql import with_evidence, with_weights
 from bjt_sql.model.questions import Question
@@ -47,7 +48,7 @@ class Report:
         for aggregate in definitions.aggregates:
             self._aggregates.setdefault(aggregate.tables, []).append(aggregate)
         self._paths: dict[tuple[str, ...], Paths] = {}
-        domains = {table: list(variables) for table, variables in opened.variables.items()}
+        self._domains = domains = {table: list(names) for table, names in opened.variables.items()}
         paths = self._paths
         for own, (first, *_) in self._aggregates.items():
             with errors_at(f"measure {first.measure!r}"):
@@ -64,10 +65,12 @@ class Report:
         self.query = Question(asked, question.evidence).resolve(self.snapshot.variables, SUM)
         self._check_question(dict(zip(paths, widest, strict=True)))
 
-        self._tables = Tables(temp_tables, self.snapshot)
+        self._tables = Tables(self.engine, self.snapshot)
         evidence, targets = with_evidence(self.query), [*self.query.targets, ()]
         each = (one.tree([*evidence, *target]) for one in paths.values() for target in targets)
         self._tables.prove_keys(link for path in each for link in _links(path))
+        for aggregate in definitions.aggregates:
+            self._warn_if_filter_repeats(aggregate)
         bits_of = functools.cache(functools.partial(assign_bits, temp_tables, self._tables))
         self.parts: list[Part] = []
         for own, some in self._aggregates.items():
@@ -103,6 +106,19 @@ class Report:
                         f"nothing links {some_names(own)} to {some_names(apart)}, so its rows "
                         f"{outcome} there; give the tables a variable in common"
                     )
+
+    def _warn_if_filter_repeats(self, aggregate: Aggregate) -> None:
+        """Warn if a table that only an aggregate's FILTER reads repeats the rows of the others."""
+        if aggregate.ignores_repeats or not aggregate.filter_tables:
+            return
+        counted = tuple(t for t in aggregate.tables if t not in aggregate.filter_tables)
+        path = Paths(self._domains, counted).tree_to_tables(aggregate.filter_tables)
+        if key := next((key for _, key in _links(path) if self._tables.has_repeats(key)), None):
+            warn(
+                f"measure {aggregate.measure!r}: its FILTER joins {key[0]!r}, so a row of "
+                f"{some_names(counted)} counts once for each match; to count it once, give the "
+                "condition as evidence"
+            )
 
     def _can_decompose(self, aggregates: Sequence[Aggregate]) -> bool:
         """Whether partial aggregates give these aggregates, in the types that they have anyway."""

@@ -5,7 +5,7 @@ does not fit, the cells are loaded as text and the type is chosen from them all.
 """
 
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.base import Rejected, TempTables
-from bjt_sql.errors import errors_at, warn
+from bjt_sql.errors import InputError, errors_at, warn
 from bjt_sql.model.states import NOT_OBSERVED
 from bjt_sql.model.types import DOUBLE, TEXT
 from bjt_sql.sql import Expr
@@ -91,6 +91,16 @@ def typed_column(scan: Scan, column: Column, place: str) -> Expr:
     if scan.text is None or column.type != TEXT:
         return sql.column(column.alias)
     return _TextColumn(scan, column, [], place).convert(scan.rows())
+
+
+def typed_if_sure(scan: Scan, column: Column) -> Expr:
+    """Return `typed_column` for a text file's text, or the text itself if there is any doubt."""
+    doubts: list[str] = []
+    try:
+        typed = _TextColumn(scan, column, [], "", doubts.append).convert(scan.rows())
+    except InputError:
+        return sql.column(column.alias)
+    return sql.column(column.alias) if doubts else typed
 
 
 def read_as_numbers(column: Column) -> Expr:
@@ -174,6 +184,7 @@ class _TextColumn:
     """The distinct cells of the first rows, without missing values."""
     place: str
     """What warnings call the file."""
+    on_doubt: Callable[[str], None] = warn
 
     @property
     def _reference(self) -> Expr:
@@ -300,7 +311,7 @@ class _TextColumn:
             self._warn(f"stays text because of {misfit[:40]!r}; correct the cell, or use TRY_CAST")
 
     def _warn(self, message: str) -> None:
-        warn(f"{self.place}: column {self.column.name!r} {message}")
+        self.on_doubt(f"{self.place}: column {self.column.name!r} {message}")
 
 
 def is_label_name(name: str) -> bool:

@@ -18,8 +18,8 @@ from bjt_sql.inference.capacity import check_fetch_size
 from bjt_sql.inference.listing import Fetched, state_columns
 from bjt_sql.measures.definitions import Definitions
 from bjt_sql.measures.listings import Listings
+from bjt_sql.measures.opening import SUM, OpenTables
 from bjt_sql.measures.report import Report
-from bjt_sql.measures.tables import SUM, OpenTables
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.questions import Question, Target
 from bjt_sql.model.types import narrowed

@@ -33,3 +33,19 @@ def test_a_report_is_left_in_the_database(server):
     assert result.totals == {"score": 9, "users": 2, "weighed": 8}
     found = server.rows("SELECT joined, score, users, weighed FROM m_report.joined ORDER BY 2")
     assert found == [(None, 2, 0, None), (2011, 6, 1, 6)]
+
+
+def test_one_tables_collation_holds_in_all_on_postgres(database):
+    con = database("ENCODING 'UTF8' TEMPLATE template0")
+    con.execute("""
+        CREATE COLLATION nocase (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+        CREATE TABLE o (k TEXT COLLATE nocase, n INT);
+        CREATE TABLE v (k TEXT, label TEXT);
+        INSERT INTO o VALUES ('a', 1), ('b', 4);
+        INSERT INTO v VALUES ('a', 'x'), ('A', 'x'), ('B', 'y')""")
+    with bjt.Network(con, algebra="sum") as net:
+        net.add("o", variables=["k"])
+        net.add("v")
+        result = net.marginals(["label", "k"], measures={"m": "sum(o.n)", "w": "count(v.*)"})
+    assert result["label"].values.tolist() == [["x", 1, 2], ["y", 4, 1]]
+    assert result["k"][["m", "w"]].values.tolist() == [[1, 2], [4, 1]]

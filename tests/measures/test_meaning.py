@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.settings import SETTINGS
 from tests.measures.schemas import rows
 
 SHOP = """
@@ -112,7 +113,41 @@ def test_an_aggregate_over_several_tables_starts_from_their_join(shop):
     assert marginal(shop, "channel", m=listed) == [("ad", 400), ("mail", 400), (None, 4000)]
     # The orders only link these two, so the repeated order repeats nothing.
     linked = "sum(products.price) FILTER (WHERE customers.region = 'east')"
-    assert shop.total(measures={"m": linked}).total == 100
+    with pytest.warns(bjt.InputWarning, match="its FILTER joins"):
+        assert shop.total(measures={"m": linked}).total == 100
+
+
+def test_a_filter_that_repeats_rows_gets_a_warning(shop):
+    by_ad = "FILTER (WHERE visits.channel = 'ad')"
+    with pytest.warns(bjt.InputWarning, match="joins 'visits', so a row of 'orders' counts once f"):
+        assert shop.total(measures={"m": f"sum(orders.amount) {by_ad}"}).total == 40
+    harmless = {
+        "most": f"max(orders.amount) {by_ad}",
+        "ads": f"count(*) {by_ad}",
+        "east": "sum(orders.amount) FILTER (WHERE customers.region = 'east')",
+    }
+    assert shop.total(measures=harmless).totals == {"most": 10, "ads": 3, "east": 20}
+
+
+@pytest.mark.parametrize("bitsets", [0, 10**9])
+@pytest.mark.parametrize("collated", ["o", "v"])
+def test_one_tables_collation_holds_in_all(con, monkeypatch, collated, bitsets):
+    monkeypatch.setattr(SETTINGS, "least_rows_for_bitsets", bitsets)
+    for table in "ov":
+        collation = "COLLATE NOCASE" if table == collated else ""
+        con.execute(f"CREATE TABLE {table} (k TEXT {collation}, {table}_label TEXT, n INT)")
+    con.execute("""
+        INSERT INTO o VALUES ('a', 'p', 1), ('A', 'p', 2), ('b', 'q', 4);
+        INSERT INTO v VALUES ('a', 'x', 10), ('A', 'x', 20), ('B', 'y', 40)""")
+    with bjt.Network(con, algebra="sum") as net:
+        for table in "ov":
+            net.add(table, variables=["k", f"{table}_label"])
+        for measures in {"m": "sum(o.n)"}, {"m": "sum(o.n)", "w": "sum(DISTINCT v.n)"}:
+            result = net.marginals(["k", "v_label"], measures=measures)
+            wanted = [(3, 30)[: len(measures)], (4, 40)[: len(measures)]]
+            assert [row[1:] for row in rows(result, "k")] == wanted
+            assert [row[1:] for row in rows(result, "v_label")] == wanted
+            assert net.total({"v_label": "x"}, measures=measures).total == 3
 
 
 def test_all_tables_of_a_cycle_take_part(con):
@@ -270,6 +305,27 @@ def test_a_manifests_measures_are_the_default(manifest):
             net.save(manifest.with_name("copy.duckdb"))
         with pytest.warns(bjt.InputWarning, match="plan of the valuations' product"):
             net.plan()
+
+
+def test_a_text_files_variables_have_the_types_of_its_measures(write):
+    orders = "k,size,day,amount\n2.0,1,31/01/2024,1\n2.0,NA,01/02/2024,2\nNA,1,NA,4\n"
+    with bjt.Network(algebra="sum") as net:
+        net.add("orders", write("orders.csv", orders), variables=["k", "size", "day"])
+        net.add("shops", write("shops.csv", "k,land\n2,NA\n3,FR\n"))
+        assert marginal(net, "land", **REVENUE) == [("NA", 3), (None, 4)]
+        assert marginal(net, "size", **REVENUE) == [(1, 5), (None, 2)]
+        days = [(datetime.date(2024, 1, 31), 1), (datetime.date(2024, 2, 1), 2), (None, 4)]
+        assert marginal(net, "day", **REVENUE) == days
+        assert marginal(net, "size", {"day": [None]}, **REVENUE) == [(1, 4)]
+
+
+def test_a_variable_that_is_text_in_one_file_or_in_doubt_stays_text(write):
+    orders = "k,chapter,amount\n1.50,1.1,1\n2.25,1.10,2\n"
+    with bjt.Network(algebra="sum") as net:
+        net.add("orders", write("orders.csv", orders), variables=["k", "chapter"])
+        net.add("shops", write("shops.csv", "k,city\n1.50,Bern\n2.25,Chur\nweb,-\n"))
+        assert marginal(net, "city", **REVENUE) == [("Bern", 1), ("Chur", 2)]
+        assert sorted(marginal(net, "chapter", **REVENUE)) == [("1.1", 1), ("1.10", 2)]
 
 
 def test_a_misspelt_key_is_refused(manifest):

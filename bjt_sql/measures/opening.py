@@ -1,0 +1,143 @@
+"""Opening the valuations that some measures read, and giving text files their types."""
+
+import dataclasses
+from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from bjt_sql import sql
+from bjt_sql.algebra.algebras import find_algebra
+from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.coded import code_columns
+from bjt_sql.catalog.in_place import InPlaceSnapshot, sample_in_place
+from bjt_sql.engines.base import TempTables
+from bjt_sql.engines.connecting import OpenDatabases
+from bjt_sql.errors import InputError, errors_at
+from bjt_sql.model import types
+from bjt_sql.model.states import fold
+from bjt_sql.sql import Expr
+from bjt_sql.tables.binding import Binding, TableValuation, bind, matching_columns
+from bjt_sql.tables.column_types import typed_column, typed_if_sure
+from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan
+
+SUM = find_algebra("sum")
+"""Measures match states and take evidence as this algebra does, whichever the network has."""
+
+
+class OpenTables:
+    """All the valuations of a network, with their columns and variables known but no rows read."""
+
+    def __init__(self, catalog: Catalog, databases: OpenDatabases) -> None:
+        """Open each valuation's table. Raise InputError if one is from a model file."""
+        self._databases, self._listed = databases, catalog.listed
+        self._valuations = {table.name: table for table in catalog.table_valuations()}
+        if not self._valuations or len(self._valuations) < len(catalog.sources):
+            raise InputError(
+                "measures need a network of tables alone; open a folder or a manifest, or `add` "
+                "tables to an empty Network"
+            )
+        self.scans: dict[str, Scan] = {}
+        self.variables: dict[str, Mapping[str, str]] = {}
+        """For each valuation, the column or expression of each of its variables."""
+        for name, valuation in self._valuations.items():
+            with errors_at(valuation.place, *READ_FAULTS):
+                self.scans[name] = scan = valuation.relation.scan(databases)
+                if valuation.variables is None:
+                    columns = bind(valuation, scan, self._listed).variables
+                    self.variables[name] = {v: column.name for v, column in columns.items()}
+                else:
+                    self.variables[name] = valuation.variables
+
+    def reading(self, name: str, columns: Iterable[Column]) -> TableValuation:
+        """Return a valuation of the same table, whose variables are these columns."""
+        variables = {column.alias: column.name for column in columns}
+        return dataclasses.replace(self._valuations[name], variables=variables, value=None)
+
+    def sample(
+        self,
+        temp_tables: TempTables,
+        variables: Mapping[str, Collection[str]],
+        columns: Mapping[str, Mapping[Column, str]],
+    ) -> InPlaceSnapshot:
+        """Return a snapshot of the valuations in `variables`, each with only the variables there.
+
+        `columns` has our name for each further column that a valuation must supply.
+        """
+        valuations, bindings = {}, {}
+        for name, wanted in variables.items():
+            texts = {v: text for v, text in self.variables[name].items() if v in wanted}
+            valuation = dataclasses.replace(self._valuations[name], variables=texts, value=None)
+            with errors_at(valuation.place, *READ_FAULTS):
+                valuations[name], bindings[name] = valuation, self._bind(valuation, columns[name])
+        states = self._typed_states(bindings)
+        bound = []
+        for name, valuation in valuations.items():
+            binding = bindings[name]
+            if binding.scan.text is not None:
+                with errors_at(valuation.place, *READ_FAULTS):
+                    binding = self._with_types(binding, states[name], valuation.place)
+            bound.append((valuation, binding))
+        return sample_in_place(temp_tables, SUM, self._listed, bound)
+
+    def _bind(self, valuation: TableValuation, columns: Mapping[Column, str]) -> Binding:
+        """Bind a valuation's variables, and further columns under our names for them.
+
+        A text file is parsed once, into a temporary table.
+        """
+        scan, texts = self.scans[valuation.name], dict(valuation.variables or {})
+        if scan.text is not None:
+            mentioned = fold(" ".join(texts.values()).replace('""', '"'))
+            used = (c for c in scan.columns if c in columns or fold(c.name) in mentioned)
+            scan = self._stored(scan, [*used] or scan.columns[:1])
+        binding = bind(valuation, scan, self._listed, kept=list(columns))
+        return dataclasses.replace(binding, others={n: c for c, n in columns.items()})
+
+    def _typed_states(self, bindings: Mapping[str, Binding]) -> dict[str, dict[str, Expr]]:
+        """Return, for each valuation, the SQL that reads some of its text variables in their types.
+
+        Then 2.0 matches 2, and NA is NULL, as in a measure. A variable stays text in all tables if
+        it does in one, since its states would otherwise be spelt in two ways.
+        """
+        states: dict[str, dict[str, Expr]] = {name: {} for name in bindings}
+        for variable in dict.fromkeys(v for one in bindings.values() for v in one.variables):
+            if variable in self._listed and self._listed[variable].declared:
+                continue
+            typed, sql_types = {}, []
+            for name, binding in bindings.items():
+                if variable not in binding.variables:
+                    continue
+                scan, column = binding.scan, binding.variables[variable]
+                is_cell = matching_columns(self.variables[name][variable], self.scans[name].columns)
+                if scan.text and is_cell and column.type == types.TEXT:
+                    typed[name] = typed_if_sure(scan, column)
+                    column = scan.selecting([], {variable: typed[name].copy()})[1][variable]
+                sql_types.append(column.type)
+            if types.common_type(sql_types) != types.TEXT:
+                for name, value in typed.items():
+                    states[name][variable] = value
+        return states
+
+    def _with_types(self, binding: Binding, states: Mapping[str, Expr], place: str) -> Binding:
+        """Return a text file's binding to a copy, in which its further columns have their types.
+
+        `states` has the SQL for the variables that get a type too.
+        """
+        scan, variables = binding.scan, binding.variables
+        names = dict(zip(states, code_columns(len(states)), strict=True))
+        typed = {name: typed_column(scan, c, place) for name, c in binding.others.items()}
+        typed |= {names[variable]: value for variable, value in states.items()}
+        kept = [column for variable, column in variables.items() if variable not in states]
+        scan, new = scan.selecting(kept if kept or typed else scan.columns, typed)
+        return dataclasses.replace(
+            binding,
+            scan=self._stored(scan, scan.columns),
+            variables={v: new[names[v]] if v in names else c for v, c in variables.items()},
+            others={name: new[name] for name in binding.others},
+        )
+
+    def _stored(self, scan: Scan, columns: Sequence[Column]) -> Scan:
+        """Copy some of a scan's columns to a temporary table of this call, and return its scan."""
+        aliases = [column.alias for column in columns]
+        temp_tables = self._databases.enter_context(TempTables.on(scan.engine))
+        copy = temp_tables.create(sql.select(aliases, scan.rows())).reference()
+        return dataclasses.replace(
+            scan, source=copy, columns=columns, is_in_place=False, own_names=aliases
+        )
