@@ -122,8 +122,7 @@ def expecting_traps(schema, evidence, rows):
     linked, *others = map(set, schema.variables.values())
     for _ in others:
         linked = linked.union(*(own for own in others if own & linked))
-    is_model = len(schema.values) == len(schema.variables)
-    assert ("no variable links" in said) == (len(linked) < len(schema.names()) and not is_model)
+    assert ("no variable links" in said) == (len(linked) < len(schema.names()))
     if "the join drops" in said:
         (facts,) = schema.values
         join = schema.plain_query((), evidence).partition("FROM")[2]

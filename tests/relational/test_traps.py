@@ -153,6 +153,12 @@ def test_a_price_that_no_sale_uses_is_not_a_dropped_row():
     assert not warnings_of(tables, prices={"value": "price"}, **AMOUNT)
 
 
+def test_two_tables_of_amounts_are_no_model():
+    tables = {"sales": "k, amount: (1, 5)", "fees": "j, amount: (1, 2)"}
+    (message,) = warnings_of(tables, fees={"value": "amount"}, **AMOUNT)
+    assert "no variable links" in message
+
+
 def test_unconnected_tables_are_named_but_a_constant_is_not():
     tables = {"sales": "CustomerID, amount: (1, 5)", "rate": "value: (2)"}
     assert not warnings_of(tables, **AMOUNT)

@@ -77,10 +77,10 @@ def may_have_traps(bound: BoundTables, snapshot: InPlaceSnapshot) -> bool:
     """Whether several tables are joined, and are not the factors of a model.
 
     Factors may be independent, and a row that one lacks is a zero that was meant. They come from a
-    model file, or each has a value, under one name or under names that models use.
+    model file, or each has a value under a name that models use.
     """
     names = [fold(_value_name(table, binding)) for table, binding in bound if binding.variables]
-    are_factors = all(names) and (len(set(names)) == 1 or set(names) <= _FACTOR_NAMES)
+    are_factors = set(names) <= _FACTOR_NAMES or set(names) == {"weight"}
     return len(names) > 1 and len(bound) == len(snapshot.valuations) and not are_factors
 
 
