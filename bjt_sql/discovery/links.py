@@ -1,4 +1,4 @@
-"""Finding the links between tables, and choosing those that form a tree."""
+"""Finding the links that keys declare or names suggest, and checking them against the values."""
 
 import itertools
 from collections import defaultdict
@@ -56,6 +56,10 @@ class Link:
     @property
     def pairs(self) -> list[tuple[Field, Field]]:
         return list(zip(self.columns, self.keys, strict=True))
+
+    def mirrors(self, other: "Link") -> bool:
+        """Whether another link pairs the same columns, either way round."""
+        return set(map(frozenset, self.pairs)) == set(map(frozenset, other.pairs))
 
     @cached_property
     def counts(self) -> tuple[int, int]:
@@ -230,57 +234,3 @@ def _shared_names(child: Table, parent: Table, linked: set[Field]) -> Iterator[L
         leads = one.is_first and key.is_first and not (one.is_date or is_code(one.words))
         if (is_identifier(one.words) or leads) and not {one, key} & linked:
             yield Link(child, (one,), parent, (key,), Clue.SHARED)
-
-
-class Forest:
-    """The links that join tables without a cycle, and the candidates that were passed over."""
-
-    def __init__(self, tables: Sequence[Table], candidates: Sequence[Link]) -> None:
-        self.links: list[Link] = []
-        """The links that hold, with those that follow from the others."""
-        self.unused: list[tuple[Link, str]] = []
-        """Each other candidate, with the reason."""
-        self._tree = {table: {table} for table in tables}
-        """For each table, all the tables of its tree."""
-        self.joined = {one: {one} for table in tables for one in table.fields}
-        """For each column, all the columns that are one variable with it."""
-        for link in sorted((k for k in candidates if k.clue != Clue.SHARED), key=_priority):
-            if link.is_confirmed:
-                self._add(link)
-            else:
-                self.unused.append((link, "the values do not confirm it"))
-        # Every pair of tables may share a name such as tenant_id, so only useful ones are measured.
-        for link in (k for k in candidates if k.clue == Clue.SHARED):
-            is_useful = link.parent not in self._tree[link.child]
-            if is_useful and not link.child.is_unique(link.columns) and link.is_confirmed:
-                self._add(link)
-
-    def trees(self) -> list[list[Table]]:
-        """Return the tables of each tree, the largest first."""
-        trees = dict.fromkeys(
-            tuple(t for t in self._tree if t in tree) for tree in self._tree.values()
-        )
-        return sorted(map(list, trees), key=lambda tree: (-len(tree), -sum(t.rows for t in tree)))
-
-    def _add(self, link: Link) -> None:
-        """Use a link if it joins two trees, or holds already."""
-        if link.parent not in self._tree[link.child]:
-            tables = self._tree[link.child] | self._tree[link.parent]
-            self._tree.update(dict.fromkeys(tables, tables))
-            for one, key in link.pairs:
-                fields = self.joined[one] | self.joined[key]
-                self.joined.update(dict.fromkeys(fields, fields))
-            self.links.append(link)
-        elif not all(key in self.joined[one] for one, key in link.pairs):
-            if not any(other.columns == link.keys for other, _ in self.unused):
-                self.unused.append((link, "it would close a cycle"))
-        elif not any(k.columns == link.keys for k in self.links):
-            self.links.append(link)
-
-
-def _priority(link: Link) -> tuple[int, ...]:
-    """Return the sort key by which sure links come first, and then those that tell the most.
-
-    So a cycle is cut at a small table that has two roles, and at the role that fewer rows use.
-    """
-    return link.clue, -len(link.keys), -link.parent.rows, -link.counts[1]

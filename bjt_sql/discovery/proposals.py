@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from bjt_sql import sql
 from bjt_sql.discovery.conventions import is_additive, is_code, key_stem
-from bjt_sql.discovery.links import Forest, key_type
+from bjt_sql.discovery.forests import Forest
+from bjt_sql.discovery.links import key_type
 from bjt_sql.discovery.surveys import FEW_VALUES, Field, Table
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.states import fold
@@ -70,7 +71,7 @@ def propose(tables: Sequence[Table], forest: Forest) -> Proposal:
             variables[owner[one]][name] = cast if needs_cast else one
     for name, (one, value) in zip(names[len(heads) :], groupings, strict=True):
         variables[owner[one]][name] = value
-    links = [*forest.links, *(link for link, _ in forest.unused)]
+    links = [*forest.links, *forest.unused]
     linked = {one for link in links for one in (*link.columns, *link.keys)}
     return Proposal(variables, names[: len(heads)], _measures(tables, linked, names))
 

@@ -12,7 +12,8 @@ import tomli_w
 from sqlglot import exp
 
 from bjt_sql import sql
-from bjt_sql.discovery.links import Clue, Forest, Link
+from bjt_sql.discovery.forests import Forest, Overlap
+from bjt_sql.discovery.links import Clue, Link
 from bjt_sql.discovery.proposals import Proposal
 from bjt_sql.discovery.surveys import Field, Table
 from bjt_sql.display.text import printable
@@ -38,9 +39,12 @@ class Findings:
         """Return the lines that list the links, the other candidates and the tables left out."""
         sections = {
             "Links": [_describe(link) for link in self.forest.links],
-            "Links not used": [f"{_describe(link)}; {why}" for link, why in self.forest.unused],
+            "Shared keys": [_describe_overlap(overlap) for overlap in self.forest.overlaps()],
+            "Links not used": [
+                f"{_describe(k)}; {self._why_unused(k)}" for k in self.forest.unused
+            ],
             f"Not linked to the rest{', so commented out' if self._set_aside else ''}": [
-                ", ".join(table.name for table in tree) for tree in self.forest.trees()[1:]
+                _names(tree) for tree in self.forest.trees()[1:]
             ],
             "Left out": self.left_out,
         }
@@ -50,6 +54,18 @@ class Findings:
             if lines
             for line in (f"{title}:", *(f"  {printable(line)}" for line in lines))
         ]
+
+    def _why_unused(self, link: Link) -> str:
+        """Return the reason for leaving a link out, with the way that is taken in its place."""
+        if not link.is_confirmed:
+            return "the values do not confirm it"
+        if link.child is link.parent:
+            return "it would close a cycle, as it leads back to its own table"
+        if tables := self.forest.between(link.child, link.parent):
+            way = f"through {_names(tables)}"
+        else:
+            way = f"by {_names(self.forest.shared_columns(link.child, link.parent))}"
+        return f"it would close a cycle, so {link.child.name} reaches {link.parent.name} only {way}"
 
     def manifest(self, database: str | None, home: Path, options: TextOptions) -> str:
         """Return the manifest, for a file in the folder `home`. For files, `database` is None."""
@@ -108,7 +124,7 @@ def _describe(link: Link) -> str:
     """Return a line such as "orders.customer_id -> customers.id: many to one, 2 orphans"."""
 
     def side(table: Table, fields: Sequence[Field]) -> str:
-        names = ", ".join(one.name for one in fields)
+        names = _names(fields)
         return f"{table.name}.{names if len(fields) == 1 else f'({names})'}"
 
     ends = f"{side(link.child, link.columns)} -> {side(link.parent, link.keys)}"
@@ -118,6 +134,19 @@ def _describe(link: Link) -> str:
     if link.clue == Clue.DECLARED:
         facts.append("declared")
     return f"{ends}: {', '.join(facts)}"
+
+
+def _describe_overlap(overlap: Overlap) -> str:
+    """Return the line that says which tables share several keys, and what follows from that."""
+    return (
+        f"{_names(overlap.tables)} share {_names(overlap.columns)}: a measure of one of "
+        f"{_names(overlap.dimensions)} by a variable of another counts only the pairs that "
+        f"{'both' if len(overlap.tables) == 2 else 'all of them'} have"
+    )
+
+
+def _names(named: Sequence[Table | Field]) -> str:
+    return ", ".join(one.name for one in named)
 
 
 def _counted(number: int, noun: str) -> str:

@@ -4,7 +4,8 @@ import os
 from contextlib import ExitStack
 from pathlib import Path
 
-from bjt_sql.discovery.links import Forest, find_links
+from bjt_sql.discovery.forests import Forest
+from bjt_sql.discovery.links import find_links
 from bjt_sql.discovery.proposals import propose
 from bjt_sql.discovery.surveys import survey_database, survey_folder
 from bjt_sql.discovery.writing import Findings
