@@ -1,6 +1,7 @@
 """Finding the links that keys declare or names suggest, and checking them against the values."""
 
 import itertools
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ _LEAST_SHARE = 0.5
 """The share of a child's keys that must be in the parent, to confirm what names suggest."""
 _LEAST_COMPOSITE_SHARE = 0.9
 """The same for several columns, which two tables often share only because both refer to others."""
+_LEAST_LIKENESS = 0.75
+"""The share of columns that two exports of one table have in common, though some come and go."""
 _SHORTEST_ENDING = 6
 """The fewest letters that are taken for a key's name at the end of a longer word, as userid is."""
 
@@ -195,7 +198,7 @@ def _best_parent(
         Link(child, (one,), parent, (key,), clue)
         for name, clue in _spellings(one).items()
         for parent, key in keys.get(name, ())
-        if parent is not child
+        if not _are_alike(child, parent)
         and one.is_date == key.is_date
         # A table's own key may have a stray repeat.
         and (_is_own_key(parent, key) or parent.is_unique((key,)))
@@ -211,7 +214,39 @@ def _best_parent(
         )
     )
     refuted = links[0] if links and key_stem(one.words) else None
-    return next((link for link in links if link.is_confirmed), refuted)
+    return next((_completed(link) for link in links if link.is_confirmed), refuted)
+
+
+def _are_alike(table: Table, other: Table) -> bool:
+    """Whether two tables hold rows of one kind, as orders_2023 and orders_2024 do."""
+    ours, theirs = ({"".join(one.words) for one in t.fields} for t in (table, other))
+    is_series = re.sub(r"\d+", "", table.name) == re.sub(r"\d+", "", other.name)
+    return len(ours & theirs) >= (_LEAST_LIKENESS if is_series else 1) * len(ours | theirs)
+
+
+def _completed(link: Link) -> Link:
+    """Return a link with the columns, such as tenant_id, that make its key unique, or as it is."""
+    if link.parent.is_unique(link.keys):
+        return link
+    scopes = [
+        (one, key)
+        for one, key in _namesakes(link.child, link.parent)
+        if one not in link.columns
+        and key not in link.keys
+        and (key_stem(key.words) or (key.is_first and not _is_own_key(link.parent, key)))
+    ]
+    for chosen in [*([pair] for pair in scopes), scopes] if scopes else ():
+        columns, keys = zip(*chosen, *link.pairs, strict=True)
+        wider = Link(link.child, columns, link.parent, keys, link.clue)
+        if link.parent.is_unique(keys) and wider.is_confirmed:
+            return wider
+    return link
+
+
+def _namesakes(child: Table, parent: Table) -> list[tuple[Field, Field]]:
+    """Return the pairs of the two tables' columns that have the same name."""
+    theirs = {"".join(key.words): key for key in parent.fields}
+    return [(one, key) for one in child.fields if (key := theirs.get("".join(one.words)))]
 
 
 def _shared_names(child: Table, parent: Table, linked: set[Field]) -> Iterator[Link]:
@@ -219,11 +254,10 @@ def _shared_names(child: Table, parent: Table, linked: set[Field]) -> Iterator[L
 
     Several may be its key together. One that is not yet `linked` may join many rows to many.
     """
-    theirs = {"".join(key.words): key for key in parent.fields}
-    pairs = [(one, key) for one in child.fields if (key := theirs.get("".join(one.words)))]
+    pairs = _namesakes(child, parent)
     keys = [pair for pair in pairs if key_stem(pair[0].words)]
     days = [pair for pair in pairs if {one.column.type for one in pair} == {"DATE"}]
-    for chosen in [keys, keys + days] if keys else ():
+    for chosen in [keys, keys + days] if keys and not _are_alike(child, parent) else ():
         columns, parts = zip(*chosen, strict=True)
         link = Link(child, columns, parent, parts, Clue.NAME)
         is_minimal = len(parts) > 1 and not any(parent.is_unique((part,)) for part in parts)

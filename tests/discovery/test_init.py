@@ -126,6 +126,47 @@ def test_prefixes_a_composite_key_and_two_roles(init, database):
     }
 
 
+@pytest.mark.parametrize("more", ["", ", 1 AS extra"])
+def test_yearly_exports_are_not_parent_and_child(init, database, more):
+    rows = "i AS order_id, (i + {}) % 3 AS customer_id, i + 0.5 AS amount, 1 AS shop_no"
+    report, path, _ = init(
+        database(f"""
+        CREATE TABLE customers AS SELECT i AS id, i > 0 AS paying FROM range(3) t(i);
+        CREATE TABLE orders_2023 AS SELECT {rows.format(0)} FROM range(6) t(i);
+        CREATE TABLE orders_2024 AS SELECT {rows.format(1)}{more} FROM range(6) t(i)""")
+    )
+    assert set(links(report)) == {f"orders_{y}.customer_id -> customers.id" for y in (2023, 2024)}
+    assert "not used" not in report
+    assert marginal(path, "paying", "orders_2023_amount") == {False: 4, True: 14}
+    assert marginal(path, "paying", "orders_2024_amount") == {False: 8, True: 10}
+
+
+def test_tables_with_the_same_columns_share_no_composite_key(init, write, tmp_path):
+    for name in "north", "south":
+        write(f"d/{name}.csv", "batch_no,item_no,price\n1,1,2.5\n1,2,3\n2,1,4\n")
+    assert not links(init(tmp_path / "d")[0])
+
+
+@pytest.mark.parametrize("scope", ["tenant_id", "tenant"])
+@pytest.mark.parametrize("key", ["id", "customer_id"])
+def test_a_key_that_is_unique_only_within_a_tenant(init, write, tmp_path, scope, key):
+    write("d/customers.csv", f"{scope},{key},plan\n1,1,free\n1,2,paid\n2,1,paid\n2,2,free\n")
+    write("d/orders.csv", f"{scope},customer_id,price\n1,1,1.5\n1,1,2\n2,1,4\n1,2,8\n")
+    report, path, _ = init(tmp_path / "d")
+    assert links(report) == {
+        f"orders.({scope}, customer_id) -> customers.({scope}, {key})": "many to one, 0 orphans"
+    }
+    assert marginal(path, "plan", "price") == {"free": 3.5, "paid": 12}
+
+
+def test_a_history_is_many_to_many(init, write, tmp_path):
+    write("d/customers.csv", "customer_id,since\n1,2023-01-01\n1,2024-01-01\n2,2023-01-01\n")
+    write("d/orders.csv", "id,customer_id\n1,1\n2,1\n3,2\n")
+    assert links(init(tmp_path / "d")[0]) == {
+        "orders.customer_id -> customers.customer_id": "many to many, 0 orphans"
+    }
+
+
 def test_what_columns_become(init, write, tmp_path):
     rows = [
         f"{i},{2020 + i % 2},{1 + i % 3},{i * 1.5},{10000 + i},{13 + i % 9}/0{1 + i % 2}/2024,"
