@@ -20,8 +20,17 @@ _CLASS = re.compile(r".*(type|status|state|kind|class|category|level|priority|fl
 _PERIOD_OR_PLACE = re.compile(r"year|yr|quarter|month|week|weekday|day|hour|zip|rank|version")
 _NOT_ADDITIVE = re.compile(
     r"lat|latitude|lon|lng|longitude|phone|fax|date|timestamp|at|age|rate|ratio|pct|percent(age)?"
-    r"|by|to|via"
+    r"|by|to|via|ssn|pin|ext|extension|line|seq|sequence|position"
 )
+_AMOUNT = re.compile(
+    r"(amount|amt|total|sum|price|cost|revenue|sale|profit|income|fee|rent|salary|wage|pay(ment)?"
+    r"|paid|tax|balance|budget|spend|quantity|qty|count|unit|weight|cent|usd|eur|gbp)s?"
+)
+_OVER_A_PERIOD = re.compile(
+    r" ((per|last|this|next|prior|prev|previous|current) (year|yr|quarter|month|week|day|hour)"
+    r"|((year|quarter|month) )?to date)$"
+)
+"""Matches the words that say over what time something was measured."""
 
 
 def words(name: str) -> Words:
@@ -66,6 +75,7 @@ def is_identifier(name: Words) -> bool:
 
 def is_code(name: Words) -> bool:
     """Whether a name says that the column's numbers are labels: keys, classes, years and so on."""
+    name = _without_period(name)
     is_period = _PERIOD_OR_PLACE.fullmatch(name[-1]) and "per" not in name
     is_key = key_stem(name) is not None or name[-1] in NATURAL_KEYS
     return bool(is_key or is_period or _CLASS.fullmatch(name[-1]))
@@ -73,4 +83,14 @@ def is_code(name: Words) -> bool:
 
 def is_additive(name: Words) -> bool:
     """Whether the numbers of a column with this name may well have a meaningful sum."""
-    return not (is_code(name) or _NOT_ADDITIVE.fullmatch(name[-1]))
+    return not (is_code(name) or _NOT_ADDITIVE.fullmatch(_without_period(name)[-1]))
+
+
+def is_amount(name: Words) -> bool:
+    """Whether a name, such as rent or total_cents, says outright that its numbers are amounts."""
+    return bool(_AMOUNT.fullmatch(_without_period(name)[-1]))
+
+
+def _without_period(name: Words) -> Words:
+    """Return the words for what was measured: "revenue" for revenue_last_year."""
+    return tuple(_OVER_A_PERIOD.sub("", " ".join(name)).split(" "))

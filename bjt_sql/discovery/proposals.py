@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from bjt_sql import sql
-from bjt_sql.discovery.conventions import is_additive, is_code, key_stem
+from bjt_sql.discovery.conventions import is_additive, is_amount, is_code, is_identifier, key_stem
 from bjt_sql.discovery.forests import Forest
 from bjt_sql.discovery.links import key_type
 from bjt_sql.discovery.surveys import FEW_VALUES, Field, Table
@@ -31,6 +31,8 @@ class Proposal:
     """The variables that link tables."""
     measures: dict[Table, dict[str, Field | None]]
     """For each table, the column that each measure sums, or None for the count of rows."""
+    idle: dict[Table, list[Field]]
+    """For each table, the numeric columns that became neither variable nor measure, less keys."""
 
 
 def propose(tables: Sequence[Table], forest: Forest) -> Proposal:
@@ -73,7 +75,15 @@ def propose(tables: Sequence[Table], forest: Forest) -> Proposal:
         variables[owner[one]][name] = value
     links = [*forest.links, *forest.unused]
     linked = {one for link in links for one in (*link.columns, *link.keys)}
-    return Proposal(variables, names[: len(heads)], _measures(tables, linked, names))
+    measures, placed = _measures(tables, linked, names), linked | {one for one, _ in groupings}
+    idle = {t: _idle(t, placed.union(filter(None, measures[t].values()))) for t in tables}
+    return Proposal(variables, names[: len(heads)], measures, idle)
+
+
+def _idle(table: Table, placed: set[Field]) -> list[Field]:
+    """Return a table's numeric columns that are neither `placed` nor named as keys."""
+    numbers = [one for one in table.fields if one.is_number and one not in placed]
+    return [one for one in numbers if one.words != ("id",) and not is_identifier(one.words)]
 
 
 def _measures(
@@ -84,7 +94,7 @@ def _measures(
     summed: list[tuple[Table, Field | None]] = [(table, None) for table in tables]
     counts = [(t, f"{t.name}_count" if fold(t.name) in taken else t.name) for t in tables]
     sums = [
-        (t, one) for t in tables for one in t.fields if one not in linked and _is_amount(t, one)
+        (t, one) for t in tables for one in t.fields if one not in linked and _is_summed(t, one)
     ]
     names = _named(counts, variables)
     wanted = [(t, f"{one.name}_sum" if fold(one.name) in taken else one.name) for t, one in sums]
@@ -121,11 +131,15 @@ def _grouping(table: Table, one: Field) -> Field | Expr | None:
 
 
 def _holds_years(one: Field) -> bool:
-    return one.least is not None and int(one.least) in _YEARS and int(one.most) in _YEARS
+    """Whether a column's numbers could all be years, and its name is not that of an amount."""
+    fits = one.least is not None and int(one.least) in _YEARS and int(one.most) in _YEARS
+    return fits and not is_amount(one.words)
 
 
-def _is_amount(table: Table, one: Field) -> bool:
+def _is_summed(table: Table, one: Field) -> bool:
     """Whether a column holds numbers to add up, and not codes, years or the rows' own numbers."""
+    if one.is_money:
+        return True
     if not (one.is_number and is_additive(one.words)) or _holds_years(one):
         return False
     spans_rows = one.least is not None and one.most - one.least + 1 == table.rows

@@ -56,7 +56,12 @@ class Field:
 
     @property
     def is_number(self) -> bool:
-        return is_number(self.column.type)
+        return is_number(self.column.type) or self.is_money
+
+    @property
+    def is_money(self) -> bool:
+        """Whether the column has PostgreSQL's type for amounts of a currency."""
+        return self.column.type == "money"
 
     @property
     def is_date(self) -> bool:

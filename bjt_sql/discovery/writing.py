@@ -118,6 +118,8 @@ class Findings:
             yield f"variables.{_entry(name, text)}"
         if not self.proposal.variables[table]:
             yield "variables = {}"
+        if idle := self.proposal.idle[table]:
+            yield f"# Numbers that are neither variable nor measure: {printable(_names(idle))}"
 
 
 def _describe(link: Link) -> str:
@@ -166,9 +168,11 @@ def _aggregate(table: Table, one: Field | None) -> str:
         )
         return sql.identifier(sql.unquoted(name) if is_plain else name)
 
-    column = exp.Column(
+    column: exp.Expr = exp.Column(
         this=identifier(one.name) if one else exp.Star(), table=identifier(table.name)
     )
+    if one and one.is_money:  # Its own sum would come back as text, such as "$1,200.00".
+        column = exp.cast(column, exp.DataType.Type.DECIMAL)
     return f"{'sum' if one else 'count'}({sql.render(column, dialect)})"
 
 

@@ -7,6 +7,8 @@ import duckdb
 import pytest
 
 import bjt_sql as bjt
+from tests.engines.conftest import require
+from tests.engines.servers import PASSWORD, postgres_server
 
 allowing_unlinked = pytest.mark.filterwarnings("ignore:nothing links")
 
@@ -180,6 +182,34 @@ def test_what_columns_become(init, write, tmp_path):
     assert list(manifest["measures"]) == ["sales_count", "quantity_sum", "price"]
     months = marginal(path, "sold", "sales_count")
     assert {str(month): n for month, n in months.items()} == {"2024-01-01": 50, "2024-02-01": 50}
+
+
+def test_amounts_are_summed_and_other_numbers_are_listed(init, database):
+    amounts = ["rent", "total_cents", "revenue_last_year", "SalesYearToDate", "price_per_day"]
+    others = ["built", "Extension", "ssn", "line", "last_year", "rank_last_year", "zip_code"]
+    cells = ", ".join(f"1950 + i AS {name}" for name in [*amounts, *others, "owner_id"])
+    _, path, manifest = init(
+        database(f"""CREATE TABLE flats AS
+            SELECT i AS id, i > 0 AS let, {cells}, i / 2 AS fees_this_month FROM range(100) t(i)""")
+    )
+    assert list(manifest["measures"]) == ["flats", *amounts, "fees_this_month"]
+    assert f"neither variable nor measure: {', '.join(others)}\n" in path.read_text()
+    assert marginal(path, "let", "rent") == {False: 1950, True: sum(range(1951, 2050))}
+
+
+def test_postgres_money_is_summed(init, monkeypatch):
+    require("postgres")
+    import psycopg
+
+    monkeypatch.setenv("PGPASSWORD", PASSWORD)
+    with postgres_server() as url:
+        with psycopg.connect(url) as connection:
+            connection.execute("""CREATE TABLE bills AS
+                SELECT i > 1 AS late, CAST(i * 1000.25 AS money) AS due
+                FROM generate_series(1, 3) i""")
+        _, path, manifest = init(url)
+        assert list(manifest["valuations"]["bills"]["variables"]) == ["late"]
+        assert marginal(path, "late", "due") == {False: 1000.25, True: 5001.25}
 
 
 def test_keys_that_pandas_wrote_as_fractions(init, write, tmp_path):
