@@ -62,7 +62,7 @@ def propose(tables: Sequence[Table], forest: Forest) -> Proposal:
     ]
     wanted = [(owner[one], one.name) for one in heads]
     wanted += [(owner[f], f"{f.name}_month" if f in heads else f.name) for f, _ in groupings]
-    names = _named(wanted, [])
+    names = _named(wanted)
     variables: dict[Table, dict[str, Field | Expr]] = {table: {} for table in tables}
     for name, head in zip(names, heads, strict=False):
         sql_type = key_type(forest.joined[head])
@@ -90,25 +90,36 @@ def _measures(
     tables: Sequence[Table], linked: set[Field], variables: Sequence[str]
 ) -> dict[Table, dict[str, Field | None]]:
     """Return each table's count and sums, named for the table or column unless a variable is."""
-    taken = set(map(fold, variables))
     summed: list[tuple[Table, Field | None]] = [(table, None) for table in tables]
-    counts = [(t, f"{t.name}_count" if fold(t.name) in taken else t.name) for t in tables]
     sums = [
         (t, one) for t in tables for one in t.fields if one not in linked and _is_summed(t, one)
     ]
-    names = _named(counts, variables)
-    wanted = [(t, f"{one.name}_sum" if fold(one.name) in taken else one.name) for t, one in sums]
-    names += _named(wanted, [*variables, *names])
+    names = _named([(t, t.name) for t in tables], variables=variables, ending="_count")
+    names += _named([(t, one.name) for t, one in sums], names, variables, "_sum")
     measures: dict[Table, dict[str, Field | None]] = {table: {} for table in tables}
     for name, (table, one) in zip(names, [*summed, *sums], strict=True):
         measures[table][name] = one
     return measures
 
 
-def _named(wanted: Sequence[tuple[Table, str]], taken: Sequence[str]) -> list[str]:
-    """Return the wanted names, each after its table's if it is wanted twice or is `taken`."""
+def _named(
+    wanted: Sequence[tuple[Table, str]],
+    measures: Sequence[str] = (),
+    variables: Sequence[str] = (),
+    ending: str = "",
+) -> list[str]:
+    """Return the wanted names, made to differ from each other and from those given.
+
+    A name that a variable has gets `ending`. One that is not unique otherwise follows its table's.
+    """
+    taken, reserved = [*variables, *measures], set(map(fold, variables))
+
+    def ended(name: str) -> str:
+        return name + ending if fold(name) in reserved else name
+
+    wanted = [(table, ended(name)) for table, name in wanted]
     uses = Counter(map(fold, [*taken, *(name for _, name in wanted)]))
-    names = [name if uses[fold(name)] == 1 else f"{table.name}_{name}" for table, name in wanted]
+    names = [name if uses[fold(name)] == 1 else ended(f"{t.name}_{name}") for t, name in wanted]
     return distinct_names([*taken, *names])[len(taken) :]
 
 

@@ -16,8 +16,10 @@ from bjt_sql.errors import InputError, errors_at
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.types import TEXT, is_integer, is_number
 from bjt_sql.sql import Expr
+from bjt_sql.tables.byte_profiles import table_suffix, without_compression
 from bjt_sql.tables.column_types import load_typed
 from bjt_sql.tables.folder_tables import database_files
+from bjt_sql.tables.partitions import TABLE_SUFFIXES, VAGUE_SUFFIXES
 from bjt_sql.tables.relations import TableFile
 from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan, TextOptions, describe_source
 
@@ -120,9 +122,15 @@ class Survey:
     left_out: list[str] = field(default_factory=list)
 
 
-def survey_folder(databases: OpenDatabases, folder: Path, options: TextOptions) -> Survey:
-    """Open and measure the tables in a folder. Text files are loaded into `databases.work`."""
-    survey, files = Survey(), database_files(folder)
+def holds_table_files(path: Path) -> bool:
+    """Whether a path is a folder or, by its ending, one table's file, and so no database."""
+    return path.is_dir() or table_suffix(path) in (*TABLE_SUFFIXES, *VAGUE_SUFFIXES)
+
+
+def survey_files(databases: OpenDatabases, path: Path, options: TextOptions) -> Survey:
+    """Open and measure a folder's tables, or one file. Text is loaded into `databases.work`."""
+    survey = Survey()
+    files = database_files(path) if path.is_dir() else [(without_compression(path).stem, path)]
     names = distinct_names(stem for stem, _ in files)
     for name, (stem, file) in zip(names, files, strict=True):
         try:

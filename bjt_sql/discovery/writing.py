@@ -33,7 +33,7 @@ class Findings:
     @cached_property
     def _set_aside(self) -> set[Table]:
         """The tables outside the largest tree, which would add a NULL group to its marginals."""
-        return {t for tree in self.forest.trees()[1:] for t in tree} if self.forest.links else set()
+        return {t for tree in self.forest.trees()[1:] for t in tree}
 
     def report(self) -> list[str]:
         """Return the lines that list the links, the other candidates and the tables left out."""
@@ -43,7 +43,7 @@ class Findings:
             "Links not used": [
                 f"{_describe(k)}; {self._why_unused(k)}" for k in self.forest.unused
             ],
-            f"Not linked to the rest{', so commented out' if self._set_aside else ''}": [
+            "Not linked to the rest, so commented out": [
                 _names(tree) for tree in self.forest.trees()[1:]
             ],
             "Left out": self.left_out,
@@ -135,6 +135,8 @@ def _describe(link: Link) -> str:
         facts.append(f"{blank:,} NULL")
     if link.clue == Clue.DECLARED:
         facts.append("declared")
+    if link.orphans and any(one.is_number != key.is_number for one, key in link.pairs):
+        facts.append("compared as text, in which 001 is not 1")
     return f"{ends}: {', '.join(facts)}"
 
 

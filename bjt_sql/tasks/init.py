@@ -1,4 +1,4 @@
-"""Proposing a manifest for the tables of a folder, a DuckDB file or a server."""
+"""Proposing a manifest for the tables of a folder, a table's file, a DuckDB file or a server."""
 
 import os
 from contextlib import ExitStack
@@ -7,7 +7,7 @@ from pathlib import Path
 from bjt_sql.discovery.forests import Forest
 from bjt_sql.discovery.links import find_links
 from bjt_sql.discovery.proposals import propose
-from bjt_sql.discovery.surveys import survey_database, survey_folder
+from bjt_sql.discovery.surveys import holds_table_files, survey_database, survey_files
 from bjt_sql.discovery.writing import Findings
 from bjt_sql.engines.connecting import OpenDatabases, is_url, open_database, without_password
 from bjt_sql.engines.duckdb import DuckDB, Limits
@@ -26,13 +26,11 @@ def propose_manifest(
     """
     if output is not None:
         _check_new(output)
-    is_folder = not is_url(database) and Path(database).is_dir()
+    is_files = not is_url(database) and holds_table_files(Path(database))
     with ExitStack() as stack:
-        if is_folder:
+        if is_files:
             work = stack.enter_context(DuckDB.in_memory(limits))
-            survey = survey_folder(
-                stack.enter_context(OpenDatabases(work)), Path(database), options
-            )
+            survey = survey_files(stack.enter_context(OpenDatabases(work)), Path(database), options)
         else:
             engine = stack.enter_context(open_database(database, limits))
             stack.enter_context(engine.locked())
@@ -45,7 +43,7 @@ def propose_manifest(
         forest = Forest(tables, find_links(tables))
         findings = Findings(propose(tables, forest), forest, survey.left_out)
         home = output.parent if output else Path()
-        manifest = findings.manifest(None if is_folder else database, home, options)
+        manifest = findings.manifest(None if is_files else database, home, options)
         report = findings.report() or ["No links: there is one table."]
     if output is not None:
         with replacing(output) as draft:

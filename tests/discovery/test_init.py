@@ -2,6 +2,8 @@
 
 import random
 import re
+import tomllib
+import warnings
 
 import duckdb
 import pytest
@@ -9,8 +11,6 @@ import pytest
 import bjt_sql as bjt
 from tests.engines.conftest import require
 from tests.engines.servers import PASSWORD, postgres_server
-
-allowing_unlinked = pytest.mark.filterwarnings("ignore:nothing links")
 
 
 def links(report, title="Links"):
@@ -23,6 +23,12 @@ def marginal(manifest, variable, measure):
     with bjt.open(manifest) as net:
         rows = net.marginals().to_arrow(variable).to_pylist()
     return {row[variable]: row[measure] for row in rows if row[measure]}
+
+
+def uncommented(path):
+    """Restore the tables and measures that a manifest has as comments, and return its contents."""
+    path.write_text(re.sub(r"(?m)^# (?=\[|\S+ = )", "", path.read_text()))
+    return tomllib.loads(path.read_text())
 
 
 @pytest.mark.parametrize(
@@ -62,13 +68,14 @@ def test_a_convention_links(init, write, tmp_path, parent, key, column):
         ("code,rating", "code,rating"),
     ],
 )
-@allowing_unlinked
 def test_numbers_that_merely_overlap_do_not_link(init, write, tmp_path, first, second):
     write("d/owners.csv", f"{first}\n1,1\n2,1\n3,2\n")
     write("d/stores.csv", f"{second}\n1,1\n2,2\n3,2\n")
     report, path, manifest = init(tmp_path / "d")
     assert not links(report) and "Not linked" in report and "keys" not in manifest
-    with bjt.open(path) as net:
+    uncommented(path)
+    with bjt.open(path) as net, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "nothing links")
         totals = net.marginals().totals
     assert totals["owners"] == totals["stores"] == 3
 
@@ -76,11 +83,11 @@ def test_numbers_that_merely_overlap_do_not_link(init, write, tmp_path, first, s
 def test_values_can_refute_a_name(init, write, tmp_path):
     write("d/users.csv", "id,city\n1,Rome\n2,Oslo\n")
     write("d/logins.csv", "id,user_id,city\n1,1,Rome\n2,70,Rome\n3,80,Oslo\n4,90,Oslo\n")
-    report, path, manifest = init(tmp_path / "d")
+    report, path, _ = init(tmp_path / "d")
     assert not links(report)
     assert list(links(report, "Links not used")) == ["logins.user_id -> users.id"]
     assert "#   logins.user_id -> users.id" in path.read_text()
-    assert manifest["valuations"]["users"]["variables"] == {"users_city": "city"}
+    assert uncommented(path)["valuations"]["users"]["variables"] == {"users_city": "city"}
 
 
 def test_kinds(init, write, tmp_path):
@@ -241,7 +248,6 @@ def test_odd_names(init, database, name):
     assert marginal(path, f"other_{name}", f"{name} due") == {"p": 2, "q": 3}
 
 
-@allowing_unlinked
 def test_a_bad_table_spoils_nothing(init, write, tmp_path):
     write("d/good.csv", "colour\nred\nred\nblue\n")
     write("d/bare.csv", "id\n1\n2\n")
@@ -250,9 +256,10 @@ def test_a_bad_table_spoils_nothing(init, write, tmp_path):
     write("d/twice.csv", "a,a\n1,2\n")
     write("d/README.txt", "These are tables.\n")
     report, path, manifest = init(tmp_path / "d")
-    assert list(manifest["valuations"]) == ["bare", "good", "none"]
+    assert list(manifest["valuations"]) == ["good"]
     assert re.search(r"Left out:\n.*torn.parquet.*\n.*twice.csv.*\n$", report)
     assert marginal(path, "colour", "good") == {"red": 2, "blue": 1}
+    assert list(uncommented(path)["valuations"]) == ["bare", "good", "none"]
 
 
 def test_tables_apart_are_comments(init, database):
@@ -267,6 +274,46 @@ def test_tables_apart_are_comments(init, database):
     assert list(manifest["measures"]) == ["posts", "users"] and manifest["keys"] == ["user_id"]
     assert '# trips = "count(trips.*)"' in path.read_text()
     assert marginal(path, "paying", "posts") == {False: 2, True: 4}
+
+
+def test_unrelated_tables_give_a_manifest_that_works_quietly(init, cli, write, tmp_path):
+    write("d/cars.csv", "colour\nred\nblue\n")
+    write("d/pets.csv", "species\ncat\ncat\ndog\n")
+    report, path, _ = init(tmp_path / "d")
+    assert "commented out:\n  cars\n" in report
+    outcome = cli("marginals", path)
+    assert outcome.status == 0 and not outcome.err
+    assert marginal(path, "species", "pets") == {"cat": 2, "dog": 1}
+
+
+def test_leading_zeros_get_a_hint(init, write, tmp_path):
+    write("d/users.csv", "id,plan\n001,free\n002,paid\n")
+    write("d/posts.csv", "id,user_id\n1,1\n2,1\n3,2\n")
+    unused = links(init(tmp_path / "d")[0], "Links not used")
+    assert "001 is not 1" in unused["posts.user_id -> users.id"]
+
+
+@pytest.mark.parametrize("ending", ["csv", "csv.gz", "parquet"])
+def test_one_file(init, tmp_path, ending):
+    file = tmp_path / f"pets.{ending}"
+    duckdb.execute(
+        f"COPY (FROM (VALUES ('cat', 1.5), ('cat', 2), ('dog', 4)) t(a, kg)) TO '{file}'"
+    )
+    _, path, manifest = init(file)
+    assert list(manifest["valuations"]) == ["pets"]
+    assert marginal(path, "a", "kg") == {"cat": 3.5, "dog": 4}
+
+
+def test_a_measure_gives_way_to_a_variable_named_after_its_table(init, database):
+    _, path, manifest = init(
+        database("""
+        CREATE TABLE orders AS SELECT i AS id, 1 + i % 2 AS amount FROM range(8) t(i);
+        CREATE TABLE refunds AS SELECT i AS order_id, i % 2 AS amount FROM range(8) t(i)""")
+    )
+    assert (
+        list(manifest["measures"]) == "orders orders_amount_sum refunds refunds_amount_sum".split()
+    )
+    assert marginal(path, "orders_amount", "orders_amount_sum") == {1: 4, 2: 8}
 
 
 def test_views_and_nested_columns_are_passed_over(init, database):
@@ -303,6 +350,7 @@ def test_refusals(cli, write, database, n, tmp_path):
         ((database("SELECT 1"), "-o", tmp_path / "n.toml"), "has no tables"),
         ((tmp_path / "store.duckdb",), "is a store"),
         ((tmp_path / "missing",), "no such database"),
+        ((tmp_path / "missing.csv",), "missing.csv"),
     ]:
         outcome = cli("init", *words)
         assert outcome.status == 2 and message in outcome.err
