@@ -28,7 +28,7 @@ _AMOUNT = re.compile(
 )
 _OVER_A_PERIOD = re.compile(
     r" ((per|last|this|next|prior|prev|previous|current) (year|yr|quarter|month|week|day|hour)"
-    r"|((year|quarter|month) )?to date)$"
+    r"|(year|quarter|month) to date)$"
 )
 """Matches the words that say over what time something was measured."""
 

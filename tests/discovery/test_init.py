@@ -194,6 +194,7 @@ def test_what_columns_become(init, write, tmp_path):
 def test_amounts_are_summed_and_other_numbers_are_listed(init, database):
     amounts = ["rent", "total_cents", "revenue_last_year", "SalesYearToDate", "price_per_day"]
     others = ["built", "Extension", "ssn", "line", "last_year", "rank_last_year", "zip_code"]
+    others.append("valid_to_date")
     cells = ", ".join(f"1950 + i AS {name}" for name in [*amounts, *others, "owner_id"])
     _, path, manifest = init(
         database(f"""CREATE TABLE flats AS
