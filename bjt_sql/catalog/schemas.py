@@ -6,7 +6,7 @@ join tree, which all its marginals then share.
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import Algebra
@@ -51,11 +51,11 @@ def is_schema(bindings: Mapping[str, Binding], algebra: Algebra) -> bool:
         return False
     # The widest table is left out, since any number of cycles through a fact table do no harm.
     domains = sorted((table.variables for table in tables), key=len)[:-1]
-    return _tables_in_cycles(domains) <= _MOST_TABLES_IN_CYCLES
+    return tables_in_cycles(domains) <= _MOST_TABLES_IN_CYCLES
 
 
-def _tables_in_cycles(domains: Iterable[Collection[str]]) -> int:
-    """Count the tables that the GYO reduction leaves.
+def tables_in_cycles(domains: Iterable[Collection[Hashable]]) -> int:
+    """Count the tables that the GYO reduction leaves, which is one if they have a join tree.
 
     It keeps removing a table whose shared variables all lie in one other table.
     """

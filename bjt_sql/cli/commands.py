@@ -420,7 +420,7 @@ def init(
 ) -> None:
     """Propose a manifest for your tables: their links, variables and measures.
 
-    DATABASE is a .duckdb file, a folder of tables or a database's URL.
+    DATABASE is a .duckdb file, a folder of tables, one table's file or a database's URL.
 
     \b
     Example:

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+from bjt_sql.catalog.schemas import tables_in_cycles
 from bjt_sql.discovery.links import Clue, Link
 from bjt_sql.discovery.surveys import Field, Table
 
@@ -115,29 +116,13 @@ class Forest:
         return (
             all(len({joined[one] for one in t.fields}) == len(t.fields) for t in tree)
             and all(len(after[k.child] & after[k.parent]) == width for k, width in widths.items())
-            and _has_join_tree(after.values())
+            and tables_in_cycles(after.values()) <= 1
         )
 
 
 def _keys(tables: Iterable[Table], joined: _Joined) -> dict[Table, frozenset[Variable]]:
     """Return the variables that each table has in common with any other."""
     return {t: frozenset(joined[f] for f in t.fields if len(joined[f]) > 1) for t in tables}
-
-
-def _has_join_tree(tables: Iterable[frozenset[Variable]]) -> bool:
-    """Whether the GYO reduction leaves at most one of the tables that have these variables.
-
-    It keeps removing a table whose shared variables all lie in one other table.
-    """
-    remaining, count = list(tables), None
-    while count != len(remaining):
-        count = len(remaining)
-        for index in reversed(range(count)):
-            others = remaining[:index] + remaining[index + 1 :]
-            shared = remaining[index] & frozenset().union(*others)
-            if any(shared <= other for other in others):
-                remaining = others
-    return len(remaining) <= 1
 
 
 def _by_priority(links: Sequence[Link]) -> list[Link]:

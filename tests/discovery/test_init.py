@@ -9,8 +9,6 @@ import duckdb
 import pytest
 
 import bjt_sql as bjt
-from tests.engines.conftest import require
-from tests.engines.servers import PASSWORD, postgres_server
 
 
 def links(report, title="Links"):
@@ -203,21 +201,6 @@ def test_amounts_are_summed_and_other_numbers_are_listed(init, database):
     assert list(manifest["measures"]) == ["flats", *amounts, "fees_this_month"]
     assert f"neither variable nor measure: {', '.join(others)}\n" in path.read_text()
     assert marginal(path, "let", "rent") == {False: 1950, True: sum(range(1951, 2050))}
-
-
-def test_postgres_money_is_summed(init, monkeypatch):
-    require("postgres")
-    import psycopg
-
-    monkeypatch.setenv("PGPASSWORD", PASSWORD)
-    with postgres_server() as url:
-        with psycopg.connect(url) as connection:
-            connection.execute("""CREATE TABLE bills AS
-                SELECT i > 1 AS late, CAST(i * 1000.25 AS money) AS due
-                FROM generate_series(1, 3) i""")
-        _, path, manifest = init(url)
-        assert list(manifest["valuations"]["bills"]["variables"]) == ["late"]
-        assert marginal(path, "late", "due") == {False: 1000.25, True: 5001.25}
 
 
 def test_keys_that_pandas_wrote_as_fractions(init, write, tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 import bjt_sql as bjt
 from bjt_sql.engines.connecting import without_password
-from tests.discovery.test_init import links
+from tests.discovery.test_init import links, marginal
 from tests.engines.servers import PASSWORD
 
 DECLARED = """CREATE SCHEMA "Shop";
@@ -46,6 +46,15 @@ def test_postgres_declared_keys(cli, database, tmp_path, monkeypatch):
     assert PASSWORD not in outcome.out + outcome.err + path.read_text()
     monkeypatch.setenv("PGPASSWORD", PASSWORD)
     check_declared(outcome, path)
+
+
+def test_postgres_money_is_summed(cli, database, tmp_path, monkeypatch):
+    database().execute("""CREATE TABLE bills AS
+        SELECT i > 1 AS late, CAST(i * 1000.25 AS money) AS due FROM generate_series(1, 3) i""")
+    monkeypatch.setenv("PGPASSWORD", PASSWORD)
+    cli("init", database.url, "-o", path := tmp_path / "n.toml")
+    assert "variables.due" not in path.read_text()
+    assert marginal(path, "late", "due") == {False: 1000.25, True: 5001.25}
 
 
 def test_postgres_table_without_rights(cli, database):
