@@ -1,6 +1,7 @@
 """Opening the valuations that some measures read, and giving text files their types."""
 
 import dataclasses
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from bjt_sql import sql
@@ -20,6 +21,7 @@ from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan
 
 SUM = find_algebra("sum")
 """Measures match states and take evidence as this algebra does, whichever the network has."""
+_WIDEST_TIMES = "TIMESTAMP WITH TIME ZONE", "TIMESTAMP_NS"
 
 
 class OpenTables:
@@ -59,23 +61,40 @@ class OpenTables:
     ) -> InPlaceSnapshot:
         """Return a snapshot of the valuations in `variables`, each with only the variables there.
 
-        `columns` has our name for each further column that a valuation must supply.
+        `columns` has our name for each further column that a valuation must supply. A variable that
+        may be text is read from all its tables, since any of them can change how its states match.
         """
+        texts = {v for names in variables.values() for v in names if self._may_be_text(v)}
         valuations, bindings = {}, {}
-        for name, wanted in variables.items():
-            texts = {v: text for v, text in self.variables[name].items() if v in wanted}
-            valuation = dataclasses.replace(self._valuations[name], variables=texts, value=None)
+        for name, own in self.variables.items():
+            wanted = {v: t for v, t in own.items() if v in texts or v in variables.get(name, ())}
+            if not wanted and name not in variables:
+                continue
+            valuation = dataclasses.replace(self._valuations[name], variables=wanted, value=None)
             with errors_at(valuation.place, *READ_FAULTS):
                 valuations[name], bindings[name] = valuation, self._bind(valuation, columns[name])
-        states = self._typed_states(bindings)
+        names = dict.fromkeys(v for binding in bindings.values() for v in binding.variables)
+        typed = {variable: self._typed_columns(variable, bindings) for variable in names}
         bound = []
         for name, valuation in valuations.items():
             binding = bindings[name]
-            if binding.scan.text is not None:
+            states = {variable: cells[name] for variable, cells in typed.items() if name in cells}
+            if states or binding.scan.text is not None:
                 with errors_at(valuation.place, *READ_FAULTS):
-                    binding = self._with_types(binding, states[name], valuation.place)
+                    binding = self._with_types(binding, states, valuation.place)
             bound.append((valuation, binding))
         return sample_in_place(temp_tables, SUM, self._listed, bound)
+
+    def _column(self, name: str, variable: str) -> Column | None:
+        """Return the column of a valuation that is this variable, or None for an expression."""
+        found = matching_columns(self.variables[name][variable], self.scans[name].columns)
+        return next(iter(found), None)
+
+    def _may_be_text(self, variable: str) -> bool:
+        """Whether some table has this variable as a column of text, or as an expression."""
+        holders = (name for name, own in self.variables.items() if variable in own)
+        columns = (self._column(name, variable) for name in holders)
+        return any(column is None or column.type == types.TEXT for column in columns)
 
     def _bind(self, valuation: TableValuation, columns: Mapping[Column, str]) -> Binding:
         """Bind a valuation's variables, and further columns under our names for them.
@@ -90,35 +109,34 @@ class OpenTables:
         binding = bind(valuation, scan, self._listed, kept=list(columns))
         return dataclasses.replace(binding, others={n: c for c, n in columns.items()})
 
-    def _typed_states(self, bindings: Mapping[str, Binding]) -> dict[str, dict[str, Expr]]:
-        """Return, for each valuation, the SQL that reads some of its text variables in their types.
+    def _typed_columns(self, variable: str, bindings: Mapping[str, Binding]) -> dict[str, Expr]:
+        """Return the SQL that gives a variable's column another type, for each table that needs it.
 
-        Then 2.0 matches 2, and NA is NULL, as in a measure. A variable stays text in all tables if
-        it does in one, since its states would otherwise be spelt in two ways.
+        A text file's column is read as in a measure, so that 2.0 matches 2 and NA is NULL. Dates
+        that meet timestamps become such. If a table holds text, all keep their own spellings.
         """
-        states: dict[str, dict[str, Expr]] = {name: {} for name in bindings}
-        for variable in dict.fromkeys(v for one in bindings.values() for v in one.variables):
-            if variable in self._listed and self._listed[variable].declared:
-                continue
-            typed, sql_types = {}, []
-            for name, binding in bindings.items():
-                if variable not in binding.variables:
-                    continue
+        if variable in self._listed and self._listed[variable].declared:
+            return {}
+        typed, cells, sql_types = {}, {}, {}
+        for name, binding in bindings.items():
+            if variable in binding.variables:
                 scan, column = binding.scan, binding.variables[variable]
-                is_cell = matching_columns(self.variables[name][variable], self.scans[name].columns)
-                if scan.text and is_cell and column.type == types.TEXT:
-                    typed[name] = typed_if_sure(scan, column)
+                cells[name] = sql.column(column.alias)
+                if scan.text and column.type == types.TEXT and self._column(name, variable):
+                    cells[name] = typed[name] = typed_if_sure(scan, column)
                     column = scan.selecting([], {variable: typed[name].copy()})[1][variable]
-                sql_types.append(column.type)
-            if types.common_type(sql_types) != types.TEXT:
-                for name, value in typed.items():
-                    states[name][variable] = value
-        return states
+                sql_types[name] = column.type
+        found = set(sql_types.values())
+        if len(found) > 1 and all(re.fullmatch("DATE|TIMESTAMP.*", one) for one in found):
+            widest = next((one for one in _WIDEST_TIMES if one in found), "TIMESTAMP")
+            return {name: sql.cast(cell, widest) for name, cell in cells.items()}
+        # A FLOAT equals the text 0.1, but no wider number does.
+        return {} if types.common_type(found) == types.TEXT or "FLOAT" in found else typed
 
     def _with_types(self, binding: Binding, states: Mapping[str, Expr], place: str) -> Binding:
-        """Return a text file's binding to a copy, in which its further columns have their types.
+        """Return a binding in which a text file's further columns, and some variables, have types.
 
-        `states` has the SQL for the variables that get a type too.
+        `states` has the SQL for those variables. A text file's converted columns are stored.
         """
         scan, variables = binding.scan, binding.variables
         names = dict(zip(states, code_columns(len(states)), strict=True))
@@ -128,7 +146,7 @@ class OpenTables:
         scan, new = scan.selecting(kept if kept or typed else scan.columns, typed)
         return dataclasses.replace(
             binding,
-            scan=self._stored(scan, scan.columns),
+            scan=self._stored(scan, scan.columns) if scan.text else scan,
             variables={v: new[names[v]] if v in names else c for v, c in variables.items()},
             others={name: new[name] for name in binding.others},
         )

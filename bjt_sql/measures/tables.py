@@ -1,5 +1,6 @@
 """The tables that a report reads, as SQL, and which of their keys are unique."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -7,7 +8,9 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.catalog.in_place import InPlaceSnapshot
+from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.query_engine import QueryEngine
+from bjt_sql.errors import errors_at, some_names
 from bjt_sql.model import types
 from bjt_sql.model.names import working_name
 from bjt_sql.planner.estimates import Estimate
@@ -37,11 +40,24 @@ class Tables:
         self._collated: dict[str, Expr] = {}
         """For each variable of several tables, one of which has a collation, a NULL with that."""
         for name, variable in self.variables.items():
-            if variable.type == types.TEXT and len(holders := self.holders(name)) > 1:
-                columns = [self.rows(holder, [name]) for holder in holders]
-                if engine.unusual_comparisons([engine.render(c.copy()) for c in columns]):
-                    nulls = (exp.Subquery(this=column.limit(0)) for column in columns)
-                    self._collated[name] = sql.call("COALESCE", *nulls)
+            if variable.type == types.TEXT and (null := self._collated_null(name)) is not None:
+                self._collated[name] = null
+
+    def _collated_null(self, variable: str) -> Expr | None:
+        """Return a NULL with the collation of a variable's columns, if they need one in common.
+
+        Raises InputError if two have different ones.
+        """
+        holders = self.holders(variable)
+        columns = [self.rows(name, [variable]) for name in holders]
+        texts = [self._engine.render(column.copy()) for column in columns]
+        if len(holders) < 2 or not self._engine.unusual_comparisons(texts):
+            return None
+        nulls = [exp.Subquery(this=column.limit(0)) for column in columns]
+        joins = (sql.equal(a.copy(), b.copy()) for a, b in itertools.combinations(nulls, 2))
+        with errors_at(f"variable {variable!r} in {some_names(holders)}", Rejected):
+            self._engine.describe(sql.select([sql.all_of(joins)]))
+        return sql.call("COALESCE", *nulls)
 
     def variables_of(self, name: str) -> tuple[str, ...]:
         """Return the variables that are read from a valuation."""

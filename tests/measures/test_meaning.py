@@ -328,6 +328,38 @@ def test_a_variable_that_is_text_in_one_file_or_in_doubt_stays_text(write):
         assert sorted(marginal(net, "chapter", **REVENUE)) == [("1.1", 1), ("1.10", 2)]
 
 
+def test_a_table_off_the_way_decides_how_states_match_in_every_question(con, write):
+    con.execute("""CREATE TABLE o AS FROM (VALUES ('a', 1), ('A', 2)) t(k, n);
+        CREATE TABLE v AS SELECT 'a' AS k, 'ad' AS channel;
+        CREATE TABLE c (k TEXT COLLATE NOCASE); CREATE TABLE d (k TEXT COLLATE NOACCENT)""")
+    with bjt.Network(con, algebra="sum") as net:
+        for table in "ovc":
+            net.add(table)
+        assert marginal(net, "channel", m="sum(o.n)") == [("ad", 3)]
+        assert marginal(net, "channel", m="sum(o.n)", c="count(c.*)") == [("ad", 3, 0)]
+        net.add("d")
+        with pytest.raises(bjt.InputError, match=r"variable 'k' in .*collation"):
+            marginal(net, "channel", m="sum(o.n)")
+
+
+@pytest.mark.parametrize(
+    ("cell", "key"),
+    [
+        ("31/01/2024", "TIMESTAMP '2024-01-31'"),
+        ("2024-01-31", "TIMESTAMP_NS '2024-01-31'"),
+        ("2024-01-31 00:00:00", "DATE '2024-01-31'"),
+        ("2024-01-31 10:00:00Z", "TIMESTAMPTZ '2024-01-31 12:00:00+02'"),
+        ("0.1", "0.1::FLOAT"),
+        ("2.0", "2::DOUBLE"),
+    ],
+)
+def test_a_text_files_key_matches_a_tables_as_in_a_join(con, write, cell, key):
+    with bjt.Network(con, algebra="sum") as net:
+        net.add("orders", write("orders.csv", f"k,amount\n{cell},5\n"), variables=["k"])
+        net.add("labels", query=f"SELECT {key} AS k, 'x' AS label")
+        assert marginal(net, "label", **REVENUE) == [("x", 5)]
+
+
 def test_a_misspelt_key_is_refused(manifest):
     manifest.write_text(manifest.read_text().replace('["shop"]', '["shops"]'))
     with pytest.raises(bjt.InputError, match="at keys: there is no variable 'shops'"):
