@@ -21,6 +21,7 @@ _PERIOD_OR_PLACE = re.compile(r"year|yr|quarter|month|week|weekday|day|hour|zip|
 _NOT_ADDITIVE = re.compile(
     r"lat|latitude|lon|lng|longitude|phone|fax|date|timestamp|at|age|rate|ratio|pct|percent(age)?"
     r"|by|to|via|ssn|pin|ext|extension|line|seq|sequence|position"
+    r"|ts|created|updated|period|rating|temperature"
 )
 _AMOUNT = re.compile(
     r"(amount|amt|total|sum|price|cost|revenue|sale|profit|income|fee|rent|salary|wage|pay(ment)?"
@@ -36,7 +37,7 @@ _OVER_A_PERIOD = re.compile(
 def words(name: str) -> Words:
     """Return the words of a name such as owner_user_id or OwnerUserID."""
     spaced = re.sub(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", name)
-    return tuple(re.findall(r"[^\W_]+", fold(spaced))) or (name,)
+    return tuple(re.findall(r"[^\W_]+", fold(spaced).replace("%", " percent "))) or (name,)
 
 
 def without_prefix(columns: Sequence[str]) -> list[Words]:
@@ -83,7 +84,8 @@ def is_code(name: Words) -> bool:
 
 def is_additive(name: Words) -> bool:
     """Whether the numbers of a column with this name may well have a meaningful sum."""
-    return not (is_code(name) or _NOT_ADDITIVE.fullmatch(_without_period(name)[-1]))
+    is_average = not {"avg", "average", "mean", "median"}.isdisjoint(name)
+    return not (is_average or is_code(name) or _NOT_ADDITIVE.fullmatch(_without_period(name)[-1]))
 
 
 def is_amount(name: Words) -> bool:

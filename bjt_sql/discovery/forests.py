@@ -127,7 +127,7 @@ def _keys(tables: Iterable[Table], joined: _Joined) -> dict[Table, frozenset[Var
 
 def _by_priority(links: Sequence[Link]) -> list[Link]:
     """Return the links in the order in which they are tried, so that a cycle is cut at its last."""
-    depths = {parent: _depth(parent, links) for parent in {link.parent for link in links}}
+    depths = {t: _depth(t, links) for link in links for t in (link.child, link.parent)}
     ends = {(link.child, link.parent) for link in links}
 
     def use(link: Link) -> float:
@@ -153,6 +153,8 @@ def _by_priority(links: Sequence[Link]) -> list[Link]:
             -use(link),
             link.clue,
             is_shortcut,
+            # Other tables reach the parent through this child, and would lose their way too.
+            not depths[link.child],
             -link.counts[1],
             -link.parent.rows,
         )

@@ -198,7 +198,7 @@ def _best_parent(
         Link(child, (one,), parent, (key,), clue)
         for name, clue in _spellings(one).items()
         for parent, key in keys.get(name, ())
-        if not _are_alike(child, parent)
+        if not are_alike(child, parent)
         and one.is_date == key.is_date
         # A table's own key may have a stray repeat.
         and (_is_own_key(parent, key) or parent.is_unique((key,)))
@@ -207,6 +207,7 @@ def _best_parent(
         key=lambda link: (
             link.clue,
             link.parent.listed.name[:-1] != child.listed.name[:-1],
+            _edition(link.parent) != _edition(child),
             not _is_own_key(link.parent, link.keys[0]),
             link.keys[0].words[-1] != one.words[-1],
             not link.keys[0].is_first,
@@ -217,10 +218,17 @@ def _best_parent(
     return next((_completed(link) for link in links if link.is_confirmed), refuted)
 
 
-def _are_alike(table: Table, other: Table) -> bool:
+def _edition(table: Table) -> list[str]:
+    """Return the numbers in a table's name, such as the year of orders_2023."""
+    return re.findall(r"\d+", table.name)
+
+
+def are_alike(table: Table, other: Table) -> bool:
     """Whether two tables hold rows of one kind, as orders_2023 and orders_2024 do."""
     ours, theirs = ({"".join(one.words) for one in t.fields} for t in (table, other))
     is_series = re.sub(r"\d+", "", table.name) == re.sub(r"\d+", "", other.name)
+    if is_series and (ours <= theirs or theirs <= ours):
+        return True
     return len(ours & theirs) >= (_LEAST_LIKENESS if is_series else 1) * len(ours | theirs)
 
 
@@ -238,7 +246,7 @@ def _completed(link: Link) -> Link:
     for chosen in [*([pair] for pair in scopes), scopes] if scopes else ():
         columns, keys = zip(*chosen, *link.pairs, strict=True)
         wider = Link(link.child, columns, link.parent, keys, link.clue)
-        if link.parent.is_unique(keys) and wider.is_confirmed:
+        if link.parent.is_nearly_unique(keys) and wider.is_confirmed:
             return wider
     return link
 
@@ -257,7 +265,7 @@ def _shared_names(child: Table, parent: Table, linked: set[Field]) -> Iterator[L
     pairs = _namesakes(child, parent)
     keys = [pair for pair in pairs if key_stem(pair[0].words)]
     days = [pair for pair in pairs if {one.column.type for one in pair} == {"DATE"}]
-    for chosen in [keys, keys + days] if keys and not _are_alike(child, parent) else ():
+    for chosen in [keys, keys + days] if keys and not are_alike(child, parent) else ():
         columns, parts = zip(*chosen, strict=True)
         link = Link(child, columns, parent, parts, Clue.NAME)
         is_minimal = len(parts) > 1 and not any(parent.is_unique((part,)) for part in parts)

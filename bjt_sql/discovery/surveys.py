@@ -27,6 +27,8 @@ FEW_VALUES = 60
 """The most values that a column may have, to become a variable."""
 _SAMPLE_ROWS = 10_000
 """The first rows, which show cheaply that a column has many values, or repeats one."""
+_MOST_STRAYS = 0.01
+"""The share of a table's rows that may repeat its key by accident."""
 _COLUMNS_AT_ONCE = 200
 """The most columns that one statement measures, since PostgreSQL limits a SELECT's width."""
 _UNUSABLE_TYPE = re.compile(
@@ -112,6 +114,15 @@ class Table:
             limits = [_SAMPLE_ROWS, None] if self.rows > _SAMPLE_ROWS else [None]
             self._uniqueness[fields] = not any(map(repeats, limits))
         return self._uniqueness[fields]
+
+    def is_nearly_unique(self, fields: tuple[Field, ...]) -> bool:
+        """Whether these columns are unique, but for stray repeats."""
+        if self.is_unique(fields):
+            return True
+        keys = {f"k{index}": one.cell() for index, one in enumerate(fields)}
+        distinct = sql.select(keys, self.scan.rows()).distinct(copy=False)
+        ((count,),) = self.scan.engine.run(sql.select([sql.count()], distinct))
+        return bool(self.rows - count <= max(1, _MOST_STRAYS * self.rows) < count)
 
 
 @dataclass

@@ -13,7 +13,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.discovery.forests import Forest, Overlap
-from bjt_sql.discovery.links import Clue, Link
+from bjt_sql.discovery.links import Clue, Link, are_alike
 from bjt_sql.discovery.proposals import Proposal
 from bjt_sql.discovery.surveys import Field, Table
 from bjt_sql.display.text import printable
@@ -38,7 +38,7 @@ class Findings:
     def report(self) -> list[str]:
         """Return the lines that list the links, the other candidates and the tables left out."""
         sections = {
-            "Links": [_describe(link) for link in self.forest.links],
+            "Links": sorted(map(_describe, self.forest.links)),
             "Shared keys": [_describe_overlap(overlap) for overlap in self.forest.overlaps()],
             "Links not used": [
                 f"{_describe(k)}; {self._why_unused(k)}" for k in self.forest.unused
@@ -47,6 +47,7 @@ class Findings:
                 _names(tree) for tree in self.forest.trees()[1:]
             ],
             "Left out": self.left_out,
+            "Take care": list(self._advice()),
         }
         return [
             line
@@ -66,6 +67,23 @@ class Findings:
         else:
             way = f"by {_names(self.forest.shared_columns(link.child, link.parent))}"
         return f"it would close a cycle, so {link.child.name} reaches {link.parent.name} only {way}"
+
+    def _advice(self) -> Iterator[str]:
+        """Yield a line for each place where the manifest may not mean what its reader expects."""
+        for link in self.forest.unused:
+            if link.is_confirmed and link.child is not link.parent:
+                child, parent = link.child.name, link.parent.name
+                yield (
+                    f"{child} by a variable of {parent} is not by {_names(link.columns)}; for "
+                    f"that, list {parent} again under another name"
+                )
+        tables = list(self.proposal.variables)
+        for alike in dict.fromkeys(tuple(t for t in tables if are_alike(t, one)) for one in tables):
+            if len(alike) > 1:
+                yield (
+                    f"{_names(alike)} look like parts of one table; to add them up together, move "
+                    "their files to a folder of their own, or write a `query` with UNION ALL"
+                )
 
     def manifest(self, database: str | None, home: Path, options: TextOptions) -> str:
         """Return the manifest, for a file in the folder `home`. For files, `database` is None."""
@@ -143,8 +161,8 @@ def _describe(link: Link) -> str:
 def _describe_overlap(overlap: Overlap) -> str:
     """Return the line that says which tables share several keys, and what follows from that."""
     return (
-        f"{_names(overlap.tables)} share {_names(overlap.columns)}: a measure of one of "
-        f"{_names(overlap.dimensions)} by a variable of another counts only the pairs that "
+        f"{_names(overlap.tables)} share {_names(overlap.columns)}: a way from one of "
+        f"{_names(overlap.dimensions)} to another takes only the pairs that "
         f"{'both' if len(overlap.tables) == 2 else 'all of them'} have"
     )
 

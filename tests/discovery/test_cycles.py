@@ -61,8 +61,8 @@ def test_what_follows_from_shared_keys_is_reported(init, database):
     file = database("".join([table("customer", 40), table("product", 30), *facts]))
     report, path, _ = init(file)
     assert links(report, "Shared keys") == {
-        "refund, sale share customer_id, product_id": "a measure of one of customer, product by a "
-        "variable of another counts only the pairs that both have"
+        "refund, sale share customer_id, product_id": "a way from one of customer, product to "
+        "another takes only the pairs that both have"
     }
     with duckdb.connect(file, read_only=True) as connection:
         plain = connection.execute("""SELECT product_kind, count(DISTINCT customer_id)
@@ -70,6 +70,17 @@ def test_what_follows_from_shared_keys_is_reported(init, database):
             JOIN product ON product_id = product.id GROUP BY 1""").fetchall()
     found = marginal(path, "product_kind", "customer")
     assert {kind: n for kind, n in found.items() if kind} == dict(plain)
+
+
+def test_a_link_that_other_tables_pass_through_is_not_cut(init, database):
+    script = [table("customer", 40), table("product", 30), table("purchase", 100, customer=40)]
+    script += [table("item", 300, purchase=100, product=30)]
+    file = database("".join([*script, table("click", 900, customer=40, product=30)]))
+    report, path, _ = init(file)
+    assert list(links(report, "Links not used")) == ["click.customer_id -> customer.id"]
+    assert "click by a variable of customer is not by customer_id" in report
+    check_way(file, path, "item", "purchase", "customer")
+    check_way(file, path, "item", "product")
 
 
 def test_a_true_cycle_is_cut_and_its_detour_named(init, database):

@@ -166,6 +166,30 @@ def test_a_key_that_is_unique_only_within_a_tenant(init, write, tmp_path, scope,
     assert marginal(path, "plan", "price") == {"free": 3.5, "paid": 12}
 
 
+def test_a_repeated_row_does_not_mix_tenants(init, write, tmp_path):
+    customers = "1,1,free\n1,2,paid\n2,1,paid\n2,2,free\n1,1,free\n"
+    write("d/customers.csv", f"tenant_id,id,plan\n{customers}")
+    write("d/orders.csv", "tenant_id,customer_id,price\n1,1,1.5\n1,1,2\n2,1,4\n1,2,8\n")
+    assert marginal(init(tmp_path / "d")[1], "plan", "price") == {"free": 3.5, "paid": 12}
+
+
+def test_a_yearly_export_links_to_its_own_year(init, write, tmp_path):
+    write("d/orders_2023.csv", "order_id,mode\n1,air\n2,sea\n")
+    write("d/orders_2024.csv", "order_id,mode,shop\n1,sea,a\n2,air,a\n3,air,b\n")
+    for year in 2023, 2024:
+        write(f"d/items_{year}.csv", "order_id,price\n1,1.5\n1,2\n2,4\n")
+    report = init(tmp_path / "d")[0]
+    assert list(links(report)) == [
+        f"items_{y}.order_id -> orders_{y}.order_id" for y in (2023, 2024)
+    ]
+    assert "orders_2023, orders_2024 look like parts of one table" in report
+
+
+def test_rates_and_averages_are_not_summed(init, write, tmp_path):
+    write("d/t.csv", "Discount %,avg_basket,rating,net\n1.5,2.5,3.5,4.5\n2.5,1.5,1.5,1.5\n")
+    assert set(init(tmp_path / "d")[2]["measures"]) == {"t", "net"}
+
+
 def test_a_history_is_many_to_many(init, write, tmp_path):
     write("d/customers.csv", "customer_id,since\n1,2023-01-01\n1,2024-01-01\n2,2023-01-01\n")
     write("d/orders.csv", "id,customer_id\n1,1\n2,1\n3,2\n")
