@@ -1,8 +1,9 @@
 """Opening the valuations that some measures read, and giving text files their types."""
 
 import dataclasses
-import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
+
+from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import find_algebra
@@ -12,6 +13,7 @@ from bjt_sql.catalog.in_place import InPlaceSnapshot, sample_in_place
 from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import InputError, errors_at
+from bjt_sql.measures.matching import Cell, matchable
 from bjt_sql.model import types
 from bjt_sql.model.states import fold
 from bjt_sql.sql import Expr
@@ -21,7 +23,6 @@ from bjt_sql.tables.table_scans import READ_FAULTS, Column, Scan
 
 SUM = find_algebra("sum")
 """Measures match states and take evidence as this algebra does, whichever the network has."""
-_WIDEST_TIMES = "TIMESTAMP WITH TIME ZONE", "TIMESTAMP_NS"
 
 
 class OpenTables:
@@ -112,26 +113,22 @@ class OpenTables:
     def _typed_columns(self, variable: str, bindings: Mapping[str, Binding]) -> dict[str, Expr]:
         """Return the SQL that gives a variable's column another type, for each table that needs it.
 
-        A text file's column is read as in a measure, so that 2.0 matches 2 and NA is NULL. Dates
-        that meet timestamps become such. If a table holds text, all keep their own spellings.
+        A text file's column is read as in a measure, so that 2.0 matches 2 and NA is NULL.
         """
         if variable in self._listed and self._listed[variable].declared:
             return {}
-        typed, cells, sql_types = {}, {}, {}
+        cells = {}
         for name, binding in bindings.items():
             if variable in binding.variables:
                 scan, column = binding.scan, binding.variables[variable]
-                cells[name] = sql.column(column.alias)
+                cell = Cell(scan, sql.column(column.alias), column.type)
                 if scan.text and column.type == types.TEXT and self._column(name, variable):
-                    cells[name] = typed[name] = typed_if_sure(scan, column)
-                    column = scan.selecting([], {variable: typed[name].copy()})[1][variable]
-                sql_types[name] = column.type
-        found = set(sql_types.values())
-        if len(found) > 1 and all(re.fullmatch("DATE|TIMESTAMP.*", one) for one in found):
-            widest = next((one for one in _WIDEST_TIMES if one in found), "TIMESTAMP")
-            return {name: sql.cast(cell, widest) for name, cell in cells.items()}
-        # A FLOAT equals the text 0.1, but no wider number does.
-        return {} if types.common_type(found) == types.TEXT or "FLOAT" in found else typed
+                    value = typed_if_sure(scan, column)
+                    typed = scan.selecting([], {variable: value.copy()})[1][variable]
+                    cell = Cell(scan, value, typed.type)
+                cells[name] = cell
+        with errors_at(f"variable {variable!r}"):
+            return {n: v for n, v in matchable(cells).items() if not isinstance(v, exp.Column)}
 
     def _with_types(self, binding: Binding, states: Mapping[str, Expr], place: str) -> Binding:
         """Return a binding in which a text file's further columns, and some variables, have types.

@@ -106,7 +106,7 @@ def typed_if_sure(scan: Scan, column: Column) -> Expr:
 def read_as_numbers(column: Column) -> Expr:
     """Return the numbers in a column that `load_typed` has left in doubt."""
     cell = sql.column(column.alias)
-    return sql.cast(sql.when(_is_present(cell), cell), DOUBLE)
+    return sql.cast(sql.when(is_present(cell), cell), DOUBLE)
 
 
 def _load(
@@ -147,7 +147,7 @@ def _typed_rows(scan: Scan, names: Sequence[str], guesses: Mapping[str, Spelling
             value = exp.Coalesce(this=columns[name], expressions=[misfit.copy()])
             tests = [guess.quick_test(cell.copy())] if guess.quick_test else []
             branches = [(test, value.copy()) for test in (*tests, matches(cell, guess.pattern))]
-            columns[name] = sql.case([*branches, (_is_present(cell), misfit.copy())])
+            columns[name] = sql.case([*branches, (is_present(cell), misfit.copy())])
     # Starting a match costs more than going on with it, so cells are matched several at a time.
     sure = [name for name, guess in guesses.items() if guess.is_sure]
     checks = []
@@ -160,7 +160,7 @@ def _typed_rows(scan: Scan, names: Sequence[str], guesses: Mapping[str, Spelling
     return sql.select(columns, scan.rows(), where=checks)
 
 
-def _is_present(cell: Expr) -> Expr:
+def is_present(cell: Expr) -> Expr:
     """Return the condition that a cell is no word for a missing value."""
     return sql.negate(matches(cell, _MISSING.pattern))
 
@@ -231,9 +231,9 @@ class _TextColumn:
 
         This runs queries over `rows`, and warns of any doubt.
         """
-        engine, present = self.scan.engine, sql.when(_is_present(self._reference), self._reference)
+        engine, present = self.scan.engine, sql.when(is_present(self._reference), self._reference)
         first_cells = sql.select(
-            [self._reference], rows.copy(), where=[_is_present(self._reference)], limit=_SAMPLE_ROWS
+            [self._reference], rows.copy(), where=[is_present(self._reference)], limit=_SAMPLE_ROWS
         )
         if not (sample := _distinct_present([cell for (cell,) in engine.run(first_cells)])):
             return self._reference
@@ -282,7 +282,7 @@ class _TextColumn:
 
     def _find_misfit(self, rows: Expr, fits: Expr) -> str | None:
         """Return the least cell in `rows` that is present and fails the test `fits`, or None."""
-        where = [sql.negate(fits), _is_present(self._reference)]
+        where = [sql.negate(fits), is_present(self._reference)]
         # Dates repeat, and parsing one costs far more than hashing it.
         cells = sql.select([self._reference], rows.copy(), group=[self._reference])
         failing = exp.Min(this=sql.when(sql.all_of(where), self._reference))

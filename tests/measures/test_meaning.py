@@ -360,6 +360,26 @@ def test_a_text_files_key_matches_a_tables_as_in_a_join(con, write, cell, key):
         assert marginal(net, "label", **REVENUE) == [("x", 5)]
 
 
+@pytest.mark.parametrize("unused", ["", "NA,x\n", ",x\n"])
+def test_a_blank_column_has_no_say_in_a_keys_type(write, unused):
+    with bjt.Network(algebra="sum") as net:
+        net.add("orders", write("orders.csv", "k,amount\n1.0,5\n"), variables=["k"])
+        net.add("shops", write("shops.csv", "k,city\n1,Bern\n"))
+        net.add("visits", write("visits.csv", f"k,channel\n{unused}"))
+        assert marginal(net, "city", **REVENUE) == [("Bern", 5)]
+        assert marginal(net, "channel", **REVENUE) == [(None, 5)]
+
+
+def test_exact_keys_beside_floating_point_ones(con):
+    with bjt.Network(con, algebra="sum") as net:
+        net.add("orders", query="SELECT 19.99 AS k, 5 AS amount", variables=["k"])
+        net.add("labels", query="SELECT 19.99::FLOAT AS k, 'x' AS label")
+        assert marginal(net, "label", **REVENUE) == [("x", 5)]
+        net.replace("orders", query="SELECT 9007199254740993 AS k, 5 AS amount", variables=["k"])
+        with pytest.raises(bjt.InputError, match="variable 'k': 'orders' has keys that are too"):
+            marginal(net, "label", **REVENUE)
+
+
 def test_a_misspelt_key_is_refused(manifest):
     manifest.write_text(manifest.read_text().replace('["shop"]', '["shops"]'))
     with pytest.raises(bjt.InputError, match="at keys: there is no variable 'shops'"):

@@ -1,0 +1,68 @@
+"""Bringing one variable's columns, which may have different types, to types in which they match."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from sqlglot import exp
+
+from bjt_sql import sql
+from bjt_sql.errors import InputError
+from bjt_sql.model import types
+from bjt_sql.sql import Expr
+from bjt_sql.tables.column_types import is_present
+from bjt_sql.tables.table_scans import Scan
+
+_WIDEST_TIMES = "TIMESTAMP WITH TIME ZONE", "TIMESTAMP_NS"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A variable's value in the rows of one table."""
+
+    scan: Scan
+    value: Expr
+    type: str
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it is text that no row has. In a text file, a word such as NA is none."""
+        test = is_present if self.scan.text else sql.not_null
+        return self.type == types.TEXT and not self.any_row(test(self.value.copy()))
+
+    def any_row(self, condition: Expr) -> bool:
+        """Whether some row of the table meets a condition."""
+        query = sql.select([sql.literal(1)], self.scan.rows(), where=[condition], limit=1)
+        return bool(self.scan.engine.run(query))
+
+
+def matchable(cells: Mapping[str, Cell]) -> dict[str, Expr]:
+    """Return the SQL by which each table reads a variable, or nothing if all keep their spellings.
+
+    They do if one holds text. Raises InputError if a cast would make two keys one.
+    """
+    if all(cell.type == types.TEXT for cell in cells.values()):
+        return {}
+    filled = {name: cell for name, cell in cells.items() if not cell.is_blank}
+    found = {cell.type for cell in filled.values()}
+    values, common = {name: cell.value for name, cell in filled.items()}, types.common_type(found)
+    if len(found) > 1 and all(re.fullmatch("DATE|TIMESTAMP.*", one) for one in found):
+        common = next((one for one in _WIDEST_TIMES if one in found), "TIMESTAMP")
+        values = {name: sql.cast(value, common) for name, value in values.items()}
+    if common == types.TEXT:
+        return {}
+    for name, cell in filled.items() if common == types.DOUBLE else ():
+        if cell.type == "FLOAT" and any(map(types.scale, found)):
+            # Widened directly, the FLOAT 0.1 would not equal the DECIMAL 0.1.
+            values[name] = sql.cast(sql.cast(cell.value, types.TEXT), common)
+        elif not types.is_float(cell.type) and cell.any_row(_is_too_long(cell.value)):
+            raise InputError(
+                f"{name!r} has keys that are too long to match another table's floating-point "
+                "ones; cast those to BIGINT in its `variables`"
+            )
+    return {name: values.get(name) or sql.cast(None, common) for name in cells}
+
+
+def _is_too_long(number: Expr) -> Expr:
+    """Return the condition that a DOUBLE cannot tell a number from the next integer."""
+    return sql.less(2**53 - 1, exp.Abs(this=sql.cast(number.copy(), types.DOUBLE)))
