@@ -209,6 +209,7 @@ def _best_parent(
             link.parent.listed.name[:-1] != child.listed.name[:-1],
             _edition(link.parent) != _edition(child),
             not _is_own_key(link.parent, link.keys[0]),
+            -len(set(words(link.parent.name)) & set(words(child.name))),
             link.keys[0].words[-1] != one.words[-1],
             not link.keys[0].is_first,
             -link.parent.rows,
@@ -243,10 +244,13 @@ def _completed(link: Link) -> Link:
         and key not in link.keys
         and (key_stem(key.words) or (key.is_first and not _is_own_key(link.parent, key)))
     ]
+    # Stray repeats are no reason to widen a key that is otherwise unique.
+    has_strays = bool(scopes) and link.parent.is_nearly_unique(link.keys)
+    is_key = link.parent.is_unique if has_strays else link.parent.is_nearly_unique
     for chosen in [*([pair] for pair in scopes), scopes] if scopes else ():
         columns, keys = zip(*chosen, *link.pairs, strict=True)
         wider = Link(link.child, columns, link.parent, keys, link.clue)
-        if link.parent.is_nearly_unique(keys) and wider.is_confirmed:
+        if is_key(keys) and wider.is_confirmed:
             return wider
     return link
 

@@ -27,7 +27,7 @@ FEW_VALUES = 60
 """The most values that a column may have, to become a variable."""
 _SAMPLE_ROWS = 10_000
 """The first rows, which show cheaply that a column has many values, or repeats one."""
-_MOST_STRAYS = 0.01
+_MOST_STRAYS = 0.1
 """The share of a table's rows that may repeat its key by accident."""
 _COLUMNS_AT_ONCE = 200
 """The most columns that one statement measures, since PostgreSQL limits a SELECT's width."""

@@ -74,8 +74,8 @@ class Findings:
             if link.is_confirmed and link.child is not link.parent:
                 child, parent = link.child.name, link.parent.name
                 yield (
-                    f"{child} by a variable of {parent} is not by {_names(link.columns)}; for "
-                    f"that, list {parent} again under another name"
+                    f"variables of {parent} do not group {child}, or what links to it, by "
+                    f"{_names(link.columns)}; for that, list {parent} again under another name"
                 )
         tables = list(self.proposal.variables)
         for alike in dict.fromkeys(tuple(t for t in tables if are_alike(t, one)) for one in tables):

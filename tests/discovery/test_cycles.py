@@ -78,7 +78,7 @@ def test_a_link_that_other_tables_pass_through_is_not_cut(init, database):
     file = database("".join([*script, table("click", 900, customer=40, product=30)]))
     report, path, _ = init(file)
     assert list(links(report, "Links not used")) == ["click.customer_id -> customer.id"]
-    assert "click by a variable of customer is not by customer_id" in report
+    assert "variables of customer do not group click, or what links to it, by customer_id" in report
     check_way(file, path, "item", "purchase", "customer")
     check_way(file, path, "item", "product")
 

@@ -173,16 +173,21 @@ def test_a_repeated_row_does_not_mix_tenants(init, write, tmp_path):
     assert marginal(init(tmp_path / "d")[1], "plan", "price") == {"free": 3.5, "paid": 12}
 
 
-def test_a_yearly_export_links_to_its_own_year(init, write, tmp_path):
-    write("d/orders_2023.csv", "order_id,mode\n1,air\n2,sea\n")
-    write("d/orders_2024.csv", "order_id,mode,shop\n1,sea,a\n2,air,a\n3,air,b\n")
-    for year in 2023, 2024:
-        write(f"d/items_{year}.csv", "order_id,price\n1,1.5\n1,2\n2,4\n")
+@pytest.mark.parametrize("parts", [("2023", "2024"), ("eu", "us")])
+def test_an_export_links_to_its_own_year_or_region(init, write, tmp_path, parts):
+    write(f"d/orders_{parts[0]}.csv", "order_id,mode\n1,air\n2,sea\n")
+    write(f"d/orders_{parts[1]}.csv", "order_id,mode\n1,sea\n2,air\n3,air\n")
+    for part in parts:
+        write(f"d/items_{part}.csv", "order_id,price\n1,1.5\n1,2\n2,4\n")
     report = init(tmp_path / "d")[0]
-    assert list(links(report)) == [
-        f"items_{y}.order_id -> orders_{y}.order_id" for y in (2023, 2024)
-    ]
-    assert "orders_2023, orders_2024 look like parts of one table" in report
+    assert list(links(report)) == [f"items_{p}.order_id -> orders_{p}.order_id" for p in parts]
+    assert "orders_{}, orders_{} look like parts of one table".format(*parts) in report
+
+
+def test_a_later_export_with_a_further_column_is_no_parent(init, write, tmp_path):
+    write("d/orders_2023.csv", "order_id,price\n1,1.5\n2,2\n")
+    write("d/orders_2024.csv", "order_id,price,channel\n1,2.5,web\n2,4,shop\n")
+    assert not links(init(tmp_path / "d")[0])
 
 
 def test_rates_and_averages_are_not_summed(init, write, tmp_path):
