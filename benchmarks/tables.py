@@ -7,6 +7,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -197,6 +198,7 @@ def plain_query(schema, evidence):
 
 def marginals(con, schema, evidence, algebra):
     """Open the network, and return every marginal's DataFrame."""
+    warnings.filterwarnings("ignore", "the join drops")  # These inner joins are meant to.
     with bjt.Network(con, algebra=algebra) as net:
         for name, arguments in schema.valuations.items():
             net.add(name, **arguments)
