@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import pyarrow as pa
 
 from bjt_sql.algebra.algebras import Total
+from bjt_sql.display.cells import is_number, show_measure, state_text
 from bjt_sql.display.text import (
     aligned,
     bar,
@@ -15,12 +16,9 @@ from bjt_sql.display.text import (
     draw_tree,
     from_logarithm,
     full_scale,
-    is_number,
     largest,
     printable,
     show,
-    show_measure,
-    state_text,
 )
 from bjt_sql.engines.base import arrow_table
 from bjt_sql.errors import InputError

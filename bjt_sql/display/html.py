@@ -9,17 +9,15 @@ from typing import Any
 
 import pyarrow as pa
 
+from bjt_sql.display.cells import is_number, show_measure, state_text
 from bjt_sql.display.pictures import Picture
 from bjt_sql.display.svg import tree_svg
 from bjt_sql.display.text import (
     count,
     full_scale,
-    is_number,
     largest,
     printable,
     show,
-    show_measure,
-    state_text,
 )
 from bjt_sql.model.states import label_of
 from bjt_sql.tables.writing import rows_of

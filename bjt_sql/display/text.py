@@ -1,15 +1,14 @@
-"""Plain text for a terminal: values, bars, aligned tables and trees."""
+"""Plain text for a terminal: values, bars, aligned tables and trees.
+
+`bjt --help` imports this module, so it must import nothing heavy.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
-import pyarrow as pa
 from rich.cells import cell_len
-
-from bjt_sql.model.states import label_of
-from bjt_sql.tables.writing import cell_text
 
 # A tree's line keeps only this many characters of its indentation.
 _MOST_INDENT = 40
@@ -31,27 +30,6 @@ def show(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.6g}" if 0 < abs(value) < 1e-4 or abs(value) >= 1e15 else f"{value:.6f}"
     return f"{value:f}" if isinstance(value, Decimal) else printable(str(value))
-
-
-def show_measure(value: object) -> str:
-    """Format a measure's value, which may be of any SQL type, for people."""
-    return show(value if isinstance(value, float | Decimal | None) else cell_text(value))
-
-
-def state_text(state: object) -> str | None:
-    """Return a state of any type as text, or None for NULL."""
-    if isinstance(state, bytes | list | dict | pa.MonthDayNano):
-        return cell_text(state)
-    return None if state is None else label_of(state)
-
-
-def is_number(arrow_type: pa.DataType) -> bool:
-    """Whether a column of this type holds numbers, and so is aligned to the right."""
-    return bool(
-        pa.types.is_integer(arrow_type)
-        or pa.types.is_floating(arrow_type)
-        or pa.types.is_decimal(arrow_type)
-    )
 
 
 def largest(values: Iterable[Any]) -> float:

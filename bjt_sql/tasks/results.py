@@ -10,9 +10,9 @@ import pyarrow as pa
 
 from bjt_sql.algebra.algebras import Total
 from bjt_sql.display.cards import MOST_STATES
+from bjt_sql.display.cells import is_number
 from bjt_sql.display.html import marginal_html, measures_html, picture_html
 from bjt_sql.display.pictures import IN_A_NOTEBOOK, Picture, Subject, draw
-from bjt_sql.display.text import is_number
 from bjt_sql.errors import InputError, did_you_mean
 from bjt_sql.inference.listing import Listing
 from bjt_sql.model.questions import Target
