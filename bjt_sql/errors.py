@@ -69,7 +69,10 @@ def some_names(names: Collection[str], most: int = 8) -> str:
 
 
 def did_you_mean(name: str, known: Collection[str]) -> str:
-    """Return advice for a misspelt name: the known names most like it, or else the first few."""
+    """Return a clause for an error about an unknown name, such as "choose from 'a', 'b'".
+
+    A few known names are all listed. Of many, it gives those most like `name`, or else the first.
+    """
     if not known:
         return "there are none"
     if len(known) > 8:

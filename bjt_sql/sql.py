@@ -454,10 +454,12 @@ def drop_table(name: exp.Table) -> exp.Drop:
 
 
 def analyze(name: exp.Table) -> exp.Analyze:
+    """Return the statement that has the database gather a table's statistics."""
     return exp.Analyze(tables=[name])
 
 
 def insert(name: exp.Table, query: exp.Query | exp.Values) -> exp.Insert:
+    """Return the statement that appends a query's rows to a table."""
     return exp.Insert(this=name, expression=query)
 
 

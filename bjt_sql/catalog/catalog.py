@@ -205,6 +205,7 @@ class Catalog:
         self._coded.pop(source.name, None)
 
     def remove(self, name: str) -> None:
+        """Remove the valuation of that name, and forget its coded copy."""
         del self.sources[name]
         self._prefers_copies = False
         self._coded.pop(name, None)

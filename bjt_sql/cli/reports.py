@@ -222,9 +222,10 @@ class MarginalsReport:
     def table(self) -> pa.Table:
         """Return all marginals as one table, or the total if there are none.
 
-        Single variables give the columns variable, state and value. With a joint, each variable has
-        a column of its own, after a column "marginal" if there are several targets. Measures take
-        the place of the value.
+        Single variables give the columns variable, state (as text) and value. With a joint, each
+        variable has a column of its own, after a column "marginal" if there are several targets,
+        and belief adds a column "focal". Measures take the place of the value. Names that would
+        clash are made distinct.
         """
         if not self._tables:
             return self._total.table()

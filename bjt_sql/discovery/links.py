@@ -58,6 +58,7 @@ class Link:
 
     @property
     def pairs(self) -> list[tuple[Field, Field]]:
+        """Each of the child's columns, with the parent's key column that it refers to."""
         return list(zip(self.columns, self.keys, strict=True))
 
     def mirrors(self, other: "Link") -> bool:
@@ -85,6 +86,7 @@ class Link:
 
     @property
     def orphans(self) -> int:
+        """The number of the child's rows whose key is not NULL, and is not in the parent."""
         return self.counts[0] - self.counts[1]
 
     @property
@@ -143,6 +145,7 @@ def _declared(tables: Sequence[Table]) -> Iterator[Link]:
 
 
 def _nouns(table: Table) -> set[str]:
+    """Return what one row of a table may be called, going by the table's name."""
     return row_nouns(table.listed.name[-1])
 
 

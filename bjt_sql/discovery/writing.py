@@ -168,10 +168,12 @@ def _describe_overlap(overlap: Overlap) -> str:
 
 
 def _names(named: Sequence[Table | Field]) -> str:
+    """Return the names of tables or columns, separated by commas."""
     return ", ".join(one.name for one in named)
 
 
 def _counted(number: int, noun: str) -> str:
+    """Return a number with its noun, such as "1 row" or "2,000 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
@@ -214,8 +216,10 @@ def _string(text: str) -> str:
 
 
 def _key(name: str) -> str:
+    """Return a name as a TOML key, in quotes if it needs them."""
     return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
 
 
 def _entry(name: str, text: str) -> str:
+    """Return the line of TOML that gives the key `name` this text."""
     return f"{_key(name)} = {_string(text)}"

@@ -361,12 +361,15 @@ class TempTables:
         return table
 
     def create(self, query: exp.Query) -> TempTable:
+        """Store a query's rows in a table that is dropped with the others."""
         return self.adopt(self.engine.create(query))
 
     def upload(self, data: pa.Table | pa.RecordBatchReader) -> TempTable:
+        """Upload rows to a table that is dropped with the others."""
         return self.adopt(self.engine.upload(data))
 
     def upload_indexed(self, data: pa.Table) -> TempTable:
+        """Call `Engine.upload_indexed`, and have its table dropped with the others."""
         return self.adopt(self.engine.upload_indexed(data))
 
     def copy(self, origin: Engine, query: exp.Query) -> TempTable:

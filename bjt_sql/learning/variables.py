@@ -111,6 +111,7 @@ def _with_capped_weights(distinct: exp.Select, count: int) -> exp.Select:
 
 
 def _descending(name: str) -> exp.Ordered:
+    """Return a sort key that puts the largest values of a column first, and NULL last."""
     return exp.Ordered(this=sql.column(name), desc=True, nulls_first=False)
 
 

@@ -73,6 +73,7 @@ def _is_on_line(text: Expr, line: Line, *, zoned: bool) -> Expr:
 
 
 def _comparison(left: Expr, sign: str, right: Expr) -> Expr:
+    """Return the comparison of two expressions by a sign such as "<="."""
     return _OPERATORS[sign](this=sql.wrapped(left.copy()), expression=right)
 
 

@@ -55,7 +55,7 @@ class Query:
 
 
 class AlgebraValues(Protocol):
-    """What is needed of an `Algebra` to check evidence."""
+    """What is needed of an `Algebra` to check evidence. That class describes each member."""
 
     @property
     def zero(self) -> float: ...

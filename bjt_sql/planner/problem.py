@@ -68,7 +68,8 @@ class Problem:
         """A quick measure of how hard the problem is, in configurations, that needs no plan.
 
         It adds up the sizes of the cliques that deletion by minimum degree forms, except for
-        cliques that lie within one valuation's domain.
+        cliques that lie within one valuation's domain. It stops once it reaches `_LARGE_SIZE`, so
+        it cannot rank problems beyond that.
         """
         graph, total = self.graph(), 0.0
         domains_with: dict[int, list[Domain]] = {variable: [] for variable in graph}

@@ -238,6 +238,7 @@ class _JoinedRow:
         return combined(measure, values) if values else sql.cast(1, self.count_type)
 
     def _measure_column(self, measure: Measure, operand: _Operand) -> Expr:
+        """Return the column in which an operand holds a measure."""
         name = self.names.measure(measure)
         return sql.column(operand.renamed.get(name, name), operand.alias)
 

@@ -76,6 +76,7 @@ class JoinMessage:
 
     @property
     def operands(self) -> list["JoinMessage"]:
+        """The messages that are joined."""
         return [side.message for side in self.sides]
 
     @property

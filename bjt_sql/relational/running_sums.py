@@ -304,6 +304,7 @@ class RunningSums:
         )
 
     def _column(self, variable: Term, alias: str | None = None) -> Expr:
+        """Return the column that holds a variable, in the table `alias` if one is given."""
         return sql.column(self.names.variable(variable), alias)
 
 

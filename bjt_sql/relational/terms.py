@@ -245,6 +245,7 @@ def call(name: str, *arguments: Term) -> Term:
 
 
 def binary(operator: type[Expr], a: Term, b: Term) -> Term:
+    """Return the term that applies an operator, such as `exp.Mul`, to two terms."""
     return Term(operator, this=a, expression=b)
 
 

@@ -171,6 +171,7 @@ def _distinct_present(cells: Collection[str | None]) -> list[str]:
 
 
 def _all_match(pattern: str, cells: Collection[str]) -> bool:
+    """Whether a regular expression matches the whole of every cell."""
     return all(map(re.compile(pattern).fullmatch, cells))
 
 
@@ -311,6 +312,7 @@ class _TextColumn:
             self._warn(f"stays text because of {misfit[:40]!r}; correct the cell, or use TRY_CAST")
 
     def _warn(self, message: str) -> None:
+        """Report a doubt about this column. The message follows its place and name."""
         self.on_doubt(f"{self.place}: column {self.column.name!r} {message}")
 
 

@@ -115,6 +115,7 @@ def _inspect_sheet(sheet: Any) -> tuple[int, list[_Merge]]:
 
 
 def _padded(row: Row, width: int) -> Row:
+    """Return a row with empty cells added, up to `width`."""
     return row + [""] * (width - len(row))
 
 

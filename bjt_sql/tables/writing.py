@@ -39,7 +39,10 @@ def rows_of(table: pa.Table | pa.RecordBatch, *, documents: bool = False) -> lis
 
 
 def cell_text(value: object) -> str:
-    """Return a value as text that a database would read back, rather than as Python shows it."""
+    """Return a value other than None as text that a database would read back.
+
+    A Boolean is true or false, and a list, tuple or dict is JSON.
+    """
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, list | tuple | dict) and not isinstance(value, pa.MonthDayNano):

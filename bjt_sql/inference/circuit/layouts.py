@@ -91,9 +91,9 @@ class Prices:
         return _COMPILED_GATE * gates + self.statement * joins / _JOINS_IN_A_STATEMENT
 
     def storing(self, joined: float, rows: float, width: float) -> float:
-        """Return the cost of storing a message with a statement of its own, and reading it again.
+        """Return the cost, over all cases, of storing a message and reading it again.
 
-        For each case, the statement groups `joined` rows into `rows` rows of `width` values.
+        Its statement groups `joined` rows into `rows` rows of `width` values for each case.
         """
         grouping = joined * (_GROUPED + 2 * _GATE * width)
         return self.statement + self.row_factor * (

@@ -278,6 +278,7 @@ class FromClause:
         return columns
 
     def _repeats_a_name(self, columns: Columns) -> bool:
+        """Whether two of these columns have names that the engine takes for the same."""
         return len({self._statement.fold(name) for name, _ in columns}) < len(columns)
 
     def _scope(self, source: Expr, columns: NamedColumns) -> Scope:

@@ -122,6 +122,7 @@ def brief(node: Expr) -> str:
 
 
 def unbracketed(node: Expr) -> Expr:
+    """Return an expression without the brackets around it."""
     while isinstance(node, exp.Paren):
         node = node.this
     return node
