@@ -229,7 +229,11 @@ class Catalog:
         return self._snapshot
 
     def pickled(self) -> PickledCatalog:
-        """Return this catalog's contents for a pickle, with the coded rows of users' tables."""
+        """Return this catalog's contents in a form that can be pickled.
+
+        If it has coded copies of users' tables, they are brought up to date and their rows
+        included. Raises InputError if a source is a Spark DataFrame.
+        """
         if any(isinstance(table.relation, SparkFrame) for table in self.table_valuations()):
             raise InputError("a network that holds a Spark DataFrame cannot be pickled; save it")
         valuations = []

@@ -120,7 +120,10 @@ def compares_bytewise(engine: Engine, algebra: Algebra) -> bool:
 
 
 def bind_in_place(catalog: Catalog, databases: OpenDatabases) -> BoundTables:
-    """Return each source that is a table, with the columns that hold its variables and value."""
+    """Open each source that is a table, and return pairs of a valuation and its binding.
+
+    A binding says which columns hold the variables and the value.
+    """
     bound = []
     for source in catalog.table_valuations():
         with errors_at(source.place, *READ_FAULTS):

@@ -194,8 +194,10 @@ def in_place_variable(
 ) -> tuple[Variable, list[Expr]]:
     """Return the variable that these columns hold, and each column cast to the variable's type.
 
-    It is `listed` if that is declared, and otherwise an `OpenVariable`. With `as_text`, states of
-    a type that coded tables lack, such as an enum, are sorted as their text is.
+    It is `listed` if that is declared, and otherwise an `OpenVariable` of the columns' common type,
+    or of text if they have none. Where several columns hold a few text states, their labels are
+    read, and mismatches give a warning. With `as_text`, states of a type that coded tables lack,
+    such as an enum, are sorted as their text is.
     """
     if listed is not None and listed.declared:
         return listed, [_declared_column(engine, listed, column) for column in columns]

@@ -81,7 +81,10 @@ def propose(tables: Sequence[Table], forest: Forest) -> Proposal:
 
 
 def _idle(table: Table, placed: set[Field]) -> list[Field]:
-    """Return a table's numeric columns that are neither `placed` nor named as keys."""
+    """Return a table's numeric columns that have no role, and are not named as identifiers.
+
+    `placed` has the columns that have a role. customer_id is an identifier, but status_id is not.
+    """
     numbers = [one for one in table.fields if one.is_number and one not in placed]
     return [one for one in numbers if one.words != ("id",) and not is_identifier(one.words)]
 

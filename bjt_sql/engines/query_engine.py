@@ -244,9 +244,10 @@ class QueryEngine(Engine):
         return None
 
     def view_definition(self, table: exp.Table) -> tuple[str, Sequence[str]] | None:
-        """Return a view's SQL, and the catalog and schema in which its names are looked up first.
+        """Return a view's definition, and the (catalog, schema) where its names are sought first.
 
-        The second is empty if the session's search path applies. Returns None if the name is not
-        known to mean a view whose definition can stand in for it.
+        The definition is a SELECT or a whole CREATE VIEW, as the engine keeps it. The pair is empty
+        if the session's search path applies. Returns None unless `table` is known to be a view
+        whose definition can stand in for it.
         """
         return None

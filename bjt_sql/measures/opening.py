@@ -60,10 +60,11 @@ class OpenTables:
         variables: Mapping[str, Collection[str]],
         columns: Mapping[str, Mapping[Column, str]],
     ) -> InPlaceSnapshot:
-        """Return a snapshot of the valuations in `variables`, each with only the variables there.
+        """Sample the tables named in `variables`, and return a snapshot without their values.
 
-        `columns` has our name for each further column that a valuation must supply. A variable that
-        may be text is read from all its tables, since any of them can change how its states match.
+        Each has the variables listed for it. One that may be text brings in every table that holds
+        it, since any of them can change how its states match. `columns` has, for every valuation,
+        the further columns that it must supply, with our name for each.
         """
         texts = {v for names in variables.values() for v in names if self._may_be_text(v)}
         valuations, bindings = {}, {}

@@ -124,8 +124,9 @@ class Sizes:
         """Count each table's rows, and the distinct values of its keys and parts of `expressions`.
 
         The same statement finds the `centres` of `cancelling`, and raises CannotRewrite if one of
-        `floats` is infinite or NaN in some row. Unless `everything` is asked for, a costly subquery
-        is not run just to be measured.
+        `floats` is infinite or NaN in some row. A costly subquery is skipped unless `everything` is
+        true, or a term of `floats` or `cancelling` reads it. `is_complete` then says whether every
+        table was measured.
         """
         must_read = {term.tables for term in (*floats, *cancelling)}
         tables = [

@@ -167,7 +167,10 @@ def _with_partition(scan: Scan, partition: Partition) -> Scan:
 
 
 def _check_same_columns(names: Mapping[Path, Sequence[str]]) -> None:
-    """Raise InputError unless all files have the same column names, in any order."""
+    """Raise InputError unless all files have the same column names, in any order.
+
+    If there are several files, none may repeat a name.
+    """
     first_names = set(next(iter(names.values())))
     for file, file_names in names.items():
         if odd := first_names ^ set(file_names):

@@ -239,7 +239,11 @@ class Sums:
 
 
 def _duckdb_average(total: Expr, count: Expr, value_type: str) -> Expr:
-    """Return SQL that has DuckDB's own AVG finish from a sum and count of values of this type."""
+    """Return SQL for what DuckDB's own AVG gives, from a sum and a positive count.
+
+    `value_type` is the type of the averaged values. `total` is an INTERVAL for intervals, and
+    otherwise a HUGEINT, which for decimals holds the sum's digits without the point.
+    """
     fields = {"count": sql.cast(count, "UBIGINT", lenient=True), "value": total}
     pairs = [exp.PropertyEQ(this=sql.identifier(k), expression=v) for k, v in fields.items()]
     signature = sql.literal("avg"), exp.Array(expressions=[sql.literal(value_type)])
