@@ -51,8 +51,7 @@ def decimal_mark(
         return None
     # Most tables have no comma, which is far quicker to see than what each cell could be.
     has_comma = sql.any_of(_contains(text, ",") for text in texts)
-    first_comma = sql.select([sql.literal(1)], scan.rows(), where=[has_comma], limit=1)
-    if not scan.semicolons and not scan.engine.run(first_comma):
+    if not scan.semicolons and not scan.has_row_where(has_comma):
         return None
     cell = sql.column("cell")
     point, comma = is_strict_number(cell, "."), is_strict_number(cell, ",")

@@ -131,5 +131,4 @@ def _needs_respelling(binding: Binding, shared: Collection[str]) -> bool:
     keys = [scan.cell(column) for name, column in binding.variables.items() if name in shared]
     if scan.text is None or not keys:
         return False
-    where = [sql.any_of(map(is_shortened, keys))]
-    return bool(scan.engine.run(sql.select([sql.literal(1)], scan.rows(), where=where, limit=1)))
+    return scan.has_row_where(sql.any_of(map(is_shortened, keys)))

@@ -28,12 +28,7 @@ class Cell:
     def is_blank(self) -> bool:
         """Whether it is text that no row has. In a text file, a word such as NA is none."""
         test = is_present if self.scan.text else sql.not_null
-        return self.type == types.TEXT and not self.any_row(test(self.value.copy()))
-
-    def any_row(self, condition: Expr) -> bool:
-        """Whether some row of the table meets a condition."""
-        query = sql.select([sql.literal(1)], self.scan.rows(), where=[condition], limit=1)
-        return bool(self.scan.engine.run(query))
+        return self.type == types.TEXT and not self.scan.has_row_where(test(self.value.copy()))
 
 
 def matchable(cells: Mapping[str, Cell]) -> dict[str, Expr]:
@@ -55,7 +50,7 @@ def matchable(cells: Mapping[str, Cell]) -> dict[str, Expr]:
         if cell.type == "FLOAT" and any(map(types.scale, found)):
             # Widened directly, the FLOAT 0.1 would not equal the DECIMAL 0.1.
             values[name] = sql.cast(sql.cast(cell.value, types.TEXT), common)
-        elif not types.is_float(cell.type) and cell.any_row(_is_too_long(cell.value)):
+        elif not types.is_float(cell.type) and cell.scan.has_row_where(_is_too_long(cell.value)):
             raise InputError(
                 f"{name!r} has keys that are too long to match another table's floating-point "
                 "ones; cast those to BIGINT in its `variables`"

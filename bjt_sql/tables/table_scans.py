@@ -106,6 +106,11 @@ class Scan:
         has_aliases = aliases == list(self.own_names) and all(map(str.isidentifier, aliases))
         return sql.aliased(self.source.copy(), "source", () if has_aliases else aliases)
 
+    def has_row_where(self, condition: Expr) -> bool:
+        """Whether some row meets a condition on the columns' aliases. This may read every row."""
+        query = sql.select([sql.literal(1)], self.rows(), where=[condition], limit=1)
+        return bool(self.engine.run(query))
+
     def selecting(
         self, kept: Iterable[Column], computed: Mapping[str, Expr]
     ) -> tuple["Scan", dict[str, Column]]:
