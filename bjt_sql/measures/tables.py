@@ -49,9 +49,11 @@ class Tables:
         Raises InputError if two have different ones.
         """
         holders = self.holders(variable)
+        if len(holders) < 2:
+            return None
         columns = [self.rows(name, [variable]) for name in holders]
         texts = [self._engine.render(column.copy()) for column in columns]
-        if len(holders) < 2 or not self._engine.unusual_comparisons(texts):
+        if not self._engine.unusual_comparisons(texts):
             return None
         nulls = [exp.Subquery(this=column.limit(0)) for column in columns]
         joins = (sql.equal(a.copy(), b.copy()) for a, b in itertools.combinations(nulls, 2))
