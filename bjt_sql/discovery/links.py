@@ -152,12 +152,12 @@ def _nouns(table: Table) -> set[str]:
 def _is_own_key(table: Table, one: Field) -> bool:
     """Whether a column is named as its table's key is: id, customer_id or customer in customers."""
     stem = key_stem(one.words)
-    return stem == "" or (stem or "".join(one.words)) in _nouns(table)
+    return stem == "" or (stem or one.joined_words) in _nouns(table)
 
 
 def _names_for(parent: Table, key: Field) -> set[str]:
     """Return the names, run together, that a column which refers to this one may have."""
-    own, nouns = "".join(key.words), _nouns(parent)
+    own, nouns = key.joined_words, _nouns(parent)
     names = {noun + own for noun in nouns} if key.is_label or _is_own_key(parent, key) else set()
     # In a small table any column may happen to be unique, as the city is among a few stores.
     is_likely = key.is_first or own in NATURAL_KEYS or (key.is_label and key.distinct > FEW_VALUES)
@@ -173,7 +173,7 @@ def _names_for(parent: Table, key: Field) -> set[str]:
 
 def _spellings(one: Field) -> dict[str, Clue]:
     """Return the names, run together, by which a column may refer to a key, each with its clue."""
-    whole, is_key = "".join(one.words), key_stem(one.words) is not None
+    whole, is_key = one.joined_words, key_stem(one.words) is not None
     endings = ["".join(one.words[start:]) for start in range(1, len(one.words))]
     if is_key and not endings:  # PostgreSQL turns OwnerUserId into owneruserid.
         endings = [whole[start:] for start in range(1, len(whole) - _SHORTEST_ENDING + 1)]
@@ -229,7 +229,7 @@ def _edition(table: Table) -> list[str]:
 
 def are_alike(table: Table, other: Table) -> bool:
     """Whether two tables hold rows of one kind, as orders_2023 and orders_2024 do."""
-    ours, theirs = ({"".join(one.words) for one in t.fields} for t in (table, other))
+    ours, theirs = ({one.joined_words for one in t.fields} for t in (table, other))
     is_series = re.sub(r"\d+", "", table.name) == re.sub(r"\d+", "", other.name)
     if is_series and (ours <= theirs or theirs <= ours):
         return True
@@ -260,8 +260,8 @@ def _completed(link: Link) -> Link:
 
 def _namesakes(child: Table, parent: Table) -> list[tuple[Field, Field]]:
     """Return the pairs of the two tables' columns that have the same name."""
-    theirs = {"".join(key.words): key for key in parent.fields}
-    return [(one, key) for one in child.fields if (key := theirs.get("".join(one.words)))]
+    theirs = {key.joined_words: key for key in parent.fields}
+    return [(one, key) for one in child.fields if (key := theirs.get(one.joined_words))]
 
 
 def _shared_names(child: Table, parent: Table, linked: set[Field]) -> Iterator[Link]:

@@ -14,7 +14,7 @@ from bjt_sql.engines.base import Engine, ListedTable
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.errors import InputError, errors_at
 from bjt_sql.model.names import distinct_names
-from bjt_sql.model.types import TEXT, is_integer, is_number
+from bjt_sql.model.types import TEXT, is_date_or_timestamp, is_integer, is_number
 from bjt_sql.sql import Expr
 from bjt_sql.tables.byte_profiles import table_suffix, without_compression
 from bjt_sql.tables.column_types import load_typed
@@ -59,6 +59,11 @@ class Field:
         return self.column.name
 
     @property
+    def joined_words(self) -> str:
+        """The words of its name run together, so that customer_id and CustomerID are equal."""
+        return "".join(self.words)
+
+    @property
     def is_number(self) -> bool:
         return is_number(self.column.type) or self.is_money
 
@@ -69,7 +74,7 @@ class Field:
 
     @property
     def is_date(self) -> bool:
-        return bool(re.fullmatch("DATE|TIMESTAMP.*", self.column.type))
+        return is_date_or_timestamp(self.column.type)
 
     @property
     def is_label(self) -> bool:

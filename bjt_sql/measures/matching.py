@@ -1,6 +1,5 @@
 """Bringing one variable's columns, which may have different types, to types in which they match."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -41,7 +40,7 @@ def matchable(cells: Mapping[str, Cell]) -> dict[str, Expr]:
     filled = {name: cell for name, cell in cells.items() if not cell.is_blank}
     found = {cell.type for cell in filled.values()}
     values, common = {name: cell.value for name, cell in filled.items()}, types.common_type(found)
-    if len(found) > 1 and all(re.fullmatch("DATE|TIMESTAMP.*", one) for one in found):
+    if len(found) > 1 and all(map(types.is_date_or_timestamp, found)):
         common = next((one for one in _WIDEST_TIMES if one in found), "TIMESTAMP")
         values = {name: sql.cast(value, common) for name, value in values.items()}
     if common == types.TEXT:

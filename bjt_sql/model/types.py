@@ -57,6 +57,11 @@ def is_timestamp(sql_type: str) -> bool:
     return has_zone(sql_type) or bool(re.fullmatch("TIMESTAMP(_S|_MS|_NS)?", sql_type))
 
 
+def is_date_or_timestamp(sql_type: str) -> bool:
+    """Whether a type is DATE, or any whose name starts with TIMESTAMP."""
+    return bool(re.fullmatch("DATE|TIMESTAMP.*", sql_type))
+
+
 def has_zone(sql_type: str) -> bool:
     """Whether a type is the timestamp with a time zone."""
     return sql_type in ("TIMESTAMPTZ", "TIMESTAMP WITH TIME ZONE")
