@@ -36,12 +36,8 @@ class Forest:
         self._tree = {table: {table} for table in tables}
         """For each table, all the tables of its tree."""
         named = [link for link in candidates if link.clue != Clue.SHARED]
-        waiting, count = _by_priority([link for link in named if link.is_confirmed]), None
-        # A cycle stops being one when a later link gives one table all of its keys.
-        while count != len(waiting):
-            count = len(waiting)
-            waiting = [link for link in waiting if not self._add(link)]
-        for link in [*waiting, *(link for link in named if not link.is_confirmed)]:
+        cut = self._add_all(_by_priority([link for link in named if link.is_confirmed]))
+        for link in [*cut, *(link for link in named if not link.is_confirmed)]:
             if not any(link.mirrors(other) for other in self.unused):
                 self.unused.append(link)
         # Every pair of tables may share a name such as tenant_id, so only useful ones are measured.
@@ -87,6 +83,15 @@ class Forest:
             if len(dimensions) > 1:
                 columns = [one for one in tables[0].fields if self.joined[one] in shared]
                 yield Overlap(tables, columns, dimensions)
+
+    def _add_all(self, links: list[Link]) -> list[Link]:
+        """Try these links in order until no more can be used, and return those that are left."""
+        # A cycle stops being one when a later link gives one table all of its keys.
+        while True:
+            left = [link for link in links if not self._add(link)]
+            if len(left) == len(links):
+                return left
+            links = left
 
     def _add(self, link: Link) -> bool:
         """Use a link if it joins two trees or does no harm within one. Return whether it holds."""

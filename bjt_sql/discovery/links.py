@@ -247,10 +247,12 @@ def _completed(link: Link) -> Link:
         and key not in link.keys
         and (key_stem(key.words) or (key.is_first and not _is_own_key(link.parent, key)))
     ]
+    if not scopes:
+        return link
     # Stray repeats are no reason to widen a key that is otherwise unique.
-    has_strays = bool(scopes) and link.parent.is_nearly_unique(link.keys)
+    has_strays = link.parent.is_nearly_unique(link.keys)
     is_key = link.parent.is_unique if has_strays else link.parent.is_nearly_unique
-    for chosen in [*([pair] for pair in scopes), scopes] if scopes else ():
+    for chosen in [*([pair] for pair in scopes), scopes]:
         columns, keys = zip(*chosen, *link.pairs, strict=True)
         wider = Link(link.child, columns, link.parent, keys, link.clue)
         if is_key(keys) and wider.is_confirmed:

@@ -93,14 +93,14 @@ def _measures(
     tables: Sequence[Table], linked: set[Field], variables: Sequence[str]
 ) -> dict[Table, dict[str, Field | None]]:
     """Return each table's count and sums, named for the table or column unless a variable is."""
-    summed: list[tuple[Table, Field | None]] = [(table, None) for table in tables]
+    counts: list[tuple[Table, Field | None]] = [(table, None) for table in tables]
     sums = [
         (t, one) for t in tables for one in t.fields if one not in linked and _is_summed(t, one)
     ]
     names = _named([(t, t.name) for t in tables], variables=variables, ending="_count")
     names += _named([(t, one.name) for t, one in sums], names, variables, "_sum")
     measures: dict[Table, dict[str, Field | None]] = {table: {} for table in tables}
-    for name, (table, one) in zip(names, [*summed, *sums], strict=True):
+    for name, (table, one) in zip(names, [*counts, *sums], strict=True):
         measures[table][name] = one
     return measures
 

@@ -1,6 +1,6 @@
 """Bringing one variable's columns, which may have different types, to types in which they match."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from sqlglot import exp
@@ -45,16 +45,25 @@ def matchable(cells: Mapping[str, Cell]) -> dict[str, Expr]:
         values = {name: sql.cast(value, common) for name, value in values.items()}
     if common == types.TEXT:
         return {}
-    for name, cell in filled.items() if common == types.DOUBLE else ():
-        if cell.type == "FLOAT" and any(map(types.scale, found)):
-            # Widened directly, the FLOAT 0.1 would not equal the DECIMAL 0.1.
-            values[name] = sql.cast(sql.cast(cell.value, types.TEXT), common)
-        elif not types.is_float(cell.type) and cell.scan.has_row_where(_is_too_long(cell.value)):
-            raise InputError(
-                f"{name!r} has keys that are too long to match another table's floating-point "
-                "ones; cast those to BIGINT in its `variables`"
-            )
+    if common == types.DOUBLE:
+        values = {name: _beside_floats(name, cell, found) for name, cell in filled.items()}
     return {name: values.get(name) or sql.cast(None, common) for name in cells}
+
+
+def _beside_floats(table: str, cell: Cell, found: Collection[str]) -> Expr:
+    """Return the SQL by which a table reads a variable whose types, `found`, meet in DOUBLE.
+
+    Raises InputError if the table has exact keys that a DOUBLE cannot tell apart.
+    """
+    if cell.type == "FLOAT" and any(map(types.scale, found)):
+        # Widened directly, the FLOAT 0.1 would not equal the DECIMAL 0.1.
+        return sql.cast(sql.cast(cell.value, types.TEXT), types.DOUBLE)
+    if not types.is_float(cell.type) and cell.scan.has_row_where(_is_too_long(cell.value)):
+        raise InputError(
+            f"{table!r} has keys that are too long to match another table's floating-point "
+            "ones; cast those to BIGINT in its `variables`"
+        )
+    return cell.value
 
 
 def _is_too_long(number: Expr) -> Expr:
