@@ -71,7 +71,8 @@ def some_names(names: Collection[str], most: int = 8) -> str:
 def did_you_mean(name: str, known: Collection[str]) -> str:
     """Return a clause for an error about an unknown name, such as "choose from 'a', 'b'".
 
-    A few known names are all listed. Of many, it gives those most like `name`, or else the first.
+    If the known names are few, it lists them all. Otherwise it lists those most like `name`, or
+    the first few if none is like it.
     """
     if not known:
         return "there are none"

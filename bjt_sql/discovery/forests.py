@@ -28,13 +28,13 @@ class Forest:
 
     def __init__(self, tables: Sequence[Table], candidates: Sequence[Link]) -> None:
         self.links: list[Link] = []
-        """The links that hold, with those that follow from the others."""
+        """The links that are used, including any that the other links already imply."""
         self.unused: list[Link] = []
         """The candidates that the values do not confirm, or that would close a cycle."""
         self.joined: _Joined = {one: frozenset([one]) for table in tables for one in table.fields}
-        """The variable of each column."""
+        """Maps each column to the columns that the links make one variable with it."""
         self._tree = {table: {table} for table in tables}
-        """For each table, all the tables of its tree."""
+        """Maps each table to the tables that the links so far connect it with, itself included."""
         named = [link for link in candidates if link.clue != Clue.SHARED]
         cut = self._add_all(_by_priority([link for link in named if link.is_confirmed]))
         for link in [*cut, *(link for link in named if not link.is_confirmed)]:
@@ -58,7 +58,10 @@ class Forest:
         return [one for one in table.fields if not self.joined[one].isdisjoint(other.fields)]
 
     def between(self, start: Table, end: Table) -> list[Table]:
-        """Return the tables on the shortest way between two tables of one tree, in order."""
+        """Return the tables on the shortest way from `start` to `end`, in order, without those two.
+
+        Both must be in one tree.
+        """
         keys = _keys(self._tree, self.joined)
         ways: dict[Table, list[Table]] = {start: []}
         queue = [start]
@@ -136,7 +139,10 @@ def _by_priority(links: Sequence[Link]) -> list[Link]:
     ends = {(link.child, link.parent) for link in links}
 
     def use(link: Link) -> float:
-        """Return the share of the child's rows that find their key, too roughly for strays."""
+        """Return the share of the child's rows that find their key in the parent.
+
+        It is rounded to a tenth, so that a few orphans do not change the order.
+        """
         return round(link.counts[1] / link.child.rows, 1) if link.child.rows else 1
 
     def priority(link: Link) -> tuple[float, ...]:

@@ -29,7 +29,8 @@ _LEAST_SHARE = 0.5
 _LEAST_COMPOSITE_SHARE = 0.9
 """The same for several columns, which two tables often share only because both refer to others."""
 _LEAST_LIKENESS = 0.75
-"""The share of columns that two exports of one table have in common, though some come and go."""
+"""The share of their columns that tables such as orders_2023 and orders_2024 must have in common,
+to be taken for parts of one table."""
 _SHORTEST_ENDING = 6
 """The fewest letters that are taken for a key's name at the end of a longer word, as userid is."""
 
@@ -237,7 +238,10 @@ def are_alike(table: Table, other: Table) -> bool:
 
 
 def _completed(link: Link) -> Link:
-    """Return a link with the columns, such as tenant_id, that make its key unique, or as it is."""
+    """Widen a link whose key repeats in the parent, by columns that make the key unique.
+
+    Those are columns that both tables have, such as tenant_id. If none do, the link is unchanged.
+    """
     if link.parent.is_unique(link.keys):
         return link
     scopes = [

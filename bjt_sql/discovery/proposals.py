@@ -26,13 +26,14 @@ class Proposal:
     """The variables and measures for some tables."""
 
     variables: dict[Table, dict[str, Field | Expr]]
-    """For each table, the column or expression of each variable."""
+    """Each table's variables by name, with the column or expression that gives each its states."""
     keys: list[str]
     """The variables that link tables."""
     measures: dict[Table, dict[str, Field | None]]
     """For each table, the column that each measure sums, or None for the count of rows."""
     idle: dict[Table, list[Field]]
-    """For each table, the numeric columns that became neither variable nor measure, less keys."""
+    """Each table's numeric columns that became neither a variable nor a measure. The manifest lists
+    them in a comment, for the user to check. Identifiers such as customer_id are left out."""
 
 
 def propose(tables: Sequence[Table], forest: Forest) -> Proposal:

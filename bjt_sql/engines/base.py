@@ -64,7 +64,7 @@ class ListedTable:
     """A user's table or view, as the database's catalog lists it."""
 
     name: tuple[str, ...]
-    """Its name, after those of any schemas that a statement needs to find it."""
+    """The parts of the name by which a statement finds it, such as ("sales", "orders")."""
     is_view: bool = False
     foreign_keys: Sequence[ForeignKey] = ()
 

@@ -35,7 +35,8 @@ class Aggregate:
     measure: str
     """The name of the first measure that has it, for errors."""
     filter_tables: tuple[str, ...] = ()
-    """Those of its own valuations that only its FILTER reads, if the call itself reads another."""
+    """The valuations that only its FILTER reads: visits, in `sum(orders.amount) FILTER (WHERE
+    visits.channel = 'ad')`. There are none if the call reads no column, as in `count(*)`."""
 
     @cached_property
     def call(self) -> Expr:

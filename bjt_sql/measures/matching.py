@@ -25,15 +25,16 @@ class Cell:
 
     @property
     def is_blank(self) -> bool:
-        """Whether it is text that no row has. In a text file, a word such as NA is none."""
+        """Whether it is text, and NULL in every row. In a text file, a word such as NA is NULL."""
         test = is_present if self.scan.text else sql.not_null
         return self.type == types.TEXT and not self.scan.has_row_where(test(self.value.copy()))
 
 
 def matchable(cells: Mapping[str, Cell]) -> dict[str, Expr]:
-    """Return the SQL by which each table reads a variable, or nothing if all keep their spellings.
+    """Return the SQL by which each table reads one variable, so that equal values match.
 
-    They do if one holds text. Raises InputError if a cast would make two keys one.
+    `cells` and the result are keyed by table. The result is empty if the values must be matched as
+    text, as when one table holds text. Raises InputError if a cast would make two keys one.
     """
     if all(cell.type == types.TEXT for cell in cells.values()):
         return {}

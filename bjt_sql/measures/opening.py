@@ -39,7 +39,8 @@ class OpenTables:
             )
         self.scans: dict[str, Scan] = {}
         self.variables: dict[str, Mapping[str, str]] = {}
-        """For each valuation, the column or expression of each of its variables."""
+        """Each valuation's variables by name, with the column's name or the SQL expression that
+        gives each its states."""
         for name, valuation in self._valuations.items():
             with errors_at(valuation.place, *READ_FAULTS):
                 self.scans[name] = scan = valuation.relation.scan(databases)

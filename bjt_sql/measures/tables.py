@@ -38,7 +38,8 @@ class Tables:
         """The links by which every row surely has a match, so that an inner join loses none. Their
         keys are integers without a gap, which DuckDB then looks up in an array."""
         self._collated: dict[str, Expr] = {}
-        """For each variable of several tables, one of which has a collation, a NULL with that."""
+        """A NULL that carries the collation, for each variable that has one in any of the tables
+        that share it. COALESCE with that NULL gives the other tables' columns the collation too."""
         for name, variable in self.variables.items():
             if variable.type == types.TEXT and (null := self._collated_null(name)) is not None:
                 self._collated[name] = null
