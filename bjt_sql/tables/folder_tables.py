@@ -137,12 +137,15 @@ def table_files(folder: Path) -> dict[str, Path]:
 
 
 def database_files(folder: Path) -> list[tuple[str, Path]]:
-    """Return the name and the file or folder of all that looks like a table. Names may repeat."""
+    """Return the name and path of each subfolder, and each file that looks like a table.
+
+    Names may repeat.
+    """
     files = [
         (name, entry)
         for name, (rank, entries) in _candidates(folder).items()
         for entry in entries
-        if rank != _POSSIBLE or _peek_header(entry)
+        if rank != _POSSIBLE or entry.is_dir() or _peek_header(entry)
     ]
     if not files:
         raise _no_tables_error(folder)

@@ -184,6 +184,17 @@ def test_an_export_links_to_its_own_year_or_region(init, write, tmp_path, parts)
     assert "orders_{}, orders_{} look like parts of one table".format(*parts) in report
 
 
+def test_a_subfolder_is_a_table_in_parts_or_is_reported(init, write, tmp_path):
+    write("d/customers.csv", "customer_id,region\n1,east\n2,west\n")
+    for year in 2023, 2024:
+        write(f"d/orders/orders_{year}.csv", "customer_id,amount\n1,10.5\n2,20.5\n")
+    write("d/mixed/cars.csv", "colour\nred\n")
+    write("d/mixed/pets.csv", "species\ncat\n")
+    report, path, _ = init(tmp_path / "d")
+    assert marginal(path, "region", "amount") == {"east": 21, "west": 41}
+    assert re.search(r"Left out:\n.*mixed", report)
+
+
 def test_a_later_export_with_a_further_column_is_no_parent(init, write, tmp_path):
     write("d/orders_2023.csv", "order_id,price\n1,1.5\n2,2\n")
     write("d/orders_2024.csv", "order_id,price,channel\n1,2.5,web\n2,4,shop\n")
