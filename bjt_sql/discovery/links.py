@@ -31,6 +31,8 @@ _LEAST_COMPOSITE_SHARE = 0.9
 _LEAST_LIKENESS = 0.75
 """The share of their columns that tables such as orders_2023 and orders_2024 must have in common,
 to be taken for parts of one table."""
+_MOST_STRAYS = 0.1
+"""The share of a table's rows that may repeat its key by accident."""
 _SHORTEST_ENDING = 6
 """The fewest letters that are taken for a key's name at the end of a longer word, as userid is."""
 
@@ -238,29 +240,29 @@ def are_alike(table: Table, other: Table) -> bool:
 
 
 def _completed(link: Link) -> Link:
-    """Widen a link whose key repeats in the parent, by columns that make the key unique.
+    """Widen a link whose key repeats in the parent, by columns that tell the repeats apart.
 
-    Those are columns that both tables have, such as tenant_id. If none do, the link is unchanged.
+    Those are columns that both tables have, and on which their rows agree. One that is named as a
+    key, as tenant_id is, need only tell some repeats apart. Any other must leave only strays.
     """
-    if link.parent.is_unique(link.keys):
+    parent = link.parent
+    if parent.is_unique(link.keys):
         return link
-    scopes = [
-        (one, key)
-        for one, key in _namesakes(link.child, link.parent)
-        if one not in link.columns
-        and key not in link.keys
-        and (key_stem(key.words) or (key.is_first and not _is_own_key(link.parent, key)))
-    ]
-    if not scopes:
-        return link
-    # Stray repeats are no reason to widen a key that is otherwise unique.
-    has_strays = link.parent.is_nearly_unique(link.keys)
-    is_key = link.parent.is_unique if has_strays else link.parent.is_nearly_unique
-    for chosen in [*([pair] for pair in scopes), scopes]:
-        columns, keys = zip(*chosen, *link.pairs, strict=True)
-        wider = Link(link.child, columns, link.parent, keys, link.clue)
-        if is_key(keys) and wider.is_confirmed:
-            return wider
+
+    def is_scope(key: Field) -> bool:
+        return bool(key_stem(key.words) or (key.is_first and not _is_own_key(parent, key)))
+
+    repeats, strays = parent.count_repeats(link.keys), max(1, _MOST_STRAYS * parent.rows)
+    for one, key in sorted(_namesakes(link.child, parent), key=lambda pair: not is_scope(pair[1])):
+        is_candidate = is_scope(key) or (_may_be_key(key) and repeats > strays)
+        if not is_candidate or one in link.columns or key in link.keys:
+            continue
+        wider = Link(link.child, (one, *link.columns), parent, (key, *link.keys), link.clue)
+        left = parent.count_repeats(wider.keys)
+        if left < repeats and (is_scope(key) or left <= strays) and wider.is_confirmed:
+            link, repeats = wider, left
+            if repeats <= strays:
+                break
     return link
 
 

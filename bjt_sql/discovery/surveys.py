@@ -27,8 +27,6 @@ FEW_VALUES = 60
 """The most values that a column may have, to become a variable."""
 _SAMPLE_ROWS = 10_000
 """The first rows, which show cheaply that a column has many values, or repeats one."""
-_MOST_STRAYS = 0.1
-"""The share of a table's rows that may repeat its key by accident."""
 _COLUMNS_AT_ONCE = 200
 """The most columns that one statement measures, since PostgreSQL limits a SELECT's width."""
 _UNUSABLE_TYPE = re.compile(
@@ -120,14 +118,15 @@ class Table:
             self._uniqueness[fields] = not any(map(repeats, limits))
         return self._uniqueness[fields]
 
-    def is_nearly_unique(self, fields: tuple[Field, ...]) -> bool:
-        """Whether these columns are unique, but for stray repeats."""
-        if self.is_unique(fields):
-            return True
+    def count_repeats(self, fields: tuple[Field, ...]) -> int:
+        """Count the rows that agree with an earlier row in these columns, none of them NULL."""
         keys = {f"k{index}": one.cell() for index, one in enumerate(fields)}
-        distinct = sql.select(keys, self.scan.rows()).distinct(copy=False)
-        ((count,),) = self.scan.engine.run(sql.select([sql.count()], distinct))
-        return bool(self.rows - count <= max(1, _MOST_STRAYS * self.rows) < count)
+        present = [sql.not_null(one.cell()) for one in fields]
+        rows = sql.select(keys, self.scan.rows(), where=present)
+        groups = sql.select({"n": sql.count()}, rows, group=keys)
+        counts = {"keys": sql.count(), "total": exp.Sum(this=sql.column("n"))}
+        distinct, total = self.scan.engine.run(sql.select(counts, groups))[0]
+        return int((total or 0) - distinct)
 
 
 @dataclass

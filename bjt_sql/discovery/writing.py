@@ -77,12 +77,20 @@ class Findings:
                     f"variables of {parent} do not group {child}, or what links to it, by "
                     f"{_names(link.columns)}; for that, list {parent} again under another name"
                 )
+        for link in self.forest.links:
+            if link.clue != Clue.SHARED and not link.parent.is_unique(link.keys):
+                yield (
+                    f"{link.parent.name} repeats {_names(link.keys)}, so a row of "
+                    f"{link.child.name} counts in the groups of each match; if another column "
+                    "tells them apart, give it one variable in both tables"
+                )
         tables = list(self.proposal.variables)
         for alike in dict.fromkeys(tuple(t for t in tables if are_alike(t, one)) for one in tables):
             if len(alike) > 1:
                 yield (
-                    f"{_names(alike)} look like parts of one table; to add them up together, move "
-                    "their files to a folder of their own, or write a `query` with UNION ALL"
+                    f"{_names(alike)} look like parts of one table, but each is linked and added "
+                    "up alone; to unite them, move their files to a folder of their own (if their "
+                    "keys overlap, in subfolders such as part=1), or write a `query` with UNION ALL"
                 )
 
     def manifest(self, database: str | None, home: Path, options: TextOptions) -> str:

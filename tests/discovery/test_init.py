@@ -173,6 +173,38 @@ def test_a_repeated_row_does_not_mix_tenants(init, write, tmp_path):
     assert marginal(init(tmp_path / "d")[1], "plan", "price") == {"free": 3.5, "paid": 12}
 
 
+@pytest.mark.parametrize(("first", "second", "twice"), [(200, 3, 1), (8, 8, 2), (50, 50, 30)])
+def test_no_share_of_repeated_rows_mixes_tenants(init, database, first, second, twice):
+    rows = f"""SELECT 1 AS tenant_id, i AS id, 'big' AS plan FROM range({first}) t(i)
+        UNION ALL SELECT 2, i, 'small' FROM range({second}) t(i)"""
+    report, path, _ = init(
+        database(f"""
+        CREATE TABLE orders AS SELECT tenant_id, id AS customer_id FROM ({rows}), range(2);
+        CREATE TABLE customers AS {rows}; INSERT INTO customers FROM customers LIMIT {twice}""")
+    )
+    assert marginal(path, "plan", "orders") == {"big": 2 * first, "small": 2 * second}
+    assert "customers repeats tenant_id, id, so a row of orders counts" in report
+
+
+def test_a_partition_joins_the_link_where_keys_overlap(init, write, tmp_path):
+    for market, plans, price in ("eu", "1,free\n2,paid", 1.5), ("us", "1,paid\n2,free", 4.5):
+        write(f"d/customers/market={market}/a.csv", f"customer_id,plan\n{plans}\n")
+        write(f"d/orders/market={market}/a.csv", f"customer_id,price\n1,{price}\n1,{price}\n")
+    report, path, _ = init(tmp_path / "d")
+    assert marginal(path, "plan", "price") == {"free": 3, "paid": 9}
+    assert "Take care" not in report
+
+
+def test_a_stray_repeat_does_not_widen_a_link_by_a_plain_column(init, database):
+    report = init(
+        database("""
+        CREATE TABLE customers AS SELECT i AS id, 'Bern' AS city FROM range(40) t(i);
+        CREATE TABLE orders AS SELECT id AS customer_id, city FROM customers, range(2);
+        INSERT INTO customers VALUES (0, 'Chur')""")
+    )[0]
+    assert list(links(report)) == ["orders.customer_id -> customers.id"]
+
+
 @pytest.mark.parametrize("parts", [("2023", "2024"), ("eu", "us")])
 def test_an_export_links_to_its_own_year_or_region(init, write, tmp_path, parts):
     write(f"d/orders_{parts[0]}.csv", "order_id,mode\n1,air\n2,sea\n")
