@@ -21,7 +21,7 @@ from bjt_sql.discovery.conventions import (
     words,
 )
 from bjt_sql.discovery.surveys import FEW_VALUES, Field, Table
-from bjt_sql.model.types import TEXT, common_type, is_integer
+from bjt_sql.model.types import TEXT, common_timestamp, common_type, is_integer
 from bjt_sql.tables.binding import matching_columns
 
 _LEAST_SHARE = 0.5
@@ -107,7 +107,8 @@ class Link:
 
 def key_type(fields: Iterable[Field]) -> str:
     """Return the SQL type in which these columns are matched."""
-    return common_type([TEXT if one.is_label else one.column.type for one in fields])
+    found = [TEXT if one.is_label else one.column.type for one in fields]
+    return common_timestamp(found) or common_type(found)
 
 
 def find_links(tables: Sequence[Table]) -> list[Link]:

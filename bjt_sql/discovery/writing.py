@@ -161,7 +161,8 @@ def _describe(link: Link) -> str:
         facts.append(f"{blank:,} NULL")
     if link.clue == Clue.DECLARED:
         facts.append("declared")
-    if link.orphans and any(one.is_number != key.is_number for one, key in link.pairs):
+    filled = [(one, key) for one, key in link.pairs if one.present and key.present]
+    if link.orphans and any(one.is_number != key.is_number for one, key in filled):
         facts.append("compared as text, in which 001 is not 1")
     return f"{ends}: {', '.join(facts)}"
 

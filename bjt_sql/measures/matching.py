@@ -12,8 +12,6 @@ from bjt_sql.sql import Expr
 from bjt_sql.tables.column_types import is_present
 from bjt_sql.tables.table_scans import Scan
 
-_WIDEST_TIMES = "TIMESTAMP WITH TIME ZONE", "TIMESTAMP_NS"
-
 
 @dataclass(frozen=True)
 class Cell:
@@ -41,8 +39,8 @@ def matchable(cells: Mapping[str, Cell]) -> dict[str, Expr]:
     filled = {name: cell for name, cell in cells.items() if not cell.is_blank}
     found = {cell.type for cell in filled.values()}
     values, common = {name: cell.value for name, cell in filled.items()}, types.common_type(found)
-    if len(found) > 1 and all(map(types.is_date_or_timestamp, found)):
-        common = next((one for one in _WIDEST_TIMES if one in found), "TIMESTAMP")
+    if timestamp := types.common_timestamp(found):
+        common = timestamp
         values = {name: sql.cast(value, common) for name, value in values.items()}
     if common == types.TEXT:
         return {}

@@ -62,6 +62,17 @@ def is_date_or_timestamp(sql_type: str) -> bool:
     return bool(re.fullmatch("DATE|TIMESTAMP.*", sql_type))
 
 
+def common_timestamp(sql_types: Collection[str]) -> str | None:
+    """Return the type in which different date and timestamp types are matched.
+
+    Returns None if the types are all the same, or if one is of another kind.
+    """
+    if len(set(sql_types)) < 2 or not all(map(is_date_or_timestamp, sql_types)):
+        return None
+    widest = "TIMESTAMP WITH TIME ZONE", "TIMESTAMP_NS"
+    return next((one for one in widest if one in sql_types), "TIMESTAMP")
+
+
 def has_zone(sql_type: str) -> bool:
     """Whether a type is the timestamp with a time zone."""
     return sql_type in ("TIMESTAMPTZ", "TIMESTAMP WITH TIME ZONE")

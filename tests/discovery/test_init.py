@@ -342,6 +342,17 @@ def test_unrelated_tables_give_a_manifest_that_works_quietly(init, cli, write, t
     assert marginal(path, "species", "pets") == {"cat": 2, "dog": 1}
 
 
+def test_a_date_links_to_a_timestamp(init, database):
+    report, path, _ = init(
+        database("""
+        CREATE TABLE calendar AS
+            SELECT DATE '2024-01-01' + i::INT AS date, i > 1 AS holiday FROM range(3) t(i);
+        CREATE TABLE sales AS SELECT date::TIMESTAMP AS date FROM calendar, range(2)""")
+    )
+    assert links(report) == {"sales.date -> calendar.date": "many to one, 0 orphans"}
+    assert marginal(path, "holiday", "sales") == {False: 4, True: 2}
+
+
 def test_leading_zeros_get_a_hint(init, write, tmp_path):
     write("d/users.csv", "id,plan\n001,free\n002,paid\n")
     write("d/posts.csv", "id,user_id\n1,1\n2,1\n3,2\n")
