@@ -262,7 +262,7 @@ def _completed(link: Link) -> Link:
         left = parent.count_repeats(wider.keys)
         if left < repeats and (is_scope(key) or left <= strays) and wider.is_confirmed:
             link, repeats = wider, left
-            if repeats <= strays:
+            if not repeats:
                 break
     return link
 

@@ -186,6 +186,19 @@ def test_no_share_of_repeated_rows_mixes_tenants(init, database, first, second, 
     assert "customers repeats tenant_id, id, so a row of orders counts" in report
 
 
+def test_a_second_scope_joins_the_link_though_few_rows_need_it(init, database):
+    _, path, _ = init(
+        database("""
+        CREATE TABLE customers AS
+            SELECT i % 2 AS tenant_id, 1 AS branch_id, i // 2 AS id, 'old' AS plan
+            FROM range(100) t(i) UNION ALL SELECT 0, 2, 0, 'new';
+        CREATE TABLE orders AS
+            SELECT tenant_id, branch_id, id AS customer_id FROM customers, range(2);
+        INSERT INTO customers FROM customers LIMIT 1""")
+    )
+    assert marginal(path, "plan", "orders") == {"old": 200, "new": 2}
+
+
 def test_a_partition_joins_the_link_where_keys_overlap(init, write, tmp_path):
     for market, plans, price in ("eu", "1,free\n2,paid", 1.5), ("us", "1,paid\n2,free", 4.5):
         write(f"d/customers/market={market}/a.csv", f"customer_id,plan\n{plans}\n")
