@@ -18,6 +18,7 @@ from bjt_sql.discovery.proposals import Proposal
 from bjt_sql.discovery.surveys import Field, Table
 from bjt_sql.display.text import printable
 from bjt_sql.engines.connecting import is_url, without_password
+from bjt_sql.errors import some_names
 from bjt_sql.tables.table_scans import TextOptions
 
 
@@ -85,12 +86,20 @@ class Findings:
                     "tells them apart, give it one variable in both tables"
                 )
         tables = list(self.proposal.variables)
+        for table in tables:
+            folders = table.file.glob("[!._]*/") if table.file and table.file.is_dir() else ()
+            if nested := sorted(one.name for one in folders if "=" not in one.name):
+                yield (
+                    f"{table.name} includes any files in its subfolders {some_names(nested)}; "
+                    "move away those that are copies"
+                )
         for alike in dict.fromkeys(tuple(t for t in tables if are_alike(t, one)) for one in tables):
             if len(alike) > 1:
                 yield (
                     f"{_names(alike)} look like parts of one table, but each is linked and added "
-                    "up alone; to unite them, move their files to a folder of their own (if their "
-                    "keys overlap, in subfolders such as part=1), or write a `query` with UNION ALL"
+                    "up alone; unless one is a copy, move their files to a folder of their own (if "
+                    "their keys overlap, in subfolders such as part=1), or write a `query` with "
+                    "UNION ALL"
                 )
 
     def manifest(self, database: str | None, home: Path, options: TextOptions) -> str:

@@ -45,6 +45,12 @@ def _rank(entry: Path) -> int | None:
     )
 
 
+def _table_name(entry: Path) -> str:
+    """Return a file's or folder's name without the endings of its format and compression."""
+    has_known_suffix = table_suffix(entry) in (*TABLE_SUFFIXES, *VAGUE_SUFFIXES)
+    return without_compression(entry).stem if has_known_suffix else without_compression(entry).name
+
+
 def _candidates(folder: Path) -> dict[str, tuple[int, list[Path]]]:
     """Return, for each table name in a folder, its surest rank and the entries of that rank."""
     try:
@@ -54,12 +60,7 @@ def _candidates(folder: Path) -> dict[str, tuple[int, list[Path]]]:
     candidates: dict[str, tuple[int, list[Path]]] = {}
     for entry in entries:
         if (rank := _rank(entry)) is not None:
-            has_known_suffix = table_suffix(entry) in (*TABLE_SUFFIXES, *VAGUE_SUFFIXES)
-            name = (
-                without_compression(entry).stem
-                if has_known_suffix
-                else without_compression(entry).name
-            )
+            name = _table_name(entry)
             if name not in candidates or rank < candidates[name][0]:
                 candidates[name] = rank, []
             if rank == candidates[name][0]:
@@ -145,8 +146,12 @@ def database_files(folder: Path) -> list[tuple[str, Path]]:
         (name, entry)
         for name, (rank, entries) in _candidates(folder).items()
         for entry in entries
-        if rank != _POSSIBLE or entry.is_dir() or _peek_header(entry)
+        if not entry.is_dir() and (rank != _POSSIBLE or _peek_header(entry))
     ]
+    # These are listed apart, since a file of the same name would hide a folder.
+    for entry in sorted(folder.iterdir()):
+        if entry.is_dir() and _rank(entry) is not None:
+            files.append((_table_name(entry), entry))
     if not files:
         raise _no_tables_error(folder)
     return files

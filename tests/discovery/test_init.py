@@ -240,6 +240,15 @@ def test_a_subfolder_is_a_table_in_parts_or_is_reported(init, write, tmp_path):
     assert re.search(r"Left out:\n.*mixed", report)
 
 
+def test_no_subfolder_is_hidden_or_read_in_silence(init, write, tmp_path):
+    write("d/orders.csv", "id,amount\n1,10.5\n")
+    for name in "2022.csv", "backup/2022.csv":
+        write(f"d/orders/{name}", "id,amount\n2,20.5\n")
+    report, path, _ = init(tmp_path / "d")
+    assert "includes any files in its subfolders 'backup'" in report
+    assert len(uncommented(path)["valuations"]) == 2
+
+
 def test_a_later_export_with_a_further_column_is_no_parent(init, write, tmp_path):
     write("d/orders_2023.csv", "order_id,price\n1,1.5\n2,2\n")
     write("d/orders_2024.csv", "order_id,price,channel\n1,2.5,web\n2,4,shop\n")
