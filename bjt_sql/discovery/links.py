@@ -58,6 +58,8 @@ class Link:
     parent: Table
     keys: tuple[Field, ...]
     clue: Clue
+    narrower: "Link | None" = None
+    """The link on one column that this one widens, as (tenant_id, id) widens id."""
 
     @property
     def pairs(self) -> list[tuple[Field, Field]]:
@@ -96,7 +98,12 @@ class Link:
     def is_confirmed(self) -> bool:
         """Whether the link is declared, or enough of the child's keys are in the parent."""
         share = _LEAST_SHARE if len(self.keys) == 1 else _LEAST_COMPOSITE_SHARE
-        return self.clue == Clue.DECLARED or self.counts[1] >= max(1, share * self.counts[0])
+        if self.clue == Clue.DECLARED:
+            return True
+        keyed, found = self.counts
+        if self.narrower:  # Rows that are orphans anyway do not count against widening.
+            keyed = min(keyed, self.narrower.counts[1])
+        return found >= max(1, share * keyed)
 
     @property
     def kind(self) -> str:
@@ -258,7 +265,8 @@ def _completed(link: Link) -> Link:
         is_candidate = is_scope(key) or (_may_be_key(key) and repeats > strays)
         if not is_candidate or one in link.columns or key in link.keys:
             continue
-        wider = Link(link.child, (one, *link.columns), parent, (key, *link.keys), link.clue)
+        columns, keys = (one, *link.columns), (key, *link.keys)
+        wider = Link(link.child, columns, parent, keys, link.clue, link.narrower or link)
         left = parent.count_repeats(wider.keys)
         if left < repeats and (is_scope(key) or left <= strays) and wider.is_confirmed:
             link, repeats = wider, left

@@ -79,6 +79,13 @@ class Findings:
                     f"{_names(link.columns)}; for that, list {parent} again under another name"
                 )
         for link in self.forest.links:
+            if link.narrower and (lost := link.narrower.counts[1] - link.counts[1]):
+                yield (
+                    f"{link.child.name} has {_counted(lost, 'row')} with a match in "
+                    f"{link.parent.name} by {_names(link.narrower.columns)} alone, but none by "
+                    f"{_names(link.columns)}; if a column means something else in each table, give "
+                    "it two variables"
+                )
             if link.clue != Clue.SHARED and not link.parent.is_unique(link.keys):
                 yield (
                     f"{link.parent.name} repeats {_names(link.keys)}, so a row of "

@@ -199,6 +199,27 @@ def test_a_second_scope_joins_the_link_though_few_rows_need_it(init, database):
     assert marginal(path, "plan", "orders") == {"old": 200, "new": 2}
 
 
+def test_orphans_do_not_stop_a_tenant_from_joining_the_link(init, database):
+    _, path, _ = init(
+        database("""
+        CREATE TABLE customers AS
+            SELECT i % 2 AS tenant_id, i // 2 AS id, 'p' || i % 2 AS plan FROM range(20) t(i);
+        CREATE TABLE orders AS
+            SELECT i % 2 AS tenant_id, i // 2 AS customer_id FROM range(30) t(i), range(2)""")
+    )
+    assert marginal(path, "plan", "orders") == {"p0": 20, "p1": 20, None: 20}
+
+
+def test_rows_that_a_wider_link_orphans_are_reported(init, database):
+    report = init(
+        database("""
+        CREATE TABLE customers AS SELECT i AS id, i % 2 AS store_id FROM range(20) t(i);
+        CREATE TABLE orders AS SELECT id AS customer_id, store_id FROM customers, range(2);
+        INSERT INTO customers VALUES (0, 1); INSERT INTO orders VALUES (3, 0)""")
+    )[0]
+    assert "orders has 1 row with a match in customers by customer_id alone" in report
+
+
 def test_a_partition_joins_the_link_where_keys_overlap(init, write, tmp_path):
     for market, plans, price in ("eu", "1,free\n2,paid", 1.5), ("us", "1,paid\n2,free", 4.5):
         write(f"d/customers/market={market}/a.csv", f"customer_id,plan\n{plans}\n")
