@@ -193,9 +193,12 @@ def _spellings(one: Field) -> dict[str, Clue]:
 
 
 def _may_be_key(key: Field) -> bool:
-    """Whether a column's type suits a key. Fractions and instants do only if its name says so."""
+    """Whether a column's type suits a key.
+
+    Fractions do only if its name says so, and timestamps then or if it is its table's first column.
+    """
     is_discrete = key.is_label or key.column.type == "DATE" or is_integer(key.column.type)
-    return is_discrete or key_stem(key.words) is not None
+    return is_discrete or (key.is_date and key.is_first) or key_stem(key.words) is not None
 
 
 def _best_parent(

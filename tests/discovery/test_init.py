@@ -4,6 +4,7 @@ import random
 import re
 import tomllib
 import warnings
+from itertools import permutations
 
 import duckdb
 import pytest
@@ -385,12 +386,13 @@ def test_unrelated_tables_give_a_manifest_that_works_quietly(init, cli, write, t
     assert marginal(path, "species", "pets") == {"cat": 2, "dog": 1}
 
 
-def test_a_date_links_to_a_timestamp(init, database):
+@pytest.mark.parametrize(("parent", "child"), permutations(["DATE", "TIMESTAMP"]))
+def test_a_date_links_to_a_timestamp(init, database, parent, child):
     report, path, _ = init(
-        database("""
-        CREATE TABLE calendar AS
-            SELECT DATE '2024-01-01' + i::INT AS date, i > 1 AS holiday FROM range(3) t(i);
-        CREATE TABLE sales AS SELECT date::TIMESTAMP AS date FROM calendar, range(2)""")
+        database(f"""
+        CREATE TABLE calendar AS SELECT (DATE '2024-01-01' + i::INT)::{parent} AS date,
+            i > 1 AS holiday FROM range(3) t(i);
+        CREATE TABLE sales AS SELECT date::{child} AS date FROM calendar, range(2)""")
     )
     assert links(report) == {"sales.date -> calendar.date": "many to one, 0 orphans"}
     assert marginal(path, "holiday", "sales") == {False: 4, True: 2}
