@@ -4,7 +4,6 @@ import random
 import re
 import tomllib
 import warnings
-from itertools import permutations
 
 import duckdb
 import pytest
@@ -386,7 +385,7 @@ def test_unrelated_tables_give_a_manifest_that_works_quietly(init, cli, write, t
     assert marginal(path, "species", "pets") == {"cat": 2, "dog": 1}
 
 
-@pytest.mark.parametrize(("parent", "child"), permutations(["DATE", "TIMESTAMP"]))
+@pytest.mark.parametrize(("parent", "child"), [("DATE", "TIMESTAMP"), ("TIMESTAMP", "DATE")])
 def test_a_date_links_to_a_timestamp(init, database, parent, child):
     report, path, _ = init(
         database(f"""
