@@ -1,7 +1,8 @@
-"""The tables that `--into` names, as the database resolves them, and how they are replaced."""
+"""The tables that `--into` names, as the database resolves them, and how they are written."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from sqlglot import exp
@@ -9,6 +10,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import Engine
 from bjt_sql.errors import InputError
+from bjt_sql.sql import Expr
 from bjt_sql.user_sql import ascii_lower
 
 QualifiedName = tuple[str, ...]
@@ -22,8 +24,16 @@ class OpaqueQuery(Exception):
     """The database cannot say what a query reads. The message names the part that hides it."""
 
 
+@dataclass(frozen=True)
+class Load:
+    """A request to add a result's rows to a table, and not to replace the table."""
+
+    replace_by: tuple[str, ...] = ()
+    """The rows whose values in these columns occur in the result are deleted first."""
+
+
 class Destinations(ABC, Generic[_E]):
-    """One database's rules for naming, checking and replacing the tables that `--into` writes.
+    """One database's rules for naming, checking and writing the tables that `--into` writes.
 
     A `target` is the qualified name of such a table, which need not exist yet.
     """
@@ -53,6 +63,15 @@ class Destinations(ABC, Generic[_E]):
     @abstractmethod
     def object_type(self, target: QualifiedName) -> str | None:
         """Return what has this name: "table", other words such as "a view", or None if nothing."""
+
+    def has_table(self, target: QualifiedName) -> bool:
+        """Whether the target is a table. Raise InputError if something else has its name."""
+        existing = self.object_type(target)
+        if existing not in (None, "table"):
+            raise InputError(
+                f"{dotted_name(target)}: is {existing}; choose another name for --into"
+            )
+        return existing is not None
 
     def holds_rows(self, target: QualifiedName) -> bool:
         """Whether anything exists that writing the target would overwrite, even an empty table."""
@@ -90,11 +109,31 @@ class Destinations(ABC, Generic[_E]):
         """
 
     @abstractmethod
-    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> None:
+    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> dict[QualifiedName, int]:
         """Make each table hold the rows of its query, creating the table and its schema if need be.
 
         Where the database has transactions, all are written or none, and within the caller's
-        transaction if there is one.
+        transaction if there is one. Return the number of rows in each.
+        """
+
+    @abstractmethod
+    def defaults(self, target: QualifiedName) -> dict[str, str]:
+        """Return the SQL of the default for each column that a new row may leave out."""
+
+    def without_collation(self, text: Expr) -> Expr:
+        """Return text for a subquery's column, such that what it is compared with decides how."""
+        return text
+
+    @abstractmethod
+    def check_loadable(self, target: QualifiedName, load: Load) -> None:
+        """Raise InputError if a table that exists cannot take a load, or others would suffer."""
+
+    @abstractmethod
+    def load(self, target: QualifiedName, query: exp.Query, load: Load) -> tuple[int, int]:
+        """Add a query's rows to a table, creating the table and its schema if need be.
+
+        Return how many rows were added, and how many deleted. Transactions are as for `replace`.
+        The query is run several times, so it should read temporary tables.
         """
 
     def is_found_first(self, target: QualifiedName) -> bool:
@@ -112,13 +151,8 @@ class Destinations(ABC, Generic[_E]):
         Returns whether to refill the table. A table with the query's columns is refilled, so that
         only its rows change. False means that the table must be created anew.
         """
-        existing = self.object_type(target)
-        if existing not in (None, "table"):
-            raise InputError(
-                f"{dotted_name(target)}: is {existing}; choose another name for --into"
-            )
         refill = False
-        if existing is not None:
+        if self.has_table(target):
             old, new = self.columns(target), self.columns(query.copy())
             refill = old == new
             if not refill and (dependents := self.dependents(target)):

@@ -2,9 +2,9 @@
 
 import re
 import time
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import sqlglot
 from sqlglot import exp
@@ -14,6 +14,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.destinations import (
     Destinations,
+    Load,
     OpaqueQuery,
     QualifiedName,
     dotted_name,
@@ -21,12 +22,15 @@ from bjt_sql.engines.destinations import (
 )
 from bjt_sql.engines.dialects import Dialect
 from bjt_sql.engines.duckdb.engine import DuckDB
+from bjt_sql.engines.loads import deletion, fitted, for_new_table
 from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, EngineError, InputError, some_names
+from bjt_sql.sql import Expr
 from bjt_sql.user_sql import ascii_lower, named_tables
 
 _RETRY_SECONDS = 60
 """How long to retry while a caller's transaction on another connection holds a destination."""
+_T = TypeVar("_T")
 
 
 class DuckDBDestinations(Destinations[DuckDB]):
@@ -165,9 +169,12 @@ class DuckDBDestinations(Destinations[DuckDB]):
                     if is_near or self.is_found_first(target):
                         yield view
 
-    def check_writable(self, target: QualifiedName, *, refill: bool) -> None:
+    def _check_not_read_only(self, target: QualifiedName) -> None:
         if self._catalogs()[ascii_lower(target[0])][1]:
             raise InputError("the database is read-only; open it for writing")
+
+    def check_writable(self, target: QualifiedName, *, refill: bool) -> None:
+        self._check_not_read_only(target)
         is_internal = ascii_lower(target[1]) in ("information_schema", "pg_catalog")
         if is_internal or (target[0] == "temp" and not self.has_schema(target[:-1])):
             raise InputError(
@@ -178,13 +185,59 @@ class DuckDBDestinations(Destinations[DuckDB]):
                 f"{dotted_name(target)}: the view {dotted_name(view)} would read it in place of "
                 "its namesake; choose another name for --into"
             )
+        self._check_not_referred_to(target, "emptying it")
+
+    def _check_not_referred_to(self, target: QualifiedName, action: str) -> None:
+        """Raise InputError if a foreign key refers to the target, and so `action` is unsafe."""
         for _, table in self._catalog_rows(target, "constraints", "referenced_table", "table_name"):
             raise InputError(
-                f"{dotted_name(target)}: emptying it would affect the foreign key of {table}; "
+                f"{dotted_name(target)}: {action} would affect the foreign key of {table}; "
                 "choose another table"
             )
 
-    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> None:
+    def defaults(self, target: QualifiedName) -> dict[str, str]:
+        rows = self._catalog_rows(target, "columns", "table_name", "column_name", "column_default")
+        return {name: default for _, name, default in rows if default is not None}
+
+    def without_collation(self, text: Expr) -> Expr:
+        return sql.call("DECODE", sql.call("ENCODE", text))  # A cast would keep it.
+
+    def check_loadable(self, target: QualifiedName, load: Load) -> None:
+        self._check_not_read_only(target)
+        if load.replace_by:
+            self._check_not_referred_to(target, "deleting its rows")
+
+    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> dict[QualifiedName, int]:
+        def write() -> dict[QualifiedName, int]:
+            # All are checked first, since the caller's transaction has no savepoints.
+            refills = {target: self.check_query(target, query) for target, query in queries.items()}
+            return {
+                target: (self._refill if refills[target] else self._create)(target, query.copy())
+                for target, query in queries.items()
+            }
+
+        return self._atomically(write)
+
+    def load(self, target: QualifiedName, query: exp.Query, load: Load) -> tuple[int, int]:
+        def write() -> tuple[int, int]:
+            if not self.has_table(target):
+                self.check_writable(target, refill=False)
+                return self._create(target, for_new_table(self.engine, query)), 0
+            result, table, deleted = fitted(self, target, query, load), sql.table(*target), 0
+            if result.is_replaced is not None:
+                self._claim(target)
+                deleted = self._count(deletion(table, result.is_replaced))
+            names = list(map(sql.identifier, result.rows.named_selects))
+            columns = exp.Schema(this=table, expressions=names)
+            return self._count(exp.Insert(this=columns, expression=result.rows)), deleted
+
+        return self._atomically(write)
+
+    def _atomically(self, write: Callable[[], _T]) -> _T:
+        """Return what `write` does, called in the caller's transaction or else in a new one.
+
+        A new one is tried again while it conflicts with another connection's.
+        """
         owns_transaction = not self.engine.aborts_on_error()
         deadline = time.monotonic() + _RETRY_SECONDS
         while True:
@@ -192,13 +245,7 @@ class DuckDBDestinations(Destinations[DuckDB]):
                 transaction = self._transaction() if owns_transaction else nullcontext()
                 # One process has the database, so this lock keeps our own transactions apart.
                 with lock_for(DuckDBDestinations), transaction:
-                    # All are checked first, since the caller's transaction has no savepoints.
-                    refills = {
-                        target: self.check_query(target, query) for target, query in queries.items()
-                    }
-                    for target, query in queries.items():
-                        self._write_table(target, query.copy(), refill=refills[target])
-                return
+                    return write()
             except EngineError as error:
                 if isinstance(error, Rejected) or "read-only" in str(error):
                     raise InputError(f"--into: {error}") from error
@@ -223,19 +270,29 @@ class DuckDBDestinations(Destinations[DuckDB]):
                 self.engine.run(exp.Rollback())
             raise
 
-    def _write_table(self, target: QualifiedName, query: exp.Query, *, refill: bool) -> None:
-        """Write a query's rows to the target: by DELETE and INSERT if `refill`, else by CREATE."""
-        table = sql.table(*target)
-        if refill:
-            if self.engine.run(exp.Delete(this=table.copy())) == [(0,)]:
-                # With no row to conflict over, two transactions would both fill it.
-                ((_, comment),) = self._catalog_rows(target, "tables", "table_name", "comment")
-                unchanged = sql.literal(comment)
-                self.engine.run(exp.Comment(this=table.copy(), kind="TABLE", expression=unchanged))
-            self.engine.run(sql.insert(table, query))
-            return
+    def _count(self, statement: Expr) -> int:
+        """Run a statement that writes, and return how many rows it wrote or deleted."""
+        return int(self.engine.run(statement)[0][0])
+
+    def _claim(self, target: QualifiedName) -> None:
+        """Make this transaction conflict with any other that claims the table.
+
+        Two that delete no row in common would otherwise both add theirs.
+        """
+        ((_, comment),) = self._catalog_rows(target, "tables", "table_name", "comment")
+        unchanged = sql.literal(comment)
+        self.engine.run(exp.Comment(this=sql.table(*target), kind="TABLE", expression=unchanged))
+
+    def _refill(self, target: QualifiedName, query: exp.Query) -> int:
+        """Replace a table's rows with those of a query, and return how many those are."""
+        if not self._count(exp.Delete(this=sql.table(*target))):
+            self._claim(target)
+        return self._count(sql.insert(sql.table(*target), query))
+
+    def _create(self, target: QualifiedName, query: exp.Query) -> int:
+        """Make the target anew from a query, and return how many rows it has."""
         if not self.has_schema(target[:-1]):
             self.engine.run(sql.create_schema(*target[:-1]))
-        statement = sql.create_table(table, query, temporary=target[0] == "temp")
+        statement = sql.create_table(sql.table(*target), query, temporary=target[0] == "temp")
         statement.set("replace", True)
-        self.engine.run(statement)
+        return self._count(statement)

@@ -14,12 +14,15 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.destinations import (
     Destinations,
+    Load,
     OpaqueQuery,
     QualifiedName,
     dotted_name,
     select_all,
 )
+from bjt_sql.engines.loads import fitted, for_new_table
 from bjt_sql.engines.spark.engine import Spark, translated
+from bjt_sql.engines.spark.loads import FILE_FORMATS, TableLoad, taking_turns
 from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, InputError, warn
 
@@ -30,6 +33,8 @@ _AUTOMATIC_PROPERTY = re.compile(
     r"spark\..*|transient_.*|serialization\.format|bucketing_version|path"
 )
 """Matches the properties that Spark or Hive gives a table unasked."""
+_DEFAULT = "CURRENT_DEFAULT"
+"""The key under which a column's metadata has the SQL of its default."""
 _MARKER_FILE = "_written_by_bjt_sql"
 """The file that marks a table's folder as ours to replace. Spark reads no file whose name starts
 with an underscore."""
@@ -196,7 +201,63 @@ class SparkDestinations(Destinations[Spark]):
                     "spark.sql.sources.partitionOverwriteMode to static"
                 )
 
-    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> None:
+    def defaults(self, target: QualifiedName) -> dict[str, str]:
+        with translated():
+            fields = self.engine.session.table(self._quoted(target)).schema
+        return {f.name: f.metadata[_DEFAULT] for f in fields if _DEFAULT in f.metadata}
+
+    def _provider(self, target: QualifiedName) -> str | None:
+        """Return a table's format in lower case, or None if it is not in the session catalog."""
+        if not _in_session_catalog(target):
+            return None
+        with translated():
+            provider = self._metadata(target).provider()
+            return provider.get().lower() if provider.isDefined() else "hive"
+
+    def check_loadable(self, target: QualifiedName, load: Load) -> None:
+        if load.replace_by and self._provider(target) == "hive":
+            raise InputError(
+                f"{dotted_name(target)}: --replace-by cannot delete rows of a table in Hive's "
+                "format; create it with USING PARQUET"
+            )
+
+    def load(self, target: QualifiedName, query: exp.Query, load: Load) -> tuple[int, int]:
+        engine = self.engine
+        with lock_for(SparkDestinations), taking_turns(self.folder(target)):
+            self._recall(target)
+            if not self.has_table(target):
+                return self.replace({target: for_new_table(engine, query)})[target], 0
+            with translated():  # Another process may have changed its files.
+                engine.session.catalog.refreshTable(self._quoted(target))
+            result = fitted(self, target, query, load)
+            writer = TableLoad(engine, target, result, self.defaults(target))
+            if result.is_replaced is None:
+                deleted = writer.append()
+            elif self._provider(target) in FILE_FORMATS:
+                deleted = writer.retire_files(result.is_replaced)
+            else:
+                deleted = writer.overwrite(result.is_replaced)
+        self._warn_if_in_memory([target])
+        return result.count, deleted
+
+    def _recall(self, target: QualifiedName) -> None:
+        """Enter a table in the catalog again, if an earlier process has left only its folder."""
+        engine, folder = self.engine, self.folder(target)
+        if self.object_type(target) or not (folder and engine.exists(f"{folder}/{_MARKER_FILE}")):
+            return
+        if not self.has_schema(target[:-1]):
+            engine.run(sql.create_schema(*target[:-1]))
+        with translated():
+            columns = engine.session.read.load(folder)._jdf.schema().toDDL()
+            provider = self._setting("spark.sql.sources.default")
+            state = engine.session._jsparkSession.sessionState()
+            statement = f"CREATE TABLE {self._quoted(target)} ({columns}) USING {provider}"
+            command = state.analyzer().execute(state.sqlParser().parsePlan(statement))
+            # Run as it is, the statement would refuse a folder with files. With LOCATION it would
+            # make an external table, whose rows would outlast a DROP TABLE.
+            engine.session_catalog().createTable(command.table(), False, False)
+
+    def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> dict[QualifiedName, int]:
         engine = self.engine
         with lock_for(SparkDestinations), ExitStack() as stack:
             refilled = {
@@ -220,7 +281,11 @@ class SparkDestinations(Destinations[Spark]):
                     else:  # Other catalogs may not rename, but can replace in one step.
                         engine.frame(query).writeTo(self._quoted(target)).createOrReplace()
                 self._mark_folder(target)
+            counts = {
+                t: engine.run(sql.select([sql.count()], sql.table(*t)))[0][0] for t in queries
+            }
         self._warn_if_in_memory(list(queries))
+        return counts
 
     @contextmanager
     def _draft(self, target: QualifiedName, query: exp.Query) -> Iterator[QualifiedName]:
