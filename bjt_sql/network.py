@@ -35,6 +35,7 @@ from bjt_sql.tables.table_scans import TextOptions
 from bjt_sql.tasks.best import Best, best
 from bjt_sql.tasks.fit import fit
 from bjt_sql.tasks.influence import influence
+from bjt_sql.tasks.into import requested_load
 from bjt_sql.tasks.marginals import marginals, with_largest, write_marginals_page, write_tables
 from bjt_sql.tasks.measures import measure
 from bjt_sql.tasks.plan import Plan, make_plan, timed_plan_document, write_plan_page
@@ -335,6 +336,8 @@ class Network:
         do: Evidence = None,
         output: str | os.PathLike[str] | None = None,
         into: str | None = None,
+        append: bool = False,
+        replace_by: str | Iterable[str] | None = None,
         force: bool = False,
     ) -> "pd.DataFrame | None":
         """Return `n` exact, independent draws of these variables, or by default of all.
@@ -342,9 +345,10 @@ class Network:
         The result is a DataFrame with a row for each draw. With `output` (a .csv or .parquet file)
         or `into` (a table), the draws stream there, and the result is None. The same `seed` repeats
         them. The algebra must be `probability` or `sum`. Under `sum`, the draws are rows of the
-        join, in proportion to their values.
+        join, in proportion to their values. `append` and `replace_by` are as for `score`.
         """
-        request = SampleRequest.of(n, seed, None if output is None else Path(output), into)
+        load = requested_load(into, append, replace_by)
+        request = SampleRequest.of(n, seed, None if output is None else Path(output), into, load)
         with self._marginals_backend(writing=into is not None) as backend:
             question = Question(variables, evidence, None, force, do)
             return sample(self._catalog, backend, question, request)
@@ -395,8 +399,11 @@ class Network:
         cases: Any,
         targets: Targets = None,
         *,
+        where: str | None = None,
         output: str | os.PathLike[str] | None = None,
         into: str | None = None,
+        append: bool = False,
+        replace_by: str | Iterable[str] | None = None,
         impute: bool = False,
         strict: bool = False,
         force: bool = False,
@@ -409,6 +416,10 @@ class Network:
         DataFrame. With `output` (a .csv or .parquet file) or `into` (a table), the scores stream
         there, and the result is a `Scored`, which counts the cases.
 
+        `where` is a condition in SQL, and only the cases that meet it are scored. With `append`,
+        the table `into` keeps its rows and gains the scores. `replace_by` names columns, and first
+        deletes the rows whose values in them occur in the scores, so that a rerun is safe.
+
         `impute` fills each blank cell with its most probable state. With `strict`, a case that
         cannot be scored is an error. `sheet` chooses among a workbook's sheets.
         """
@@ -417,8 +428,10 @@ class Network:
             self._packed,
             self._cases(cases, sheet),
             targets,
+            where=where,
             output=None if output is None else Path(output),
             into=into,
+            load=requested_load(into, append, replace_by),
             impute=impute,
             strict=strict,
             force=force,
@@ -431,6 +444,7 @@ class Network:
         cases: Any,
         targets: Targets = None,
         *,
+        where: str | None = None,
         impute: bool = False,
         dialect: str | None = None,
         sheet: str | None = None,
@@ -446,6 +460,7 @@ class Network:
             self._packed,
             table,
             targets,
+            where=where,
             impute=impute,
             dialect=dialect,
             decimal=self._text.decimal,

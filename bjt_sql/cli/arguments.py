@@ -1,13 +1,15 @@
 """From a command's words to the arguments of its Python call, and from its result to output."""
 
+import csv
 import itertools
 import re
 import sys
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from bjt_sql import network
 from bjt_sql.cli.evidence import add_bounds, add_lists
@@ -20,6 +22,7 @@ from bjt_sql.formats.sources import read_evidence
 from bjt_sql.network import catalog_of
 from bjt_sql.tables.relations import TableFile
 from bjt_sql.tables.writing import check_output, to_json, write_csv, write_output
+from bjt_sql.tasks.written import Written, collecting
 
 # A terminal is shown only this many lines of a result.
 _MOST_LINES_ON_SCREEN = 200
@@ -80,6 +83,15 @@ def parse_parameters(words: Sequence[str]) -> dict[str, Any]:
             is_quoted = re.fullmatch(r"'(?:[^']|'')*'", value)
             values[name] = value[1:-1].replace("''", "'") if is_quoted else value
     return values
+
+
+def parse_columns(words: Sequence[str]) -> list[str] | None:
+    """Return the names in the words of --replace-by, each a line of CSV, or None without words."""
+    if not words:
+        return None
+    return [
+        name for word in words for row in csv.reader([word], skipinitialspace=True) for name in row
+    ]
 
 
 def parse_counts_or_cuts(option: str, words: Sequence[str]) -> dict[str, int | list[float]]:
@@ -196,7 +208,8 @@ class Output(ExitStack):
     """The file or standard output that a command's result is sent to, as -o and --format say.
 
     The page of --html waits on this stack as a draft, so that it appears only if the result is
-    written too.
+    written too. Within the `with` block, the job is timed and the tables that it writes are noted,
+    for its summary.
     """
 
     def __init__(self, form: str | None, output: Path | None) -> None:
@@ -205,6 +218,36 @@ class Output(ExitStack):
         self._form, self._output = form, output
         if output is not None:
             check_output(output)
+        self._start = time.monotonic()
+        self._written: list[Written] = []
+
+    def __enter__(self) -> Self:
+        self._written = self.enter_context(collecting())
+        return self
+
+    def _summary(self, statuses: Mapping[str, int] | None = None) -> dict[str, Any]:
+        """Return the job's summary as a JSON document, which is empty if nothing was written."""
+        if not self._written:
+            return {}
+        counts = [one.rows for one in self._written if one.rows is not None]
+        return {
+            "written": [one.document() for one in self._written],
+            "rows": sum(counts) if counts else None,
+            **({} if statuses is None else {"statuses": statuses}),
+            "seconds": round(time.monotonic() - self._start, 3),
+        }
+
+    def send_summary(
+        self,
+        file: Path | None = None,
+        rows: int | None = None,
+        statuses: Mapping[str, int] | None = None,
+    ) -> None:
+        """Print the summary if --format asks for it. The job has itself written any `file`."""
+        if file is not None:
+            self._written.append(Written(file, rows))
+        if self._form == "json":
+            sys.stdout.write(to_json(self._summary(statuses)) + "\n")
 
     def send_script(self, script: str) -> None:
         """Put any page of --html in place, and print a SQL script."""
@@ -214,14 +257,19 @@ class Output(ExitStack):
     def send(self, report: Report) -> None:
         """Write the report to any file of -o, put any page of --html in place, and print.
 
-        With a file, the report is printed only if --format was given. A terminal gets only the
-        first lines of a long text.
+        With a file, the report is printed only if --format was given. As JSON, it gains the
+        fields of the job's summary that it lacks. A terminal gets only the first lines of a long
+        text.
         """
         if self._output is not None:
             write_output(self._output, report.table, report.document)
+            if self._form == "json":
+                self._written.append(Written(self._output, len(report.table())))
         self.close()
         if self._form == "json":
-            sys.stdout.write(to_json(report.document()) + "\n")
+            document = report.document()
+            document = {**document, **self._summary(), **document}
+            sys.stdout.write(to_json(document) + "\n")
         elif self._form == "csv":
             table = report.table()
             write_csv(sys.stdout, table.column_names, table.to_batches())

@@ -118,6 +118,7 @@ def best(variables: Words, force: bool, **rest: Any) -> None:
 @click.option("-o", "--output", "path", type=options.PATH, help="Write a .csv or .parquet file.")
 @options.form
 @click.option("--into", metavar="TABLE", help="Leave the draws as a table in the database.")
+@options.load
 @options.force
 def sample(
     variables: Words,
@@ -125,6 +126,8 @@ def sample(
     seed: int | None,
     path: Path | None,
     into: str | None,
+    append: bool,
+    replace_by: Words,
     force: bool,
     **rest: Any,
 ) -> None:
@@ -136,16 +139,19 @@ def sample(
     Example:
       bjt sample datasets/chest_clinic -n 1000 -e xray=abnormal --seed 1 -o draws.csv
     """
-    from bjt_sql.cli.arguments import open_question
+    from bjt_sql.cli.arguments import open_question, parse_columns
     from bjt_sql.cli.reports import TableReport, table_of
 
-    if rest["form"] and (path or into):
-        raise click.UsageError("--format prints the draws, so it takes neither -o nor --into")
+    if rest["form"] not in (None, "json") and (path or into):
+        raise click.UsageError("with -o or --into no draws are printed; use --format json, or none")
     writing = into is not None
     with open_question(variables, **rest, draws=path, writing=writing) as (net, asked, out):
         wanted = asked.pop("targets", None)
-        frame = net.sample(count, wanted, **asked, seed=seed, output=path, into=into, force=force)
-        if frame is not None:
+        asked |= {"into": into, "append": append, "replace_by": parse_columns(replace_by)}
+        frame = net.sample(count, wanted, **asked, seed=seed, output=path, force=force)
+        if frame is None:
+            out.send_summary(path, count)
+        else:
             out.send(TableReport(table_of(frame)))
 
 
@@ -207,8 +213,11 @@ def plan(targets: Words, as_sql: bool, dialect: str | None, **rest: Any) -> None
 @click.argument("cases")
 @click.argument("more", nargs=-1, metavar="")
 @click.option("-t", "--target", "targets", multiple=True, metavar="VAR", help="One or more.")
+@click.option("--where", metavar="SQL", help="Score only the cases that meet this condition.")
 @click.option("-o", "--output", type=options.PATH, help="Write a .csv or .parquet file.")
 @click.option("--into", metavar="TABLE", help="Leave the scores as a table of --database.")
+@options.load
+@options.summary
 @click.option("--impute", is_flag=True, help="Fill each blank with its most probable state.")
 @click.option("--strict", is_flag=True, help="Fail on a case that cannot be scored.")
 @click.option("--sql", "as_sql", is_flag=True, help="Print the scoring as one SELECT.")
@@ -218,8 +227,12 @@ def score(
     cases: str,
     more: Words,
     targets: Words,
+    where: str | None,
     output: Path | None,
     into: str | None,
+    append: bool,
+    replace_by: Words,
+    form: str | None,
     impute: bool,
     strict: bool,
     as_sql: bool,
@@ -236,20 +249,35 @@ def score(
     Example:
       bjt score datasets/chest_clinic datasets/patients.csv -t cancer bronchitis -o scores.csv
     """
-    from bjt_sql.cli.arguments import open_network, split_names
+    from bjt_sql.cli.arguments import Output, open_network, parse_columns, split_names
 
     if [as_sql, output is not None, into is not None].count(True) != 1:
         raise click.UsageError("give exactly one of -o, --into and --sql")
     if more and (not targets or Path(more[0]).is_file()):
         raise click.UsageError(f"{more[0]!r} is one word too many; quote a pattern of files")
-    with open_network(**source, writing=into is not None) as net:
+    if as_sql and (append or replace_by or form):
+        raise click.UsageError("--sql writes nothing; drop --append, --replace-by and --format")
+    with Output(form, None) as out, open_network(**source, writing=into is not None) as net:
         asked = [name for word in (*targets, *more) for name in split_names(word, net)]
         if as_sql:
-            sys.stdout.write(net.score_sql(cases, asked, impute=impute, dialect=dialect))
-        else:
-            net.score(
-                cases, asked, output=output, into=into, impute=impute, strict=strict, force=force
+            out.send_script(
+                net.score_sql(cases, asked, where=where, impute=impute, dialect=dialect)
             )
+            return
+        scored = net.score(
+            cases,
+            asked,
+            where=where,
+            output=output,
+            into=into,
+            append=append,
+            replace_by=parse_columns(replace_by),
+            impute=impute,
+            strict=strict,
+            force=force,
+        )
+        statuses = vars(scored)
+        out.send_summary(output, sum(statuses.values()), statuses)
 
 
 @bjt.command()
@@ -282,8 +310,11 @@ def score(
 @click.option("--seed", default=0, help="Of EM's start for hidden variables. Default: 0.")
 @click.option("--tolerance", default=1e-6, help="EM stops within this. Default: 1e-6.")
 @click.option("--max-iterations", default=200, help="Of EM. Default: 200.")
+@options.summary
 @options.opening
-def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **rest: Any) -> None:
+def fit(
+    inputs: Words, output: Path, bins: Words, hidden: Words, form: str | None, **rest: Any
+) -> None:
     """Learn a Bayesian network from CASES, which may have blank cells.
 
     Its edges are those of SOURCE or of --edges, or are learnt as --structure says.
@@ -293,7 +324,7 @@ def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **rest: Any) ->
       bjt fit datasets/patients.csv --structure tan -t cancer --ignore patient -o fitted.duckdb
     """
     from bjt_sql.cases.case_tables import Cases
-    from bjt_sql.cli.arguments import open_network, parse_counts_or_cuts
+    from bjt_sql.cli.arguments import Output, open_network, parse_counts_or_cuts
     from bjt_sql.formats.sources import check_format
     from bjt_sql.network import catalog_of
     from bjt_sql.tables.relations import TableFile
@@ -303,6 +334,7 @@ def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **rest: Any) ->
     if len(inputs) != (2 if has_source else 1):
         raise click.UsageError("give SOURCE and CASES, or CASES with --edges FILE or --structure")
     check_format(output)
+    out = Output(form, None)
     names = "edges structure target ignore weight pseudo_count prior_weight seed tolerance"
     settings = {name: rest.pop(name) for name in [*names.split(), "max_iterations"]}
     settings["bins"] = parse_counts_or_cuts("bins", bins)
@@ -315,6 +347,7 @@ def fit(inputs: Words, output: Path, bins: Words, hidden: Words, **rest: Any) ->
         catalog.check_saving(output, tables)
         with net.fit(inputs[-1], **settings) as fitted:
             fitted.save(output)
+    out.send_summary(output)
 
 
 @bjt.command()
@@ -348,6 +381,7 @@ class _SqlCommand(click.Command):
 @click.option("--explain", is_flag=True, help="Print the join tree and the SQL that would run.")
 @click.option("--once", is_flag=True, help="Count each row once, however often a join repeats it.")
 @click.option("--into", metavar="TABLE", help="Leave the result as a table in the database.")
+@options.load
 @click.option(
     "--param",
     "parameters",
@@ -364,6 +398,8 @@ def query(
     explain: bool,
     once: bool,
     into: str | None,
+    append: bool,
+    replace_by: Words,
     parameters: Words,
     encoding: str | None,
     decimal: str | None,
@@ -383,29 +419,31 @@ def query(
       bjt query datasets/shop "SELECT count(*) FROM orders JOIN visits USING (customer)"
     """
     from bjt_sql.catalog.input_files import check_outputs
-    from bjt_sql.cli.arguments import Output, parse_parameters
+    from bjt_sql.cli.arguments import Output, parse_columns, parse_parameters
     from bjt_sql.cli.reports import TableReport
     from bjt_sql.engines.duckdb import Limits
     from bjt_sql.rewrite.choosing.answering import UserQuery
     from bjt_sql.tables.table_scans import TextOptions
+    from bjt_sql.tasks.into import requested_load
     from bjt_sql.tasks.query import explanation, inputs_of, leave_in, opened_for
 
-    if into is not None and (output or form):
-        raise click.UsageError("--into leaves a table, so it takes neither -o nor --format")
+    if into is not None and (output or form not in (None, "json")):
+        raise click.UsageError("--into leaves a table, so it takes no -o, and no --format but json")
+    load = requested_load(into, append, parse_columns(replace_by))
     out = Output(form, output)
     values = parse_parameters(parameters)
     text = sys.stdin.read() if sql == "-" else sql
     limits = Limits(memory_limit, threads)
     writing = into is not None and not explain
-    with opened_for(
-        database, text, limits, TextOptions(encoding, decimal, sheet), writing=writing
-    ) as engine:
+    reading = TextOptions(encoding, decimal, sheet)
+    with out, opened_for(database, text, limits, reading, writing=writing) as engine:
         user_query = UserQuery(engine, text, values, once=once)
         check_outputs([output], inputs_of(user_query, database))
         if explain:
             sys.stdout.write(explanation(user_query))
         elif into is not None:
-            leave_in(user_query, into)
+            leave_in(user_query, into, load)
+            out.send_summary()
         else:
             out.send(TableReport(user_query.run(engine.fetch)))
 
@@ -413,10 +451,16 @@ def query(
 @bjt.command()
 @click.argument("database")
 @click.option("-o", "--output", type=options.PATH, help="A new .toml file. Default: print it.")
+@options.summary
 @options.text
 @options.limits
 def init(
-    database: str, output: Path | None, memory_limit: str | None, threads: int | None, **text: Any
+    database: str,
+    output: Path | None,
+    form: str | None,
+    memory_limit: str | None,
+    threads: int | None,
+    **text: Any,
 ) -> None:
     """Propose a manifest for your tables: their links, variables and measures.
 
@@ -426,15 +470,21 @@ def init(
     Example:
       bjt init datasets/shop -o shop.toml
     """
+    from bjt_sql.cli.arguments import Output
     from bjt_sql.engines.duckdb import Limits
     from bjt_sql.tables.table_scans import TextOptions
     from bjt_sql.tasks.init import propose_manifest
 
+    if form and output is None:
+        raise click.UsageError("--format json sums up what -o has written; give -o too")
+    out = Output(form, None)
     limits = Limits(memory_limit, threads)
     manifest, report = propose_manifest(database, output, limits, TextOptions(**text))
-    click.echo(report, err=output is None)
+    click.echo(report, err=output is None or form is not None)
     if output is None:
         sys.stdout.write(manifest)
+    else:
+        out.send_summary(output)
 
 
 @bjt.command()

@@ -94,11 +94,28 @@ html = click.option(
 
 force = click.option("--force", is_flag=True, help="Run a plan that seems too large.")
 
+load = _together(
+    click.option("--append", is_flag=True, help="Add to the rows of that table."),
+    click.option(
+        "--replace-by",
+        multiple=True,
+        metavar="COLUMN,...",
+        help="Add to them, in place of those whose values in these columns occur in the result.",
+    ),
+)
+
+summary = click.option(
+    "--format",
+    "form",
+    type=click.Choice(["json"]),
+    help="Print a summary of what was written.",
+)
+
 form = click.option(
     "--format",
     "form",
     type=click.Choice(["table", "csv", "json"]),
-    help="What goes to standard output. Default: table.",
+    help="What goes to standard output. Default: table. With -o or --into, json sums up the job.",
 )
 
 output = _together(

@@ -10,14 +10,36 @@ from bjt_sql import sql
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.engines.base import Engine, Rejected
 from bjt_sql.engines.connecting import OpenDatabases, destinations_in
-from bjt_sql.engines.destinations import OpaqueQuery, QualifiedName, dotted_name
+from bjt_sql.engines.destinations import Load, OpaqueQuery, QualifiedName, dotted_name
 from bjt_sql.engines.dialects import DIALECTS
+from bjt_sql.engines.loads import check_load
 from bjt_sql.errors import InputError, warn
 from bjt_sql.formats.store import CATALOG
 from bjt_sql.model.names import distinct_names
 from bjt_sql.tables.binding import TableValuation, bind
 from bjt_sql.tables.relations import DatabaseTable, Frame, Relation, StoredTable, TableFile
+from bjt_sql.tasks.written import Written, announce
 from bjt_sql.user_sql import ascii_lower, named_tables
+
+
+def requested_load(
+    into: str | None, append: bool, replace_by: str | Iterable[str] | None
+) -> Load | None:
+    """Check a user's arguments, and return their load, or None if any table is to be replaced."""
+    if not append and replace_by is None:
+        return None
+    if into is None:
+        option = "--append" if append else "--replace-by"
+        raise InputError(f"{option} adds rows to a table; name one with --into")
+    if replace_by is None:
+        return Load()
+    if append:
+        raise InputError("--append deletes no rows, and --replace-by does; give only one of them")
+    is_list = isinstance(replace_by, Iterable) and not isinstance(replace_by, str)
+    names = tuple(replace_by) if is_list else (replace_by,)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"replace_by is {replace_by!r}; give the names of one or more columns")
+    return Load(tuple(map(str, names)))
 
 
 def null_row(types: Mapping[str, str]) -> exp.Select:
@@ -51,13 +73,14 @@ class Into:
     """The destination that the text of `--into` names in one database.
 
     A task resolves the text with `table` or `schema`, calls `check` or `check_query` before any
-    work, and `replace` at the end.
+    work, and at the end `write` for one table or `replace` for several. With a `load`, `write`
+    adds to the table's rows.
     """
 
-    def __init__(self, engine: Engine, text: str) -> None:
+    def __init__(self, engine: Engine, text: str, load: Load | None = None) -> None:
         if not isinstance(text, str) or not text.strip() or "\0" in text:
             raise InputError(f"into is {text!r}; give a name, as text")
-        self._engine, self._text = engine, text
+        self._engine, self._text, self._load = engine, text, load
         self._destinations = destinations_in(engine)
         # Text that SQL would not parse as a name is taken as it stands, as if it were quoted.
         self._parts = DIALECTS[engine.dialect].parse_name(text) or [text]
@@ -118,7 +141,14 @@ class Into:
                 for table in self._read_by(valuation, databases, tables, filled):
                     raise _also_an_input(table, reader)
         for table, shape in shapes.items():
+            self._check_shape(table, shape)
+
+    def _check_shape(self, table: QualifiedName, shape: exp.Query) -> None:
+        """Raise InputError unless a result with the columns of `shape` can go in the table."""
+        if self._load is None:
             self._destinations.check_query(table, shape)
+        else:
+            check_load(self._destinations, table, shape, self._load)
 
     def check_query(self, table: QualifiedName, text: str) -> None:
         """Raise InputError unless the result of the user's query `text` can be left in `table`.
@@ -126,7 +156,7 @@ class Into:
         Its columns need distinct names, it must not read that table, and the table must be
         replaceable.
         """
-        engine, destinations = self._engine, self._destinations
+        engine = self._engine
         names = [name for name, _ in engine.describe(text)]
         for name, unique in zip(names, distinct_names(names), strict=True):
             if name != unique:
@@ -134,10 +164,15 @@ class Into:
                     f"two columns of the query are called {name!r}; rename one with AS"
                 )
         query = engine.language().enclosed(text)
-        with _explaining_opaque([table], "the query"):
+        self.check_unread(table, query, "the query")
+        self._check_shape(table, query)
+
+    def check_unread(self, table: QualifiedName, query: exp.Query, reader: str) -> None:
+        """Raise InputError if a query on this database reads the table. `reader` describes it."""
+        destinations = self._destinations
+        with _explaining_opaque([table], reader):
             if destinations.holds_rows(table) and destinations.read_by(query.copy(), [table]):
-                raise _also_an_input(table, "the query")
-        destinations.check_query(table, query)
+                raise _also_an_input(table, reader)
 
     def typed_like(self, text: str, rows: exp.Table) -> exp.Query:
         """Return a SELECT of `rows`, the stored result of query `text`, in the query's types."""
@@ -145,7 +180,19 @@ class Into:
 
     def replace(self, queries: Mapping[QualifiedName, exp.Query]) -> None:
         """Create or replace each table with the rows of its query: all of them, or none."""
-        self._destinations.replace(queries)
+        for table, rows in self._destinations.replace(queries).items():
+            announce(Written(dotted_name(table), rows))
+
+    def write(self, table: QualifiedName, query: exp.Query) -> None:
+        """Load the table with the rows of a query of temporary tables, or else replace it."""
+        if self._load is None:
+            self.replace({table: query})
+            return
+        try:
+            rows, deleted = self._destinations.load(table, query, self._load)
+        except Rejected as error:
+            raise InputError(f"{dotted_name(table)}: {error}") from error
+        announce(Written(dotted_name(table), rows, deleted if self._load.replace_by else None))
 
     def _read_by(
         self,

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import FrameType
@@ -12,6 +12,7 @@ from bjt_sql.catalog.input_files import files_read
 from bjt_sql.display.text import domain, draw_tree, printable
 from bjt_sql.engines.base import Rejected, TempTables
 from bjt_sql.engines.connecting import open_database
+from bjt_sql.engines.destinations import Load
 from bjt_sql.engines.duckdb import DuckDB, Limits
 from bjt_sql.engines.interrupts import interruptible
 from bjt_sql.engines.query_engine import Parameters, QueryEngine
@@ -25,7 +26,7 @@ from bjt_sql.tables.folder_tables import mentioned_files
 from bjt_sql.tables.folders import add_folder
 from bjt_sql.tables.frames import narrowed_table, to_frame
 from bjt_sql.tables.table_scans import TextOptions
-from bjt_sql.tasks.into import Into
+from bjt_sql.tasks.into import Into, requested_load
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,20 +74,20 @@ def inputs_of(user_query: UserQuery, database: str) -> Iterator[Path]:
     yield from files_read(engine, [with_literals(engine, user_query.text)])
 
 
-def leave_in(user_query: UserQuery, into: str) -> None:
-    """Run a query, and replace the table named `into` with its result.
+def leave_in(user_query: UserQuery, into: str, load: Load | None) -> None:
+    """Run a query, and replace the table named `into` with its result, or `load` that table.
 
     All rows are computed before the table is touched.
     """
     engine = user_query.engine
-    destination = Into(engine, into)
+    destination = Into(engine, into, load)
     table_name = destination.table()
     with errors_at("the query", Rejected):
         text = with_literals(engine, user_query.text)
         destination.check_query(table_name, text)
     with TempTables.on(engine) as temp_tables:
         rows = user_query.run(lambda statement: temp_tables.adopt(engine.create_from(statement)))
-        destination.replace({table_name: destination.typed_like(text, rows.reference())})
+        destination.write(table_name, destination.typed_like(text, rows.reference()))
 
 
 def _fetch_frame(engine: QueryEngine, statement: str) -> "pd.DataFrame":
@@ -165,6 +166,8 @@ def _label(message: JoinMessage) -> str:
 class _Options(TypedDict, total=False):
     """The keyword arguments that all overloads of `query` share."""
 
+    append: bool
+    replace_by: str | Iterable[str] | None
     once: bool
     parameters: Parameters | None
     memory_limit: str | None
@@ -207,6 +210,8 @@ def query(
     *,
     explain: bool = False,
     into: str | None = None,
+    append: bool = False,
+    replace_by: str | Iterable[str] | None = None,
     once: bool = False,
     parameters: Parameters | None = None,
     memory_limit: str | None = None,
@@ -220,9 +225,11 @@ def query(
     `database` is a connection, a `.duckdb` file, a folder of tables or a database's URL.
     `parameters` are values for `?`, `$1` and `$name`. With `once`, an aggregate takes each row
     once, however often a join repeats it. With `into`, the result replaces that table of the
-    database. With `explain`, the statement that would run is returned, under comments that
-    say why.
+    database. `append` adds it to the table's rows instead, and `replace_by` names columns, and
+    first deletes the rows whose values in them occur in the result. With `explain`, the statement
+    that would run is returned, under comments that say why.
     """
+    load = requested_load(into, append, replace_by)
     limits, options = Limits(memory_limit, threads), TextOptions(encoding, decimal, sheet)
     writing = into is not None and not explain
     caller = sys._getframe(1)
@@ -234,6 +241,6 @@ def query(
         if explain:
             return explanation(user_query)
         if into is not None:
-            leave_in(user_query, into)
+            leave_in(user_query, into, load)
             return None
         return user_query.run(lambda statement: _fetch_frame(engine, statement))

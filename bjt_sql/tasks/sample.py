@@ -18,6 +18,7 @@ from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.coded import code_columns
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.base import TempTable, TempTables
+from bjt_sql.engines.destinations import Load
 from bjt_sql.errors import ImpossibleEvidence, InputError, TooLarge, whole_number
 from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.backend import ColumnarBackend
@@ -50,10 +51,11 @@ class SampleRequest:
     seed: int
     output: Path | None
     into: str | None
+    load: Load | None
 
     @classmethod
     def of(
-        cls, count: object, seed: object, output: Path | None, into: str | None
+        cls, count: object, seed: object, output: Path | None, into: str | None, load: Load | None
     ) -> "SampleRequest":
         """Check a user's arguments and return the request. A seed of None is chosen at random."""
         if output is not None:
@@ -62,7 +64,7 @@ class SampleRequest:
             check_stream_output(output)
         seed = secrets.randbits(32) if seed is None else seed
         count = whole_number("n", count, 0, or_bool=False)
-        return cls(count, whole_number("the seed", seed, 0, or_bool=False), output, into)
+        return cls(count, whole_number("the seed", seed, 0, or_bool=False), output, into, load)
 
 
 def sample(
@@ -88,7 +90,9 @@ def sample(
     with ExitStack() as stack:
         table = None
         if request.into is not None:
-            table = _DestinationTable(stack, catalog, backend, variables, request.into)
+            table = _DestinationTable(
+                stack, catalog, backend, variables, request.into, request.load
+            )
         conditioned = for_sampling(snapshot, query, backend)
         propagation = stack.enter_context(
             backend.propagate(conditioned, force=question.force, keep_all=True)
@@ -223,6 +227,7 @@ class _DestinationTable:
         backend: Backend,
         variables: Sequence[Variable],
         into: str,
+        load: Load | None,
     ) -> None:
         if isinstance(backend, ColumnarBackend):
             home, databases = backend.engine, backend.databases
@@ -236,14 +241,14 @@ class _DestinationTable:
             )
         self._temp_tables = stack.enter_context(TempTables.on(home))
         self._is_in_place = home is backend.engine
-        self._destination = Into(home, into)
+        self._destination = Into(home, into, load)
         self._name = self._destination.table()
         names = distinct_names(home.fit_name(variable.name) for variable in variables)
         self._types = {name: v.type for name, v in zip(names, variables, strict=True)}
         self._destination.check({self._name: null_row(self._types)}, catalog, databases)
 
     def fill(self, draws: _Draws, tables: Iterable[pa.Table]) -> None:
-        """Make all draws and replace the table with them.
+        """Make all draws and write them to the table.
 
         `tables` is read only if the draws are made in another database. They are gathered in
         temporary tables first, so that the destination is held only for a copy.
@@ -260,6 +265,5 @@ class _DestinationTable:
             batches = [self._temp_tables.upload(table.rename_columns(columns)) for table in tables]
         casts = map(sql.cast, map(sql.column, columns), self._types.values())
         rows = sql.union_all([sql.star(batch.reference()) for batch in batches])
-        self._destination.replace(
-            {self._name: sql.select(dict(zip(self._types, casts, strict=True)), rows)}
-        )
+        typed = sql.select(dict(zip(self._types, casts, strict=True)), rows)
+        self._destination.write(self._name, typed)

@@ -10,9 +10,12 @@ import pyarrow as pa
 from bjt_sql import sql
 from bjt_sql.algebra.algebras import require_probability
 from bjt_sql.cases.case_tables import Cases, reading_cases
+from bjt_sql.cases.conditions import Condition
 from bjt_sql.cases.decimal_marks import given_mark
 from bjt_sql.catalog.catalog import Catalog
+from bjt_sql.catalog.input_files import check_outputs
 from bjt_sql.engines.base import Engine, Rejected, TempTables
+from bjt_sql.engines.destinations import Load
 from bjt_sql.engines.dialects import find_dialect
 from bjt_sql.errors import InputError, TooLarge, errors_at, warn
 from bjt_sql.inference.backend import Evaluator
@@ -55,6 +58,7 @@ def score_sql(
     cases: Cases,
     targets: Targets,
     *,
+    where: str | None,
     impute: bool,
     dialect: str | None,
     decimal: str | None,
@@ -80,6 +84,8 @@ def score_sql(
                 f"{cases.location}: the SQL takes {mark!r} for the decimal mark of all later "
                 "rows too; say so with --decimal"
             )
+        if where is not None:
+            scan = Condition(where, cases, scan).filtered()
         prices = Prices(_USUAL_CASES, catalog.work)
         query = one_select(evaluator, question, columns, scan, prices, language, _MOST_GATES_IN_SQL)
         return language.render(query, pretty=True) + "\n"
@@ -91,8 +97,10 @@ def score(
     cases: Cases,
     targets: Targets,
     *,
+    where: str | None,
     output: Path | None,
     into: str | None,
+    load: Load | None,
     impute: bool,
     strict: bool,
     force: bool,
@@ -108,29 +116,39 @@ def score(
             raise InputError("give an output file or a table to leave the scores in, not both")
         check_stream_output(output)
         catalog.check_outputs([output], cases.relation)
-    tally = Tally(cases.location, strict=strict)
+    location = cases.location if where is None else f"{cases.location} where {where}"
+    tally = Tally(location, strict=strict)
+    given: Any = getattr(cases.relation, "data", None)
+    keeps_index = is_pandas(given) and output is None and into is None
     stays_on_spark = cases.is_on_spark and output is None and into is None
     with (
         reading_cases(catalog, cases, in_database=into is not None) as (home, scan, databases),
         TempTables.on(home) as temp_tables,
     ):
+        condition = None if where is None else Condition(where, cases, scan)
+        # This reads all the cases, so that no type or decimal mark depends on which are chosen.
         question, columns = prepare_scoring(
             catalog, cases, scan, targets, decimal, impute=impute, force=force
         )
+        is_rereadable = cases.is_rereadable(scan)
+        if condition is not None:
+            check_outputs([output], condition.files_read())
+            scan, positions = databases.enter_context(condition.chosen(numbered=keeps_index))
+            given = given.iloc[positions] if keeps_index else given
         # Counting a Spark DataFrame would compute it, which is for its owner to ask.
         count = (
             _USUAL_CASES if stays_on_spark else scan.engine.estimated_rows(sql.star(scan.rows()))
         )
-        route = Route(
-            temp_tables, evaluator, question, columns, scan, count, cases.is_rereadable(scan)
-        )
+        route = Route(temp_tables, evaluator, question, columns, scan, count, is_rereadable)
         if into is not None:
-            destination = Into(home, into)
+            destination = Into(home, into, load)
             table_name = destination.table()
             _check_storable(home, columns.names)
             with errors_at(cases.location, Rejected):
                 shape = route.shape
             destination.check({table_name: shape.copy()}, catalog, databases, [cases.relation])
+            if condition is not None and condition.reads_tables and scan.engine is home:
+                destination.check_unread(table_name, sql.star(condition.filtered().rows()), "where")
         # The generators are closed here, since an open result holds its connection.
         with (
             errors_at(cases.location, Rejected),
@@ -143,13 +161,12 @@ def score(
                         return Scored(*tally.report())
                     frame = to_frame(home.typed(pa.concat_tables(tables)))
                 tally.report()
-                given: Any = getattr(cases.relation, "data", None)
-                return align_with_pandas(frame, given, scan, columns) if is_pandas(given) else frame
+                return align_with_pandas(frame, given, scan, columns) if keeps_index else frame
             with closing(route.queries()) as queries:
                 if stays_on_spark:
                     return spark_frame(route, queries, tally if strict else None)
                 stored = store_scores(temp_tables, queries, tally, advance)
-        destination.replace({table_name: stored})
+        destination.write(table_name, stored)
     return Scored(*tally.report())
 
 

@@ -8,7 +8,10 @@ from pathlib import Path
 import duckdb
 import pytest
 
+import bjt_sql as bjt
 from tests.engines.servers import postgres_server, start_spark
+
+CASES = "SELECT * FROM (VALUES (1, 'b1'), (2, 'b0')) v(id, b)"
 
 
 def require(engine):
@@ -101,3 +104,22 @@ def server(request, tmp_path_factory):
             yield Server("postgres", connection, url)
     else:
         yield request.getfixturevalue("spark")
+
+
+@pytest.fixture
+def db(server):
+    """With `w` as the current schema, which holds `cases`, and an empty schema `o`."""
+    use = "SET search_path TO {}" if server.name == "postgres" else "USE {}"
+    server.run("CREATE SCHEMA w", "CREATE SCHEMA o", use.format("w"))
+    server.run(f"CREATE TABLE cases AS {CASES}")
+    yield server
+    server.run(
+        use.format({"duckdb": "main", "postgres": "public", "spark": "default"}[server.name])
+    )
+    server.run("DROP SCHEMA o CASCADE", "DROP SCHEMA w CASCADE")
+
+
+@pytest.fixture
+def net(db, n_bif):
+    with bjt.open(n_bif, connection=db.connection) as net:
+        yield net

@@ -9,27 +9,6 @@ import pytest
 import bjt_sql as bjt
 from bjt_sql.scoring.routes import Route
 
-CASES = "SELECT * FROM (VALUES (1, 'b1'), (2, 'b0')) v(id, b)"
-
-
-@pytest.fixture
-def db(server):
-    """With `w` as the current schema, which holds `cases`, and an empty schema `o`."""
-    use = "SET search_path TO {}" if server.name == "postgres" else "USE {}"
-    server.run("CREATE SCHEMA w", "CREATE SCHEMA o", use.format("w"))
-    server.run(f"CREATE TABLE cases AS {CASES}")
-    yield server
-    server.run(
-        use.format({"duckdb": "main", "postgres": "public", "spark": "default"}[server.name])
-    )
-    server.run("DROP SCHEMA o CASCADE", "DROP SCHEMA w CASCADE")
-
-
-@pytest.fixture
-def net(db, n_bif):
-    with bjt.open(n_bif, connection=db.connection) as net:
-        yield net
-
 
 @pytest.fixture
 def computes_nothing(monkeypatch):

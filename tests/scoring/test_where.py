@@ -1,0 +1,82 @@
+"""`where` gives the same rows as filtering the scores of all the cases."""
+
+import duckdb
+import pandas as pd
+import pytest
+
+import bjt_sql as bjt
+
+CSV = """id,day,Order Size,empty,B
+007,2026-01-01,9,,b0
+008,2026-01-02,10.50,,b1
+009,2026-01-02,NA,,
+010,2026-01-03,100,,b7
+"""
+
+
+@pytest.mark.parametrize(
+    ("where", "rows"),
+    [
+        ('"order size" > 9.5', [1, 3]),
+        ('"Order Size" IS NULL', [2]),
+        ("day = DATE '2026-01-03' - 1", [1, 2]),
+        ("cases.day = '2026-01-01' OR b = 'b1';", [0, 1]),
+        ("id IN (SELECT id FROM (VALUES ('010'), ('007')) v(id))", [0, 3]),
+        ("empty > 3 OR empty = 'x'", []),
+    ],
+)
+def test_a_text_file_has_its_natural_types_and_keeps_its_text(n, write, where, rows):
+    file = write("cases.csv", CSV)
+    expected = n.score(file, ["A"]).iloc[rows].reset_index(drop=True)
+    pd.testing.assert_frame_equal(n.score(file, ["A"], where=where), expected)
+    found = duckdb.sql(n.score_sql(file, ["A"], where=where)).df()
+    assert sorted(found["id"]) == list(expected["id"])
+
+
+@pytest.mark.parametrize("where", ["n % 3 = 1", "n IN (SELECT 9 - range FROM range(4))", "n < 0"])
+def test_a_frame_keeps_its_index_order_and_types(n, where):
+    columns = {"n": range(10), "kind": pd.Categorical(["x", "y"] * 5), "B": "b0"}
+    cases = pd.DataFrame(columns, index=list("zzyxwvutsr"))
+    chosen = [row for (row,) in duckdb.sql(f"SELECT n FROM cases WHERE {where}").fetchall()]
+    expected = n.score(cases, ["A"]).iloc[sorted(chosen)]
+    pd.testing.assert_frame_equal(n.score(cases, ["A"], where=where), expected)
+
+
+def test_a_random_choice_is_made_once(n, tmp_path):
+    cases = pd.DataFrame({"n": range(30_000), "B": ["b0"] * 29_000 + [" b1"] * 1000})
+    cases.to_parquet(tmp_path / "cases.parquet")
+    scores = n.score(cases, ["A"], where="random() < 0.5")
+    assert list(scores["n"]) == list(scores.index)
+    numbers = n.score(tmp_path / "cases.parquet", ["A"], where="random() < 0.5")["n"]
+    assert numbers.is_unique and numbers.is_monotonic_increasing and 14_000 < len(numbers) < 16_000
+
+
+@pytest.mark.parametrize(
+    ("where", "fault"),
+    [
+        ("dya = 1", "where: there is no column 'dya'; choose from 'id', 'day'"),
+        ("day", "is DATE, not true or false"),
+        ("day =", "syntax error"),
+        ("true; DROP TABLE t", "2 statements"),
+        ("CAST(B AS INT) = 1", "Could not convert"),
+        ("", "give a condition"),
+        (True, "give a condition"),
+    ],
+)
+def test_a_bad_condition_is_refused(n, write, tmp_path, where, fault):
+    with pytest.raises(bjt.InputError, match=fault):
+        n.score(write("cases.csv", CSV), ["A"], where=where, output=tmp_path / "out.csv")
+    assert not (tmp_path / "out.csv").exists()
+
+
+def test_a_file_that_the_condition_reads_is_spared(n, write):
+    done = write("done.csv", "id\nx\n")
+    with pytest.raises(bjt.InputError, match="also an input"):
+        n.score(write("cases.csv", CSV), ["A"], where=f"id NOT IN (FROM '{done}')", output=done)
+
+
+def test_strict_looks_only_at_the_chosen_cases(n, write):
+    file = write("cases.csv", CSV)
+    assert len(n.score(file, ["A"], where="id < '010'", strict=True)) == 3
+    with pytest.raises(bjt.InputError, match="where id > '008', row 2: unknown state"):
+        n.score(file, ["A"], where="id > '008'", strict=True)
