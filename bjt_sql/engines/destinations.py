@@ -126,7 +126,7 @@ class Destinations(ABC, Generic[_E]):
 
     @abstractmethod
     def check_loadable(self, target: QualifiedName, load: Load) -> None:
-        """Raise InputError if a table that exists cannot take a load, or others would suffer."""
+        """Raise InputError if the target cannot take a load, or that would affect other tables."""
 
     @abstractmethod
     def load(self, target: QualifiedName, query: exp.Query, load: Load) -> tuple[int, int]:

@@ -26,8 +26,6 @@ class Fitted:
     rows: exp.Select
     """The result, with the names and types of the table's columns."""
     count: int
-    keys: Sequence[str]
-    """The table's names for the columns of `replace_by`."""
     is_replaced: Expr | None
     """The condition that a row of the table, as OLD, is to be deleted. None if no row can be."""
 
@@ -82,8 +80,8 @@ def check_load(
     """
     names = [name for name, _ in destinations.columns(shape)]
     _keys(load, names)
+    destinations.check_loadable(target, load)
     if destinations.has_table(target):
-        destinations.check_loadable(target, load)
         _matched(destinations, target, names)
     else:
         destinations.check_writable(target, refill=False)
@@ -143,10 +141,10 @@ def fitted(
             stored = sql.cast(sql.column(own, OLD), wanted[own])
             tests.append(sql.same_key(stored, sql.column(own, _NEW)))
     if not (keys and count):
-        return Fitted(rows, count, list(compared), None)
+        return Fitted(rows, count, None)
     source = sql.aliased(sql.select(compared, query.copy()), _NEW)
     is_replaced = exp.Exists(this=sql.select([sql.literal(1)], source, where=tests))
-    return Fitted(rows, count, list(compared), is_replaced)
+    return Fitted(rows, count, is_replaced)
 
 
 def deletion(table: exp.Table, is_replaced: Expr) -> exp.Delete:

@@ -150,6 +150,17 @@ def test_spark_finds_the_rows_that_an_earlier_process_left(lake, tmp_path):
     assert not folder.exists()
 
 
+def test_spark_deletes_only_from_plain_files(lake, tmp_path):
+    url = f"jdbc:derby:memory:{tmp_path.name};create=true"
+    lake.connection._jvm.System.setProperty("derby.stream.error.file", str(tmp_path / "derby.log"))
+    lake.connection.sql("SELECT 1 AS d").write.jdbc(url, "t")
+    lake.run(f"CREATE TABLE lake.t USING JDBC OPTIONS (url '{url}', dbtable 't')")
+    with pytest.raises(bjt.InputError, match="plain files"):
+        rerun(lake.connection, "SELECT 1 AS d", "lake.t")
+    bjt.query(lake.connection, "SELECT 2 AS d", into="lake.t", append=True)
+    assert sorted(lake.rows("SELECT * FROM lake.t")) == [(1,), (2,)]
+
+
 def test_spark_frames_are_filtered_where_they_are(spark, n):
     cases = spark.connection.sql("SELECT * FROM VALUES (1, 'b0'), (2, 'b1') v(id, B)")
     assert [row.id for row in n.score(cases, ["A"], where="id > 1").collect()] == [2]

@@ -46,6 +46,7 @@ def test_a_rerun_replaces_its_day_and_no_other(db, said):
         "",
     ]
     assert [int(text.split()[1]) for text in said()] == [4, 1, 1, 2, 0, 1]
+    db.run("DROP VIEW report")
     assert not db.temporary_tables()
 
 
@@ -139,7 +140,7 @@ def test_the_types_of_frames_and_files_may_vary_by_night(db, net, write):
         *(pd.DataFrame(columns).astype({"kind": "category"}) for columns in (first, second)),
         write("third.csv", "day,n,note,kind,B\n2026-01-01,3,,z,b1\n2026-01-03,4,,z,b1\n"),
     ]:
-        net.score(cases, ["A"], where="day < '2026-01-03'", into="t", replace_by=["day"])
+        net.score(cases, ["A"], where="dayofyear(day) < 3", into="t", replace_by=["day"])
     assert Counter(
         (day.day, *rest) for day, *rest in db.rows("SELECT day, n, note, kind FROM t")
     ) == (Counter([(1, 3, None, "z"), (2, 2, "late", "y"), (2, None, "late", "y")]))

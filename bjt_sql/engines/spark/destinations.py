@@ -174,11 +174,15 @@ class SparkDestinations(Destinations[Spark]):
                             dependents.append(f"view {name}")
         return dependents
 
+    def _usual_provider(self) -> str:
+        """Return the format that a new table gets, in lower case."""
+        return (self._setting("spark.sql.sources.default") or "parquet").lower()
+
     def _has_settings(self, metadata: Any) -> bool:
         """Whether a table has a format, buckets or options that a new one would lack."""
         maps = metadata.properties(), metadata.storage().properties()
         keys = [key for properties in maps for key in _items(properties.keys().toSeq())]
-        usual = (self._setting("spark.sql.sources.default") or "parquet").lower()
+        usual = self._usual_provider()
         is_usual = metadata.provider().isDefined() and metadata.provider().get().lower() == usual
         is_set = any(not _AUTOMATIC_PROPERTY.fullmatch(key) for key in keys)
         return is_set or not is_usual or bool(metadata.bucketSpec().isDefined())
@@ -206,19 +210,18 @@ class SparkDestinations(Destinations[Spark]):
             fields = self.engine.session.table(self._quoted(target)).schema
         return {f.name: f.metadata[_DEFAULT] for f in fields if _DEFAULT in f.metadata}
 
-    def _provider(self, target: QualifiedName) -> str | None:
-        """Return a table's format in lower case, or None if it is not in the session catalog."""
-        if not _in_session_catalog(target):
-            return None
-        with translated():
-            provider = self._metadata(target).provider()
-            return provider.get().lower() if provider.isDefined() else "hive"
-
     def check_loadable(self, target: QualifiedName, load: Load) -> None:
-        if load.replace_by and self._provider(target) == "hive":
+        if not load.replace_by:
+            return
+        provider = self._usual_provider() if _in_session_catalog(target) else None
+        if provider and self.object_type(target):
+            with translated():
+                own = self._metadata(target).provider()
+                provider = own.get().lower() if own.isDefined() else None
+        if provider not in FILE_FORMATS:
             raise InputError(
-                f"{dotted_name(target)}: --replace-by cannot delete rows of a table in Hive's "
-                "format; create it with USING PARQUET"
+                f"{dotted_name(target)}: on Spark, --replace-by needs a table of plain files, such "
+                f"as Parquet, in {_SESSION_CATALOG}; choose one, or delete the rows and --append"
             )
 
     def load(self, target: QualifiedName, query: exp.Query, load: Load) -> tuple[int, int]:
@@ -230,13 +233,7 @@ class SparkDestinations(Destinations[Spark]):
             with translated():  # Another process may have changed its files.
                 engine.session.catalog.refreshTable(self._quoted(target))
             result = fitted(self, target, query, load)
-            writer = TableLoad(engine, target, result, self.defaults(target))
-            if result.is_replaced is None:
-                deleted = writer.append()
-            elif self._provider(target) in FILE_FORMATS:
-                deleted = writer.retire_files(result.is_replaced)
-            else:
-                deleted = writer.overwrite(result.is_replaced)
+            deleted = TableLoad(engine, target, result, self.defaults(target)).run()
         self._warn_if_in_memory([target])
         return result.count, deleted
 
@@ -248,8 +245,14 @@ class SparkDestinations(Destinations[Spark]):
         if not self.has_schema(target[:-1]):
             engine.run(sql.create_schema(*target[:-1]))
         with translated():
-            columns = engine.session.read.load(folder)._jdf.schema().toDDL()
-            provider = self._setting("spark.sql.sources.default")
+            rows = engine.session.read.load(folder)._jdf
+            if rows.queryExecution().analyzed().relation().partitionSchema().size():
+                raise InputError(
+                    f"{dotted_name(target)}: the catalog has forgotten this table, whose "
+                    f"partitions are in {folder}; create it again with that LOCATION"
+                )
+            columns = rows.schema().toDDL()
+            provider = self._usual_provider()
             state = engine.session._jsparkSession.sessionState()
             statement = f"CREATE TABLE {self._quoted(target)} ({columns}) USING {provider}"
             command = state.analyzer().execute(state.sqlParser().parsePlan(statement))

@@ -47,6 +47,8 @@ _VOLATILE = re.compile(
     r"Rand|Uuid|Shuffle|Uniform|Monotonic|PartitionID|InputFile|Reflect|Explode|Inline|Stack"
 )
 """Matches the classes of built-in functions that are volatile or set-returning."""
+_BAD_DATA = "SQLSTATE: 22|EXCEED_LIMIT_LENGTH"
+"""Matches the errors that blame a value, such as a failed cast or text too long for its column."""
 _users: Counter[SparkSession] = Counter()
 """The number of engines that use each session that we started."""
 
@@ -310,7 +312,7 @@ def translated() -> Iterator[None]:
         message = f"Spark: {summary[:400]}"
         if "NUMERIC_VALUE_OUT_OF_RANGE" in text or "Overflow in sum of decimals" in text:
             raise Overflow(f"{message}; cast the values to DOUBLE to round them") from error
-        rejected = isinstance(error, AnalysisException) or re.search(r"SQLSTATE: 22", text)
+        rejected = isinstance(error, AnalysisException) or re.search(_BAD_DATA, text)
         raise (Rejected if rejected else EngineError)(message) from error
 
 

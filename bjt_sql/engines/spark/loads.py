@@ -5,26 +5,23 @@ other rows are appended along with the new ones, and only then are they removed.
 a row, and the files of other days are not touched.
 """
 
-import operator
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from pyspark.sql import Column, DataFrame, functions
+from pyspark.sql import DataFrame, functions
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.destinations import QualifiedName, dotted_name
 from bjt_sql.engines.loads import OLD, Fitted
-from bjt_sql.engines.spark.engine import Spark
-from bjt_sql.errors import EngineError, InputError, some_names
+from bjt_sql.engines.spark.engine import Spark, translated
+from bjt_sql.errors import EngineError, some_names
 
 FILE_FORMATS = ("parquet", "orc", "avro", "json", "csv")
 """The providers whose tables are nothing but the files in a folder."""
-_MOST_KEYS = 1000
-"""The most values of `replace_by` that are written into a condition."""
 
 
 @contextmanager
@@ -46,7 +43,7 @@ def taking_turns(folder: str | None) -> Iterator[None]:
 
 
 class TableLoad:
-    """One load of a table that exists. Each way of writing returns how many rows it deleted."""
+    """One load of a table that exists."""
 
     def __init__(
         self, engine: Spark, target: QualifiedName, result: Fitted, defaults: Mapping[str, str]
@@ -59,44 +56,39 @@ class TableLoad:
     def _old_rows(self) -> sql.Expr:
         return sql.aliased(sql.table(*self._target), OLD)
 
-    def _column(self, name: str) -> Column:
-        return functions.col(self._engine.render(sql.identifier(name)))
-
     def _new_rows(self) -> DataFrame:
         """Return the result with all the table's columns, in their order."""
         rows = self._engine.frame(self._result.rows)
-        return rows.select(
-            *(
-                self._column(field.name)
-                if field.name in rows.columns
-                else functions.expr(self._defaults[field.name])
-                .cast(field.dataType)
-                .alias(field.name)
-                for field in self._engine.session.table(self._name).schema
-            )
-        )
+        columns = []
+        for field in self._engine.session.table(self._name).schema:
+            is_given = field.name in rows.columns
+            name = self._engine.render(sql.identifier(field.name))
+            value = functions.expr(name if is_given else self._defaults[field.name])
+            columns.append(value.cast(field.dataType).alias(field.name))
+        return rows.select(*columns)
 
-    def append(self) -> int:
-        """Add the rows, and delete none."""
-        with self._engine.cancellable():
-            self._new_rows().write.insertInto(self._name)
-        return 0
-
-    def retire_files(self, is_replaced: sql.Expr) -> int:
-        """Replace rows in a table of plain files."""
-        engine = self._engine
+    def run(self) -> int:
+        """Add the new rows and delete those that they replace, and return how many those were."""
+        engine, is_replaced = self._engine, self._result.is_replaced
         file = exp.Dot(this=sql.column("_metadata", OLD), expression=sql.identifier("file_path"))
-        counts = sql.select(
-            [file.copy(), sql.count()], self._old_rows(), where=[is_replaced.copy()], group=[file]
-        )
-        retired: dict[str, int] = dict(engine.run(counts))
-        if not retired:
-            return self.append()
-        others = [sql.is_in(file.copy(), retired), sql.negate(is_replaced.copy())]
+        retired: dict[str, int] = {}
+        with translated():
+            rows = self._new_rows()
+            if is_replaced is not None:
+                counts = sql.select(
+                    [file.copy(), sql.count()], self._old_rows(), where=[is_replaced], group=[file]
+                )
+                retired = dict(engine.run(counts))
+                others = [sql.is_in(file.copy(), retired), sql.negate(is_replaced.copy())]
+                rows = rows.union(engine.frame(sql.star(self._old_rows(), others)))
         with engine.cancellable():
-            kept = engine.frame(sql.star(self._old_rows(), others))
-            self._new_rows().union(kept).write.insertInto(self._name)
-        left = list(retired)
+            rows.write.insertInto(self._name)
+        self._remove(list(retired))
+        return sum(retired.values())
+
+    def _remove(self, left: list[str]) -> None:
+        """Remove the files at these URIs, or raise an EngineError that lists those which remain."""
+        engine = self._engine
         try:
             while left:
                 path = engine.session._jvm.java.net.URI(left[-1])
@@ -107,32 +99,8 @@ class TableLoad:
         except (EngineError, KeyboardInterrupt) as error:
             raise EngineError(
                 f"{dotted_name(self._target)}: has the new rows, but also old ones, since the job "
-                f"stopped ({error or 'interrupted'}); remove {some_names(left, len(left))}"
+                f"stopped ({str(error) or 'interrupted'}); remove {some_names(left, len(left))}"
             ) from error
         finally:
-            engine.session.catalog.refreshTable(self._name)
-        return sum(retired.values())
-
-    def overwrite(self, is_replaced: sql.Expr) -> int:
-        """Replace rows in one commit, in a table whose format can do so, as Delta's can."""
-        engine, keys = self._engine, self._result.keys
-        distinct = sql.select(keys, self._result.rows.copy(), group=keys, limit=_MOST_KEYS + 1)
-        if len(found := engine.run(distinct)) > _MOST_KEYS:
-            raise InputError(
-                f"--replace-by has over {_MOST_KEYS:,} values, too many for a table of this "
-                "format; name a coarser column, such as the day"
-            )
-        old = sql.select([sql.count()], self._old_rows(), where=[is_replaced.copy()])
-        ((deleted,),) = engine.run(old)
-        with engine.cancellable():
-            rows = self._new_rows()
-
-            def is_key(name: str, value: object) -> Column:
-                literal = functions.lit(value).cast(rows.schema[name].dataType)
-                return (
-                    self._column(name).isNull() if value is None else self._column(name) == literal
-                )
-
-            tests = [sql.balanced(operator.and_, list(map(is_key, keys, row))) for row in found]
-            rows.writeTo(self._name).overwrite(sql.balanced(operator.or_, tests))
-        return int(deleted)
+            with suppress(EngineError), translated():
+                engine.session.catalog.refreshTable(self._name)
