@@ -141,7 +141,8 @@ def to_frame(table: pa.Table, *, documents: bool = False) -> "pd.DataFrame":
 
     # Columns go by position, since a variable may itself be called "value".
     frame = pd.DataFrame(dict(enumerate(map(series, table.schema, table.columns))))
-    return frame.set_axis(table.column_names, axis="columns")
+    frame.columns = pd.Index(table.column_names)
+    return frame
 
 
 class SmallFrames:
