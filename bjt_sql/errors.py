@@ -5,6 +5,7 @@ import numbers
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class BjtError(Exception):
@@ -31,9 +32,26 @@ class InputWarning(UserWarning):
     """The input can be used, but is probably not what its author meant."""
 
 
+_held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
+
+
 def warn(message: str) -> None:
-    """Issue an `InputWarning`."""
-    warnings.warn(message, InputWarning, stacklevel=2)
+    """Issue an `InputWarning`, or add it to the list of `holding_warnings`."""
+    if (held := _held_warnings.get()) is None:
+        warnings.warn(message, InputWarning, stacklevel=2)
+    elif message not in held:
+        held.append(message)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Yield a list that gets the messages of this thread's warnings, which are not issued."""
+    held: list[str] = []
+    token = _held_warnings.set(held)
+    try:
+        yield held
+    finally:
+        _held_warnings.reset(token)
 
 
 @contextmanager
