@@ -27,6 +27,7 @@ from bjt_sql.inference.backend import Backend
 from bjt_sql.inference.columnar.backend import ColumnarBackend
 from bjt_sql.inference.packed.backend import PackedBackend
 from bjt_sql.inference.relational.backend import RelationalBackend
+from bjt_sql.kept.store import Store
 from bjt_sql.learning.options import Design, FitOptions
 from bjt_sql.measures.definitions import Measures, chosen_measures
 from bjt_sql.model.questions import Evidence, Question, Targets
@@ -36,7 +37,13 @@ from bjt_sql.tasks.best import Best, best
 from bjt_sql.tasks.fit import fit
 from bjt_sql.tasks.influence import influence
 from bjt_sql.tasks.into import requested_load
-from bjt_sql.tasks.marginals import marginals, with_largest, write_marginals_page, write_tables
+from bjt_sql.tasks.marginals import (
+    marginals,
+    marginals_in_place,
+    with_largest,
+    write_marginals_page,
+    write_tables,
+)
 from bjt_sql.tasks.measures import measure
 from bjt_sql.tasks.plan import Plan, make_plan, timed_plan_document, write_plan_page
 from bjt_sql.tasks.results import Marginals, Outcome, outcome_of
@@ -94,6 +101,7 @@ class Network:
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
+        keep: str | os.PathLike[str] | None = None,
     ) -> None:
         """Make a network without any valuations.
 
@@ -106,7 +114,13 @@ class Network:
         `algebra` says how values combine and marginalize: "probability", "sum", "max-product",
         "min-sum", "boolean", "possibility", "belief", or a `Semiring`. `encoding` and the `decimal`
         mark settle how text files are read, and `sheet` chooses among a workbook's sheets.
+
+        `keep` names a file in which the messages of tables in place outlast the process. It is a
+        cache, which may be deleted at any time.
         """
+        if not isinstance(keep, str | os.PathLike | None):
+            raise InputError(f"keep is {keep!r}; give the path of a file, such as 'kept.duckdb'")
+        cache_file = None if keep is None else Path(keep).absolute()
         self._options: dict[str, Any] = {
             "connection": connection,
             "algebra": algebra,
@@ -115,12 +129,15 @@ class Network:
             "encoding": encoding,
             "decimal": decimal,
             "sheet": sheet,
+            "keep": cache_file,
         }
         """The arguments that make an empty network like this one, for `fit` and for pickles."""
         self._text = TextOptions(encoding, decimal, sheet)
         self._algebra = find_algebra(algebra)
+        self._store = Store(cache_file)
         self._work, self._borrowed = connect(connection, Limits(memory_limit, threads))
         self._catalog = Catalog(self._work, self._borrowed, self._algebra)
+        self._catalog.cache_file = cache_file
         self._packed = PackedBackend(self._catalog)
         self._closed = False
         try:
@@ -159,6 +176,7 @@ class Network:
         value: str | None = None,
         query: str | None = None,
         cache: bool = False,
+        watermark: str | None = None,
         sheet: str | None = None,
     ) -> None:
         """Add a valuation called `name`. The next query reads and checks its table.
@@ -168,12 +186,16 @@ class Network:
         is meant.
 
         `variables` lists the columns that are variables, or maps each variable to a column or a
-        SQL expression. `value` is a column or an expression too. With `cache`, changes to the table
-        are seen only after `refresh`. `sheet` chooses among a workbook's sheets.
+        SQL expression. `value` is a column or an expression too. `sheet` chooses among a workbook's
+        sheets.
+
+        `cache` says that the table does not change until you call `refresh`. `watermark` says that
+        it only gains rows, with larger values in that column. Either lets messages be kept.
         """
         if name in self._catalog.sources:
             raise InputError(f"there is a valuation {name!r} already; use replace() to change it")
-        self._catalog.put(self._valuation(name, data, query, variables, value, cache, sheet))
+        new = self._valuation(name, data, query, variables, value, sheet)
+        self._catalog.put(new.promising(cache=cache, watermark=watermark))
 
     @_locked
     def replace(
@@ -185,28 +207,38 @@ class Network:
         value: str | None = None,
         query: str | None = None,
         cache: bool | None = None,
+        watermark: str | None = None,
         sheet: str | None = None,
     ) -> None:
         """Give the valuation `name` another table. The arguments are those of `add`.
 
-        The `variables`, `value` and `cache` that `add` was given still hold, unless given anew.
+        The `variables`, `value`, `cache` and `watermark` that `add` was given still hold, unless
+        given anew.
         """
         earlier = self._source(name)
-        new = self._valuation(name, data, query, variables, value, bool(cache), sheet)
+        new = self._valuation(name, data, query, variables, value, sheet)
+        new = new.promising(cache=bool(cache), watermark=watermark)
         if isinstance(earlier, TableValuation):
             new = new.replacing(earlier, keep_cache=cache is None)
         self._catalog.put(new)
+        self._store.forget([name])
 
     @_locked
     def remove(self, name: str) -> None:
         """Drop a valuation, and any variable that no other valuation holds."""
         self._catalog.remove(self._source(name).name)
+        self._store.forget([name])
 
     @_locked
     def refresh(self, name: str | None = None) -> None:
-        """Have the next query read the table of the valuation `name` again, or by default all."""
-        for valuation in list(self._catalog.sources) if name is None else [name]:
+        """Have the next query read the table of the valuation `name` again, or by default all.
+
+        The messages that depend on it are dropped, also from the file of `keep`.
+        """
+        names = list(self._catalog.sources) if name is None else [name]
+        for valuation in names:
             self._catalog.put(self._source(valuation))
+        self._store.forget(names)
 
     @_locked
     def marginals(
@@ -249,14 +281,17 @@ class Network:
         if page is not None:
             catalog.check_outputs([page])
         if chosen := self._measures(measures):
-            return Marginals(measure(catalog, question, chosen, top=top, into=into, html=page))
+            outcome = measure(catalog, self._store, question, chosen, top=top, into=into, html=page)
+            return Marginals(outcome)
         if top is not None and self._algebra.has_focal_sets:
             raise InputError("top would cut focal sets apart; leave it out")
         if into is not None:
-            outcome = write_tables(catalog, question, into, top)
+            outcome = write_tables(catalog, self._store, question, into, top)
         else:
-            with self._marginals_backend() as backend:
-                outcome = marginals(backend, question)
+            if catalog.answers_from_copies():
+                outcome = marginals(self._packed, question)
+            else:
+                outcome = marginals_in_place(catalog, self._store, question)
             outcome = outcome if top is None else with_largest(outcome, top)
         if page is not None:
             # The names are taken from the query, since the user's iterators are used up.
@@ -508,7 +543,7 @@ class Network:
             self._open_catalog(), self._packed, table, weight, design, settings, self._text
         )
         # An engine that the command line opened closes with this network, so it is not passed on.
-        options = dict(self._options)
+        options = {name: value for name, value in self._options.items() if name != "keep"}
         if isinstance(options["connection"], Engine):
             del options["connection"]
         fitted = Network(**options)
@@ -534,8 +569,11 @@ class Network:
             return
         with self._catalog.lock():
             self._closed = True
-            for engine in filter(None, (self._work, self._borrowed)):
-                engine.close()
+            try:
+                self._store.close()
+            finally:
+                for engine in filter(None, (self._work, self._borrowed)):
+                    engine.close()
 
     @_locked
     def __getstate__(self) -> dict[str, Any]:
@@ -587,14 +625,11 @@ class Network:
         query: str | None,
         variables: Variables,
         value: str | None,
-        cache: bool,
         sheet: str | None,
     ) -> TableValuation:
         """Interpret the arguments of `add` or `replace` as a valuation."""
         text, has_table = self._text_options(sheet), self._catalog.has_table
-        return table_valuation(
-            name, data, query, variables, value, cache=cache, text=text, has_table=has_table
-        )
+        return table_valuation(name, data, query, variables, value, text=text, has_table=has_table)
 
     def _cases(self, cases: Any, sheet: str | None) -> Cases:
         """Interpret a user's `cases` argument: a frame, a file, a pattern or a table's name."""
@@ -661,6 +696,7 @@ def open(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    keep: str | os.PathLike[str] | None = None,
 ) -> Network:
     """Open a model file, a folder of tables, a manifest, a store, or a pgmpy or pyAgrum network.
 
@@ -683,6 +719,7 @@ def open(
         encoding=encoding,
         decimal=decimal,
         sheet=sheet,
+        keep=keep,
     )
     try:
         fill(network._catalog, contents, value_column)

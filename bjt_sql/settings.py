@@ -104,6 +104,18 @@ class Settings:
     least_rows_for_bitsets: int = 200_000
     """If no table that fans out has this many rows, listing states takes longer than it saves."""
 
+    # kept/
+    most_kept_bytes: int = 1 << 28
+    """The size of the messages that are kept for stored tables, in memory and again in a file."""
+    most_kept_rows: tuple[int, int] = (4_000_000, 100_000)
+    """The rows of one kept joint: (on DuckDB, on a server, to which each question uploads it)."""
+    small_table_rows: int = 20_000
+    """A table or a joint with no more rows is read in less time than a plan for it takes."""
+    most_sliced_rows: int = 100_000
+    """Up to this many rows, marginals are listed for all the states of an observed variable."""
+    most_checksummed_rows: int = 100_000
+    """Up to this many, all of a table's old rows are checked against its watermark's promise."""
+
     # tasks/
     query_overhead: tuple[float, float] = (2e5, 5e3)
     """For `influence`: the configurations that take as long as starting a query does, and as each

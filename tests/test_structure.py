@@ -8,7 +8,7 @@ from tests.networks import ROOT
 PACKAGE = ROOT / "bjt_sql"
 FILES = {file: ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py")}
 LAYERS = """errors resources settings sql user_sql progress model planner engines algebra files
-tables formats catalog relational inference cases scoring learning rewrite measures display
+tables formats catalog relational inference cases scoring learning rewrite measures kept display
 discovery tasks network cli""".split()
 REWRITE_STAGES = "parsing comparisons binding once aggregates rewriting choosing".split()
 

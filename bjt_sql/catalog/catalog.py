@@ -78,6 +78,10 @@ class Catalog:
         """The SQL of each of the manifest's measures, by its name."""
         self.keys: Sequence[str] = ()
         """The variables that only link tables, and so are no targets by default."""
+        self.is_asked_once = False
+        """Whether the network ends with one command, so that only a cache file is worth filling."""
+        self.cache_file: Path | None = None
+        """The file that `keep` names."""
         self._codebooks: defaultdict[str, Codebook] = defaultdict(Codebook)
         self._coded: dict[str, CodedValuation] = {}
         self._stamps: dict[str, Hashable] = {}
@@ -132,8 +136,10 @@ class Catalog:
         tables = self.table_valuations()
         if not self.is_coded:
             return False
-        # A pickled or cached table must not be read from its source again.
-        if self._unpickled or any(table.cache for table in tables):
+        # A pickled or cached table must not be read from its source again. But `keep` and a
+        # watermark ask for the messages of tables in place.
+        is_kept = self.cache_file is not None or any(table.watermark for table in tables)
+        if self._unpickled or (any(table.cache for table in tables) and not is_kept):
             return True
         if not schemas.may_be_schema(self.sources.values(), self.algebra):
             return True
@@ -157,6 +163,12 @@ class Catalog:
     def table_valuations(self) -> list[TableValuation]:
         """Return the sources that are tables, as opposed to the arrays of a model file."""
         return [source for source in self.sources.values() if isinstance(source, TableValuation)]
+
+    def reading(self, tables: Mapping[str, TableValuation]) -> "Catalog":
+        """Return a view of this catalog for work in place, with these tables replacing its own."""
+        view = copy.copy(self)
+        view.sources = {**self.sources, **tables}
+        return view
 
     def _database_tables(self) -> list[DatabaseTable | StoredTable]:
         """Return the valuations' tables that lie in a database or a store."""

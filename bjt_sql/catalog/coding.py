@@ -51,7 +51,7 @@ def load_tables(
     work, bindings = databases.work, {}
     for number, valuation in valuations.items():
         with errors_at(valuation.place, *READ_FAULTS):
-            bindings[number] = bind(valuation, valuation.relation.scan(databases), declared)
+            bindings[number] = bind(valuation, valuation.scan(databases), declared)
         _warn_of_unused_value(valuation, bindings[number])
     width = max(len(binding.variables) for binding in bindings.values())
     staged = _stage_or_blame(work, algebra, valuations, bindings)

@@ -127,7 +127,7 @@ def bind_in_place(catalog: Catalog, databases: OpenDatabases) -> BoundTables:
     bound = []
     for source in catalog.table_valuations():
         with errors_at(source.place, *READ_FAULTS):
-            scan = source.relation.scan(databases)
+            scan = source.scan(databases)
             binding = bind(source, scan, catalog.listed, focal=catalog.algebra.has_focal_sets)
             bound.append((source, _with_value_column(binding)))
     return bound

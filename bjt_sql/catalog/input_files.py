@@ -93,6 +93,7 @@ def _network_files(catalog: "Catalog", *others: Relation) -> Iterator[Path]:
     """Yield the files that a network and `others` read, and those of a caller's DuckDB."""
     if catalog.origin is not None and catalog.origin.is_file():
         yield catalog.origin
+    yield from filter(None, [catalog.cache_file])
     tables = catalog.table_valuations()
     # An expression may read a file too, through a subquery or a macro.
     texts = [text for t in tables for text in (t.value or "", *(t.variables or {}).values())]

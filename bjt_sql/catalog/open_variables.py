@@ -69,14 +69,14 @@ class OpenVariable(Variable):
 
     @cached_property
     def sample(self) -> Sequence[str]:
-        return self._fetch_labels(sql.not_null, _SAMPLED_LABELS)
+        return self.fetch_labels(sql.not_null, _SAMPLED_LABELS)
 
     @property
     def is_sample_whole(self) -> bool:
         return len(self.sample) < _SAMPLED_LABELS
 
     def labels_where(self, condition: Callable[[Expr], Expr]) -> list[str]:
-        return self._fetch_labels(condition, 1)
+        return self.fetch_labels(condition, 1)
 
     def find_all(self, values: Sequence[object]) -> list[str | None]:
         """Return the label of the state that each value names, in a few queries for them all.
@@ -88,10 +88,10 @@ class OpenVariable(Variable):
         if len(texts) < 2 or not types.is_state_type(sql_type):
             return super().find_all(values)
         states = [sql.cast(sql.literal(text), sql_type, lenient=True) for text in sorted(texts)]
-        exact = self._fetch_labels(lambda column: column.isin(*states), len(texts))
+        exact = self.fetch_labels(lambda column: column.isin(*states), len(texts))
         variable = replace(self, known=self.known.union(exact))
         if len(texts - variable.known) > 1:
-            every = self._fetch_labels(sql.not_null, _MOST_MATCHED)
+            every = self.fetch_labels(sql.not_null, _MOST_MATCHED)
             if len(every) < _MOST_MATCHED:
                 matcher = Matcher(every, sql_type)
 
@@ -114,7 +114,7 @@ class OpenVariable(Variable):
             return label
         label = spelling_key(label) if types.is_number(sql_type) or sql_type == "BOOLEAN" else label
         state = sql.cast(sql.literal(label), sql_type, lenient=True)
-        equal = self._fetch_labels(lambda column: sql.equal(column, state.copy()), 1)
+        equal = self.fetch_labels(lambda column: sql.equal(column, state.copy()), 1)
         # Trust the database's cast, unless it may have rounded a number or dropped a time.
         if equal and not (types.is_number(sql_type) or (sql_type == "DATE" and ":" in label)):
             return equal[0] if types.is_state_type(sql_type) and sql_type != types.TEXT else label
@@ -125,7 +125,7 @@ class OpenVariable(Variable):
             )
         is_number = not isinstance(value, str) or types.is_number(sql_type)
         alone = Variable(self.name, (label,), type=types.DOUBLE if is_number else types.TEXT)
-        like = equal or self._fetch_labels(
+        like = equal or self.fetch_labels(
             lambda column: sql.equal(code_of(column, sql_type, alone), 0), _SAMPLED_LABELS
         )
         if (match := Matcher(like, sql_type).match(value)) is not None:
@@ -133,7 +133,7 @@ class OpenVariable(Variable):
         # Only all the labels together show whether they are intervals.
         return Matcher(self.sample, sql_type).match(value) if self.is_sample_whole else None
 
-    def _fetch_labels(self, condition: Callable[[Expr], Expr], limit: int) -> list[str]:
+    def fetch_labels(self, condition: Callable[[Expr], Expr], limit: int) -> list[str]:
         """Return, sorted, the labels of the states that meet a condition on their column.
 
         Each column gives at most `limit`, and no further one is read once so many are found.

@@ -67,10 +67,9 @@ def read_manifest(path: Path, value_column: str | None, text: TextOptions) -> Co
                 entry.get("table") or entry["query"], database, "query" in entry
             )
         columns, cache = variable_columns(entry.get("variables")), entry.get("cache", False)
+        value, watermark = entry.get("value"), entry.get("watermark")
         valuations.append(
-            TableValuation(
-                name, location, relation, columns, entry.get("value"), value_column, cache
-            )
+            TableValuation(name, location, relation, columns, value, value_column, cache, watermark)
         )
     measures, keys = document.get("measures", {}), document.get("keys", ())
     algebra = document.get("algebra", "sum" if measures else None)

@@ -46,7 +46,9 @@ class Propagation(ABC):
     engine: Engine
     arithmetic: Arithmetic
     computed: int
-    """How many of the schedule's steps were run. An earlier query had left the others."""
+    """How many steps were run."""
+    reused = 0
+    """How many more an earlier query had made unnecessary."""
     has_repeated_rows = False
     """Whether a `message` may have several rows for a configuration, which are yet to be added."""
 

@@ -10,7 +10,8 @@
 - A *joint* is one grouping set, from which one or more targets' rows are added up.
 
 `definitions.py` parses the measures, and `paths.py` finds the join paths. `opening.py` opens the
-tables, `matching.py` gives their variables common types, and `tables.py` proves their keys.
+tables, `sampling.py` chooses those that a question reads, `matching.py` gives their variables
+common types, and `tables.py` proves their keys.
 `parts.py` decides which targets share a scan, and `queries.py` writes the SQL for each such *part*,
 perhaps with the sets of states of `bitsets.py`. `listings.py` puts each target's measures side by
 side. Start reading at `report.py`, which runs the parts.

@@ -12,7 +12,7 @@ from bjt_sql.engines.query_engine import QueryEngine
 from bjt_sql.errors import InputError, did_you_mean, errors_at, some_names
 from bjt_sql.model.names import distinct_names, working_name
 from bjt_sql.rewrite.parsing import functions
-from bjt_sql.sql import Expr
+from bjt_sql.sql import Expr, unquoted
 from bjt_sql.tables.binding import find_column, matching_columns
 from bjt_sql.tables.table_scans import Column
 from bjt_sql.user_sql import CALL_CLAUSES, parse_expression
@@ -30,6 +30,8 @@ class Aggregate:
     """The name of its column in our statements."""
     expression: Expr
     """The call with any FILTER, over our names for the tables' columns."""
+    qualified: Expr
+    """The same over `valuation.column`, which is alike in every question that has the call."""
     tables: tuple[str, ...]
     """Its own valuations, in the network's order."""
     measure: str
@@ -45,6 +47,14 @@ class Aggregate:
         while isinstance(node, CALL_CLAUSES):
             node = node.this
         return node
+
+    def calling(self, function: str) -> "Aggregate":
+        """Return the aggregate that has this one's arguments and FILTER, but another function."""
+        trees = self.expression.copy(), self.qualified.copy()
+        for tree in trees:
+            (tree.this if isinstance(tree, exp.Filter) else tree).set("this", function)
+        name = unquoted(f"{self.name}_{function.lower()}")
+        return Aggregate(name, *trees, self.tables, self.measure, self.filter_tables)
 
     @property
     def arguments(self) -> list[Expr]:
@@ -187,9 +197,11 @@ class Definitions:
 
     def _aggregate(self, call: Expr, measure: str) -> Aggregate:
         """Return the aggregate for a call in a measure, which equal calls share."""
-        expression, own, in_call = call.copy(), set(), set()
-        for column in list(expression.find_all(exp.Column)):
+        expression, qualified, own, in_call = call.copy(), call.copy(), set(), set()
+        columns = zip(expression.find_all(exp.Column), qualified.find_all(exp.Column), strict=True)
+        for column, twin in list(columns):
             table, replacement = self._resolved(column)
+            twin.replace(self._qualified(table, replacement))
             own.add(table)
             if column.find_ancestor(exp.Where) is None:
                 in_call.add(table)
@@ -203,7 +215,7 @@ class Definitions:
         name = working_name(f"a {measure}", len(self._aggregates))
         filter_tables = tuple(table for table in tables if in_call and table not in in_call)
         key = sql.render(expression.copy(), self._engine.dialect), tables
-        aggregate = Aggregate(name, expression, tables, measure, filter_tables)
+        aggregate = Aggregate(name, expression, qualified, tables, measure, filter_tables)
         return self._aggregates.setdefault(key, aggregate)
 
     def _resolved(self, column: exp.Column) -> tuple[str, Expr]:
@@ -230,6 +242,13 @@ class Definitions:
         for field in rest:
             value = exp.Dot(this=exp.Paren(this=value), expression=field.copy())
         return table, value
+
+    def _qualified(self, table: str, value: Expr) -> Expr:
+        """Return our SQL for a column of a valuation, with `valuation.column` for our name."""
+        names = {ours: column.name for column, ours in self.columns[table].items()}
+        return value.transform(
+            lambda n: sql.column(names[n.name], table) if isinstance(n, exp.Column) else n
+        )
 
     def _table_with(self, name: str, *, is_qualifier: bool) -> str:
         """Return the one valuation that has a column of this name, or raise InputError."""

@@ -25,6 +25,12 @@ SUM = find_algebra("sum")
 """Measures match states and take evidence as this algebra does, whichever the network has."""
 
 
+def reading(table: TableValuation, columns: Iterable[Column]) -> TableValuation:
+    """Return a valuation of the same table, whose variables are these columns."""
+    variables = {column.alias: column.name for column in columns}
+    return dataclasses.replace(table, variables=variables, value=None)
+
+
 class OpenTables:
     """All the valuations of a network, with their columns and variables known but no rows read."""
 
@@ -43,17 +49,27 @@ class OpenTables:
         gives each its states."""
         for name, valuation in self._valuations.items():
             with errors_at(valuation.place, *READ_FAULTS):
-                self.scans[name] = scan = valuation.relation.scan(databases)
+                self.scans[name] = scan = valuation.scan(databases)
                 if valuation.variables is None:
                     columns = bind(valuation, scan, self._listed).variables
                     self.variables[name] = {v: column.name for v, column in columns.items()}
                 else:
                     self.variables[name] = valuation.variables
+        self.domains = {name: list(variables) for name, variables in self.variables.items()}
+        """The names of each valuation's variables."""
+        self.columns = {name: scan.columns for name, scan in self.scans.items()}
 
-    def reading(self, name: str, columns: Iterable[Column]) -> TableValuation:
-        """Return a valuation of the same table, whose variables are these columns."""
-        variables = {column.alias: column.name for column in columns}
-        return dataclasses.replace(self._valuations[name], variables=variables, value=None)
+    def with_text_holders(self, variables: Mapping[str, Collection[str]]) -> dict[str, set[str]]:
+        """Return these variables of each table, and any that may be text for all that hold it.
+
+        Any table with a variable that may be text can change how its states match.
+        """
+        texts = {v for names in variables.values() for v in names if self._may_be_text(v)}
+        return {
+            name: {*variables.get(name, ()), *texts.intersection(own)}
+            for name, own in self.variables.items()
+            if name in variables or texts.intersection(own)
+        }
 
     def sample(
         self,
@@ -63,16 +79,12 @@ class OpenTables:
     ) -> InPlaceSnapshot:
         """Sample the tables named in `variables`, and return a snapshot without their values.
 
-        Each has the variables listed for it. One that may be text brings in every table that holds
-        it, since any of them can change how its states match. `columns` has, for every valuation,
-        the further columns that it must supply, with our name for each.
+        Each has the variables listed for it, and `with_text_holders` may add more. `columns` has,
+        for every valuation, the further columns that it must supply, with our name for each.
         """
-        texts = {v for names in variables.values() for v in names if self._may_be_text(v)}
         valuations, bindings = {}, {}
-        for name, own in self.variables.items():
-            wanted = {v: t for v, t in own.items() if v in texts or v in variables.get(name, ())}
-            if not wanted and name not in variables:
-                continue
+        for name, read in self.with_text_holders(variables).items():
+            wanted = {v: text for v, text in self.variables[name].items() if v in read}
             valuation = dataclasses.replace(self._valuations[name], variables=wanted, value=None)
             with errors_at(valuation.place, *READ_FAULTS):
                 valuations[name], bindings[name] = valuation, self._bind(valuation, columns[name])

@@ -159,13 +159,11 @@ class PartQuery:
         """Return the part's aggregates, or their partial aggregates, by their columns' names."""
         if not self._part.is_decomposed:
             return {one.name: one.expression.copy() for one in self._part.aggregates}
-        values = {}
-        for aggregate in self._part.aggregates:
-            for function in PARTIALS[aggregate.function]:
-                value = aggregate.expression.copy()
-                (value.this if isinstance(value, exp.Filter) else value).set("this", function)
-                values[partial_name(aggregate, function)] = value
-        return values
+        return {
+            partial_name(aggregate, function): aggregate.calling(function).expression
+            for aggregate in self._part.aggregates
+            for function in PARTIALS[aggregate.function]
+        }
 
     def _merged(self) -> dict[str, Expr]:
         """Return the SQL that merges each partial aggregate of the part, by its column's name."""

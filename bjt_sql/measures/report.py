@@ -1,9 +1,7 @@
 """Planning and running the parts that give some measures for all the targets of a question."""
 
 import functools
-import itertools
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from sqlglot import exp
@@ -13,107 +11,63 @@ from bjt_sql.engines.base import Rejected, TempTables, first_failing
 from bjt_sql.engines.query_engine import QueryEngine
 from bjt_sql.errors import InputError, errors_at, some_names, warn
 from bjt_sql.measures.bitsets import assign_bits
-from bjt_sql.measures.definitions import Aggregate, Definitions
-from bjt_sql.measures.listings import Listings
-from bjt_sql.measures.opening import SUM, OpenTables
+from bjt_sql.measures.definitions import Aggregate
+from bjt_sql.measures.listings import PartRows
 from bjt_sql.measures.parts import Part, is_decomposable, plan_parts
-from bjt_sql.measures.paths import Branch, Paths
+from bjt_sql.measures.paths import Paths
 from bjt_sql.measures.queries import PartQuery
-from bjt_sql.measures.tables import Link, Tables
+from bjt_sql.measures.sampling import SampledPaths, by_own_tables, links_of
 from bjt_sql.model import types
-from bjt_sql.model.evidence_sql import with_evidence, with_weights
-from bjt_sql.model.questions import Question
-from bjt_sql.model.variables import Variable, find_variable
+from bjt_sql.model.questions import Query
 from bjt_sql.progress import progress_bar
 from bjt_sql.rewrite.choosing.answering import UserQuery
 from bjt_sql.sql import Expr
 
 
 class Report:
-    """Some measures for each target of a question. Making one reads samples and keys."""
+    """Some aggregates for each target of a query. Making one reads the tables' keys."""
 
     def __init__(
         self,
         temp_tables: TempTables,
-        opened: OpenTables,
-        definitions: Definitions,
-        question: Question,
+        sampled: SampledPaths,
+        aggregates: Sequence[Aggregate],
+        query: Query,
     ) -> None:
-        """Check the question, and plan the parts. Call `run` next."""
+        """Plan the parts for the query's targets, which may include the empty one. Call `run` next.
+
+        `sampled` must cover the aggregates, and the query's variables.
+        """
         assert isinstance(temp_tables.engine, QueryEngine)
         self.engine, self._temp_tables = temp_tables.engine, temp_tables
-        self._definitions = definitions
-        self._aggregates: dict[tuple[str, ...], list[Aggregate]] = {}
-        """The aggregates, by their own tables."""
-        for aggregate in definitions.aggregates:
-            self._aggregates.setdefault(aggregate.tables, []).append(aggregate)
-        self._paths: dict[tuple[str, ...], Paths] = {}
-        self._domains = domains = {table: list(names) for table, names in opened.variables.items()}
-        paths = self._paths
-        for own, (first, *_) in self._aggregates.items():
-            with errors_at(f"measure {first.measure!r}"):
-                paths[own] = Paths(domains, own)
-
-        # The names are looked up first, so that only the tables on their paths are read.
-        known = {name: Variable(name, ()) for names in domains.values() for name in names}
-        asked = Question(question.targets, None, keys=question.keys).resolve(known, SUM).targets
-        observed = question.evidence if isinstance(question.evidence, Mapping) else {}
-        names = [*itertools.chain(*asked), *(find_variable(known, n).name for n in observed)]
-        widest = [one.tree(names) for one in paths.values()]
-        read = _variables_to_read(domains, widest, names)
-        self.snapshot = opened.sample(temp_tables, read, definitions.columns)
-        self.query = Question(asked, question.evidence).resolve(self.snapshot.variables, SUM)
-        self._check_question(dict(zip(paths, widest, strict=True)))
-
-        self._tables = Tables(self.engine, self.snapshot)
-        evidence, targets = with_evidence(self.query), [*self.query.targets, ()]
-        each = (one.tree([*evidence, *target]) for one in paths.values() for target in targets)
-        self._tables.prove_keys(link for path in each for link in _links(path))
-        for aggregate in definitions.aggregates:
+        self._sampled, self._aggregates, self._query = sampled, aggregates, query
+        self._paths, self._tables = sampled.paths, sampled.tables
+        evidence, targets = query.with_evidence, query.targets
+        groups = by_own_tables(aggregates)
+        each = (self._paths[own].tree([*evidence, *target]) for own in groups for target in targets)
+        self._tables.prove_keys(link for path in each for link in links_of(path))
+        for aggregate in aggregates:
             self._warn_if_filter_repeats(aggregate)
         bits_of = functools.cache(functools.partial(assign_bits, temp_tables, self._tables))
         self.parts: list[Part] = []
-        for own, some in self._aggregates.items():
-            is_decomposed = self._can_decompose(some)
+        for own, some in groups.items():
             self.parts += plan_parts(
-                paths[own],
+                self._paths[own],
                 some,
                 targets,
                 evidence,
                 self._tables,
                 bits_of,
-                is_decomposed=is_decomposed,
+                is_decomposed=self._can_decompose(some),
             )
-
-    def _check_question(self, paths: Mapping[tuple[str, ...], Branch]) -> None:
-        """Raise InputError for what measures cannot answer, and warn of variables out of reach."""
-        query = self.query
-        if weighed := with_weights(query):
-            raise InputError(
-                f"measures count whole rows, so {weighed[0]!r} cannot have a likelihood; give a "
-                "state, a list or a range"
-            )
-        grouped = dict.fromkeys(name for target in query.targets for name in target)
-        for measure in self._definitions.expressions:
-            # A plain marginal has a column "value" too, whatever its variables are called.
-            if measure != "value" and measure.lower() in map(str.lower, grouped):
-                raise InputError(f"{measure!r} names both a measure and a target; rename one")
-        outcomes = [(grouped, "are all in the NULL group"), (with_evidence(query), "have no state")]
-        for own, path in paths.items():
-            for names, outcome in outcomes:
-                if apart := [name for name in names if not path.reaches([name])]:
-                    warn(
-                        f"nothing links {some_names(own)} to {some_names(apart)}, so its rows "
-                        f"{outcome} there; give the tables a variable in common"
-                    )
 
     def _warn_if_filter_repeats(self, aggregate: Aggregate) -> None:
         """Warn if a table that only an aggregate's FILTER reads repeats the rows of the others."""
         if aggregate.ignores_repeats or not aggregate.filter_tables:
             return
         counted = tuple(t for t in aggregate.tables if t not in aggregate.filter_tables)
-        path = Paths(self._domains, counted).tree_to_tables(aggregate.filter_tables)
-        if key := next((key for _, key in _links(path) if self._tables.has_repeats(key)), None):
+        path = Paths(self._sampled.domains, counted).tree_to_tables(aggregate.filter_tables)
+        if key := next((key for _, key in links_of(path) if self._tables.has_repeats(key)), None):
             warn(
                 f"measure {aggregate.measure!r}: its FILTER joins {key[0]!r}, so a row of "
                 f"{some_names(counted)} counts once for each match; to count it once, give the "
@@ -131,8 +85,8 @@ class Report:
 
     def _alone(self, aggregates: Sequence[Aggregate]) -> PartQuery:
         """Return the writer of the total of some aggregates, which have the same own tables."""
-        path = self._paths[aggregates[0].tables].tree(with_evidence(self.query))
-        return PartQuery(Part(path, aggregates, {(): ()}, False), self._tables, self.query)
+        path = self._paths[aggregates[0].tables].tree(self._query.with_evidence)
+        return PartQuery(Part(path, aggregates, {(): ()}, False), self._tables, self._query)
 
     @contextmanager
     def _naming_faulty_measure(self) -> Iterator[None]:
@@ -144,15 +98,16 @@ class Report:
             yield
         except (Rejected, InputError) as error:
             attempt = self.engine.describe if self.engine.aborts_on_error() else self.engine.fetch
-            for aggregate in self._definitions.aggregates:
+            for aggregate in self._aggregates:
                 with errors_at(f"measure {aggregate.measure!r}", Rejected):
                     attempt(self._alone([aggregate]).select(0))
-            with errors_at(f"measures {some_names(self._definitions.expressions)}", Rejected):
+            measures = dict.fromkeys(aggregate.measure for aggregate in self._aggregates)
+            with errors_at(f"measures {some_names(measures)}", Rejected):
                 raise error
 
     def _check_rows(self) -> None:
         """Raise InputError if an aggregate's argument fails on some row, without failing on it."""
-        for aggregate in self._definitions.aggregates:
+        for aggregate in self._aggregates:
             filters = (where.this for where in aggregate.expression.find_all(exp.Where))
             arguments = [*aggregate.arguments, *filters]
             with suppress(Rejected):
@@ -162,8 +117,8 @@ class Report:
                         "use TRY_CAST"
                     )
 
-    def run(self) -> Listings:
-        """Compute all the parts into one temporary table, and return the targets' listings."""
+    def run(self) -> PartRows:
+        """Compute all the parts into one temporary table, and return it with its description."""
         if self.engine.aborts_on_error():
             self._check_rows()
         queries, first_joint = [], 0
@@ -173,13 +128,13 @@ class Report:
                 first_joint += len(part.joints)
                 advance(1)
             rows = self._temp_tables.create(self._union(queries))
-        grouped = {name for target in self.query.targets for name in target}
-        variables = self.snapshot.with_checked_order(grouped).variables
-        return Listings(rows, self.parts, self._definitions, variables, self._tables.names)
+        grouped = {name for target in self._query.targets for name in target}
+        variables = self._sampled.snapshot.with_checked_order(grouped).variables
+        return PartRows(rows, self.parts, variables, self._tables.names)
 
     def _queries(self, part: Part, first_joint: int) -> list[exp.Select]:
         """Return queries for a part's rows. Where it must be stored first, that is done now."""
-        writer = PartQuery(part, self._tables, self.query)
+        writer = PartQuery(part, self._tables, self._query)
         query = writer.select(first_joint)
         if writer.may_multiply:
             # The rewriter can sum such a join without forming it.
@@ -213,31 +168,5 @@ class Report:
 
     def statements(self) -> list[str]:
         """Return the SQL of each part, for people to read."""
-        queries = (PartQuery(part, self._tables, self.query).select(0) for part in self.parts)
+        queries = (PartQuery(part, self._tables, self._query).select(0) for part in self.parts)
         return [self.engine.render(query, pretty=True) for query in queries]
-
-
-def _links(path: Branch) -> Iterator[Link]:
-    """Yield the links in a join path that lead to single tables."""
-    for parent in path.walk():
-        for branch in parent.branches:
-            if len(branch.tables) == 1:
-                yield parent.tables[0], (branch.tables[0], branch.key)
-
-
-def _variables_to_read(
-    domains: Mapping[str, Sequence[str]], paths: Sequence[Branch], wanted: Sequence[str]
-) -> dict[str, set[str]]:
-    """Return the variables to read from each table: those that link a path, and the `wanted` ones.
-
-    A table off the paths is opened if it has a wanted variable, for that one's type and states.
-    """
-    read = {table: set(names) & set(wanted) for table, names in domains.items()}
-    used = {table for table, names in read.items() if names}
-    for path in paths:
-        tables = [table for branch in path.walk() for table in branch.tables]
-        holders = Counter(name for table in tables for name in domains[table])
-        for table in tables:
-            read[table].update(name for name in domains[table] if holders[name] > 1)
-        used.update(tables)
-    return {table: names for table, names in read.items() if table in used}

@@ -37,6 +37,7 @@ class Tables:
         self.matched: set[Link] = set()
         """The links by which every row surely has a match, so that an inner join loses none. Their
         keys are integers without a gap, which DuckDB then looks up in an array."""
+        self._counted: set[Link] = set()
         self._collated: dict[str, Expr] = {}
         """A NULL that carries the collation, for each variable that has one in any of the tables
         that share it. COALESCE with that NULL gives the other tables' columns the collation too."""
@@ -96,12 +97,21 @@ class Tables:
         """Whether some rows of a valuation agree in these variables. This may scan them all."""
         return key not in self.unique and self._engine.run(self._repeats(key))[0][0] > 0
 
+    def has_match(self, name: str, key: Key) -> bool:
+        """Whether some row of a valuation has the same value of a key as some row of its table."""
+        on = sql.matching([self.names[variable] for variable in key[1]], "a", "b")
+        match = sql.select([sql.literal(1)], sql.aliased(self.rows(*key), "b"), where=on)
+        rows = sql.aliased(self.rows(name, key[1]), "a")
+        return bool(self._engine.run(sql.star(rows, [exp.Exists(this=match)], limit=1)))
+
     def prove_keys(self, links: Iterable[Link]) -> None:
         """Count the keys of these links, and fill in `unique` and `matched`.
 
         A key whose sample has many repeats is not counted, and is taken to fan out.
         """
-        links = [link for link in dict.fromkeys(links) if self.seems_unique(link[1])]
+        links = [link for link in dict.fromkeys(links) if link not in self._counted]
+        self._counted.update(links)
+        links = [link for link in links if self.seems_unique(link[1])]
         keys = list(dict.fromkeys(key for _, key in links))
         integers = list(filter(self._is_integer, keys)) if self._engine.scans_cheaply else []
         gapless = {}

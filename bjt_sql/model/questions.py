@@ -3,8 +3,8 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any, Protocol
 
@@ -82,6 +82,23 @@ class Question:
     given: str | Iterable[str] | None = None
     keys: Iterable[str] = ()
     """The variables that are no targets by default."""
+
+    def without_iterators(self) -> "Question":
+        """Return the question with a list for each iterator, so that it can be resolved twice."""
+
+        def listed(value: Any) -> Any:
+            is_nested = isinstance(value, Iterator | list) or type(value) is tuple
+            return [listed(item) for item in value] if is_nested else value
+
+        def findings(evidence: Evidence) -> Evidence:
+            if not isinstance(evidence, Mapping):
+                return evidence
+            return {
+                n: list(one) if isinstance(one, Iterator) else one for n, one in evidence.items()
+            }
+
+        targets, given = listed(self.targets), listed(self.given)
+        return replace(self, targets=targets, evidence=findings(self.evidence), given=given)
 
     def resolve(self, variables: Mapping[str, Variable], algebra: AlgebraValues) -> Query:
         """Return the question with its variables and states looked up, or raise InputError."""

@@ -48,12 +48,33 @@ class TableValuation:
     value_column: str | None = None
     """A name to look for before VALUE_NAMES, if neither `variables` nor `value` is given."""
     cache: bool = False
+    watermark: str | None = None
+    """The column that is larger in each new row, if the table only gains rows."""
+    where: Expr | None = None
+    """A condition on the scan's columns, if only some of the table's rows are meant."""
+
+    def scan(self, databases: OpenDatabases) -> Scan:
+        """Open the table's rows. Raise InputError if it lacks the column of its watermark."""
+        scan = self.relation.scan(databases)
+        if self.watermark is not None:
+            with errors_at("watermark"):
+                find_column(self.watermark, scan.columns)
+        if self.where is None:
+            return scan
+        rows = sql.star(scan.rows(), where=[self.where.copy()])
+        return dataclasses.replace(scan, source=rows, own_names=[c.alias for c in scan.columns])
+
+    def promising(self, *, cache: bool, watermark: str | None) -> "TableValuation":
+        """Return this valuation with what its user says of how the table changes."""
+        if not isinstance(watermark, str | None):
+            raise InputError(f"{self.place}: `watermark` must be text: the name of one column")
+        return dataclasses.replace(self, cache=cache, watermark=watermark)
 
     def replacing(self, earlier: "TableValuation", *, keep_cache: bool) -> "TableValuation":
         """Return this valuation as the replacement of `earlier`, with its choice of columns.
 
-        This one's own `variables` and `value` prevail, and nothing is inherited from a StoredTable.
-        With `keep_cache`, `cache` is inherited too.
+        This one's own `variables`, `value` and `watermark` prevail, and nothing is inherited from
+        a StoredTable. With `keep_cache`, `cache` is inherited too.
         """
         if isinstance(earlier.relation, StoredTable):
             return self
@@ -63,6 +84,7 @@ class TableValuation:
             value=earlier.value if self.value is None else self.value,
             value_column=earlier.value_column,
             cache=earlier.cache if keep_cache else self.cache,
+            watermark=earlier.watermark if self.watermark is None else self.watermark,
         )
 
     def stamp(self, databases: OpenDatabases) -> Hashable:
@@ -110,7 +132,6 @@ def table_valuation(
     variables: Variables,
     value: str | None,
     *,
-    cache: bool,
     text: TextOptions,
     has_table: Callable[[str], bool],
 ) -> TableValuation:
@@ -136,9 +157,7 @@ def table_valuation(
             relation = DatabaseTable(name if data is None else data)
         else:
             relation = Frame.of(data)
-        return TableValuation(
-            name, place, relation, variable_columns(variables), value, cache=cache
-        )
+        return TableValuation(name, place, relation, variable_columns(variables), value)
 
 
 def variable_columns(variables: Variables) -> dict[str, str] | None:

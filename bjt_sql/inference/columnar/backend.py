@@ -24,7 +24,7 @@ from bjt_sql.catalog.in_place import (
     measure_in_place,
 )
 from bjt_sql.catalog.snapshot import MeasuredValuation
-from bjt_sql.engines.base import Overflow, TempTable, TempTables
+from bjt_sql.engines.base import Engine, Overflow, TempTable, TempTables
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.formats.contents import Export
 from bjt_sql.inference.backend import Backend, Propagation, plan_for
@@ -104,22 +104,6 @@ class ColumnarBackend(Backend):
 
     def states(self, variable: Variable) -> None:
         return None
-
-    def columns(self, conditioned: Conditioned, target: Target) -> dict[str, str]:
-        """Return the name and type of each column of a table that would hold a target's marginal.
-
-        They do not depend on the plan.
-        """
-        arithmetic, engine = conditioned.arithmetic(), self.engine
-        # The value keeps its name, so a variable called "value" is numbered.
-        value, *names = distinct_names([VALUE, *map(engine.fit_name, target), *arithmetic.sets])
-        sql_types = [conditioned.variables[name].type for name in target]
-        sql_types += ["BIGINT"] * len(arithmetic.sets)
-        if (digits := arithmetic.digits) is None:
-            sql_types.append(self.algebra.shown_type)
-        else:
-            sql_types.append(types.exact(digits) if digits else engine.widest_integer)
-        return dict(zip(map(str, [*names, value]), sql_types, strict=True))
 
     @contextmanager
     def propagate(
@@ -254,18 +238,23 @@ class ColumnarPropagation(Propagation):
         table = self.engine.fetch(sorted_by_position(listed))
         return table.rename_columns([*target, *table.column_names[len(target) :]])
 
-    def marginal(self, index: int) -> Listing:
+    def _listed(self, index: int) -> pa.Table:
+        """Fetch the listing of the target at this index, with values in the database's type."""
         target, step = self._target_and_step(index)
-        table = self._fetch(target, self._statements.marginal(target, step))
+        return self._fetch(target, self._statements.marginal(target, step))
+
+    def marginal(self, index: int) -> Listing:
+        table = self._listed(index)
         values = self.conditioned.algebra.in_users_type(table.columns[-1])
         field = table.field(-1).with_type(values.type)
         table = table.set_column(table.num_columns - 1, field, values)
         return Fetched(table)
 
     def beliefs(self, index: int) -> pa.Table | None:
+        if not self.arithmetic.sets:
+            return None
         target, step = self._target_and_step(index)
-        sets = self.arithmetic.sets
-        return self._fetch(target, self._statements.beliefs(target, step)) if sets else None
+        return self._fetch(target, self._statements.beliefs(target, step))
 
     def query(self, index: int, columns: Mapping[str, str]) -> exp.Select:
         """Select the marginal at this index, in order, under the names and types of `columns`."""
@@ -278,3 +267,20 @@ class ColumnarPropagation(Propagation):
                 selected[name] = sql.call("DECODE", sql.call("ENCODE", selected[name]))
         order = [sql.column(POSITION, "listed")]
         return sql.select(selected, sql.aliased(listed, "listed"), order=order)
+
+
+def table_columns(engine: Engine, conditioned: Conditioned, target: Target) -> dict[str, str]:
+    """Return the name and type of each column of a table that would hold a target's marginal.
+
+    They do not depend on the plan.
+    """
+    arithmetic = conditioned.arithmetic()
+    # The value keeps its name, so a variable called "value" is numbered.
+    value, *names = distinct_names([VALUE, *map(engine.fit_name, target), *arithmetic.sets])
+    sql_types = [conditioned.variables[name].type for name in target]
+    sql_types += ["BIGINT"] * len(arithmetic.sets)
+    if (digits := arithmetic.digits) is None:
+        sql_types.append(conditioned.algebra.shown_type)
+    else:
+        sql_types.append(types.exact(digits) if digits else engine.widest_integer)
+    return dict(zip(map(str, [*names, value]), sql_types, strict=True))

@@ -99,6 +99,7 @@ class PackedPropagation(Propagation):
         self.engine, self.planned, self._run = engine, planned, run
         self.conditioned, self._layout = run.conditioned, run.layout
         self.computed = len(run.steps)
+        self.reused = len(self.planned.schedule.steps) - self.computed
         # With half the range, any two messages can be multiplied.
         stored = (message.magnitudes for message in run.messages.values())
         self.arithmetic = plainest_arithmetic(self.conditioned.algebra, stored, RANGE_BITS / 2)

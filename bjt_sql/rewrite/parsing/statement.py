@@ -164,7 +164,7 @@ class Statement(Context):
         if (view := self.engine.view_definition(table)) is None:
             return None
         definition, home = view
-        body = _view_body(definition)
+        body = view_body(definition)
         if self.prefix in definition.lower() or not body:
             return None
         root = exp.Paren(this=parse(body, self.engine.dialect))
@@ -360,7 +360,7 @@ def keep_name(table: exp.Table) -> None:
         table.set("alias", exp.TableAlias(this=table.this.copy()))
 
 
-def _view_body(definition: str) -> str | None:
+def view_body(definition: str) -> str | None:
     """Return the query's text from a view's definition, or None if a CREATE VIEW has no AS."""
     if not definition.startswith("CREATE "):
         return definition
