@@ -13,6 +13,7 @@ SUITES = [
     "questions",
     "scaling",
     "tables",
+    "kept",
     "analytics",
     "scoring",
     "fitting",

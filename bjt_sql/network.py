@@ -45,7 +45,13 @@ from bjt_sql.tasks.marginals import (
     write_tables,
 )
 from bjt_sql.tasks.measures import measure
-from bjt_sql.tasks.plan import Plan, make_plan, timed_plan_document, write_plan_page
+from bjt_sql.tasks.plan import (
+    Plan,
+    add_kept_messages,
+    make_plan,
+    timed_plan_document,
+    write_plan_page,
+)
 from bjt_sql.tasks.results import Marginals, Outcome, outcome_of
 from bjt_sql.tasks.sample import SampleRequest, sample
 from bjt_sql.tasks.score import Scored, score, score_sql
@@ -424,6 +430,7 @@ class Network:
         # A script reads a database's tables where they lie.
         with self._marginals_backend(in_place=self._catalog.is_in_database) as backend:
             plan = make_plan(self._catalog, backend, question)
+        add_kept_messages(plan, self._catalog, self._store)
         if html is not None:
             write_plan_page(Path(html), plan)
         return plan

@@ -79,7 +79,8 @@ def check_outputs(
             raise InputError(f"{second}: is named for two outputs; give each a name of its own")
     for file in inputs if paths else ():
         for path in paths:
-            if path.exists() and file.exists() and path.samefile(file):
+            both_exist = path.exists() and file.exists()
+            if path.samefile(file) if both_exist else path.resolve() == file.resolve():
                 raise InputError(f"{path}: is also an input; choose another name for the output")
             if path.is_dir() and file.resolve().is_relative_to(path.resolve()):
                 raise InputError(f"{path}: holds the input {file}; choose another name")

@@ -179,6 +179,7 @@ def open_question(
     if any("=" in word for word in measures):  # No other algebra's checks and copies are needed.
         source["algebra"] = source["algebra"] or "sum"
     with Output(form, output) as destination, open_network(**source) as net:
+        catalog_of(net).is_asked_once = True
         # The call checks what it writes too, but it does not know of the evidence file.
         others = [TableFile(evidence_file)] if evidence_file else []
         catalog_of(net).check_outputs([output, html, draws], *others)

@@ -43,6 +43,7 @@ def bjt() -> None:
 @options.measures
 @click.option("--top", type=click.IntRange(1), metavar="N", help="Keep the N largest rows of each.")
 @options.html
+@options.keep
 @options.force
 @options.output
 def marginals(targets: Words, into: str | None, top: int | None, force: bool, **rest: Any) -> None:
@@ -71,6 +72,7 @@ def marginals(targets: Words, into: str | None, top: int | None, force: bool, **
 @options.question
 @options.do
 @options.measures
+@options.keep
 @options.force
 @options.output
 def total(force: bool, **rest: Any) -> None:
@@ -187,6 +189,7 @@ def influence(target: str, force: bool, **rest: Any) -> None:
     "--dialect", metavar="NAME", help="duckdb, postgres or spark. Default: the database's."
 )
 @options.html
+@options.keep
 @options.output
 def plan(targets: Words, as_sql: bool, dialect: str | None, **rest: Any) -> None:
     """The join tree, its steps and their cost. Nothing is run.

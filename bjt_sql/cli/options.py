@@ -92,6 +92,10 @@ html = click.option(
     "--html", type=PATH, metavar="FILE", help="Also write a page with the network and the tree."
 )
 
+keep = click.option(
+    "--keep", type=PATH, metavar="FILE", help="Keep the messages of stored tables in this cache."
+)
+
 force = click.option("--force", is_flag=True, help="Run a plan that seems too large.")
 
 load = _together(

@@ -305,6 +305,22 @@ class PlanReport:
         table = self.table()
         rows = [[count(c) if isinstance(c, int) else c for c in row] for row in rows_of(table)]
         yield from aligned(table.column_names, rows, list(map(is_number, table.schema.types)))
+        if "kept" in plan:
+            yield ""
+            yield from self._kept_lines()
+
+    def _kept_lines(self) -> Iterator[str]:
+        """Yield a table of the kept messages, with a line for each joint."""
+        rows = []
+        for register in self._plan["kept"]:
+            evidence = ", ".join(f"{name} {text}" for name, text in register["evidence"].items())
+            shared = [evidence, ", ".join(register["values"]), register["state"]]
+            for joint in register["joints"]:
+                size = count(joint["rows"])
+                rows.append([domain(joint["variables"]), size, *map(printable, shared)])
+        header = ["kept message", "rows", "under evidence", "of", "state"]
+        yield from aligned(header, rows, [False, True, False, False, False])
+        yield f"{count(sum(register['bytes'] for register in self._plan['kept']))} bytes are kept"
 
     def table(self) -> pa.Table:
         steps = self._plan["steps"]

@@ -10,23 +10,31 @@ from bjt_sql.model.types import TEXT, exact
 from bjt_sql.sql import Expr
 
 _SETTINGS = {
-    "duckdb": """SELECT version(), current_database(), current_setting('search_path'),
-        current_setting('TimeZone'), current_setting('Calendar'),
+    "duckdb": """version(), current_setting('TimeZone'), current_setting('Calendar'),
         current_setting('default_collation'), current_setting('integer_division'),
         current_setting('ieee_floating_point_ops'), current_setting('default_order'),
         current_setting('default_null_order')""",
-    "postgres": """SELECT version() AS a, current_database() AS b, current_user AS c,
-        inet_server_addr()::text AS d, current_setting('port') AS e,
-        current_setting('search_path') AS f, current_setting('TimeZone') AS g,
-        current_setting('DateStyle') AS h, current_setting('IntervalStyle') AS i,
-        current_setting('extra_float_digits') AS j, current_setting('lc_time') AS k""",
-    "spark": """SELECT version(), current_catalog(), current_database(), current_timezone()""",
+    "postgres": """version(), current_setting('TimeZone') AS zone,
+        current_setting('DateStyle') AS dates, current_setting('IntervalStyle') AS intervals,
+        current_setting('extra_float_digits') AS digits, current_setting('lc_time') AS locale""",
+    "spark": "version(), current_timezone()",
 }
+"""The engine's version, and the settings that can change the value of an expression."""
+_NAME_SETTINGS = {
+    "duckdb": """current_database(), current_setting('search_path'),
+        (SELECT list_sort(list((database_name, path)))::TEXT FROM duckdb_databases())""",
+    "postgres": """current_database(), current_user, inet_server_addr()::text,
+        current_setting('port') AS port, current_setting('search_path') AS path""",
+    "spark": "current_catalog(), current_database()",
+}
+"""What decides the table that a name means, and which of its rows are seen."""
 
 
-def session_settings(engine: Engine) -> list[str]:
-    """Return the engine's version, and the settings that can change a query's result."""
-    return list(map(str, engine.only_row(_SETTINGS[engine.dialect])))
+def session_settings(engine: Engine, *, names_tables: bool) -> list[str]:
+    """Return the settings that a query's result depends on, which are more if it `names_tables`."""
+    columns = [_SETTINGS, _NAME_SETTINGS] if names_tables else [_SETTINGS]
+    query = f"SELECT {', '.join(some[engine.dialect] for some in columns)}"
+    return list(map(str, engine.only_row(query)))
 
 
 def checksum(engine: Engine, cells: Sequence[Expr]) -> Expr:

@@ -93,11 +93,11 @@ class _Aggregates(Recipe[SampledPaths]):
         read = variables_to_read(headers.domains, [self._paths.tree(names)], names)
         return list(headers.with_text_holders(read))
 
-    def open(self, catalog: Catalog, names: Sequence[str], *, alone: bool) -> SampledPaths:
+    def open(self, catalog: Catalog, names: Sequence[str], *, to_update: bool) -> SampledPaths:
         opened = OpenTables(catalog, self._keeper.databases)
         texts, paths = self._measures.texts, self._measures.paths
         definitions = Definitions(self._engine, texts, catalog.measures, opened.columns)
-        paths = {self._own: self._paths} if alone else paths
+        paths = {self._own: self._paths} if to_update else paths
         return SampledPaths(self._keeper.temp_tables, opened, definitions, paths, names)
 
     def free(self, opened: SampledPaths, names: Sequence[str]) -> tuple[int, set[str]]:
@@ -162,11 +162,15 @@ class _Aggregates(Recipe[SampledPaths]):
                     is_cycle = len(parent.tables) > 1 or len(branch.tables) > 1
                     if is_cycle or opened.tables.has_match(parent.tables[0], (name, branch.key)):
                         raise CannotUpdate
-        if self._own[0] in grown:
-            opened = open_rows({self._own[0]: Rows.NEW})
-            summed = {n for joint in register.joints for n in {*joint.variables} - {*joint.fixed}}
-            if not summed <= self.free(opened, names)[1]:
-                raise CannotUpdate
+        (own,) = self._own
+        opened = open_rows({own: Rows.NEW} if own in grown else {})
+        summed = {n for joint in register.joints for n in {*joint.variables} - {*joint.fixed}}
+        # The look-ups of those variables were proved, and still hold where no row was added.
+        links = (link for name in summed for link in links_of(self._paths.tree([name])))
+        opened.tables.assume_unique(link for link in links if link[1][0] not in grown)
+        if not summed <= self.free(opened, names)[1]:
+            raise CannotUpdate
+        if own in grown:
             yield opened, True
 
 

@@ -9,14 +9,16 @@ import hashlib
 import mmap
 import shutil
 from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import duckdb
 import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.engines.duckdb import DuckDB, Limits, open_file
+from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, InputError, warn
 from bjt_sql.files.atomic import check_destination, replacing
 from bjt_sql.kept.registers import Register
@@ -37,6 +39,8 @@ class CacheFile:
     def __init__(self, path: Path) -> None:
         check_destination(path)
         self.path = path.absolute()
+        self._engine: DuckDB | None = None
+        """A database of our own, to which the file is attached while it is read."""
         self._checksums: dict[str, str] = {}
         """The checksum of the rows of each register that has been seen in the file, by its name."""
 
@@ -66,7 +70,7 @@ class CacheFile:
         Any fault gives only a warning, and leaves the file as it was.
         """
         try:
-            with replacing(self.path) as draft:
+            with lock_for(CacheFile), replacing(self.path) as draft:
                 try:
                     self._write(draft, self._registers(), new, choose)
                 except _Damaged:
@@ -88,9 +92,8 @@ class CacheFile:
         chosen = choose([*old, *new])
         if any(register in chosen for register in old):
             shutil.copyfile(self.path, draft)
-        with DuckDB.in_memory(Limits(threads=1)) as engine:
+        with self._attached(draft, writing=True) as engine:
             try:
-                engine.attach(draft)
                 # Another job may have replaced the file since `old` was read.
                 there = _table_names(engine)
                 chosen = [one for one in chosen if one in new or one.name in there]
@@ -110,7 +113,6 @@ class CacheFile:
             }
             _create(engine, _INDEX, {k: pa.array(v, pa.string()) for k, v in index.items()})
             engine.run(exp.Command(this="CHECKPOINT", expression=engine.catalog))
-            engine.detach()
 
     def _registers(self) -> list[Register]:
         """Return the registers whose descriptions are whole.
@@ -138,17 +140,51 @@ class CacheFile:
         return registers
 
     @contextmanager
+    def _attached(self, path: Path, *, writing: bool) -> Iterator[DuckDB]:
+        """Attach a file for the block. Raise _Damaged if that fails."""
+        # DuckDB lets a process attach a file once, and another network may have the same.
+        with lock_for(CacheFile):
+            self._engine = engine = self._engine or DuckDB.in_memory(Limits(threads=1))
+            try:
+                try:
+                    engine.attach(path, ("READ_ONLY", not writing))
+                except BjtError as error:
+                    raise _Damaged(str(error).partition("\n")[0]) from error
+                yield engine
+                engine.detach()
+            except BaseException:
+                self.close()  # A fault in a file may have spoilt the whole database.
+                raise
+
+    @contextmanager
     def _opened(self) -> Iterator[DuckDB]:
         """Open the file for reading. Raise _Damaged, or InputError if it is no DuckDB file."""
-        try:
-            engine = open_file(self.path, Limits(threads=1))
-        except BjtError as error:
-            is_locked = "lock" in str(error).replace("block", "")
-            if self._is_ours() or (self._has_magic() and not is_locked):
-                raise _Damaged(str(error.__cause__ or error).partition("\n")[0]) from error
-            raise self._refusal() from error
-        with engine:
+        with ExitStack() as stack:
+            try:
+                engine = stack.enter_context(self._attached(self.path, writing=False))
+            except _Damaged as error:
+                engine = stack.enter_context(self._shared(error))
             yield engine
+
+    def _shared(self, error: _Damaged) -> DuckDB:
+        """Return a connection to the file if the caller has it open. Otherwise raise the error.
+
+        It is InputError if the file cannot be a cache, or is in use and shows no sign of being one.
+        """
+        cause = error.__cause__ and error.__cause__.__cause__
+        if isinstance(cause, duckdb.ResourceInUseException):
+            with suppress(BjtError):
+                return open_file(self.path, Limits())
+        is_locked = "lock" in str(error).replace("block", "")
+        if self._is_ours() or (self._has_magic() and not is_locked):
+            raise error
+        raise self._refusal() from error
+
+    def close(self) -> None:
+        """Close the database in which the file was read. It opens again when it is needed."""
+        if self._engine is not None:
+            self._engine.close()
+        self._engine = None
 
     def _has_magic(self) -> bool:
         """Whether the file starts as DuckDB's do."""

@@ -78,7 +78,9 @@ class TableReader(Generic[Opened]):
         """The question's tables, opened with all the rows of their current versions."""
         rows = {name: self._versions.rows(name, one) for name, one in self._current.items()}
         with holding_warnings() as self._opening_warnings:
-            opened = self._recipes[0].open(self._catalog.reading(rows), self._names, alone=False)
+            opened = self._recipes[0].open(
+                self._catalog.reading(rows), self._names, to_update=False
+            )
         self._check_collations(opened.snapshot)
         return opened
 
@@ -135,7 +137,9 @@ class TableReader(Generic[Opened]):
         queries = []
         for table in snapshot.valuations:
             rows = table.expression
-            cells = [cell.copy() for cell in [*rows.columns.values(), *dict(rows.others).values()]]
+            # A collation in the SQL is ours, and asks for the bytes that Arrow compares too.
+            used = [*rows.columns.values(), *dict(rows.others).values()]
+            cells = [cell.copy() for cell in used if not cell.find(exp.Collate)]
             if cells and isinstance(self._tables[table.name].relation, DatabaseTable):
                 columns = dict(zip(code_columns(len(cells)), cells, strict=True))
                 queries.append(self._engine.render(sql.select(columns, rows.source.copy())))
@@ -294,7 +298,7 @@ class TableReader(Generic[Opened]):
                 since = old if chosen.get(name) is Rows.NEW else None
                 tables[name] = self._versions.rows(name, until, since)
             with holding_warnings():  # Beside a few new rows, most states seem to lack a match.
-                opened = recipe.open(self._catalog.reading(tables), register.names, alone=True)
+                opened = recipe.open(self._catalog.reading(tables), register.names, to_update=True)
             _check_same_states(register, opened.snapshot, in_joints)
             return opened
 

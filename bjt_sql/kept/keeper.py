@@ -26,7 +26,7 @@ from bjt_sql.kept.versions import Change, Versions, digest, is_plain
 from bjt_sql.model.questions import Query, Question, Target
 from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
-from bjt_sql.tables.relations import Frame, SparkFrame
+from bjt_sql.tables.relations import DatabaseTable, Frame, SparkFrame
 
 # Kept messages take at most this share of DuckDB's memory limit.
 _SHARE_OF_MEMORY = 1 / 8
@@ -118,9 +118,12 @@ class Keeper:
             is_frame = isinstance(table.relation, Frame | SparkFrame)
             fields = table.variables, table.value, table.value_column, table.watermark
             definitions.append((table.name, None if is_frame else table.relation, fields))
-        engines = dict.fromkeys([self.engine, self.databases.work])
+        names_tables = any(isinstance(t.relation, DatabaseTable) for t in self.tables.values())
+        settings = [session_settings(self.engine, names_tables=names_tables)]
+        if self.databases.work is not self.engine:  # It reads the files and frames.
+            settings.append(session_settings(self.databases.work, names_tables=False))
         version = product_version() if self.store.file else None
-        return digest(definitions, self.catalog.listed, *map(session_settings, engines), version)
+        return digest(definitions, self.catalog.listed, settings, version)
 
     def change(self, register: Register) -> Change:
         """Return what has become of the tables that a register depends on."""
@@ -130,6 +133,22 @@ class Keeper:
                 return change
             found = found if change is Change.NONE else change
         return found
+
+    def described(self) -> list[dict[str, Any]]:
+        """Describe each of this network's registers for `bjt plan`, the largest first."""
+        registers = self.store.registers if self.applies() else []
+        return [
+            {
+                "joints": [{"variables": list(j.variables), "rows": j.rows} for j in one.joints],
+                "evidence": dict(one.evidence),
+                "values": [value.key for value in one.values],
+                "valuations": list(one.versions),
+                "bytes": one.size,
+                "state": self.change(one).value,
+            }
+            for one in sorted(registers, key=lambda register: -register.size)
+            if one.network == self.network
+        ]
 
     @contextmanager
     def attempt(self) -> Iterator[None]:

@@ -61,14 +61,15 @@ class _Product(Recipe[_Opened]):
     def depends_on(self, names: Sequence[str]) -> list[str]:
         return list(self._keeper.tables)
 
-    def open(self, catalog: Catalog, names: Sequence[str], *, alone: bool) -> _Opened:
+    def open(self, catalog: Catalog, names: Sequence[str], *, to_update: bool) -> _Opened:
         databases, temp_tables = self._keeper.databases, self._keeper.temp_tables
         backend = _FusingBackend(catalog, databases, temp_tables, as_copied=self._as_copied)
         snapshot = backend.snapshot()
         if not (
-            snapshot.is_sampled and (alone or schemas.is_worth_fusing(snapshot, self._algebra))
+            snapshot.is_sampled and (to_update or schemas.is_worth_fusing(snapshot, self._algebra))
         ):
             raise NotKept("the network is no schema of a few large tables")
+        backend.reads_new_rows = to_update
         return _Opened(backend)
 
     def free(self, opened: _Opened, names: Sequence[str]) -> tuple[int, set[str]]:

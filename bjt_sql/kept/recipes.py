@@ -68,8 +68,8 @@ class Recipe(ABC, Generic[Opened]):
         """Return the valuations on which a joint for these variables depends."""
 
     @abstractmethod
-    def open(self, catalog: Catalog, names: Sequence[str], *, alone: bool) -> Opened:
-        """Open the tables for these variables: for this recipe `alone`, or the whole question."""
+    def open(self, catalog: Catalog, names: Sequence[str], *, to_update: bool) -> Opened:
+        """Open the tables for these variables: for a whole question, or `to_update` a register."""
 
     @abstractmethod
     def free(self, opened: Opened, names: Sequence[str]) -> tuple[int, set[str]]:

@@ -91,6 +91,8 @@ class Store:
         """Save the registers that are not in the cache file yet, and let go of them all."""
         self.save()
         self.registers, self.listings = [], {}
+        if self.file:
+            self.file.close()
 
     def _within_budget(self, registers: Iterable[Register]) -> list[Register]:
         """Return those that fit the budget, taking first those that save most for their size."""

@@ -104,6 +104,12 @@ class Tables:
         rows = sql.aliased(self.rows(name, key[1]), "a")
         return bool(self._engine.run(sql.star(rows, [exp.Exists(this=match)], limit=1)))
 
+    def assume_unique(self, links: Iterable[Link]) -> None:
+        """Record that the keys of these links were proved unique earlier, so none is counted."""
+        for link in links:
+            self._counted.add(link)
+            self.unique.add(link[1])
+
     def prove_keys(self, links: Iterable[Link]) -> None:
         """Count the keys of these links, and fill in `unique` and `matched`.
 

@@ -177,6 +177,13 @@ class Sizes:
         self._stored_rows[table], self.rows[table] = rows, rows * share
         self._distinct |= distinct
 
+    def guess_keys(self) -> None:
+        """In place of `count_keys`, take for unique each key that seems distinct in every row."""
+        for table, rows in self.rows.items():
+            for key in self._scans.links(table).values():
+                if math.isclose(self.estimate(table, key).groups(key), rows):
+                    self._record_count(key, rows, is_unique=True)
+
     def count_keys(self) -> None:
         """Find out, after `assume`, which tables are unique on the keys that they are joined on.
 

@@ -1,5 +1,6 @@
 """`plan`: the tree, the steps, and what the binary tree saves."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +18,8 @@ from bjt_sql.inference.conditioning import Conditioned, Finding, condition
 from bjt_sql.inference.interventions import resolved
 from bjt_sql.inference.relational.backend import FusedScript, RelationalBackend, can_fuse
 from bjt_sql.inference.relational.translation import FusedPlan
+from bjt_sql.kept.keeper import Keeper
+from bjt_sql.kept.store import Store
 from bjt_sql.model.questions import Question
 from bjt_sql.planner.operation_counts import Work, binary_combinations, non_binary_combinations
 from bjt_sql.planner.problem import Domain
@@ -35,6 +38,7 @@ class Plan:
     ) -> None:
         self._conditioned, self._planned, self._tables = conditioned, planned, tables
         self._names = conditioned.names
+        self._kept: list[dict[str, Any]] = []
 
     @cached_property
     def _work(self) -> Work:
@@ -69,7 +73,8 @@ class Plan:
 
         It has the tree's "nodes" and "edges", the deletion sequence as "order", the "steps", and
         where the "marginals" come from. "combinations" and "configurations" measure the work, and
-        "non_binary" has the same two for a join tree that is not binary.
+        "non_binary" has the same two for a join tree that is not binary. If there are kept
+        messages, "kept" describes them.
         """
         problem, planned = self._conditioned.problem, self._planned
         numbers = {step: number for number, step in enumerate(planned.schedule.steps, 1)}
@@ -115,6 +120,7 @@ class Plan:
                 for step, number in numbers.items()
             ],
             "marginals": [{"variables": list(t), "from": origin(step)} for t, step in wanted],
+            **({"kept": copy.deepcopy(self._kept)} if self._kept else {}),
         }
 
     def _statement_numbers(self) -> dict[Step, list[int]]:
@@ -162,6 +168,13 @@ def make_plan(catalog: Catalog, backend: Backend, question: Question) -> Plan:
     """Plan the marginals that the question asks for, and run nothing."""
     conditioned, tables = _condition(catalog, backend, question)
     return Plan(conditioned, backend.plan(conditioned), tables)
+
+
+def add_kept_messages(plan: Plan, catalog: Catalog, store: Store) -> None:
+    """Have a plan describe the network's kept messages, and whether each is current."""
+    if store.registers:
+        with Keeper.open(store, catalog, writing=False) as keeper:
+            plan._kept = keeper.described()
 
 
 def timed_plan_document(catalog: Catalog, question: Question) -> dict[str, Any]:

@@ -40,6 +40,10 @@ class RelationalBackend(ColumnarBackend):
     Any other network is passed on to the paper's form.
     """
 
+    reads_new_rows = False
+    """Whether one table has only its few new rows. Beside their join, a scan of another table for
+    its keys or its matches would take long, so it is not made without a reason."""
+
     def _is_sampled(self, bound: BoundTables) -> bool:
         """Whether the tables are a schema, for which a sample of each is enough to plan by."""
         bindings = {valuation.name: binding for valuation, binding in bound}
@@ -77,7 +81,13 @@ class RelationalBackend(ColumnarBackend):
             if self._uses_core(conditioned):
                 statements = self._statements(conditioned)
                 self.algebra.check_engine(self.engine, conditioned.statistics)
-                planned = fused_plan(self.engine, statements, keep_all=keep_all, counts=bool(traps))
+                planned = fused_plan(
+                    self.engine,
+                    statements,
+                    keep_all=keep_all,
+                    counts=bool(traps),
+                    trusts_samples=self.reads_new_rows,
+                )
                 temp_tables = stack.enter_context(TempTables.on(self.engine))
                 fused = RelationalPropagation(temp_tables, statements, planned, force=force)
                 propagation: ColumnarPropagation = fused.run(keep_all=keep_all)
@@ -86,7 +96,7 @@ class RelationalBackend(ColumnarBackend):
                 columnar = super().propagate(conditioned, force=force, keep_all=keep_all)
                 propagation, joined = stack.enter_context(columnar), None
             if traps:
-                traps.warn_of_dropped_rows(joined)
+                traps.warn_of_dropped_rows(joined, needs_sign=self.reads_new_rows)
             yield propagation
 
     @contextmanager

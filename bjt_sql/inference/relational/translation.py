@@ -52,12 +52,18 @@ class FusedPlan(PlannedTree):
 
 
 def fused_plan(
-    engine: Engine, statements: Statements, *, keep_all: bool = False, counts: bool = False
+    engine: Engine,
+    statements: Statements,
+    *,
+    keep_all: bool = False,
+    counts: bool = False,
+    trusts_samples: bool = False,
 ) -> FusedPlan:
     """Describe a question to the relational core, and return the core's plan.
 
     It runs the queries that count the tables' keys. With `keep_all`, every message can be read
-    afterwards. With `counts`, the join's rows are counted as they are summed.
+    afterwards. With `counts`, the join's rows are counted as they are summed. With
+    `trusts_samples`, the keys are guessed from the tables' samples instead.
     """
     conditioned = statements.conditioned
     problem = conditioned.problem
@@ -81,11 +87,16 @@ def fused_plan(
 
     arithmetic = statements.arithmetic
     targets = [tuple(target_terms[v] for v in sorted(t)) for t in dict.fromkeys(problem.targets)]
+    sizes = _table_sizes(context, scans, conditioned, tables, numbers)
+    if trusts_samples:
+        sizes.guess_keys()
+    else:
+        sizes.count_keys()
     fusion = Fusion(
         context,
         join,
         scans,
-        _table_sizes(context, scans, conditioned, tables, numbers),
+        sizes,
         _product_measure(conditioned, arithmetic, tables),
         types.DOUBLE if arithmetic.digits is None else types.exact(0),
         targets,
@@ -145,7 +156,7 @@ def _table_sizes(
     tables: Sequence[Table],
     numbers: Mapping[Term, int],
 ) -> Sizes:
-    """Return the tables' sizes, taken from their statistics and the evidence, with keys counted."""
+    """Return the tables' sizes, taken from their statistics and the evidence."""
     sizes = Sizes(context, scans)
     for table, valuation in zip(tables, conditioned.inputs, strict=True):
         rows, share = valuation.statistics.rows, 1.0
@@ -158,7 +169,6 @@ def _table_sizes(
             share *= conditioned.query.filters[name].share(distinct[name])
         names = {term: conditioned.names[numbers[term]] for term in numbers if table in term.tables}
         sizes.assume(table, rows, share, {term: distinct[name] for term, name in names.items()})
-    sizes.count_keys()
     return sizes
 
 

@@ -144,10 +144,11 @@ class Traps:
                 "or its `value` if it should"
             )
 
-    def warn_of_dropped_rows(self, joined: int | None) -> None:
+    def warn_of_dropped_rows(self, joined: int | None, *, needs_sign: bool = False) -> None:
         """Warn if the join drops facts that fit the evidence.
 
-        `joined` is the number of the join's rows, if it is known.
+        `joined` is the number of the join's rows, if it is known. With `needs_sign`, even few facts
+        are matched only if there is a sign that some are dropped.
         """
         valued = [table for table in self._tables if self._values[table.name]]
         if len(valued) != 1:
@@ -158,7 +159,8 @@ class Traps:
         others = [link for link in links if link not in filtering]
         causes, kept = [], None if self._evidence else facts.statistics.rows
         # A cycle loses rows by itself, so there a loss is no reason to suspect a link.
-        if self._is_worth_counting(facts, others, None if cyclic or self._evidence else joined):
+        are_few = facts.statistics.rows <= SETTINGS.most_rows_to_match and not needs_sign
+        if are_few or self._has_sign(facts, others, None if cyclic or self._evidence else joined):
             stops = range(len(others) + 1)
             counts = self._counts([self._kept(facts, filtering + others[:n]) for n in stops])
             for link, (before, after) in zip(others, itertools.pairwise(counts), strict=True):
@@ -184,16 +186,12 @@ class Traps:
                 found.append(link)
         return found
 
-    def _is_worth_counting(
-        self, facts: InPlaceTable, links: Sequence[_Link], joined: int | None
-    ) -> bool:
-        """Whether the facts are few, or else there is a sign that one of these links drops some.
+    def _has_sign(self, facts: InPlaceTable, links: Sequence[_Link], joined: int | None) -> bool:
+        """Whether there is a sign that one of these links drops some of the facts.
 
         The sign is a join with fewer rows than the facts. If the join has more, or has not been
         counted, it is a row without a match among the first rows of a link's parent.
         """
-        if facts.statistics.rows <= SETTINGS.most_rows_to_match:
-            return True
         if joined is not None and joined <= facts.statistics.rows:
             return joined < facts.statistics.rows
         limit, first = SETTINGS.sampled_rows_to_match, {}

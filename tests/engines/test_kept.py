@@ -1,0 +1,48 @@
+"""Kept messages on every engine."""
+
+import pytest
+
+import bjt_sql as bjt
+from tests.kept.sequences import IN_DATABASE, World
+from tests.measures.schemas import rows
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_kept_messages_give_what_a_fresh_network_does(server, seed, tmp_path):
+    if server.name == "spark":
+        pytest.skip("Spark's tables of files cannot delete a row")
+    World(seed, server.connection, server.rows, tmp_path, IN_DATABASE).play(8)
+    assert not server.temporary_tables()
+
+
+@pytest.mark.parametrize(
+    "measures", [{}, {"total": "sum(sold.amount)", "each": "sum(sold.n) / count(sold.*)"}]
+)
+def test_a_nightly_job_reads_only_new_rows(db, measures, tmp_path):
+    db.run(
+        f"CREATE TABLE sold (id INT, shop INT, kind {db.text}, n INT, amount DECIMAL(9, 2))",
+        f"CREATE TABLE shops (shop INT, region {db.text})",
+        "INSERT INTO sold VALUES (1, 1, 'a', 1, 1.50), (2, 2, 'b', 2, 2.25), (3, 1, NULL, 2, 4)",
+        "INSERT INTO shops VALUES (1, 'east'), (2, 'west')",
+    )
+    totals = ", ".join(measures.values()).replace("sold.*", "*") or "sum(amount)"
+
+    def night(*regions):
+        with bjt.Network(db.connection, algebra="sum", keep=tmp_path / "kept") as net:
+            net.add("sold", variables=["shop", "kind"], value="amount", watermark="id")
+            net.add("shops")
+            for region in regions:
+                result = net.marginals("kind", {"region": region}, measures=measures)
+                assert rows(result, "kind") == db.rows(
+                    f"""SELECT kind, {totals} FROM sold JOIN shops USING (shop)
+                    WHERE region = '{region}' GROUP BY 1 ORDER BY 1 NULLS LAST"""
+                )
+        return result
+
+    assert night("east", "west").reused > 0
+    db.run("INSERT INTO sold VALUES (4, 1, 'a', 2, 8), (5, 1, 'c', 5, 16)")
+    updated = night("east")
+    assert updated.computed > 0 < updated.reused
+    db.run("INSERT INTO sold VALUES (0, 1, 'a', 1, 32)")
+    assert night("east").reused == 0
+    assert not db.temporary_tables()
