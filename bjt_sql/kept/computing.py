@@ -25,7 +25,7 @@ from bjt_sql.kept.joints import JointQueries, Value, can_hold
 from bjt_sql.kept.recipes import CannotUpdate, NotKept, Opened, Recipe, Rows
 from bjt_sql.kept.registers import Joint, Register, States, evidence_key, with_evidence_on
 from bjt_sql.kept.store import Store
-from bjt_sql.kept.versions import Change, Version, Versions, can_grow, is_plain
+from bjt_sql.kept.versions import Change, Version, Versions, can_grow
 from bjt_sql.kept.volatility import why_unsteady
 from bjt_sql.model import types
 from bjt_sql.model.questions import Query, Target
@@ -127,8 +127,8 @@ class TableReader(Generic[Opened]):
             counts = (s.engine.run(sql.select([sql.count()], s.rows()))[0][0] for s in scans)
             return max(counts, default=0)
 
-        others = [table for table in tables if not is_plain(table)]
-        rows = most_rows(list(filter(is_plain, tables))) if others else math.inf
+        others = [table for table in tables if not self._versions.is_plain(table)]
+        rows = most_rows([table for table in tables if table not in others]) if others else math.inf
         if rows > SETTINGS.most_checksummed_rows and rows > most_rows(others):
             raise NotKept("the largest table is no file, and has neither `cache` nor a watermark")
 

@@ -22,7 +22,7 @@ from bjt_sql.kept.joints import JointQueries, can_hold
 from bjt_sql.kept.recipes import CannotUpdate, NotKept, Opened, Recipe
 from bjt_sql.kept.registers import Joint, Register, evidence_key, with_evidence_on
 from bjt_sql.kept.store import Store, product_version
-from bjt_sql.kept.versions import Change, Versions, digest, is_plain
+from bjt_sql.kept.versions import Change, Versions, digest
 from bjt_sql.model.questions import Query, Question, Target
 from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
@@ -105,7 +105,9 @@ class Keeper:
         is_wanted = self.is_asked_for or self.engine.is_embedded
         if not is_wanted or (self.catalog.is_asked_once and self.store.file is None):
             return False
-        if len(self.tables) < len(self.catalog.sources) or all(map(is_plain, self.tables.values())):
+        if len(self.tables) < len(self.catalog.sources):
+            return False
+        if all(map(self.versions.is_plain, self.tables.values())):
             return False
         # In the caller's transaction, rows may yet be rolled back, and nothing can be tried twice.
         return not self.engine.aborts_on_error()
@@ -116,7 +118,13 @@ class Keeper:
         definitions: list[Any] = []
         for table in self.tables.values():
             is_frame = isinstance(table.relation, Frame | SparkFrame)
-            fields = table.variables, table.value, table.value_column, table.watermark
+            fields = (
+                table.variables,
+                table.value,
+                table.value_column,
+                table.watermark,
+                table.bin_widths,
+            )
             definitions.append((table.name, None if is_frame else table.relation, fields))
         names_tables = any(isinstance(t.relation, DatabaseTable) for t in self.tables.values())
         settings = [session_settings(self.engine, names_tables=names_tables)]

@@ -9,7 +9,7 @@ import dataclasses
 import hashlib
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import Enum
@@ -20,6 +20,7 @@ from sqlglot import exp
 from bjt_sql import sql
 from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.connecting import OpenDatabases
+from bjt_sql.engines.duckdb import DuckDB
 from bjt_sql.engines.fingerprints import checksum
 from bjt_sql.engines.query_engine import QueryEngine
 from bjt_sql.errors import InputError, holding_warnings
@@ -70,11 +71,6 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest()
 
 
-def is_plain(table: TableValuation) -> bool:
-    """Whether only reading a whole table can tell that it is unchanged."""
-    return not (table.cache or table.watermark or isinstance(table.relation, TableFile))
-
-
 def _goes_by_watermark(table: TableValuation) -> bool:
     """Whether a table has a watermark, and is no folder, whose files tell better what is new."""
     return table.watermark is not None and not _is_folder(table)
@@ -89,7 +85,7 @@ def can_grow(table: TableValuation) -> bool:
     return table.watermark is not None or _is_folder(table)
 
 
-def file_stamps(relation: TableFile) -> dict[str, str]:
+def _file_stamps(files: Sequence[Path]) -> dict[str, str]:
     """Return each file's size, identity and times, which any later write will change.
 
     A file that was written within this tick of the file system's clock could be written again
@@ -103,7 +99,7 @@ def file_stamps(relation: TableFile) -> dict[str, str]:
             raise unreadable(file, error) from error
         return found.st_size, found.st_ino, found.st_mtime_ns, found.st_ctime_ns
 
-    found = {str(file): stat(file) for file in relation.files}
+    found = {str(file): stat(file) for file in files}
     newest = max(changed for *_, changed in found.values())
     tick = _TICK if newest % 10**9 else _COARSE_TICK
     if abs(age := time.time() - newest / 1e9) < tick:
@@ -139,7 +135,36 @@ class Versions:
         self._databases, self._tables, self._must_outlast = databases, tables, must_outlast
         self._cached = cached
         self._uncached: dict[str, Seen] = {}
+        self._has_watermark = any(table.watermark for table in tables.values())
+        self._computed_tables: dict[DuckDB, set[str]] = {}
+        """The tables of each file that have a generated column, which may be volatile."""
         self._still_has: dict[tuple[object, ...], bool] = {}
+
+    def is_plain(self, table: TableValuation) -> bool:
+        """Whether only reading a whole table can tell that it is unchanged."""
+        is_known = table.cache or table.watermark or isinstance(table.relation, TableFile)
+        return not (is_known or self._database_file(table))
+
+    def _database_file(self, table: TableValuation) -> Path | None:
+        """Return the DuckDB file that we have opened for a table, if its stamp stands for the rows.
+
+        It does not for a view, which may read other files. Nor is it any use where new rows are
+        expected in another table, as a watermark says.
+        """
+        relation = table.relation
+        if not isinstance(relation, DatabaseTable) or relation.is_query:
+            return None
+        engine = self._databases.database(relation.database)
+        if not (isinstance(engine, DuckDB) and engine.file) or self._has_watermark:
+            return None
+        if engine not in self._computed_tables:
+            self._computed_tables[engine] = {name.lower() for _, name in engine.computed_tables()}
+        name = relation.choices(engine.dialect)[0]
+        assert isinstance(name, exp.Table)
+        is_stored = (
+            engine.is_stored(name) and name.name.lower() not in self._computed_tables[engine]
+        )
+        return engine.file if is_stored else None
 
     def seen(self, name: str) -> Seen:
         """Return what has been seen of a table, with the stamps of any files."""
@@ -219,7 +244,13 @@ class Versions:
 
     def _files(self, table: TableValuation) -> Mapping[str, str]:
         """Return the stamps of a table's files, or none if it does not lie in files."""
-        return file_stamps(table.relation) if isinstance(table.relation, TableFile) else {}
+        if isinstance(table.relation, TableFile):
+            return _file_stamps(table.relation.files)
+        if table.cache or (file := self._database_file(table)) is None:
+            return {}
+        # The two count as one file, since a new log is no new part.
+        log = file.with_name(f"{file.name}.wal")
+        return {str(file): str(_file_stamps([file, log] if log.exists() else [file]))}
 
     def _look(self, table: TableValuation, measures: str, files: Mapping[str, str]) -> Version:
         """Return the version of a table that has these `files`, reading as little as tells it."""

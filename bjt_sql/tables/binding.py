@@ -16,6 +16,7 @@ from bjt_sql.errors import InputError, did_you_mean, errors_at, some_names
 from bjt_sql.model.states import fold, variables_named
 from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
+from bjt_sql.tables.bins import Width, bin_start
 from bjt_sql.tables.column_types import typed_column
 from bjt_sql.tables.numbers import number_column
 from bjt_sql.tables.relations import DatabaseTable, Frame, Relation, StoredTable, TableFile, is_path
@@ -52,6 +53,8 @@ class TableValuation:
     """The column that is larger in each new row, if the table only gains rows."""
     where: Expr | None = None
     """A condition on the scan's columns, if only some of the table's rows are meant."""
+    bin_widths: Mapping[str, Width] = dataclasses.field(default_factory=dict)
+    """The variables whose states are replaced by the starts of their bins."""
 
     def scan(self, databases: OpenDatabases) -> Scan:
         """Open the table's rows. Raise InputError if it lacks the column of its watermark."""
@@ -204,12 +207,24 @@ def bind(
         is_file = isinstance(valuation.relation, TableFile)
         variable_of = variables_named(names, declared) if has_undeclared and is_file else {}
         variables = {variable_of.get(column.name, column.name): column for column in unused}
+    for name, width in valuation.bin_widths.items():
+        if name in variables:
+            with errors_at(f"variable {name!r}"):
+                scan, variables[name] = _binned(scan, variables[name], width, valuation.place)
     if written is None:
         return Binding(scan, variables, None, focal=focal_column)
     value, value_type = _value_with_type(scan, written)
     if scan.engine.aborts_on_error():
         check_evaluates(scan, value, "the value")
     return Binding(scan, variables, value, written, value_type, focal_column)
+
+
+def _binned(scan: Scan, column: Column, width: Width, place: str) -> tuple[Scan, Column]:
+    """Return a scan with a further column for the start of a column's bin, and that column."""
+    value = typed_column(scan, column, place)
+    sql_type = scan.selecting([], {"bin": value.copy()})[1]["bin"].type
+    scan, new = scan.selecting(scan.columns, {"bin": bin_start(value, sql_type, width)})
+    return scan, new["bin"]
 
 
 def _variable_columns(
