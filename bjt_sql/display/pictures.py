@@ -6,7 +6,7 @@ page, a notebook and a file, and changes nothing around it.
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -15,7 +15,7 @@ from bjt_sql.algebra.algebras import Algebra
 from bjt_sql.catalog.snapshot import MeasuredValuation, Snapshot
 from bjt_sql.display import cards
 from bjt_sql.display.cards import Card, Line
-from bjt_sql.display.layout import TooTangled, arrange, path_data
+from bjt_sql.display.layout import Point, TooTangled, arrange, path_data
 from bjt_sql.display.svg import FONT, tooltip
 from bjt_sql.model.questions import Query
 
@@ -30,7 +30,7 @@ _MOST_SEGMENTS = 30_000
 _ROUNDING = 2e-3
 # In pixels: the margin around a picture, the side of a table's square, and an arrowhead's length.
 _MARGIN = 14
-_SQUARE = 10
+SQUARE = 10
 _ARROW = 7
 _GREY = "#66707f"
 
@@ -195,8 +195,22 @@ def _card(subject: Subject, name: str, table: pa.Table | None) -> Card:
     return Card(name, mark, f" = {words}", lines or [Line(words)])
 
 
-def _network_svg(graph: Graph, cards: Sequence[Card], most_links: int) -> tuple[str, int]:
-    """Draw a graph with a card for each of its variables, and return the SVG and its width.
+@dataclass(frozen=True)
+class Layout:
+    """Where a graph's parts go. Boxes are numbered: first the variables, and then the squares."""
+
+    size: Point
+    corners: Mapping[int, Point]
+    links: Mapping[tuple[int, int], str]
+    """The SVG path of each link, by the numbers of its ends."""
+    arrowheads: Mapping[tuple[int, int], str]
+    """The SVG path of each arc's head."""
+    squares: Sequence[str]
+    """The names of the tables that are drawn as squares."""
+
+
+def lay_out(graph: Graph, sizes: Sequence[Point], most_links: int) -> Layout:
+    """Place a graph whose variables' cards have these sizes.
 
     A table with no child is a line if it has two variables, and a square if it has more. Raises
     TooTangled for more than `most_links` links, or for links that would take too long to route.
@@ -209,27 +223,33 @@ def _network_svg(graph: Graph, cards: Sequence[Card], most_links: int) -> tuple[
         if len(names) == 2:
             edges.append((numbers[names[0]], numbers[names[1]]))
         else:
-            edges += [(numbers[name], len(cards) + len(squares)) for name in names]
+            edges += [(numbers[name], len(sizes) + len(squares)) for name in names]
             squares.append(table)
     if len(arcs) + len(edges) > most_links:
         raise TooTangled
-    sizes = [card.size for card in cards] + [(_SQUARE, _SQUARE)] * len(squares)
-    drawing = arrange(sizes, arcs, edges, _MOST_SEGMENTS)
-    directed = set(arcs)
+    drawing = arrange([*sizes, *[(SQUARE, SQUARE)] * len(squares)], arcs, edges, _MOST_SEGMENTS)
+    heads = {arc: "M{} {}l-3.5-{}h7z".format(*drawing.routes[arc][-1], _ARROW) for arc in arcs}
+    links = {
+        link: path_data(route, _ARROW if link in heads else 0)
+        for link, route in drawing.routes.items()
+    }
+    return Layout(drawing.size, drawing.corners, links, heads, squares)
 
+
+def _network_svg(graph: Graph, cards: Sequence[Card], most_links: int) -> tuple[str, int]:
+    """Draw a graph with a card for each of its variables, and return the SVG and its width.
+
+    Raises TooTangled as `lay_out` does.
+    """
+    drawing = lay_out(graph, [card.size for card in cards], most_links)
     parts = [f'<g fill="none" stroke="{_GREY}" stroke-width="1.2">']
-    parts += (
-        f'<path data-link="{a} {b}" d="{path_data(route, _ARROW if (a, b) in directed else 0)}"/>'
-        for (a, b), route in drawing.routes.items()
-    )
-    tips = (drawing.routes[arc][-1] for arc in arcs)
-    heads = "".join(f"M{x} {y}l-3.5-{_ARROW}h7z" for x, y in tips)
-    parts.append(f'</g><path d="{heads}" fill="{_GREY}"/>')
+    parts += (f'<path data-link="{a} {b}" d="{path}"/>' for (a, b), path in drawing.links.items())
+    parts.append(f'</g><path d="{"".join(drawing.arrowheads.values())}" fill="{_GREY}"/>')
     parts += (card.svg(*drawing.corners[number]) for number, card in enumerate(cards))
-    for number, table in enumerate(squares, len(cards)):
+    for number, table in enumerate(drawing.squares, len(cards)):
         x, y = drawing.corners[number]
         parts.append(
-            f'<rect x="{x}" y="{y}" width="{_SQUARE}" height="{_SQUARE}" fill="{_GREY}">'
+            f'<rect x="{x}" y="{y}" width="{SQUARE}" height="{SQUARE}" fill="{_GREY}">'
             f"<title>{tooltip(table)}</title></rect>"
         )
     width, height = (extent + 2 * _MARGIN for extent in drawing.size)
