@@ -32,6 +32,7 @@ from bjt_sql.learning.options import Design, FitOptions
 from bjt_sql.measures.definitions import Measures, chosen_measures
 from bjt_sql.model.questions import Evidence, Question, Targets
 from bjt_sql.tables.binding import TableValuation, Variables, table_valuation
+from bjt_sql.tables.bins import read_widths
 from bjt_sql.tables.table_scans import TextOptions
 from bjt_sql.tasks.best import Best, best
 from bjt_sql.tasks.fit import fit
@@ -172,6 +173,11 @@ class Network:
         """The names of each valuation's variables, by the valuation's name."""
         return self._snapshot().domains
 
+    @property
+    def measures(self) -> dict[str, str]:
+        """The SQL of each of the manifest's measures, by its name."""
+        return dict(self._catalog.measures)
+
     @_locked
     def add(
         self,
@@ -254,6 +260,7 @@ class Network:
         *,
         measures: Measures = None,
         top: int | None = None,
+        bin_width: Mapping[str, float | str] | None = None,
         do: Evidence = None,
         given: str | Iterable[str] | None = None,
         order: Iterable[str] | None = None,
@@ -272,7 +279,8 @@ class Network:
         lists names from the manifest, whose measures are the default. Each is a column of every
         marginal, and counts each row of its own table once. Without any, a marginal is that of the
         product of all valuations. `top` keeps so many of each marginal's rows, the largest by its
-        first value.
+        first value. `bin_width` maps a variable to a number, or to a unit such as "month": its
+        states are then the starts of bins of that width, in evidence too.
 
         With `given`, each marginal is conditional on those variables. `into` names a schema of the
         database in which to leave the marginals as tables, instead of fetching them. `html` names a
@@ -286,7 +294,12 @@ class Network:
         page = None if html is None else Path(html)
         if page is not None:
             catalog.check_outputs([page])
-        if chosen := self._measures(measures):
+        chosen = self._measures(measures)
+        if bin_width:
+            if not chosen and (self.algebra != "sum" or page is not None):
+                raise InputError("bin_width needs measures, or else the sum algebra and no html")
+            catalog = catalog.with_bins(read_widths(bin_width))
+        if chosen:
             outcome = measure(catalog, self._store, question, chosen, top=top, into=into, html=page)
             return Marginals(outcome)
         if top is not None and self._algebra.has_focal_sets:

@@ -31,12 +31,13 @@ from bjt_sql.catalog.mismatches import warn_of_mismatches, warn_of_near_duplicat
 from bjt_sql.engines.base import Engine, Rejected, TempTable
 from bjt_sql.engines.connecting import OpenDatabases
 from bjt_sql.engines.duckdb import DuckDB
-from bjt_sql.errors import InputError, did_you_mean, errors_at, warn
+from bjt_sql.errors import InputError, did_you_mean, errors_at, holding_warnings, warn
 from bjt_sql.formats.contents import Contents, Source, variables_of
 from bjt_sql.model.names import distinct_names
 from bjt_sql.model.valuations import DenseValuation
 from bjt_sql.model.variables import Variable
 from bjt_sql.tables.binding import TableValuation, check_value_column
+from bjt_sql.tables.bins import Width
 from bjt_sql.tables.relations import DatabaseTable, Relation, SparkFrame, StoredTable, TableFile
 from bjt_sql.tables.table_scans import READ_FAULTS
 
@@ -169,6 +170,33 @@ class Catalog:
         view = copy.copy(self)
         view.sources = {**self.sources, **tables}
         return view
+
+    def with_bins(self, widths: Mapping[str, Width]) -> "Catalog":
+        """Return a view for work in place, in which these variables' states are their bins' starts.
+
+        Raises InputError unless each variable is undeclared, and lies in one table alone.
+        """
+        with self.open_databases() as databases, holding_warnings():
+            domains = {
+                name: source.variables or variables_of(source, databases, self.listed)
+                for name, source in self.sources.items()
+            }
+        tables: dict[str, TableValuation] = {}
+        for name, width in widths.items():
+            holders = [table for table, names in domains.items() if name in names]
+            if not holders:
+                known = [variable for names in domains.values() for variable in names]
+                raise InputError(f"there is no variable {name!r}; {did_you_mean(name, known)}")
+            if len(holders) > 1 or (name in self.listed and self.listed[name].declared):
+                raise InputError(
+                    f"{name!r} links tables or has declared states, so it cannot have bins; give "
+                    "its column a second variable in one table, and bin that"
+                )
+            table = tables.get(holders[0], self.sources[holders[0]])
+            assert isinstance(table, TableValuation)
+            binned = {**table.bin_widths, name: width}
+            tables[table.name] = dataclasses.replace(table, bin_widths=binned)
+        return self.reading(tables)
 
     def _database_tables(self) -> list[DatabaseTable | StoredTable]:
         """Return the valuations' tables that lie in a database or a store."""

@@ -167,14 +167,15 @@ def open_question(
     do: Sequence[str] = (),
     given: Sequence[str] = (),
     measures: Sequence[str] = (),
+    bin_width: Sequence[str] = (),
     **source: Any,
 ) -> Iterator[tuple[network.Network, dict[str, Any], "Output"]]:
     """Open the network, check the outputs, and parse the options that make up a question.
 
     Yield the network, the keyword arguments for its method, and the `Output` for the result. Those
     arguments have "evidence" and, only where the user gave them, "targets", "do", "given", "order",
-    "measures" and "html". `draws` is a file that the method itself will write. `form` is the value
-    of --format, and `source` goes to `open_network`.
+    "measures", "bin_width" and "html". `draws` is a file that the method itself will write. `form`
+    is the value of --format, and `source` goes to `open_network`.
     """
     if any("=" in word for word in measures):  # No other algebra's checks and copies are needed.
         source["algebra"] = source["algebra"] or "sum"
@@ -200,6 +201,8 @@ def open_question(
             asked["given"] = [name for word in given for name in split_names(word, net)]
         if measures:
             asked["measures"] = _parse_measures(measures)
+        if bin_width:
+            asked["bin_width"] = dict(word.rpartition("=")[::2] for word in bin_width)
         if order:
             asked["order"] = split_names(order, net)
         yield net, asked, destination

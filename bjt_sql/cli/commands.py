@@ -42,6 +42,12 @@ def bjt() -> None:
 @click.option("--into", metavar="SCHEMA", help="Leave each marginal as a table in the database.")
 @options.measures
 @click.option("--top", type=click.IntRange(1), metavar="N", help="Keep the N largest rows of each.")
+@click.option(
+    "--bin-width",
+    multiple=True,
+    metavar="VAR=WIDTH",
+    help="Group its states into bins, as in age=5 or day=month. Repeatable.",
+)
 @options.html
 @options.keep
 @options.force

@@ -28,7 +28,7 @@ SUM = find_algebra("sum")
 def reading(table: TableValuation, columns: Iterable[Column]) -> TableValuation:
     """Return a valuation of the same table, whose variables are these columns."""
     variables = {column.alias: column.name for column in columns}
-    return dataclasses.replace(table, variables=variables, value=None)
+    return dataclasses.replace(table, variables=variables, value=None, bin_widths={})
 
 
 class OpenTables:
@@ -51,7 +51,8 @@ class OpenTables:
             with errors_at(valuation.place, *READ_FAULTS):
                 self.scans[name] = scan = valuation.scan(databases)
                 if valuation.variables is None:
-                    columns = bind(valuation, scan, self._listed).variables
+                    unbinned = dataclasses.replace(valuation, bin_widths={})
+                    columns = bind(unbinned, scan, self._listed).variables
                     self.variables[name] = {v: column.name for v, column in columns.items()}
                 else:
                     self.variables[name] = valuation.variables

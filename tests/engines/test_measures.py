@@ -49,3 +49,16 @@ def test_one_tables_collation_holds_in_all_on_postgres(database):
         result = net.marginals(["label", "k"], measures={"m": "sum(o.n)", "w": "count(v.*)"})
     assert result["label"].values.tolist() == [["x", 1, 2], ["y", 4, 1]]
     assert result["k"][["m", "w"]].values.tolist() == [[1, 2], [4, 1]]
+
+
+def test_numbers_and_dates_are_binned(server):
+    server.run(
+        "CREATE TABLE m_bins AS SELECT * FROM (VALUES (-1, 0.3e0, DATE '2026-03-31'), "
+        "(12, 0.39e0, DATE '2026-03-01')) v(i, f, d)"
+    )
+    with bjt.Network(server.connection, algebra="sum") as net:
+        net.add("m_bins", variables={"i": "i", "f": "CAST(f AS FLOAT)", "d": "d"})
+        widths = {"i": 10, "f": 0.1, "d": "month"}
+        result = net.marginals(measures={"n": "count(*)"}, bin_width=widths)
+    found = {name: [(str(s), n) for s, n in frame.values] for name, frame in result.items()}
+    assert found == {"i": [("-10", 1), ("10", 1)], "f": [("0.3", 2)], "d": [("2026-03-01", 2)]}
