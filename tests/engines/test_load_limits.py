@@ -135,6 +135,16 @@ def test_spark_rewrites_only_the_files_of_the_day(lake):
     assert sorted(lake.rows("SELECT * FROM lake.t")) == rows
 
 
+def test_spark_caches_follow_a_rerun(lake):
+    lake.run("CREATE TABLE lake.t AS SELECT 1 AS d, 'old' AS s", "CACHE TABLE lake.t")
+    derived = lake.connection.sql("SELECT upper(s) FROM lake.t").cache()
+    rerun(lake.connection, "SELECT 1 AS d, 'new' AS s", "lake.t")
+    assert lake.rows("SELECT * FROM lake.t") == [(1, "new")]
+    assert lake.rows("SELECT upper(s) FROM lake.t") == [("NEW",)]
+    assert lake.connection.catalog.isCached("lake.t")
+    derived.unpersist()
+
+
 def test_spark_finds_the_rows_that_an_earlier_process_left(lake, tmp_path):
     rerun(lake.connection, "SELECT explode(array(1, 2)) AS d, 'old' AS s", "lake.t")
     folder = Path(lake.connection.table("lake.t").inputFiles()[0].removeprefix("file://")).parent

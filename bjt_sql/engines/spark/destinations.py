@@ -22,9 +22,9 @@ from bjt_sql.engines.destinations import (
 )
 from bjt_sql.engines.loads import fitted, for_new_table
 from bjt_sql.engines.spark.engine import Spark, translated
-from bjt_sql.engines.spark.loads import FILE_FORMATS, TableLoad, taking_turns
+from bjt_sql.engines.spark.loads import FILE_FORMATS, TableLoad, refresh, taking_turns
 from bjt_sql.engines.threads import lock_for
-from bjt_sql.errors import BjtError, InputError, warn
+from bjt_sql.errors import BjtError, EngineError, InputError, warn
 
 _SESSION_CATALOG = "spark_catalog"
 _TRIES = 5
@@ -225,15 +225,18 @@ class SparkDestinations(Destinations[Spark]):
             )
 
     def load(self, target: QualifiedName, query: exp.Query, load: Load) -> tuple[int, int]:
-        engine = self.engine
-        with lock_for(SparkDestinations), taking_turns(self.folder(target)):
+        engine, folder = self.engine, self.folder(target)
+        with lock_for(SparkDestinations), taking_turns(folder):
             self._recall(target)
             if not self.has_table(target):
                 return self.replace({target: for_new_table(engine, query)})[target], 0
-            with translated():  # Another process may have changed its files.
-                engine.session.catalog.refreshTable(self._quoted(target))
+            refresh(engine, target, folder)  # Another process may have changed its files.
             result = fitted(self, target, query, load)
-            deleted = TableLoad(engine, target, result, self.defaults(target)).run()
+            try:
+                deleted = TableLoad(engine, target, result, self.defaults(target)).run()
+            finally:
+                with suppress(EngineError):
+                    refresh(engine, target, folder)
         self._warn_if_in_memory([target])
         return result.count, deleted
 

@@ -8,7 +8,7 @@ a row, and the files of other days are not touched.
 import os
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from pyspark.sql import DataFrame, functions
@@ -40,6 +40,14 @@ def taking_turns(folder: str | None) -> Iterator[None]:
             stack.callback(os.close, descriptor)
             fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
+
+
+def refresh(engine: Spark, target: QualifiedName, folder: str | None) -> None:
+    """Have Spark list a table's files anew, for the table and for all that is cached from it."""
+    with translated():
+        if folder:  # REFRESH TABLE alone would fill a cache again from its old list of files.
+            engine.session.catalog.refreshByPath(folder)
+        engine.session.catalog.refreshTable(engine.render(sql.table(*target)))
 
 
 class TableLoad:
@@ -101,6 +109,3 @@ class TableLoad:
                 f"{dotted_name(self._target)}: has the new rows, but also old ones, since the job "
                 f"stopped ({str(error) or 'interrupted'}); remove {some_names(left, len(left))}"
             ) from error
-        finally:
-            with suppress(EngineError), translated():
-                engine.session.catalog.refreshTable(self._name)
