@@ -171,6 +171,15 @@ def test_spark_deletes_only_from_plain_files(lake, tmp_path):
     assert sorted(lake.rows("SELECT * FROM lake.t")) == [(1,), (2,)]
 
 
+@pytest.mark.parametrize(
+    ("form", "how"), [("csv", {"replace_by": "d"}), ("json", {"append": True})]
+)
+def test_spark_loads_no_format_that_changes_values(lake, form, how):
+    lake.run(f"CREATE TABLE lake.t (d STRING) USING {form}")
+    with pytest.raises(bjt.InputError, match=f"its format, {form}, does not keep"):
+        bjt.query(lake.connection, "SELECT ' pad ' AS d", into="lake.t", **how)
+
+
 def test_spark_frames_are_filtered_where_they_are(spark, n):
     cases = spark.connection.sql("SELECT * FROM VALUES (1, 'b0'), (2, 'b1') v(id, B)")
     assert [row.id for row in n.score(cases, ["A"], where="id > 1").collect()] == [2]

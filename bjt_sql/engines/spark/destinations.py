@@ -33,6 +33,9 @@ _AUTOMATIC_PROPERTY = re.compile(
     r"spark\..*|transient_.*|serialization\.format|bucketing_version|path"
 )
 """Matches the properties that Spark or Hive gives a table unasked."""
+_TEXT_FORMAT = re.compile(r"csv|json|xml|text")
+"""Is found in the name of a format that changes values: CSV drops padding and splits a row at a
+line break, and JSON rounds timestamps."""
 _DEFAULT = "CURRENT_DEFAULT"
 """The key under which a column's metadata has the SQL of its default."""
 _MARKER_FILE = "_written_by_bjt_sql"
@@ -210,15 +213,27 @@ class SparkDestinations(Destinations[Spark]):
             fields = self.engine.session.table(self._quoted(target)).schema
         return {f.name: f.metadata[_DEFAULT] for f in fields if _DEFAULT in f.metadata}
 
+    def _format(self, target: QualifiedName) -> str:
+        """Return the format that a table has or would get, in lower case, or "" if unknown."""
+        if not _in_session_catalog(target):
+            return ""
+        if not self.object_type(target):
+            return self._usual_provider()
+        with translated():
+            metadata = self._metadata(target)
+            own = metadata.provider()
+            provider: str = own.get().lower() if own.isDefined() else ""
+            is_text = "TextInputFormat" in metadata.storage().inputFormat().toString()
+        return "text" if provider == "hive" and is_text else provider
+
     def check_loadable(self, target: QualifiedName, load: Load) -> None:
-        if not load.replace_by:
-            return
-        provider = self._usual_provider() if _in_session_catalog(target) else None
-        if provider and self.object_type(target):
-            with translated():
-                own = self._metadata(target).provider()
-                provider = own.get().lower() if own.isDefined() else None
-        if provider not in FILE_FORMATS:
+        provider = self._format(target)
+        if _TEXT_FORMAT.search(provider):
+            raise InputError(
+                f"{dotted_name(target)}: its format, {provider}, does not keep every value as it "
+                "is; load into a table that is created USING parquet or orc"
+            )
+        if load.replace_by and provider not in FILE_FORMATS:
             raise InputError(
                 f"{dotted_name(target)}: on Spark, --replace-by needs a table of plain files, such "
                 f"as Parquet, in {_SESSION_CATALOG}; choose one, or delete the rows and --append"

@@ -20,8 +20,8 @@ from bjt_sql.engines.loads import OLD, Fitted
 from bjt_sql.engines.spark.engine import Spark, translated
 from bjt_sql.errors import EngineError, some_names
 
-FILE_FORMATS = ("parquet", "orc", "avro", "json", "csv")
-"""The providers whose tables are nothing but the files in a folder."""
+FILE_FORMATS = ("parquet", "orc", "avro")
+"""The providers whose tables are nothing but the files in a folder, and keep every value."""
 
 
 @contextmanager
