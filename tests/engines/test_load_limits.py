@@ -128,6 +128,8 @@ def test_spark_rewrites_only_the_files_of_the_day(lake):
     before = files()
     with pytest.raises(bjt.InputError):  # This fails while the files are being written.
         rerun(lake.connection, "SELECT 1 AS d, 'too long' AS s, 'e' AS p", "lake.t")
+    with pytest.raises(bjt.InputError, match="partitioned by 'p', where Spark cannot keep ''"):
+        rerun(lake.connection, "SELECT 1 AS d, 'new' AS s, '' AS p", "lake.t")
     assert files() == before
     rerun(lake.connection, "SELECT 1 AS d, 'new' AS s, 'e' AS p", "lake.t")
     assert [Path(file).parent.name for file in before & files()] == ["p=c"]

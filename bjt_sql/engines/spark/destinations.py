@@ -22,7 +22,13 @@ from bjt_sql.engines.destinations import (
 )
 from bjt_sql.engines.loads import fitted, for_new_table
 from bjt_sql.engines.spark.engine import Spark, translated
-from bjt_sql.engines.spark.loads import FILE_FORMATS, TableLoad, refresh, taking_turns
+from bjt_sql.engines.spark.loads import (
+    FILE_FORMATS,
+    TableLoad,
+    check_partitions,
+    refresh,
+    taking_turns,
+)
 from bjt_sql.engines.threads import lock_for
 from bjt_sql.errors import BjtError, EngineError, InputError, warn
 
@@ -247,6 +253,10 @@ class SparkDestinations(Destinations[Spark]):
                 return self.replace({target: for_new_table(engine, query)})[target], 0
             refresh(engine, target, folder)  # Another process may have changed its files.
             result = fitted(self, target, query, load)
+            if _in_session_catalog(target):
+                with translated():
+                    partitioned_by = _items(self._metadata(target).partitionColumnNames())
+                check_partitions(engine, target, result.rows, partitioned_by)
             try:
                 deleted = TableLoad(engine, target, result, self.defaults(target)).run()
             finally:

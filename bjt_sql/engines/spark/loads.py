@@ -7,7 +7,7 @@ a row, and the files of other days are not touched.
 
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
@@ -18,10 +18,13 @@ from bjt_sql import sql
 from bjt_sql.engines.destinations import QualifiedName, dotted_name
 from bjt_sql.engines.loads import OLD, Fitted
 from bjt_sql.engines.spark.engine import Spark, translated
-from bjt_sql.errors import EngineError, some_names
+from bjt_sql.errors import EngineError, InputError, some_names
+from bjt_sql.model.types import TEXT
 
 FILE_FORMATS = ("parquet", "orc", "avro")
 """The providers whose tables are nothing but the files in a folder, and keep every value."""
+_NULL_PARTITIONS = "", "__HIVE_DEFAULT_PARTITION__"
+"""The texts that come back from a partition column as NULL."""
 
 
 @contextmanager
@@ -48,6 +51,27 @@ def refresh(engine: Spark, target: QualifiedName, folder: str | None) -> None:
         if folder:  # REFRESH TABLE alone would fill a cache again from its old list of files.
             engine.session.catalog.refreshByPath(folder)
         engine.session.catalog.refreshTable(engine.render(sql.table(*target)))
+
+
+def check_partitions(
+    engine: Spark, target: QualifiedName, rows: exp.Select, partitioned_by: Collection[str]
+) -> None:
+    """Raise InputError for a value of `rows` that would not come back from a partition column.
+
+    Such a column is stored as text, in the name of a folder.
+    """
+    for name, sql_type in engine.describe(rows.copy()):
+        if name not in partitioned_by:
+            continue
+        text = sql.cast(sql.column(name), TEXT)
+        # The hour that a change of clocks repeats has one text for two timestamps.
+        is_changed = sql.unequal(sql.cast(text.copy(), sql_type), sql.column(name))
+        is_lost = sql.any_of([sql.is_in(sql.bytewise(text), _NULL_PARTITIONS), is_changed])
+        for (value,) in engine.run(sql.select([text], rows.copy(), where=[is_lost], limit=1)):
+            raise InputError(
+                f"{dotted_name(target)}: is partitioned by {name!r}, where Spark cannot keep "
+                f"{value!r} unchanged; give NULL or another value, or partition by other columns"
+            )
 
 
 class TableLoad:
