@@ -9,6 +9,7 @@ from bjt_sql import sql
 from bjt_sql.engines.base import Engine
 from bjt_sql.engines.conversions import Conversion
 from bjt_sql.engines.destinations import Destinations, Load, QualifiedName, dotted_name, select_all
+from bjt_sql.engines.key_spellings import respelt_key
 from bjt_sql.errors import InputError, did_you_mean, some_names
 from bjt_sql.model import types
 from bjt_sql.sql import Expr
@@ -144,7 +145,25 @@ def fitted(
         return Fitted(rows, count, None)
     source = sql.aliased(sql.select(compared, query.copy()), _NEW)
     is_replaced = exp.Exists(this=sql.select([sql.literal(1)], source, where=tests))
+    for own in compared:
+        if new[own] == types.TEXT:
+            _check_spelling(engine, target, own, rows, is_replaced)
     return Fitted(rows, count, is_replaced)
+
+
+def _check_spelling(
+    engine: Engine, target: QualifiedName, key: str, rows: exp.Select, is_replaced: Expr
+) -> None:
+    """Raise InputError if rows may stay only because their text key is spelt in another way."""
+    text = sql.bytewise(sql.cast(sql.column(key), types.TEXT))
+    table, stays = sql.aliased(sql.table(*target), OLD), sql.negate(is_replaced.copy())
+    old = sql.select({"text": text.copy()}, table, where=[stays])
+    if pair := respelt_key(engine, old, sql.select({"text": text}, rows.copy())):
+        raise InputError(
+            f"{dotted_name(target)}: its column {key!r} is text, and has {pair[0]!r} where the "
+            f"result has {pair[1]!r}, so a rerun would not find the rows to replace; spell both "
+            "one way, or give the table's column a type such as DATE or BIGINT"
+        )
 
 
 def deletion(table: exp.Table, is_replaced: Expr) -> exp.Delete:

@@ -5,6 +5,7 @@ import logging
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import pandas as pd
 import pytest
@@ -107,6 +108,55 @@ def test_keys_are_compared_as_the_table_compares_them(db):
     load(db, f"SELECT 'A' COLLATE {blind} AS exact, 'z' AS loose", replace_by=["exact"])
     load(db, "SELECT 'c' AS exact, 'Y' AS loose", replace_by=["loose"])
     assert holds(db) == Counter([("a", "x"), ("A", "z"), ("c", "Y")])
+
+
+def test_a_day_in_another_spelling_is_refused(db):
+    load(db, "SELECT '2026-03-13' AS d", replace_by=["d"])
+    for day in "'3/13/2026'", "CAST('2026-03-13' AS TIMESTAMP)":
+        with pytest.raises(bjt.InputError, match="has '2026-03-13' where the result has"):
+            load(db, f"SELECT {day} AS d", replace_by=["d"])
+    load(db, "SELECT DATE '2026-03-13' AS d", replace_by=["d"])
+    assert holds(db) == Counter([("2026-03-13",)])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_refused"),
+    [
+        ("20260301", "20260301.0", True),
+        ("7.0", "7", True),
+        ("2026-03-01 ", "2026-03-01", True),
+        ("2026-03-01", "2026/03/02", True),
+        ("2026-03-01", "20260301", True),
+        ("03/01/2026", "3/1/2026", True),
+        ("3/1/2026", "3/1/26", True),
+        ("1 March 2026", "01 Mar 2026", True),
+        ("2026-03-01T10:00", "2026-03-01 10:00:00", True),
+        ("2026-03-01", "2026-03-01 00:00:00+01", True),
+        ("3/1/2026", "12/13/2026", False),
+        ("2026-03-01", "2026-01-03", False),
+        ("2026-03-01 10:00:00.5", "2026-03-01 10:00:00.05", False),
+        ("2026-03-01 10:00:00", "2026-03-01 00:10:00", False),
+        ("2026-03-01", "unknown", False),
+        ("20260301", "10", False),
+        ("007", "7", False),
+        ("1.1", "1.10", False),
+        ("100", "1", False),
+    ],
+)
+def test_which_text_keys_are_spelt_apart(db, old, new, is_refused):
+    if db.name == "spark":
+        pytest.skip("Spark would take minutes")
+    db.run(f"CREATE TABLE t (d {db.text})", f"INSERT INTO t VALUES ('{old}')")
+    with pytest.raises(bjt.InputError, match="spell both") if is_refused else nullcontext():
+        load(db, f"SELECT '{new}' AS d", replace_by=["d"])
+    assert holds(db) == Counter([(old,)] if is_refused else [(old,), (new,)])
+
+
+def test_a_rerun_may_repeat_its_own_two_spellings(transactional):
+    for _ in range(2):
+        text = "SELECT * FROM (VALUES ('2026-03-01'), ('2026-03-01 ')) v(d)"
+        load(transactional, text, replace_by=["d"])
+    assert holds(transactional).total() == 2
 
 
 def test_scores_and_draws(db, net):
