@@ -4,6 +4,9 @@ The values decide and not the types, since those vary from run to run: pandas tu
 blank into floats, and all the cells of a CSV file are text.
 """
 
+from bisect import bisect_left
+from contextlib import suppress
+
 from sqlglot import exp
 
 from bjt_sql import sql
@@ -35,36 +38,58 @@ class Conversion:
         self._engine, self._name = engine, name
         self._old_kind, self._old = _kind(old[0]), old[1]
         self._new_kind, self._new = _kind(new[0]), new[1]
+        # An error would abort a transaction of the caller's in DuckDB, and cost Spark many jobs.
+        self._is_lenient = engine.has_try_cast or engine.dialect == "spark"
+        # The servers cast the text 1.0 to a decimal, but not to an integer.
+        is_parsed = self._old_kind == _TEXT and types.is_integer(new[0])
+        self._by_decimal = is_parsed and not engine.is_embedded
 
-    def misfit(self, rows: exp.Query) -> str | None:
-        """Describe a value of `rows` that the cast would change, or return None if there is none.
-
-        The column must have a value in some row.
-        """
-        kinds = {self._old_kind, self._new_kind}
-        if len(kinds) > 1 and _TEXT not in kinds:
-            return "its values"
+    def stored(self, *, lenient: bool = False) -> Expr:
+        """Return the column in the table's type. With `lenient`, a cast that fails gives NULL."""
         value = sql.column(self._name)
-        is_changed = sql.negate(sql.call("COALESCE", self._is_kept(), sql.literal(False)))
-        where = [sql.not_null(value.copy()), is_changed]
-        query = sql.select({"text": sql.cast(value, types.TEXT)}, rows, where=where, limit=1)
-        try:
-            found = self._engine.first_row(query)
-        except (Rejected, Overflow):
-            return "its values"
-        return repr(found["text"][:60]) if found else None
+        if self._by_decimal:
+            value = sql.cast(value, self._engine.widest_integer, lenient=lenient)
+        return sql.cast(value, self._new, lenient=lenient)
+
+    def misfit(self, rows: exp.Query, count: int) -> str | None:
+        """Return the text of a value that the cast would change, or None if there is none.
+
+        The column has a value in `count` of the `rows`, and in at least one.
+        """
+        value = sql.column(self._name)
+        text = {"text": sql.cast(value.copy(), types.TEXT)}
+
+        def first(limit: int | None) -> exp.Select:
+            """Return a query of the first values, or of all."""
+            where = [sql.not_null(value.copy())]
+            return sql.select([value.copy()], rows.copy(), where=where, limit=limit)
+
+        def changed(limit: int | None) -> list[tuple[str]] | None:
+            """Return a row for one of the first values that changes, or None if a cast fails."""
+            is_changed = sql.negate(sql.call("COALESCE", self._is_kept(), sql.literal(False)))
+            query = sql.select(text, first(limit), where=[is_changed], limit=1)
+            with suppress(Rejected, Overflow):
+                return self._engine.run(query.copy())
+            return None
+
+        position, kinds = 0, {self._old_kind, self._new_kind}
+        if len(kinds) == 1 or _TEXT in kinds:
+            if (found := changed(None)) is not None:
+                return found[0][0] if found else None
+            # The database's error need not name the value, so it is found by halving.
+            position = bisect_left(range(1, count), True, key=lambda n: changed(n) != [])
+        query = sql.select(text, first(position + 1), limit=1)
+        query.set("offset", exp.Offset(expression=sql.literal(position)))
+        return str(self._engine.run(query)[0][0])
 
     def _cast(self, value: Expr, to: str) -> Expr:
-        """Return a cast that gives NULL where it fails, if the database has one.
-
-        An error would abort a transaction of the caller's in DuckDB.
-        """
-        return sql.cast(value.copy(), to, lenient=self._engine.has_try_cast)
+        """Return a cast that gives NULL where it fails, if the database has one."""
+        return sql.cast(value.copy(), to, lenient=self._is_lenient)
 
     def _is_kept(self) -> Expr:
         """Return the condition that the value comes back from its new type as it was."""
         value = sql.column(self._name)
-        stored = self._cast(value, self._new)
+        stored = self.stored(lenient=self._is_lenient)
         if self._old_kind != _TEXT or self._new_kind == _TEXT:
             return sql.equal(self._cast(stored, self._old), value)
         text = sql.cast(value, types.TEXT)

@@ -122,13 +122,13 @@ def fitted(
     for name in unlike:
         own = matched[name]
         conversion = Conversion(engine, name, (old[name], given[name]), (new[own], wanted[own]))
-        if filled[name] and (misfit := conversion.misfit(query.copy())):
+        if filled[name] and (misfit := conversion.misfit(query, filled[name])) is not None:
             raise InputError(
                 f"{dotted_name(target)}: its column {own!r} is {wanted[own]} and the result's is "
-                f"{given[name]}, so it cannot hold {misfit} unchanged; cast the result's column, "
-                "or alter the table's"
+                f"{given[name]}, so it cannot hold {misfit[:60]!r} unchanged; correct such values "
+                f"in the input, or alter the table's column to {given[name]}"
             )
-        values[name] = sql.cast(values[name] if filled[name] else None, wanted[own])
+        values[name] = conversion.stored() if filled[name] else sql.cast(None, wanted[own])
     rows = sql.select({matched[name]: value for name, value in values.items()}, query.copy())
 
     compared, tests = {}, []

@@ -58,8 +58,9 @@ def test_a_result_that_does_not_fit_changes_nothing(db, said):
         ("1 AS d, 'a' AS k, 1 AS n, 2 AS m", "no column for the result's 'm'"),
         ("1 AS day, 'a' AS k, 1 AS n", "the result has no column 'd'"),
         *(
-            (f"1 AS d, 'a' AS k, {value} AS n", "column 'n' is .* cannot hold")
+            (f"1 AS d, 'a' AS k, {value} AS n", f"column 'n' is .* cannot hold '{text}' unchanged")
             for value in ["1.5", "5000000000", "'x'", "'007'", "'1.5'", "true", "DATE '2026-01-01'"]
+            for text in [value.removeprefix("DATE ").strip("'")]
         ),
     ]:
         with pytest.raises(bjt.InputError, match=fault):
@@ -73,7 +74,7 @@ def test_values_that_survive_another_type_fit(db):
     db.run(f"CREATE TABLE t (d DATE, n INT, x DOUBLE PRECISION, s {db.text}, seen {stamp})")
     nothing = "CAST(NULL AS BOOLEAN)"
     load(db, f"SELECT DATE '2026-01-01' AS d, 3.0 AS n, 2 AS x, 7 AS s, {nothing} AS seen")
-    texts = "'2026-01-02' AS d, '4' AS n, '37.30' AS x, NULL AS s, '2026-01-02T10:00:00' AS seen"
+    texts = "'2026-01-02' AS d, '4.0' AS n, '37.30' AS x, NULL AS s, '2026-01-02T10:00:00' AS seen"
     for _ in range(2):
         load(db, f"SELECT {texts}", replace_by=["d", "s"])
     with pytest.raises(bjt.InputError, match="column 'd'"):
@@ -82,6 +83,18 @@ def test_values_that_survive_another_type_fit(db):
         (dt.date(2026, 1, 1), 3, 2.0, "7", None),
         (dt.date(2026, 1, 2), 4, 37.3, None, dt.datetime(2026, 1, 2, 10)),
     ]
+
+
+def test_a_cell_that_does_not_fit_is_named_and_query_can_type_it(transactional, net, write):
+    db = transactional
+    net.score(pd.DataFrame({"day": [dt.date(2026, 1, 1)], "n": 1, "B": "b0"}), ["A"], into="t")
+    for position in 0, 3, 6:
+        cells = ["2"] * position + ["NA"] + ["2"] * (6 - position)
+        file = write("in/v.csv", "day,n,B\n" + "".join(f"2026-01-02,{n},b0\n" for n in cells))
+        with pytest.raises(bjt.InputError, match="cannot hold 'NA' unchanged; correct"):
+            net.score(file, ["A"], into="t", append=True)
+    net.score(bjt.query(file.parent, "FROM v"), ["A"], into="t", append=True)
+    assert Counter(db.rows("SELECT n FROM t")) == {(1,): 1, (2,): 6, (None,): 1}
 
 
 def test_a_column_that_the_result_lacks_takes_its_default(db):
