@@ -120,6 +120,10 @@ class Destinations(ABC, Generic[_E]):
     def defaults(self, target: QualifiedName) -> dict[str, str]:
         """Return the SQL of the default for each column that a new row may leave out."""
 
+    def null_default(self, sql_type: str) -> str:
+        """Return the SQL of a default of NULL that `defaults` would find, for a message."""
+        return "NULL"
+
     def without_collation(self, text: Expr) -> Expr:
         """Return text for a subquery's column, such that what it is compared with decides how."""
         return text

@@ -55,7 +55,8 @@ def _matched(
     destinations: Destinations[Engine], target: QualifiedName, names: Sequence[str]
 ) -> dict[str, str]:
     """Return the table's name for each of a result's columns, or raise InputError."""
-    own = [name for name, _ in destinations.columns(target)]
+    own_types = dict(destinations.columns(target))
+    own = list(own_types)
     matched = {name: found for name in names if (found := _namesake(name, own)) is not None}
     if extra := [name for name in names if name not in matched]:
         raise InputError(
@@ -65,9 +66,10 @@ def _matched(
     left = [name for name in own if name not in matched.values()]
     defaults = destinations.defaults(target) if left else {}
     if missing := [name for name in left if name not in defaults]:
+        null = destinations.null_default(own_types[missing[0]])
         raise InputError(
             f"{dotted_name(target)}: the result has no column for its {some_names(missing)}; "
-            "give each a default, or choose another name for --into"
+            f"give each a default, such as DEFAULT {null}, or choose another name for --into"
         )
     return matched
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import logging
+import re
 import threading
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -107,6 +108,16 @@ def test_a_column_that_the_result_lacks_takes_its_default(db):
         with pytest.raises(bjt.InputError):
             load(db, "SELECT 2 AS d, 'too long' AS note", replace_by=["d"])
     assert holds(db) == Counter([("old", 1), ("new", 2)])
+
+
+def test_the_default_that_a_refusal_advises_works(db):
+    db.run("CREATE TABLE t (d INT, reviewed DATE)")
+    with pytest.raises(bjt.InputError, match="such as DEFAULT") as refusal:
+        load(db, "SELECT 1 AS d")
+    advice = re.search("DEFAULT [^,]+", str(refusal.value))[0]
+    db.run(f"ALTER TABLE t ALTER COLUMN reviewed SET {advice}")
+    load(db, "SELECT 1 AS d")
+    assert holds(db) == Counter([(1, None)])
 
 
 def test_keys_are_compared_as_the_table_compares_them(db):

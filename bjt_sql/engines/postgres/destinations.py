@@ -250,6 +250,9 @@ class PostgresDestinations(Destinations[Postgres]):
     def defaults(self, target: QualifiedName) -> dict[str, str]:
         return dict(self._ask_about(target, _DEFAULTS))
 
+    def null_default(self, sql_type: str) -> str:
+        return f"COALESCE(NULL::{sql_type})"  # PostgreSQL does not record a plain NULL.
+
     def without_collation(self, text: Expr) -> Expr:
         # Outside its subquery, the default collation yields to any other.
         return exp.Collate(this=text, expression=sql.identifier("default"))
