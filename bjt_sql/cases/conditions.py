@@ -1,6 +1,7 @@
 """`where`: choosing the cases that meet a user's condition."""
 
 import dataclasses
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,11 +19,41 @@ from bjt_sql.model.types import TEXT
 from bjt_sql.sql import Expr
 from bjt_sql.tables.binding import check_evaluates, find_column
 from bjt_sql.tables.column_types import is_present, typed_column
+from bjt_sql.tables.csv_files import PADDING
+from bjt_sql.tables.dates import any_date
+from bjt_sql.tables.numbers import matches
 from bjt_sql.tables.relations import DatabaseTable
 from bjt_sql.tables.table_scans import Column, Scan
 from bjt_sql.user_sql import is_costly_or_random, parse_expression
 
 _PLACE = "where"
+_COMPARISONS = (
+    *(exp.EQ, exp.NEQ, exp.NullSafeEQ, exp.NullSafeNEQ),
+    *(exp.LT, exp.LTE, exp.GT, exp.GTE, exp.Between, exp.In),
+)
+
+
+def _check_not_dates(scan: Scan, column: Column) -> None:
+    """Raise InputError if at least half the cells of a column that stays text are dates.
+
+    Compared as text, they would be chosen by their spelling, and the job would miss cases.
+    """
+    cell = sql.column(column.alias)
+    is_date = matches(cell, any_date())
+    dates, strays = (
+        sql.when(is_date, cell.copy()),
+        sql.when(sql.negate(is_date.copy()), cell.copy()),
+    )
+    facts = [sql.count(), exp.Count(this=dates), exp.Min(this=dates.copy()), exp.Min(this=strays)]
+    query = sql.select(facts, scan.rows(), where=[is_present(cell)])
+    ((count, date_count, date, stray),) = scan.engine.run(query)
+    if 2 * date_count < count:
+        return
+    fault = f"{stray[:40]!r} is no date" if stray else f"dates such as {date!r} have no one reading"
+    raise InputError(
+        f"column {column.name!r} would be compared as text, since {fault}; correct the cells, or "
+        "read the column with try_strptime and its format, or cast it to TEXT"
+    )
 
 
 class Condition:
@@ -59,10 +90,34 @@ class Condition:
                 check_evaluates(tried, self._test, "the condition")
 
     def _in_own_type(self, column: Column, location: str) -> Expr:
-        """Return a text file's column in the type of its cells, or a NULL that fits any type."""
-        if not self._scan.has_row_where(is_present(sql.column(column.alias))):
+        """Return a text file's column in the type of its cells, or a NULL that fits any type.
+
+        Cases keep their padding, so it is dropped here, as `query` would drop it.
+        """
+        cell = sql.column(column.alias)
+        tidy = sql.call("NULLIF", sql.call("TRIM", cell, sql.literal(PADDING)), sql.literal(""))
+        rows = sql.select({column.alias: tidy.copy()}, self._scan.rows())
+        scan = dataclasses.replace(self._scan, source=rows, columns=[column], own_names=())
+        if not scan.has_row_where(is_present(cell.copy())):
             return exp.Null()
-        return typed_column(self._scan, column, location)
+        typed = typed_column(scan, column, location)
+        if typed == cell and self._is_compared(column):
+            _check_not_dates(scan, column)
+        return typed.transform(lambda node: tidy.copy() if node == cell else node)
+
+    def _is_compared(self, column: Column) -> bool:
+        """Whether the condition compares a column, as it stands, with what may be a date."""
+        for mention in self._test.find_all(exp.Column):
+            if mention.name.lower() != column.alias.lower():
+                continue
+            comparison = mention.parent
+            while isinstance(comparison, exp.Paren | exp.Tuple):
+                comparison = comparison.parent
+            if isinstance(comparison, _COMPARISONS):
+                others = (node for node in comparison.iter_expressions() if node is not mention)
+                if any(not n.is_string or re.fullmatch(any_date(), n.name) for n in others):
+                    return True
+        return False
 
     def _check(self, text: str) -> None:
         """Raise InputError or Rejected unless the condition is true or false of each row."""

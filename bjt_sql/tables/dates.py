@@ -161,6 +161,12 @@ def date_spellings() -> list[Spelling]:
     ]
 
 
+@cache
+def any_date() -> str:
+    """Return the regular expression of a date or timestamp in any known spelling."""
+    return "|".join(f"({spelling.pattern})" for spelling in date_spellings())
+
+
 def fraction_spelling(scan: Scan, cells: Sequence[str]) -> Spelling | None:
     """Return the spelling of sample `cells` that are fractions as programs write them, or None.
 

@@ -69,6 +69,35 @@ def test_a_bad_condition_is_refused(n, write, tmp_path, where, fault):
     assert not (tmp_path / "out.csv").exists()
 
 
+def test_padding_hides_no_case_and_stays_in_the_scores(n, write):
+    rows = "2026/03/01,1.5,a,b0\n2026/03/01 , 1.6,a ,b1\n ,2,a,b1\n2026/03/02,1.5,a,b1\n"
+    file, where = write("cases.csv", f"day,x,shop,B\n{rows}"), "day = '2026-03-01' AND shop = 'a'"
+    assert list(n.score(file, ["A"], where=where)["day"]) == ["2026/03/01", "2026/03/01 "]
+    assert len(n.score(file, ["A"], where="x > 1.75")) == 1
+    assert len(duckdb.sql(n.score_sql(file, ["A"], where=where)).df()) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*stays text")
+@pytest.mark.parametrize(
+    ("days", "form", "fault"),
+    [
+        (["2026/03/01", "2026/03/01", "unknown"], "%Y/%m/%d", "'unknown' is no date"),
+        (["2026/03/01"] * 2 + ["2026/02/30"], "%Y/%m/%d", "dates such as"),
+        (["01/03/2026", "01/03/2026", "02/03/2026"], "%d/%m/%Y", "dates such as '01/03/2026'"),
+    ],
+)
+def test_dates_are_not_compared_as_text_unasked(n, write, days, form, fault):
+    file = write("cases.csv", "day,B\n" + "".join(f"{day},b0\n" for day in days))
+    for where in "day = '2026-03-01'", "(Day) >= '2026-03-01'", "day IN (SELECT '2026-03-01')":
+        with pytest.raises(bjt.InputError, match=f"where: column 'day' .* since {fault}"):
+            n.score(file, ["A"], where=where)
+    for where in [
+        f"day <> 'unknown' AND try_strptime(day, '{form}') = '2026-03-01'",
+        f"day::TEXT = '{days[0]}'",
+    ]:
+        assert len(n.score(file, ["A"], where=where)) == 2
+
+
 def test_a_file_that_the_condition_reads_is_spared(n, write):
     done = write("done.csv", "id\nx\n")
     with pytest.raises(bjt.InputError, match="also an input"):
