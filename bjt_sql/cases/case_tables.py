@@ -69,6 +69,13 @@ class Cases:
         """Whether the cases are a Spark DataFrame."""
         return isinstance(self.relation, SparkFrame)
 
+    def unread_partition(self, key: str) -> Path | None:
+        """Return a folder such as `key=1` that holds the cases but adds no column, or None."""
+        if not isinstance(self.relation, TableFile):
+            return None
+        folders = self.relation.path, *self.relation.path.parents
+        return next((f for f in folders if f.name.lower().startswith(f"{key.lower()}=")), None)
+
     def is_rereadable(self, scan: Scan) -> bool:
         """Whether the scan of these cases may safely be run more than once.
 

@@ -34,6 +34,7 @@ from bjt_sql.scoring.queries import one_select
 from bjt_sql.scoring.routes import Route
 from bjt_sql.tables.frames import to_frame
 from bjt_sql.tables.relations import DatabaseTable, is_pandas
+from bjt_sql.tables.table_scans import Scan
 from bjt_sql.tables.writing import check_stream_output, write_stream
 from bjt_sql.tasks.into import Into
 
@@ -144,6 +145,8 @@ def score(
             destination = Into(home, into, load)
             table_name = destination.table()
             _check_storable(home, columns.names)
+            if load is not None:
+                _check_partition_keys(cases, scan, load)
             with errors_at(cases.location, Rejected):
                 shape = route.shape
             destination.check({table_name: shape.copy()}, catalog, databases, [cases.relation])
@@ -168,6 +171,18 @@ def score(
                 stored = store_scores(temp_tables, queries, tally, advance)
         destination.write(table_name, stored)
     return Scored(*tally.report())
+
+
+def _check_partition_keys(cases: Cases, scan: Scan, load: Load) -> None:
+    """Raise InputError if a key of the load is only in the name of a folder above the cases."""
+    names = {column.name.lower() for column in scan.columns}
+    for key in load.replace_by:
+        if key.lower() not in names and (folder := cases.unread_partition(key)):
+            raise InputError(
+                f"--replace-by: the cases have no column {key!r}, since {folder.name} adds one "
+                "only if its files have names such as part-0.csv, and only partitions lie beside "
+                f"it; give {folder.parent} as the cases, and choose the rows with --where"
+            )
 
 
 def _check_storable(engine: Engine, names: list[str]) -> None:

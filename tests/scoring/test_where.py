@@ -109,3 +109,14 @@ def test_strict_looks_only_at_the_chosen_cases(n, write):
     assert len(n.score(file, ["A"], where="id < '010'", strict=True)) == 3
     with pytest.raises(bjt.InputError, match="where id > '008', row 2: unknown state"):
         n.score(file, ["A"], where="id > '008'", strict=True)
+
+
+def test_a_partition_that_adds_no_column_is_explained(n_bif, write, tmp_path):
+    for name in "in/day=1/p.csv", "in/day=2/p.csv", "parts/day=1/part-0.csv":
+        write(name, "B\nb0\n")
+    with duckdb.connect() as connection, bjt.open(n_bif, connection=connection) as net:
+        with pytest.raises(bjt.InputError, match=r"part-0.csv.*in as the cases.*--where"):
+            net.score(tmp_path / "in/day=1", ["A"], into="t", replace_by="day")
+        net.score(tmp_path / "in", ["A"], where="day = 1", into="t", replace_by="day")
+        net.score(tmp_path / "parts/day=1", ["A"], into="t", replace_by="day")
+        assert connection.sql("SELECT day FROM t").fetchall() == [("1",)]
