@@ -114,7 +114,8 @@ class Condition:
             while isinstance(comparison, exp.Paren | exp.Tuple):
                 comparison = comparison.parent
             if isinstance(comparison, _COMPARISONS):
-                others = (node for node in comparison.iter_expressions() if node is not mention)
+                operands: list[Expr] = list(comparison.iter_expressions())
+                others = (node for node in operands if node is not mention)
                 if any(not n.is_string or re.fullmatch(any_date(), n.name) for n in others):
                     return True
         return False

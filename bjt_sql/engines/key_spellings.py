@@ -69,7 +69,7 @@ def respelt_key(engine: Engine, old: exp.Query, new: exp.Query) -> tuple[str, st
 
     def examples(keys: exp.Query) -> dict[str | None, str]:
         """Return one key of each form."""
-        columns = ["form", exp.Min(this=sql.column("text"))]
+        columns: list[sql.Key] = ["form", exp.Min(this=sql.column("text"))]
         return dict(engine.run(sql.select(columns, _readings(keys), group=["form"])))
 
     if not (new_forms := examples(new)):
