@@ -28,6 +28,19 @@ _NAME_SETTINGS = {
     "spark": "current_catalog(), current_database()",
 }
 """What decides the table that a name means, and which of its rows are seen."""
+_POSTGRES_WRITE_LOCKS = """SELECT count(*) FROM pg_catalog.pg_locks l
+    JOIN pg_catalog.pg_class c ON c.oid = l.relation
+    WHERE l.pid = pg_backend_pid() AND l.mode NOT IN ('AccessShareLock', 'RowShareLock')
+        AND c.relkind IN ('r', 'p', 'f', 'v', 'm')
+        AND c.relnamespace <> 'pg_catalog'::regnamespace AND c.relname !~ '^bjt_[0-9a-f]{8}_'"""
+"""Counts the tables that this transaction may have written, but for our temporary ones."""
+
+
+def may_see_uncommitted_rows(engine: Engine) -> bool:
+    """Whether the caller has a transaction open that may have changed a table."""
+    if engine.dialect == "postgres":
+        return bool(engine.only_row(_POSTGRES_WRITE_LOCKS)[0])
+    return engine.aborts_on_error()
 
 
 def session_settings(engine: Engine, *, names_tables: bool) -> list[str]:

@@ -26,7 +26,7 @@ from bjt_sql.kept.recipes import CannotUpdate, NotKept, Opened, Recipe, Rows
 from bjt_sql.kept.registers import Joint, Register, States, evidence_key, with_evidence_on
 from bjt_sql.kept.store import Store
 from bjt_sql.kept.versions import Change, Version, Versions, can_grow
-from bjt_sql.kept.volatility import why_unsteady
+from bjt_sql.kept.volatility import is_row_by_row, why_unsteady
 from bjt_sql.model import types
 from bjt_sql.model.questions import Query, Target
 from bjt_sql.model.states import label_of
@@ -98,6 +98,12 @@ class TableReader(Generic[Opened]):
                 source = [sql.star(one) for one in relation.choices(engine.dialect)]
             elif isinstance(relation, Frame) and (text := relation.query()):
                 source = [parse_select(text)]
+            assert isinstance(engine, QueryEngine)
+            if table.watermark and not all(is_row_by_row(engine, one) for one in source):
+                raise NotKept(
+                    f"{table.name!r} has a watermark, but it joins, groups or compares rows, so "
+                    "its old ones can change; add its tables as valuations of their own"
+                )
             sources, expressions = by_engine.setdefault(engine, ([], []))
             sources += source
             expressions += self._expressions(table, engine.dialect)

@@ -96,14 +96,18 @@ def stacked(joints: Sequence[pa.Table], variables: int) -> pa.Table:
     states = []
     for position in range(variables):
         columns = [_column(joint, position) for joint in joints]
-        union = _encoded(pa.chunked_array([column.dictionary for column in columns]))
+        union = _encoded(_concatenated([pa.table({_STATE: c.dictionary}) for c in columns])[_STATE])
         starts = np.cumsum([0, *(len(column.dictionary) for column in columns)])
         pairs = zip(starts, columns, strict=False)
         codes = [union.indices[start:].take(column.indices) for start, column in pairs]
         states.append(pa.DictionaryArray.from_arrays(pa.concat_arrays(codes), union.dictionary))
-    # On PostgreSQL, the digits of a number's column depend on its values.
     values = [joint.select(joint.column_names[variables:]) for joint in joints]
-    return _joint(states, pa.concat_tables(values, promote_options="permissive").columns)
+    return _joint(states, _concatenated(values).columns)
+
+
+def _concatenated(tables: Sequence[pa.Table]) -> pa.Table:
+    """Return the rows of several tables, whose decimals from PostgreSQL may differ in digits."""
+    return pa.concat_tables(tables, promote_options="permissive")
 
 
 def states_of(joint: pa.Table, position: int) -> pa.Array:

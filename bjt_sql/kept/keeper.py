@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic
 
+import pyarrow as pa
 from sqlglot import exp
 
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.base import TempTables
 from bjt_sql.engines.connecting import OpenDatabases
-from bjt_sql.engines.fingerprints import session_settings
+from bjt_sql.engines.fingerprints import may_see_uncommitted_rows, session_settings
 from bjt_sql.errors import BjtError, holding_warnings, warn
 from bjt_sql.kept.computing import TableReader
 from bjt_sql.kept.joints import JointQueries, can_hold
@@ -53,10 +54,17 @@ class Answer:
     snapshot: Snapshot
     served: Sequence[Served]
     queries: JointQueries
-    computed: int
-    """The number of steps that were run."""
+    steps: int
+    """The number of steps that were run to get the registers."""
+    sums: int
+    """The number of targets whose listing adds up the rows that fit a list or a range."""
     reused: int
     """The number of steps that the registers had been computed by, in earlier calls."""
+
+    @property
+    def computed(self) -> int:
+        """The number of steps that the question takes."""
+        return self.steps + self.sums
 
     def without_evidence(self, names: Collection[str]) -> "Answer":
         """Return the answer for all the states of these variables, whose evidence is lifted."""
@@ -109,8 +117,7 @@ class Keeper:
             return False
         if all(map(self.versions.is_plain, self.tables.values())):
             return False
-        # In the caller's transaction, rows may yet be rolled back, and nothing can be tried twice.
-        return not self.engine.aborts_on_error()
+        return not may_see_uncommitted_rows(self.engine)
 
     @cached_property
     def network(self) -> str:
@@ -168,7 +175,7 @@ class Keeper:
         try:
             with holding_warnings() as warnings:
                 yield
-        except (NotKept, BjtError) as reason:
+        except (NotKept, BjtError, pa.ArrowException) as reason:
             is_news = self.is_asked_for and isinstance(reason, NotKept)
             level = logging.INFO if is_news else logging.DEBUG
             logging.getLogger("bjt_sql").log(level, "no message is kept: %s", reason)
@@ -253,7 +260,12 @@ class _Search(Generic[Opened]):
         if self._has_read_tables:
             self._store.save()
         snapshot = self._snapshot(served[0].register)
-        return Answer(query, snapshot, served, self._queries, self._computed, self._reused)
+        sums = sum(
+            not {*one.register.lifted(query)} <= {*target, *query.observed}
+            for one in served
+            for target in one.sources
+        )
+        return Answer(query, snapshot, served, self._queries, self._computed, sums, self._reused)
 
     def _registers(self, recipe: Recipe[Opened]) -> list[Register]:
         """Return the registers that have all of a recipe's values, stale ones included."""
@@ -320,7 +332,7 @@ class _Search(Generic[Opened]):
     def _updated(self, recipe: Recipe[Opened], served: Served, query: Query) -> Served | None:
         """Return a register with its tables' new rows added, or None if that cannot be done."""
         old = served.register
-        with suppress(CannotUpdate, NotKept, BjtError):
+        with suppress(CannotUpdate, NotKept, BjtError, pa.ArrowException):
             register, steps = self._reader.update(recipe, old, query)
             if len(register.values) == len(old.values):
                 self._store.discard(old)
@@ -371,9 +383,6 @@ class _Search(Generic[Opened]):
                 lifted = changed
             served = self._marginalized(served, query, lifted)
             self._store.add(served.register)
-        # Rows that fit a list or a range have yet to be added up.
-        summed = {*lifted} - {*query.observed}
-        self._computed += sum(not summed <= {*target} for target in served.sources)
         return served
 
     def _marginalized(self, served: Served, query: Query, lifted: Sequence[str]) -> Served:

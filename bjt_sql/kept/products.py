@@ -94,7 +94,8 @@ class _Product(Recipe[_Opened]):
                 assert step is not None
                 keys = [conditioned.columns[conditioned.numbers[name]] for name in target]
                 joints.append(sql.select([*keys, VALUE], propagation.message(step).source.copy()))
-            yield Computed(joints, propagation.computed)
+            # A plan has no step for adding up one table by all its variables.
+            yield Computed(joints, max(propagation.computed, 1))
 
     def additions(
         self,
@@ -203,7 +204,9 @@ class _KeptPropagation(ColumnarPropagation):
         # Alone, a declared variable also lists its states that have no row.
         if not targets or any(len(t) == 1 and variables[t[0]].declared for t in targets):
             return None
-        return sliced(self._keeper.store, self._answer, None, self._list_all_states)
+        slices = sliced(self._keeper.store, self._answer, None, self._list_all_states)
+        self.computed = self._answer.computed
+        return slices
 
     def _list_all_states(self, lifted: Sequence[str]) -> dict[Target, pa.Table]:
         """List each target, and the total, given each configuration of `lifted`."""

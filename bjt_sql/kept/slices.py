@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from bjt_sql.errors import BjtError
 from bjt_sql.kept.keeper import Answer
+from bjt_sql.kept.registers import evidence_key
 from bjt_sql.kept.store import Store
 from bjt_sql.model import types
 from bjt_sql.model.questions import Target
@@ -62,15 +63,18 @@ def sliced(
     `question` tells apart all that the listings depend on, but for registers and evidence.
     """
     query, registers = answer.query, tuple(served.register for served in answer.served)
-    lifted, *others = (register.lifted(query) for register in registers)
-    if any({*other} != {*lifted} for other in others) or not {*lifted} <= {*query.observed}:
+    lifted, *others = ([n for n in one.lifted(query) if n in query.observed] for one in registers)
+    if any(other != lifted for other in others):
         return None
     if not all(_is_spelt_alike(answer.snapshot.variables[name].type) for name in lifted):
         return None
     if sum(served.rows for served in answer.served) > SETTINGS.most_sliced_rows:
         return None
-    key = registers, frozenset(lifted), query.targets, query.given, question
-    if (listings := store.listings.pop(key, None)) is None:
+    rest = frozenset((n, evidence_key(query, n)) for n in query.with_evidence if n not in lifted)
+    key = registers, frozenset(lifted), rest, query.targets, query.given, question
+    if was_listed := key in store.listings:
+        listings = store.listings.pop(key)
+    else:
         listings = {}
         # An expression may fail only for another state.
         with suppress(BjtError, pa.ArrowException):
@@ -80,7 +84,11 @@ def sliced(
         del store.listings[next(iter(store.listings))]
     tables = {target: listing.slice(query.observed) for target, listing in listings.items()}
     # Without a row, a total is 0, NULL or an error, as the statements have it.
-    return tables if tables and len(tables[()]) else None
+    if not (tables and len(tables[()])):
+        return None
+    if was_listed:
+        answer.sums = 0
+    return tables
 
 
 def _is_spelt_alike(sql_type: str) -> bool:

@@ -29,6 +29,10 @@ _STEADY = (functions.PURE | functions.AGGREGATES) | set(
     TO_TIMESTAMP TO_YEARS TRANSLATE TRIM TRUNC TRY_STRPTIME UCASE UNNEST WEEKDAY WEEKOFYEAR
     WIDTH_BUCKET YEARWEEK""".split()
 )
+_ACROSS_ROWS = (
+    *(exp.Join, exp.Window, exp.Group, exp.AggFunc, exp.Distinct, exp.Pivot),
+    *(exp.Limit, exp.Offset, exp.Fetch, exp.Except, exp.Intersect),
+)
 # PostgreSQL and Spark read the clock when they cast one of these texts to a date or a time.
 _RELATIVE_TIME = re.compile(r"(?i)\s*(now|today|tomorrow|yesterday)\b[\s\d:.]*")
 
@@ -47,6 +51,25 @@ def view_definitions(engine: QueryEngine, query: Expr) -> list[str]:
                 texts.append(text)
                 queries.append(parse_select(text, engine.dialect))
     return texts
+
+
+def is_row_by_row(engine: QueryEngine, source: Expr) -> bool:
+    """Whether each row of a query comes from one row of a table, whatever the other rows are.
+
+    Only then does the query just gain rows when its tables do.
+    """
+    views = (parse_select(text, engine.dialect) for text in view_definitions(engine, source))
+    for node in (node for tree in (source, *views) for node in tree.walk()):
+        is_aggregate = isinstance(node, exp.Anonymous) and node.name.upper() in functions.AGGREGATES
+        if is_aggregate or isinstance(node, _ACROSS_ROWS):
+            return False
+        if isinstance(node, exp.Union) and node.args.get("distinct"):
+            return False
+        if isinstance(node, exp.Select):
+            clause = node.find_ancestor(exp.Select, exp.From, exp.CTE)
+            if isinstance(clause, exp.Select):  # It is a subquery within an expression.
+                return False
+    return True
 
 
 def why_unsteady(

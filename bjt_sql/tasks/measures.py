@@ -1,7 +1,7 @@
 """`marginals` and `total` with measures: in memory, as tables in the database, or as a page."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -40,10 +40,14 @@ class _Measured:
     groups: Groups
     definitions: Definitions
     subject: Subject
-    computed: int
-    reused: int
-    statements: Callable[[], list[str]] = list
-    """Returns the SQL that read the tables."""
+    report: Report | None = None
+    """The report that read the tables, unless the groups were kept."""
+
+    def steps(self) -> tuple[int, int]:
+        """Return the numbers of steps that were computed and reused, once the groups are listed."""
+        if isinstance(self.groups, KeptGroups):
+            return self.groups.answer.computed, self.groups.answer.reused
+        return len(self.report.parts) if self.report else 0, 0
 
 
 def measure(
@@ -95,14 +99,13 @@ def measure(
             read = [reading(keeper.tables[name], columns) for name, columns in used]
             destination.check(queries, catalog, keeper.databases, others=read)
             destination.replace(queries)
-        statements = measured.statements() if html else []
+        statements = measured.report.statements() if html and measured.report else []
 
     (values,) = rows_of(totals)
     outcome = Outcome(
         Total(SUM.name, values[0], totals=dict(zip(measures, values, strict=True))),
         {target: Fetched(table) for target, table in tables.items()},
-        measured.computed,
-        measured.reused,
+        *measured.steps(),
         into_tables=into_tables,
         subject=measured.subject,
     )
@@ -121,7 +124,7 @@ def _from_kept_messages(
         return None
     answer = groups.answer
     subject = Subject(answer.snapshot.detached(), answer.query, SUM)
-    return _Measured(groups, groups.definitions, subject, answer.computed, answer.reused)
+    return _Measured(groups, groups.definitions, subject)
 
 
 def _from_tables(keeper: Keeper, question: Question, measures: Mapping[str, str]) -> _Measured:
@@ -137,7 +140,7 @@ def _from_tables(keeper: Keeper, question: Question, measures: Mapping[str, str]
     with_total = dataclasses.replace(query, targets=(*query.targets, ()))
     report = Report(keeper.temp_tables, sampled, definitions.aggregates, with_total)
     subject = Subject(sampled.snapshot.detached(), query, SUM)
-    return _Measured(report.run(), definitions, subject, len(report.parts), 0, report.statements)
+    return _Measured(report.run(), definitions, subject, report)
 
 
 def _fetch(

@@ -3,6 +3,7 @@
 import pytest
 
 import bjt_sql as bjt
+from bjt_sql.settings import SETTINGS
 from tests.kept.sequences import IN_DATABASE, World
 from tests.measures.schemas import rows
 
@@ -46,3 +47,30 @@ def test_a_nightly_job_reads_only_new_rows(db, measures, tmp_path):
     db.run("INSERT INTO sold VALUES (0, 1, 'a', 1, 32)")
     assert night("east").reused == 0
     assert not db.temporary_tables()
+
+
+def test_postgres_keeps_nothing_from_a_transaction_that_has_written(database, monkeypatch):
+    monkeypatch.setattr(SETTINGS, "most_checksummed_rows", 0)
+    con = database(autocommit=False)
+    con.execute("CREATE TABLE t AS SELECT i AS id, 1 AS value FROM generate_series(1, 9) i")
+    con.commit()
+    with bjt.Network(con, algebra="sum") as net:
+        net.add("t", variables=[], value="value", watermark="id")
+        con.execute("UPDATE t SET value = 0 WHERE id < 5")
+        assert net.total().total == 5
+        con.rollback()
+        con.execute("SELECT count(*) FROM t")
+        results = [net.marginals([]) for _ in range(2)]
+    assert [(result.total, result.reused > 0) for result in results] == [(9, False), (9, True)]
+
+
+@pytest.mark.parametrize("measures", [{}, {"n": "count(*)"}])
+def test_postgres_numeric_states_may_gain_digits(database, measures):
+    con = database()
+    con.execute("CREATE TABLE t (id INT, rate NUMERIC); INSERT INTO t VALUES (1, 7), (2, 19)")
+    with bjt.Network(con, algebra="sum") as net:
+        net.add("t", variables=["rate"], watermark="id")
+        net.marginals(measures=measures)
+        con.execute("INSERT INTO t VALUES (3, 5.5), (4, 7.0)")
+        result = net.marginals(measures=measures)
+    assert (rows(result, "rate"), result.reused > 0) == ([(5.5, 1), (7, 2), (19, 1)], True)

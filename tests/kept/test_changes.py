@@ -219,6 +219,7 @@ def test_days_in_madrid_are_not_those_kept_under_another_zone(tmp_path):
         ),
         ("CREATE MACRO jitter(x) AS x + random()", {"value": "jitter(amount)"}, None),
         ("CREATE MACRO abs(x) AS x + random()", {"value": "abs(amount)"}, None),
+        ("CREATE MACRO upper(x) AS x || 1", {"variables": {"shop": "upper(channel)"}}, None),
         ("", {}, "sum(sales.amount * random())"),
         ("", {}, "count(sales.*) FILTER (WHERE sales.day < current_date)"),
     ],
@@ -267,3 +268,26 @@ def test_a_table_in_a_database_file_is_unchanged_while_the_file_is(write, source
         else:
             elsewhere.write_text("g,value\na,2\n")
         assert net.marginals().total == 2
+
+
+@pytest.mark.parametrize(
+    ("query", "is_kept"),
+    [
+        ("SELECT id, id = max(id) OVER (PARTITION BY shop) AS state FROM sales", False),
+        ("SELECT id, region AS state FROM sales JOIN shops USING (shop)", False),
+        ("SELECT id, id > (SELECT max(id) - 3 FROM sales) AS state FROM sales", False),
+        ("SELECT id, shop AS state FROM sales WHERE shop IN (SELECT shop FROM shops)", False),
+        ("WITH a AS (FROM sales) SELECT id, shop + 1 AS state FROM (FROM a WHERE id > 2)", True),
+        ("SELECT id, 1 AS state FROM sales UNION ALL SELECT id, 2 FROM sales", True),
+    ],
+)
+@pytest.mark.parametrize("as_view", [False, True])
+def test_a_watermark_holds_only_where_old_rows_cannot_change(con, size, query, is_kept, as_view):
+    con.execute(f"CREATE VIEW v AS {query}")
+    with bjt.Network(con, algebra="sum") as net:
+        net.add("v", query=None if as_view else query, variables=["state"], watermark="id")
+        net.marginals()
+        con.execute(f"{NEW}; UPDATE shops SET region = 'north' WHERE shop = 0")
+        result = net.marginals()
+    wanted = con.execute("SELECT state, count(*) FROM v GROUP BY 1 ORDER BY 1").fetchall()
+    assert (rows(result, "state"), result.reused > 0) == (wanted, is_kept)

@@ -254,3 +254,15 @@ def test_iterators_are_not_used_up_by_a_failed_attempt(con):
         net.add("sales", variables={"kind": "[shop]", "channel": "channel"}, cache=True)
         result = net.marginals(iter([iter(["kind"])]), {"channel": iter(["web", "till"])})
         assert (len(result["kind"]), result.total) == (4, 27)
+
+
+def test_another_state_beside_a_range_runs_no_step(con, shop):
+    net, early = shop(cache=True), {"day": {"<": "2026-03-03"}}
+    for measures in [], {"value": "sum(sales.amount)"}:
+        net.marginals(["region", "channel", "day"], measures=measures)
+        for region, computes in ("east", True), ("west", False):
+            result = net.marginals("channel", early | {"region": region}, measures=measures)
+            wanted = f"""SELECT channel, sum(amount) FROM sales JOIN shops USING (shop)
+                WHERE day < '2026-03-03' AND region = '{region}' GROUP BY 1 ORDER BY 1"""
+            assert rows(result, "channel") == con.execute(wanted).fetchall()
+            assert (result.computed > 0) == computes
