@@ -123,12 +123,17 @@ class Inspector(Session):
             return False
 
     def unusual_functions(self, names: Collection[str]) -> dict[str, str]:
-        wanted = sql.is_in(sql.call("UPPER", sql.column("function_name")), names)
+        # A user's macro may hide upper(), but not the operator.
+        wanted = sql.any_of(
+            exp.ILike(this=sql.column("function_name"), expression=sql.literal(name))
+            for name in names
+        )
         columns = "function_name", "function_type", "stability", "internal", "macro_definition"
         overloads = self.system_rows("functions", *columns, where=[wanted])
         unusual = {name: "set-returning" for name in names if name in SET_RETURNING_FUNCTIONS}
         for spelling, function_type, stability, internal, definition in overloads:
-            function = spelling.upper()
+            if (function := spelling.upper()) not in names:  # To ILIKE, _ is any letter.
+                continue
             if stability == "VOLATILE":
                 unusual[function] = "volatile"
             elif function_type == "aggregate":
