@@ -14,6 +14,7 @@ SUITES = [
     "scaling",
     "tables",
     "kept",
+    "explore",
     "analytics",
     "scoring",
     "fitting",
