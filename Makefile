@@ -30,7 +30,7 @@ test-postgres test-spark: test-%:
 
 test-pages: .venv/.has-test .venv/.has-pages
 	$(call need,command -v chromium,chromium)
-	BJT_BROWSER=chromium $(PYTEST) tests/display
+	BJT_BROWSER=chromium $(PYTEST) tests/display tests/explore/test_page.py
 
 test-install: .venv/.has-package
 	PYTHON=$(abspath $(BIN))/python bash .ci/install

@@ -23,6 +23,7 @@ from bjt_sql.errors import (
 if TYPE_CHECKING:
     from bjt_sql.algebra.algebras import Total
     from bjt_sql.algebra.semirings import Semiring
+    from bjt_sql.explore.server import Explorer
     from bjt_sql.network import Network, open
     from bjt_sql.tasks.best import Best
     from bjt_sql.tasks.plan import Plan
@@ -34,6 +35,7 @@ __all__ = [
     "Best",
     "BjtError",
     "EngineError",
+    "Explorer",
     "ImpossibleEvidence",
     "InputError",
     "InputWarning",
@@ -51,6 +53,7 @@ __all__ = [
 # The module of each name that is imported on first use, so that `bjt --help` need not load DuckDB.
 _LAZY_MODULES = {
     "Best": "tasks.best",
+    "Explorer": "explore.server",
     "Scored": "tasks.score",
     "Semiring": "algebra.semirings",
     "Marginals": "tasks.results",

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from html import escape
@@ -21,6 +22,7 @@ from bjt_sql.engines.dialects import DIALECTS
 from bjt_sql.engines.duckdb import Limits
 from bjt_sql.engines.interrupts import interruptible
 from bjt_sql.errors import InputError, TooLarge, did_you_mean, warn, whole_number
+from bjt_sql.explore.calls import source_words
 from bjt_sql.formats.contents import Source
 from bjt_sql.formats.sources import read_source, write_network
 from bjt_sql.inference.backend import Backend
@@ -59,6 +61,8 @@ from bjt_sql.tasks.score import Scored, score, score_sql
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from bjt_sql.explore.server import Explorer
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -147,6 +151,9 @@ class Network:
         self._catalog.cache_file = cache_file
         self._packed = PackedBackend(self._catalog)
         self._closed = False
+        self._explorers: list[Explorer] = []
+        self._opening: dict[str, Any] | None = None
+        """The options by which a command would open this very network, if one could."""
         try:
             self._algebra.check_dialect(DIALECTS[(self._borrowed or self._work).dialect])
         except InputError:
@@ -208,6 +215,7 @@ class Network:
             raise InputError(f"there is a valuation {name!r} already; use replace() to change it")
         new = self._valuation(name, data, query, variables, value, sheet)
         self._catalog.put(new.promising(cache=cache, watermark=watermark))
+        self._opening = None
 
     @_locked
     def replace(
@@ -234,12 +242,14 @@ class Network:
             new = new.replacing(earlier, keep_cache=cache is None)
         self._catalog.put(new)
         self._store.forget([name])
+        self._opening = None
 
     @_locked
     def remove(self, name: str) -> None:
         """Drop a valuation, and any variable that no other valuation holds."""
         self._catalog.remove(self._source(name).name)
         self._store.forget([name])
+        self._opening = None
 
     @_locked
     def refresh(self, name: str | None = None) -> None:
@@ -571,6 +581,26 @@ class Network:
         fill(fitted._catalog, contents)
         return fitted
 
+    def explore(self, *, measures: Measures = None, port: int | None = None) -> "Explorer":
+        """Serve a page on which a click is evidence, in the background, and return its `Explorer`.
+
+        That has the page's `url`, shows the page in a notebook, and stops at `close`, or when the
+        network closes. `measures` are those that the page offers, by default the manifest's. The
+        server listens on 127.0.0.1, on this `port` or on a free one.
+        """
+        from bjt_sql.explore.server import start, work  # Only this needs the server's library.
+
+        self._open_catalog()
+        explorer = start(
+            self,
+            source_words(self._opening) if self._opening else None,
+            self._measures(measures),
+            port,
+        )
+        self._explorers.append(explorer)
+        threading.Thread(target=work, args=[explorer], name="bjt-explore", daemon=True).start()
+        return explorer
+
     @_locked
     def save(self, destination: str | os.PathLike[str]) -> None:
         """Write the network as a `.duckdb` store, a `.bif` or `.uai` file, or a folder of CSVs.
@@ -587,6 +617,8 @@ class Network:
         """Drop the temporary tables, and close the database unless it is your own connection."""
         if self._catalog.is_forked:  # The databases belong to the parent process.
             return
+        for explorer in self._explorers:
+            explorer.close()
         with self._catalog.lock():
             self._closed = True
             try:
@@ -730,10 +762,9 @@ def open(
     """
     limits, text = Limits(memory_limit, threads), TextOptions(encoding, decimal, sheet)
     contents = read_source(source, limits, value_column, text, connection)
-    algebra = algebra or contents.algebra or "probability"
     network = Network(
         contents.url if connection is None else connection,
-        algebra=algebra,
+        algebra=algebra or contents.algebra or "probability",
         memory_limit=memory_limit,
         threads=threads,
         encoding=encoding,
@@ -746,4 +777,7 @@ def open(
     except BaseException:
         network.close()
         raise
+    if isinstance(source, str | os.PathLike) and isinstance(connection, str | None):
+        options = {"algebra": algebra, "value_column": value_column, "database": connection}
+        network._opening = network._options | options | {"source": os.fspath(source)}
     return network

@@ -2,6 +2,7 @@ import gc
 import json
 import os
 import random
+import shutil
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
@@ -92,3 +93,16 @@ def either_form(request, monkeypatch):
     """Runs a test on each back end."""
     if request.param == "columnar":
         monkeypatch.setattr(Catalog, "is_coded", False)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if "BJT_BROWSER" not in os.environ:
+        pytest.skip("BJT_BROWSER does not name a Chromium; `make test-pages` does")
+    from playwright.sync_api import sync_playwright
+
+    flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(
+            executable_path=shutil.which(os.environ["BJT_BROWSER"]), args=flags
+        )

@@ -9,7 +9,7 @@ PACKAGE = ROOT / "bjt_sql"
 FILES = {file: ast.parse(file.read_text()) for file in PACKAGE.rglob("*.py")}
 LAYERS = """errors resources settings sql user_sql progress model planner engines algebra files
 tables formats catalog relational inference cases scoring learning rewrite measures kept display
-discovery tasks network cli""".split()
+discovery tasks explore network cli""".split()
 REWRITE_STAGES = "parsing comparisons binding once aggregates rewriting choosing".split()
 
 

@@ -114,7 +114,7 @@ def parse_counts_or_cuts(option: str, words: Sequence[str]) -> dict[str, int | l
     return values
 
 
-def _parse_measures(words: Sequence[str]) -> dict[str, str | None]:
+def parse_measures(words: Sequence[str]) -> dict[str, str | None]:
     """Return the SQL of each --measure NAME=SQL by its name, and None for a name alone.
 
     An empty word names no measure, so that it asks for the product of the valuations.
@@ -200,7 +200,7 @@ def open_question(
         if given:
             asked["given"] = [name for word in given for name in split_names(word, net)]
         if measures:
-            asked["measures"] = _parse_measures(measures)
+            asked["measures"] = parse_measures(measures)
         if bin_width:
             asked["bin_width"] = dict(word.rpartition("=")[::2] for word in bin_width)
         if order:

@@ -219,6 +219,30 @@ def plan(targets: Words, as_sql: bool, dialect: str | None, **rest: Any) -> None
 
 @bjt.command()
 @options.source
+@click.option(
+    "--measure",
+    "measures",
+    multiple=True,
+    metavar="NAME[=SQL]",
+    help="One that the page offers. Repeatable. Default: the manifest's.",
+)
+@options.keep
+@click.option("--port", type=click.IntRange(0, 65535), metavar="N", help="Default: a free one.")
+@click.option("--no-browser", is_flag=True, help="Only print the page's address.")
+def explore(measures: Words, port: int | None, no_browser: bool, **rest: Any) -> None:
+    """A page on which you click a state, and every marginal follows. Stop it with Ctrl-C.
+
+    \b
+    Example:
+      bjt explore datasets/chest_clinic
+    """
+    from bjt_sql.cli.exploring import serve
+
+    serve(measures, port, rest, opens_browser=not no_browser)
+
+
+@bjt.command()
+@options.source
 @click.argument("cases")
 @click.argument("more", nargs=-1, metavar="")
 @click.option("-t", "--target", "targets", multiple=True, metavar="VAR", help="One or more.")

@@ -51,6 +51,11 @@ def cell_text(value: object) -> str:
 
 
 def write_csv(file: TextIO, names: Sequence[str], batches: Iterable[pa.RecordBatch]) -> None:
+    """Write a header of `names` and the batches' rows as CSV. See `write_csv_rows`."""
+    write_csv_rows(file, names, (row for batch in batches for row in rows_of(batch)))
+
+
+def write_csv_rows(file: TextIO, names: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write a header of `names` and the rows as CSV, with formulas neutralised.
 
     NULL is an empty cell, and empty text a quoted one.
@@ -68,8 +73,7 @@ def write_csv(file: TextIO, names: Sequence[str], batches: Iterable[pa.RecordBat
         return '"' + text.replace('"', '""') + '"'
 
     file.write(",".join(map(csv_cell, names)) + "\n")
-    for batch in batches:
-        file.writelines(",".join(map(csv_cell, row)) + "\n" for row in rows_of(batch))
+    file.writelines(",".join(map(csv_cell, row)) + "\n" for row in rows)
 
 
 def to_json(document: object) -> str:

@@ -1,8 +1,6 @@
 """What people see: a terminal, a notebook, and pages in a real browser."""
 
 import itertools
-import os
-import shutil
 import sys
 
 import pyarrow as pa
@@ -56,19 +54,6 @@ def test_a_notebook_gets_escaped_html(awkward):
         assert "&lt;/script&gt;" in html
         assert "<script" not in html
         assert "<img" not in html
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if "BJT_BROWSER" not in os.environ:
-        pytest.skip("BJT_BROWSER does not name a Chromium; `make test-pages` does")
-    from playwright.sync_api import sync_playwright
-
-    flags = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(
-            executable_path=shutil.which(os.environ["BJT_BROWSER"]), args=flags
-        )
 
 
 @pytest.fixture

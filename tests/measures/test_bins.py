@@ -32,7 +32,9 @@ def test_a_state_is_the_start_of_its_bin(cells, width, wanted, measures):
 
 
 def test_bins_of_a_text_file_take_evidence_and_are_kept_apart(cli, write):
-    folder = write("shop/sales.csv", "day,kind,value\n2026-01-05,a,1\n2026-01-20,b,2\n2026-02-02,a,4")
+    folder = write(
+        "shop/sales.csv", "day,kind,value\n2026-01-05,a,1\n2026-01-20,b,2\n2026-02-02,a,4"
+    )
     with bjt.open(folder.parent, algebra="sum") as net:
         for measures in [], {"total": "sum(sales.value)"}:
             for width, total in ("month", 4), ("day", 6), ("year", None), ("month", 4):

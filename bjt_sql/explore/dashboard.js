@@ -1,0 +1,248 @@
+// Stored tables: bars for each variable's categories, or a histogram to brush.
+
+// A chart with more states than fit has a search, and draws no more than this many at a time.
+const FITTING_STATES = 8, MOST_LINES = 60;
+const SHORT = new Intl.NumberFormat("en", { notation: "compact", minimumSignificantDigits: 4, maximumSignificantDigits: 4 });
+const PLAIN = new Intl.NumberFormat("en", { maximumFractionDigits: 2 });
+const SMALL = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
+
+// A value comes as exact text, and as a number if it has a length.
+function figure(exact, number, longest = 1e7) {
+  if (number === null) return exact ?? "NULL";
+  return (Math.abs(number) >= longest ? SHORT : Math.abs(number) >= 10 ? PLAIN : SMALL).format(number);
+}
+
+class Chart {
+  constructor(parent, name) {
+    this.name = name;
+    this.element = add(parent, "section", "chart");
+    this.element.dataset.variable = this.element.ariaLabel = name;
+    this.head = add(this.element, "div", "line");
+    add(this.head, "h2", "cut", name).title = name;
+  }
+
+  mark(selection) {
+    this.finding = own(selection.evidence, this.name);
+    this.element.classList.toggle("filtered", this.finding !== undefined);
+  }
+
+  addState(parent, state) {
+    const line = addLine(parent, state);
+    line.onclick = (event) => choose(this.name, state, event);
+    return line;
+  }
+}
+
+class Bars extends Chart {
+  constructor(parent, { name }) {
+    super(parent, name);
+    this.search = Object.assign(addSearch(this.head, "Search", `Search ${name}`), { className: "end", hidden: true });
+    this.list = add(this.element, "div", "states answer");
+    this.lines = new Map();
+    this.search.oninput = () => this.draw();
+    // A state that is too small to be listed can still be typed in full.
+    this.search.onkeydown = (event) => {
+      if (event.key !== "Enter" || !this.search.value) return;
+      const [first] = this.lines.keys(), isTyped = this.isCut || first === undefined;
+      choose(name, isTyped ? this.search.value : first, event);
+    };
+  }
+
+  mark(selection) {
+    super.mark(selection);
+    const chosen = statesOf(this.finding);
+    for (const [state, line] of this.lines) line.ariaPressed = chosen.includes(state);
+  }
+
+  paint({ rows, is_cut }) {
+    this.rows = rows.toSorted((a, b) => (b[2] ?? -Infinity) - (a[2] ?? -Infinity) || 0);
+    this.isCut = is_cut;
+    this.search.hidden = rows.length <= FITTING_STATES && !this.search.value;
+    this.search.placeholder = `Search ${rows.length.toLocaleString("en")}${is_cut ? "+" : ""}`;
+    this.draw();
+  }
+
+  draw() {
+    const text = this.search.value.toLowerCase(), chosen = statesOf(this.finding);
+    const found = this.rows.filter(([state]) => stateText(state).toLowerCase().includes(text));
+    // NULL and the chosen states are always listed, even those that the other filters leave no row.
+    const listed = found.filter(([state], index) => index < MOST_LINES || state === null || chosen.includes(state));
+    const absent = chosen.filter((state) => !this.rows.some(([other]) => other === state));
+    const rows = [...listed, ...absent.map((state) => [state, this.isCut ? "?" : "no rows", null])];
+    const most = this.rows.reduce((largest, [, , number]) => Math.max(largest, Math.abs(number)), 0) || 1;
+    const focused = [...this.lines].find(([, line]) => line === document.activeElement), top = this.list.scrollTop;
+    this.list.replaceChildren();
+    this.lines = new Map(rows.map(([state, exact, number]) => {
+      const line = this.addState(this.list, state);
+      fill(line, Math.abs(number) / most, figure(exact, number), exact ?? "NULL");
+      line.classList.toggle("negative", number < 0);
+      line.ariaPressed = chosen.includes(state);
+      return [state, line];
+    }));
+    const more = found.length - listed.length;
+    if (this.isCut) add(this.list, "p", "more", `Only the ${this.rows.length.toLocaleString("en")} largest are searched. For another, type it in full and press Enter.`);
+    else if (more) add(this.list, "p", "more", `${more.toLocaleString("en")} more: search for them.`);
+    else if (!rows.length) add(this.list, "p", "more", text ? "No state matches." : "No rows fit the filters.");
+    this.list.scrollTop = top;
+    if (focused) this.lines.get(focused[0])?.focus({ preventScroll: true });
+  }
+}
+
+class Histogram extends Chart {
+  constructor(parent, { name, edges, width, is_binned }) {
+    super(parent, name);
+    const count = edges.length - 1, isTime = isNaN(width);
+    Object.assign(this, { edges, count, isTime, isBinned: is_binned, span: null, rows: [] });
+    const length = isTime ? { year: 4, quarter: 7, month: 7 }[width] : undefined;
+    this.labels = edges.map((edge) => edge.slice(0, length));
+    if (isTime || is_binned) add(this.head, "span", "faint end", isTime ? `by ${width}` : `bins of ${width}`);
+    this.reading = add(this.element, "p", "reading cut answer");
+    this.plot = Object.assign(add(this.element, "div", "plot"), { tabIndex: 0, role: "group" });
+    this.plot.ariaLabel = `${name}: the arrow keys move the range, Shift with them resizes it, and Escape clears it`;
+    const svg = addShape(this.plot, "svg", { viewBox: `0 0 ${count} 100`, preserveAspectRatio: "none", class: "answer", "aria-hidden": true });
+    const gap = count > 60 ? 0.06 : 0.08;
+    this.columns = edges.slice(1).map((_, index) => addShape(svg, "rect", { x: index + gap, width: 1 - 2 * gap, "data-state": edges[index] }));
+    this.brush = Object.assign(add(this.plot, "div", "brush"), { hidden: true });
+    const ends = add(this.element, "div", "line");
+    this.from = this.addEnd(ends, "from", (index) => [index, Math.max(index, this.span?.[1] ?? count - 1)]);
+    add(ends, "span", "faint", "to");
+    this.to = this.addEnd(ends, "to", (index) => [Math.min(index, this.span?.[0] ?? 0), index]);
+    this.nullLine = this.addState(add(this.element, "div", "answer"), null);
+    this.listen();
+  }
+
+  // Adds a menu for one end of the range. The upper end of a bin of numbers is named by its edge.
+  addEnd(parent, word, spanFor) {
+    const menu = Object.assign(add(parent, "select"), { ariaLabel: `${this.name} ${word}` });
+    const isByEdge = word === "to" && this.isBinned && !this.isTime;
+    for (let index = 0; index < this.count; index++) add(menu, "option", "", isByEdge ? `< ${this.labels[index + 1]}` : this.labels[index]);
+    menu.onchange = () => this.choose(spanFor(menu.selectedIndex));
+    return menu;
+  }
+
+  // Filters by a span of columns, [first, last], or by none.
+  choose(span) {
+    select(withFinding(this.name, span ? { ">=": this.edges[span[0]], "<": this.edges[span[1] + 1] } : undefined));
+  }
+
+  listen() {
+    const { plot } = this, within = (index, last = this.count - 1) => Math.max(0, Math.min(index, last));
+    const columnAt = ({ clientX }) => {
+      const { x, width } = plot.getBoundingClientRect();
+      return within(Math.floor(((clientX - x) / width) * this.count));
+    };
+    const moved = ([first, last], by) => [first, last].map((end) => end - first + within(first + by, this.count - 1 - last + first));
+    let drag = null;
+    plot.onpointerdown = (event) => {
+      if (event.button) return;
+      drag = { start: columnAt(event), held: event.target === this.brush && this.span, hasMoved: false };
+      plot.setPointerCapture(event.pointerId);
+    };
+    plot.onpointermove = (event) => {
+      const at = columnAt(event);
+      this.read(at);
+      if (!drag || (at === drag.start && !drag.hasMoved)) return;
+      drag.hasMoved = isDragging = true;
+      const span = drag.held ? moved(drag.held, at - drag.start) : [Math.min(at, drag.start), Math.max(at, drag.start)];
+      if (String(span) !== String(this.span)) this.choose(span);
+    };
+    plot.onpointerup = plot.onpointercancel = ({ type }) => {
+      if (!drag) return;
+      const { start, held, hasMoved } = drag;
+      drag = null;
+      isDragging = false;
+      // A click chooses one column, or within the range takes it back.
+      if (hasMoved) select(wanted);
+      else if (type === "pointerup") this.choose(held ? null : [start, start]);
+    };
+    plot.onpointerleave = plot.onblur = () => this.read();
+    plot.onkeydown = (event) => {
+      const by = { ArrowLeft: -1, ArrowRight: 1 }[event.key], { span } = this;
+      if (event.key === "Escape" && span) this.choose(null);
+      if (!by || event.altKey) return;
+      event.preventDefault();
+      const first = by > 0 ? 0 : this.count - 1;
+      this.choose(!span ? [first, first] : event.shiftKey ? [span[0], Math.max(span[0], within(span[1] + by))] : moved(span, by));
+    };
+  }
+
+  // Shows a column's value above the plot: that of `index`, of the one that is chosen, or of the largest.
+  read(index) {
+    const { span, rows } = this;
+    this.hovered = index;
+    index ??= span && span[0] === span[1] ? span[0] : undefined;
+    const largest = rows.reduce((best, row, at) => (row[1] !== null && (best < 0 || row[1] > rows[best][1]) ? at : best), -1);
+    const at = index ?? largest, label = this.isBinned && !this.isTime ? `${this.labels[at]} to < ${this.labels[at + 1]}` : this.labels[at];
+    const value = rows[at] && (rows[at][0] === undefined ? "no rows" : figure(...rows[at]));
+    this.reading.textContent = value ? `${index === undefined ? "largest, " : ""}${label}: ${value}` : "\u00a0";
+  }
+
+  mark(selection) {
+    super.mark(selection);
+    const { finding, edges } = this, point = this.isTime ? String : Number;
+    const tests = { ">=": (a, b) => a >= b, ">": (a, b) => a > b, "<": (a, b) => a < b, "<=": (a, b) => a <= b };
+    const fits = (edge) => isRange(finding)
+      ? Object.entries(finding).every(([sign, bound]) => tests[sign]?.(point(edge), point(bound)))
+      : statesOf(finding).includes(edge);
+    const chosen = edges.slice(0, -1).map(fits), first = chosen.indexOf(true), last = chosen.lastIndexOf(true);
+    this.span = first < 0 ? null : [first, last];
+    this.columns.forEach((column, index) => column.classList.toggle("chosen", chosen[index]));
+    this.brush.hidden = !this.span;
+    Object.assign(this.brush.style, { left: percentOf(first / this.count), width: percentOf((last + 1 - first) / this.count) });
+    [this.from.selectedIndex, this.to.selectedIndex] = this.span ?? [0, this.count - 1];
+    this.nullLine.ariaPressed = statesOf(finding).includes(null);
+  }
+
+  paint({ rows }) {
+    const values = new Map(rows.map(([state, ...value]) => [state, value])), numbers = rows.map(([, , number]) => number ?? 0);
+    this.rows = this.edges.slice(0, -1).map((edge) => values.get(edge) ?? [undefined, null]);
+    const lengths = this.rows.map(([, number]) => number ?? 0);
+    const high = Math.max(0, ...lengths), range = high - Math.min(0, ...lengths) || 1;
+    this.columns.forEach((column, index) => {
+      // A column that has any rows stays visible beside a far larger one.
+      const height = lengths[index] ? Math.max((100 * Math.abs(lengths[index])) / range, 1) : 0, zero = (100 * high) / range;
+      column.setAttribute("y", lengths[index] < 0 ? zero : zero - height);
+      column.setAttribute("height", height);
+      column.dataset.value = this.rows[index][0] ?? "";
+    });
+    const [exact, number] = values.get(null) ?? ["no rows", null];
+    this.nullLine.parentNode.hidden = !values.has(null) && !statesOf(this.finding).includes(null);
+    fill(this.nullLine, Math.abs(number) / (Math.max(...numbers.map(Math.abs)) || 1), figure(exact, number), exact ?? "NULL");
+    this.read(this.hovered);
+  }
+}
+
+start((model) => {
+  const grid = add(document.querySelector("main"), "div", "charts"), charts = new Map();
+  const label = add(byId("tools"), "label", "faint", "Measure "), menu = add(label, "select");
+  for (const { name, sql } of model.measures) Object.assign(add(menu, "option", "", name), { value: name, title: sql ?? "" });
+  menu.onchange = () => select({ ...wanted, measure: menu.value });
+  addModes([["one", "One state", "A click chooses a state"], ["several", "Several", "A click adds a state. Or hold Shift"]]);
+  const finder = addSearch(byId("tools"), "Find a chart");
+  finder.oninput = () => charts.forEach(({ element }, name) => (element.hidden = !name.toLowerCase().includes(finder.value.toLowerCase())));
+
+  function chartFor(description) {
+    const old = charts.get(description.name);
+    if (old && String(old.edges ?? null) === String(description.edges)) return old;
+    const chart = new (description.edges ? Histogram : Bars)(grid, description);
+    old?.element.replaceWith(chart.element);
+    charts.set(description.name, chart);
+    chart.mark(wanted);
+    return chart;
+  }
+
+  return {
+    hint: "Click a bar, or drag across a histogram, to filter the other charts.",
+    extras: () => ({}),
+    mark(selection) {
+      menu.value = selection.measure ?? model.measure;
+      for (const chart of charts.values()) chart.mark(selection);
+    },
+    paint(view, selection) {
+      for (const description of view.charts) chartFor(description).paint(description);
+      const [exact, number] = view.total, whole = model.measures.find(({ name }) => name === view.measure).total;
+      const isFiltered = Object.keys(selection.evidence).length > 0;
+      showTotal(view.measure, figure(exact, number, 1e15), isFiltered ? `(unfiltered: ${figure(...whole)})` : "", exact ?? "NULL");
+    },
+  };
+});
