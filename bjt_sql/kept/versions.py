@@ -249,7 +249,7 @@ class Versions:
         if table.cache or (file := self._database_file(table)) is None:
             return {}
         # The two count as one file, since a new log is no new part.
-        log = file.with_name(f"{file.name}.wal")
+        log = Path(f"{file.resolve()}.wal")
         return {str(file): str(_file_stamps([file, log] if log.exists() else [file]))}
 
     def _look(self, table: TableValuation, measures: str, files: Mapping[str, str]) -> Version:

@@ -254,12 +254,13 @@ def test_a_view_that_is_defined_anew_is_noticed(con, shop, ask, size):
 def test_a_table_in_a_database_file_is_unchanged_while_the_file_is(write, source):
     manifest = write(
         "network.toml",
-        f'algebra = "sum"\ndatabase = "d.duckdb"\n[valuations.sales]\ntable = "{source}"',
+        f'algebra = "sum"\ndatabase = "link.duckdb"\n[valuations.sales]\ntable = "{source}"',
     )
     elsewhere = write("elsewhere.csv", "g,value\na,1\n")
     with duckdb.connect(manifest.parent / "d.duckdb") as writer:
         writer.execute(f"CREATE VIEW through_a_view AS FROM read_csv('{elsewhere}')")
         writer.execute("CREATE TABLE sales AS FROM through_a_view")
+    manifest.with_name("link.duckdb").symlink_to("d.duckdb")
     with bjt.open(manifest) as net:
         assert [net.marginals().reused > 0 for _ in "ab"] == [False, source == "sales"]
         if source == "sales":
