@@ -92,7 +92,7 @@ class Conversion:
         stored = self.stored(lenient=self._is_lenient)
         if self._old_kind != _TEXT or self._new_kind == _TEXT:
             return sql.equal(self._cast(stored, self._old), value)
-        text = sql.cast(value, types.TEXT)
+        text = exp.Trim(this=sql.cast(value, types.TEXT))
         is_same = sql.equal(exp.Lower(this=sql.cast(stored, types.TEXT)), exp.Lower(this=text))
 
         def is_like(pattern: str) -> Expr:

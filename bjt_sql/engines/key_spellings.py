@@ -1,4 +1,4 @@
-"""Refusing a load whose text keys spell dates or whole numbers otherwise than the table's do.
+"""Refusing a load whose text keys are padded, or spell dates or numbers, unlike the table's.
 
 Keys are compared as text, so a rerun that spells its day in a new way would leave the old rows. The
 *form* of a date is its spelling without the digits, such as 9/9/y for 3/13/2026. Dates of two forms
@@ -36,10 +36,10 @@ def _replaced(text: Expr, pattern: str, by: str = "") -> Expr:
 
 
 def _readings(keys: exp.Query) -> exp.Select:
-    """Return a query of the distinct dates and whole numbers in the column `text` of `keys`.
+    """Return a query of the distinct keys in the column `text` of `keys`.
 
-    It has each one's `text`, its `form` or NULL for a number, and its `value`, which is the same
-    for all spellings of one form.
+    It has each one's `text`, its `form` if it is a date, and its `value`, which is the same for all
+    spellings of one form, and whatever the padding.
     """
     text, tidy = sql.column("text"), sql.column("tidy")
     distinct = sql.select(
@@ -51,20 +51,19 @@ def _readings(keys: exp.Query) -> exp.Select:
     short_day = keep_first_group(keep_first_group(day, "([a-z]{3})[a-z]+"), "(^|[^0-9])0")
     time = _replaced(_replaced(tidy.copy(), f"^{_DAY}[t, ]*"), _IDLE_END)
     date = sql.call("CONCAT", short_day, sql.literal(" "), time)
+    number = matches(tidy.copy(), _WHOLE_NUMBER), _replaced(tidy, _IDLE_END)
     columns = {
         "text": text,
         "form": sql.when(is_date.copy(), _replaced(form, "[0-9]+", "9")),
-        "value": sql.when(is_date.copy(), date, _replaced(tidy.copy(), _IDLE_END)),
+        "value": sql.case([(is_date, date), number], exp.Trim(this=text.copy())),
     }
-    is_read = sql.any_of([is_date, matches(tidy, _WHOLE_NUMBER)])
-    return sql.select(columns, distinct, where=[is_read])
+    return sql.select(columns, distinct, where=[sql.not_null(text.copy())])
 
 
 def respelt_key(engine: Engine, old: exp.Query, new: exp.Query) -> tuple[str, str] | None:
     """Return a key of `old` and one of `new` that are equal but spelt apart, or of two forms.
 
-    Each query has one column of bytewise text, `text`. `old` is read only if `new` has a date or a
-    whole number.
+    Each query has one column of bytewise text, `text`.
     """
 
     def examples(keys: exp.Query) -> dict[str | None, str]:

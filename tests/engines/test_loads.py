@@ -134,6 +134,12 @@ def test_keys_are_compared_as_the_table_compares_them(db):
     assert holds(db) == Counter([("a", "x"), ("A", "z"), ("c", "Y")])
 
 
+def test_a_padded_day_fits_a_date_column(transactional):
+    transactional.run("CREATE TABLE t (d DATE)")
+    load(transactional, "SELECT '2026-03-13 ' AS d", replace_by=["d"])
+    assert [str(day) for (day,) in holds(transactional)] == ["2026-03-13"]
+
+
 def test_a_day_in_another_spelling_is_refused(db):
     load(db, "SELECT '2026-03-13' AS d", replace_by=["d"])
     for day in "'3/13/2026'", "CAST('2026-03-13' AS TIMESTAMP)":
@@ -148,6 +154,8 @@ def test_a_day_in_another_spelling_is_refused(db):
     [
         ("20260301", "20260301.0", True),
         ("7.0", "7", True),
+        ("north ", "north", True),
+        ("North", "north", False),
         ("2026-03-01 ", "2026-03-01", True),
         ("2026-03-01", "2026/03/02", True),
         ("2026-03-01", "20260301", True),
