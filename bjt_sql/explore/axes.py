@@ -28,11 +28,20 @@ class Axis:
     """Whether some states lie within a step, and not at its start."""
 
 
+def is_off_axis(state: Any) -> bool:
+    """Whether a state is NULL, or a date such as 9999-12-31 that stands for never or always."""
+    if isinstance(state, dt.date):
+        return not 1000 < state.year < 9000
+    return state is None or state in ("infinity", "-infinity")
+
+
 def axis_for(states: Sequence[Any], *, are_all: bool) -> Axis | None:
     """Return an axis for some states, or None if they are not numbers or dates that can have one.
 
-    Unless they `are_all` the variable's states, the axis needs bins.
+    Unless they `are_all` the variable's states, the axis needs bins. It leaves out those for which
+    `is_off_axis` holds.
     """
+    states = [state for state in states if not is_off_axis(state)]
     if states and all(isinstance(state, dt.date) for state in states):
         return _time_axis(states, are_all=are_all)
     if states and all(type(state) in (int, float, Decimal) for state in states):
@@ -63,10 +72,8 @@ def _time_axis(states: Sequence[dt.date], *, are_all: bool) -> Axis | None:
     """Return the dates' own steps if they have few, and otherwise the narrowest bins that do."""
     has_times = isinstance(states[0], dt.datetime)
     is_zoned = has_times and any(getattr(state, "tzinfo", None) for state in states)
-    times = list(map(clock_time, states))
+    times = list(map(_clock_time, states))
     low, high = min(times), max(times)
-    if high.year > 9000:  # The end of the last step must be a date that Python has.
-        return None
     # In a zone, an hour may come twice.
     units = UNITS if has_times and not is_zoned else UNITS[UNITS.index("day") :]
     own = [unit for unit in units if all(_start(time, unit) == time for time in times)]
@@ -79,7 +86,7 @@ def _time_axis(states: Sequence[dt.date], *, are_all: bool) -> Axis | None:
     return None
 
 
-def clock_time(state: dt.date) -> dt.datetime:
+def _clock_time(state: dt.date) -> dt.datetime:
     """Return a date or a timestamp as the time that a clock shows, without a zone."""
     if isinstance(state, dt.datetime):
         return state.replace(tzinfo=None)

@@ -2,43 +2,75 @@
 
 // A chart with more states than fit has a search, and draws no more than this many at a time.
 const FITTING_STATES = 8, MOST_LINES = 60;
+// A histogram with no more columns than this has a label under each.
+const MOST_LABELLED = 12;
 const SHORT = new Intl.NumberFormat("en", { notation: "compact", minimumSignificantDigits: 4, maximumSignificantDigits: 4 });
-const PLAIN = new Intl.NumberFormat("en", { maximumFractionDigits: 2 });
+const WHOLE = new Intl.NumberFormat("en");
+const PLAIN = new Intl.NumberFormat("en", { minimumFractionDigits: 2, maximumFractionDigits: 2 });
 const SMALL = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
 
 // A value comes as exact text, and as a number if it has a length.
 function figure(exact, number, longest = 1e7) {
   if (number === null) return exact ?? "NULL";
-  return (Math.abs(number) >= longest ? SHORT : Math.abs(number) >= 10 ? PLAIN : SMALL).format(number);
+  const size = Math.abs(number);
+  return (size >= longest ? SHORT : !/[.e]/i.test(exact) ? WHOLE : size >= 1 || !size ? PLAIN : SMALL).format(number);
 }
 
+const largest = (rows) => rows.reduce((most, [, , number]) => Math.max(most, Math.abs(number)), 0) || 1;
+
 class Chart {
-  constructor(parent, name) {
+  constructor(parent, { name, table }) {
     this.name = name;
+    this.lines = new Map();
     this.element = add(parent, "section", "chart");
     this.element.dataset.variable = this.element.ariaLabel = name;
     this.head = add(this.element, "div", "line");
     add(this.head, "h2", "cut", name).title = name;
+    if (table) add(this.head, "span", "faint cut table", table).title = `A variable of ${table}`;
+    this.overlap = Object.assign(add(this.element, "p", "reading", "A row may count in several of these."), { hidden: true });
+  }
+
+  // A row that reaches several states counts in each, so their values add up to more than the total.
+  // The note then stays, so that the chart keeps its size under a filter.
+  noteOverlap({ rows, total: [, total], is_cut }, addsUp) {
+    const sum = rows.reduce((sum, [, , number]) => sum + number, 0), size = rows.reduce((sum, [, , number]) => sum + Math.abs(number), 0);
+    if (addsUp && !is_cut && Math.abs(sum - total) > 1e-6 * size) this.overlap.hidden = false;
   }
 
   mark(selection) {
     this.finding = own(selection.evidence, this.name);
     this.element.classList.toggle("filtered", this.finding !== undefined);
+    for (const [state, line] of this.lines) line.ariaPressed = statesOf(this.finding).includes(state);
   }
 
-  addState(parent, state) {
-    const line = addLine(parent, state);
-    line.onclick = (event) => choose(this.name, state, event);
-    return line;
+  // Lists these rows in `this.list`, with bars on which `most` is a whole one.
+  drawLines(rows, most) {
+    const focused = [...this.lines].find(([, line]) => line === document.activeElement), top = this.list.scrollTop;
+    this.list.replaceChildren();
+    this.lines = new Map(rows.map(([state, exact, number]) => {
+      const line = addLine(this.list, state);
+      line.onclick = (event) => choose(this.name, state, event);
+      fill(line, Math.abs(number) / most, figure(exact, number), exact ?? "NULL");
+      line.classList.toggle("negative", number < 0);
+      line.ariaPressed = statesOf(this.finding).includes(state);
+      return [state, line];
+    }));
+    this.list.scrollTop = top;
+    if (focused) this.lines.get(focused[0])?.focus({ preventScroll: true });
+  }
+
+  // Returns a row for each chosen state that the other filters leave no row.
+  absent(rows, text) {
+    return statesOf(this.finding).filter((state) => !rows.some(([other]) => other === state)).map((state) => [state, text, null]);
   }
 }
 
 class Bars extends Chart {
-  constructor(parent, { name }) {
-    super(parent, name);
+  constructor(parent, description) {
+    super(parent, description);
+    const { name } = this;
     this.search = Object.assign(addSearch(this.head, "Search", `Search ${name}`), { className: "end", hidden: true });
     this.list = add(this.element, "div", "states answer");
-    this.lines = new Map();
     this.search.oninput = () => this.draw();
     // A state that is too small to be listed can still be typed in full.
     this.search.onkeydown = (event) => {
@@ -46,12 +78,6 @@ class Bars extends Chart {
       const [first] = this.lines.keys(), isTyped = this.isCut || first === undefined;
       choose(name, isTyped ? this.search.value : first, event);
     };
-  }
-
-  mark(selection) {
-    super.mark(selection);
-    const chosen = statesOf(this.finding);
-    for (const [state, line] of this.lines) line.ariaPressed = chosen.includes(state);
   }
 
   paint({ rows, is_cut }) {
@@ -65,34 +91,23 @@ class Bars extends Chart {
   draw() {
     const text = this.search.value.toLowerCase(), chosen = statesOf(this.finding);
     const found = this.rows.filter(([state]) => stateText(state).toLowerCase().includes(text));
-    // NULL and the chosen states are always listed, even those that the other filters leave no row.
     const listed = found.filter(([state], index) => index < MOST_LINES || state === null || chosen.includes(state));
-    const absent = chosen.filter((state) => !this.rows.some(([other]) => other === state));
-    const rows = [...listed, ...absent.map((state) => [state, this.isCut ? "?" : "no rows", null])];
-    const most = this.rows.reduce((largest, [, , number]) => Math.max(largest, Math.abs(number)), 0) || 1;
-    const focused = [...this.lines].find(([, line]) => line === document.activeElement), top = this.list.scrollTop;
-    this.list.replaceChildren();
-    this.lines = new Map(rows.map(([state, exact, number]) => {
-      const line = this.addState(this.list, state);
-      fill(line, Math.abs(number) / most, figure(exact, number), exact ?? "NULL");
-      line.classList.toggle("negative", number < 0);
-      line.ariaPressed = chosen.includes(state);
-      return [state, line];
-    }));
+    const rows = [...listed, ...this.absent(this.rows, this.isCut ? "too small to list" : "no rows")];
+    this.drawLines(rows, largest(this.rows));
     const more = found.length - listed.length;
     if (this.isCut) add(this.list, "p", "more", `Only the ${this.rows.length.toLocaleString("en")} largest are searched. For another, type it in full and press Enter.`);
     else if (more) add(this.list, "p", "more", `${more.toLocaleString("en")} more: search for them.`);
     else if (!rows.length) add(this.list, "p", "more", text ? "No state matches." : "No rows fit the filters.");
-    this.list.scrollTop = top;
-    if (focused) this.lines.get(focused[0])?.focus({ preventScroll: true });
   }
 }
 
 class Histogram extends Chart {
-  constructor(parent, { name, edges, width, is_binned }) {
-    super(parent, name);
-    const count = edges.length - 1, isTime = isNaN(width);
+  constructor(parent, description) {
+    super(parent, description);
+    const { name, edges, width, is_binned } = description, count = edges.length - 1, isTime = isNaN(width);
     Object.assign(this, { edges, count, isTime, isBinned: is_binned, span: null, rows: [] });
+    // Such a step is named by its edges, and any other by itself, as a month is.
+    this.isByEdge = is_binned && (!isTime || width === "week");
     const length = isTime ? { year: 4, quarter: 7, month: 7 }[width] : undefined;
     this.labels = edges.map((edge) => edge.slice(0, length));
     if (isTime || is_binned) add(this.head, "span", "faint end", isTime ? `by ${width}` : `bins of ${width}`);
@@ -103,18 +118,22 @@ class Histogram extends Chart {
     const gap = count > 60 ? 0.06 : 0.08;
     this.columns = edges.slice(1).map((_, index) => addShape(svg, "rect", { x: index + gap, width: 1 - 2 * gap, "data-state": edges[index] }));
     this.brush = Object.assign(add(this.plot, "div", "brush"), { hidden: true });
+    if (count <= MOST_LABELLED && this.labels.every((label) => label.length <= 4)) {
+      const ticks = add(this.element, "div", "ticks");
+      for (const label of this.labels.slice(0, -1)) add(ticks, "span", "", label);
+    }
     const ends = add(this.element, "div", "line");
     this.from = this.addEnd(ends, "from", (index) => [index, Math.max(index, this.span?.[1] ?? count - 1)]);
     add(ends, "span", "faint", "to");
     this.to = this.addEnd(ends, "to", (index) => [Math.min(index, this.span?.[0] ?? 0), index]);
-    this.nullLine = this.addState(add(this.element, "div", "answer"), null);
+    this.list = add(this.element, "div", "states others answer"); // For NULL, and dates such as 9999-12-31.
     this.listen();
   }
 
-  // Adds a menu for one end of the range. The upper end of a bin of numbers is named by its edge.
+  // Adds a menu for one end of the range.
   addEnd(parent, word, spanFor) {
     const menu = Object.assign(add(parent, "select"), { ariaLabel: `${this.name} ${word}` });
-    const isByEdge = word === "to" && this.isBinned && !this.isTime;
+    const isByEdge = word === "to" && this.isByEdge;
     for (let index = 0; index < this.count; index++) add(menu, "option", "", isByEdge ? `< ${this.labels[index + 1]}` : this.labels[index]);
     menu.onchange = () => this.choose(spanFor(menu.selectedIndex));
     return menu;
@@ -122,7 +141,9 @@ class Histogram extends Chart {
 
   // Filters by a span of columns, [first, last], or by none.
   choose(span) {
-    select(withFinding(this.name, span ? { ">=": this.edges[span[0]], "<": this.edges[span[1] + 1] } : undefined));
+    if (!span) return select(withFinding(this.name));
+    const [first, last] = span, isState = first === last && !this.isBinned && !isDragging;
+    select(withFinding(this.name, isState ? this.edges[first] : { ">=": this.edges[first], "<": this.edges[last + 1] }));
   }
 
   listen() {
@@ -171,8 +192,8 @@ class Histogram extends Chart {
     const { span, rows } = this;
     this.hovered = index;
     index ??= span && span[0] === span[1] ? span[0] : undefined;
-    const largest = rows.reduce((best, row, at) => (row[1] !== null && (best < 0 || row[1] > rows[best][1]) ? at : best), -1);
-    const at = index ?? largest, label = this.isBinned && !this.isTime ? `${this.labels[at]} to < ${this.labels[at + 1]}` : this.labels[at];
+    const highest = rows.reduce((best, row, at) => (row[1] !== null && (best < 0 || row[1] > rows[best][1]) ? at : best), -1);
+    const at = index ?? highest, label = this.isByEdge ? `${this.labels[at]} to < ${this.labels[at + 1]}` : this.labels[at];
     const value = rows[at] && (rows[at][0] === undefined ? "no rows" : figure(...rows[at]));
     this.reading.textContent = value ? `${index === undefined ? "largest, " : ""}${label}: ${value}` : "\u00a0";
   }
@@ -190,11 +211,10 @@ class Histogram extends Chart {
     this.brush.hidden = !this.span;
     Object.assign(this.brush.style, { left: percentOf(first / this.count), width: percentOf((last + 1 - first) / this.count) });
     [this.from.selectedIndex, this.to.selectedIndex] = this.span ?? [0, this.count - 1];
-    this.nullLine.ariaPressed = statesOf(finding).includes(null);
   }
 
   paint({ rows }) {
-    const values = new Map(rows.map(([state, ...value]) => [state, value])), numbers = rows.map(([, , number]) => number ?? 0);
+    const values = new Map(rows.map(([state, ...value]) => [state, value]));
     this.rows = this.edges.slice(0, -1).map((edge) => values.get(edge) ?? [undefined, null]);
     const lengths = this.rows.map(([, number]) => number ?? 0);
     const high = Math.max(0, ...lengths), range = high - Math.min(0, ...lengths) || 1;
@@ -205,9 +225,8 @@ class Histogram extends Chart {
       column.setAttribute("height", height);
       column.dataset.value = this.rows[index][0] ?? "";
     });
-    const [exact, number] = values.get(null) ?? ["no rows", null];
-    this.nullLine.parentNode.hidden = !values.has(null) && !statesOf(this.finding).includes(null);
-    fill(this.nullLine, Math.abs(number) / (Math.max(...numbers.map(Math.abs)) || 1), figure(exact, number), exact ?? "NULL");
+    const starts = new Set(this.edges.slice(0, -1));
+    this.drawLines([...rows, ...this.absent(rows, "no rows")].filter(([state]) => !starts.has(state)), largest(rows));
     this.read(this.hovered);
   }
 }
@@ -239,10 +258,15 @@ start((model) => {
       for (const chart of charts.values()) chart.mark(selection);
     },
     paint(view, selection) {
-      for (const description of view.charts) chartFor(description).paint(description);
-      const [exact, number] = view.total, whole = model.measures.find(({ name }) => name === view.measure).total;
+      for (const description of view.charts) {
+        const chart = chartFor(description);
+        if (chart.measure !== view.measure) Object.assign(chart, { measure: view.measure }).overlap.hidden = true;
+        chart.paint(description);
+        chart.noteOverlap(description, view.adds_up);
+      }
+      const [exact, number] = view.total;
       const isFiltered = Object.keys(selection.evidence).length > 0;
-      showTotal(view.measure, figure(exact, number, 1e15), isFiltered ? `(unfiltered: ${figure(...whole)})` : "", exact ?? "NULL");
+      showTotal(view.measure, figure(exact, number, 1e15), isFiltered ? `(unfiltered: ${figure(...view.unfiltered)})` : "", exact ?? "NULL");
     },
   };
 });

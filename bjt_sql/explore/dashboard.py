@@ -1,15 +1,19 @@
 """The views of stored tables: a chart for each variable, which obeys every filter but its own."""
 
+import datetime as dt
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
-from bjt_sql.display.cells import state_text
+import pyarrow as pa
+
+from bjt_sql.display.cells import is_number, state_text
 from bjt_sql.errors import InputError
-from bjt_sql.explore.axes import Axis, axis_for
+from bjt_sql.explore.axes import Axis, axis_for, is_off_axis
 from bjt_sql.explore.calls import Call, spelt
 from bjt_sql.explore.views import (
     Checkpoint,
@@ -22,14 +26,15 @@ from bjt_sql.explore.views import (
 )
 from bjt_sql.model.states import label_of
 from bjt_sql.tables.writing import cell_text, rows_of
-from bjt_sql.tasks.results import Marginals
+from bjt_sql.tasks.results import Marginals, outcome_of
 
 # A chart has at most this many states, the largest.
 _MOST_STATES = 2000
 # Numbers and dates with fewer states are bars, since they are often codes.
 _LEAST_FOR_AXIS = 6
 # Bins are chosen from some states, and may prove too narrow for all. They are widened this often.
-_MOST_WIDENINGS = 3
+_MOST_WIDENINGS = 12
+_ADDS_UP = re.compile(r"(?is)\s*(count|sum)\s*\((?!\s*distinct)[^()]*\)\s*")
 _COUNT_OF_ROWS = re.compile(r"(?is)\s*count\s*\([^()]*\*\s*\)\s*")
 
 
@@ -41,6 +46,8 @@ class _Charts:
     """Each variable's axis, or None if it has bars."""
     is_cut: bool
     """Whether some variable has more states than a chart takes."""
+    tables: Mapping[str, str]
+    """The valuation that holds each variable, if the network has several."""
 
     @property
     def widths(self) -> dict[str, Any]:
@@ -89,10 +96,7 @@ class Dashboard(Views):
             [], measures=self._argument([*self._measures])
         ).totals
         return {
-            "measures": [
-                {"name": name, "sql": self._measures.get(name), "total": _figure(total)}
-                for name, total in self._totals.items()
-            ],
+            "measures": [{"name": name, "sql": self._measures.get(name)} for name in self._totals],
             "measure": self._first_measure(),
         }
 
@@ -110,13 +114,14 @@ class Dashboard(Views):
         if measure in self._charts:
             return self._charts[measure]
         options = {"measures": self._argument([measure]), "top": _MOST_STATES}
-        states = _states(self._network.marginals(**options))
-        axes = {
-            name: axis_for(some, are_all=len(some) < _MOST_STATES - 1)
-            if len(some) >= _LEAST_FOR_AXIS
-            else None
-            for name, some in states.items()
-        }
+        result = self._network.marginals(**options)
+        states, axes = _states(result), dict[str, Axis | None]()
+        for name, some in states.items():
+            # A column's height can show only a number.
+            has_axis = len(some) >= _LEAST_FOR_AXIS and is_number(
+                result.to_arrow(name).field(1).type
+            )
+            axes[name] = axis_for(some, are_all=len(some) < _MOST_STATES - 1) if has_axis else None
         for name, width in _widths(axes).items():
             try:
                 self._network.marginals([], bin_width={name: width}, **options)
@@ -135,7 +140,9 @@ class Dashboard(Views):
                 unsure = [name for name in missed if axes[name]]
         axes |= dict.fromkeys(unsure)
         is_cut = any(len(states[name]) >= _MOST_STATES - 1 for name in axes if not axes[name])
-        self._charts[measure] = _Charts(axes, is_cut)
+        domains = outcome_of(result).subject.snapshot.domains
+        tables = {v: table for table, names in domains.items() for v in names if len(domains) > 1}
+        self._charts[measure] = _Charts(axes, is_cut, tables)
         return self._charts[measure]
 
     def _calls(self, selection: Selection) -> tuple[str, _Charts, list[Call]]:
@@ -176,26 +183,32 @@ class Dashboard(Views):
             yield self._network.marginals(call.targets, call.evidence, **call.options)
 
     def view(self, selection: Selection, checkpoint: Checkpoint) -> Document:
-        measure, charts, calls = self._calls(selection)
-        first, *others = self._results(calls, checkpoint)
-        rows = {name: some for result in (first, *others) for name, some in _rows(result).items()}
-        if not all(
-            _covers(axis, [s for s, _ in rows[n]]) for n, axis in charts.axes.items() if axis
-        ):
-            # The tables have gained states since the axes were chosen, or now show others.
-            charts = _Charts({n: _if_covering(a, rows[n]) for n, a in charts.axes.items()}, True)
-            self._charts[measure] = charts
-            return self.view(selection, checkpoint)
+        for is_last_try in False, True:
+            measure, charts, calls = self._calls(selection)
+            results = list(self._results(calls, checkpoint))
+            rows = {name: some for result in results for name, some in _rows(result).items()}
+            states = {name: [state for state, _ in some] for name, some in rows.items()}
+            if is_last_try or all(_covers(a, states[n]) for n, a in charts.axes.items() if a):
+                break
+            del self._charts[measure]  # The tables have gained states since the axes were chosen.
+        totals = {name: _figure(result.totals[measure]) for result in results for name in result}
+        unfiltered = results[-1]
+        if calls[-1].evidence:
+            (unfiltered,) = self._results([replace(calls[0], targets=[], evidence={})], checkpoint)
         return {
             "measure": measure,
-            "total": _figure(first.totals[measure]),
+            "total": _figure(results[0].totals[measure]),
+            "unfiltered": _figure(unfiltered.totals[measure]),
+            "adds_up": bool(_ADDS_UP.fullmatch(self._measures.get(measure, ""))),
             "charts": [
                 {
                     "name": name,
+                    "table": charts.tables.get(name),
                     "edges": axis and axis.edges,
                     "width": axis and label_of(axis.width),
                     "is_binned": bool(axis and axis.needs_bins),
-                    "is_cut": len(rows[name]) >= _MOST_STATES,
+                    "is_cut": charts.is_cut and len(rows[name]) >= _MOST_STATES,
+                    "total": totals[name],
                     "rows": [(state_text(state), *_figure(value)) for state, value in rows[name]],
                 }
                 for name, axis in charts.axes.items()
@@ -205,7 +218,8 @@ class Dashboard(Views):
 
     def rows(self, selection: Selection) -> tuple[list[str], list[Sequence[object]]]:
         measure, charts, calls = self._calls(selection)
-        results = self._results(calls, lambda: None)
+        uncut = [replace(call, options={**call.options, "top": None}) for call in calls]
+        results = self._results(uncut, lambda: None)
         found = {name: some for result in results for name, some in _rows(result).items()}
         rows = [(n, state_text(state), value) for n in charts.axes for state, value in found[n]]
         return ["variable", "state", measure], list(rows)
@@ -213,7 +227,21 @@ class Dashboard(Views):
 
 def _rows(result: Marginals) -> dict[str, list[tuple[Any, Any]]]:
     """Return each marginal's states with the first measure's values."""
-    return {str(n): [(row[0], row[1]) for row in rows_of(result.to_arrow(n))] for n in result}
+    rows = {}
+    for name in map(str, result):
+        table = result.to_arrow(name)
+        pairs = [(state, value) for state, value, *_ in rows_of(table)]
+        if pa.types.is_date(table.field(0).type) or pa.types.is_timestamp(table.field(0).type):
+            pairs = [(_as_date(state), value) for state, value in pairs]
+        rows[name] = pairs
+    return rows
+
+
+def _as_date(state: Any) -> Any:
+    """Return a date that has come as text, as all do beside 'infinity', as a date if it can be."""
+    with suppress(TypeError, ValueError):
+        return (dt.date if len(state) == 10 else dt.datetime).fromisoformat(state)
+    return state
 
 
 def _states(result: Marginals) -> dict[str, list[Any]]:
@@ -224,23 +252,19 @@ def _states(result: Marginals) -> dict[str, list[Any]]:
 
 
 def _covers(axis: Axis | None, states: Sequence[Any]) -> bool:
-    """Whether each state, but for NULL, is the start of one of an axis's steps."""
-    return axis is not None and {*map(state_text, states)} <= {None, *axis.edges[:-1]}
+    """Whether each state that belongs on an axis is the start of one of its steps."""
+    labels = {state_text(state) for state in states if not is_off_axis(state)}
+    return axis is not None and labels <= {*axis.edges[:-1]}
 
 
 def _is_at_edges(finding: Finding, axis: Axis | None) -> bool:
-    """Whether a finding selects whole steps of an axis, or else its NULL group."""
+    """Whether a finding selects whole bins of an axis. On the page, a state is always a bin's."""
     if not isinstance(finding, dict) or axis is None:
-        return finding == [None]
+        return True
     return finding.keys() <= {">=", "<"} and {*finding.values()} <= {*axis.edges}
-
-
-def _if_covering(axis: Axis | None, rows: Sequence[tuple[Any, Any]]) -> Axis | None:
-    """Return the axis if it covers these rows, and otherwise None, so that they become bars."""
-    return axis if _covers(axis, [state for state, _ in rows]) else None
 
 
 def _figure(value: Any) -> tuple[str | None, float | None]:
     """Return a value as exact text, and as a float if it is a number that has a length."""
-    is_number = type(value) in (int, float, Decimal) and math.isfinite(value)
-    return None if value is None else cell_text(value), float(value) if is_number else None
+    has_length = type(value) in (int, float, Decimal) and math.isfinite(value)
+    return None if value is None else cell_text(value), float(value) if has_length else None

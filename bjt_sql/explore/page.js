@@ -31,7 +31,7 @@ const own = (object, key) => (Object.hasOwn(object, key) ? object[key] : undefin
 const without = (object, key) => Object.fromEntries(Object.entries(object).filter(([other]) => other !== key));
 const isRange = (finding) => finding?.constructor === Object;
 const statesOf = (finding) => (finding === undefined || isRange(finding) ? [] : [finding].flat());
-const stateText = (state) => (state === null ? "NULL" : state === "" ? "(empty)" : state);
+const stateText = (state) => (state === null ? "NULL" : state === "" ? "(empty)" : state === "NULL" ? '"NULL"' : state);
 const percentOf = (share) => `${100 * Math.min(Math.max(share, 0), 1)}%`;
 
 // Requests

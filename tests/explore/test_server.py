@@ -230,3 +230,48 @@ def test_the_command_prints_its_address_and_serves_until_it_is_stopped(manifest)
             assert (job.wait(30), job.stderr.read().strip()) == (130, "error: interrupted")
         finally:
             job.kill()
+
+
+def test_a_changed_file_changes_the_totals_and_the_axes(write):
+    def rows(count):
+        return "g,x\n" + "".join(f"{'ab'[n % 2]},{n}\n" for n in range(count))
+
+    with bjt.Network(algebra="sum") as net:
+        net.add("t", write("t.csv", rows(10)))
+        explorer = net.explore(measures={"n": "count(*)"})
+        view(explorer)
+        write("t.csv", rows(20))
+        for evidence in {"g": "a"}, {"g": "a", "x": {">=": "0"}}:
+            answer = view(explorer, evidence=evidence)
+            assert (answer["total"][1], answer["unfiltered"][1]) == (10, 20)
+            assert answer["charts"][1]["edges"][-1] == "20"
+
+
+def test_skewed_numbers_get_an_axis_and_the_csv_has_every_state():
+    rows = "SELECT exp(i / 400) AS x, 'u' || i AS who FROM range(6000) t(i)"
+    with bjt.Network(algebra="sum") as net:
+        net.add("t", duckdb.sql(rows), cache=True)
+        explorer = net.explore()
+        x, _ = view(explorer)["charts"]
+        text = send(explorer.url, "/csv")[1]["csv"]
+    assert {state for state, *_ in x["rows"]} <= {*x["edges"]}
+    assert text.count("\nwho,") == 6000
+
+
+@pytest.mark.parametrize("never", ["9999-12-31", "infinity"])
+@pytest.mark.parametrize("sql_type", ["DATE", "TIMESTAMP"])
+def test_a_date_that_stands_for_never_is_beside_the_time_line(never, sql_type):
+    rows = f"""SELECT CASE WHEN i < 3 THEN DATE '{never}' ELSE DATE '2024-01-01' + i::INT
+        END::{sql_type} AS ends FROM range(300) t(i)"""
+    with duckdb.connect() as con, bjt.Network(con, algebra="sum") as net:
+        net.add("t", query=rows)
+        explorer = net.explore()
+        (chart,) = view(explorer)["charts"]
+        ((state, _, count),) = [row for row in chart["rows"] if row[0] not in chart["edges"]]
+        assert (chart["width"], count) == ("week", 3)
+        assert view(explorer, evidence={"ends": state})["total"][1] == 3
+
+
+def test_a_measure_that_is_no_number_has_no_histogram(shop):
+    answer = view(shop.explore(measures={"last": "max(sales.day)"}))
+    assert not any(chart["edges"] for chart in answer["charts"])
