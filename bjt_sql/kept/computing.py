@@ -38,6 +38,10 @@ from bjt_sql.user_sql import parse_expression, parse_select
 
 # A register remembers at most this many labels of a variable.
 _MOST_LABELS = 5000
+# Kept messages take at most this share of DuckDB's memory limit.
+_SHARE_OF_MEMORY = 1 / 8
+# A row of a joint takes about this many bytes.
+_ROW_BYTES = 32
 _FROM_EARLIER = " (found in some of the rows, when a kept message was computed or updated)"
 
 
@@ -61,8 +65,15 @@ class TableReader(Generic[Opened]):
         self._measures, self._engine = measures, queries.engine
         self._tables = {table.name: table for table in catalog.table_valuations()}
         self._versions = versions
-        self._most_rows = SETTINGS.most_kept_rows[not self._engine.is_embedded]
         self._opening_warnings: list[str] = []
+
+    @cached_property
+    def _most_rows(self) -> int:
+        """The most rows that a joint may have. Finding out also sets the store's budget."""
+        memory = _SHARE_OF_MEMORY * self._databases.work.memory_bytes()
+        self._store.budget = min(SETTINGS.most_kept_bytes, memory)
+        most = SETTINGS.most_kept_rows[not self._engine.is_embedded]
+        return min(most, int(self._store.budget / _ROW_BYTES))
 
     @cached_property
     def _current(self) -> dict[str, Version]:

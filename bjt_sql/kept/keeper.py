@@ -29,9 +29,6 @@ from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 from bjt_sql.tables.relations import DatabaseTable, Frame, SparkFrame
 
-# Kept messages take at most this share of DuckDB's memory limit.
-_SHARE_OF_MEMORY = 1 / 8
-
 
 @dataclass(frozen=True)
 class Served:
@@ -359,8 +356,6 @@ class _Search(Generic[Opened]):
 
     def _add(self, register: Register) -> None:
         """Keep a register for which tables were read."""
-        memory = self._keeper.databases.work.memory_bytes()
-        self._store.budget = min(SETTINGS.most_kept_bytes, _SHARE_OF_MEMORY * memory)
         self._store.add(register)
         self._has_read_tables = True
 

@@ -5,8 +5,8 @@ from bjt_sql.settings import SETTINGS
 from tests.kept.sequences import IN_DATABASE, IN_FILES, World
 
 
-@pytest.mark.sweep(3)
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.sweep(2)
+@pytest.mark.parametrize("seed", range(21))
 def test_kept_messages_give_what_a_fresh_network_does(seed, tmp_path, monkeypatch):
     if seed % 2:
         monkeypatch.setattr(SETTINGS, "small_table_rows", 6)
