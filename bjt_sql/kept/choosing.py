@@ -1,5 +1,6 @@
 """Which joints to compute for a question, so that they also answer the likely next ones."""
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -55,17 +56,20 @@ def choose_joints(
     """Return the variables of the joints for these targets, each with the `lifted` ones.
 
     The targets whose variables are all free share one wide joint, the smallest first, while it
-    fits. It then serves evidence on any of them.
+    fits. It then serves evidence on any of them. If it cannot take them all, such evidence must
+    read the tables anyway, and so it stays small.
     """
     share = 1.0
     for name in query.observed.keys() - set(lifted):
         share /= shape.states[name]
+    free = [target for target in targets if all(name in shape.free for name in target)]
+    if not shape.fits({*lifted, *itertools.chain(*free)}, share):
+        share = 0
     wide: Target | None = None
     joints = []
     for target in sorted(targets, key=shape.joint_rows):
         union = tuple(dict.fromkeys([*(lifted if wide is None else wide), *target]))
-        is_free = all(name in shape.free for name in target)
-        if is_free and (not target or shape.fits(union, share)):
+        if target in free and (not target or shape.fits(union, share)):
             wide = union
         else:
             joints.append(tuple(dict.fromkeys([*lifted, *target])))

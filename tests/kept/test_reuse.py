@@ -93,13 +93,16 @@ def test_a_marginal_that_is_too_large_is_answered_as_usual(shop, ask, monkeypatc
 
 
 def test_the_budget_holds_and_spares_what_saves_most(shop, ask, monkeypatch):
-    monkeypatch.setattr(SETTINGS, "most_kept_bytes", 770)
-    net = shop(cache=True)
-    for _ in range(2):
-        result = ask(net, ["region", "channel", "day"])
-    kept = net.plan("region").to_dict()["kept"]
-    assert 0 < sum(one["bytes"] for one in kept) <= 770
-    assert all(len(joint["variables"]) <= 1 for one in kept for joint in one["joints"])
+    def kept_after_two_questions():
+        net = shop(cache=True)
+        results = [ask(net, ["region", "channel", "day"]) for _ in range(2)]
+        return net.plan("region").to_dict()["kept"], results[-1]
+
+    (wide, narrow), _ = kept_after_two_questions()
+    monkeypatch.setattr(SETTINGS, "most_kept_bytes", wide["bytes"] + narrow["bytes"] - 1)
+    kept, result = kept_after_two_questions()
+    assert kept == [narrow]
+    assert [max(len(joint["variables"]) for joint in one["joints"]) for one in kept] == [1]
     assert result.computed == 0
 
 
