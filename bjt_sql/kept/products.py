@@ -73,13 +73,10 @@ class _Product(Recipe[_Opened]):
         return _Opened(backend)
 
     def free(self, opened: _Opened, names: Sequence[str]) -> tuple[int, set[str]]:
-        """Return the rows of the largest table, and the variables that its rows seem to look up."""
-        facts, *others = sorted(opened.snapshot.valuations, key=lambda t: -t.statistics.rows)
-        reached = set(facts.variables)
-        while found := next((table for table in others if _is_keyed(table, reached)), None):
-            others.remove(found)
-            reached.update(found.variables)
-        return facts.statistics.rows, reached
+        """Return the rows of the table that seems to look up most of the variables, and those."""
+        tables = opened.snapshot.valuations
+        stars = [(table.statistics.rows, _star(table, tables)) for table in tables]
+        return max(stars, key=lambda star: (len(star[1].intersection(names)), star[0]))
 
     @contextmanager
     def compute(self, opened: _Opened, query: Query) -> Iterator[Computed]:
@@ -115,6 +112,15 @@ class _Product(Recipe[_Opened]):
         for index, name in enumerate(order):
             rows = dict.fromkeys(order[:index], Rows.OLD) | {name: Rows.NEW}
             yield open_rows(rows), [name] == valued
+
+
+def _star(centre: MeasuredValuation, tables: Sequence[MeasuredValuation]) -> set[str]:
+    """Return a table's variables, and those of the tables that it seems to look up."""
+    reached, others = set(centre.variables), [table for table in tables if table is not centre]
+    while found := next((table for table in others if _is_keyed(table, reached)), None):
+        others.remove(found)
+        reached.update(found.variables)
+    return reached
 
 
 def _is_keyed(table: MeasuredValuation, reached: set[str]) -> bool:
