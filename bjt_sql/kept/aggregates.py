@@ -17,7 +17,7 @@ from bjt_sql import sql
 from bjt_sql.catalog.catalog import Catalog
 from bjt_sql.catalog.snapshot import Snapshot
 from bjt_sql.engines.query_engine import QueryEngine
-from bjt_sql.errors import holding_warnings
+from bjt_sql.errors import InputError, holding_warnings
 from bjt_sql.inference.listing import state_columns
 from bjt_sql.kept.joints import Value, column_names
 from bjt_sql.kept.keeper import Answer, Keeper
@@ -27,7 +27,7 @@ from bjt_sql.kept.slices import sliced, widened
 from bjt_sql.kept.versions import digest
 from bjt_sql.kept.volatility import why_unsteady
 from bjt_sql.measures.definitions import Aggregate, Definitions
-from bjt_sql.measures.listings import listing, only_value, zero_if_count
+from bjt_sql.measures.listings import PartRows, listing, only_value, zero_if_count
 from bjt_sql.measures.opening import SUM, OpenTables
 from bjt_sql.measures.parts import PARTIALS, is_decomposable, is_look_up
 from bjt_sql.measures.paths import Paths
@@ -44,6 +44,7 @@ from bjt_sql.measures.sampling import (
 from bjt_sql.model.names import working_name
 from bjt_sql.model.questions import Query, Question, Target
 from bjt_sql.model.variables import Variable
+from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 from bjt_sql.tables.byte_profiles import table_suffix
 from bjt_sql.tables.relations import TableFile
@@ -133,13 +134,36 @@ class _Aggregates(Recipe[SampledPaths]):
         }
         aggregates = [partials[key] for key in self.merges]
         report = Report(self._keeper.temp_tables, opened, aggregates, query)
-        groups = report.run()
+        groups = self._run_with_enums(opened, report, query) or report.run()
         joints = []
         for target in query.targets:
             columns = [*(groups.names[name] for name in target), *(one.name for one in aggregates)]
             joints.append(sql.select(columns, groups.select(target)))
         yield Computed(joints, len(report.parts))
         self._keeper.temp_tables.drop(groups.rows)
+
+    def _run_with_enums(
+        self, opened: SampledPaths, report: Report, query: Query
+    ) -> PartRows | None:
+        """Run a report with ENUMs for the looked-up labels, which a wide joint groups far sooner.
+
+        Return None if that would not pay, or if a table has a label that its sample lacked.
+        """
+        tables, (own, *_) = opened.tables, self._own
+        is_large = tables.estimate(own).rows >= SETTINGS.least_rows_for_enums
+        if not (is_large and self._engine.casts_to_enums) or any(
+            part.bits for part in report.parts
+        ):
+            return None
+        names = {name for target in query.targets for name in target} - {*query.with_evidence}
+        labels = {name: tables.sampled_labels(name) for name in names - {*tables.variables_of(own)}}
+        tables.enums = {name: sql.enum(some) for name, some in labels.items() if some}
+        try:
+            return report.run() if tables.enums else None
+        except InputError:
+            return None
+        finally:
+            tables.enums = {}
 
     def additions(
         self,

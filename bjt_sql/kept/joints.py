@@ -68,9 +68,12 @@ def encoded(rows: pa.Table, variables: int) -> pa.Table:
 
 def _encoded(column: pa.ChunkedArray) -> pa.DictionaryArray:
     """Return a column as codes and a dictionary, in which NULL has a code like any state."""
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
-    return pc.dictionary_encode(column.combine_chunks(), null_encoding="encode")
+    cells = column.combine_chunks()
+    if not pa.types.is_dictionary(cells.type):
+        return pc.dictionary_encode(cells, null_encoding="encode")
+    # An ENUM's own dictionary lacks NULL, and may have labels that no row has.
+    codes = pc.dictionary_encode(cells.indices, null_encoding="encode")
+    return pa.DictionaryArray.from_arrays(codes.indices, cells.dictionary.take(codes.dictionary))
 
 
 def _joint(states: Sequence[pa.DictionaryArray], values: Sequence[pa.ChunkedArray]) -> pa.Table:

@@ -8,6 +8,7 @@ from sqlglot import exp
 
 from bjt_sql import sql
 from bjt_sql.catalog.in_place import InPlaceSnapshot
+from bjt_sql.catalog.open_variables import OpenVariable
 from bjt_sql.engines.base import Rejected
 from bjt_sql.engines.query_engine import QueryEngine
 from bjt_sql.errors import errors_at, some_names
@@ -37,6 +38,8 @@ class Tables:
         self.matched: set[Link] = set()
         """The links by which every row surely has a match, so that an inner join loses none. Their
         keys are integers without a gap, which DuckDB then looks up in an array."""
+        self.enums: dict[str, exp.DataType] = {}
+        """The ENUM that each of some variables is cast to, which fails on any other label."""
         self._counted: set[Link] = set()
         self._collated: dict[str, Expr] = {}
         """A NULL that carries the collation, for each variable that has one in any of the tables
@@ -76,6 +79,8 @@ class Tables:
             if variable in self._collated:
                 # Each table must then group its states as a join would match them.
                 cell = sql.call("COALESCE", self._collated[variable].copy(), cell)
+            elif variable in self.enums:
+                cell = exp.Cast(this=cell, to=self.enums[variable].copy())
             columns[self.names[variable]] = cell
         columns |= {name: cell.copy() for name, cell in table.others if is_own}
         return sql.select(columns or {"one": sql.literal(1)}, table.source.copy())
@@ -88,6 +93,14 @@ class Tables:
         """Return a valuation's rows, and the distinct values that its sample suggests."""
         statistics = self._tables[name].statistics
         return Estimate(max(statistics.rows, 1), dict(statistics.distinct.items()))
+
+    def sampled_labels(self, variable: str) -> list[str]:
+        """Return a variable's labels if it is text in one table, whose sample seems to have all."""
+        states, (holder, *others) = self.variables[variable], self.holders(variable)
+        if others or states.type != types.TEXT or not isinstance(states, OpenVariable):
+            return []
+        is_whole = self.estimate(holder).distinct[variable] <= len(states.known) + 1  # With NULL.
+        return sorted(states.known) if is_whole else []
 
     def seems_unique(self, key: Key) -> bool:
         """Whether a valuation's sample suggests that few of its rows agree in these variables."""

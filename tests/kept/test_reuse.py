@@ -93,17 +93,32 @@ def test_a_marginal_that_is_too_large_is_answered_as_usual(shop, ask, monkeypatc
 
 
 def test_the_budget_holds_and_spares_what_saves_most(shop, ask, monkeypatch):
-    def kept_after_two_questions():
+    def kept_sizes():
         net = shop(cache=True)
-        results = [ask(net, ["region", "channel", "day"]) for _ in range(2)]
-        return net.plan("region").to_dict()["kept"], results[-1]
+        for evidence in {}, {"region": "east"}:
+            ask(net, ["region", "channel", "day"], **evidence)
+        return [one["bytes"] for one in net.plan("region").to_dict()["kept"]]
 
-    (wide, narrow), _ = kept_after_two_questions()
-    monkeypatch.setattr(SETTINGS, "most_kept_bytes", wide["bytes"] + narrow["bytes"] - 1)
-    kept, result = kept_after_two_questions()
-    assert kept == [narrow]
-    assert [max(len(joint["variables"]) for joint in one["joints"]) for one in kept] == [1]
-    assert result.computed == 0
+    wide, *narrow = kept_sizes()
+    monkeypatch.setattr(SETTINGS, "most_kept_bytes", wide + sum(narrow) - 1)
+    assert len(narrow) == 2
+    assert kept_sizes() == narrow
+
+
+@pytest.mark.parametrize("has_rare_label", [False, True])
+def test_looked_up_labels_are_grouped_as_enums(con, shop, ask, monkeypatch, has_rare_label):
+    monkeypatch.setattr(SETTINGS, "least_rows_for_enums", 0)
+    con.execute(
+        "INSERT INTO shops SELECT i, ['east', 'west', NULL][i % 3 + 1] FROM range(4, 9000) t(i)"
+    )
+    con.execute("INSERT INTO sales VALUES (40, 5, 'web', NULL, 1), (41, 8999, 'web', NULL, 2)")
+    if has_rare_label:
+        con.execute("UPDATE shops SET region = 'north' WHERE shop = 8999")
+    con.execute("CALL enable_logging('QueryLog')")
+    net = shop(cache=True)
+    assert ask(net).reused == 0 < ask(net, channel="web").reused
+    logged = "SELECT count(*) FROM duckdb_logs WHERE message LIKE 'CREATE%AS ENUM(%'"
+    assert has_rare_label or con.execute(logged).fetchone() == (1,)
 
 
 @pytest.fixture
