@@ -24,6 +24,7 @@ _DAY = f"({'|'.join(_DAYS)})"
 _DATE = f"^{_DAY}([t, ]+{_PART}:.*|[.]0+)?$"
 """A day in lower case, with any time. pandas writes 20260313 as 20260313.0 beside a blank."""
 _WHOLE_NUMBER = "^-?[0-9]+([.]0+)?$"
+_PADDING = "^[ \t\r\n]+|[ \t\r\n]+$"
 _IDLE_END = "(^0?0(:00)+([.]0+)?(z|[-+][0-9:]+)?|^12(:00)+ ?am|(:00)*([.]0+)?)$"
 """The end of a time or a number that adds nothing to its value: midnight, or zeros."""
 
@@ -55,7 +56,9 @@ def _readings(keys: exp.Query) -> exp.Select:
     columns = {
         "text": text,
         "form": sql.when(is_date.copy(), _replaced(form, "[0-9]+", "9")),
-        "value": sql.case([(is_date, date), number], exp.Trim(this=text.copy())),
+        "value": sql.case(
+            [(is_date, date), number], exp.Trim(this=_replaced(text.copy(), _PADDING))
+        ),
     }
     return sql.select(columns, distinct, where=[sql.not_null(text.copy())])
 

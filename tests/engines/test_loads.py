@@ -155,6 +155,7 @@ def test_a_day_in_another_spelling_is_refused(db):
         ("20260301", "20260301.0", True),
         ("7.0", "7", True),
         ("north ", "north", True),
+        ("north", "north\t", True),
         ("North", "north", False),
         ("2026-03-01 ", "2026-03-01", True),
         ("2026-03-01", "2026/03/02", True),
