@@ -40,7 +40,15 @@ class Chart {
   mark(selection) {
     this.finding = own(selection.evidence, this.name);
     this.element.classList.toggle("filtered", this.finding !== undefined);
-    for (const [state, line] of this.lines) line.ariaPressed = statesOf(this.finding).includes(state);
+    for (const [state, line] of this.lines) line.ariaPressed = this.isChosen(state);
+  }
+
+  isChosen(state) {
+    return statesOf(this.finding).includes(state);
+  }
+
+  addLine(state) {
+    return Object.assign(addLine(this.list, state), { onclick: (event) => choose(this.name, state, event) });
   }
 
   // Lists these rows in `this.list`, with bars on which `most` is a whole one.
@@ -48,11 +56,10 @@ class Chart {
     const focused = [...this.lines].find(([, line]) => line === document.activeElement), top = this.list.scrollTop;
     this.list.replaceChildren();
     this.lines = new Map(rows.map(([state, exact, number]) => {
-      const line = addLine(this.list, state);
-      line.onclick = (event) => choose(this.name, state, event);
+      const line = this.addLine(state);
       fill(line, Math.abs(number) / most, figure(exact, number), exact ?? "NULL");
       line.classList.toggle("negative", number < 0);
-      line.ariaPressed = statesOf(this.finding).includes(state);
+      line.ariaPressed = this.isChosen(state);
       return [state, line];
     }));
     this.list.scrollTop = top;
@@ -105,7 +112,7 @@ class Histogram extends Chart {
   constructor(parent, description) {
     super(parent, description);
     const { name, edges, width, is_binned } = description, count = edges.length - 1, isTime = isNaN(width);
-    Object.assign(this, { edges, count, isTime, isBinned: is_binned, span: null, rows: [] });
+    Object.assign(this, { edges, width, count, isTime, isBinned: is_binned, span: null, rows: [] });
     // Such a step is named by its edges, and any other by itself, as a month is.
     this.isByEdge = is_binned && (!isTime || width === "week");
     const length = isTime ? { year: 4, quarter: 7, month: 7 }[width] : undefined;
@@ -137,6 +144,25 @@ class Histogram extends Chart {
     for (let index = 0; index < this.count; index++) add(menu, "option", "", isByEdge ? `< ${this.labels[index + 1]}` : this.labels[index]);
     menu.onchange = () => this.choose(spanFor(menu.selectedIndex));
     return menu;
+  }
+
+  // The bin of a date such as 9999-12-31 starts elsewhere under another width, so it is chosen by a range.
+  rangeFor(state) {
+    if (!this.isBinned || !this.isTime || !/^\d/.test(state)) return undefined;
+    return state >= "9" ? { ">=": "9000-01-01", "<=": "9999-12-31 23:59:59.999999" } : { ">=": "0001-01-01", "<": "1001-01-01" };
+  }
+
+  isChosen(state) {
+    const range = this.rangeFor(state);
+    return range ? JSON.stringify(range) === JSON.stringify(this.finding) : super.isChosen(state);
+  }
+
+  addLine(state) {
+    const line = super.addLine(state), range = this.rangeFor(state);
+    if (!range) return line;
+    line.children[1].textContent = `${this.width} of ${state}`;
+    line.onclick = () => select(withFinding(this.name, this.isChosen(state) ? undefined : range));
+    return line;
   }
 
   // Filters by a span of columns, [first, last], or by none.

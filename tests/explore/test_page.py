@@ -231,3 +231,16 @@ def test_a_narrow_dark_window_has_no_sideways_scrolling(visit, request, network)
     assert page.evaluate("getComputedStyle(document.body).backgroundColor") != light
     assert page.evaluate("document.documentElement.scrollWidth") <= 340
     assert page.evaluate("document.querySelector('header').scrollWidth") <= 340
+
+
+@pytest.mark.parametrize("sql_type", ["DATE", "TIMESTAMP"])
+def test_a_date_that_stands_for_never_stays_chosen_when_the_bins_go(visit, sql_type):
+    rows = f"""SELECT i, CASE WHEN i < 3 THEN DATE '9999-12-31' WHEN i = 3 THEN DATE 'infinity'
+        ELSE DATE '2024-01-01' + i::INT END::{sql_type} AS ends FROM range(300) t(i)"""
+    with bjt.Network(algebra="sum") as net:
+        net.add("t", query=rows, variables=["ends"])
+        page = visit(net.explore(measures={"n": "count(*)", "last": "max(t.i::TEXT)"}).url)
+        click(page, "ends", "week of 9999-12-27")
+        assert page.get_attribute("#total", "data-value") == "3"
+        page.get_by_label("Measure").select_option("last")
+        assert settled(page).get_attribute("#total", "data-value") == "2"
