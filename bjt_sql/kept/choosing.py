@@ -51,15 +51,14 @@ def lifted_evidence(shape: Shape, targets: Sequence[Target], query: Query) -> li
 
 
 def choose_joints(
-    shape: Shape, targets: Sequence[Target], query: Query, lifted: Sequence[str]
+    shape: Shape, targets: Sequence[Target], query: Query, lifted: Sequence[str], share: float
 ) -> list[Target]:
     """Return the variables of the joints for these targets, each with the `lifted` ones.
 
     The targets whose variables are all free share one wide joint, the smallest first, while it
-    fits. It then serves evidence on any of them. If it cannot take them all, such evidence must
-    read the tables anyway, and so it stays small.
+    fits this `share` of the rows. It then serves evidence on any of them. If it cannot take them
+    all, such evidence must read the tables anyway, and so it stays small.
     """
-    share = 1.0
     for name in query.observed.keys() - set(lifted):
         share /= shape.states[name]
     free = [target for target in targets if all(name in shape.free for name in target)]

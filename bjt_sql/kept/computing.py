@@ -172,10 +172,12 @@ class TableReader(Generic[Opened]):
         query: Query,
         *,
         lifts: bool,
+        share: float,
     ) -> Register:
         """Compute a register that gives these targets under the query's evidence.
 
-        Unless it `lifts`, all the evidence is applied. Raises NotKept if the joints are too large.
+        Unless it `lifts`, all the evidence is applied. `share` scales the rows that a wide joint
+        may have. Raises NotKept if the joints are too large.
         """
         opened, snapshot = self.whole, self.whole.snapshot
         names = list(dict.fromkeys([*(n for t in targets for n in t), *query.with_evidence]))
@@ -183,9 +185,10 @@ class TableReader(Generic[Opened]):
             if not can_hold(sql_type := snapshot.variables[name].type):
                 raise NotKept(f"variable {name!r} has the type {sql_type}")
         rows, free = recipe.free(opened, names)
-        shape = Shape(rows, self._count_states(snapshot, names), free, self._most_rows)
+        counts = self._count_states(snapshot, names, may_scan=lifts or share > 0)
+        shape = Shape(rows, counts, free, self._most_rows)
         lifted = lifted_evidence(shape, targets, query) if lifts else []
-        chosen = choose_joints(shape, targets, query, lifted)
+        chosen = choose_joints(shape, targets, query, lifted, share)
         if max(min(shape.joint_rows(joint), rows) for joint in chosen) > self._most_rows:
             raise NotKept("a marginal has too many rows")
         applied = with_evidence_on(query, {*query.with_evidence} - {*lifted}, chosen)
@@ -230,10 +233,13 @@ class TableReader(Generic[Opened]):
             tables=tables,
         )
 
-    def _count_states(self, snapshot: InPlaceSnapshot, names: Sequence[str]) -> dict[str, float]:
+    def _count_states(
+        self, snapshot: InPlaceSnapshot, names: Sequence[str], *, may_scan: bool
+    ) -> dict[str, float]:
         """Estimate each variable's number of states, from the smallest table that holds it.
 
-        A large table's first rows say little if it is sorted, so on DuckDB its column is read.
+        A large table's first rows say little if it is sorted, so with `may_scan`, on DuckDB, its
+        column is read.
         """
         states: dict[str, float] = {}
         unsure: dict[InPlaceTable, list[str]] = {}
@@ -242,11 +248,8 @@ class TableReader(Generic[Opened]):
             table = min(holders, key=lambda table: table.statistics.rows)
             states[name] = self._store.memory.get(("states", name), table.statistics.distinct[name])
             is_large = table.statistics.rows > SETTINGS.small_table_rows
-            if (
-                is_large
-                and self._engine.scans_cheaply
-                and ("states", name) not in self._store.memory
-            ):
+            is_unsure = is_large and ("states", name) not in self._store.memory
+            if is_unsure and may_scan and self._engine.scans_cheaply:
                 unsure.setdefault(table, []).append(name)
         for table, some in unsure.items():
             rows = table.expression

@@ -29,6 +29,10 @@ from bjt_sql.settings import SETTINGS
 from bjt_sql.sql import Expr
 from bjt_sql.tables.relations import DatabaseTable, Frame, SparkFrame
 
+# Unless kept messages were asked for, a first question's wide joint may have only this share of its
+# usual rows. One that is nearly half the size of the facts makes the question three times as slow.
+_UNASKED_SHARE = 1 / 3
+
 
 @dataclass(frozen=True)
 class Served:
@@ -347,7 +351,11 @@ class _Search(Generic[Opened]):
         # A first question may be the only one, and its evidence may make it far quicker.
         rows = max(table.statistics.rows for table in self._reader.whole.snapshot.valuations)
         lifts = not is_first or (self._keeper.is_asked_for and rows <= SETTINGS.small_table_rows)
-        register = self._reader.compute(self._keeper.network, recipe, targets, query, lifts=lifts)
+        share = 1.0
+        if is_first and not self._keeper.is_asked_for:
+            share = 0 if query.with_evidence else _UNASKED_SHARE
+        network = self._keeper.network
+        register = self._reader.compute(network, recipe, targets, query, lifts=lifts, share=share)
         self._add(register)
         self._computed += register.steps
         sources = register.sources(targets, query)

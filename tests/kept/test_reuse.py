@@ -10,6 +10,8 @@ from bjt_sql.settings import SETTINGS
 from tests.kept.conftest import SALES
 from tests.measures.schemas import rows
 
+EAST = {"region": "east"}
+
 
 def test_later_questions_do_not_read_the_tables(con, shop, ask):
     net = shop(cache=True)
@@ -84,6 +86,25 @@ def test_a_first_question_on_large_tables_applies_its_evidence(shop, ask, monkey
     reused = [ask(net, ["region"], channel=state).reused for state in ("web", "till", "phone")]
     assert reused[:2] == [0, 0]
     assert reused[2] > 0
+
+
+@pytest.mark.parametrize(
+    ("copies", "cache", "evidence", "is_wide"),
+    [(2, False, {}, False), (2, True, {}, True), (6, False, {}, True), (6, False, EAST, False)],
+)
+def test_an_unasked_for_wide_joint_must_be_cheap(
+    con, tmp_path, ask, monkeypatch, copies, cache, evidence, is_wide
+):
+    monkeypatch.setattr(SETTINGS, "small_table_rows", 5)
+    con.execute(f"CREATE OR REPLACE TABLE sales AS SELECT sales.* FROM sales, range({copies})")
+    con.table("sales").write_parquet(str(tmp_path / "sales.parquet"))
+    with bjt.Network(con, algebra="sum") as net:
+        net.add("sales", tmp_path / "sales.parquet", **SALES, cache=cache)
+        net.add("shops")
+        targets = ["region", "channel", "day"]
+        ask(net, targets, **evidence)
+        assert (ask(net, targets, channel="web", **evidence).reused > 0) == is_wide
+        assert ask(net, targets, channel="till", **evidence).reused > 0
 
 
 def test_a_marginal_that_is_too_large_is_answered_as_usual(shop, ask, monkeypatch):
