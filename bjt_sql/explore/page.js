@@ -7,13 +7,15 @@ const TOKEN = new URLSearchParams(location.search).get("token");
 const PAGE = Math.random().toString(36).slice(2);
 const GONE = "The server has gone, so these numbers can no longer change. Start bjt explore again, and open its new address.";
 const HEARTBEAT_MS = 2000;
+// No work is shown for so short a wait. It would flicker, and drawing it would slow the answer.
+const QUICK_MS = 150;
 const NOTHING = { evidence: {}, do: {} };
 
 let drawing; // { extras(), mark(selection), paint(view, selection), hint }
 let wanted = NOTHING; // What the user has chosen.
 let painted = null; // The selection whose numbers are in view.
 let mode = "one"; // What a plain click does: "one", "several" or "do".
-let isWorking = false, isDragging = false;
+let isWorking = false, isDragging = false, busyTimer;
 
 // Users' text enters the page only here and through `textContent`, so it is never markup.
 function add(parent, tag, className = "", text = "") {
@@ -68,10 +70,17 @@ function report(error) {
 }
 
 function setWorking(is) {
-  isWorking = is;
-  document.body.classList.toggle("busy", is);
-  document.querySelector("main").ariaBusy = is;
-  byId("status").textContent = is ? "Working…" : "";
+  const show = () => {
+    document.body.classList.toggle("busy", is);
+    byId("status").textContent = is ? "Working…" : "";
+  };
+  if (!is) {
+    clearTimeout(busyTimer);
+    show();
+  } else if (!isWorking) {
+    busyTimer = setTimeout(show, QUICK_MS);
+  }
+  isWorking = document.querySelector("main").ariaBusy = is;
   byId("download").disabled = !painted;
 }
 
