@@ -156,6 +156,7 @@ def test_a_day_in_another_spelling_is_refused(db):
         ("7.0", "7", True),
         ("north ", "north", True),
         ("north", "north\t", True),
+        ("north", "\N{ZERO WIDTH NO-BREAK SPACE}north\f", True),
         ("North", "north", False),
         ("2026-03-01 ", "2026-03-01", True),
         ("2026-03-01", "2026/03/02", True),
