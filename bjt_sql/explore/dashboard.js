@@ -112,7 +112,7 @@ class Histogram extends Chart {
   constructor(parent, description) {
     super(parent, description);
     const { name, edges, width, is_binned } = description, count = edges.length - 1, isTime = isNaN(width);
-    Object.assign(this, { edges, width, count, isTime, isBinned: is_binned, span: null, rows: [] });
+    Object.assign(this, { edges, width, count, isTime, isBinned: is_binned, span: null, rows: [], ranges: {} });
     // Such a step is named by its edges, and any other by itself, as a month is.
     this.isByEdge = is_binned && (!isTime || width === "week");
     const length = isTime ? { year: 4, quarter: 7, month: 7 }[width] : undefined;
@@ -146,19 +146,13 @@ class Histogram extends Chart {
     return menu;
   }
 
-  // The bin of a date such as 9999-12-31 starts elsewhere under another width, so it is chosen by a range.
-  rangeFor(state) {
-    if (!this.isBinned || !this.isTime || !/^\d/.test(state)) return undefined;
-    return state >= "9" ? { ">=": "9000-01-01", "<=": "9999-12-31 23:59:59.999999" } : { ">=": "0001-01-01", "<": "1001-01-01" };
-  }
-
   isChosen(state) {
-    const range = this.rangeFor(state);
+    const range = own(this.ranges, state);
     return range ? JSON.stringify(range) === JSON.stringify(this.finding) : super.isChosen(state);
   }
 
   addLine(state) {
-    const line = super.addLine(state), range = this.rangeFor(state);
+    const line = super.addLine(state), range = own(this.ranges, state);
     if (!range) return line;
     line.children[1].textContent = `${this.width} of ${state}`;
     line.onclick = () => select(withFinding(this.name, this.isChosen(state) ? undefined : range));
@@ -239,7 +233,8 @@ class Histogram extends Chart {
     [this.from.selectedIndex, this.to.selectedIndex] = this.span ?? [0, this.count - 1];
   }
 
-  paint({ rows }) {
+  paint({ rows, ranges }) {
+    this.ranges = ranges;
     const values = new Map(rows.map(([state, ...value]) => [state, value]));
     this.rows = this.edges.slice(0, -1).map((edge) => values.get(edge) ?? [undefined, null]);
     const lengths = this.rows.map(([, number]) => number ?? 0);

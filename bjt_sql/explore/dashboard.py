@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from bjt_sql.display.cells import is_number, state_text
 from bjt_sql.errors import InputError
-from bjt_sql.explore.axes import Axis, axis_for, is_off_axis
+from bjt_sql.explore.axes import Axis, axis_for
 from bjt_sql.explore.calls import Call, spelt
 from bjt_sql.explore.views import (
     Checkpoint,
@@ -208,6 +208,7 @@ class Dashboard(Views):
                     "width": axis and label_of(axis.width),
                     "is_binned": bool(axis and axis.needs_bins),
                     "is_cut": charts.is_cut and len(rows[name]) >= _MOST_STATES,
+                    "ranges": _far_ranges(axis, states[name]),
                     "total": totals[name],
                     "rows": [(state_text(state), *_figure(value)) for state, value in rows[name]],
                 }
@@ -253,8 +254,20 @@ def _states(result: Marginals) -> dict[str, list[Any]]:
 
 def _covers(axis: Axis | None, states: Sequence[Any]) -> bool:
     """Whether each state that belongs on an axis is the start of one of its steps."""
-    labels = {state_text(state) for state in states if not is_off_axis(state)}
-    return axis is not None and labels <= {*axis.edges[:-1]}
+    if axis is None:
+        return False
+    return {state_text(s) for s in states if not axis.leaves_out(s)} <= {*axis.edges[:-1]}
+
+
+def _far_ranges(axis: Axis | None, states: Sequence[Any]) -> dict[str | None, dict[str, str]]:
+    """Return the range of each bin of dates that an axis leaves out.
+
+    The page chooses such a bin by its range, since its start means something else at another width.
+    """
+    if axis is None or not axis.needs_bins:
+        return {}
+    far = [state for state in states if isinstance(state, dt.date) and axis.leaves_out(state)]
+    return {state_text(state): axis.range_of(state) for state in far}
 
 
 def _is_at_edges(finding: Finding, axis: Axis | None) -> bool:

@@ -4,6 +4,7 @@ import csv
 import itertools
 import math
 
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -244,3 +245,23 @@ def test_a_date_that_stands_for_never_stays_chosen_when_the_bins_go(visit, sql_t
         assert page.get_attribute("#total", "data-value") == "3"
         page.get_by_label("Measure").select_option("last")
         assert settled(page).get_attribute("#total", "data-value") == "2"
+
+
+@pytest.mark.parametrize("far", ["0001-01-01", "1753-01-01", "1900-01-01", "2999-12-30"])
+def test_each_far_date_stands_under_the_time_line_and_is_chosen_alone(visit, far):
+    rows = f"""SELECT CASE WHEN i < 3 THEN DATE '{far}' WHEN i < 7 THEN DATE '1000-01-06'
+        ELSE DATE '2024-01-01' + i::INT END AS day FROM range(300) t(i)"""
+    with bjt.Network(algebra="sum") as net:
+        net.add("t", query=rows)
+        page = visit(net.explore(measures={"n": "count(*)"}).url)
+        click(page, "day", f"week of {far}")
+        assert page.get_attribute("#total", "data-value") == "3"
+        assert page.locator(".state[aria-pressed=true]").count() == 1
+
+
+def test_nanosecond_times_have_a_time_line(visit):
+    times = pd.date_range("2024-01-01", periods=300, unit="ns")
+    with bjt.Network(algebra="sum") as net:
+        net.add("t", pd.DataFrame({"time": times}))
+        weeks = numbers(visit(net.explore().url))["time"]
+        assert (weeks["2024-01-08"], sum(weeks.values())) == (7, 300)
