@@ -12,14 +12,15 @@ from bjt_sql.model.states import label_of
 from bjt_sql.tables.bins import UNITS, Width
 
 MOST_STEPS = 120
-"""An axis has at most this many steps."""
+"""An axis has at most this many steps, unless they are years, for there is no wider step."""
+_MOST_YEARS = 400
 # Numbers that need bins get about this many, or up to two and a half times fewer.
 _BINS = 50
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 # Dates outside these years, such as 9999-12-31, stand for never or always.
 _YEARS = range(1001, 9000)
-# So do dates such as 1900-01-01 that lie far from the rest, if there are no more than this.
-_MOST_OUTLIERS = 5
+# So do dates such as 1900-01-01 that lie some years from all the rest, if they are few.
+_GAP_YEARS, _MOST_OUTLIERS = 10, 16
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Axis:
     """Whether some states lie within a step, and not at its start."""
     years: range = _YEARS
     """The years whose dates belong on the axis."""
+    is_zoned: bool = False
 
     def leaves_out(self, state: Any) -> bool:
         """Whether a state is NULL, or a date that stands for never or always."""
@@ -45,13 +47,16 @@ class Axis:
         try:
             return {">=": label_of(time), "<": label_of(_next(time, self.width))}
         except (OverflowError, ValueError):
-            return {">=": label_of(time), "<=": label_of(dt.datetime.max)}
+            # East of Greenwich, the end of 9999 in UTC lies in a year that no bound can name.
+            end = {} if self.is_zoned else {"<=": label_of(dt.datetime.max)}
+            return {">=": label_of(time), **end}
 
 
 def _is_left_out(state: Any, years: range) -> bool:
     if isinstance(state, dt.date):
         return state.year not in years
-    return state is None or state in ("infinity", "-infinity")
+    # A date that Python cannot hold, such as infinity or one in the year 10000, comes as text.
+    return state is None or isinstance(state, str)
 
 
 def axis_for(states: Sequence[Any], *, are_all: bool) -> Axis | None:
@@ -96,21 +101,27 @@ def _time_axis(states: Sequence[dt.date], *, are_all: bool) -> Axis | None:
     # In a zone, an hour may come twice.
     units = UNITS if has_times and not is_zoned else UNITS[UNITS.index("day") :]
     own = [unit for unit in units if all(_start(time, unit) == time for time in times)]
-    for unit in own[-1:] if own and are_all and not is_zoned else ():
+    has_nanoseconds = any(getattr(state, "nanosecond", 0) for state in states)
+    for unit in own[-1:] if are_all and not (is_zoned or has_nanoseconds) else ():
         if edges := _time_edges(low, high, unit):
             return Axis(unit, edges, False, years)
     for unit in units:
         if edges := _time_edges(low, high, unit):
-            return Axis(unit, edges, True, years)
+            return Axis(unit, edges, True, years, is_zoned)
     return None
 
 
 def _years_for(dates: Sequence[dt.date]) -> range:
-    """Return the years that an axis can reach around the median, if few dates lie outside them."""
-    middle, reach = statistics.median_low(date.year for date in dates), MOST_STEPS // 2
-    near = range(max(middle - reach, _YEARS.start), min(middle + reach, _YEARS.stop))
-    outliers = sum(date.year not in near for date in dates)
-    return near if outliers <= min(_MOST_OUTLIERS, len(dates) // 5) else _YEARS
+    """Return the years around the median that no long gap parts, if few dates lie outside them."""
+    years = sorted(date.year for date in dates)
+    first = last = statistics.median_low(years)
+    for year in years:
+        last = year if last < year <= last + _GAP_YEARS else last
+    for year in reversed(years):
+        first = year if first - _GAP_YEARS <= year < first else first
+    near = range(max(first - _GAP_YEARS, _YEARS.start), min(last + _GAP_YEARS + 1, _YEARS.stop))
+    outliers = sum(year not in near for year in years)
+    return near if outliers <= min(_MOST_OUTLIERS, len(years) // 5) else _YEARS
 
 
 def _clock_time(state: dt.date) -> dt.datetime:
@@ -140,7 +151,7 @@ def _time_edges(low: dt.datetime, high: dt.datetime, unit: str) -> list[str] | N
     time = _start(low, unit)
     edges = [label_of(time)]
     while time <= high:
-        if len(edges) > MOST_STEPS:
+        if len(edges) > (_MOST_YEARS if unit == "year" else MOST_STEPS):
             return None
         time = _next(time, unit)
         edges.append(label_of(time))

@@ -4,7 +4,7 @@ import csv
 import itertools
 import math
 
-import pandas as pd
+import duckdb
 import pyarrow as pa
 import pytest
 
@@ -247,7 +247,9 @@ def test_a_date_that_stands_for_never_stays_chosen_when_the_bins_go(visit, sql_t
         assert settled(page).get_attribute("#total", "data-value") == "2"
 
 
-@pytest.mark.parametrize("far", ["0001-01-01", "1753-01-01", "1900-01-01", "2999-12-30"])
+@pytest.mark.parametrize(
+    "far", ["0001-01-01", "1753-01-01", "1900-01-01", "1969-12-29", "2999-12-30"]
+)
 def test_each_far_date_stands_under_the_time_line_and_is_chosen_alone(visit, far):
     rows = f"""SELECT CASE WHEN i < 3 THEN DATE '{far}' WHEN i < 7 THEN DATE '1000-01-06'
         ELSE DATE '2024-01-01' + i::INT END AS day FROM range(300) t(i)"""
@@ -259,9 +261,28 @@ def test_each_far_date_stands_under_the_time_line_and_is_chosen_alone(visit, far
         assert page.locator(".state[aria-pressed=true]").count() == 1
 
 
-def test_nanosecond_times_have_a_time_line(visit):
-    times = pd.date_range("2024-01-01", periods=300, unit="ns")
+@pytest.mark.parametrize(
+    ("time", "start", "rows"),
+    [
+        ("make_timestamp_ns(1704067200000000000 + i * 86400000000000)", "2024-01-08", 7),
+        ("make_timestamp_ns(1704067200000000001 + i % 100 * 86400000000000)", "2024-01-08", 3),
+        ("make_date(1700 + i, 6, 1)", "1800-01-01", 1),
+        ("if(i = 0, DATE '12000-01-01', DATE '2024-01-01' + i::INT)", "2024-01-08", 7),
+    ],
+)
+def test_unusual_times_have_a_time_line(visit, time, start, rows):
     with bjt.Network(algebra="sum") as net:
-        net.add("t", pd.DataFrame({"time": times}))
-        weeks = numbers(visit(net.explore().url))["time"]
-        assert (weeks["2024-01-08"], sum(weeks.values())) == (7, 300)
+        net.add("t", query=f"SELECT {time} AS time FROM range(300) t(i)")
+        steps = numbers(visit(net.explore().url))["time"]
+        assert (steps[start], sum(steps.values())) == (rows, 300)
+
+
+def test_the_end_of_time_in_utc_is_chosen_in_an_eastern_zone(visit):
+    with duckdb.connect() as con, bjt.Network(con, algebra="sum") as net:
+        con.execute("""SET TimeZone = 'Asia/Tokyo';
+            CREATE TABLE t AS SELECT if(i < 3, TIMESTAMPTZ '9999-12-31 23:59:59+00',
+            TIMESTAMPTZ '2024-01-01' + to_days(i::INT)) AS ends FROM range(300) t(i)""")
+        net.add("t")
+        page = visit(net.explore(measures={"n": "count(*)"}).url)
+        click(page, "ends", "week of 9999-12-27")
+        assert page.get_attribute("#total", "data-value") == "3"
