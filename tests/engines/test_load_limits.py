@@ -112,7 +112,8 @@ def test_postgres_rights_and_row_security(database):
 def lake(spark):
     spark.run("CREATE SCHEMA lake")
     yield spark
-    spark.run("DROP SCHEMA lake CASCADE")
+    # Spark keeps a table's cache when its schema is dropped, and gives it to the next of that name.
+    spark.run("CLEAR CACHE", "DROP SCHEMA lake CASCADE")
 
 
 def test_spark_rewrites_only_the_files_of_the_day(lake):
